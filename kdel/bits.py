@@ -1,0 +1,41 @@
+"""Conversions between bytes, integers and bitarrays. The most significant bit always comes first."""
+
+from bitarray import bitarray
+
+UNIT_BITS = {"bit": 1, "base": 2, "byte": 8}
+"""What a channel can lose, and how many bits one of them holds."""
+
+
+def from_bytes(data: bytes, length: int | None = None) -> bitarray:
+    """The bits of `data`, or the first `length` of them."""
+    bits = bitarray(endian="big")
+    bits.frombytes(data)
+    if length is not None:
+        del bits[length:]
+    return bits
+
+
+def from_int(value: int, width: int) -> bitarray:
+    """`value` in exactly `width` bits, which may be none."""
+    return from_bytes((value << -width % 8).to_bytes(ceil_div(width, 8), "big"), width)
+
+
+def to_int(bits: bitarray) -> int:
+    """The number that `bits` spell; 0 if there are none."""
+    return int.from_bytes(bits.tobytes(), "big") >> -len(bits) % 8
+
+
+def zeros(length: int) -> bitarray:
+    return bitarray(length, endian="big")
+
+
+def ones(length: int) -> bitarray:
+    return ~zeros(length)
+
+
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def ceil_log2(x: int) -> int:
+    return (x - 1).bit_length()

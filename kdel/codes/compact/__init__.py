@@ -1,0 +1,90 @@
+"""The compact code: about 2k log2 n bits of redundancy, for short words. See docs/compact.md."""
+
+import hashlib
+from functools import cached_property
+from math import comb
+
+import numpy as np
+from bitarray import bitarray
+
+from kdel.bits import ceil_log2, from_bytes, from_int, zeros
+from kdel.codes.base import Code, Trace
+from kdel.codes.compact.search import Sums, checksum, zero_sum_neighbours
+from kdel.codes.scramble import Scrambler
+from kdel.errors import InputError
+
+SALT_BITS = 6
+_MAX_BITS = {1: 4096, 2: 1024, 3: 128, 4: 32}
+
+
+def checksum_bits(n: int, k: int) -> int:
+    """The least r for which 2^r is twice the neighbours that a word of n + salt + r bits has on average.
+
+    A word has about C(N/2 + 1, k) subsequences, one for each choice of runs, and each of those about
+    C(N, k) supersequences.
+    """
+    r = 2 * k
+    while True:
+        length = n + SALT_BITS + r
+        needed = ceil_log2(2 * comb(length // 2 + 1, k) * comb(length, k))
+        if needed <= r:
+            return r
+        r = needed
+
+
+class Compact(Code):
+    """A codeword is the salt, the scrambled message, and r bits that make the checksum zero."""
+
+    scheme = "compact"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.n > 1 << 64:
+            raise InputError("the compact code is planned for n up to 2^64")
+
+    @classmethod
+    def max_bits(cls, k: int) -> int:
+        return _MAX_BITS.get(k, 0)
+
+    @cached_property
+    def parts(self) -> dict[str, int]:
+        return {"checksum": checksum_bits(self.n, self.k), "salt": SALT_BITS}
+
+    @cached_property
+    def columns(self) -> Sums:
+        """What a 1 at each position adds to the checksum. The last r are the identity."""
+        r, free = self.parts["checksum"], self.n + SALT_BITS
+        drawn = np.frombuffer(hashlib.shake_128(b"kdel compact").digest(8 * free), ">u8") >> np.uint64(64 - r)
+        return np.concatenate([drawn, 1 << np.arange(r, dtype=np.uint64)[::-1]]).astype(np.uint64)
+
+    def candidate(self, message: bitarray, salt: int) -> bitarray:
+        """The word of this message under this salt, certified or not."""
+        scrambler, body = Scrambler(self.n), message.tobytes()
+        [payload] = scrambler.scramble([(body, scrambler.digest(body))], salt)
+        word = from_bytes(payload, 8 + self.n)[8 - SALT_BITS :]
+        return word + from_int(checksum(word, self.columns), self.parts["checksum"])
+
+    def certified(self, word: bitarray) -> bool:
+        """Whether no other word with checksum zero shares a subsequence of length N - k with this one."""
+        return not any(True for j in range(1, self.k + 1) for _ in zero_sum_neighbours(word, self.columns, j, j))
+
+    def _encode(self, message: bitarray, trace: Trace) -> bitarray:
+        for salt in range(1 << SALT_BITS):
+            word = self.candidate(message, salt)
+            if self.certified(word):
+                trace.update(salt=salt, checksum=word[self.n + SALT_BITS :])
+                return word
+        raise InputError("no salt gives this message a certified codeword; use the ladder scheme")
+
+    def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
+        short = self.length - len(received)
+        for edits in range(abs(short), self.k + 1, 2):
+            insertions = (edits + short) // 2
+            words = {w.to01() for w in zero_sum_neighbours(received, self.columns, insertions, edits - insertions)}
+            if len(words) > 1:
+                return None
+            if words:
+                payload = zeros(8 - SALT_BITS) + bitarray(words.pop()[: self.n + SALT_BITS])
+                trace.update(salt=payload.tobytes()[0], edits=edits)
+                return from_bytes(Scrambler(self.n).unscramble([payload.tobytes()])[0], self.n)
+        return None

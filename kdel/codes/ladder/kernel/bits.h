@@ -1,0 +1,76 @@
+/* Bit strings in byte buffers, most significant bit first, and what the other headers need of the compiler.
+ *
+ * Every buffer handed to these functions has SLACK zero bytes after its last bit, so that a whole
+ * machine word can be read or written at any position inside it. */
+#pragma once
+
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define SLACK 96
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* A HOT function is compiled twice where the loader can choose between the two at run time. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(KDEL_NO_CLONES) && __has_attribute(target_clones)
+#if !defined(__clang__) && __GNUC__ >= 12
+#define HOT static __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define HOT static __attribute__((target_clones("avx2", "default")))
+#endif
+#else
+#define HOT static
+#endif
+
+#define LANES 8
+typedef uint32_t Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+#define BIG_END(x) __builtin_bswap64(x)
+#define LITTLE_END(x) (x)
+#else
+#define BIG_END(x) (x)
+#define LITTLE_END(x) __builtin_bswap64(x)
+#endif
+
+INLINE uint64_t load64(const uint8_t *at) {
+    uint64_t value;
+    memcpy(&value, at, 8);
+    return value;
+}
+
+INLINE void store64(uint8_t *at, uint64_t value) { memcpy(at, &value, 8); }
+
+INLINE size_t bytes_for(size_t bits) { return (bits + 7) / 8; }
+
+/* The `width` bits at `position`, for a width of 1 to 56. */
+INLINE uint64_t get_bits(const uint8_t *bits, size_t position, unsigned width) {
+    return BIG_END(load64(bits + position / 8)) << position % 8 >> (64 - width);
+}
+
+/* Sets bits that were zero. */
+INLINE void put_bits(uint8_t *bits, size_t position, unsigned width, uint64_t value) {
+    uint8_t *at = bits + position / 8;
+    store64(at, load64(at) | BIG_END(value << (64 - width) >> position % 8));
+}
+
+/* Appends bits without reading back what it wrote. */
+typedef struct {
+    uint8_t *at;
+    uint64_t pending;
+    unsigned count;
+} Writer;
+
+INLINE void push_bits(Writer *writer, uint64_t value, unsigned width) {
+    writer->pending = writer->pending << width | value;
+    writer->count += width;
+    store64(writer->at, BIG_END(writer->pending << (64 - writer->count)));
+    writer->at += writer->count / 8;
+    writer->count %= 8;
+}
+
+INLINE void push_span(Writer *writer, const uint8_t *bits, size_t start, size_t length) {
+    for (; length > 56; start += 56, length -= 56) push_bits(writer, get_bits(bits, start, 56), 56);
+    if (length) push_bits(writer, get_bits(bits, start, length), length);
+}

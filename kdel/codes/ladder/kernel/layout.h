@@ -1,0 +1,121 @@
+/* Where each symbol lies, and the way from a payload to a codeword and back. See layout.py. */
+#pragma once
+
+#include "field.h"
+
+#define MAX_LEVELS 20
+#define MAX_MARKERS (2 * MAX_K + 1)
+
+typedef struct {
+    Field field;
+    uint32_t count;
+    /* The rest is set on coded levels only. */
+    Lanes *checks;
+    uint32_t *locators;
+    Weights *parity;
+} Level;
+
+/* Bits of the payload that lie side by side in the codeword, then one symbol that is parity or a marker. */
+typedef struct {
+    uint32_t start, length, symbol;
+} Span;
+
+/* Read-only once built, so threads share it. Positions and lengths are in bits. */
+typedef struct {
+    unsigned k, unit, blocks, levels, coded;
+    uint32_t symbols, trim, length, room, spans;
+    uint32_t marker[MAX_MARKERS + 1]; /* by symbol >> coded */
+    Level level[MAX_LEVELS];
+    uint32_t *start; /* symbol i, from 1, is [start[i], start[i + 1]) */
+    Span *span;
+} Ladder;
+
+/* Working memory of one call. */
+typedef struct {
+    uint8_t *in, *out, *reversed, *lag;
+    uint32_t *value, *row;
+} Scratch;
+
+INLINE unsigned level_of(uint32_t symbol) { return __builtin_ctz(symbol); }
+INLINE uint32_t symbol_at(unsigned level, uint32_t index) { return (2 * index + 1) << level; }
+INLINE unsigned width_of(const Ladder *ladder, uint32_t i) { return ladder->start[i + 1] - ladder->start[i]; }
+
+HOT int make_level(const Ladder *ladder, Level *level) {
+    level->checks = malloc(sizeof(Lanes) * ladder->blocks * level->count);
+    level->locators = malloc(sizeof(uint32_t) * level->count);
+    level->parity = malloc(sizeof(Weights));
+    if (!level->checks || !level->locators || !level->parity) return 0;
+    make_checks(level->field, ladder->blocks, level->count, level->checks, level->locators);
+    Row last = {0};
+    memcpy(last.at, level->locators + level->count - ladder->k, sizeof(uint32_t) * ladder->k);
+    make_weights(level->field, ladder->k, ladder->blocks, level->parity, &last);
+    return 1;
+}
+
+/* Fills in the positions and tables that follow from the layout. 0 if memory ran out. */
+static int make_ladder(Ladder *ladder) {
+    ladder->blocks = (ladder->k + LANES - 1) / LANES;
+    ladder->start = calloc(ladder->symbols + 2, sizeof(uint32_t));
+    ladder->span = calloc(ladder->k * ladder->levels, sizeof(Span));
+    if (!ladder->start || !ladder->span) return 0;
+    uint32_t open = 0;
+    for (uint32_t i = 1; i <= ladder->symbols; i++) {
+        const Level *level = &ladder->level[level_of(i)];
+        ladder->start[i + 1] = ladder->start[i] + level->field.width - (i == 1 ? ladder->trim : 0);
+        if ((i >> (level_of(i) + 1)) + ladder->k >= level->count) {
+            ladder->span[ladder->spans++] = (Span){open, ladder->start[i] - open, i};
+            ladder->room += ladder->start[i] - open;
+            open = ladder->start[i + 1];
+        }
+    }
+    ladder->length = open; /* the last symbol is the last of its level, so it closed a span */
+    for (unsigned v = 0; v < ladder->coded; v++)
+        if (!make_level(ladder, &ladder->level[v])) return 0;
+    return 1;
+}
+
+static void free_ladder(Ladder *ladder) {
+    for (unsigned v = 0; v < MAX_LEVELS; v++) {
+        free(ladder->level[v].checks);
+        free(ladder->level[v].locators);
+        free(ladder->level[v].parity);
+    }
+    free(ladder->start);
+    free(ladder->span);
+}
+
+/* scratch->in, a payload, becomes scratch->out, a word with its markers and parity. */
+HOT int assemble(const Ladder *ladder, Scratch *scratch) {
+    Writer writer = {scratch->out, 0, 0};
+    uint32_t taken = 0;
+    for (const Span *span = ladder->span; span < ladder->span + ladder->spans; span++) {
+        push_span(&writer, scratch->in, taken, span->length);
+        taken += span->length;
+        int marked = level_of(span->symbol) >= ladder->coded;
+        push_bits(&writer, marked ? ladder->marker[span->symbol >> ladder->coded] : 0, width_of(ladder, span->symbol));
+    }
+    const uint32_t *start = ladder->start;
+    uint8_t *word = scratch->out;
+    uint32_t *row = scratch->row;
+    for (unsigned v = 0; v < ladder->coded; v++) {
+        const Level *level = &ladder->level[v];
+        const Field field = level->field;
+        uint32_t data = level->count - ladder->k;
+        for (uint32_t j = 0, i = 1 << v; j < data; j++, i += 2 << v) row[j] = get_bits(word, start[i], field.width);
+        if (v == 0) row[0] >>= ladder->trim;
+        Row sums, parity;
+        syndromes(field, ladder->blocks, &sums, row, data, level->checks);
+        solve(field, ladder->k, ladder->blocks, &parity, level->parity, &sums);
+        for (unsigned e = 0; e < ladder->k; e++)
+            put_bits(word, start[symbol_at(v, data + e)], field.width, parity.at[e]);
+    }
+    return 1;
+}
+
+/* scratch->in, a word, becomes scratch->out, its payload. */
+HOT int extract(const Ladder *ladder, Scratch *scratch) {
+    Writer writer = {scratch->out, 0, 0};
+    for (const Span *span = ladder->span; span < ladder->span + ladder->spans; span++)
+        push_span(&writer, scratch->in, span->start, span->length);
+    return 1;
+}

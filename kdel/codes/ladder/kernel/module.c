@@ -1,0 +1,196 @@
+/* kdel.codes.ladder._kernel: the compiled twin of reference.py, with the same names and the same bits.
+ *
+ * This file checks every value and length that comes from Python; the headers trust them. Each call takes
+ * a list of bytes objects and works through it without the GIL. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "certificate.h"
+#include "keystream.h"
+#include "matcher.h"
+
+#define MAX_SYMBOLS (1 << 18)
+
+typedef struct {
+    PyObject_HEAD
+    Ladder ladder;
+} Kernel;
+
+/* A tuple of the items, which keeps them alive while the GIL is released. All must be `size` bytes long. */
+static PyObject *checked_items(PyObject *sequence, Py_ssize_t size) {
+    PyObject *items = PySequence_Tuple(sequence);
+    for (Py_ssize_t i = 0; items && i < PyTuple_GET_SIZE(items); i++) {
+        PyObject *item = PyTuple_GET_ITEM(items, i);
+        if (PyBytes_Check(item) && PyBytes_GET_SIZE(item) == size) continue;
+        PyErr_Format(PyExc_ValueError, "item %zd is not %zd bytes", i, size);
+        Py_CLEAR(items);
+    }
+    return items;
+}
+
+static PyObject *blank_list(Py_ssize_t count, Py_ssize_t size) {
+    PyObject *list = PyList_New(count);
+    for (Py_ssize_t i = 0; list && i < count; i++) {
+        PyObject *item = PyBytes_FromStringAndSize(NULL, size);
+        if (item) PyList_SET_ITEM(list, i, item);
+        else Py_CLEAR(list);
+    }
+    return list;
+}
+
+typedef int (*Step)(const Ladder *, Scratch *);
+
+/* Runs `step` on each item. Gives its output or None, or, if it has no output, True or False. */
+static PyObject *run(const Ladder *ladder, Step step, PyObject *sequence, uint32_t in_bits, uint32_t out_bits) {
+    const size_t in_size = bytes_for(in_bits), out_size = bytes_for(out_bits);
+    PyObject *items = checked_items(sequence, in_size);
+    if (!items) return NULL;
+    const Py_ssize_t count = PyTuple_GET_SIZE(items);
+    const size_t buffer = bytes_for(ladder->length) + SLACK, cells = ladder->symbols + 2 * LANES;
+    uint32_t *memory = calloc(2 * cells * sizeof(uint32_t) + cells + 3 * buffer + count, 1);
+    PyObject *results = memory ? blank_list(count, out_size) : PyErr_NoMemory();
+    if (results) {
+        uint8_t *bytes = (uint8_t *)(memory + 2 * cells), *passed = bytes + 3 * buffer + cells;
+        Scratch scratch = {bytes, bytes + buffer, bytes + 2 * buffer, bytes + 3 * buffer, memory, memory + cells};
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < count; i++) {
+            memcpy(scratch.in, PyBytes_AS_STRING(PyTuple_GET_ITEM(items, i)), in_size);
+            scratch.in[in_size - 1] &= 0xFF << (8 * in_size - in_bits);
+            passed[i] = step(ladder, &scratch);
+            if (passed[i]) memcpy(PyBytes_AS_STRING(PyList_GET_ITEM(results, i)), scratch.out, out_size);
+        }
+        Py_END_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < count; i++)
+            if (!out_size) PyList_SetItem(results, i, PyBool_FromLong(passed[i]));
+            else if (!passed[i]) PyList_SetItem(results, i, Py_NewRef(Py_None));
+    }
+    free(memory);
+    Py_DECREF(items);
+    return results;
+}
+
+#define LADDER (&((Kernel *)self)->ladder)
+
+static PyObject *kernel_assemble(PyObject *self, PyObject *payloads) {
+    return run(LADDER, assemble, payloads, LADDER->room, LADDER->length);
+}
+
+static PyObject *kernel_extract(PyObject *self, PyObject *words) {
+    return run(LADDER, extract, words, LADDER->length, LADDER->room);
+}
+
+static PyObject *kernel_certified(PyObject *self, PyObject *words) {
+    return run(LADDER, certified, words, LADDER->length, 0);
+}
+
+static PyObject *kernel_recover(PyObject *self, PyObject *windows) {
+    return run(LADDER, recover, windows, LADDER->length - LADDER->k * LADDER->unit, LADDER->length);
+}
+
+static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *sequence, *items;
+    Py_ssize_t size, seed;
+    if (!PyArg_ParseTuple(args, "Onn", &sequence, &size, &seed)) return NULL;
+    if (seed < 1 || seed > MAX_SEED || size < seed || (size_t)size > MAX_KEYSTREAM)
+        return PyErr_Format(PyExc_ValueError, "cannot mask %zd bytes under a seed of %zd", size, seed);
+    if (!(items = checked_items(sequence, size))) return NULL;
+    uint8_t *data = calloc(size + SLACK, 1);
+    PyObject *results = data ? blank_list(PyTuple_GET_SIZE(items), size) : PyErr_NoMemory();
+    if (results) {
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++) {
+            memcpy(data, PyBytes_AS_STRING(PyTuple_GET_ITEM(items, i)), size);
+            mask(data, size, seed);
+            memcpy(PyBytes_AS_STRING(PyList_GET_ITEM(results, i)), data, size);
+        }
+        Py_END_ALLOW_THREADS
+    }
+    free(data);
+    Py_DECREF(items);
+    return results;
+}
+
+static int refuse(const char *what) {
+    PyErr_Format(PyExc_ValueError, "not a ladder layout: %s", what);
+    return 0;
+}
+
+/* `polynomials` has one for each level; its degree is the level's width. */
+static int read_layout(Ladder *ladder, PyObject *args) {
+    int k, unit, symbols, trim;
+    PyObject *polynomials, *markers;
+    if (!PyArg_ParseTuple(args, "iiiO!iO!", &k, &unit, &symbols, &PyTuple_Type, &polynomials, &trim,
+                          &PyTuple_Type, &markers))
+        return 0;
+    if (k < 1 || k > MAX_K) return refuse("k");
+    if (unit != 1 && unit != 2 && unit != 8) return refuse("unit");
+    if (symbols <= 2 * k || symbols > MAX_SYMBOLS) return refuse("symbol count");
+    ladder->levels = 32 - __builtin_clz(symbols);
+    if (PyTuple_GET_SIZE(polynomials) != ladder->levels) return refuse("level count");
+    for (unsigned v = 0; v < ladder->levels; v++) {
+        long polynomial = PyLong_AsLong(PyTuple_GET_ITEM(polynomials, v));
+        if (PyErr_Occurred()) return 0;
+        if (polynomial < 4 || polynomial >> (MAX_WIDTH + 1)) return refuse("polynomial");
+        unsigned width = 31 - __builtin_clz(polynomial);
+        uint32_t count = ((symbols >> v) + 1) / 2;
+        if (width % unit || (count > (uint32_t)k && count >> width)) return refuse("width");
+        ladder->level[v] = (Level){.field = {width, polynomial}, .count = count};
+        ladder->coded += count > (uint32_t)k;
+    }
+    if (PyTuple_GET_SIZE(markers) != symbols >> ladder->coded) return refuse("marker count");
+    for (int j = 1; j <= symbols >> ladder->coded; j++) {
+        long marker = PyLong_AsLong(PyTuple_GET_ITEM(markers, j - 1));
+        if (PyErr_Occurred()) return 0;
+        if (marker < 0 || marker >> ladder->level[level_of(j) + ladder->coded].field.width) return refuse("marker");
+        ladder->marker[j] = marker;
+    }
+    if (trim < 0 || trim % unit || (unsigned)trim >= ladder->level[0].field.width) return refuse("trim");
+    ladder->k = k, ladder->unit = unit, ladder->symbols = symbols, ladder->trim = trim;
+    return 1;
+}
+
+static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
+    PyObject *self = type->tp_alloc(type, 0);
+    if (!self) return NULL;
+    if (read_layout(LADDER, args) && !make_ladder(LADDER)) PyErr_NoMemory();
+    if (PyErr_Occurred()) Py_CLEAR(self);
+    return self;
+}
+
+static void kernel_dealloc(PyObject *self) {
+    free_ladder(LADDER);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyMethodDef kernel_methods[] = {
+    {"assemble", kernel_assemble, METH_O, "The word of each payload."},
+    {"extract", kernel_extract, METH_O, "The payload of each word."},
+    {"certified", kernel_certified, METH_O, "Whether each word passes the certificate."},
+    {"recover", kernel_recover, METH_O, "The word behind each window that is k units short, or None."},
+    {0},
+};
+
+static PyTypeObject kernel_type = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "kdel.codes.ladder._kernel.Kernel",
+    .tp_doc = "Kernel(k, unit, symbols, polynomials, trim, markers)",
+    .tp_basicsize = sizeof(Kernel),
+    .tp_flags = Py_TPFLAGS_DEFAULT,
+    .tp_new = kernel_new,
+    .tp_dealloc = kernel_dealloc,
+    .tp_methods = kernel_methods,
+};
+
+static PyMethodDef module_methods[] = {
+    {"mask", module_mask, METH_VARARGS, "mask(items, size, seed): XOR each with the keystream of its seed."},
+    {0},
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1, .m_methods = module_methods};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+    keccak_setup();
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddType(module, &kernel_type) < 0) Py_CLEAR(module);
+    return module;
+}

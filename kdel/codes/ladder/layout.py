@@ -1,0 +1,153 @@
+"""The shape of a ladder codeword, and the planner that picks it. All of this is part of the format."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
+
+from kdel.bits import ceil_div, ceil_log2
+
+SALT_BITS = 8
+
+POLYNOMIALS = {
+    2: 0x7, 3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x83, 8: 0x11D, 9: 0x211, 10: 0x409, 11: 0x805,
+    12: 0x1053, 13: 0x201B, 14: 0x402B, 15: 0x8003, 16: 0x1002D, 17: 0x20009, 18: 0x40027,
+    19: 0x80027, 20: 0x100009, 21: 0x200005, 22: 0x400003, 23: 0x800021, 24: 0x100001B,
+}  # fmt: skip
+"""For each symbol width w, the least primitive polynomial of degree w. It defines GF(2^w)."""
+
+_MIN_PROBE_BITS = {1: 6, 2: 6, 8: 16}
+_HAZARD_SCALE = 24
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Symbols 1 to `symbols`; symbol i is on level ctz(i) and has that level's width. Lengths are in bits."""
+
+    k: int
+    unit: int
+    symbols: int
+    widths: tuple[int, ...]
+    trim: int
+    """Leading bits of symbol 1 that are zero by definition, and not sent."""
+
+    @property
+    def counts(self) -> list[int]:
+        """How many symbols each level has, finest level first."""
+        return _counts(self.symbols)
+
+    @property
+    def coded_levels(self) -> int:
+        """Levels below this are Reed-Solomon words. The others, of k symbols or fewer, are markers."""
+        return sum(count > self.k for count in self.counts)
+
+    @property
+    def length(self) -> int:
+        return sum(c * w for c, w in zip(self.counts, self.widths, strict=True)) - self.trim
+
+    @property
+    def room(self) -> int:
+        """Bits that are neither parity nor marker: the salt, the message and a little padding."""
+        return _room(self.symbols, self.k, self.widths) - self.trim
+
+    @property
+    def parity_bits(self) -> int:
+        return self.k * sum(self.widths[: self.coded_levels])
+
+    @property
+    def markers(self) -> tuple[int, ...]:
+        """The symbols above the coded levels, from left to right.
+
+        They must differ from each other, or a lag of one period would match them all, and each must
+        differ from itself at lags 1 and 2, which are the cheapest for the channel to set up.
+        """
+        width = self.widths[-1]
+        pool = hashlib.shake_128(b"kdel markers").digest(2048)
+        values = (int.from_bytes(pool[i : i + 2], "big") >> 16 - width for i in range(0, len(pool), 2))
+        usable = (v for v in values if all(_self_mismatches(v, width, lag * self.unit) >= 2 for lag in (1, 2)))
+        return tuple(islice(values if self.unit == 8 else usable, self.symbols >> self.coded_levels))
+
+
+@lru_cache(maxsize=4096)
+def plan(n: int, k: int, unit: int) -> Layout:
+    """The shortest of a few layouts that hold n message bits and the salt; the first of them on a tie."""
+    need = n + SALT_BITS
+    best: Layout | None = None
+    finest = _round_up(3, unit)
+    while finest <= 16 or best is None:
+        layout = _fit(need, k, unit, finest)
+        if best is None or layout.length < best.length:
+            best = layout
+        finest = layout.widths[0] + unit
+    return best
+
+
+def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
+    """Find a symbol count with room for `need` bits, then give back the room that is left over."""
+
+    def fewest(high: int, widths_for: Callable[[int], Sequence[int]]) -> int:
+        low = 2 * k + 1
+        while low < high:
+            middle = (low + high) // 2
+            if _room(middle, k, widths_for(middle)) >= need:
+                high = middle
+            else:
+                low = middle + 1
+        return low
+
+    # The room jumps where a width does, so a second search, with the widths held, can still drop symbols.
+    symbols = fewest(2 * k + need, lambda m: _widths(m, k, unit, finest))
+    held = _widths(symbols, k, unit, finest)
+    symbols = fewest(symbols, lambda _: held)
+    counts = _counts(symbols)
+    coded = held[: sum(count > k for count in counts)]
+    widths = coded + (_marker_width(k, unit, len(coded)),) * (len(counts) - len(coded))
+    spare = _room(symbols, k, widths) - need
+    return Layout(k, unit, symbols, widths, trim=min(spare - spare % unit, widths[0] - unit))
+
+
+def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
+    """Widths for the coded levels that keep the expected violations of the certificate within a budget.
+
+    A probe of w bits adds about 2^-w. From the top down, each level may use an equal share of what is left.
+    """
+    budget = _hazard_budget(k)
+    counts = _counts(symbols)
+    widths = [0] * len(counts)
+    for level in range(len(counts) - 1, 0, -1):
+        if counts[level] > k:
+            scaled = counts[level] << _HAZARD_SCALE
+            width = ceil_log2(ceil_div(scaled, budget // level))
+            widths[level] = _round_up(max(width, _MIN_PROBE_BITS[unit]), unit)
+            budget -= scaled >> widths[level]
+    widths[0] = _round_up(max(finest, counts[0].bit_length()), unit)
+    return tuple(widths)
+
+
+def _hazard_budget(k: int) -> int:
+    """Small k has no redundancy to spare under 8k log2 n; larger k spends some on fewer retries."""
+    return (9 if k < 8 else 2) << _HAZARD_SCALE - 4
+
+
+def _marker_width(k: int, unit: int, coded_levels: int) -> int:
+    """Up to 2k + 1 markers are probes on every coded level, so their width grows with both numbers."""
+    if unit == 1:
+        return max(5, ceil_log2(k) + 2) + (coded_levels > 2)
+    return 8 if unit == 2 else 16
+
+
+def _self_mismatches(value: int, width: int, shift: int) -> int:
+    return ((value ^ value >> shift) & (1 << width - shift) - 1).bit_count()
+
+
+def _counts(symbols: int) -> list[int]:
+    return [((symbols >> level) + 1) // 2 for level in range(symbols.bit_length())]
+
+
+def _room(symbols: int, k: int, widths: Sequence[int]) -> int:
+    return sum((c - k) * w for c, w in zip(_counts(symbols), widths, strict=False) if c > k)
+
+
+def _round_up(bits: int, unit: int) -> int:
+    return ceil_div(bits, unit) * unit

@@ -1,0 +1,43 @@
+"""The ladder's hot loops in numpy: the readable twin of the C kernel, with the same names and bits."""
+
+from collections.abc import Sequence
+
+from kdel.codes.ladder import certificate, matcher
+from kdel.codes.ladder.geometry import geometry
+from kdel.codes.ladder.layout import Layout
+
+
+class Kernel:
+    """Bit strings go in and out as bytes, filled up with zeros."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.shape = layout, geometry(layout)
+
+    def assemble(self, payloads: Sequence[bytes]) -> list[bytes]:
+        """The word of each payload: markers in place, and the last k symbols of each level made parity."""
+        shape, words = self.shape, []
+        for payload in payloads:
+            word = shape.blank.copy()
+            word[shape.payload] = shape.units(payload, self.layout.room)
+            for cells, code in zip(shape.cells, shape.codes, strict=False):
+                symbols = shape.read(word, cells)
+                parity = range(len(cells) - shape.k, len(cells))
+                shape.write(word, cells, code.fill(symbols, parity, code.syndromes(symbols)))
+            words.append(shape.pack(word[shape.trim :]))
+        return words
+
+    def extract(self, words: Sequence[bytes]) -> list[bytes]:
+        """The payload of each word."""
+        shape = self.shape
+        return [shape.pack(shape.untrimmed(word, self.layout.length)[shape.payload]) for word in words]
+
+    def certified(self, words: Sequence[bytes]) -> list[bool]:
+        """Whether each word passes the certificate."""
+        shape = self.shape
+        return [certificate.certified(shape, shape.untrimmed(word, self.layout.length)) for word in words]
+
+    def recover(self, windows: Sequence[bytes]) -> list[bytes | None]:
+        """The word behind each window that is k units short, or None."""
+        shape, bits = self.shape, self.layout.length - self.layout.k * self.layout.unit
+        words = (matcher.recover(shape, shape.untrimmed(window, bits)) for window in windows)
+        return [None if word is None else shape.pack(word[shape.trim :]) for word in words]
