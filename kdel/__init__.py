@@ -1,0 +1,9 @@
+"""A codec for channels that lose bits: any k deletions, anywhere, are undone."""
+
+from kdel.codes import code
+from kdel.codes.base import Code
+from kdel.errors import DecodeError, InputError, KdelError
+from kdel.stream import decode, encode
+
+__version__ = "1.0.0"
+__all__ = ["Code", "DecodeError", "InputError", "KdelError", "code", "decode", "encode"]

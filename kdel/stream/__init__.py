@@ -1,0 +1,44 @@
+"""Files as self-describing streams of frames. The format is in docs/format.md."""
+
+from collections.abc import Iterator
+
+from kdel.errors import DecodeError
+from kdel.stream.assembler import Loss, read
+from kdel.stream.settings import choose_settings
+from kdel.stream.writer import write
+
+CHUNK = 1 << 18
+
+
+def encode(
+    data: bytes,
+    k: int | None = None,
+    *,
+    scheme: str = "auto",
+    unit: str = "bit",
+    frame: int | None = None,
+    parity: int = 0,
+) -> bytes:
+    """A stream that survives any k deleted units in each frame. The defaults are those of `kdel encode`.
+
+    >>> stream = encode(b"hello", k=8)
+    >>> decode(stream[:70] + stream[71:])
+    b'hello'
+    """
+    return b"".join(write(_chunks(data), choose_settings(scheme, k, unit, frame, parity)))
+
+
+def decode(stream: bytes) -> bytes:
+    """The data in a stream, or in several laid end to end. Raises DecodeError if any of it is lost."""
+    pieces = []
+    for piece in read(_chunks(stream)):
+        if isinstance(piece, Loss):
+            raise DecodeError(piece.message)
+        pieces.append(piece)
+    return b"".join(pieces)
+
+
+def _chunks(data: bytes) -> Iterator[bytes]:
+    view = memoryview(data)
+    view = view.cast("B") if view.nbytes and view.c_contiguous else memoryview(view.tobytes())
+    return (bytes(view[at : at + CHUNK]) for at in range(0, len(view), CHUNK))

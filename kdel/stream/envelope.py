@@ -1,0 +1,60 @@
+"""A codeword between its fences:  ones, codeword, zeros.
+
+With at most k units lost, received unit j is sent unit j + D for some D from 0 to k. There are more than k
+ones and at least k zeros. So the N - k units after the place of the ones all come from the codeword, and from
+N units after that place there are only zeros up to the next record, which still has a one. Drift never piles up.
+"""
+
+from functools import lru_cache
+
+from bitarray import bitarray, frozenbitarray
+
+from kdel.bits import ceil_log2, ones, zeros
+from kdel.codes import build
+from kdel.codes.base import Code
+from kdel.stream.record import BEACON_BYTES
+from kdel.stream.schedule import Schedule, Slot
+from kdel.stream.settings import TRAILER_BYTES, Settings
+
+MIN_ZEROS, MIN_ONES = 8, 9
+BOUNDARY = frozenbitarray("0" * MIN_ZEROS + "1" * MIN_ONES, endian="big")
+"""Every pair of intact fences holds these bits. Random bits do so once in 16 KiB."""
+
+STRENGTHS = (2, 4, 8, 16, 32, 64)
+
+
+class Envelope:
+    """Lengths are in bits."""
+
+    def __init__(self, code: Code) -> None:
+        self.code, self.unit = code, code.unit_bits
+        self.word_length = code.length
+        self.missing = code.k * self.unit
+        self.ones = ones(max(self.missing + self.unit, MIN_ONES))
+        self.body = len(self.ones) + self.word_length
+        self.length = self.body + max(self.missing, MIN_ZEROS)
+        self.length += -self.length % 8
+        self.zeros = zeros(self.length - self.body)
+
+    def wrap(self, word: bitarray) -> bitarray:
+        wrapped = self.ones + word
+        wrapped += self.zeros
+        return wrapped
+
+
+@lru_cache(maxsize=256)
+def frame_envelope(settings: Settings, data_size: int) -> Envelope:
+    return Envelope(build(8 * (data_size + TRAILER_BYTES), settings.k, settings.scheme, settings.unit))
+
+
+@lru_cache(maxsize=256)
+def beacon_envelope(k: int, unit: str) -> Envelope:
+    """A reader has to guess a beacon's code, so k is rounded up to one of six strengths."""
+    return Envelope(build(8 * BEACON_BYTES, max(2, 1 << ceil_log2(k)), "ladder", unit))
+
+
+def envelope_for(schedule: Schedule, slot: Slot) -> Envelope:
+    settings = schedule.settings
+    if slot.is_beacon:
+        return beacon_envelope(settings.k, settings.unit)
+    return frame_envelope(settings, schedule.data_size(slot))

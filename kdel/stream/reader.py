@@ -1,0 +1,229 @@
+"""Turns the tape into the records that can be read from it, and says what lay between them."""
+
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from itertools import chain
+from typing import NamedTuple
+
+from bitarray import bitarray
+
+from kdel.bits import ones
+from kdel.stream.envelope import Envelope, frame_envelope
+from kdel.stream.opener import Found, Guess, any_beacon, edit_limit, open_mangled, open_shortened
+from kdel.stream.record import Record
+from kdel.stream.schedule import DATA, HEADER, Schedule, Slot
+from kdel.stream.search import LOOK_BACK, guess_for, search, walk_back
+from kdel.stream.settings import Settings
+from kdel.stream.tape import Tape
+from kdel.workers import Workers, map_in_groups
+
+_MARGIN = 1 << 12
+"""Bits before a record that a reader may still look at: more than any envelope's edit limit."""
+
+
+class Begin(NamedTuple):
+    """A stream begins. Another Begin, or the end of the input, ends it."""
+
+    settings: Settings
+
+
+class Gap(NamedTuple):
+    """The record of this slot was not where it belonged, for a reason that completes "frame 3 ..."."""
+
+    slot: Slot
+    reason: str
+
+
+class Stray(NamedTuple):
+    """Input that belongs to no stream."""
+
+    message: str
+
+
+Event = Begin | Found | Gap | Stray
+
+
+class _Cut(NamedTuple):
+    guess: Guess
+    slot: Slot
+    start: int
+    window: bitarray
+
+
+def events(tape: Tape, jobs: int = 1, patient: bool = False) -> Iterator[Event]:
+    """All that is on the tape. Only a `patient` reader looks for a first beacon without limit."""
+    at = tape.next_one(0)
+    if at is None:
+        yield Stray("not a kdel stream: the input is " + ("all zeros" if tape.end else "empty"))
+    previous = None
+    while at is not None:
+        beacon = open_shortened(tape, at, any_beacon(tape, at), 0)
+        if beacon is None and previous and (after := _past_remnant(tape, previous, at)) != at:
+            at, previous = after, None
+            continue
+        beacon = beacon or open_mangled(tape, at, any_beacon(tape, at), 0)
+        limit = None if patient else at + LOOK_BACK
+        beacon = beacon or search(tape, at, lambda edge: any_beacon(tape, edge), 0, limit)
+        if beacon is None:
+            yield _not_a_stream(tape, at)
+            return
+        settings = beacon.record.schedule.settings
+        if beacon.record.slot == HEADER and _skips(beacon, at):
+            yield Stray(f"the {(beacon.start - at) // 8} bytes at offset {at // 8} belong to no kdel stream")
+        yield Begin(settings)
+        with Workers(jobs, settings.threads) as workers:
+            reader = _StreamReader(tape, workers, beacon.record.schedule, at)
+            yield from reader.read(beacon)
+        at, previous = reader.at, reader.last
+
+
+class _StreamReader:
+    """One stream. `slot` is the record that is due, and `at` is where it should begin."""
+
+    def __init__(self, tape: Tape, workers: Workers, schedule: Schedule, at: int) -> None:
+        self.tape, self.workers, self.schedule = tape, workers, schedule
+        self.slot: Slot | None = HEADER
+        self.at: int | None = at
+        self.last: Found | None = None
+
+    def read(self, beacon: Found) -> Iterator[Event]:
+        if beacon.record.slot == HEADER:
+            yield from self._accept(beacon)
+        while self.slot is not None and self.at is not None:
+            yield from self._run(self.slot, self.at)
+            if self.slot is not None and self.at is not None and not (yield from self._step(self.slot, self.at)):
+                return
+        if self.slot is not None:
+            yield Gap(self.slot, "is missing: the stream is cut short")
+
+    def _accept(self, found: Found) -> Iterator[Event]:
+        yield found
+        self.last = found
+        if self.slot is not None and found.record.slot >= self.slot:
+            self.schedule = found.record.schedule
+            self.slot = self.schedule.after(found.record.slot)
+        self.tape.release(found.start - _MARGIN)
+        self.at = self.tape.next_one(found.stop)
+
+    def _run(self, slot: Slot, at: int) -> Iterator[Event]:
+        """The usual case, in batches: every record is the one that is due, and has only lost units."""
+        with closing(self.workers.map(_open_batch, self._batches(slot, at))) as batches:
+            for start, record in chain.from_iterable(batches):
+                if record is None or record.slot != self.slot or record.schedule.settings != self.schedule.settings:
+                    return
+                envelope = guess_for(record.schedule, record.slot).envelope
+                yield from self._accept(Found(record, envelope, start, start + envelope.body))
+
+    def _batches(self, slot: Slot | None, at: int | None) -> Iterator[list[_Cut]]:
+        """The fences alone say where each record is, so the tape is cut ahead of the decoding.
+
+        Batches start small, so that little is wasted on a stream that keeps leaving the usual case.
+        """
+        size, largest = 1, self.schedule.settings.batch
+        while slot is not None and at is not None:
+            batch: list[_Cut] = []
+            while slot is not None and at is not None and len(batch) < size and self.schedule.holds(slot):
+                guess = guess_for(self.schedule, slot)
+                envelope = guess.envelope
+                if batch and at + envelope.length > self.tape.end:
+                    break  # what has arrived is not kept waiting for what has not
+                stop = at + envelope.body
+                following = self.tape.next_one(stop, limit=stop + _MARGIN)
+                # A record of its full length is most likely intact, and is first taken as it stands.
+                missing = 0 if following == at + envelope.length else envelope.missing
+                batch.append(_Cut(guess, slot, at, self.tape.cut(at + len(envelope.ones), stop - missing)))
+                slot, at = self.schedule.after(slot), following
+            if not batch:
+                return
+            yield batch
+            size = min(2 * size, largest)
+
+    def _step(self, slot: Slot, at: int) -> Generator[Event, None, bool]:
+        """One record, by every means there is. False if the stream has no more."""
+        tape, guess = self.tape, guess_for(self.schedule, slot)
+        found = open_shortened(tape, at, [guess], slot.frame) or open_mangled(tape, at, [guess], slot.frame)
+        found = found or search(tape, at, self._guesses, slot.frame)
+        if found is None or self._begins_another(found.record, slot):
+            yield from self._end(slot, at, guess.envelope, found)
+            return False
+        earlier = walk_back(tape, found, slot, at)
+        first = earlier[0] if earlier else found
+        skipped = _skips(first, at)
+        if first.record.slot > slot and not skipped:
+            yield Gap(slot, f"is missing: {first.record.slot} came in its place")
+        elif skipped:
+            yield Gap(slot, self._too_damaged)
+        for record in (*earlier, found):
+            yield from self._accept(record)
+        return True
+
+    def _end(self, slot: Slot, at: int, due: Envelope, following: Found | None) -> Iterator[Event]:
+        stop = following.start if following else self.tape.end
+        short = stop - at < due.length - edit_limit(due) * due.unit
+        yield Gap(slot, "is incomplete: the stream is cut short" if short else self._too_damaged)
+        # A stream that has lost its header may begin anywhere in the gap, so the gap is read again for it.
+        again = following is not None and following.record.slot != HEADER and self.last is not None
+        self.at, self.last = at if again else following and max(following.start, at + 1), None
+        if not again and (left := self._bits_left(slot)) is not None and stop - at > left + _MARGIN // 8:
+            yield Stray(f"the input goes on for {(stop - at - left) // 8} bytes that belong to no kdel stream")
+
+    def _bits_left(self, slot: Slot | None) -> int | None:
+        """How much of the stream is still due, if its end is known."""
+        if self.schedule.total is None:
+            return None
+        left = 0
+        while slot is not None and left < LOOK_BACK << 3:
+            left += guess_for(self.schedule, slot).envelope.length
+            slot = self.schedule.after(slot)
+        return left
+
+    def _guesses(self, edge: int) -> Iterator[Guess]:
+        settings = self.schedule.settings
+        yield Guess(frame_envelope(settings, settings.frame), settings)
+        yield guess_for(self.schedule, HEADER)
+        if (last := self.schedule.last_frame) is not None:
+            yield guess_for(self.schedule, Slot(last, DATA))
+        yield from any_beacon(self.tape, edge)
+
+    def _begins_another(self, record: Record, due: Slot) -> bool:
+        if record.schedule.settings != self.schedule.settings:
+            return True
+        return record.slot == HEADER and due != HEADER
+
+    @property
+    def _too_damaged(self) -> str:
+        return f"is damaged beyond repair (k = {self.schedule.settings.k})"
+
+
+def _skips(found: Found, at: int) -> bool:
+    """Whether the record lies further beyond `at` than edits can explain."""
+    return found.start - at > edit_limit(found.envelope) * found.envelope.unit
+
+
+def _open_batch(cuts: Sequence[_Cut]) -> list[tuple[int, Record | None]]:
+    def decode(key: tuple[Envelope, int], windows: list[bitarray]) -> list[bitarray | None]:
+        envelope, length = key
+        return (
+            envelope.code.peek_many(windows) if length == envelope.word_length else envelope.code.recover_many(windows)
+        )
+
+    messages = map_in_groups(decode, [((cut.guess.envelope, len(cut.window)), cut.window) for cut in cuts])
+    return [(cut.start, cut.guess.unpack(m, cut.slot.frame)) for cut, m in zip(cuts, messages, strict=True)]
+
+
+def _past_remnant(tape: Tape, last: Found, at: int) -> int | None:
+    """Insertions and flips can leave a few ones behind a stream's last record. Where does the input go on?"""
+    envelope = last.envelope
+    stop = last.start + envelope.length + (envelope.code.k + 1) * envelope.unit
+    remnant = tape.cut(at, max(at, stop))
+    if not remnant or tape.cut(at, at + 8).all():
+        return at
+    fence = remnant.find(ones(8))
+    return at + fence if fence >= 0 else tape.next_one(stop)
+
+
+def _not_a_stream(tape: Tape, at: int) -> Stray:
+    if at > _MARGIN // 8:
+        return Stray(f"from offset {at // 8} on, the input is not a kdel stream")
+    hint = "; bare words need --bits, -k and -n" if tape.is_text else ""
+    return Stray(f"not a kdel stream, or its header is cut short or damaged beyond repair{hint}")

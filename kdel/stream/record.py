@@ -1,0 +1,78 @@
+"""The content of one codeword of a stream, with the checksums that guard it."""
+
+from hashlib import sha256
+from typing import NamedTuple
+
+from kdel.stream.schedule import Schedule, Slot
+from kdel.stream.settings import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
+
+BEACON_BYTES = 26
+_LINK_BYTES = _TAG_BYTES = 8
+_BEACON_TAG_BYTES = 4
+_FRAME_NUMBERS = 1 << 32
+
+
+class Record(NamedTuple):
+    schedule: Schedule
+    slot: Slot
+    link: bytes
+    """The chained hash of all the data frames before this record."""
+    data: bytes
+    digest: bytes
+
+    def pack(self) -> bytes:
+        settings, total = self.schedule.settings, self.schedule.total
+        reach = 2 * settings.frame
+        if total is not None:
+            reach = min(reach, total - self.slot.frame * settings.frame)
+        place = self.slot.frame % _FRAME_NUMBERS << 32 | self.slot.row << 24 | reach
+        fields = place.to_bytes(8, "big") + self.link
+        tag = _tag(settings.packed, fields, self.digest)
+        if self.slot.is_beacon:
+            return settings.packed + fields + tag[:_BEACON_TAG_BYTES]
+        return self.data + (fields + tag)
+
+
+def digest_of(data: bytes) -> bytes:
+    return sha256(data).digest()
+
+
+def next_link(link: bytes, digest: bytes) -> bytes:
+    """The link after a frame. A stream's first link is next_link(b"", digest of its first frame)."""
+    return sha256(link + digest).digest()[:_LINK_BYTES]
+
+
+def unpack_frame(content: bytes, settings: Settings, near: int) -> Record | None:
+    """The record, if it passes its checksum. Frame numbers wrap, so it takes the one closest to `near`."""
+    data, fields = content[:-TRAILER_BYTES], content[-TRAILER_BYTES:-_TAG_BYTES]
+    digest = digest_of(data)
+    if _tag(settings.packed, fields, digest) != content[-_TAG_BYTES:]:
+        return None
+    record = _record(settings, fields, data, digest, near)
+    if record is None or record.slot.is_beacon or record.schedule.data_size(record.slot) != len(data):
+        return None
+    return record
+
+
+def unpack_beacon(content: bytes, near: int) -> Record | None:
+    packed, fields = content[:SETTINGS_BYTES], content[SETTINGS_BYTES:-_BEACON_TAG_BYTES]
+    digest = digest_of(b"")
+    if _tag(packed, fields, digest)[:_BEACON_TAG_BYTES] != content[-_BEACON_TAG_BYTES:]:
+        return None
+    record = _record(unpack_settings(packed), fields, b"", digest, near)
+    return record if record and record.slot.is_beacon else None
+
+
+def _tag(packed_settings: bytes, fields: bytes, digest: bytes) -> bytes:
+    return sha256(b"kdel" + packed_settings + fields + digest).digest()[:_TAG_BYTES]
+
+
+def _record(settings: Settings, fields: bytes, data: bytes, digest: bytes, near: int) -> Record | None:
+    place = int.from_bytes(fields[:8], "big")
+    frame, row, reach = place >> 32, place >> 24 & 0xFF, place & 0xFFFFFF
+    frame += max(0, (near - frame + _FRAME_NUMBERS // 2) // _FRAME_NUMBERS) * _FRAME_NUMBERS
+    schedule = Schedule(settings, frame * settings.frame + reach if reach < 2 * settings.frame else None)
+    slot = Slot(frame, row)
+    if reach > 2 * settings.frame or not schedule.holds(slot):
+        return None
+    return Record(schedule, slot, fields[8:], data, digest)

@@ -1,0 +1,93 @@
+"""The order and the sizes of a stream's records: beacons, data frames and parity frames."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kdel.bits import ceil_div
+from kdel.stream.settings import Settings
+
+BEACON, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
+BEACON_EVERY = 16
+GROUP = 100
+TINY_FILE = 64
+"""Up to this many bytes, a closing beacon would be as large as what it protects, and is left out."""
+
+
+class Slot(NamedTuple):
+    """A record's place; slots sort in the order in which they are sent."""
+
+    frame: int
+    """The data frame that this record is, comes before (BEACON) or comes after (parity, CLOSING)."""
+    row: int
+
+    @property
+    def is_beacon(self) -> bool:
+        return self.row in (BEACON, CLOSING)
+
+    def __str__(self) -> str:
+        if self.row == DATA:
+            return f"frame {self.frame}"
+        if not self.is_beacon:
+            return f"a parity frame after frame {self.frame}"
+        if self.row == CLOSING:
+            return "the closing beacon"
+        return f"the beacon before frame {self.frame}" if self.frame else "the header"
+
+
+HEADER = Slot(0, BEACON)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    settings: Settings
+    total: int | None
+    """Bytes in the file. None while its end is two frames away or more."""
+
+    @property
+    def last_frame(self) -> int | None:
+        return None if self.total is None else max(0, self.total - 1) // self.settings.frame
+
+    @property
+    def closes(self) -> bool:
+        return self.total is None or self.total > TINY_FILE or self.settings.parity > 0
+
+    def data_size(self, slot: Slot) -> int:
+        """Bytes of data in a frame. A parity frame is as long as the first frame of its group."""
+        if self.total is None:
+            return self.settings.frame
+        frame = slot.frame if slot.row == DATA else slot.frame - slot.frame % GROUP
+        return min(self.settings.frame, self.total - frame * self.settings.frame)
+
+    def parity_rows(self, frame: int) -> int:
+        """Parity frames after this data frame. A short group keeps two, as one burst can hit two frames."""
+        percent, group = self.settings.parity, frame % GROUP + 1
+        if not percent or (group < GROUP and frame != self.last_frame):
+            return 0
+        return min(percent, max(2, ceil_div(group * percent, GROUP)))
+
+    def holds(self, slot: Slot) -> bool:
+        last = self.last_frame
+        if slot.frame < 0 or (last is not None and slot.frame > last):
+            return False
+        if slot.row == BEACON:
+            return slot.frame % BEACON_EVERY == 0
+        if slot.row == CLOSING:
+            return slot.frame == last and self.closes
+        return slot.row <= DATA + self.parity_rows(slot.frame)
+
+    def after(self, slot: Slot) -> Slot | None:
+        frame, row = slot
+        if row == CLOSING:
+            return None
+        if row < DATA + self.parity_rows(frame):
+            return Slot(frame, row + 1)
+        if frame == self.last_frame:
+            return Slot(frame, CLOSING) if self.closes else None
+        return Slot(frame + 1, DATA if (frame + 1) % BEACON_EVERY else BEACON)
+
+    def before(self, slot: Slot) -> Slot | None:
+        frame, row = slot
+        if row != CLOSING and row != BEACON and self.holds(Slot(frame, row - 1)):
+            return Slot(frame, row - 1)
+        frame -= row != CLOSING
+        return Slot(frame, DATA + self.parity_rows(frame)) if frame >= 0 else None

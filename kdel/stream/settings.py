@@ -1,0 +1,90 @@
+"""What a stream's header says: the scheme, the strength and the sizes, each within its limits."""
+
+import operator
+from dataclasses import dataclass
+from functools import cached_property
+
+from kdel.codes import SCHEMES, find_scheme
+from kdel.codes.base import MAX_BITS, check_k
+from kdel.errors import DecodeError, InputError
+
+VERSION = 1
+MAX_FRAME = 128 * 1024
+SETTINGS_BYTES = 6
+TRAILER_BYTES = 24
+"""What a frame carries beside its data: its place, the link and the tag."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    scheme: str
+    k: int
+    unit: str
+    frame: int
+    """Bytes of data in a full frame."""
+    parity: int
+    """Parity frames for each 100 frames of data."""
+
+    def __post_init__(self) -> None:
+        if self.unit not in ("bit", "byte"):
+            raise InputError(f"a stream's unit is bit or byte, not {self.unit!r}; bases are for words (--bits)")
+        if not 0 <= self.parity <= 100:
+            raise InputError(f"parity is a percentage from 0 to 100, not {self.parity}")
+        if not 1 <= self.frame <= MAX_FRAME:
+            raise InputError(f"a frame holds 1 to {MAX_FRAME} bytes (128K), not {self.frame}")
+        if self.frame > (largest := largest_frame(self.scheme, self.k)):
+            raise InputError(
+                f"{self.scheme} takes frames of at most {largest} bytes at k = {self.k}; use the ladder scheme"
+            )
+        find_scheme(self.scheme).load()(8 * (self.frame + TRAILER_BYTES), self.k, self.unit)
+
+    @cached_property
+    def packed(self) -> bytes:
+        shape = SCHEMES[self.scheme].number << 20 | (self.unit == "byte") << 17 | self.frame - 1
+        return bytes([VERSION, self.k, self.parity]) + shape.to_bytes(3, "big")
+
+    @property
+    def threads(self) -> bool:
+        return find_scheme(self.scheme).load().releases_gil()
+
+    @property
+    def batch(self) -> int:
+        """Frames to work on at once: enough to spread the cost of a call, few enough to stay in cache."""
+        return max(1, min(256, (1 << 18) // self.frame)) if self.threads else 2
+
+
+def unpack_settings(packed: bytes) -> Settings:
+    """The settings of a beacon that passed its checksum."""
+    if packed[0] != VERSION:
+        raise DecodeError(
+            f"this stream has format version {packed[0]}, and this kdel reads version {VERSION}; install a later kdel"
+        )
+    shape = int.from_bytes(packed[3:], "big")
+    names = {scheme.number: name for name, scheme in SCHEMES.items()}
+    if shape >> 20 not in names or shape >> 18 & 3:
+        raise DecodeError("this stream uses a scheme or unit that this kdel does not know; install a later kdel")
+    unit = "byte" if shape >> 17 & 1 else "bit"
+    try:
+        return Settings(names[shape >> 20], packed[1], unit, shape % MAX_FRAME + 1, packed[2])
+    except InputError as error:
+        raise DecodeError(f"the stream's header asks for the impossible: {error}") from error
+
+
+def choose_settings(
+    scheme: str = "auto", k: int | None = None, unit: str = "bit", frame: int | None = None, parity: int = 0
+) -> Settings:
+    """Settings with the scheme's defaults for what was left open."""
+    scheme = "ladder" if scheme == "auto" else scheme
+    defaults = find_scheme(scheme)
+    k = defaults.stream_k if k is None else operator.index(k)
+    frame = min(defaults.stream_frame, largest_frame(scheme, k)) if frame is None else operator.index(frame)
+    return Settings(scheme, k, unit, frame, operator.index(parity))
+
+
+def largest_frame(scheme: str, k: int) -> int:
+    check_k(k)
+    bits = find_scheme(scheme).load().max_bits(k)
+    largest = MAX_FRAME if bits == MAX_BITS else bits // 8 - TRAILER_BYTES
+    if largest < 1:
+        raise InputError(f"{scheme} cannot carry a stream at k = {k}; use the ladder scheme")
+    return largest

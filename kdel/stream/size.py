@@ -1,0 +1,23 @@
+"""The exact size of a stream, without encoding it."""
+
+from collections import Counter
+
+from kdel.stream.envelope import Envelope, envelope_for
+from kdel.stream.schedule import BEACON_EVERY, DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
+from kdel.stream.settings import Settings
+
+
+def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
+    """Each kind of record in the stream of a file of `total` bytes: an example, and how many there are."""
+    schedule = Schedule(settings, total)
+    last = max(0, total - 1) // settings.frame
+    counts = Counter({HEADER: last // BEACON_EVERY + 1 + schedule.closes})
+    counts[Slot(0, DATA)] += last
+    counts[Slot(last, DATA)] += 1
+    counts[Slot(GROUP - 1, FIRST_PARITY)] += last // GROUP * settings.parity
+    counts[Slot(last, FIRST_PARITY)] += schedule.parity_rows(last)
+    return [(slot, envelope_for(schedule, slot), count) for slot, count in counts.items() if count]
+
+
+def encoded_bytes(settings: Settings, total: int) -> int:
+    return sum(envelope.length // 8 * count for _, envelope, count in census(settings, total))
