@@ -1,0 +1,4 @@
+from kdel.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="kdel")

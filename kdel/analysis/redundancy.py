@@ -1,0 +1,81 @@
+"""What a word or a stream costs, computed without encoding."""
+
+import math
+from collections.abc import Iterable
+
+from kdel.analysis import Row
+from kdel.codes import SCHEMES, auto_scheme, build
+from kdel.codes.base import check_k
+from kdel.errors import DecodeError, InputError
+from kdel.stream.assembler import Loss, read
+from kdel.stream.settings import Settings
+from kdel.stream.size import census, encoded_bytes
+from kdel.stream.tally import Tally
+
+
+def word_row(n: int, k: int, scheme: str, unit: str) -> Row:
+    chosen = build(n, k, auto_scheme(n, k, unit) if scheme == "auto" else scheme, unit)
+    bound = 8 * k * math.log2(n)
+    return {
+        "scheme": chosen.scheme,
+        "n": n,
+        "k": k,
+        "unit": unit,
+        "length": chosen.length,
+        "redundancy": chosen.redundancy,
+        "bound": bound,
+        "ratio": chosen.redundancy / bound if bound else None,
+        "parts": chosen.parts,
+        "runnable": n <= chosen.max_bits(k),
+        "levenshtein_low": bound / 8,
+        "levenshtein_high": bound / 4,
+        "repetition": k * n,
+    }
+
+
+def word_rows(n: int, k: int, schemes: Iterable[str] | None, unit: str) -> list[Row]:
+    """A row for each of the schemes that has a code of this size. It is an error if none has."""
+    check_k(k)
+    rows, refusals = [], []
+    for scheme in schemes or SCHEMES:
+        try:
+            rows.append(word_row(n, k, scheme, unit))
+        except InputError as refusal:
+            refusals.append(refusal)
+    if not rows:
+        raise refusals[0]
+    return rows
+
+
+def stream_row(settings: Settings, size: int, text: bool = False) -> Row:
+    records, encoded = census(settings, size), encoded_bytes(settings, size)
+    if text:
+        encoded = 8 * encoded + sum(count for _, _, count in records)
+    return _stream_row([settings], size, encoded, sum(count for slot, _, count in records if not slot.is_beacon))
+
+
+def file_row(chunks: Iterable[bytes]) -> Row:
+    """The same for a stream that exists. It is decoded, so that the sizes are known to be true."""
+    tally, sizes = Tally(), [0]
+
+    def counted() -> Iterable[bytes]:
+        for chunk in chunks:
+            sizes[0] += len(chunk)
+            yield chunk
+
+    for piece in read(counted(), tally):
+        if isinstance(piece, Loss):
+            raise DecodeError(piece.message)
+    return _stream_row(tally.settings, tally.size, sizes[0], tally.frames)
+
+
+def _stream_row(settings: list[Settings], size: int, encoded: int, frames: int) -> Row:
+    """Joined streams may differ in their settings; those that do are left empty."""
+    shared = {key: {getattr(s, key) for s in settings} for key in ("scheme", "k", "unit", "frame", "parity")}
+    return {
+        **{key: values.pop() if len(values) == 1 else None for key, values in shared.items()},
+        "input_bytes": size,
+        "encoded_bytes": encoded,
+        "frames": frames,
+        "overhead": (encoded - size) / size if size else None,
+    }

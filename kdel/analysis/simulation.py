@@ -1,0 +1,113 @@
+"""Runs the trials of one case, on any number of workers, to the same counts."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from itertools import islice
+
+from kdel.analysis import Row
+from kdel.analysis.binomial import interval
+from kdel.analysis.trials import Case, Task, check_exhaustive, every_pattern
+from kdel.workers import Workers
+
+_TASK_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Limits:
+    trials: int | None
+    """Messages to draw. An exhaustive run makes one trial of each pattern of each."""
+    failures: int | None = None
+    seconds: float | None = None
+    exhaustive: bool = False
+
+
+class Simulation:
+    """Making one checks that the case can run. `row` is valid at any time, also after an interruption."""
+
+    def __init__(self, case: Case, limits: Limits) -> None:
+        self.case, self.limits = case, limits
+        units = case.code.length // case.code.unit_bits
+        next(case.damage.edits(units, case.code.unit_bits, case.draw(0)[1]), None)
+        if limits.exhaustive:
+            check_exhaustive(case)
+        self.counts: Counter[str] = Counter()
+        self.encode_seconds = self.decode_seconds = 0.0
+        self.encoded = 0
+        self.expected = 0 if limits.exhaustive else limits.trials
+
+    @property
+    def trials(self) -> int:
+        return self.counts.total()
+
+    @property
+    def failures(self) -> int:
+        return self.counts["refused"] + self.counts["wrong"]
+
+    def run(self, workers: Workers, on_failure: Callable[[Row], None], on_progress: Callable[[float], None]) -> None:
+        """Outcomes are counted in the order of their trials, so a limit on failures always stops at the same one."""
+        limits, start = self.limits, time.monotonic()
+        with closing(workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled())) as results:
+            for outcomes in results:
+                for outcome in outcomes:
+                    self.counts[outcome.verdict] += 1
+                    self.encoded += not limits.exhaustive
+                    self.encode_seconds += outcome.encode_seconds
+                    self.decode_seconds += outcome.decode_seconds
+                    if outcome.failure:
+                        on_failure(outcome.failure)
+                        if self.failures == limits.failures:
+                            return
+                elapsed = time.monotonic() - start
+                if limits.seconds is not None and elapsed >= limits.seconds:
+                    return
+                goals = ((self.trials, self.expected), (self.failures, limits.failures), (elapsed, limits.seconds))
+                on_progress(max(done / goal for done, goal in goals if goal))
+
+    def row(self) -> Row:
+        case, trials = self.case, self.trials
+        low, high = interval(self.failures, trials)
+        return {
+            "scheme": case.scheme,
+            "n": case.n,
+            "k": case.k,
+            "unit": case.unit,
+            "redundancy": case.code.redundancy,
+            **asdict(case.damage),
+            "trials": trials,
+            **{verdict: self.counts[verdict] for verdict in ("recovered", "refused", "wrong")},
+            "failure_rate": self.failures / trials,
+            "ci_low": low,
+            "ci_high": high,
+            "seed": case.seed,
+            "encode_seconds": self.encode_seconds / max(1, self.encoded),
+            "decode_seconds": self.decode_seconds / trials,
+        }
+
+    def _task_size(self) -> int:
+        """Tasks grow as the cost of a trial becomes known. Their size has no effect on the counts."""
+        spent = self.encode_seconds + self.decode_seconds
+        return max(1, min(self.trials, int(_TASK_SECONDS * self.trials / spent))) if spent else 1
+
+    def _sampled(self) -> Iterator[Task]:
+        start, limit = 0, self.limits.trials
+        while limit is None or start < limit:
+            stop = start + self._task_size()
+            yield Task(self.case, range(start, stop if limit is None else min(stop, limit)))
+            start = stop
+
+    def _exhaustive(self) -> Iterator[Task]:
+        chosen, messages, seen = self.case.code, self.limits.trials or 1, 0
+        for trial in range(messages):
+            start = time.perf_counter()
+            sent = chosen.encode(self.case.draw(trial)[0])
+            self.encode_seconds += time.perf_counter() - start
+            self.encoded += 1
+            words = list(every_pattern(sent, self.case.damage, chosen.unit_bits))
+            seen += len(words)
+            self.expected = seen * messages // (trial + 1)
+            waiting = iter(words)
+            while some := list(islice(waiting, self._task_size())):
+                yield Task(self.case, range(trial, trial + 1), sent, some)

@@ -1,0 +1,145 @@
+"""One trial of a code on a channel. A trial depends on its case, the seed and its number alone."""
+
+import json
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, product
+from math import comb
+from random import Random
+from typing import NamedTuple
+
+from bitarray import bitarray
+
+from kdel.analysis import Row
+from kdel.bits import from_int, to_int
+from kdel.channel.apply import damage_bits
+from kdel.channel.damage import Damage
+from kdel.channel.log import edit_row
+from kdel.codes import code
+from kdel.codes.base import Code
+from kdel.errors import DecodeError, InputError
+from kdel.words import Word, read_words, spell
+
+MAX_PATTERNS = 1 << 21
+"""The most received words that an exhaustive run makes of one codeword."""
+
+
+@dataclass(frozen=True)
+class Case:
+    scheme: str
+    n: int
+    k: int
+    unit: str
+    damage: Damage
+    seed: int
+
+    @property
+    def code(self) -> Code:
+        return code(self.n, self.k, self.scheme, self.unit)
+
+    def draw(self, trial: int) -> tuple[bitarray, Random]:
+        """The trial's message, and the generator for its damage."""
+        random = Random(f"{self.seed} {trial}")
+        return from_int(random.getrandbits(self.n), self.n), random
+
+
+class Outcome(NamedTuple):
+    verdict: str
+    """recovered, refused or wrong."""
+    encode_seconds: float
+    decode_seconds: float
+    failure: Row | None
+    """All that is needed to see it again."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some sampled trials, or, with `received`, some of the patterns of one exhaustive trial."""
+
+    case: Case
+    trials: range
+    sent: bitarray | None = None
+    received: Sequence[bitarray] = field(default=())
+
+    def run(self) -> list[Outcome]:
+        case, chosen, outcomes = self.case, self.case.code, []
+        for trial in self.trials:
+            message, random = case.draw(trial)
+            if self.sent is not None:
+                outcomes += [_judge(case, trial, message, self.sent, word, 0.0) for word in self.received]
+                continue
+            start = time.perf_counter()
+            sent = chosen.encode(message)
+            seconds = time.perf_counter() - start
+            edits = list(case.damage.edits(len(sent) // chosen.unit_bits, chosen.unit_bits, random))
+            outcomes.append(_judge(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds))
+            if failure := outcomes[-1].failure:
+                failure["edits"] = [edit_row(edit) for edit in edits]
+        return outcomes
+
+
+def verdict_on(chosen: Code, message: bitarray, received: bitarray) -> str:
+    try:
+        return "recovered" if chosen.decode(received) == message else "wrong"
+    except DecodeError:
+        return "refused"
+
+
+def _judge(case: Case, trial: int, message: bitarray, sent: bitarray, received: bitarray, seconds: float) -> Outcome:
+    chosen, start = case.code, time.perf_counter()
+    verdict = verdict_on(chosen, message, received)
+    decode_seconds = time.perf_counter() - start
+    if verdict == "recovered":
+        return Outcome(verdict, seconds, decode_seconds, None)
+    failure = {"scheme": case.scheme, "n": case.n, "k": case.k, "unit": case.unit, "seed": case.seed, "trial": trial}
+    words = {"message": message.to01(), "codeword": spell(sent, case.unit), "received": spell(received, case.unit)}
+    return Outcome(verdict, seconds, decode_seconds, {**failure, "outcome": verdict, **words})
+
+
+def replay_failures(lines: Iterable[str]) -> Iterator[Row]:
+    """Decode each saved case again, and give it back with today's outcome."""
+    for number, line in enumerate(lines, 1):
+        if not line.strip():
+            continue
+        try:
+            case = json.loads(line)
+            row = {key: case[key] for key in ("scheme", "n", "k", "unit", "seed", "trial")}
+            chosen = code(case["n"], case["k"], case["scheme"], case["unit"])
+            received = next(read_words([case["received"]]), Word("")).bits()
+            row["outcome"] = verdict_on(chosen, bitarray(str(case["message"])), received)
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise InputError(f"line {number} is not a case that --failures wrote") from None
+        yield row
+
+
+def check_exhaustive(case: Case) -> None:
+    damage, unit = case.damage, case.code.unit_bits
+    if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst):
+        raise InputError("--exhaustive takes counts of edits, not rates, --every or --at")
+    length, values = case.code.length // unit, 1 << unit
+    deletions = comb(length - length // values + damage.delete, damage.delete)
+    others = comb(length + damage.insert, damage.insert) * comb(length, damage.flip)
+    patterns = deletions * others * (values - 1) ** (damage.insert + damage.flip)
+    if patterns > min(MAX_PATTERNS, (1 << 31) // case.code.length):
+        raise InputError(f"about 2^{patterns.bit_length()} patterns a word are too many to try them all")
+
+
+def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarray]:
+    """Each distinct word that exactly these counts of edits can make of `sent`, in a fixed order."""
+    words, length = {to_int(sent)}, len(sent) // unit
+    for _ in range(damage.delete):
+        length -= damage.burst
+        cuts = range(0, (length + 1) * unit, unit)
+        words = {w >> at + damage.burst * unit << at | w & (1 << at) - 1 for w in words for at in cuts}
+    masks = [
+        sum(value << place * unit for place, value in zip(places, values, strict=True))
+        for places in combinations(range(length), damage.flip)
+        for values in product(range(1, 1 << unit), repeat=damage.flip)
+    ]
+    words = {w ^ mask for w in words for mask in masks}
+    for _ in range(damage.insert):
+        length += 1
+        cuts, units = range(0, length * unit, unit), range(1 << unit)
+        words = {(w >> at << unit | new) << at | w & (1 << at) - 1 for w in words for at in cuts for new in units}
+    return (from_int(word, length * unit) for word in sorted(words))

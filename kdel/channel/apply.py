@@ -1,0 +1,81 @@
+"""Applies edits to bits, to a pipe of them, and to words as text."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from bitarray import bitarray
+
+from kdel.bits import from_bytes, from_int, zeros
+from kdel.channel.damage import DELETE, FLIP, INSERT, Edit
+from kdel.words import BASES, Word
+
+
+def damage_bits(bits: bitarray, edits: Iterable[Edit], unit: int, offset: int = 0) -> bitarray:
+    """`bits` begin at unit `offset` of what the edits' positions count."""
+    damaged, done = zeros(0), 0
+    for position, kind, value in edits:
+        at = max(done, (position - offset) * unit)
+        damaged += bits[done:at]
+        if kind == DELETE:
+            done = max(done, (position - offset + value) * unit)
+        elif kind == INSERT:
+            damaged += from_int(value, unit)
+            done = at
+        else:
+            damaged += bits[at : at + unit] ^ from_int(value, unit)
+            done = at + unit
+    damaged += bits[done:]
+    return damaged
+
+
+def damage_chunks(
+    chunks: Iterable[bytes], edits: Iterator[Edit], unit: int, note: Callable[[list[Edit]], None]
+) -> Iterator[bitarray]:
+    """One long word, a chunk at a time. `note` is told of the edits that the input was long enough for."""
+    offset, waiting = 0, next(edits, None)
+    for chunk in chunks:
+        stop, due = offset + 8 * len(chunk) // unit, []
+        while waiting and waiting.position < stop:
+            if waiting.kind == DELETE and waiting.position + waiting.value > stop:
+                due.append(waiting._replace(value=stop - waiting.position))
+                waiting = Edit(stop, DELETE, waiting.value - due[-1].value)
+            else:
+                due.append(waiting)
+                waiting = next(edits, None)
+        note(due)
+        yield damage_bits(from_bytes(chunk), due, unit, offset)
+        offset = stop
+    due = []
+    while waiting and waiting[:2] == (offset, INSERT):
+        due.append(waiting)
+        waiting = next(edits, None)
+    note(due)
+    yield damage_bits(zeros(0), due, unit, offset)
+
+
+def as_bytes(pieces: Iterable[bitarray]) -> Iterator[bytes]:
+    """The last byte is filled up with zeros."""
+    held = zeros(0)
+    for piece in pieces:
+        held += piece
+        if whole := len(held) // 8:
+            yield held.tobytes()[:whole]
+            held = held[8 * whole :]
+    yield held.tobytes()
+
+
+def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
+    """A flipped N becomes a base. In FASTQ the qualities follow their bases, and a new base gets the lowest."""
+    if not word.is_bases:
+        return word._replace(symbols=damage_bits(word.bits(), edits, unit).to01())
+    symbols, qualities, done = [], [], 0
+    quality = word.quality or ""
+    for position, kind, value in [*edits, Edit(len(word.symbols), DELETE, 0)]:
+        position = max(position, done)
+        symbols.append(word.symbols[done:position])
+        qualities.append(quality[done:position])
+        if kind != DELETE:
+            old = max(0, BASES.find(word.symbols[position])) if kind == FLIP else 0
+            symbols.append(BASES[old ^ value])
+            qualities.append(quality[position : position + 1] if kind == FLIP else "!")
+        done = position + (value if kind == DELETE else kind == FLIP)
+    return word._replace(symbols="".join(symbols), quality=None if word.quality is None else "".join(qualities))

@@ -1,0 +1,126 @@
+"""From a description of a channel to the edits that it makes."""
+
+import heapq
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import count, takewhile
+from random import Random
+from typing import NamedTuple
+
+from kdel.errors import InputError
+
+INSERT, DELETE, FLIP = 0, 1, 2
+MAX_COUNT = 1 << 22
+
+
+class Edit(NamedTuple):
+    """Edits sort in the order in which they are applied."""
+
+    position: int
+    """In units of the undamaged input, from 0. An insertion goes before it."""
+    kind: int
+    value: int
+    """The unit to insert, the number of units to delete, or what to XOR onto the unit."""
+
+
+@dataclass(frozen=True)
+class Damage:
+    delete: int = 0
+    insert: int = 0
+    flip: int = 0
+    every: int | None = None
+    """The three counts hold for each window of this many units. A last, partial one gets its share by chance."""
+    burst: int = 1
+    rate: float = 0
+    insert_rate: float = 0
+    flip_rate: float = 0
+    at: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.delete + self.insert + self.flip > MAX_COUNT:
+            raise InputError(f"the limit is {MAX_COUNT} edits at a time; for more, use --rate or --every")
+        if self.at and self.delete:
+            raise InputError("--at names the deletions, so it does not go with --delete (-k)")
+        if self.every is not None:
+            if not self.has_counts:
+                raise InputError("--every needs a count: --delete (-k), --insert or --flip")
+            self.check(self.every)
+
+    @property
+    def has_counts(self) -> bool:
+        return bool(self.delete or self.insert or self.flip)
+
+    @property
+    def needs_length(self) -> bool:
+        return bool(self.at) or (self.has_counts and self.every is None)
+
+    def check(self, length: int) -> None:
+        """Refuse counts that do not fit in this many units."""
+        if (taken := self.delete * self.burst + self.flip) > length:
+            raise InputError(f"cannot delete or flip {taken} of {length} units")
+
+    def edits(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
+        """In order, for `length` units of `unit` bits. Without a length they may go on for ever."""
+        streams: list[Iterable[Edit]] = [
+            self._independent(kind, rate, unit, random)
+            for kind, rate in ((DELETE, self.rate), (INSERT, self.insert_rate), (FLIP, self.flip_rate))
+            if rate
+        ]
+        if (every := self.every) is not None:
+            streams.append(edit for start in count(0, every) for edit in self._counted(start, every, unit, random))
+        if length is None:
+            return _disjoint(heapq.merge(*streams), math.inf)
+        streams = [takewhile(lambda edit: edit.position < length, stream) for stream in streams]
+        if every is None:
+            self.check(length)
+            streams.append(self._counted(0, length, unit, random))
+        if self.at:
+            streams.append(sorted(Edit(_resolve(position, length), DELETE, self.burst) for position in self.at))
+        return _disjoint(heapq.merge(*streams) if len(streams) > 1 else streams[0], length)
+
+    def _counted(self, start: int, length: int, unit: int, random: Random) -> list[Edit]:
+        """Uniform over all ways to place bursts that do not overlap, and flips among the units that stay."""
+        slots = sorted(random.sample(range(length - self.delete * (self.burst - 1)), self.delete))
+        edits = [Edit(start + slot + i * (self.burst - 1), DELETE, self.burst) for i, slot in enumerate(slots)]
+        if self.flip:
+            kept_before = [slot - i for i, slot in enumerate(slots)]
+            for rank in random.sample(range(length - self.delete * self.burst), self.flip):
+                position = start + rank + bisect_right(kept_before, rank) * self.burst
+                edits.append(self._edit(position, FLIP, unit, random))
+        places = length + (self.every is None)
+        edits += [self._edit(start + random.randrange(places), INSERT, unit, random) for _ in range(self.insert)]
+        return sorted(edits, key=lambda edit: edit[:2])
+
+    def _independent(self, kind: int, rate: float, unit: int, random: Random) -> Iterator[Edit]:
+        """The gaps between hits are geometric."""
+        position, log_miss = -1, math.log1p(-rate) if rate < 1 else -math.inf
+        while True:
+            position += 1 + int(min(math.log1p(-random.random()) / log_miss, 2.0**80))
+            yield self._edit(position, kind, unit, random)
+
+    def _edit(self, position: int, kind: int, unit: int, random: Random) -> Edit:
+        return Edit(position, kind, self.burst if kind == DELETE else random.randrange(kind == FLIP, 1 << unit))
+
+
+def _resolve(position: int, length: int) -> int:
+    if not -length <= position < length:
+        raise InputError(f"position {position} is outside the input, which has {length} units")
+    return position % length
+
+
+def _disjoint(edits: Iterable[Edit], length: float) -> Iterator[Edit]:
+    """No unit is deleted or flipped twice, and no burst runs past the end."""
+    free = 0
+    for edit in edits:
+        if edit.kind == DELETE:
+            start, stop = max(edit.position, free), min(edit.position + edit.value, length)
+            if start < stop:
+                free = int(stop)
+                yield Edit(start, DELETE, free - start)
+        elif edit.kind == INSERT:
+            yield edit._replace(position=max(edit.position, free))
+        elif edit.position >= free:
+            free = edit.position + 1
+            yield edit

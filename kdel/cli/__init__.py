@@ -1,0 +1,74 @@
+"""The command line. Only this package imports click or rich, or knows about terminals."""
+
+import os
+import signal
+import sys
+import threading
+from importlib import import_module
+from typing import Any
+
+import click
+
+from kdel import __version__
+from kdel.cli.messages import REPORTED, complain
+
+COMMANDS = ("encode", "decode", "channel", "verify", "report", "plan", "simulate", "completion")
+
+
+class _Commands(click.Group):
+    """Imports a command only when it is called, and is the one place where failures become exit codes."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"kdel.cli.{cmd_name}"), cmd_name)
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if threading.current_thread() is threading.main_thread():
+            # Leaving by an exception, not by the default action, removes half-written files.
+            for name in ("SIGTERM", "SIGHUP"):
+                if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+                    signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            sys.exit(130)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(141)
+        except REPORTED as error:
+            sys.exit(complain(error))
+
+
+def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted and not ctx.resilient_parsing:
+        from kdel.codes.ladder.backend import COMPILED
+        from kdel.stream.settings import VERSION
+
+        click.echo(f"kdel {__version__} (format {VERSION}, {'C kernel' if COMPILED else 'Python reference'})")
+        ctx.exit()
+
+
+@click.group("kdel", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version, and whether the C kernel is in use.",
+)
+def main() -> None:
+    """A codec for channels that lose bits: any k deletions, anywhere, are undone.
+
+    \b
+      kdel encode photo.jpg | kdel channel -k 8 | kdel decode > same.jpg
+      kdel encode --bits 10110010 -k 2 | kdel channel -k 2 \\
+          | kdel decode --bits -k 2 -n 8
+
+    Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 3 the system failed.
+    """

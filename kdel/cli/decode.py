@@ -1,0 +1,98 @@
+from collections.abc import Iterator
+from functools import partial
+
+import click
+
+from kdel.cli import batch, options
+from kdel.cli.files import Source, Write
+from kdel.cli.messages import DAMAGED, complain, count, note, verbosity, warn
+from kdel.cli.numbers import Whole
+from kdel.codes import code
+from kdel.errors import DecodeError, InputError
+from kdel.stream import CHUNK
+from kdel.stream.assembler import Loss, read
+from kdel.stream.tally import Tally
+
+MAX_HOLE = 1 << 30
+"""--salvage fills no larger hole with zeros, so that a few forged bytes cannot fill a disk."""
+
+
+@click.command(short_help="Undo the damage, and give back the data.")
+@click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
+@click.option("--salvage", is_flag=True, help="Go on past lost frames, with zeros in their place. Still exits 1.")
+@click.option("--bits", is_flag=True, help="Decode bare words: lines, FASTA or FASTQ.")
+@click.option("-k", type=options.STRENGTH, metavar="K", help="With --bits: the k that they were encoded for.")
+@click.option("-n", type=Whole(1), metavar="BITS", help="With --bits: the length of each message.")
+@click.option("--scheme", type=options.SCHEME, help="With --bits: as given to encode.")
+@click.option("--unit", type=options.UNIT, help="With --bits: as given to encode.")
+@click.option("--explain", is_flag=True, help="Show each stage of a word's decoding.")
+@options.together(options.output, options.output_dir, options.row_format, options.jobs, options.loudness)
+def decode(
+    inputs: tuple[str, ...],
+    salvage: bool,
+    bits: bool,
+    k: int | None,
+    n: int | None,
+    scheme: str | None,
+    unit: str | None,
+    explain: bool,
+    output: str | None,
+    force: bool,
+    output_dir: str | None,
+    style: str,
+    jobs: int,
+) -> None:
+    """Undo the damage, and give back the data.
+
+    Any K deletions in each frame or word are always undone; insertions and flips nearly always. Of a stream,
+    only bytes that passed their checksum are written. A word that fails gives an empty line.
+
+    \b
+      kdel decode photo.jpg.kdel -o photo.jpg
+      kdel decode --bits -k 4 -n 200 reads.fastq.gz
+    """
+    job: batch.Job
+    if bits:
+        from kdel.cli.word_jobs import WordJob
+
+        options.refuse("is for streams; words always go on past a failure", salvage=salvage)
+        if k is None or n is None:
+            raise InputError("bare words do not describe themselves: give -k, and -n, the bits in each message")
+        code(n, k, scheme or "auto", unit or "bit")  # refuses a size that cannot run, before any input is read
+        job = WordJob(k, scheme or "auto", unit, n, explain=style if explain else None, jobs=jobs)
+    else:
+        options.refuse("is for bare words, so it needs --bits", n=n, explain=explain, unit=unit == "base")
+        if k or scheme or unit:
+            warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
+        job = partial(_decode_stream, salvage, jobs)
+    batch.run(job, inputs, batch.Destination(output, output_dir, force, style), _original_name, words=bits)
+
+
+def _original_name(name: str) -> str:
+    stem = name.removesuffix(".kdel")
+    return name + ".out" if stem in (name, "", ".", "..") else stem
+
+
+def _decode_stream(salvage: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write) -> int:
+    tally, status = Tally(count_edits=verbosity() > 0), 0
+    for piece in read(chunks, tally, jobs, salvage):
+        if not isinstance(piece, Loss):
+            write(piece)
+            continue
+        if not tally.settings:
+            raise DecodeError(piece.message)
+        if not salvage:
+            raise DecodeError(f"{piece.message}; --salvage keeps what can be read")
+        status = complain(DecodeError(piece.message), about=source.name)
+        if piece.size > MAX_HOLE:
+            return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
+        for filled in range(0, piece.size, CHUNK):
+            write(bytes(min(CHUNK, piece.size - filled)))
+    if tally.gaps and status != DAMAGED:
+        rebuilt = f"{count(tally.rebuilt_frames, 'frame')} rebuilt from parity, and " * bool(tally.rebuilt_frames)
+        warn(f"{tally.first_gap}; {rebuilt}the data is whole")
+    note(
+        f"{count(tally.size, 'byte')} in {count(tally.frames, 'frame')}; repaired {count(tally.edits, 'edit')}, "
+        f"at most {tally.worst_frame_edits} in one frame"
+    )
+    return status

@@ -1,0 +1,116 @@
+"""Options that several commands share, so that each means the same everywhere."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from kdel.bits import UNIT_BITS
+from kdel.cli.messages import note
+from kdel.cli.numbers import Real, Several, Whole
+from kdel.codes import SCHEMES
+from kdel.codes.base import MAX_K
+from kdel.errors import InputError
+from kdel.stream.settings import MAX_FRAME
+from kdel.workers import available_cores
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+
+SCHEME = click.Choice(["auto", *SCHEMES], case_sensitive=False)
+UNIT = click.Choice(list(UNIT_BITS), case_sensitive=False)
+STRENGTH = Whole(1, MAX_K)
+PATH = click.Path(readable=False, allow_dash=True)
+"""Checked when it is opened, so that one bad file of many does not stop the rest."""
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Command) -> Command:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _remember(ctx: click.Context, param: click.Parameter, value: bool) -> None:
+    ctx.meta[str(param.name)] = value
+
+
+loudness = together(
+    click.option("-q", "--quiet", is_flag=True, expose_value=False, callback=_remember, help="Say only errors."),
+    click.option("-v", "--verbose", is_flag=True, expose_value=False, callback=_remember, help="Say more."),
+)
+output = together(
+    click.option("-o", "--output", type=PATH, metavar="FILE", help="Write here, not to stdout."),
+    click.option("-f", "--force", is_flag=True, help="Replace files that exist."),
+)
+output_dir = click.option(
+    "--output-dir", type=PATH, metavar="DIR", help="Write one file here for each input, and print a row for each."
+)
+row_format = click.option(
+    "--format",
+    "style",
+    type=click.Choice(["table", "json", "csv"], case_sensitive=False),
+    default="table",
+    help="How to print rows; json is one object a line.",
+)
+jobs = click.option(
+    "-j",
+    "--jobs",
+    type=Whole(0, 256),
+    default=1,
+    metavar="J",
+    callback=lambda ctx, param, value: value or available_cores(),
+    help="Cores to use; 0 for all.  [default: 1]",
+)
+stream_shape = together(
+    click.option("--frame", type=Whole(1, MAX_FRAME), metavar="BYTES", help="Data in each frame.  [default: 8K]"),
+    click.option(
+        "--parity",
+        type=Whole(0, 100, percent=True),
+        default=0,
+        metavar="PERCENT",
+        help="Extra frames, which make up for lost ones.",
+    ),
+)
+seed = click.option("--seed", type=Whole(0, 1 << 128), metavar="N", help="Make the run repeatable.")
+plot = click.option("--plot", type=PATH, metavar="FILE", help="Draw FILE.png, .svg or .pdf; - draws in the terminal.")
+
+
+def damage(lists: bool, delete_names: tuple[str, ...]) -> Decorator:
+    """The options that make a Damage. With `lists`, each takes several values."""
+
+    def option(names: tuple[str, ...], kind: click.ParamType[Any], metavar: str, text: str) -> Decorator:
+        return click.option(*names, type=Several(kind) if lists else kind, metavar=metavar, help=text)
+
+    return together(
+        option((*delete_names, "delete"), Whole(0), "K", "Delete exactly K units, uniformly placed."),
+        option(("--insert",), Whole(0), "I", "Insert exactly I random units."),
+        option(("--flip",), Whole(0), "F", "Change exactly F units."),
+        option(("--every",), Whole(1), "N", "Those counts in every N units."),
+        option(("--burst",), Whole(1), "L", "Each deletion takes L units in a row."),
+        option(("--rate",), Real(1), "P", "Delete each unit with probability P."),
+        option(("--insert-rate",), Real(1), "P", "Insert before each unit with probability P."),
+        option(("--flip-rate",), Real(1), "P", "Change each unit with probability P."),
+        click.option(
+            "--at",
+            type=Several(Whole(-(1 << 62))),
+            metavar="0,17,-1",
+            help="Delete these positions, from 0; negative ones count from the end.",
+        ),
+    )
+
+
+def chosen_seed(given: int | None) -> int:
+    value = int.from_bytes(os.urandom(4), "big") if given is None else given
+    note(f"seed {value}")
+    return value
+
+
+def refuse(reason: str, **given: object) -> None:
+    """Stop if any of these options was given. `reason` completes a sentence that begins with its name."""
+    for name, value in given.items():
+        if value:
+            raise InputError(f"{'-' if len(name) == 1 else '--'}{name.replace('_', '-')} {reason}")

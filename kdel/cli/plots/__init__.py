@@ -1,0 +1,41 @@
+"""Figures, drawn in the terminal or to a file."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import click
+
+from kdel.cli.files import Write, open_output
+from kdel.cli.plots.figure import Figure, Series
+from kdel.cli.plots.terminal import sketch
+from kdel.cli.rows import width_of
+from kdel.errors import InputError
+
+__all__ = ["Figure", "Series", "plotter"]
+
+
+@contextmanager
+def plotter(
+    name: str | None, force: bool, write: Write, style: str
+) -> Iterator[Callable[[Callable[[], Figure]], None]]:
+    """Gives a function that draws a figure where --plot said. What can go wrong does so before the work begins."""
+    if name is None:
+        yield lambda _: None
+    elif name == "-" and style == "table":
+        yield lambda figure: write(b"\n" + sketch(figure(), width_of(1, 80)).encode())
+    elif name == "-":
+        yield lambda figure: click.echo(sketch(figure(), width_of(2, 80)), err=True, nl=False)
+    else:
+        kind = os.path.splitext(name)[1].lower().lstrip(".")
+        if kind not in ("png", "svg", "pdf"):
+            raise InputError(f"--plot takes a file that ends in .png, .svg or .pdf, or - for the terminal, not {name}")
+        try:
+            from kdel.cli.plots.image import draw
+        except ImportError as error:
+            raise InputError(
+                "plotting to a file needs matplotlib: pip install matplotlib (kdel's extra 'plot'); "
+                "--plot - draws in the terminal without it"
+            ) from error
+        with open_output(name, force) as save:
+            yield lambda figure: save(draw(figure(), kind))

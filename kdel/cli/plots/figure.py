@@ -1,0 +1,35 @@
+"""What a figure shows, apart from how it is drawn. The y axis is always logarithmic."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    points: Sequence[tuple[float, float]]
+    guide: bool = False
+    """A line for reference, not a measurement."""
+    hollow: Sequence[bool] = ()
+    spans: Sequence[tuple[float, float]] = ()
+
+
+@dataclass(frozen=True)
+class Figure:
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    x_base: int | None
+    """Of the x axis's logarithm, if it has one."""
+    hollow: str
+    """What a hollow point means."""
+
+    def place(self, x: float) -> float:
+        """Logarithms are taken here, because n may be too large for a float."""
+        return math.log(x, self.x_base) if self.x_base else x
+
+    @property
+    def has_hollow(self) -> bool:
+        return any(any(series.hollow) for series in self.series)

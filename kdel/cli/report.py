@@ -1,0 +1,172 @@
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import click
+
+from kdel.analysis import Row, redundancy
+from kdel.cli import options
+from kdel.cli.files import Write, distinct_outputs, open_input, open_output, watched
+from kdel.cli.messages import REPORTED, complain, warn
+from kdel.cli.numbers import Several, Whole
+from kdel.cli.plots import Figure, Series, plotter
+from kdel.cli.rows import Column, column, percent, render, row_writer, show, table
+from kdel.codes import SCHEMES, auto_scheme
+from kdel.codes.base import MAX_BITS
+from kdel.errors import InputError
+from kdel.stream.settings import choose_settings
+
+_STREAM_COLUMNS = (
+    column("scheme", is_text=True),
+    column("k"),
+    column("frame"),
+    column("parity"),
+    column("input_bytes"),
+    column("encoded_bytes"),
+    column("frames"),
+    percent("overhead"),
+)
+_WORD_COLUMNS = (
+    Column("scheme", lambda row: row["scheme"] + " *" * (not row["runnable"]), is_text=True),
+    column("length"),
+    column("redundancy"),
+    Column("ratio", lambda row: row["ratio"] if (row["ratio"] or 100) >= 100 else f"{row['ratio']:.2f}"),
+    Column("where the bits go", lambda row: ", ".join(f"{p} {show(b)}" for p, b in row["parts"].items() if b), True),
+)
+
+
+@click.command(short_help="Compare the schemes, or give the exact size of a stream.")
+@click.argument("files", nargs=-1, type=options.PATH, metavar="[FILE]...")
+@click.option("-n", type=Several(Whole(1, None)), metavar="BITS,...", help="Message lengths of words.")
+@click.option("--size", type=Several(Whole(0)), metavar="BYTES,...", help="Sizes of files to be encoded.")
+@click.option("-k", type=Several(options.STRENGTH), metavar="K,...", help="Deletions to survive.")
+@click.option("--scheme", type=Several(options.SCHEME), metavar="S,...", help=f"Of auto, {', '.join(SCHEMES)}.")
+@click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
+@options.stream_shape
+@click.option("--text", is_flag=True, help="With --size: as encode --text writes it.")
+@options.together(options.plot, options.output, options.row_format, options.loudness)
+def report(
+    files: tuple[str, ...],
+    n: tuple[int, ...] | None,
+    size: tuple[int, ...] | None,
+    k: tuple[int, ...] | None,
+    scheme: tuple[str, ...] | None,
+    unit: str | None,
+    frame: int | None,
+    parity: int,
+    text: bool,
+    plot: str | None,
+    output: str | None,
+    force: bool,
+    style: str,
+) -> None:
+    """Exact lengths, without encoding: of words (-n), of a file's stream (--size), or of a stream FILE.
+
+    Lists run in every combination. A word's ratio is its redundancy over 8k log2 n, the paper's leading term.
+
+    \b
+      kdel report -n 256,2^16 -k 2,4
+      kdel report -n 2^6,2^8,2^10,2^12,2^16,2^20 -k 2 --plot -
+      kdel report --size 1GB -k 16 --parity 5
+    """
+    if bool(files) + bool(n) + bool(size) != 1:
+        raise InputError("report on one thing: words (-n BITS -k K), a file's size (--size BYTES) or a stream (FILE)")
+    if n:
+        options.refuse("is for streams, and does not go with -n", frame=frame, parity=parity, text=text)
+        if not k:
+            raise InputError("-n needs -k, the number of deletions to survive")
+    else:
+        options.refuse("draws redundancy against -n", plot=plot)
+    if files:
+        options.refuse("is read from the stream", k=k, scheme=scheme, unit=unit, frame=frame, parity=parity, text=text)
+    distinct_outputs(output, plot)
+    status = 0
+    with open_output(output, force, files) as write, plotter(plot, force, write, style) as draw:
+        if n and k:
+            groups = list(_word_groups(n, k, scheme, unit or "bit"))
+            _write_words(groups, style, write)
+            draw(lambda: redundancy_figure([row for group in groups for row in group]))
+        elif size:
+            with row_writer(style, write, _STREAM_COLUMNS) as add_row:
+                for name, strength, total in product(scheme or ["auto"], k or [None], size):
+                    settings = choose_settings(name, strength, unit or "bit", frame, parity)
+                    add_row(redundancy.stream_row(settings, total, text))
+        else:
+            status = _write_files(files, style, write)
+    click.get_current_context().exit(status)
+
+
+def _word_groups(
+    lengths: Sequence[int], strengths: Sequence[int], schemes: Sequence[str] | None, unit: str
+) -> Iterator[list[Row]]:
+    refusals, combinations = [], list(product(strengths, lengths))
+    for k, n in combinations:
+        try:
+            yield redundancy.word_rows(n, k, schemes, unit)
+        except InputError as refusal:
+            refusals.append((n, k, refusal))
+    if len(refusals) == len(combinations):
+        raise refusals[0][2]
+    for n, k, why in refusals:
+        warn(f"skipped n = {show(n)}, k = {k}: {why}")
+
+
+def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:
+    if style == "table":
+        write(b"\n".join(map(_comparison, groups)))
+        return
+    with row_writer(style, write, ()) as add_row:
+        for group in groups:
+            for row in group:
+                add_row(row)
+
+
+def _comparison(rows: Sequence[Row]) -> bytes:
+    first = rows[0]
+    n, k, unit = first["n"], first["k"], first["unit"]
+    lines = [
+        f"8k log2 n = {show(first['bound'])}. Levenshtein: the best code needs about k log2 n = "
+        f"{show(first['levenshtein_low'])} to 2k log2 n = {show(first['levenshtein_high'])}. "
+        f"Plain repetition adds {show(first['repetition'])}."
+    ]
+    if not all(row["runnable"] for row in rows):
+        lines.append("* Too large to run; the length is that of its formula.")
+    if n <= MAX_BITS:
+        lines.append(f"Pick {auto_scheme(n, k, unit)}: the shortest that is fast here, and what auto takes.")
+    else:
+        lines.append("Pick ladder in a stream, which cuts the data into frames.")
+    title = f"n = {show(n)} bits, k = {k} lost {unit}{'s' * (k > 1)}; lengths in bits"
+    return render(title) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS) + render("\n".join(lines))
+
+
+def _write_files(names: Sequence[str], style: str, write: Write) -> int:
+    status = 0
+    with row_writer(style, write, (column("file", is_text=True), *_STREAM_COLUMNS[1:])) as add_row:
+        for name in names:
+            try:
+                with open_input(name) as source, watched(source) as chunks:
+                    row = redundancy.file_row(chunks)
+            except REPORTED as error:
+                status = max(status, complain(error, about=name))
+            else:
+                add_row({"file": name, **row})
+    return status
+
+
+def redundancy_figure(rows: Sequence[Row]) -> Figure:
+    strengths = sorted({row["k"] for row in rows})
+    series = []
+    for k in strengths:
+        suffix = f", k = {k}" * (len(strengths) > 1)
+        of_k = sorted((row for row in rows if row["k"] == k), key=lambda row: row["n"])
+        for scheme in SCHEMES:
+            own = [row for row in of_k if row["scheme"] == scheme]
+            points = [(row["n"], row["redundancy"]) for row in own]
+            series.append(Series(scheme + suffix, points, hollow=[not row["runnable"] for row in own]))
+        bounds = {"8k log2 n": "bound", "2k log2 n": "levenshtein_high", "k log2 n": "levenshtein_low"}
+        for label, key in list(bounds.items())[: 3 if len(strengths) == 1 else 1]:
+            series.append(
+                Series(label + suffix, sorted({(row["n"], row[key]) for row in of_k if row[key]}), guide=True)
+            )
+    title = f"Redundancy for k = {', '.join(map(str, strengths))} lost {rows[0]['unit']}s"
+    series = [each for each in series if each.points]
+    return Figure(title, "message length n (bits)", "redundancy (bits)", series, x_base=2, hollow="too large to run")

@@ -1,0 +1,132 @@
+"""Rows as JSON Lines, CSV or a table."""
+
+import io
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from kdel.analysis import Row
+from kdel.cli.files import Write
+from kdel.cli.messages import printable
+
+
+class Column(NamedTuple):
+    """One column of a table. JSON and CSV have all of a row's keys."""
+
+    title: str
+    cell: Callable[[Row], Any]
+    is_text: bool = False
+
+
+def column(key: str, title: str = "", is_text: bool = False) -> Column:
+    return Column(title or key.replace("_", " "), lambda row: row[key], is_text)
+
+
+def percent(key: str) -> Column:
+    return Column(key, lambda row: None if row[key] is None else f"{row[key]:,.2%}")
+
+
+def show(value: Any) -> str:
+    """A value as a person wants to read it.
+
+    >>> [show(value) for value in (65536, 2**64, 3 * 10**20, 0.000123456, 1024.0, None)]
+    ['65,536', '2^64', '3.00e20', '0.000123', '1,024', '-']
+    """
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int) and value >= 10**9:
+        if value.bit_count() == 1:
+            return f"2^{value.bit_length() - 1}"
+        if value >= 10**13:
+            from decimal import Decimal
+
+            return f"{Decimal(value):.2e}".replace("+", "")
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return "-" if value is None else f"{value:,}" if isinstance(value, int) else printable(str(value))
+
+
+@contextmanager
+def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[Callable[[Row], None]]:
+    """JSON and CSV rows go out as they come. A table needs all its rows, and comes last, also after a failure."""
+    rows: list[Row] = []
+
+    def add(row: Row) -> None:
+        if style == "table":
+            rows.append(row)
+        else:
+            write(as_json(row) if style == "json" else _as_csv(row, with_header=not rows))
+            rows[:] = [row]
+
+    try:
+        yield add
+    finally:
+        if style == "table" and rows:
+            write(table(rows, columns))
+
+
+def as_json(row: Row) -> bytes:
+    import json
+
+    with _any_integer():
+        return json.dumps(row).encode() + b"\n"
+
+
+def table(rows: Sequence[Row], columns: Sequence[Column]) -> bytes:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for each in columns:
+        justify: Any = "left" if each.is_text else "right"
+        grid.add_column(Text(each.title), justify=justify, overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(show(each.cell(row))) for each in columns))
+    return render(grid)
+
+
+def render(item: Any, descriptor: int = 1) -> bytes:
+    """Any of rich's renderables, as plain text that fits the terminal."""
+    from rich.console import Console
+
+    text = io.StringIO()
+    Console(file=text, width=width_of(descriptor), markup=False, highlight=False, color_system=None).print(item)
+    return "".join(line.rstrip() + "\n" for line in text.getvalue().splitlines()).encode()
+
+
+def width_of(descriptor: int, elsewhere: int = 200) -> int:
+    if os.environ.get("COLUMNS", "").isdecimal():
+        return max(20, int(os.environ["COLUMNS"]))
+    return (os.get_terminal_size(descriptor).columns or 80) if os.isatty(descriptor) else elsewhere
+
+
+def _as_csv(row: Row, with_header: bool) -> bytes:
+    import csv
+    import json
+
+    def cell(key: str, value: Any) -> Any:
+        if key in ("file", "output") and value not in (None, "-") and value[:1] in "=+-@\t\r":
+            return "./" + value  # the same path, but no longer a formula to a spreadsheet
+        if key == "error" and value and value[0] in "=+-@\t\r":
+            return "'" + value
+        return json.dumps(value) if isinstance(value, bool | dict | list | tuple) else value
+
+    text = io.StringIO()
+    with _any_integer():
+        lines = [[cell(key, value) for key, value in row.items()]]
+        csv.writer(text, lineterminator="\n").writerows([list(row), *lines] if with_header else lines)
+    return text.getvalue().encode(errors="surrogateescape")
+
+
+@contextmanager
+def _any_integer() -> Iterator[None]:
+    """Python refuses to print integers of more than 4,300 digits, and `report` goes far beyond."""
+    limit = sys.get_int_max_str_digits()
+    sys.set_int_max_str_digits(0)
+    try:
+        yield
+    finally:
+        sys.set_int_max_str_digits(limit)

@@ -1,0 +1,219 @@
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from kdel.analysis import Row
+from kdel.channel.damage import Damage
+from kdel.cli import options
+from kdel.cli.files import Write, distinct_outputs, open_input, open_output
+from kdel.cli.messages import progress, warn
+from kdel.cli.numbers import Real, Several, Whole
+from kdel.cli.plots import Figure, Series, plotter
+from kdel.cli.rows import as_json, column, row_writer, show
+from kdel.codes import SCHEMES, auto_scheme
+from kdel.errors import InputError
+from kdel.workers import Workers
+
+if TYPE_CHECKING:
+    from kdel.analysis.simulation import Limits, Simulation
+
+_DEFAULT_TRIALS = 1000
+_DAMAGE_LABELS = {
+    "delete": "deletions in a word",
+    "insert": "insertions in a word",
+    "flip": "flips in a word",
+    "rate": "deletion rate",
+    "insert_rate": "insertion rate",
+    "flip_rate": "flip rate",
+    "burst": "burst length",
+    "every": "units between edits",
+}
+_SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
+_LINE = "{:<10} {:>7} {:>2} {:<12} {:>7} {:>7} {:>5} {:>22}"
+
+
+@click.command(short_help="Measure how often words fail under damage.")
+@click.option("-n", type=Several(Whole(1)), metavar="BITS,...", help="Message lengths.")
+@click.option("-k", type=Several(options.STRENGTH), metavar="K,...", help="Strengths of the code.")
+@click.option(
+    "--scheme", type=Several(options.SCHEME), default="auto", metavar="S,...", help=f"Of auto, {', '.join(SCHEMES)}."
+)
+@click.option("--unit", type=options.UNIT, default="bit", help="What is lost.")
+@options.damage(lists=True, delete_names=("--delete",))
+@click.option("--trials", type=Whole(1), metavar="T", help=f"Words for each row.  [default: {_DEFAULT_TRIALS}]")
+@click.option("--max-failures", type=Whole(1), metavar="F", help="End a row at its Fth failure.")
+@click.option("--max-time", type=Real(10**9, positive=True), metavar="SECONDS", help="End a row after this long.")
+@click.option("--exhaustive", is_flag=True, help="Try every distinct pattern, on --trials words.  [default: 1]")
+@click.option("--failures", type=options.PATH, metavar="FILE", help="Save the failing cases, as JSON Lines.")
+@click.option("--replay", type=options.PATH, metavar="FILE", help="Decode the cases of such a file again.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster.")
+@options.together(options.seed, options.jobs, options.plot, options.output, options.row_format, options.loudness)
+def simulate(
+    n: tuple[int, ...] | None,
+    k: tuple[int, ...] | None,
+    scheme: tuple[str, ...],
+    unit: str,
+    trials: int | None,
+    max_failures: int | None,
+    max_time: float | None,
+    exhaustive: bool,
+    failures: str | None,
+    replay: str | None,
+    scheduler: str | None,
+    seed: int | None,
+    jobs: int,
+    plot: str | None,
+    output: str | None,
+    force: bool,
+    style: str,
+    **wanted: Any,
+) -> None:
+    """Send random words through a channel, and count those recovered, refused and wrong.
+
+    Every number may be a comma list, and lists run in every combination. Without any damage given, each word
+    loses k units. The interval is the exact two-sided 95% one. Ctrl-C keeps the rows so far.
+
+    \b
+      kdel simulate -n 256 -k 2 --scheme compact,ladder --delete 2,3
+      kdel simulate -n 1K -k 4,8 --rate 1e-3,2e-3,4e-3 --plot fail.svg
+    """
+    wanted = {key: values for key, values in wanted.items() if values is not None}
+    if replay:
+        options.refuse("does not go with --replay", n=n, k=k, plot=plot, failures=failures, **wanted)
+        return _replay(replay, output, force, style)
+    if not n or not k:
+        raise InputError("give the code's size: -n BITS and -k K")
+    from kdel.analysis.cluster import cluster_workers
+    from kdel.analysis.simulation import Limits
+
+    distinct_outputs(output, failures, plot)
+    if trials is None and max_time is None and not exhaustive:
+        trials = _DEFAULT_TRIALS
+    limits = Limits(trials, max_failures, max_time, exhaustive)
+    runs = _runs(scheme, n, k, unit, wanted, options.chosen_seed(seed), limits)
+    with ExitStack() as stack:
+        write = stack.enter_context(open_output(output, force))
+        save = stack.enter_context(open_output(failures, force)) if failures else lambda _: None
+        draw = stack.enter_context(plotter(plot, force, write, style))
+        workers = stack.enter_context(cluster_workers(scheduler) if scheduler else Workers(jobs))
+        with row_writer(style, write, ()) as add_row:
+            rows, interrupted = _sweep(runs, workers, _line_writer(write) if style == "table" else add_row, save)
+        if rows:
+            draw(lambda: failure_figure(rows))
+    if interrupted:
+        raise KeyboardInterrupt
+
+
+def _runs(
+    schemes: Sequence[str],
+    lengths: Sequence[int],
+    strengths: Sequence[int],
+    unit: str,
+    wanted: dict[str, Any],
+    seed: int,
+    limits: "Limits",
+) -> list["Simulation"]:
+    """One for each combination that can run. The others are skipped with a note, unless none is left."""
+    from kdel.analysis.simulation import Simulation
+    from kdel.analysis.trials import Case
+
+    swept = {key: [values] if key == "at" else values for key, values in wanted.items()}
+    runs, refusals = {}, {}
+    for name, n, k, *values in product(schemes, lengths, strengths, *swept.values()):
+        given = dict(zip(swept, values, strict=True))
+        name = auto_scheme(n, k, unit) if name == "auto" else name
+        try:
+            damage = Damage(**given) if given.keys() - {"burst", "every"} else Damage(delete=k, **given)
+            case = Case(name, n, k, unit, damage, seed)
+            runs[case] = Simulation(case, limits)
+        except InputError as refusal:
+            refusals[f"skipped {name} at n = {n}, k = {k}: {refusal}"] = refusal
+    if not runs and len(refusals) == 1:
+        raise refusals.popitem()[1]
+    for message in refusals:
+        warn(message)
+    if not runs:
+        raise InputError("none of these combinations can run")
+    return list(runs.values())
+
+
+def _sweep(
+    runs: Sequence["Simulation"], workers: Workers, add_row: Callable[[Row], None], save: Write
+) -> tuple[list[Row], bool]:
+    """The rows, and whether Ctrl-C cut them short. The row under way is kept too, with the trials that it had."""
+    rows, interrupted = [], False
+    for number, run in enumerate(runs, 1):
+        try:
+            with progress(f"row {number} of {len(runs)}: {run.case.scheme}, n = {run.case.n}") as update:
+                run.run(workers, lambda failure: save(as_json(failure)), update)
+        except KeyboardInterrupt:
+            interrupted = True
+        if run.trials:
+            rows.append(run.row())
+            add_row(rows[-1])
+        if interrupted:
+            break
+    return rows, interrupted
+
+
+def _line_writer(write: Write) -> Callable[[Row], None]:
+    """A table of fixed widths, so that each row can be written as it ends."""
+    heading = [_LINE.format("scheme", "n", "k", "damage", "trials", "refused", "wrong", "failure rate (95%)") + "\n"]
+
+    def add_row(row: Row) -> None:
+        rate = f"{row['failure_rate']:.2g} ({row['ci_low']:.2g}-{row['ci_high']:.2g})"
+        if not row["failure_rate"]:
+            rate = f"0 (< {row['ci_high']:.2g})"
+        cells = (row["scheme"], row["n"], row["k"], _damage_text(row), row["trials"], row["refused"], row["wrong"])
+        write(("".join(heading) + _LINE.format(*cells, rate) + "\n").encode())
+        heading.clear()
+
+    return add_row
+
+
+def _damage_text(row: Row, without: str = "") -> str:
+    used = [key for key in _DAMAGE_LABELS if key != without and row[key] and (key, row[key]) != ("burst", 1)]
+    words = [f"{_SHORT_NAMES.get(key, key)} {row[key]:g}" for key in used]
+    words += [f"at {len(row['at'])}"] * bool(row["at"])
+    return " ".join(words) or "none" * (not without)
+
+
+def _replay(name: str, output: str | None, force: bool, style: str) -> None:
+    from kdel.analysis.trials import replay_failures
+    from kdel.text import read_lines
+
+    columns = (column("scheme", is_text=True), *map(column, ("n", "k", "seed", "trial")), column("outcome", "", True))
+    with (
+        open_input(name) as source,
+        open_output(output, force, [name]) as write,
+        row_writer(style, write, columns) as add_row,
+    ):
+        for row in replay_failures(read_lines(source.read())):
+            add_row(row)
+
+
+def failure_figure(rows: Sequence[Row]) -> Figure:
+    """Against the first kind of damage that was swept. A row without a failure is drawn at its upper limit."""
+    varied = [key for key in (*_DAMAGE_LABELS, "n", "k") if len({row[key] for row in rows}) > 1]
+    axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
+    groups: dict[str, list[Row]] = {}
+    for row in sorted(rows, key=lambda row: row[axis] or 0):
+        names = [row["scheme"], *(f"{key} = {show(row[key])}" for key in varied if key in "nk" and key != axis)]
+        others = _damage_text(row, without=axis) if set(varied) & _DAMAGE_LABELS.keys() - {axis} else ""
+        groups.setdefault(", ".join(filter(None, [*names, others])), []).append(row)
+    series = [
+        Series(
+            label,
+            [(row[axis], row["failure_rate"] or row["ci_high"]) for row in own],
+            hollow=[not row["failure_rate"] for row in own],
+            spans=[(row["ci_low"] or row["ci_high"], row["ci_high"]) for row in own],
+        )
+        for label, own in groups.items()
+    ]
+    fixed = ", ".join(f"{key} = {show(rows[0][key])}" for key in "nk" if key not in varied)
+    base = 10 if axis.endswith("rate") and all(row[axis] for row in rows) else 2 if axis == "n" else None
+    title = "Words that fail" + f" at {fixed}" * bool(fixed)
+    return Figure(title, _DAMAGE_LABELS.get(axis, axis), "failure rate", series, base, "none failed: 95% upper limit")

@@ -1,0 +1,76 @@
+import sys
+
+import click
+
+from kdel.analysis import Row
+from kdel.cli import options
+from kdel.cli.files import open_input, open_output, watched
+from kdel.cli.messages import REPORTED, complain
+from kdel.cli.rows import column, row_writer
+from kdel.errors import DecodeError
+from kdel.stream.assembler import Loss, read
+from kdel.stream.tally import Tally
+
+_COLUMNS = (
+    column("file", is_text=True),
+    column("status", is_text=True),
+    column("frames"),
+    column("repaired_frames", "repaired"),
+    column("lost_frames", "lost"),
+    column("edits"),
+    column("worst_frame_edits", "worst"),
+    column("k"),
+    column("margin"),
+)
+
+
+@click.command(short_help="Check streams, and count the damage in them.")
+@click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE]...")
+@options.together(options.output, options.row_format, options.jobs, options.loudness)
+def verify(inputs: tuple[str, ...], output: str | None, force: bool, style: str, jobs: int) -> None:
+    """Decode streams without writing their data, and count the damage.
+
+    Each is intact, repairable or lost. The margin is k less the edits in the worst frame; a flip counts as two.
+    Exits 1 if any is lost. With -q, only those that are not intact get a row, which suits cron.
+
+    \b
+      kdel verify archive/*.kdel
+    """
+    worst, quiet, inputs = 0, click.get_current_context().meta["quiet"], inputs or ("-",)
+    with open_output(output, force, inputs) as write, row_writer(style, write, _COLUMNS) as add_row:
+        for name in inputs:
+            try:
+                row, fault = _examine(name, jobs)
+            except REPORTED as error:
+                worst = max(worst, complain(error, about=name))
+                continue
+            if fault:
+                worst = max(worst, complain(fault, about=name))
+            if not quiet or row["status"] != "intact":
+                add_row(row)
+    sys.exit(worst)
+
+
+def _examine(name: str, jobs: int) -> tuple[Row, DecodeError | None]:
+    tally, fault = Tally(count_edits=True), None
+    with open_input(name) as source, watched(source) as chunks:
+        try:
+            for piece in read(chunks, tally, jobs, salvage=source.size is not None):
+                if isinstance(piece, Loss):
+                    fault = fault or DecodeError(piece.message)
+        except DecodeError as error:
+            fault = fault or error
+    k = min((settings.k for settings in tally.settings), default=None)
+    row = {
+        "file": name,
+        "status": "lost" if fault else "repairable" if tally.edits or tally.gaps else "intact",
+        "frames": tally.frames,
+        "repaired_frames": tally.repaired_frames,
+        "lost_frames": tally.lost_frames,
+        "edits": tally.edits,
+        "worst_frame_edits": tally.worst_frame_edits,
+        "k": k,
+        "margin": None if k is None or fault else 0 if tally.gaps else max(0, k - tally.worst_frame_edits),
+        "rebuilt_frames": tally.rebuilt_frames,
+    }
+    return row, fault

@@ -1,0 +1,60 @@
+"""Lines of text from bytes as people save them: gzipped or not, UTF-8 or UTF-16, with any line ending."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+from kdel.errors import InputError
+
+MAX_LINE = 1 << 24
+
+
+def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
+    """Each line without its ending. Bytes that are not text come out as U+FFFD."""
+    try:
+        start, chunks = _peek(chunks)
+        if start.startswith(b"\x1f\x8b"):
+            unzipped = gzip.GzipFile(fileobj=_Reader(chunks))
+            start, chunks = _peek(iter(lambda: unzipped.read1(1 << 16), b""))
+        text = io.TextIOWrapper(io.BufferedReader(_Reader(chunks)), _encoding(start), errors="replace")
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), 1):
+            if len(line) > MAX_LINE:
+                raise InputError(f"line {number} is longer than the limit of {MAX_LINE} characters")
+            yield line.removesuffix("\n")
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"the gzip data is damaged or cut short: {error}") from error
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if start[:2].count(0) == 1:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    rest, start = iter(chunks), b""
+    while len(start) < 4 and (chunk := next(rest, None)) is not None:
+        start += chunk
+    return start, chain([start], rest)
+
+
+class _Reader(io.RawIOBase):
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks, self._left = filter(None, chunks), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._left = self._left or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._left))
+        buffer[:size], self._left = self._left[:size], self._left[size:]
+        return size
