@@ -68,10 +68,7 @@ def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> Code:
     n, k = operator.index(n), operator.index(k)
     check_k(k)
     scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
-    if n > MAX_BITS:
-        instead = "use the ladder scheme in a stream, which takes any length"
-    else:
-        instead = "use the ladder scheme"
+    instead = "use the ladder scheme in a stream, which takes any length" if n > MAX_BITS else "use the ladder scheme"
     limit = find_scheme(scheme).load().max_bits(k)
     if not limit:
         raise InputError(f"{scheme} cannot run at k = {k}; {instead}")
