@@ -33,6 +33,9 @@ class _Commands(click.Group):
             for name in ("SIGTERM", "SIGHUP"):
                 if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
                     signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+        # Freeing one large block raises glibc's threshold for handing memory back. Without that, the buffers
+        # of every batch are mapped and faulted in afresh, which takes a third of a decoding's time.
+        bytes(16 << 20)
         try:
             return super().invoke(ctx)
         except KeyboardInterrupt:

@@ -12,6 +12,7 @@ would let them plant a bad stretch under every salt at once.
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from kdel.bits import ceil_div
 
@@ -31,6 +32,11 @@ def mask(items: Sequence[bytes], size: int, seed: int) -> list[bytes]:
     return masked
 
 
+def digests(items: Sequence[bytes], size: int, start: int, stop: int) -> list[bytes]:
+    """SHA-256 of bytes `start` to `stop` of each item. All are `size` bytes long."""
+    return [hashlib.sha256(item[start:stop]).digest() for item in items]
+
+
 @dataclass(frozen=True)
 class Scrambler:
     """Maps bodies of `bits` bits to payloads: one byte of salt, then the scrambled body.
@@ -40,35 +46,37 @@ class Scrambler:
 
     bits: int
     mask: Callable[[Sequence[bytes], int, int], list[bytes]] = mask
+    digests: Callable[[Sequence[bytes], int, int, int], list[bytes]] = digests
 
-    @property
+    @cached_property
     def size(self) -> int:
         return ceil_div(self.bits, 8)
 
-    @property
+    @cached_property
     def head(self) -> int:
         return min(16, self.bits // 16)
 
-    def digest(self, body: bytes) -> bytes:
-        return hashlib.sha256(body[self.head :]).digest()
+    def hashed(self, bodies: Sequence[bytes]) -> list[tuple[bytes, bytes]]:
+        """Each body, with the digest of its tail."""
+        return list(zip(bodies, self.digests(bodies, self.size, self.head, self.size), strict=True))
 
     def scramble(self, hashed: Iterable[tuple[bytes, bytes]], salt: int) -> list[bytes]:
         """The payload of each (body, its digest) under one salt."""
         salted = bytes([salt])
-        halfway = [salted + self._turn_head(body, salted, digest) for body, digest in hashed]
+        halfway = [salted + self._turn(body, salted, digest) + body[self.head :] for body, digest in hashed]
         return self.mask(halfway, 1 + self.size, 1 + self.head)
 
     def unscramble(self, payloads: Sequence[bytes]) -> list[bytes]:
         last_byte = 0xFF << -self.bits % 8 & 0xFF
-        bodies = []
-        for halfway in self.mask(payloads, 1 + self.size, 1 + self.head):
-            body = halfway[1:-1] + bytes([halfway[-1] & last_byte])
-            bodies.append(self._turn_head(body, halfway[:1], self.digest(body)))
-        return bodies
+        halfway = self.mask(payloads, 1 + self.size, 1 + self.head)
+        bodies = [item[1:-1] + bytes([item[-1] & last_byte]) for item in halfway]
+        return [
+            self._turn(body, payload[:1], digest) + body[self.head :]
+            for payload, (body, digest) in zip(payloads, self.hashed(bodies), strict=True)
+        ]
 
-    def _turn_head(self, body: bytes, salt: bytes, digest: bytes) -> bytes:
-        head = self.head
-        return _xor(body[:head], hashlib.shake_128(salt + digest).digest(head)) + body[head:]
+    def _turn(self, body: bytes, salt: bytes, digest: bytes) -> bytes:
+        return _xor(body[: self.head], hashlib.shake_128(salt + digest).digest(self.head))
 
 
 def _xor(a: bytes, b: bytes) -> bytes:

@@ -1,6 +1,6 @@
 """Reads one record at a known or a guessed place of the tape."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from bitarray import bitarray
@@ -8,7 +8,7 @@ from bitarray import bitarray
 from kdel.bits import UNIT_BITS, zeros
 from kdel.codes.align import find_end
 from kdel.stream.envelope import STRENGTHS, Envelope, beacon_envelope
-from kdel.stream.record import Record, unpack_beacon, unpack_frame
+from kdel.stream.record import Record, unpack_beacon, unpack_frames
 from kdel.stream.settings import Settings
 from kdel.stream.tape import Tape
 from kdel.stream.writer import seal
@@ -20,11 +20,13 @@ class Guess(NamedTuple):
     envelope: Envelope
     settings: Settings | None
 
-    def unpack(self, message: bitarray | None, near: int) -> Record | None:
-        if message is None:
-            return None
-        content = message.tobytes()
-        return unpack_frame(content, self.settings, near) if self.settings else unpack_beacon(content, near)
+    def unpack(self, messages: Sequence[bitarray | None], near: int) -> list[Record | None]:
+        contents = [message.tobytes() for message in messages if message is not None]
+        if self.settings and contents:
+            records = iter(unpack_frames(contents, self.settings, near))
+        else:
+            records = (unpack_beacon(content, near) for content in contents)
+        return [None if message is None else next(records) for message in messages]
 
 
 class Found(NamedTuple):
@@ -48,8 +50,8 @@ def open_shortened(tape: Tape, start: int, guesses: Iterable[Guess], near: int) 
     for guess in guesses:
         envelope = guess.envelope
         stop = start + envelope.body
-        [message] = envelope.code.recover_many([tape.cut(start + len(envelope.ones), stop - envelope.missing)])
-        if record := guess.unpack(message, near):
+        window = tape.cut(start + len(envelope.ones), stop - envelope.missing)
+        if record := guess.unpack(envelope.code.recover_many([window]), near)[0]:
             return Found(record, envelope, start, stop)
     return None
 
@@ -59,7 +61,7 @@ def open_mangled(tape: Tape, start: int, guesses: Iterable[Guess], near: int) ->
     for guess in guesses:
         envelope = guess.envelope
         for message in envelope.code.guesses(_region(tape, envelope, start), envelope.ones, envelope.zeros):
-            if record := guess.unpack(message, near):
+            if record := guess.unpack([message], near)[0]:
                 return locate(tape, record, envelope, start)
     return None
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bitarray import bitarray
 
 from kdel.bits import ones
-from kdel.stream.envelope import Envelope, frame_envelope
+from kdel.stream.envelope import Envelope, envelope_for, frame_envelope
 from kdel.stream.opener import Found, Guess, any_beacon, edit_limit, open_mangled, open_shortened
 from kdel.stream.record import Record
 from kdel.stream.schedule import DATA, HEADER, Schedule, Slot
@@ -111,7 +111,7 @@ class _StreamReader:
             for start, record in chain.from_iterable(batches):
                 if record is None or record.slot != self.slot or record.schedule.settings != self.schedule.settings:
                     return
-                envelope = guess_for(record.schedule, record.slot).envelope
+                envelope = envelope_for(record.schedule, record.slot)
                 yield from self._accept(Found(record, envelope, start, start + envelope.body))
 
     def _batches(self, slot: Slot | None, at: int | None) -> Iterator[list[_Cut]]:
@@ -201,14 +201,13 @@ def _skips(found: Found, at: int) -> bool:
 
 
 def _open_batch(cuts: Sequence[_Cut]) -> list[tuple[int, Record | None]]:
-    def decode(key: tuple[Envelope, int], windows: list[bitarray]) -> list[bitarray | None]:
-        envelope, length = key
-        return (
-            envelope.code.peek_many(windows) if length == envelope.word_length else envelope.code.recover_many(windows)
-        )
+    def open_alike(key: tuple[Envelope, int], alike: list[_Cut]) -> list[tuple[int, Record | None]]:
+        (envelope, length), first = key, alike[0]
+        decode = envelope.code.peek_many if length == envelope.word_length else envelope.code.recover_many
+        records = first.guess.unpack(decode([cut.window for cut in alike]), first.slot.frame)
+        return [(cut.start, record) for cut, record in zip(alike, records, strict=True)]
 
-    messages = map_in_groups(decode, [((cut.guess.envelope, len(cut.window)), cut.window) for cut in cuts])
-    return [(cut.start, cut.guess.unpack(m, cut.slot.frame)) for cut, m in zip(cuts, messages, strict=True)]
+    return map_in_groups(open_alike, [((cut.guess.envelope, len(cut.window)), cut) for cut in cuts])
 
 
 def _past_remnant(tape: Tape, last: Found, at: int) -> int | None:

@@ -1,8 +1,10 @@
 """The content of one codeword of a stream, with the checksums that guard it."""
 
+from collections.abc import Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
+from kdel.codes.ladder.backend import digests
 from kdel.stream.schedule import Schedule, Slot
 from kdel.stream.settings import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
 
@@ -42,16 +44,20 @@ def next_link(link: bytes, digest: bytes) -> bytes:
     return sha256(link + digest).digest()[:_LINK_BYTES]
 
 
-def unpack_frame(content: bytes, settings: Settings, near: int) -> Record | None:
-    """The record, if it passes its checksum. Frame numbers wrap, so it takes the one closest to `near`."""
-    data, fields = content[:-TRAILER_BYTES], content[-TRAILER_BYTES:-_TAG_BYTES]
-    digest = digest_of(data)
-    if _tag(settings.packed, fields, digest) != content[-_TAG_BYTES:]:
-        return None
-    record = _record(settings, fields, data, digest, near)
-    if record is None or record.slot.is_beacon or record.schedule.data_size(record.slot) != len(data):
-        return None
-    return record
+def unpack_frames(contents: Sequence[bytes], settings: Settings, near: int) -> list[Record | None]:
+    """The record of each, if it passes its checksum. All are equally long.
+
+    Frame numbers wrap, so it takes the one closest to `near`.
+    """
+    size = len(contents[0]) - TRAILER_BYTES
+    records: list[Record | None] = []
+    for content, digest in zip(contents, digests(contents, size + TRAILER_BYTES, 0, size), strict=True):
+        fields, record = content[size:-_TAG_BYTES], None
+        if _tag(settings.packed, fields, digest) == content[-_TAG_BYTES:]:
+            record = _record(settings, fields, content[:size], digest, near)
+        fits = record and not record.slot.is_beacon and record.schedule.data_size(record.slot) == size
+        records.append(record if fits else None)
+    return records
 
 
 def unpack_beacon(content: bytes, near: int) -> Record | None:

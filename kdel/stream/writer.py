@@ -1,11 +1,11 @@
 """Bytes in, stream out. It looks two frames ahead, so it needs neither the length nor a second pass."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
 
 from bitarray import bitarray
 
 from kdel.bits import from_bytes
+from kdel.codes.ladder.backend import digests
 from kdel.stream.envelope import Envelope, envelope_for
 from kdel.stream.record import Record, digest_of, next_link
 from kdel.stream.schedule import DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
@@ -37,39 +37,42 @@ def _as_text(records: Sequence[Record]) -> bytes:
 
 
 def _batches(chunks: Iterable[bytes], settings: Settings) -> Iterator[list[Record]]:
-    size, batch_size = settings.frame, settings.batch
-    schedule = Schedule(settings, None)
+    """What has arrived is not kept waiting for a full batch."""
     slot: Slot | None = HEADER
-    held, held_from = b"", 0
     link, group = b"", dict[int, bytes]()
-    for chunk in chain(chunks, [None]):
-        if chunk is None:
-            schedule = Schedule(settings, held_from + len(held))
-        else:
-            held += chunk
+    for schedule, frames in _frames(chunks, settings):
         batch = []
-        while slot is not None:
-            at = slot.frame * size - held_from
-            if chunk is not None and len(held) - at < 2 * size:
-                held, held_from = held[at:], held_from + at
-                break
-            link = link or next_link(b"", digest_of(held[:size]))
-            if slot.is_beacon:
-                data = b""
-            elif slot.row == DATA:
-                data = held[at : at + size]
-            else:
-                from kdel.stream.parity import parity_frame
-
-                data = parity_frame(group, slot.row - FIRST_PARITY, schedule.data_size(slot))
-            batch.append(Record(schedule, slot, link, data, digest_of(data)))
+        while slot is not None and slot.frame in frames:
+            data, digest = frames[slot.frame]
+            link = link or next_link(b"", digest)
+            if slot.row != DATA:
+                data = b"" if slot.is_beacon else _parity(group, schedule, slot)
+                digest = digest_of(data)
+            batch.append(Record(schedule, slot, link, data, digest))
             if slot.row == DATA:
-                link = next_link(link, batch[-1].digest)
+                link = next_link(link, digest)
                 if settings.parity:
                     group = {**group, slot.frame % GROUP: data} if slot.frame % GROUP else {0: data}
             slot = schedule.after(slot)
-            if len(batch) > batch_size + batch_size // 8:
-                yield batch
-                batch = []
-        if batch:
-            yield batch
+        yield batch
+
+
+def _frames(chunks: Iterable[bytes], settings: Settings) -> Iterator[tuple[Schedule, dict[int, tuple[bytes, bytes]]]]:
+    """By number, each frame's data and digest, as soon as it is known whether the end is within two frames."""
+    size, held, first = settings.frame, b"", 0
+    for chunk in chunks:
+        held += chunk
+        starts = range(0, len(held) - 2 * size + 1, size)
+        for i in range(0, len(starts), settings.batch):
+            frames = [held[at : at + size] for at in starts[i : i + settings.batch]]
+            hashed = zip(frames, digests(frames, size, 0, size), strict=True)
+            yield Schedule(settings, None), dict(enumerate(hashed, first + i))
+        held, first = held[len(starts) * size :], first + len(starts)
+    frames = [held[at : at + size] for at in range(0, max(1, len(held)), size)]
+    yield Schedule(settings, first * size + len(held)), dict(enumerate(((f, digest_of(f)) for f in frames), first))
+
+
+def _parity(group: dict[int, bytes], schedule: Schedule, slot: Slot) -> bytes:
+    from kdel.stream.parity import parity_frame  # brings in numpy
+
+    return parity_frame(group, slot.row - FIRST_PARITY, schedule.data_size(slot))

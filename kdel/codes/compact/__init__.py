@@ -59,8 +59,8 @@ class Compact(Code):
 
     def candidate(self, message: bitarray, salt: int) -> bitarray:
         """The word of this message under this salt, certified or not."""
-        scrambler, body = Scrambler(self.n), message.tobytes()
-        [payload] = scrambler.scramble([(body, scrambler.digest(body))], salt)
+        scrambler = Scrambler(self.n)
+        [payload] = scrambler.scramble(scrambler.hashed([message.tobytes()]), salt)
         word = from_bytes(payload, 8 + self.n)[8 - SALT_BITS :]
         return word + from_int(checksum(word, self.columns), self.parts["checksum"])
 

@@ -50,7 +50,7 @@ class Ladder(Code):
     def encode_many(self, messages: Sequence[bitarray]) -> list[bitarray]:
         kernel, scrambler = backend.load(self.layout, backend.COMPILED)
         bodies = [message.tobytes().ljust(scrambler.size, b"\0") for message in messages]
-        waiting = {i: (body, scrambler.digest(body)) for i, body in enumerate(bodies)}
+        waiting = dict(enumerate(scrambler.hashed(bodies)))
         done, length = {}, self.length
         for salt in range(1 << SALT_BITS):
             words = kernel.assemble(scrambler.scramble(waiting.values(), salt))

@@ -17,6 +17,9 @@ try:
 except ImportError:
     COMPILED = False
 
+digests = _kernel.digests if COMPILED and hasattr(_kernel, "digests") else scramble.digests
+"""The kernel has its own only on processors with SHA instructions."""
+
 
 @lru_cache(maxsize=32)
 def load(layout: Layout, compiled: bool) -> "tuple[_kernel.Kernel | reference.Kernel, scramble.Scrambler]":
@@ -27,4 +30,4 @@ def load(layout: Layout, compiled: bool) -> "tuple[_kernel.Kernel | reference.Ke
         return reference.Kernel(layout), scramble.Scrambler(body_bits)
     polynomials = tuple(POLYNOMIALS[width] for width in layout.widths)
     kernel = _kernel.Kernel(layout.k, layout.unit, layout.symbols, polynomials, layout.trim, layout.markers)
-    return kernel, scramble.Scrambler(body_bits, _kernel.mask)
+    return kernel, scramble.Scrambler(body_bits, _kernel.mask, digests)

@@ -11,11 +11,12 @@
 #define SLACK 96
 
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 25")
 
-/* A HOT function is compiled twice where the loader can choose between the two at run time. */
+/* A HOT function is compiled for several instruction sets where the loader can choose one at run time. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(KDEL_NO_CLONES) && __has_attribute(target_clones)
 #if !defined(__clang__) && __GNUC__ >= 12
-#define HOT static __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define HOT static __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #else
 #define HOT static __attribute__((target_clones("avx2", "default")))
 #endif
@@ -71,6 +72,23 @@ INLINE void push_bits(Writer *writer, uint64_t value, unsigned width) {
 }
 
 INLINE void push_span(Writer *writer, const uint8_t *bits, size_t start, size_t length) {
+    if (length >= 128) {
+        /* Once the writer is on a byte's edge, whole words are independent of each other, and vectorise. */
+        unsigned lead = 8 - writer->count;
+        push_bits(writer, get_bits(bits, start, lead), lead);
+        start += lead, length -= lead;
+        const uint8_t *restrict from = bits + start / 8;
+        uint8_t *restrict to = writer->at;
+        const size_t size = length / 64 * 8;
+        const unsigned shift = start % 8;
+        const uint64_t high = 0x0101010101010101 * (0xFF << shift & 0xFF);
+        for (size_t i = 0; i < size; i += 8) {
+            uint64_t own = LITTLE_END(load64(from + i)), next = LITTLE_END(load64(from + i + 1));
+            store64(to + i, LITTLE_END((own << shift & high) | (next >> (8 - shift) & ~high)));
+        }
+        writer->at += size;
+        start += 8 * size, length -= 8 * size;
+    }
     for (; length > 56; start += 56, length -= 56) push_bits(writer, get_bits(bits, start, 56), 56);
     if (length) push_bits(writer, get_bits(bits, start, length), length);
 }

@@ -37,52 +37,51 @@ INLINE uint64_t matches(const uint8_t *reversed, size_t position, unsigned unit,
     return found;
 }
 
-/* One unit of the recurrence. The top k - 1 .. 63 bits of `steps` stay set. Returns the rise of cost[1]. */
-INLINE unsigned advance(uint64_t *steps, uint64_t match, uint64_t fresh_top) {
-    uint64_t kept = *steps & match, moved = (*steps + kept) | (*steps - kept);
-    *steps = moved >> 1 | fresh_top;
-    return moved & 1;
-}
-
-/* Takes `steps` through one probe. Returns 0 on a violation. */
+/* Takes `steps` through one probe. Its bits k - 1 to 63 stay set. Returns 0 on a violation. */
 INLINE int cross(const Ladder *ladder, const uint8_t *reversed, uint32_t probe, uint64_t *state) {
     const unsigned k = ladder->k, unit = ladder->unit;
     const uint64_t top = ~0ull << (k - 1);
-    uint32_t position = ladder->start[probe], end = ladder->start[probe + 1];
     uint64_t steps = *state;
     unsigned cost = 0;
-    if (unit == 1 && k + MAX_WIDTH <= 56) /* one window holds the probe and all that it is compared with */
-        for (uint64_t bits = window(reversed, position); position < end; position++, bits >>= 1)
-            cost += advance(&steps, bits >> 1 ^ ((bits & 1) - 1), top);
-    else
-        for (; position < end; position += unit) cost += advance(&steps, matches(reversed, position, unit, k), top);
+    for (uint32_t position = ladder->start[probe]; position < ladder->start[probe + 1]; position += unit) {
+        uint64_t kept = steps & matches(reversed, position, unit, k), moved = (steps + kept) | (steps - kept);
+        cost += moved & 1;
+        steps = moved >> 1 | top;
+    }
     if (!cost) return 0;
     while (--cost && ~steps) steps |= steps + 1;
     *state = steps;
     return 1;
 }
 
-#define UNKNOWN_LAG 0xFF
+/* For any layout. Level 0 meets every probe, and marks those that leave a fresh state fresh. */
+INLINE int certified_singly(const Ladder *ladder, Scratch *scratch) {
+    const uint64_t fresh = ~0ull;
+    uint8_t *harmless = scratch->flag;
+    memset(harmless, 0, ladder->symbols + 1);
+    for (unsigned v = 0; v < ladder->coded; v++) {
+        uint64_t steps = fresh;
+        for (uint32_t probe = 2 << v; probe <= ladder->symbols; probe += 2 << v) {
+            if (steps == fresh && harmless[probe]) continue;
+            if (!cross(ladder, scratch->reversed, probe, &steps)) return 0;
+            harmless[probe] = steps == fresh; /* no state is costlier than a fresh one, going in or out */
+        }
+    }
+    return 1;
+}
 
-/* For each probe, eight at a time: how many lags, from 1 up, fail to carry a fresh matcher through it
- * without a catch. k means that it cannot start a violation. Probe i is lag[i / 2]. */
-INLINE void filter_probes(const Ladder *ladder, Scratch *scratch) {
-    const unsigned k = ladder->k;
-    const uint32_t probes = ladder->symbols / 2, *start = ladder->start;
-    unsigned widest = 0;
-    for (unsigned v = 1; v < ladder->levels; v++)
-        widest = ladder->level[v].field.width > widest ? ladder->level[v].field.width : widest;
-    if (ladder->unit != 1 || widest + k > 32) {
-        memset(scratch->lag, UNKNOWN_LAG, probes + 1);
-        return;
-    }
-    uint32_t *bits = scratch->row, *inside = scratch->value;
-    const uint8_t *reversed = scratch->reversed;
-    uint8_t *lags = scratch->lag;
-    for (uint32_t j = 1; j <= probes; j++) {
-        bits[j] = window(reversed, start[2 * j]);
-        inside[j] = (1u << (start[2 * j + 1] - start[2 * j])) - 1;
-    }
+/* The rest is for bits, where a probe and the k bits after it fit one lane. Probe j is symbol 2j:
+ * bits[j] starts with it, and inside[j] masks it. */
+
+INLINE int any_lane(const Lanes *lanes) {
+    uint32_t any = 0;
+    for (unsigned lane = 0; lane < LANES; lane++) any |= (*lanes)[lane];
+    return any != 0;
+}
+
+/* lags[j] is how many lags, from 1 up, fail to carry a fresh matcher through probe j without a catch.
+ * 0 is a violation, and k hands nothing on to the next probe. */
+INLINE void filter_probes(unsigned k, uint32_t probes, const uint32_t *bits, const uint32_t *inside, uint8_t *lags) {
     for (uint32_t j = 1; j <= probes; j += LANES) {
         Lanes x = *(Lanes *)(bits + j), probe = *(Lanes *)(inside + j), ahead = x, left = probe, failed = {0};
         for (unsigned lag = 1; lag <= k; lag++) {
@@ -95,42 +94,77 @@ INLINE void filter_probes(const Ladder *ladder, Scratch *scratch) {
     }
 }
 
-/* Whether scratch->in is certified. */
-HOT int certified(const Ladder *ladder, Scratch *scratch) {
-    const uint64_t fresh = ~0ull;
-    const unsigned k = ladder->k;
-    const uint32_t probes = ladder->symbols / 2;
-    reverse_bytes(scratch->reversed, scratch->in, bytes_for(ladder->length));
-    filter_probes(ladder, scratch);
-    /* Only a probe that a fresh matcher can cross starts anything. The list shrinks from level to level. */
-    uint32_t *starters = scratch->row, count = 0;
-    const uint8_t *lags = scratch->lag;
+/* `cross`, for eight probes side by side. */
+INLINE int cross_lanes(const Ladder *ladder, const Lanes *bits, const Lanes *inside, Lanes *state) {
+    const uint32_t top = ~0u << (ladder->k - 1);
+    Lanes x = *bits, left = *inside, steps = *state, cost = {0};
+    for (unsigned i = 0; i < ladder->widest_probe; i++, x >>= 1, left >>= 1) {
+        Lanes active = -(left & 1), kept = steps & (x >> 1 ^ ((x & 1) - 1)), moved = (steps + kept) | (steps - kept);
+        cost += moved & left & 1;
+        steps = ((moved >> 1 | top) & active) | (steps & ~active);
+    }
+    Lanes violated = (Lanes)(cost == 0);
+    for (unsigned rise = 1; rise < ladder->k; rise++) steps |= (steps + 1) & (Lanes)(cost > rise);
+    *state = steps;
+    return !any_lane(&violated);
+}
+
+/* Takes each of `count` stretches through its next probe, until all are fresh again or off the word. */
+INLINE int follow(const Ladder *ladder, Scratch *scratch, uint32_t count, uint32_t stride) {
+    const uint32_t probes = ladder->symbols / 2, *bits = scratch->row, *inside = scratch->value;
+    uint32_t *at = scratch->stretch_at, *state = scratch->stretch_state;
+    while (count) {
+        uint32_t kept = 0;
+        for (uint32_t first = 0; first < count; first += LANES) {
+            Lanes j, x, probe, steps;
+            for (unsigned lane = 0; lane < LANES; lane++) {
+                uint32_t s = first + lane < count ? first + lane : first;
+                j[lane] = at[s], x[lane] = bits[at[s]], probe[lane] = inside[at[s]], steps[lane] = state[s];
+            }
+            if (!cross_lanes(ladder, &x, &probe, &steps)) return 0;
+            for (unsigned lane = 0; lane < LANES; lane++) {
+                at[kept] = j[lane] + stride, state[kept] = steps[lane];
+                kept += (first + lane < count) & (steps[lane] != ~0u) & (j[lane] + stride <= probes);
+            }
+        }
+        count = kept;
+    }
+    return 1;
+}
+
+/* A shortest violation begins at a probe that a fresh matcher can cross, so only those are followed. */
+INLINE int certified_in_lanes(const Ladder *ladder, Scratch *scratch) {
+    const uint32_t probes = ladder->symbols / 2, *start = ladder->start, k = ladder->k;
+    uint32_t *bits = scratch->row, *inside = scratch->value, *starters = scratch->starters, count = 0;
+    uint8_t *lags = scratch->flag;
+    const uint8_t *reversed = scratch->reversed;
+    for (uint32_t j = 1; j <= probes; j++) bits[j] = window(reversed, start[2 * j]);
+    for (size_t j = 1; j <= probes; j++) inside[j] = (1u << (start[2 * j + 1] - start[2 * j])) - 1;
+    filter_probes(k, probes, bits, inside, lags);
+    if (memchr(lags + 1, 0, probes)) return 0;
     for (uint32_t j = 1; j <= probes; j++) {
         starters[count] = j;
         count += lags[j] != k;
     }
     for (unsigned v = 0; v < ladder->coded; v++) {
-        uint32_t done = 0, kept = 0;
+        uint32_t stretches = 0, kept = 0;
         for (uint32_t s = 0; s < count; s++) {
             uint32_t j = starters[s];
+            scratch->stretch_at[stretches] = j + (1 << v);
+            scratch->stretch_state[stretches] = ~(1u << (lags[j] - 1));
+            stretches += j + (1 << v) <= probes;
             starters[kept] = j;
             kept += !(j >> v & 1);
-            if (j <= done) continue;
-            uint64_t steps = fresh;
-            if (lags[j] == UNKNOWN_LAG) {
-                if (!cross(ladder, scratch->reversed, 2 * j, &steps)) return 0;
-            } else if (lags[j] == 0) {
-                return 0;
-            } else {
-                steps ^= 1ull << (lags[j] - 1);
-            }
-            while (steps != fresh && j + (1 << v) <= probes) {
-                j += 1 << v;
-                if (!cross(ladder, scratch->reversed, 2 * j, &steps)) return 0;
-            }
-            done = j;
         }
+        if (!follow(ladder, scratch, stretches, 1 << v)) return 0;
         count = kept;
     }
     return 1;
+}
+
+/* Whether scratch->in is certified. */
+HOT int certified(const Ladder *ladder, Scratch *scratch) {
+    reverse_bytes(scratch->reversed, scratch->in, bytes_for(ladder->length));
+    if (ladder->unit == 1 && ladder->widest_probe + ladder->k <= 32) return certified_in_lanes(ladder, scratch);
+    return certified_singly(ladder, scratch);
 }

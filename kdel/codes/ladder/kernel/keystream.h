@@ -1,18 +1,17 @@
 /* The scrambler's keystream: block j is the first 168 bytes of SHAKE-128(seed, j), as in FIPS 202.
- * A block is one Keccak permutation, so four blocks go through the vector unit side by side. */
+ * A block is one Keccak permutation, so eight blocks go through the vector unit side by side. */
 #pragma once
 
 #include "bits.h"
 
 #define RATE 168
 #define MAX_SEED 64
-#define WAYS 4
+#define WAYS 8
 #define MAX_KEYSTREAM ((size_t)RATE << 16)
 
 typedef uint64_t Ways __attribute__((vector_size(8 * WAYS)));
 
 #define ROTATE(x, n) ((n) ? (x) << (n) | (x) >> ((64 - (n)) % 64) : (x))
-#define UNROLL _Pragma("GCC unroll 25")
 
 /* Filled in by keccak_setup, from their definitions in the standard. */
 static uint64_t round_constants[24];

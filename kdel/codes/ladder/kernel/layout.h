@@ -22,7 +22,7 @@ typedef struct {
 
 /* Read-only once built, so threads share it. Positions and lengths are in bits. */
 typedef struct {
-    unsigned k, unit, blocks, levels, coded;
+    unsigned k, unit, blocks, levels, coded, widest_probe;
     uint32_t symbols, trim, length, room, spans;
     uint32_t marker[MAX_MARKERS + 1]; /* by symbol >> coded */
     Level level[MAX_LEVELS];
@@ -32,8 +32,8 @@ typedef struct {
 
 /* Working memory of one call. */
 typedef struct {
-    uint8_t *in, *out, *reversed, *lag;
-    uint32_t *value, *row;
+    uint32_t *value, *row, *starters, *stretch_at, *stretch_state;
+    uint8_t *flag, *in, *out, *reversed;
 } Scratch;
 
 INLINE unsigned level_of(uint32_t symbol) { return __builtin_ctz(symbol); }
@@ -58,6 +58,8 @@ static int make_ladder(Ladder *ladder) {
     ladder->start = calloc(ladder->symbols + 2, sizeof(uint32_t));
     ladder->span = calloc(ladder->k * ladder->levels, sizeof(Span));
     if (!ladder->start || !ladder->span) return 0;
+    for (unsigned v = 1; v < ladder->levels; v++)
+        if (ladder->level[v].field.width > ladder->widest_probe) ladder->widest_probe = ladder->level[v].field.width;
     uint32_t open = 0;
     for (uint32_t i = 1; i <= ladder->symbols; i++) {
         const Level *level = &ladder->level[level_of(i)];
@@ -71,6 +73,17 @@ static int make_ladder(Ladder *ladder) {
     ladder->length = open; /* the last symbol is the last of its level, so it closed a span */
     for (unsigned v = 0; v < ladder->coded; v++)
         if (!make_level(ladder, &ladder->level[v])) return 0;
+    return 1;
+}
+
+/* One zeroed block, which `value` points to. 0 if memory ran out. */
+static int make_scratch(const Ladder *ladder, Scratch *scratch) {
+    const size_t cells = ladder->symbols + 2 * LANES, buffer = bytes_for(ladder->length) + SLACK;
+    uint32_t *words = calloc(cells * (5 * sizeof(uint32_t) + 1) + 3 * buffer, 1);
+    if (!words) return 0;
+    uint8_t *flag = (uint8_t *)(words + 5 * cells), *in = flag + cells;
+    *scratch = (Scratch){words, words + cells, words + 2 * cells, words + 3 * cells, words + 4 * cells,
+                         flag,  in,            in + buffer,       in + 2 * buffer};
     return 1;
 }
 

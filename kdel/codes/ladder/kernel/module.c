@@ -6,10 +6,12 @@
 #include <Python.h>
 
 #include "certificate.h"
+#include "digest.h"
 #include "keystream.h"
 #include "matcher.h"
 
 #define MAX_SYMBOLS (1 << 18)
+#define BYTES(object) ((uint8_t *)PyBytes_AS_STRING(object))
 
 typedef struct {
     PyObject_HEAD
@@ -46,25 +48,24 @@ static PyObject *run(const Ladder *ladder, Step step, PyObject *sequence, uint32
     PyObject *items = checked_items(sequence, in_size);
     if (!items) return NULL;
     const Py_ssize_t count = PyTuple_GET_SIZE(items);
-    const size_t buffer = bytes_for(ladder->length) + SLACK, cells = ladder->symbols + 2 * LANES;
-    uint32_t *memory = calloc(2 * cells * sizeof(uint32_t) + cells + 3 * buffer + count, 1);
-    PyObject *results = memory ? blank_list(count, out_size) : PyErr_NoMemory();
+    Scratch scratch = {0};
+    uint8_t *passed = malloc(count + 1);
+    PyObject *results = passed && make_scratch(ladder, &scratch) ? blank_list(count, out_size) : PyErr_NoMemory();
     if (results) {
-        uint8_t *bytes = (uint8_t *)(memory + 2 * cells), *passed = bytes + 3 * buffer + cells;
-        Scratch scratch = {bytes, bytes + buffer, bytes + 2 * buffer, bytes + 3 * buffer, memory, memory + cells};
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < count; i++) {
-            memcpy(scratch.in, PyBytes_AS_STRING(PyTuple_GET_ITEM(items, i)), in_size);
+            memcpy(scratch.in, BYTES(PyTuple_GET_ITEM(items, i)), in_size);
             scratch.in[in_size - 1] &= 0xFF << (8 * in_size - in_bits);
             passed[i] = step(ladder, &scratch);
-            if (passed[i]) memcpy(PyBytes_AS_STRING(PyList_GET_ITEM(results, i)), scratch.out, out_size);
+            if (passed[i]) memcpy(BYTES(PyList_GET_ITEM(results, i)), scratch.out, out_size);
         }
         Py_END_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < count; i++)
             if (!out_size) PyList_SetItem(results, i, PyBool_FromLong(passed[i]));
             else if (!passed[i]) PyList_SetItem(results, i, Py_NewRef(Py_None));
     }
-    free(memory);
+    free(scratch.value);
+    free(passed);
     Py_DECREF(items);
     return results;
 }
@@ -99,13 +100,31 @@ static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
     if (results) {
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++) {
-            memcpy(data, PyBytes_AS_STRING(PyTuple_GET_ITEM(items, i)), size);
+            memcpy(data, BYTES(PyTuple_GET_ITEM(items, i)), size);
             mask(data, size, seed);
-            memcpy(PyBytes_AS_STRING(PyList_GET_ITEM(results, i)), data, size);
+            memcpy(BYTES(PyList_GET_ITEM(results, i)), data, size);
         }
         Py_END_ALLOW_THREADS
     }
     free(data);
+    Py_DECREF(items);
+    return results;
+}
+
+static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *sequence, *items;
+    Py_ssize_t size, start, stop;
+    if (!PyArg_ParseTuple(args, "Onnn", &sequence, &size, &start, &stop)) return NULL;
+    if (start < 0 || stop < start || size < stop)
+        return PyErr_Format(PyExc_ValueError, "cannot hash bytes %zd to %zd of %zd", start, stop, size);
+    if (!(items = checked_items(sequence, size))) return NULL;
+    PyObject *results = blank_list(PyTuple_GET_SIZE(items), DIGEST_SIZE);
+    if (results) {
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++)
+            sha256(BYTES(PyList_GET_ITEM(results, i)), BYTES(PyTuple_GET_ITEM(items, i)) + start, stop - start);
+        Py_END_ALLOW_THREADS
+    }
     Py_DECREF(items);
     return results;
 }
@@ -186,11 +205,17 @@ static PyMethodDef module_methods[] = {
     {0},
 };
 
+static PyMethodDef sha_methods[] = {
+    {"digests", module_digests, METH_VARARGS, "digests(items, size, start, stop): SHA-256 of that part of each."},
+    {0},
+};
+
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1, .m_methods = module_methods};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     keccak_setup();
     PyObject *module = PyModule_Create(&definition);
     if (module && PyModule_AddType(module, &kernel_type) < 0) Py_CLEAR(module);
+    if (module && sha256_setup() && PyModule_AddFunctions(module, sha_methods) < 0) Py_CLEAR(module);
     return module;
 }
