@@ -4,7 +4,7 @@ from functools import partial
 import click
 
 from kdel.cli import batch, options
-from kdel.cli.files import Source, Write
+from kdel.cli.files import Source, Write, gathered
 from kdel.cli.messages import DAMAGED, complain, count, note, verbosity, warn
 from kdel.cli.numbers import Whole
 from kdel.codes import code
@@ -75,19 +75,20 @@ def _original_name(name: str) -> str:
 
 def _decode_stream(salvage: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write) -> int:
     tally, status = Tally(count_edits=verbosity() > 0), 0
-    for piece in read(chunks, tally, jobs, salvage):
-        if not isinstance(piece, Loss):
-            write(piece)
-            continue
-        if not tally.settings:
-            raise DecodeError(piece.message)
-        if not salvage:
-            raise DecodeError(f"{piece.message}; --salvage keeps what can be read")
-        status = complain(DecodeError(piece.message), about=source.name)
-        if piece.size > MAX_HOLE:
-            return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
-        for filled in range(0, piece.size, CHUNK):
-            write(bytes(min(CHUNK, piece.size - filled)))
+    with gathered(chunks, write) as (chunks, write):
+        for piece in read(chunks, tally, jobs, salvage):
+            if not isinstance(piece, Loss):
+                write(piece)
+                continue
+            if not tally.settings:
+                raise DecodeError(piece.message)
+            if not salvage:
+                raise DecodeError(f"{piece.message}; --salvage keeps what can be read")
+            status = complain(DecodeError(piece.message), about=source.name)
+            if piece.size > MAX_HOLE:
+                return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
+            for filled in range(0, piece.size, CHUNK):
+                write(bytes(min(CHUNK, piece.size - filled)))
     if tally.gaps and status != DAMAGED:
         rebuilt = f"{count(tally.rebuilt_frames, 'frame')} rebuilt from parity, and " * bool(tally.rebuilt_frames)
         warn(f"{tally.first_gap}; {rebuilt}the data is whole")

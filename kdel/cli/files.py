@@ -97,6 +97,32 @@ def open_output(name: str | None, force: bool, inputs: Iterable[str] = ()) -> It
         yield lambda data: _write(descriptor, data, name)
 
 
+@contextmanager
+def gathered(chunks: Iterable[bytes], write: Write) -> Iterator[tuple[Iterator[bytes], Write]]:
+    """Joins small writes into large ones. Nothing is held back while the input is waited for."""
+    held = bytearray()
+
+    def flush() -> None:
+        data = bytes(held)
+        held.clear()
+        write(data)
+
+    def gather(data: bytes) -> None:
+        held.extend(data)
+        if len(held) >= CHUNK:
+            flush()
+
+    def flushing() -> Iterator[bytes]:
+        for chunk in chunks:
+            yield chunk
+            flush()
+
+    try:
+        yield flushing(), gather
+    finally:
+        flush()
+
+
 def distinct_outputs(*names: str | None) -> None:
     paths = [os.path.realpath(name) for name in names if name not in (None, "-", os.devnull) and name]
     if len(set(paths)) < len(paths):

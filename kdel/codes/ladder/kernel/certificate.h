@@ -73,12 +73,6 @@ INLINE int certified_singly(const Ladder *ladder, Scratch *scratch) {
 /* The rest is for bits, where a probe and the k bits after it fit one lane. Probe j is symbol 2j:
  * bits[j] starts with it, and inside[j] masks it. */
 
-INLINE int any_lane(const Lanes *lanes) {
-    uint32_t any = 0;
-    for (unsigned lane = 0; lane < LANES; lane++) any |= (*lanes)[lane];
-    return any != 0;
-}
-
 /* lags[j] is how many lags, from 1 up, fail to carry a fresh matcher through probe j without a catch.
  * 0 is a violation, and k hands nothing on to the next probe. */
 INLINE void filter_probes(unsigned k, uint32_t probes, const uint32_t *bits, const uint32_t *inside, uint8_t *lags) {
@@ -95,7 +89,7 @@ INLINE void filter_probes(unsigned k, uint32_t probes, const uint32_t *bits, con
 }
 
 /* `cross`, for eight probes side by side. */
-INLINE int cross_lanes(const Ladder *ladder, const Lanes *bits, const Lanes *inside, Lanes *state) {
+INLINE void cross_lanes(const Ladder *ladder, const Lanes *bits, const Lanes *inside, Lanes *state, Lanes *violated) {
     const uint32_t top = ~0u << (ladder->k - 1);
     Lanes x = *bits, left = *inside, steps = *state, cost = {0};
     for (unsigned i = 0; i < ladder->widest_probe; i++, x >>= 1, left >>= 1) {
@@ -103,29 +97,31 @@ INLINE int cross_lanes(const Ladder *ladder, const Lanes *bits, const Lanes *ins
         cost += moved & left & 1;
         steps = ((moved >> 1 | top) & active) | (steps & ~active);
     }
-    Lanes violated = (Lanes)(cost == 0);
+    *violated |= (Lanes)(cost == 0);
     for (unsigned rise = 1; rise < ladder->k; rise++) steps |= (steps + 1) & (Lanes)(cost > rise);
     *state = steps;
-    return !any_lane(&violated);
 }
 
 /* Takes each of `count` stretches through its next probe, until all are fresh again or off the word. */
 INLINE int follow(const Ladder *ladder, Scratch *scratch, uint32_t count, uint32_t stride) {
     const uint32_t probes = ladder->symbols / 2, *bits = scratch->row, *inside = scratch->value;
     uint32_t *at = scratch->stretch_at, *state = scratch->stretch_state;
+    uint32_t *x = scratch->stretch_bits, *probe = scratch->stretch_inside;
     while (count) {
+        /* Copies of the first stretch fill up the last vector. */
+        for (uint32_t s = count; s % LANES; s++) at[s] = at[0], state[s] = state[0];
+        const uint32_t padded = (count + LANES - 1) / LANES * LANES;
+        for (uint32_t s = 0; s < padded; s++) x[s] = bits[at[s]], probe[s] = inside[at[s]];
+        Lanes violated = {0};
+        for (uint32_t s = 0; s < padded; s += LANES)
+            cross_lanes(ladder, (Lanes *)(x + s), (Lanes *)(probe + s), (Lanes *)(state + s), &violated);
+        for (unsigned lane = 0; lane < LANES; lane++)
+            if (violated[lane]) return 0;
         uint32_t kept = 0;
-        for (uint32_t first = 0; first < count; first += LANES) {
-            Lanes j, x, probe, steps;
-            for (unsigned lane = 0; lane < LANES; lane++) {
-                uint32_t s = first + lane < count ? first + lane : first;
-                j[lane] = at[s], x[lane] = bits[at[s]], probe[lane] = inside[at[s]], steps[lane] = state[s];
-            }
-            if (!cross_lanes(ladder, &x, &probe, &steps)) return 0;
-            for (unsigned lane = 0; lane < LANES; lane++) {
-                at[kept] = j[lane] + stride, state[kept] = steps[lane];
-                kept += (first + lane < count) & (steps[lane] != ~0u) & (j[lane] + stride <= probes);
-            }
+        for (uint32_t s = 0; s < count; s++) {
+            const uint32_t next = at[s] + stride, steps = state[s];
+            at[kept] = next, state[kept] = steps;
+            kept += (steps != ~0u) & (next <= probes);
         }
         count = kept;
     }

@@ -8,7 +8,7 @@
 
 #define MAX_K 64
 #define MAX_WIDTH 24
-#define DIGIT 6
+#define MAX_BUCKETS (3 << 8)
 
 typedef struct {
     unsigned width;
@@ -69,39 +69,39 @@ HOT void make_checks(Field field, unsigned blocks, uint32_t count, Lanes *checks
     }
 }
 
-/* Adds each row of `checks` to one bucket for each digit of its symbol. */
-INLINE void fill_buckets(Lanes (*buckets)[1 << DIGIT], unsigned digits, const uint32_t *symbols,
-                         uint32_t count, const Lanes *checks, unsigned stride) {
+/* One block of `syndromes`, with the symbols cut into `digits` digits of `bits` bits. */
+INLINE void sum_by_digits(Field field, unsigned digits, unsigned bits, Lanes *out, const uint32_t *symbols,
+                          uint32_t count, const Lanes *checks, unsigned stride) {
+    Lanes buckets[MAX_BUCKETS] __attribute__((aligned(64))), sum = {0};
+    memset(buckets, 0, sizeof(Lanes) * digits << bits);
     for (size_t j = 0; j < count; j++) {
         Lanes row = checks[j * stride];
         uint32_t symbol = symbols[j];
-        for (unsigned d = 0; d < digits; d++) buckets[d][symbol >> DIGIT * d & ((1 << DIGIT) - 1)] ^= row;
+        for (unsigned d = 0; d < digits; d++) buckets[(d << bits) + (symbol >> bits * d & ((1 << bits) - 1))] ^= row;
     }
+    for (unsigned d = digits; d-- > 0;)
+        for (unsigned half = 1 << (bits - 1); half; half /= 2) {
+            Lanes *bucket = buckets + (d << bits);
+            sum = TIMES_X(field, sum);
+            for (unsigned low = 0; low < half; low++) {
+                sum ^= bucket[half + low];
+                bucket[low] ^= bucket[half + low];
+            }
+        }
+    *out = sum;
 }
 
 /* out = sum_j symbols[j] * checks[j]. Rows whose symbols share a digit are summed first, so that the
- * field is multiplied in once for each bit of the width, not once for each symbol. */
+ * field is multiplied in once for each bit of the width, not once for each symbol. Wider digits mean fewer
+ * additions for each symbol, and more buckets to add up afterwards. */
 INLINE void syndromes(Field field, unsigned blocks, Row *out, const uint32_t *symbols, uint32_t count,
                       const Lanes *checks) {
-    Lanes buckets[MAX_WIDTH / DIGIT][1 << DIGIT];
-    unsigned digits = (field.width + DIGIT - 1) / DIGIT;
-    digits = digits < 2 ? 2 : digits;
     for (unsigned i = 0; i < blocks; i++) {
-        memset(buckets, 0, digits * sizeof buckets[0]);
-        /* Constant digit counts let the compiler unroll the inner loop. */
-        if (digits == 2) fill_buckets(buckets, 2, symbols, count, checks + i, blocks);
-        else if (digits == 3) fill_buckets(buckets, 3, symbols, count, checks + i, blocks);
-        else fill_buckets(buckets, 4, symbols, count, checks + i, blocks);
-        Lanes sum = {0};
-        for (unsigned d = digits; d-- > 0;)
-            for (unsigned half = 1 << (DIGIT - 1); half; half /= 2) {
-                sum = TIMES_X(field, sum);
-                for (unsigned low = 0; low < half; low++) {
-                    sum ^= buckets[d][half + low];
-                    buckets[d][low] ^= buckets[d][half + low];
-                }
-            }
-        out->block[i] = sum;
+        Lanes *sum = out->block + i;
+        if (field.width <= 12) sum_by_digits(field, 3, 4, sum, symbols, count, checks + i, blocks);
+        else if (field.width <= 15 && count < 512) sum_by_digits(field, 3, 5, sum, symbols, count, checks + i, blocks);
+        else if (field.width <= 16) sum_by_digits(field, 2, 8, sum, symbols, count, checks + i, blocks);
+        else sum_by_digits(field, 3, 8, sum, symbols, count, checks + i, blocks);
     }
 }
 

@@ -32,7 +32,7 @@ typedef struct {
 
 /* Working memory of one call. */
 typedef struct {
-    uint32_t *value, *row, *starters, *stretch_at, *stretch_state;
+    uint32_t *value, *row, *starters, *stretch_at, *stretch_state, *stretch_bits, *stretch_inside;
     uint8_t *flag, *in, *out, *reversed;
 } Scratch;
 
@@ -41,7 +41,7 @@ INLINE uint32_t symbol_at(unsigned level, uint32_t index) { return (2 * index + 
 INLINE unsigned width_of(const Ladder *ladder, uint32_t i) { return ladder->start[i + 1] - ladder->start[i]; }
 
 HOT int make_level(const Ladder *ladder, Level *level) {
-    level->checks = malloc(sizeof(Lanes) * ladder->blocks * level->count);
+    level->checks = aligned_alloc(sizeof(Lanes), sizeof(Lanes) * ladder->blocks * level->count);
     level->locators = malloc(sizeof(uint32_t) * level->count);
     level->parity = malloc(sizeof(Weights));
     if (!level->checks || !level->locators || !level->parity) return 0;
@@ -79,11 +79,15 @@ static int make_ladder(Ladder *ladder) {
 /* One zeroed block, which `value` points to. 0 if memory ran out. */
 static int make_scratch(const Ladder *ladder, Scratch *scratch) {
     const size_t cells = ladder->symbols + 2 * LANES, buffer = bytes_for(ladder->length) + SLACK;
-    uint32_t *words = calloc(cells * (5 * sizeof(uint32_t) + 1) + 3 * buffer, 1);
+    uint32_t *words = calloc(cells * (7 * sizeof(uint32_t) + 1) + 3 * buffer, 1);
     if (!words) return 0;
-    uint8_t *flag = (uint8_t *)(words + 5 * cells), *in = flag + cells;
-    *scratch = (Scratch){words, words + cells, words + 2 * cells, words + 3 * cells, words + 4 * cells,
-                         flag,  in,            in + buffer,       in + 2 * buffer};
+    uint32_t **rows[7] = {&scratch->value,         &scratch->row,          &scratch->starters,      &scratch->stretch_at,
+                          &scratch->stretch_state, &scratch->stretch_bits, &scratch->stretch_inside};
+    for (int i = 0; i < 7; i++, words += cells) *rows[i] = words;
+    scratch->flag = (uint8_t *)words;
+    scratch->in = scratch->flag + cells;
+    scratch->out = scratch->in + buffer;
+    scratch->reversed = scratch->out + buffer;
     return 1;
 }
 
