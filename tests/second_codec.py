@@ -309,8 +309,10 @@ def read_one_stream(bits, at):
         link, reaches, last = chain(link, data), [reach], reach <= full
         if last or f % 100 == 99:
             group = frames[f - f % 100 :]
-            for r in range(min(percent, max(2, -(-len(group) * percent // 100)))):
-                if read(f, 2 + r, len(group[0]))[0] != parity_frame(group, r):
+            group = [group[0].ljust(len(frames[0]), b"\0"), *group[1:]]
+            rows = min(percent + 1, max(3, -(-len(group) * percent // 100))) if last and percent else percent
+            for r in range(rows):
+                if read(f, 2 + r, len(frames[0]))[0] != parity_frame(group, r):
                     raise ValueError(f"parity frame {r} after frame {f} is wrong")
         if last:
             if percent or f * full + reach > 64:
@@ -343,7 +345,7 @@ def compact_word(message, k, salt):
     """The candidate word for a salt, whether or not it passes the certificate."""
     word = scramble(message, salt)[2:]
     r = 2 * k
-    while 2**r < 2 * comb((len(word) + r) // 2 + 1, k) * comb(len(word) + r, k):
+    while 2**r < (4 if k == 1 else 2) * comb((len(word) + r) // 2 + 1, k) * comb(len(word) + r, k):
         r += 1
     source = to_bits(shake_128(b"kdel compact").digest(8 * len(word)))
     columns = (int(source[64 * i : 64 * i + r], 2) for i, bit in enumerate(word) if bit == "1")

@@ -18,6 +18,8 @@ class Scheme:
     stream_k: int
     stream_frame: int
     """The defaults of a stream."""
+    caveat: str = ""
+    """Why it makes a poor stream, if it does."""
 
     def load(self) -> type[Code]:
         """Imported on first use, because most schemes bring in numpy."""
@@ -27,9 +29,11 @@ class Scheme:
 
 SCHEMES = {
     "ladder": Scheme(0, "ladder", "Ladder", stream_k=8, stream_frame=8192),
-    "compact": Scheme(1, "compact", "Compact", stream_k=2, stream_frame=16),
+    "compact": Scheme(1, "compact", "Compact", stream_k=2, stream_frame=16, caveat="is meant for short words"),
     "vt": Scheme(2, "vt", "VarshamovTenengolts", stream_k=1, stream_frame=8192),
-    "sima-bruck": Scheme(3, "sima_bruck", "SimaBruck", stream_k=2, stream_frame=32),
+    "sima-bruck": Scheme(
+        3, "sima_bruck", "SimaBruck", stream_k=2, stream_frame=32, caveat="is the paper's construction"
+    ),
 }
 
 _AUTO_COMPACT_BITS = {2: 1024, 3: 128}

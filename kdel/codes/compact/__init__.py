@@ -1,4 +1,4 @@
-"""The compact code: about 2k log2 n bits of redundancy, for short words. See docs/compact.md."""
+"""The compact code: about 2k log2 n bits of redundancy, for short words. See docs/short-codes.md."""
 
 import hashlib
 from functools import cached_property
@@ -21,12 +21,12 @@ def checksum_bits(n: int, k: int) -> int:
     """The least r for which 2^r is twice the neighbours that a word of n + salt + r bits has on average.
 
     A word has about C(N/2 + 1, k) subsequences, one for each choice of runs, and each of those about
-    C(N, k) supersequences.
+    C(N, k) supersequences. At k = 1 that count has no slack, and twice is not enough for half the salts to pass.
     """
-    r = 2 * k
+    r, margin = 2 * k, 4 if k == 1 else 2
     while True:
         length = n + SALT_BITS + r
-        needed = ceil_log2(2 * comb(length // 2 + 1, k) * comb(length, k))
+        needed = ceil_log2(margin * comb(length // 2 + 1, k) * comb(length, k))
         if needed <= r:
             return r
         r = needed

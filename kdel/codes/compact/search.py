@@ -82,6 +82,10 @@ class _Search:
         """The words with checksum zero that edits of the kinds `first`, then `last`, lead to."""
         shift = sum(first)
         left, right = self._scripts(first, 0, 0), self._scripts(last, shift, int(self.goal))
+        if first and (first[-1], last[0]) == (DELETE, INSERT):
+            # No insertion follows a deletion inside a run. Joined first, a long run would give N^3 such pairs.
+            ends_run = self._edits(DELETE, shift + 1).latest[left.edits[-1]] == 2 * len(self.word)
+            left = _Scripts(left.sums[ends_run], tuple(e[ends_run] for e in left.edits))
         starts = np.searchsorted(right.sums, left.sums)
         hits = np.flatnonzero(right.sums.take(starts, mode="clip") == left.sums) if len(right.sums) else starts[:0]
         i, j = _ranges(starts[hits], np.searchsorted(right.sums, left.sums[hits], "right"))

@@ -59,7 +59,7 @@ class Layout:
     def markers(self) -> tuple[int, ...]:
         """The symbols above the coded levels, from left to right.
 
-        They must differ from each other, or a lag of one period would match them all, and each must
+        They are pseudo-random, as one repeated marker would match at a lag of one period. Each must
         differ from itself at lags 1 and 2, which are the cheapest for the channel to set up.
         """
         width = self.widths[-1]

@@ -22,6 +22,8 @@ from kdel.codes.sima_bruck.sync import moments, positions_of, signature, sync_ve
 from kdel.errors import DecodeError, InputError
 
 _MAX_BITS = {1: 65536, 2: 1024, 3: 256, 4: 64}
+_MAX_REPORTED = 1 << 17
+"""Of k log2 n. Past it, the exact widths take seconds."""
 
 
 class SimaBruck(Code):
@@ -31,6 +33,8 @@ class SimaBruck(Code):
         super().__post_init__()
         if self.n <= self.k:
             raise InputError(f"sima-bruck needs more than k = {self.k} message bits; use the ladder scheme")
+        if self.k * (self.n.bit_length() - 1) > _MAX_REPORTED:
+            raise InputError(f"at k = {self.k}, sima-bruck's length is computed up to n = 2^{_MAX_REPORTED // self.k}")
 
     @classmethod
     def max_bits(cls, k: int) -> int:

@@ -81,7 +81,7 @@ INLINE void push_span(Writer *writer, const uint8_t *bits, size_t start, size_t 
         uint8_t *restrict to = writer->at;
         const size_t size = length / 64 * 8;
         const unsigned shift = start % 8;
-        const uint64_t high = 0x0101010101010101 * (0xFF << shift & 0xFF);
+        const uint64_t high = 0x0101010101010101ull * (0xFF << shift & 0xFF);
         for (size_t i = 0; i < size; i += 8) {
             uint64_t own = LITTLE_END(load64(from + i)), next = LITTLE_END(load64(from + i + 1));
             store64(to + i, LITTLE_END((own << shift & high) | (next >> (8 - shift) & ~high)));
