@@ -3,7 +3,8 @@
 import os
 import signal
 from collections import deque
-from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
 from types import TracebackType
 from typing import TYPE_CHECKING, TypeVar
 
@@ -20,31 +21,29 @@ class Workers:
     gets processes. An `executor` from elsewhere, such as a cluster's, takes the place of both."""
 
     def __init__(self, jobs: int = 1, threads: bool = False, executor: "Executor | None" = None) -> None:
-        self.jobs, self._threads, self._executor = jobs, threads, executor
+        self.jobs, self._executor = jobs, executor
+        self._processes = not threads and executor is None
 
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
+    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         if self.jobs == 1 and self._executor is None:
             yield from map(function, items)
             return
         self._executor = self._executor or self._start()
+        task = partial(_Interrupts.run, function) if self._processes else function
         running: deque[Future[R]] = deque()
-        try:
-            for item in items:
-                running.append(self._executor.submit(function, item))
-                while running and (len(running) > 2 * self.jobs or running[0].done()):
-                    yield running.popleft().result()
-            while running:
+        for item in items:
+            running.append(self._executor.submit(task, item))
+            while running and (len(running) > 2 * self.jobs or running[0].done()):
                 yield running.popleft().result()
-        finally:
-            for future in running:
-                future.cancel()
+        while running:
+            yield running.popleft().result()
 
     def _start(self) -> "Executor":
         from concurrent import futures
 
-        if self._threads:
-            return futures.ThreadPoolExecutor(self.jobs)
-        return futures.ProcessPoolExecutor(self.jobs, initializer=_leave_signals_to_parent)
+        if self._processes:
+            return futures.ProcessPoolExecutor(self.jobs, initializer=_Interrupts.install)
+        return futures.ThreadPoolExecutor(self.jobs)
 
     def __enter__(self) -> "Workers":
         return self
@@ -52,8 +51,16 @@ class Workers:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, where: TracebackType | None
     ) -> None:
-        if self._executor is not None:
-            self._executor.shutdown()
+        if self._executor is None:
+            return
+        if self._processes:
+            from multiprocessing import active_children
+
+            # Whatever still runs is no longer wanted.
+            for child in active_children():
+                if child.pid:
+                    os.kill(child.pid, signal.SIGINT)
+        self._executor.shutdown()
 
 
 def map_in_groups(function: Callable[[K, list[T]], Sequence[R]], keyed: Sequence[tuple[K, T]]) -> list[R]:
@@ -69,6 +76,30 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _leave_signals_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+class _Interrupts:
+    """In a worker process, SIGINT fails the task under way and all later ones. The process itself lives on
+    until its pool is shut down, so that no pipe is left with half a message."""
+
+    busy = stopped = False
+
+    @classmethod
+    def install(cls) -> None:
+        signal.signal(signal.SIGINT, cls._stop)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    @classmethod
+    def run(cls, function: Callable[[T], R], item: T) -> R:
+        try:
+            cls.busy = True
+            if cls.stopped:
+                raise KeyboardInterrupt
+            return function(item)
+        finally:
+            cls.busy = False
+
+    @classmethod
+    def _stop(cls, *_: object) -> None:
+        cls.stopped = True
+        if cls.busy:
+            cls.busy = False
+            raise KeyboardInterrupt

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from kdel.analysis import Row
 from kdel.analysis.binomial import tail
+from kdel.analysis.redundancy import overhead
 from kdel.codes.base import MAX_K
 from kdel.stream.envelope import Envelope, envelope_for
 from kdel.stream.schedule import FIRST_PARITY, GROUP, Schedule, Slot
@@ -32,7 +33,7 @@ def risk_of(settings: Settings, size: int, rate: float) -> float:
         last = schedule.last_frame or 0
         for frame, groups in ((GROUP - 1, last // GROUP), (last, 1)):
             if groups:
-                # A group's parity frames are as long as its longest frame, so they stand for all.
+                # No frame is longer than a parity frame, so that stands for all.
                 rows, each = (schedule.parity_rows(frame), lost(envelope_for(schedule, Slot(frame, FIRST_PARITY))))
                 threats.append((tail(frame % GROUP + 1 + rows, each, rows), groups))
     if any(p >= 1 for p, _ in threats):
@@ -45,14 +46,17 @@ def cheapest(rate: float, size: int, risk: float, unit: str = "bit") -> Row:
     If there is none, the one with the least risk."""
     options = [(encoded_bytes(s, size), risk_of(s, size, rate), s) for s in _candidates(rate, size, risk, unit)]
     enough = [option for option in options if option[1] <= risk]
-    encoded, reached, best = min(enough, key=lambda o: o[:2]) if enough else min(options, key=lambda o: o[1::-1])
+    # Where all risks round to 1, small frames and much parity still come closest.
+    encoded, reached, best = min(
+        enough or options, key=lambda o: o[:2] if enough else (o[1], -o[0] if o[1] == 1 else o[0])
+    )
     flags = f"-k {best.k} --frame {best.frame}"
     flags += f" --parity {best.parity}" * bool(best.parity) + f" --unit {unit}" * (unit != "bit")
     return {
         "k": best.k,
         "frame": best.frame,
         "parity": best.parity,
-        "overhead": (encoded - size) / size if size else None,
+        "overhead": overhead(size, encoded),
         "risk": reached,
         "flags": flags,
         "encoded_bytes": encoded,

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from kdel.analysis import Row
 from kdel.codes import SCHEMES, auto_scheme, build
 from kdel.codes.base import check_k
-from kdel.errors import DecodeError, InputError
-from kdel.stream.assembler import Loss, read
+from kdel.errors import InputError
+from kdel.stream.assembler import read_whole
 from kdel.stream.settings import Settings
 from kdel.stream.size import census, encoded_bytes
 from kdel.stream.tally import Tally
@@ -43,7 +43,7 @@ def word_rows(n: int, k: int, schemes: Iterable[str] | None, unit: str) -> list[
         except InputError as refusal:
             refusals.append(refusal)
     if not rows:
-        raise refusals[0]
+        raise refusals[-1]
     return rows
 
 
@@ -63,10 +63,13 @@ def file_row(chunks: Iterable[bytes]) -> Row:
             sizes[0] += len(chunk)
             yield chunk
 
-    for piece in read(counted(), tally):
-        if isinstance(piece, Loss):
-            raise DecodeError(piece.message)
+    for _ in read_whole(counted(), tally):
+        pass
     return _stream_row(tally.settings, tally.size, sizes[0], tally.frames)
+
+
+def overhead(size: int, encoded: int) -> float | None:
+    return (encoded - size) / size if size else None
 
 
 def _stream_row(settings: list[Settings], size: int, encoded: int, frames: int) -> Row:
@@ -77,5 +80,5 @@ def _stream_row(settings: list[Settings], size: int, encoded: int, frames: int) 
         "input_bytes": size,
         "encoded_bytes": encoded,
         "frames": frames,
-        "overhead": (encoded - size) / size if size else None,
+        "overhead": overhead(size, encoded),
     }

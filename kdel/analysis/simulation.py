@@ -3,7 +3,6 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import closing
 from dataclasses import asdict, dataclass
 from itertools import islice
 
@@ -30,9 +29,9 @@ class Simulation:
     def __init__(self, case: Case, limits: Limits) -> None:
         self.case, self.limits = case, limits
         units = case.code.length // case.code.unit_bits
-        next(case.damage.edits(units, case.code.unit_bits, case.draw(0)[1]), None)
         if limits.exhaustive:
             check_exhaustive(case)
+        next(case.damage.edits(units, case.code.unit_bits, case.draw(0)[1]), None)
         self.counts: Counter[str] = Counter()
         self.encode_seconds = self.decode_seconds = 0.0
         self.encoded = 0
@@ -49,22 +48,21 @@ class Simulation:
     def run(self, workers: Workers, on_failure: Callable[[Row], None], on_progress: Callable[[float], None]) -> None:
         """Outcomes are counted in the order of their trials, so a limit on failures always stops at the same one."""
         limits, start = self.limits, time.monotonic()
-        with closing(workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled())) as results:
-            for outcomes in results:
-                for outcome in outcomes:
-                    self.counts[outcome.verdict] += 1
-                    self.encoded += not limits.exhaustive
-                    self.encode_seconds += outcome.encode_seconds
-                    self.decode_seconds += outcome.decode_seconds
-                    if outcome.failure:
-                        on_failure(outcome.failure)
-                        if self.failures == limits.failures:
-                            return
-                elapsed = time.monotonic() - start
-                if limits.seconds is not None and elapsed >= limits.seconds:
-                    return
-                goals = ((self.trials, self.expected), (self.failures, limits.failures), (elapsed, limits.seconds))
-                on_progress(max(done / goal for done, goal in goals if goal))
+        for outcomes in workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled()):
+            for outcome in outcomes:
+                self.counts[outcome.verdict] += 1
+                self.encoded += not limits.exhaustive
+                self.encode_seconds += outcome.encode_seconds
+                self.decode_seconds += outcome.decode_seconds
+                if outcome.failure:
+                    on_failure(outcome.failure)
+                    if self.failures == limits.failures:
+                        return
+            elapsed = time.monotonic() - start
+            if limits.seconds is not None and elapsed >= limits.seconds:
+                return
+            goals = ((self.trials, self.expected), (self.failures, limits.failures), (elapsed, limits.seconds))
+            on_progress(max(done / goal for done, goal in goals if goal))
 
     def row(self) -> Row:
         case, trials = self.case, self.trials

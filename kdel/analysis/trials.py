@@ -17,7 +17,7 @@ from kdel.channel.apply import damage_bits
 from kdel.channel.damage import Damage
 from kdel.channel.log import edit_row
 from kdel.codes import code
-from kdel.codes.base import Code
+from kdel.codes.base import MAX_K, Code
 from kdel.errors import DecodeError, InputError
 from kdel.words import Word, read_words, spell
 
@@ -117,6 +117,8 @@ def check_exhaustive(case: Case) -> None:
     damage, unit = case.damage, case.code.unit_bits
     if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst):
         raise InputError("--exhaustive takes counts of edits, not rates, --every or --at")
+    if damage.delete + damage.insert + damage.flip > 2 * MAX_K:
+        raise InputError("these edits have too many patterns to try them all")
     length, values = case.code.length // unit, 1 << unit
     deletions = comb(length - length // values + damage.delete, damage.delete)
     others = comb(length + damage.insert, damage.insert) * comb(length, damage.flip)

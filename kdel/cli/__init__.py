@@ -4,19 +4,21 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 import click
 
 from kdel import __version__
-from kdel.cli.messages import REPORTED, complain
+from kdel.cli.messages import REPORTED, complain, silence
 
 COMMANDS = ("encode", "decode", "channel", "verify", "report", "plan", "simulate", "completion")
 
 
 class _Commands(click.Group):
-    """Imports a command only when it is called, and is the one place where failures become exit codes."""
+    """Imports a command only when it is called."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -27,6 +29,12 @@ class _Commands(click.Group):
         command: click.Command = getattr(import_module(f"kdel.cli.{cmd_name}"), cmd_name)
         return command
 
+    def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
+        if sys.stderr is None:
+            sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+        with _exit_codes():
+            return super().make_context(*args, **kwargs)
+
     def invoke(self, ctx: click.Context) -> Any:
         if threading.current_thread() is threading.main_thread():
             # Leaving by an exception, not by the default action, removes half-written files.
@@ -36,15 +44,22 @@ class _Commands(click.Group):
         # Freeing one large block raises glibc's threshold for handing memory back. Without that, the buffers
         # of every batch are mapped and faulted in afresh, which takes a third of a decoding's time.
         bytes(16 << 20)
-        try:
+        with _exit_codes():
             return super().invoke(ctx)
-        except KeyboardInterrupt:
-            sys.exit(130)
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(141)
-        except REPORTED as error:
-            sys.exit(complain(error))
+
+
+@contextmanager
+def _exit_codes() -> Iterator[None]:
+    """The one place where failures become exit codes."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except REPORTED as error:
+        status = 141 if isinstance(error, BrokenPipeError) else complain(error)
+        if isinstance(error, OSError):
+            silence(1)
+        sys.exit(status)
 
 
 def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 
+from kdel.analysis import Row
 from kdel.cli.files import Source, Write, is_terminal, open_input, open_output, typed_words, watched
 from kdel.cli.messages import REPORTED, complain, describe
-from kdel.cli.rows import column, row_writer
+from kdel.cli.rows import Column, column, row_writer
 from kdel.errors import InputError
 
 Job = Callable[[Source, Iterator[bytes], Write], int]
@@ -41,7 +42,8 @@ def run(job: Job, names: Sequence[str], to: Destination, rename: Callable[[str],
             raise InputError("--output-dir names each output after its input, so it needs files")
         sys.exit(_run_many(job, names, to.output_dir, to, rename))
     if len(names) > 1 and not typed:
-        raise InputError(f"{len(names)} inputs need --output-dir DIR, which gets one file for each")
+        hint = "; words given as arguments must all be 0 and 1" * words
+        raise InputError(f"{len(names)} inputs need --output-dir DIR, which gets one file for each{hint}")
     name = names[0] if names else "-"
     with (
         nullcontext(typed) if typed else open_input(name) as source,
@@ -50,6 +52,32 @@ def run(job: Job, names: Sequence[str], to: Destination, rename: Callable[[str],
     ):
         status = job(source, chunks, write)
     sys.exit(status)
+
+
+def tabulate(
+    examine: Callable[[Source, Iterator[bytes]], tuple[Row | None, int]],
+    names: Sequence[str],
+    output: str | None,
+    force: bool,
+    style: str,
+    columns: Sequence[Column],
+) -> None:
+    """Up to one row for each input. Exits with the highest code, and keeps no output if all inputs raised."""
+    worst, examined = 0, 0
+    with open_output(output, force, names) as write, row_writer(style, write, columns) as add_row:
+        for name in names:
+            try:
+                with open_input(name) as source, watched(source) as chunks:
+                    row, status = examine(source, chunks)
+                examined += 1
+            except REPORTED as error:
+                row, status = None, complain(error, about=name)
+            if row:
+                add_row(row)
+            worst = max(worst, status)
+        if not examined:
+            sys.exit(worst)
+    sys.exit(worst)
 
 
 def _run_many(job: Job, names: Sequence[str], directory: str, to: Destination, rename: Callable[[str], str]) -> int:

@@ -80,6 +80,8 @@ def channel(
         link.log = stack.enter_context(open_output(log, force, inputs)) if log else None
         spool = stack.enter_context(Spool(stack.enter_context(watched(source, not is_terminal(output)))))
         if not raw and _holds_words(spool, insist=bits or link.unit == "base"):
+            if per_frame:
+                link.unit = link.unit or next(_records(spool.trial_pass()))[1]
             pieces = link.words(read_words(read_lines(spool.last_pass())))
         elif per_frame:
             pieces = as_bytes(link.frames(spool.last_pass()))
@@ -107,6 +109,13 @@ def _holds_words(spool: Spool, insist: bool) -> bool:
     return words > 0
 
 
+def _records(chunks: Iterable[bytes]) -> Iterator[tuple[bitarray, str]]:
+    try:
+        yield from split_records(chunks)
+    except DecodeError as error:
+        raise DecodeError(f"--per-frame needs a kdel stream that can be read: {error}") from None
+
+
 @dataclass
 class _Link:
     damage: Damage
@@ -130,20 +139,20 @@ class _Link:
             except InputError as error:
                 raise InputError(f"line {word.line}: {error}") from None
             self._note(edits, number, unit)
-            yield damage_word(word, edits, UNIT_BITS[unit]).text().encode()
+            damaged = damage_word(word, edits, UNIT_BITS[unit])
+            if not damaged.symbols and damaged.name is None:
+                warn(f"line {word.line}: nothing is left of the word, and decode skips blank lines")
+            yield damaged.text().encode()
 
     def frames(self, chunks: Iterable[bytes]) -> Iterator[bitarray]:
         offset = 0
-        try:
-            for record, own_unit in split_records(chunks):
-                unit = self.unit or own_unit
-                length = len(record) // UNIT_BITS[unit]
-                edits = list(self._edits(1, length, unit))
-                self._note([edit._replace(position=edit.position + offset) for edit in edits], 1, unit)
-                yield damage_bits(record, edits, UNIT_BITS[unit])
-                offset += length
-        except DecodeError as error:
-            raise DecodeError(f"--per-frame needs a kdel stream that can be read: {error}") from None
+        for record, own_unit in _records(chunks):
+            unit = self.unit or own_unit
+            length = len(record) // UNIT_BITS[unit]
+            edits = list(self._edits(1, length, unit))
+            self._note([edit._replace(position=edit.position + offset) for edit in edits], 1, unit)
+            yield damage_bits(record, edits, UNIT_BITS[unit])
+            offset += length
 
     def raw(self, spool: Spool, source: Source) -> Iterator[bitarray]:
         unit, length = self.unit or "bit", None

@@ -6,13 +6,11 @@ import click
 from kdel.cli import batch, options
 from kdel.cli.files import Source, Write, is_terminal
 from kdel.cli.messages import count, note, warn
-from kdel.codes import code
+from kdel.codes import SCHEMES, code
 from kdel.errors import InputError
 from kdel.stream import writer
 from kdel.stream.envelope import frame_envelope
 from kdel.stream.settings import Settings, choose_settings
-
-_SLOW_SCHEMES = {"sima-bruck": "is the paper's construction", "compact": "is meant for short words"}
 
 
 @click.command(short_help="Protect a file, or bit strings, against deletions.")
@@ -50,7 +48,7 @@ def encode(
 
     \b
       kdel encode photo.jpg -o photo.jpg.kdel
-      kdel encode --unit byte --parity 5 < backup.tar > /dev/ttyUSB0
+      kdel encode --unit byte --parity 5 backup.tar -o /dev/ttyUSB0
       kdel encode --bits 10110010 -k 2
     """
     job: batch.Job
@@ -68,10 +66,10 @@ def encode(
     else:
         options.refuse("follows one word through the code, so it needs --bits", explain=explain)
         settings = choose_settings(scheme, k, unit or "bit", frame, parity)
-        if settings.scheme in _SLOW_SCHEMES:
+        if caveat := SCHEMES[settings.scheme].caveat:
             growth = frame_envelope(settings, settings.frame).length / (8 * settings.frame)
             warn(
-                f"{scheme} {_SLOW_SCHEMES[scheme]}: the stream will be {growth:.1f} times the file, and slow; "
+                f"{scheme} {caveat}: the stream will be {growth:.1f} times the file, and slow; "
                 "--scheme ladder is made for files"
             )
         job = partial(_encode_stream, settings, text, jobs, not text and not output_dir and is_terminal(output))

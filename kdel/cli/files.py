@@ -17,6 +17,7 @@ from kdel.stream import CHUNK
 
 Write = Callable[[bytes], None]
 
+_STDOUT = (None, "-", "/dev/stdout", "/dev/fd/1")
 _WRONG_PATH = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
 
@@ -69,13 +70,13 @@ def watched(source: Source, wanted: bool = True) -> Iterator[Iterator[bytes]]:
 
 
 def is_terminal(output: str | None) -> bool:
-    return output in (None, "-") and os.isatty(1)
+    return output in _STDOUT and os.isatty(1)
 
 
 @contextmanager
 def open_output(name: str | None, force: bool, inputs: Iterable[str] = ()) -> Iterator[Write]:
     """A function that writes to the file, or to stdout for - and None."""
-    if name is None or name == "-":
+    if name is None or name in _STDOUT:
         _protect_inputs(os.fstat(1), inputs)
         yield _for_terminal() if os.isatty(1) else lambda data: _write(1, data, "stdout")
         return
@@ -85,7 +86,7 @@ def open_output(name: str | None, force: bool, inputs: Iterable[str] = ()) -> It
     if existing and not stat.S_ISREG(existing.st_mode):
         # A device or a named pipe is written to, never replaced.
         with _blaming(name):
-            descriptor = os.open(name, os.O_WRONLY)
+            descriptor = os.open(name, os.O_WRONLY | getattr(os, "O_NOCTTY", 0))
         try:
             yield lambda data: _write(descriptor, data, name)
         finally:

@@ -3,16 +3,18 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from kdel.errors import DecodeError, KdelError
+from kdel.errors import DecodeError, InputError, KdelError
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+T = TypeVar("T")
 
 DAMAGED, WRONG_CALL, SYSTEM_FAILED = 1, 2, 3
 REPORTED = (KdelError, OSError, MemoryError)
@@ -46,6 +48,23 @@ def warn(message: str) -> None:
         _say(message, "warning", "yellow")
 
 
+def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]]) -> list[T]:
+    """The results of those that are not refused. The others are skipped with a note, unless none is left."""
+    results, refusals = [], {}
+    for label, attempt in attempts:
+        try:
+            results.append(attempt())
+        except InputError as refusal:
+            refusals[f"skipped {label}: {refusal}"] = refusal
+    if not results and len(refusals) == 1:
+        raise refusals.popitem()[1]
+    for message in refusals:
+        warn(message)
+    if not results:
+        raise InputError("none of these combinations can run")
+    return results
+
+
 def note(message: str) -> None:
     """Said only with -v."""
     if verbosity() > 0:
@@ -55,6 +74,11 @@ def note(message: str) -> None:
 def verbosity() -> int:
     meta = click.get_current_context().meta
     return -1 if meta.get("quiet") else int(meta.get("verbose", 0))
+
+
+def silence(descriptor: int) -> None:
+    """After a write has failed. Python would try its buffer again on the way out, and change the exit code."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 def count(number: int, noun: str) -> str:
@@ -103,4 +127,7 @@ def _say(message: str, kind: str = "", colour: str = "") -> None:
     label = f"{kind}: " if kind else ""
     if kind and sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
         label = click.style(label, fg=colour, bold=True)
-    print(f"kdel: {label}{printable(message)}", file=sys.stderr)
+    try:
+        print(f"kdel: {label}{printable(message)}", file=sys.stderr, flush=True)
+    except OSError:
+        silence(2)

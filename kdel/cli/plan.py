@@ -6,6 +6,7 @@ from kdel.cli.numbers import Real, Whole
 from kdel.cli.rows import column, percent, row_writer
 from kdel.errors import InputError
 
+_HOPELESS = 0.999
 _COLUMNS = (
     column("k"),
     column("frame"),
@@ -44,7 +45,7 @@ def plan(rate: float, size: int, risk: float, unit: str, output: str | None, for
         row = cheapest(rate, size, risk, unit)
         add_row(row)
     if row["risk"] > risk:
+        closest = "is all but sure to lose the file" if row["risk"] > _HOPELESS else f"has a risk of {row['risk']:.3g}"
         raise InputError(
-            f"no flags bring the risk down to {risk:g} at a rate of {rate:g}; "
-            f"the closest is {row['risk']:.3g}, with {row['flags']}"
+            f"no flags bring the risk down to {risk:g} at a rate of {rate:g}; the closest, {row['flags']}, {closest}"
         )

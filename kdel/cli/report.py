@@ -1,12 +1,13 @@
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 
 import click
 
 from kdel.analysis import Row, redundancy
-from kdel.cli import options
-from kdel.cli.files import Write, distinct_outputs, open_input, open_output, watched
-from kdel.cli.messages import REPORTED, complain, warn
+from kdel.cli import batch, options
+from kdel.cli.files import Source, Write, distinct_outputs, open_output
+from kdel.cli.messages import attempt_each
 from kdel.cli.numbers import Several, Whole
 from kdel.cli.plots import Figure, Series, plotter
 from kdel.cli.rows import Column, column, percent, render, row_writer, show, table
@@ -78,36 +79,27 @@ def report(
         options.refuse("draws redundancy against -n", plot=plot)
     if files:
         options.refuse("is read from the stream", k=k, scheme=scheme, unit=unit, frame=frame, parity=parity, text=text)
+        return _report_files(files, output, force, style)
     distinct_outputs(output, plot)
-    status = 0
-    with open_output(output, force, files) as write, plotter(plot, force, write, style) as draw:
+    with open_output(output, force) as write, plotter(plot, force, write, style) as draw:
         if n and k:
-            groups = list(_word_groups(n, k, scheme, unit or "bit"))
+            groups = attempt_each(
+                (f"n = {show(bits)}, k = {each}", partial(redundancy.word_rows, bits, each, scheme, unit or "bit"))
+                for each, bits in product(k, n)
+            )
             _write_words(groups, style, write)
             draw(lambda: redundancy_figure([row for group in groups for row in group]))
-        elif size:
-            with row_writer(style, write, _STREAM_COLUMNS) as add_row:
-                for name, strength, total in product(scheme or ["auto"], k or [None], size):
-                    settings = choose_settings(name, strength, unit or "bit", frame, parity)
-                    add_row(redundancy.stream_row(settings, total, text))
         else:
-            status = _write_files(files, style, write)
-    click.get_current_context().exit(status)
-
-
-def _word_groups(
-    lengths: Sequence[int], strengths: Sequence[int], schemes: Sequence[str] | None, unit: str
-) -> Iterator[list[Row]]:
-    refusals, combinations = [], list(product(strengths, lengths))
-    for k, n in combinations:
-        try:
-            yield redundancy.word_rows(n, k, schemes, unit)
-        except InputError as refusal:
-            refusals.append((n, k, refusal))
-    if len(refusals) == len(combinations):
-        raise refusals[0][2]
-    for n, k, why in refusals:
-        warn(f"skipped n = {show(n)}, k = {k}: {why}")
+            chosen = attempt_each(
+                (
+                    f"{name} at k = {each}" if each else name,
+                    partial(choose_settings, name, each, unit or "bit", frame, parity),
+                )
+                for name, each in product(scheme or ["auto"], k or [None])
+            )
+            with row_writer(style, write, _STREAM_COLUMNS) as add_row:
+                for settings, total in product(chosen, size or ()):
+                    add_row(redundancy.stream_row(settings, total, text))
 
 
 def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:
@@ -138,18 +130,11 @@ def _comparison(rows: Sequence[Row]) -> bytes:
     return render(title) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS) + render("\n".join(lines))
 
 
-def _write_files(names: Sequence[str], style: str, write: Write) -> int:
-    status = 0
-    with row_writer(style, write, (column("file", is_text=True), *_STREAM_COLUMNS[1:])) as add_row:
-        for name in names:
-            try:
-                with open_input(name) as source, watched(source) as chunks:
-                    row = redundancy.file_row(chunks)
-            except REPORTED as error:
-                status = max(status, complain(error, about=name))
-            else:
-                add_row({"file": name, **row})
-    return status
+def _report_files(names: Sequence[str], output: str | None, force: bool, style: str) -> None:
+    def examine(source: Source, chunks: Iterator[bytes]) -> tuple[Row, int]:
+        return {"file": source.name or "-", **redundancy.file_row(chunks)}, 0
+
+    batch.tabulate(examine, names, output, force, style, (column("file", is_text=True), *_STREAM_COLUMNS[1:]))
 
 
 def redundancy_figure(rows: Sequence[Row]) -> Figure:

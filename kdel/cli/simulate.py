@@ -1,5 +1,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from kdel.analysis import Row
 from kdel.channel.damage import Damage
 from kdel.cli import options
 from kdel.cli.files import Write, distinct_outputs, open_input, open_output
-from kdel.cli.messages import progress, warn
+from kdel.cli.messages import attempt_each, progress
 from kdel.cli.numbers import Real, Several, Whole
 from kdel.cli.plots import Figure, Series, plotter
 from kdel.cli.rows import as_json, column, row_writer, show
@@ -32,7 +33,7 @@ _DAMAGE_LABELS = {
     "every": "units between edits",
 }
 _SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
-_LINE = "{:<10} {:>7} {:>2} {:<12} {:>7} {:>7} {:>5} {:>22}"
+_LINE = "{:<10} {:>6} {:>2} {:<11} {:>9} {:>7} {:>5} {:>22}"
 
 
 @click.command(short_help="Measure how often words fail under damage.")
@@ -73,7 +74,7 @@ def simulate(
 ) -> None:
     """Send random words through a channel, and count those recovered, refused and wrong.
 
-    Every number may be a comma list, and lists run in every combination. Without any damage given, each word
+    Sizes, schemes and damage may be comma lists, which run in every combination. Without any damage given, each word
     loses k units. The interval is the exact two-sided 95% one. Ctrl-C keeps the rows so far.
 
     \b
@@ -116,28 +117,22 @@ def _runs(
     seed: int,
     limits: "Limits",
 ) -> list["Simulation"]:
-    """One for each combination that can run. The others are skipped with a note, unless none is left."""
+    """One for each combination that can run."""
     from kdel.analysis.simulation import Simulation
     from kdel.analysis.trials import Case
 
     swept = {key: [values] if key == "at" else values for key, values in wanted.items()}
-    runs, refusals = {}, {}
-    for name, n, k, *values in product(schemes, lengths, strengths, *swept.values()):
+
+    def prepare(name: str, n: int, k: int, values: Sequence[Any]) -> Simulation:
         given = dict(zip(swept, values, strict=True))
-        name = auto_scheme(n, k, unit) if name == "auto" else name
-        try:
-            damage = Damage(**given) if given.keys() - {"burst", "every"} else Damage(delete=k, **given)
-            case = Case(name, n, k, unit, damage, seed)
-            runs[case] = Simulation(case, limits)
-        except InputError as refusal:
-            refusals[f"skipped {name} at n = {n}, k = {k}: {refusal}"] = refusal
-    if not runs and len(refusals) == 1:
-        raise refusals.popitem()[1]
-    for message in refusals:
-        warn(message)
-    if not runs:
-        raise InputError("none of these combinations can run")
-    return list(runs.values())
+        damage = Damage(**given) if given.keys() - {"burst", "every"} else Damage(delete=k, **given)
+        return Simulation(Case(auto_scheme(n, k, unit) if name == "auto" else name, n, k, unit, damage, seed), limits)
+
+    runs = attempt_each(
+        (f"{name} at n = {n}, k = {k}", partial(prepare, name, n, k, values))
+        for name, n, k, *values in product(schemes, lengths, strengths, *swept.values())
+    )
+    return list({run.case: run for run in runs}.values())
 
 
 def _sweep(
@@ -161,13 +156,13 @@ def _sweep(
 
 def _line_writer(write: Write) -> Callable[[Row], None]:
     """A table of fixed widths, so that each row can be written as it ends."""
-    heading = [_LINE.format("scheme", "n", "k", "damage", "trials", "refused", "wrong", "failure rate (95%)") + "\n"]
+    heading = [_LINE.format("scheme", "n", "k", "damage", "recovered", "refused", "wrong", "failure rate (95%)") + "\n"]
 
     def add_row(row: Row) -> None:
         rate = f"{row['failure_rate']:.2g} ({row['ci_low']:.2g}-{row['ci_high']:.2g})"
         if not row["failure_rate"]:
             rate = f"0 (< {row['ci_high']:.2g})"
-        cells = (row["scheme"], row["n"], row["k"], _damage_text(row), row["trials"], row["refused"], row["wrong"])
+        cells = (row["scheme"], row["n"], row["k"], _damage_text(row), row["recovered"], row["refused"], row["wrong"])
         write(("".join(heading) + _LINE.format(*cells, rate) + "\n").encode())
         heading.clear()
 

@@ -1,12 +1,13 @@
-import sys
+from collections.abc import Iterator
+from functools import partial
 
 import click
 
 from kdel.analysis import Row
-from kdel.cli import options
-from kdel.cli.files import open_input, open_output, watched
-from kdel.cli.messages import REPORTED, complain
-from kdel.cli.rows import column, row_writer
+from kdel.cli import batch, options
+from kdel.cli.files import Source
+from kdel.cli.messages import complain, verbosity
+from kdel.cli.rows import column
 from kdel.errors import DecodeError
 from kdel.stream.assembler import Loss, read
 from kdel.stream.tally import Tally
@@ -36,30 +37,17 @@ def verify(inputs: tuple[str, ...], output: str | None, force: bool, style: str,
     \b
       kdel verify archive/*.kdel
     """
-    worst, quiet, inputs = 0, click.get_current_context().meta["quiet"], inputs or ("-",)
-    with open_output(output, force, inputs) as write, row_writer(style, write, _COLUMNS) as add_row:
-        for name in inputs:
-            try:
-                row, fault = _examine(name, jobs)
-            except REPORTED as error:
-                worst = max(worst, complain(error, about=name))
-                continue
-            if fault:
-                worst = max(worst, complain(fault, about=name))
-            if not quiet or row["status"] != "intact":
-                add_row(row)
-    sys.exit(worst)
+    batch.tabulate(partial(_examine, jobs), inputs or ("-",), output, force, style, _COLUMNS)
 
 
-def _examine(name: str, jobs: int) -> tuple[Row, DecodeError | None]:
-    tally, fault = Tally(count_edits=True), None
-    with open_input(name) as source, watched(source) as chunks:
-        try:
-            for piece in read(chunks, tally, jobs, salvage=source.size is not None):
-                if isinstance(piece, Loss):
-                    fault = fault or DecodeError(piece.message)
-        except DecodeError as error:
-            fault = fault or error
+def _examine(jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | None, int]:
+    tally, fault, name = Tally(count_edits=True), None, source.name or "-"
+    try:
+        for piece in read(chunks, tally, jobs, salvage=source.size is not None):
+            if isinstance(piece, Loss):
+                fault = fault or DecodeError(piece.message)
+    except DecodeError as error:
+        fault = fault or error
     k = min((settings.k for settings in tally.settings), default=None)
     row = {
         "file": name,
@@ -73,4 +61,5 @@ def _examine(name: str, jobs: int) -> tuple[Row, DecodeError | None]:
         "margin": None if k is None or fault else 0 if tally.gaps else max(0, k - tally.worst_frame_edits),
         "rebuilt_frames": tally.rebuilt_frames,
     }
-    return row, fault
+    status = complain(fault, about=name) if fault else 0
+    return None if verbosity() < 0 and row["status"] == "intact" else row, status

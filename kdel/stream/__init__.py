@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from kdel.errors import DecodeError
-from kdel.stream.assembler import Loss, read
+from kdel.stream.assembler import read_whole
 from kdel.stream.settings import choose_settings
 from kdel.stream.writer import write
 
@@ -30,12 +29,7 @@ def encode(
 
 def decode(stream: bytes) -> bytes:
     """The data in a stream, or in several laid end to end. Raises DecodeError if any of it is lost."""
-    pieces = []
-    for piece in read(_chunks(stream)):
-        if isinstance(piece, Loss):
-            raise DecodeError(piece.message)
-        pieces.append(piece)
-    return b"".join(pieces)
+    return b"".join(read_whole(_chunks(stream)))
 
 
 def _chunks(data: bytes) -> Iterator[bytes]:

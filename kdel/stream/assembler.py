@@ -7,6 +7,7 @@ stream cannot pass as the file's own.
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from kdel.errors import DecodeError
 from kdel.stream.opener import Found
 from kdel.stream.reader import Begin, Gap, Stray, events
 from kdel.stream.record import Record, digest_of, next_link
@@ -46,6 +47,14 @@ def read(
             yield from file.add(event.record)
     if file:
         yield from file.finish()
+
+
+def read_whole(chunks: Iterable[bytes], tally: Tally | None = None) -> Iterator[bytes]:
+    """The same, but the first loss is a DecodeError."""
+    for piece in read(chunks, tally):
+        if isinstance(piece, Loss):
+            raise DecodeError(piece.message)
+        yield piece
 
 
 class _File:

@@ -60,6 +60,8 @@ def open_mangled(tape: Tape, start: int, guesses: Iterable[Guess], near: int) ->
     """The record that begins near `start`, with edits of any kind. Best effort, in bounded work."""
     for guess in guesses:
         envelope = guess.envelope
+        if not tape.reaches(start + envelope.body - edit_limit(envelope) * envelope.unit):
+            continue
         for message in envelope.code.guesses(_region(tape, envelope, start), envelope.ones, envelope.zeros):
             if record := guess.unpack([message], near)[0]:
                 return locate(tape, record, envelope, start)

@@ -1,7 +1,7 @@
 """Turns the tape into the records that can be read from it, and says what lay between them."""
 
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,13 +12,17 @@ from kdel.stream.envelope import Envelope, envelope_for, frame_envelope
 from kdel.stream.opener import Found, Guess, any_beacon, edit_limit, open_mangled, open_shortened
 from kdel.stream.record import Record
 from kdel.stream.schedule import DATA, HEADER, Schedule, Slot
-from kdel.stream.search import LOOK_BACK, guess_for, search, walk_back
+from kdel.stream.search import LOOK_BACK, comb, guess_for, search, walk_back
 from kdel.stream.settings import Settings
 from kdel.stream.tape import Tape
 from kdel.workers import Workers, map_in_groups
 
 _MARGIN = 1 << 12
 """Bits before a record that a reader may still look at: more than any envelope's edit limit."""
+
+_CLOSE_FRAMES = 3
+_LEADING_BITS = 512
+"""An input that fails within this many bits of its start is no stream at all."""
 
 
 class Begin(NamedTuple):
@@ -61,9 +65,7 @@ def events(tape: Tape, jobs: int = 1, patient: bool = False) -> Iterator[Event]:
         if beacon is None and previous and (after := _past_remnant(tape, previous, at)) != at:
             at, previous = after, None
             continue
-        beacon = beacon or open_mangled(tape, at, any_beacon(tape, at), 0)
-        limit = None if patient else at + LOOK_BACK
-        beacon = beacon or search(tape, at, lambda edge: any_beacon(tape, edge), 0, limit)
+        beacon = beacon or _first_beacon(tape, at, patient)
         if beacon is None:
             yield _not_a_stream(tape, at)
             return
@@ -75,6 +77,22 @@ def events(tape: Tape, jobs: int = 1, patient: bool = False) -> Iterator[Event]:
             reader = _StreamReader(tape, workers, beacon.record.schedule, at)
             yield from reader.read(beacon)
         at, previous = reader.at, reader.last
+
+
+def _first_beacon(tape: Tape, at: int, patient: bool) -> Found | None:
+    """The header, if it has more than deletions or is not at `at`; failing that, a later beacon."""
+    guesses = partial(any_beacon, tape)
+    found = open_mangled(tape, at, guesses(at), 0)
+    # Frames look like mangled beacons and are slow to rule out as such, so an intact beacon is tried for first.
+    found = found or search(tape, at, guesses, 0, at + LOOK_BACK, mangled=False)
+    found = found or search(tape, at, guesses, 0, None if patient else at + LOOK_BACK)
+    return found and _back_to_header(tape, found, at)
+
+
+def _back_to_header(tape: Tape, found: Found, floor: int) -> Found:
+    """The header of the record's stream, if it can be reached from there, and else the record."""
+    before = walk_back(tape, found, HEADER, floor)
+    return before[0] if before and before[0].record.slot == HEADER else found
 
 
 class _StreamReader:
@@ -107,12 +125,11 @@ class _StreamReader:
 
     def _run(self, slot: Slot, at: int) -> Iterator[Event]:
         """The usual case, in batches: every record is the one that is due, and has only lost units."""
-        with closing(self.workers.map(_open_batch, self._batches(slot, at))) as batches:
-            for start, record in chain.from_iterable(batches):
-                if record is None or record.slot != self.slot or record.schedule.settings != self.schedule.settings:
-                    return
-                envelope = envelope_for(record.schedule, record.slot)
-                yield from self._accept(Found(record, envelope, start, start + envelope.body))
+        for start, record in chain.from_iterable(self.workers.map(_open_batch, self._batches(slot, at))):
+            if record is None or record.slot != self.slot or record.schedule.settings != self.schedule.settings:
+                return
+            envelope = envelope_for(record.schedule, record.slot)
+            yield from self._accept(Found(record, envelope, start, start + envelope.body))
 
     def _batches(self, slot: Slot | None, at: int | None) -> Iterator[list[_Cut]]:
         """The fences alone say where each record is, so the tape is cut ahead of the decoding.
@@ -142,8 +159,8 @@ class _StreamReader:
         """One record, by every means there is. False if the stream has no more."""
         tape, guess = self.tape, guess_for(self.schedule, slot)
         found = open_shortened(tape, at, [guess], slot.frame) or open_mangled(tape, at, [guess], slot.frame)
-        found = found or search(tape, at, self._guesses, slot.frame)
-        if found is None or self._begins_another(found.record, slot):
+        found = found or self._search(slot, at)
+        if found is None or self._begins_another(found, slot, at):
             yield from self._end(slot, at, guess.envelope, found)
             return False
         earlier = walk_back(tape, found, slot, at)
@@ -157,15 +174,27 @@ class _StreamReader:
             yield from self._accept(record)
         return True
 
+    def _search(self, slot: Slot, at: int) -> Found | None:
+        """The next record that can be read. The next few frames' worth of input gets a closer look."""
+        tape, frame = self.tape, next(self._guesses(at))
+        close = at + _CLOSE_FRAMES * frame.envelope.length
+        found = search(tape, at, self._guesses, slot.frame, close)
+        found = comb(tape, at, found.start - frame.envelope.body if found else close, frame, slot.frame) or found
+        found = found or search(tape, close, self._guesses, slot.frame)
+        return _back_to_header(tape, found, at) if found and found.record.slot < slot else found
+
     def _end(self, slot: Slot, at: int, due: Envelope, following: Found | None) -> Iterator[Event]:
-        stop = following.start if following else self.tape.end
-        short = stop - at < due.length - edit_limit(due) * due.unit
-        yield Gap(slot, "is incomplete: the stream is cut short" if short else self._too_damaged)
-        # A stream that has lost its header may begin anywhere in the gap, so the gap is read again for it.
-        again = following is not None and following.record.slot != HEADER and self.last is not None
-        self.at, self.last = at if again else following and max(following.start, at + 1), None
-        if not again and (left := self._bits_left(slot)) is not None and stop - at > left + _MARGIN // 8:
-            yield Stray(f"the input goes on for {(stop - at - left) // 8} bytes that belong to no kdel stream")
+        """The stream stops short of `slot`. The input ends there too, or `following` is of another stream."""
+        unread = (following.start if following else self.tape.end) - at
+        slack = edit_limit(due) * due.unit
+        yield Gap(slot, "is incomplete: the stream is cut short" if unread < due.length - slack else self._too_damaged)
+        last, self.last = self.last, None
+        if following and following.record.slot != HEADER and last:
+            return  # the next stream has lost its header and may begin anywhere in the gap, so that is read again
+        self.at = following and max(following.start, at + 1)
+        left = self._bits_left(slot)
+        if left is not None and unread > left + slack:
+            yield Stray(f"the input goes on for {(unread - left) // 8} bytes that belong to no kdel stream")
 
     def _bits_left(self, slot: Slot | None) -> int | None:
         """How much of the stream is still due, if its end is known."""
@@ -185,10 +214,13 @@ class _StreamReader:
             yield guess_for(self.schedule, Slot(last, DATA))
         yield from any_beacon(self.tape, edge)
 
-    def _begins_another(self, record: Record, due: Slot) -> bool:
-        if record.schedule.settings != self.schedule.settings:
+    def _begins_another(self, found: Found, due: Slot, at: int) -> bool:
+        record = found.record
+        if record.schedule.settings != self.schedule.settings or record.slot == HEADER != due:
             return True
-        return record.slot == HEADER and due != HEADER
+        # After all the data and some damage, an earlier record is the next stream's, and not a repeat.
+        complete = due.frame == self.schedule.last_frame and due.row > DATA
+        return complete and record.slot < due and _skips(found, at)
 
     @property
     def _too_damaged(self) -> str:
@@ -222,7 +254,7 @@ def _past_remnant(tape: Tape, last: Found, at: int) -> int | None:
 
 
 def _not_a_stream(tape: Tape, at: int) -> Stray:
-    if at > _MARGIN // 8:
+    if at > _LEADING_BITS:
         return Stray(f"from offset {at // 8} on, the input is not a kdel stream")
     hint = "; bare words need --bits, -k and -n" if tape.is_text else ""
     return Stray(f"not a kdel stream, or its header is cut short or damaged beyond repair{hint}")

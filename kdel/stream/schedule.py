@@ -52,18 +52,18 @@ class Schedule:
         return self.total is None or self.total > TINY_FILE or self.settings.parity > 0
 
     def data_size(self, slot: Slot) -> int:
-        """Bytes of data in a frame. A parity frame is as long as the first frame of its group."""
+        """Bytes of data in a frame. A parity frame is as long as the file's first frame."""
         if self.total is None:
             return self.settings.frame
-        frame = slot.frame if slot.row == DATA else slot.frame - slot.frame % GROUP
-        return min(self.settings.frame, self.total - frame * self.settings.frame)
+        return min(self.settings.frame, self.total - slot.frame * self.settings.frame * (slot.row == DATA))
 
     def parity_rows(self, frame: int) -> int:
-        """Parity frames after this data frame. A short group keeps two, as one burst can hit two frames."""
+        """Parity frames after this data frame. The last group keeps three: a burst shorter than a frame can
+        hit a short last frame and both its neighbours."""
         percent, group = self.settings.parity, frame % GROUP + 1
-        if not percent or (group < GROUP and frame != self.last_frame):
-            return 0
-        return min(percent, max(2, ceil_div(group * percent, GROUP)))
+        if percent and frame == self.last_frame:
+            return min(percent + 1, max(3, ceil_div(group * percent, GROUP)))
+        return percent if group == GROUP else 0
 
     def holds(self, slot: Slot) -> bool:
         last = self.last_frame

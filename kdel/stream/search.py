@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from itertools import islice
 
+from kdel.bits import zeros
 from kdel.stream.envelope import BOUNDARY, MIN_ZEROS, envelope_for
 from kdel.stream.opener import Found, Guess, locate, open_mangled, open_shortened
 from kdel.stream.schedule import Schedule, Slot
@@ -13,6 +14,7 @@ LOOK_BACK = 8 << 22
 closer together than this, except around the parity frames of very large groups."""
 
 _LIKELY_GUESSES = 3
+_COMB_ATTEMPTS = 512
 
 
 class _Allowance:
@@ -30,7 +32,12 @@ class _Allowance:
 
 
 def search(
-    tape: Tape, start: int, guesses: Callable[[int], Iterable[Guess]], near: int, limit: int | None = None
+    tape: Tape,
+    start: int,
+    guesses: Callable[[int], Iterable[Guess]],
+    near: int,
+    limit: int | None = None,
+    mangled: bool = True,
 ) -> Found | None:
     """The first record from `start` on that has intact fences before it and passes its checksum."""
     quick, slow = _Allowance(start, 256, 8 << 10), _Allowance(start, 16, 8 << 18)
@@ -39,11 +46,28 @@ def search(
         edge = boundary + MIN_ZEROS
         quick.spend(edge)
         found = open_shortened(tape, edge, guesses(edge), near)
-        if found is None and slow.spend(edge):
+        if found is None and mangled and slow.spend(edge):
             found = open_mangled(tape, edge, islice(guesses(edge), _LIKELY_GUESSES), near)
         if found:
             return found
         at = max(edge, quick.due)
+    return None
+
+
+def comb(tape: Tape, start: int, limit: int, guess: Guess, near: int) -> Found | None:
+    """The first such record that begins before `limit`, by its own ones alone: what came before it may be gone.
+
+    Random bits have such ones far too often to search for them at length.
+    """
+    envelope = guess.envelope
+    fence = envelope.ones + zeros(1)
+    for _ in range(_COMB_ATTEMPTS):
+        at = tape.find(fence, start, LOOK_BACK, limit)
+        if at is None or not tape.reaches(at + envelope.body - envelope.missing):
+            return None
+        if found := open_shortened(tape, at - at % envelope.unit, [guess], near):
+            return locate(tape, found.record, envelope, found.start)
+        start = at + 1
     return None
 
 

@@ -10,7 +10,7 @@ from kdel.stream.settings import Settings
 def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
     """Each kind of record in the stream of a file of `total` bytes: an example, and how many there are."""
     schedule = Schedule(settings, total)
-    last = max(0, total - 1) // settings.frame
+    last = schedule.last_frame or 0
     counts = Counter({HEADER: last // BEACON_EVERY + 1 + schedule.closes})
     counts[Slot(0, DATA)] += last
     counts[Slot(last, DATA)] += 1

@@ -8,8 +8,8 @@ from bitarray import bitarray
 from kdel.bits import zeros
 
 _SAMPLE = 256
-_NOT_BITS = bytes(set(range(256)) - set(b"01"))
-_BITS = bytes.maketrans(b"01", b"\0\1")
+_BITS = bytes(byte != ord("0") for byte in range(256))
+"""A stray character reads as a 1. Dropped instead, a whole binary stream could vanish inside a text."""
 _SPACING = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"
 """White space, and what byte order marks and UTF-16 add to it."""
 
@@ -23,7 +23,7 @@ class Tape:
             sample += chunk
         self._chunks = chain([sample], chunks)
         letters = sample[: 16 * _SAMPLE].translate(None, _SPACING)
-        self.is_text = 4 * len(letters.translate(None, _NOT_BITS)) > 3 * len(letters)
+        self.is_text = 4 * (letters.count(b"0") + letters.count(b"1")) > 3 * len(letters)
         self._bits, self._base = zeros(0), 0
 
     @property
@@ -38,7 +38,7 @@ class Tape:
             if chunk is None:
                 return False
             if self.is_text:
-                self._bits.pack(chunk.translate(_BITS, _NOT_BITS))
+                self._bits.pack(chunk.translate(_BITS, _SPACING))
             else:
                 self._bits.frombytes(chunk)
         return True
@@ -65,10 +65,11 @@ class Tape:
         return None
 
     def find(self, pattern: bitarray, start: int, keep: int, limit: int | None = None) -> int | None:
-        """The first `pattern` from `start` on, holding on to the last `keep` bits that it passed."""
+        """The first `pattern` that begins from `start` up to `limit`. It holds on to the last `keep` bits."""
         while self.reaches(start + len(pattern)) and (limit is None or start < limit):
             self.release(start - keep)
-            found = self._bits.find(pattern, max(0, start - self._base))
+            stop = self.end if limit is None else limit + len(pattern) - 1
+            found = self._bits.find(pattern, max(0, start - self._base), max(0, stop - self._base))
             if found >= 0:
                 return self._base + found
             start = self.end - len(pattern) + 1
