@@ -1,0 +1,41 @@
+# Each target installs what it needs into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+BUILT_FROM := pyproject.toml $(wildcard kdel/codes/ladder/kernel/*)
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test test-slow bench fuzz clean
+
+demo: .venv/installed
+	@sh examples/pipeline.sh docs/redundancy.png
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n auto --dist worksteal
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -n auto -m slow
+	KDEL_PURE_PYTHON=1 $(BIN)/pytest -n auto --dist worksteal
+
+bench: .venv/installed-dev
+	@$(BIN)/python -m compileall -q kdel
+	@$(BIN)/python -m tests.benchmarks $(SECTIONS)
+
+fuzz: .venv/installed-dev
+	$(BIN)/python -m tests.fuzz $(SECONDS)
+
+clean:
+	rm -rf .venv build dist *.egg-info kdel/codes/ladder/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(BUILT_FROM) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/installed-dev: $(BUILT_FROM) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/installed

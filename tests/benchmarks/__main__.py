@@ -1,0 +1,24 @@
+"""`make bench`: the figures of docs/benchmarks.md, as Markdown. Name sections to run only those.
+
+The last two count outcomes, not time, and take long. They run only when named.
+"""
+
+import sys
+
+from tests.benchmarks import recovery, salts, streams, words
+
+SECTIONS = {
+    "speed": streams.speed,
+    "jobs": streams.jobs,
+    "memory": streams.memory,
+    "junk": streams.junk,
+    "words": words.timings,
+    "salts": salts.pass_rates,
+    "recovery": recovery.rates,
+}
+
+if unknown := set(sys.argv[1:]) - SECTIONS.keys():
+    sys.exit(f"no such section: {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+for name in sys.argv[1:] or list(SECTIONS)[:-2]:
+    print(f"## {name}\n")
+    SECTIONS[name]()

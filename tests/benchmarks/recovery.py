@@ -1,0 +1,54 @@
+"""What comes back under insertions, deletions and flips together, at k edits and beyond."""
+
+import random
+from collections import Counter
+
+import kdel
+from kdel.stream.assembler import Loss, read
+from tests import oracle
+from tests.benchmarks.tables import table
+from tests.support import decoded, encoded, records
+
+_TRIALS, _TRIALS_BEYOND = 1000, 200
+_WORDS = ((64, 2), (64, 4), (256, 4), (256, 8), (1024, 8), (1024, 16), (4096, 32))
+_FRAMES = ((64, 2), (1024, 4), (8192, 8), (1024, 32))
+
+
+def rates():
+    heading = ("Unit", "n", "k", "k edits: back", "wrong", "k + 1 or k + 2: refused", "wrong")
+    sizes = [("ladder", unit, *size) for unit in oracle.WIDTH for size in _WORDS]
+    table(("Scheme", *heading), (_words(*size) for size in [("vt", "bit", 64, 1), ("compact", "bit", 64, 2), *sizes]))
+    heading = ("Unit", "Frame", "k", "k edits: back", "k + 1", "k + 2", "Wrong bytes")
+    table(heading, (_frames(unit, *size) for unit in ("bit", "byte") for size in _FRAMES))
+
+
+def _words(scheme, unit, n, k):
+    code, rng, counts = kdel.code(n, k, scheme, unit), random.Random(0), Counter()
+    for trial in range(_TRIALS):
+        message = oracle.random_bits(rng, n)
+        sent = encoded(code, message)
+        for beyond, edits in enumerate((k, k + 1 + trial % 2)[: 1 + (trial < _TRIALS_BEYOND)]):
+            result = decoded(code, oracle.mangle(sent, edits, rng, oracle.WIDTH[unit]))
+            counts[beyond, "back" if result == message else "wrong" if result else "refused"] += 1
+    shown = ((0, "back"), (0, "wrong"), (1, "refused"), (1, "wrong"))
+    return scheme, unit, n, k, *(f"{counts[key] / (_TRIALS, _TRIALS_BEYOND)[key[0]]:.1%}" for key in shown)
+
+
+def _frames(unit, frame, k):
+    """Streams of 10 frames, with every record hit: fences and beacons too."""
+    rng, back, wrong = random.Random(0), Counter(), 0
+    for trial in range(0, _TRIALS, 10):
+        data = rng.randbytes(10 * frame)
+        sent = records(data, k=k, unit=unit, frame=frame)
+        for edits in (k, k + 1, k + 2) if trial < _TRIALS_BEYOND else (k,):
+            received = "".join(oracle.mangle(record, edits, rng, oracle.WIDTH[unit]) for record in sent)
+            at = 0
+            for piece in read([oracle.to_bytes(received)], salvage=True):
+                if isinstance(piece, Loss):
+                    at += piece.size
+                    continue
+                back[edits] += 1
+                wrong += piece != data[at : at + len(piece)]
+                at += len(piece)
+    shares = (back[k] / _TRIALS, back[k + 1] / _TRIALS_BEYOND, back[k + 2] / _TRIALS_BEYOND)
+    return unit, frame, k, *(f"{share:.1%}" for share in shares), wrong

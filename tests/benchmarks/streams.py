@@ -1,0 +1,122 @@
+"""Speed and memory of the commands on files, beside gzip, reedsolo and par2."""
+
+import random
+import shutil
+
+import kdel
+from tests.benchmarks.processes import MB, call, medians, workshop
+from tests.benchmarks.tables import table
+
+_ONE_CORE = "taskset -c 0 " if shutil.which("taskset") else ""
+_REEDSOLO = """python -c 'import reedsolo; reedsolo.RSCodec(4).encode(open("small", "rb").read())'"""
+_PAR2 = "par2 create -qq -t1 -r2 -n1 base; rm base*.par2"
+_PEAK = (
+    "python -c 'import os, sys; pid = os.spawnvp(os.P_NOWAIT, sys.argv[1], sys.argv[1:]); _, status, used = "
+    """os.wait4(pid, 0); print(used.ru_maxrss, file=open("peaks", "a")); sys.exit(status != 0)'"""
+)
+
+
+def speed():
+    with workshop(base=50 * MB, large=500 * MB, small=MB) as folder:
+        heading = (
+            "Input",
+            "Flags",
+            "Overhead",
+            "`gzip -1`, MB/s",
+            "Encode",
+            "Decode, clean",
+            "Decode, k in every frame",
+        )
+        cases = [("base", 8, "", 9), ("large", 8, "", 3)]
+        cases += [("base", k, f"-k {k}", 3) for k in (2, 64)]
+        cases += [("base", 8, "--unit byte", 3), ("base", 8, "--parity 5", 3)]
+        table(heading, (_beside_gzip(folder, *case) for case in cases))
+
+        call("kdel encode base > sent; kdel encode small > few", folder)
+        others = {
+            "`gzip -1`": ("gzip -1 -c base", 50),
+            "`kdel channel -k 8`": ("kdel channel -k 8 sent", 50),
+            "`kdel channel -k 8 --per-frame`": ("kdel channel -k 8 --per-frame sent", 50),
+            "`kdel verify`": ("kdel verify sent", 50),
+            "`kdel encode`, Python reference, 1 MB": ("env KDEL_PURE_PYTHON=1 kdel encode small", 1),
+            "`kdel decode`, Python reference, 1 MB": ("env KDEL_PURE_PYTHON=1 kdel decode few", 1),
+            "reedsolo, encoding, 1.6% parity, 1 MB": (_REEDSOLO, 1),
+            **({"`par2 create`, 2% parity": (_PAR2, 50)} if shutil.which("par2") else {}),
+        }
+        times = medians([_ONE_CORE + command for command, _ in others.values()], folder, 3)
+        rates = [size / seconds for (_, size), seconds in zip(others.values(), times, strict=True)]
+        rows = [(name, f"{rate:.3g}", f"{rate / rates[0]:.2g}") for name, rate in zip(others, rates, strict=True)]
+        table(("Command", "MB/s", "Times `gzip -1`"), rows)
+
+        starts = ("kdel --help", "echo hello | kdel encode", "echo hello | kdel encode | kdel decode")
+        times = medians(starts, folder, 15)
+        table(
+            ("Short call", "Seconds"),
+            [("`" + c.replace("|", r"\|") + "`", f"{t:.2f}") for c, t in zip(starts, times, strict=True)],
+        )
+
+
+def _beside_gzip(folder, name, k, flags, rounds):
+    call(f"kdel encode {flags} {name} > sent; kdel channel -k {k} --per-frame sent > hit", folder)
+    call(f"kdel decode hit | cmp - {name}", folder)
+    commands = (f"gzip -1 -c {name}", f"kdel encode {flags} {name}", "kdel decode sent", "kdel decode hit")
+    gzip, *others = medians([_ONE_CORE + command for command in commands], folder, rounds)
+    size, sent = ((folder / file).stat().st_size for file in (name, "sent"))
+    ratios = (f"{gzip / seconds:.2f}" for seconds in others)
+    return (
+        f"{size // MB} MB",
+        f"`{flags}`" if flags else "default",
+        f"{sent / size - 1:.2%}",
+        f"{size / MB / gzip:.0f}",
+        *ratios,
+    )
+
+
+def jobs():
+    with workshop(base=50 * MB, large=500 * MB) as folder:
+        call("kdel encode base | tee sent | kdel channel -k 8 --per-frame > hit", folder)
+        work = {
+            "`encode`, 50 MB": ("encode base", 9),
+            "`encode`, 500 MB": ("encode large", 3),
+            "`encode -k 64`, 50 MB": ("encode -k 64 base", 3),
+            "`decode`, 50 MB, clean": ("decode sent", 9),
+            "`decode`, 50 MB, k in every frame": ("decode hit", 9),
+            "`simulate -n 1K -k 8 --insert 2 --delete 6`": ("simulate -n 1K -k 8 --insert 2 --delete 6 --seed 1", 3),
+        }
+        heading = ("Work", "Seconds, 1 job", "Speed-up of `--jobs 2`", "Of two separate processes")
+        table(
+            heading,
+            ((name, *_speed_ups(f"kdel {command}", folder, rounds)) for name, (command, rounds) in work.items()),
+        )
+
+
+def _speed_ups(command, folder, rounds):
+    one, two, pair = medians((command, f"{command} --jobs 2", f"{command} & {command}; wait"), folder, rounds)
+    return f"{one:.2f}", f"{one / two:.2f}", f"{2 * one / pair:.2f}"
+
+
+def memory():
+    table(("Pipe", "MB/s", "`encode`, MiB", "`channel -k 8`", "`decode`"), map(_peaks, (100, 1000)))
+
+
+def _peaks(size):
+    with workshop(data=size * MB) as folder:
+        stages = [f"{_PEAK.replace('peaks', name)} kdel {name}" for name in ("encode", "channel", "decode")]
+        stages[1] += " -k 8"
+        seconds = call(f"set -o pipefail; cat data | {' | '.join(stages)} | cmp - data", folder)
+        peaks = (int((folder / name).read_text()) // 1024 for name in ("encode", "channel", "decode"))
+        return f"{size} MB", f"{size / seconds:.0f}", *peaks
+
+
+def junk():
+    stream = kdel.encode(bytes(100_000))
+    kinds = {"random": random.Random(0).randbytes, "nothing but fences": lambda size: b"\0\0\xff\xff" * (size // 4)}
+
+    def seconds(data, folder):
+        at = len(stream) // 2
+        (folder / "in").write_bytes(stream[:at] + data + stream[at:])
+        return f"{call('test $(kdel decode --salvage in 2> /dev/null | wc -c) -eq 100000', folder):.1f}"
+
+    with workshop() as folder:
+        rows = ((name, *(seconds(make(size * MB), folder) for size in (1, 10, 40))) for name, make in kinds.items())
+        table(("Junk", "Seconds for 1 MB", "10 MB", "40 MB"), rows)

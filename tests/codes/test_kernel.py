@@ -1,0 +1,92 @@
+"""The C kernel against its Python twin, and against what it must refuse."""
+
+import hashlib
+import random
+
+import pytest
+
+from kdel.codes import scramble
+from kdel.codes.ladder import backend
+from kdel.codes.ladder.layout import plan
+from tests import oracle
+
+_kernel = pytest.importorskip("kdel.codes.ladder._kernel")
+
+_rng = random.Random(0)
+SIZES = [
+    (round(2 ** _rng.uniform(0, 13)), round(2 ** _rng.uniform(0, 6)), _rng.choice((1, 1, 2, 8))) for _ in range(40)
+]
+
+
+@pytest.mark.parametrize(("n", "k", "unit"), [*SIZES, (65728, 8, 1), (65728, 16, 1), (65728, 17, 1), (2**20, 2, 1)])
+def test_both_kernels_give_the_same_bits(n, k, unit):
+    layout, rng = plan(n, k, unit), random.Random(n)
+    (fast, scrambler), (plain, _) = backend.load(layout, True), backend.load(layout, False)
+    payloads = [rng.randbytes(1 + scrambler.size) for _ in range(8 if n < 2**17 else 1)] + [bytes(1 + scrambler.size)]
+    words = fast.assemble(payloads)
+    assert words == plain.assemble(payloads)
+    assert fast.extract(words) == plain.extract(words)
+    assert fast.certified(words) == plain.certified(words)
+    windows = []
+    for extra, word in enumerate(words[:3]):
+        bits = oracle.to_bits(word)[: layout.length]
+        short = oracle.delete(bits, rng.sample(range(layout.length // unit), k + extra), unit)
+        windows.append(oracle.to_bytes(short + "0" * extra * unit))
+    assert fast.recover(windows) == plain.recover(windows)
+
+
+@pytest.mark.parametrize("seed", [1, 6, 17, 64])
+def test_the_keystream_is_shake_128(seed):
+    for size in (seed, seed + 1, seed + 168, seed + 169, seed + 8 * 168 + 1, 50_000):
+        items = [random.Random(size).randbytes(size)] * 2
+        assert _kernel.mask(items, size, seed) == scramble.mask(items, size, seed)
+
+
+@pytest.mark.skipif(not hasattr(_kernel, "digests"), reason="this processor has no SHA instructions")
+def test_digests_are_sha_256():
+    data = random.Random(1).randbytes(300)
+    for stop in range(3, 301):
+        assert _kernel.digests([data], 300, 3, stop) == [hashlib.sha256(data[3:stop]).digest()]
+    for bounds in ((300, -1, 5), (300, 6, 5), (300, 0, 301), (299, 0, 5)):
+        with pytest.raises(ValueError, match="bytes"):
+            _kernel.digests([data], *bounds)
+
+
+@pytest.mark.parametrize("method", ["assemble", "extract", "certified", "recover"])
+@pytest.mark.parametrize("item", [b"", b"x" * 1000, "text", None])
+def test_every_length_is_checked(method, item):
+    kernel, _ = backend.load(plan(100, 3, 1), True)
+    with pytest.raises(ValueError, match="item 0 is not"):
+        getattr(kernel, method)([item])
+
+
+@pytest.mark.parametrize(
+    ("index", "value", "reason"),
+    [
+        (0, 0, "k"),
+        (0, 65, "k"),
+        (1, 3, "unit"),
+        (1, 8, "width"),
+        (2, 4, "symbol count"),
+        (2, 2**30, "symbol count"),
+        (3, (0xB,), "level count"),
+        (3, (0x7, 0x43, 0x25, 0x25), "width"),
+        (3, (0xB, 1 << 25, 0x25, 0x25), "polynomial"),
+        (4, 3, "trim"),
+        (4, -1, "trim"),
+        (5, (17,), "marker count"),
+        (5, (17, 32), "marker"),
+    ],
+)
+def test_impossible_layouts_are_refused(index, value, reason):
+    arguments = [2, 1, 11, (0xB, 0x43, 0x25, 0x25), 2, (17, 4)]
+    _kernel.Kernel(*arguments)
+    arguments[index] = value
+    with pytest.raises(ValueError, match=f"layout: {reason}$"):
+        _kernel.Kernel(*arguments)
+
+
+@pytest.mark.parametrize(("size", "seed"), [(4, 0), (4, 5), (100, 65), (2**40, 1), (5, 1)])
+def test_the_mask_checks_its_sizes(size, seed):
+    with pytest.raises(ValueError, match="bytes"):
+        _kernel.mask([b"four"], size, seed)

@@ -1,0 +1,78 @@
+"""Feeds the kernel arbitrary layouts and words, and the reader damaged streams and headers."""
+
+import random
+import sys
+import time
+from collections import Counter
+from contextlib import suppress
+
+import kdel
+from kdel.codes.ladder import _kernel, mixed
+from kdel.codes.ladder.layout import POLYNOMIALS, Layout
+from tests import oracle
+from tests.support import records
+
+
+def any_layout(rng):
+    """Not only the planner's: whatever the kernel accepts, it must run safely."""
+    k, unit, symbols = round(2 ** rng.uniform(0, 6.1)), rng.choice((1, 1, 2, 8)), round(2 ** rng.uniform(0, 12))
+    least = [max(2, count.bit_length()) for count in Layout(k, unit, symbols, (), 0).counts]
+    widths = [min(24, -(-(width + rng.choice((0, 0, 3, 12))) // unit) * unit) for width in least]
+    layout = Layout(k, unit, symbols, tuple(widths), rng.randrange(0, widths[0] + 1, unit))
+    markers = tuple(rng.getrandbits(2) for _ in range(symbols >> layout.coded_levels))
+    polynomials = tuple(rng.choice((POLYNOMIALS[w], 1 << w | rng.getrandbits(w))) for w in widths)
+    try:
+        kernel = _kernel.Kernel(k, unit, symbols, polynomials, layout.trim, markers)
+    except ValueError:
+        return "layouts refused"
+
+    def strings(bits):
+        size = -(-bits // 8)
+        return [rng.randbytes(size), bytes(size), b"\xff" * size, (rng.randbytes(2) * size)[:size]]
+
+    words = kernel.assemble(strings(layout.room)) + strings(layout.length)
+    kernel.extract(words)
+    kernel.certified(words)
+    shortened = [oracle.to_bytes(oracle.to_bits(word)[k * unit : layout.length]) for word in words]
+    kernel.recover(shortened + strings(layout.length - k * unit))
+    size, seed = len(words[0]), rng.randrange(70)
+    with suppress(ValueError):
+        _kernel.mask(words, size, seed)
+    with suppress(ValueError, AttributeError):
+        _kernel.digests(words, size, seed, rng.randrange(size + 2))
+    return "layouts run"
+
+
+def damaged_stream(rng):
+    frame, unit, k = round(2 ** rng.uniform(0, 11)), rng.choice(("bit", "byte")), round(2 ** rng.uniform(0, 5))
+    data = rng.randbytes(rng.randrange(4 * frame))
+    lines = records(data, k=k, unit=unit, frame=frame, parity=rng.choice((0, 20)))
+    for _ in range(rng.randint(1, 3)):
+        i = rng.choice((0, rng.randrange(len(lines))))
+        line, at = lines[i], rng.randrange(len(lines[i]))
+        lines[i] = rng.choice(
+            (
+                oracle.mangle(line, min(rng.randint(1, k + 2), len(line) // 16), rng, oracle.WIDTH[unit]),
+                line[: at + 1] + line[at + rng.randrange(400) :],
+                line[:at] + oracle.random_bits(rng, rng.randint(1, 400)) + line[at:],
+            )
+        )
+    try:
+        assert kdel.decode(oracle.to_bytes("".join(lines))) == data
+    except kdel.DecodeError:
+        return "streams refused"
+    return "streams decoded"
+
+
+def main(seconds):
+    seed, counts = random.getrandbits(32), Counter()
+    print(f"{_kernel.__file__}, seed {seed}", flush=True)
+    rng, mixed._WORK = random.Random(seed), 0  # the search in Python is not what is tested here
+    for step in (any_layout, damaged_stream):
+        stop = time.monotonic() + seconds / 2
+        while time.monotonic() < stop:
+            counts[step(rng)] += 1
+    print(dict(counts))
+
+
+main(float(sys.argv[1]))

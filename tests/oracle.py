@@ -1,0 +1,111 @@
+"""Edits and distances on plain strings. Nothing here comes from kdel, so it can judge kdel."""
+
+import random
+from itertools import combinations
+
+WIDTH = {"bit": 1, "base": 2, "byte": 8}
+
+
+def random_bits(rng, length):
+    return format(rng.getrandbits(length), f"0{length}b") if length else ""
+
+
+def all_words(length):
+    return [format(value, f"0{length}b") for value in range(1 << length)]
+
+
+def awkward_words(length, seed=0):
+    """All zeros, all ones, two periodic words and a random one."""
+    periodic = [(period * length)[:length] for period in ("0", "1", "01", "1111100")]
+    return list(dict.fromkeys([*periodic, random_bits(random.Random(seed), length)]))
+
+
+def delete(word, positions, width=1):
+    for at in sorted(positions, reverse=True):
+        word = word[: at * width] + word[(at + 1) * width :]
+    return word
+
+
+def subsequences(word, deletions, width=1):
+    """Every distinct result of exactly that many deletions."""
+    words = {word}
+    for _ in range(deletions):
+        words = {w[:at] + w[at + width :] for w in words for at in range(0, len(w), width)}
+    return words
+
+
+def supersequences(word, insertions):
+    words = {word}
+    for _ in range(insertions):
+        words = {w[:at] + bit + w[at:] for w in words for at in range(len(w) + 1) for bit in "01"}
+    return words
+
+
+def up_to(word, k, width=1):
+    return sorted(set().union(*(subsequences(word, d, width) for d in range(k + 1))))
+
+
+def ball(word, k):
+    """B_k of the paper: the words that share a subsequence k bits shorter."""
+    return set().union(*(supersequences(short, k) for short in subsequences(word, k)))
+
+
+def within_edits(word, k):
+    """Every word at most k insertions and deletions away."""
+    words = {word}
+    for _ in range(k):
+        words |= set().union(*(subsequences(w, 1) | supersequences(w, 1) for w in words))
+    return sorted(words)
+
+
+def indel_distance(a, b, width=1):
+    """By the textbook table of longest common subsequences."""
+    a, b = ([word[at : at + width] for at in range(0, len(word), width)] for word in (a, b))
+    row = [0] * (len(b) + 1)
+    for x in a:
+        before = row[:]
+        for j, y in enumerate(b):
+            row[j + 1] = before[j] + 1 if x == y else max(before[j + 1], row[j])
+    return len(a) + len(b) - 2 * row[-1]
+
+
+def nasty_patterns(length, k, rng, each=3):
+    """Sets of k positions: both ends, bursts, close clusters, even steps and uniform ones."""
+    yield from (range(k), range(length - k, length), [*range(k // 2), *range(length - k + k // 2, length)])
+    for _ in range(each):
+        for step in (1, 2, 7, 16, 31):
+            if step * k < length:
+                start = rng.randrange(length - step * k)
+                yield range(start, start + step * k, step)
+        for span in (2 * k, 8 * k, length):
+            span = min(span, length)
+            start = rng.randrange(length - span + 1)
+            yield rng.sample(range(start, start + span), k)
+
+
+def every_pattern(length, k):
+    return (positions for d in range(k + 1) for positions in combinations(range(length), d))
+
+
+def mangle(word, edits, rng, width=1):
+    """Exactly that many edits of random kinds at random places. A flip counts as two."""
+    while edits:
+        kind, at = (
+            rng.choice(("delete", "insert", "flip")[: 2 + (edits > 1)]),
+            rng.randrange(len(word) // width) * width,
+        )
+        new = "" if kind == "delete" else random_bits(rng, width)
+        if kind == "flip" and new == word[at : at + width]:
+            new = format(int(new, 2) ^ 1, f"0{width}b")
+        word = word[:at] + new + word[at + width * (kind != "insert") :]
+        edits -= 1 + (kind == "flip")
+    return word
+
+
+def to_bits(data):
+    return format(int.from_bytes(data, "big"), f"0{8 * len(data)}b") if data else ""
+
+
+def to_bytes(bits):
+    bits += "0" * (-len(bits) % 8)
+    return int(bits or "0", 2).to_bytes(len(bits) // 8, "big")

@@ -1,0 +1,69 @@
+import random
+from collections import Counter
+
+import pytest
+from bitarray import bitarray
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kdel.channel.apply import as_bytes, damage_bits, damage_chunks
+from kdel.channel.damage import DELETE, Damage
+from tests import oracle
+
+CHI_SQUARE_49 = (23.9, 85.4)
+"""The 0.1% and 99.9% points for 49 degrees of freedom."""
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        Damage(delete=1),
+        Damage(flip=1),
+        Damage(delete=1, every=25),
+        Damage(rate=0.02),
+        Damage(insert_rate=0.02),
+        Damage(flip_rate=0.02),
+    ],
+)
+def test_positions_are_uniform(damage):
+    rng = random.Random(1)
+    hits = Counter(edit.position for _ in range(5000) for edit in damage.edits(50, 1, rng))
+    mean = hits.total() / 50
+    assert CHI_SQUARE_49[0] < sum((hits[at] - mean) ** 2 / mean for at in range(50)) < CHI_SQUARE_49[1]
+    assert hits.total() == pytest.approx(10_000 if damage.every else 5000, rel=0.05)
+
+
+@given(
+    st.integers(0, 4),
+    st.integers(0, 4),
+    st.integers(0, 4),
+    st.integers(1, 4),
+    st.sampled_from([1, 2, 8]),
+    st.integers(),
+)
+def test_counts_are_exact(delete, insert, flip, burst, unit, seed):
+    rng = random.Random(seed)
+    word = oracle.random_bits(rng, 24 * unit)
+    edits = list(Damage(delete, insert, flip, burst=burst).edits(24, unit, rng))
+    units = [[word[at : at + unit]] for at in range(0, len(word), unit)] + [[""]]
+    for position, kind, value in edits:
+        if kind == DELETE:
+            for gone in units[position : position + value]:
+                assert gone[-1]
+                gone[-1] = ""
+        elif kind < DELETE:
+            units[position].insert(-1, format(value, f"0{unit}b"))
+        else:
+            assert value
+            units[position][-1] = format(int(units[position][-1], 2) ^ value, f"0{unit}b")
+    damaged = damage_bits(bitarray(word), edits, unit).to01()
+    assert damaged == "".join(piece for pieces in units for piece in pieces)
+    assert len(damaged) == (24 - delete * burst + insert) * unit
+    assert len(edits) == delete + insert + flip
+
+
+@given(st.binary(min_size=8, max_size=40), st.integers(1, 9), st.integers())
+def test_a_pipe_is_damaged_as_the_whole_would_be(data, chunk, seed):
+    edits = list(Damage(2, 2, 2, burst=11, rate=0.02).edits(8 * len(data), 1, random.Random(seed)))
+    pieces = damage_chunks((data[at : at + chunk] for at in range(0, len(data), chunk)), iter(edits), 1, list)
+    assert b"".join(as_bytes(pieces)) == damage_bits(bitarray(oracle.to_bits(data)), edits, 1).tobytes()
