@@ -19,7 +19,7 @@ _NOT_A_BIT = re.compile(r"[^01 \t,_]")
 _NOT_A_BASE = re.compile(r"[^ACGTNacgtn \t]")
 _PREFIX = re.compile(r"\s*0[bB]")
 _OPENING = re.compile(r"\s*(array\()?\[[\[ ]*")
-_CLOSING = re.compile(r"\][\], ]*(dtype=[\w.]+)?\)?\s*$")
+_CLOSING = re.compile(r"\][\], ]*(?![\], ])(dtype=[\w.]+)?\)?\s*$")
 _DECIMAL_POINT = re.compile(r"(?<=\b[01])\.0?(?=[\s,]|$)")
 _FASTA_WIDTH = 80
 
@@ -91,7 +91,7 @@ def _bracketed(first: int, line: str, start: int, lines: Lines) -> str:
     """numpy wraps a long array, so the word goes on until its closing bracket."""
     number, bits = first, _Pieces(first)
     while True:
-        closing = _CLOSING.search(line, start)
+        closing = _CLOSING.match(line, line.find("]", start)) if "]" in line[start:] else None
         inside = line[: closing.start()] if closing else line
         bits.add(_bits(number, _DECIMAL_POINT.sub(lambda point: " " * len(point[0]), inside), start))
         if closing:

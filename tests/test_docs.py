@@ -1,0 +1,81 @@
+"""The pages say what kdel does: their commands are run, and their links lead somewhere."""
+
+import doctest
+import re
+import shlex
+
+import pytest
+
+from kdel.cli import COMMANDS, main
+from tests.support import ROOT, shell
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def having(language):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
+
+
+@having("console")
+@pytest.mark.usefixtures("here")
+def test_commands_print_what_the_page_shows(page):
+    """A line of three dots stands for any lines."""
+    for step in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]:
+        command, expected = step.split("\n", 1)
+        status, output = shell(f"set -o pipefail; {command}")
+        assert status == 0, command + output
+        assert doctest.OutputChecker().check_output(expected, output, doctest.ELLIPSIS), f"{command}\n{output}"
+
+
+@having("pycon")
+def test_python_prints_what_the_page_shows(page):
+    examples = doctest.DocTestParser().get_doctest("\n".join(blocks(page, "pycon")), {}, page.name, str(page), 0)
+    assert doctest.DocTestRunner().run(examples) == (0, len(examples.examples))
+
+
+@having("sh")
+def test_set_up_commands_exist(page):
+    """These would run this suite again, or for minutes. test_package.py installs, and test_examples.py has the demo."""
+    for line in "".join(blocks(page, "sh")).splitlines():
+        words = shlex.split(line, comments=True)
+        assert words == ["pip", "install", "."] or shell(shlex.join([*words, "--dry-run"]), cwd=ROOT)[0] == 0
+
+
+@each_page
+def test_every_block_is_of_a_kind_that_is_checked(page):
+    assert set(re.findall(r"^```(.*)$", page.read_text(), re.MULTILINE)[::2]) <= {"console", "pycon", "sh", "text"}
+
+
+@each_page
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)$", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@each_page
+def test_flags_exist(page):
+    flags = {flag for name in COMMANDS for option in main.get_command(None, name).params for flag in option.opts}
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page.read_text())) <= flags | {"--help", "--version"}
+
+
+def test_the_table_of_lemmas_names_real_functions_and_tests():
+    tests = (ROOT / "tests" / "codes" / "test_sima_bruck.py").read_text()
+    table = re.findall(
+        r"^\| .* \| `(\w+)` \| (.*) \| (`test_.*) \|$", (ROOT / "docs" / "sima-bruck.md").read_text(), re.M
+    )
+    assert len(table) > 10
+    for module, functions, names in table:
+        source = (ROOT / "kdel" / "codes" / "sima_bruck" / f"{module}.py").read_text()
+        assert all(re.search(rf"^(def|class) {name}\b", source, re.M) for name in re.findall(r"`(\w+)`", functions))
+        assert all(f"def {name}(" in tests for name in re.findall(r"`(\w+)`", names))
