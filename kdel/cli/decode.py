@@ -80,8 +80,6 @@ def _decode_stream(salvage: bool, jobs: int, source: Source, chunks: Iterator[by
             if not isinstance(piece, Loss):
                 write(piece)
                 continue
-            if not tally.settings:
-                raise DecodeError(piece.message)
             if not salvage:
                 raise DecodeError(f"{piece.message}; --salvage keeps what can be read")
             status = complain(DecodeError(piece.message), about=source.name)

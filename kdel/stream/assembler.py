@@ -27,7 +27,10 @@ class Loss(NamedTuple):
 def read(
     chunks: Iterable[bytes], tally: Tally | None = None, jobs: int = 1, salvage: bool = False
 ) -> Iterator[bytes | Loss]:
-    """The data of the streams in `chunks`, in order, with a Loss in the place of whatever is gone."""
+    """The data of the streams in `chunks`, in order, with a Loss in the place of whatever is gone.
+
+    It raises DecodeError only if the input holds no stream, or one that this kdel cannot read.
+    """
     tape, tally = Tape(chunks), tally or Tally()
     file: _File | None = None
     for event in events(tape, jobs, patient=salvage):
@@ -80,8 +83,7 @@ class _File:
             yield Loss(f"{slot} is repeated, out of order or from another stream: it came after {self.latest}")
             return
         yield from self._settle(slot.frame - slot.frame % self.group)
-        follows = slot.frame + (slot.row > DATA)
-        if record.link == self.foreign_link or (follows == self.done and self.link not in (None, record.link)):
+        if record.link == self.foreign_link or self._due_link(slot) not in (None, record.link):
             yield from self._reject(record)
             return
         self.latest, self.schedule = slot, record.schedule
@@ -91,7 +93,7 @@ class _File:
                 yield self._hand_on(record)
         elif not slot.is_beacon:
             self.parity.append(record)
-        elif slot.row == BEACON and follows == self.done:
+        elif slot.row == BEACON and slot.frame == self.done:
             self.link = record.link
 
     def finish(self) -> Iterator[bytes | Loss]:
@@ -101,6 +103,14 @@ class _File:
             self.tally.lose(1, 0)
             start = self.offset + self.done * self.settings.frame
             yield Loss(f"frame {self.done} {self._reason(self.done)}; the file is lost from byte {start} on")
+
+    def _due_link(self, slot: Slot) -> bytes | None:
+        """What the record of this slot must carry, if that is known."""
+        if slot.frame + (slot.row > DATA) == self.done:
+            return self.link
+        if slot.row > DATA and (before := self.frames.get(slot.frame)):
+            return next_link(before.link, before.digest)
+        return self.parity[0].link if slot.row > DATA and self.parity else None
 
     def _ends_before(self, slot: Slot) -> bool:
         last = self.schedule.last_frame

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from bitarray import bitarray
 
 from kdel.bits import ones
+from kdel.errors import DecodeError
 from kdel.stream.envelope import Envelope, envelope_for, frame_envelope
 from kdel.stream.opener import Found, Guess, any_beacon, edit_limit, open_mangled, open_shortened
 from kdel.stream.record import Record
@@ -21,8 +22,6 @@ _MARGIN = 1 << 12
 """Bits before a record that a reader may still look at: more than any envelope's edit limit."""
 
 _CLOSE_FRAMES = 3
-_LEADING_BITS = 512
-"""An input that fails within this many bits of its start is no stream at all."""
 
 
 class Begin(NamedTuple):
@@ -58,8 +57,8 @@ def events(tape: Tape, jobs: int = 1, patient: bool = False) -> Iterator[Event]:
     """All that is on the tape. Only a `patient` reader looks for a first beacon without limit."""
     at = tape.next_one(0)
     if at is None:
-        yield Stray("not a kdel stream: the input is " + ("all zeros" if tape.end else "empty"))
-    previous = None
+        raise DecodeError("not a kdel stream: the input is " + ("all zeros" if tape.end else "empty"))
+    previous, begun = None, False
     while at is not None:
         beacon = open_shortened(tape, at, any_beacon(tape, at), 0)
         if beacon is None and previous and (after := _past_remnant(tape, previous, at)) != at:
@@ -67,16 +66,19 @@ def events(tape: Tape, jobs: int = 1, patient: bool = False) -> Iterator[Event]:
             continue
         beacon = beacon or _first_beacon(tape, at, patient)
         if beacon is None:
-            yield _not_a_stream(tape, at)
+            if not begun:
+                hint = "; bare words need --bits, -k and -n" if tape.is_text else ""
+                raise DecodeError(f"not a kdel stream, or its header is cut short or damaged beyond repair{hint}")
+            yield Stray(f"from offset {at // 8} on, the input is not a kdel stream")
             return
         settings = beacon.record.schedule.settings
         if beacon.record.slot == HEADER and _skips(beacon, at):
-            yield Stray(f"the {(beacon.start - at) // 8} bytes at offset {at // 8} belong to no kdel stream")
+            yield Stray(f"the {beacon.start // 8 - at // 8} bytes at offset {at // 8} belong to no kdel stream")
         yield Begin(settings)
         with Workers(jobs, settings.threads) as workers:
             reader = _StreamReader(tape, workers, beacon.record.schedule, at)
             yield from reader.read(beacon)
-        at, previous = reader.at, reader.last
+        at, previous, begun = reader.at, reader.last, True
 
 
 def _first_beacon(tape: Tape, at: int, patient: bool) -> Found | None:
@@ -251,10 +253,3 @@ def _past_remnant(tape: Tape, last: Found, at: int) -> int | None:
         return at
     fence = remnant.find(ones(8))
     return at + fence if fence >= 0 else tape.next_one(stop)
-
-
-def _not_a_stream(tape: Tape, at: int) -> Stray:
-    if at > _LEADING_BITS:
-        return Stray(f"from offset {at // 8} on, the input is not a kdel stream")
-    hint = "; bare words need --bits, -k and -n" if tape.is_text else ""
-    return Stray(f"not a kdel stream, or its header is cut short or damaged beyond repair{hint}")

@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from contextlib import suppress
 
 import kdel
 from kdel.stream.assembler import Loss, read
@@ -43,7 +44,7 @@ def _frames(unit, frame, k):
         for edits in (k, k + 1, k + 2) if trial < _TRIALS_BEYOND else (k,):
             received = "".join(oracle.mangle(record, edits, rng, oracle.WIDTH[unit]) for record in sent)
             at = 0
-            for piece in read([oracle.to_bytes(received)], salvage=True):
+            for piece in _salvaged(oracle.to_bytes(received)):
                 if isinstance(piece, Loss):
                     at += piece.size
                     continue
@@ -52,3 +53,8 @@ def _frames(unit, frame, k):
                 at += len(piece)
     shares = (back[k] / _TRIALS, back[k + 1] / _TRIALS_BEYOND, back[k + 2] / _TRIALS_BEYOND)
     return unit, frame, k, *(f"{share:.1%}" for share in shares), wrong
+
+
+def _salvaged(stream):
+    with suppress(kdel.DecodeError):  # no beacon could be read
+        yield from read([stream], salvage=True)

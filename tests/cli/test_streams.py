@@ -55,6 +55,15 @@ def test_salvage_keeps_the_rest_at_its_offsets(here):
     assert (here / "out").read_bytes() == DATA[:8192] + bytes(8192) + DATA[16384:]
 
 
+def test_salvage_reads_past_junk_before_a_stream(here):
+    assert "--salvage" in run("decode", stdin=b"login:\n" + STREAM, status=1).err
+    done = run("decode --salvage", stdin=b"login:\n" + STREAM, status=1)
+    assert done.stdout == DATA
+    assert "the 7 bytes at offset 0" in done.err
+    run("decode --salvage -o out", stdin=b"login:\n", status=1)
+    assert not list(here.iterdir())
+
+
 def test_a_repair_from_parity_is_mentioned():
     stream = kdel.encode(DATA, parity=5)
     done = run("decode", stdin=stream[:10_000] + stream[10_100:])

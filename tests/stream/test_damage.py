@@ -2,6 +2,7 @@
 
 import hashlib
 import random
+from contextlib import suppress
 
 import pytest
 from hypothesis import given
@@ -77,9 +78,8 @@ def test_records_of_two_streams_in_any_order_never_give_wrong_bytes(data):
     streams = [records(file, k=2, frame=30, parity=parity) for file in files]
     places = sorted(data.draw(st.lists(st.sampled_from(range(len(streams[0]))), min_size=3, max_size=9)))
     lines = [data.draw(st.sampled_from(streams))[place] for place in places]
-    pieces = list(read([joined(lines)], salvage=True))
-    if not any(isinstance(piece, Loss) for piece in pieces):
-        assert b"".join(pieces) in files
+    with suppress(kdel.DecodeError):
+        assert kdel.decode(joined(lines)) in files
 
 
 @given(st.integers(0, 3400), st.integers(0, 400), st.binary(max_size=200), st.sampled_from([0, 10]))
@@ -159,6 +159,13 @@ def test_no_stream_vanishes_beside_another():
     for stream in (joined(SENT)[:-30] + tiny[20:], tiny[20:-10] + joined(SENT), tiny + text, text + tiny):
         with pytest.raises(kdel.DecodeError, match="kdel stream"):
             kdel.decode(stream)
+
+
+@pytest.mark.parametrize("lost", [1, 3])
+def test_the_end_of_another_stream_is_noticed_while_a_frame_waits_for_parity(lost):
+    first, second = (records(data[:300], frame=100, parity=5) for data in (DATA, OTHER))
+    with pytest.raises(kdel.DecodeError, match="two streams are mixed"):
+        kdel.decode(joined(first[:lost] + first[lost + 1 : -1] + second[-1:]))
 
 
 def test_a_stray_character_in_a_text_stream_is_one_edit():
