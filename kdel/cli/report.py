@@ -9,7 +9,8 @@ from kdel.cli import batch, options
 from kdel.cli.files import Source, Write, distinct_outputs, open_output
 from kdel.cli.messages import attempt_each
 from kdel.cli.numbers import Several, Whole
-from kdel.cli.plots import Figure, Series, plotter
+from kdel.cli.plots import plotter
+from kdel.cli.plots.subjects import redundancy_figure
 from kdel.cli.rows import Column, column, percent, render, row_writer, show, table
 from kdel.codes import SCHEMES, auto_scheme
 from kdel.codes.base import MAX_BITS
@@ -135,23 +136,3 @@ def _report_files(names: Sequence[str], output: str | None, force: bool, style: 
         return {"file": source.name or "-", **redundancy.file_row(chunks)}, 0
 
     batch.tabulate(examine, names, output, force, style, (column("file", is_text=True), *_STREAM_COLUMNS[1:]))
-
-
-def redundancy_figure(rows: Sequence[Row]) -> Figure:
-    strengths = sorted({row["k"] for row in rows})
-    series = []
-    for k in strengths:
-        suffix = f", k = {k}" * (len(strengths) > 1)
-        of_k = sorted((row for row in rows if row["k"] == k), key=lambda row: row["n"])
-        for scheme in SCHEMES:
-            own = [row for row in of_k if row["scheme"] == scheme]
-            points = [(row["n"], row["redundancy"]) for row in own]
-            series.append(Series(scheme + suffix, points, hollow=[not row["runnable"] for row in own]))
-        bounds = {"8k log2 n": "bound", "2k log2 n": "levenshtein_high", "k log2 n": "levenshtein_low"}
-        for label, key in list(bounds.items())[: 3 if len(strengths) == 1 else 1]:
-            series.append(
-                Series(label + suffix, sorted({(row["n"], row[key]) for row in of_k if row[key]}), guide=True)
-            )
-    title = f"Redundancy for k = {', '.join(map(str, strengths))} lost {rows[0]['unit']}s"
-    series = [each for each in series if each.points]
-    return Figure(title, "message length n (bits)", "redundancy (bits)", series, x_base=2, hollow="too large to run")

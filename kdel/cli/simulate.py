@@ -1,5 +1,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import asdict
 from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -12,28 +13,18 @@ from kdel.cli import options
 from kdel.cli.files import Write, distinct_outputs, open_input, open_output
 from kdel.cli.messages import attempt_each, progress
 from kdel.cli.numbers import Real, Several, Whole
-from kdel.cli.plots import Figure, Series, plotter
-from kdel.cli.rows import as_json, column, row_writer, show
+from kdel.cli.plots import plotter
+from kdel.cli.plots.subjects import damage_text, failure_figure
+from kdel.cli.rows import as_json, column, row_writer
 from kdel.codes import SCHEMES, auto_scheme
 from kdel.errors import InputError
 from kdel.workers import Workers
 
 if TYPE_CHECKING:
     from kdel.analysis.simulation import Limits, Simulation
+    from kdel.analysis.trials import Case
 
 _DEFAULT_TRIALS = 1000
-_DAMAGE_LABELS = {
-    "delete": "deletions in a word",
-    "insert": "insertions in a word",
-    "flip": "flips in a word",
-    "rate": "deletion rate",
-    "insert_rate": "insertion rate",
-    "flip_rate": "flip rate",
-    "burst": "burst length",
-    "every": "units between edits",
-}
-_SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
-_LINE = "{:<10} {:>6} {:>2} {:<11} {:>9} {:>7} {:>5} {:>22}"
 
 
 @click.command(short_help="Measure how often words fail under damage.")
@@ -101,7 +92,8 @@ def simulate(
         draw = stack.enter_context(plotter(plot, force, write, style))
         workers = stack.enter_context(cluster_workers(scheduler) if scheduler else Workers(jobs))
         with row_writer(style, write, ()) as add_row:
-            rows, interrupted = _sweep(runs, workers, _line_writer(write) if style == "table" else add_row, save)
+            add_line = _line_writer(write, [run.case for run in runs])
+            rows, interrupted = _sweep(runs, workers, add_line if style == "table" else add_row, save)
         if rows:
             draw(lambda: failure_figure(rows))
     if interrupted:
@@ -154,26 +146,22 @@ def _sweep(
     return rows, interrupted
 
 
-def _line_writer(write: Write) -> Callable[[Row], None]:
-    """A table of fixed widths, so that each row can be written as it ends."""
-    heading = [_LINE.format("scheme", "n", "k", "damage", "recovered", "refused", "wrong", "failure rate (95%)") + "\n"]
+def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]:
+    """A table whose widths are known beforehand, so that each row can be written as it ends."""
+    known = [("scheme", "n", "k", "damage"), *((c.scheme, c.n, c.k, damage_text(asdict(c.damage))) for c in cases)]
+    scheme, n, k, damage = (max(len(str(cell)) for cell in cells) for cells in zip(*known, strict=True))
+    line = f"{{:<{scheme}}} {{:>{n}}} {{:>{k}}} {{:<{damage}}} {{:>9}} {{:>7}} {{:>5}} {{:>22}}\n"
+    heading = [line.format(*known[0], "recovered", "refused", "wrong", "failure rate (95%)")]
 
     def add_row(row: Row) -> None:
         rate = f"{row['failure_rate']:.2g} ({row['ci_low']:.2g}-{row['ci_high']:.2g})"
         if not row["failure_rate"]:
             rate = f"0 (< {row['ci_high']:.2g})"
-        cells = (row["scheme"], row["n"], row["k"], _damage_text(row), row["recovered"], row["refused"], row["wrong"])
-        write(("".join(heading) + _LINE.format(*cells, rate) + "\n").encode())
+        cells = (row["scheme"], row["n"], row["k"], damage_text(row), row["recovered"], row["refused"], row["wrong"])
+        write(("".join(heading) + line.format(*cells, rate)).encode())
         heading.clear()
 
     return add_row
-
-
-def _damage_text(row: Row, without: str = "") -> str:
-    used = [key for key in _DAMAGE_LABELS if key != without and row[key] and (key, row[key]) != ("burst", 1)]
-    words = [f"{_SHORT_NAMES.get(key, key)} {row[key]:g}" for key in used]
-    words += [f"at {len(row['at'])}"] * bool(row["at"])
-    return " ".join(words) or "none" * (not without)
 
 
 def _replay(name: str, output: str | None, force: bool, style: str) -> None:
@@ -188,27 +176,3 @@ def _replay(name: str, output: str | None, force: bool, style: str) -> None:
     ):
         for row in replay_failures(read_lines(source.read())):
             add_row(row)
-
-
-def failure_figure(rows: Sequence[Row]) -> Figure:
-    """Against the first kind of damage that was swept. A row without a failure is drawn at its upper limit."""
-    varied = [key for key in (*_DAMAGE_LABELS, "n", "k") if len({row[key] for row in rows}) > 1]
-    axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
-    groups: dict[str, list[Row]] = {}
-    for row in sorted(rows, key=lambda row: row[axis] or 0):
-        names = [row["scheme"], *(f"{key} = {show(row[key])}" for key in varied if key in "nk" and key != axis)]
-        others = _damage_text(row, without=axis) if set(varied) & _DAMAGE_LABELS.keys() - {axis} else ""
-        groups.setdefault(", ".join(filter(None, [*names, others])), []).append(row)
-    series = [
-        Series(
-            label,
-            [(row[axis], row["failure_rate"] or row["ci_high"]) for row in own],
-            hollow=[not row["failure_rate"] for row in own],
-            spans=[(row["ci_low"] or row["ci_high"], row["ci_high"]) for row in own],
-        )
-        for label, own in groups.items()
-    ]
-    fixed = ", ".join(f"{key} = {show(rows[0][key])}" for key in "nk" if key not in varied)
-    base = 10 if axis.endswith("rate") and all(row[axis] for row in rows) else 2 if axis == "n" else None
-    title = "Words that fail" + f" at {fixed}" * bool(fixed)
-    return Figure(title, _DAMAGE_LABELS.get(axis, axis), "failure rate", series, base, "none failed: 95% upper limit")

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import kdel
+from kdel.cli.plots.subjects import failure_figure, redundancy_figure
 from tests.support import rows, run, shell
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -121,3 +122,20 @@ def test_failures_are_saved_and_replayed(here):
     assert len(saved) == row["refused"] + row["wrong"] == 20
     assert sum(case["outcome"] == "wrong" for case in saved) == row["wrong"] > 0
     assert [case["outcome"] for case in rows("simulate --replay cases")] == [case["outcome"] for case in saved]
+
+
+def test_a_sweep_over_k_alone_is_drawn_against_k():
+    figure = redundancy_figure(rows("report -n 256 -k 2,3,8 --scheme ladder"))
+    assert figure.series[0].points == [(k, kdel.code(256, k, "ladder").redundancy) for k in (2, 3, 8)]
+
+
+def test_an_upper_limit_is_not_joined_to_the_curve():
+    [series] = failure_figure(rows("simulate -n 16 -k 1 --delete 1,2,3 --trials 10")).series
+    assert [x for x, _ in series.points] == [1, 2, 3]
+    assert series.line == [(2, 1), (3, 1)]
+
+
+def test_columns_fit_the_damage():
+    table = run("simulate -n 64 -k 2 --delete 1 --insert 1 --flip-rate 1e-3,1e-2 --trials 5").stdout.splitlines()
+    assert len(set(map(len, table))) == 1
+    assert len(table[0]) <= 80

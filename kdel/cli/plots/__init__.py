@@ -7,12 +7,10 @@ from contextlib import contextmanager
 import click
 
 from kdel.cli.files import Write, open_output
-from kdel.cli.plots.figure import Figure, Series
+from kdel.cli.plots.figure import Figure
 from kdel.cli.plots.terminal import sketch
 from kdel.cli.rows import width_of
 from kdel.errors import InputError
-
-__all__ = ["Figure", "Series", "plotter"]
 
 
 @contextmanager

@@ -13,6 +13,14 @@ class Series:
     """A line for reference, not a measurement."""
     hollow: Sequence[bool] = ()
     spans: Sequence[tuple[float, float]] = ()
+    scheme: str = ""
+
+    @property
+    def line(self) -> Sequence[tuple[float, float]]:
+        """The points to join. Among measured ones, a hollow point is only an upper limit, and stands alone."""
+        if not self.spans:
+            return self.points
+        return [point for point, hollow in zip(self.points, self.hollow, strict=True) if not hollow]
 
 
 @dataclass(frozen=True)

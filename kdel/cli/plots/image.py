@@ -1,22 +1,40 @@
 """A figure for a paper, by matplotlib, an optional extra."""
 
 import io
+from collections.abc import Iterator
 from itertools import cycle
+from typing import Any
 
 import matplotlib
 from matplotlib import figure as drawing
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from kdel.cli.plots.figure import Figure
+from kdel.codes import SCHEMES
 
 _COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Told apart also with colour blindness. Markers differ too, for print."""
+_MARKERS = "osD^v<>"
+_DASHES = ("-", "--", "-.", ":")
+
+
+def _looks(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
+    """Colour, marker and dash for each scheme's series. Beside others, a scheme keeps its colour in every figure."""
+    several = len({series.scheme for series in figure.series if not series.guide}) > 1
+    looks: dict[str, Iterator[tuple[str, str, str]]] = {}
+    for name, scheme in SCHEMES.items():
+        turns = [(scheme.number + i) % len(_COLOURS) for i in range(len(_COLOURS))]
+        colours = [_COLOURS[turns[0] if several else turn] for turn in turns]
+        looks[name] = zip(
+            cycle(colours), cycle([_MARKERS[turn] for turn in turns]), cycle(_DASHES[: 4 if several else 1])
+        )
+    return looks
 
 
 def draw(figure: Figure, kind: str) -> bytes:
     sheet = drawing.Figure(figsize=(7, 4), layout="constrained")
     axes = sheet.subplots()
-    colours, markers, dashes = cycle(_COLOURS), cycle("os^Dv<>P"), cycle(("--", "-.", ":"))
+    looks, dashes = _looks(figure), cycle(_DASHES[1:])
     # Powers of two are placed by their exponent, which stays small where n does not.
     place = figure.place if figure.x_base == 2 else float
     for series in figure.series:
@@ -25,11 +43,12 @@ def draw(figure: Figure, kind: str) -> bytes:
         if series.guide:
             axes.plot(xs, ys, next(dashes), color="0.35", linewidth=1, marker="_" * (len(xs) == 1), label=label)
             continue
-        colour, marker = next(colours), next(markers)
-        axes.plot(xs, ys, color=colour, marker=marker, markersize=5, linewidth=1.3, label=label)
-        for x, y, hollow in zip(xs, ys, series.hollow, strict=False):
-            if hollow:
-                axes.plot(x, y, color=colour, marker=marker, markersize=5, markerfacecolor="white")
+        colour, marker, dash = next(looks[series.scheme])
+        style: dict[str, Any] = {"color": colour, "markersize": 5, "linewidth": 1.3, "linestyle": dash}
+        axes.plot([place(x) for x, _ in series.line], [float(y) for _, y in series.line], **style)
+        axes.plot([], [], marker=marker, label=label, **style)
+        for x, y, hollow in zip(xs, ys, series.hollow, strict=True):
+            axes.plot(x, y, marker=marker, markerfacecolor="white" if hollow else colour, **style)
         if series.spans:
             axes.vlines(xs, *zip(*series.spans, strict=True), color=colour, linewidth=1)
     if figure.has_hollow:

@@ -28,7 +28,7 @@ def sketch(figure: Figure, width: int) -> str:
     for series in figure.series:
         mark = next(strokes) if series.guide else next(letters)
         cells = [(column_of(x), row_of(y)) for x, y in series.points]
-        for (x0, y0), (x1, y1) in pairwise(cells):
+        for (x0, y0), (x1, y1) in pairwise((column_of(x), row_of(y)) for x, y in series.line):
             for x in range(round(x0) + 1, round(x1)):
                 canvas[round(y0 + (y1 - y0) * (x - x0) / (x1 - x0))][x] = mark if series.guide else "."
         hollow = series.hollow or [False] * len(cells)

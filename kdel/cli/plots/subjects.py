@@ -1,0 +1,73 @@
+"""From the rows of `report` and `simulate` to the figures that show them."""
+
+from collections.abc import Sequence
+
+from kdel.analysis import Row
+from kdel.cli.plots.figure import Figure, Series
+from kdel.cli.rows import show
+from kdel.codes import SCHEMES
+
+_DAMAGE_LABELS = {
+    "delete": "deletions in a word",
+    "insert": "insertions in a word",
+    "flip": "flips in a word",
+    "rate": "deletion rate",
+    "insert_rate": "insertion rate",
+    "flip_rate": "flip rate",
+    "burst": "burst length",
+    "every": "units between edits",
+}
+_SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
+
+
+def redundancy_figure(rows: Sequence[Row]) -> Figure:
+    """Against n, unless only k was swept."""
+    only_k = len({row["n"] for row in rows}) == 1 < len({row["k"] for row in rows})
+    axis, other = ("k", "n") if only_k else ("n", "k")
+    values, series = sorted({row[other] for row in rows}), []
+    for value in values:
+        suffix = f", {other} = {value}" * (len(values) > 1)
+        alike = sorted((row for row in rows if row[other] == value), key=lambda row: row[axis])
+        for scheme in SCHEMES:
+            own = [row for row in alike if row["scheme"] == scheme]
+            points = [(row[axis], row["redundancy"]) for row in own]
+            series.append(Series(scheme + suffix, points, hollow=[not row["runnable"] for row in own], scheme=scheme))
+        bounds = {"8k log2 n": "bound", "2k log2 n": "levenshtein_high", "k log2 n": "levenshtein_low"}
+        for label, key in list(bounds.items())[: 3 if len(values) == 1 else 1]:
+            series.append(Series(label + suffix, sorted({(r[axis], r[key]) for r in alike if r[key]}), guide=True))
+    lost = f"lost {rows[0]['unit']}s"
+    title = f"Redundancy for {other} = {', '.join(map(show, values))} {'bits' if only_k else lost}"
+    x_label, x_base = (f"{lost} k", None) if only_k else ("message length n (bits)", 2)
+    return Figure(title, x_label, "redundancy (bits)", [s for s in series if s.points], x_base, "too large to run")
+
+
+def failure_figure(rows: Sequence[Row]) -> Figure:
+    """Against the first kind of damage that was swept. A row without a failure is drawn at its upper limit."""
+    varied = [key for key in (*_DAMAGE_LABELS, "n", "k") if len({row[key] for row in rows}) > 1]
+    axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
+    groups: dict[str, list[Row]] = {}
+    for row in sorted(rows, key=lambda row: row[axis] or 0):
+        names = [row["scheme"], *(f"{key} = {show(row[key])}" for key in varied if key in "nk" and key != axis)]
+        others = damage_text(row, without=axis) if set(varied) & _DAMAGE_LABELS.keys() - {axis} else ""
+        groups.setdefault(", ".join(filter(None, [*names, others])), []).append(row)
+    series = [
+        Series(
+            label,
+            [(row[axis], row["failure_rate"] or row["ci_high"]) for row in own],
+            hollow=[not row["failure_rate"] for row in own],
+            spans=[(row["ci_low"] or row["ci_high"], row["ci_high"]) for row in own],
+            scheme=own[0]["scheme"],
+        )
+        for label, own in groups.items()
+    ]
+    fixed = ", ".join(f"{key} = {show(rows[0][key])}" for key in "nk" if key not in varied)
+    base = 10 if axis.endswith("rate") and all(row[axis] for row in rows) else 2 if axis == "n" else None
+    title = "Words that fail" + f" at {fixed}" * bool(fixed)
+    return Figure(title, _DAMAGE_LABELS.get(axis, axis), "failure rate", series, base, "none failed: 95% upper limit")
+
+
+def damage_text(row: Row, without: str = "") -> str:
+    used = [key for key in _DAMAGE_LABELS if key != without and row[key] and (key, row[key]) != ("burst", 1)]
+    words = [f"{_SHORT_NAMES.get(key, key)} {row[key]:g}" for key in used]
+    words += [f"at {len(row['at'])}"] * bool(row["at"])
+    return " ".join(words) or "none" * (not without)
