@@ -62,9 +62,11 @@ def open_mangled(tape: Tape, start: int, guesses: Iterable[Guess], near: int) ->
         envelope = guess.envelope
         if not tape.reaches(start + envelope.body - edit_limit(envelope) * envelope.unit):
             continue
-        for message in envelope.code.guesses(_region(tape, envelope, start), envelope.ones, envelope.zeros):
-            if record := guess.unpack([message], near)[0]:
-                return locate(tape, record, envelope, start)
+        # If the fence's first byte is not its own, its first 1 may lie inside that byte.
+        for edge in dict.fromkeys((start - start % envelope.unit, start)):
+            for message in envelope.code.guesses(_region(tape, envelope, edge), envelope.ones, envelope.zeros):
+                if record := guess.unpack([message], near)[0]:
+                    return locate(tape, record, envelope, edge)
     return None
 
 

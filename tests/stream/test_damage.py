@@ -99,6 +99,20 @@ def test_k_edits_of_mixed_kinds_in_every_record(k, unit):
     assert all(data == DATA for data, messages in results if not messages)
 
 
+@pytest.mark.parametrize("stray", ["00010001", "01111111", "00000000", "10000000"])
+def test_a_stray_byte_at_the_start_of_every_record_of_a_tiny_stream(stray):
+    sent = records(b"hello", unit="byte")
+    assert kdel.decode(joined(stray + record for record in sent)) == b"hello"
+    assert kdel.decode(joined(stray + record[8:] for record in sent)) == b"hello"
+
+
+@pytest.mark.parametrize("settings", [{"scheme": "vt", "k": 1}, {"scheme": "compact", "k": 2}], ids=str)
+def test_the_short_codes_undo_insertions_in_streams(settings):
+    rng, sent = random.Random(3), records(b"hello", **settings)
+    for _ in range(30):
+        assert kdel.decode(joined(oracle.mangle(record, settings["k"], rng) for record in sent)) == b"hello"
+
+
 @pytest.mark.parametrize("at", [0, 4, 8, 9, -9, -8, -1])
 def test_a_flip_or_an_insertion_in_every_fence(at):
     for edit in (lambda bit: str(1 - int(bit)), lambda bit: str(1 - int(bit)) + bit):

@@ -74,9 +74,9 @@ class Ladder(Code):
     def guesses(self, region: bitarray, before: bitarray, after: bitarray) -> Iterator[bitarray]:
         from kdel.codes.ladder import mixed
 
-        for budget in (self.k, self.k + min(self.k, _EDITS_BEYOND_K)):
-            for word in mixed.candidates(self.layout, region, budget, fences=(before, after)):
-                yield from self._messages([word])
+        budgets = (self.k, self.k + min(self.k, _EDITS_BEYOND_K))
+        for word in mixed.candidates(self.layout, region, budgets, fences=(before, after)):
+            yield from self._messages([word])
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
         [word] = self.encode_many([message])
@@ -100,7 +100,7 @@ class Ladder(Code):
             yield "matcher", message
         from kdel.codes.ladder import mixed
 
-        for word in mixed.candidates(self.layout, received, self.k):
+        for word in mixed.candidates(self.layout, received, [self.k]):
             yield "search", self._messages([word])[0]
 
     def _messages(self, words: Sequence[bytes]) -> list[bitarray]:

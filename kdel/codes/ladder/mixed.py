@@ -7,8 +7,10 @@ is dropped. Later rounds add noise to the costs, so that near ties fall the othe
 """
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 from bitarray import bitarray
@@ -26,17 +28,17 @@ _WORK = 1500
 
 
 def candidates(
-    layout: Layout, received: bitarray, budget: int, fences: tuple[bitarray, bitarray] | None = None
+    layout: Layout, received: bitarray, budgets: Sequence[int], fences: tuple[bitarray, bitarray] | None = None
 ) -> Iterator[bytes]:
-    """Words with the right markers and parity that are within `budget` edits of `received`.
+    """Words with the right markers and parity that are within one of `budgets` edits of `received`.
 
     With `fences`, the word was sent between the two, and may lie anywhere inside `received`.
     """
-    search = _Search(layout, received, budget, fences)
-    root = search.align(search.shape.blank, layout.coded_levels - 1)
-    if root is not None:
-        for tries in _TRIES_PER_ROUND:
-            yield from search.explore(root, tries)
+    searches = [_Search(layout, received, budget, fences) for budget in budgets]
+    # The budgets take turns, so that one that is too small does not use up its work before the next begins.
+    for tries, search in product(_TRIES_PER_ROUND, searches):
+        if search.root is not None:
+            yield from search.explore(search.root, tries)
 
 
 @dataclass
@@ -64,6 +66,10 @@ class _Search:
         self.units = self.shape.units(received.tobytes(), len(received))
         self.work = max(4 * layout.coded_levels, _WORK // (1 + layout.symbols // 1000 + layout.k**2 // 128))
         self.random = random.Random(0)
+
+    @cached_property
+    def root(self) -> _Node | None:
+        return self.align(self.shape.blank, self.shape.layout.coded_levels - 1)
 
     def explore(self, node: _Node, tries: int) -> Iterator[bytes]:
         """Depth first, giving each node up to `tries` tries, those of earlier rounds included."""
