@@ -120,10 +120,10 @@ class Code(ABC):
         The codeword was sent between `before` and `after`, and the region has the same slack at both ends.
         """
         unit = self.unit_bits
-        middle = (len(region) - len(before) - self.length - len(after)) // 2 + len(before)
-        for shift in sorted(range(-self.k, self.k + 1), key=abs):
+        slack = (len(region) - len(before) - self.length - len(after)) // 2 // unit
+        for shift in sorted(range(-slack, slack + 1), key=abs):
             for change in sorted(range(-self.k, self.k + 1), key=abs):
-                start = middle + shift * unit
+                start = len(before) + (slack + shift) * unit
                 with suppress(DecodeError):
                     yield self.decode(region[start : start + self.length + change * unit])
 
