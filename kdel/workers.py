@@ -32,7 +32,12 @@ class Workers:
         task = partial(_Interrupts.run, function) if self._processes else function
         running: deque[Future[R]] = deque()
         for item in items:
-            running.append(self._executor.submit(task, item))
+            # A process that starts here inherits the block, and lifts it once it has its own handler.
+            _block_interrupts(self._processes)
+            try:
+                running.append(self._executor.submit(task, item))
+            finally:
+                _block_interrupts(False)
             while running and (len(running) > 2 * self.jobs or running[0].done()):
                 yield running.popleft().result()
         while running:
@@ -76,6 +81,11 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _block_interrupts(blocked: bool) -> None:
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK if blocked else signal.SIG_UNBLOCK, {signal.SIGINT})
+
+
 class _Interrupts:
     """In a worker process, SIGINT fails the task under way and all later ones. The process itself lives on
     until its pool is shut down, so that no pipe is left with half a message."""
@@ -86,6 +96,7 @@ class _Interrupts:
     def install(cls) -> None:
         signal.signal(signal.SIGINT, cls._stop)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        _block_interrupts(False)
 
     @classmethod
     def run(cls, function: Callable[[T], R], item: T) -> R:

@@ -1,9 +1,11 @@
+import multiprocessing
+import os
 import threading
 import time
 
 import pytest
 
-from kdel.workers import Workers
+from kdel.workers import Workers, _Interrupts
 
 
 @pytest.mark.parametrize("threads", [True, False])
@@ -25,3 +27,19 @@ def test_leaving_does_not_wait_for_work_that_is_no_longer_wanted():
     thread.start()
     thread.join(120)
     assert not thread.is_alive()
+
+
+def test_a_worker_that_is_still_starting_is_not_interrupted(monkeypatch, tmp_path):
+    if multiprocessing.get_start_method() != "fork":
+        pytest.skip("the slow start has to be inherited")
+    install = _Interrupts.install
+
+    def slow_install():
+        time.sleep(0.2 * (os.getpid() % 3))
+        install()
+        (tmp_path / str(os.getpid())).touch()
+
+    monkeypatch.setattr(_Interrupts, "install", slow_install)
+    with Workers(6) as workers:
+        assert list(workers.map(abs, [-1])) == [1]
+    assert len(list(tmp_path.iterdir())) == 6
