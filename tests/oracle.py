@@ -1,7 +1,6 @@
 """Edits and distances on plain strings. Nothing here comes from kdel, so it can judge kdel."""
 
 import random
-from itertools import combinations
 
 WIDTH = {"bit": 1, "base": 2, "byte": 8}
 
@@ -81,10 +80,6 @@ def nasty_patterns(length, k, rng, each=3):
             span = min(span, length)
             start = rng.randrange(length - span + 1)
             yield rng.sample(range(start, start + span), k)
-
-
-def every_pattern(length, k):
-    return (positions for d in range(k + 1) for positions in combinations(range(length), d))
 
 
 def mangle(word, edits, rng, width=1):

@@ -45,11 +45,13 @@ def cheapest(rate: float, size: int, risk: float, unit: str = "bit") -> Row:
     """The smallest stream, over a grid of frames and parities and every k, whose risk is at most `risk`.
     If there is none, the one with the least risk."""
     options = [(encoded_bytes(s, size), risk_of(s, size, rate), s) for s in _candidates(rate, size, risk, unit)]
-    enough = [option for option in options if option[1] <= risk]
-    # Where all risks round to 1, small frames and much parity still come closest.
-    encoded, reached, best = min(
-        enough or options, key=lambda o: o[:2] if enough else (o[1], -o[0] if o[1] == 1 else o[0])
-    )
+    if enough := [option for option in options if option[1] <= risk]:
+        encoded, reached, best = min(enough, key=lambda o: (o[0], o[1]))
+    elif possible := [option for option in options if option[1] < 1]:
+        encoded, reached, best = min(possible, key=lambda o: (o[1], o[0]))
+    else:
+        # All risks round to 1. The largest stream, with small frames and much parity, still comes closest.
+        encoded, reached, best = max(options, key=lambda o: o[0])
     flags = f"-k {best.k} --frame {best.frame}"
     flags += f" --parity {best.parity}" * bool(best.parity) + f" --unit {unit}" * (unit != "bit")
     return {
