@@ -1,7 +1,7 @@
 # Each target installs what it needs into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILT_FROM := pyproject.toml $(wildcard kdel/codes/ladder/kernel/*)
+BUILT_FROM := pyproject.toml $(wildcard kdel/native/*.[ch] kdel/native/*/*.h)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test test-slow bench fuzz clean
@@ -27,7 +27,7 @@ fuzz: .venv/installed-dev
 	$(BIN)/python -m tests.fuzz $(SECONDS)
 
 clean:
-	rm -rf .venv build dist *.egg-info kdel/codes/ladder/*.so
+	rm -rf .venv build dist *.egg-info kdel/native/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

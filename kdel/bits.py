@@ -33,6 +33,11 @@ def ones(length: int) -> bitarray:
     return ~zeros(length)
 
 
+def xor(a: bytes, b: bytes) -> bytes:
+    """Of two equally long byte strings."""
+    return (int.from_bytes(a, "big") ^ int.from_bytes(b, "big")).to_bytes(len(a), "big")
+
+
 def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
 

@@ -12,7 +12,20 @@ import pytest
 import kdel
 from tests.support import ROOT, shell
 
-LAYERS = ["errors", "bits", "workers", "text", "words", "channel", "codes", "stream", "analysis", "cli"]
+LAYERS = [
+    "errors",
+    "bits",
+    "workers",
+    "text",
+    "words",
+    "native",
+    "algebra",
+    "channel",
+    "codes",
+    "stream",
+    "analysis",
+    "cli",
+]
 
 
 def test_imports_point_one_way():

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from kdel.analysis import Row
 from kdel.analysis.binomial import tail
 from kdel.analysis.redundancy import overhead
-from kdel.codes.base import MAX_K
+from kdel.codes.guarantee import MAX_K
 from kdel.stream.envelope import Envelope, envelope_for
 from kdel.stream.schedule import FIRST_PARITY, GROUP, Schedule, Slot
 from kdel.stream.settings import MAX_FRAME, Settings

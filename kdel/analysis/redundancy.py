@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from kdel.analysis import Row
 from kdel.codes import SCHEMES, auto_scheme, build
-from kdel.codes.base import check_k
+from kdel.codes.guarantee import check_k
 from kdel.errors import InputError
 from kdel.stream.assembler import read_whole
 from kdel.stream.settings import Settings

@@ -17,7 +17,8 @@ from kdel.channel.apply import damage_bits
 from kdel.channel.damage import Damage
 from kdel.channel.log import edit_row
 from kdel.codes import code
-from kdel.codes.base import MAX_K, Code
+from kdel.codes.base import Code
+from kdel.codes.guarantee import MAX_K
 from kdel.errors import DecodeError, InputError
 from kdel.words import Word, read_words, spell
 

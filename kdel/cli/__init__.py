@@ -64,7 +64,7 @@ def _exit_codes() -> Iterator[None]:
 
 def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
     if wanted and not ctx.resilient_parsing:
-        from kdel.codes.ladder.backend import COMPILED
+        from kdel.native import COMPILED
         from kdel.stream.settings import VERSION
 
         click.echo(f"kdel {__version__} (format {VERSION}, {'C kernel' if COMPILED else 'Python reference'})")

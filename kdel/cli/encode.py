@@ -6,10 +6,11 @@ import click
 from kdel.cli import batch, options
 from kdel.cli.files import Source, Write, is_terminal
 from kdel.cli.messages import count, note, warn
-from kdel.codes import SCHEMES, code
+from kdel.codes import code
 from kdel.errors import InputError
 from kdel.stream import writer
 from kdel.stream.envelope import frame_envelope
+from kdel.stream.schemes import CARRIED
 from kdel.stream.settings import Settings, choose_settings
 
 
@@ -66,7 +67,7 @@ def encode(
     else:
         options.refuse("follows one word through the code, so it needs --bits", explain=explain)
         settings = choose_settings(scheme, k, unit or "bit", frame, parity)
-        if caveat := SCHEMES[settings.scheme].caveat:
+        if caveat := CARRIED[settings.scheme].caveat:
             growth = frame_envelope(settings, settings.frame).length / (8 * settings.frame)
             warn(
                 f"{scheme} {caveat}: the stream will be {growth:.1f} times the file, and slow; "

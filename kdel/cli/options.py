@@ -10,7 +10,7 @@ from kdel.bits import UNIT_BITS
 from kdel.cli.messages import note
 from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes import SCHEMES
-from kdel.codes.base import MAX_K
+from kdel.codes.guarantee import MAX_K
 from kdel.errors import InputError
 from kdel.stream.settings import MAX_FRAME
 from kdel.workers import available_cores

@@ -13,7 +13,7 @@ from kdel.cli.plots import plotter
 from kdel.cli.plots.subjects import redundancy_figure
 from kdel.cli.rows import Column, column, percent, render, row_writer, show, table
 from kdel.codes import SCHEMES, auto_scheme
-from kdel.codes.base import MAX_BITS
+from kdel.codes.guarantee import MAX_BITS
 from kdel.errors import InputError
 from kdel.stream.settings import choose_settings
 

@@ -1,40 +1,19 @@
 """Codes that turn n bits into a word that survives k deletions. Nothing here reads or writes a file."""
 
 import operator
-from dataclasses import dataclass
 from functools import lru_cache
 from importlib import import_module
 
-from kdel.codes.base import MAX_BITS, Code, check_k
+from kdel.codes.guarantee import MAX_BITS, DeletionCode, check_k
 from kdel.errors import InputError
 
-
-@dataclass(frozen=True)
-class Scheme:
-    number: int
-    """Its name in a stream's header."""
-    module: str
-    class_name: str
-    stream_k: int
-    stream_frame: int
-    """The defaults of a stream."""
-    caveat: str = ""
-    """Why it makes a poor stream, if it does."""
-
-    def load(self) -> type[Code]:
-        """Imported on first use, because most schemes bring in numpy."""
-        found: type[Code] = getattr(import_module(f"kdel.codes.{self.module}"), self.class_name)
-        return found
-
-
 SCHEMES = {
-    "ladder": Scheme(0, "ladder", "Ladder", stream_k=8, stream_frame=8192),
-    "compact": Scheme(1, "compact", "Compact", stream_k=2, stream_frame=16, caveat="is meant for short words"),
-    "vt": Scheme(2, "vt", "VarshamovTenengolts", stream_k=1, stream_frame=8192),
-    "sima-bruck": Scheme(
-        3, "sima_bruck", "SimaBruck", stream_k=2, stream_frame=32, caveat="is the paper's construction"
-    ),
+    "ladder": "kdel.codes.ladder:Ladder",
+    "compact": "kdel.codes.compact:Compact",
+    "vt": "kdel.codes.vt:VarshamovTenengolts",
+    "sima-bruck": "kdel.codes.sima_bruck:SimaBruck",
 }
+"""The codes with the k-deletion guarantee, and where each class is. Most load numpy, so they load on first use."""
 
 _AUTO_COMPACT_BITS = {2: 1024, 3: 128}
 
@@ -48,19 +27,21 @@ def auto_scheme(n: int, k: int, unit: str) -> str:
     return "ladder"
 
 
-def find_scheme(name: str) -> Scheme:
+def find_scheme(name: str) -> type[DeletionCode]:
     if name not in SCHEMES:
         raise InputError(f"unknown scheme {name!r}: choose from auto, {', '.join(SCHEMES)}")
-    return SCHEMES[name]
+    module, _, class_name = SCHEMES[name].partition(":")
+    found: type[DeletionCode] = getattr(import_module(module), class_name)
+    return found
 
 
 @lru_cache(maxsize=64)
-def build(n: int, k: int, scheme: str, unit: str) -> Code:
+def build(n: int, k: int, scheme: str, unit: str) -> DeletionCode:
     """The code of that size, whether or not it can be run. Codes are cached, and their tables with them."""
-    return find_scheme(scheme).load()(n, k, unit)
+    return find_scheme(scheme)(n, k, unit)
 
 
-def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> Code:
+def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> DeletionCode:
     """A code for n-bit messages that corrects any k deleted units ("bit", "base" or "byte").
 
     >>> from bitarray import bitarray
@@ -73,7 +54,7 @@ def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> Code:
     check_k(k)
     scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
     instead = "use the ladder scheme in a stream, which takes any length" if n > MAX_BITS else "use the ladder scheme"
-    limit = find_scheme(scheme).load().max_bits(k)
+    limit = find_scheme(scheme).max_bits(k)
     if not limit:
         raise InputError(f"{scheme} cannot run at k = {k}; {instead}")
     if n > limit:

@@ -3,7 +3,8 @@
 from bitarray import bitarray
 from bitarray.util import count_n, sum_indices
 
-from kdel.codes.base import MAX_BITS, Code, Trace
+from kdel.codes.base import Trace
+from kdel.codes.guarantee import MAX_BITS, DeletionCode
 from kdel.errors import InputError
 
 
@@ -36,7 +37,7 @@ def repair(received: bitarray, length: int) -> bitarray | None:
     return word if len(word) == length and syndrome(word, length) == 0 else None
 
 
-class VarshamovTenengolts(Code):
+class VarshamovTenengolts(DeletionCode):
     """Systematic: positions 1, 2, 4, 8, ... hold check bits, and the others hold the message as it is."""
 
     scheme = "vt"

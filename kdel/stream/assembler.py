@@ -149,7 +149,7 @@ class _File:
             self.reasons = {self.done: self._reason(self.done), **later}
 
     def _rebuild(self) -> None:
-        from kdel.stream.parity import rebuild
+        from kdel.algebra.erasure import rebuild
 
         schedule, last = self.parity[0].schedule, self.parity[0].slot.frame
         first = last - last % GROUP

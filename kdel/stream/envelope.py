@@ -11,9 +11,10 @@ from bitarray import bitarray, frozenbitarray
 
 from kdel.bits import ceil_log2, ones, zeros
 from kdel.codes import build
-from kdel.codes.base import Code
+from kdel.codes.guarantee import DeletionCode
 from kdel.stream.record import BEACON_BYTES
 from kdel.stream.schedule import Schedule, Slot
+from kdel.stream.schemes import frame_codec
 from kdel.stream.settings import TRAILER_BYTES, Settings
 
 MIN_ZEROS, MIN_ONES = 8, 9
@@ -26,8 +27,9 @@ STRENGTHS = (2, 4, 8, 16, 32, 64)
 class Envelope:
     """Lengths are in bits."""
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: DeletionCode) -> None:
         self.code, self.unit = code, code.unit_bits
+        self.codec = frame_codec(code)
         self.word_length = code.length
         self.missing = code.k * self.unit
         self.ones = ones(max(self.missing + self.unit, MIN_ONES))

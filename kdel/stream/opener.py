@@ -51,7 +51,7 @@ def open_shortened(tape: Tape, start: int, guesses: Iterable[Guess], near: int) 
         envelope = guess.envelope
         stop = start + envelope.body
         window = tape.cut(start + len(envelope.ones), stop - envelope.missing)
-        if record := guess.unpack(envelope.code.recover_many([window]), near)[0]:
+        if record := guess.unpack(envelope.codec.recover_many([window]), near)[0]:
             return Found(record, envelope, start, stop)
     return None
 
@@ -64,7 +64,7 @@ def open_mangled(tape: Tape, start: int, guesses: Iterable[Guess], near: int) ->
             continue
         # If the fence's first byte is not its own, its first 1 may lie inside that byte.
         for edge in dict.fromkeys((start - start % envelope.unit, start)):
-            for message in envelope.code.guesses(_region(tape, envelope, edge), envelope.ones, envelope.zeros):
+            for message in envelope.codec.candidates(_region(tape, envelope, edge), envelope.ones, envelope.zeros):
                 if record := guess.unpack([message], near)[0]:
                     return locate(tape, record, envelope, edge)
     return None

@@ -237,7 +237,7 @@ def _skips(found: Found, at: int) -> bool:
 def _open_batch(cuts: Sequence[_Cut]) -> list[tuple[int, Record | None]]:
     def open_alike(key: tuple[Envelope, int], alike: list[_Cut]) -> list[tuple[int, Record | None]]:
         (envelope, length), first = key, alike[0]
-        decode = envelope.code.peek_many if length == envelope.word_length else envelope.code.recover_many
+        decode = envelope.codec.peek_many if length == envelope.word_length else envelope.codec.recover_many
         records = first.guess.unpack(decode([cut.window for cut in alike]), first.slot.frame)
         return [(cut.start, record) for cut, record in zip(alike, records, strict=True)]
 

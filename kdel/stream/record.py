@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
-from kdel.codes.ladder.backend import digests
+from kdel.algebra.hashes import digests
 from kdel.stream.schedule import Schedule, Slot
 from kdel.stream.settings import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
 

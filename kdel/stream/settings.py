@@ -4,9 +4,11 @@ import operator
 from dataclasses import dataclass
 from functools import cached_property
 
-from kdel.codes import SCHEMES, find_scheme
-from kdel.codes.base import MAX_BITS, check_k
+from kdel import native
+from kdel.codes import find_scheme
+from kdel.codes.guarantee import MAX_BITS, check_k
 from kdel.errors import DecodeError, InputError
+from kdel.stream.schemes import CARRIED
 
 VERSION = 1
 MAX_FRAME = 128 * 1024
@@ -36,16 +38,17 @@ class Settings:
             raise InputError(
                 f"{self.scheme} takes frames of at most {largest} bytes at k = {self.k}; use the ladder scheme"
             )
-        find_scheme(self.scheme).load()(8 * (self.frame + TRAILER_BYTES), self.k, self.unit)
+        find_scheme(self.scheme)(8 * (self.frame + TRAILER_BYTES), self.k, self.unit)
 
     @cached_property
     def packed(self) -> bytes:
-        shape = SCHEMES[self.scheme].number << 20 | (self.unit == "byte") << 17 | self.frame - 1
+        shape = CARRIED[self.scheme].number << 20 | (self.unit == "byte") << 17 | self.frame - 1
         return bytes([VERSION, self.k, self.parity]) + shape.to_bytes(3, "big")
 
     @property
     def threads(self) -> bool:
-        return find_scheme(self.scheme).load().releases_gil()
+        """Whether threads speed the stream up: only the kernel works without the GIL."""
+        return self.scheme == "ladder" and native.COMPILED
 
     @property
     def batch(self) -> int:
@@ -60,7 +63,7 @@ def unpack_settings(packed: bytes) -> Settings:
             f"this stream has format version {packed[0]}, and this kdel reads version {VERSION}; install a later kdel"
         )
     shape = int.from_bytes(packed[3:], "big")
-    names = {scheme.number: name for name, scheme in SCHEMES.items()}
+    names = {scheme.number: name for name, scheme in CARRIED.items()}
     if shape >> 20 not in names or shape >> 18 & 3:
         raise DecodeError("this stream uses a scheme or unit that this kdel does not know; install a later kdel")
     unit = "byte" if shape >> 17 & 1 else "bit"
@@ -75,15 +78,16 @@ def choose_settings(
 ) -> Settings:
     """Settings with the scheme's defaults for what was left open."""
     scheme = "ladder" if scheme == "auto" else scheme
-    defaults = find_scheme(scheme)
-    k = defaults.stream_k if k is None else operator.index(k)
-    frame = min(defaults.stream_frame, largest_frame(scheme, k)) if frame is None else operator.index(frame)
+    find_scheme(scheme)
+    defaults = CARRIED[scheme]
+    k = defaults.k if k is None else operator.index(k)
+    frame = min(defaults.frame, largest_frame(scheme, k)) if frame is None else operator.index(frame)
     return Settings(scheme, k, unit, frame, operator.index(parity))
 
 
 def largest_frame(scheme: str, k: int) -> int:
     check_k(k)
-    bits = find_scheme(scheme).load().max_bits(k)
+    bits = find_scheme(scheme).max_bits(k)
     largest = MAX_FRAME if bits == MAX_BITS else bits // 8 - TRAILER_BYTES
     if largest < 1:
         raise InputError(f"{scheme} cannot carry a stream at k = {k}; use the ladder scheme")

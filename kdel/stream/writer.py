@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from bitarray import bitarray
 
+from kdel.algebra.hashes import digests
 from kdel.bits import from_bytes
-from kdel.codes.ladder.backend import digests
 from kdel.stream.envelope import Envelope, envelope_for
 from kdel.stream.record import Record, digest_of, next_link
 from kdel.stream.schedule import DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
@@ -23,7 +23,7 @@ def seal(records: Sequence[Record]) -> list[bitarray]:
     """The bits that are sent for each record."""
 
     def encode(envelope: Envelope, contents: list[bytes]) -> list[bitarray]:
-        return [envelope.wrap(word) for word in envelope.code.encode_many([from_bytes(c) for c in contents])]
+        return [envelope.wrap(word) for word in envelope.codec.encode_many([from_bytes(c) for c in contents])]
 
     return map_in_groups(encode, [(envelope_for(r.schedule, r.slot), r.pack()) for r in records])
 
@@ -73,6 +73,6 @@ def _frames(chunks: Iterable[bytes], settings: Settings) -> Iterator[tuple[Sched
 
 
 def _parity(group: dict[int, bytes], schedule: Schedule, slot: Slot) -> bytes:
-    from kdel.stream.parity import parity_frame  # brings in numpy
+    from kdel.algebra.erasure import parity_frame  # brings in numpy
 
     return parity_frame(group, slot.row - FIRST_PARITY, schedule.data_size(slot))

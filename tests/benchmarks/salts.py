@@ -9,7 +9,7 @@ from bitarray.util import int2ba
 import kdel
 from kdel.analysis.binomial import interval
 from kdel.codes import compact
-from kdel.codes.ladder import backend, layout
+from kdel.codes.ladder import layout
 from tests.benchmarks.tables import table
 
 _HEADING = ("Code", "Sizes", "Median", "Worst size", "Its rate (95% lower limit)", "All salts fail")
@@ -53,7 +53,8 @@ def _row(name, salt_bits, passes, sizes, few, many):
 
 
 def _ladder(n, k, unit, trials, rng):
-    kernel, scrambler = backend.load(kdel.code(n, k, "ladder", unit).layout, backend.COMPILED)
+    batch = kdel.code(n, k, "ladder", unit).batch
+    kernel, scrambler = batch.kernel, batch.scrambler
     zeros = scrambler.hashed([bytes(scrambler.size)])
     passed = 0
     for trial in range(trials):

@@ -188,7 +188,7 @@ def test_the_version_names_the_kernel():
 
 
 def test_a_short_call_imports_nothing_heavy():
-    pytest.importorskip("kdel.codes.ladder._kernel")
+    pytest.importorskip("kdel.native._kernel")
     for command in ("--help", "encode file", "decode stream"):
         call = [sys.executable, "-X", "importtime", "-m", "kdel", *command.split()]
         log = subprocess.run(call, capture_output=True, check=True, env={**os.environ, "KDEL_PURE_PYTHON": "0"}).stderr

@@ -5,12 +5,12 @@ import random
 
 import pytest
 
-from kdel.codes import scramble
-from kdel.codes.ladder import backend
+from kdel.algebra import hashes
+from kdel.codes.ladder.batch import load_kernel
 from kdel.codes.ladder.layout import plan
 from tests import oracle
 
-_kernel = pytest.importorskip("kdel.codes.ladder._kernel")
+_kernel = pytest.importorskip("kdel.native._kernel")
 
 _rng = random.Random(0)
 SIZES = [
@@ -21,8 +21,8 @@ SIZES = [
 @pytest.mark.parametrize(("n", "k", "unit"), [*SIZES, (65728, 8, 1), (65728, 16, 1), (65728, 17, 1), (2**20, 2, 1)])
 def test_both_kernels_give_the_same_bits(n, k, unit):
     layout, rng = plan(n, k, unit), random.Random(n)
-    (fast, scrambler), (plain, _) = backend.load(layout, True), backend.load(layout, False)
-    payloads = [rng.randbytes(1 + scrambler.size) for _ in range(8 if n < 2**17 else 1)] + [bytes(1 + scrambler.size)]
+    fast, plain, size = load_kernel(layout, True), load_kernel(layout, False), -(-layout.room // 8)
+    payloads = [rng.randbytes(size) for _ in range(8 if n < 2**17 else 1)] + [bytes(size)]
     words = fast.assemble(payloads)
     assert words == plain.assemble(payloads)
     assert fast.extract(words) == plain.extract(words)
@@ -39,7 +39,7 @@ def test_both_kernels_give_the_same_bits(n, k, unit):
 def test_the_keystream_is_shake_128(seed):
     for size in (seed, seed + 1, seed + 168, seed + 169, seed + 8 * 168 + 1, 50_000):
         items = [random.Random(size).randbytes(size)] * 2
-        assert _kernel.mask(items, size, seed) == scramble.mask(items, size, seed)
+        assert _kernel.mask(items, size, seed) == hashes.mask.__wrapped__(items, size, seed)
 
 
 @pytest.mark.skipif(not hasattr(_kernel, "digests"), reason="this processor has no SHA instructions")
@@ -55,7 +55,7 @@ def test_digests_are_sha_256():
 @pytest.mark.parametrize("method", ["assemble", "extract", "certified", "recover"])
 @pytest.mark.parametrize("item", [b"", b"x" * 1000, "text", None])
 def test_every_length_is_checked(method, item):
-    kernel, _ = backend.load(plan(100, 3, 1), True)
+    kernel = load_kernel(plan(100, 3, 1), True)
     with pytest.raises(ValueError, match="item 0 is not"):
         getattr(kernel, method)([item])
 

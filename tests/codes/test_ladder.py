@@ -4,23 +4,25 @@ import random
 import pytest
 
 import kdel
-from kdel.codes.ladder import backend
-from kdel.codes.ladder.layout import POLYNOMIALS, Layout, plan
+from kdel import native
+from kdel.algebra.polynomials import POLYNOMIALS
+from kdel.codes.ladder.batch import load_kernel
+from kdel.codes.ladder.layout import Layout, plan
 from tests import oracle, second_codec
 from tests.support import decoded, encoded
 
 
 def words_of(layout, count, seed=0):
     """Words with the right parity, and whether each is certified."""
-    kernel, scrambler = backend.load(layout, backend.COMPILED)
+    kernel = load_kernel(layout, native.COMPILED)
     rng = random.Random(seed)
-    words = kernel.assemble([rng.randbytes(1 + scrambler.size) for _ in range(count)])
+    words = kernel.assemble([rng.randbytes(-(-layout.room // 8)) for _ in range(count)])
     return [(oracle.to_bits(w)[: layout.length], ok) for w, ok in zip(words, kernel.certified(words), strict=True)]
 
 
 def failures(layout, word):
     """Of all the distinct results of k deletions, how many the matcher gets wrong."""
-    kernel, _ = backend.load(layout, backend.COMPILED)
+    kernel = load_kernel(layout, native.COMPILED)
     windows = [oracle.to_bytes(short) for short in oracle.subsequences(word, layout.k, layout.unit)]
     return len(windows) - kernel.recover(windows).count(oracle.to_bytes(word))
 
@@ -31,7 +33,7 @@ def failures(layout, word):
 )
 def test_certified_words_survive_every_pattern(n, k, words, unit):
     layout = plan(n, k, unit)
-    certified = [word for word, ok in words_of(layout, 8 * words) if ok][: words if backend.COMPILED else 1]
+    certified = [word for word, ok in words_of(layout, 8 * words) if ok][: words if native.COMPILED else 1]
     assert [failures(layout, word) for word in certified] == [0] * len(certified) != []
 
 
@@ -74,9 +76,9 @@ def test_the_certificate_is_the_recurrence_of_the_docs(n, k, unit):
 )
 def test_bursts_ends_and_clusters_on_large_words(n, k, unit):
     code, rng, width = kdel.code(n, k, "ladder", unit), random.Random(3), oracle.WIDTH[unit]
-    for message in oracle.awkward_words(n)[:: 1 if backend.COMPILED else 9]:
+    for message in oracle.awkward_words(n)[:: 1 if native.COMPILED else 9]:
         word = encoded(code, message)
-        for positions in oracle.nasty_patterns(len(word) // width, k, rng, each=4 if backend.COMPILED else 1):
+        for positions in oracle.nasty_patterns(len(word) // width, k, rng, each=4 if native.COMPILED else 1):
             assert decoded(code, oracle.delete(word, positions, width)) == message
 
 

@@ -14,12 +14,12 @@ seconds = sys.argv[1] if len(sys.argv) > 1 else "60"
 # Without the clones the portable code runs, and with them the widest that this processor has.
 for build in ([], ["-DKDEL_NO_CLONES"]):
     with tempfile.TemporaryDirectory() as folder:
-        ladder = Path(folder, "kdel", "codes", "ladder")
+        native = Path(folder, "kdel", "native")
         shutil.copytree(ROOT / "kdel", Path(folder, "kdel"), ignore=shutil.ignore_patterns("*.so"))
         flags = ["-O2", "-g", "-Wall", "-Werror", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", *build]
         include = f"-I{sysconfig.get_paths()['include']}"
         subprocess.run(
-            ["gcc", "-shared", "-fPIC", *flags, include, "kernel/module.c", "-o", "_kernel.so"], cwd=ladder, check=True
+            ["gcc", "-shared", "-fPIC", *flags, include, "module.c", "-o", "_kernel.so"], cwd=native, check=True
         )
         runtimes = [subprocess.getoutput(f"gcc -print-file-name={name}") for name in ("libasan.so", "libstdc++.so")]
         environment = {

@@ -7,8 +7,10 @@ from collections import Counter
 from contextlib import suppress
 
 import kdel
-from kdel.codes.ladder import _kernel, mixed
-from kdel.codes.ladder.layout import POLYNOMIALS, Layout
+from kdel.algebra.polynomials import POLYNOMIALS
+from kdel.codes.ladder import mixed
+from kdel.codes.ladder.layout import Layout
+from kdel.native import _kernel
 from tests import oracle
 from tests.support import records
 

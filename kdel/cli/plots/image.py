@@ -22,8 +22,8 @@ def _looks(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
     """Colour, marker and dash for each scheme's series. Beside others, a scheme keeps its colour in every figure."""
     several = len({series.scheme for series in figure.series if not series.guide}) > 1
     looks: dict[str, Iterator[tuple[str, str, str]]] = {}
-    for name, scheme in SCHEMES.items():
-        turns = [(scheme.number + i) % len(_COLOURS) for i in range(len(_COLOURS))]
+    for number, name in enumerate(SCHEMES):
+        turns = [(number + i) % len(_COLOURS) for i in range(len(_COLOURS))]
         colours = [_COLOURS[turns[0] if several else turn] for turn in turns]
         looks[name] = zip(
             cycle(colours), cycle([_MARKERS[turn] for turn in turns]), cycle(_DASHES[: 4 if several else 1])

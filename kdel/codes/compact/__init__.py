@@ -8,8 +8,9 @@ import numpy as np
 from bitarray import bitarray
 
 from kdel.bits import ceil_log2, from_bytes, from_int, zeros
-from kdel.codes.base import Code, Trace
+from kdel.codes.base import Trace
 from kdel.codes.compact.search import Sums, checksum, zero_sum_neighbours
+from kdel.codes.guarantee import DeletionCode
 from kdel.codes.scramble import Scrambler
 from kdel.errors import InputError
 
@@ -32,7 +33,7 @@ def checksum_bits(n: int, k: int) -> int:
         r = needed
 
 
-class Compact(Code):
+class Compact(DeletionCode):
     """A codeword is the salt, the scrambled message, and r bits that make the checksum zero."""
 
     scheme = "compact"
@@ -46,14 +47,18 @@ class Compact(Code):
     def max_bits(cls, k: int) -> int:
         return _MAX_BITS.get(k, 0)
 
-    @cached_property
+    @property
     def parts(self) -> dict[str, int]:
-        return {"checksum": checksum_bits(self.n, self.k), "salt": SALT_BITS}
+        return {"checksum": self.check_bits, "salt": SALT_BITS}
+
+    @cached_property
+    def check_bits(self) -> int:
+        return checksum_bits(self.n, self.k)
 
     @cached_property
     def columns(self) -> Sums:
         """What a 1 at each position adds to the checksum. The last r are the identity."""
-        r, free = self.parts["checksum"], self.n + SALT_BITS
+        r, free = self.check_bits, self.n + SALT_BITS
         drawn = np.frombuffer(hashlib.shake_128(b"kdel compact").digest(8 * free), ">u8") >> np.uint64(64 - r)
         return np.concatenate([drawn, 1 << np.arange(r, dtype=np.uint64)[::-1]]).astype(np.uint64)
 
@@ -62,7 +67,7 @@ class Compact(Code):
         scrambler = Scrambler(self.n)
         [payload] = scrambler.scramble(scrambler.hashed([message.tobytes()]), salt)
         word = from_bytes(payload, 8 + self.n)[8 - SALT_BITS :]
-        return word + from_int(checksum(word, self.columns), self.parts["checksum"])
+        return word + from_int(checksum(word, self.columns), self.check_bits)
 
     def certified(self, word: bitarray) -> bool:
         """Whether no other word with checksum zero shares a subsequence of length N - k with this one."""

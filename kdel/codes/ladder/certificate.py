@@ -15,7 +15,7 @@ cost[l + 1] - cost[l]; one unit is then one addition, as in bit-parallel longest
 import numpy as np
 from numpy.typing import NDArray
 
-from kdel.codes.ladder.field import Ints
+from kdel.algebra.field import Ints
 from kdel.codes.ladder.geometry import Geometry
 
 Masks = NDArray[np.uint64]

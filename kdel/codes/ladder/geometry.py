@@ -7,7 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from kdel.codes.ladder.field import Ints, ReedSolomon
+from kdel.algebra.field import Ints
+from kdel.algebra.reed_solomon import ReedSolomon
 from kdel.codes.ladder.layout import Layout
 
 

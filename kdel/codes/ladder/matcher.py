@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kdel.codes.ladder.field import Ints
+from kdel.algebra.field import Ints
 from kdel.codes.ladder.geometry import Geometry
 
 

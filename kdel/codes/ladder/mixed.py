@@ -15,9 +15,9 @@ from itertools import product
 import numpy as np
 from bitarray import bitarray
 
+from kdel.algebra.field import Ints
 from kdel.bits import from_bytes, ones, zeros
 from kdel.codes.align import Front, fronts
-from kdel.codes.ladder.field import Ints
 from kdel.codes.ladder.geometry import geometry
 from kdel.codes.ladder.layout import Layout
 

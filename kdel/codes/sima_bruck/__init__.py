@@ -11,7 +11,8 @@ from bitarray import bitarray
 
 from kdel.bits import from_int, to_int
 from kdel.codes.align import distance
-from kdel.codes.base import Code, Trace
+from kdel.codes.base import Trace
+from kdel.codes.guarantee import DeletionCode
 from kdel.codes.sima_bruck.blocks import block_hash, recover_blocks, split_blocks
 from kdel.codes.sima_bruck.colouring import recover_from_hash, short_hash
 from kdel.codes.sima_bruck.constants import Constants
@@ -26,7 +27,7 @@ _MAX_REPORTED = 1 << 17
 """Of k log2 n. Past it, the exact widths take seconds."""
 
 
-class SimaBruck(Code):
+class SimaBruck(DeletionCode):
     scheme = "sima-bruck"
 
     def __post_init__(self) -> None:
@@ -44,7 +45,7 @@ class SimaBruck(Code):
     def constants(self) -> Constants:
         return Constants(self.n, self.k)
 
-    @cached_property
+    @property
     def parts(self) -> dict[str, int]:
         c = self.constants
         return {

@@ -1,7 +1,7 @@
 /* Where each symbol lies, and the way from a payload to a codeword and back. See layout.py. */
 #pragma once
 
-#include "field.h"
+#include "../field.h"
 
 #define MAX_LEVELS 20
 #define MAX_MARKERS (2 * MAX_K + 1)

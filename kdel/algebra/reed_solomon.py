@@ -1,75 +1,26 @@
-"""Reed-Solomon words over GF(2^w): symbols s_j with sum_j s_j a^(j t) = 0 for t < k, where a is x.
+"""Reed-Solomon words over GF(2^w): symbols s_j whose k syndromes S_t = sum_j s_j a^(j t) are all zero.
 
-Multiplication is by shift and XOR, so a field needs no tables however wide it is.
+Such a word makes up for e erased symbols and f wrong ones as long as e + 2f <= k.
 """
 
 from collections.abc import Sequence
-from functools import reduce
-from operator import xor
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kdel.codes.ladder.layout import POLYNOMIALS
-
-Ints = NDArray[np.int64]
-
-
-class Field:
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.polynomial = POLYNOMIALS[width]
-
-    def times(self, a: int, b: int) -> int:
-        product, top, polynomial = 0, 1 << self.width, self.polynomial
-        while b:
-            if b & 1:
-                product ^= a
-            a, b = a << 1, b >> 1
-            if a & top:
-                a ^= polynomial
-        return product
-
-    def inverse(self, a: int) -> int:
-        """By Euclid's algorithm: u = g a and v = h a hold throughout."""
-        u, v, g, h = a, self.polynomial, 1, 0
-        while u > 1:
-            shift = u.bit_length() - v.bit_length()
-            if shift < 0:
-                u, v, g, h, shift = v, u, h, g, -shift
-            u, g = u ^ v << shift, g ^ h << shift
-        return g
-
-    def dot(self, a: Sequence[int], b: Sequence[int]) -> int:
-        return reduce(xor, map(self.times, a, b), 0)
-
-    def times_x(self, values: Ints) -> Ints:
-        product: Ints = values << 1 ^ (values >> self.width - 1) * self.polynomial
-        return product
-
-    def combine(self, factors: Ints, rows: Ints) -> Ints:
-        """sum_j factors[j] * rows[j], one bit of the factors at a time."""
-        total = np.zeros(rows.shape[1], np.int64)
-        for bit in reversed(range(self.width)):
-            total = self.times_x(total) ^ np.bitwise_xor.reduce(rows[np.flatnonzero(factors >> bit & 1)])
-        return total
-
-    def powers(self, count: int) -> Ints:
-        """a^0 to a^(count - 1)."""
-        table = np.ones(1, np.int64)
-        while len(table) < count:
-            table = np.concatenate([table, self.combine(self.times_x(table[-1:]), table[None, :])])
-        return table[:count]
-
-    def vanishing(self, roots: Sequence[int]) -> list[int]:
-        """The product of z + root, lowest power first."""
-        product = [1]
-        for root in roots:
-            product = [self.times(a, root) ^ b for a, b in zip([*product, 0], [0, *product], strict=True)]
-        return product
+from kdel.algebra.field import Field, Ints
 
 
 class ReedSolomon:
+    """Words of `count` symbols with k checks. Symbol j has the locator X_j = a^j.
+
+    >>> code = ReedSolomon(width=4, count=6, k=2)
+    >>> word = np.array([1, 2, 3, 4, 0, 0])
+    >>> word = code.fill(word, [4, 5], code.syndromes(word))
+    >>> word[2] ^= 9
+    >>> code.find_errors([], code.syndromes(word))
+    [2]
+    """
+
     def __init__(self, width: int, count: int, k: int) -> None:
         self.field = Field(width)
         order = (1 << width) - 1

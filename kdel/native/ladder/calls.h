@@ -1,44 +1,16 @@
-/* kdel.codes.ladder._kernel: the compiled twin of reference.py, with the same names and the same bits.
- *
- * This file checks every value and length that comes from Python; the headers trust them. Each call takes
- * a list of bytes objects and works through it without the GIL. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+/* Kernel: the compiled twin of codes/ladder/reference.py, with the same names and the same bits. */
+#pragma once
 
+#include "../calls.h"
 #include "certificate.h"
-#include "digest.h"
-#include "keystream.h"
 #include "matcher.h"
 
 #define MAX_SYMBOLS (1 << 18)
-#define BYTES(object) ((uint8_t *)PyBytes_AS_STRING(object))
 
 typedef struct {
     PyObject_HEAD
     Ladder ladder;
 } Kernel;
-
-/* A tuple of the items, which keeps them alive while the GIL is released. All must be `size` bytes long. */
-static PyObject *checked_items(PyObject *sequence, Py_ssize_t size) {
-    PyObject *items = PySequence_Tuple(sequence);
-    for (Py_ssize_t i = 0; items && i < PyTuple_GET_SIZE(items); i++) {
-        PyObject *item = PyTuple_GET_ITEM(items, i);
-        if (PyBytes_Check(item) && PyBytes_GET_SIZE(item) == size) continue;
-        PyErr_Format(PyExc_ValueError, "item %zd is not %zd bytes", i, size);
-        Py_CLEAR(items);
-    }
-    return items;
-}
-
-static PyObject *blank_list(Py_ssize_t count, Py_ssize_t size) {
-    PyObject *list = PyList_New(count);
-    for (Py_ssize_t i = 0; list && i < count; i++) {
-        PyObject *item = PyBytes_FromStringAndSize(NULL, size);
-        if (item) PyList_SET_ITEM(list, i, item);
-        else Py_CLEAR(list);
-    }
-    return list;
-}
 
 typedef int (*Step)(const Ladder *, Scratch *);
 
@@ -86,47 +58,6 @@ static PyObject *kernel_certified(PyObject *self, PyObject *words) {
 
 static PyObject *kernel_recover(PyObject *self, PyObject *windows) {
     return run(LADDER, recover, windows, LADDER->length - LADDER->k * LADDER->unit, LADDER->length);
-}
-
-static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *sequence, *items;
-    Py_ssize_t size, seed;
-    if (!PyArg_ParseTuple(args, "Onn", &sequence, &size, &seed)) return NULL;
-    if (seed < 1 || seed > MAX_SEED || size < seed || (size_t)size > MAX_KEYSTREAM)
-        return PyErr_Format(PyExc_ValueError, "cannot mask %zd bytes under a seed of %zd", size, seed);
-    if (!(items = checked_items(sequence, size))) return NULL;
-    uint8_t *data = calloc(size + SLACK, 1);
-    PyObject *results = data ? blank_list(PyTuple_GET_SIZE(items), size) : PyErr_NoMemory();
-    if (results) {
-        Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++) {
-            memcpy(data, BYTES(PyTuple_GET_ITEM(items, i)), size);
-            mask(data, size, seed);
-            memcpy(BYTES(PyList_GET_ITEM(results, i)), data, size);
-        }
-        Py_END_ALLOW_THREADS
-    }
-    free(data);
-    Py_DECREF(items);
-    return results;
-}
-
-static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *sequence, *items;
-    Py_ssize_t size, start, stop;
-    if (!PyArg_ParseTuple(args, "Onnn", &sequence, &size, &start, &stop)) return NULL;
-    if (start < 0 || stop < start || size < stop)
-        return PyErr_Format(PyExc_ValueError, "cannot hash bytes %zd to %zd of %zd", start, stop, size);
-    if (!(items = checked_items(sequence, size))) return NULL;
-    PyObject *results = blank_list(PyTuple_GET_SIZE(items), DIGEST_SIZE);
-    if (results) {
-        Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++)
-            sha256(BYTES(PyList_GET_ITEM(results, i)), BYTES(PyTuple_GET_ITEM(items, i)) + start, stop - start);
-        Py_END_ALLOW_THREADS
-    }
-    Py_DECREF(items);
-    return results;
 }
 
 static int refuse(const char *what) {
@@ -191,7 +122,7 @@ static PyMethodDef kernel_methods[] = {
 
 static PyTypeObject kernel_type = {
     PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "kdel.codes.ladder._kernel.Kernel",
+    .tp_name = "kdel.native._kernel.Kernel",
     .tp_doc = "Kernel(k, unit, symbols, polynomials, trim, markers)",
     .tp_basicsize = sizeof(Kernel),
     .tp_flags = Py_TPFLAGS_DEFAULT,
@@ -200,22 +131,4 @@ static PyTypeObject kernel_type = {
     .tp_methods = kernel_methods,
 };
 
-static PyMethodDef module_methods[] = {
-    {"mask", module_mask, METH_VARARGS, "mask(items, size, seed): XOR each with the keystream of its seed."},
-    {0},
-};
-
-static PyMethodDef sha_methods[] = {
-    {"digests", module_digests, METH_VARARGS, "digests(items, size, start, stop): SHA-256 of that part of each."},
-    {0},
-};
-
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1, .m_methods = module_methods};
-
-PyMODINIT_FUNC PyInit__kernel(void) {
-    keccak_setup();
-    PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddType(module, &kernel_type) < 0) Py_CLEAR(module);
-    if (module && sha256_setup() && PyModule_AddFunctions(module, sha_methods) < 0) Py_CLEAR(module);
-    return module;
-}
+static int add_ladder(PyObject *module) { return PyModule_AddType(module, &kernel_type); }

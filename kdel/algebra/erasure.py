@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from kdel.codes.ladder.field import Field
+from kdel.algebra.field import Field
 
 _FIELD = Field(8)
 
@@ -37,7 +37,7 @@ def rebuild(frames: Mapping[int, bytes], parity: Mapping[int, bytes], lost: Sequ
 
 @cache
 def _weight(row: int, place: int) -> int:
-    return _FIELD.inverse(128 + row ^ place)
+    return _FIELD.inverse((128 + row) ^ place)
 
 
 @cache

@@ -1,0 +1,63 @@
+/* The compiled twins of algebra/hashes.py. */
+#pragma once
+
+#include "calls.h"
+#include "digest.h"
+#include "keystream.h"
+
+static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *sequence, *items;
+    Py_ssize_t size, seed;
+    if (!PyArg_ParseTuple(args, "Onn", &sequence, &size, &seed)) return NULL;
+    if (seed < 1 || seed > MAX_SEED || size < seed || (size_t)size > MAX_KEYSTREAM)
+        return PyErr_Format(PyExc_ValueError, "cannot mask %zd bytes under a seed of %zd", size, seed);
+    if (!(items = checked_items(sequence, size))) return NULL;
+    uint8_t *data = calloc(size + SLACK, 1);
+    PyObject *results = data ? blank_list(PyTuple_GET_SIZE(items), size) : PyErr_NoMemory();
+    if (results) {
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++) {
+            memcpy(data, BYTES(PyTuple_GET_ITEM(items, i)), size);
+            mask(data, size, seed);
+            memcpy(BYTES(PyList_GET_ITEM(results, i)), data, size);
+        }
+        Py_END_ALLOW_THREADS
+    }
+    free(data);
+    Py_DECREF(items);
+    return results;
+}
+
+static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *sequence, *items;
+    Py_ssize_t size, start, stop;
+    if (!PyArg_ParseTuple(args, "Onnn", &sequence, &size, &start, &stop)) return NULL;
+    if (start < 0 || stop < start || size < stop)
+        return PyErr_Format(PyExc_ValueError, "cannot hash bytes %zd to %zd of %zd", start, stop, size);
+    if (!(items = checked_items(sequence, size))) return NULL;
+    PyObject *results = blank_list(PyTuple_GET_SIZE(items), DIGEST_SIZE);
+    if (results) {
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++)
+            sha256(BYTES(PyList_GET_ITEM(results, i)), BYTES(PyTuple_GET_ITEM(items, i)) + start, stop - start);
+        Py_END_ALLOW_THREADS
+    }
+    Py_DECREF(items);
+    return results;
+}
+
+static PyMethodDef mask_methods[] = {
+    {"mask", module_mask, METH_VARARGS, "mask(items, size, seed): XOR each with the keystream of its seed."},
+    {0},
+};
+
+static PyMethodDef sha_methods[] = {
+    {"digests", module_digests, METH_VARARGS, "digests(items, size, start, stop): SHA-256 of that part of each."},
+    {0},
+};
+
+static int add_hashes(PyObject *module) {
+    keccak_setup();
+    if (PyModule_AddFunctions(module, mask_methods) < 0) return -1;
+    return sha256_setup() ? PyModule_AddFunctions(module, sha_methods) : 0;
+}
