@@ -8,6 +8,10 @@ class KdelError(Exception):
 class DecodeError(KdelError):
     """The data is damaged beyond repair, cut short, or was never encoded by kdel."""
 
+    def __init__(self, message: str, fault: object = None) -> None:
+        super().__init__(message)
+        self.fault = fault
+
 
 class InputError(KdelError, ValueError):
     """A call or an input cannot be used: a wrong value, or one past a stated limit."""

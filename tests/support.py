@@ -9,8 +9,8 @@ from pathlib import Path
 from bitarray import bitarray
 
 import kdel
-from kdel.stream import writer
-from kdel.stream.settings import choose_settings
+from kdel.stream import formats
+from kdel.stream.format1.settings import choose_settings
 
 ROOT = Path(__file__).parent.parent
 KDEL = [sys.executable, "-m", "kdel"]
@@ -61,4 +61,4 @@ def decoded(code, received):
 
 def records(data, **settings):
     """The stream of `data` as one string of 0 and 1 for each record."""
-    return b"".join(writer.write([data], choose_settings(**settings), text=True)).decode().split()
+    return b"".join(formats.write([data], choose_settings(**settings), text=True)).decode().split()

@@ -8,10 +8,11 @@ from kdel.analysis import Row
 from kdel.analysis.binomial import tail
 from kdel.analysis.redundancy import overhead
 from kdel.codes.guarantee import MAX_K
-from kdel.stream.envelope import Envelope, envelope_for
-from kdel.stream.schedule import FIRST_PARITY, GROUP, Schedule, Slot
-from kdel.stream.settings import MAX_FRAME, Settings
-from kdel.stream.size import census, encoded_bytes
+from kdel.stream.format1.envelope import Envelope, envelope_for
+from kdel.stream.format1.schedule import FIRST_PARITY, GROUP, Schedule, Slot
+from kdel.stream.format1.settings import MAX_FRAME, Settings
+from kdel.stream.format1.size import census
+from kdel.stream.formats import measure
 
 _FRAMES = sorted({base << shift for base in (2, 3) for shift in range(17) if base << shift <= MAX_FRAME} | {1})
 _PARITIES = (0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100)
@@ -44,7 +45,7 @@ def risk_of(settings: Settings, size: int, rate: float) -> float:
 def cheapest(rate: float, size: int, risk: float, unit: str = "bit") -> Row:
     """The smallest stream, over a grid of frames and parities and every k, whose risk is at most `risk`.
     If there is none, the one with the least risk."""
-    options = [(encoded_bytes(s, size), risk_of(s, size, rate), s) for s in _candidates(rate, size, risk, unit)]
+    options = [(measure(s, size).bytes, risk_of(s, size, rate), s) for s in _candidates(rate, size, risk, unit)]
     if enough := [option for option in options if option[1] <= risk]:
         encoded, reached, best = min(enough, key=lambda o: (o[0], o[1]))
     elif possible := [option for option in options if option[1] < 1]:

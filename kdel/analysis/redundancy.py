@@ -7,9 +7,8 @@ from kdel.analysis import Row
 from kdel.codes import SCHEMES, auto_scheme, build
 from kdel.codes.guarantee import check_k
 from kdel.errors import InputError
-from kdel.stream.assembler import read_whole
-from kdel.stream.settings import Settings
-from kdel.stream.size import census, encoded_bytes
+from kdel.stream.format1.settings import Settings
+from kdel.stream.formats import measure, read_whole
 from kdel.stream.tally import Tally
 
 
@@ -48,10 +47,9 @@ def word_rows(n: int, k: int, schemes: Iterable[str] | None, unit: str) -> list[
 
 
 def stream_row(settings: Settings, size: int, text: bool = False) -> Row:
-    records, encoded = census(settings, size), encoded_bytes(settings, size)
-    if text:
-        encoded = 8 * encoded + sum(count for _, _, count in records)
-    return _stream_row([settings], size, encoded, sum(count for slot, _, count in records if not slot.is_beacon))
+    stream = measure(settings, size)
+    encoded = 8 * stream.bytes + stream.records if text else stream.bytes
+    return _stream_row([settings], size, encoded, stream.frames)
 
 
 def file_row(chunks: Iterable[bytes]) -> Row:

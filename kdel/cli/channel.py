@@ -16,7 +16,7 @@ from kdel.cli.files import Source, Write, distinct_outputs, is_terminal, open_in
 from kdel.cli.messages import count, note, warn
 from kdel.cli.spool import Spool
 from kdel.errors import DecodeError, InputError
-from kdel.stream.split import split_records
+from kdel.stream.formats import split_records
 from kdel.text import read_lines
 from kdel.words import Word, read_words
 

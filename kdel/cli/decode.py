@@ -10,7 +10,8 @@ from kdel.cli.numbers import Whole
 from kdel.codes import code
 from kdel.errors import DecodeError, InputError
 from kdel.stream import CHUNK
-from kdel.stream.assembler import Loss, read
+from kdel.stream.formats import read
+from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 
 MAX_HOLE = 1 << 30
@@ -81,8 +82,8 @@ def _decode_stream(salvage: bool, jobs: int, source: Source, chunks: Iterator[by
                 write(piece)
                 continue
             if not salvage:
-                raise DecodeError(f"{piece.message}; --salvage keeps what can be read")
-            status = complain(DecodeError(piece.message), about=source.name)
+                raise DecodeError(f"{piece!s}; --salvage keeps what can be read")
+            status = complain(DecodeError(str(piece)), about=source.name)
             if piece.size > MAX_HOLE:
                 return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
             for filled in range(0, piece.size, CHUNK):

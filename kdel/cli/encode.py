@@ -8,10 +8,10 @@ from kdel.cli.files import Source, Write, is_terminal
 from kdel.cli.messages import count, note, warn
 from kdel.codes import code
 from kdel.errors import InputError
-from kdel.stream import writer
-from kdel.stream.envelope import frame_envelope
-from kdel.stream.schemes import CARRIED
-from kdel.stream.settings import Settings, choose_settings
+from kdel.stream import formats
+from kdel.stream.format1.envelope import frame_envelope
+from kdel.stream.format1.schemes import CARRIED
+from kdel.stream.format1.settings import Settings, choose_settings
 
 
 @click.command(short_help="Protect a file, or bit strings, against deletions.")
@@ -84,7 +84,7 @@ def _encode_stream(
     if refused:
         raise InputError("a binary stream is not written to a terminal; redirect it, or use -o FILE or --text")
     written = 0
-    for piece in writer.write(chunks, settings, text, jobs):
+    for piece in formats.write(chunks, settings, text, jobs):
         write(piece)
         written += len(piece)
     note(

@@ -12,7 +12,7 @@ from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes import SCHEMES
 from kdel.codes.guarantee import MAX_K
 from kdel.errors import InputError
-from kdel.stream.settings import MAX_FRAME
+from kdel.stream.format1.settings import MAX_FRAME
 from kdel.workers import available_cores
 
 Command = Callable[..., Any]

@@ -15,7 +15,7 @@ from kdel.cli.rows import Column, column, percent, render, row_writer, show, tab
 from kdel.codes import SCHEMES, auto_scheme
 from kdel.codes.guarantee import MAX_BITS
 from kdel.errors import InputError
-from kdel.stream.settings import choose_settings
+from kdel.stream.format1.settings import choose_settings
 
 _STREAM_COLUMNS = (
     column("scheme", is_text=True),

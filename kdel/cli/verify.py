@@ -9,7 +9,8 @@ from kdel.cli.files import Source
 from kdel.cli.messages import complain, verbosity
 from kdel.cli.rows import column
 from kdel.errors import DecodeError
-from kdel.stream.assembler import Loss, read
+from kdel.stream.formats import read
+from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 
 _COLUMNS = (
@@ -45,7 +46,7 @@ def _examine(jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | 
     try:
         for piece in read(chunks, tally, jobs, salvage=source.size is not None):
             if isinstance(piece, Loss):
-                fault = fault or DecodeError(piece.message)
+                fault = fault or DecodeError(str(piece))
     except DecodeError as error:
         fault = fault or error
     k = min((settings.k for settings in tally.settings), default=None)

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from kdel.stream.assembler import read_whole
-from kdel.stream.settings import choose_settings
-from kdel.stream.writer import write
+from kdel.stream.format1.settings import choose_settings
+from kdel.stream.formats import read_whole, write
 
 CHUNK = 1 << 18
 

@@ -11,8 +11,8 @@ from kdel.analysis.simulation import Limits, Simulation
 from kdel.analysis.trials import Case, every_pattern
 from kdel.bits import from_int
 from kdel.channel.damage import Damage
-from kdel.stream.settings import Settings
-from kdel.stream.size import encoded_bytes
+from kdel.stream.format1.settings import Settings
+from kdel.stream.formats import measure
 from kdel.workers import Workers
 from tests import oracle
 from tests.support import records
@@ -67,7 +67,7 @@ def test_real_files_are_lost_no_more_often_than_planned(parity):
 def test_no_k_is_cheaper_than_the_plan():
     plan = cheapest(1e-4, 20_000, 1e-4)
     rivals = [Settings("ladder", k, "bit", frame, 0) for k in range(1, 65) for frame in (1024, 8192, 20_000)]
-    enough = [encoded_bytes(rival, 20_000) for rival in rivals if risk_of(rival, 20_000, 1e-4) <= 1e-4]
+    enough = [measure(rival, 20_000).bytes for rival in rivals if risk_of(rival, 20_000, 1e-4) <= 1e-4]
     assert plan["encoded_bytes"] <= min(enough)
 
 

@@ -5,7 +5,8 @@ from collections import Counter
 from contextlib import suppress
 
 import kdel
-from kdel.stream.assembler import Loss, read
+from kdel.stream.formats import read
+from kdel.stream.losses import Loss
 from tests import oracle
 from tests.benchmarks.tables import table
 from tests.support import decoded, encoded, records

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kdel
-from kdel.stream import search
-from kdel.stream.assembler import Loss, read
+from kdel.stream.format1 import resync
+from kdel.stream.formats import read
+from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 from tests import oracle, second_codec
 from tests.support import records
@@ -28,7 +29,7 @@ def salvaged(stream):
     """The data with zeros for what is lost, and the messages."""
     pieces = list(read([stream], salvage=True))
     data = b"".join(bytes(p.size) if isinstance(p, Loss) else p for p in pieces)
-    return data, [p.message for p in pieces if isinstance(p, Loss)]
+    return data, [str(p) for p in pieces if isinstance(p, Loss)]
 
 
 def without(data, *frames, size=100):
@@ -204,8 +205,8 @@ def test_one_frame_more_than_the_parity_is_lost():
     "period", [None, b"\x00\xff\xff", b"\x00" * 3 + b"\xff" * 80], ids=["random", "fences", "long"]
 )
 def test_the_work_on_junk_is_linear(period, monkeypatch):
-    attempts, real = [], search.open_shortened
-    monkeypatch.setattr(search, "open_shortened", lambda *arguments: attempts.append(1) or real(*arguments))
+    attempts, real = [], resync.open_shortened
+    monkeypatch.setattr(resync, "open_shortened", lambda *arguments: attempts.append(1) or real(*arguments))
     junk = (period * 100_000)[:300_000] if period else random.Random(2).randbytes(300_000)
     assert salvaged(joined(SENT[:6]) + junk + joined(SENT[6:]))[0] == DATA
     assert 0 < len(attempts) < 1100 + len(junk) // 1000

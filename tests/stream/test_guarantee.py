@@ -8,10 +8,9 @@ import zipfile
 import pytest
 
 import kdel
-from kdel.stream import writer
-from kdel.stream.assembler import read
-from kdel.stream.settings import choose_settings
-from kdel.stream.size import encoded_bytes
+from kdel.stream import formats
+from kdel.stream.format1.settings import choose_settings
+from kdel.stream.formats import measure, read
 from tests import oracle, second_codec
 from tests.support import ROOT, records
 
@@ -25,7 +24,7 @@ def archive():
 
 
 FILES = {
-    "source": lambda: (ROOT / "kdel" / "stream" / "reader.py").read_bytes(),
+    "source": lambda: (ROOT / "kdel" / "stream" / "format1" / "resync.py").read_bytes(),
     "image": (ROOT / "docs" / "redundancy.png").read_bytes,
     "archive": archive,
     "empty": bytes,
@@ -107,7 +106,7 @@ def test_a_decoder_written_from_the_docs_reads_it(settings):
 @pytest.mark.parametrize("settings", SETTINGS, ids=str)
 def test_the_size_is_known_to_the_byte(settings):
     for size in (0, 1, 64, 65, 100, 101, 200, 201, 701):
-        assert len(kdel.encode(bytes(size), **settings)) == encoded_bytes(choose_settings(**settings), size)
+        assert len(kdel.encode(bytes(size), **settings)) == measure(choose_settings(**settings), size).bytes
 
 
 def test_the_cost_of_a_default_stream():
@@ -129,7 +128,7 @@ def test_how_the_input_arrives_does_not_matter(chunk):
         return (whole[at : at + chunk] for at in range(0, len(whole), chunk))
 
     data = random.Random(9).randbytes(3300)
-    stream = b"".join(writer.write(pieces(data), choose_settings(frame=100, parity=5)))
+    stream = b"".join(formats.write(pieces(data), choose_settings(frame=100, parity=5)))
     assert stream == kdel.encode(data, frame=100, parity=5)
     assert b"".join(read(pieces(stream))) == data
 
@@ -137,7 +136,7 @@ def test_how_the_input_arrives_does_not_matter(chunk):
 @pytest.mark.parametrize("settings", [{"frame": 500}, {"scheme": "vt", "frame": 5000}], ids=["threads", "processes"])
 def test_jobs_do_not_change_the_result(settings):
     data = random.Random(10).randbytes(300_000)
-    stream = b"".join(writer.write([data], choose_settings(**settings), jobs=2))
+    stream = b"".join(formats.write([data], choose_settings(**settings), jobs=2))
     assert stream == kdel.encode(data, **settings)
     assert b"".join(read([stream], jobs=2)) == data
 
@@ -151,7 +150,7 @@ def test_both_ends_work_on_a_pipe_that_never_ends():
             yield bytes(1 << 16)
 
     done = 0
-    for piece in read(writer.write(endless(), choose_settings())):
+    for piece in read(formats.write(endless(), choose_settings())):
         done += len(piece)
         assert sum(taken) - done < 1 << 20
         if done > 4 << 20:

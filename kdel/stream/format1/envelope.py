@@ -12,10 +12,10 @@ from bitarray import bitarray, frozenbitarray
 from kdel.bits import ceil_log2, ones, zeros
 from kdel.codes import build
 from kdel.codes.guarantee import DeletionCode
-from kdel.stream.record import BEACON_BYTES
-from kdel.stream.schedule import Schedule, Slot
-from kdel.stream.schemes import frame_codec
-from kdel.stream.settings import TRAILER_BYTES, Settings
+from kdel.stream.format1.record import BEACON_BYTES
+from kdel.stream.format1.schedule import Schedule, Slot
+from kdel.stream.format1.schemes import frame_codec
+from kdel.stream.format1.settings import TRAILER_BYTES, Settings
 
 MIN_ZEROS, MIN_ONES = 8, 9
 BOUNDARY = frozenbitarray("0" * MIN_ZEROS + "1" * MIN_ONES, endian="big")
@@ -32,11 +32,16 @@ class Envelope:
         self.codec = frame_codec(code)
         self.word_length = code.length
         self.missing = code.k * self.unit
+        """The most that a shortened record lacks."""
         self.ones = ones(max(self.missing + self.unit, MIN_ONES))
         self.body = len(self.ones) + self.word_length
+        """Where the codeword ends."""
         self.length = self.body + max(self.missing, MIN_ZEROS)
         self.length += -self.length % 8
         self.zeros = zeros(self.length - self.body)
+        self.most_edits = 2 * code.k + 16
+        """More edits than this are not looked for. It covers a start that was taken in the last record's tail."""
+        self.slack = self.most_edits * self.unit
 
     def wrap(self, word: bitarray) -> bitarray:
         wrapped = self.ones + word

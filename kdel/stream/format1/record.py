@@ -5,8 +5,8 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from kdel.algebra.hashes import digests
-from kdel.stream.schedule import Schedule, Slot
-from kdel.stream.settings import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
+from kdel.stream.format1.schedule import DATA, Schedule, Slot
+from kdel.stream.format1.settings import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
 
 BEACON_BYTES = 26
 _LINK_BYTES = _TAG_BYTES = 8
@@ -22,12 +22,17 @@ class Record(NamedTuple):
     data: bytes
     digest: bytes
 
+    @property
+    def link_after(self) -> bytes:
+        """What the next record must carry."""
+        return next_link(self.link, self.digest) if self.slot.row == DATA else self.link
+
     def pack(self) -> bytes:
         settings, total = self.schedule.settings, self.schedule.total
         reach = 2 * settings.frame
         if total is not None:
             reach = min(reach, total - self.slot.frame * settings.frame)
-        place = self.slot.frame % _FRAME_NUMBERS << 32 | self.slot.row << 24 | reach
+        place = (self.slot.frame % _FRAME_NUMBERS) << 32 | self.slot.row << 24 | reach
         fields = place.to_bytes(8, "big") + self.link
         tag = _tag(settings.packed, fields, self.digest)
         if self.slot.is_beacon:
@@ -40,8 +45,13 @@ def digest_of(data: bytes) -> bytes:
 
 
 def next_link(link: bytes, digest: bytes) -> bytes:
-    """The link after a frame. A stream's first link is next_link(b"", digest of its first frame)."""
+    """The link after a frame that carries `link`, and whose data has this digest."""
     return sha256(link + digest).digest()[:_LINK_BYTES]
+
+
+def first_link(digest: bytes) -> bytes:
+    """What the header and frame 0 carry. It comes from frame 0's data, so it differs from file to file."""
+    return next_link(b"", digest)
 
 
 def unpack_frames(contents: Sequence[bytes], settings: Settings, near: int) -> list[Record | None]:
@@ -75,7 +85,7 @@ def _tag(packed_settings: bytes, fields: bytes, digest: bytes) -> bytes:
 
 def _record(settings: Settings, fields: bytes, data: bytes, digest: bytes, near: int) -> Record | None:
     place = int.from_bytes(fields[:8], "big")
-    frame, row, reach = place >> 32, place >> 24 & 0xFF, place & 0xFFFFFF
+    frame, row, reach = place >> 32, (place >> 24) & 0xFF, place & 0xFFFFFF
     frame += max(0, (near - frame + _FRAME_NUMBERS // 2) // _FRAME_NUMBERS) * _FRAME_NUMBERS
     schedule = Schedule(settings, frame * settings.frame + reach if reach < 2 * settings.frame else None)
     slot = Slot(frame, row)

@@ -1,4 +1,8 @@
-"""Reads one record at a known or a guessed place of the tape."""
+"""Reads one record at a given place of the tape.
+
+A record's length and code depend on what it is, so each function is told which kinds of record to try. Frame numbers
+wrap on the wire, and `near` is the frame around which the reader expects to be.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -7,20 +11,26 @@ from bitarray import bitarray
 
 from kdel.bits import UNIT_BITS, zeros
 from kdel.codes.align import find_end
-from kdel.stream.envelope import STRENGTHS, Envelope, beacon_envelope
-from kdel.stream.record import Record, unpack_beacon, unpack_frames
-from kdel.stream.settings import Settings
+from kdel.stream.format1.envelope import STRENGTHS, Envelope, beacon_envelope, envelope_for
+from kdel.stream.format1.events import Found
+from kdel.stream.format1.record import Record, unpack_beacon, unpack_frames
+from kdel.stream.format1.schedule import Schedule, Slot
+from kdel.stream.format1.settings import Settings
+from kdel.stream.format1.writer import seal
 from kdel.stream.tape import Tape
-from kdel.stream.writer import seal
+
+_LONGEST_FENCE = 1024
+"""More ones than any beacon begins with."""
 
 
-class Guess(NamedTuple):
+class Kind(NamedTuple):
     """What a record may be: a frame of a stream with these settings, or, without them, a beacon."""
 
     envelope: Envelope
     settings: Settings | None
 
     def unpack(self, messages: Sequence[bitarray | None], near: int) -> list[Record | None]:
+        """The record of each message that passes its checksum."""
         contents = [message.tobytes() for message in messages if message is not None]
         if self.settings and contents:
             records = iter(unpack_frames(contents, self.settings, near))
@@ -29,65 +39,55 @@ class Guess(NamedTuple):
         return [None if message is None else next(records) for message in messages]
 
 
-class Found(NamedTuple):
-    record: Record
-    envelope: Envelope
-    start: int
-    stop: int
-    """From here on there are only zeros before the next record."""
+def kind_of(schedule: Schedule, slot: Slot) -> Kind:
+    return Kind(envelope_for(schedule, slot), None if slot.is_beacon else schedule.settings)
 
 
-def any_beacon(tape: Tape, start: int) -> Iterator[Guess]:
+def any_beacon(tape: Tape, start: int) -> Iterator[Kind]:
     """Every kind of beacon, those first whose fence is most like the ones at `start`."""
-    lead = (tape.cut(start, start + 1024) + zeros(1)).find(0)
+    lead = (tape.cut(start, start + _LONGEST_FENCE) + zeros(1)).find(0)
     kinds = [(k, unit) for unit in ("bit", "byte") for k in STRENGTHS]
     for k, unit in sorted(kinds, key=lambda kind: abs((kind[0] + 1) * UNIT_BITS[kind[1]] - lead)):
-        yield Guess(beacon_envelope(k, unit), None)
+        yield Kind(beacon_envelope(k, unit), None)
 
 
-def open_shortened(tape: Tape, start: int, guesses: Iterable[Guess], near: int) -> Found | None:
+def open_shortened(tape: Tape, start: int, kinds: Iterable[Kind], near: int) -> Found | None:
     """The record that begins exactly at `start` and has lost at most k units. This cannot miss."""
-    for guess in guesses:
-        envelope = guess.envelope
+    for kind in kinds:
+        envelope = kind.envelope
         stop = start + envelope.body
         window = tape.cut(start + len(envelope.ones), stop - envelope.missing)
-        if record := guess.unpack(envelope.codec.recover_many([window]), near)[0]:
+        if record := kind.unpack(envelope.codec.recover_many([window]), near)[0]:
             return Found(record, envelope, start, stop)
     return None
 
 
-def open_mangled(tape: Tape, start: int, guesses: Iterable[Guess], near: int) -> Found | None:
+def open_mangled(tape: Tape, start: int, kinds: Iterable[Kind], near: int) -> Found | None:
     """The record that begins near `start`, with edits of any kind. Best effort, in bounded work."""
-    for guess in guesses:
-        envelope = guess.envelope
-        if not tape.reaches(start + envelope.body - edit_limit(envelope) * envelope.unit):
+    for kind in kinds:
+        envelope = kind.envelope
+        if not tape.reaches(start + envelope.body - envelope.slack):
             continue
         # If the fence's first byte is not its own, its first 1 may lie inside that byte.
         for edge in dict.fromkeys((start - start % envelope.unit, start)):
             for message in envelope.codec.candidates(_region(tape, envelope, edge), envelope.ones, envelope.zeros):
-                if record := guess.unpack([message], near)[0]:
+                if record := kind.unpack([message], near)[0]:
                     return locate(tape, record, envelope, edge)
     return None
 
 
 def locate(tape: Tape, record: Record, envelope: Envelope, start: int) -> Found:
-    """Where a record that is known to begin near `start` really begins and ends."""
-    limit, unit = edit_limit(envelope), envelope.unit
+    """Where a record that is known to begin near `start` really begins and ends, by aligning what was sent."""
     [sent], region = seal([record]), _region(tape, envelope, start)
 
     def overhang(pattern: bitarray, text: bitarray) -> int:
-        fit = find_end(pattern, text, unit, limit, slack=2 * limit)
-        return fit[1] - len(text) + limit * unit if fit else 0
+        """How far the pattern ends after the place where it would end without edits."""
+        fit = find_end(pattern, text, envelope.unit, envelope.most_edits, slack=2 * envelope.most_edits)
+        return fit[1] - len(text) + envelope.slack if fit else 0
 
     first = start - overhang(sent[::-1], region[::-1])
     return Found(record, envelope, first, start + envelope.length + overhang(sent, region))
 
 
-def edit_limit(envelope: Envelope) -> int:
-    """More edits than this are not looked for. It covers a start that was taken in the last record's tail."""
-    return 2 * envelope.code.k + 16
-
-
 def _region(tape: Tape, envelope: Envelope, start: int) -> bitarray:
-    slack = edit_limit(envelope) * envelope.unit
-    return tape.cut(start - slack, start + envelope.length + slack)
+    return tape.cut(start - envelope.slack, start + envelope.length + envelope.slack)

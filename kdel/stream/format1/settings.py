@@ -3,12 +3,13 @@
 import operator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 from kdel import native
 from kdel.codes import find_scheme
 from kdel.codes.guarantee import MAX_BITS, check_k
 from kdel.errors import DecodeError, InputError
-from kdel.stream.schemes import CARRIED
+from kdel.stream.format1.schemes import CARRIED
 
 VERSION = 1
 MAX_FRAME = 128 * 1024
@@ -16,9 +17,14 @@ SETTINGS_BYTES = 6
 TRAILER_BYTES = 24
 """What a frame carries beside its data: its place, the link and the tag."""
 
+_UNITS = ("bit", "byte")
+"""In the order of their numbers in a header."""
+
 
 @dataclass(frozen=True)
 class Settings:
+    version: ClassVar[int] = VERSION
+
     scheme: str
     k: int
     unit: str
@@ -28,8 +34,8 @@ class Settings:
     """Parity frames for each 100 frames of data."""
 
     def __post_init__(self) -> None:
-        if self.unit not in ("bit", "byte"):
-            raise InputError(f"a stream's unit is bit or byte, not {self.unit!r}; bases are for words (--bits)")
+        if self.unit not in _UNITS:
+            raise InputError(f"a stream's unit is bit or byte, not {self.unit!r}; bases are for words")
         if not 0 <= self.parity <= 100:
             raise InputError(f"parity is a percentage from 0 to 100, not {self.parity}")
         if not 1 <= self.frame <= MAX_FRAME:
@@ -42,7 +48,7 @@ class Settings:
 
     @cached_property
     def packed(self) -> bytes:
-        shape = CARRIED[self.scheme].number << 20 | (self.unit == "byte") << 17 | self.frame - 1
+        shape = CARRIED[self.scheme].number << 20 | _UNITS.index(self.unit) << 17 | (self.frame - 1)
         return bytes([VERSION, self.k, self.parity]) + shape.to_bytes(3, "big")
 
     @property
@@ -64,11 +70,11 @@ def unpack_settings(packed: bytes) -> Settings:
         )
     shape = int.from_bytes(packed[3:], "big")
     names = {scheme.number: name for name, scheme in CARRIED.items()}
-    if shape >> 20 not in names or shape >> 18 & 3:
+    scheme, unit, frame = shape >> 20, (shape >> 17) & 7, shape % MAX_FRAME + 1
+    if scheme not in names or unit >= len(_UNITS):
         raise DecodeError("this stream uses a scheme or unit that this kdel does not know; install a later kdel")
-    unit = "byte" if shape >> 17 & 1 else "bit"
     try:
-        return Settings(names[shape >> 20], packed[1], unit, shape % MAX_FRAME + 1, packed[2])
+        return Settings(names[scheme], packed[1], _UNITS[unit], frame, packed[2])
     except InputError as error:
         raise DecodeError(f"the stream's header asks for the impossible: {error}") from error
 

@@ -6,14 +6,14 @@ from bitarray import bitarray
 
 from kdel.algebra.hashes import digests
 from kdel.bits import from_bytes
-from kdel.stream.envelope import Envelope, envelope_for
-from kdel.stream.record import Record, digest_of, next_link
-from kdel.stream.schedule import DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
-from kdel.stream.settings import Settings
+from kdel.stream.format1.envelope import Envelope, envelope_for
+from kdel.stream.format1.record import Record, digest_of, first_link, next_link
+from kdel.stream.format1.schedule import DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
+from kdel.stream.format1.settings import Settings
 from kdel.workers import Workers, map_in_groups
 
 
-def write(chunks: Iterable[bytes], settings: Settings, text: bool = False, jobs: int = 1) -> Iterator[bytes]:
+def write(chunks: Iterable[bytes], settings: Settings, text: bool, jobs: int) -> Iterator[bytes]:
     """The stream of the concatenated chunks, piece by piece. As `text` it is 0 and 1, one record a line."""
     with Workers(jobs, settings.threads) as workers:
         yield from workers.map(_as_text if text else _as_bytes, _batches(chunks, settings))
@@ -44,7 +44,7 @@ def _batches(chunks: Iterable[bytes], settings: Settings) -> Iterator[list[Recor
         batch = []
         while slot is not None and slot.frame in frames:
             data, digest = frames[slot.frame]
-            link = link or next_link(b"", digest)
+            link = link or first_link(digest)
             if slot.row != DATA:
                 data = b"" if slot.is_beacon else _parity(group, schedule, slot)
                 digest = digest_of(data)

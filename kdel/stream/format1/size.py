@@ -2,9 +2,10 @@
 
 from collections import Counter
 
-from kdel.stream.envelope import Envelope, envelope_for
-from kdel.stream.schedule import BEACON_EVERY, DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
-from kdel.stream.settings import Settings
+from kdel.stream.contract import Size
+from kdel.stream.format1.envelope import Envelope, envelope_for
+from kdel.stream.format1.schedule import BEACON_EVERY, DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
+from kdel.stream.format1.settings import Settings
 
 
 def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
@@ -19,5 +20,10 @@ def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
     return [(slot, envelope_for(schedule, slot), count) for slot, count in counts.items() if count]
 
 
-def encoded_bytes(settings: Settings, total: int) -> int:
-    return sum(envelope.length // 8 * count for _, envelope, count in census(settings, total))
+def measure(settings: Settings, total: int) -> Size:
+    records = census(settings, total)
+    return Size(
+        bytes=sum(envelope.length // 8 * count for _, envelope, count in records),
+        records=sum(count for _, _, count in records),
+        frames=sum(count for slot, _, count in records if not slot.is_beacon),
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from kdel.bits import ceil_div
-from kdel.stream.settings import Settings
+from kdel.stream.format1.settings import Settings
 
 BEACON, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
 BEACON_EVERY = 16
@@ -24,10 +24,19 @@ class Slot(NamedTuple):
     def is_beacon(self) -> bool:
         return self.row in (BEACON, CLOSING)
 
+    @property
+    def is_parity(self) -> bool:
+        return FIRST_PARITY <= self.row < CLOSING
+
+    @property
+    def frames_before(self) -> int:
+        """How many data frames are sent before this record."""
+        return self.frame + 1 if self.row > DATA else self.frame
+
     def __str__(self) -> str:
         if self.row == DATA:
             return f"frame {self.frame}"
-        if not self.is_beacon:
+        if self.is_parity:
             return f"a parity frame after frame {self.frame}"
         if self.row == CLOSING:
             return "the closing beacon"
@@ -55,7 +64,8 @@ class Schedule:
         """Bytes of data in a frame. A parity frame is as long as the file's first frame."""
         if self.total is None:
             return self.settings.frame
-        return min(self.settings.frame, self.total - slot.frame * self.settings.frame * (slot.row == DATA))
+        before = slot.frame * self.settings.frame if slot.row == DATA else 0
+        return min(self.settings.frame, self.total - before)
 
     def parity_rows(self, frame: int) -> int:
         """Parity frames after this data frame. The last group keeps three: a burst shorter than a frame can
@@ -89,5 +99,6 @@ class Schedule:
         frame, row = slot
         if row != CLOSING and row != BEACON and self.holds(Slot(frame, row - 1)):
             return Slot(frame, row - 1)
-        frame -= row != CLOSING
+        if row != CLOSING:
+            frame -= 1
         return Slot(frame, DATA + self.parity_rows(frame)) if frame >= 0 else None

@@ -1,0 +1,158 @@
+"""Puts the records that were read back in order as a file, and names every byte that is lost.
+
+Data is handed on only while the `chain` of links holds, so a frame that is dropped, swapped or from another
+stream cannot pass as the file's own.
+"""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+from kdel.stream.contract import Reading
+from kdel.stream.format1.chain import Chain
+from kdel.stream.format1.edits import count_edits
+from kdel.stream.format1.events import Begin, Found, Gap
+from kdel.stream.format1.reader import events
+from kdel.stream.format1.record import Record
+from kdel.stream.format1.schedule import DATA, FIRST_PARITY, GROUP, Schedule, Slot
+from kdel.stream.format1.settings import Settings
+from kdel.stream.losses import Cause, EndLost, FramesLost, Junk, Loss, Misplaced, Reason
+from kdel.stream.tally import Tally
+from kdel.stream.tape import Tape
+
+
+def read(tape: Tape, tally: Tally, reading: Reading) -> Iterator[bytes | Loss]:
+    file: _File | None = None
+    aligned_to = None
+    for event in events(tape, reading):
+        if isinstance(event, Begin | Junk) and file:
+            yield from file.finish()
+            file = None
+        if isinstance(event, Junk):
+            yield event
+        elif isinstance(event, Begin):
+            tally.begin(event.settings)
+            file = _File(event.settings, tally)
+        elif file and isinstance(event, Gap):
+            file.note(event)
+            aligned_to = None
+        elif file and isinstance(event, Found):
+            edits, aligned_to = count_edits(tape, event, aligned_to) if tally.count_edits else (0, None)
+            tally.count(edits, is_frame=not event.record.slot.is_beacon)
+            yield from file.add(event.record)
+    if file:
+        yield from file.finish()
+
+
+class _File:
+    """One stream's data. The frames before `done` are handed on or given up.
+
+    A frame that comes after a missing one waits until its group is over, because parity may still fill the hole.
+    """
+
+    def __init__(self, settings: Settings, tally: Tally) -> None:
+        self.tally, self.offset = tally, tally.size
+        self.schedule = Schedule(settings, None)
+        self.group = GROUP if settings.parity else 1
+        self.chain = Chain()
+        self.latest = Slot(-1, DATA)
+        self.done = 0
+        self.frames: dict[int, Record] = {}
+        """Of the present group, also those that were handed on: a rebuild needs them all."""
+        self.parity: list[Record] = []
+        self.reasons = {0: Reason(Cause.MISSING)}
+        """Why frames are missing, from each frame on."""
+
+    def note(self, gap: Gap) -> None:
+        self.tally.gap(gap.as_loss())
+        self.reasons[gap.slot.frames_before] = gap.reason
+
+    def add(self, record: Record) -> Iterator[bytes | Loss]:
+        slot, last = record.slot, self.schedule.last_frame
+        if slot <= self.latest or (last is not None and slot.frame > last):
+            yield Misplaced(slot, Reason(Cause.OUT_OF_ORDER, other=self.latest))
+            return
+        yield from self._settle(slot.frame - slot.frame % self.group)
+        # A frame that has to wait is checked when its turn comes, and a beacon among such frames not at all.
+        waits = slot.row <= DATA and slot.frame > self.done
+        if self.chain.follows_foreign(record) or not (waits or self.chain.fits(record)):
+            yield from self._reject(record)
+            return
+        self.latest, self.schedule = slot, record.schedule
+        self.chain.accept(record)
+        if slot.is_parity:
+            self.parity.append(record)
+        elif slot.row == DATA:
+            self.frames[slot.frame] = record
+            if not waits:
+                yield self._hand_on(record)
+
+    def finish(self) -> Iterator[bytes | Loss]:
+        last = self.schedule.last_frame
+        yield from self._settle((self.latest.frame if last is None else last) + 1)
+        if last is None:
+            self.tally.lose(1, 0)
+            yield EndLost(self.done, self._reason(self.done), self.offset + self.done * self.schedule.settings.frame)
+
+    def _reject(self, record: Record) -> Iterator[Loss]:
+        """A foreign frame is a gap, which parity may fill. Any other foreign record is a loss by itself."""
+        self.chain.reject(record)
+        gap = Gap(record.slot, Reason(Cause.FOREIGN))
+        if record.slot.row == DATA:
+            self.note(gap)
+        else:
+            yield gap.as_loss()
+
+    def _hand_on(self, record: Record) -> bytes:
+        self.done += 1
+        self.tally.size += len(record.data)
+        return record.data
+
+    def _settle(self, stop: int) -> Iterator[bytes | Loss]:
+        """No more will come for the frames before `stop`: rebuild those that are missing, or give them up."""
+        if self.done < stop and self.parity:
+            self._rebuild()
+        while self.done < stop:
+            record = self.frames.get(self.done)
+            if record and self.chain.fits(record):
+                self.chain.accept(record)
+                yield self._hand_on(record)
+            else:
+                yield self._give_up(min([stop, *(frame for frame in self.frames if frame > self.done)]))
+        if self.latest.frame < stop:
+            self.frames, self.parity = {}, []
+            self.chain.forget_before(stop)
+        if len(self.reasons) > 1:
+            later = {frame: reason for frame, reason in self.reasons.items() if frame > self.done}
+            self.reasons = {self.done: self._reason(self.done), **later}
+
+    def _rebuild(self) -> None:
+        """Adds the group's missing frames to `frames`, if the parity is enough and the chain vouches for them."""
+        from kdel.algebra.erasure import rebuild  # brings in numpy
+
+        schedule, last = self.parity[0].schedule, self.parity[0].slot.frame
+        first = last - last % GROUP
+        lost = [frame for frame in range(first, last + 1) if frame not in self.frames]
+        if not 0 < len(lost) <= len(self.parity):
+            return
+        present = {frame - first: record.data for frame, record in self.frames.items()}
+        parity = {record.slot.row - FIRST_PARITY: record.data for record in self.parity}
+        rebuilt = dict(zip(lost, rebuild(present, parity, [frame - first for frame in lost]), strict=True))
+        for is_lost, stretch in groupby(range(first, last + 1), rebuilt.__contains__):
+            if is_lost:
+                frames = list(stretch)
+                data = [rebuilt[frame][: schedule.data_size(Slot(frame, DATA))] for frame in frames]
+                witness = self.frames.get(frames[-1] + 1, self.parity[0])
+                records = self.chain.vouch(schedule, frames[0], data, witness)
+                self.frames.update((record.slot.frame, record) for record in records)
+                self.tally.rebuild(len(records))
+
+    def _give_up(self, stop: int) -> Loss:
+        first, size, total = self.done, self.schedule.settings.frame, self.schedule.total
+        start, end = first * size, stop * size if total is None else min(stop * size, total)
+        self.done = stop
+        self.chain.restart(stop)
+        self.tally.lose(stop - first, end - start)
+        return FramesLost(first, stop - 1, self._reason(first), self.offset + start, end - start)
+
+    def _reason(self, frame: int) -> Reason:
+        return self.reasons[max(first for first in self.reasons if first <= frame)]

@@ -1,0 +1,102 @@
+"""Decides where one stream ends and the next begins, and what is junk between them.
+
+Streams may be laid end to end, and damage may take the end of one, the start of the next, or both. No stream may
+vanish in silence by that. So input that no stream accounts for is reported as junk.
+"""
+
+from typing import NamedTuple
+
+from kdel.bits import ones
+from kdel.stream.format1.events import Cursor, Found, Gap
+from kdel.stream.format1.opener import any_beacon, kind_of, open_shortened
+from kdel.stream.format1.resync import first_beacon
+from kdel.stream.format1.schedule import DATA, HEADER, Schedule, Slot
+from kdel.stream.losses import Cause, Junk, Reason
+from kdel.stream.tape import LOOK_BACK, Tape
+
+_LIKE_A_FENCE = ones(8)
+"""The ones of a fence that has lost one of them."""
+
+
+class End(NamedTuple):
+    """Where to look for the next stream."""
+
+    position: int | None
+    """None if the input has nothing more."""
+    last: Found | None = None
+    """The last record of a stream that ended as it should."""
+
+
+class Start(NamedTuple):
+    position: int
+    """Where the header should be."""
+    beacon: Found | None
+    """The header or a later beacon; None if all from `position` on is junk."""
+    junk: Junk | None = None
+
+
+def find_start(tape: Tape, end: End, unlimited: bool) -> Start | None:
+    """The next stream, or None if only zeros are left. Unless `unlimited`, a beacon must come within LOOK_BACK."""
+    at = None if end.position is None else tape.next_one(end.position)
+    if at is None:
+        return None
+    beacon = open_shortened(tape, at, any_beacon(tape, at), 0)
+    if beacon is None and end.last and (after := _past_stray_ones(tape, end.last, at)) != at:
+        return find_start(tape, End(after), unlimited)
+    beacon = beacon or first_beacon(tape, at, None if unlimited else at + LOOK_BACK)
+    if beacon is None:
+        return Start(at, None, Junk(at // 8, None))
+    # Before a later beacon lie the stream's own records, or what is left of them. Before a header nothing should.
+    if beacon.record.slot == HEADER and beacon.lies_beyond(at):
+        return Start(at, beacon, Junk(at // 8, beacon.start // 8 - at // 8))
+    return Start(at, beacon)
+
+
+def begins_another(found: Found, schedule: Schedule, due: Slot, at: int) -> bool:
+    """Whether a record that was found when `due` should have been at `at` is of the next stream."""
+    slot = found.record.slot
+    is_second_header = slot == HEADER and due != HEADER
+    if is_second_header or found.record.schedule.settings != schedule.settings:
+        return True
+    # After all the data and some damage, an earlier record is the next stream's, and not a repeat.
+    has_all_data = due.frame == schedule.last_frame and due.row > DATA
+    return has_all_data and slot < due and found.lies_beyond(at)
+
+
+def cut_off(tape: Tape, cursor: Cursor, due: Slot, at: int, following: Found | None) -> tuple[Gap, Junk | None, End]:
+    """The stream stops short of `due`. The input ends there too, or `following` is of another stream."""
+    envelope = kind_of(cursor.schedule, due).envelope
+    unread = (following.start if following else tape.end) - at
+    is_short = unread < envelope.length - envelope.slack
+    gap = Gap(due, Reason(Cause.CUT_INSIDE if is_short else Cause.DAMAGED, cursor.schedule.settings.k))
+    # A next stream that has lost its header may begin anywhere in the gap, so the gap is read again as its start.
+    # Only a stream that got somewhere may ask for that, or the same bits would be read for ever.
+    if following and following.record.slot != HEADER and cursor.last:
+        return gap, None, End(max(at, tape.floor))
+    end = End(max(following.start, at + 1) if following else None)
+    left = _bits_left(cursor.schedule, due)
+    if left is not None and unread > left + envelope.slack:
+        return gap, Junk((at + left) // 8, (unread - left) // 8), end
+    return gap, None, end
+
+
+def _bits_left(schedule: Schedule, due: Slot) -> int | None:
+    """How much of the stream is still due, if its end is known. Then at most two data frames are left."""
+    if schedule.total is None:
+        return None
+    left = 0
+    slot: Slot | None = due
+    while slot is not None:
+        left += kind_of(schedule, slot).envelope.length
+        slot = schedule.after(slot)
+    return left
+
+
+def _past_stray_ones(tape: Tape, last: Found, at: int) -> int:
+    """Insertions and flips can leave a few ones behind a stream's last record. Where does the input go on?"""
+    envelope = last.envelope
+    stop = last.start + envelope.length + envelope.missing + envelope.unit
+    if at >= stop or tape.cut(at, at + len(_LIKE_A_FENCE)).all():
+        return at
+    fence = tape.cut(at, stop).find(_LIKE_A_FENCE)
+    return at + fence if fence >= 0 else stop

@@ -1,0 +1,106 @@
+"""What can go wrong with a stream, as facts. Each reads as one plain sentence; advice is the command line's job."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from kdel.errors import DecodeError
+
+
+class Cause(Enum):
+    """Why a record was not read. Each value completes a sentence that begins "frame 3"."""
+
+    MISSING = "is missing"
+    CUT_BEFORE = "is missing: the stream is cut short"
+    CUT_INSIDE = "is incomplete: the stream is cut short"
+    REPLACED = "is missing: {other} came in its place"
+    DAMAGED = "is damaged beyond repair (k = {k})"
+    FOREIGN = "does not continue the frames before it: two streams are mixed"
+    OUT_OF_ORDER = "is repeated, out of order or from another stream: it came after {other}"
+
+
+@dataclass(frozen=True)
+class Reason:
+    cause: Cause
+    k: int | None = None
+    other: object = None
+    """The place of the other record that the cause speaks of."""
+
+    def __str__(self) -> str:
+        return self.cause.value.format(k=self.k, other=self.other)
+
+
+class Loss:
+    """A fault that cannot be repaired."""
+
+    size = 0
+    """The bytes of the file that it costs, as far as that is known."""
+
+    def error(self) -> DecodeError:
+        return DecodeError(str(self), self)
+
+
+@dataclass(frozen=True)
+class FramesLost(Loss):
+    first: int
+    last: int
+    reason: Reason
+    """Of the first."""
+    offset: int
+    """Where their data belongs in the output."""
+    size: int
+
+    def __str__(self) -> str:
+        others = f", and nothing is left of the frames up to {self.last}" if self.last > self.first else ""
+        lost = f"bytes {self.offset} to {self.offset + self.size - 1} are lost" if self.size else "it is empty"
+        return f"frame {self.first} {self.reason}{others}; {lost}"
+
+
+@dataclass(frozen=True)
+class EndLost(Loss):
+    """The stream stops before any record has told the file's length."""
+
+    first: int
+    reason: Reason
+    offset: int
+
+    def __str__(self) -> str:
+        return f"frame {self.first} {self.reason}; the file is lost from byte {self.offset} on"
+
+
+@dataclass(frozen=True)
+class Misplaced(Loss):
+    """A record that was not where it belongs."""
+
+    place: object
+    reason: Reason
+
+    def __str__(self) -> str:
+        return f"{self.place} {self.reason}"
+
+
+@dataclass(frozen=True)
+class Junk(Loss):
+    """Input that belongs to no stream. It may be a stream that was destroyed, so it counts as a loss."""
+
+    offset: int
+    length: int | None
+    """In bytes of the input. None if no stream follows."""
+
+    def __str__(self) -> str:
+        if self.length is None:
+            return f"from offset {self.offset} on, the input is not a kdel stream"
+        return f"the {self.length} bytes at offset {self.offset} belong to no kdel stream"
+
+
+@dataclass(frozen=True)
+class NoStream(Loss):
+    """No beacon could be read anywhere."""
+
+    is_text: bool
+    blank: str = ""
+    """What the input is, if it has no 1 at all: empty, or all zeros."""
+
+    def __str__(self) -> str:
+        if self.blank:
+            return f"not a kdel stream: the input is {self.blank}"
+        return "not a kdel stream, or its header is cut short or damaged beyond repair"
