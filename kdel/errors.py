@@ -1,14 +1,52 @@
 """The failures that kdel reports. Each says what is wrong and, where it can, what to do."""
 
+import copy
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+E = TypeVar("E", bound="KdelError")
+
+_ARGUMENT = re.compile(r"`(\w+)`")
+
 
 class KdelError(Exception):
     """Base of every error that kdel raises on purpose."""
 
+    arguments: tuple[str, ...] = ()
+    """The arguments that the message names. Each stands in it between backticks."""
+
+    @classmethod
+    def naming(cls: type[E], message: str) -> E:
+        """An error in whose message each word between backticks is an argument, which a front end may spell its way.
+
+        >>> error = InputError.naming("`every` needs a count")
+        >>> error.arguments, error.worded(str.upper)
+        (('every',), 'EVERY needs a count')
+        """
+        error = cls(message)
+        error.arguments = tuple(dict.fromkeys(_ARGUMENT.findall(message)))
+        return error
+
+    def worded(self, spell: Callable[[str], str]) -> str:
+        """The message, with `spell(name)` for each of its arguments. Other backticks, as in a file's name, stay."""
+        return _ARGUMENT.sub(lambda found: spell(found[1]) if found[1] in self.arguments else found[0], str(self))
+
+    def within(self: E, place: str) -> E:
+        """A copy with the same facts, whose message begins with where it happened."""
+        error = copy.copy(self)
+        error.args = (f"{place}: {self}",)
+        return error
+
 
 class DecodeError(KdelError):
-    """The data is damaged beyond repair, cut short, or was never encoded by kdel."""
+    """The data is damaged beyond repair, cut short, or was never encoded by kdel.
+
+    `fault` is a typed record of the facts, such as the frame, offset and size of a loss, or None.
+    """
 
     def __init__(self, message: str, fault: object = None) -> None:
+        # Pickling calls the class with `args` and then restores the attributes, so the fault survives it.
         super().__init__(message)
         self.fault = fault
 

@@ -8,6 +8,11 @@ from hypothesis import strategies as st
 
 from kdel.channel.apply import as_bytes, damage_bits, damage_chunks
 from kdel.channel.damage import DELETE, Damage
+from kdel.channel.link import Link, holds_words
+from kdel.channel.log import log_lines, read_log
+from kdel.channel.spool import Spool
+from kdel.errors import InputError
+from kdel.words import Word
 from tests import oracle
 
 CHI_SQUARE_49 = (23.9, 85.4)
@@ -67,3 +72,23 @@ def test_a_pipe_is_damaged_as_the_whole_would_be(data, chunk, seed):
     edits = list(Damage(2, 2, 2, burst=11, rate=0.02).edits(8 * len(data), 1, random.Random(seed)))
     pieces = damage_chunks((data[at : at + chunk] for at in range(0, len(data), chunk)), iter(edits), 1, list)
     assert b"".join(as_bytes(pieces)) == damage_bits(bitarray(oracle.to_bits(data)), edits, 1).tobytes()
+
+
+def test_the_edits_of_records_replay_on_the_raw_bytes():
+    data, log = bytes(range(30)), []
+    records = [(bitarray(oracle.to_bits(data[at : at + 10])), "byte") for at in (0, 10, 20)]
+    link = Link(Damage(delete=2), seed=1, on_edits=lambda *made: log.extend(log_lines(*made, 1).splitlines()))
+    damaged = b"".join(link.records(records))
+    assert Counter(byte // 10 for byte in damaged) == {0: 8, 1: 8, 2: 8}
+    with Spool([data[:7], data[7:]]) as spool:
+        assert b"".join(Link(read_log(log), "byte").raw(spool)) == damaged
+    with pytest.raises(InputError, match="only `raw` can replay"):
+        list(Link(read_log(log)).records(records))
+
+
+def test_a_link_warns_through_its_caller_and_prints_nothing(capfd):
+    warnings = []
+    assert not holds_words([b"01\n10\nhello\n"], on_warning=warnings.append)
+    assert list(Link(Damage(delete=2)).words([Word("01", line=4)], warnings.append)) == [Word("", line=4)]
+    assert [warning[:25] for warning in warnings] == ["the input begins as words", "line 4: nothing is left o"]
+    assert capfd.readouterr() == ("", "")

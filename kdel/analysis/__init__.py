@@ -1,4 +1,4 @@
-"""Redundancy, simulation and planning. These return rows and print nothing."""
+"""Redundancy, simulation, planning and lists of words. These return their results, and print nothing."""
 
 from typing import Any
 

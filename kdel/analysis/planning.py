@@ -53,15 +53,12 @@ def cheapest(rate: float, size: int, risk: float, unit: str = "bit") -> Row:
     else:
         # All risks round to 1. The largest stream, with small frames and much parity, still comes closest.
         encoded, reached, best = max(options, key=lambda o: o[0])
-    flags = f"-k {best.k} --frame {best.frame}"
-    flags += f" --parity {best.parity}" * bool(best.parity) + f" --unit {unit}" * (unit != "bit")
     return {
         "k": best.k,
         "frame": best.frame,
         "parity": best.parity,
         "overhead": overhead(size, encoded),
         "risk": reached,
-        "flags": flags,
         "encoded_bytes": encoded,
     }
 

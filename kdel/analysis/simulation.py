@@ -3,24 +3,16 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import islice
 
 from kdel.analysis import Row
 from kdel.analysis.binomial import interval
+from kdel.analysis.limits import Limits
 from kdel.analysis.trials import Case, Task, check_exhaustive, every_pattern
 from kdel.workers import Workers
 
 _TASK_SECONDS = 0.1
-
-
-@dataclass(frozen=True)
-class Limits:
-    trials: int | None
-    """Messages to draw. An exhaustive run makes one trial of each pattern of each."""
-    failures: int | None = None
-    seconds: float | None = None
-    exhaustive: bool = False
 
 
 class Simulation:
@@ -51,17 +43,18 @@ class Simulation:
         for outcomes in workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled()):
             for outcome in outcomes:
                 self.counts[outcome.verdict] += 1
-                self.encoded += not limits.exhaustive
+                if not limits.exhaustive:
+                    self.encoded += 1
                 self.encode_seconds += outcome.encode_seconds
                 self.decode_seconds += outcome.decode_seconds
                 if outcome.failure:
                     on_failure(outcome.failure)
-                    if self.failures == limits.failures:
+                    if self.failures == limits.max_failures:
                         return
             elapsed = time.monotonic() - start
-            if limits.seconds is not None and elapsed >= limits.seconds:
+            if limits.max_time is not None and elapsed >= limits.max_time:
                 return
-            goals = ((self.trials, self.expected), (self.failures, limits.failures), (elapsed, limits.seconds))
+            goals = ((self.trials, self.expected), (self.failures, limits.max_failures), (elapsed, limits.max_time))
             on_progress(max(done / goal for done, goal in goals if goal))
 
     def row(self) -> Row:

@@ -110,14 +110,14 @@ def replay_failures(lines: Iterable[str]) -> Iterator[Row]:
             received = next(read_words([case["received"]]), Word("")).bits()
             row["outcome"] = verdict_on(chosen, bitarray(str(case["message"])), received)
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise InputError(f"line {number} is not a case that --failures wrote") from None
+            raise InputError.naming(f"line {number} is not a case that `failures` wrote") from None
         yield row
 
 
 def check_exhaustive(case: Case) -> None:
     damage, unit = case.damage, case.code.unit_bits
     if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst):
-        raise InputError("--exhaustive takes counts of edits, not rates, --every or --at")
+        raise InputError.naming("`exhaustive` takes counts of edits, not rates, `every` or `at`")
     if damage.delete + damage.insert + damage.flip > 2 * MAX_K:
         raise InputError("these edits have too many patterns to try them all")
     length, values = case.code.length // unit, 1 << unit
@@ -134,9 +134,9 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
     for _ in range(damage.delete):
         length -= damage.burst
         cuts = range(0, (length + 1) * unit, unit)
-        words = {w >> at + damage.burst * unit << at | w & (1 << at) - 1 for w in words for at in cuts}
+        words = {_splice(w, at, removed=damage.burst * unit) for w in words for at in cuts}
     masks = [
-        sum(value << place * unit for place, value in zip(places, values, strict=True))
+        sum(value << (place * unit) for place, value in zip(places, values, strict=True))
         for places in combinations(range(length), damage.flip)
         for values in product(range(1, 1 << unit), repeat=damage.flip)
     ]
@@ -144,5 +144,11 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
     for _ in range(damage.insert):
         length += 1
         cuts, units = range(0, length * unit, unit), range(1 << unit)
-        words = {(w >> at << unit | new) << at | w & (1 << at) - 1 for w in words for at in cuts for new in units}
+        words = {_splice(w, at, added=unit, value=new) for w in words for at in cuts for new in units}
     return (from_int(word, length * unit) for word in sorted(words))
+
+
+def _splice(word: int, at: int, removed: int = 0, added: int = 0, value: int = 0) -> int:
+    """Above the lowest `at` bits of the word, takes out `removed` bits and puts in the `added` bits of `value`."""
+    high, low = word >> (at + removed), word & ((1 << at) - 1)
+    return (((high << added) | value) << at) | low

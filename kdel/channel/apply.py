@@ -69,13 +69,13 @@ def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
         return word._replace(symbols=damage_bits(word.bits(), edits, unit).to01())
     symbols, qualities, done = [], [], 0
     quality = word.quality or ""
-    for position, kind, value in [*edits, Edit(len(word.symbols), DELETE, 0)]:
-        position = max(position, done)
+    for edit in [*edits, Edit(len(word.symbols), DELETE, 0)]:
+        position, kind = max(edit.position, done), edit.kind
         symbols.append(word.symbols[done:position])
         qualities.append(quality[done:position])
         if kind != DELETE:
             old = max(0, BASES.find(word.symbols[position])) if kind == FLIP else 0
-            symbols.append(BASES[old ^ value])
+            symbols.append(BASES[old ^ edit.value])
             qualities.append(quality[position : position + 1] if kind == FLIP else "!")
-        done = position + (value if kind == DELETE else kind == FLIP)
+        done = position + edit.span
     return word._replace(symbols="".join(symbols), quality=None if word.quality is None else "".join(qualities))

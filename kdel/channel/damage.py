@@ -24,6 +24,13 @@ class Edit(NamedTuple):
     value: int
     """The unit to insert, the number of units to delete, or what to XOR onto the unit."""
 
+    @property
+    def span(self) -> int:
+        """The units of the input that it uses up."""
+        if self.kind == DELETE:
+            return self.value
+        return 1 if self.kind == FLIP else 0
+
 
 @dataclass(frozen=True)
 class Damage:
@@ -40,12 +47,12 @@ class Damage:
 
     def __post_init__(self) -> None:
         if self.delete + self.insert + self.flip > MAX_COUNT:
-            raise InputError(f"the limit is {MAX_COUNT} edits at a time; for more, use --rate or --every")
+            raise InputError.naming(f"the limit is {MAX_COUNT} edits at a time; for more, use `rate` or `every`")
         if self.at and self.delete:
-            raise InputError("--at names the deletions, so it does not go with --delete (-k)")
+            raise InputError.naming("`at` names the deletions, so it does not go with `delete`")
         if self.every is not None:
             if not self.has_counts:
-                raise InputError("--every needs a count: --delete (-k), --insert or --flip")
+                raise InputError.naming("`every` needs a count: `delete`, `insert` or `flip`")
             self.check(self.every)
 
     @property
@@ -89,7 +96,8 @@ class Damage:
             for rank in random.sample(range(length - self.delete * self.burst), self.flip):
                 position = start + rank + bisect_right(kept_before, rank) * self.burst
                 edits.append(self._edit(position, FLIP, unit, random))
-        places = length + (self.every is None)
+        # The end of a window is the start of the next, so only a whole word takes an insertion at its end.
+        places = length + 1 if self.every is None else length
         edits += [self._edit(start + random.randrange(places), INSERT, unit, random) for _ in range(self.insert)]
         return sorted(edits, key=lambda edit: edit[:2])
 
@@ -101,7 +109,15 @@ class Damage:
             yield self._edit(position, kind, unit, random)
 
     def _edit(self, position: int, kind: int, unit: int, random: Random) -> Edit:
-        return Edit(position, kind, self.burst if kind == DELETE else random.randrange(kind == FLIP, 1 << unit))
+        if kind == DELETE:
+            return Edit(position, kind, self.burst)
+        least = 1 if kind == FLIP else 0  # a flip by 0 would change nothing
+        return Edit(position, kind, random.randrange(least, 1 << unit))
+
+
+def names_edits(arguments: Iterable[str]) -> bool:
+    """Whether any of these arguments of `Damage` says what edits to make. The others only shape them."""
+    return any(name not in ("every", "burst") for name in arguments)
 
 
 def _resolve(position: int, length: int) -> int:

@@ -32,8 +32,9 @@ class Replay:
         if self.unit not in (None, unit):
             raise InputError(f"the log counts {self.unit}s, and the input is read as {unit}s")
         edits, free = sorted(self.words.pop(word, []), key=lambda edit: edit[:2]), 0
-        for position, kind, value in edits:
-            stop = position + (value if kind == DELETE else kind == FLIP)
+        for edit in edits:
+            position, kind, value = edit
+            stop = position + edit.span
             if stop > length:
                 raise InputError(f"the log has an edit at {position}, outside the input's {length} units")
             if kind != INSERT and position < free:
@@ -42,6 +43,11 @@ class Replay:
                 raise InputError(f"the log's value {value} at position {position} is more than one {unit}")
             free = max(free, stop)
         return edits
+
+    def check_used_up(self) -> None:
+        """After the last word: edits that are left over were logged for another input."""
+        if self.words:
+            raise InputError(f"the log has edits for word {min(self.words)}, which the input does not have")
 
 
 def read_log(lines: Iterable[str]) -> Replay:

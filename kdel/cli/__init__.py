@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from kdel import __version__
-from kdel.cli.messages import REPORTED, complain, silence
+from kdel.cli.io.messages import REPORTED, complain, silence
 
 COMMANDS = ("encode", "decode", "channel", "verify", "report", "plan", "simulate", "completion")
 
@@ -26,7 +26,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"kdel.cli.{cmd_name}"), cmd_name)
+        command: click.Command = getattr(import_module(f"kdel.cli.commands.{cmd_name}"), cmd_name)
         return command
 
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:

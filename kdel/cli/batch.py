@@ -4,12 +4,12 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 
 from kdel.analysis import Row
-from kdel.cli.files import Source, Write, is_terminal, open_input, open_output, typed_words, watched
-from kdel.cli.messages import REPORTED, complain, describe
-from kdel.cli.rows import Column, column, row_writer
+from kdel.cli.io.inputs import Source, open_input, typed_words, watched
+from kdel.cli.io.messages import REPORTED, complain, describe
+from kdel.cli.io.outputs import Destination, Write, is_terminal, open_output
+from kdel.cli.io.rows import Column, column, row_writer
 from kdel.errors import InputError
 
 Job = Callable[[Source, Iterator[bytes], Write], int]
@@ -24,14 +24,6 @@ _COLUMNS = (
 )
 
 
-@dataclass
-class Destination:
-    output: str | None
-    output_dir: str | None
-    force: bool
-    style: str
-
-
 def run(job: Job, names: Sequence[str], to: Destination, rename: Callable[[str], str], words: bool) -> None:
     """Exits with the highest code of any input."""
     typed = typed_words(names) if words else None
@@ -42,7 +34,7 @@ def run(job: Job, names: Sequence[str], to: Destination, rename: Callable[[str],
             raise InputError("--output-dir names each output after its input, so it needs files")
         sys.exit(_run_many(job, names, to.output_dir, to, rename))
     if len(names) > 1 and not typed:
-        hint = "; words given as arguments must all be 0 and 1" * words
+        hint = "; words given as arguments must all be 0 and 1" if words else ""
         raise InputError(f"{len(names)} inputs need --output-dir DIR, which gets one file for each{hint}")
     name = names[0] if names else "-"
     with (
@@ -57,14 +49,12 @@ def run(job: Job, names: Sequence[str], to: Destination, rename: Callable[[str],
 def tabulate(
     examine: Callable[[Source, Iterator[bytes]], tuple[Row | None, int]],
     names: Sequence[str],
-    output: str | None,
-    force: bool,
-    style: str,
+    to: Destination,
     columns: Sequence[Column],
 ) -> None:
     """Up to one row for each input. Exits with the highest code, and keeps no output if all inputs raised."""
     worst, examined = 0, 0
-    with open_output(output, force, names) as write, row_writer(style, write, columns) as add_row:
+    with open_output(to.output, to.force, names) as write, row_writer(to.style, write, columns) as add_row:
         for name in names:
             try:
                 with open_input(name) as source, watched(source) as chunks:

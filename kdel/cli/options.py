@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from kdel.bits import UNIT_BITS
-from kdel.cli.messages import note
+from kdel.cli.io.messages import flag, note
 from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes import SCHEMES
 from kdel.codes.guarantee import MAX_K
@@ -113,4 +113,4 @@ def refuse(reason: str, **given: object) -> None:
     """Stop if any of these options was given. `reason` completes a sentence that begins with its name."""
     for name, value in given.items():
         if value:
-            raise InputError(f"{'-' if len(name) == 1 else '--'}{name.replace('_', '-')} {reason}")
+            raise InputError(f"{flag(name)} {reason}")

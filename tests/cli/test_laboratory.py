@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import kdel
-from kdel.cli.plots.subjects import failure_figure, redundancy_figure
+from kdel.cli.io.plots.subjects import failure_figure, redundancy_figure
 from tests.support import rows, run, shell
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -139,3 +139,8 @@ def test_columns_fit_the_damage():
     table = run("simulate -n 64 -k 2 --delete 1 --insert 1 --flip-rate 1e-3,1e-2 --trials 5").stdout.splitlines()
     assert len(set(map(len, table))) == 1
     assert len(table[0]) <= 80
+
+
+def test_a_sweep_runs_in_the_order_in_which_its_damage_was_typed():
+    found = rows("simulate -n 16 -k 1 --trials 1 --flip 0,1 --delete 1,2")
+    assert [(row["flip"], row["delete"]) for row in found] == [(0, 1), (0, 2), (1, 1), (1, 2)]

@@ -1,30 +1,41 @@
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
 from functools import partial
-from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
 from kdel.analysis import Row
-from kdel.channel.damage import Damage
+from kdel.analysis.limits import DEFAULT_TRIALS, Limits
 from kdel.cli import options
-from kdel.cli.files import Write, distinct_outputs, open_input, open_output
-from kdel.cli.messages import attempt_each, progress
+from kdel.cli.groups import CodeLists, DamageLists, grouped
+from kdel.cli.io.inputs import open_input
+from kdel.cli.io.messages import attempt_each, progress
+from kdel.cli.io.outputs import Destination, Write, distinct_outputs, open_output
+from kdel.cli.io.plots import plotter
+from kdel.cli.io.plots.subjects import damage_text, failure_figure
+from kdel.cli.io.rows import as_json, column, row_writer
 from kdel.cli.numbers import Real, Several, Whole
-from kdel.cli.plots import plotter
-from kdel.cli.plots.subjects import damage_text, failure_figure
-from kdel.cli.rows import as_json, column, row_writer
-from kdel.codes import SCHEMES, auto_scheme
+from kdel.codes import SCHEMES
 from kdel.errors import InputError
 from kdel.workers import Workers
 
 if TYPE_CHECKING:
-    from kdel.analysis.simulation import Limits, Simulation
+    from kdel.analysis.simulation import Simulation
     from kdel.analysis.trials import Case
 
-_DEFAULT_TRIALS = 1000
+
+class _Machines(NamedTuple):
+    """Where the trials run."""
+
+    jobs: int = 1
+    scheduler: str | None = None
+
+    def workers(self) -> AbstractContextManager[Workers]:
+        from kdel.analysis.cluster import cluster_workers
+
+        return cluster_workers(self.scheduler) if self.scheduler else Workers(self.jobs)
 
 
 @click.command(short_help="Measure how often words fail under damage.")
@@ -35,7 +46,7 @@ _DEFAULT_TRIALS = 1000
 )
 @click.option("--unit", type=options.UNIT, default="bit", help="What is lost.")
 @options.damage(lists=True, delete_names=("--delete",))
-@click.option("--trials", type=Whole(1), metavar="T", help=f"Words for each row.  [default: {_DEFAULT_TRIALS}]")
+@click.option("--trials", type=Whole(1), metavar="T", help=f"Words for each row.  [default: {DEFAULT_TRIALS}]")
 @click.option("--max-failures", type=Whole(1), metavar="F", help="End a row at its Fth failure.")
 @click.option("--max-time", type=Real(10**9, positive=True), metavar="SECONDS", help="End a row after this long.")
 @click.option("--exhaustive", is_flag=True, help="Try every distinct pattern, on --trials words.  [default: 1]")
@@ -43,25 +54,16 @@ _DEFAULT_TRIALS = 1000
 @click.option("--replay", type=options.PATH, metavar="FILE", help="Decode the cases of such a file again.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster.")
 @options.together(options.seed, options.jobs, options.plot, options.output, options.row_format, options.loudness)
+@grouped(codes=CodeLists, damage=DamageLists, limits=Limits, machines=_Machines, to=Destination)
 def simulate(
-    n: tuple[int, ...] | None,
-    k: tuple[int, ...] | None,
-    scheme: tuple[str, ...],
-    unit: str,
-    trials: int | None,
-    max_failures: int | None,
-    max_time: float | None,
-    exhaustive: bool,
+    codes: CodeLists,
+    damage: DamageLists,
+    limits: Limits,
+    machines: _Machines,
+    to: Destination,
+    seed: int | None,
     failures: str | None,
     replay: str | None,
-    scheduler: str | None,
-    seed: int | None,
-    jobs: int,
-    plot: str | None,
-    output: str | None,
-    force: bool,
-    style: str,
-    **wanted: Any,
 ) -> None:
     """Send random words through a channel, and count those recovered, refused and wrong.
 
@@ -72,59 +74,41 @@ def simulate(
       kdel simulate -n 256 -k 2 --scheme compact,ladder --delete 2,3
       kdel simulate -n 1K -k 4,8 --rate 1e-3,2e-3,4e-3 --plot fail.svg
     """
-    wanted = {key: values for key, values in wanted.items() if values is not None}
     if replay:
-        options.refuse("does not go with --replay", n=n, k=k, plot=plot, failures=failures, **wanted)
-        return _replay(replay, output, force, style)
-    if not n or not k:
+        options.refuse("does not go with --replay", n=codes.n, k=codes.k, plot=to.plot, failures=failures, **damage)
+        return _replay(replay, to)
+    if not codes.n or not codes.k:
         raise InputError("give the code's size: -n BITS and -k K")
-    from kdel.analysis.cluster import cluster_workers
-    from kdel.analysis.simulation import Limits
+    distinct_outputs(to.output, failures, to.plot)
+    return _simulate(_runs(codes, damage, limits, options.chosen_seed(seed)), machines, failures, to)
 
-    distinct_outputs(output, failures, plot)
-    if trials is None and max_time is None and not exhaustive:
-        trials = _DEFAULT_TRIALS
-    limits = Limits(trials, max_failures, max_time, exhaustive)
-    runs = _runs(scheme, n, k, unit, wanted, options.chosen_seed(seed), limits)
+
+def _runs(codes: CodeLists, damage: DamageLists, limits: Limits, seed: int) -> list["Simulation"]:
+    """One for each combination that can run. The others get a warning."""
+    from kdel.analysis.sweep import points, without_repeats
+
+    return without_repeats(
+        attempt_each(
+            (f"{point.scheme} at n = {point.n}, k = {point.k}", partial(point.simulation, seed, limits))
+            for point in points(codes.scheme, codes.n, codes.k, codes.unit or "bit", damage)
+        )
+    )
+
+
+def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str | None, to: Destination) -> None:
     with ExitStack() as stack:
-        write = stack.enter_context(open_output(output, force))
-        save = stack.enter_context(open_output(failures, force)) if failures else lambda _: None
-        draw = stack.enter_context(plotter(plot, force, write, style))
-        workers = stack.enter_context(cluster_workers(scheduler) if scheduler else Workers(jobs))
-        with row_writer(style, write, ()) as add_row:
+        write = stack.enter_context(open_output(to.output, to.force))
+        save = stack.enter_context(open_output(failures, to.force)) if failures else lambda _: None
+        draw = stack.enter_context(plotter(to, write))
+        workers = stack.enter_context(machines.workers())
+        with row_writer(to.style, write, ()) as add_row:
             add_line = _line_writer(write, [run.case for run in runs])
-            rows, interrupted = _sweep(runs, workers, add_line if style == "table" else add_row, save)
+            rows, interrupted = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
         if rows:
             draw(lambda: failure_figure(rows))
+    # Raised only now, so that the files with the rows so far are kept.
     if interrupted:
         raise KeyboardInterrupt
-
-
-def _runs(
-    schemes: Sequence[str],
-    lengths: Sequence[int],
-    strengths: Sequence[int],
-    unit: str,
-    wanted: dict[str, Any],
-    seed: int,
-    limits: "Limits",
-) -> list["Simulation"]:
-    """One for each combination that can run."""
-    from kdel.analysis.simulation import Simulation
-    from kdel.analysis.trials import Case
-
-    swept = {key: [values] if key == "at" else values for key, values in wanted.items()}
-
-    def prepare(name: str, n: int, k: int, values: Sequence[Any]) -> Simulation:
-        given = dict(zip(swept, values, strict=True))
-        damage = Damage(**given) if given.keys() - {"burst", "every"} else Damage(delete=k, **given)
-        return Simulation(Case(auto_scheme(n, k, unit) if name == "auto" else name, n, k, unit, damage, seed), limits)
-
-    runs = attempt_each(
-        (f"{name} at n = {n}, k = {k}", partial(prepare, name, n, k, values))
-        for name, n, k, *values in product(schemes, lengths, strengths, *swept.values())
-    )
-    return list({run.case: run for run in runs}.values())
 
 
 def _sweep(
@@ -164,15 +148,15 @@ def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]
     return add_row
 
 
-def _replay(name: str, output: str | None, force: bool, style: str) -> None:
+def _replay(name: str, to: Destination) -> None:
     from kdel.analysis.trials import replay_failures
     from kdel.text import read_lines
 
     columns = (column("scheme", is_text=True), *map(column, ("n", "k", "seed", "trial")), column("outcome", "", True))
     with (
         open_input(name) as source,
-        open_output(output, force, [name]) as write,
-        row_writer(style, write, columns) as add_row,
+        open_output(to.output, to.force, [name]) as write,
+        row_writer(to.style, write, columns) as add_row,
     ):
         for row in replay_failures(read_lines(source.read())):
             add_row(row)

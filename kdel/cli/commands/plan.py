@@ -1,9 +1,11 @@
 import click
 
+from kdel.analysis import Row
 from kdel.cli import options
-from kdel.cli.files import open_output
+from kdel.cli.groups import grouped
+from kdel.cli.io.outputs import Destination, open_output
+from kdel.cli.io.rows import column, percent, row_writer
 from kdel.cli.numbers import Real, Whole
-from kdel.cli.rows import column, percent, row_writer
 from kdel.errors import InputError
 
 _HOPELESS = 0.999
@@ -30,7 +32,8 @@ _COLUMNS = (
 )
 @click.option("--unit", type=click.Choice(["bit", "byte"]), default="bit", help="What the link loses.")
 @options.together(options.output, options.row_format, options.loudness)
-def plan(rate: float, size: int, risk: float, unit: str, output: str | None, force: bool, style: str) -> None:
+@grouped(to=Destination)
+def plan(rate: float, size: int, risk: float, unit: str, to: Destination) -> None:
     """Find the cheapest encode flags that lose the file with probability at most R.
 
     Units are taken to be lost independently. The risk shown is the exact binomial tail of losing more than is
@@ -41,11 +44,23 @@ def plan(rate: float, size: int, risk: float, unit: str, output: str | None, for
     """
     from kdel.analysis.planning import cheapest
 
-    with open_output(output, force) as write, row_writer(style, write, _COLUMNS) as add_row:
-        row = cheapest(rate, size, risk, unit)
+    with open_output(to.output, to.force) as write, row_writer(to.style, write, _COLUMNS) as add_row:
+        row = _with_flags(cheapest(rate, size, risk, unit), unit)
         add_row(row)
     if row["risk"] > risk:
         closest = "is all but sure to lose the file" if row["risk"] > _HOPELESS else f"has a risk of {row['risk']:.3g}"
         raise InputError(
             f"no flags bring the risk down to {risk:g} at a rate of {rate:g}; the closest, {row['flags']}, {closest}"
         )
+
+
+def _with_flags(plan: Row, unit: str) -> Row:
+    """Adds the flags that make `encode` follow the plan."""
+    flags = f"-k {plan['k']} --frame {plan['frame']}"
+    if plan["parity"]:
+        flags += f" --parity {plan['parity']}"
+    if unit != "bit":
+        flags += f" --unit {unit}"
+    row = {**plan, "flags": flags}
+    row["encoded_bytes"] = row.pop("encoded_bytes")  # scripts find it in the last column of CSV
+    return row

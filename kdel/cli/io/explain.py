@@ -7,8 +7,8 @@ from typing import Any
 import click
 from bitarray import bitarray
 
-from kdel.cli.files import Write
-from kdel.cli.rows import render, row_writer
+from kdel.cli.io.outputs import Write
+from kdel.cli.io.rows import render, row_writer
 from kdel.codes.base import Trace
 
 _SHOWN = 320
@@ -31,9 +31,12 @@ _LABELS = {
 
 
 @contextmanager
-def explainer(style: str, write: Write) -> Iterator[Callable[[Trace, str], None]]:
+def explainer(style: str | None, write: Write) -> Iterator[Callable[[Trace, str], None]]:
     """Gives a function for a word's stages and its usual output. As JSON or CSV the stages are the data, and
-    take the output's place; for a person they go to stderr."""
+    take the output's place; for a person they go to stderr. With no style they are left out."""
+    if style is None:
+        yield lambda trace, output: write(output.encode())
+        return
     with row_writer(style, write, ()) as add_row:
 
         def explain(trace: Trace, output: str) -> None:

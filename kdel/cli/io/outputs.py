@@ -1,72 +1,33 @@
-"""Inputs and outputs. An output file appears whole or not at all, and an input is never changed."""
+"""Outputs. An output file appears whole or not at all, and an input is never changed."""
 
 import codecs
-import errno
 import os
 import re
 import stat
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import IO
+from typing import NamedTuple
 
-from kdel.cli.messages import progress
+from kdel.cli.io.system import blaming, wait_for
 from kdel.errors import InputError
 from kdel.stream import CHUNK
 
 Write = Callable[[bytes], None]
 
 _STDOUT = (None, "-", "/dev/stdout", "/dev/fd/1")
-_WRONG_PATH = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
 
 
-@dataclass
-class Source:
-    name: str
-    chunks: Iterable[bytes]
-    size: int | None = None
-    """If it is known beforehand."""
-    bytes_read: int = 0
+class Destination(NamedTuple):
+    """Where a command's results go, and in what form."""
 
-    def read(self, on_progress: Callable[[float], None] = lambda done: None) -> Iterator[bytes]:
-        for chunk in self.chunks:
-            if self.size:
-                on_progress(self.bytes_read / self.size)
-            self.bytes_read += len(chunk)
-            yield chunk
-
-
-def typed_words(names: Sequence[str]) -> Source | None:
-    """The arguments as words, if that is what they all are. Only 0 and 1 is a word even if a file has that name."""
-
-    def is_word(name: str) -> bool:
-        looser = re.fullmatch(r"(0b)?[\[ ]*[01][01 ,_\]]*|[ACGTN]{8,}|[acgtn]{8,}", name)
-        return bool(re.fullmatch("[01]+", name) or (looser and not os.path.lexists(name)))
-
-    return Source("", ["\n".join(names).encode()]) if names and all(map(is_word, names)) else None
-
-
-@contextmanager
-def open_input(name: str) -> Iterator[Source]:
-    """A file, or stdin for -."""
-    if name == "-" and sys.stdin is None:
-        raise InputError("stdin is closed; name a file")
-    with _blaming(name, "; to give a bit string, add --bits" if re.fullmatch("[01]+", name) else ""):
-        file = open(0 if name == "-" else name, "rb", buffering=0, closefd=name != "-")  # noqa: SIM115
-    with file:
-        status = os.fstat(file.fileno())
-        # Files under /proc claim to be empty.
-        size = status.st_size - file.tell() if stat.S_ISREG(status.st_mode) and status.st_size else None
-        yield Source("" if name == "-" else name, _chunks(file), size)
-
-
-@contextmanager
-def watched(source: Source, wanted: bool = True) -> Iterator[Iterator[bytes]]:
-    """The source's chunks, behind a progress bar. In a pipeline only the stage that knows the size draws one."""
-    with progress(source.name or "stdin", wanted) as update:
-        yield source.read(update)
+    output: str | None = None
+    output_dir: str | None = None
+    plot: str | None = None
+    force: bool = False
+    """Whether files that exist are replaced."""
+    style: str = "table"
+    """Of rows: table, json or csv."""
 
 
 def is_terminal(output: str | None) -> bool:
@@ -81,11 +42,11 @@ def open_output(name: str | None, force: bool, inputs: Iterable[str] = ()) -> It
         yield _for_terminal() if os.isatty(1) else lambda data: _write(1, data, "stdout")
         return
     existing = None
-    with _blaming(name), suppress(FileNotFoundError):
+    with blaming(name), suppress(FileNotFoundError):
         existing = os.stat(name)
     if existing and not stat.S_ISREG(existing.st_mode):
         # A device or a named pipe is written to, never replaced.
-        with _blaming(name):
+        with blaming(name):
             descriptor = os.open(name, os.O_WRONLY | getattr(os, "O_NOCTTY", 0))
         try:
             yield lambda data: _write(descriptor, data, name)
@@ -143,7 +104,7 @@ def _replacing(name: str, force: bool, existing: os.stat_result | None) -> Itera
     draft = os.path.join(os.path.dirname(target), f".kdel-{os.urandom(6).hex()}.part")
     mode = stat.S_IMODE(existing.st_mode) & 0o777 if existing else 0o666
     try:
-        with _blaming(name):
+        with blaming(name):
             descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), mode)
         try:
             yield descriptor
@@ -156,31 +117,11 @@ def _replacing(name: str, force: bool, existing: os.stat_result | None) -> Itera
             os.unlink(draft)
 
 
-@contextmanager
-def _blaming(name: str, hint: str = "") -> Iterator[None]:
-    """A path that leads nowhere is a wrong call. Any other failure is the system's."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno in _WRONG_PATH:
-            raise InputError(f"{name}: {error.strerror}{hint}") from error
-        error.filename = name
-        raise
-
-
 def _protect_inputs(output: os.stat_result, inputs: Iterable[str]) -> None:
     for name in inputs:
         with suppress(OSError):
             if stat.S_ISREG(output.st_mode) and os.path.samestat(output, os.stat(0 if name == "-" else name)):
                 raise InputError("the output is an input too, and inputs are never changed; choose another output")
-
-
-def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    while (chunk := file.read(CHUNK)) != b"":
-        if chunk is None:
-            _wait_for(file.fileno(), writing=False)
-        else:
-            yield chunk
 
 
 def _write(descriptor: int, data: bytes, name: str) -> None:
@@ -189,17 +130,10 @@ def _write(descriptor: int, data: bytes, name: str) -> None:
         try:
             view = view[os.write(descriptor, view) :]
         except BlockingIOError:
-            _wait_for(descriptor, writing=True)
+            wait_for(descriptor, writing=True)
         except OSError as error:
             error.filename = name
             raise
-
-
-def _wait_for(descriptor: int, writing: bool) -> None:
-    """Another program may have left a shared pipe non-blocking. No data yet is not the end of the data."""
-    import select
-
-    select.select([] if writing else [descriptor], [descriptor] if writing else [], [])
 
 
 def _for_terminal() -> Write:

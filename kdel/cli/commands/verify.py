@@ -5,9 +5,11 @@ import click
 
 from kdel.analysis import Row
 from kdel.cli import batch, options
-from kdel.cli.files import Source
-from kdel.cli.messages import complain, verbosity
-from kdel.cli.rows import column
+from kdel.cli.groups import grouped
+from kdel.cli.io.inputs import Source
+from kdel.cli.io.messages import complain, verbosity
+from kdel.cli.io.outputs import Destination
+from kdel.cli.io.rows import column
 from kdel.errors import DecodeError
 from kdel.stream.formats import read
 from kdel.stream.losses import Loss
@@ -29,7 +31,8 @@ _COLUMNS = (
 @click.command(short_help="Check streams, and count the damage in them.")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE]...")
 @options.together(options.output, options.row_format, options.jobs, options.loudness)
-def verify(inputs: tuple[str, ...], output: str | None, force: bool, style: str, jobs: int) -> None:
+@grouped(to=Destination)
+def verify(inputs: tuple[str, ...], to: Destination, jobs: int) -> None:
     """Decode streams without writing their data, and count the damage.
 
     Each is intact, repairable or lost. The margin is k less the edits in the worst frame; a flip counts as two.
@@ -38,7 +41,7 @@ def verify(inputs: tuple[str, ...], output: str | None, force: bool, style: str,
     \b
       kdel verify archive/*.kdel
     """
-    batch.tabulate(partial(_examine, jobs), inputs or ("-",), output, force, style, _COLUMNS)
+    batch.tabulate(partial(_examine, jobs), inputs or ("-",), to, _COLUMNS)
 
 
 def _examine(jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | None, int]:
@@ -50,17 +53,25 @@ def _examine(jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | 
     except DecodeError as error:
         fault = fault or error
     k = min((settings.k for settings in tally.settings), default=None)
+    if fault:
+        state, margin = "lost", None
+    elif tally.gaps:
+        state, margin = "repairable", 0
+    else:
+        state, margin = "repairable" if tally.edits else "intact", max(0, (k or 0) - tally.worst_frame_edits)
     row = {
         "file": name,
-        "status": "lost" if fault else "repairable" if tally.edits or tally.gaps else "intact",
+        "status": state,
         "frames": tally.frames,
         "repaired_frames": tally.repaired_frames,
         "lost_frames": tally.lost_frames,
         "edits": tally.edits,
         "worst_frame_edits": tally.worst_frame_edits,
         "k": k,
-        "margin": None if k is None or fault else 0 if tally.gaps else max(0, k - tally.worst_frame_edits),
+        "margin": None if k is None else margin,
         "rebuilt_frames": tally.rebuilt_frames,
     }
     status = complain(fault, about=name) if fault else 0
-    return None if verbosity() < 0 and row["status"] == "intact" else row, status
+    if verbosity() < 0 and state == "intact":
+        return None, status
+    return row, status

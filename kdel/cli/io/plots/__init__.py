@@ -6,21 +6,23 @@ from contextlib import contextmanager
 
 import click
 
-from kdel.cli.files import Write, open_output
-from kdel.cli.plots.figure import Figure
-from kdel.cli.plots.terminal import sketch
-from kdel.cli.rows import width_of
+from kdel.cli.io.outputs import Destination, Write, open_output
+from kdel.cli.io.plots.figure import Figure
+from kdel.cli.io.plots.terminal import sketch
+from kdel.cli.io.rows import width_of
 from kdel.errors import InputError
+
+Draw = Callable[[Callable[[], Figure]], None]
+"""Takes a function that makes the figure, and calls it only if one is wanted."""
 
 
 @contextmanager
-def plotter(
-    name: str | None, force: bool, write: Write, style: str
-) -> Iterator[Callable[[Callable[[], Figure]], None]]:
+def plotter(to: Destination, write: Write) -> Iterator[Draw]:
     """Gives a function that draws a figure where --plot said. What can go wrong does so before the work begins."""
+    name = to.plot
     if name is None:
         yield lambda _: None
-    elif name == "-" and style == "table":
+    elif name == "-" and to.style == "table":
         yield lambda figure: write(b"\n" + sketch(figure(), width_of(1, 80)).encode())
     elif name == "-":
         yield lambda figure: click.echo(sketch(figure(), width_of(2, 80)), err=True, nl=False)
@@ -29,11 +31,11 @@ def plotter(
         if kind not in ("png", "svg", "pdf"):
             raise InputError(f"--plot takes a file that ends in .png, .svg or .pdf, or - for the terminal, not {name}")
         try:
-            from kdel.cli.plots.image import draw
+            from kdel.cli.io.plots.image import draw
         except ImportError as error:
             raise InputError(
                 "plotting to a file needs matplotlib: pip install matplotlib (kdel's extra 'plot'); "
                 "--plot - draws in the terminal without it"
             ) from error
-        with open_output(name, force) as save:
+        with open_output(name, to.force) as save:
             yield lambda figure: save(draw(figure(), kind))

@@ -1,17 +1,16 @@
 """Lets a pipe be read more than once, in flat memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from tempfile import SpooledTemporaryFile
 
-from kdel.stream import CHUNK
-
+_CHUNK = 1 << 18
 _IN_MEMORY = 1 << 22
 
 
 class Spool(AbstractContextManager["Spool"]):
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks = chunks
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks = iter(chunks)
         self._kept = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
 
     def trial_pass(self) -> Iterator[bytes]:
@@ -22,12 +21,13 @@ class Spool(AbstractContextManager["Spool"]):
             yield chunk
 
     def last_pass(self) -> Iterator[bytes]:
+        """From the start. Nothing more is kept, so no pass can follow."""
         yield from self._again()
         yield from self._chunks
 
     def _again(self) -> Iterator[bytes]:
         self._kept.seek(0)
-        return iter(lambda: self._kept.read(CHUNK), b"")
+        return iter(lambda: self._kept.read(_CHUNK), b"")
 
     def __exit__(self, *_: object) -> None:
         self._kept.close()

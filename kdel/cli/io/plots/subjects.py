@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from kdel.analysis import Row
-from kdel.cli.plots.figure import Figure, Series
-from kdel.cli.rows import show
+from kdel.cli.io.plots.figure import Figure, Series
+from kdel.cli.io.rows import show
 from kdel.codes import SCHEMES
 
 _DAMAGE_LABELS = {
@@ -22,11 +22,11 @@ _SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "p
 
 def redundancy_figure(rows: Sequence[Row]) -> Figure:
     """Against n, unless only k was swept."""
-    only_k = len({row["n"] for row in rows}) == 1 < len({row["k"] for row in rows})
+    only_k = len({row["n"] for row in rows}) == 1 and len({row["k"] for row in rows}) > 1
     axis, other = ("k", "n") if only_k else ("n", "k")
     values, series = sorted({row[other] for row in rows}), []
     for value in values:
-        suffix = f", {other} = {value}" * (len(values) > 1)
+        suffix = f", {other} = {value}" if len(values) > 1 else ""
         alike = sorted((row for row in rows if row[other] == value), key=lambda row: row[axis])
         for scheme in SCHEMES:
             own = [row for row in alike if row["scheme"] == scheme]
@@ -47,8 +47,8 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
     axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
     groups: dict[str, list[Row]] = {}
     for row in sorted(rows, key=lambda row: row[axis] or 0):
-        names = [row["scheme"], *(f"{key} = {show(row[key])}" for key in varied if key in "nk" and key != axis)]
-        others = damage_text(row, without=axis) if set(varied) & _DAMAGE_LABELS.keys() - {axis} else ""
+        names = [row["scheme"], *(f"{key} = {show(row[key])}" for key in varied if key in ("n", "k") and key != axis)]
+        others = damage_text(row, without=axis) if set(varied) & (_DAMAGE_LABELS.keys() - {axis}) else ""
         groups.setdefault(", ".join(filter(None, [*names, others])), []).append(row)
     series = [
         Series(
@@ -60,14 +60,17 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
         )
         for label, own in groups.items()
     ]
-    fixed = ", ".join(f"{key} = {show(rows[0][key])}" for key in "nk" if key not in varied)
+    fixed = ", ".join(f"{key} = {show(rows[0][key])}" for key in ("n", "k") if key not in varied)
     base = 10 if axis.endswith("rate") and all(row[axis] for row in rows) else 2 if axis == "n" else None
-    title = "Words that fail" + f" at {fixed}" * bool(fixed)
+    title = f"Words that fail at {fixed}" if fixed else "Words that fail"
     return Figure(title, _DAMAGE_LABELS.get(axis, axis), "failure rate", series, base, "none failed: 95% upper limit")
 
 
 def damage_text(row: Row, without: str = "") -> str:
     used = [key for key in _DAMAGE_LABELS if key != without and row[key] and (key, row[key]) != ("burst", 1)]
     words = [f"{_SHORT_NAMES.get(key, key)} {row[key]:g}" for key in used]
-    words += [f"at {len(row['at'])}"] * bool(row["at"])
-    return " ".join(words) or "none" * (not without)
+    if row["at"]:
+        words.append(f"at {len(row['at'])}")
+    if not words and not without:
+        return "none"
+    return " ".join(words)

@@ -4,8 +4,8 @@ import math
 import textwrap
 from itertools import cycle, pairwise
 
-from kdel.cli.plots.figure import Figure
-from kdel.cli.rows import show
+from kdel.cli.io.plots.figure import Figure
+from kdel.cli.io.rows import show
 
 _HEIGHT = 18
 _MARGIN = 9
@@ -51,5 +51,6 @@ def sketch(figure: Figure, width: int) -> str:
         ticks = ticks.ljust(at) + label if at > len(ticks) else ticks
     lines += [" " * _MARGIN + " +" + "-" * columns, ticks, figure.x_label.center(columns + 2 * _MARGIN).rstrip()]
     lines += textwrap.wrap("   ".join(legend), columns + _MARGIN, break_on_hyphens=False)
-    lines += [f"lower case: {figure.hollow}"] * figure.has_hollow
+    if figure.has_hollow:
+        lines.append(f"lower case: {figure.hollow}")
     return "\n".join(lines).replace("\N{NO-BREAK SPACE}", " ") + "\n"

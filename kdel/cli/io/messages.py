@@ -19,6 +19,7 @@ T = TypeVar("T")
 DAMAGED, WRONG_CALL, SYSTEM_FAILED = 1, 2, 3
 REPORTED = (KdelError, OSError, MemoryError)
 _BAR_DELAY = 0.4
+_WITH_ALIAS = {"delete": "--delete (-k)"}
 
 
 def printable(text: str) -> str:
@@ -26,7 +27,20 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
+def flag(argument: str) -> str:
+    """The option that stands for an argument of the library.
+
+    >>> flag("k"), flag("flip_rate")
+    ('-k', '--flip-rate')
+    """
+    dashes = "-" if len(argument) == 1 else "--"
+    return dashes + argument.replace("_", "-")
+
+
 def describe(error: BaseException) -> str:
+    """One line, in which the arguments that the library names are flags."""
+    if isinstance(error, KdelError):
+        return error.worded(lambda argument: _WITH_ALIAS.get(argument, flag(argument)))
     if isinstance(error, MemoryError):
         return "out of memory"
     if isinstance(error, OSError) and error.strerror:
@@ -55,7 +69,7 @@ def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]]) -> list[T]:
         try:
             results.append(attempt())
         except InputError as refusal:
-            refusals[f"skipped {label}: {refusal}"] = refusal
+            refusals[f"skipped {label}: {describe(refusal)}"] = refusal
     if not results and len(refusals) == 1:
         raise refusals.popitem()[1]
     for message in refusals:
@@ -82,7 +96,7 @@ def silence(descriptor: int) -> None:
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 @contextmanager

@@ -6,12 +6,14 @@ import click
 
 from kdel.analysis import Row, redundancy
 from kdel.cli import batch, options
-from kdel.cli.files import Source, Write, distinct_outputs, open_output
-from kdel.cli.messages import attempt_each
+from kdel.cli.groups import CodeLists, Shape, grouped
+from kdel.cli.io.inputs import Source
+from kdel.cli.io.messages import attempt_each, count
+from kdel.cli.io.outputs import Destination, Write, distinct_outputs, open_output
+from kdel.cli.io.plots import plotter
+from kdel.cli.io.plots.subjects import redundancy_figure
+from kdel.cli.io.rows import Column, column, percent, render, row_writer, show, table
 from kdel.cli.numbers import Several, Whole
-from kdel.cli.plots import plotter
-from kdel.cli.plots.subjects import redundancy_figure
-from kdel.cli.rows import Column, column, percent, render, row_writer, show, table
 from kdel.codes import SCHEMES, auto_scheme
 from kdel.codes.guarantee import MAX_BITS
 from kdel.errors import InputError
@@ -28,7 +30,7 @@ _STREAM_COLUMNS = (
     percent("overhead"),
 )
 _WORD_COLUMNS = (
-    Column("scheme", lambda row: row["scheme"] + " *" * (not row["runnable"]), is_text=True),
+    Column("scheme", lambda row: row["scheme"] if row["runnable"] else f"{row['scheme']} *", is_text=True),
     column("length"),
     column("redundancy"),
     Column("ratio", lambda row: row["ratio"] if (row["ratio"] or 100) >= 100 else f"{row['ratio']:.2f}"),
@@ -46,20 +48,9 @@ _WORD_COLUMNS = (
 @options.stream_shape
 @click.option("--text", is_flag=True, help="With --size: as encode --text writes it.")
 @options.together(options.plot, options.output, options.row_format, options.loudness)
+@grouped(codes=CodeLists, shape=Shape, to=Destination)
 def report(
-    files: tuple[str, ...],
-    n: tuple[int, ...] | None,
-    size: tuple[int, ...] | None,
-    k: tuple[int, ...] | None,
-    scheme: tuple[str, ...] | None,
-    unit: str | None,
-    frame: int | None,
-    parity: int,
-    text: bool,
-    plot: str | None,
-    output: str | None,
-    force: bool,
-    style: str,
+    files: tuple[str, ...], size: tuple[int, ...] | None, codes: CodeLists, shape: Shape, to: Destination
 ) -> None:
     """Exact lengths, without encoding: of words (-n), of a file's stream (--size), or of a stream FILE.
 
@@ -70,37 +61,48 @@ def report(
       kdel report -n 2^6,2^8,2^10,2^12,2^16,2^20 -k 2 --plot -
       kdel report --size 1GB -k 16 --parity 5
     """
-    if bool(files) + bool(n) + bool(size) != 1:
+    subjects = [subject for subject in (files, codes.n, size) if subject]
+    if len(subjects) != 1:
         raise InputError("report on one thing: words (-n BITS -k K), a file's size (--size BYTES) or a stream (FILE)")
-    if n:
-        options.refuse("is for streams, and does not go with -n", frame=frame, parity=parity, text=text)
-        if not k:
-            raise InputError("-n needs -k, the number of deletions to survive")
-    else:
-        options.refuse("draws redundancy against -n", plot=plot)
-    if files:
-        options.refuse("is read from the stream", k=k, scheme=scheme, unit=unit, frame=frame, parity=parity, text=text)
-        return _report_files(files, output, force, style)
-    distinct_outputs(output, plot)
-    with open_output(output, force) as write, plotter(plot, force, write, style) as draw:
-        if n and k:
-            groups = attempt_each(
-                (f"n = {show(bits)}, k = {each}", partial(redundancy.word_rows, bits, each, scheme, unit or "bit"))
-                for each, bits in product(k, n)
-            )
-            _write_words(groups, style, write)
-            draw(lambda: redundancy_figure([row for group in groups for row in group]))
-        else:
-            chosen = attempt_each(
-                (
-                    f"{name} at k = {each}" if each else name,
-                    partial(choose_settings, name, each, unit or "bit", frame, parity),
-                )
-                for name, each in product(scheme or ["auto"], k or [None])
-            )
-            with row_writer(style, write, _STREAM_COLUMNS) as add_row:
-                for settings, total in product(chosen, size or ()):
-                    add_row(redundancy.stream_row(settings, total, text))
+    if codes.n:
+        options.refuse("is for streams, and does not go with -n", **shape._asdict())
+        return _report_words(codes, to)
+    options.refuse("draws redundancy against -n", plot=to.plot)
+    if size:
+        return _report_sizes(size, codes, shape, to)
+    options.refuse("is read from the stream", **codes._asdict(), **shape._asdict())
+    return _report_files(files, to)
+
+
+def _report_words(codes: CodeLists, to: Destination) -> None:
+    if not codes.k:
+        raise InputError("-n needs -k, the number of deletions to survive")
+    distinct_outputs(to.output, to.plot)
+    with open_output(to.output, to.force) as write, plotter(to, write) as draw:
+        groups = attempt_each(
+            (f"n = {show(n)}, k = {k}", partial(redundancy.word_rows, n, k, codes.scheme, codes.unit or "bit"))
+            for k, n in product(codes.k, codes.n)
+        )
+        _write_words(groups, to.style, write)
+        draw(lambda: redundancy_figure([row for group in groups for row in group]))
+
+
+def _report_sizes(sizes: Sequence[int], codes: CodeLists, shape: Shape, to: Destination) -> None:
+    choose = partial(choose_settings, unit=codes.unit or "bit", frame=shape.frame, parity=shape.parity)
+    with open_output(to.output, to.force) as write, row_writer(to.style, write, _STREAM_COLUMNS) as add_row:
+        chosen = attempt_each(
+            (f"{scheme} at k = {k}" if k else scheme, partial(choose, scheme, k))
+            for scheme, k in product(codes.scheme or ["auto"], codes.k or [None])
+        )
+        for settings, size in product(chosen, sizes):
+            add_row(redundancy.stream_row(settings, size, shape.text))
+
+
+def _report_files(names: Sequence[str], to: Destination) -> None:
+    def examine(source: Source, chunks: Iterator[bytes]) -> tuple[Row, int]:
+        return {"file": source.name or "-", **redundancy.file_row(chunks)}, 0
+
+    batch.tabulate(examine, names, to, (column("file", is_text=True), *_STREAM_COLUMNS[1:]))
 
 
 def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:
@@ -127,12 +129,5 @@ def _comparison(rows: Sequence[Row]) -> bytes:
         lines.append(f"Pick {auto_scheme(n, k, unit)}: the shortest that is fast here, and what auto takes.")
     else:
         lines.append("Pick ladder in a stream, which cuts the data into frames.")
-    title = f"n = {show(n)} bits, k = {k} lost {unit}{'s' * (k > 1)}; lengths in bits"
+    title = f"n = {show(n)} bits, k = {count(k, f'lost {unit}')}; lengths in bits"
     return render(title) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS) + render("\n".join(lines))
-
-
-def _report_files(names: Sequence[str], output: str | None, force: bool, style: str) -> None:
-    def examine(source: Source, chunks: Iterator[bytes]) -> tuple[Row, int]:
-        return {"file": source.name or "-", **redundancy.file_row(chunks)}, 0
-
-    batch.tabulate(examine, names, output, force, style, (column("file", is_text=True), *_STREAM_COLUMNS[1:]))

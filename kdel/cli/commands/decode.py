@@ -4,8 +4,10 @@ from functools import partial
 import click
 
 from kdel.cli import batch, options
-from kdel.cli.files import Source, Write, gathered
-from kdel.cli.messages import DAMAGED, complain, count, note, verbosity, warn
+from kdel.cli.groups import CodeOptions, WordOptions, grouped
+from kdel.cli.io.inputs import Source
+from kdel.cli.io.messages import DAMAGED, complain, count, note, verbosity, warn
+from kdel.cli.io.outputs import Destination, Write, gathered
 from kdel.cli.numbers import Whole
 from kdel.codes import code
 from kdel.errors import DecodeError, InputError
@@ -28,20 +30,9 @@ MAX_HOLE = 1 << 30
 @click.option("--unit", type=options.UNIT, help="With --bits: as given to encode.")
 @click.option("--explain", is_flag=True, help="Show each stage of a word's decoding.")
 @options.together(options.output, options.output_dir, options.row_format, options.jobs, options.loudness)
+@grouped(choice=CodeOptions, words=WordOptions, to=Destination)
 def decode(
-    inputs: tuple[str, ...],
-    salvage: bool,
-    bits: bool,
-    k: int | None,
-    n: int | None,
-    scheme: str | None,
-    unit: str | None,
-    explain: bool,
-    output: str | None,
-    force: bool,
-    output_dir: str | None,
-    style: str,
-    jobs: int,
+    inputs: tuple[str, ...], salvage: bool, choice: CodeOptions, words: WordOptions, to: Destination, jobs: int
 ) -> None:
     """Undo the damage, and give back the data.
 
@@ -52,21 +43,32 @@ def decode(
       kdel decode photo.jpg.kdel -o photo.jpg
       kdel decode --bits -k 4 -n 200 reads.fastq.gz
     """
-    job: batch.Job
-    if bits:
-        from kdel.cli.word_jobs import WordJob
-
+    if words.bits:
         options.refuse("is for streams; words always go on past a failure", salvage=salvage)
-        if k is None or n is None:
-            raise InputError("bare words do not describe themselves: give -k, and -n, the bits in each message")
-        code(n, k, scheme or "auto", unit or "bit")  # refuses a size that cannot run, before any input is read
-        job = WordJob(k, scheme or "auto", unit, n, explain=style if explain else None, jobs=jobs)
+        job = _word_job(choice, words, to.style, jobs)
     else:
-        options.refuse("is for bare words, so it needs --bits", n=n, explain=explain, unit=unit == "base")
-        if k or scheme or unit:
-            warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
-        job = partial(_decode_stream, salvage, jobs)
-    batch.run(job, inputs, batch.Destination(output, output_dir, force, style), _original_name, words=bits)
+        options.refuse(
+            "is for bare words, so it needs --bits", n=choice.n, explain=words.explain, unit=choice.unit == "base"
+        )
+        job = _stream_job(choice, salvage, jobs)
+    batch.run(job, inputs, to, _original_name, words=words.bits)
+
+
+def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) -> batch.Job:
+    from kdel.analysis.word_codec import WordDecoder
+    from kdel.cli.word_jobs import decode_words
+
+    n, k, scheme = choice.n, choice.k, choice.scheme or "auto"
+    if k is None or n is None:
+        raise InputError("bare words do not describe themselves: give -k, and -n, the bits in each message")
+    code(n, k, scheme, choice.unit or "bit")  # refuses a size that cannot run, before any input is read
+    return partial(decode_words, WordDecoder(n, k, scheme, choice.unit, traced=words.explain), style, jobs)
+
+
+def _stream_job(choice: CodeOptions, salvage: bool, jobs: int) -> batch.Job:
+    if choice.k or choice.scheme or choice.unit:
+        warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
+    return partial(_decode_stream, salvage, jobs)
 
 
 def _original_name(name: str) -> str:
@@ -89,7 +91,7 @@ def _decode_stream(salvage: bool, jobs: int, source: Source, chunks: Iterator[by
             for filled in range(0, piece.size, CHUNK):
                 write(bytes(min(CHUNK, piece.size - filled)))
     if tally.gaps and status != DAMAGED:
-        rebuilt = f"{count(tally.rebuilt_frames, 'frame')} rebuilt from parity, and " * bool(tally.rebuilt_frames)
+        rebuilt = f"{count(tally.rebuilt_frames, 'frame')} rebuilt from parity, and " if tally.rebuilt_frames else ""
         warn(f"{tally.first_gap}; {rebuilt}the data is whole")
     note(
         f"{count(tally.size, 'byte')} in {count(tally.frames, 'frame')}; repaired {count(tally.edits, 'edit')}, "

@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib import figure as drawing
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from kdel.cli.plots.figure import Figure
+from kdel.cli.io.plots.figure import Figure
 from kdel.codes import SCHEMES
 
 _COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -41,7 +41,8 @@ def draw(figure: Figure, kind: str) -> bytes:
         xs, ys = [place(x) for x, _ in series.points], [float(y) for _, y in series.points]
         label = series.label.replace("log2", r"$\log_2$")
         if series.guide:
-            axes.plot(xs, ys, next(dashes), color="0.35", linewidth=1, marker="_" * (len(xs) == 1), label=label)
+            lone_point = "_" if len(xs) == 1 else ""
+            axes.plot(xs, ys, next(dashes), color="0.35", linewidth=1, marker=lone_point, label=label)
             continue
         colour, marker, dash = next(looks[series.scheme])
         style: dict[str, Any] = {"color": colour, "markersize": 5, "linewidth": 1.3, "linestyle": dash}

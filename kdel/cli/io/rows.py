@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from kdel.analysis import Row
-from kdel.cli.files import Write
-from kdel.cli.messages import printable
+from kdel.cli.io.messages import printable
+from kdel.cli.io.outputs import Write
 
 
 class Column(NamedTuple):

@@ -1,0 +1,117 @@
+"""Encodes and decodes many bare words, in order, on any number of workers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+from kdel.codes import code
+from kdel.codes.base import Code, Trace
+from kdel.errors import DecodeError, InputError
+from kdel.words import Word, spell
+from kdel.workers import Workers
+
+_LARGEST_BATCH = 64
+_BATCH_SYMBOLS = 1 << 18
+
+
+class Result(NamedTuple):
+    text: str
+    """The codeword or the message, with its line ending. A word that failed gives an empty line."""
+    n: int
+    """The bits in the message."""
+    trace: Trace
+    """The stages, if they were asked for."""
+    failure: DecodeError | None = None
+
+
+Coder = Callable[[int, Word], Result]
+"""Takes a word's number, from 1, and the word."""
+
+
+@dataclass(frozen=True)
+class WordEncoder:
+    """Each message gets the code for its own length."""
+
+    k: int
+    scheme: str = "auto"
+    unit: str = "bit"
+    fasta: bool = False
+    traced: bool = False
+
+    def code_for(self, n: int) -> Code:
+        return code(n, self.k, self.scheme, self.unit)
+
+    def __call__(self, number: int, word: Word) -> Result:
+        if word.is_bases:
+            raise InputError.naming("a message is 0 and 1; bases are what `unit` base makes of it")
+        message = word.bits()
+        chosen = self.code_for(len(message))
+        trace = {**_heading(chosen), "message": message}
+        encoded = chosen.encode(message, trace)
+        symbols = spell(encoded, chosen.unit)
+        trace.update(parts=chosen.parts, codeword=symbols if chosen.unit == "base" else encoded)
+        name = f"word{number} n={chosen.n} k={chosen.k}" if self.fasta else None
+        return Result(Word(symbols, name=name).text(), chosen.n, trace if self.traced else {})
+
+
+@dataclass(frozen=True)
+class WordDecoder:
+    """A word beyond repair is not raised but returned as a failure, so that the others are still decoded."""
+
+    n: int
+    k: int
+    scheme: str = "auto"
+    unit: str | None = None
+    """None takes it from each word's letters."""
+    traced: bool = False
+
+    def __call__(self, number: int, word: Word) -> Result:
+        unit = self.unit or ("base" if word.is_bases else "bit")
+        if word.is_bases != (unit == "base"):
+            raise InputError.naming(f"`unit` {unit} does not fit a word of {'bases' if word.is_bases else '0 and 1'}")
+        chosen, received = code(self.n, self.k, self.scheme, unit), word.bits()
+        trace = {**_heading(chosen), "received": word.symbols if word.is_bases else received}
+        try:
+            message = chosen.decode(received, trace)
+        except (DecodeError, InputError) as error:
+            name = f", {word.name}" if word.name else ""
+            failure = DecodeError(f"word {number} (line {word.line}{name}): {error}")
+            return Result("\n", self.n, {**trace, "message": None} if self.traced else {}, failure)
+        return Result(message.to01() + "\n", self.n, {**trace, "message": message} if self.traced else {})
+
+
+def code_words(coder: Coder, words: Iterable[Word], workers: Workers) -> Iterator[Result]:
+    """A result for each word. With one job, each comes before the next word is read.
+
+    >>> [sent] = code_words(WordEncoder(k=1), [Word("10110010")], Workers())
+    >>> [back] = code_words(WordDecoder(n=8, k=1), [Word(sent.text.strip()[1:])], Workers())
+    >>> back.text.strip()
+    '10110010'
+    """
+    largest = 1 if workers.jobs == 1 else _LARGEST_BATCH
+    for results in workers.map(partial(_code_batch, coder), _batches(words, largest)):
+        yield from results
+
+
+def _code_batch(coder: Coder, batch: list[tuple[int, Word]]) -> list[Result]:
+    results = []
+    for number, word in batch:
+        try:
+            results.append(coder(number, word))
+        except InputError as error:
+            raise error.within(f"line {word.line}") from None
+    return results
+
+
+def _heading(chosen: Code) -> Trace:
+    return {"scheme": chosen.scheme, "n": chosen.n, "k": chosen.k}
+
+
+def _batches(words: Iterable[Word], largest: int) -> Iterator[list[tuple[int, Word]]]:
+    """Numbered words. Batches grow slowly, so that a few slow words are still shared among the workers."""
+    numbered = enumerate(words, 1)
+    for number, word in numbered:
+        size = min(largest, number // 16 + 1, _BATCH_SYMBOLS // (len(word.symbols) + 1) + 1)
+        yield [(number, word), *islice(numbered, size - 1)]

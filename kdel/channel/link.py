@@ -1,0 +1,116 @@
+"""Sends a whole input through a channel: as words, as records, or as one long word."""
+
+from collections.abc import Callable, Iterable, Iterator
+from random import Random
+
+from bitarray import bitarray
+
+from kdel.bits import UNIT_BITS
+from kdel.channel.apply import as_bytes, damage_bits, damage_chunks, damage_word
+from kdel.channel.damage import Damage, Edit
+from kdel.channel.log import Replay
+from kdel.channel.spool import Spool
+from kdel.errors import InputError
+from kdel.text import read_lines
+from kdel.words import Word, read_words
+
+OnEdits = Callable[[list[Edit], int, str], None]
+"""Is told of edits as they are made, with the number of their word, from 1, and the unit that they count."""
+OnWarning = Callable[[str], None]
+
+
+def _ignore(*_: object) -> None:
+    """For a caller that does not want to be told."""
+
+
+def holds_words(chunks: Iterable[bytes], insist: bool = False, on_warning: OnWarning = _ignore) -> bool:
+    """Whether the input is words as text. With `insist`, what speaks against that is raised.
+
+    Only the whole input can tell, but anything that is not such text shows it within a line or two.
+    """
+    words = 0
+    try:
+        for _ in read_words(read_lines(chunks)):
+            words += 1
+    except InputError as error:
+        if insist:
+            raise
+        if words > 1:
+            on_warning(f"the input begins as words, but is damaged as plain bytes, because of {error}")
+        return False
+    return words > 0
+
+
+class Link:
+    """Makes edits: drawn for a `Damage`, the same for the same seed, or taken out of a `Replay`.
+
+    A unit of None is that of each word or record, and bits for raw bytes.
+
+    >>> [word.symbols for word in Link(Damage(at=(0, -1))).words([Word("01100"), Word("111")])]
+    ['110', '1']
+    """
+
+    def __init__(
+        self, damage: Damage | Replay, unit: str | None = None, seed: int | None = None, on_edits: OnEdits = _ignore
+    ) -> None:
+        self._damage, self._unit, self._on_edits = damage, unit, on_edits
+        self._random = Random(seed)
+
+    def words(self, words: Iterable[Word], on_warning: OnWarning = _ignore) -> Iterator[Word]:
+        """Each word is damaged on its own."""
+        for number, word in enumerate(words, 1):
+            unit = self._unit or ("base" if word.is_bases else "bit")
+            try:
+                if word.is_bases != (unit == "base"):
+                    raise InputError.naming(f"`unit` {unit} does not fit these words; `raw` takes them as plain bytes")
+                length = len(word.symbols) // (8 if unit == "byte" else 1)
+                edits = list(self._edits(number, length, unit))
+            except InputError as error:
+                raise error.within(f"line {word.line}") from None
+            self._on_edits(edits, number, unit)
+            damaged = damage_word(word, edits, UNIT_BITS[unit])
+            if not damaged.symbols and damaged.name is None:
+                on_warning(f"line {word.line}: nothing is left of the word, and decode skips blank lines")
+            yield damaged
+        self._finish()
+
+    def records(self, records: Iterable[tuple[bitarray, str]]) -> Iterator[bytes]:
+        """Each record, given as its bits and its unit, is damaged on its own, and all are joined.
+
+        The edits are told as those of one long word, so that `raw` can replay them.
+        """
+        return as_bytes(self._damaged_records(records))
+
+    def raw(self, spool: Spool, size: int | None = None) -> Iterator[bytes]:
+        """The bytes as one long word. They are read twice only if the edits need a `size` that is not given."""
+        unit, length = self._unit or "bit", None
+        if isinstance(self._damage, Replay) or self._damage.needs_length:
+            size = size or sum(map(len, spool.trial_pass()))
+            length = 8 * size // UNIT_BITS[unit]
+        edits = self._edits(1, length, unit)
+        yield from as_bytes(
+            damage_chunks(spool.last_pass(), edits, UNIT_BITS[unit], lambda made: self._on_edits(made, 1, unit))
+        )
+        self._finish()
+
+    def _damaged_records(self, records: Iterable[tuple[bitarray, str]]) -> Iterator[bitarray]:
+        if isinstance(self._damage, Replay):
+            raise InputError.naming("a log counts from the start of the whole input, so only `raw` can replay it")
+        offset = 0
+        for record, own_unit in records:
+            unit = self._unit or own_unit
+            length = len(record) // UNIT_BITS[unit]
+            edits = list(self._edits(1, length, unit))
+            self._on_edits([edit._replace(position=edit.position + offset) for edit in edits], 1, unit)
+            yield damage_bits(record, edits, UNIT_BITS[unit])
+            offset += length
+
+    def _edits(self, word: int, length: int | None, unit: str) -> Iterator[Edit]:
+        if isinstance(self._damage, Damage):
+            return self._damage.edits(length, UNIT_BITS[unit], self._random)
+        assert length is not None, "a log is checked against the length"
+        return iter(self._damage.edits(word, length, unit))
+
+    def _finish(self) -> None:
+        if isinstance(self._damage, Replay):
+            self._damage.check_used_up()

@@ -1,0 +1,140 @@
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import click
+from bitarray import bitarray
+
+from kdel.channel.damage import Damage, Edit, names_edits
+from kdel.channel.link import Link, OnEdits, holds_words
+from kdel.channel.log import Replay, log_lines, read_log
+from kdel.channel.spool import Spool
+from kdel.cli import options
+from kdel.cli.groups import DamageOptions, grouped
+from kdel.cli.io.inputs import open_input, typed_words, watched
+from kdel.cli.io.messages import count, note, warn
+from kdel.cli.io.outputs import Destination, distinct_outputs, is_terminal, open_output
+from kdel.errors import DecodeError, InputError
+from kdel.stream.formats import split_records
+from kdel.text import read_lines
+from kdel.words import read_words
+
+
+class _Reading(NamedTuple):
+    """What the input is taken for."""
+
+    per_frame: bool = False
+    raw: bool = False
+    bits: bool = False
+    unit: str | None = None
+
+
+class _Logs(NamedTuple):
+    """The files of edits to write and to apply."""
+
+    log: str | None = None
+    replay: str | None = None
+
+
+@click.command(short_help="Damage data on purpose, as a lossy link would.")
+@click.argument("name", required=False, default="-", type=options.PATH, metavar="[FILE|BITS]")
+@options.damage(lists=False, delete_names=("-k", "--delete"))
+@click.option("--per-frame", is_flag=True, help="The counts in every frame of a kdel stream.")
+@click.option("--unit", type=options.UNIT, help="What is lost.  [default: bit, or base for bases]")
+@click.option("--raw", is_flag=True, help="Take even 0/1 text or bases as plain bytes.")
+@click.option("--bits", is_flag=True, help="Insist on words, or take the argument as one.")
+@click.option("--log", type=options.PATH, metavar="FILE", help="Write the edits here, as JSON Lines.")
+@click.option("--replay", type=options.PATH, metavar="FILE", help="Apply the edits of such a log.")
+@options.together(options.seed, options.output, options.loudness)
+@grouped(damage=DamageOptions, reading=_Reading, logs=_Logs, to=Destination)
+def channel(
+    name: str, damage: DamageOptions, reading: _Reading, logs: _Logs, seed: int | None, to: Destination
+) -> None:
+    """Damage any input on purpose, as a lossy link would.
+
+    Lines of 0 and 1, lines of bases, FASTA and FASTQ are words, each damaged on its own. Anything else is one
+    long word, whose last byte is filled up with zeros.
+
+    \b
+      kdel channel -k 8 --per-frame < photo.kdel > hit.kdel
+      kdel channel --unit byte -k 1 --burst 5000 big.kdel -o hole.kdel
+      kdel channel --rate 1e-2 --flip-rate 5e-3 strands.fasta
+    """
+    _check_damage(damage, reading, logs)
+    _check_files(name, logs, to)
+    if logs.replay:
+        replay = _read_replay(logs.replay)
+        _send(name, replay, None, reading._replace(unit=reading.unit or replay.unit), logs, to)
+    else:
+        _send(name, Damage(**damage), options.chosen_seed(seed), reading, logs, to)
+
+
+def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None:
+    if logs.replay:
+        options.refuse("does not go with --replay, which has its own edits", per_frame=reading.per_frame, **damage)
+    elif not names_edits(damage):
+        raise InputError("say what damage to do: -k K, --insert, --flip, --rate, --at or --replay")
+    if reading.per_frame:
+        options.refuse("does not go with --per-frame", every=damage.get("every"), at=damage.get("at"))
+    if reading.raw:
+        options.refuse("does not go with --raw", bits=reading.bits, unit=reading.unit == "base")
+
+
+def _check_files(name: str, logs: _Logs, to: Destination) -> None:
+    if logs.log == "-" and to.output in (None, "-"):
+        raise InputError("the data goes to stdout, so --log needs a file")
+    if name == "-" and logs.replay == "-":
+        raise InputError("stdin cannot be both the data and the log to replay")
+    distinct_outputs(to.output, logs.log)
+
+
+def _read_replay(name: str) -> Replay:
+    with open_input(name) as source:
+        return read_log(read_lines(source.read()))
+
+
+def _send(
+    name: str, damage: Damage | Replay, seed: int | None, reading: _Reading, logs: _Logs, to: Destination
+) -> None:
+    """Opens the files, and writes the damaged input and its edits."""
+    inputs, made = [name, logs.replay or name], 0
+    typed = typed_words([name]) if reading.bits else None
+    with ExitStack() as stack:
+        source = typed or stack.enter_context(open_input(name))
+        write = stack.enter_context(open_output(to.output, to.force, inputs))
+        log = stack.enter_context(open_output(logs.log, to.force, inputs)) if logs.log else None
+        spool = stack.enter_context(Spool(stack.enter_context(watched(source, not is_terminal(to.output)))))
+
+        def on_edits(edits: list[Edit], word: int, unit: str) -> None:
+            nonlocal made
+            made += len(edits)
+            if log:
+                log(log_lines(edits, word, unit, seed).encode())
+
+        for piece in _damaged(spool, source.size, reading, damage, seed, on_edits):
+            write(piece)
+    note(f"made {count(made, 'edit')}")
+
+
+def _damaged(
+    spool: Spool, size: int | None, reading: _Reading, damage: Damage | Replay, seed: int | None, on_edits: OnEdits
+) -> Iterator[bytes]:
+    """Takes the input as words, as the records of a stream, or as raw bytes."""
+    unit = reading.unit
+    is_words = not reading.raw and holds_words(spool.trial_pass(), reading.bits or unit == "base", warn)
+    if is_words and reading.per_frame and not unit:
+        # A stream as text has a record on each line, and only its header knows the unit.
+        _, unit = next(_records(spool.trial_pass()))
+    link = Link(damage, unit, seed, on_edits)
+    if is_words:
+        return (word.text().encode() for word in link.words(read_words(read_lines(spool.last_pass())), warn))
+    if reading.per_frame:
+        return link.records(_records(spool.last_pass()))
+    return link.raw(spool, size)
+
+
+def _records(chunks: Iterable[bytes]) -> Iterator[tuple[bitarray, str]]:
+    try:
+        yield from split_records(chunks)
+    except DecodeError as error:
+        raise error.within("--per-frame needs a kdel stream that can be read") from None

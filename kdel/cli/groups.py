@@ -1,0 +1,95 @@
+"""Options that belong together reach a command as one small typed object.
+
+To add an option to a group, declare it on the command and give the group a field of the same name.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypedDict
+
+
+def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Decorates a command: each keyword names one of its parameters, and the class that it is made of.
+
+    A class takes the options that are named like its fields. One that has no value, or that the command does not
+    offer, is left to the field's default. Options of no group are passed on as they are.
+
+    >>> grouped(shape=Shape)(lambda shape, jobs: print(shape, jobs))(frame=None, parity=5, jobs=2)
+    Shape(frame=None, parity=5, text=False) 2
+    """
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def call(**values: Any) -> None:
+            made = {}
+            for parameter, group in groups.items():
+                # These stay in the order in which they were typed, which is the order of a sweep's rows.
+                own = {name: values.pop(name) for name in list(values) if name in group.__annotations__}
+                made[parameter] = group(**{name: value for name, value in own.items() if value is not None})
+            command(**values, **made)
+
+        return call
+
+    return decorate
+
+
+class CodeOptions(NamedTuple):
+    """One code. What was not given is None, because streams and words have different defaults."""
+
+    n: int | None = None
+    k: int | None = None
+    scheme: str | None = None
+    unit: str | None = None
+
+
+class CodeLists(NamedTuple):
+    """Codes to run in every combination."""
+
+    n: tuple[int, ...] = ()
+    k: tuple[int, ...] = ()
+    scheme: tuple[str, ...] = ()
+    unit: str | None = None
+
+
+class Shape(NamedTuple):
+    """How a stream is laid out."""
+
+    frame: int | None = None
+    parity: int = 0
+    text: bool = False
+
+
+class WordOptions(NamedTuple):
+    """Whether the input is bare words, and how they are shown."""
+
+    bits: bool = False
+    fasta: bool = False
+    explain: bool = False
+
+
+class DamageOptions(TypedDict, total=False):
+    """The arguments of `Damage` that were given. A given 0 is not the same as none."""
+
+    delete: int
+    insert: int
+    flip: int
+    every: int
+    burst: int
+    rate: float
+    insert_rate: float
+    flip_rate: float
+    at: tuple[int, ...]
+
+
+class DamageLists(TypedDict, total=False):
+    """The same, with the values to sweep. The positions in `at` are one value."""
+
+    delete: tuple[int, ...]
+    insert: tuple[int, ...]
+    flip: tuple[int, ...]
+    every: tuple[int, ...]
+    burst: tuple[int, ...]
+    rate: tuple[float, ...]
+    insert_rate: tuple[float, ...]
+    flip_rate: tuple[float, ...]
+    at: tuple[int, ...]

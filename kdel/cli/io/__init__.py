@@ -1,0 +1,1 @@
+"""What commands read and write: inputs, atomic outputs, rows, messages and plots."""

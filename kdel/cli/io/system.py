@@ -1,0 +1,28 @@
+"""What inputs and outputs both need of the operating system."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from kdel.errors import InputError
+
+_WRONG_PATH = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
+
+
+@contextmanager
+def blaming(name: str, hint: str = "") -> Iterator[None]:
+    """A path that leads nowhere is a wrong call. Any other failure is the system's."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _WRONG_PATH:
+            raise InputError(f"{name}: {error.strerror}{hint}") from error
+        error.filename = name
+        raise
+
+
+def wait_for(descriptor: int, writing: bool) -> None:
+    """Another program may have left a shared pipe non-blocking. No data yet is not the end of the data."""
+    import select
+
+    select.select([] if writing else [descriptor], [descriptor] if writing else [], [])
