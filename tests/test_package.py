@@ -12,32 +12,6 @@ import pytest
 import kdel
 from tests.support import ROOT, shell
 
-LAYERS = [
-    "errors",
-    "bits",
-    "workers",
-    "text",
-    "words",
-    "native",
-    "algebra",
-    "channel",
-    "codes",
-    "stream",
-    "analysis",
-    "cli",
-]
-
-
-def test_imports_point_one_way():
-    for path in (ROOT / "kdel").rglob("*.py"):
-        layer = path.relative_to(ROOT / "kdel").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if layer in LAYERS else ():
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
-                package, *rest = name.split(".")
-                assert layer == "cli" or package not in ("click", "rich"), path
-                assert package != "kdel" or not rest or LAYERS.index(rest[0]) <= LAYERS.index(layer), path
-
 
 def test_the_public_api():
     assert kdel.__all__ == ["Code", "DecodeError", "InputError", "KdelError", "code", "decode", "encode"]

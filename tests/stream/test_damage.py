@@ -11,29 +11,13 @@ from hypothesis import strategies as st
 import kdel
 from kdel.stream.format1 import resync
 from kdel.stream.formats import read
-from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 from tests import oracle, second_codec
+from tests.stream.cases import DATA, OTHER, joined, salvaged, without
 from tests.support import records
 
-DATA = random.Random(0).randbytes(2000)
 SENT = records(DATA, frame=100)
 """The header, frames 0 to 15, a beacon, frames 16 to 19, and the closing beacon."""
-
-
-def joined(lines):
-    return oracle.to_bytes("".join(lines))
-
-
-def salvaged(stream):
-    """The data with zeros for what is lost, and the messages."""
-    pieces = list(read([stream], salvage=True))
-    data = b"".join(bytes(p.size) if isinstance(p, Loss) else p for p in pieces)
-    return data, [str(p) for p in pieces if isinstance(p, Loss)]
-
-
-def without(data, *frames, size=100):
-    return b"".join(bytes(size) if at // size in frames else data[at : at + size] for at in range(0, len(data), size))
 
 
 def test_a_stream_cut_at_any_offset():
@@ -152,9 +136,6 @@ def test_an_intact_frame_between_two_holes_is_kept(unit):
     sent = records(DATA, frame=100, unit=unit)
     lines = [*sent[:4], sent[4][:-400], sent[5], sent[6][400:], *sent[7:]]
     assert salvaged(joined(lines))[0] == without(DATA, 3, 5)
-
-
-OTHER = DATA[::-1]
 
 
 @pytest.mark.parametrize("parity", [0, 10])
