@@ -9,7 +9,8 @@ from bitarray import bitarray
 
 from kdel.bits import ceil_log2, from_bytes, from_int, zeros
 from kdel.codes.base import Trace
-from kdel.codes.compact.search import Sums, checksum, zero_sum_neighbours
+from kdel.codes.compact.edits import Sums
+from kdel.codes.compact.search import checksum, zero_sum_neighbours
 from kdel.codes.guarantee import DeletionCode
 from kdel.codes.scramble import Scrambler
 from kdel.errors import InputError

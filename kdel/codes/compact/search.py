@@ -1,16 +1,12 @@
 """Finds the words with checksum zero that are a few edits from a given word, by meeting in the middle.
 
-Let P_s[i] be the checksum of the first i bits, each moved s places to the right. An edit changes the shift
-of all that follows, and adds one term to the checksum:
+`edits` gives each edit a term, such that a script leads to checksum zero exactly if its terms XOR to a goal.
+Cut the script into halves, and that is
 
-    delete c[p] at shift s             P_s[p] ^ P_(s-1)[p + 1]
-    insert b before c[p] at shift s    P_s[p] ^ P_(s+1)[p] ^ b R[p + s]
+    the terms of the first half = the terms of the second half ^ goal
 
-The terms of a script's first edits and of its last edits are listed apart, and joined on equal sums.
-
-Every word has a shortest script that edits only where the two words disagree. It inserts the opposite of
-c[p], or deletes the rest of a run and then keeps the next bit; only at the end of a word is anything else
-needed. Listing just those keeps out the many scripts that rebuild the word itself.
+So the halves are listed apart, sorted, and joined on equal sums. For e edits of a word of N bits, the lists
+have about N^ceil(e / 2) entries, where there are about N^e scripts.
 """
 
 from collections.abc import Iterator
@@ -21,138 +17,119 @@ import numpy as np
 from bitarray import bitarray
 from numpy.typing import NDArray
 
-Sums = NDArray[np.uint64]
-Indices = NDArray[np.intp]
-INSERT, DELETE = 1, -1
-Kinds = tuple[int, ...]
+from kdel.codes.compact.edits import DELETE, INSERT, EditTable, Indices, Kinds, Sums
 
 
 def checksum(word: bitarray, columns: Sums) -> int:
+    """The XOR of the columns under the word's ones."""
     return int(np.bitwise_xor.reduce(columns[np.flatnonzero(np.frombuffer(word.unpack(), np.uint8))]))
-
-
-class _Edits(NamedTuple):
-    """All the edits of one kind at one shift. Each has a rank: 2p for an insertion, 2p + 1 for a deletion.
-    The next edit of a script must have a rank from `soonest` to `latest`."""
-
-    position: Indices
-    bit: Indices
-    term: Sums
-    rank: Indices
-    soonest: Indices
-    latest: Indices
-
-
-class _Scripts(NamedTuple):
-    """Runs of edits: the sum of each one's terms, and its edits, first to last, as indices into _Edits."""
-
-    sums: Sums
-    edits: tuple[NDArray[np.int16], ...]
 
 
 def zero_sum_neighbours(word: bitarray, columns: Sums, insertions: int, deletions: int) -> Iterator[bitarray]:
     """The words with checksum zero whose shortest script from `word` has these counts, and perhaps nearer ones.
 
+    `columns` has an entry for each bit of the edited word, and `word` has fewer than 2^15 - 1 bits.
     Only the empty script gives `word` itself. A word may come more than once.
+
+    With the columns 1 to 4, the words with checksum zero are 0000 and 1110. One is an insertion from 110:
+
+    >>> list(zero_sum_neighbours(bitarray("110"), np.array([1, 2, 3, 4], np.uint64), insertions=1, deletions=0))
+    [bitarray('1110')]
     """
     count = insertions + deletions
     if not count:
         if checksum(word, columns) == 0:
             yield word
         return
-    search = _Search(word, columns, insertions, deletions)
+    search = _Search(EditTable(word, columns, insertions, deletions))
+    # A term depends on the shift, and so on the kinds of the edits before it. Each order of kinds is one join.
     for places in combinations(range(count), insertions):
         kinds = tuple(INSERT if i in places else DELETE for i in range(count))
-        for neighbour in search.complete(kinds[: count // 2], kinds[count // 2 :]):
+        for neighbour in search.join(kinds[: count // 2], kinds[count // 2 :]):
             if neighbour != word:
                 yield neighbour
 
 
+class _Halves(NamedTuple):
+    """Half scripts with the same kinds of edit, in ascending order of their sums."""
+
+    sums: Sums
+    choices: tuple[NDArray[np.int16], ...]
+    """choices[e][h] is edit e of half h, as an index into its Edits. 16 bits, as there can be millions of halves."""
+
+
 class _Search:
-    def __init__(self, word: bitarray, columns: Sums, insertions: int, deletions: int) -> None:
-        self.word, self.bits = word, np.frombuffer(word.unpack(), np.uint8)
-        self.deletions, self.final_shift = deletions, insertions - deletions
-        self.margin = insertions + deletions + 1
-        self.columns = np.pad(columns, self.margin)
-        self.lists: dict[tuple[Kinds, int, int], _Scripts] = {}
-        self.kinds: dict[tuple[int, int], _Edits] = {}
-        self.goal = self._prefix(self.final_shift)[-1]
+    """The joins for one word. Different orders of kinds have halves in common, so each list is kept."""
 
-    def complete(self, first: Kinds, last: Kinds) -> Iterator[bitarray]:
-        """The words with checksum zero that edits of the kinds `first`, then `last`, lead to."""
-        shift = sum(first)
-        left, right = self._scripts(first, 0, 0), self._scripts(last, shift, int(self.goal))
-        if first and (first[-1], last[0]) == (DELETE, INSERT):
-            # No insertion follows a deletion inside a run. Joined first, a long run would give N^3 such pairs.
-            ends_run = self._edits(DELETE, shift + 1).latest[left.edits[-1]] == 2 * len(self.word)
-            left = _Scripts(left.sums[ends_run], tuple(e[ends_run] for e in left.edits))
-        starts = np.searchsorted(right.sums, left.sums)
-        hits = np.flatnonzero(right.sums.take(starts, mode="clip") == left.sums) if len(right.sums) else starts[:0]
-        i, j = _ranges(starts[hits], np.searchsorted(right.sums, left.sums[hits], "right"))
-        i = hits[i]
+    def __init__(self, table: EditTable) -> None:
+        self._table = table
+        self._known: dict[tuple[Kinds, int, int], _Halves] = {}
+
+    def join(self, first: Kinds, second: Kinds) -> Iterator[bitarray]:
+        """The words with checksum zero after edits of the kinds `first`, then `second`. Only `first` may be empty."""
+        table, middle_shift = self._table, sum(first)
+        # 1. List both sides of the equation.
+        left = self._halves(first, shift=0, initial=0)
+        right = self._halves(second, shift=middle_shift, initial=table.goal)
+        if first and first[-1] == DELETE and second[0] == INSERT:
+            # No insertion follows a deletion inside a run. Left to step 3, a long run would give N^3 such pairs.
+            ends_run = table.edits(DELETE, middle_shift - DELETE).next_to[left.choices[-1]] == table.last_rank
+            left = _Halves(left.sums[ends_run], tuple(choice[ends_run] for choice in left.choices))
+
+        # 2. Pair the halves with equal sums.
+        lefts, rights = _equal_pairs(left.sums, right.sums)
+
+        # 3. Each half is in order by itself. Keep the pairs that are also in order where they meet.
         if first:
-            end, rank = (self._edits(first[-1], shift - first[-1]), self._edits(last[0], shift).rank[right.edits[0][j]])
-            in_order = (end.soonest[left.edits[-1][i]] <= rank) & (rank <= end.latest[left.edits[-1][i]])
-            i, j = i[in_order], j[in_order]
-        for a, b in zip(i, j, strict=True):
-            yield self._apply(first + last, [e[a] for e in left.edits] + [e[b] for e in right.edits])
+            before, last_choice = table.edits(first[-1], middle_shift - first[-1]), left.choices[-1][lefts]
+            next_rank = table.edits(second[0], middle_shift).rank[right.choices[0][rights]]
+            in_order = (before.next_from[last_choice] <= next_rank) & (next_rank <= before.next_to[last_choice])
+            lefts, rights = lefts[in_order], rights[in_order]
 
-    def _scripts(self, kinds: Kinds, shift: int, offset: int) -> _Scripts:
-        """All runs of edits of these kinds that begin at this shift, sorted by their sums plus `offset`."""
-        if (kinds, shift, offset) not in self.lists:
-            sums, at = np.array([offset], np.uint64), shift
-            edits: list[NDArray[np.int16]] = []
-            j, soonest, latest = np.array([0]), np.array([0]), np.array([2 * len(self.word)])
-            for kind in kinds:
-                step = self._edits(kind, at)
-                i, j = _ranges(np.searchsorted(step.rank, soonest)[j], np.searchsorted(step.rank, latest, "right")[j])
-                sums, edits = sums[i] ^ step.term[j], [*(e[i] for e in edits), j.astype(np.int16)]
-                soonest, latest, at = step.soonest, step.latest, at + kind
-            order = np.argsort(sums)
-            self.lists[kinds, shift, offset] = _Scripts(sums[order], tuple(e[order] for e in edits))
-        return self.lists[kinds, shift, offset]
+        for i, j in zip(lefts, rights, strict=True):
+            chosen = [choice[i] for choice in left.choices] + [choice[j] for choice in right.choices]
+            yield table.apply(first + second, chosen)
 
-    def _edits(self, kind: int, shift: int) -> _Edits:
-        if (kind, shift) not in self.kinds:
-            self.kinds[kind, shift] = self._insertions(shift) if kind == INSERT else self._deletions(shift)
-        return self.kinds[kind, shift]
+    def _halves(self, kinds: Kinds, shift: int, initial: int) -> _Halves:
+        if (kinds, shift, initial) not in self._known:
+            self._known[kinds, shift, initial] = _list_halves(self._table, kinds, shift, initial)
+        return self._known[kinds, shift, initial]
 
-    def _insertions(self, shift: int) -> _Edits:
-        size = len(self.bits)
-        p, bit = np.r_[:size, size, size], np.r_[1 - self.bits, 0, 1]
-        column = self.columns[p + shift + self.margin] * bit.astype(np.uint64)
-        term = self._prefix(shift)[p] ^ self._prefix(shift + 1)[p] ^ column
-        return _Edits(p, bit, term, 2 * p, 2 * p, np.full(len(p), 2 * size))
 
-    def _deletions(self, shift: int) -> _Edits:
-        size = len(self.bits)
-        p = np.arange(size)
-        term = self._prefix(shift)[:-1] ^ self._prefix(shift - 1)[1:]
-        in_run = np.r_[self.bits[1:] == self.bits[:-1], False]
-        goes_on = in_run | (p >= size - self.deletions)
-        soonest, latest = 2 * p + np.where(goes_on, 3, 4), np.where(in_run, 2 * p + 3, 2 * size)
-        return _Edits(p, p[:0], term, 2 * p + 1, soonest, latest)
+def _list_halves(table: EditTable, kinds: Kinds, shift: int, initial: int) -> _Halves:
+    """Every allowed series of edits of these kinds that begins at this shift. A sum is `initial` ^ its terms."""
+    # Begin with the one empty series, as if it ended in an edit that anything may follow.
+    sums = np.array([initial], np.uint64)
+    choices: list[NDArray[np.int16]] = []
+    last_choice, next_from, next_to = np.array([0]), np.array([0]), np.array([table.last_rank])
+    for kind in kinds:
+        # Ranks ascend, so the edits that may follow a given one are a range. Extend each series by all of its range.
+        edits = table.edits(kind, shift)
+        starts, stops = np.searchsorted(edits.rank, next_from), np.searchsorted(edits.rank, next_to, "right")
+        extended, last_choice = _ranges(starts[last_choice], stops[last_choice])
+        sums = sums[extended] ^ edits.term[last_choice]
+        choices = [*(choice[extended] for choice in choices), last_choice.astype(np.int16)]
+        next_from, next_to = edits.next_from, edits.next_to
+        shift += kind
+    order = np.argsort(sums)
+    return _Halves(sums[order], tuple(choice[order] for choice in choices))
 
-    def _prefix(self, shift: int) -> Sums:
-        start = self.margin + shift
-        moved = self.columns.take(np.arange(start, start + len(self.bits)), mode="clip") * self.bits
-        return np.concatenate([np.zeros(1, np.uint64), np.bitwise_xor.accumulate(moved)])
 
-    def _apply(self, kinds: Kinds, chosen: list[int]) -> bitarray:
-        word, shift = self.word.copy(), 0
-        for kind, index in zip(kinds, chosen, strict=True):
-            edits = self._edits(kind, shift)
-            at = int(edits.position[index]) + shift
-            if kind == INSERT:
-                word.insert(at, int(edits.bit[index]))
-            else:
-                del word[at]
-            shift += kind
-        return word
+def _equal_pairs(left: Sums, right: Sums) -> tuple[Indices, Indices]:
+    """All pairs (i, j) with left[i] = right[j], as two arrays. `right` is sorted."""
+    if not len(right):
+        return np.empty(0, np.intp), np.empty(0, np.intp)
+    starts = np.searchsorted(right, left)
+    # Few sums have a partner, so the end of the equal stretch is sought for those alone.
+    matched = np.flatnonzero(right.take(starts, mode="clip") == left)
+    which, j = _ranges(starts[matched], np.searchsorted(right, left[matched], "right"))
+    return matched[which], j
 
 
 def _ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
-    """All pairs (i, j) with starts[i] <= j < stops[i]."""
+    """All pairs (i, j) with starts[i] <= j < stops[i], as two arrays."""
     sizes = np.maximum(stops - starts, 0)
     i = np.repeat(np.arange(len(sizes)), sizes)
-    return i, np.arange(len(i)) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
+    # Pair number t, of range i, has j = starts[i] + (t - the number of pairs in the ranges before i).
+    pairs_before = np.cumsum(sizes) - sizes
+    return i, np.arange(len(i)) + np.repeat(starts - pairs_before, sizes)

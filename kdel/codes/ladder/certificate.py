@@ -64,10 +64,10 @@ def cross(match: Masks, starts: Ints, sizes: Ints, steps: Masks, k: int) -> Mask
         kept = steps & match.take(starts + offset, mode="clip")
         moved = (steps + kept) | (steps - kept)
         cost += moved & inside
-        steps = np.where(inside, moved >> _ONE | top, steps)
+        steps = np.where(inside, (moved >> _ONE) | top, steps)
     if not cost.all():
         return None
     # min(cost[l], l) brings cost[1] down to 1, and so raises the lowest cost[1] - 1 flat steps.
     for level in range(1, int(cost.max())):
-        steps = np.where(cost > level, steps | steps + _ONE, steps)
+        steps = np.where(cost > level, steps | (steps + _ONE), steps)
     return steps

@@ -57,7 +57,7 @@ class Layout:
         """
         width = self.widths[-1]
         pool = hashlib.shake_128(b"kdel markers").digest(2048)
-        values = (int.from_bytes(pool[i : i + 2], "big") >> 16 - width for i in range(0, len(pool), 2))
+        values = (int.from_bytes(pool[i : i + 2], "big") >> (16 - width) for i in range(0, len(pool), 2))
         usable = (v for v in values if all(_self_mismatches(v, width, lag * self.unit) >= 2 for lag in (1, 2)))
         return tuple(islice(values if self.unit == 8 else usable, self.symbols >> self.coded_levels))
 
@@ -120,18 +120,21 @@ def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
 
 def _hazard_budget(k: int) -> int:
     """Small k has no redundancy to spare under 8k log2 n; larger k spends some on fewer retries."""
-    return (9 if k < 8 else 2) << _HAZARD_SCALE - 4
+    return (9 if k < 8 else 2) << (_HAZARD_SCALE - 4)
 
 
 def _marker_width(k: int, unit: int, coded_levels: int) -> int:
     """Up to 2k + 1 markers are probes on every coded level, so their width grows with both numbers."""
     if unit == 1:
-        return max(5, ceil_log2(k) + 2) + (coded_levels > 2)
+        width = max(5, ceil_log2(k) + 2)
+        return width + 1 if coded_levels > 2 else width
     return 8 if unit == 2 else 16
 
 
 def _self_mismatches(value: int, width: int, shift: int) -> int:
-    return ((value ^ value >> shift) & (1 << width - shift) - 1).bit_count()
+    """In how many places a value of `width` bits differs from itself `shift` bits on."""
+    overlap = (1 << (width - shift)) - 1
+    return ((value ^ (value >> shift)) & overlap).bit_count()
 
 
 def _counts(symbols: int) -> list[int]:

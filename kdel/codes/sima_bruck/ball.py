@@ -69,7 +69,7 @@ class _Machine:
     def is_end(self, node: int) -> bool:
         """The rest of the word is deleted, which any state that has not run past its end can afford."""
         return any(
-            node >> number & 1 and inserted >= self.insertions - self.deletions + deleted
+            (node >> number) & 1 and inserted >= self.insertions - self.deletions + deleted
             for number, (deleted, inserted, _, _) in enumerate(self.states)
         )
 
@@ -81,7 +81,8 @@ class _Machine:
         nodes, run, far = [0, 0], run_length(self.k), 3 * self.k - 1
         for d, i, bit in choices:
             if bit == "1" and ones + 1 >= run:
-                nodes[quiet == far] |= self._node((d, i, run, 0))
+                sync_bit = 1 if quiet == far else 0
+                nodes[sync_bit] |= self._node((d, i, run, 0))
             elif bit != "-":
                 nodes[0] |= self._node((d, i, ones + 1 if bit == "1" else 0, min(quiet + 1, far)))
         return nodes[0], nodes[1]

@@ -18,9 +18,10 @@ def colours(width: int, k: int) -> list[int]:
     for chunk in range(1 << width):
         subsequences = {chunk}
         for length in range(width, max(0, width - k), -1):
-            subsequences = {s >> i + 1 << i | s & (1 << i) - 1 for s in subsequences for i in range(length)}
+            # Delete bit i: the bits above it move down, and those below it stay.
+            subsequences = {((s >> (i + 1)) << i) | (s & ((1 << i) - 1)) for s in subsequences for i in range(length)}
         used = reduce(or_, (taken[s] for s in subsequences))
-        free = ~used & used + 1
+        free = ~used & (used + 1)  # The lowest bit that is not set.
         for s in subsequences:
             taken[s] |= free
         result.append(free.bit_length() - 1)
@@ -31,8 +32,12 @@ def colours(width: int, k: int) -> list[int]:
 def _chunk_from(width: int, k: int, subsequence: int, colour: int) -> int:
     chunks, table = {subsequence}, colours(width, k)
     for length in range(max(0, width - k), width):
+        # Insert a bit above the lowest i.
         chunks = {
-            (s >> i << 1 | bit) << i | s & (1 << i) - 1 for s in chunks for i in range(length + 1) for bit in (0, 1)
+            ((((s >> i) << 1) | bit) << i) | (s & ((1 << i) - 1))
+            for s in chunks
+            for i in range(length + 1)
+            for bit in (0, 1)
         }
     for chunk in chunks:
         if table[chunk] == colour:

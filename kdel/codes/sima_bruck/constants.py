@@ -37,7 +37,7 @@ class Constants:
     @property
     def run_gap(self) -> int:
         """B: every stretch this long must hold a run of ones (Property 1)."""
-        return run_length(self.k) * (1 << ceil_log2(self.k) + 9) * self.log_n
+        return run_length(self.k) * (1 << (ceil_log2(self.k) + 9)) * self.log_n
 
     @property
     def quiet_gap(self) -> int:

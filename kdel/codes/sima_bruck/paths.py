@@ -1,169 +1,155 @@
 """Finds the sync vectors of a ball that have a given residue, without listing the ball.
 
-Before the moments are reduced, M is a sum over the sync positions. From each node of the graph, the *main*
-path keeps to the side with more paths. Every path is then the main path with a few detours, and its sum is
-the main sum plus one number for each detour. The detours near the end are tabled; the others look them up.
+`forks` names each vector by its detours from a main path, and defines the words used here. With that,
 
-Reduction makes M differ from that sum by a few multiples of the moduli. The range of each moment over the
-graph says which multiples can occur, all are tried, and every match is checked against M itself.
+    M(f(vector)) = main sum + the gains of the vector's detours - wrap
+
+where the wrap is what reducing the moments takes off, and has few possible values. So the search is for
+detours whose gains add up to a given number mod p, and it meets in the middle. Each path is cut in two:
+
+    head    from the start to the first *late* fork that the path meets
+    tail    the detours from there on
+
+Heads and tails are listed apart, and joined on their gains. Where the cut lies changes only the time taken.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Iterator, Mapping
 from itertools import product
-from operator import add
 
 from bitarray import bitarray
 
-from kdel.codes.sima_bruck.ball import Layer, sync_graph
-from kdel.codes.sima_bruck.constants import run_length
-from kdel.codes.sima_bruck.sync import merge_moments, moduli, power_sums, signature, vector_of
-
-Trail = tuple[int, "Trail"] | None
-"""Sync positions, as a linked list."""
-
-
-@dataclass(slots=True, eq=False)
-class _Way:
-    """From some node onwards: the main path, and the next fork on it."""
-
-    trail: Trail
-    total: int
-    low: tuple[int, ...]
-    high: tuple[int, ...]
-    """The range of each moment over all paths from here."""
-    fork: "_Fork"
-
-
-@dataclass(slots=True, eq=False)
-class _Fork:
-    """A node with two ways on, or the end. Main paths join but never part, so forks form a tree."""
-
-    position: int
-    paths: int
-    main: "_Fork | None" = None
-    detour: _Way | None = None
-    gain: int = 0
-    """What the detour adds to the sum."""
-    step: int = 0
-    """The same mod the p in use."""
-    arrivals: int = 0
-    """The paths from the start to here."""
-    tabled: bool = True
-    """Here and at every later fork of the main path, more paths arrive than the detour has."""
-    size: int = 1
-    first: int = 0
-    """The forks whose main path leads here are numbered from `first`, and there are `size` of them."""
-
-
-Route = tuple[_Fork, ...]
+from kdel.codes.sima_bruck.ball import sync_graph
+from kdel.codes.sima_bruck.forks import Fork, ForkGraph, Route
+from kdel.codes.sima_bruck.sync import moduli, signature
 
 
 class SyncBall:
-    """The sync vectors of the words that come from `word` by so many deletions, then so many insertions."""
+    """The sync vectors of the words that come from `word` by so many deletions, then so many insertions.
+
+    `word` has at least `deletions` bits. Here one insertion can move the run of five ones, or break it:
+
+    >>> from kdel.codes.sima_bruck.sync import positions_of
+    >>> ball = SyncBall(bitarray("000111110"), k=1, deletions=0, insertions=1)
+    >>> sorted((positions_of(vector), signature(vector, 1) % 13) for vector in ball)
+    [([], 0), ([4], 3), ([5], 6)]
+    >>> [positions_of(vector) for vector in ball.with_residue(6, 13)]
+    [[5]]
+    """
 
     def __init__(self, word: bitarray, k: int, deletions: int, insertions: int) -> None:
         self.k, self.length = k, len(word) - deletions + insertions
-        self._forks = [_Fork(self.length, 1)]
-        self._root = self._condense(*sync_graph(word, k, deletions, insertions))
-        self._survey()
+        self._graph = ForkGraph(*sync_graph(word, k, deletions, insertions), k)
+        self._first = self._graph.start.next_fork
+        self._late = _late_forks(self._graph)
+        self._number, self._upstream = _number_forks(self._graph)
 
     @property
     def count(self) -> int:
-        return self._root.fork.paths
+        """How many different vectors there are."""
+        return self._first.paths
 
     def __iter__(self) -> Iterator[bitarray]:
-        return (self._vector(route) for _, route, _ in _walk(self._root.fork))
+        no_gains = dict.fromkeys(self._graph.forks, 0)
+        return (self._graph.vector(route) for _, route, _ in _routes(self._first, no_gains))
 
     def with_residue(self, residue: int, p: int) -> Iterator[bitarray]:
-        """Every vector with M(f(vector)) = residue mod p."""
-        for fork in self._forks:
-            fork.step = fork.gain % p
-        heads = list(_walk(self._root.fork, stop=True))
-        tails = self._tails({fork for _, _, fork in heads}, p)
+        """Every vector with M(f(vector)) = residue mod p, once each. Needs 0 <= residue < p; p need not be prime."""
+        # 1. List the heads, and table the tails that can follow any of them.
+        gains = {fork: fork.gain % p for fork in self._graph.forks}
+        heads = list(_routes(self._first, gains, stop_at=self._late))
+        tails = _tails_by_gain((cut for _, _, cut in heads), gains, p)
         for wrap in self._wraps(p):
-            goal = residue + wrap - self._root.total % p
-            for gained, head, fork in heads:
-                for tail in tails.get((goal - gained) % p, ()):
-                    if not tail or 0 <= fork.first - tail[0].first < tail[0].size:
-                        vector = self._vector(head + tail)
-                        if signature(vector, self.k) % p == residue:
-                            yield vector
+            # 2. Solve  main sum + head's gain + tail's gain - wrap = residue  for the tail's gain.
+            needed = (residue + wrap - self._graph.start.main_sum) % p
+            for head_gain, head, cut in heads:
+                for tail in tails.get((needed - head_gain) % p, ()):
+                    # 3. All heads share the table, so this tail may belong to another.
+                    if tail and not self._main_path_meets(cut, tail[0]):
+                        continue
+                    # 4. The wrap was a guess, and need not be this vector's own.
+                    vector = self._graph.vector(head + tail)
+                    if signature(vector, self.k) % p == residue:
+                        yield vector
 
-    def _tails(self, forks: set[_Fork], p: int) -> dict[int, list[Route]]:
-        """By their sum, the routes whose first detour is on the main path of one of `forks`."""
-        tails: dict[int, list[Route]] = {0: [()]}
-        done = set()
-        for fork in forks:
-            while fork.main and fork.detour and fork not in done:
-                done.add(fork)
-                for gained, route, _ in _walk(fork.detour.fork):
-                    tails.setdefault((fork.step + gained) % p, []).append((fork, *route))
-                fork = fork.main
-        return tails
+    def _main_path_meets(self, source: Fork, target: Fork) -> bool:
+        return 0 <= self._number[source] - self._number[target] < self._upstream[target]
 
     def _wraps(self, p: int) -> set[int]:
-        """What reducing the moments can take off the sum, mod p."""
+        """Every value that the wrap can have, mod p, and perhaps some more.
+
+        Reducing moment e takes q_e times its modulus m_e off it, and M counts that moment m_0 ... m_(e-1)
+        times. So wrap = the sum of q_e m_0 ... m_e, and the range of each moment bounds its q_e.
+        """
+        start = self._graph.start
         wraps, weight = {0}, 1
-        for low, high, modulus in zip(self._root.low, self._root.high, moduli(self.length, self.k), strict=True):
+        for least, most, modulus in zip(start.least, start.most, moduli(self.length, self.k), strict=True):
             weight = weight * modulus % p
-            wraps = {(w + q * weight) % p for w, q in product(wraps, range(low // modulus, high // modulus + 1))}
+            quotients = range(least // modulus, most // modulus + 1)
+            wraps = {(wrap + q * weight) % p for wrap, q in product(wraps, quotients)}
         return wraps
 
-    def _condense(self, layers: list[Layer], ends: list[bool]) -> _Way:
-        """Work back from the ends, dropping dead ends and keeping only the nodes that fork."""
-        table, nothing = power_sums(self.length, self.k), (0,) * (6 * self.k + 1)
-        end = _Way(None, 0, nothing, nothing, self._forks[0])
-        ways = [end if is_end else None for is_end in ends]
-        for read in range(len(layers), 0, -1):
-            position, after, ways, weight = read - run_length(self.k) + 1, ways, [], 0
-            for zero, one in layers[read - 1]:
-                without = None if zero is None else after[zero]
-                way = None if one is None else after[one]
-                if way:
-                    row = table[position]
-                    weight = weight or merge_moments(row, self.length, self.k)
-                    low, high = tuple(map(add, way.low, row)), tuple(map(add, way.high, row))
-                    way = _Way((position, way.trail), way.total + weight, low, high, way.fork)
-                ways.append(self._join(position, without, way) if way and without else way or without)
-        assert ways[0], "every word has a sync vector"
-        return ways[0]
 
-    def _join(self, position: int, a: _Way, b: _Way) -> _Way:
-        main, detour = (a, b) if a.fork.paths >= b.fork.paths else (b, a)
-        fork = _Fork(position, a.fork.paths + b.fork.paths, main.fork, detour, detour.total - main.total)
-        self._forks.append(fork)
-        return _Way(main.trail, main.total, tuple(map(min, a.low, b.low)), tuple(map(max, a.high, b.high)), fork)
-
-    def _survey(self) -> None:
-        self._root.fork.arrivals = 1
-        for fork in reversed(self._forks):
-            if fork.main and fork.detour:
-                fork.main.arrivals += fork.arrivals
-                fork.detour.fork.arrivals += fork.arrivals
-                fork.first = fork.main.size
-                fork.main.size += fork.size
-        for fork in self._forks:
-            if fork.main and fork.detour:
-                fork.first += fork.main.first
-                fork.tabled = fork.main.tabled and fork.detour.fork.paths <= fork.arrivals
-
-    def _vector(self, route: Route) -> bitarray:
-        positions, trail = [], self._root.trail
-        for fork in (*route, self._forks[0]):
-            while trail and trail[0] < fork.position:
-                positions.append(trail[0])
-                trail = trail[1]
-            trail = fork.detour.trail if fork.detour else None
-        return vector_of(positions, self.length)
-
-
-def _walk(start: _Fork, stop: bool = False) -> Iterator[tuple[int, Route, _Fork]]:
-    """Every way from `start` to the end, or, with `stop`, to a tabled fork: its sum, detours and last fork."""
-    stack: list[tuple[int, Route, _Fork]] = [(0, (), start)]
-    while stack:
-        gained, route, fork = stack.pop()
-        while fork.main and fork.detour and not (stop and fork.tabled):
-            stack.append((gained + fork.step, (*route, fork), fork.detour.fork))
+def _routes(start: Fork, gains: Mapping[Fork, int], stop_at: Container[Fork] = ()) -> Iterator[tuple[int, Route, Fork]]:
+    """Every way from `start` to the end or to a fork of `stop_at`: its gain, its detours, and where it stopped."""
+    pending: list[tuple[int, Route, Fork]] = [(0, (), start)]
+    while pending:
+        gain, route, fork = pending.pop()
+        while fork.main and fork.detour and fork not in stop_at:
+            pending.append((gain + gains[fork], (*route, fork), fork.detour.next_fork))
             fork = fork.main
-        yield gained, route, fork
+        yield gain, route, fork
+
+
+def _tails_by_gain(cuts: Iterable[Fork], gains: Mapping[Fork, int], p: int) -> dict[int, list[Route]]:
+    """By gain mod p: the empty route, and those whose first detour is on the main path from one of `cuts`."""
+    tails: dict[int, list[Route]] = {0: [()]}
+    done: set[Fork] = set()
+    for cut in cuts:
+        fork = cut
+        # Main paths that meet stay together, so all that follows a fork that is done is done too.
+        while fork.main and fork.detour and fork not in done:
+            done.add(fork)
+            first_gain = gains[fork]
+            for gain, route, _ in _routes(fork.detour.next_fork, gains):
+                tails.setdefault((first_gain + gain) % p, []).append((fork, *route))
+            fork = fork.main
+    return tails
+
+
+def _late_forks(graph: ForkGraph) -> set[Fork]:
+    """The forks whose detours are cheaper to list as tails than as heads.
+
+    As a tail, a detour costs an entry for each of its paths; as a head, at least one for each path that
+    arrives at the fork. A head that stops at a fork leaves all the rest of its main path to the tails, so a
+    fork is late only if the next one on that path is.
+    """
+    arrivals = dict.fromkeys(graph.forks, 0)
+    arrivals[graph.start.next_fork] = 1
+    for fork in reversed(graph.forks):
+        if fork.main and fork.detour:
+            arrivals[fork.main] += arrivals[fork]
+            arrivals[fork.detour.next_fork] += arrivals[fork]
+    late = {graph.end}
+    for fork in graph.forks:
+        if fork.detour and fork.main in late and fork.detour.next_fork.paths <= arrivals[fork]:
+            late.add(fork)
+    return late
+
+
+def _number_forks(graph: ForkGraph) -> tuple[dict[Fork, int], dict[Fork, int]]:
+    """A number for each fork, and how many forks are upstream of it: have it on their main path, as it does.
+
+    Main paths join but never part, so they form a tree with the end as its root. Numbered in preorder, the
+    forks upstream of a fork have consecutive numbers that begin with its own.
+    """
+    upstream, number = dict.fromkeys(graph.forks, 1), dict.fromkeys(graph.forks, 0)
+    # From the leaves: number each fork relative to its parent, after the subtrees that the parent has so far.
+    for fork in reversed(graph.forks):
+        if fork.main:
+            number[fork] = upstream[fork.main]
+            upstream[fork.main] += upstream[fork]
+    # From the root: make those numbers absolute.
+    for fork in graph.forks:
+        if fork.main:
+            number[fork] += number[fork.main]
+    return number, upstream
