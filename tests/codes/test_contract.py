@@ -1,5 +1,6 @@
 """What every Code promises, whatever its scheme."""
 
+import os
 import random
 
 import pytest
@@ -58,7 +59,42 @@ def test_length_and_parts_are_those_of_a_real_word(code):
     assert word == encoded(code, "1" * code.n)
 
 
-def test_one_deletion_too_many_is_refused(code):
+def within(a, b, edits):
+    """Whether so many insertions and deletions turn one list into the other. Quick for few edits of long lists."""
+    same = len(os.path.commonprefix([a, b]))
+    a, b = a[same:], b[same:]
+    if not a or not b:
+        return len(a) + len(b) <= edits
+    return edits > 0 and (within(a[1:], b, edits - 1) or within(a, b[1:], edits - 1))
+
+
+def test_one_deletion_too_many_is_refused(code, monkeypatch):
+    """Units of whatever follows the word make up its length, so only the scheme's own decoder can object.
+
+    It may instead find another codeword within k edits, as vt often does, but never one that is farther.
+    """
+    width, rng = oracle.WIDTH[code.unit], random.Random(3)
+    own_decode, verdicts = type(code)._decode, []
+
+    def watched(self, received, trace):
+        verdicts.append(own_decode(self, received, trace))
+        return verdicts[-1]
+
+    def units(bits):
+        return [bits[at : at + width] for at in range(0, len(bits), width)]
+
+    monkeypatch.setattr(type(code), "_decode", watched)
+    word = encoded(code, oracle.random_bits(rng, code.n))
+    for following in [1, code.k + 1] * 8:
+        short = oracle.delete(word, rng.sample(range(len(word) // width), code.k + 1), width)
+        received = short + oracle.random_bits(rng, following * width)
+        message = decoded(code, received)
+        assert message is None or within(units(encoded(code, message)), units(received), code.k)
+    assert len(verdicts) == 16
+    assert None in verdicts
+
+
+def test_a_word_that_is_too_short_is_refused(code):
     word = encoded(code, "0" * code.n)
     assert decoded(code, word[(code.k + 1) * oracle.WIDTH[code.unit] :]) is None
 
