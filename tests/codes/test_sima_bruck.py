@@ -10,7 +10,7 @@ from bitarray import bitarray
 
 import kdel
 from kdel.codes import build
-from kdel.codes.sima_bruck import reed_solomon
+from kdel.codes.sima_bruck import SimaBruck, reed_solomon
 from kdel.codes.sima_bruck.blocks import block_hash, read_blocks, recover_blocks, split_blocks
 from kdel.codes.sima_bruck.colouring import colours, recover_from_hash, short_hash
 from kdel.codes.sima_bruck.constants import Constants
@@ -96,6 +96,31 @@ def test_where_the_theorem_starts_to_pay():
     assert Constants(2**86_000, 1).block_hash_bits <= 4 * 86_000
 
 
+@pytest.mark.parametrize(("k", "first"), [(1, 40_956), (2, 104_443), (3, 258_042), (4, 258_042)])
+def test_t1_is_idle_below(k, first):
+    """No message has a longer stretch without a run than all zeros. B grows at each power of two."""
+
+    def rewrites(n):
+        return add_runs(bitarray(n), Constants(n, k)).to01() != "0" * n + 2 * run_of(k)
+
+    assert rewrites(first)
+    assert not any(map(rewrites, [first - 1, *(2**e for e in range(3, first.bit_length()))]))
+    assert (first <= SimaBruck.max_bits(k)) == (k == 1)
+
+
+@pytest.mark.parametrize(("k", "first"), [(1, 65), (2, 2**14 + 1), (3, 2**22 + 1), (4, 2**31 + 1)])
+def test_h_compresses_nothing_below(k, first):
+    """The widths in H depend on ceil(log n) alone, so the powers of two stand for every n."""
+
+    def compresses(n):
+        c = Constants(n, k)
+        return c.hash_bits(c.log_n) < c.log_n
+
+    assert compresses(first)
+    assert not any(compresses(2**e) for e in range(k.bit_length(), first.bit_length()))
+    assert (first <= SimaBruck.max_bits(k)) == (k == 1)
+
+
 @pytest.mark.parametrize("k", [1, 2, 3, 5])
 def test_sync_vector_is_its_definition(k):
     for word in patterned(90, k, count=30):
@@ -119,22 +144,103 @@ def test_proposition_1(length, k):
             assert oracle.indel_distance(sync_vector(bitarray(word), k).to01(), vector) <= 2 * 3 * k
 
 
+# At k = 1 there are seven moments. They determine up to seven positions by algebra alone, in the ball or out of it,
+# so Proposition 2 and Lemma 1 say something only about words with eight or more.
+
+EQUAL_POWER_SUMS = (0, 4, 9, 23, 27, 41, 46, 50), (1, 2, 11, 20, 30, 39, 48, 49)
+"""Two sets with the same sums of powers 0 to 7. Stretched and moved, they still have the same seven moments."""
+
+
+def with_ones_at(positions, length):
+    return "".join("1" if t in positions else "0" for t in range(1, length + 1))
+
+
+def is_sparse(word):
+    return "11" not in word and "101" not in word
+
+
+def confused(words, moment_count=7, radius=3):
+    """The pairs that are in each other's ball of this radius, and agree in their first unreduced moments at k = 1."""
+    table, groups = power_sums(len(words[0]), 1), {}
+    for word in words:
+        rows = [table[t][:moment_count] for t in positions_of(bitarray(word))]
+        groups.setdefault(tuple(map(sum, zip(*rows, strict=True))), []).append(word)
+    pairs = (pair for group in groups.values() for pair in combinations(group, 2))
+    return (pair for pair in pairs if oracle.indel_distance(*pair) <= 2 * radius)
+
+
 def test_proposition_2():
-    table, seen = power_sums(18, 1), {}
-    sparse = [
-        ones for w in range(7) for ones in combinations(range(1, 19), w) if all(b - a >= 3 for a, b in pairwise(ones))
+    """On every sparse word of 30 bits with eight ones or more."""
+    words = [
+        with_ones_at({t + 2 * i for i, t in enumerate(packed)}, 30)
+        for ones in (8, 9, 10)
+        for packed in combinations(range(1, 31 - 2 * (ones - 1)), ones)
     ]
-    for ones in sparse:
-        seen.setdefault(tuple(sum(table[t][e] for t in ones) for e in range(7)), []).append(ones)
-    assert len(seen) == len(sparse) > 1000
+    assert all(map(is_sparse, words))
+    assert not any(confused(words))
+    # The control: these words have pairs inside the ball, and three moments do not tell them all apart.
+    assert any(confused(words, moment_count=3))
+
+
+def test_proposition_2_needs_the_ball():
+    twins = [with_ones_at({3 * t + 1 for t in ones}, 151) for ones in EQUAL_POWER_SUMS]
+    assert all(map(is_sparse, twins))
+    assert any(confused(twins, radius=151))
+    assert not any(confused(twins))
+
+
+def test_proposition_2_needs_sparse_words():
+    """As polynomials in z, 10x and x10 differ by (1 - z^2)(1010... - x). Here the second factor is the product
+    of seven terms 1 - z^step, so the difference has a root of order 8 at z = 1: powers 0 to 7 have equal sums."""
+    flips = [0]
+    for step in (1, 3, 5, 11, 21, 43, 85):
+        flips += [at + step for at in flips]
+    x = bitarray("10" * 85)
+    x[flips] = ~x[flips]
+    pair = ["10" + x.to01(), x.to01() + "10"]
+    assert pair[0] != pair[1]
+    assert not any(map(is_sparse, pair))
+    assert any(confused(pair))
 
 
 @pytest.mark.parametrize(("length", "k"), [(36, 1), (24, 2)])
-def test_lemma_1(length, k):
+def test_lemma_1_on_short_words(length, k):
     for word in patterned(length, k):
         own = sync_of(word, k)
         for vector in {sync_of(other, k) for other in oracle.ball(word, k)} - {own}:
             assert moments(bitarray(vector), k) != moments(bitarray(own), k)
+
+
+@pytest.mark.parametrize(("k", "period", "count"), [(1, "0111110", 12), (1, "011111011110", 10), (2, "0111111", 15)])
+def test_lemma_1(k, period, count):
+    """With more sync positions than moments. At k = 2 the ball is too large to list, so its vectors come from the
+    search that test_the_fast_search_agrees_with_brute_force checks."""
+    word = "0" * 3 * k + period * count
+    own = sync_vector(bitarray(word), k)
+    assert own.count() > 6 * k + 1
+    if k == 1:
+        vectors = [bitarray(vector) for vector in {sync_of(other, k) for other in oracle.ball(word, k)}]
+    else:
+        vectors = SyncBall(bitarray(word), k, k, k)
+    own_f, others = moments(own, k), [moments(vector, k) for vector in vectors if vector != own]
+    assert others
+    assert own_f not in others
+
+
+def test_lemma_1_needs_more_than_one_moment():
+    """The control: in a ball that test_lemma_1 lists, another vector has the same sum of sync positions."""
+    word = "000" + "0111110" * 12
+    own = sync_vector(bitarray(word), 1)
+    others = [bitarray(v) for v in {sync_of(other, 1) for other in oracle.ball(word, 1)} - {own.to01()}]
+    assert any(moments(vector, 1)[0] == moments(own, 1)[0] for vector in others)
+
+
+def test_lemma_1_needs_the_ball():
+    first, second = ("".join("0011111" if t in ones else "0" * 7 for t in range(51)) for ones in EQUAL_POWER_SUMS)
+    vectors = [sync_vector(bitarray(word), 1) for word in (first, second)]
+    assert vectors[0] != vectors[1]
+    assert moments(vectors[0], 1) == moments(vectors[1], 1)
+    assert oracle.indel_distance(first, second) > 2
 
 
 @pytest.mark.parametrize(("length", "k", "width"), [(40, 1, 8), (40, 1, 20), (24, 2, 9)])
@@ -325,6 +431,24 @@ def test_deletions_that_destroy_and_create_patterns():
         assert code.decode(bitarray(oracle.delete(encoded(code, message), [position])), trace).to01() == message
         assert len(trace["received_sync_positions"]) == len(trace["sync_positions"]) + change
         assert trace["spoiled_blocks"]
+
+
+def word_under(p, message, k):
+    """What the encoder would write, had it chosen this p."""
+    c, dense = Constants(len(message), k), dense_of(message, k)
+    residue = signature(sync_vector(dense, k), k) % p
+    inner = bitarray(f"{residue:0{c.p_bits}b}{p:0{c.p_bits}b}") + block_hash(dense, c)
+    return (dense + inner + repeat(short_hash(inner, c), k)).to01()
+
+
+@pytest.mark.parametrize("p", [262133, 262143, 1009])
+def test_a_word_under_another_p_than_the_encoders_is_refused(p):
+    """The next prime down, a larger number that is no prime, and a small prime."""
+    code, message = kdel.code(16, 1, "sima-bruck"), "0111110001111101"
+    written, other = encoded(code, message), word_under(p, message, 1)
+    assert written == word_under(262139, message, 1)
+    assert oracle.indel_distance(written, other) > 2
+    assert {decoded(code, received) for received in oracle.up_to(other, 1)} == {None}
 
 
 def test_repair_t1_tests_the_rewritten_word():

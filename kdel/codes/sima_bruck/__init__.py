@@ -61,6 +61,7 @@ class SimaBruck(DeletionCode):
         return self._protect(dense, find_modulus(dense, self.k, self.constants.p_bits), trace)
 
     def _protect(self, dense: bitarray, p: int, trace: Trace) -> bitarray:
+        """T(c), R', R'' under this p. It is a codeword only if p is what `find_modulus` gives."""
         c, sync = self.constants, sync_vector(dense, self.k)
         residue, hashed = signature(sync, self.k) % p, block_hash(dense, c)
         inner = from_int(residue, c.p_bits) + from_int(p, c.p_bits) + hashed
@@ -90,6 +91,10 @@ class SimaBruck(DeletionCode):
             return None
         stages: Trace = {}
         edits = distance(self._protect(dense, p, stages), received, 1, self.length - len(received))
+        # Other moduli give words that are consistent too, but the encoder writes only its own. Finding that
+        # costs as much as encoding, so it comes last.
+        if edits is not None and p != find_modulus(dense, self.k, self.constants.p_bits):
+            edits = None
         trace.update({key: stages[key] for key in ("blocks", "dense_word", "moments")}, edits=edits)
         return None if edits is None else message
 
