@@ -24,14 +24,19 @@ class Workers:
         self.jobs, self._executor = jobs, executor
         self._processes = not threads and executor is None
 
-    def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    def map(self, function: Callable[[T], R], items: Iterable[T | None]) -> Iterator[R]:
+        """A None among the items says that the next may be long in coming: all results so far are given first."""
         if self.jobs == 1 and self._executor is None:
-            yield from map(function, items)
+            yield from (function(item) for item in items if item is not None)
             return
         self._executor = self._executor or self._start()
         task = partial(_Interrupts.run, function) if self._processes else function
         running: deque[Future[R]] = deque()
         for item in items:
+            if item is None:
+                while running:
+                    yield running.popleft().result()
+                continue
             # A process that starts here inherits the block, and lifts it once it has its own handler.
             _block_interrupts(self._processes)
             try:

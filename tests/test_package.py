@@ -1,6 +1,5 @@
 """The package as others get it, and the shape that it keeps."""
 
-import ast
 import inspect
 import os
 import shutil

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
+from kdel.chunks import CHUNK
 from kdel.stream.format1.settings import choose_settings
 from kdel.stream.formats import read_whole, write
-
-CHUNK = 1 << 18
 
 
 def encode(

@@ -3,6 +3,7 @@ from functools import partial
 
 import click
 
+from kdel.chunks import CHUNK
 from kdel.cli import batch, options
 from kdel.cli.groups import CodeOptions, WordOptions, grouped
 from kdel.cli.io.inputs import Source
@@ -11,7 +12,6 @@ from kdel.cli.io.outputs import Destination, Write, gathered
 from kdel.cli.numbers import Whole
 from kdel.codes import code
 from kdel.errors import DecodeError, InputError
-from kdel.stream import CHUNK
 from kdel.stream.formats import read
 from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally

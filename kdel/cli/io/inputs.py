@@ -7,12 +7,11 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO
 
+from kdel.chunks import read_chunks
 from kdel.cli.io.messages import progress
-from kdel.cli.io.system import blaming, wait_for
+from kdel.cli.io.system import blaming
 from kdel.errors import InputError
-from kdel.stream import CHUNK
 
 
 @dataclass
@@ -52,7 +51,7 @@ def open_input(name: str) -> Iterator[Source]:
         status = os.fstat(file.fileno())
         # Files under /proc claim to be empty.
         size = status.st_size - file.tell() if stat.S_ISREG(status.st_mode) and status.st_size else None
-        yield Source("" if name == "-" else name, _chunks(file), size)
+        yield Source("" if name == "-" else name, read_chunks(file), size)
 
 
 @contextmanager
@@ -60,11 +59,3 @@ def watched(source: Source, wanted: bool = True) -> Iterator[Iterator[bytes]]:
     """The source's chunks, behind a progress bar. In a pipeline only the stage that knows the size draws one."""
     with progress(source.name or "stdin", wanted) as update:
         yield source.read(update)
-
-
-def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    while (chunk := file.read(CHUNK)) != b"":
-        if chunk is None:
-            wait_for(file.fileno(), writing=False)
-        else:
-            yield chunk

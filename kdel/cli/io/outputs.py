@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+from kdel.chunks import CHUNK
 from kdel.cli.io.system import blaming, wait_for
 from kdel.errors import InputError
-from kdel.stream import CHUNK
 
 Write = Callable[[bytes], None]
 
