@@ -7,6 +7,9 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, NamedTuple, TypedDict
 
+from kdel.errors import InputError
+from kdel.stream.format1.settings import Settings, choose_settings
+
 
 def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Decorates a command: each keyword names one of its parameters, and the class that it is made of.
@@ -57,6 +60,12 @@ class Shape(NamedTuple):
     frame: int | None = None
     parity: int = 0
     text: bool = False
+
+    def settings(self, scheme: str | None, k: int | None, unit: str | None) -> Settings:
+        """Of a stream of this shape, with the defaults for what was not given."""
+        if unit == "base":
+            raise InputError("a stream's unit is bit or byte, not 'base'; bases are for words (--bits)")
+        return choose_settings(scheme or "auto", k, unit or "bit", self.frame, self.parity)
 
 
 class WordOptions(NamedTuple):

@@ -40,6 +40,7 @@ def test_a_fault_survives_pickling_and_a_new_place():
         ("channel -k 1 --unit byte", "line 1: --unit byte does not fit these words; --raw takes"),
         ("encode --bits -k 1 -j 2", "line 1: a message is 0 and 1; bases are what --unit base makes"),
         ("simulate -n 8 -k 1,2 --exhaustive --rate 0.1", "k = 2: --exhaustive takes counts of edits"),
+        ("encode --unit base", "bases are for words (--bits)"),
         ("encode `unit`", "`unit`: No such file"),
     ],
 )
@@ -59,8 +60,14 @@ def test_every_argument_that_an_error_names_has_a_flag():
     assert set(map(flag, named)) <= FLAGS
 
 
-@pytest.mark.parametrize("package", ["analysis", "channel"])
-def test_the_library_names_no_flag(package):
-    for path in (ROOT / "kdel" / package).rglob("*.py"):
+def test_bare_words_that_are_taken_for_a_stream_get_advice():
+    assert run("decode", stdin="0110\n", status=1).err.endswith("; bare words need --bits, -k and -n\n")
+    assert "--bits" not in run("decode", stdin="hello", status=1).err
+    assert "--bits" not in run("decode", stdin="0000\n", status=1).err
+
+
+def test_the_library_names_no_flag():
+    package = ROOT / "kdel"
+    for path in set(package.rglob("*.py")) - set(package.glob("cli/**/*.py")):
         text = " ".join(strings_in(ast.parse(path.read_text())))
         assert not FLAGS.intersection(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text)), path

@@ -84,8 +84,8 @@ def _decode_stream(salvage: bool, jobs: int, source: Source, chunks: Iterator[by
                 write(piece)
                 continue
             if not salvage:
-                raise DecodeError(f"{piece!s}; --salvage keeps what can be read")
-            status = complain(DecodeError(str(piece)), about=source.name)
+                raise DecodeError(f"{piece}; --salvage keeps what can be read", piece)
+            status = complain(piece.error(), about=source.name)
             if piece.size > MAX_HOLE:
                 return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
             for filled in range(0, piece.size, CHUNK):

@@ -12,7 +12,7 @@ from kdel.errors import InputError
 from kdel.stream import formats
 from kdel.stream.format1.envelope import frame_envelope
 from kdel.stream.format1.schemes import CARRIED
-from kdel.stream.format1.settings import Settings, choose_settings
+from kdel.stream.format1.settings import Settings
 
 
 @click.command(short_help="Protect a file, or bit strings, against deletions.")
@@ -65,7 +65,7 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
 
 
 def _stream_job(choice: CodeOptions, shape: Shape, to: Destination, jobs: int) -> batch.Job:
-    settings = choose_settings(choice.scheme or "auto", choice.k, choice.unit or "bit", shape.frame, shape.parity)
+    settings = shape.settings(choice.scheme, choice.k, choice.unit)
     if caveat := CARRIED[settings.scheme].caveat:
         growth = frame_envelope(settings, settings.frame).length / (8 * settings.frame)
         warn(

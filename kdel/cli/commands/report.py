@@ -17,7 +17,6 @@ from kdel.cli.numbers import Several, Whole
 from kdel.codes import SCHEMES, auto_scheme
 from kdel.codes.guarantee import MAX_BITS
 from kdel.errors import InputError
-from kdel.stream.format1.settings import choose_settings
 
 _STREAM_COLUMNS = (
     column("scheme", is_text=True),
@@ -88,10 +87,9 @@ def _report_words(codes: CodeLists, to: Destination) -> None:
 
 
 def _report_sizes(sizes: Sequence[int], codes: CodeLists, shape: Shape, to: Destination) -> None:
-    choose = partial(choose_settings, unit=codes.unit or "bit", frame=shape.frame, parity=shape.parity)
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _STREAM_COLUMNS) as add_row:
         chosen = attempt_each(
-            (f"{scheme} at k = {k}" if k else scheme, partial(choose, scheme, k))
+            (f"{scheme} at k = {k}" if k else scheme, partial(shape.settings, scheme, k, codes.unit))
             for scheme, k in product(codes.scheme or ["auto"], codes.k or [None])
         )
         for settings, size in product(chosen, sizes):

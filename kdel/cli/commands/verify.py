@@ -49,7 +49,7 @@ def _examine(jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | 
     try:
         for piece in read(chunks, tally, jobs, salvage=source.size is not None):
             if isinstance(piece, Loss):
-                fault = fault or DecodeError(str(piece))
+                fault = fault or piece.error()
     except DecodeError as error:
         fault = fault or error
     k = min((settings.k for settings in tally.settings), default=None)
