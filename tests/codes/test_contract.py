@@ -1,6 +1,5 @@
 """What every Code promises, whatever its scheme."""
 
-import os
 import random
 
 import pytest
@@ -61,7 +60,7 @@ def test_length_and_parts_are_those_of_a_real_word(code):
 
 def within(a, b, edits):
     """Whether so many insertions and deletions turn one list into the other. Quick for few edits of long lists."""
-    same = len(os.path.commonprefix([a, b]))
+    same = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))
     a, b = a[same:], b[same:]
     if not a or not b:
         return len(a) + len(b) <= edits
