@@ -41,7 +41,6 @@ class SyncBall:
         self._graph = ForkGraph(*sync_graph(word, k, deletions, insertions), k)
         self._first = self._graph.start.next_fork
         self._late = _late_forks(self._graph)
-        self._number, self._upstream = _number_forks(self._graph)
 
     @property
     def count(self) -> int:
@@ -64,15 +63,12 @@ class SyncBall:
             for head_gain, head, cut in heads:
                 for tail in tails.get((needed - head_gain) % p, ()):
                     # 3. All heads share the table, so this tail may belong to another.
-                    if tail and not self._main_path_meets(cut, tail[0]):
+                    if tail and not _main_path_meets(cut, tail[0]):
                         continue
                     # 4. The wrap was a guess, and need not be this vector's own.
                     vector = self._graph.vector(head + tail)
                     if signature(vector, self.k) % p == residue:
                         yield vector
-
-    def _main_path_meets(self, source: Fork, target: Fork) -> bool:
-        return 0 <= self._number[source] - self._number[target] < self._upstream[target]
 
     def _wraps(self, p: int) -> set[int]:
         """Every value that the wrap can have, mod p, and perhaps some more.
@@ -136,20 +132,8 @@ def _late_forks(graph: ForkGraph) -> set[Fork]:
     return late
 
 
-def _number_forks(graph: ForkGraph) -> tuple[dict[Fork, int], dict[Fork, int]]:
-    """A number for each fork, and how many forks are upstream of it: have it on their main path, as it does.
-
-    Main paths join but never part, so they form a tree with the end as its root. Numbered in preorder, the
-    forks upstream of a fork have consecutive numbers that begin with its own.
-    """
-    upstream, number = dict.fromkeys(graph.forks, 1), dict.fromkeys(graph.forks, 0)
-    # From the leaves: number each fork relative to its parent, after the subtrees that the parent has so far.
-    for fork in reversed(graph.forks):
-        if fork.main:
-            number[fork] = upstream[fork.main]
-            upstream[fork.main] += upstream[fork]
-    # From the root: make those numbers absolute.
-    for fork in graph.forks:
-        if fork.main:
-            number[fork] += number[fork.main]
-    return number, upstream
+def _main_path_meets(fork: Fork, target: Fork) -> bool:
+    """Whether `target` is on the main path from `fork`. Positions grow along a path, and matches are rare."""
+    while fork.main and fork.position < target.position:
+        fork = fork.main
+    return fork is target
