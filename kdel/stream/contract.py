@@ -26,6 +26,8 @@ class Reading(NamedTuple):
     jobs: int = 1
     salvage: bool = False
     """Whether the caller goes on after a loss. If so, the search for a first beacon has no limit."""
+    once: bool = False
+    """Whether to end after the first stream, without waiting for the input to close."""
 
 
 class Format(Protocol):

@@ -25,13 +25,13 @@ def measure(settings: Settings, total: int) -> Size:
 
 
 def read(
-    chunks: Iterable[bytes], tally: Tally | None = None, jobs: int = 1, salvage: bool = False
+    chunks: Iterable[bytes], tally: Tally | None = None, jobs: int = 1, salvage: bool = False, once: bool = False
 ) -> Iterator[bytes | Loss]:
     """The data of the streams in `chunks`, in order, with a Loss in the place of whatever is gone.
 
     It raises DecodeError only if the input holds no stream, or one that this kdel cannot read.
     """
-    yield from FORMATS[1].read(Tape(chunks), tally or Tally(), Reading(jobs, salvage))
+    yield from FORMATS[1].read(Tape(chunks), tally or Tally(), Reading(jobs, salvage, once))
 
 
 def read_whole(chunks: Iterable[bytes], tally: Tally | None = None) -> Iterator[bytes]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 from kdel.errors import DecodeError
 
@@ -18,12 +19,35 @@ class Cause(Enum):
     OUT_OF_ORDER = "is repeated, out of order or from another stream: it came after {other}"
 
 
+class Disguise(Enum):
+    """What some input is, if it is a stream in a form that the reader does not take."""
+
+    INVERTED = "a kdel stream with all its bits inverted"
+    REVERSED = "a kdel stream with the bits of each byte in reverse order"
+    UNPACKED = "a kdel stream with one bit in each byte"
+    COMPRESSED = "compressed data"
+    TEXT = "a text stream joined to binary input"
+    BINARY = "a binary stream joined to a text one"
+
+
+class Extent(NamedTuple):
+    """Of damage, as far as the records on its two sides tell."""
+
+    records: int
+    """How many could not be read."""
+    slip: int
+    """The bits that arrived in their place, less those that were sent."""
+    unit: str
+    """The stream's."""
+
+
 @dataclass(frozen=True)
 class Reason:
     cause: Cause
     k: int | None = None
     other: object = None
     """The place of the other record that the cause speaks of."""
+    extent: Extent | None = None
 
     def __str__(self) -> str:
         return self.cause.value.format(k=self.k, other=self.other)
@@ -83,11 +107,16 @@ class Junk(Loss):
     """Input that belongs to no stream. It may be a stream that was destroyed, so it counts as a loss."""
 
     offset: int
-    length: int | None
-    """In bytes of the input. None if no stream follows."""
+    length: int
+    """In bytes of the input."""
+    goes_on: bool = False
+    """Whether the search for a stream was given up after that length."""
+    disguise: Disguise | None = None
 
     def __str__(self) -> str:
-        if self.length is None:
+        if self.disguise:
+            return f"the input at offset {self.offset} is {self.disguise.value}"
+        if self.goes_on:
             return f"from offset {self.offset} on, the input is not a kdel stream"
         return f"the {self.length} bytes at offset {self.offset} belong to no kdel stream"
 
@@ -99,8 +128,11 @@ class NoStream(Loss):
     is_text: bool
     blank: str = ""
     """What the input is, if it has no 1 at all: empty, or all zeros."""
+    disguise: Disguise | None = None
 
     def __str__(self) -> str:
+        if self.disguise:
+            return f"the input is {self.disguise.value}"
         if self.blank:
             return f"not a kdel stream: the input is {self.blank}"
         return "not a kdel stream, or its header is cut short or damaged beyond repair"

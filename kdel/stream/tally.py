@@ -22,6 +22,8 @@ class Tally:
     lost_frames: int = 0
     edits: int = 0
     worst_frame_edits: int = 0
+    junk_bytes: int = 0
+    """Of input that belongs to no stream."""
     gaps: int = 0
     """Places at which a record could not be read, whether or not data was lost by that."""
     first_gap: Misplaced | None = None

@@ -1,11 +1,17 @@
 """The received bits, addressed from the start of the input, of which only a window is kept."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
+from typing import TypeVar
 
 from bitarray import bitarray
 
 from kdel.bits import ones, zeros
+from kdel.chunks import Silence
+
+T = TypeVar("T")
 
 LOOK_BACK = 8 << 22
 """Bits that are kept behind a search, to be read once a later record has said what they are. Beacons are
@@ -14,44 +20,85 @@ closer together than this, except around the parity frames of very large groups.
 MARGIN = 1 << 12
 """Bits before the floor that can still be read: more than the slack with which any record is searched for."""
 
+SAMPLE = 1 << 14
+"""Bytes that are enough to tell what some input is: they hold any beacon, also at one bit a byte."""
+
 _ONE = ones(1)
-_SAMPLE = 256
 _BITS = bytes(byte != ord("0") for byte in range(256))
 """A stray character reads as a 1. Dropped instead, a whole binary stream could vanish inside a text."""
 _SPACING = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"
 """White space, and what byte order marks and UTF-16 add to it."""
+_BINARY_FENCE = re.compile(b"\xff[\x80-\xfd\xff]")
+"""The nine ones that begin a binary stream, but not the byte order mark FF FE."""
 
 
 class Tape:
-    """Reads a binary stream, or the 0 and 1 of a text stream, and tells the two apart by itself."""
+    """Reads a binary stream, or the 0 and 1 of a text stream, and tells the two apart by itself.
 
-    def __init__(self, chunks: Iterable[bytes]) -> None:
-        chunks, sample = iter(chunks), b""
-        while len(sample) < _SAMPLE and (chunk := next(chunks, None)) is not None:
-            sample += chunk
-        self._chunks = chain([sample], chunks)
-        letters = sample[: 16 * _SAMPLE].translate(None, _SPACING)
-        self.is_text = 4 * (letters.count(b"0") + letters.count(b"1")) > 3 * len(letters)
+    Every method waits for the bits that it needs. On a live input, `waiting` limits how long.
+    """
+
+    def __init__(self, chunks: Iterable[bytes], is_text: bool | None = None) -> None:
+        self._chunks, looks_like_text, self.first_bytes = _sniff(iter(chunks))
+        self.is_text = looks_like_text if is_text is None else is_text
         self._bits, self._base = zeros(0), 0
         self.floor = 0
         """All before this is released. No record may be looked for there."""
+        self.binary_inside: tuple[int, bytes] | None = None
+        """In a text: the position and the bytes of the first thing that begins like a binary stream."""
+        self.ended = False
+        self.patience = Silence.ENDLESS
+        """After this much silence the input is taken to end, for the time being."""
+        self.cut_short = False
+        """Whether the latest `attempt` has run into that."""
+        self._silence = 0
 
     @property
     def end(self) -> int:
         """Of what has been read so far."""
         return self._base + len(self._bits)
 
+    def offset(self, position: int) -> int:
+        """In bytes of the input. In a text, white space is not counted."""
+        return position if self.is_text else position // 8
+
     def reaches(self, position: int) -> bool:
         """Whether the input is at least this long. Reads as much as that takes."""
         while self.end < position:
-            chunk = next(self._chunks, None)
-            if chunk is None:
+            if self.ended:
                 return False
-            if self.is_text:
-                self._bits.pack(chunk.translate(_BITS, _SPACING))
-            else:
-                self._bits.frombytes(chunk)
+            if self._silence >= self.patience:
+                self.cut_short = True
+                return False
+            self._read()
         return True
+
+    def has_arrived(self, position: int) -> bool:
+        """The same, without waiting."""
+        with self.waiting(Silence.BEGUN):
+            return self.reaches(position)
+
+    @contextmanager
+    def waiting(self, patience: Silence) -> Iterator[None]:
+        before, self.patience = self.patience, min(patience, self.patience)
+        try:
+            yield
+        finally:
+            self.patience = before
+
+    def attempt(self, search: Callable[[], T | None]) -> T | None:
+        """Runs a search on what has arrived, and again after more has, until it finds something or has seen all.
+
+        A search looks ahead, and must not sit on a record that has arrived while it waits for bits that may never come.
+        """
+        while True:
+            self.cut_short = False
+            with self.waiting(Silence.BRIEF):
+                result = search()
+            if result is not None or not self.cut_short:
+                return result
+            if not self.reaches(self.end + 1):
+                self.ended = True  # so that the last search is sure of what it sees
 
     def holds(self, position: int) -> bool:
         """Whether the bits from here on can still be read."""
@@ -89,3 +136,47 @@ class Tape:
         if spare > max(1 << 22, len(self._bits) // 2):
             del self._bits[:spare]
             self._base += spare
+
+    def _read(self) -> None:
+        chunk = next(self._chunks, None)
+        if chunk is None:
+            self.ended = True
+        elif not chunk:
+            self._silence = min(self._silence + 1, Silence.LONG)
+        elif self.is_text:
+            self._silence = 0
+            self._watch_for_binary(chunk)
+            self._bits.pack(chunk.translate(_BITS, _SPACING))
+        else:
+            self._silence = 0
+            self._bits.frombytes(chunk)
+
+    def _watch_for_binary(self, chunk: bytes) -> None:
+        if self.binary_inside:
+            position, sample = self.binary_inside
+            self.binary_inside = position, sample + chunk[: SAMPLE - len(sample)]
+        elif fence := _BINARY_FENCE.search(chunk):
+            position = self.end + len(chunk[: fence.start()].translate(None, _SPACING))
+            self.binary_inside = position, chunk[fence.start() :][:SAMPLE]
+
+
+def _sniff(chunks: Iterator[bytes]) -> tuple[Iterator[bytes], bool, bytes]:
+    """All the chunks again, whether they are text, and their first bytes.
+
+    It looks at 256 bytes or more, which any text stream has. A binary stream can be shorter, so at a pause it settles
+    for the 32 that are less than any beacon, if those are plainly not text.
+    """
+    sample, paused = b"", []
+    for chunk in chunks:
+        sample += chunk
+        if len(sample) >= 256:
+            break
+        if not chunk and len(sample) >= 32 and _share_of_digits(sample) < 1 / 4:
+            paused = [chunk]
+            break
+    return chain(filter(None, [sample]), paused, chunks), _share_of_digits(sample[:4096]) > 3 / 4, sample[:SAMPLE]
+
+
+def _share_of_digits(sample: bytes) -> float:
+    letters = sample.translate(None, _SPACING)
+    return (letters.count(b"0") + letters.count(b"1")) / max(1, len(letters))

@@ -61,7 +61,7 @@ def test_every_argument_that_an_error_names_has_a_flag():
 
 
 def test_bare_words_that_are_taken_for_a_stream_get_advice():
-    assert run("decode", stdin="0110\n", status=1).err.endswith("; bare words need --bits, -k and -n\n")
+    assert run("decode", stdin="0110\n", status=1).err.endswith("need kdel decode --bits, with -k and -n\n")
     assert "--bits" not in run("decode", stdin="hello", status=1).err
     assert "--bits" not in run("decode", stdin="0000\n", status=1).err
 

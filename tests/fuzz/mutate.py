@@ -1,4 +1,4 @@
-"""Feeds the kernel arbitrary layouts and words, and the reader damaged streams and headers."""
+"""Runs every fuzzing step for its share of the time. The steps here feed the kernel arbitrary layouts and words."""
 
 import random
 import sys
@@ -6,13 +6,11 @@ import time
 from collections import Counter
 from contextlib import suppress
 
-import kdel
 from kdel.algebra.polynomials import POLYNOMIALS
-from kdel.codes.ladder import mixed
 from kdel.codes.ladder.layout import Layout
 from kdel.native import _kernel
 from tests import oracle
-from tests.support import records
+from tests.fuzz.streams import damaged_stream
 
 
 def any_layout(rng):
@@ -45,31 +43,10 @@ def any_layout(rng):
     return "layouts run"
 
 
-def damaged_stream(rng):
-    frame, unit, k = round(2 ** rng.uniform(0, 11)), rng.choice(("bit", "byte")), round(2 ** rng.uniform(0, 5))
-    data = rng.randbytes(rng.randrange(4 * frame))
-    lines = records(data, k=k, unit=unit, frame=frame, parity=rng.choice((0, 20)))
-    for _ in range(rng.randint(1, 3)):
-        i = rng.choice((0, rng.randrange(len(lines))))
-        line, at = lines[i], rng.randrange(len(lines[i]))
-        lines[i] = rng.choice(
-            (
-                oracle.mangle(line, min(rng.randint(1, k + 2), len(line) // 16), rng, oracle.WIDTH[unit]),
-                line[: at + 1] + line[at + rng.randrange(400) :],
-                line[:at] + oracle.random_bits(rng, rng.randint(1, 400)) + line[at:],
-            )
-        )
-    try:
-        assert kdel.decode(oracle.to_bytes("".join(lines))) == data
-    except kdel.DecodeError:
-        return "streams refused"
-    return "streams decoded"
-
-
 def main(seconds):
     seed, counts = random.getrandbits(32), Counter()
     print(f"{_kernel.__file__}, seed {seed}", flush=True)
-    rng, mixed._WORK = random.Random(seed), 0  # the search in Python is not what is tested here
+    rng = random.Random(seed)
     for step in (any_layout, damaged_stream):
         stop = time.monotonic() + seconds / 2
         while time.monotonic() < stop:

@@ -9,7 +9,7 @@ from tests.stream.cases import DATA, OTHER, joined, losses, salvaged, without
 from tests.support import records
 
 FIRST, SECOND = (records(data, frame=100) for data in (DATA, OTHER))
-JUNK = "11111111" + "1011" * 898
+JUNK = "1011" * 900
 
 
 def test_the_gap_before_a_stream_with_no_header_is_read_again():

@@ -42,7 +42,7 @@ def test_a_stream_cut_at_any_offset():
         ([*SENT[:4], SENT[5], SENT[4], *SENT[6:]], "frame 3 is missing"),
         ([*SENT[:4], SENT[4][:200] + SENT[4][400:], *SENT[5:]], r"frame 3 is damaged beyond repair \(k = 8\)"),
         (SENT[:4] + records(DATA[::-1], frame=100)[4:], "frame 3 does not continue the frames before it"),
-        ([*SENT, "1011" * 900], "not a kdel stream"),
+        ([*SENT, "1011" * 900], "450 bytes at offset 3539 belong to no kdel stream"),
         (["1011" * 900, *SENT], "450 bytes at offset 0 belong to no kdel stream"),
         (SENT[:4] + records(b"another"), "frame 3 .* cut short"),
         ([], "the input is empty"),
@@ -153,7 +153,7 @@ def test_a_transfer_that_was_cut_and_started_again_is_salvaged():
 def test_no_stream_vanishes_beside_another():
     tiny, text = kdel.encode(b"hello"), "\n".join(SENT).encode()
     for stream in (joined(SENT)[:-30] + tiny[20:], tiny[20:-10] + joined(SENT), tiny + text, text + tiny):
-        with pytest.raises(kdel.DecodeError, match="kdel stream"):
+        with pytest.raises(kdel.DecodeError, match=r"kdel stream|stream joined to"):
             kdel.decode(stream)
 
 

@@ -6,13 +6,14 @@ import click
 from kdel.chunks import CHUNK
 from kdel.cli import batch, options
 from kdel.cli.groups import CodeOptions, WordOptions, grouped
+from kdel.cli.io.advice import advised
 from kdel.cli.io.inputs import Source
 from kdel.cli.io.messages import DAMAGED, complain, count, note, verbosity, warn
 from kdel.cli.io.outputs import Destination, Write, gathered
 from kdel.cli.numbers import Whole
+from kdel.cli.reading import ReadOptions, pieces, skip_junk
 from kdel.codes import code
 from kdel.errors import DecodeError, InputError
-from kdel.stream.formats import read
 from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 
@@ -23,6 +24,8 @@ MAX_HOLE = 1 << 30
 @click.command(short_help="Undo the damage, and give back the data.")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
 @click.option("--salvage", is_flag=True, help="Go on past lost frames, with zeros in their place. Still exits 1.")
+@skip_junk
+@click.option("--once", is_flag=True, help="End after the first stream, without waiting for the input to close.")
 @click.option("--bits", is_flag=True, help="Decode bare words: lines, FASTA or FASTQ.")
 @click.option("-k", type=options.STRENGTH, metavar="K", help="With --bits: the k that they were encoded for.")
 @click.option("-n", type=Whole(1), metavar="BITS", help="With --bits: the length of each message.")
@@ -30,9 +33,9 @@ MAX_HOLE = 1 << 30
 @click.option("--unit", type=options.UNIT, help="With --bits: as given to encode.")
 @click.option("--explain", is_flag=True, help="Show each stage of a word's decoding.")
 @options.together(options.output, options.output_dir, options.row_format, options.jobs, options.loudness)
-@grouped(choice=CodeOptions, words=WordOptions, to=Destination)
+@grouped(how=ReadOptions, choice=CodeOptions, words=WordOptions, to=Destination)
 def decode(
-    inputs: tuple[str, ...], salvage: bool, choice: CodeOptions, words: WordOptions, to: Destination, jobs: int
+    inputs: tuple[str, ...], how: ReadOptions, choice: CodeOptions, words: WordOptions, to: Destination, jobs: int
 ) -> None:
     """Undo the damage, and give back the data.
 
@@ -41,16 +44,18 @@ def decode(
 
     \b
       kdel decode photo.jpg.kdel -o photo.jpg
+      kdel decode --once --skip-junk /dev/ttyUSB0 -o received.tar
       kdel decode --bits -k 4 -n 200 reads.fastq.gz
     """
     if words.bits:
-        options.refuse("is for streams; words always go on past a failure", salvage=salvage)
+        options.refuse("is for streams; words always go on past a failure", salvage=how.salvage)
+        options.refuse("is for streams, and does not go with --bits", **how._asdict())
         job = _word_job(choice, words, to.style, jobs)
     else:
         options.refuse(
             "is for bare words, so it needs --bits", n=choice.n, explain=words.explain, unit=choice.unit == "base"
         )
-        job = _stream_job(choice, salvage, jobs)
+        job = _stream_job(choice, how, jobs)
     batch.run(job, inputs, to, _original_name, words=words.bits)
 
 
@@ -65,10 +70,10 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
     return partial(decode_words, WordDecoder(n, k, scheme, choice.unit, traced=words.explain), style, jobs)
 
 
-def _stream_job(choice: CodeOptions, salvage: bool, jobs: int) -> batch.Job:
+def _stream_job(choice: CodeOptions, how: ReadOptions, jobs: int) -> batch.Job:
     if choice.k or choice.scheme or choice.unit:
         warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
-    return partial(_decode_stream, salvage, jobs)
+    return partial(_decode_stream, how, jobs)
 
 
 def _original_name(name: str) -> str:
@@ -76,16 +81,16 @@ def _original_name(name: str) -> str:
     return name + ".out" if stem in (name, "", ".", "..") else stem
 
 
-def _decode_stream(salvage: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write) -> int:
+def _decode_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator[bytes], write: Write) -> int:
     tally, status = Tally(count_edits=verbosity() > 0), 0
     with gathered(chunks, write) as (chunks, write):
-        for piece in read(chunks, tally, jobs, salvage):
+        for piece in pieces(source.name, chunks, tally, how, jobs):
             if not isinstance(piece, Loss):
                 write(piece)
                 continue
-            if not salvage:
-                raise DecodeError(f"{piece}; --salvage keeps what can be read", piece)
-            status = complain(piece.error(), about=source.name)
+            if not how.salvage:
+                raise advised(piece.error(), "--salvage keeps what can be read")
+            status = complain(piece.error() if status else advised(piece.error()), about=source.name)
             if piece.size > MAX_HOLE:
                 return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
             for filled in range(0, piece.size, CHUNK):

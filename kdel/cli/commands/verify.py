@@ -6,12 +6,13 @@ import click
 from kdel.analysis import Row
 from kdel.cli import batch, options
 from kdel.cli.groups import grouped
+from kdel.cli.io.advice import advised
 from kdel.cli.io.inputs import Source
 from kdel.cli.io.messages import complain, verbosity
 from kdel.cli.io.outputs import Destination
 from kdel.cli.io.rows import column
+from kdel.cli.reading import ReadOptions, is_plain_junk, pieces, skip_junk
 from kdel.errors import DecodeError
-from kdel.stream.formats import read
 from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 
@@ -30,26 +31,32 @@ _COLUMNS = (
 
 @click.command(short_help="Check streams, and count the damage in them.")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE]...")
+@skip_junk
 @options.together(options.output, options.row_format, options.jobs, options.loudness)
-@grouped(to=Destination)
-def verify(inputs: tuple[str, ...], to: Destination, jobs: int) -> None:
+@grouped(how=ReadOptions, to=Destination)
+def verify(inputs: tuple[str, ...], how: ReadOptions, to: Destination, jobs: int) -> None:
     """Decode streams without writing their data, and count the damage.
 
     Each is intact, repairable or lost. The margin is k less the edits in the worst frame; a flip counts as two.
-    Exits 1 if any is lost. With -q, only those that are not intact get a row, which suits cron.
+    Exits 1 if any is lost, or has junk around it. With -q, only those that are not intact get a row, which suits cron.
 
     \b
       kdel verify archive/*.kdel
     """
-    batch.tabulate(partial(_examine, jobs), inputs or ("-",), to, _COLUMNS)
+    batch.tabulate(partial(_examine, how, jobs), inputs or ("-",), to, _COLUMNS)
 
 
-def _examine(jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | None, int]:
-    tally, fault, name = Tally(count_edits=True), None, source.name or "-"
+def _examine(how: ReadOptions, jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | None, int]:
+    tally, name = Tally(count_edits=True), source.name or "-"
+    fault: DecodeError | None = None
+    junk: DecodeError | None = None
     try:
-        for piece in read(chunks, tally, jobs, salvage=source.size is not None):
-            if isinstance(piece, Loss):
-                fault = fault or piece.error()
+        # A pipe may never end, so only a file is searched for a stream without limit.
+        for piece in pieces(name, chunks, tally, how._replace(salvage=source.size is not None), jobs):
+            if isinstance(piece, Loss) and is_plain_junk(piece):
+                junk = junk or advised(piece.error())
+            elif isinstance(piece, Loss):
+                fault = fault or advised(piece.error())
     except DecodeError as error:
         fault = fault or error
     k = min((settings.k for settings in tally.settings), default=None)
@@ -70,8 +77,10 @@ def _examine(jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | 
         "k": k,
         "margin": None if k is None else margin,
         "rebuilt_frames": tally.rebuilt_frames,
+        "junk_bytes": tally.junk_bytes,
     }
-    status = complain(fault, about=name) if fault else 0
-    if verbosity() < 0 and state == "intact":
+    failure = fault or junk
+    status = complain(failure, about=name) if failure else 0
+    if verbosity() < 0 and state == "intact" and not failure:
         return None, status
     return row, status

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from kdel.errors import DecodeError, InputError, KdelError
-from kdel.stream.losses import NoStream
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -41,20 +40,12 @@ def flag(argument: str) -> str:
 def describe(error: BaseException) -> str:
     """One line, in which the arguments that the library names are flags."""
     if isinstance(error, KdelError):
-        return error.worded(lambda argument: _WITH_ALIAS.get(argument, flag(argument))) + _advice(error)
+        return error.worded(lambda argument: _WITH_ALIAS.get(argument, flag(argument)))
     if isinstance(error, MemoryError):
         return "out of memory"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)
-
-
-def _advice(error: KdelError) -> str:
-    """What the facts of a fault suggest to try at the command line."""
-    fault = error.fault if isinstance(error, DecodeError) else None
-    if isinstance(fault, NoStream) and fault.is_text and not fault.blank:
-        return "; bare words need --bits, -k and -n"
-    return ""
 
 
 def complain(error: BaseException, about: str = "") -> int:

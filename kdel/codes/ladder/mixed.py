@@ -92,7 +92,8 @@ class _Search:
             return None
         pattern, known = self._pattern(word, level)
         forward = self._fronts(pattern, self.text, known)
-        ends = [self.slack] if self.anchored else forward[-1]
+        # The walk from the other end begins where this one ends, so both must allow the same ends.
+        ends = [self.slack - start for start in self.starts]
         return _Node(word, level, forward) if any(forward[-1].get(d) == self.size for d in ends) else None
 
     def _pattern(self, word: Ints, level: int) -> tuple[bitarray, bitarray]:

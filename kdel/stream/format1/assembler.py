@@ -9,7 +9,7 @@ from itertools import groupby
 
 from kdel.stream.contract import Reading
 from kdel.stream.format1.chain import Chain
-from kdel.stream.format1.edits import count_edits
+from kdel.stream.format1.edits import Arrival, arrival
 from kdel.stream.format1.events import Begin, Found, Gap
 from kdel.stream.format1.reader import events
 from kdel.stream.format1.record import Record
@@ -22,31 +22,34 @@ from kdel.stream.tape import Tape
 
 def read(tape: Tape, tally: Tally, reading: Reading) -> Iterator[bytes | Loss]:
     file: _File | None = None
-    aligned_to = None
+    uncounted: Arrival | None = None
     for event in events(tape, reading):
-        if isinstance(event, Begin | Junk) and file:
-            yield from file.finish()
-            file = None
-        if isinstance(event, Junk):
-            yield event
-        elif isinstance(event, Begin):
+        if uncounted:
+            edits = uncounted.edits(event if isinstance(event, Found) else None)
+            tally.count(edits, is_frame=not uncounted.found.record.slot.is_beacon)
+            uncounted = None
+        if isinstance(event, Begin):
             tally.begin(event.settings)
             file = _File(event.settings, tally)
         elif file and isinstance(event, Gap):
             file.note(event)
-            aligned_to = None
         elif file and isinstance(event, Found):
-            edits, aligned_to = count_edits(tape, event, aligned_to) if tally.count_edits else (0, None)
-            tally.count(edits, is_frame=not event.record.slot.is_beacon)
+            if not tally.count_edits:
+                tally.count(0, is_frame=not event.record.slot.is_beacon)
             yield from file.add(event.record)
-    if file:
-        yield from file.finish()
+            uncounted = arrival(tape, event) if tally.count_edits else None
+        elif file:
+            yield from file.finish()
+            file = None
+        if isinstance(event, Junk):
+            tally.junk_bytes += event.length
+            yield event
 
 
 class _File:
     """One stream's data. The frames before `done` are handed on or given up.
 
-    A frame that comes after a missing one waits until its group is over, because parity may still fill the hole.
+    A frame that comes after a missing one waits until parity has filled the hole, or its group is over.
     """
 
     def __init__(self, settings: Settings, tally: Tally) -> None:
@@ -81,6 +84,8 @@ class _File:
         self.chain.accept(record)
         if slot.is_parity:
             self.parity.append(record)
+            self._rebuild()
+            yield from self._catch_up()
         elif slot.row == DATA:
             self.frames[slot.frame] = record
             if not waits:
@@ -107,16 +112,17 @@ class _File:
         self.tally.size += len(record.data)
         return record.data
 
+    def _catch_up(self) -> Iterator[bytes]:
+        """Hands on the frames that were waiting, as far as they now continue the file."""
+        while (record := self.frames.get(self.done)) and self.chain.fits(record):
+            self.chain.accept(record)
+            yield self._hand_on(record)
+
     def _settle(self, stop: int) -> Iterator[bytes | Loss]:
-        """No more will come for the frames before `stop`: rebuild those that are missing, or give them up."""
-        if self.done < stop and self.parity:
-            self._rebuild()
+        """No more will come for the frames before `stop`: give up those that are missing."""
         while self.done < stop:
-            record = self.frames.get(self.done)
-            if record and self.chain.fits(record):
-                self.chain.accept(record)
-                yield self._hand_on(record)
-            else:
+            yield from self._catch_up()
+            if self.done < stop:
                 yield self._give_up(min([stop, *(frame for frame in self.frames if frame > self.done)]))
         if self.latest.frame < stop:
             self.frames, self.parity = {}, []
@@ -127,13 +133,13 @@ class _File:
 
     def _rebuild(self) -> None:
         """Adds the group's missing frames to `frames`, if the parity is enough and the chain vouches for them."""
-        from kdel.algebra.erasure import rebuild  # brings in numpy
-
         schedule, last = self.parity[0].schedule, self.parity[0].slot.frame
         first = last - last % GROUP
         lost = [frame for frame in range(first, last + 1) if frame not in self.frames]
         if not 0 < len(lost) <= len(self.parity):
             return
+        from kdel.algebra.erasure import rebuild  # brings in numpy
+
         present = {frame - first: record.data for frame, record in self.frames.items()}
         parity = {record.slot.row - FIRST_PARITY: record.data for record in self.parity}
         rebuilt = dict(zip(lost, rebuild(present, parity, [frame - first for frame in lost]), strict=True))

@@ -4,15 +4,19 @@ Streams may be laid end to end, and damage may take the end of one, the start of
 vanish in silence by that. So input that no stream accounts for is reported as junk.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from kdel.bits import ones
+from kdel.chunks import Silence
+from kdel.stream.format1.disguises import disguise_of
 from kdel.stream.format1.events import Cursor, Found, Gap
 from kdel.stream.format1.opener import any_beacon, kind_of, open_shortened
-from kdel.stream.format1.resync import first_beacon
-from kdel.stream.format1.schedule import DATA, HEADER, Schedule, Slot
+from kdel.stream.format1.resync import enclosing_beacon, first_beacon
+from kdel.stream.format1.schedule import HEADER, Schedule, Slot
+from kdel.stream.format1.size import bits_between
 from kdel.stream.losses import Cause, Junk, Reason
-from kdel.stream.tape import LOOK_BACK, Tape
+from kdel.stream.tape import LOOK_BACK, SAMPLE, Tape
 
 _LIKE_A_FENCE = ones(8)
 """The ones of a fence that has lost one of them."""
@@ -37,19 +41,34 @@ class Start(NamedTuple):
 
 def find_start(tape: Tape, end: End, unlimited: bool) -> Start | None:
     """The next stream, or None if only zeros are left. Unless `unlimited`, a beacon must come within LOOK_BACK."""
-    at = None if end.position is None else tape.next_one(end.position)
+    first = None if end.position is None else tape.next_one(end.position)
+    if first is None:
+        return None
+    at: int | None = first
+    if end.last:
+        with tape.waiting(Silence.BRIEF):
+            is_beacon = open_shortened(tape, first, any_beacon(tape, first), 0)
+        at = first if is_beacon else tape.next_one(_past_stray_ones(tape, end.last, first))
     if at is None:
         return None
-    beacon = open_shortened(tape, at, any_beacon(tape, at), 0)
-    if beacon is None and end.last and (after := _past_stray_ones(tape, end.last, at)) != at:
-        return find_start(tape, End(after), unlimited)
-    beacon = beacon or first_beacon(tape, at, None if unlimited else at + LOOK_BACK)
+    sample = tape.cut(first - first % 8, max(first, min(first + 8 * SAMPLE, tape.end))).tobytes()
+    beacon = tape.attempt(partial(first_beacon, tape, at, None if unlimited else at + LOOK_BACK))
     if beacon is None:
-        return Start(at, None, Junk(at // 8, None))
+        return Start(at, None, _junk(tape, first, tape.end, sample, goes_on=not tape.ended))
+    if end.position == 0 and beacon.lies_beyond(at):
+        beacon = enclosing_beacon(tape, beacon) or beacon
     # Before a later beacon lie the stream's own records, or what is left of them. Before a header nothing should.
     if beacon.record.slot == HEADER and beacon.lies_beyond(at):
-        return Start(at, beacon, Junk(at // 8, beacon.start // 8 - at // 8))
+        return Start(at, beacon, _junk(tape, first, beacon.start, sample))
     return Start(at, beacon)
+
+
+def _junk(tape: Tape, start: int, stop: int, sample: bytes, goes_on: bool = False) -> Junk:
+    """`sample` is the bytes from `start` on, as they were before a search could release them."""
+    offset, length = tape.offset(start), tape.offset(stop) - tape.offset(start)
+    if tape.holds(start):
+        sample = tape.cut(start - start % 8, min(start + 8 * SAMPLE, stop)).tobytes()
+    return Junk(offset, length, goes_on, None if tape.is_text else disguise_of(sample[:length]))
 
 
 def begins_another(found: Found, schedule: Schedule, due: Slot, at: int) -> bool:
@@ -59,8 +78,7 @@ def begins_another(found: Found, schedule: Schedule, due: Slot, at: int) -> bool
     if is_second_header or found.record.schedule.settings != schedule.settings:
         return True
     # After all the data and some damage, an earlier record is the next stream's, and not a repeat.
-    has_all_data = due.frame == schedule.last_frame and due.row > DATA
-    return has_all_data and slot < due and found.lies_beyond(at)
+    return schedule.is_past_data(due) and slot < due and found.lies_beyond(at)
 
 
 def cut_off(tape: Tape, cursor: Cursor, due: Slot, at: int, following: Found | None) -> tuple[Gap, Junk | None, End]:
@@ -74,22 +92,11 @@ def cut_off(tape: Tape, cursor: Cursor, due: Slot, at: int, following: Found | N
     if following and following.record.slot != HEADER and cursor.last:
         return gap, None, End(max(at, tape.floor))
     end = End(max(following.start, at + 1) if following else None)
-    left = _bits_left(cursor.schedule, due)
+    # Once the file's length is known, so is the stream's, and all beyond that is junk.
+    left = None if cursor.schedule.total is None else bits_between(cursor.schedule, due, None)
     if left is not None and unread > left + envelope.slack:
-        return gap, Junk((at + left) // 8, (unread - left) // 8), end
+        return gap, _junk(tape, at + left, at + unread, b""), end
     return gap, None, end
-
-
-def _bits_left(schedule: Schedule, due: Slot) -> int | None:
-    """How much of the stream is still due, if its end is known. Then at most two data frames are left."""
-    if schedule.total is None:
-        return None
-    left = 0
-    slot: Slot | None = due
-    while slot is not None:
-        left += kind_of(schedule, slot).envelope.length
-        slot = schedule.after(slot)
-    return left
 
 
 def _past_stray_ones(tape: Tape, last: Found, at: int) -> int:

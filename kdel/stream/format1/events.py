@@ -10,9 +10,13 @@ from kdel.stream.losses import Junk, Misplaced, Reason
 
 
 class Begin(NamedTuple):
-    """A stream begins. Another Begin, junk, or the end of the input ends it."""
+    """A stream begins."""
 
     settings: Settings
+
+
+class Finish(NamedTuple):
+    """No more of the stream will come."""
 
 
 class Found(NamedTuple):
@@ -39,7 +43,7 @@ class Gap(NamedTuple):
         return Misplaced(self.slot, self.reason)
 
 
-Event = Begin | Found | Gap | Junk
+Event = Begin | Finish | Found | Gap | Junk
 
 
 class Cursor(NamedTuple):

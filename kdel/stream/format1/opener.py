@@ -45,7 +45,8 @@ def kind_of(schedule: Schedule, slot: Slot) -> Kind:
 
 def any_beacon(tape: Tape, start: int) -> Iterator[Kind]:
     """Every kind of beacon, those first whose fence is most like the ones at `start`."""
-    lead = (tape.cut(start, start + _LONGEST_FENCE) + zeros(1)).find(0)
+    first_zero = tape.find(zeros(1), start, start + _LONGEST_FENCE)
+    lead = _LONGEST_FENCE if first_zero is None else first_zero - start
     kinds = [(k, unit) for unit in ("bit", "byte") for k in STRENGTHS]
     for k, unit in sorted(kinds, key=lambda kind: abs((kind[0] + 1) * UNIT_BITS[kind[1]] - lead)):
         yield Kind(beacon_envelope(k, unit), None)
@@ -56,6 +57,8 @@ def open_shortened(tape: Tape, start: int, kinds: Iterable[Kind], near: int) -> 
     for kind in kinds:
         envelope = kind.envelope
         stop = start + envelope.body
+        if not tape.reaches(stop - envelope.missing - envelope.slack):
+            continue
         window = tape.cut(start + len(envelope.ones), stop - envelope.missing)
         if record := kind.unpack(envelope.codec.recover_many([window]), near)[0]:
             return Found(record, envelope, start, stop)

@@ -5,14 +5,18 @@ and asks `boundaries` whether what it found is still the same stream.
 """
 
 from collections.abc import Generator, Iterator
+from functools import partial
 
+from kdel.chunks import Silence
 from kdel.stream.contract import Reading
 from kdel.stream.format1.boundaries import End, begins_another, cut_off, find_start
-from kdel.stream.format1.events import Begin, Cursor, Event, Found, Gap
+from kdel.stream.format1.disguises import begins_with_beacon, disguise_of
+from kdel.stream.format1.events import Begin, Cursor, Event, Finish, Found, Gap
 from kdel.stream.format1.resync import next_record, walk_back
 from kdel.stream.format1.run import read_run
 from kdel.stream.format1.schedule import HEADER, Slot
-from kdel.stream.losses import Cause, NoStream, Reason
+from kdel.stream.format1.size import bits_between, records_before
+from kdel.stream.losses import Cause, Disguise, Extent, Junk, NoStream, Reason
 from kdel.stream.tape import Tape
 from kdel.workers import Workers
 
@@ -23,20 +27,32 @@ def events(tape: Tape, reading: Reading) -> Iterator[Event]:
     if start is None:
         raise NoStream(tape.is_text, "all zeros" if tape.end else "empty").error()
     if start.beacon is None:
-        raise NoStream(tape.is_text).error()
+        raise NoStream(tape.is_text, disguise=disguise_of(tape.first_bytes)).error()
     while start is not None:
         if start.junk:
+            yield from _binary_inside(tape)
             yield start.junk
         if start.beacon is None:
-            return
+            break
         settings = start.beacon.record.schedule.settings
         yield Begin(settings)
         with Workers(reading.jobs, settings.threads) as workers:
-            end = yield from _stream(tape, start.beacon, start.position, workers)
+            end = yield from _stream(tape, start.beacon, start.position, workers, reading.once)
+        yield Finish()
+        if reading.once:
+            return
         start = find_start(tape, end, reading.salvage)
+    yield from _binary_inside(tape)
 
 
-def _stream(tape: Tape, beacon: Found, position: int, workers: Workers) -> Generator[Event, None, End]:
+def _binary_inside(tape: Tape) -> Iterator[Junk]:
+    """A binary stream inside a text reads as a few ones, which could pass for damage or for harmless junk."""
+    if tape.binary_inside and begins_with_beacon(tape.binary_inside[1]):
+        (position, _), tape.binary_inside = tape.binary_inside, None
+        yield Junk(position, 0, disguise=Disguise.BINARY)
+
+
+def _stream(tape: Tape, beacon: Found, position: int, workers: Workers, once: bool) -> Generator[Event, None, End]:
     """One stream, which should begin at `position`. `beacon` is its header, or else a later beacon."""
     cursor = Cursor(beacon.record.schedule, HEADER, max(position, tape.floor))
     if beacon.record.slot == HEADER:
@@ -47,18 +63,21 @@ def _stream(tape: Tape, beacon: Found, position: int, workers: Workers) -> Gener
         due = cursor.due
         if due is None:
             return End(cursor.position, cursor.last)
+        if once and cursor.schedule.is_past_data(due):
+            tape.patience = Silence.LONG  # parity and the closing beacon are not waited for without end
         at = tape.next_one(cursor.position)
         if at is None:
             yield Gap(due, Reason(Cause.CUT_BEFORE))
             return End(None)
-        found = next_record(tape, at, cursor.schedule, due)
+        found = tape.attempt(partial(next_record, tape, at, cursor.schedule, due))
         if found is None or begins_another(found, cursor.schedule, due, at):
             gap, junk, end = cut_off(tape, cursor, due, at, found)
             yield gap
             if junk:
                 yield junk
             return end
-        records = [*walk_back(tape, found, due, at), found]
+        with tape.waiting(Silence.BRIEF):
+            records = [*walk_back(tape, found, due, at), found]
         if reason := _why_missing(due, at, records[0]):
             yield Gap(due, reason)
         for found in records:
@@ -69,8 +88,12 @@ def _stream(tape: Tape, beacon: Found, position: int, workers: Workers) -> Gener
 
 def _why_missing(due: Slot, at: int, first: Found) -> Reason | None:
     """`first` is the first record that could be read from `at` on. None if nothing lay in its way."""
+    schedule, slot, extent = first.record.schedule, first.record.slot, None
+    if slot >= due and schedule.holds(due):
+        records = (records_before(schedule, slot) - records_before(schedule, due)).total()
+        extent = Extent(records, first.start - at - bits_between(schedule, due, slot), schedule.settings.unit)
     if first.lies_beyond(at):
-        return Reason(Cause.DAMAGED, first.record.schedule.settings.k)
-    if first.record.slot > due:
-        return Reason(Cause.REPLACED, other=first.record.slot)
+        return Reason(Cause.DAMAGED, schedule.settings.k, extent=extent)
+    if slot > due:
+        return Reason(Cause.REPLACED, schedule.settings.k, slot, extent)
     return None

@@ -9,10 +9,12 @@ from functools import partial
 from itertools import islice
 
 from kdel.bits import zeros
-from kdel.stream.format1.envelope import BOUNDARY, MIN_ZEROS, frame_envelope
+from kdel.chunks import Silence
+from kdel.stream.format1.envelope import BOUNDARY, MIN_ZEROS, beacon_envelope, frame_envelope
 from kdel.stream.format1.events import Found
 from kdel.stream.format1.opener import Kind, any_beacon, kind_of, locate, open_mangled, open_shortened
 from kdel.stream.format1.schedule import DATA, HEADER, Schedule, Slot
+from kdel.stream.format1.size import bits_between
 from kdel.stream.tape import LOOK_BACK, Tape
 
 KindsAt = Callable[[int], Iterable[Kind]]
@@ -25,30 +27,61 @@ _LIKELY_KINDS = 3
 _FENCE_ATTEMPTS = 512
 """Random bits look like a fence's ones once in 128 bytes. This is enough for three default frames."""
 
+_BURST, _DENSE_BURST = 256, 8192
+"""Fences that a search tries before it slows down: in junk, and where the data may be a heap of tiny streams."""
+_SYSTEMATIC_STRENGTHS = (2, 4)
+"""Of the beacons of vt and sima-bruck streams."""
+
 
 def next_record(tape: Tape, at: int, schedule: Schedule, due: Slot) -> Found | None:
     """The first record from `at` on that can be read, of this stream or of another."""
-    kind = kind_of(schedule, due)
+    kind, at = kind_of(schedule, due), max(at, tape.floor)
     found = open_shortened(tape, at, [kind], due.frame) or open_mangled(tape, at, [kind], due.frame)
     if found:
         return found
-    kinds, frame = partial(_kinds_in, tape, schedule), _full_frame(schedule)
+    frame = _full_frame(schedule)
     close = at + _CLOSE_FRAMES * frame.envelope.length
-    found = _search(tape, at, kinds, due.frame, close)
-    found = _search_by_ones(tape, at, found.start - frame.envelope.body if found else close, frame, due.frame) or found
-    found = found or _search(tape, close, kinds, due.frame)
+    if schedule.settings.is_systematic:
+        # What is left of the damaged frame may hold whole streams, as data. So the stream's own records come first,
+        # and no other counts before the place where those should be has arrived.
+        # A full frame is surest to be one: it is too long to lie inside another.
+        own_frames = _search(tape, at, lambda _: [frame], due.frame, close, mangled=False, burst=_DENSE_BURST)
+        found = next(own_frames, None) or _look_closely(tape, at, close, schedule, due, own_only=True)
+        if found:
+            return _back_to_header(tape, found, at)
+        if tape.cut_short:
+            return None
+    found = _look_closely(tape, at, close, schedule, due, own_only=False)
+    found = found or next(_search(tape, close, partial(_kinds_in, tape, schedule), due.frame), None)
     # A record from before the one that is due may be of the next stream, which its header would show.
     return _back_to_header(tape, found, at) if found and found.record.slot < due else found
 
 
 def first_beacon(tape: Tape, at: int, limit: int | None) -> Found | None:
-    """The header, if it is mangled or not at `at`; failing that, a later beacon that begins before `limit`."""
-    kinds = partial(any_beacon, tape)
+    """The header, wherever it is from `at` on; failing that, a later beacon that begins before `limit`."""
+    kinds, at = partial(any_beacon, tape), max(at, tape.floor)
+    if found := open_shortened(tape, at, kinds(at), 0):
+        return found
     found = open_mangled(tape, at, kinds(at), 0)
     # Frames look like mangled beacons and are slow to rule out as such, so an intact beacon is tried for first.
-    found = found or _search(tape, at, kinds, 0, at + LOOK_BACK, mangled=False)
-    found = found or _search(tape, at, kinds, 0, limit)
+    found = found or next(_search(tape, at, kinds, 0, at + LOOK_BACK, mangled=False, behind=True), None)
+    found = found or next(_search(tape, at, kinds, 0, limit, behind=True), None)
     return found and _back_to_header(tape, found, at)
+
+
+def enclosing_beacon(tape: Tape, inner: Found) -> Found | None:
+    """A beacon of a systematic stream that has lost its header, and in whose data `inner` lies."""
+    kinds = [Kind(beacon_envelope(k, "bit"), None) for k in _SYSTEMATIC_STRENGTHS]
+    # The search may not go so far that the tape lets go of `inner`.
+    limit = inner.start + LOOK_BACK * 3 // 4
+    with tape.waiting(Silence.BRIEF):
+        for found in _search(tape, inner.stop, lambda _: kinds, 0, limit, mangled=False, burst=_DENSE_BURST):
+            schedule, slot = found.record.schedule, found.record.slot
+            # Were `inner` before that stream, a whole beacon more than the stream's own length would lie between.
+            is_inside = found.start - inner.start < bits_between(schedule, HEADER, slot)
+            if schedule.settings.is_systematic and is_inside:
+                return found
+    return None
 
 
 def walk_back(tape: Tape, anchor: Found, earliest: Slot, floor: int) -> list[Found]:
@@ -107,22 +140,57 @@ class _Allowance:
         return True
 
 
+def _look_closely(tape: Tape, at: int, close: int, schedule: Schedule, due: Slot, own_only: bool) -> Found | None:
+    """The first record before `close`, also if it is a full frame that has lost the zeros before it."""
+
+    def counts(found: Found) -> bool:
+        claimed = found.record.schedule
+        agrees = claimed.settings == schedule.settings and schedule.total in (None, claimed.total)
+        return not own_only or (agrees and found.record.slot >= due)
+
+    frame, kinds = _full_frame(schedule), partial(_kinds_in, tape, schedule)
+    burst = _DENSE_BURST if own_only else _BURST
+    found = next(filter(counts, _search(tape, at, kinds, due.frame, close, burst=burst)), None)
+    earlier = _search_by_ones(tape, at, found.start - frame.envelope.body if found else close, frame, due.frame)
+    return earlier if earlier and counts(earlier) else found
+
+
 def _search(
-    tape: Tape, start: int, kinds: KindsAt, near: int, limit: int | None = None, mangled: bool = True
-) -> Found | None:
-    """The first record from `start` up to `limit` that has intact fences before it and passes its checksum."""
-    quick = _Allowance(start, burst=256, spacing=8 << 10)
+    tape: Tape,
+    start: int,
+    kinds: KindsAt,
+    near: int,
+    limit: int | None = None,
+    *,
+    mangled: bool = True,
+    behind: bool = False,
+    burst: int = _BURST,
+) -> Iterator[Found]:
+    """The records from `start` up to `limit` that have intact fences before them, or with `behind` after them."""
+    quick = _Allowance(start, burst, spacing=8 << 10)
     slow = _Allowance(start, burst=16, spacing=8 << 18)
     at = max(start, tape.floor) - MIN_ZEROS
     while (boundary := tape.find(BOUNDARY, at, limit)) is not None:
         edge = boundary + MIN_ZEROS
         quick.spend(edge)
-        found = open_shortened(tape, edge, kinds(edge), near)
+        found = _ending_at(tape, edge, kinds(edge), start) if behind else None
+        found = found or open_shortened(tape, edge, kinds(edge), near)
         if found is None and mangled and slow.spend(edge):
             found = open_mangled(tape, edge, islice(kinds(edge), _LIKELY_KINDS), near)
         if found:
-            return found
+            yield found
         at = max(edge, quick.next_at)
+
+
+def _ending_at(tape: Tape, edge: int, kinds: Iterable[Kind], floor: int) -> Found | None:
+    """The shortened beacon that ends at `edge`. After junk, a tiny stream has no other pair of fences than this."""
+    for kind in kinds:
+        envelope = kind.envelope
+        start = edge - envelope.length + envelope.missing
+        # However the k units went, some of the fence's ones are here. Testing for one spares most decodings.
+        has_fence = start >= floor and tape.holds(start - envelope.slack) and tape.cut(start, start + 1).any()
+        if has_fence and (found := open_shortened(tape, start, [kind], 0)):
+            return locate(tape, found.record, envelope, start)
     return None
 
 

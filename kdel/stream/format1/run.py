@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from bitarray import bitarray
 
+from kdel.chunks import Silence
 from kdel.stream.format1.envelope import Envelope
 from kdel.stream.format1.events import Cursor, Found
 from kdel.stream.format1.opener import Kind, kind_of
-from kdel.stream.format1.schedule import Schedule, Slot
+from kdel.stream.format1.schedule import Slot
 from kdel.stream.tape import MARGIN, Tape
 from kdel.workers import Workers, map_in_groups
 
@@ -30,13 +31,15 @@ class _Cut(NamedTuple):
 
 def read_run(tape: Tape, cursor: Cursor, workers: Workers) -> Generator[Found, None, Cursor]:
     """The records from the cursor on, for as long as the usual case lasts. Returns the cursor past them."""
-    batches = _batches(tape, cursor.schedule, cursor.due, tape.next_one(cursor.position))
-    for found in chain.from_iterable(workers.map(_open_batch, batches)):
+    schedule = cursor.schedule
+    for found in chain.from_iterable(workers.map(_open_batch, _batches(tape, cursor))):
         if found is None or not _is_due(found, cursor):
             break
         yield found
         tape.release(found.start)
         cursor = cursor.past(found)
+        if cursor.schedule != schedule:
+            break  # the file's end has come into view, and what was cut ahead did not know of it
     return cursor
 
 
@@ -44,24 +47,32 @@ def _is_due(found: Found, cursor: Cursor) -> bool:
     return found.record.slot == cursor.due and found.record.schedule.settings == cursor.schedule.settings
 
 
-def _batches(tape: Tape, schedule: Schedule, slot: Slot | None, at: int | None) -> Iterator[list[_Cut]]:
-    """Batches start small and double, so that little is wasted on a stream that keeps leaving the usual case."""
+def _batches(tape: Tape, cursor: Cursor) -> Iterator[list[_Cut]]:
+    """The records that have arrived. Batches start small and double, so that little is wasted on a stream that keeps
+    leaving the usual case."""
+    schedule, slot, position = cursor.schedule, cursor.due, cursor.position
     size, batch = 1, list[_Cut]()
-    while slot is not None and at is not None:
-        kind = kind_of(schedule, slot)
-        envelope = kind.envelope
-        # What has arrived is not kept waiting for what has not.
-        if batch and (len(batch) == size or at + envelope.length > tape.end):
+    while slot is not None and (cut := _cut(tape, kind_of(schedule, slot), slot, position)):
+        batch.append(cut)
+        if len(batch) == size:
             yield batch
             size, batch = min(2 * size, schedule.settings.batch), []
-        stop = at + envelope.body
-        following = tape.next_one(stop, limit=stop + MARGIN)
-        # A record of its full length is most likely intact, and is first taken as it stands.
-        missing = 0 if following == at + envelope.length else envelope.missing
-        batch.append(_Cut(kind, slot, at, tape.cut(at + len(envelope.ones), stop - missing)))
-        slot, at = schedule.after(slot), following
+        slot, position = schedule.after(slot), cut.start + cut.kind.envelope.body
     if batch:
         yield batch
+
+
+def _cut(tape: Tape, kind: Kind, slot: Slot, position: int) -> _Cut | None:
+    """The record that begins at the first 1 from `position` on; None if it has not arrived."""
+    envelope = kind.envelope
+    with tape.waiting(Silence.BEGUN):
+        at = tape.next_one(position, limit=position + MARGIN)
+        if at is None or not tape.reaches(at + envelope.body - envelope.missing):
+            return None
+        stop = at + envelope.body
+        # A record of its full length is most likely intact, and is first taken as it stands.
+        missing = 0 if tape.next_one(stop, limit=stop + MARGIN) == at + envelope.length else envelope.missing
+        return _Cut(kind, slot, at, tape.cut(at + len(envelope.ones), stop - missing))
 
 
 def _open_batch(cuts: Sequence[_Cut]) -> list[Found | None]:

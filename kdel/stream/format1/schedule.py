@@ -75,6 +75,10 @@ class Schedule:
             return min(percent + 1, max(3, ceil_div(group * percent, GROUP)))
         return percent if group == GROUP else 0
 
+    def is_past_data(self, slot: Slot) -> bool:
+        """Whether all the file's data frames come before this slot."""
+        return slot.frame == self.last_frame and slot.row > DATA
+
     def holds(self, slot: Slot) -> bool:
         last = self.last_frame
         if slot.frame < 0 or (last is not None and slot.frame > last):

@@ -19,13 +19,15 @@ class Carried(NamedTuple):
     """The defaults of a stream."""
     caveat: str = ""
     """Why it makes a poor stream, if it does."""
+    is_systematic: bool = False
+    """Whether the data shows in the codewords, so that a stream inside the data looks like a stream."""
 
 
 CARRIED = {
     "ladder": Carried(0, k=8, frame=8192),
     "compact": Carried(1, k=2, frame=16, caveat="is meant for short words"),
-    "vt": Carried(2, k=1, frame=8192),
-    "sima-bruck": Carried(3, k=2, frame=32, caveat="is the paper's construction"),
+    "vt": Carried(2, k=1, frame=8192, is_systematic=True),
+    "sima-bruck": Carried(3, k=2, frame=32, caveat="is the paper's construction", is_systematic=True),
 }
 
 

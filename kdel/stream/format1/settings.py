@@ -52,6 +52,10 @@ class Settings:
         return bytes([VERSION, self.k, self.parity]) + shape.to_bytes(3, "big")
 
     @property
+    def is_systematic(self) -> bool:
+        return CARRIED[self.scheme].is_systematic
+
+    @property
     def threads(self) -> bool:
         """Whether threads speed the stream up: only the kernel works without the GIL."""
         return self.scheme == "ladder" and native.COMPILED

@@ -1,10 +1,21 @@
-"""The exact size of a stream, without encoding it."""
+"""The exact size of a stream, or of a part of it, without encoding it."""
 
 from collections import Counter
 
+from kdel.bits import ceil_div
 from kdel.stream.contract import Size
 from kdel.stream.format1.envelope import Envelope, envelope_for
-from kdel.stream.format1.schedule import BEACON_EVERY, DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
+from kdel.stream.format1.schedule import (
+    BEACON,
+    BEACON_EVERY,
+    CLOSING,
+    DATA,
+    FIRST_PARITY,
+    GROUP,
+    HEADER,
+    Schedule,
+    Slot,
+)
 from kdel.stream.format1.settings import Settings
 
 
@@ -27,3 +38,27 @@ def measure(settings: Settings, total: int) -> Size:
         records=sum(count for _, _, count in records),
         frames=sum(count for slot, _, count in records if not slot.is_beacon),
     )
+
+
+def records_before(schedule: Schedule, slot: Slot | None) -> Counter[Envelope]:
+    """How many records of each kind are sent before `slot`, or in all."""
+    settings = schedule.settings
+    if slot is None or slot.row == CLOSING:
+        assert schedule.total is not None, "a stream has an end only once the file's length is known"
+        counts = Counter[Envelope]()
+        for _, envelope, count in census(settings, schedule.total):
+            counts[envelope] += count
+        counts[envelope_for(schedule, HEADER)] -= slot is not None
+        return counts
+    counts = Counter({envelope_for(schedule, HEADER): ceil_div(slot.frame + (slot.row != BEACON), BEACON_EVERY)})
+    counts[envelope_for(schedule, Slot(0, DATA))] += slot.frame + slot.frame // GROUP * settings.parity
+    if slot.is_parity:
+        counts[envelope_for(schedule, Slot(slot.frame, DATA))] += 1
+        counts[envelope_for(schedule, slot)] += slot.row - FIRST_PARITY
+    return counts
+
+
+def bits_between(schedule: Schedule, first: Slot, stop: Slot | None) -> int:
+    """What is sent from the start of `first` up to that of `stop`, or to the stream's end."""
+    records = records_before(schedule, stop) - records_before(schedule, first)
+    return sum(envelope.length * count for envelope, count in records.items())

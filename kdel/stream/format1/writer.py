@@ -36,8 +36,8 @@ def _as_text(records: Sequence[Record]) -> bytes:
     return b"".join(bits.unpack(b"0", b"1") + b"\n" for bits in seal(records))
 
 
-def _batches(chunks: Iterable[bytes], settings: Settings) -> Iterator[list[Record]]:
-    """What has arrived is not kept waiting for a full batch."""
+def _batches(chunks: Iterable[bytes], settings: Settings) -> Iterator[list[Record] | None]:
+    """What has arrived is not kept waiting for a full batch, and a pause of the input is passed on as None."""
     slot: Slot | None = HEADER
     link, group = b"", dict[int, bytes]()
     for schedule, frames in _frames(chunks, settings):
@@ -54,13 +54,15 @@ def _batches(chunks: Iterable[bytes], settings: Settings) -> Iterator[list[Recor
                 if settings.parity:
                     group = {**group, slot.frame % GROUP: data} if slot.frame % GROUP else {0: data}
             slot = schedule.after(slot)
-        yield batch
+        yield batch or None
 
 
 def _frames(chunks: Iterable[bytes], settings: Settings) -> Iterator[tuple[Schedule, dict[int, tuple[bytes, bytes]]]]:
     """By number, each frame's data and digest, as soon as it is known whether the end is within two frames."""
     size, held, first = settings.frame, b"", 0
     for chunk in chunks:
+        if not chunk:
+            yield Schedule(settings, None), {}
         held += chunk
         starts = range(0, len(held) - 2 * size + 1, size)
         for i in range(0, len(starts), settings.batch):

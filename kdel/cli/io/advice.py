@@ -1,0 +1,57 @@
+"""What a loss suggests: what the damage looks like, and which flags would have covered it."""
+
+from kdel.bits import UNIT_BITS
+from kdel.codes.guarantee import MAX_K
+from kdel.errors import DecodeError
+from kdel.stream.losses import Cause, Disguise, EndLost, Extent, FramesLost, Junk, NoStream
+
+_UNDISGUISE = {
+    Disguise.INVERTED: "swap the link's polarity, or invert the bits again",
+    Disguise.REVERSED: "read the link with the other bit order",
+    Disguise.UNPACKED: "pack eight bits into each byte, or write them as the characters 0 and 1",
+    Disguise.COMPRESSED: "unpack it first",
+    Disguise.TEXT: "decode the two apart",
+    Disguise.BINARY: "decode the two apart",
+}
+
+
+def advised(error: DecodeError, *more: str) -> DecodeError:
+    """The error with the advice that its facts allow, and then any `more`."""
+    return DecodeError("; ".join([str(error), *filter(None, [_advice(error.fault)]), *more]), error.fault)
+
+
+def _advice(fault: object) -> str:
+    if isinstance(fault, Junk | NoStream) and fault.disguise:
+        return _UNDISGUISE[fault.disguise]
+    if isinstance(fault, Junk):
+        return "--skip-junk passes over such bytes"
+    if isinstance(fault, NoStream) and fault.is_text and not fault.blank:
+        return "bare words need kdel decode --bits, with -k and -n"
+    if isinstance(fault, FramesLost | EndLost):
+        reason = fault.reason
+        if reason.cause in (Cause.DAMAGED, Cause.REPLACED) and reason.extent and reason.k:
+            return _cover(reason.extent, reason.k)
+    return ""
+
+
+def _cover(extent: Extent, k: int) -> str:
+    """Judges by the slip alone, so it can be wrong: 16 single bits that are lost look like two bytes."""
+    unit_bits, records = UNIT_BITS[extent.unit], max(1, extent.records)
+    parity = f"encode --parity {min(100, max(2, records + 1))} would have covered that"
+    lost_bits = -extent.slip
+    lost_units = lost_bits // unit_bits
+    if lost_bits % unit_bits and abs(lost_bits) <= MAX_K * records:
+        return "the link seems to lose single bits, which takes encode --unit bit"
+    if abs(lost_units) <= k * records:
+        changed = "the length is about right, so the damage looks like flips"
+        return f"{changed}: {parity}" if records <= 2 else f"{changed}, in frame after frame: try a larger -k"
+    if records == 1 and unit_bits == 1 and lost_bits % 8 == 0 and 0 < lost_bits <= 8 * k:
+        return f"it is {lost_bits} bits short, which looks like whole bytes: encode --unit byte would have covered that"
+    if records == 1 and k < lost_units <= MAX_K:
+        return f"it is {lost_units} {extent.unit}s short: encode -k {lost_units} would have covered that"
+    if records > 2 and 0 < lost_units <= MAX_K * records:
+        return (
+            f"frame after frame is about {lost_units // records} {extent.unit}s short: kdel plan finds flags for that"
+        )
+    what = "a hole of" if lost_bits > 0 else "an insertion of"
+    return f"it looks like {what} {abs(lost_bits) // 8:,} bytes: {parity}"

@@ -1,0 +1,40 @@
+"""What `decode` and `verify` share: which faults of a stream are errors, and how they are worded."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import click
+
+from kdel.cli.io.advice import advised
+from kdel.cli.io.messages import warn
+from kdel.errors import DecodeError
+from kdel.stream.formats import read
+from kdel.stream.losses import Junk, Loss
+from kdel.stream.tally import Tally
+
+skip_junk = click.option("--skip-junk", is_flag=True, help="Only warn of bytes around whole streams, and exit 0.")
+
+
+class ReadOptions(NamedTuple):
+    """How a stream is read."""
+
+    salvage: bool = False
+    skip_junk: bool = False
+    once: bool = False
+
+
+def pieces(name: str, chunks: Iterator[bytes], tally: Tally, how: ReadOptions, jobs: int) -> Iterator[bytes | Loss]:
+    """The data, and the losses that are errors."""
+    try:
+        for piece in read(chunks, tally, jobs, how.salvage or how.skip_junk, how.once):
+            if how.skip_junk and is_plain_junk(piece):
+                warn(f"{name}: {piece!s}" if name else str(piece))
+            else:
+                yield piece
+    except DecodeError as error:
+        raise advised(error) from error
+
+
+def is_plain_junk(piece: object) -> bool:
+    """Junk that is known to be a stream in another form is lost data, and is never skipped."""
+    return isinstance(piece, Junk) and piece.disguise is None

@@ -1,0 +1,41 @@
+"""Recognises a stream that some step on the way has put into another form, so that the error can name the cause."""
+
+import re
+
+from bitarray import bitarray
+
+from kdel.bits import from_bytes
+from kdel.errors import DecodeError
+from kdel.stream.format1.opener import any_beacon, open_shortened
+from kdel.stream.losses import Disguise
+from kdel.stream.tape import Tape
+
+_PACKERS = (b"\x1f\x8b\x08", b"BZh", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"PK\x03\x04")
+"""How gzip, bzip2, xz, zstd and zip begin."""
+_TEXT_RECORD = re.compile(rb"1[01]{255}")
+"""The shortest record has 296 bits."""
+
+
+def disguise_of(sample: bytes) -> Disguise | None:
+    """What the input is that begins with these bytes, if that can be told."""
+    if sample.startswith(_PACKERS):
+        return Disguise.COMPRESSED
+    if (text := _TEXT_RECORD.search(sample)) and begins_with_beacon(sample[text.start() :], is_text=True):
+        return Disguise.TEXT
+    bits, unpacked = from_bytes(sample), bitarray(endian="big")
+    unpacked.pack(sample)
+    forms = {
+        Disguise.INVERTED: (~bits).tobytes(),
+        Disguise.REVERSED: bitarray(bits, endian="little").tobytes(),
+        Disguise.UNPACKED: unpacked.tobytes(),
+    }
+    return next((disguise for disguise, form in forms.items() if begins_with_beacon(form)), None)
+
+
+def begins_with_beacon(data: bytes, is_text: bool = False) -> bool:
+    tape = Tape([data], is_text)
+    at = tape.next_one(0)
+    try:
+        return at is not None and open_shortened(tape, at, any_beacon(tape, at), 0) is not None
+    except DecodeError:
+        return True  # of a later version
