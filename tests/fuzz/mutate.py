@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from contextlib import suppress
 
+from kdel.algebra.erasure import weighted_sums
 from kdel.algebra.polynomials import POLYNOMIALS
 from kdel.codes.ladder.layout import Layout
 from kdel.native import _kernel
@@ -43,12 +44,25 @@ def any_layout(rng):
     return "layouts run"
 
 
+def any_sums(rng):
+    """Frames that are shorter and longer than the sum, and now and then the wrong number of weights."""
+    size = round(2 ** rng.uniform(0, 14)) - 1
+    frames = [rng.randbytes(rng.choice((size, rng.randint(0, 2 * size)))) for _ in range(rng.randrange(6))]
+    weights = [rng.randbytes(len(frames) + (rng.random() < 0.05)) for _ in range(rng.randrange(4))]
+    try:
+        sums = _kernel.weighted_sums(frames, weights, size)
+    except ValueError:
+        return "sums refused"
+    assert sums == weighted_sums.__wrapped__(frames, weights, size)
+    return "sums run"
+
+
 def main(seconds):
     seed, counts = random.getrandbits(32), Counter()
     print(f"{_kernel.__file__}, seed {seed}", flush=True)
     rng = random.Random(seed)
-    for step in (any_layout, damaged_stream):
-        stop = time.monotonic() + seconds / 2
+    for step, share in ((any_layout, 0.45), (any_sums, 0.05), (damaged_stream, 0.5)):
+        stop = time.monotonic() + seconds * share
         while time.monotonic() < stop:
             counts[step(rng)] += 1
     print(dict(counts))
