@@ -5,11 +5,16 @@ what it holds before it waits. The first empty chunk comes at once, and two more
 """
 
 import os
+import re
 import select
 import stat
 from collections.abc import Iterator
 from enum import IntEnum
 from typing import IO
+
+from bitarray import bitarray
+
+from kdel.errors import InputError
 
 CHUNK = 1 << 18
 
@@ -55,3 +60,21 @@ def _silence(descriptor: int) -> Iterator[bytes]:
             return
         yield b""
     select.select([descriptor], [], [])
+
+
+def split_buffer(data: bytes, pad: bool = False) -> Iterator[bytes]:
+    """The bytes of any buffer. A bitarray that ends inside a byte is refused, or with `pad` filled up with zeros."""
+    view = memoryview(data)
+    owner: object = view.obj
+    # In the format of a record, the name of each field stands between colons.
+    if "O" in re.sub(":[^:]*:", "", view.format):
+        raise InputError("an array of objects holds their addresses, not their data; convert it to numbers or bytes")
+    if isinstance(owner, bitarray) and owner.padbits and view.nbytes == owner.nbytes:
+        if not pad:
+            raise InputError(
+                f"a stream holds whole bytes, and this bitarray has {len(owner)} bits; "
+                "pad it with fill(), or encode it as a word with kdel.code"
+            )
+        view = memoryview(owner.tobytes())
+    view = view.cast("B") if view.nbytes and view.c_contiguous else memoryview(view.tobytes())
+    return (bytes(view[at : at + CHUNK]) for at in range(0, len(view), CHUNK))

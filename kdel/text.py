@@ -11,6 +11,11 @@ from typing import Any
 from kdel.errors import InputError
 
 MAX_LINE = 1 << 24
+_OTHER_PACKERS = {b"BZh": "bzip2", b"\xfd7zX": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"PK\x03\x04": "zip"}
+
+
+class DamagedGzip(InputError):
+    """The lines before it were whole. The one in which the data breaks off is never given."""
 
 
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
@@ -20,13 +25,16 @@ def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
         if start.startswith(b"\x1f\x8b"):
             unzipped = gzip.GzipFile(fileobj=_Reader(chunks))
             start, chunks = _peek(iter(lambda: unzipped.read1(1 << 16), b""))
+        for magic, packer in _OTHER_PACKERS.items():
+            if start.startswith(magic):
+                raise InputError(f"this is {packer} data, and only gzip is read as it is; unpack it first")
         text = io.TextIOWrapper(io.BufferedReader(_Reader(chunks)), _encoding(start), errors="replace")
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), 1):
             if len(line) > MAX_LINE:
                 raise InputError(f"line {number} is longer than the limit of {MAX_LINE} characters")
             yield line.removesuffix("\n")
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"the gzip data is damaged or cut short: {error}") from error
+        raise DamagedGzip(f"the gzip data is damaged or cut short: {error}") from error
 
 
 def _encoding(start: bytes) -> str:

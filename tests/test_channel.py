@@ -1,3 +1,4 @@
+import gzip
 import random
 from collections import Counter
 
@@ -8,7 +9,8 @@ from hypothesis import strategies as st
 
 from kdel.channel.apply import as_bytes, damage_bits, damage_chunks
 from kdel.channel.damage import DELETE, Damage
-from kdel.channel.link import Link, holds_words
+from kdel.channel.guess import holds_words
+from kdel.channel.link import Link
 from kdel.channel.log import log_lines, read_log
 from kdel.channel.spool import Spool
 from kdel.errors import InputError
@@ -86,9 +88,67 @@ def test_the_edits_of_records_replay_on_the_raw_bytes():
         list(Link(read_log(log)).records(records))
 
 
+def is_words(data, warnings):
+    with Spool([data[:5], data[5:]]) as spool:
+        return holds_words(spool, on_warning=warnings.append)
+
+
 def test_a_link_warns_through_its_caller_and_prints_nothing(capfd):
     warnings = []
-    assert not holds_words([b"01\n10\nhello\n"], on_warning=warnings.append)
+    assert not is_words(b"01\n10\nhello\n", warnings)
     assert list(Link(Damage(delete=2)).words([Word("01", line=4)], warnings.append)) == [Word("", line=4)]
     assert [warning[:25] for warning in warnings] == ["the input begins as words", "line 4: nothing is left o"]
     assert capfd.readouterr() == ("", "")
+
+
+def cut_gzip(data):
+    return gzip.compress(data, mtime=0)[:-12]
+
+
+@pytest.mark.parametrize("data", [b">a\nACGU\n", b"@a\nRY\n+\n!!\n", b"ACGUACGUACGUAAGR\n", b"cat\n", b"1.0 0.0\n"])
+def test_words_are_taken_for_words(data):
+    assert is_words(data, [])
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b">a\nACGT-ACGT\n",
+        b">protein\nMKVLEEPQ*\n",
+        b"; note\n>a\n>b\nacgtacgt1\n",
+        b">a\nACGT\n>b\nAC!T\n",
+        b"@a\nACGT\n+\n!!",
+        b"@a\nACGT\n",
+        ">a\nACXT\n".encode("utf-16"),
+        cut_gzip(b">a\n" + bytes(random.Random(1).choices(b"ACGT", k=999))),
+        cut_gzip(b"0110\n" * 99),
+    ],
+)
+def test_what_begins_as_records_is_never_taken_for_bytes(data):
+    with pytest.raises(InputError, match="`raw` takes the input as plain bytes"):
+        is_words(data, [])
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"data\n",
+        b"thanks\nand a dry day\n",
+        b"a dark and cruddy day\n",
+        b"1\n2\n3\n",
+        b"> quoted\nThe answer.\n",
+        b"@echo off\ndir\n",
+        b"; settings\n[main]\n",
+        b">\x00\xff\nA\n\x01",
+        gzip.compress(bytes(range(256)), mtime=0),
+    ],
+)
+def test_other_input_is_bytes_without_a_warning(data):
+    assert not is_words(data, warnings := [])
+    assert warnings == []
+
+
+@pytest.mark.parametrize("data", [cut_gzip(b">a\nACGT\n")[:11], b"01100110\n0112\n"])
+def test_a_doubtful_input_is_bytes_with_a_warning(data):
+    assert not is_words(data, warnings := [])
+    assert len(warnings) == 1

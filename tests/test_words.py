@@ -1,6 +1,11 @@
 """Words as people save them."""
 
+import bz2
 import gzip
+import io
+import lzma
+import tracemalloc
+from itertools import chain, count, repeat
 
 import numpy as np
 import pytest
@@ -27,6 +32,13 @@ def symbols(data):
         "[1, 0, 1]\n[0 0\n 1 1]\n",
         "array([1, 0, 1], dtype=uint8)\n[0. 0. 1. 1.]\n",
         "[[1 0 1]\n [0 0 1 1]]\n",
+        "[[1, 0, 1], [0, 0, 1, 1]]",
+        "[\n [\n  1,\n  0,\n  1\n ],\n [0, 0, 1, 1]\n]\n",
+        "(1, 0, 1)\n['0', '0', '1', '1']\n",
+        "bitarray('101')\n\"0011\"\n",
+        "True False True\nfalse,false,true,true\n",
+        "1;0;1;\n;;;\n0011;;\n",
+        "1\xa00\xa01\n0b00\u202f11\n",
         "\ufeff101\n\ufeff0011\n",
     ],
 )
@@ -45,6 +57,8 @@ def test_a_long_array_as_numpy_prints_it():
     [
         "ACGTN\nGG\n",
         "acgtn\r\ngg",
+        "ACGUR\nGG\n",
+        ">one\nacguy\n>two\nGG\n",
         ">one\nAC\ngtn\n\n;note\n>two\nGG\n",
         "@one\nACGTN\n+one\n@+#>!\n@two\nG\nG\n+\n#\n#\n",
     ],
@@ -58,19 +72,87 @@ def test_bases(text):
     [
         ("101\n1021\n", "line 2, column 3: expected 0 or 1, found '2'"),
         (b"10\xff1", "line 1, column 3: .* not text"),
-        ("1.01E+10", "line 1, column 2"),
-        (str(np.ones(2000, int)), "line 1, column 8"),
+        ("1.01E+10", "line 1, column 2.* a spreadsheet has rounded"),
+        (str(np.ones(2000, int)), "line 1, column 8.* numpy left out the middle"),
         ("[1 0\n1", "never closed"),
-        ("[1" + "]" * 60_000 + "x", "line 1, column 3"),
+        ("[1" + "]" * 60_000 + "x", "line 1, column 60003"),
         ("[]", "no bits"),
         ("0b", "no bits"),
+        ("0b_", "no bits"),
+        ("1.00000E+11", "a spreadsheet has rounded"),
+        ("101.0", "line 1, column 4"),
+        ("1.0 0.5", "line 1, column 6"),
+        ("1.0 1.0e+01", "line 1, column 6"),
+        ("[np.int64(1), np.int64(10)]", "line 1, column 15"),
+        ("[1 0; 0 1]", "line 1, column 5"),
+        ("101;011", "line 1, column 4"),
+        ("1,0;0,0", "line 1, column 4"),
+        ("[1] 0 1 1", "line 1, column 5: expected nothing after the bracket"),
+        ("[1, [0]]", "line 1, column 5"),
+        ("101]", "line 1, column 4"),
+        ("dtype=uint8)", "line 1, column 1"),
+        (bz2.compress(b"101"), "bzip2 data"),
+        (lzma.compress(b"101"), "xz data"),
         ("ACGT\n0101", "line 2, column 1: expected A, C, G, T or N"),
         (">x\nACXT", "line 2, column 3"),
         ("@x\nACGT\n+\n!!", "4 bases, 2 qualities"),
         (gzip.compress(b"101\n" * 100)[:-9], "gzip data is damaged"),
     ],
-    ids=range(12),
+    ids=count(),
 )
 def test_anything_else_is_an_error_that_says_where(data, message):
     with pytest.raises(kdel.InputError, match=message):
         symbols(data)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int16, np.int64, np.float32, np.float64, bool])
+def test_arrays_in_every_way_that_numpy_writes_them(dtype):
+    def saved(array, **options):
+        np.savetxt(file := io.StringIO(), array, header="bits", **options)
+        return file.getvalue()
+
+    # Some of these lengths put the dtype on a line of its own.
+    for length in range(2, 30):
+        bits = np.random.default_rng(length).integers(0, 2, (2, length))
+        matrix, words = bits.astype(dtype), ["".join(map(str, row)) for row in bits]
+        for write in (str, repr, saved, lambda array: str(list(array)), lambda array: str(array.tolist())):
+            assert symbols(write(matrix)) == words
+            assert symbols(write(matrix[0])) == words[:1]
+        assert symbols(saved(matrix, fmt="%.2f", delimiter=",")) == words
+
+
+def test_every_iupac_code_is_an_unknown_base():
+    assert symbols("RYSWKMBDHVN\nuryswkmbdhvn") == ["N" * 11, "T" + "N" * 11]
+
+
+def test_gzip_in_blocks_as_bgzip_writes_it():
+    assert symbols(b"".join(map(gzip.compress, [b"@a\nAC", b"GT\n+\n!!!!\n", b""]))) == ["ACGT"]
+
+
+@pytest.mark.parametrize("record", [b"@a\nACGT\n+\n!!!!\n", b"ACGT\n", b"0101\n", b"[0, 1,\n 0, 1]\n"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_word_is_given_before_more_is_read(record, pack):
+    chunks = iter([pack(record), b"later"])
+    assert len(next(read_words(read_lines(chunks))).symbols) == 4
+    assert list(chunks) == [b"later"]
+
+
+@pytest.mark.parametrize(
+    ("start", "line", "end", "length"),
+    [
+        (b"@a\n", b"\n", b"+\n", 0),
+        (b"@a\nA\n+\n", b"\n", b"!\n", 1),
+        (b">a\n", b"A\n", b"", 50_000),
+        (b"[\n", b"1,\n", b"]", 50_000),
+        (b"", b"1.0\n", b"", 50_000),
+    ],
+)
+def test_memory_follows_a_word_and_not_its_lines(start, line, end, length):
+    tracemalloc.start()
+    try:
+        [word] = read_words(read_lines(chain([start], repeat(line * 500, 100), [end])))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert len(word.symbols) == length
+    assert peak < 200_000

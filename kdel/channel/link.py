@@ -11,8 +11,7 @@ from kdel.channel.damage import Damage, Edit
 from kdel.channel.log import Replay
 from kdel.channel.spool import Spool
 from kdel.errors import InputError
-from kdel.text import read_lines
-from kdel.words import Word, read_words
+from kdel.words import Word
 
 OnEdits = Callable[[list[Edit], int, str], None]
 """Is told of edits as they are made, with the number of their word, from 1, and the unit that they count."""
@@ -21,24 +20,6 @@ OnWarning = Callable[[str], None]
 
 def _ignore(*_: object) -> None:
     """For a caller that does not want to be told."""
-
-
-def holds_words(chunks: Iterable[bytes], insist: bool = False, on_warning: OnWarning = _ignore) -> bool:
-    """Whether the input is words as text. With `insist`, what speaks against that is raised.
-
-    Only the whole input can tell, but anything that is not such text shows it within a line or two.
-    """
-    words = 0
-    try:
-        for _ in read_words(read_lines(chunks)):
-            words += 1
-    except InputError as error:
-        if insist:
-            raise
-        if words > 1:
-            on_warning(f"the input begins as words, but is damaged as plain bytes, because of {error}")
-        return False
-    return words > 0
 
 
 class Link:
@@ -62,7 +43,7 @@ class Link:
             unit = self._unit or ("base" if word.is_bases else "bit")
             try:
                 if word.is_bases != (unit == "base"):
-                    raise InputError.naming(f"`unit` {unit} does not fit these words; `raw` takes them as plain bytes")
+                    raise _misfit(unit)
                 length = len(word.symbols) // (8 if unit == "byte" else 1)
                 edits = list(self._edits(number, length, unit))
             except InputError as error:
@@ -114,3 +95,9 @@ class Link:
     def _finish(self) -> None:
         if isinstance(self._damage, Replay):
             self._damage.check_used_up()
+
+
+def _misfit(unit: str) -> InputError:
+    if unit == "base":
+        return InputError.naming("`unit` base does not fit words of 0 and 1, which lose bits or bytes")
+    return InputError.naming(f"`unit` {unit} does not fit words of bases; `raw` takes them as plain bytes")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from kdel.analysis.word_codec import Result, WordDecoder, WordEncoder, code_words
 from kdel.cli.io.explain import explainer
 from kdel.cli.io.inputs import Source
-from kdel.cli.io.messages import DAMAGED, complain, count, note
+from kdel.cli.io.messages import DAMAGED, complain, count, note, warn
 from kdel.cli.io.outputs import Write
 from kdel.errors import InputError
 from kdel.text import read_lines
@@ -16,16 +16,34 @@ from kdel.workers import Workers
 def encode_words(
     encoder: WordEncoder, style: str, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    total = 0
+    total, first_n, is_mixed = 0, 0, False
+    about = f"{source.name}: " if source.name else ""
     with Workers(jobs) as workers, explainer(style if encoder.traced else None, write) as show:
         for result in _results(encoder, chunks, workers):
             total += 1
-            if total == 1 and jobs == 1:
-                chosen = encoder.code_for(result.n)
-                note(f"{chosen.scheme}: {chosen.length} bits; decode with --bits -k {chosen.k} -n {chosen.n}")
+            if total == 1:
+                first_n = result.n
+                if jobs == 1:
+                    note(_how_to_decode(encoder, first_n))
+            elif result.n != first_n and not is_mixed:
+                is_mixed = True
+                warn(
+                    f"{about}the lengths differ: word 1 has {count(first_n, 'bit')}, and word {total} has {result.n}. "
+                    "Decode each length apart, with its own -n; another -n can give a wrong message"
+                )
             show(result.trace, result.text)
+    if total > 1 and first_n == 1 and not is_mixed:
+        warn(f"{about}each of the {total:,} words is a single bit; if they are one word, write them on one line")
     note(count(total, "word"))
     return 0
+
+
+def _how_to_decode(encoder: WordEncoder, n: int) -> str:
+    """Bases show their unit by themselves."""
+    chosen = encoder.code_for(n)
+    scheme = "" if encoder.scheme == "auto" else f" --scheme {chosen.scheme}"
+    unit = " --unit byte" if chosen.unit == "byte" else ""
+    return f"{chosen.scheme}: {chosen.length} bits; decode with --bits -k {chosen.k} -n {n}{scheme}{unit}"
 
 
 def decode_words(

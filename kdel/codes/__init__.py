@@ -53,7 +53,9 @@ def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> DeletionCod
     n, k = operator.index(n), operator.index(k)
     check_k(k)
     scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
-    instead = "use the ladder scheme in a stream, which takes any length" if n > MAX_BITS else "use the ladder scheme"
+    instead = "use the ladder scheme"
+    if n > MAX_BITS:
+        instead += " on shorter words" if unit == "base" else " in a stream, which takes any length"
     limit = find_scheme(scheme).max_bits(k)
     if not limit:
         raise InputError(f"{scheme} cannot run at k = {k}; {instead}")

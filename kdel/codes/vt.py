@@ -45,7 +45,7 @@ class VarshamovTenengolts(DeletionCode):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.k != 1:
-            raise InputError(f"vt corrects one edit, not {self.k}; use the compact or the ladder scheme")
+            raise InputError(f"vt corrects one edit, not {self.k}; use the ladder scheme")
 
     @classmethod
     def max_bits(cls, k: int) -> int:

@@ -1,8 +1,6 @@
 """Files as self-describing streams of frames. The format is in docs/format.md."""
 
-from collections.abc import Iterator
-
-from kdel.chunks import CHUNK
+from kdel.chunks import split_buffer
 from kdel.stream.format1.settings import choose_settings
 from kdel.stream.formats import read_whole, write
 
@@ -22,15 +20,9 @@ def encode(
     >>> decode(stream[:70] + stream[71:])
     b'hello'
     """
-    return b"".join(write(_chunks(data), choose_settings(scheme, k, unit, frame, parity)))
+    return b"".join(write(split_buffer(data), choose_settings(scheme, k, unit, frame, parity)))
 
 
 def decode(stream: bytes) -> bytes:
     """The data in a stream, or in several laid end to end. Raises DecodeError if any of it is lost."""
-    return b"".join(read_whole(_chunks(stream)))
-
-
-def _chunks(data: bytes) -> Iterator[bytes]:
-    view = memoryview(data)
-    view = view.cast("B") if view.nbytes and view.c_contiguous else memoryview(view.tobytes())
-    return (bytes(view[at : at + CHUNK]) for at in range(0, len(view), CHUNK))
+    return b"".join(read_whole(split_buffer(stream, pad=True)))

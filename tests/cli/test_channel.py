@@ -1,3 +1,4 @@
+import gzip
 import json
 
 import pytest
@@ -65,3 +66,18 @@ def test_a_log_that_does_not_fit(here, line, reason):
 @pytest.mark.parametrize("given", [b"not a stream", b"0101\n"])
 def test_per_frame_needs_a_stream(given):
     assert "needs a kdel stream" in run("channel -k 1 --per-frame", stdin=given, status=1).err
+
+
+def test_rna_stays_fasta():
+    assert run("channel --at 0,1", stdin=">a\nACGUACGR\n").stdout == b">a\nGTACGN\n"
+
+
+def test_fasta_that_cannot_be_read_is_refused_with_a_way_out():
+    cut = gzip.compress(b">a\nACGT\n" * 100)[:-9]
+    refused = run("channel -k 1 --unit byte", stdin=cut, status=2)
+    assert "cut short" in refused.err and "--raw" in refused.err and not refused.stdout
+    assert len(run("channel -k 1 --unit byte --raw", stdin=cut).stdout) == len(cut) - 1
+
+
+def test_bits_never_falls_back_to_bytes():
+    assert run("channel --bits -k 1", stdin="# no words\n").stdout == b""

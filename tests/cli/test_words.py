@@ -65,3 +65,29 @@ def test_explain_for_people_leaves_stdout_alone(scheme):
     plain, explained = (run(f"encode --bits 1011 -k 1 --scheme {scheme} {flag}") for flag in ("", "--explain"))
     assert explained.stdout == plain.stdout
     assert "redundancy" in explained.err
+
+
+def test_an_iupac_code_costs_one_edit_and_no_read():
+    reads = run("encode --bits --unit base -k 2", stdin=MESSAGES).stdout.decode().split()
+    reads[1] = reads[1][:5] + "R" + reads[1][6:]
+    assert run("decode --bits -k 2 -n 8", stdin="\n".join(reads).replace("T", "U")).stdout.decode() == MESSAGES
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_encode_warns_once_of_lengths_that_differ(jobs):
+    done = run(f"encode --bits -k 1 -j {jobs}", stdin="0b10110010\n0b1011001\n0b101\n")
+    assert done.err.count("warning") == 1
+    assert "word 1 has 8 bits, and word 2 has 7" in done.err
+    assert len(done.stdout.split()) == 3
+
+
+def test_encode_warns_of_a_column_of_bits_and_not_of_equal_words():
+    assert "each of the 3 words is a single bit" in run("encode --bits -k 1", stdin="1\n0\n1\n").err
+    assert run("encode --bits -k 1", stdin=MESSAGES).err == ""
+
+
+@pytest.mark.parametrize("flags", ["--scheme ladder", "--unit byte", "--fasta"])
+def test_the_flags_that_encode_names_do_decode(flags):
+    sent = run(f"encode --bits -k 2 -v {flags}", stdin=MESSAGES)
+    advice = sent.err.partition("decode with ")[2].splitlines()[0]
+    assert run(f"decode {advice}", stdin=sent.stdout).stdout.decode() == MESSAGES

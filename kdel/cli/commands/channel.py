@@ -6,7 +6,8 @@ import click
 from bitarray import bitarray
 
 from kdel.channel.damage import Damage, Edit, names_edits
-from kdel.channel.link import Link, OnEdits, holds_words
+from kdel.channel.guess import holds_words
+from kdel.channel.link import Link, OnEdits
 from kdel.channel.log import Replay, log_lines, read_log
 from kdel.channel.spool import Spool
 from kdel.cli import options
@@ -121,7 +122,7 @@ def _damaged(
 ) -> Iterator[bytes]:
     """Takes the input as words, as the records of a stream, or as raw bytes."""
     unit = reading.unit
-    is_words = not reading.raw and holds_words(spool.trial_pass(), reading.bits or unit == "base", warn)
+    is_words = not reading.raw and holds_words(spool, reading.bits or unit == "base", warn)
     if is_words and reading.per_frame and not unit:
         # A stream as text has a record on each line, and only its header knows the unit.
         _, unit = next(_records(spool.trial_pass()))

@@ -123,9 +123,18 @@ def _comparison(rows: Sequence[Row]) -> bytes:
     ]
     if not all(row["runnable"] for row in rows):
         lines.append("* Too large to run; the length is that of its formula.")
-    if n <= MAX_BITS:
-        lines.append(f"Pick {auto_scheme(n, k, unit)}: the shortest that is fast here, and what auto takes.")
-    else:
-        lines.append("Pick ladder in a stream, which cuts the data into frames.")
+    lines.append(_advice(n, k, unit, [row["scheme"] for row in rows]))
     title = f"n = {show(n)} bits, k = {count(k, f'lost {unit}')}; lengths in bits"
     return render(title) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS) + render("\n".join(lines))
+
+
+def _advice(n: int, k: int, unit: str, shown: Sequence[str]) -> str:
+    if n > MAX_BITS and unit == "base":
+        return f"No word this long can run: cut the message into words of at most {show(MAX_BITS)} bits."
+    if n > MAX_BITS:
+        return "No word this long can run: encode it as a stream, whose size report --size gives."
+    best = auto_scheme(n, k, unit)
+    if best in shown:
+        return f"Pick {best}: the shortest that is fast here, and what auto takes."
+    length = redundancy.word_row(n, k, best, unit)["length"]
+    return f"auto takes {best} here, with a length of {show(length)}; add it to --scheme to compare."

@@ -1,0 +1,22 @@
+"""What report recommends can be done."""
+
+import pytest
+
+import kdel
+from tests.support import run
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [
+        ("-n 256 --scheme ladder,compact", "Pick compact"),
+        ("-n 256 --scheme auto", "Pick compact"),
+        ("-n 256 --scheme ladder", "auto takes compact here, with a length of {compact}; add it to --scheme"),
+        ("-n 2^21", "encode it as a stream"),
+        ("-n 2^21 --unit base", "words of at most 1,048,576 bits"),
+    ],
+)
+def test_the_last_line(flags, advice):
+    text = " ".join(run(f"report -k 2 {flags}").stdout.decode().split())
+    assert advice.format(compact=kdel.code(256, 2).length) in text
+    assert ("Pick" in text) == ("Pick" in advice)
