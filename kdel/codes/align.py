@@ -9,6 +9,9 @@ from collections.abc import Iterable, Iterator
 
 from bitarray import bitarray
 
+from kdel.bits import from_bytes
+from kdel.native import accelerated
+
 Front = dict[int, int]
 """For each diagonal, how many units of the pattern can be aligned on it."""
 
@@ -39,20 +42,32 @@ def fronts(
             front[d] = slide(d, at) if at > reached else reached
 
 
+@accelerated
+def fit_bits(
+    pattern: bytes, size: int, text: bytes, text_size: int, unit: int, limit: int, slack: int, whole: bool
+) -> tuple[int, int] | None:
+    """The fewest edits, up to `limit`, that fit the pattern into the text from at most `slack` units in, and the last
+    unit at which it can then end. If `whole`, it must end where the text does. Sizes are in units."""
+    walk = fronts(from_bytes(pattern, size * unit), from_bytes(text, text_size * unit), unit, range(slack + 1))
+    for edits, front in zip(range(limit + 1), walk, strict=False):
+        end = max((size + d for d, reached in front.items() if reached == size), default=None)
+        if end is not None and (end == text_size or not whole):
+            return edits, end
+    return None
+
+
 def distance(sent: bitarray, received: bitarray, unit: int, limit: int) -> int | None:
     """The fewest insertions and deletions that turn `sent` into `received`; None if over `limit`."""
-    end = (len(received) - len(sent)) // unit
-    for edits, front in zip(range(limit + 1), fronts(sent, received, unit), strict=False):
-        if front.get(end) == len(sent) // unit:
-            return edits
-    return None
+    fit = fit_bits(*_packed(sent, unit), *_packed(received, unit), unit, limit, 0, True)
+    return None if fit is None else fit[0]
 
 
 def find_end(sent: bitarray, text: bitarray, unit: int, limit: int, slack: int = 0) -> tuple[int, int] | None:
     """The fewest edits that fit `sent` into `text`, starting at most `slack` units in, and the last bit
     position at which it can then end. None if it takes more than `limit`."""
-    size = len(sent) // unit
-    for edits, front in zip(range(limit + 1), fronts(sent, text, unit, range(slack + 1)), strict=False):
-        if ends := [size + d for d, reached in front.items() if reached == size]:
-            return edits, max(ends) * unit
-    return None
+    fit = fit_bits(*_packed(sent, unit), *_packed(text, unit), unit, limit, slack, False)
+    return None if fit is None else (fit[0], fit[1] * unit)
+
+
+def _packed(bits: bitarray, unit: int) -> tuple[bytes, int]:
+    return bitarray(bits, endian="big").tobytes(), len(bits) // unit

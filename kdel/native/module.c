@@ -1,5 +1,6 @@
 /* kdel.native._kernel: the hot loops. Each job has a header that adds its calls to the module. */
 #include "erasure_calls.h"
+#include "align_calls.h"
 #include "hash_calls.h"
 #include "ladder/calls.h"
 
@@ -7,6 +8,6 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && (add_erasure(module) < 0 || add_hashes(module) < 0 || add_ladder(module) < 0)) Py_CLEAR(module);
+    if (module && (add_erasure(module) < 0 || add_align(module) < 0 || add_hashes(module) < 0 || add_ladder(module) < 0)) Py_CLEAR(module);
     return module;
 }

@@ -52,7 +52,7 @@ def test_digests_are_sha_256():
             _kernel.digests([data], *bounds)
 
 
-@pytest.mark.parametrize("method", ["assemble", "extract", "certified", "recover"])
+@pytest.mark.parametrize("method", ["assemble", "extract", "certified", "recover", "unflip"])
 @pytest.mark.parametrize("item", [b"", b"x" * 1000, "text", None])
 def test_every_length_is_checked(method, item):
     kernel = load_kernel(plan(100, 3, 1), True)

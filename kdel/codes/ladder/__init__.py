@@ -64,6 +64,10 @@ class Ladder(DeletionCode):
         [message] = self.batch.recover_many([received[: self.length - self.k * self.unit_bits]])
         if message is not None:
             yield "matcher", message
+        if len(received) == self.length:
+            [word] = self.batch.kernel.unflip([received.tobytes()])
+            if word is not None:
+                yield "flips", self.batch.messages([word])[0]
         from kdel.codes.ladder import mixed
 
         for word in mixed.candidates(self.layout, received, [self.k]):

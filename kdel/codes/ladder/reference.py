@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from kdel.codes.ladder import certificate, matcher
+from kdel.codes.ladder import certificate, flips, matcher
 from kdel.codes.ladder.geometry import geometry
 from kdel.codes.ladder.layout import Layout
 
@@ -41,3 +41,9 @@ class Kernel:
         shape, bits = self.shape, self.layout.length - self.layout.k * self.layout.unit
         words = (matcher.recover(shape, shape.untrimmed(window, bits)) for window in windows)
         return [None if word is None else shape.pack(word[shape.trim :]) for word in words]
+
+    def unflip(self, words: Sequence[bytes]) -> list[bytes | None]:
+        """The word behind each one that has at most k // 2 wrong symbols on every coded level, or None."""
+        shape = self.shape
+        mended = (flips.unflip(shape, shape.untrimmed(word, self.layout.length)) for word in words)
+        return [None if word is None else shape.pack(word[shape.trim :]) for word in mended]

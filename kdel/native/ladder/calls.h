@@ -1,8 +1,11 @@
 /* Kernel: the compiled twin of codes/ladder/reference.py, with the same names and the same bits. */
 #pragma once
 
+#include <stddef.h>
+
 #include "../calls.h"
 #include "certificate.h"
+#include "flips.h"
 #include "matcher.h"
 
 #define MAX_SYMBOLS (1 << 18)
@@ -10,6 +13,7 @@
 typedef struct {
     PyObject_HEAD
     Ladder ladder;
+    Planes planes; /* built, under the GIL, by the first call that needs them */
 } Kernel;
 
 typedef int (*Step)(const Ladder *, Scratch *);
@@ -43,6 +47,7 @@ static PyObject *run(const Ladder *ladder, Step step, PyObject *sequence, uint32
 }
 
 #define LADDER (&((Kernel *)self)->ladder)
+#define PLANES (&((Kernel *)self)->planes)
 
 static PyObject *kernel_assemble(PyObject *self, PyObject *payloads) {
     return run(LADDER, assemble, payloads, LADDER->room, LADDER->length);
@@ -58,6 +63,16 @@ static PyObject *kernel_certified(PyObject *self, PyObject *words) {
 
 static PyObject *kernel_recover(PyObject *self, PyObject *windows) {
     return run(LADDER, recover, windows, LADDER->length - LADDER->k * LADDER->unit, LADDER->length);
+}
+
+static int unflip_step(const Ladder *ladder, Scratch *scratch) {
+    const Kernel *kernel = (const Kernel *)((const char *)ladder - offsetof(Kernel, ladder));
+    return unflip(ladder, &kernel->planes, scratch);
+}
+
+static PyObject *kernel_unflip(PyObject *self, PyObject *words) {
+    if (!make_planes(LADDER, PLANES)) return PyErr_NoMemory();
+    return run(LADDER, unflip_step, words, LADDER->length, LADDER->length);
 }
 
 static int refuse(const char *what) {
@@ -109,6 +124,7 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
 
 static void kernel_dealloc(PyObject *self) {
     free_ladder(LADDER);
+    free_planes(PLANES);
     Py_TYPE(self)->tp_free(self);
 }
 
@@ -117,6 +133,7 @@ static PyMethodDef kernel_methods[] = {
     {"extract", kernel_extract, METH_O, "The payload of each word."},
     {"certified", kernel_certified, METH_O, "Whether each word passes the certificate."},
     {"recover", kernel_recover, METH_O, "The word behind each window that is k units short, or None."},
+    {"unflip", kernel_unflip, METH_O, "The word behind each one with flips and no slip, or None."},
     {0},
 };
 
