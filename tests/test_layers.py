@@ -12,7 +12,7 @@ LAYERS = {
         "errors",
         "bits",
         "chunks workers text",
-        "words",
+        "sectors words",
         "native",
         "algebra",
         "channel codes",

@@ -1,19 +1,60 @@
-"""Runs one job from an input to an output, or over many files into a directory."""
+"""Runs one job from an input to an output, or over many files and whole trees."""
 
 import os
+import stat
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from typing import NamedTuple
 
 from kdel.analysis import Row
+from kdel.cli.io.drafts import has_time_of
 from kdel.cli.io.inputs import Source, open_input, typed_words, watched
-from kdel.cli.io.messages import REPORTED, complain, describe
-from kdel.cli.io.outputs import Destination, Write, is_terminal, open_output
+from kdel.cli.io.messages import REPORTED, complain, describe, note
+from kdel.cli.io.outputs import Destination, Protected, Write, is_terminal, open_output
 from kdel.cli.io.rows import Column, column, row_writer
+from kdel.cli.io.trees import Entry, Search, find, mirror
 from kdel.errors import InputError
 
 Job = Callable[[Source, Iterator[bytes], Write], int]
 """Reads the source's chunks, writes, and gives an exit code. If it raises, its output file is not kept."""
+
+
+class Task(NamedTuple):
+    """What a command does with each input."""
+
+    job: Job
+    rename: Callable[[str], str]
+    """The name of an input's output, without directories."""
+    search: Search = Search()
+    """The files that it takes from a directory."""
+    words: bool = False
+    """Whether the arguments may be words, not files."""
+    repairs: bool = False
+    """Whether the job can make up for bad sectors, and answers for `Source.unreadable`."""
+    output_size: Callable[[int], int] | None = None
+    """For an input of this size, if that can be told. An output of another size is not up to date."""
+
+
+class Survey(NamedTuple):
+    """What a command reports of each input."""
+
+    examine: Callable[[Source, Iterator[bytes]], tuple[Row | None, int]]
+    """Gives up to one row, and an exit code."""
+    columns: Sequence[Column]
+    failed_row: Callable[[str, str], Row] | None = None
+    """For the name and the error of an input that could not be examined."""
+    search: Search = Search()
+    repairs: bool = False
+
+
+class Selection(NamedTuple):
+    """Which inputs are worked on."""
+
+    recursive: bool = False
+    update: bool = False
+    """Whether an output that is up to date is left alone, and any other replaced."""
+
 
 _COLUMNS = (
     column("file", is_text=True),
@@ -24,44 +65,55 @@ _COLUMNS = (
 )
 
 
-def run(job: Job, names: Sequence[str], to: Destination, rename: Callable[[str], str], words: bool) -> None:
+def run(task: Task, names: Sequence[str], to: Destination, which: Selection) -> None:
     """Exits with the highest code of any input."""
-    typed = typed_words(names) if words else None
-    if to.output_dir is not None:
+    typed = typed_words(names) if task.words else None
+    to = to._replace(force=to.force or which.update)
+    if which.recursive or to.output_dir is not None:
+        flag = "-r" if to.output_dir is None else "--output-dir"
         if to.output is not None:
-            raise InputError("-o names one file and --output-dir a directory; give one of them")
+            raise InputError(f"-o names one file, and {flag} writes one for each input; give one of them")
         if typed or not names or "-" in names:
-            raise InputError("--output-dir names each output after its input, so it needs files")
-        sys.exit(_run_many(job, names, to.output_dir, to, rename))
+            raise InputError(f"{flag} names each output after its input, so it needs files")
+        sys.exit(_run_many(task, names, to, which))
     if len(names) > 1 and not typed:
-        hint = "; words given as arguments must all be 0 and 1" if words else ""
+        hint = "; words given as arguments must all be 0 and 1" if task.words else ""
         raise InputError(f"{len(names)} inputs need --output-dir DIR, which gets one file for each{hint}")
     name = names[0] if names else "-"
+    protected = Protected([] if typed else [name])
+    if which.update:
+        if typed or name == "-" or to.output in (None, "-"):
+            raise InputError("--update compares two files, so it needs an input file, and -o, --output-dir or -r")
+        if _is_up_to_date(task, name, str(to.output), protected):
+            note(f"skipped: {to.output} is up to date")
+            sys.exit(0)
     with (
-        nullcontext(typed) if typed else open_input(name) as source,
-        open_output(to.output, to.force, [] if typed else [name]) as write,
+        nullcontext(typed) if typed else open_input(name, task.repairs) as source,
+        open_output(to.output, to.force, protected, like=source.status) as write,
         watched(source, not is_terminal(to.output)) as chunks,
     ):
-        status = job(source, chunks, write)
+        status = task.job(source, chunks, write)
     sys.exit(status)
 
 
-def tabulate(
-    examine: Callable[[Source, Iterator[bytes]], tuple[Row | None, int]],
-    names: Sequence[str],
-    to: Destination,
-    columns: Sequence[Column],
-) -> None:
-    """Up to one row for each input. Exits with the highest code, and keeps no output if all inputs raised."""
+def tabulate(survey: Survey, names: Sequence[str], to: Destination, recursive: bool = False) -> None:
+    """Up to one row for each input. Exits with the highest code, and keeps no output file if all inputs raised."""
+    files = [entry for entry in find(names, survey.search if recursive else None) if not entry.is_directory]
     worst, examined = 0, 0
-    with open_output(to.output, to.force, names) as write, row_writer(to.style, write, columns) as add_row:
-        for name in names:
+    with (
+        open_output(to.output, to.force, (entry.path for entry in files)) as write,
+        row_writer(to.style, write, survey.columns) as add_row,
+    ):
+        for entry in files:
             try:
-                with open_input(name) as source, watched(source) as chunks:
-                    row, status = examine(source, chunks)
+                if entry.error:
+                    raise entry.error
+                with open_input(entry.path, survey.repairs) as source, watched(source) as chunks:
+                    row, status = survey.examine(source, chunks)
                 examined += 1
             except REPORTED as error:
-                row, status = None, complain(error, about=name)
+                status = complain(error, about=entry.path)
+                row = survey.failed_row(entry.path, describe(error)) if survey.failed_row else None
             if row:
                 add_row(row)
             worst = max(worst, status)
@@ -70,33 +122,78 @@ def tabulate(
     sys.exit(worst)
 
 
-def _run_many(job: Job, names: Sequence[str], directory: str, to: Destination, rename: Callable[[str], str]) -> int:
-    try:
-        os.makedirs(directory, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, FileNotFoundError) as error:
-        raise InputError(f"--output-dir {directory!r} is not a directory") from error
-    worst, written = 0, dict[str, str]()
-    with open_output(None, False, names) as stdout, row_writer(to.style, stdout, _COLUMNS) as add_row:
-        for name in names:
-            output = os.path.join(directory, rename(os.path.basename(name)))
-            row = {"file": name, "output": None, "status": "failed", "input_bytes": None, "output_bytes": None}
+def _run_many(task: Task, names: Sequence[str], to: Destination, which: Selection) -> int:
+    """Each output goes below the output directory, or else beside its input."""
+    root = to.output_dir
+    entries = find(names, task.search if which.recursive else None, avoid=root)
+    protected = Protected(entry.path for entry in entries)
+    worst, origins = 0, dict[str, str]()
+    with (
+        open_output(None, False, protected) as stdout,
+        row_writer(to.style, stdout, _COLUMNS) as add_row,
+        nullcontext(lambda directory: None) if root is None else mirror(root) as make_twin,
+    ):
+        for entry in entries:
             try:
-                if output in written:
-                    raise InputError(f"{output} is already the output of {written[output]}")
-                clashes = names if os.path.exists(output) else ()
-                with (
-                    open_input(name) as source,
-                    open_output(output, to.force, clashes) as write,
-                    watched(source) as chunks,
-                ):
-                    status = job(source, chunks, write)
-                written[output] = name
-                sizes = {"input_bytes": source.bytes_read, "output_bytes": os.path.getsize(output)}
-                add_row({**row, **sizes, "output": output, "status": "partial" if status else "ok", "error": None})
+                if entry.error:
+                    raise entry.error
+                if entry.is_directory:
+                    make_twin(entry)
+                    continue
+                output = _output_of(entry, task, root)
+                if output in origins:
+                    raise InputError(
+                        f"{output} is already the output of {origins[output]}; "
+                        "-r on a directory above both keeps them apart"
+                    )
+                if which.update and _is_up_to_date(task, entry.path, output, protected):
+                    row, status = _row(entry.path, "skipped", output, os.path.getsize(entry.path)), 0
+                else:
+                    row, status = _convert(task, entry.path, output, to.force, protected)
+                origins[output] = entry.path
             except BrokenPipeError:
                 raise
             except REPORTED as error:
-                status = complain(error, about=name)
-                add_row({**row, "error": describe(error)})
+                status = complain(error, about=entry.path)
+                row = {**_row(entry.path, "failed"), "error": describe(error)}
+            add_row(row)
             worst = max(worst, status)
     return worst
+
+
+def _output_of(entry: Entry, task: Task, root: str | None) -> str:
+    directory, name = os.path.split(entry.path if root is None else os.path.join(root, entry.place))
+    return os.path.join(directory, task.rename(name))
+
+
+def _convert(task: Task, name: str, output: str, force: bool, protected: Protected) -> tuple[Row, int]:
+    with (
+        open_input(name, task.repairs) as source,
+        open_output(output, force, protected, like=source.status) as write,
+        watched(source) as chunks,
+    ):
+        status = task.job(source, chunks, write)
+    return _row(name, "partial" if status else "ok", output, source.bytes_read), status
+
+
+def _row(name: str, status: str, output: str | None = None, input_bytes: int | None = None) -> Row:
+    return {
+        "file": name,
+        "output": output,
+        "status": status,
+        "input_bytes": input_bytes,
+        "output_bytes": None if output is None else os.path.getsize(output),
+        "error": None,
+    }
+
+
+def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> bool:
+    """An output has its input's time. To be newer is not enough: the input may have been replaced by an older file."""
+    try:
+        before, after = os.stat(name), os.stat(output)
+    except OSError:
+        return False
+    protected.check(after)
+    if not (stat.S_ISREG(before.st_mode) and stat.S_ISREG(after.st_mode) and has_time_of(after, before)):
+        return False
+    return task.output_size is None or task.output_size(before.st_size) == after.st_size

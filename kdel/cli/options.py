@@ -49,6 +49,8 @@ output = together(
 output_dir = click.option(
     "--output-dir", type=PATH, metavar="DIR", help="Write one file here for each input, and print a row for each."
 )
+recursive = click.option("-r", "--recursive", is_flag=True, help="Take directories, and the files below them.")
+update = click.option("--update", is_flag=True, help="Skip files whose output is up to date; replace other outputs.")
 row_format = click.option(
     "--format",
     "style",

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import click
 
-from kdel.cli.io.advice import advised
+from kdel.cli.bad_sectors import explained
+from kdel.cli.io.inputs import Source
 from kdel.cli.io.messages import warn
+from kdel.cli.io.trees import Search
 from kdel.errors import DecodeError
 from kdel.stream.formats import read
 from kdel.stream.losses import Junk, Loss
 from kdel.stream.tally import Tally
 
 skip_junk = click.option("--skip-junk", is_flag=True, help="Only warn of bytes around whole streams, and exit 0.")
+SUFFIX = ".kdel"
+STREAMS = Search(lambda path: path.endswith(SUFFIX), needed=f"*{SUFFIX} files")
 
 
 class ReadOptions(NamedTuple):
@@ -23,18 +27,20 @@ class ReadOptions(NamedTuple):
     once: bool = False
 
 
-def pieces(name: str, chunks: Iterator[bytes], tally: Tally, how: ReadOptions, jobs: int) -> Iterator[bytes | Loss]:
+def pieces(
+    source: Source, chunks: Iterator[bytes], tally: Tally, how: ReadOptions, jobs: int
+) -> Iterator[bytes | Loss]:
     """The data, and the losses that are errors."""
     try:
         for piece in read(chunks, tally, jobs, how.salvage or how.skip_junk, how.once):
-            if how.skip_junk and is_plain_junk(piece):
-                warn(f"{name}: {piece!s}" if name else str(piece))
+            if how.skip_junk and is_plain_junk(piece, source):
+                warn(f"{source.name}: {piece!s}" if source.name else str(piece))
             else:
                 yield piece
     except DecodeError as error:
-        raise advised(error) from error
+        raise explained(error, source) from error
 
 
-def is_plain_junk(piece: object) -> bool:
-    """Junk that is known to be a stream in another form is lost data, and is never skipped."""
-    return isinstance(piece, Junk) and piece.disguise is None
+def is_plain_junk(piece: object, source: Source) -> bool:
+    """Junk that is a stream in another form, or may be one under bad sectors, is lost data, and is never skipped."""
+    return isinstance(piece, Junk) and piece.disguise is None and not source.unreadable

@@ -102,7 +102,7 @@ def _send(
     typed = typed_words([name]) if reading.bits else None
     with ExitStack() as stack:
         source = typed or stack.enter_context(open_input(name))
-        write = stack.enter_context(open_output(to.output, to.force, inputs))
+        write = stack.enter_context(open_output(to.output, to.force, inputs, like=source.status))
         log = stack.enter_context(open_output(logs.log, to.force, inputs)) if logs.log else None
         spool = stack.enter_context(Spool(stack.enter_context(watched(source, not is_terminal(to.output)))))
 

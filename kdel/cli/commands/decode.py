@@ -5,13 +5,13 @@ import click
 
 from kdel.chunks import CHUNK
 from kdel.cli import batch, options
+from kdel.cli.bad_sectors import explained, read_errors
 from kdel.cli.groups import CodeOptions, WordOptions, grouped
-from kdel.cli.io.advice import advised
 from kdel.cli.io.inputs import Source
 from kdel.cli.io.messages import DAMAGED, complain, count, note, verbosity, warn
 from kdel.cli.io.outputs import Destination, Write, gathered
 from kdel.cli.numbers import Whole
-from kdel.cli.reading import ReadOptions, pieces, skip_junk
+from kdel.cli.reading import STREAMS, SUFFIX, ReadOptions, pieces, skip_junk
 from kdel.codes import code
 from kdel.errors import DecodeError, InputError
 from kdel.stream.losses import Loss
@@ -32,10 +32,17 @@ MAX_HOLE = 1 << 30
 @click.option("--scheme", type=options.SCHEME, help="With --bits: as given to encode.")
 @click.option("--unit", type=options.UNIT, help="With --bits: as given to encode.")
 @click.option("--explain", is_flag=True, help="Show each stage of a word's decoding.")
-@options.together(options.output, options.output_dir, options.row_format, options.jobs, options.loudness)
-@grouped(how=ReadOptions, choice=CodeOptions, words=WordOptions, to=Destination)
+@options.together(options.output, options.output_dir, options.recursive)
+@options.together(options.row_format, options.jobs, options.loudness)
+@grouped(how=ReadOptions, choice=CodeOptions, words=WordOptions, to=Destination, which=batch.Selection)
 def decode(
-    inputs: tuple[str, ...], how: ReadOptions, choice: CodeOptions, words: WordOptions, to: Destination, jobs: int
+    inputs: tuple[str, ...],
+    how: ReadOptions,
+    choice: CodeOptions,
+    words: WordOptions,
+    to: Destination,
+    which: batch.Selection,
+    jobs: int,
 ) -> None:
     """Undo the damage, and give back the data.
 
@@ -44,19 +51,26 @@ def decode(
 
     \b
       kdel decode photo.jpg.kdel -o photo.jpg
+      kdel decode -r archive/photos --output-dir restored
       kdel decode --once --skip-junk /dev/ttyUSB0 -o received.tar
       kdel decode --bits -k 4 -n 200 reads.fastq.gz
     """
     if words.bits:
         options.refuse("is for streams; words always go on past a failure", salvage=how.salvage)
         options.refuse("is for streams, and does not go with --bits", **how._asdict())
-        job = _word_job(choice, words, to.style, jobs)
+        task = batch.Task(_word_job(choice, words, to.style, jobs), _original_name, STREAMS, words=True)
     else:
         options.refuse(
             "is for bare words, so it needs --bits", n=choice.n, explain=words.explain, unit=choice.unit == "base"
         )
-        job = _stream_job(choice, how, jobs)
-    batch.run(job, inputs, to, _original_name, words=words.bits)
+        if choice.k or choice.scheme or choice.unit:
+            warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
+        task = stream_task(how, jobs)
+    batch.run(task, inputs, to, which)
+
+
+def stream_task(how: ReadOptions, jobs: int) -> batch.Task:
+    return batch.Task(partial(_decode_stream, how, jobs), _original_name, STREAMS, repairs=True)
 
 
 def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) -> batch.Job:
@@ -70,34 +84,29 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
     return partial(decode_words, WordDecoder(n, k, scheme, choice.unit, traced=words.explain), style, jobs)
 
 
-def _stream_job(choice: CodeOptions, how: ReadOptions, jobs: int) -> batch.Job:
-    if choice.k or choice.scheme or choice.unit:
-        warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
-    return partial(_decode_stream, how, jobs)
-
-
 def _original_name(name: str) -> str:
-    stem = name.removesuffix(".kdel")
+    stem = name.removesuffix(SUFFIX)
     return name + ".out" if stem in (name, "", ".", "..") else stem
 
 
 def _decode_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator[bytes], write: Write) -> int:
     tally, status = Tally(count_edits=verbosity() > 0), 0
     with gathered(chunks, write) as (chunks, write):
-        for piece in pieces(source.name, chunks, tally, how, jobs):
+        for piece in pieces(source, chunks, tally, how, jobs):
             if not isinstance(piece, Loss):
                 write(piece)
                 continue
             if not how.salvage:
-                raise advised(piece.error(), "--salvage keeps what can be read")
-            status = complain(piece.error() if status else advised(piece.error()), about=source.name)
+                raise explained(piece.error(), source, "--salvage keeps what can be read")
+            status = complain(piece.error() if status else explained(piece.error(), source), about=source.name)
             if piece.size > MAX_HOLE:
                 return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
             for filled in range(0, piece.size, CHUNK):
                 write(bytes(min(CHUNK, piece.size - filled)))
-    if tally.gaps and status != DAMAGED:
+    if (tally.gaps or source.unreadable) and status != DAMAGED:
+        cause = read_errors(source) if source.unreadable else tally.first_gap
         rebuilt = f"{count(tally.rebuilt_frames, 'frame')} rebuilt from parity, and " if tally.rebuilt_frames else ""
-        warn(f"{tally.first_gap}; {rebuilt}the data is whole")
+        warn(f"{cause}; {rebuilt}the data is whole")
     note(
         f"{count(tally.size, 'byte')} in {count(tally.frames, 'frame')}; repaired {count(tally.edits, 'edit')}, "
         f"at most {tally.worst_frame_edits} in one frame"

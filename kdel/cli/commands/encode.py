@@ -8,6 +8,8 @@ from kdel.cli.groups import CodeOptions, Shape, WordOptions, grouped
 from kdel.cli.io.inputs import Source
 from kdel.cli.io.messages import count, note, warn
 from kdel.cli.io.outputs import Destination, Write, is_terminal
+from kdel.cli.io.trees import Search
+from kdel.cli.reading import SUFFIX, ReadOptions
 from kdel.errors import InputError
 from kdel.stream import formats
 from kdel.stream.format1.envelope import frame_envelope
@@ -25,10 +27,19 @@ from kdel.stream.format1.settings import Settings
 @click.option("--bits", is_flag=True, help="Encode each line of 0 and 1 as a bare word.")
 @click.option("--fasta", is_flag=True, help="Write words as FASTA. Implies --unit base.")
 @click.option("--explain", is_flag=True, help="Show each stage of a word's encoding.")
-@options.together(options.output, options.output_dir, options.row_format, options.jobs, options.loudness)
-@grouped(choice=CodeOptions, shape=Shape, words=WordOptions, to=Destination)
+@click.option("-d", "--decode", is_flag=True, help="Decode instead, as tar -I asks for.")
+@options.together(options.output, options.output_dir, options.recursive, options.update)
+@options.together(options.row_format, options.jobs, options.loudness)
+@grouped(choice=CodeOptions, shape=Shape, words=WordOptions, to=Destination, which=batch.Selection)
 def encode(
-    inputs: tuple[str, ...], choice: CodeOptions, shape: Shape, words: WordOptions, to: Destination, jobs: int
+    inputs: tuple[str, ...],
+    choice: CodeOptions,
+    shape: Shape,
+    words: WordOptions,
+    to: Destination,
+    which: batch.Selection,
+    decode: bool,
+    jobs: int,
 ) -> None:
     """Protect a file, or bit strings, against any K deletions.
 
@@ -37,17 +48,40 @@ def encode(
 
     \b
       kdel encode photo.jpg -o photo.jpg.kdel
+      kdel encode -r --update photos --output-dir archive
+      tar -I 'kdel encode --parity 5' -cf photos.tar.kdel photos
       kdel encode --unit byte --parity 5 backup.tar -o /dev/ttyUSB0
       kdel encode --bits 10110010 -k 2
     """
     bare = words.bits or words.fasta
-    if bare:
+    # Beside their inputs, the streams of an earlier run would be encoded again. An output directory gets every file.
+    search = Search() if to.output_dir else Search(lambda path: not path.endswith(SUFFIX))
+    if decode:
+        task = _decoding_task(words, which, jobs)
+    elif bare:
         options.refuse("is for streams, and does not go with --bits", **shape._asdict())
-        job = _word_job(choice, words, to.style, jobs)
+        task = batch.Task(_word_job(choice, words, to.style, jobs), _encoded_name, search, words=True)
     else:
         options.refuse("follows one word through the code, so it needs --bits", explain=words.explain)
-        job = _stream_job(choice, shape, to, jobs)
-    batch.run(job, inputs, to, lambda name: name + ".kdel", words=bare)
+        settings = _settings(choice, shape)
+        job: batch.Job = partial(_encode_stream, settings, shape.text, jobs)
+        if not (shape.text or to.output_dir or which.recursive) and is_terminal(to.output):
+            job = _refuse_terminal
+        task = batch.Task(job, _encoded_name, search, output_size=partial(_stream_size, settings, shape.text))
+    batch.run(task, inputs, to, which)
+
+
+def _encoded_name(name: str) -> str:
+    return name + SUFFIX
+
+
+def _decoding_task(words: WordOptions, which: batch.Selection, jobs: int) -> batch.Task:
+    """tar adds -d to the very command that it encodes with, so the flags of a stream are passed over in silence."""
+    from kdel.cli.commands.decode import stream_task
+
+    options.refuse("does not go with -d; use kdel decode --bits", **words._asdict())
+    options.refuse("does not go with -d", update=which.update)
+    return stream_task(ReadOptions(), jobs)
 
 
 def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) -> batch.Job:
@@ -64,7 +98,7 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
     return partial(encode_words, encoder, style, jobs)
 
 
-def _stream_job(choice: CodeOptions, shape: Shape, to: Destination, jobs: int) -> batch.Job:
+def _settings(choice: CodeOptions, shape: Shape) -> Settings:
     settings = shape.settings(choice.scheme, choice.k, choice.unit)
     if caveat := CARRIED[settings.scheme].caveat:
         growth = frame_envelope(settings, settings.frame).length / (8 * settings.frame)
@@ -72,9 +106,13 @@ def _stream_job(choice: CodeOptions, shape: Shape, to: Destination, jobs: int) -
             f"{settings.scheme} {caveat}: the stream will be {growth:.1f} times the file, and slow; "
             "--scheme ladder is made for files"
         )
-    if not shape.text and not to.output_dir and is_terminal(to.output):
-        return _refuse_terminal
-    return partial(_encode_stream, settings, shape.text, jobs)
+    return settings
+
+
+def _stream_size(settings: Settings, text: bool, size: int) -> int:
+    from kdel.analysis.redundancy import stream_row
+
+    return int(stream_row(settings, size, text)["encoded_bytes"])
 
 
 def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> int:

@@ -100,7 +100,7 @@ def _report_files(names: Sequence[str], to: Destination) -> None:
     def examine(source: Source, chunks: Iterator[bytes]) -> tuple[Row, int]:
         return {"file": source.name or "-", **redundancy.file_row(chunks)}, 0
 
-    batch.tabulate(examine, names, to, (column("file", is_text=True), *_STREAM_COLUMNS[1:]))
+    batch.tabulate(batch.Survey(examine, (column("file", is_text=True), *_STREAM_COLUMNS[1:])), names, to)
 
 
 def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:

@@ -5,16 +5,19 @@ import os
 import re
 import stat
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from kdel.chunks import CHUNK
-from kdel.cli.io.system import blaming, wait_for
+from kdel.cli.io.drafts import drafting
+from kdel.cli.io.ports import is_own_terminal, raw_mode
+from kdel.cli.io.system import BINARY, NO_TERMINAL, blaming, wait_for
 from kdel.errors import InputError
 
 Write = Callable[[bytes], None]
 
-_STDOUT = (None, "-", "/dev/stdout", "/dev/fd/1")
+_STANDARD = {None: 1, "-": 1, "/dev/stdout": 1, "/dev/stderr": 2}
+_NUMBERED = re.compile(r"/(?:dev|proc/self)/fd/([0-9]{1,9})")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
 
 
@@ -30,33 +33,53 @@ class Destination(NamedTuple):
     """Of rows: table, json or csv."""
 
 
+class Protected:
+    """The inputs, which no output may be. Each is looked up once, however many outputs there are."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._files = set[tuple[int, int]]()
+        for name in names:
+            with suppress(OSError):
+                status = os.stat(0 if name == "-" else name)
+                self._files.add((status.st_dev, status.st_ino))
+
+    def check(self, output: os.stat_result) -> None:
+        if stat.S_ISREG(output.st_mode) and (output.st_dev, output.st_ino) in self._files:
+            raise InputError("the output is an input too, and inputs are never changed; choose another output")
+
+
 def is_terminal(output: str | None) -> bool:
-    return output in _STDOUT and os.isatty(1)
+    return _descriptor_of(output) == 1 and os.isatty(1)
 
 
 @contextmanager
-def open_output(name: str | None, force: bool, inputs: Iterable[str] = ()) -> Iterator[Write]:
-    """A function that writes to the file, or to stdout for - and None."""
-    if name is None or name in _STDOUT:
-        _protect_inputs(os.fstat(1), inputs)
-        yield _for_terminal() if os.isatty(1) else lambda data: _write(1, data, "stdout")
-        return
-    existing = None
-    with blaming(name), suppress(FileNotFoundError):
-        existing = os.stat(name)
-    if existing and not stat.S_ISREG(existing.st_mode):
-        # A device or a named pipe is written to, never replaced.
-        with blaming(name):
-            descriptor = os.open(name, os.O_WRONLY | getattr(os, "O_NOCTTY", 0))
-        try:
-            yield lambda data: _write(descriptor, data, name)
-        finally:
-            os.close(descriptor)
-        return
-    if existing:
-        _protect_inputs(existing, inputs)
-    with _replacing(name, force, existing) as descriptor:
-        yield lambda data: _write(descriptor, data, name)
+def open_output(
+    name: str | None, force: bool, inputs: Protected | Iterable[str] = (), like: os.stat_result | None = None
+) -> Iterator[Write]:
+    """A function that writes to the file, or to stdout for - and None. A file takes mode and times from `like`."""
+    protected = inputs if isinstance(inputs, Protected) else Protected(inputs)
+    descriptor = _descriptor_of(name)
+    name = "stdout" if name is None or descriptor == 1 else name
+    with ExitStack() as stack:
+        if descriptor is not None:
+            _check_inherited(descriptor, name)
+            protected.check(os.fstat(descriptor))
+            is_screen = descriptor == 1 and os.isatty(1)
+            yield _for_screen() if is_screen else _writer(descriptor, name, stack)
+            return
+        existing = None
+        with blaming(name), suppress(FileNotFoundError):
+            existing = os.stat(name)
+        if existing and not stat.S_ISREG(existing.st_mode):
+            # A device or a named pipe is written to, never replaced.
+            with blaming(name):
+                descriptor = os.open(name, os.O_WRONLY | NO_TERMINAL | BINARY)
+            stack.callback(os.close, descriptor)
+        else:
+            if existing:
+                protected.check(existing)
+            descriptor = stack.enter_context(drafting(name, force, existing, like))
+        yield _writer(descriptor, name, stack)
 
 
 @contextmanager
@@ -91,37 +114,37 @@ def distinct_outputs(*names: str | None) -> None:
         raise InputError("two outputs name the same file; give each its own")
 
 
-@contextmanager
-def _replacing(name: str, force: bool, existing: os.stat_result | None) -> Iterator[int]:
-    def check() -> None:
-        if not force and os.path.lexists(name):
-            raise InputError(f"{name} exists; -f replaces it")
-
-    check()
-    if not os.path.basename(name):
-        raise InputError(f"{name!r} is not a file's name; for a directory use --output-dir")
-    target = os.path.realpath(name)
-    draft = os.path.join(os.path.dirname(target), f".kdel-{os.urandom(6).hex()}.part")
-    mode = stat.S_IMODE(existing.st_mode) & 0o777 if existing else 0o666
-    try:
-        with blaming(name):
-            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), mode)
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
-        check()
-        os.replace(draft, target)
-    finally:
-        with suppress(OSError):
-            os.unlink(draft)
+def _descriptor_of(name: str | None) -> int | None:
+    """The one that a name stands for. Opened anew, its file would lose the position and the mode of a >>."""
+    numbered = _NUMBERED.fullmatch(name or "")
+    return int(numbered[1]) if numbered else _STANDARD.get(name)
 
 
-def _protect_inputs(output: os.stat_result, inputs: Iterable[str]) -> None:
-    for name in inputs:
-        with suppress(OSError):
-            if stat.S_ISREG(output.st_mode) and os.path.samestat(output, os.stat(0 if name == "-" else name)):
-                raise InputError("the output is an input too, and inputs are never changed; choose another output")
+def _check_inherited(descriptor: int, name: str) -> None:
+    """If the caller left it closed, the number may by now be a file of kdel's own. Those are never inheritable."""
+    with suppress(OSError):
+        if os.get_inheritable(descriptor):
+            return
+    raise InputError(f"{name} is closed, so nothing can be written to it")
+
+
+def _writer(descriptor: int, name: str, stack: ExitStack) -> Write:
+    """A port is in raw mode until the stack ends. The user's own terminal is so only once binary data comes."""
+    if not os.isatty(descriptor):
+        return lambda data: _write(descriptor, data, name)
+    if not is_own_terminal(descriptor):
+        stack.enter_context(raw_mode(descriptor, name, writing=True))
+        return lambda data: _write(descriptor, data, name)
+    is_binary, is_raw = _binary_detector(), False
+
+    def write(data: bytes) -> None:
+        nonlocal is_raw
+        if not is_raw and is_binary(data):
+            stack.enter_context(raw_mode(descriptor, name, writing=True))
+            is_raw = True
+        _write(descriptor, data, name)
+
+    return write
 
 
 def _write(descriptor: int, data: bytes, name: str) -> None:
@@ -136,12 +159,18 @@ def _write(descriptor: int, data: bytes, name: str) -> None:
             raise
 
 
-def _for_terminal() -> Write:
-    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+def _for_screen() -> Write:
+    is_binary = _binary_detector()
 
     def write(data: bytes) -> None:
-        if _CONTROL.search(decoder.decode(data)):
+        if is_binary(data):
             raise InputError("binary data is not written to a terminal; redirect it, or use -o FILE")
         _write(1, data, "stdout")
 
     return write
+
+
+def _binary_detector() -> Callable[[bytes], bool]:
+    """For the pieces of one output, which may be cut inside a character."""
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    return lambda data: bool(_CONTROL.search(decoder.decode(data)))

@@ -1,10 +1,16 @@
 """What inputs and outputs both need of the operating system."""
 
 import errno
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from kdel.errors import InputError
+
+BINARY = getattr(os, "O_BINARY", 0)
+"""Without it, Windows rewrites line ends."""
+NO_TERMINAL = getattr(os, "O_NOCTTY", 0)
+"""Without it, a serial port can become the controlling terminal, whose hang-up kills the process."""
 
 _WRONG_PATH = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 

@@ -1,0 +1,77 @@
+"""Serial ports. In its default mode a terminal rewrites line ends, echoes, and obeys control characters."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+
+def is_own_terminal(descriptor: int) -> bool:
+    """Whether a terminal is the one at which the user sits, whose keys must keep working."""
+    if os.name != "posix":
+        return True
+    with suppress(OSError):
+        os.tcgetpgrp(descriptor)  # answers only for the controlling terminal
+        return True
+    return False
+
+
+@contextmanager
+def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
+    """Makes a terminal pass every byte unchanged, and puts its settings back however the block ends."""
+    if os.name != "posix":
+        yield
+        return
+    import termios
+
+    try:
+        before = termios.tcgetattr(descriptor)
+        try:
+            termios.tcsetattr(descriptor, termios.TCSANOW, _raw(before, keep_keys=is_own_terminal(descriptor)))
+            with _draining(descriptor, writing):
+                yield
+        finally:
+            with suppress(termios.error):  # a port that has hung up has no settings left
+                termios.tcsetattr(descriptor, termios.TCSANOW, before)
+    except termios.error as error:
+        raise OSError(*error.args, name) from error
+
+
+@contextmanager
+def _draining(descriptor: int, writing: bool) -> Iterator[None]:
+    """Waits until all is sent. After a signal it drops the rest instead, because a stalled port never drains."""
+    import termios
+
+    if not writing:
+        yield
+        return
+    try:
+        try:
+            yield
+        except Exception:
+            with suppress(termios.error):
+                termios.tcdrain(descriptor)
+            raise
+        termios.tcdrain(descriptor)
+    except (KeyboardInterrupt, SystemExit):
+        with suppress(termios.error):
+            termios.tcflush(descriptor, termios.TCOFLUSH)
+        raise
+
+
+def _raw(settings: list[Any], keep_keys: bool) -> list[Any]:
+    """Speed, parity, stop bits and hardware flow control describe the line, and stay as the user set them.
+
+    `tty.setraw` would turn parity off, and before Python 3.12 it leaves on several flags that change bytes.
+    """
+    import termios
+
+    inward, outward, line, local, in_speed, out_speed, characters = settings
+    outward &= ~termios.OPOST
+    line = (line & ~termios.CSIZE) | termios.CS8
+    if not keep_keys:
+        inward &= termios.IGNBRK | termios.IGNPAR | termios.INPCK
+        local &= ~(termios.ECHO | termios.ECHONL | termios.ICANON | termios.IEXTEN | termios.ISIG)
+        characters = list(characters)
+        characters[termios.VMIN], characters[termios.VTIME] = 1, 0
+    return [inward, outward, line, local, in_speed, out_speed, characters]

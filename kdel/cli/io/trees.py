@@ -1,0 +1,109 @@
+"""Directories as inputs: which files they hold, and the same directories again under another."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from kdel.cli.io.drafts import copy_access, copy_times, is_draft
+from kdel.cli.io.messages import warn
+from kdel.cli.io.system import blaming
+from kdel.errors import InputError
+
+
+class Search(NamedTuple):
+    """The files that a command takes from a directory. A file that is named as an argument is always taken."""
+
+    takes: Callable[[str], bool] = lambda name: True
+    """Is given the path."""
+    needed: str = ""
+    """What they are called, if it is an error for a directory to have none."""
+
+
+class Entry(NamedTuple):
+    path: str
+    place: str
+    """Its path below an output directory. As with `cp -r`, that begins with the argument's last part."""
+    is_directory: bool = False
+    error: OSError | InputError | None = None
+    """Why a directory gives no files."""
+
+
+def find(names: Sequence[str], search: Search | None, avoid: str | None = None) -> list[Entry]:
+    """The arguments, and with a `search` all that their directories hold, by name and each directory before its files.
+
+    The list is whole before anything is written, so a run never meets its own outputs. `avoid` is not entered.
+    """
+    entries = []
+    for name in names:
+        if search is None or name == "-" or not os.path.isdir(name):
+            entries.append(Entry(name, os.path.basename(name)))
+            continue
+        last = os.path.basename(name.rstrip(os.sep))
+        found = list(_walk(Entry(name, "" if last in (".", "..") else last, is_directory=True), search, avoid))
+        if search.needed and all(entry.is_directory for entry in found):
+            found = [Entry(name, last, error=InputError(f"{name}: it holds no {search.needed}"))]
+        entries += found
+    return entries
+
+
+def _walk(top: Entry, search: Search, avoid: str | None) -> Iterator[Entry]:
+    avoided = os.stat(avoid) if avoid and os.path.isdir(avoid) else None
+    waiting = [top]
+    while waiting:
+        directory = waiting.pop()
+        try:
+            if avoided and directory is not top and os.path.samestat(avoided, os.stat(directory.path)):
+                continue
+            files, directories = _children(directory, search)
+        except OSError as error:
+            yield Entry(directory.path, directory.place, error=error)
+            continue
+        yield directory
+        yield from files
+        waiting += reversed(directories)
+
+
+def _children(directory: Entry, search: Search) -> tuple[list[Entry], list[Entry]]:
+    """Links are not followed: they can lead out of the tree, or in a circle. A pipe or a device may never end."""
+    files, directories = [], []
+    with os.scandir(directory.path) as listing:
+        for child in sorted(listing, key=lambda child: child.name):
+            place = os.path.join(directory.place, child.name)
+            if child.is_dir(follow_symlinks=False):
+                directories.append(Entry(child.path, place, is_directory=True))
+            elif child.is_file(follow_symlinks=False):
+                if search.takes(child.path) and not is_draft(child.name):
+                    files.append(Entry(child.path, place))
+            elif search.takes(child.path) or os.path.isdir(child.path):
+                warn(f"{child.path}: left out, as it is {'a link' if child.is_symlink() else 'not a regular file'}")
+    return files, directories
+
+
+@contextmanager
+def mirror(root: str) -> Iterator[Callable[[Entry], None]]:
+    """Makes `root`, and gives a function that makes a directory's twin below it, unless that exists.
+
+    A twin gets its mode and times last: its files would change the time, and the mode may forbid writing.
+    """
+    try:
+        os.makedirs(root, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, FileNotFoundError) as error:
+        raise InputError(f"--output-dir {root!r} is not a directory") from error
+    made: list[tuple[str, os.stat_result]] = []
+
+    def make(directory: Entry) -> None:
+        twin = os.path.join(root, directory.place)
+        if not os.path.isdir(twin):
+            model = os.stat(directory.path)
+            with blaming(twin):
+                os.mkdir(twin, 0o700)
+            made.append((twin, model))
+
+    try:
+        yield make
+    finally:
+        for twin, model in reversed(made):
+            with suppress(OSError):
+                copy_times(model, twin)
+                copy_access(model, twin)

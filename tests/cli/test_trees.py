@@ -1,0 +1,141 @@
+"""-r and --update."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from click.testing import CliRunner
+
+import kdel
+from kdel.cli import main
+from kdel.cli.io.drafts import has_time_of
+from tests.support import rows, run
+
+
+@pytest.fixture(autouse=True)
+def tree(here):
+    for directory in ("tree/a", "tree/b", "tree/empty"):
+        (here / directory).mkdir(parents=True)
+    for name in ("tree/a/x", "tree/b/x", "tree/.top"):
+        (here / name).write_text(name)
+    for age, (name, mode) in enumerate({"tree/a/x": 0o600, "tree/b/x": 0o755, "tree/a": 0o700, "tree": 0o750}.items()):
+        os.chmod(name, mode)
+        os.utime(name, ns=(0, 10**18 + age))
+
+
+def snapshot(top):
+    return {
+        path.relative_to(top): (path.stat().st_mode, path.stat().st_mtime_ns, path.is_file() and path.read_bytes())
+        for path in [Path(top), *Path(top).rglob("*")]
+    }
+
+
+def statuses(command, **options):
+    return {row["file"]: row["status"] for row in rows(command, **options)}
+
+
+@pytest.mark.parametrize("decode", ["decode", "encode -d"])
+def test_a_tree_comes_back_with_its_modes_and_times(decode):
+    Path("tree/old.kdel").write_bytes(kdel.encode(b"old"))
+    outputs = [row["output"] for row in rows("encode -r tree/ --output-dir out")]
+    assert outputs == ["out/tree/.top.kdel", "out/tree/old.kdel.kdel", "out/tree/a/x.kdel", "out/tree/b/x.kdel"]
+    assert statuses("verify -r out") == dict.fromkeys(outputs, "intact")
+    run(f"{decode} -r out/tree --output-dir back")
+    assert snapshot("back/tree") == snapshot("tree")
+
+
+def test_a_dot_stands_for_the_contents():
+    assert rows("encode -r tree/a/. --output-dir out")[0]["output"] == "out/x.kdel"
+
+
+def test_without_an_output_directory_each_output_lies_beside_its_input():
+    first = statuses("encode -r tree")
+    assert statuses("encode -rf tree") == first == dict.fromkeys(["tree/.top", "tree/a/x", "tree/b/x"], "ok")
+    os.remove("tree/a/x")
+    assert list(statuses("decode -r tree", status=2).values()) == ["failed", "ok", "failed"]
+    assert Path("tree/a/x").read_text() == "tree/a/x"
+
+
+def test_an_output_directory_inside_the_tree_is_not_entered():
+    assert statuses("encode -r tree --output-dir tree/out") == statuses("encode -rf tree --output-dir tree/out")
+
+
+def test_links_and_pipes_are_left_out_aloud_and_drafts_in_silence():
+    os.symlink("..", "tree/a/loop")
+    os.mkfifo("tree/a/pipe")
+    Path("tree/a/.kdel-0123456789ab.part").touch()
+    done = run("encode -r tree/a --output-dir out")
+    assert os.listdir("out/a") == ["x.kdel"]
+    assert [line.split(": ")[2] for line in done.err.splitlines()] == ["tree/a/loop", "tree/a/pipe"]
+
+
+def test_a_directory_that_cannot_be_read_fails_alone(monkeypatch, capfd):
+    def scandir(path, real=os.scandir):
+        if path == "tree/a":
+            raise PermissionError(13, "Permission denied", path)
+        return real(path)
+
+    monkeypatch.setattr(os, "scandir", scandir)
+    assert CliRunner().invoke(main, ["encode", "-r", "tree", "--format", "csv"]).exit_code == 3
+    assert "tree/a,,failed,,,tree/a: Permission denied" in capfd.readouterr().out
+    assert os.path.exists("tree/b/x.kdel")
+
+
+def test_update_writes_only_what_has_changed():
+    command = "encode -r --update tree --output-dir out"
+    assert set(statuses(command).values()) == {"ok"}
+    inode = os.stat("out/tree/.top.kdel").st_ino
+    assert set(statuses(command).values()) == {"skipped"}
+    Path("tree/a/x").write_text("TREE/A/X")
+    os.utime("tree/a/x", ns=(0, 5))  # an older file of the same size has taken its place
+    kept = os.stat("out/tree/b/x.kdel")
+    os.truncate("out/tree/b/x.kdel", 10)
+    os.utime("out/tree/b/x.kdel", ns=(0, kept.st_mtime_ns))
+    assert statuses(command) == {"tree/.top": "skipped", "tree/a/x": "ok", "tree/b/x": "ok"}
+    assert os.stat("out/tree/.top.kdel").st_ino == inode
+    assert kdel.decode(Path("out/tree/a/x.kdel").read_bytes()) == b"TREE/A/X"
+    assert set(statuses(command + " --parity 5").values()) == {"ok"}
+
+
+@pytest.mark.parametrize("flags", ["", "--text", "--unit byte --parity 5 --frame 3"])
+def test_update_of_one_file(flags):
+    said = [run(f"encode -v --update tree/a/x -o out {flags}").err for _ in range(2)]
+    assert ["skipped" in each for each in said] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("output", "same"), [(11_500_000_001, True), (10_000_000_000, True), (11_500_000_002, False), (8 * 10**9, False)]
+)
+def test_a_file_system_may_round_times_down(output, same):
+    assert has_time_of(SimpleNamespace(st_mtime_ns=output), SimpleNamespace(st_mtime_ns=11_500_000_001)) == same
+
+
+def test_replacing_many_files_looks_at_each_a_few_times(here, monkeypatch):
+    for number in range(100):
+        (here / "tree" / str(number)).touch()
+    command, calls = ["encode", "-rf", "tree", "--format", "json"], []
+    assert CliRunner().invoke(main, command).exit_code == 0
+    monkeypatch.setattr(os, "stat", lambda *given, real=os.stat, **more: calls.append(given) or real(*given, **more))
+    assert CliRunner().invoke(main, command).exit_code == 0
+    assert 100 < len(calls) < 1000
+
+
+@pytest.mark.parametrize(
+    ("command", "reason"),
+    [
+        ("encode tree --output-dir tree", "-r takes"),
+        ("encode -r tree -o out", "-o names one file"),
+        ("encode -r", "needs files"),
+        ("encode --update tree/.top", "compares two files"),
+        ("encode --update tree/.top -o tree/.top", "inputs are never changed"),
+        ("encode -d --update tree/.top -o out", "does not go with -d"),
+        ("encode -d --bits 101", "kdel decode --bits"),
+        ("decode -r tree", "holds no *.kdel files"),
+        ("verify -r tree", "holds no *.kdel files"),
+    ],
+)
+def test_a_wrong_call_says_why_and_changes_nothing(here, command, reason):
+    before = snapshot(here)
+    assert reason in run(command, status=2).err
+    assert snapshot(here) == before
