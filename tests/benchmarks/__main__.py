@@ -5,13 +5,14 @@ The last two count outcomes, not time, and take long. They run only when named.
 
 import sys
 
-from tests.benchmarks import recovery, salts, streams, words
+from tests.benchmarks import recovery, salts, streams, trees, words
 
 SECTIONS = {
     "speed": streams.speed,
     "jobs": streams.jobs,
     "memory": streams.memory,
     "junk": streams.junk,
+    "trees": trees.trees,
     "words": words.timings,
     "salts": salts.pass_rates,
     "recovery": recovery.rates,

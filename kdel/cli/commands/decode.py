@@ -98,7 +98,8 @@ def _decode_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator
                 continue
             if not how.salvage:
                 raise explained(piece.error(), source, "--salvage keeps what can be read")
-            status = complain(piece.error() if status else explained(piece.error(), source), about=source.name)
+            repeats_advice = status and not source.unreadable
+            status = complain(piece.error() if repeats_advice else explained(piece.error(), source), source.name)
             if piece.size > MAX_HOLE:
                 return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
             for filled in range(0, piece.size, CHUNK):
