@@ -3,7 +3,7 @@
 import io
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -114,16 +114,23 @@ def _as_csv(row: Row, with_header: bool) -> bytes:
             return "'" + value
         return json.dumps(value) if isinstance(value, bool | dict | list | tuple) else value
 
-    text = io.StringIO()
+    def line(cells: Iterable[Any]) -> str:
+        # Some Pythons quote only the line breaks that are in the terminator, so it has both until the row is made.
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\r\n").writerow(cells)
+        return text.getvalue().removesuffix("\r\n") + "\n"
+
     with _any_integer():
-        lines = [[cell(key, value) for key, value in row.items()]]
-        csv.writer(text, lineterminator="\n").writerows([list(row), *lines] if with_header else lines)
-    return text.getvalue().encode(errors="surrogateescape")
+        lines = (line(row) if with_header else "") + line(cell(key, value) for key, value in row.items())
+    return lines.encode(errors="surrogateescape")
 
 
 @contextmanager
 def _any_integer() -> Iterator[None]:
     """Python refuses to print integers of more than 4,300 digits, and `report` goes far beyond."""
+    if not hasattr(sys, "get_int_max_str_digits"):  # before 3.10.7 there is no limit
+        yield
+        return
     limit = sys.get_int_max_str_digits()
     sys.set_int_max_str_digits(0)
     try:

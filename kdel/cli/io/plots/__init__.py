@@ -31,7 +31,8 @@ def plotter(to: Destination, write: Write) -> Iterator[Draw]:
         if kind not in ("png", "svg", "pdf"):
             raise InputError(f"--plot takes a file that ends in .png, .svg or .pdf, or - for the terminal, not {name}")
         try:
-            from kdel.cli.io.plots.image import draw
+            with _no_backend():
+                from kdel.cli.io.plots.image import draw
         except ImportError as error:
             raise InputError(
                 "plotting to a file needs matplotlib: pip install matplotlib (kdel's extra 'plot'); "
@@ -39,3 +40,14 @@ def plotter(to: Destination, write: Write) -> Iterator[Draw]:
             ) from error
         with open_output(name, to.force) as save:
             yield lambda figure: save(draw(figure(), kind))
+
+
+@contextmanager
+def _no_backend() -> Iterator[None]:
+    """A file needs no backend, but matplotlib fails to load if MPLBACKEND names one that it lacks, as in a notebook."""
+    backend = os.environ.pop("MPLBACKEND", None)
+    try:
+        yield
+    finally:
+        if backend is not None:
+            os.environ["MPLBACKEND"] = backend
