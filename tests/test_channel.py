@@ -101,6 +101,29 @@ def test_a_link_warns_through_its_caller_and_prints_nothing(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ('[{"op": "delete", "position": 1}]', "one JSON object"),
+        ('{"op": "Delete", "position": 1}', '"op" must be one of insert, delete, flip, and is "Delete"'),
+        ('{"op": "delete", "position": 1.5}', '"position" must be a whole number from 0, and is 1.5'),
+        ('{"op": "delete", "position": true}', "and is true"),
+        ('{"op": "delete", "position": Infinity}', "and is Infinity"),
+        ('{"op": "insert", "position": 1}', '"value" .* is missing'),
+        ('{"op": "delete", "position": 1, "unit": []}', '"unit" must be one of'),
+        ('{"op": "delete", "position": 1, "unit": "byte"}', "it counts bytes, and the lines before it bits"),
+    ],
+)
+def test_a_wrong_line_of_a_log_names_its_cause(line, cause):
+    with pytest.raises(InputError, match=f"line 2 is not an edit .*{cause}"):
+        read_log(['{"op": "delete", "position": 0, "unit": "bit"}', line])
+
+
+def test_a_log_may_write_whole_numbers_as_floats():
+    log = read_log(['{"op": "delete", "position": 1.0, "length": 2.0, "word": 1.0}'])
+    assert [word.symbols for word in Link(log).words([Word("0110")])] == ["00"]
+
+
 def cut_gzip(data):
     return gzip.compress(data, mtime=0)[:-12]
 

@@ -56,18 +56,47 @@ def read_log(lines: Iterable[str]) -> Replay:
         if not line.strip():
             continue
         try:
-            row = json.loads(line)
-            kind = _KINDS[row["op"]]
-            value = row["value"] if kind == INSERT else row.get(_VALUE_KEYS[kind], 1)
-            word, position, unit = row.get("word", 1), row["position"], row.get("unit", replay.unit)
-            valid = all(type(x) is int and x >= 0 for x in (word, position, value))
-            valid = valid and (unit is None or unit in UNIT_BITS) and replay.unit in (None, unit)
-        except (ValueError, LookupError, TypeError, RecursionError):
-            valid = False
-        if not valid:
-            raise InputError(
-                f'line {number} is not an edit such as {{"op": "delete", "position": 17}}, in the unit of the others'
-            )
-        replay.unit = unit
-        replay.words.setdefault(word, []).append(Edit(position, kind, value))
+            word, edit, replay.unit = _read_edit(line, replay.unit)
+        except InputError as error:
+            example = '{"op": "delete", "position": 17}'
+            raise InputError(f"line {number} is not an edit such as {example}: {error}") from None
+        replay.words.setdefault(word, []).append(edit)
     return replay
+
+
+def _read_edit(line: str, unit_so_far: str | None) -> tuple[int, Edit, str | None]:
+    """The number of its word, the edit, and its unit."""
+    try:
+        row = json.loads(line)
+    except (ValueError, RecursionError):
+        row = None
+    if not isinstance(row, dict):
+        raise InputError("each line must be one JSON object")
+    kind, unit = _KINDS[_choice(row, "op", list(_KINDS))], unit_so_far
+    if row.get("unit") is not None:
+        unit = _choice(row, "unit", list(UNIT_BITS))
+    if unit_so_far not in (None, unit):
+        raise InputError(f"it counts {unit}s, and the lines before it {unit_so_far}s")
+    value = _whole(row, _VALUE_KEYS[kind], None if kind == INSERT else 1)
+    return _whole(row, "word", 1), Edit(_whole(row, "position"), kind, value), unit
+
+
+def _choice(row: dict[str, Any], key: str, choices: list[str]) -> str:
+    if row.get(key) not in choices:
+        raise _wrong(row, key, f"one of {', '.join(choices)}")
+    return str(row[key])
+
+
+def _whole(row: dict[str, Any], key: str, default: int | None = None) -> int:
+    """A log that has been through a data frame has 17.0 for 17."""
+    value = row.get(key, default)
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    if type(value) is not int or value < 0:
+        raise _wrong(row, key, "a whole number from 0")
+    return value
+
+
+def _wrong(row: dict[str, Any], key: str, expected: str) -> InputError:
+    found = json.dumps(row[key])[:40] if key in row else "missing"
+    return InputError(f'"{key}" must be {expected}, and is {found}')

@@ -15,8 +15,8 @@ _MEANINGS = "ACGTT" + "N" * len(_UNKNOWN)
 _SPACES = " \t\xa0"
 _TO_MEANINGS = str.maketrans(_LETTERS + _LETTERS.lower(), _MEANINGS * 2, _SPACES)
 _NOT_A_BASE = re.compile(f"[^{_LETTERS}{_LETTERS.lower()}{_SPACES}]")
-_PRINTED_BITS = re.compile(r"(array|tensor)\(|np\.|numpy\.|true", re.IGNORECASE)
-"""These begin with the letter of a base."""
+_PRINTED_BITS = re.compile(r"(array|tensor)\(|np\.|numpy\.|true|nan,|n/a", re.IGNORECASE)
+"""A row of bits can begin with the letter of a base."""
 
 
 def begins_as_bases(line: str) -> bool:

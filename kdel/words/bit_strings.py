@@ -15,7 +15,9 @@ _TYPED = re.compile(_BITS)
 _QUOTED = re.compile(rf"""\s*(?P<call>(?:frozen)?bitarray\()?(?P<quote>['"]){_BITS}(?P=quote)(?(call)\))\s*""")
 _CELLS = re.compile(r"(?P<bits>(?!.*[01][01])[01;]+|[01]+;+)")
 """A bit in each cell, or a word in the first. In other lines a semicolon may separate words, so it is refused."""
-_FLOAT = r"[01]\.0*(?:[eE][-+]?0+)?"
+_EMPTY_CELL = re.compile(r"[^\s,;] *[,;] *(?P<cell>[,;])[,; ]*[^\s,;]")
+"""Between two that are filled. To skip it would shift the bits after it."""
+_FLOAT = r"[01](?:(?:\.0*)?[eE][-+]?0+|\.0*)"
 _LONE_FLOAT = re.compile(rf"\s*{_FLOAT}\s*")
 _VALUE = rf"""(?:{_FLOAT}|(?i:true|false)_?|'[01]'|"[01]")"""
 _TOKEN = re.compile(
@@ -72,6 +74,8 @@ class _Reader:
 
     def words(self, number: int, line: str) -> Iterator[Word]:
         """Those that end on this line."""
+        if ("," in line or ";" in line) and (empty := _EMPTY_CELL.search(line)):
+            raise stray(number, line, empty.start("cell"), "0 or 1", "a cell is empty")
         if not self.is_open:
             if whole := _TYPED.fullmatch(line) or _QUOTED.fullmatch(line) or _CELLS.fullmatch(line.strip()):
                 yield Word(whole["bits"].translate(_NOT_BITS), number)

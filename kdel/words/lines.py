@@ -9,8 +9,8 @@ from kdel.text import MAX_LINE
 Lines = Iterator[tuple[int, str]]
 """Each with its number, from 1."""
 
-_NOTHING = re.compile(r"\s*#|[\s,;]*$")
-"""A comment, a blank line, or a spreadsheet's empty row."""
+_NOTHING = re.compile(r"\s*#(?!N/A\b|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|[\s,;]*$")
+"""A comment, a blank line, or a spreadsheet's empty row. A spreadsheet's error is a lost value, and no comment."""
 
 
 def significant(lines: Lines) -> Lines:
