@@ -5,6 +5,9 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
+import tarfile
+import zipfile
 
 import pytest
 
@@ -22,11 +25,32 @@ def test_the_public_api():
 def dist(tmp_path_factory):
     """An sdist, and a wheel built from it."""
     source = tmp_path_factory.mktemp("source")
-    shutil.copytree(ROOT / "kdel", source / "kdel", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    for name in ("kdel", "tests", "docs", "examples", ".ci"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "Makefile"):
         shutil.copy(ROOT / name, source)
+    (source / "tests" / "__pycache__").mkdir()
+    (source / "tests" / "__pycache__" / "stale.pyc").touch()
     subprocess.run([sys.executable, "-m", "build", "--no-isolation"], cwd=source, check=True, capture_output=True)
     return source / "dist"
+
+
+def test_the_sdist_has_every_source_and_nothing_built_and_the_wheel_only_the_package(dist):
+    with tarfile.open(next(dist.glob("*.tar.gz"))) as archive:
+        packed = {member.name.partition("/")[2] for member in archive if member.isfile()}
+    files = [path for path in dist.parent.rglob("*") if path.is_file() and path.suffix not in (".so", ".pyd", ".pyc")]
+    sources = {path.relative_to(dist.parent).as_posix() for path in files if dist not in path.parents}
+    assert {"tests/support.py", "docs/redundancy.png", "examples/api.py", "kdel/native/ladder/calls.h"} < sources
+    assert packed - {"PKG-INFO", "setup.cfg"} == sources
+    with zipfile.ZipFile(next(dist.glob("*.whl"))) as wheel:
+        assert {name.split("/")[0] for name in wheel.namelist()} == {"kdel", f"kdel-{kdel.__version__}.dist-info"}
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="needs free-threaded Python")
+def test_the_kernel_leaves_the_gil_off():
+    pytest.importorskip("kdel.native._kernel")
+    program = "import sys, kdel.native._kernel; sys.exit(sys._is_gil_enabled())"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 @pytest.mark.parametrize("kind", ["wheel", "git", "sdist without a compiler"])
