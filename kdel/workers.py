@@ -1,7 +1,7 @@
 """Runs a function over many items, in batches or on several cores, in order and in bounded memory."""
 
 import os
-import signal
+import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
@@ -11,9 +11,13 @@ from typing import TYPE_CHECKING, TypeVar
 if TYPE_CHECKING:
     from concurrent.futures import Executor, Future
 
+    from kdel.processes import Processes
+
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
 R = TypeVar("R")
+
+_CHECK_SECONDS = 0.5
 
 
 class Workers:
@@ -21,39 +25,56 @@ class Workers:
     gets processes. An `executor` from elsewhere, such as a cluster's, takes the place of both."""
 
     def __init__(self, jobs: int = 1, threads: bool = False, executor: "Executor | None" = None) -> None:
-        self.jobs, self._executor = jobs, executor
-        self._processes = not threads and executor is None
+        self.jobs, self._threads, self._executor = jobs, threads, executor
+        self._processes: Processes | None = None
 
-    def map(self, function: Callable[[T], R], items: Iterable[T | None]) -> Iterator[R]:
-        """A None among the items says that the next may be long in coming: all results so far are given first."""
+    def map(self, function: Callable[[T], R], items: Iterable[T | None], deadline: float | None = None) -> Iterator[R]:
+        """A None among the items says that the next may be long in coming: all results so far are given first.
+
+        Past `deadline`, a value of `time.monotonic`, the results end rather than be waited for. The first one is
+        always waited for. Raises ChildProcessError if a worker process dies.
+        """
         if self.jobs == 1 and self._executor is None:
             yield from (function(item) for item in items if item is not None)
             return
-        self._executor = self._executor or self._start()
-        task = partial(_Interrupts.run, function) if self._processes else function
+        for number, future in enumerate(self._in_turn(function, items)):
+            while not _ends_soon(future):
+                overdue = deadline is not None and time.monotonic() >= deadline
+                self._check(overdue)
+                if overdue and number:
+                    return
+            yield self._result(future)
+
+    def _in_turn(self, function: Callable[[T], R], items: Iterable[T | None]) -> Iterator["Future[R]"]:
+        """Each task when it is done, or when no more should be started before it is."""
         running: deque[Future[R]] = deque()
         for item in items:
-            if item is None:
-                while running:
-                    yield running.popleft().result()
-                continue
-            # A process that starts here inherits the block, and lifts it once it has its own handler.
-            _block_interrupts(self._processes)
-            try:
-                running.append(self._executor.submit(task, item))
-            finally:
-                _block_interrupts(False)
-            while running and (len(running) > 2 * self.jobs or running[0].done()):
-                yield running.popleft().result()
+            if item is not None:
+                running.append(self._submit(function, item))
+            while running and (item is None or len(running) > 2 * self.jobs or running[0].done()):
+                yield running.popleft()
         while running:
-            yield running.popleft().result()
+            yield running.popleft()
+
+    def _submit(self, function: Callable[[T], R], item: T) -> "Future[R]":
+        self._executor = self._executor or self._start()
+        return self._executor.submit(partial(self._processes.run, function) if self._processes else function, item)
+
+    def _result(self, future: "Future[R]") -> R:
+        return future.result()
+
+    def _check(self, overdue: bool) -> None:
+        """Called now and then while a result is awaited. Workers that can vanish in silence raise here."""
 
     def _start(self) -> "Executor":
-        from concurrent import futures
+        """With processes, each thread only hands a task to one of them and waits."""
+        from concurrent.futures import ThreadPoolExecutor
 
-        if self._processes:
-            return futures.ProcessPoolExecutor(self.jobs, initializer=_Interrupts.install)
-        return futures.ThreadPoolExecutor(self.jobs)
+        if not self._threads:
+            from kdel.processes import Processes
+
+            self._processes = Processes(self.jobs)
+        return ThreadPoolExecutor(self.jobs)
 
     def __enter__(self) -> "Workers":
         return self
@@ -61,16 +82,18 @@ class Workers:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, where: TracebackType | None
     ) -> None:
-        if self._executor is None:
-            return
         if self._processes:
-            from multiprocessing import active_children
+            self._processes.kill()  # whatever still runs is no longer wanted
+        if self._executor:
+            self._executor.shutdown()
+        if self._processes:
+            self._processes.close()
 
-            # Whatever still runs is no longer wanted.
-            for child in active_children():
-                if child.pid:
-                    os.kill(child.pid, signal.SIGINT)
-        self._executor.shutdown()
+
+def _ends_soon(future: "Future[R]") -> bool:
+    from concurrent.futures import wait
+
+    return future.done() or bool(wait([future], _CHECK_SECONDS).done)
 
 
 def map_in_groups(function: Callable[[K, list[T]], Sequence[R]], keyed: Sequence[tuple[K, T]]) -> list[R]:
@@ -84,38 +107,3 @@ def map_in_groups(function: Callable[[K, list[T]], Sequence[R]], keyed: Sequence
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _block_interrupts(blocked: bool) -> None:
-    if hasattr(signal, "pthread_sigmask"):
-        signal.pthread_sigmask(signal.SIG_BLOCK if blocked else signal.SIG_UNBLOCK, {signal.SIGINT})
-
-
-class _Interrupts:
-    """In a worker process, SIGINT fails the task under way and all later ones. The process itself lives on
-    until its pool is shut down, so that no pipe is left with half a message."""
-
-    busy = stopped = False
-
-    @classmethod
-    def install(cls) -> None:
-        signal.signal(signal.SIGINT, cls._stop)
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        _block_interrupts(False)
-
-    @classmethod
-    def run(cls, function: Callable[[T], R], item: T) -> R:
-        try:
-            cls.busy = True
-            if cls.stopped:
-                raise KeyboardInterrupt
-            return function(item)
-        finally:
-            cls.busy = False
-
-    @classmethod
-    def _stop(cls, *_: object) -> None:
-        cls.stopped = True
-        if cls.busy:
-            cls.busy = False
-            raise KeyboardInterrupt

@@ -11,6 +11,7 @@ LAYERS = {
     "kdel": [
         "errors",
         "bits",
+        "processes",
         "chunks workers text",
         "sectors words",
         "native",

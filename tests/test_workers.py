@@ -1,11 +1,15 @@
 import multiprocessing
 import os
+import signal
 import threading
 import time
+from multiprocessing.connection import Connection
 
 import pytest
 
-from kdel.workers import Workers, _Interrupts
+from kdel import processes
+from kdel.errors import InputError
+from kdel.workers import Workers
 
 
 @pytest.mark.parametrize("threads", [True, False])
@@ -29,17 +33,72 @@ def test_leaving_does_not_wait_for_work_that_is_no_longer_wanted():
     assert not thread.is_alive()
 
 
-def test_a_worker_that_is_still_starting_is_not_interrupted(monkeypatch, tmp_path):
+def test_a_worker_that_is_still_starting_is_not_interrupted(monkeypatch):
     if multiprocessing.get_start_method() != "fork":
-        pytest.skip("the slow start has to be inherited")
-    install = _Interrupts.install
+        pytest.skip("the interruption has to be inherited")
+    serve = processes._serve
 
-    def slow_install():
-        time.sleep(0.2 * (os.getpid() % 3))
-        install()
-        (tmp_path / str(os.getpid())).touch()
+    def interrupted_start(pipe):
+        os.kill(os.getpid(), signal.SIGINT)
+        serve(pipe)
 
-    monkeypatch.setattr(_Interrupts, "install", slow_install)
-    with Workers(6) as workers:
-        assert list(workers.map(abs, [-1])) == [1]
-    assert len(list(tmp_path.iterdir())) == 6
+    monkeypatch.setattr(processes, "_serve", interrupted_start)
+    with Workers(2) as workers:
+        assert list(workers.map(abs, [-1, -2])) == [1, 2]
+
+
+def refuse(message):
+    raise InputError.naming(message)
+
+
+def test_an_error_crosses_from_a_process_with_its_facts():
+    with Workers(2) as workers, pytest.raises(InputError, match="too large") as caught:
+        list(workers.map(refuse, ["`k` is too large"]))
+    assert caught.value.arguments == ("k",)
+    assert "in refuse" in str(caught.value.__cause__)
+
+
+def die_on_three(number):
+    if number == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return number
+
+
+def test_the_results_before_a_killed_worker_are_given():
+    given = []
+    with Workers(2) as workers, pytest.raises(ChildProcessError, match="killed by signal 9"):
+        given.extend(workers.map(die_on_three, range(9)))
+    assert given == [0, 1, 2]
+
+
+def die_in_mid_reply(_):
+    def send_half(pipe, data):
+        os.write(pipe.fileno(), bytes(data)[:6])
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    Connection._send = send_half
+
+
+def test_a_worker_that_is_killed_in_the_middle_of_its_reply_hangs_nobody():
+    with Workers(2) as workers, pytest.raises(ChildProcessError, match="killed by signal 9"):
+        list(workers.map(die_in_mid_reply, [0]))
+
+
+def test_leaving_ends_the_pools_processes_and_no_others():
+    stranger = multiprocessing.Process(target=time.sleep, args=(600,), daemon=True)
+    stranger.start()
+    before = set(multiprocessing.active_children())
+    with Workers(2) as outer:
+        assert list(outer.map(abs, [-1, -2])) == [1, 2]
+        with Workers(2) as inner:
+            assert list(inner.map(abs, [-3])) == [3]
+        assert list(outer.map(abs, [-4, -5])) == [4, 5]
+    assert set(multiprocessing.active_children()) == before
+    stranger.kill()
+    stranger.join()
+    assert stranger.exitcode == -signal.SIGKILL
+
+
+def test_past_the_deadline_only_the_first_result_is_waited_for():
+    with Workers(2) as workers:
+        assert list(workers.map(time.sleep, [0.7, 600, 600], deadline=time.monotonic())) == [None]

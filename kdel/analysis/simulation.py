@@ -40,7 +40,8 @@ class Simulation:
     def run(self, workers: Workers, on_failure: Callable[[Row], None], on_progress: Callable[[float], None]) -> None:
         """Outcomes are counted in the order of their trials, so a limit on failures always stops at the same one."""
         limits, start = self.limits, time.monotonic()
-        for outcomes in workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled()):
+        deadline = None if limits.max_time is None else start + limits.max_time
+        for outcomes in workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled(), deadline):
             for outcome in outcomes:
                 self.counts[outcome.verdict] += 1
                 if not limits.exhaustive:

@@ -33,9 +33,17 @@ class _Machines(NamedTuple):
     scheduler: str | None = None
 
     def workers(self) -> AbstractContextManager[Workers]:
+        if not self.scheduler:
+            return Workers(self.jobs)
+        import logging
+        import warnings
+
         from kdel.analysis.cluster import cluster_workers
 
-        return cluster_workers(self.scheduler) if self.scheduler else Workers(self.jobs)
+        # Dask tells of each failure at length, from its own threads and until the process ends. kdel says it once.
+        logging.disable()
+        warnings.filterwarnings("ignore", module="distributed|dask|tornado|asyncio")
+        return cluster_workers(self.scheduler)
 
 
 @click.command(short_help="Measure how often words fail under damage.")
@@ -103,31 +111,34 @@ def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str |
         workers = stack.enter_context(machines.workers())
         with row_writer(to.style, write, ()) as add_row:
             add_line = _line_writer(write, [run.case for run in runs])
-            rows, interrupted = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
+            rows, cut_short = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
         if rows:
             draw(lambda: failure_figure(rows))
     # Raised only now, so that the files with the rows so far are kept.
-    if interrupted:
-        raise KeyboardInterrupt
+    if cut_short:
+        raise cut_short
 
 
 def _sweep(
     runs: Sequence["Simulation"], workers: Workers, add_row: Callable[[Row], None], save: Write
-) -> tuple[list[Row], bool]:
-    """The rows, and whether Ctrl-C cut them short. The row under way is kept too, with the trials that it had."""
-    rows, interrupted = [], False
+) -> tuple[list[Row], BaseException | None]:
+    """The rows, and what cut them short: Ctrl-C or lost workers. The row under way is kept, with the trials it had."""
+    rows = []
+    cut_short: BaseException | None = None
     for number, run in enumerate(runs, 1):
         try:
             with progress(f"row {number} of {len(runs)}: {run.case.scheme}, n = {run.case.n}") as update:
                 run.run(workers, lambda failure: save(as_json(failure)), update)
-        except KeyboardInterrupt:
-            interrupted = True
+        except BrokenPipeError:
+            raise
+        except (KeyboardInterrupt, ChildProcessError, ConnectionError, MemoryError) as cause:
+            cut_short = cause
         if run.trials:
             rows.append(run.row())
             add_row(rows[-1])
-        if interrupted:
+        if cut_short:
             break
-    return rows, interrupted
+    return rows, cut_short
 
 
 def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]:

@@ -1,0 +1,122 @@
+"""A pool of processes that outlives none of its callers, and that the death of a member cannot hang.
+
+The standard library's pool has one pipe for all results, and waits for ever if a process is killed while it writes
+there. Here each process has a pipe of its own, whose end is the news of its death, so any may be killed at any time.
+"""
+
+import multiprocessing
+import os
+import signal
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_FROM_TERMINAL = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
+"""These reach a whole process group. The parent alone acts on them."""
+
+
+class Processes:
+    """Up to `count` threads may call `run` at once."""
+
+    def __init__(self, count: int) -> None:
+        self._members: list[_Member] = []
+        self._idle: SimpleQueue[_Member] = SimpleQueue()
+        try:
+            for _ in range(count):
+                with _terminal_signals_held():
+                    self._members.append(_Member())
+                self._idle.put(self._members[-1])
+        except BaseException:
+            self.kill()
+            self.close()
+            raise
+
+    def run(self, function: Callable[[T], R], item: T) -> R:
+        """`function(item)` in an idle process. Raises ChildProcessError if that process has died."""
+        member = self._idle.get()
+        try:
+            return member.run(function, item)
+        finally:
+            self._idle.put(member)
+
+    def kill(self) -> None:
+        """Calls under way end at once, with an error."""
+        for member in self._members:
+            member.process.kill()
+
+    def close(self) -> None:
+        """After `kill`, once no call is under way."""
+        for member in self._members:
+            member.process.join()
+            member.pipe.close()
+
+
+class _Member:
+    def __init__(self) -> None:
+        self.pipe, far_end = multiprocessing.Pipe()
+        with far_end:
+            self.process = multiprocessing.Process(target=_serve, args=(far_end,), daemon=True)
+            self.process.start()
+
+    def run(self, function: Callable[[T], R], item: T) -> R:
+        result: R
+        try:
+            self.pipe.send((function, item))
+            result, error, where = self.pipe.recv()
+        except (EOFError, OSError) as broken:
+            raise ChildProcessError(f"a worker process {self._fate()}") from broken
+        if error is not None:
+            raise error from RuntimeError(f"in a worker process:\n{where}")
+        return result
+
+    def _fate(self) -> str:
+        self.process.join(1)
+        status = self.process.exitcode
+        if status is None or status >= 0:
+            return "ended before its work was done"
+        hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
+        return f"was killed by signal {-status}{hint}"
+
+
+@contextmanager
+def _terminal_signals_held() -> Iterator[None]:
+    """A process that starts here inherits the block, which covers it until it can ignore them."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _FROM_TERMINAL)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _serve(pipe: Connection) -> None:
+    reply: tuple[object, Exception | None, str]
+    for number in _FROM_TERMINAL:
+        signal.signal(number, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            function, item = pipe.recv()
+            try:
+                reply = function(item), None, ""
+            except Exception as error:
+                reply = None, error, traceback.format_exc()
+            pipe.send(reply)
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed cannot clean up, and a task may go on for minutes."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
