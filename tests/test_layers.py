@@ -22,7 +22,7 @@ LAYERS = {
         "cli",
     ],
     "kdel.codes": ["base align scramble", "guarantee", "__init__", "vt compact ladder sima_bruck"],
-    "kdel.stream": ["losses tape", "tally", "contract", "format1", "formats", "__init__"],
+    "kdel.stream": ["allowance losses splice", "tape", "tally", "contract", "format1", "formats", "__init__"],
     "kdel.cli": ["io", "*", "commands"],
 }
 """For each package, its parts from the lowest up. Parts on one line do not know each other; * is all the others."""

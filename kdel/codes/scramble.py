@@ -10,49 +10,46 @@ would let them plant a bad stretch under every salt at once.
 """
 
 import hashlib
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 
 from kdel.algebra.hashes import digests, mask
 from kdel.bits import ceil_div, xor
+from kdel.native import accelerated
 
 
-@dataclass(frozen=True)
-class Scrambler:
-    """Maps bodies of `bits` bits to payloads: one byte of salt, then the scrambled body.
+@accelerated
+def scramble(bodies: Sequence[bytes], bits: int, salt: int) -> list[bytes]:
+    """The payload of each body of that many bits: one byte of salt, then the scrambled body.
 
-    Both are bytes. The bits that fill up the last byte are zero in a body, and arbitrary in a payload.
+    The bits that fill up the last byte are zero in a body, and arbitrary in a payload.
     """
+    salts = [bytes([salt])] * len(bodies)
+    halfway = [salts[0] + body for body in _turn_heads(bodies, bits, salts)]
+    return mask(halfway, 1 + ceil_div(bits, 8), 1 + _head(bits))
 
-    bits: int
 
-    @cached_property
-    def size(self) -> int:
-        return ceil_div(self.bits, 8)
+@accelerated
+def unscramble(payloads: Sequence[bytes], bits: int) -> list[bytes]:
+    """The body of each payload.
 
-    @cached_property
-    def head(self) -> int:
-        return min(16, self.bits // 16)
+    >>> unscramble(scramble([b"any body"], 64, 7), 64)
+    [b'any body']
+    """
+    last_byte = (0xFF << (-bits % 8)) & 0xFF
+    halfway = mask(payloads, 1 + ceil_div(bits, 8), 1 + _head(bits))
+    bodies = [item[1:-1] + bytes([item[-1] & last_byte]) for item in halfway]
+    return _turn_heads(bodies, bits, [payload[:1] for payload in payloads])
 
-    def hashed(self, bodies: Sequence[bytes]) -> list[tuple[bytes, bytes]]:
-        """Each body, with the digest of its tail."""
-        return list(zip(bodies, digests(bodies, self.size, self.head, self.size), strict=True))
 
-    def scramble(self, hashed: Iterable[tuple[bytes, bytes]], salt: int) -> list[bytes]:
-        """The payload of each (body, its digest) under one salt."""
-        salted = bytes([salt])
-        halfway = [salted + self._turn(body, salted, digest) + body[self.head :] for body, digest in hashed]
-        return mask(halfway, 1 + self.size, 1 + self.head)
+def _head(bits: int) -> int:
+    """In bytes."""
+    return min(16, bits // 16)
 
-    def unscramble(self, payloads: Sequence[bytes]) -> list[bytes]:
-        last_byte = 0xFF << -self.bits % 8 & 0xFF
-        halfway = mask(payloads, 1 + self.size, 1 + self.head)
-        bodies = [item[1:-1] + bytes([item[-1] & last_byte]) for item in halfway]
-        return [
-            self._turn(body, payload[:1], digest) + body[self.head :]
-            for payload, (body, digest) in zip(payloads, self.hashed(bodies), strict=True)
-        ]
 
-    def _turn(self, body: bytes, salt: bytes, digest: bytes) -> bytes:
-        return xor(body[: self.head], hashlib.shake_128(salt + digest).digest(self.head))
+def _turn_heads(bodies: Sequence[bytes], bits: int, salts: Sequence[bytes]) -> list[bytes]:
+    """XORs the hash of the salt and the tail onto each head. Done twice, it changes nothing."""
+    size, head = ceil_div(bits, 8), _head(bits)
+    return [
+        xor(body[:head], hashlib.shake_128(salt + digest).digest(head)) + body[head:]
+        for body, salt, digest in zip(bodies, salts, digests(bodies, size, head, size), strict=True)
+    ]

@@ -8,6 +8,8 @@
 #include "bits.h"
 
 #define BYTES(object) ((uint8_t *)PyBytes_AS_STRING(object))
+#define ITEM(tuple, i) BYTES(PyTuple_GET_ITEM(tuple, i))
+#define RESULT(list, i) BYTES(PyList_GET_ITEM(list, i))
 
 /* A tuple of the items, which keeps them alive while the GIL is released. All must be `size` bytes long. */
 static PyObject *checked_items(PyObject *sequence, Py_ssize_t size) {

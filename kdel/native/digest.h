@@ -1,12 +1,14 @@
 /* SHA-256 (FIPS 180-4) by the processor's own instructions; without them, hashlib does the work.
  *
  * hashlib is as fast, but it drops and retakes the GIL for each frame, and a hand-over costs more than the
- * hash. Hashing a whole batch in one call is what lets threads run side by side. */
+ * hash. Hashing a whole batch in one call is what lets threads run side by side. With AVX-512, sixteen inputs also go
+ * through the vector unit at once, which is several times as fast again. */
 #pragma once
 
 #include "bits.h"
 
 #define DIGEST_SIZE 32
+#define SHA_WAYS 16
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -61,6 +63,16 @@ SHA static void compress(__m128i state[2], const uint8_t *data, size_t blocks) {
     }
 }
 
+/* Writes the bytes after the last whole block, with their padding. Returns how many blocks that makes. */
+static size_t pad(uint8_t last[128], const uint8_t *data, size_t size) {
+    const size_t rest = size % 64, blocks = rest < 56 ? 1 : 2;
+    memset(last, 0, 128);
+    memcpy(last, data + size - rest, rest);
+    last[rest] = 0x80;
+    store64(last + 64 * blocks - 8, BIG_END((uint64_t)size * 8));
+    return blocks;
+}
+
 SHA static void sha256(uint8_t *digest, const uint8_t *data, size_t size) {
     static const int cell_of[8] = {3, 2, 7, 6, 1, 0, 5, 4};
     union {
@@ -69,15 +81,75 @@ SHA static void sha256(uint8_t *digest, const uint8_t *data, size_t size) {
     } state;
     for (int i = 0; i < 8; i++) state.cell[cell_of[i]] = sha_start[i];
     compress(state.halves, data, size / 64);
-    uint8_t last[128] = {0};
-    const size_t rest = size % 64, blocks = rest < 56 ? 1 : 2;
-    memcpy(last, data + size - rest, rest);
-    last[rest] = 0x80;
-    store64(last + 64 * blocks - 8, BIG_END((uint64_t)size * 8));
-    compress(state.halves, last, blocks);
+    uint8_t last[128];
+    compress(state.halves, last, pad(last, data, size));
     for (int i = 0; i < DIGEST_SIZE; i++) digest[i] = state.cell[cell_of[i / 4]] >> (24 - i % 4 * 8);
+}
+
+#define WIDE __attribute__((target("avx512f,avx512bw")))
+#define RIGHT(x, n) ((x) >> (n) | (x) << (32 - (n)))
+
+typedef uint32_t Words __attribute__((vector_size(4 * SHA_WAYS)));
+
+/* w[i] becomes word i of each input's block at `offset`. Interleaving the halves four times transposes 16 by 16. */
+WIDE static inline void load_blocks(Words w[16], const uint8_t *const *inputs, size_t offset) {
+    const __m512i big_end = _mm512_set4_epi32(0x0C0D0E0F, 0x08090A0B, 0x04050607, 0x00010203);
+    const Words low = {0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23};
+    __m512i rows[16], next[16];
+    UNROLL for (int i = 0; i < 16; i++) rows[i] = _mm512_shuffle_epi8(_mm512_loadu_si512(inputs[i] + offset), big_end);
+    UNROLL for (int pass = 0; pass < 4; pass++) {
+        UNROLL for (int i = 0; i < 8; i++) {
+            next[2 * i] = _mm512_permutex2var_epi32(rows[i], (__m512i)low, rows[i + 8]);
+            next[2 * i + 1] = _mm512_permutex2var_epi32(rows[i], (__m512i)(low + 8), rows[i + 8]);
+        }
+        UNROLL for (int i = 0; i < 16; i++) rows[i] = next[i];
+    }
+    UNROLL for (int i = 0; i < 16; i++) w[i] = (Words)rows[i];
+}
+
+WIDE static void compress_wide(Words state[8], const uint8_t *const *inputs, size_t blocks) {
+    for (size_t block = 0; block < blocks; block++) {
+        Words w[16], a = state[0], b = state[1], c = state[2], d = state[3];
+        Words e = state[4], f = state[5], g = state[6], h = state[7];
+        load_blocks(w, inputs, 64 * block);
+        _Pragma("GCC unroll 64") for (int t = 0; t < 64; t++) {
+            if (t >= 16) {
+                const Words x = w[(t + 1) % 16], y = w[(t + 14) % 16];
+                w[t % 16] += (RIGHT(x, 7) ^ RIGHT(x, 18) ^ x >> 3) + (RIGHT(y, 17) ^ RIGHT(y, 19) ^ y >> 10) +
+                             w[(t + 9) % 16];
+            }
+            const Words one = h + sha_constants[t] + w[t % 16] + ((e & f) ^ (~e & g)) +
+                              (RIGHT(e, 6) ^ RIGHT(e, 11) ^ RIGHT(e, 25));
+            const Words two = (RIGHT(a, 2) ^ RIGHT(a, 13) ^ RIGHT(a, 22)) + ((a & b) ^ (a & c) ^ (b & c));
+            h = g, g = f, f = e, e = d + one, d = c, c = b, b = a, a = one + two;
+        }
+        state[0] += a, state[1] += b, state[2] += c, state[3] += d;
+        state[4] += e, state[5] += f, state[6] += g, state[7] += h;
+    }
+}
+
+WIDE static void sha256_wide(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
+    Words state[8];
+    const uint8_t *lanes[SHA_WAYS];
+    uint8_t last[SHA_WAYS][128];
+    size_t blocks = 0;
+    for (int i = 0; i < 8; i++) state[i] = (Words){0} + sha_start[i];
+    for (size_t way = 0; way < SHA_WAYS; way++) lanes[way] = inputs[way < count ? way : 0];
+    compress_wide(state, lanes, size / 64);
+    for (size_t way = 0; way < SHA_WAYS; way++) blocks = pad(last[way], lanes[way], size), lanes[way] = last[way];
+    compress_wide(state, lanes, blocks);
+    for (size_t way = 0; way < count; way++)
+        for (int i = 0; i < DIGEST_SIZE; i++) digests[way][i] = state[i / 4][way] >> (24 - i % 4 * 8);
+}
+
+/* The digests of up to SHA_WAYS inputs of one size. The vectors pay from about six inputs on. */
+static void sha256_many(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
+    if (count >= 6 && __builtin_cpu_supports("avx512bw")) sha256_wide(digests, inputs, count, size);
+    else for (size_t i = 0; i < count; i++) sha256(digests[i], inputs[i], size);
 }
 #else
 static int sha256_setup(void) { return 0; }
-#define sha256(digest, data, size) abort()
+static void sha256_many(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
+    abort();
+}
 #endif

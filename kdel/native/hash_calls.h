@@ -38,8 +38,14 @@ static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *results = blank_list(PyTuple_GET_SIZE(items), DIGEST_SIZE);
     if (results) {
         Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++)
-            sha256(BYTES(PyList_GET_ITEM(results, i)), BYTES(PyTuple_GET_ITEM(items, i)) + start, stop - start);
+        for (Py_ssize_t first = 0; first < PyTuple_GET_SIZE(items); first += SHA_WAYS) {
+            const Py_ssize_t count = Py_MIN(SHA_WAYS, PyTuple_GET_SIZE(items) - first);
+            const uint8_t *inputs[SHA_WAYS];
+            uint8_t digests[SHA_WAYS][DIGEST_SIZE];
+            for (Py_ssize_t i = 0; i < count; i++) inputs[i] = ITEM(items, first + i) + start;
+            sha256_many(digests, inputs, count, stop - start);
+            for (Py_ssize_t i = 0; i < count; i++) memcpy(RESULT(results, first + i), digests[i], DIGEST_SIZE);
+        }
         Py_END_ALLOW_THREADS
     }
     Py_DECREF(items);

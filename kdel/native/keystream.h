@@ -44,6 +44,26 @@ INLINE void keccak_round(const Ways *state, Ways *next, uint64_t constant) {
     next[0] ^= constant;
 }
 
+INLINE void permute(Ways *state) {
+    Ways other[25];
+    for (int round = 0; round < 24; round += 2) {
+        keccak_round(state, other, round_constants[round]);
+        keccak_round(other, state, round_constants[round + 1]);
+    }
+}
+
+/* XORs the first `size` bytes of SHAKE-128(seed) onto `data`. The seed and `size` are both shorter than a block. */
+HOT void xor_shake(uint8_t *data, size_t size, const uint8_t *seed, size_t seed_size) {
+    uint8_t block[RATE] = {0};
+    memcpy(block, seed, seed_size);
+    block[seed_size] = 0x1F;
+    block[RATE - 1] |= 0x80;
+    Ways state[25] = {{0}};
+    for (int lane = 0; lane < RATE / 8; lane++) state[lane][0] = LITTLE_END(load64(block + 8 * lane));
+    permute(state);
+    for (size_t i = 0; i < size; i++) data[i] ^= state[i / 8][0] >> i % 8 * 8;
+}
+
 /* The first `seed` bytes of `data` stay, and key the stream that is XORed onto the rest. */
 HOT void mask(uint8_t *data, size_t size, size_t seed) {
     uint8_t block[RATE] = {0};
@@ -51,7 +71,7 @@ HOT void mask(uint8_t *data, size_t size, size_t seed) {
     block[seed + 2] = 0x1F;
     block[RATE - 1] = 0x80;
     for (size_t at = seed, number = 0; at < size;) {
-        Ways state[25] = {{0}}, other[25];
+        Ways state[25] = {{0}};
         for (int way = 0; way < WAYS; way++, number++) {
             block[seed] = number >> 8 & 0xFF;
             block[seed + 1] = number & 0xFF;
@@ -59,10 +79,7 @@ HOT void mask(uint8_t *data, size_t size, size_t seed) {
                 state[lane][way] = LITTLE_END(load64(block + 8 * lane));
         }
         state[RATE / 8 - 1] ^= LITTLE_END(load64(block + RATE - 8));
-        for (int round = 0; round < 24; round += 2) {
-            keccak_round(state, other, round_constants[round]);
-            keccak_round(other, state, round_constants[round + 1]);
-        }
+        permute(state);
         for (int way = 0; way < WAYS; way++)
             for (int lane = 0; lane < RATE / 8 && at < size; lane++, at += 8)
                 store64(data + at, load64(data + at) ^ LITTLE_END(state[lane][way]));

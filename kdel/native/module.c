@@ -1,14 +1,19 @@
 /* kdel.native._kernel: the hot loops. Each job has a header that adds its calls to the module. */
-#include "erasure_calls.h"
 #include "align_calls.h"
+#include "erasure_calls.h"
 #include "hash_calls.h"
 #include "ladder/calls.h"
+#include "scramble_calls.h"
+#include "splice_calls.h"
+
+static int (*const JOBS[])(PyObject *) = {add_align, add_erasure, add_hashes, add_ladder, add_scrambler, add_splice};
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && (add_erasure(module) < 0 || add_hashes(module) < 0 || add_ladder(module) < 0)) Py_CLEAR(module);
+    for (size_t i = 0; module && i < sizeof JOBS / sizeof *JOBS; i++)
+        if (JOBS[i](module) < 0) Py_CLEAR(module);
 #ifdef Py_GIL_DISABLED
     /* Tables are filled at import and a Kernel when it is made, and then only read. A call takes its items into a
      * tuple of bytes, which nothing can change, and writes only to memory of its own. */

@@ -1,6 +1,7 @@
 """What a reading of a stream met: frames, repairs and losses."""
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 from kdel.stream.losses import Misplaced
@@ -43,6 +44,14 @@ class Tally:
         if is_frame:
             self.frames += 1
             self.repaired_frames += edits > 0
+
+    def count_all(self, edits: list[int], are_frames: list[bool]) -> None:
+        """The same for many."""
+        self.frames += sum(are_frames)
+        if worst := max(edits):
+            self.edits += sum(edits)
+            self.worst_frame_edits = max(self.worst_frame_edits, worst)
+            self.repaired_frames += sum(count > 0 for count in compress(edits, are_frames))
 
     def rebuild(self, frames: int) -> None:
         self.frames += frames

@@ -10,6 +10,7 @@ from bitarray import bitarray
 
 from kdel.bits import ones, zeros
 from kdel.chunks import Silence
+from kdel.stream.allowance import Allowance
 
 T = TypeVar("T")
 
@@ -51,6 +52,8 @@ class Tape:
         """After this much silence the input is taken to end, for the time being."""
         self.cut_short = False
         """Whether the latest `attempt` has run into that."""
+        self.futile_searches = Allowance(0, burst=128, spacing=8 << 15)
+        """The budget of the whole input for slow searches that find nothing."""
         self._silence = 0
 
     @property
@@ -128,6 +131,13 @@ class Tape:
                 return self._base + found
             start = self.end - len(pattern) + 1
         return None
+
+    def find_near(self, pattern: bitarray, start: int, stop: int) -> int | None:
+        """The first `pattern` that lies between two positions that are close together. It releases nothing."""
+        if stop - self._base > len(self._bits):
+            self.reaches(stop)
+        found = self._bits.find(pattern, max(0, start - self._base), stop - self._base)
+        return self._base + found if found >= 0 else None
 
     def release(self, position: int) -> None:
         """Nothing before `position` is needed again. It is dropped once that is worth the copy."""

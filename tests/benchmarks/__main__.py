@@ -9,6 +9,7 @@ from tests.benchmarks import recovery, salts, streams, trees, words
 
 SECTIONS = {
     "speed": streams.speed,
+    "flips": streams.flips,
     "jobs": streams.jobs,
     "memory": streams.memory,
     "junk": streams.junk,

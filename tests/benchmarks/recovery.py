@@ -49,7 +49,7 @@ def _frames(unit, frame, k):
                 if isinstance(piece, Loss):
                     at += piece.size
                     continue
-                back[edits] += 1
+                back[edits] += len(piece) // frame
                 wrong += piece != data[at : at + len(piece)]
                 at += len(piece)
     shares = (back[k] / _TRIALS, back[k + 1] / _TRIALS_BEYOND, back[k + 2] / _TRIALS_BEYOND)

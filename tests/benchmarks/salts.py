@@ -10,6 +10,7 @@ import kdel
 from kdel.analysis.binomial import interval
 from kdel.codes import compact
 from kdel.codes.ladder import layout
+from kdel.codes.scramble import scramble
 from tests.benchmarks.tables import table
 
 _HEADING = ("Code", "Sizes", "Median", "Worst size", "Its rate (95% lower limit)", "All salts fail")
@@ -54,14 +55,12 @@ def _row(name, salt_bits, passes, sizes, few, many):
 
 def _ladder(n, k, unit, trials, rng):
     batch = kdel.code(n, k, "ladder", unit).batch
-    kernel, scrambler = batch.kernel, batch.scrambler
-    zeros = scrambler.hashed([bytes(scrambler.size)])
-    passed = 0
+    kernel, passed = batch.kernel, 0
     for trial in range(trials):
         # Half the words are the message of all zeros, for as long as it has salts left.
         unused = trial % 2 and trial < 256
-        hashed = zeros if unused else scrambler.hashed([rng.randbytes(scrambler.size)])
-        passed += kernel.certified(kernel.assemble(scrambler.scramble(hashed, trial % 256)))[0]
+        body = bytes(batch.body_bytes) if unused else rng.randbytes(batch.body_bytes)
+        passed += kernel.certified(kernel.assemble(scramble([body], batch.body_bits, trial % 256)))[0]
     return passed
 
 

@@ -72,12 +72,41 @@ def _beside_gzip(folder, name, k, flags, rounds):
     )
 
 
+def flips():
+    with workshop(base=50 * MB, small=MB) as folder:
+        call("kdel encode base > sent; kdel encode --parity 5 small | kdel channel --flip-rate 1e-3 > hopeless", folder)
+        damage = {
+            "8 deletions": "-k 8",
+            "4 flips": "--flip 4",
+            "3 deletions, 3 insertions, 1 flip": "-k 3 --insert 3 --flip 1",
+        }
+        for number, flags in enumerate(damage.values()):
+            call(f"kdel channel {flags} --per-frame sent > hit{number}; kdel decode hit{number} | cmp - base", folder)
+        times = medians([f"{_ONE_CORE}kdel decode hit{number}" for number in range(len(damage))], folder, 5)
+        rows = ((name, f"{50 / t:.0f}", f"{t / times[0]:.2f}") for name, t in zip(damage, times, strict=True))
+        table(("In every frame", "`decode`, MB/s", "Time, beside deletions"), rows)
+        call("kdel encode small | kdel channel --flip 12 --per-frame > beyond", folder)
+        lost = ("decode hopeless", "verify hopeless", "verify beyond")
+        times = medians(
+            [f"! {_ONE_CORE}{_PEAK.replace('peaks', c.replace(' ', '-'))} kdel {c} 2>&1" for c in lost], folder, 3
+        )
+        peaks = (max(map(int, (folder / c.replace(" ", "-")).read_text().split())) // 1024 for c in lost)
+        names = (
+            "`decode`, 1 bit in 1,000 flipped, `--parity 5`",
+            "`verify` of the same",
+            "`verify`, 12 flips in every frame",
+        )
+        rows = zip(names, (f"{t:.2f}" for t in times), (f"{t * 1000 / 123:.0f}" for t in times), peaks, strict=True)
+        table(("1 MB beyond repair", "Seconds", "ms a frame", "MiB"), rows)
+
+
 def jobs():
     with workshop(base=50 * MB, large=500 * MB) as folder:
-        call("kdel encode base | tee sent | kdel channel -k 8 --per-frame > hit", folder)
+        call("kdel encode base | tee sent | kdel channel -k 8 --per-frame > hit; kdel encode large > long", folder)
         work = {
             "`encode`, 50 MB": ("encode base", 9),
             "`encode`, 500 MB": ("encode large", 3),
+            "`decode`, 500 MB, clean": ("decode long", 3),
             "`encode -k 64`, 50 MB": ("encode -k 64 base", 3),
             "`decode`, 50 MB, clean": ("decode sent", 9),
             "`decode`, 50 MB, k in every frame": ("decode hit", 9),

@@ -7,8 +7,7 @@ import pytest
 
 import kdel
 from kdel import native
-from kdel.codes.ladder import mixed
-from kdel.codes.ladder.batch import load_kernel
+from kdel.codes.ladder.batch import LadderBatch, load_kernel
 from kdel.codes.ladder.layout import plan
 from tests import oracle
 from tests.support import decoded, encoded
@@ -34,7 +33,7 @@ def symbols_by_level(layout):
 @pytest.fixture
 def no_search(monkeypatch):
     """The promise must not lean on the search."""
-    monkeypatch.setattr(mixed, "candidates", lambda *_: ())
+    monkeypatch.setattr(LadderBatch, "search", lambda *_, **__: ())
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,10 @@ import random
 import pytest
 
 from kdel.algebra import hashes
+from kdel.codes import scramble
 from kdel.codes.ladder.batch import load_kernel
 from kdel.codes.ladder.layout import plan
+from kdel.stream import splice
 from tests import oracle
 
 _kernel = pytest.importorskip("kdel.native._kernel")
@@ -90,3 +92,42 @@ def test_impossible_layouts_are_refused(index, value, reason):
 def test_the_mask_checks_its_sizes(size, seed):
     with pytest.raises(ValueError, match="bytes"):
         _kernel.mask([b"four"], size, seed)
+
+
+@pytest.mark.parametrize(("n", "k", "unit"), [size for size in SIZES if size[1] <= 12] + [(20_000, 8, 1), (300, 33, 1)])
+def test_both_searches_give_the_same_words(n, k, unit):
+    layout, rng = plan(n, k, unit), random.Random(n)
+    fast, plain, found = load_kernel(layout, True), load_kernel(layout, False), 0
+    for trial, word in enumerate(fast.assemble([rng.randbytes(-(-layout.room // 8)) for _ in range(6)])):
+        fences, slack = ((32, 8), 3 * unit) if trial % 2 else ((0, 0), 0)
+        sent = "1" * fences[0] + oracle.to_bits(word)[: layout.length] + "0" * fences[1]
+        received = oracle.random_bits(rng, slack) + oracle.mangle(sent, k + trial // 4, rng, unit) + "1" * slack
+        task = oracle.to_bytes(received), len(received), fences, (k, k + 1), 40, 3
+        words = fast.search(*task)
+        assert words == plain.search(*task)
+        found += word in words
+    assert found >= 3
+
+
+@pytest.mark.parametrize(
+    "task", [(b"x", 9, (0, 0), (1,)), (b"x", 8, (-1, 0), (1,)), (b"x", 8, (0, 0), (101,)), (b"x", 8, (0, 0), (1,) * 5)]
+)
+def test_the_search_checks_its_task(task):
+    with pytest.raises(ValueError, match="not a search"):
+        load_kernel(plan(100, 3, 1), True).search(*task, 10, 1)
+
+
+@pytest.mark.parametrize("bits", [1, 7, 8, 9, 63, 64, 65, 1343, 1344, 1345, 12_001])
+def test_scrambling_and_splicing_equal_their_twins(bits):
+    rng = random.Random(bits)
+    items = [oracle.to_bytes(oracle.random_bits(rng, bits)) for _ in range(19)]
+    data = rng.randbytes(bits // 8 + 9)
+    for function, *arguments in [
+        (scramble.scramble, items, bits, 0),
+        (scramble.scramble, items, bits, 201),
+        (scramble.unscramble, scramble.scramble(items, bits, 7), bits),
+        (splice.cut_out, data, [0, 1, 7, 8, 61, 8 * len(data) - bits], bits),
+        (splice.fence_in, items, bits, 9, bits // 8 + 4),
+        (hashes.digests, items, len(items[0]), 0, len(items[0])),
+    ]:
+        assert getattr(_kernel, function.__name__, function)(*arguments) == function.__wrapped__(*arguments)

@@ -36,6 +36,23 @@ def any_layout(rng):
     kernel.certified(words)
     shortened = [oracle.to_bytes(oracle.to_bits(word)[k * unit : layout.length]) for word in words]
     kernel.recover(shortened + strings(layout.length - k * unit))
+    kernel.unflip(words)
+    for word in words[:2] + words[4:6]:
+        fences, edits = (8 * rng.randrange(3), 8 * rng.randrange(3)), rng.randint(0, k + 2)
+        sent = "1" * fences[0] + oracle.to_bits(word)[: layout.length] + "0" * fences[1]
+        region = oracle.mangle(sent, min(edits, len(sent) // unit // 2), rng, unit) + "0" * 8 * rng.randrange(3)
+        region = region[: rng.choice((len(region), 8 * rng.randrange(20)))]
+        kernel.search(oracle.to_bytes(region), len(region), fences, (k, rng.randrange(101)), 20, 3)
+    bits = rng.choice((layout.length, rng.randrange(-9, 99)))
+    with suppress(ValueError):
+        _kernel.unscramble(_kernel.scramble(words, bits, rng.randrange(300)), bits)
+    with suppress(ValueError):
+        _kernel.cut_out(words[0], [rng.randrange(-1, 99)], rng.randrange(-1, layout.length))
+    with suppress(ValueError):
+        _kernel.fence_in(words, bits, rng.randrange(-1, 99), len(words[0]) + rng.randrange(16))
+    with suppress(ValueError):
+        sizes = [rng.randrange(8 * len(words[0]) // unit + 2) for _ in "ab"]
+        _kernel.fit_bits(words[0], sizes[0], words[1], sizes[1], unit, rng.randrange(40), rng.randrange(9), k % 2)
     size, seed = len(words[0]), rng.randrange(70)
     with suppress(ValueError):
         _kernel.mask(words, size, seed)

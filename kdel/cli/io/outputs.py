@@ -93,9 +93,11 @@ def gathered(chunks: Iterable[bytes], write: Write) -> Iterator[tuple[Iterator[b
         write(data)
 
     def gather(data: bytes) -> None:
-        held.extend(data)
-        if len(held) >= CHUNK:
+        if len(held) + len(data) < CHUNK // 4:
+            held.extend(data)
+        else:
             flush()
+            write(data)
 
     def flushing() -> Iterator[bytes]:
         for chunk in chunks:

@@ -12,7 +12,7 @@ from kdel.codes.base import Trace
 from kdel.codes.compact.edits import Sums
 from kdel.codes.compact.search import checksum, zero_sum_neighbours
 from kdel.codes.guarantee import DeletionCode
-from kdel.codes.scramble import Scrambler
+from kdel.codes.scramble import scramble, unscramble
 from kdel.errors import InputError
 
 SALT_BITS = 6
@@ -65,8 +65,7 @@ class Compact(DeletionCode):
 
     def candidate(self, message: bitarray, salt: int) -> bitarray:
         """The word of this message under this salt, certified or not."""
-        scrambler = Scrambler(self.n)
-        [payload] = scrambler.scramble(scrambler.hashed([message.tobytes()]), salt)
+        [payload] = scramble([message.tobytes()], self.n, salt)
         word = from_bytes(payload, 8 + self.n)[8 - SALT_BITS :]
         return word + from_int(checksum(word, self.columns), self.check_bits)
 
@@ -92,5 +91,5 @@ class Compact(DeletionCode):
             if words:
                 payload = zeros(8 - SALT_BITS) + bitarray(words.pop()[: self.n + SALT_BITS])
                 trace.update(salt=payload.tobytes()[0], edits=edits)
-                return from_bytes(Scrambler(self.n).unscramble([payload.tobytes()])[0], self.n)
+                return from_bytes(unscramble([payload.tobytes()], self.n)[0], self.n)
         return None

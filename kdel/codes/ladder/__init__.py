@@ -5,6 +5,7 @@ from functools import cached_property
 
 from bitarray import bitarray
 
+from kdel.bits import from_bytes
 from kdel.codes.align import distance
 from kdel.codes.base import Trace
 from kdel.codes.guarantee import MAX_BITS, DeletionCode
@@ -45,14 +46,17 @@ class Ladder(DeletionCode):
         }
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
-        [word] = self.batch.encode_many([message])
+        word = from_bytes(self.batch.encode_many([message.tobytes()])[0], self.length)
         self._describe(word, trace)
         return word
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
-        for method, message in self._suspects(received):
+        for method, suspect in self._suspects(received):
+            if suspect is None:
+                continue
             # Two codewords are never both within k edits of one word, so the first that is, is the answer.
-            [word] = self.batch.encode_many([message])
+            message = from_bytes(suspect, self.n)
+            word = from_bytes(self.batch.encode_many([message.tobytes()])[0], self.length)
             edits = distance(word, received, self.unit_bits, self.k)
             if edits is not None:
                 self._describe(word, trace)
@@ -60,18 +64,12 @@ class Ladder(DeletionCode):
                 return message
         return None
 
-    def _suspects(self, received: bitarray) -> Iterator[tuple[str, bitarray]]:
-        [message] = self.batch.recover_many([received[: self.length - self.k * self.unit_bits]])
-        if message is not None:
-            yield "matcher", message
+    def _suspects(self, received: bitarray) -> Iterator[tuple[str, bytes | None]]:
+        yield "matcher", self.batch.recover_many([received[: self.length - self.k * self.unit_bits].tobytes()])[0]
         if len(received) == self.length:
-            [word] = self.batch.kernel.unflip([received.tobytes()])
-            if word is not None:
-                yield "flips", self.batch.messages([word])[0]
-        from kdel.codes.ladder import mixed
-
-        for word in mixed.candidates(self.layout, received, [self.k]):
-            yield "search", self.batch.messages([word])[0]
+            yield "flips", self.batch.unflip_many([received.tobytes()])[0]
+        for message in self.batch.search(received, (0, 0), (self.k,), effort=100):
+            yield "search", message
 
     def _describe(self, word: bitarray, trace: Trace) -> None:
         trace.update(

@@ -8,9 +8,9 @@ from bitarray import bitarray
 
 from kdel import native
 from kdel.algebra.polynomials import POLYNOMIALS
-from kdel.bits import from_bytes
+from kdel.bits import ceil_div
 from kdel.codes.ladder.layout import SALT_BITS, Layout
-from kdel.codes.scramble import Scrambler
+from kdel.codes.scramble import scramble, unscramble
 from kdel.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,51 +18,72 @@ if TYPE_CHECKING:
 
 _EDITS_BEYOND_K = 4
 """How far past k the search goes where a checksum judges the result."""
+_WORK = 1500
+"""Reed-Solomon decodings in the search of a short word at small k. Longer words and larger k get fewer."""
 
 
 class LadderBatch:
-    """Messages of n bits, and their words in one layout. Nothing here checks a length or a result."""
+    """Messages of n bits, and their words in one layout. Nothing here checks a length or a result.
+
+    Bit strings go in and out as bytes, filled up with zeros. A body is a message with the layout's padding.
+    """
 
     def __init__(self, layout: Layout, n: int) -> None:
         self.layout, self.n = layout, n
-        self.scrambler = Scrambler(layout.room - SALT_BITS)
+        self.body_bits = layout.room - SALT_BITS
+        self.body_bytes = ceil_div(self.body_bits, 8)
 
     @property
     def kernel(self) -> "Kernel":
         return load_kernel(self.layout, native.COMPILED)
 
-    def encode_many(self, messages: Sequence[bitarray]) -> list[bitarray]:
+    def encode_many(self, messages: Sequence[bytes]) -> list[bytes]:
         """Each message gets the least salt under which its word is certified."""
-        kernel, scrambler, length = self.kernel, self.scrambler, self.layout.length
-        bodies = [message.tobytes().ljust(scrambler.size, b"\0") for message in messages]
-        waiting, done = dict(enumerate(scrambler.hashed(bodies))), {}
+        kernel, words = self.kernel, [b""] * len(messages)
+        bodies = [message.ljust(self.body_bytes, b"\0") for message in messages]
+        waiting: Sequence[int] = range(len(bodies))
         for salt in range(1 << SALT_BITS):
-            words = kernel.assemble(scrambler.scramble(waiting.values(), salt))
-            for i, word, certified in zip(list(waiting), words, kernel.certified(words), strict=True):
-                if certified:
-                    done[i] = from_bytes(word, length)
-                    del waiting[i]
+            tried = kernel.assemble(scramble([bodies[i] for i in waiting], self.body_bits, salt))
+            for i, word in zip(waiting, tried, strict=True):
+                words[i] = word
+            waiting = [i for i, certified in zip(waiting, kernel.certified(tried), strict=True) if not certified]
             if not waiting:
-                return [done[i] for i in range(len(messages))]
+                return words
         raise InputError("no salt gives this message a certified codeword; try another k")
 
-    def recover_many(self, windows: Sequence[bitarray]) -> list[bitarray | None]:
-        words = self.kernel.recover([window.tobytes() for window in windows])
-        messages = iter(self.messages([word for word in words if word is not None]))
-        return [None if word is None else next(messages) for word in words]
+    def peek_many(self, words: Sequence[bytes]) -> Sequence[bytes]:
+        size = ceil_div(self.n, 8)
+        return [body[:size] for body in unscramble(self.kernel.extract(words), self.body_bits)]
 
-    def peek_many(self, words: Sequence[bitarray]) -> list[bitarray | None]:
-        return [*self.messages([word.tobytes() for word in words])]
+    def are_codewords(self, words: Sequence[bytes]) -> list[bool]:
+        kernel = self.kernel
+        return [word == again for word, again in zip(words, kernel.assemble(kernel.extract(words)), strict=True)]
 
-    def candidates(self, region: bitarray, before: bitarray, after: bitarray) -> Iterator[bitarray]:
-        from kdel.codes.ladder import mixed
+    def recover_many(self, windows: Sequence[bytes]) -> list[bytes | None]:
+        return self._messages(self.kernel.recover(windows))
 
+    def unflip_many(self, words: Sequence[bytes]) -> list[bytes | None]:
+        return self._messages(self.kernel.unflip(words))
+
+    def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
         k = self.layout.k
-        for word in mixed.candidates(self.layout, region, (k, k + min(k, _EDITS_BEYOND_K)), fences=(before, after)):
-            yield from self.messages([word])
+        return self.search(region, fences, (k, k + min(k, _EDITS_BEYOND_K)), effort)
 
-    def messages(self, words: Sequence[bytes]) -> list[bitarray]:
-        return [from_bytes(body, self.n) for body in self.scrambler.unscramble(self.kernel.extract(words))]
+    def search(
+        self, region: bitarray, fences: tuple[int, int], budgets: tuple[int, ...], effort: int
+    ) -> Iterator[bytes]:
+        """The messages of the words that `mixed` finds, in `effort` percent of its usual work."""
+        layout = self.layout
+        work = _WORK * effort // 100 // (1 + layout.symbols // 1000 + layout.k**2 // 128)
+        task = region.tobytes(), len(region), fences, budgets, max(work, 4 * layout.coded_levels)
+        # The first is nearly always the right one, and the search for more would use up all the work.
+        if first := self.kernel.search(*task, 1):
+            yield from self.peek_many(first)
+            yield from self.peek_many(self.kernel.search(*task, _WORK)[1:])
+
+    def _messages(self, words: Sequence[bytes | None]) -> list[bytes | None]:
+        messages = iter(self.peek_many([word for word in words if word is not None]))
+        return [None if word is None else next(messages) for word in words]
 
 
 @lru_cache(maxsize=32)

@@ -1,8 +1,10 @@
 """The ladder's hot loops in numpy: the readable twin of the C kernel, with the same names and bits."""
 
 from collections.abc import Sequence
+from itertools import islice
 
-from kdel.codes.ladder import certificate, flips, matcher
+from kdel.bits import from_bytes
+from kdel.codes.ladder import certificate, flips, matcher, mixed
 from kdel.codes.ladder.geometry import geometry
 from kdel.codes.ladder.layout import Layout
 
@@ -47,3 +49,9 @@ class Kernel:
         shape = self.shape
         mended = (flips.unflip(shape, shape.untrimmed(word, self.layout.length)) for word in words)
         return [None if word is None else shape.pack(word[shape.trim :]) for word in mended]
+
+    def search(
+        self, region: bytes, bits: int, fences: tuple[int, int], budgets: tuple[int, ...], work: int, limit: int
+    ) -> list[bytes]:
+        """The first `limit` words that `mixed.candidates` finds in a region of that many bits."""
+        return list(islice(mixed.candidates(self.shape, from_bytes(region, bits), fences, budgets, work), limit))

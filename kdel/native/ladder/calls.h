@@ -7,8 +7,10 @@
 #include "certificate.h"
 #include "flips.h"
 #include "matcher.h"
+#include "mixed.h"
 
 #define MAX_SYMBOLS (1 << 18)
+#define MAX_FENCE 1024
 
 typedef struct {
     PyObject_HEAD
@@ -75,6 +77,32 @@ static PyObject *kernel_unflip(PyObject *self, PyObject *words) {
     return run(LADDER, unflip_step, words, LADDER->length, LADDER->length);
 }
 
+static PyObject *kernel_search(PyObject *self, PyObject *args) {
+    PyObject *region, *given;
+    int bits, lead, tail, work, limit, budgets[MAX_BUDGETS];
+    if (!PyArg_ParseTuple(args, "Si(ii)O!ii", &region, &bits, &lead, &tail, &PyTuple_Type, &given, &work, &limit)) return NULL;
+    const Py_ssize_t searches = PyTuple_GET_SIZE(given);
+    int valid = searches <= MAX_BUDGETS && limit >= 0 && (bits | lead | tail) >= 0 && (bits | lead | tail) % LADDER->unit == 0;
+    valid = valid && PyBytes_GET_SIZE(region) == (Py_ssize_t)bytes_for(bits) && lead <= MAX_FENCE && tail <= MAX_FENCE &&
+            (uint32_t)bits <= LADDER->length + 8 * MAX_FENCE;
+    for (Py_ssize_t i = 0; valid && i < searches; i++) {
+        const long budget = PyLong_AsLong(PyTuple_GET_ITEM(given, i));
+        if (PyErr_Occurred()) return NULL;
+        valid = budget >= 0 && budget <= MAX_BUDGET, budgets[i] = budget;
+    }
+    if (!valid) return PyErr_Format(PyExc_ValueError, "not a search of this layout");
+    if (!make_planes(LADDER, PLANES)) return PyErr_NoMemory();
+    Finds finds = {NULL, 0, limit};
+    Py_BEGIN_ALLOW_THREADS
+    valid = search_region(LADDER, PLANES, BYTES(region), bits, lead, tail, budgets, searches, work, &finds);
+    Py_END_ALLOW_THREADS
+    const size_t size = bytes_for(LADDER->length);
+    PyObject *words = valid ? blank_list(finds.count, size) : PyErr_NoMemory();
+    for (size_t i = 0; words && i < finds.count; i++) memcpy(RESULT(words, i), finds.words + i * size, size);
+    free(finds.words);
+    return words;
+}
+
 static int refuse(const char *what) {
     PyErr_Format(PyExc_ValueError, "not a ladder layout: %s", what);
     return 0;
@@ -134,6 +162,7 @@ static PyMethodDef kernel_methods[] = {
     {"certified", kernel_certified, METH_O, "Whether each word passes the certificate."},
     {"recover", kernel_recover, METH_O, "The word behind each window that is k units short, or None."},
     {"unflip", kernel_unflip, METH_O, "The word behind each one with flips and no slip, or None."},
+    {"search", kernel_search, METH_VARARGS, "The first words that a search finds behind edits of any kind."},
     {0},
 };
 

@@ -3,6 +3,17 @@
 
 #include "layout.h"
 
+#define FEW_LAGS 11 /* up to this k, few probes hand anything on */
+
+typedef int32_t SignedLanes __attribute__((vector_size(sizeof(Lanes))));
+
+INLINE int any_lane(Lanes lanes) {
+    uint64_t parts[LANES / 2], any = 0;
+    memcpy(parts, &lanes, sizeof parts);
+    for (unsigned i = 0; i < LANES / 2; i++) any |= parts[i];
+    return any != 0;
+}
+
 /* A copy with the first bit lowest, so that a carry runs from small lags to large ones. */
 INLINE void reverse_bytes(uint8_t *out, const uint8_t *in, size_t size) {
     for (size_t i = 0; i < size; i += 8) {
@@ -32,8 +43,14 @@ INLINE uint64_t matches(const uint8_t *reversed, size_t position, unsigned unit,
         }
         return found;
     }
-    for (unsigned lag = 0; lag < k; lag++)
-        found |= (uint64_t)!((window(reversed, position + unit * (lag + 1)) ^ here) & ((1 << unit) - 1)) << lag;
+    for (unsigned lag = 0; lag < k; lag += 16) {
+        uint32_t x = window(reversed, position + 2 + 2 * lag) ^ (here & 3) * 0x55555555;
+        x = ~(x | x >> 1) & 0x55555555; /* every other bit is an answer, and these steps close the holes */
+        x = (x | x >> 1) & 0x33333333;
+        x = (x | x >> 2) & 0x0F0F0F0F;
+        x = (x | x >> 4) & 0x00FF00FF;
+        found |= (uint64_t)(uint16_t)(x | x >> 8) << lag;
+    }
     return found;
 }
 
@@ -54,11 +71,29 @@ INLINE int cross(const Ladder *ladder, const uint8_t *reversed, uint32_t probe, 
     return 1;
 }
 
+typedef uint8_t Bytes __attribute__((vector_size(16), aligned(1), may_alias));
+typedef uint64_t Halves __attribute__((vector_size(16)));
+
+/* Whether the byte `at` comes again within k places, rounded up to a multiple of 16. */
+INLINE int recurs(const uint8_t *at, unsigned k) {
+    Halves found = {0};
+    for (unsigned lag = 1; lag <= k; lag += 16) found |= (Halves)(*(Bytes *)(at + lag) == *at);
+    return (found[0] | found[1]) != 0;
+}
+
+/* Marks probes of bytes that leave a fresh state fresh because their first or their last byte matches at no lag. */
+INLINE void mark_harmless_bytes(const Ladder *ladder, const uint8_t *word, uint8_t *restrict harmless) {
+    const uint32_t k = ladder->k, symbols = ladder->symbols, *start = ladder->start;
+    for (size_t probe = 2; probe <= symbols; probe += 2)
+        harmless[probe] = !(recurs(word + start[probe] / 8, k) & recurs(word + start[probe + 1] / 8 - 1, k));
+}
+
 /* For any layout. Level 0 meets every probe, and marks those that leave a fresh state fresh. */
 INLINE int certified_singly(const Ladder *ladder, Scratch *scratch) {
     const uint64_t fresh = ~0ull;
     uint8_t *harmless = scratch->flag;
     memset(harmless, 0, ladder->symbols + 1);
+    if (ladder->unit == 8) mark_harmless_bytes(ladder, scratch->in, harmless);
     for (unsigned v = 0; v < ladder->coded; v++) {
         uint64_t steps = fresh;
         for (uint32_t probe = 2 << v; probe <= ladder->symbols; probe += 2 << v) {
@@ -70,7 +105,78 @@ INLINE int certified_singly(const Ladder *ladder, Scratch *scratch) {
     return 1;
 }
 
-/* The rest is for bits, where a probe and the k bits after it fit one lane. Probe j is symbol 2j:
+/* For bits and a large k, nearly every probe hands something on. So all the links of all levels are cut into eight
+ * runs, one for each lane. Each run starts from a fresh state, which can hide a violation but never make one up. */
+
+/* `cross` for eight probes, with each state in `words` lanes, lowest first. `text` has one word more, and starts with
+ * the probe, which `inside` masks. Gives the cost of leaving each. */
+INLINE void cross_words(const Ladder *ladder, unsigned words, Lanes *text, Lanes inside, Lanes *steps, Lanes *paid) {
+    const uint32_t top = ~0u << (ladder->k - 1) % 32;
+    Lanes cost = {0};
+    for (unsigned i = 0; i < ladder->widest_probe; i++, inside >>= 1) {
+        const Lanes active = -(inside & 1), flip = (text[0] & 1) - 1;
+        Lanes moved[2], carry = {0};
+        for (unsigned w = 0; w < words; w++) {
+            text[w] = text[w] >> 1 | text[w + 1] << 31;
+            const Lanes kept = steps[w] & (text[w] ^ flip), sum = steps[w] + kept + carry;
+            moved[w] = sum | (steps[w] ^ kept);
+            carry = (kept | (steps[w] & ~sum)) >> 31;
+        }
+        text[words] >>= 1;
+        cost += moved[0] & inside & 1;
+        for (unsigned w = 0; w < words; w++) {
+            const Lanes next = w + 1 < words ? moved[w] >> 1 | moved[w + 1] << 31 : moved[w] >> 1 | top;
+            steps[w] = (next & active) | (steps[w] & ~active);
+        }
+    }
+    for (int32_t rise = 1; rise < (int32_t)ladder->widest_probe; rise++) {
+        Lanes due = (Lanes)((SignedLanes)cost > rise);
+        for (unsigned w = 0; w < words; w++) {
+            const Lanes raised = steps[w] + 1;
+            steps[w] |= raised & due;
+            due &= (Lanes)(raised == 0);
+        }
+    }
+    *paid = cost;
+}
+
+INLINE int opens_level(const uint32_t *link, uint32_t at) { return at == 0 || link[at] <= link[at - 1]; }
+
+INLINE int certified_in_runs(const Ladder *ladder, Scratch *scratch, unsigned words) {
+    const uint32_t links = ladder->links, run = (links + LANES - 1) / LANES, *link = ladder->link, *start = ladder->start;
+    const uint8_t *reversed = scratch->reversed;
+    uint32_t *low = scratch->stretch_state, *high = scratch->stretch_bits; /* on leaving step i, at i * LANES + lane */
+    Lanes steps[2] = {~(Lanes){0}, ~(Lanes){0}};
+    for (uint32_t i = 0; i < run; i++) {
+        Lanes text[3], widths, fresh, cost;
+        uint32_t windows[3][LANES] = {{0}};
+        UNROLL for (unsigned lane = 0; lane < LANES; lane++) {
+            /* Lanes that are past the end take the first link again. */
+            const uint32_t at = lane * run + i < links ? lane * run + i : 0, position = start[link[at]];
+            for (unsigned w = 0; w <= words; w++) windows[w][lane] = window(reversed + 4 * w, position);
+            widths[lane] = start[link[at] + 1] - position;
+            fresh[lane] = -opens_level(link, at);
+        }
+        memcpy(text, windows, sizeof text);
+        for (unsigned w = 0; w < words; w++) steps[w] |= fresh;
+        cross_words(ladder, words, text, (((Lanes){0} + 1) << widths) - 1, steps, &cost);
+        if (any_lane((Lanes)(cost == 0))) return 0;
+        ((Lanes *)low)[i] = steps[0], ((Lanes *)high)[i] = steps[1];
+    }
+    /* The true state is carried into each run, until it is the one that the run had there. */
+    uint64_t state = ~0ull;
+    for (uint32_t lane = 0; lane * run < links; lane++)
+        for (uint32_t i = 0, at = lane * run; i < run && at < links; i++, at++) {
+            if (opens_level(link, at)) state = ~0ull;
+            if (!cross(ladder, reversed, link[at], &state)) return 0;
+            if (state != ((uint64_t)high[i * LANES + lane] << 32 | low[i * LANES + lane])) continue;
+            state = (uint64_t)high[(run - 1) * LANES + lane] << 32 | low[(run - 1) * LANES + lane];
+            break;
+        }
+    return 1;
+}
+
+/* The rest is for bits and a small k, where a probe and the k bits after it fit one lane. Probe j is symbol 2j:
  * bits[j] starts with it, and inside[j] masks it. */
 
 /* lags[j] is how many lags, from 1 up, fail to carry a fresh matcher through probe j without a catch.
@@ -161,6 +267,7 @@ INLINE int certified_in_lanes(const Ladder *ladder, Scratch *scratch) {
 /* Whether scratch->in is certified. */
 HOT int certified(const Ladder *ladder, Scratch *scratch) {
     reverse_bytes(scratch->reversed, scratch->in, bytes_for(ladder->length));
-    if (ladder->unit == 1 && ladder->widest_probe + ladder->k <= 32) return certified_in_lanes(ladder, scratch);
-    return certified_singly(ladder, scratch);
+    if (ladder->unit != 1) return certified_singly(ladder, scratch);
+    if (ladder->k <= FEW_LAGS && ladder->widest_probe + ladder->k <= 32) return certified_in_lanes(ladder, scratch);
+    return ladder->k <= 32 ? certified_in_runs(ladder, scratch, 1) : certified_in_runs(ladder, scratch, 2);
 }

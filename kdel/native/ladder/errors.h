@@ -153,6 +153,5 @@ HOT int find_repair(const Ladder *ladder, const Planes *planes, unsigned v, cons
 }
 
 HOT void level_syndromes(const Ladder *ladder, unsigned v, const uint32_t *row, Row *sums) {
-    const Level *level = &ladder->level[v];
-    syndromes(level->field, ladder->blocks, sums, row, level->count, level->checks);
+    syndromes_of(ladder, &ladder->level[v], sums, row);
 }

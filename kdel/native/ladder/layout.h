@@ -1,7 +1,7 @@
 /* Where each symbol lies, and the way from a payload to a codeword and back. See layout.py. */
 #pragma once
 
-#include "../field.h"
+#include "../narrow.h"
 
 #define MAX_LEVELS 20
 #define MAX_MARKERS (2 * MAX_K + 1)
@@ -13,6 +13,8 @@ typedef struct {
     Lanes *checks;
     uint32_t *locators;
     Weights *parity;
+    const Logs *logs; /* if there are any, the two matrices are set too */
+    uint16_t *check_matrix, *parity_matrix;
 } Level;
 
 /* Bits of the payload that lie side by side in the codeword, then one symbol that is parity or a marker. */
@@ -28,6 +30,7 @@ typedef struct {
     Level level[MAX_LEVELS];
     uint32_t *start; /* symbol i, from 1, is [start[i], start[i + 1]) */
     Span *span;
+    uint32_t links, *link; /* the probes of level 0 in order, then those of level 1, and so on */
 } Ladder;
 
 /* Working memory of one call. */
@@ -49,7 +52,10 @@ HOT int make_level(const Ladder *ladder, Level *level) {
     Row last = {0};
     memcpy(last.at, level->locators + level->count - ladder->k, sizeof(uint32_t) * ladder->k);
     make_weights(level->field, ladder->k, ladder->blocks, level->parity, &last);
-    return 1;
+    if (!(level->logs = logs_of(level->field))) return 1;
+    level->check_matrix = check_matrix(level->logs, ladder->k, level->count);
+    level->parity_matrix = parity_matrix(level->logs, ladder->k, level->count - ladder->k);
+    return level->check_matrix && level->parity_matrix;
 }
 
 /* Fills in the positions and tables that follow from the layout. 0 if memory ran out. */
@@ -57,7 +63,10 @@ static int make_ladder(Ladder *ladder) {
     ladder->blocks = (ladder->k + LANES - 1) / LANES;
     ladder->start = calloc(ladder->symbols + 2, sizeof(uint32_t));
     ladder->span = calloc(ladder->k * ladder->levels, sizeof(Span));
-    if (!ladder->start || !ladder->span) return 0;
+    ladder->link = calloc(ladder->symbols, sizeof(uint32_t));
+    if (!ladder->start || !ladder->span || !ladder->link) return 0;
+    for (unsigned v = 0; v < ladder->coded; v++)
+        for (uint32_t probe = 2 << v; probe <= ladder->symbols; probe += 2 << v) ladder->link[ladder->links++] = probe;
     for (unsigned v = 1; v < ladder->levels; v++)
         if (ladder->level[v].field.width > ladder->widest_probe) ladder->widest_probe = ladder->level[v].field.width;
     uint32_t open = 0;
@@ -96,9 +105,66 @@ static void free_ladder(Ladder *ladder) {
         free(ladder->level[v].checks);
         free(ladder->level[v].locators);
         free(ladder->level[v].parity);
+        free(ladder->level[v].check_matrix);
+        free(ladder->level[v].parity_matrix);
     }
     free(ladder->start);
     free(ladder->span);
+    free(ladder->link);
+}
+
+/* The first `count` symbols of level v, from where they lie in a whole word. */
+INLINE void read_symbols(const Ladder *ladder, const uint8_t *word, unsigned v, uint32_t count, uint32_t *restrict row) {
+    const unsigned width = ladder->level[v].field.width;
+    const uint32_t *start = ladder->start + (1 << v), mask = (1u << width) - 1;
+    const size_t stride = 2 << v;
+    /* Symbols 2j and 2j + 1 of a level are always equally far apart, and on level 0 one read often holds both. */
+    const unsigned apart = width + ladder->level[1].field.width;
+    size_t j = 0;
+    if (v == 0 && apart + width <= 56) {
+        for (; j < 2 && j < count; j++) row[j] = get_bits(word, start[2 * j], width);
+        _Pragma("GCC unroll 4") for (; j + 1 < count; j += 2) {
+            const uint64_t both = get_bits(word, start[2 * j], apart + width);
+            row[j] = both >> apart, row[j + 1] = both & mask;
+        }
+    }
+    _Pragma("GCC unroll 4") for (; j < count; j++) row[j] = get_bits(word, start[j * stride], width);
+    if (v == 0) row[0] >>= ladder->trim;
+}
+
+/* The k last symbols of a level, from the others. */
+INLINE void parity_of(const Ladder *ladder, const Level *level, Row *parity, const uint32_t *row) {
+    const uint32_t data = level->count - ladder->k;
+    if (level->logs) {
+        times_matrix(level->field, ladder->k, parity, row, data, level->parity_matrix);
+        return;
+    }
+    Row sums;
+    syndromes(level->field, ladder->blocks, &sums, row, data, level->checks);
+    solve(level->field, ladder->k, ladder->blocks, parity, level->parity, &sums);
+}
+
+/* The k syndromes of a level's symbols. */
+INLINE void syndromes_of(const Ladder *ladder, const Level *level, Row *sums, const uint32_t *row) {
+    if (level->logs) times_matrix(level->field, ladder->k, sums, row, level->count, level->check_matrix);
+    else syndromes(level->field, ladder->blocks, sums, row, level->count, level->checks);
+}
+
+/* Mends a level's symbols, of which only those at k different `gaps` may be wrong. */
+INLINE void fill_erasures(const Ladder *ladder, const Level *level, uint32_t *row, const uint32_t *gaps) {
+    const unsigned k = ladder->k;
+    Row sums, errors;
+    syndromes_of(ladder, level, &sums, row);
+    if (level->logs) {
+        errors_at(level->logs, k, &errors, gaps, &sums);
+    } else {
+        Row locators = {0};
+        Weights weights;
+        for (unsigned e = 0; e < k; e++) locators.at[e] = level->locators[gaps[e]];
+        make_weights(level->field, k, ladder->blocks, &weights, &locators);
+        solve(level->field, k, ladder->blocks, &errors, &weights, &sums);
+    }
+    for (unsigned e = 0; e < k; e++) row[gaps[e]] ^= errors.at[e];
 }
 
 /* scratch->in, a payload, becomes scratch->out, a word with its markers and parity. */
@@ -118,11 +184,9 @@ HOT int assemble(const Ladder *ladder, Scratch *scratch) {
         const Level *level = &ladder->level[v];
         const Field field = level->field;
         uint32_t data = level->count - ladder->k;
-        for (uint32_t j = 0, i = 1 << v; j < data; j++, i += 2 << v) row[j] = get_bits(word, start[i], field.width);
-        if (v == 0) row[0] >>= ladder->trim;
-        Row sums, parity;
-        syndromes(field, ladder->blocks, &sums, row, data, level->checks);
-        solve(field, ladder->k, ladder->blocks, &parity, level->parity, &sums);
+        Row parity;
+        read_symbols(ladder, word, v, data, row);
+        parity_of(ladder, level, &parity, row);
         for (unsigned e = 0; e < ladder->k; e++)
             put_bits(word, start[symbol_at(v, data + e)], field.width, parity.at[e]);
     }

@@ -12,12 +12,13 @@ INLINE int match(const Ladder *ladder, Scratch *scratch, unsigned v, uint32_t *c
     const uint8_t *received = scratch->in;
     uint32_t *row = scratch->row, offset = 0;
     unsigned catches = 0;
-    for (uint32_t gap = 0, i = 1 << v; gap < count; gap++, i += 2 << v) {
-        row[gap] = get_bits(received, start[i] - offset, width);
-        uint32_t probe = i + (1 << v);
+    const size_t step = 1 << v;
+    for (size_t gap = 0, probe = 2 * step; gap < count; gap++, probe += 2 * step) {
+        row[gap] = get_bits(received, start[probe - step] - offset, width);
         if (probe > symbols) break;
         uint32_t at = start[probe], left = start[probe + 1] - at;
-        if (get_bits(received, at - offset, left) == value[probe] && at + left - offset <= end) continue;
+        const int whole = get_bits(received, at - offset, left) == value[probe] && at + left - offset <= end;
+        if (__builtin_expect(whole, 1)) continue;
         for (; left; at += unit) {
             left -= unit;
             uint32_t expected = value[probe] >> left & ((1 << unit) - 1);
@@ -57,31 +58,38 @@ INLINE int explains(const Ladder *ladder, const uint8_t *word, const uint8_t *pa
     return 1;
 }
 
+/* Writes the word once level 0 is mended. A gap that is not erased, and a probe without a catch, are what was
+ * received, so the stretches between the others are copied whole. */
+INLINE void write_word(const Ladder *ladder, Scratch *scratch, const uint32_t *caught, const uint32_t *erased) {
+    const uint32_t k = ladder->k, last = ladder->level[0].count - 1, *start = ladder->start;
+    Writer writer = {scratch->out, 0, 0};
+    for (uint32_t gap = 0, catches = 0, erasures = 0;;) {
+        const uint32_t i = 2 * gap + 1;
+        push_bits(&writer, scratch->row[gap], width_of(ladder, i));
+        if (i < ladder->symbols) push_bits(&writer, scratch->value[i + 1], width_of(ladder, i + 1));
+        if (gap == last) return;
+        while (catches < k && caught[catches] <= gap) catches++;
+        while (erasures < k && erased[erasures] <= gap) erasures++;
+        gap = catches < k ? caught[catches] : last;
+        if (erasures < k && erased[erasures] < gap) gap = erased[erasures];
+        push_span(&writer, scratch->in, start[i + 2] - catches * ladder->unit, start[2 * gap + 1] - start[i + 2]);
+    }
+}
+
 /* scratch->in, exactly k units short, becomes scratch->out, the word that it came from. */
 HOT int recover(const Ladder *ladder, Scratch *scratch) {
-    const unsigned k = ladder->k;
-    uint32_t *value = scratch->value, *row = scratch->row;
+    uint32_t *value = scratch->value, *row = scratch->row, caught[MAX_K], erased[MAX_K];
     for (uint32_t j = 1; j <= ladder->symbols >> ladder->coded; j++) value[j << ladder->coded] = ladder->marker[j];
     for (unsigned v = ladder->coded; v-- > 0;) {
         const Level *level = &ladder->level[v];
-        const uint32_t count = level->count;
-        uint32_t gaps[MAX_K];
-        if (!match(ladder, scratch, v, gaps)) return 0;
-        erase(k, gaps);
-        Row locators = {0}, sums, errors;
-        Weights weights;
-        for (unsigned e = 0; e < k; e++) locators.at[e] = level->locators[gaps[e]];
-        syndromes(level->field, ladder->blocks, &sums, row, count, level->checks);
-        make_weights(level->field, k, ladder->blocks, &weights, &locators);
-        solve(level->field, k, ladder->blocks, &errors, &weights, &sums);
-        for (unsigned e = 0; e < k; e++) row[gaps[e]] ^= errors.at[e];
-        for (uint32_t j = 0, i = 1 << v; j < count; j++, i += 2 << v) value[i] = row[j];
+        if (!match(ladder, scratch, v, caught)) return 0;
+        memcpy(erased, caught, ladder->k * sizeof(uint32_t));
+        erase(ladder->k, erased);
+        fill_erasures(ladder, level, row, erased);
+        if (v == 0) break;
+        for (size_t j = 0, count = level->count; j < count; j++) value[(2 * j + 1) << v] = row[j];
     }
-    if (value[1] >> width_of(ladder, 1)) return 0;
-    Writer writer = {scratch->out, 0, 0};
-    const uint32_t *start = ladder->start, symbols = ladder->symbols;
-    for (uint32_t i = 1; i < symbols; i += 2)
-        push_bits(&writer, (uint64_t)value[i] << (start[i + 2] - start[i + 1]) | value[i + 1], start[i + 2] - start[i]);
-    if (symbols % 2) push_bits(&writer, value[symbols], width_of(ladder, symbols));
+    if (row[0] >> width_of(ladder, 1)) return 0;
+    write_word(ladder, scratch, caught, erased);
     return explains(ladder, scratch->out, scratch->in);
 }

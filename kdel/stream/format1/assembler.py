@@ -7,10 +7,11 @@ stream cannot pass as the file's own.
 from collections.abc import Iterator
 from itertools import groupby
 
+from kdel.algebra.erasure import rebuild
 from kdel.stream.contract import Reading
 from kdel.stream.format1.chain import Chain
 from kdel.stream.format1.edits import Arrival, arrival
-from kdel.stream.format1.events import Begin, Found, Gap
+from kdel.stream.format1.events import Begin, Event, Found, Gap, Run
 from kdel.stream.format1.reader import events
 from kdel.stream.format1.record import Record
 from kdel.stream.format1.schedule import DATA, FIRST_PARITY, GROUP, Schedule, Slot
@@ -23,9 +24,9 @@ from kdel.stream.tape import Tape
 def read(tape: Tape, tally: Tally, reading: Reading) -> Iterator[bytes | Loss]:
     file: _File | None = None
     uncounted: Arrival | None = None
-    for event in events(tape, reading):
+    for event in events(tape, reading, tally.count_edits):
         if uncounted:
-            edits = uncounted.edits(event if isinstance(event, Found) else None)
+            edits = uncounted.edits(_first_found(event))
             tally.count(edits, is_frame=not uncounted.found.record.slot.is_beacon)
             uncounted = None
         if isinstance(event, Begin):
@@ -38,12 +39,22 @@ def read(tape: Tape, tally: Tally, reading: Reading) -> Iterator[bytes | Loss]:
                 tally.count(0, is_frame=not event.record.slot.is_beacon)
             yield from file.add(event.record)
             uncounted = arrival(tape, event) if tally.count_edits else None
+        elif file and isinstance(event, Run):
+            records = [found.record for found in event.found]
+            tally.count_all(event.edits, [not record.slot.is_beacon for record in records])
+            yield from file.add_all(records)
         elif file:
             yield from file.finish()
             file = None
         if isinstance(event, Junk):
             tally.junk_bytes += event.length
             yield event
+
+
+def _first_found(event: Event) -> Found | None:
+    if isinstance(event, Run):
+        return event.found[0]
+    return event if isinstance(event, Found) else None
 
 
 class _File:
@@ -69,12 +80,33 @@ class _File:
         self.tally.gap(gap.as_loss())
         self.reasons[gap.slot.frames_before] = gap.reason
 
+    def add_all(self, records: list[Record]) -> Iterator[bytes | Loss]:
+        """Records that were sent one after the other. If they just continue the file, they are handed on as one."""
+        first, last = records[0], records[-1]
+        is_next = self.latest < first.slot and first.slot.frames_before == self.done and first.schedule == self.schedule
+        if not (is_next and self.chain.accept_all(records)):
+            for record in records:
+                yield from self.add(record)
+            return
+        frames = {record.slot.frame: record for record in records if record.slot.row == DATA}
+        data = b"".join([record.data for record in frames.values()])
+        self.done, self.latest = self.done + len(frames), last.slot
+        self.tally.size += len(data)
+        group = last.slot.frame - last.slot.frame % self.group
+        self.frames = {frame: record for frame, record in (self.frames | frames).items() if frame >= group}
+        self.parity = []
+        self.chain.forget_before(group)
+        if data:
+            yield data
+
     def add(self, record: Record) -> Iterator[bytes | Loss]:
         slot, last = record.slot, self.schedule.last_frame
         if slot <= self.latest or (last is not None and slot.frame > last):
             yield Misplaced(slot, Reason(Cause.OUT_OF_ORDER, other=self.latest))
             return
         yield from self._settle(slot.frame - slot.frame % self.group)
+        if self._is_beyond_parity(slot):
+            yield from self._settle(slot.frames_before)
         # A frame that has to wait is checked when its turn comes, and a beacon among such frames not at all.
         waits = slot.row <= DATA and slot.frame > self.done
         if self.chain.follows_foreign(record) or not (waits or self.chain.fits(record)):
@@ -97,6 +129,11 @@ class _File:
         if last is None:
             self.tally.lose(1, 0)
             yield EndLost(self.done, self._reason(self.done), self.offset + self.done * self.schedule.settings.frame)
+
+    def _is_beyond_parity(self, slot: Slot) -> bool:
+        """Whether more frames of the slot's group are missing than the group can have parity frames."""
+        missing = slot.frames_before - (slot.frame - slot.frame % self.group) - len(self.frames)
+        return slot.frames_before > self.done and missing > self.schedule.settings.parity + 1
 
     def _reject(self, record: Record) -> Iterator[Loss]:
         """A foreign frame is a gap, which parity may fill. Any other foreign record is a loss by itself."""
@@ -138,8 +175,6 @@ class _File:
         lost = [frame for frame in range(first, last + 1) if frame not in self.frames]
         if not 0 < len(lost) <= len(self.parity):
             return
-        from kdel.algebra.erasure import rebuild  # brings in numpy
-
         present = {frame - first: record.data for frame, record in self.frames.items()}
         parity = {record.slot.row - FIRST_PARITY: record.data for record in self.parity}
         rebuilt = dict(zip(lost, rebuild(present, parity, [frame - first for frame in lost]), strict=True))

@@ -27,6 +27,14 @@ class Chain:
     def accept(self, record: Record) -> None:
         self._links[record.slot.frames_before + (record.slot.row == DATA)] = record.link_after
 
+    def accept_all(self, records: Sequence[Record]) -> bool:
+        """Accepts records that were sent one after the other, if each of them fits."""
+        links = [records[0].link, *(record.link_after for record in records)]
+        if not self.fits(records[0]) or self._foreign in links or links[:-1] != [record.link for record in records]:
+            return False
+        self.accept(records[-1])
+        return True
+
     def reject(self, record: Record) -> None:
         self._foreign = record.link_after
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from bitarray import bitarray
 
+from kdel.bits import from_bytes
 from kdel.chunks import Silence
 from kdel.codes.align import distance, find_end
 from kdel.stream.format1.events import Found
-from kdel.stream.format1.writer import seal
 from kdel.stream.tape import Tape
 
 
@@ -20,14 +20,22 @@ class Arrival(NamedTuple):
     def edits(self, following: Found | None) -> int:
         """If a record follows at once, all up to its start is this one's. So no edit falls between two records, and
         none is booked to the wrong one."""
-        [sent], envelope = seal([self.found.record]), self.found.envelope
-        unit, most = envelope.unit, envelope.most_edits
-        if following and abs(following.start - self.found.start - len(sent)) <= envelope.slack:
-            length = following.start - self.found.start
-            edits = distance(sent, self.bits[: length - length % unit], unit, most)
-            return most if edits is None else edits
-        fit = find_end(sent, self.bits, unit, most)
-        return fit[0] if fit else most
+        envelope = self.found.envelope
+        if following and abs(following.start - self.found.start - envelope.length) <= envelope.slack:
+            return edits_between(self.found, self.bits[: following.start - self.found.start])
+        fit = find_end(_sent(self.found), self.bits, envelope.unit, envelope.most_edits)
+        return fit[0] if fit else envelope.most_edits
+
+
+def edits_between(found: Found, bits: bitarray) -> int:
+    """`bits` reach from the record's start to that of the next."""
+    unit, most = found.envelope.unit, found.envelope.most_edits
+    edits = distance(_sent(found), bits[: len(bits) - len(bits) % unit], unit, most)
+    return most if edits is None else edits
+
+
+def _sent(found: Found) -> bitarray:
+    return from_bytes(found.envelope.seal([found.record.pack()])[0])
 
 
 def arrival(tape: Tape, found: Found) -> Arrival:

@@ -5,17 +5,19 @@ ones and at least k zeros. So the N - k units after the place of the ones all co
 N units after that place there are only zeros up to the next record, which still has a one. Drift never piles up.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
-from bitarray import bitarray, frozenbitarray
+from bitarray import frozenbitarray
 
-from kdel.bits import ceil_log2, ones, zeros
+from kdel.bits import ceil_log2, ones
 from kdel.codes import build
 from kdel.codes.guarantee import DeletionCode
 from kdel.stream.format1.record import BEACON_BYTES
-from kdel.stream.format1.schedule import Schedule, Slot
+from kdel.stream.format1.schedule import BEACON, DATA, HEADER, Schedule, Slot
 from kdel.stream.format1.schemes import frame_codec
 from kdel.stream.format1.settings import TRAILER_BYTES, Settings
+from kdel.stream.splice import fence_in
 
 MIN_ZEROS, MIN_ONES = 8, 9
 BOUNDARY = frozenbitarray("0" * MIN_ZEROS + "1" * MIN_ONES, endian="big")
@@ -38,15 +40,14 @@ class Envelope:
         """Where the codeword ends."""
         self.length = self.body + max(self.missing, MIN_ZEROS)
         self.length += -self.length % 8
-        self.zeros = zeros(self.length - self.body)
+        self.fences = len(self.ones), self.length - self.body
         self.most_edits = 2 * code.k + 16
         """More edits than this are not looked for. It covers a start that was taken in the last record's tail."""
         self.slack = self.most_edits * self.unit
 
-    def wrap(self, word: bitarray) -> bitarray:
-        wrapped = self.ones + word
-        wrapped += self.zeros
-        return wrapped
+    def seal(self, contents: Sequence[bytes]) -> list[bytes]:
+        """What is sent for each content: its codeword between the fences."""
+        return fence_in(self.codec.encode_many(contents), self.word_length, len(self.ones), self.length // 8)
 
 
 @lru_cache(maxsize=256)
@@ -65,3 +66,16 @@ def envelope_for(schedule: Schedule, slot: Slot) -> Envelope:
     if slot.is_beacon:
         return beacon_envelope(settings.k, settings.unit)
     return frame_envelope(settings, schedule.data_size(slot))
+
+
+def by_envelope(schedule: Schedule, slots: Sequence[Slot]) -> dict[Envelope, list[int]]:
+    """The indices of the slots that have each envelope."""
+    groups = dict[Envelope, list[int]]()
+    if schedule.total is None:
+        # Far from the file's end all frames are full, so there are only two envelopes.
+        groups[envelope_for(schedule, HEADER)] = [i for i, slot in enumerate(slots) if slot.row == BEACON]
+        groups[envelope_for(schedule, Slot(0, DATA))] = [i for i, slot in enumerate(slots) if slot.row != BEACON]
+        return {envelope: indices for envelope, indices in groups.items() if indices}
+    for i, slot in enumerate(slots):
+        groups.setdefault(envelope_for(schedule, slot), []).append(i)
+    return groups

@@ -33,6 +33,14 @@ class Found(NamedTuple):
         return self.start - position > self.envelope.slack
 
 
+class Run(NamedTuple):
+    """Records that were each the one that was due, of one schedule. The next record follows at once."""
+
+    found: list[Found]
+    edits: list[int]
+    """Of each, or all 0 if they are not counted."""
+
+
 class Gap(NamedTuple):
     """The record of this slot was not where it belonged."""
 
@@ -43,7 +51,7 @@ class Gap(NamedTuple):
         return Misplaced(self.slot, self.reason)
 
 
-Event = Begin | Finish | Found | Gap | Junk
+Event = Begin | Finish | Found | Run | Gap | Junk
 
 
 class Cursor(NamedTuple):

@@ -9,18 +9,19 @@ from typing import NamedTuple
 
 from bitarray import bitarray
 
-from kdel.bits import UNIT_BITS, zeros
+from kdel.bits import UNIT_BITS, from_bytes, zeros
 from kdel.codes.align import find_end
 from kdel.stream.format1.envelope import STRENGTHS, Envelope, beacon_envelope, envelope_for
 from kdel.stream.format1.events import Found
 from kdel.stream.format1.record import Record, unpack_beacon, unpack_frames
 from kdel.stream.format1.schedule import Schedule, Slot
 from kdel.stream.format1.settings import Settings
-from kdel.stream.format1.writer import seal
 from kdel.stream.tape import Tape
 
 _LONGEST_FENCE = 1024
 """More ones than any beacon begins with."""
+BRIEF_EFFORT = 10
+"""Percent of a full search. Nearly all records with k edits are found within it."""
 
 
 class Kind(NamedTuple):
@@ -29,9 +30,9 @@ class Kind(NamedTuple):
     envelope: Envelope
     settings: Settings | None
 
-    def unpack(self, messages: Sequence[bitarray | None], near: int) -> list[Record | None]:
+    def unpack(self, messages: Sequence[bytes | None], near: int) -> list[Record | None]:
         """The record of each message that passes its checksum."""
-        contents = [message.tobytes() for message in messages if message is not None]
+        contents = [message for message in messages if message is not None]
         if self.settings and contents:
             records = iter(unpack_frames(contents, self.settings, near))
         else:
@@ -59,7 +60,7 @@ def open_shortened(tape: Tape, start: int, kinds: Iterable[Kind], near: int) -> 
         stop = start + envelope.body
         if not tape.reaches(stop - envelope.missing - envelope.slack):
             continue
-        window = tape.cut(start + len(envelope.ones), stop - envelope.missing)
+        window = tape.cut(start + len(envelope.ones), stop - envelope.missing).tobytes()
         if record := kind.unpack(envelope.codec.recover_many([window]), near)[0]:
             return Found(record, envelope, start, stop)
     return None
@@ -71,17 +72,33 @@ def open_mangled(tape: Tape, start: int, kinds: Iterable[Kind], near: int) -> Fo
         envelope = kind.envelope
         if not tape.reaches(start + envelope.body - envelope.slack):
             continue
+        effort = 100 if tape.futile_searches.permits(start) else BRIEF_EFFORT
         # If the fence's first byte is not its own, its first 1 may lie inside that byte.
         for edge in dict.fromkeys((start - start % envelope.unit, start)):
-            for message in envelope.codec.candidates(_region(tape, envelope, edge), envelope.ones, envelope.zeros):
-                if record := kind.unpack([message], near)[0]:
-                    return locate(tape, record, envelope, edge)
+            if record := search(_region(tape, envelope, edge), kind, near, effort):
+                return locate(tape, record, envelope, edge)
+        tape.futile_searches.spend(start)
+    return None
+
+
+def search(region: bitarray, kind: Kind, near: int, effort: int) -> Record | None:
+    """The record in a region, which reaches equally far past its two ends."""
+    for message in kind.envelope.codec.candidates(region, kind.envelope.fences, effort):
+        if record := kind.unpack([message], near)[0]:
+            return record
     return None
 
 
 def locate(tape: Tape, record: Record, envelope: Envelope, start: int) -> Found:
-    """Where a record that is known to begin near `start` really begins and ends, by aligning what was sent."""
-    [sent], region = seal([record]), _region(tape, envelope, start)
+    return locate_in(_region(tape, envelope, start), record, envelope, start)
+
+
+def locate_in(region: bitarray, record: Record, envelope: Envelope, start: int) -> Found:
+    """Where a record that is known to begin near `start` really begins and ends, by aligning what was sent.
+
+    The region is the record's place, and the envelope's slack on both sides.
+    """
+    sent = from_bytes(envelope.seal([record.pack()])[0])
 
     def overhang(pattern: bitarray, text: bitarray) -> int:
         """How far the pattern ends after the place where it would end without edits."""

@@ -21,7 +21,7 @@ from kdel.stream.tape import Tape
 from kdel.workers import Workers
 
 
-def events(tape: Tape, reading: Reading) -> Iterator[Event]:
+def events(tape: Tape, reading: Reading, count_edits: bool = False) -> Iterator[Event]:
     """All that is on the tape. Raises DecodeError if that is no stream at all."""
     start = find_start(tape, End(0), reading.salvage)
     if start is None:
@@ -37,7 +37,7 @@ def events(tape: Tape, reading: Reading) -> Iterator[Event]:
         settings = start.beacon.record.schedule.settings
         yield Begin(settings)
         with Workers(reading.jobs, settings.threads) as workers:
-            end = yield from _stream(tape, start.beacon, start.position, workers, reading.once)
+            end = yield from _stream(tape, start.beacon, start.position, workers, reading.once, count_edits)
         yield Finish()
         if reading.once:
             return
@@ -52,14 +52,17 @@ def _binary_inside(tape: Tape) -> Iterator[Junk]:
         yield Junk(position, 0, disguise=Disguise.BINARY)
 
 
-def _stream(tape: Tape, beacon: Found, position: int, workers: Workers, once: bool) -> Generator[Event, None, End]:
+def _stream(
+    tape: Tape, beacon: Found, position: int, workers: Workers, once: bool, count_edits: bool
+) -> Generator[Event, None, End]:
     """One stream, which should begin at `position`. `beacon` is its header, or else a later beacon."""
     cursor = Cursor(beacon.record.schedule, HEADER, max(position, tape.floor))
     if beacon.record.slot == HEADER:
         yield beacon
         cursor = cursor.past(beacon)
+    is_rough = False
     while True:
-        cursor = yield from read_run(tape, cursor, workers)
+        cursor = yield from read_run(tape, cursor, workers, is_rough, count_edits)
         due = cursor.due
         if due is None:
             return End(cursor.position, cursor.last)
@@ -80,6 +83,8 @@ def _stream(tape: Tape, beacon: Found, position: int, workers: Workers, once: bo
             records = [*walk_back(tape, found, due, at), found]
         if reason := _why_missing(due, at, records[0]):
             yield Gap(due, reason)
+        # Only a record that took a search ends elsewhere than its envelope says.
+        is_rough = is_rough or any(found.stop != found.start + found.envelope.body for found in records)
         for found in records:
             yield found
             tape.release(found.start)

@@ -1,6 +1,7 @@
 """The content of one codeword of a stream, with the checksums that guard it."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -59,14 +60,12 @@ def unpack_frames(contents: Sequence[bytes], settings: Settings, near: int) -> l
 
     Frame numbers wrap, so it takes the one closest to `near`.
     """
-    size = len(contents[0]) - TRAILER_BYTES
+    size, packed = len(contents[0]) - TRAILER_BYTES, settings.packed
     records: list[Record | None] = []
     for content, digest in zip(contents, digests(contents, size + TRAILER_BYTES, 0, size), strict=True):
-        fields, record = content[size:-_TAG_BYTES], None
-        if _tag(settings.packed, fields, digest) == content[-_TAG_BYTES:]:
-            record = _record(settings, fields, content[:size], digest, near)
-        fits = record and not record.slot.is_beacon and record.schedule.data_size(record.slot) == size
-        records.append(record if fits else None)
+        fields = content[size:-_TAG_BYTES]
+        is_sound = _tag(packed, fields, digest) == content[-_TAG_BYTES:]
+        records.append(_record(settings, fields, content[:size], digest, near) if is_sound else None)
     return records
 
 
@@ -75,20 +74,31 @@ def unpack_beacon(content: bytes, near: int) -> Record | None:
     digest = digest_of(b"")
     if _tag(packed, fields, digest)[:_BEACON_TAG_BYTES] != content[-_BEACON_TAG_BYTES:]:
         return None
-    record = _record(unpack_settings(packed), fields, b"", digest, near)
-    return record if record and record.slot.is_beacon else None
+    return _record(unpack_settings(packed), fields, None, digest, near)
 
 
 def _tag(packed_settings: bytes, fields: bytes, digest: bytes) -> bytes:
     return sha256(b"kdel" + packed_settings + fields + digest).digest()[:_TAG_BYTES]
 
 
-def _record(settings: Settings, fields: bytes, data: bytes, digest: bytes, near: int) -> Record | None:
+def _record(settings: Settings, fields: bytes, data: bytes | None, digest: bytes, near: int) -> Record | None:
+    """None if no stream has such a record. A beacon has no `data`."""
     place = int.from_bytes(fields[:8], "big")
     frame, row, reach = place >> 32, (place >> 24) & 0xFF, place & 0xFFFFFF
-    frame += max(0, (near - frame + _FRAME_NUMBERS // 2) // _FRAME_NUMBERS) * _FRAME_NUMBERS
-    schedule = Schedule(settings, frame * settings.frame + reach if reach < 2 * settings.frame else None)
-    slot = Slot(frame, row)
-    if reach > 2 * settings.frame or not schedule.holds(slot):
+    if near - frame >= _FRAME_NUMBERS // 2:
+        frame += (near - frame + _FRAME_NUMBERS // 2) // _FRAME_NUMBERS * _FRAME_NUMBERS
+    slot, is_far_from_end = Slot(frame, row), reach == 2 * settings.frame
+    schedule = _endless(settings.packed) if is_far_from_end else Schedule(settings, frame * settings.frame + reach)
+    is_usual = is_far_from_end and row == DATA
+    if not is_usual and (reach > 2 * settings.frame or not schedule.holds(slot)):
         return None
-    return Record(schedule, slot, fields[8:], data, digest)
+    if data is None:
+        return Record(schedule, slot, fields[8:], b"", digest) if slot.is_beacon else None
+    fits = (is_usual or not slot.is_beacon) and len(data) == schedule.data_size(slot)
+    return Record(schedule, slot, fields[8:], data, digest) if fits else None
+
+
+@lru_cache(maxsize=64)
+def _endless(packed_settings: bytes) -> Schedule:
+    """One object for all the records of a stream, which is quick to compare."""
+    return Schedule(unpack_settings(packed_settings), None)

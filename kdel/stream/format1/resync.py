@@ -10,6 +10,7 @@ from itertools import islice
 
 from kdel.bits import zeros
 from kdel.chunks import Silence
+from kdel.stream.allowance import Allowance
 from kdel.stream.format1.envelope import BOUNDARY, MIN_ZEROS, beacon_envelope, frame_envelope
 from kdel.stream.format1.events import Found
 from kdel.stream.format1.opener import Kind, any_beacon, kind_of, locate, open_mangled, open_shortened
@@ -125,21 +126,6 @@ def _kinds_in(tape: Tape, schedule: Schedule, edge: int) -> Iterator[Kind]:
     yield from any_beacon(tape, edge)
 
 
-class _Allowance:
-    """Permits a burst of attempts, then one for every `spacing` bits passed, whatever the junk looks like."""
-
-    def __init__(self, start: int, burst: int, spacing: int) -> None:
-        self.reserve, self.spacing = burst * spacing, spacing
-        self.next_at = start - self.reserve
-        """The position from which the next attempt is permitted."""
-
-    def spend(self, position: int) -> bool:
-        if position < self.next_at:
-            return False
-        self.next_at = max(self.next_at, position - self.reserve) + self.spacing
-        return True
-
-
 def _look_closely(tape: Tape, at: int, close: int, schedule: Schedule, due: Slot, own_only: bool) -> Found | None:
     """The first record before `close`, also if it is a full frame that has lost the zeros before it."""
 
@@ -167,8 +153,8 @@ def _search(
     burst: int = _BURST,
 ) -> Iterator[Found]:
     """The records from `start` up to `limit` that have intact fences before them, or with `behind` after them."""
-    quick = _Allowance(start, burst, spacing=8 << 10)
-    slow = _Allowance(start, burst=16, spacing=8 << 18)
+    quick = Allowance(start, burst, spacing=8 << 10)
+    slow = Allowance(start, burst=16, spacing=8 << 18)
     at = max(start, tape.floor) - MIN_ZEROS
     while (boundary := tape.find(BOUNDARY, at, limit)) is not None:
         edge = boundary + MIN_ZEROS

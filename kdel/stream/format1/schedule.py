@@ -91,6 +91,8 @@ class Schedule:
 
     def after(self, slot: Slot) -> Slot | None:
         frame, row = slot
+        if row == DATA and self.total is None and (frame + 1) % GROUP:  # the usual case, taken early for speed
+            return Slot(frame + 1, DATA if (frame + 1) % BEACON_EVERY else BEACON)
         if row == CLOSING:
             return None
         if row < DATA + self.parity_rows(frame):

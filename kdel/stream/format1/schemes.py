@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import NamedTuple, Protocol
 
 from bitarray import bitarray
 
+from kdel.bits import from_bytes
 from kdel.codes.guarantee import DeletionCode
 from kdel.codes.ladder import Ladder
 from kdel.errors import DecodeError
@@ -32,21 +34,28 @@ CARRIED = {
 
 
 class FrameCodec(Protocol):
-    """A code as a stream uses it. A checksum judges every message, so none of these has to be sure of its result."""
+    """A code as a stream uses it. A checksum judges every message, so none of these has to be sure of its result.
 
-    def encode_many(self, messages: Sequence[bitarray]) -> list[bitarray]: ...
+    Bit strings in batches are bytes, filled up with zeros. `fences` count the ones before the codeword and the zeros
+    after it, and a region holds all three, with the same slack at both ends.
+    """
 
-    def recover_many(self, windows: Sequence[bitarray]) -> list[bitarray | None]:
-        """The message of each window that is a codeword less exactly k units. Others give anything."""
+    def encode_many(self, messages: Sequence[bytes]) -> list[bytes]: ...
 
-    def peek_many(self, words: Sequence[bitarray]) -> list[bitarray | None]:
-        """The message of each word that is an intact codeword. Others give anything."""
+    def peek_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
+        """The message of each word that is an intact codeword."""
 
-    def candidates(self, region: bitarray, before: bitarray, after: bitarray) -> Iterator[bitarray]:
-        """A bounded number of messages whose codeword may be in `region`, with edits of any kind.
+    def are_codewords(self, words: Sequence[bytes]) -> list[bool]:
+        """True only for words that are intact. It may be False for those too, where there is no quick test."""
 
-        The codeword was sent between `before` and `after`, and the region has the same slack at both ends.
-        """
+    def recover_many(self, windows: Sequence[bytes]) -> Sequence[bytes | None]:
+        """The message of each window that is a codeword less exactly k units."""
+
+    def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
+        """The message of each word that has only flips, if the code has a quick way to it."""
+
+    def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
+        """Messages whose codeword may be in `region`, with edits of any kind, in `effort` percent of a bounded work."""
 
 
 def frame_codec(code: DeletionCode) -> FrameCodec:
@@ -59,26 +68,33 @@ class _WordByWord:
     def __init__(self, code: DeletionCode) -> None:
         self.code = code
 
-    def encode_many(self, messages: Sequence[bitarray]) -> list[bitarray]:
-        return [self.code.encode(message) for message in messages]
+    def encode_many(self, messages: Sequence[bytes]) -> list[bytes]:
+        return [self.code.encode(from_bytes(message)).tobytes() for message in messages]
 
-    def recover_many(self, windows: Sequence[bitarray]) -> list[bitarray | None]:
-        return [self._decode(window) for window in windows]
+    def peek_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
+        return self.recover_many(words)
 
-    def peek_many(self, words: Sequence[bitarray]) -> list[bitarray | None]:
-        return self.recover_many([word[: -self.code.k * self.code.unit_bits] for word in words])
+    def are_codewords(self, words: Sequence[bytes]) -> list[bool]:
+        return [False] * len(words)
 
-    def candidates(self, region: bitarray, before: bitarray, after: bitarray) -> Iterator[bitarray]:
+    def recover_many(self, windows: Sequence[bytes]) -> Sequence[bytes | None]:
+        length = self.code.length - self.code.k * self.code.unit_bits
+        return [self._decode(from_bytes(window, length)) for window in windows]
+
+    def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
+        return [None] * len(words)
+
+    def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
         """Every start within the slack and every length within k, the likeliest first."""
-        code, unit = self.code, self.code.unit_bits
-        slack = (len(region) - len(before) - code.length - len(after)) // 2 // unit
-        for shift in sorted(range(-slack, slack + 1), key=abs):
-            for change in sorted(range(-code.k, code.k + 1), key=abs):
-                start = len(before) + (slack + shift) * unit
-                if (message := self._decode(region[start : start + code.length + change * unit])) is not None:
-                    yield message
+        code, unit, (before, after) = self.code, self.code.unit_bits, fences
+        slack = (len(region) - before - code.length - after) // 2 // unit
+        tries = list(product(sorted(range(-slack, slack + 1), key=abs), sorted(range(-code.k, code.k + 1), key=abs)))
+        for shift, change in tries[: max(2 * code.k + 1, len(tries) * effort // 100)]:
+            start = before + (slack + shift) * unit
+            if (message := self._decode(region[start : start + code.length + change * unit])) is not None:
+                yield message
 
-    def _decode(self, word: bitarray) -> bitarray | None:
+    def _decode(self, word: bitarray) -> bytes | None:
         with suppress(DecodeError):
-            return self.code.decode(word)
+            return self.code.decode(word).tobytes()
         return None

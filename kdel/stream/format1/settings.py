@@ -2,7 +2,7 @@
 
 import operator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar
 
 from kdel import native
@@ -63,9 +63,10 @@ class Settings:
     @property
     def batch(self) -> int:
         """Frames to work on at once: enough to spread the cost of a call, few enough to stay in cache."""
-        return max(1, min(256, (1 << 18) // self.frame)) if self.threads else 2
+        return max(1, min(256, (1 << 19) // self.frame)) if self.threads else 2
 
 
+@lru_cache(maxsize=64)
 def unpack_settings(packed: bytes) -> Settings:
     """The settings of a beacon that passed its checksum."""
     if packed[0] != VERSION:

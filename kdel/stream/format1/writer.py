@@ -2,15 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from bitarray import bitarray
-
+from kdel.algebra.erasure import parity_frames
 from kdel.algebra.hashes import digests
 from kdel.bits import from_bytes
-from kdel.stream.format1.envelope import Envelope, envelope_for
+from kdel.stream.format1.envelope import by_envelope
 from kdel.stream.format1.record import Record, digest_of, first_link, next_link
 from kdel.stream.format1.schedule import DATA, FIRST_PARITY, GROUP, HEADER, Schedule, Slot
 from kdel.stream.format1.settings import Settings
-from kdel.workers import Workers, map_in_groups
+from kdel.workers import Workers
 
 
 def write(chunks: Iterable[bytes], settings: Settings, text: bool, jobs: int) -> Iterator[bytes]:
@@ -19,13 +18,13 @@ def write(chunks: Iterable[bytes], settings: Settings, text: bool, jobs: int) ->
         yield from workers.map(_as_text if text else _as_bytes, _batches(chunks, settings))
 
 
-def seal(records: Sequence[Record]) -> list[bitarray]:
-    """The bits that are sent for each record."""
-
-    def encode(envelope: Envelope, contents: list[bytes]) -> list[bitarray]:
-        return [envelope.wrap(word) for word in envelope.codec.encode_many([from_bytes(c) for c in contents])]
-
-    return map_in_groups(encode, [(envelope_for(r.schedule, r.slot), r.pack()) for r in records])
+def seal(records: Sequence[Record]) -> list[bytes]:
+    """What is sent for each record. All have one schedule."""
+    sent = [b""] * len(records)
+    for envelope, indices in by_envelope(records[0].schedule, [record.slot for record in records]).items():
+        for i, sealed in zip(indices, envelope.seal([records[i].pack() for i in indices]), strict=True):
+            sent[i] = sealed
+    return sent
 
 
 def _as_bytes(records: Sequence[Record]) -> bytes:
@@ -33,26 +32,29 @@ def _as_bytes(records: Sequence[Record]) -> bytes:
 
 
 def _as_text(records: Sequence[Record]) -> bytes:
-    return b"".join(bits.unpack(b"0", b"1") + b"\n" for bits in seal(records))
+    return b"".join(from_bytes(sent).unpack(b"0", b"1") + b"\n" for sent in seal(records))
 
 
 def _batches(chunks: Iterable[bytes], settings: Settings) -> Iterator[list[Record] | None]:
     """What has arrived is not kept waiting for a full batch, and a pause of the input is passed on as None."""
     slot: Slot | None = HEADER
-    link, group = b"", dict[int, bytes]()
+    link, group, parity = b"", dict[int, bytes](), list[bytes]()
     for schedule, frames in _frames(chunks, settings):
         batch = []
         while slot is not None and slot.frame in frames:
             data, digest = frames[slot.frame]
             link = link or first_link(digest)
+            if slot.row == FIRST_PARITY:
+                parity = parity_frames(group, schedule.parity_rows(slot.frame), schedule.data_size(slot))
+                group = {}
             if slot.row != DATA:
-                data = b"" if slot.is_beacon else _parity(group, schedule, slot)
+                data = b"" if slot.is_beacon else parity[slot.row - FIRST_PARITY]
                 digest = digest_of(data)
             batch.append(Record(schedule, slot, link, data, digest))
             if slot.row == DATA:
                 link = next_link(link, digest)
                 if settings.parity:
-                    group = {**group, slot.frame % GROUP: data} if slot.frame % GROUP else {0: data}
+                    group[slot.frame % GROUP] = data
             slot = schedule.after(slot)
         yield batch or None
 
@@ -72,9 +74,3 @@ def _frames(chunks: Iterable[bytes], settings: Settings) -> Iterator[tuple[Sched
         held, first = held[len(starts) * size :], first + len(starts)
     frames = [held[at : at + size] for at in range(0, max(1, len(held)), size)]
     yield Schedule(settings, first * size + len(held)), dict(enumerate(((f, digest_of(f)) for f in frames), first))
-
-
-def _parity(group: dict[int, bytes], schedule: Schedule, slot: Slot) -> bytes:
-    from kdel.algebra.erasure import parity_frame  # brings in numpy
-
-    return parity_frame(group, slot.row - FIRST_PARITY, schedule.data_size(slot))

@@ -1,0 +1,95 @@
+/* The compiled twins of codes/scramble.py. They need the processor's SHA instructions. */
+#pragma once
+
+#include "calls.h"
+#include "digest.h"
+#include "keystream.h"
+
+typedef struct {
+    Py_ssize_t size, head; /* of a body, in bytes */
+    uint8_t last_byte;     /* masks the bits that it has of its last byte */
+} Body;
+
+static int read_body(Body *body, Py_ssize_t bits) {
+    if (bits < 1 || (size_t)bits / 8 >= MAX_KEYSTREAM - 1) {
+        PyErr_Format(PyExc_ValueError, "cannot scramble %zd bits", bits);
+        return 0;
+    }
+    *body = (Body){bytes_for(bits), Py_MIN(16, bits / 16), (uint8_t)(0xFF << (-bits & 7))};
+    return 1;
+}
+
+/* XORs the hash of the salt and the tail onto the head of each of up to SHA_WAYS bodies. */
+static void turn_heads(Body body, uint8_t *const *bodies, const uint8_t *salts, size_t count) {
+    const uint8_t *tails[SHA_WAYS];
+    uint8_t digests[SHA_WAYS][DIGEST_SIZE], seed[1 + DIGEST_SIZE];
+    for (size_t i = 0; i < count; i++) tails[i] = bodies[i] + body.head;
+    sha256_many(digests, tails, count, body.size - body.head);
+    for (size_t i = 0; i < count; i++) {
+        seed[0] = salts[i];
+        memcpy(seed + 1, digests[i], DIGEST_SIZE);
+        xor_shake(bodies[i], body.head, seed, sizeof(seed));
+    }
+}
+
+/* Takes each item through the bijection, or back. `salt` is negative for the way back. */
+static PyObject *convert(PyObject *sequence, Py_ssize_t bits, int salt) {
+    Body body;
+    const int back = salt < 0;
+    PyObject *items = read_body(&body, bits) ? checked_items(sequence, body.size + back) : NULL;
+    if (!items) return NULL;
+    const Py_ssize_t total = PyTuple_GET_SIZE(items), size = body.size;
+    uint8_t *payload = calloc(1 + size + SLACK, 1);
+    PyObject *results = payload ? blank_list(total, size + !back) : PyErr_NoMemory();
+    if (results) {
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t first = 0; first < total; first += SHA_WAYS) {
+            const Py_ssize_t count = Py_MIN(SHA_WAYS, total - first);
+            uint8_t *bodies[SHA_WAYS], salts[SHA_WAYS];
+            for (Py_ssize_t i = 0; i < count; i++) {
+                bodies[i] = RESULT(results, first + i) + !back;
+                if (back) {
+                    memcpy(payload, ITEM(items, first + i), 1 + size);
+                    mask(payload, 1 + size, 1 + body.head);
+                    payload[size] &= body.last_byte;
+                }
+                salts[i] = back ? payload[0] : salt;
+                memcpy(bodies[i], back ? payload + 1 : ITEM(items, first + i), size);
+            }
+            turn_heads(body, bodies, salts, count);
+            for (Py_ssize_t i = 0; i < count && !back; i++) {
+                payload[0] = salt;
+                memcpy(payload + 1, bodies[i], size);
+                mask(payload, 1 + size, 1 + body.head);
+                memcpy(RESULT(results, first + i), payload, 1 + size);
+            }
+        }
+        Py_END_ALLOW_THREADS
+    }
+    free(payload);
+    Py_DECREF(items);
+    return results;
+}
+
+static PyObject *module_scramble(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *bodies;
+    Py_ssize_t bits;
+    unsigned char salt;
+    return PyArg_ParseTuple(args, "Onb", &bodies, &bits, &salt) ? convert(bodies, bits, salt) : NULL;
+}
+
+static PyObject *module_unscramble(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *payloads;
+    Py_ssize_t bits;
+    return PyArg_ParseTuple(args, "On", &payloads, &bits) ? convert(payloads, bits, -1) : NULL;
+}
+
+static PyMethodDef scramble_methods[] = {
+    {"scramble", module_scramble, METH_VARARGS, "scramble(bodies, bits, salt): the payload of each."},
+    {"unscramble", module_unscramble, METH_VARARGS, "unscramble(payloads, bits): the body of each."},
+    {0},
+};
+
+static int add_scrambler(PyObject *module) {
+    return sha256_setup() ? PyModule_AddFunctions(module, scramble_methods) : 0;
+}
