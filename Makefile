@@ -4,7 +4,7 @@ BIN := .venv/bin
 BUILT_FROM := pyproject.toml $(wildcard kdel/native/*.[ch] kdel/native/*/*.h)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-slow bench fuzz clean
+.PHONY: demo test test-slow bench fuzz tables clean
 
 demo: .venv/installed
 	@sh examples/pipeline.sh docs/redundancy.png
@@ -25,6 +25,9 @@ bench: .venv/installed-dev
 
 fuzz: .venv/installed-dev
 	$(BIN)/python -m tests.fuzz $(SECONDS)
+
+tables: .venv/installed-dev
+	$(BIN)/python -c 'from kdel.codes.soft.tables import regenerate; regenerate()'
 
 clean:
 	rm -rf .venv build dist *.egg-info kdel/native/*.so

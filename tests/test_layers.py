@@ -21,8 +21,17 @@ LAYERS = {
         "analysis",
         "cli",
     ],
-    "kdel.codes": ["base align scramble", "guarantee", "__init__", "vt compact ladder sima_bruck"],
-    "kdel.stream": ["allowance losses splice", "tape", "tally", "contract", "format1", "formats", "__init__"],
+    "kdel.codes": ["base align scramble", "guarantee", "__init__", "vt compact ladder sima_bruck soft"],
+    "kdel.stream": [
+        "allowance losses splice",
+        "tape",
+        "tally",
+        "contract",
+        "format1 format2",
+        "choice",
+        "formats",
+        "__init__",
+    ],
     "kdel.cli": ["io", "*", "commands"],
 }
 """For each package, its parts from the lowest up. Parts on one line do not know each other; * is all the others."""

@@ -7,8 +7,8 @@ from kdel.analysis import Row
 from kdel.codes import SCHEMES, auto_scheme, build
 from kdel.codes.guarantee import check_k
 from kdel.errors import InputError
-from kdel.stream.format1.settings import Settings
-from kdel.stream.formats import measure, read_whole
+from kdel.stream.choice import AnySettings
+from kdel.stream.formats import as_written, measure, read_whole
 from kdel.stream.tally import Tally
 
 
@@ -46,10 +46,10 @@ def word_rows(n: int, k: int, schemes: Iterable[str] | None, unit: str) -> list[
     return rows
 
 
-def stream_row(settings: Settings, size: int, text: bool = False) -> Row:
+def stream_row(settings: AnySettings, size: int, text: bool = False) -> Row:
     stream = measure(settings, size)
     encoded = 8 * stream.bytes + stream.records if text else stream.bytes
-    return _stream_row([settings], size, encoded, stream.frames)
+    return _stream_row([as_written(settings, size)], size, encoded, stream.frames)
 
 
 def file_row(chunks: Iterable[bytes]) -> Row:
@@ -70,7 +70,7 @@ def overhead(size: int, encoded: int) -> float | None:
     return (encoded - size) / size if size else None
 
 
-def _stream_row(settings: list[Settings], size: int, encoded: int, frames: int) -> Row:
+def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int) -> Row:
     """Joined streams may differ in their settings; those that do are left empty."""
     shared = {key: {getattr(s, key) for s in settings} for key in ("scheme", "k", "unit", "frame", "parity")}
     return {

@@ -65,9 +65,8 @@ def _exit_codes() -> Iterator[None]:
 def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
     if wanted and not ctx.resilient_parsing:
         from kdel.native import COMPILED
-        from kdel.stream.format1.settings import VERSION
 
-        click.echo(f"kdel {__version__} (format {VERSION}, {'C kernel' if COMPILED else 'Python reference'})")
+        click.echo(f"kdel {__version__} (formats 1 and 2, {'C kernel' if COMPILED else 'Python reference'})")
         ctx.exit()
 
 

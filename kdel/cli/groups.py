@@ -8,7 +8,7 @@ from functools import wraps
 from typing import Any, NamedTuple, TypedDict
 
 from kdel.errors import InputError
-from kdel.stream.format1.settings import Settings, choose_settings
+from kdel.stream.choice import AnySettings, choose
 
 
 def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -17,8 +17,8 @@ def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., Non
     A class takes the options that are named like its fields. One that has no value, or that the command does not
     offer, is left to the field's default. Options of no group are passed on as they are.
 
-    >>> grouped(shape=Shape)(lambda shape, jobs: print(shape, jobs))(frame=None, parity=5, jobs=2)
-    Shape(frame=None, parity=5, text=False) 2
+    >>> grouped(words=WordOptions)(lambda words, jobs: print(words, jobs))(bits=True, fasta=None, jobs=2)
+    WordOptions(bits=True, fasta=False, explain=False) 2
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
@@ -58,14 +58,19 @@ class Shape(NamedTuple):
     """How a stream is laid out."""
 
     frame: int | None = None
-    parity: int = 0
+    parity: int | None = None
     text: bool = False
+    rate: float | None = None
+    insert_rate: float | None = None
+    flip_rate: float | None = None
+    live: bool = False
 
-    def settings(self, scheme: str | None, k: int | None, unit: str | None) -> Settings:
+    def settings(self, scheme: str | None, k: int | None, unit: str | None) -> AnySettings:
         """Of a stream of this shape, with the defaults for what was not given."""
         if unit == "base":
             raise InputError("a stream's unit is bit or byte, not 'base'; bases are for words (--bits)")
-        return choose_settings(scheme or "auto", k, unit or "bit", self.frame, self.parity)
+        rates = self.rate, self.insert_rate, self.flip_rate
+        return choose(scheme or "auto", k, unit or "bit", self.frame, self.parity, rates, self.live)
 
 
 class WordOptions(NamedTuple):

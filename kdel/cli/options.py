@@ -72,10 +72,14 @@ stream_shape = together(
     click.option(
         "--parity",
         type=Whole(0, 100, percent=True),
-        default=0,
         metavar="PERCENT",
-        help="Extra frames, which make up for lost ones.",
+        help="Extra frames, which make up for lost ones.  [default: 0, or 3 with rates]",
     ),
+)
+link = together(
+    click.option("--rate", type=Real(1), metavar="P", help="For a link that loses each unit with this probability."),
+    click.option("--insert-rate", type=Real(1), metavar="P", help="For one that inserts before each unit with it."),
+    click.option("--flip-rate", type=Real(1), metavar="P", help="For one that changes each unit with it."),
 )
 seed = click.option("--seed", type=Whole(0, 1 << 128), metavar="N", help="Make the run repeatable.")
 plot = click.option("--plot", type=PATH, metavar="FILE", help="Draw FILE.png, .svg or .pdf; - draws in the terminal.")

@@ -7,11 +7,11 @@ import click
 
 from kdel.cli.bad_sectors import explained
 from kdel.cli.io.inputs import Source
-from kdel.cli.io.messages import warn
+from kdel.cli.io.messages import note, warn
 from kdel.cli.io.trees import Search
 from kdel.errors import DecodeError
 from kdel.stream.formats import read
-from kdel.stream.losses import Junk, Loss
+from kdel.stream.losses import FramesLost, Junk, Loss, PacketsLost
 from kdel.stream.tally import Tally
 
 skip_junk = click.option("--skip-junk", is_flag=True, help="Only warn of bytes around whole streams, and exit 0.")
@@ -25,18 +25,32 @@ class ReadOptions(NamedTuple):
     salvage: bool = False
     skip_junk: bool = False
     once: bool = False
+    live: bool = False
 
 
 def pieces(
     source: Source, chunks: Iterator[bytes], tally: Tally, how: ReadOptions, jobs: int
 ) -> Iterator[bytes | Loss]:
-    """The data, and the losses that are errors."""
+    """The data, and the losses that are errors. What a live receiver missed before it joined is none."""
+    has_joined, missed = not how.live, None
     try:
-        for piece in read(chunks, tally, jobs, how.salvage or how.skip_junk, how.once):
-            if how.skip_junk and is_plain_junk(piece, source):
+        for piece in read(chunks, tally, jobs, how.salvage or how.skip_junk or how.live, how.once, how.live):
+            if how.live and is_plain_junk(piece, source):
+                note(str(piece))
+            elif how.skip_junk and is_plain_junk(piece, source):
                 warn(f"{source.name}: {piece!s}" if source.name else str(piece))
-            else:
+            elif has_joined or not isinstance(piece, FramesLost | PacketsLost) or piece.last is None:
+                has_joined = True
                 yield piece
+            else:
+                missed = piece
+                note(
+                    f"joined after byte {piece.offset + piece.size}"
+                    if piece.size
+                    else f"joined after packet {piece.last}"
+                )
+        if missed and not has_joined:
+            yield missed
     except DecodeError as error:
         raise explained(error, source) from error
 

@@ -1,7 +1,7 @@
 """Files as self-describing streams of frames. The format is in docs/format.md."""
 
 from kdel.chunks import split_buffer
-from kdel.stream.format1.settings import choose_settings
+from kdel.stream.choice import choose
 from kdel.stream.formats import read_whole, write
 
 
@@ -12,15 +12,21 @@ def encode(
     scheme: str = "auto",
     unit: str = "bit",
     frame: int | None = None,
-    parity: int = 0,
+    parity: int | None = None,
+    rate: float | None = None,
+    insert_rate: float | None = None,
+    flip_rate: float | None = None,
 ) -> bytes:
-    """A stream that survives any k deleted units in each frame. The defaults are those of `kdel encode`.
+    """A stream that survives any k deleted units in each frame, or, with any rate, a link that is at most that bad.
+
+    The defaults are those of `kdel encode`.
 
     >>> stream = encode(b"hello", k=8)
     >>> decode(stream[:70] + stream[71:])
     b'hello'
     """
-    return b"".join(write(split_buffer(data), choose_settings(scheme, k, unit, frame, parity)))
+    settings = choose(scheme, k, unit, frame, parity, (rate, insert_rate, flip_rate))
+    return b"".join(write(split_buffer(data), settings))
 
 
 def decode(stream: bytes) -> bytes:

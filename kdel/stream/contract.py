@@ -1,6 +1,6 @@
 """What a stream format supplies, and the types that all formats share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 from bitarray import bitarray
@@ -20,6 +20,10 @@ class Size(NamedTuple):
     """The records that hold data or parity."""
 
 
+Rival = Callable[[Tape, int, int], int | None]
+"""Where the first beacon of the other format begins between two positions."""
+
+
 class Reading(NamedTuple):
     """How a stream is to be read."""
 
@@ -28,10 +32,22 @@ class Reading(NamedTuple):
     """Whether the caller goes on after a loss. If so, the search for a first beacon has no limit."""
     once: bool = False
     """Whether to end after the first stream, without waiting for the input to close."""
+    live: bool = False
+    """Whether data is wanted at once, so that none waits for parity."""
+    rival: Rival | None = None
+
+
+class Place(NamedTuple):
+    """Where one format's reader leaves off, and the other's goes on."""
+
+    position: int
+    spare: int = 0
+    """Bits from there on that may be the remains of the stream before, and are no junk."""
 
 
 class Format(Protocol):
-    """A package with these four functions. Each format has settings of its own, which name its `version`."""
+    """Each format has settings of its own, which name its `version`. Its readers go on for as long as the streams on
+    the tape are theirs, and then return the place of what follows, or None."""
 
     def write(self, chunks: Iterable[bytes], settings: Any, text: bool, jobs: int) -> Iterator[bytes]:
         """The stream of the concatenated chunks, piece by piece. As `text` it is 0 and 1, one record a line."""
@@ -39,8 +55,10 @@ class Format(Protocol):
     def measure(self, settings: Any, total: int) -> Size:
         """The size of what `write` makes of `total` bytes, without encoding them."""
 
-    def read(self, tape: Tape, tally: Tally, reading: Reading) -> Iterator[bytes | Loss]:
+    def read(
+        self, tape: Tape, place: Place, tally: Tally, reading: Reading
+    ) -> Generator[bytes | Loss, None, Place | None]:
         """The data on the tape, in order, with a Loss in the place of whatever is gone."""
 
-    def split(self, tape: Tape) -> Iterator[tuple[bitarray, str]]:
+    def split(self, tape: Tape, place: Place, reading: Reading) -> Generator[tuple[bitarray, str], None, Place | None]:
         """The bits of each record, fences included, and the unit of its stream."""

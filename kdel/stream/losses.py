@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
 
+from kdel.codes.soft.rates import Rates
 from kdel.errors import DecodeError
 
 
@@ -15,6 +16,7 @@ class Cause(Enum):
     CUT_INSIDE = "is incomplete: the stream is cut short"
     REPLACED = "is missing: {other} came in its place"
     DAMAGED = "is damaged beyond repair (k = {k})"
+    UNREADABLE = "has a part that cannot be read"
     FOREIGN = "does not continue the frames before it: two streams are mixed"
     OUT_OF_ORDER = "is repeated, out of order or from another stream: it came after {other}"
 
@@ -89,6 +91,45 @@ class EndLost(Loss):
 
     def __str__(self) -> str:
         return f"frame {self.first} {self.reason}; the file is lost from byte {self.offset} on"
+
+
+@dataclass(frozen=True)
+class PacketsLost(Loss):
+    """Of format 2."""
+
+    first: int
+    last: int | None
+    """None if nothing says where the stream ends."""
+    offset: int
+    assumed: Rates
+    link: Rates | None
+    """What the packets appear to have met, if any of them was seen."""
+    size: int = 0
+
+    def __str__(self) -> str:
+        state = "damaged beyond repair" if self.link else "missing"
+        if self.last is None:
+            lost = f"packet {self.first} is {state if self.link else 'missing: the stream is cut short'}; "
+            lost += f"the data is lost from byte {self.offset} on"
+        else:
+            lost = f"packet {self.first} is" if self.last == self.first else f"packets {self.first} to {self.last} are"
+            extent = f"{self.size} bytes from" if self.size else "data at"
+            lost += f" {state}, with the {extent} byte {self.offset}"
+        return (
+            f"{lost}; the link appears to have {self.link}, and the stream is for {self.assumed}" if self.link else lost
+        )
+
+
+@dataclass(frozen=True)
+class NoBeacon(Loss):
+    """A stream of format 2 shows by its sync words, and nothing of it can be read."""
+
+    offset: int
+    link: Rates | None
+
+    def __str__(self) -> str:
+        link = f"; the link appears to have {self.link}" if self.link else ""
+        return f"no beacon of the stream at offset {self.offset} can be read{link}"
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 from itertools import compress
+from operator import add
 from typing import Any
 
+from kdel.codes.soft.rates import Rates
 from kdel.stream.losses import Misplaced
 
 
@@ -28,6 +30,14 @@ class Tally:
     gaps: int = 0
     """Places at which a record could not be read, whether or not data was lost by that."""
     first_gap: Misplaced | None = None
+    link_units: int = 0
+    link_edits: Rates = field(default_factory=Rates)
+    """Of format 2: the units of the packets that were read, and the edits of each kind in them."""
+
+    @property
+    def link(self) -> Rates | None:
+        """The rates that the packets met, if there were any."""
+        return Rates(*(edits / self.link_units for edits in self.link_edits)) if self.link_units else None
 
     def begin(self, settings: Any) -> None:
         if settings not in self.settings:
@@ -44,6 +54,12 @@ class Tally:
         if is_frame:
             self.frames += 1
             self.repaired_frames += edits > 0
+
+    def count_link(self, units: int, edits: Rates | None, is_frame: bool) -> None:
+        """One packet that was read."""
+        self.count(round(sum(edits or ())), is_frame)
+        self.link_units += units
+        self.link_edits = Rates(*map(add, self.link_edits, edits or Rates()))
 
     def count_all(self, edits: list[int], are_frames: list[bool]) -> None:
         """The same for many."""

@@ -26,6 +26,7 @@ MAX_HOLE = 1 << 30
 @click.option("--salvage", is_flag=True, help="Go on past lost frames, with zeros in their place. Still exits 1.")
 @skip_junk
 @click.option("--once", is_flag=True, help="End after the first stream, without waiting for the input to close.")
+@click.option("--live", is_flag=True, help="Join anywhere, write at once, and name gaps without filling them.")
 @click.option("--bits", is_flag=True, help="Decode bare words: lines, FASTA or FASTQ.")
 @click.option("-k", type=options.STRENGTH, metavar="K", help="With --bits: the k that they were encoded for.")
 @click.option("-n", type=Whole(1), metavar="BITS", help="With --bits: the length of each message.")
@@ -53,6 +54,7 @@ def decode(
       kdel decode photo.jpg.kdel -o photo.jpg
       kdel decode -r archive/photos --output-dir restored
       kdel decode --once --skip-junk /dev/ttyUSB0 -o received.tar
+      kdel decode --live /dev/ttyUSB0
       kdel decode --bits -k 4 -n 200 reads.fastq.gz
     """
     if words.bits:
@@ -65,6 +67,9 @@ def decode(
         )
         if choice.k or choice.scheme or choice.unit:
             warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
+        options.refuse(
+            "fills gaps with zeros, and --live fills none; give one of them", salvage=how.salvage and how.live
+        )
         task = stream_task(how, jobs)
     batch.run(task, inputs, to, which)
 
@@ -96,6 +101,9 @@ def _decode_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator
             if not isinstance(piece, Loss):
                 write(piece)
                 continue
+            if how.live:
+                status = complain(piece.error(), source.name)
+                continue
             if not how.salvage:
                 raise explained(piece.error(), source, "--salvage keeps what can be read")
             repeats_advice = status and not source.unreadable
@@ -112,4 +120,6 @@ def _decode_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator
         f"{count(tally.size, 'byte')} in {count(tally.frames, 'frame')}; repaired {count(tally.edits, 'edit')}, "
         f"at most {tally.worst_frame_edits} in one frame"
     )
+    if tally.link_units:
+        note(f"the link had {tally.link}")
     return status

@@ -12,6 +12,7 @@ from kdel.cli.io.trees import Search
 from kdel.cli.reading import SUFFIX, ReadOptions
 from kdel.errors import InputError
 from kdel.stream import formats
+from kdel.stream.choice import AnySettings
 from kdel.stream.format1.envelope import frame_envelope
 from kdel.stream.format1.schemes import CARRIED
 from kdel.stream.format1.settings import Settings
@@ -22,6 +23,8 @@ from kdel.stream.format1.settings import Settings
 @click.option("-k", type=options.STRENGTH, metavar="K", help="Deletions to survive in each frame or word, 1 to 64.")
 @click.option("--scheme", type=options.SCHEME, default="auto", help="The code. auto is the shortest fast one.")
 @click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
+@options.link
+@click.option("--live", is_flag=True, help="Send what has arrived as soon as the input pauses.")
 @options.stream_shape
 @click.option("--text", is_flag=True, help="Write the stream as 0 and 1, one frame a line.")
 @click.option("--bits", is_flag=True, help="Encode each line of 0 and 1 as a bare word.")
@@ -41,16 +44,19 @@ def encode(
     decode: bool,
     jobs: int,
 ) -> None:
-    """Protect a file, or bit strings, against any K deletions.
+    """Protect a file, or bit strings, against any K deletions, or against a noisy link.
 
-    A file becomes a stream that decodes without flags; K is 8 unless given. With --bits, each line becomes a
-    bare codeword, and -k is required.
+    A file becomes a stream that decodes without flags. It is proved to survive any K deletions in each frame; K is 8
+    unless given. With a rate or --live it is built for random damage instead, and that promise is measured, not proved.
+    With --bits, each line becomes a bare codeword, and -k is required.
 
     \b
       kdel encode photo.jpg -o photo.jpg.kdel
       kdel encode -r --update photos --output-dir archive
       tar -I 'kdel encode --parity 5' -cf photos.tar.kdel photos
       kdel encode --unit byte --parity 5 backup.tar -o /dev/ttyUSB0
+      kdel encode --rate 1% --flip-rate 0.1% photo.jpg -o photo.jpg.kdel
+      sensor | kdel encode --live --unit byte -o /dev/ttyUSB0
       kdel encode --bits 10110010 -k 2
     """
     bare = words.bits or words.fasta
@@ -98,9 +104,9 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
     return partial(encode_words, encoder, style, jobs)
 
 
-def _settings(choice: CodeOptions, shape: Shape) -> Settings:
+def _settings(choice: CodeOptions, shape: Shape) -> AnySettings:
     settings = shape.settings(choice.scheme, choice.k, choice.unit)
-    if caveat := CARRIED[settings.scheme].caveat:
+    if isinstance(settings, Settings) and (caveat := CARRIED[settings.scheme].caveat):
         growth = frame_envelope(settings, settings.frame).length / (8 * settings.frame)
         warn(
             f"{settings.scheme} {caveat}: the stream will be {growth:.1f} times the file, and slow; "
@@ -109,7 +115,7 @@ def _settings(choice: CodeOptions, shape: Shape) -> Settings:
     return settings
 
 
-def _stream_size(settings: Settings, text: bool, size: int) -> int:
+def _stream_size(settings: AnySettings, text: bool, size: int) -> int:
     from kdel.analysis.redundancy import stream_row
 
     return int(stream_row(settings, size, text)["encoded_bytes"])
@@ -121,14 +127,15 @@ def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> i
 
 
 def _encode_stream(
-    settings: Settings, text: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
+    settings: AnySettings, text: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
     written = 0
     for piece in formats.write(chunks, settings, text, jobs):
         write(piece)
         written += len(piece)
-    note(
-        f"{count(source.bytes_read, 'byte')} in, {written:,} out: {settings.scheme}, "
-        f"k = {settings.k} {settings.unit}s in each frame of {count(settings.frame, 'byte')}"
-    )
+    if isinstance(settings, Settings):
+        promise = f"k = {settings.k} {settings.unit}s in each frame of {count(settings.frame, 'byte')}"
+    else:
+        promise = f"for {settings.unit}s with {settings.rates}"
+    note(f"{count(source.bytes_read, 'byte')} in, {written:,} out: {settings.scheme}, {promise}")
     return 0

@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import click
 
 from kdel.analysis import Row
@@ -6,21 +8,28 @@ from kdel.cli.groups import grouped
 from kdel.cli.io.outputs import Destination, open_output
 from kdel.cli.io.rows import column, percent, row_writer
 from kdel.cli.numbers import Real, Whole
+from kdel.codes.soft.rates import Rates
 from kdel.errors import InputError
 
 _HOPELESS = 0.999
 _COLUMNS = (
-    column("k"),
-    column("frame"),
-    column("parity"),
+    column("scheme", is_text=True),
     percent("overhead"),
     column("risk"),
+    column("risk_basis", "basis", is_text=True),
     column("flags", "kdel encode ...", is_text=True),
 )
 
 
+class _Wish(NamedTuple):
+    size: int
+    risk: float
+    unit: str
+    scheme: str
+
+
 @click.command(short_help="Find the cheapest encode flags for a link.")
-@click.option("--rate", type=Real(1), required=True, metavar="P", help="The probability that a unit is lost.")
+@options.link
 @click.option("--size", type=Whole(0), required=True, metavar="BYTES", help="The size of the file.")
 @click.option(
     "--risk",
@@ -31,36 +40,53 @@ _COLUMNS = (
     help="The chance of losing the file that you accept.",
 )
 @click.option("--unit", type=click.Choice(["bit", "byte"]), default="bit", help="What the link loses.")
+@click.option("--scheme", type=click.Choice(["auto", "ladder", "soft"]), default="auto", help="auto takes the cheaper.")
 @options.together(options.output, options.row_format, options.loudness)
-@grouped(to=Destination)
-def plan(rate: float, size: int, risk: float, unit: str, to: Destination) -> None:
+@grouped(wish=_Wish, to=Destination)
+def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None, wish: _Wish, to: Destination) -> None:
     """Find the cheapest encode flags that lose the file with probability at most R.
 
-    Units are taken to be lost independently. The risk shown is the exact binomial tail of losing more than is
-    guaranteed to be repaired. If no flags are enough, it shows the safest, and exits 2.
+    Edits are taken to be independent. For the ladder under deletions alone the risk is exact: the binomial tail of
+    losing more than is guaranteed to be repaired. Any other risk rests on simulation. If no flags are enough, it shows
+    the safest, and exits 2.
 
     \b
       kdel plan --rate 1e-4 --size 200KB --risk 1e-6
+      kdel plan --rate 1% --flip-rate 0.1% --size 1MB
     """
-    from kdel.analysis.planning import cheapest
+    from kdel.analysis.planning import plans
 
+    if (rate, insert_rate, flip_rate) == (None, None, None):
+        raise InputError("say what the link does: --rate, --insert-rate or --flip-rate")
+    rates = Rates(rate or 0.0, insert_rate or 0.0, flip_rate or 0.0)
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _COLUMNS) as add_row:
-        row = _with_flags(cheapest(rate, size, risk, unit), unit)
-        add_row(row)
-    if row["risk"] > risk:
-        closest = "is all but sure to lose the file" if row["risk"] > _HOPELESS else f"has a risk of {row['risk']:.3g}"
+        rows = [_with_flags(row, rates, wish.unit) for row in plans(rates, *wish)]
+        best = rows[0]
+        # A call that release 1.0.0 could answer keeps its one row for scripts, whose risk is exact.
+        proved = [row for row in rows if row["scheme"] == "ladder" and row["risk"] <= wish.risk]
+        if to.style == "table":
+            shown = [*proved, best] if proved != [best] else proved
+        else:
+            shown = proved if proved and insert_rate is None and flip_rate is None else [best]
+        for row in shown:
+            add_row(row)
+    if best["risk"] > wish.risk:
+        closest = (
+            "is all but sure to lose the file" if best["risk"] > _HOPELESS else f"has a risk of {best['risk']:.3g}"
+        )
         raise InputError(
-            f"no flags bring the risk down to {risk:g} at a rate of {rate:g}; the closest, {row['flags']}, {closest}"
+            f"no flags bring the risk down to {wish.risk:g} at {rates}; the closest, {best['flags']}, {closest}"
         )
 
 
-def _with_flags(plan: Row, unit: str) -> Row:
-    """Adds the flags that make `encode` follow the plan."""
-    flags = f"-k {plan['k']} --frame {plan['frame']}"
-    if plan["parity"]:
-        flags += f" --parity {plan['parity']}"
+def _with_flags(plan: Row, rates: Rates, unit: str) -> Row:
+    """Adds the flags that make `encode` follow the plan. Later keys come after those of release 1.0.0."""
+    if plan["scheme"] == "soft":
+        inserts = f" --insert-rate {rates.insert:g}" if rates.insert else ""
+        flags = f"--rate {rates.delete:g}{inserts} --flip-rate {rates.flip:g} --parity {plan['parity']}"
+    else:
+        flags = f"-k {plan['k']} --frame {plan['frame']}" + (f" --parity {plan['parity']}" if plan["parity"] else "")
     if unit != "bit":
         flags += f" --unit {unit}"
-    row = {**plan, "flags": flags}
-    row["encoded_bytes"] = row.pop("encoded_bytes")  # scripts find it in the last column of CSV
-    return row
+    later = ("encoded_bytes", "scheme", "risk_basis")
+    return {**{key: plan[key] for key in plan if key not in later}, "flags": flags, **{key: plan[key] for key in later}}

@@ -10,12 +10,14 @@ from kdel.cli.groups import grouped
 from kdel.cli.io.inputs import Source
 from kdel.cli.io.messages import complain, describe, verbosity, warn
 from kdel.cli.io.outputs import Destination
-from kdel.cli.io.rows import column
+from kdel.cli.io.rows import Column, column
 from kdel.cli.reading import STREAMS, ReadOptions, is_plain_junk, pieces, skip_junk
+from kdel.codes.soft.rates import percent
 from kdel.errors import DecodeError
 from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 
+_RATES = ("delete_rate", "insert_rate", "flip_rate")
 _COLUMNS = (
     column("file", is_text=True),
     column("status", is_text=True),
@@ -26,10 +28,11 @@ _COLUMNS = (
     column("worst_frame_edits", "worst"),
     column("k"),
     column("margin"),
+    Column("del ins flip", lambda row: _percentages(row), is_optional=True),
 )
 _KEYS = (
     *("file", "status", "frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin"),
-    *("rebuilt_frames", "junk_bytes", "unreadable_bytes", "error"),
+    *("rebuilt_frames", "error", "junk_bytes", "unreadable_bytes", *_RATES),
 )
 
 
@@ -53,6 +56,10 @@ def verify(inputs: tuple[str, ...], how: ReadOptions, to: Destination, recursive
     batch.tabulate(survey, inputs or ("-",), to, recursive)
 
 
+def _percentages(row: Row) -> str | None:
+    return None if row["delete_rate"] is None else " ".join(percent(row[key]) for key in _RATES)
+
+
 def _failed_row(name: str, error: str) -> Row:
     return {**dict.fromkeys(_KEYS), "file": name, "status": "failed", "error": error}
 
@@ -70,7 +77,7 @@ def _examine(how: ReadOptions, jobs: int, source: Source, chunks: Iterator[bytes
                 fault = fault or explained(piece.error(), source)
     except DecodeError as error:
         fault = fault or error
-    k = min((settings.k for settings in tally.settings), default=None)
+    k = min((settings.k for settings in tally.settings if settings.k), default=None)
     if fault:
         state, margin = "lost", None
     elif tally.gaps or source.unreadable:
@@ -89,9 +96,10 @@ def _examine(how: ReadOptions, jobs: int, source: Source, chunks: Iterator[bytes
         "k": k,
         "margin": None if k is None else margin,
         "rebuilt_frames": tally.rebuilt_frames,
+        "error": describe(failure) if failure else None,
         "junk_bytes": tally.junk_bytes,
         "unreadable_bytes": sum(map(len, source.unreadable)),
-        "error": describe(failure) if failure else None,
+        **dict(zip(_RATES, tally.link or (None, None, None), strict=True)),
     }
     if source.unreadable and not failure:
         warn(f"{read_errors(source)}; the data is whole")

@@ -2,8 +2,9 @@
 
 from kdel.bits import UNIT_BITS
 from kdel.codes.guarantee import MAX_K
+from kdel.codes.soft.rates import Rates, percent
 from kdel.errors import DecodeError
-from kdel.stream.losses import Cause, Disguise, EndLost, Extent, FramesLost, Junk, NoStream
+from kdel.stream.losses import Cause, Disguise, EndLost, Extent, FramesLost, Junk, NoBeacon, NoStream, PacketsLost
 
 _UNDISGUISE = {
     Disguise.INVERTED: "swap the link's polarity, or invert the bits again",
@@ -27,11 +28,26 @@ def _advice(fault: object) -> str:
         return "--skip-junk passes over such bytes"
     if isinstance(fault, NoStream) and fault.is_text and not fault.blank:
         return "bare words need kdel decode --bits, with -k and -n"
+    if isinstance(fault, PacketsLost) and fault.link:
+        return _stronger(fault.link, fault.assumed)
+    if isinstance(fault, NoBeacon) and fault.link:
+        return _stronger(fault.link, Rates())
     if isinstance(fault, FramesLost | EndLost):
         reason = fault.reason
         if reason.cause in (Cause.DAMAGED, Cause.REPLACED) and reason.extent and reason.k:
             return _cover(reason.extent, reason.k)
     return ""
+
+
+def _stronger(link: Rates, assumed: Rates) -> str:
+    """With a tenth to spare, as the estimate is rough."""
+    if sum(link) <= sum(assumed) * 1.1 and all(
+        seen <= 1.5 * rate + 1e-4 for seen, rate in zip(link, assumed, strict=True)
+    ):
+        return "that is no worse, so it looks like a burst or bad luck: more encode --parity would have covered that"
+    names = ("--rate", "--insert-rate", "--flip-rate")
+    wanted = (max(1.1 * seen, rate) for seen, rate in zip(link, assumed, strict=True))
+    return "try encode " + " ".join(f"{name} {percent(rate)}" for name, rate in zip(names, wanted, strict=True) if rate)
 
 
 def _cover(extent: Extent, k: int) -> str:

@@ -18,6 +18,8 @@ class Column(NamedTuple):
     title: str
     cell: Callable[[Row], Any]
     is_text: bool = False
+    is_optional: bool = False
+    """Whether it is left out if no row has a value for it."""
 
 
 def column(key: str, title: str = "", is_text: bool = False) -> Column:
@@ -64,7 +66,7 @@ def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[
         yield add
     finally:
         if style == "table" and rows:
-            write(table(rows, columns))
+            write(table(rows, [c for c in columns if not c.is_optional or any(c.cell(r) is not None for r in rows)]))
 
 
 def as_json(row: Row) -> bytes:

@@ -4,11 +4,11 @@ Data is handed on only while the `chain` of links holds, so a frame that is drop
 stream cannot pass as the file's own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import groupby
 
 from kdel.algebra.erasure import rebuild
-from kdel.stream.contract import Reading
+from kdel.stream.contract import Place, Reading
 from kdel.stream.format1.chain import Chain
 from kdel.stream.format1.edits import Arrival, arrival
 from kdel.stream.format1.events import Begin, Event, Found, Gap, Run
@@ -21,17 +21,19 @@ from kdel.stream.tally import Tally
 from kdel.stream.tape import Tape
 
 
-def read(tape: Tape, tally: Tally, reading: Reading) -> Iterator[bytes | Loss]:
+def read(tape: Tape, place: Place, tally: Tally, reading: Reading) -> Generator[bytes | Loss, None, Place | None]:
     file: _File | None = None
     uncounted: Arrival | None = None
-    for event in events(tape, reading, tally.count_edits):
+    for event in events(tape, place, reading, tally.count_edits):
+        if isinstance(event, Place):
+            return event
         if uncounted:
             edits = uncounted.edits(_first_found(event))
             tally.count(edits, is_frame=not uncounted.found.record.slot.is_beacon)
             uncounted = None
         if isinstance(event, Begin):
             tally.begin(event.settings)
-            file = _File(event.settings, tally)
+            file = _File(event.settings, tally, reading.live)
         elif file and isinstance(event, Gap):
             file.note(event)
         elif file and isinstance(event, Found):
@@ -49,6 +51,7 @@ def read(tape: Tape, tally: Tally, reading: Reading) -> Iterator[bytes | Loss]:
         if isinstance(event, Junk):
             tally.junk_bytes += event.length
             yield event
+    return None
 
 
 def _first_found(event: Event) -> Found | None:
@@ -63,10 +66,10 @@ class _File:
     A frame that comes after a missing one waits until parity has filled the hole, or its group is over.
     """
 
-    def __init__(self, settings: Settings, tally: Tally) -> None:
+    def __init__(self, settings: Settings, tally: Tally, hurries: bool) -> None:
         self.tally, self.offset = tally, tally.size
         self.schedule = Schedule(settings, None)
-        self.group = GROUP if settings.parity else 1
+        self.group = GROUP if settings.parity and not hurries else 1
         self.chain = Chain()
         self.latest = Slot(-1, DATA)
         self.done = 0
@@ -114,7 +117,7 @@ class _File:
             return
         self.latest, self.schedule = slot, record.schedule
         self.chain.accept(record)
-        if slot.is_parity:
+        if slot.is_parity and self.group > 1:
             self.parity.append(record)
             self._rebuild()
             yield from self._catch_up()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from kdel.bits import ones
 from kdel.chunks import Silence
+from kdel.stream.contract import Place, Reading
 from kdel.stream.format1.disguises import disguise_of
 from kdel.stream.format1.events import Cursor, Found, Gap
 from kdel.stream.format1.opener import any_beacon, kind_of, open_shortened
@@ -29,6 +30,8 @@ class End(NamedTuple):
     """None if the input has nothing more."""
     last: Found | None = None
     """The last record of a stream that ended as it should."""
+    spare: int = 0
+    """Bits that may be the remains of a stream of the other format."""
 
 
 class Start(NamedTuple):
@@ -39,8 +42,11 @@ class Start(NamedTuple):
     junk: Junk | None = None
 
 
-def find_start(tape: Tape, end: End, unlimited: bool) -> Start | None:
-    """The next stream, or None if only zeros are left. Unless `unlimited`, a beacon must come within LOOK_BACK."""
+def find_start(tape: Tape, end: End, reading: Reading) -> Start | Place | None:
+    """The next stream, or None if only zeros are left. One of the other format is just a place.
+
+    Unless the caller salvages, a beacon must come within LOOK_BACK.
+    """
     first = None if end.position is None else tape.next_one(end.position)
     if first is None:
         return None
@@ -52,13 +58,18 @@ def find_start(tape: Tape, end: End, unlimited: bool) -> Start | None:
     if at is None:
         return None
     sample = tape.cut(first - first % 8, max(first, min(first + 8 * SAMPLE, tape.end))).tobytes()
-    beacon = tape.attempt(partial(first_beacon, tape, at, None if unlimited else at + LOOK_BACK))
+    beacon = tape.attempt(partial(first_beacon, tape, at, None if reading.salvage else at + LOOK_BACK, reading.rival))
+    spare = (end.position or 0) + end.spare
+    if isinstance(beacon, Place):
+        return Place(first, max(0, spare - first))
+    if beacon is None and tape.end <= spare:
+        return None
     if beacon is None:
         return Start(at, None, _junk(tape, first, tape.end, sample, goes_on=not tape.ended))
     if end.position == 0 and beacon.lies_beyond(at):
         beacon = enclosing_beacon(tape, beacon) or beacon
     # Before a later beacon lie the stream's own records, or what is left of them. Before a header nothing should.
-    if beacon.record.slot == HEADER and beacon.lies_beyond(at):
+    if beacon.record.slot == HEADER and beacon.lies_beyond(max(at, spare)):
         return Start(at, beacon, _junk(tape, first, beacon.start, sample))
     return Start(at, beacon)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from kdel.stream.contract import Place
 from kdel.stream.format1.envelope import Envelope
 from kdel.stream.format1.record import Record
 from kdel.stream.format1.schedule import Schedule, Slot
@@ -51,7 +52,8 @@ class Gap(NamedTuple):
         return Misplaced(self.slot, self.reason)
 
 
-Event = Begin | Finish | Found | Run | Gap | Junk
+Event = Begin | Finish | Found | Run | Gap | Junk | Place
+"""A Place comes last, and is that of a stream of the other format."""
 
 
 class Cursor(NamedTuple):

@@ -8,8 +8,8 @@ from collections.abc import Generator, Iterator
 from functools import partial
 
 from kdel.chunks import Silence
-from kdel.stream.contract import Reading
-from kdel.stream.format1.boundaries import End, begins_another, cut_off, find_start
+from kdel.stream.contract import Place, Reading
+from kdel.stream.format1.boundaries import End, Start, begins_another, cut_off, find_start
 from kdel.stream.format1.disguises import begins_with_beacon, disguise_of
 from kdel.stream.format1.events import Begin, Cursor, Event, Finish, Found, Gap
 from kdel.stream.format1.resync import next_record, walk_back
@@ -21,14 +21,14 @@ from kdel.stream.tape import Tape
 from kdel.workers import Workers
 
 
-def events(tape: Tape, reading: Reading, count_edits: bool = False) -> Iterator[Event]:
-    """All that is on the tape. Raises DecodeError if that is no stream at all."""
-    start = find_start(tape, End(0), reading.salvage)
-    if start is None:
+def events(tape: Tape, place: Place, reading: Reading, count_edits: bool = False) -> Iterator[Event]:
+    """All that is on the tape from there on. Raises DecodeError if the tape holds no stream at all."""
+    start = find_start(tape, End(place.position, spare=place.spare), reading)
+    if start is None and not place.position:
         raise NoStream(tape.is_text, "all zeros" if tape.end else "empty").error()
-    if start.beacon is None:
+    if isinstance(start, Start) and start.beacon is None and not place.position:
         raise NoStream(tape.is_text, disguise=disguise_of(tape.first_bytes)).error()
-    while start is not None:
+    while isinstance(start, Start):
         if start.junk:
             yield from _binary_inside(tape)
             yield start.junk
@@ -41,8 +41,10 @@ def events(tape: Tape, reading: Reading, count_edits: bool = False) -> Iterator[
         yield Finish()
         if reading.once:
             return
-        start = find_start(tape, end, reading.salvage)
+        start = find_start(tape, end, reading)
     yield from _binary_inside(tape)
+    if isinstance(start, Place):
+        yield start
 
 
 def _binary_inside(tape: Tape) -> Iterator[Junk]:

@@ -13,6 +13,8 @@ BEACON_BYTES = 26
 _LINK_BYTES = _TAG_BYTES = 8
 _BEACON_TAG_BYTES = 4
 _FRAME_NUMBERS = 1 << 32
+_HERALDED = 2
+"""A beacon of this version is only there for release 1.0.0. The stream behind it is known by its sync words."""
 
 
 class Record(NamedTuple):
@@ -72,7 +74,7 @@ def unpack_frames(contents: Sequence[bytes], settings: Settings, near: int) -> l
 def unpack_beacon(content: bytes, near: int) -> Record | None:
     packed, fields = content[:SETTINGS_BYTES], content[SETTINGS_BYTES:-_BEACON_TAG_BYTES]
     digest = digest_of(b"")
-    if _tag(packed, fields, digest)[:_BEACON_TAG_BYTES] != content[-_BEACON_TAG_BYTES:]:
+    if _tag(packed, fields, digest)[:_BEACON_TAG_BYTES] != content[-_BEACON_TAG_BYTES:] or packed[0] == _HERALDED:
         return None
     return _record(unpack_settings(packed), fields, None, digest, near)
 

@@ -11,12 +11,13 @@ from itertools import islice
 from kdel.bits import zeros
 from kdel.chunks import Silence
 from kdel.stream.allowance import Allowance
+from kdel.stream.contract import Place, Rival
 from kdel.stream.format1.envelope import BOUNDARY, MIN_ZEROS, beacon_envelope, frame_envelope
 from kdel.stream.format1.events import Found
 from kdel.stream.format1.opener import Kind, any_beacon, kind_of, locate, open_mangled, open_shortened
 from kdel.stream.format1.schedule import DATA, HEADER, Schedule, Slot
 from kdel.stream.format1.size import bits_between
-from kdel.stream.tape import LOOK_BACK, Tape
+from kdel.stream.tape import LOOK_BACK, MARGIN, Tape
 
 KindsAt = Callable[[int], Iterable[Kind]]
 """What a record that begins at some position may be, the likeliest first."""
@@ -27,6 +28,9 @@ _LIKELY_KINDS = 3
 """The slow search for a mangled record tries only these: in a stream, a frame, a beacon and the last frame."""
 _FENCE_ATTEMPTS = 512
 """Random bits look like a fence's ones once in 128 bytes. This is enough for three default frames."""
+
+_FIRST_STRETCH = 1 << 13
+"""Bits in which a first beacon is looked for. The stretches double from there."""
 
 _BURST, _DENSE_BURST = 256, 8192
 """Fences that a search tries before it slows down: in junk, and where the data may be a heap of tiny streams."""
@@ -58,16 +62,27 @@ def next_record(tape: Tape, at: int, schedule: Schedule, due: Slot) -> Found | N
     return _back_to_header(tape, found, at) if found and found.record.slot < due else found
 
 
-def first_beacon(tape: Tape, at: int, limit: int | None) -> Found | None:
-    """The header, wherever it is from `at` on; failing that, a later beacon that begins before `limit`."""
+def first_beacon(tape: Tape, at: int, limit: int | None, rival: Rival | None) -> Found | Place | None:
+    """The header, wherever it is from `at` on; failing that, a later beacon that begins before `limit`. If a stream of
+    the other format comes first, the place of its beacon."""
     kinds, at = partial(any_beacon, tape), max(at, tape.floor)
     if found := open_shortened(tape, at, kinds(at), 0):
         return found
-    found = open_mangled(tape, at, kinds(at), 0)
-    # Frames look like mangled beacons and are slow to rule out as such, so an intact beacon is tried for first.
-    found = found or next(_search(tape, at, kinds, 0, at + LOOK_BACK, mangled=False, behind=True), None)
-    found = found or next(_search(tape, at, kinds, 0, limit, behind=True), None)
-    return found and _back_to_header(tape, found, at)
+    start = unsearched = at
+    stop = at + _FIRST_STRETCH
+    while tape.reaches(start + 1) and (limit is None or start < limit):
+        other = rival(tape, max(at, start - MARGIN // 2), stop) if rival else None
+        if start == at and other is None and (found := open_mangled(tape, at, kinds(at), 0)):
+            return _back_to_header(tape, found, at)
+        # Frames look like mangled beacons and are slow to rule out as such, so an intact beacon is tried for first.
+        found = next(_search(tape, start, kinds, 0, stop if other is None else other, mangled=False, floor=at), None)
+        if not found and (other is not None or stop - unsearched >= LOOK_BACK // 2 or not tape.reaches(stop + 1)):
+            found = next(_search(tape, unsearched, kinds, 0, stop if other is None else other, floor=at), None)
+            unsearched = stop
+        if found or other is not None:
+            return _back_to_header(tape, found, at) if found else Place(other or 0)
+        start, stop = stop, stop + min(stop - at, LOOK_BACK // 2)
+    return None
 
 
 def enclosing_beacon(tape: Tape, inner: Found) -> Found | None:
@@ -149,17 +164,18 @@ def _search(
     limit: int | None = None,
     *,
     mangled: bool = True,
-    behind: bool = False,
+    floor: int | None = None,
     burst: int = _BURST,
 ) -> Iterator[Found]:
-    """The records from `start` up to `limit` that have intact fences before them, or with `behind` after them."""
+    """The records from `start` up to `limit` that have intact fences before them. With a `floor`, also the beacons
+    from there on that have such fences after them."""
     quick = Allowance(start, burst, spacing=8 << 10)
     slow = Allowance(start, burst=16, spacing=8 << 18)
     at = max(start, tape.floor) - MIN_ZEROS
     while (boundary := tape.find(BOUNDARY, at, limit)) is not None:
         edge = boundary + MIN_ZEROS
         quick.spend(edge)
-        found = _ending_at(tape, edge, kinds(edge), start) if behind else None
+        found = _ending_at(tape, edge, kinds(edge), floor) if floor is not None else None
         found = found or open_shortened(tape, edge, kinds(edge), near)
         if found is None and mangled and slow.spend(edge):
             found = open_mangled(tape, edge, islice(kinds(edge), _LIKELY_KINDS), near)

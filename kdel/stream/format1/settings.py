@@ -71,7 +71,7 @@ def unpack_settings(packed: bytes) -> Settings:
     """The settings of a beacon that passed its checksum."""
     if packed[0] != VERSION:
         raise DecodeError(
-            f"this stream has format version {packed[0]}, and this kdel reads version {VERSION}; install a later kdel"
+            f"this stream has format version {packed[0]}, and this kdel reads versions 1 and 2; install a later kdel"
         )
     shape = int.from_bytes(packed[3:], "big")
     names = {scheme.number: name for name, scheme in CARRIED.items()}

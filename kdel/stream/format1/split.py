@@ -1,21 +1,23 @@
 """Cuts a stream at the starts of its records, for a channel that damages each on its own."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 
 from bitarray import bitarray
 
 from kdel.bits import zeros
-from kdel.stream.contract import Reading
+from kdel.stream.contract import Place, Reading
 from kdel.stream.format1.events import Found, Gap, Run
 from kdel.stream.format1.reader import events
 from kdel.stream.losses import Junk
 from kdel.stream.tape import Tape
 
 
-def split(tape: Tape) -> Iterator[tuple[bitarray, str]]:
+def split(tape: Tape, place: Place, reading: Reading) -> Generator[tuple[bitarray, str], None, Place | None]:
     """Zeros before a stream count as part of its header."""
-    start = 0
-    for event in events(tape, Reading()):
+    start = place.position
+    for event in events(tape, place, reading):
+        if isinstance(event, Place):
+            return Place(start, event.position - start)
         if isinstance(event, Junk):
             raise event.error()
         if isinstance(event, Gap):
@@ -28,3 +30,4 @@ def split(tape: Tape) -> Iterator[tuple[bitarray, str]]:
             held = start if tape.holds(start) else tape.floor
             yield zeros(held - start) + tape.cut(held, stop), found.record.schedule.settings.unit
             start = stop
+    return None

@@ -1,0 +1,42 @@
+"""What a random link does to each unit."""
+
+from typing import NamedTuple
+
+from kdel.errors import InputError
+
+MAX_SLIPS = 0.1
+FLIPS = {1: (0, 1e-4, 0.001, 0.004, 0.015, 0.05), 8: (0, 3e-4, 0.003, 0.015, 0.05, 0.15)}
+"""By the bits of a unit, those that the tables hold."""
+
+
+class Rates(NamedTuple):
+    """Chances, all independent: a random unit comes before it, it is lost, it is changed to another."""
+
+    delete: float = 0.0
+    insert: float = 0.0
+    flip: float = 0.0
+
+    @property
+    def slips(self) -> float:
+        return self.delete + self.insert
+
+    def check(self, unit: int) -> None:
+        """Refuses a link that there is no profile for."""
+        if min(self) < 0 or not self.slips <= MAX_SLIPS * (1 + 1e-9):
+            limit = f"{MAX_SLIPS:.0%} of deletions and insertions together"
+            raise InputError(f"the soft ladder takes up to {limit}, not {100 * self.slips:.3g}%")
+        if not self.flip <= FLIPS[unit][-1]:
+            limits = f"{FLIPS[1][-1]:.0%} of flipped bits or {FLIPS[8][-1]:.0%} of changed bytes"
+            raise InputError(f"the soft ladder takes up to {limits}, not {100 * self.flip:.3g}%")
+
+    def __str__(self) -> str:
+        """
+        >>> print(Rates(0.0131, 0, 0.002))
+        1.3% deletions, 0% insertions and 0.2% flips
+        """
+        delete, insert, flip = map(percent, self)
+        return f"{delete} deletions, {insert} insertions and {flip} flips"
+
+
+def percent(rate: float) -> str:
+    return f"{round(100 * rate, 3):.2g}%"

@@ -1,0 +1,204 @@
+/* Forward-backward over the drift of one read. See codes/soft/drift.py.
+ *
+ * A window of 8 M states is M vectors, with state s in lane s / M of vector s % M. So the neighbours of a vector's
+ * states are the vectors beside it, and only the first and the last need their lanes moved. */
+#pragma once
+
+#include <math.h>
+
+#include "../bits.h"
+
+#define BLOCK 16
+#define WIDEST 64
+#define FLOOR 1e-12f
+
+typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
+typedef int32_t Ints __attribute__((vector_size(32), aligned(4), may_alias));
+
+#if defined(__clang__) || __GNUC__ >= 12
+#define ROTATED(v, ...) __builtin_shufflevector(v, v, __VA_ARGS__)
+#else
+#define ROTATED(v, ...) __builtin_shuffle(v, (Ints){__VA_ARGS__})
+#endif
+#define ONLY(mask, v) ((Floats)((mask) & (Ints)(v)))
+#define EACH(m) _Pragma("GCC unroll 16") for (int m = 0; m < M; m++)
+/* The states one above and one below those of vector m, times a factor. Outside the window they are zero. The factor
+ * takes the mask, which keeps that off the chain from one step to the next. */
+#define NOT_LAST(m) ((Ints){-1, -1, -1, -1, -1, -1, -1, -((m) + 1 < M)})
+#define NOT_FIRST(m) ((Ints){-((m) > 0), -1, -1, -1, -1, -1, -1, -1})
+#define UP(factor, v, m) \
+    (ONLY(NOT_LAST(m), (factor) - (Floats){0}) * ((m) + 1 < M ? (Floats)(v)[((m) + 1) % M] : (Floats)ROTATED((v)[0], 1, 2, 3, 4, 5, 6, 7, 0)))
+#define DOWN(factor, v, m) \
+    (ONLY(NOT_FIRST(m), (factor) - (Floats){0}) * ((m) ? (Floats)(v)[((m) + M - 1) % M] : (Floats)ROTATED((v)[M - 1], 7, 0, 1, 2, 3, 4, 5, 6)))
+
+/* The term that moves between lanes is the last to be ready, so it is added last. */
+#define STEP(same, up, down) (m ? (same) + (down) + (up) : (same) + (up) + (down))
+
+/* What all the reads of a call share. */
+typedef struct {
+    int32_t units, unit, blocks, wanted_units, wanted_bits, tracks, counts;
+    const uint8_t *known, *wanted;
+    float lose, keep, swap, gain, replace;
+    const float *hit; /* by the known bits of a unit */
+    int32_t *low, *text, stripe; /* memory to work in */
+    Floats *rows;
+} Pass;
+
+typedef struct {
+    const uint8_t *sent, *got;
+    int32_t length, *path;
+    float *odds;
+    double *fit; /* the log-likelihood, and the expected deletions, insertions and flips */
+} Read;
+
+INLINE float sum_of(const Floats *lanes) {
+    Floats v = *lanes;
+    v += ROTATED(v, 4, 5, 6, 7, 0, 1, 2, 3);
+    v += ROTATED(v, 2, 3, 0, 1, 6, 7, 4, 5);
+    return v[0] + v[1];
+}
+
+/* Makes the states add up to 1, and gives their sum before. */
+INLINE float rescale(const int M, Floats *v) {
+    Floats all = v[0];
+    EACH(m) if (m) all += v[m];
+    const float sum = sum_of(&all), scale = 1 / sum;
+    EACH(m) v[m] *= scale;
+    return sum;
+}
+
+INLINE int32_t mean_state(const int M, const Floats *v) {
+    Floats all = {0}, moment = {0};
+    EACH(m) all += v[m], moment += v[m] * ((Floats){0, 1, 2, 3, 4, 5, 6, 7} * (float)M + (float)m);
+    const float mean = sum_of(&moment) / sum_of(&all);
+    return mean >= 0 && mean < 8 * M ? (int32_t)(mean + 0.5f) : 4 * M;
+}
+
+/* State s becomes what state s + by was. */
+INLINE void move_window(const int M, Floats *v, int32_t by) {
+    for (by = by > 8 * M ? 8 * M : by; by > 0; by--) {
+        Floats moved[WIDEST / 8];
+        EACH(m) moved[m] = UP(1.0f, v, m);
+        EACH(m) v[m] = moved[m];
+    }
+    for (by = by < -8 * M ? -8 * M : by; by < 0; by++) {
+        Floats moved[WIDEST / 8];
+        EACH(m) moved[m] = DOWN(1.0f, v, m);
+        EACH(m) v[m] = moved[m];
+    }
+    EACH(m) v[m] += FLOOR;
+}
+
+/* The received units at `place`, `place` + M, and so on. */
+#define GOT(place) (*(const Ints *)(pass->text + (uint32_t)((place) + WIDEST) % M * pass->stripe + (uint32_t)((place) + WIDEST) / M))
+#define MATCHES(place, i) (((GOT(place) ^ (int32_t)read->sent[i]) & (int32_t)pass->known[i]) == 0)
+#define EMISSION(place, i) (ONLY(MATCHES(place, i), (Floats){0} + pass->hit[pass->known[i]]) + pass->replace)
+
+INLINE Floats *forward(const int M, const Pass *pass, const Read *read) {
+    const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
+    const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1, stores = pass->wanted_units > 0;
+    Floats a[WIDEST / 8], next[WIDEST / 8], *row = pass->rows;
+    float start[WIDEST / 8][8];
+    for (int s = 0; s < 8 * M; s++) start[s % M][s / M] = abs(s - 4 * M) > 30 ? FLOOR : 1.0f / 3 / (1 << abs(s - 4 * M));
+    memcpy(a, start, sizeof(Floats) * M);
+    double scale = 1, fit = 0;
+    for (int32_t block = 0, low = -4 * M; block <= pass->blocks; block++) {
+        const int32_t first = block * BLOCK, stop = first + BLOCK < pass->units ? first + BLOCK : pass->units;
+        if (pass->tracks || block == pass->blocks) read->path[block] = low + mean_state(M, a);
+        if (block == pass->blocks) break;
+        int64_t goal = (pass->tracks ? read->path[block] : ((int64_t)read->path[block] + read->path[block + 1]) >> 1) - 4 * M;
+        goal = goal > read->length - first ? read->length - first : goal < -WIDEST - first ? -WIDEST - first : goal;
+        move_window(M, a, goal - low);
+        pass->low[block] = low = goal;
+        if (stores) EACH(m) *row++ = a[m];
+        for (int32_t i = first; i < stop; i++) {
+            if (pass->wanted[i]) EACH(m) *row++ = a[m];
+            if (pass->known[i]) {
+                EACH(m) {
+                    const Floats e = EMISSION(i + low + m, i);
+                    next[m] = STEP((swap + keep * e) * a[m] + FLOOR, UP(lose, a, m), DOWN(gain * e, a, m));
+                }
+            } else {
+                EACH(m) next[m] = STEP((swap + keep) * a[m] + FLOOR, UP(lose, a, m), DOWN(gain, a, m));
+            }
+            EACH(m) a[m] = next[m];
+            if ((i & often) == often || i + 1 == stop) scale *= rescale(M, a);
+        }
+        if (scale > 1e100 || scale < 1e-100) fit += log(scale), scale = 1;
+    }
+    read->fit[0] = fit + log(scale);
+    return row;
+}
+
+/* What the states before unit i and after it say about the unit. */
+INLINE void judge(const int M, const Pass *pass, const Read *read, int32_t i, int32_t low, const Floats *a, const Floats *b,
+                  float **odds) {
+    Floats lost = {0}, seen[WIDEST / 8], all = {0};
+    EACH(m) {
+        lost += (UP(pass->lose, a, m) + pass->swap * a[m]) * b[m];
+        seen[m] = (pass->keep * a[m] + DOWN(pass->gain, a, m)) * b[m];
+        all += seen[m];
+        seen[m] = ONLY(MATCHES(i + low + m, i), seen[m]);
+    }
+    const float hit = pass->hit[pass->known[i]];
+    if (pass->counts) {
+        Floats right = {0}, added = {0};
+        EACH(m) right += seen[m], added += (pass->swap * a[m] + DOWN(pass->gain, a, m) * EMISSION(i + low + m, i)) * b[m];
+        const Floats wrong = (all - right) * pass->replace, total = lost + all * pass->replace + right * hit;
+        const float scale = 1 / sum_of(&total);
+        read->fit[1] += sum_of(&lost) * scale, read->fit[2] += sum_of(&added) * scale, read->fit[3] += sum_of(&wrong) * scale;
+        return;
+    }
+    const Floats either = lost + all * pass->replace;
+    for (int32_t rest = pass->wanted[i]; rest; rest &= rest - 1) {
+        Floats zero = {0}, one = {0};
+        EACH(m) {
+            const Ints is_zero = (GOT(i + low + m) & (rest & -rest)) == 0;
+            zero += ONLY(is_zero, seen[m]), one += ONLY(~is_zero, seen[m]);
+        }
+        zero = either + 2 * hit * zero, one = either + 2 * hit * one;
+        *--*odds = sum_of(&zero) / sum_of(&one);
+    }
+}
+
+INLINE void backward(const int M, const Pass *pass, const Read *read, const Floats *row) {
+    const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
+    const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1;
+    Floats b[WIDEST / 8], next[WIDEST / 8], seen[WIDEST / 8];
+    float *odds = read->odds + pass->wanted_bits;
+    EACH(m) b[m] = (Floats){0} + 1.0f / (8 * M);
+    for (int32_t block = pass->blocks - 1; block >= 0; block--) {
+        const int32_t first = block * BLOCK, stop = first + BLOCK < pass->units ? first + BLOCK : pass->units;
+        const int32_t low = pass->low[block];
+        for (int32_t i = stop - 1; i >= first; i--) {
+            if (pass->wanted[i]) judge(M, pass, read, i, low, row -= M, b, &odds);
+            if (pass->known[i]) {
+                EACH(m) seen[m] = EMISSION(i + low + m, i) * b[m];
+            } else {
+                EACH(m) seen[m] = b[m];
+            }
+            EACH(m) next[m] = STEP(swap * b[m] + FLOOR + keep * seen[m], UP(gain, seen, m), DOWN(lose, b, m));
+            EACH(m) b[m] = next[m];
+            if (!(i & often)) rescale(M, b);
+        }
+        row -= M;
+        EACH(m) next[m] = row[m] * b[m];
+        read->path[block] = low + mean_state(M, next);
+        if (block) move_window(M, b, pass->low[block - 1] - low);
+    }
+}
+
+INLINE void sweep(const int M, Pass *pass, const Read *read) {
+    pass->stripe = (read->length + 2 * WIDEST + 2 * BLOCK) / M + 1;
+    for (int32_t r = 0; r < M; r++)
+        for (int32_t j = 0, place = r - WIDEST; j < pass->stripe; j++, place += M)
+            pass->text[r * pass->stripe + j] = (uint32_t)place < (uint32_t)read->length ? read->got[place] : 0;
+    read->fit[1] = read->fit[2] = read->fit[3] = 0;
+    const Pass own = *pass; /* which no store can change, so that the rates stay in registers */
+    const Floats *row = forward(M, &own, read);
+    if (pass->wanted_units) backward(M, &own, read, row);
+}
+
+HOT void sweep_16(Pass *pass, const Read *read) { sweep(2, pass, read); }
+HOT void sweep_32(Pass *pass, const Read *read) { sweep(4, pass, read); }
+HOT void sweep_64(Pass *pass, const Read *read) { sweep(8, pass, read); }

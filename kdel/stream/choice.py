@@ -1,0 +1,38 @@
+"""Which format a user's arguments ask for."""
+
+from kdel.codes.soft.rates import Rates
+from kdel.errors import InputError
+from kdel.stream.format1.settings import Settings, choose_settings
+from kdel.stream.format2.settings import LIVE_RATES, ROOM_FOR_FLIPS, SoftSettings
+
+AnySettings = Settings | SoftSettings
+GivenRates = tuple[float | None, float | None, float | None]
+"""Of deletions, insertions and flips. None is one that was not given."""
+
+
+def choose(
+    scheme: str = "auto",
+    k: int | None = None,
+    unit: str = "bit",
+    frame: int | None = None,
+    parity: int | None = None,
+    rates: GivenRates = (None, None, None),
+    live: bool = False,
+) -> AnySettings:
+    """Any rate, or `live`, selects format 2."""
+    has_rates = any(rate is not None for rate in rates)
+    if not (has_rates or live):
+        if scheme == "soft":
+            raise InputError.naming(
+                "the soft ladder is built for a link, so it needs `rate`, `insert_rate` or `flip_rate`"
+            )
+        return choose_settings(scheme, k, unit, frame, parity or 0)
+    if k is not None:
+        raise InputError.naming("`k` is a guarantee for so many deletions, and does not go with rates or `live`")
+    if frame is not None or scheme not in ("auto", "soft"):
+        raise InputError.naming(
+            "rates and `live` select the soft ladder and its packets, so `scheme` and `frame` do not go with them"
+        )
+    delete, insert, flip = rates
+    link = Rates(delete or 0.0, insert or 0.0, ROOM_FOR_FLIPS if flip is None else flip)
+    return SoftSettings(link if has_rates else LIVE_RATES, unit, parity, live)

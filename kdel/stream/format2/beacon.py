@@ -1,0 +1,115 @@
+"""All that a receiver needs to read a stream's other packets, and the order and sizes that follow from it."""
+
+import struct
+from functools import lru_cache
+from typing import NamedTuple
+
+from kdel.bits import ceil_div
+from kdel.codes.soft.profile import Profile
+from kdel.codes.soft.rates import Rates
+from kdel.codes.soft.ruler import Ruler
+from kdel.codes.soft.word import SoftWord
+from kdel.errors import DecodeError
+from kdel.stream.format2.framing import SIZES, Framing, Label
+from kdel.stream.format2.packet import BEACON, FILE_OVERHEAD, GROUP, OVERHEAD, Packet
+from kdel.stream.format2.settings import VERSION, SoftSettings
+
+BEACON_EVERY = 15
+HERALD_BYTES = 37
+"""A stream begins with a beacon of format 1 that names version 2, so that release 1.0.0 can say what it is."""
+_FIELDS = struct.Struct(">4sI3HBBB")
+_LIVE, _CLOSING = 1, 2
+_SPLITS = (1, 2, 4)
+_PER_RATE = 100_000
+
+
+class Beacon(NamedTuple):
+    framing: Framing
+    profile: Profile
+    rates: Rates
+    bits: int
+    """Of a full packet's word."""
+    parity: int
+    live: bool
+    stream: bytes = bytes(4)
+    """The stream's name."""
+    number: int = 0
+    """Of the data packet that comes next."""
+    closing: bool = False
+
+    @property
+    def settings(self) -> SoftSettings:
+        return SoftSettings(self.rates, "bit" if self.framing.unit == 1 else "byte", self.parity, self.live, self.frame)
+
+    @property
+    def frame(self) -> int:
+        return self.capacity(self.bits)
+
+    def is_like(self, other: "Beacon") -> bool:
+        """Whether both are of one stream."""
+        return self._replace(number=other.number, closing=other.closing) == other
+
+    def capacity(self, bits: int) -> int:
+        """Bytes of data in a packet with such a word."""
+        return _room(self.profile, bits) - (OVERHEAD if self.live else FILE_OVERHEAD)
+
+    def label_for(self, size: int) -> Label:
+        """The shortest that holds this much data. For a file's packets, also its parity."""
+        sizes = sizes_up_to(self.bits, self.live)
+        return Label(False, self.bits if size == self.frame else next(b for b in sizes if self.capacity(b) >= size))
+
+    @property
+    def own_label(self) -> Label:
+        size = OVERHEAD + _FIELDS.size + 3 * len(self.profile.levels)
+        return Label(True, next(bits for bits in SIZES if _room(beacon_profile(self.framing), bits) >= size))
+
+    def parity_rows(self, packets: int) -> int:
+        """For a group of that many. A short group keeps two, as a burst can hit two neighbours."""
+        return min(self.parity, 1 + ceil_div(packets * self.parity, GROUP))
+
+    def as_packet(self) -> Packet:
+        ruler = self.profile.ruler
+        shape = _SPLITS.index(ruler.split) << 4 | (ruler.period.bit_length() - 1)
+        rates = (int(rate * _PER_RATE + 1e-6) for rate in self.rates)  # rounded down, to stay within the limits
+        body = _FIELDS.pack(self.stream, self.number % (1 << 32), *rates, shape, SIZES.index(self.bits), self.parity)
+        body += b"".join(struct.pack(">HB", *level) for level in self.profile.levels)
+        return Packet(0, BEACON, VERSION << 8 | self.live * _LIVE | self.closing * _CLOSING, body)
+
+
+def read_beacon(packet: Packet, framing: Framing) -> Beacon:
+    """Of a packet that passed its tag. Raises DecodeError if no stream can be like that."""
+    if packet.value >> 8 != VERSION:
+        raise DecodeError(f"this stream has format version {packet.value >> 8}; install a later kdel")
+    try:
+        stream, number, *rates, shape, size, parity = _FIELDS.unpack_from(packet.body)
+        ruler = Ruler(1 << shape % 16, _SPLITS[shape >> 4])
+        levels = tuple(struct.unpack_from(">HB", packet.body, _FIELDS.size + 3 * i) for i in range(len(ruler.levels)))
+        link = Rates(*(rate / _PER_RATE for rate in rates))
+        flags = bool(packet.value & _LIVE), bool(packet.value & _CLOSING)
+        beacon = Beacon(framing, Profile(ruler, levels), link, SIZES[size], parity, flags[0], stream, number, flags[1])
+        if ruler.period <= SIZES[0] and beacon.frame > 0 and beacon.settings:
+            return beacon
+    except (struct.error, IndexError, ValueError):
+        pass
+    raise DecodeError("the stream's beacon asks for the impossible")
+
+
+def sizes_up_to(bits: int, live: bool) -> tuple[int, ...]:
+    """The words that the encoder uses. A profile that had to suit more of them would waste room in the longest."""
+    return SIZES[2 if live else max(0, SIZES.index(bits) - 8) : SIZES.index(bits) + 1]
+
+
+def beacon_profile(framing: Framing) -> Profile:
+    return Profile(Ruler(framing.beacon_period, 1), framing.beacon_levels)
+
+
+@lru_cache(maxsize=48)
+def word_for(framing: Framing, profile: Profile, label: Label) -> SoftWord:
+    """The label is the word's known prefix."""
+    prefix = framing.label(label).unpack()
+    return SoftWord(label.bits, framing.unit, profile.ruler, profile.redundancy(label.bits), prefix)
+
+
+@lru_cache(maxsize=1024)
+def _room(profile: Profile, bits: int) -> int:
+    return profile.room(bits) // 8

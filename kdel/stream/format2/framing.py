@@ -1,0 +1,78 @@
+"""What a receiver must know beforehand: sync words, labels, the sizes of words, and the codes of beacons."""
+
+import hashlib
+from functools import cache
+from typing import NamedTuple
+
+from bitarray import bitarray
+
+from kdel.bits import from_bytes
+from kdel.codes.soft.nearest import first_fit
+from kdel.codes.soft.rates import Rates
+from kdel.stream.tape import Tape
+
+SIZES = tuple(quarters << shift for shift in range(6, 15) for quarters in (4, 5, 6, 7))[:33]
+"""Of soft words, in bits: 256, 320, 384, 448, 512, 640 and so on up to 65,536."""
+
+
+class Label(NamedTuple):
+    is_beacon: bool
+    bits: int
+
+
+LABELS = tuple(Label(is_beacon, bits) for is_beacon in (False, True) for bits in SIZES)
+
+
+class Framing(NamedTuple):
+    unit: int
+    """In bits, as all lengths here."""
+    strength: int
+    sync_bits: int
+    tolerance: int
+    """The edits with which the sync word is still found."""
+    worst: Rates
+    """The link that is assumed until a beacon has been read."""
+    beacon_period: int
+    beacon_levels: tuple[tuple[int, int], ...]
+
+    @property
+    def label_bits(self) -> int:
+        return self.sync_bits // 2
+
+    @property
+    def sync(self) -> bitarray:
+        return _pattern(f"kdel sync {self.unit} {self.strength}", self.sync_bits)
+
+    def label(self, label: Label) -> bitarray:
+        return _pattern(f"kdel label {LABELS.index(label)}", self.label_bits)
+
+    def length(self, bits: int) -> int:
+        """Of a packet whose word has that many bits."""
+        return self.sync_bits + self.label_bits + bits
+
+    def units(self, bits: bitarray) -> bytes:
+        """One in each byte."""
+        return bits.unpack() if self.unit == 1 else bits.tobytes()
+
+    def next_sync(self, tape: Tape, start: int, stop: int) -> int | None:
+        """Where the first sync word ends that lies between two positions."""
+        start += -start % self.unit
+        if stop <= start:
+            return None
+        fit = first_fit(self.units(tape.cut(start, stop)), self.units(self.sync), self.tolerance)
+        return None if fit is None else start + fit[0] * self.unit
+
+
+FRAMINGS = (
+    Framing(1, 0, 32, 2, Rates(0.002, 0.001, 0.002), 8, ((1200, 24), (600, 24), (300, 24))),
+    Framing(1, 1, 64, 8, Rates(0.02, 0.01, 0.01), 4, ((2400, 24), (1600, 24))),
+    Framing(1, 2, 256, 54, Rates(0.06, 0.04, 0.04), 2, ((3100, 24),)),
+    Framing(8, 0, 32, 1, Rates(0.002, 0.001, 0.002), 8, ((1200, 24), (600, 24), (300, 24))),
+    Framing(8, 1, 64, 4, Rates(0.02, 0.01, 0.03), 4, ((2400, 24), (1600, 24))),
+    Framing(8, 2, 128, 10, Rates(0.06, 0.04, 0.12), 2, ((3100, 24),)),
+)
+
+
+@cache
+def _pattern(seed: str, bits: int) -> bitarray:
+    return from_bytes(hashlib.shake_128(seed.encode()).digest(bits // 8))

@@ -1,0 +1,85 @@
+"""The encoder's choices for a link and a file: framing, profile, size of packets and parity. A beacon carries them."""
+
+from bisect import bisect_left
+from collections import Counter
+from functools import lru_cache
+
+from kdel.bits import UNIT_BITS, ceil_div
+from kdel.codes.soft.design import design
+from kdel.stream.contract import Size
+from kdel.stream.format2.beacon import BEACON_EVERY, HERALD_BYTES, Beacon, sizes_up_to
+from kdel.stream.format2.framing import FRAMINGS, SIZES, Framing, Label
+from kdel.stream.format2.packet import GROUP
+from kdel.stream.format2.settings import SoftSettings
+
+LOOK_AHEAD = 24 * SIZES[-1] // 8
+"""Bytes of a file after which its size no longer changes the shape."""
+_PACKETS = 24
+"""A file is cut into at least so many, if it can be, so that two of parity cost little."""
+_SMALL_FILE = 2048
+_SHORTEST = 4096
+"""Bits of a word in a file with parity. Shorter ones cost more than they save in parity."""
+_DEFAULT_PARITY = 3
+_LONGEST_LIVE = 1 << 13
+_USUAL, _LIVE, _ALONE = 10.0, 11.0, 16.0
+"""The safety of packets that have parity, of live ones, and of those that a file cannot do without."""
+PACKET_RISK = {True: 2e-3, False: 2e-4}
+"""By whether there is parity: what `plan` takes as a packet's chance to fail. See docs/soft-ladder.md."""
+_WORST_FOR = {1: (0.003, 0.025), 8: (0.003, 0.06)}
+"""By unit, the sum of the three rates up to which the first and the second strength of framing are used."""
+
+
+def shape_of(settings: SoftSettings, total: int | None) -> Beacon:
+    """For a file of `total` bytes. None stands for any size from LOOK_AHEAD on."""
+    return _shape(settings, LOOK_AHEAD if total is None or settings.live else min(total, LOOK_AHEAD))
+
+
+@lru_cache(maxsize=64)
+def _shape(settings: SoftSettings, total: int) -> Beacon:
+    rates, framing = settings.rates, _framing(settings)
+    if settings.live:
+        sizes = sizes_up_to(_LONGEST_LIVE, live=True)
+        return Beacon(framing, design(framing.unit, rates, sizes, _LIVE, weighty=sizes[2:8]), rates, sizes[-1], 0, True)
+    parity = settings.parity
+    if parity is None:
+        parity = _DEFAULT_PARITY if total > _SMALL_FILE else 0
+
+    def with_size(bits: int) -> Beacon:
+        sizes = sizes_up_to(bits, live=False)
+        profile = design(framing.unit, rates, sizes, _USUAL if parity else _ALONE, weighty=[bits])
+        return Beacon(framing, profile, rates, bits, parity, False)
+
+    frame = max(1, ceil_div(total, _PACKETS) if parity else total)
+    least = max(8 * frame, _SHORTEST if parity and total > _SMALL_FILE else 0)
+    low = min(bisect_left(SIZES, least), len(SIZES) - 1)
+    return with_size(
+        SIZES[bisect_left(SIZES, True, low, len(SIZES) - 1, key=lambda bits: with_size(bits).frame >= frame)]
+    )
+
+
+def _framing(settings: SoftSettings) -> Framing:
+    """The weakest is for live streams only. A file hardly notices the cost of the next, whose beacons outlive a link
+    that is worse than was assumed, and so can say how bad it is."""
+    unit = UNIT_BITS[settings.unit]
+    strength = max(sum(sum(settings.rates) > limit for limit in _WORST_FOR[unit]), not settings.live)
+    return next(framing for framing in FRAMINGS if (framing.unit, framing.strength) == (unit, strength))
+
+
+def census(shape: Beacon, total: int) -> Counter[Label]:
+    """The packets of a stream. A live one is taken to get all its data at once."""
+    full, rest = divmod(total, shape.frame)
+    sizes = [rest] if rest or not full or shape.live else []
+    count = full + len(sizes)
+    packets = Counter({shape.label_for(shape.frame): full}) + Counter(map(shape.label_for, sizes))
+    groups, last = divmod(count - 1, GROUP)
+    packets[shape.label_for(shape.frame)] += groups * shape.parity_rows(GROUP)
+    packets[shape.label_for(min(shape.frame, total - groups * GROUP * shape.frame))] += shape.parity_rows(last + 1)
+    packets[shape.own_label] = ceil_div(count, BEACON_EVERY) + (not shape.live)
+    return +packets
+
+
+def measure(settings: SoftSettings, total: int) -> Size:
+    shape = shape_of(settings, total)
+    packets = census(shape, total)
+    size = HERALD_BYTES + sum(count * shape.framing.length(label.bits) // 8 for label, count in packets.items())
+    return Size(size, packets.total() + 1, packets.total() - packets[shape.own_label])
