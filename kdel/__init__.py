@@ -3,7 +3,8 @@
 from kdel.codes import code
 from kdel.codes.base import Code
 from kdel.errors import DecodeError, InputError, KdelError
+from kdel.sidecar import protect, repair
 from kdel.stream import decode, encode
 
 __version__ = "1.0.0"
-__all__ = ["Code", "DecodeError", "InputError", "KdelError", "code", "decode", "encode"]
+__all__ = ["Code", "DecodeError", "InputError", "KdelError", "code", "decode", "encode", "protect", "repair"]

@@ -104,3 +104,17 @@ def to_bits(data):
 def to_bytes(bits):
     bits += "0" * (-len(bits) % 8)
     return int(bits or "0", 2).to_bytes(len(bits) // 8, "big")
+
+
+def noisy(data, delete, insert, flip, seed, width=1):
+    """Bytes over a link that treats each unit of `width` bits, 1 or 8, independently."""
+    import numpy as np
+
+    rng = np.random.default_rng(seed)
+    units = np.frombuffer(data, np.uint8)
+    units = np.unpackbits(units) if width == 1 else units.copy()
+    changed = np.flatnonzero(rng.random(len(units)) < flip)
+    units[changed] ^= rng.integers(1, 2**width, len(changed), np.uint8)
+    kept, before = rng.random(len(units)) >= delete, np.flatnonzero(rng.random(len(units)) < insert)
+    units = np.insert(units, before, rng.integers(0, 2**width, len(before), np.uint8))[np.insert(kept, before, True)]
+    return (np.packbits(units) if width == 1 else units).tobytes()

@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from bitarray import bitarray
 
 import kdel
+from kdel import native
 from kdel.stream import formats
 from kdel.stream.format1.settings import choose_settings
 
@@ -62,3 +64,6 @@ def decoded(code, received):
 def records(data, **settings):
     """The stream of `data` as one string of 0 and 1 for each record."""
     return b"".join(formats.write([data], choose_settings(**settings), text=True)).decode().split()
+
+
+needs_kernel = pytest.mark.skipif(not native.COMPILED, reason="takes minutes on the Python reference")

@@ -18,6 +18,7 @@ LAYERS = {
         "algebra",
         "channel codes",
         "stream",
+        "sidecar",
         "analysis",
         "cli",
     ],

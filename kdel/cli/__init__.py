@@ -14,7 +14,7 @@ import click
 from kdel import __version__
 from kdel.cli.io.messages import REPORTED, complain, silence
 
-COMMANDS = ("encode", "decode", "channel", "verify", "report", "plan", "simulate", "completion")
+COMMANDS = ("encode", "decode", "channel", "verify", "protect", "repair", "report", "plan", "simulate", "completion")
 
 
 class _Commands(click.Group):

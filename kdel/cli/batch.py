@@ -10,7 +10,7 @@ from typing import NamedTuple
 from kdel.analysis import Row
 from kdel.cli.io.drafts import has_time_of
 from kdel.cli.io.inputs import Source, open_input, typed_words, watched
-from kdel.cli.io.messages import REPORTED, complain, describe, note
+from kdel.cli.io.messages import REPORTED, complain, describe, note, verbosity
 from kdel.cli.io.outputs import Destination, Protected, Write, is_terminal, open_output
 from kdel.cli.io.rows import Column, column, row_writer
 from kdel.cli.io.trees import Entry, Search, find, mirror
@@ -34,18 +34,8 @@ class Task(NamedTuple):
     """Whether the job can make up for bad sectors, and answers for `Source.unreadable`."""
     output_size: Callable[[int], int] | None = None
     """For an input of this size, if that can be told. An output of another size is not up to date."""
-
-
-class Survey(NamedTuple):
-    """What a command reports of each input."""
-
-    examine: Callable[[Source, Iterator[bytes]], tuple[Row | None, int]]
-    """Gives up to one row, and an exit code."""
-    columns: Sequence[Column]
-    failed_row: Callable[[str, str], Row] | None = None
-    """For the name and the error of an input that could not be examined."""
-    search: Search = Search()
-    repairs: bool = False
+    table: tuple[Sequence[Column], Callable[[Row], Row]] | None = None
+    """If outputs go beside their inputs unless -o is given: the columns, and the further keys of a row."""
 
 
 class Selection(NamedTuple):
@@ -69,8 +59,8 @@ def run(task: Task, names: Sequence[str], to: Destination, which: Selection) -> 
     """Exits with the highest code of any input."""
     typed = typed_words(names) if task.words else None
     to = to._replace(force=to.force or which.update)
-    if which.recursive or to.output_dir is not None:
-        flag = "-r" if to.output_dir is None else "--output-dir"
+    if which.recursive or to.output_dir is not None or (task.table and (to.output is None or len(names) > 1)):
+        flag = "--output-dir" if to.output_dir is not None else "-r" if which.recursive else "this command"
         if to.output is not None:
             raise InputError(f"-o names one file, and {flag} writes one for each input; give one of them")
         if typed or not names or "-" in names:
@@ -96,24 +86,34 @@ def run(task: Task, names: Sequence[str], to: Destination, which: Selection) -> 
     sys.exit(status)
 
 
-def tabulate(survey: Survey, names: Sequence[str], to: Destination, recursive: bool = False) -> None:
-    """Up to one row for each input. Exits with the highest code, and keeps no output file if all inputs raised."""
-    files = [entry for entry in find(names, survey.search if recursive else None) if not entry.is_directory]
+def tabulate_files(
+    examine: Callable[[str], tuple[Row | None, int]],
+    columns: Sequence[Column],
+    failed_row: Callable[[str, str], Row] | None,
+    names: Sequence[str],
+    to: Destination,
+    search: Search | None = None,
+) -> None:
+    """Exits with the highest code of any input, and keeps no output file if all of them raised.
+
+    `examine` gives up to one row and an exit code for a name, and `failed_row` one for a name and its error. With a
+    `search`, directories are entered.
+    """
+    files = [entry for entry in find(names, search) if not entry.is_directory]
     worst, examined = 0, 0
     with (
         open_output(to.output, to.force, (entry.path for entry in files)) as write,
-        row_writer(to.style, write, survey.columns) as add_row,
+        row_writer(to.style, write, columns) as add_row,
     ):
         for entry in files:
             try:
                 if entry.error:
                     raise entry.error
-                with open_input(entry.path, survey.repairs) as source, watched(source) as chunks:
-                    row, status = survey.examine(source, chunks)
+                row, status = examine(entry.path)
                 examined += 1
             except REPORTED as error:
                 status = complain(error, about=entry.path)
-                row = survey.failed_row(entry.path, describe(error)) if survey.failed_row else None
+                row = failed_row(entry.path, describe(error)) if failed_row else None
             if row:
                 add_row(row)
             worst = max(worst, status)
@@ -127,10 +127,11 @@ def _run_many(task: Task, names: Sequence[str], to: Destination, which: Selectio
     root = to.output_dir
     entries = find(names, task.search if which.recursive else None, avoid=root)
     protected = Protected(entry.path for entry in entries)
+    columns, more_keys = task.table or (_COLUMNS, lambda row: {})
     worst, origins = 0, dict[str, str]()
     with (
         open_output(None, False, protected) as stdout,
-        row_writer(to.style, stdout, _COLUMNS) as add_row,
+        row_writer(to.style, stdout, columns) as add_row,
         nullcontext(lambda directory: None) if root is None else mirror(root) as make_twin,
     ):
         for entry in entries:
@@ -156,7 +157,8 @@ def _run_many(task: Task, names: Sequence[str], to: Destination, which: Selectio
             except REPORTED as error:
                 status = complain(error, about=entry.path)
                 row = {**_row(entry.path, "failed"), "error": describe(error)}
-            add_row(row)
+            if not (task.table and verbosity() < 0 and not status):
+                add_row({**row, **more_keys(row)})
             worst = max(worst, status)
     return worst
 

@@ -62,11 +62,11 @@ class Whole(click.ParamType[int]):
 class Real(click.ParamType[float]):
     name = "number"
 
-    def __init__(self, high: int, positive: bool = False) -> None:
-        self.high, self.positive = high, positive
+    def __init__(self, high: int, positive: bool = False, percent: bool = False) -> None:
+        self.high, self.positive, self.percent = high, positive, percent
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        above, below = parse_number(str(value)) or (-1, 1)
+        above, below = parse_number(str(value).removesuffix("%" if self.percent else "")) or (-1, 1)
         if not 0 <= above <= self.high * below or (self.positive and not above / below):
             low = "above 0 and up" if self.positive else "from 0"
             self.fail(f"{value!r} is not a number {low} to {self.high}, such as 0.5 or 1e-5.", param, ctx)

@@ -1,5 +1,6 @@
 """What `decode` and `verify` share: which faults of a stream are errors, and how they are worded."""
 
+import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,13 +11,18 @@ from kdel.cli.io.inputs import Source
 from kdel.cli.io.messages import note, warn
 from kdel.cli.io.trees import Search
 from kdel.errors import DecodeError
-from kdel.stream.formats import read
+from kdel.stream.formats import begins_as_stream, read
 from kdel.stream.losses import FramesLost, Junk, Loss, PacketsLost
 from kdel.stream.tally import Tally
 
 skip_junk = click.option("--skip-junk", is_flag=True, help="Only warn of bytes around whole streams, and exit 0.")
 SUFFIX = ".kdel"
 STREAMS = Search(lambda path: path.endswith(SUFFIX), needed=f"*{SUFFIX} files")
+CHECKED = Search(
+    lambda path: path.endswith(".kfix") or (path.endswith(SUFFIX) and not os.path.isfile(path + ".kfix")),
+    needed=f"*{SUFFIX} or *.kfix files",
+)
+"""A stream that has a sidecar is taken once, through that."""
 
 
 class ReadOptions(NamedTuple):
@@ -53,6 +59,11 @@ def pieces(
             yield missed
     except DecodeError as error:
         raise explained(error, source) from error
+
+
+def is_stream(name: str, first_bytes: bytes) -> bool:
+    """By a glance, which is enough to choose between a file's sidecar and the file's own code."""
+    return name.endswith(SUFFIX) or begins_as_stream(first_bytes)
 
 
 def is_plain_junk(piece: object, source: Source) -> bool:

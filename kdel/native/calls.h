@@ -32,3 +32,10 @@ static PyObject *blank_list(Py_ssize_t count, Py_ssize_t size) {
     }
     return list;
 }
+
+static PyObject *released(PyObject *result, Py_buffer *buffers, int count) {
+    while (count--) PyBuffer_Release(buffers + count);
+    return result;
+}
+
+static PyObject *misfit(void) { return PyErr_Format(PyExc_ValueError, "the sizes of the arguments do not agree"); }

@@ -9,11 +9,12 @@ from bitarray import bitarray
 from kdel.stream import format1
 from kdel.stream.choice import AnySettings
 from kdel.stream.contract import Format, Place, Reading, Size
+from kdel.stream.format1.disguises import begins_with_beacon
 from kdel.stream.format2.settings import SoftSettings
 from kdel.stream.format2.syncs import find
 from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
-from kdel.stream.tape import Tape
+from kdel.stream.tape import SAMPLE, Tape
 
 T = TypeVar("T")
 
@@ -65,6 +66,11 @@ def split_records(chunks: Iterable[bytes]) -> Iterator[tuple[bitarray, str]]:
     """The bits of each record, fences included, and the unit of its stream."""
     tape = Tape(chunks)
     yield from _in_turn(lambda each, place: each.split(tape, place, Reading(rival=find)))
+
+
+def begins_as_stream(sample: bytes) -> bool:
+    tape = Tape([sample[:SAMPLE]])
+    return begins_with_beacon(sample[:SAMPLE], tape.is_text) or find(tape, 0, SAMPLE // 2) is not None
 
 
 def _in_turn(reader: Callable[[Format, Place], Generator[T, None, Place | None]]) -> Iterator[T]:

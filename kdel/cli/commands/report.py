@@ -1,4 +1,4 @@
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 
@@ -7,7 +7,7 @@ import click
 from kdel.analysis import Row, redundancy
 from kdel.cli import batch, options
 from kdel.cli.groups import CodeLists, Shape, grouped
-from kdel.cli.io.inputs import Source
+from kdel.cli.io.inputs import open_input, watched
 from kdel.cli.io.messages import attempt_each, count
 from kdel.cli.io.outputs import Destination, Write, distinct_outputs, open_output
 from kdel.cli.io.plots import plotter
@@ -44,6 +44,7 @@ _WORD_COLUMNS = (
 @click.option("-k", type=Several(options.STRENGTH), metavar="K,...", help="Deletions to survive.")
 @click.option("--scheme", type=Several(options.SCHEME), metavar="S,...", help=f"Of auto, {', '.join(SCHEMES)}.")
 @click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
+@options.link
 @options.stream_shape
 @click.option("--text", is_flag=True, help="With --size: as encode --text writes it.")
 @options.together(options.plot, options.output, options.row_format, options.loudness)
@@ -97,10 +98,11 @@ def _report_sizes(sizes: Sequence[int], codes: CodeLists, shape: Shape, to: Dest
 
 
 def _report_files(names: Sequence[str], to: Destination) -> None:
-    def examine(source: Source, chunks: Iterator[bytes]) -> tuple[Row, int]:
-        return {"file": source.name or "-", **redundancy.file_row(chunks)}, 0
+    def examine(name: str) -> tuple[Row, int]:
+        with open_input(name) as source, watched(source) as chunks:
+            return {"file": name, **redundancy.file_row(chunks)}, 0
 
-    batch.tabulate(batch.Survey(examine, (column("file", is_text=True), *_STREAM_COLUMNS[1:])), names, to)
+    batch.tabulate_files(examine, (column("file", is_text=True), *_STREAM_COLUMNS[1:]), None, names, to)
 
 
 def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:

@@ -4,9 +4,11 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 
 from kdel.cli.io.system import BINARY, blaming
 from kdel.errors import InputError
+from kdel.sectors import read_around
 
 _DRAFT = re.compile(r"\.kdel-[0-9a-f]{12}\.part")
 _SECOND = 10**9
@@ -85,4 +87,27 @@ def copy_times(model: os.stat_result, file: int | str) -> None:
 
 def has_time_of(output: os.stat_result, model: os.stat_result) -> bool:
     """Whether `copy_times` would have left this time, on a file system that may round it down."""
-    return any(output.st_mtime_ns == model.st_mtime_ns // tick * tick for tick in _TICKS)
+    return is_same_time(output.st_mtime_ns, model.st_mtime_ns)
+
+
+def is_same_time(kept: int, given: int) -> bool:
+    return any(kept == given // tick * tick for tick in _TICKS)
+
+
+def keep_aside(name: str, suffix: str) -> str:
+    """Gives a file a second name that is free, so that its bytes outlive a replacement."""
+    for number in count(1):
+        kept = name + suffix + (f".{number}" if number > 1 else "")
+        try:
+            os.link(os.path.realpath(name), kept)
+        except FileExistsError:
+            continue
+        except OSError:  # a file system without hard links
+            if os.path.lexists(kept):
+                continue
+            with open(name, "rb", 0) as old, drafting(kept, False, None, os.fstat(old.fileno())) as descriptor:
+                with open(descriptor, "wb", closefd=False) as new:
+                    new.writelines(read_around(old, []))
+                os.fsync(descriptor)
+        break
+    return kept

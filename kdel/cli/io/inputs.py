@@ -85,7 +85,7 @@ def watched(source: Source, wanted: bool = True) -> Iterator[Iterator[bytes]]:
 
 def _hint(name: str) -> str:
     if os.path.isdir(name):
-        return "; with encode, decode and verify, -r takes the files in it"
+        return "; -r takes the files in it, where the command has it"
     return "; to give a bit string, add --bits" if re.fullmatch("[01]+", name) else ""
 
 

@@ -24,7 +24,7 @@ def needed(size: Floats, doubt: Doubt, safety: float) -> Floats:
     entropy, overlap, clump = doubt
     beyond = np.maximum(overlap - entropy, 1e-9)
     usual = size * (entropy + 0.62 * beyond * entropy**0.23)
-    by_chance = size * entropy * (1 - entropy) * (1.1 + 0.07 * clump) + 0.4 * size * beyond
+    by_chance = size * entropy * (1 - entropy) * (1.1 + 0.07 * clump) + 0.4 * size * beyond * np.maximum(1, clump)
     by_flips = 0.008 * size**1.04 * beyond**0.12 * entropy**0.31
     spread = np.sqrt(by_chance + by_flips**2) + 0.05 + 0.085 * np.sqrt(clump)
     return np.asarray(np.minimum(size, np.ceil(usual + safety * spread)))

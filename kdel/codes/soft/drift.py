@@ -14,10 +14,11 @@ from kdel.codes.soft.rates import Rates
 from kdel.native import accelerated
 
 Bytes = NDArray[np.uint8]
+Flags = NDArray[np.bool_]
 Floats = NDArray[np.floating[Any]]
 
 BLOCK = 16
-_WIDEST = 64
+_WIDEST = 128
 _FLOOR = 1e-12
 """Added to every state, so that a track that was lost can be found again."""
 _RAREST = 1e-5
@@ -48,7 +49,7 @@ class Reads:
         self._sweep(sent, known, wanted, rates, (self.unit, width, tracks, False), odds)
         return np.log(odds, out=odds)
 
-    def fit(self, sent: Bytes, known: Bytes, rates: Rates, width: int = _WIDEST) -> Floats:
+    def fit(self, sent: Bytes, known: Bytes, rates: Rates, width: int = 64) -> Floats:
         """By read, the log of how much likelier it is as a copy of the word than as random units."""
         self.weigh(sent, known, np.zeros_like(known), rates, width, tracks=True)
         return self.fits[:, 0].copy()

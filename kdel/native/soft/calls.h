@@ -13,13 +13,6 @@ static int holds(const Py_buffer *buffer, Py_ssize_t count, size_t item) {
     return buffer->len == count * (Py_ssize_t)item && (!count || (uintptr_t)buffer->buf % item == 0);
 }
 
-static PyObject *released(PyObject *result, Py_buffer *buffers, int count) {
-    while (count--) PyBuffer_Release(buffers + count);
-    return result;
-}
-
-static PyObject *misfit(void) { return PyErr_Format(PyExc_ValueError, "the sizes of the arguments do not agree"); }
-
 static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     enum { SENT, KNOWN, WANTED, TEXT, SPANS, PATHS, ODDS, FITS, BUFFERS };
     Py_buffer b[BUFFERS];
@@ -30,7 +23,7 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
         return NULL;
     const Py_ssize_t units = b[KNOWN].len, reads = b[SPANS].len / 16, blocks = (units + BLOCK - 1) / BLOCK;
     int valid = units > 0 && units <= MAX_READ && b[WANTED].len == units && (unit == 1 || unit == 2 || unit == 8);
-    valid = valid && (width == 16 || width == 32 || width == 64) && holds(b + SPANS, 2 * reads, 8);
+    valid = valid && (width == 16 || width == 32 || width == 64 || width == 128) && holds(b + SPANS, 2 * reads, 8);
     if (!valid) return released(misfit(), b, BUFFERS);
     /* Copies, as another thread could change the originals once they have been checked. */
     uint8_t *wanted = malloc(units);
@@ -63,7 +56,7 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
             const Read read = {(uint8_t *)b[SENT].buf + r * units,        (uint8_t *)b[TEXT].buf + spans[2 * r],
                                spans[2 * r + 1],                          (int32_t *)b[PATHS].buf + r * (blocks + 1),
                                (float *)b[ODDS].buf + r * pass.wanted_bits, (double *)b[FITS].buf + 4 * r};
-            (width == 16 ? sweep_16 : width == 32 ? sweep_32 : sweep_64)(&pass, &read);
+            (width == 16 ? sweep_16 : width == 32 ? sweep_32 : width == 64 ? sweep_64 : sweep_128)(&pass, &read);
         }
         Py_END_ALLOW_THREADS
     }

@@ -9,7 +9,7 @@
 #include "../bits.h"
 
 #define BLOCK 16
-#define WIDEST 64
+#define WIDEST 128
 #define FLOOR 1e-12f
 
 typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
@@ -202,3 +202,4 @@ INLINE void sweep(const int M, Pass *pass, const Read *read) {
 HOT void sweep_16(Pass *pass, const Read *read) { sweep(2, pass, read); }
 HOT void sweep_32(Pass *pass, const Read *read) { sweep(4, pass, read); }
 HOT void sweep_64(Pass *pass, const Read *read) { sweep(8, pass, read); }
+HOT void sweep_128(Pass *pass, const Read *read) { sweep(16, pass, read); }

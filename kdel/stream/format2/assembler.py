@@ -33,6 +33,7 @@ class Assembler:
         self.is_closed = False
         self.unread: list[Rates] = []
         """What the latest packets that could not be read appear to have met."""
+        self.beacon_links: list[Rates] = []
         tally.begin(beacon.settings)
 
     @property
@@ -55,6 +56,14 @@ class Assembler:
     def note(self, link: Rates | None) -> None:
         if link:
             self.unread = [*self.unread[-14:], link]
+
+    def note_beacon(self, link: Rates) -> None:
+        self.beacon_links = [*self.beacon_links[-14:], link]
+
+    def _link(self) -> Rates | None:
+        """On a link that is far worse than was assumed, the packets show nothing, and only the beacons can tell."""
+        link = self.typical(self.beacon_links)
+        return link if link and sum(link) > 3 * sum(self.beacon.rates) + 0.005 else self.typical(self.unread)
 
     def note_gap(self) -> None:
         """Something could not be read, whether or not data is lost by that."""
@@ -88,7 +97,7 @@ class Assembler:
         # A live receiver is often stopped before its sender, which is no loss unless a packet was under way.
         if self.count is None and (self.unread or not (self.hurries and self.beacon.live)):
             self.tally.lose(1, 0)
-            yield PacketsLost(self.done, None, self.tally.size, self.beacon.rates, self.typical(self.unread))
+            yield PacketsLost(self.done, None, self.tally.size, self.beacon.rates, self._link())
 
     def _hold(self, packet: Packet) -> None:
         self.group[packet.number] = packet
@@ -126,9 +135,7 @@ class Assembler:
                 first, self.done = self.done, min([stop, *(number for number in self.group if number > self.done)])
                 # The last packet's length is known only to itself.
                 size = 0 if self.beacon.live else (self.done - first - (self.done == self.count)) * self.beacon.frame
-                yield PacketsLost(
-                    first, self.done - 1, self.tally.size, self.beacon.rates, self.typical(self.unread), size
-                )
+                yield PacketsLost(first, self.done - 1, self.tally.size, self.beacon.rates, self._link(), size)
                 self.tally.lose(self.done - first, size)
                 self.link = None
 

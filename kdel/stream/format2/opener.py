@@ -96,7 +96,9 @@ def _decode(beacon: Beacon | None, cut: Cut, count_edits: bool) -> Opened:
             continue
         for outcome in _attempts(word, got, assumed, None if cut.is_early else seen):
             if outcome.message is not None and (packet := _packet(beacon, cut, label, outcome.message)):
-                edits = word.edits(got, outcome.message, outcome.climb.rates) if count_edits else Rates()
+                edits = (
+                    word.edits(got, outcome.message, outcome.climb.rates) if count_edits or label.is_beacon else Rates()
+                )
                 return Opened(cut._replace(labels=(label,)), packet, cut.start + outcome.units * word.unit, edits)
     fit, rates = max(seen, default=(0, Rates()))
     return Opened(cut, link=rates if fit > _SURELY else None)

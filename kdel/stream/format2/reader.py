@@ -107,9 +107,10 @@ class _Reader:
             elif opened.start > scanner.read_to + slack:
                 file.note_gap()
             has_begun, scanner.read_to = True, opened.stop
-            self.tally.count_link(
-                opened.cut.framing.length(opened.cut.labels[0].bits) // beacon.framing.unit, opened.link, not other
-            )
+            units = opened.cut.framing.length(opened.cut.labels[0].bits) // beacon.framing.unit
+            if other and opened.link:
+                file.note_beacon(Rates(*(edits / units for edits in opened.link)))
+            self.tally.count_link(units, opened.link, is_frame=not other)
             yield opened
             yield from file.add_beacon(other) if other else file.add(packet)
             tape.release(opened.start)

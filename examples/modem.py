@@ -1,0 +1,63 @@
+"""A file over sound: kdel, the software modem minimodem, white noise, and back. It needs minimodem on the path.
+
+    python examples/modem.py FILE NOISE
+
+NOISE is the noise's standard deviation over the signal's amplitude. The link is first measured with a known text, and
+the file is then encoded for what was found, with a quarter to spare.
+"""
+
+import subprocess
+import sys
+import tempfile
+import wave
+from pathlib import Path
+
+import numpy as np
+
+import kdel
+
+SAMPLES = 48_000
+LOUDEST = 4_000
+
+
+def over_the_air(data: bytes, noise: float, seed: int) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        sound = str(Path(folder, "sound.wav"))
+        volume = str(LOUDEST / 32_768)
+        subprocess.run(["minimodem", "--tx", "-q", "-v", volume, "-f", sound, "1200"], input=data, check=True)
+        with wave.open(sound) as file:
+            signal = np.frombuffer(file.readframes(file.getnframes()), "<i2")
+        heard = signal + np.random.default_rng(seed).normal(0, noise * LOUDEST, len(signal))
+        with wave.open(sound, "wb") as out:
+            out.setparams((1, 2, SAMPLES, 0, "NONE", ""))
+            out.writeframes(heard.clip(-32_768, 32_767).astype("<i2").tobytes())
+        return subprocess.run(["minimodem", "--rx", "-q", "-f", sound, "1200"], capture_output=True, check=True).stdout
+
+
+def measure(noise: float) -> dict[str, float]:
+    """The rates of a probe that is built for the worst link that there is a profile for."""
+    probe = kdel.encode(bytes(5_000), unit="byte", rate=0.08, insert_rate=0.02, flip_rate=0.15)
+    found = kdel.verify(over_the_air(probe, noise, seed=1))
+    if found.delete_rate is None or found.insert_rate is None or found.flip_rate is None:
+        sys.exit("not even the probe came through")
+    print(
+        f"the link loses {found.delete_rate:.1%} of the bytes, adds {found.insert_rate:.1%}, and changes {found.flip_rate:.1%}"
+    )
+    return {
+        "rate": min(0.08, 1.25 * found.delete_rate + 0.001),
+        "insert_rate": min(0.02, 1.25 * found.insert_rate + 0.001),
+        "flip_rate": min(0.15, 1.25 * found.flip_rate + 0.001),
+    }
+
+
+def main(name: str, noise: float) -> None:
+    data, rates = Path(name).read_bytes(), measure(noise)
+    stream = kdel.encode(
+        data, unit="byte", rate=rates["rate"], insert_rate=rates["insert_rate"], flip_rate=rates["flip_rate"]
+    )
+    back = kdel.decode(over_the_air(stream, noise, seed=2))
+    print(f"{len(data):,} bytes, sent as {len(stream):,}, came back {'whole' if back == data else 'WRONG'}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], float(sys.argv[2]))

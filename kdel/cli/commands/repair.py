@@ -1,0 +1,141 @@
+import os
+from collections import deque
+from collections.abc import Iterable
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+import click
+
+from kdel.analysis import Row
+from kdel.cli import batch, options, reading, sidecars
+from kdel.cli.groups import grouped
+from kdel.cli.io.drafts import drafting, keep_aside
+from kdel.cli.io.inputs import open_input, watched
+from kdel.cli.io.messages import complain, describe, verbosity, warn
+from kdel.cli.io.outputs import Destination, open_output
+from kdel.cli.io.rows import column
+from kdel.cli.sidecars import Pair
+from kdel.errors import DecodeError, InputError
+from kdel.stream.formats import read_whole, write
+from kdel.stream.tally import Tally
+from kdel.stream.tape import Tape
+
+_COLUMNS = (
+    column("file", is_text=True),
+    column("status", is_text=True),
+    column("kept", "what it replaced", is_text=True),
+)
+
+
+class _Target(NamedTuple):
+    """Where a result goes, if not in the file's place."""
+
+    output: str | None = None
+    force: bool = False
+
+
+@click.command(short_help="Repair files from their sidecars, or write streams afresh.")
+@click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
+@click.option("--sidecar", type=options.PATH, metavar="PATH", help="The sidecar.  [default: FILE.kfix]")
+@options.together(options.output, options.recursive, options.row_format, options.loudness)
+@grouped(to=Destination)
+def repair(inputs: tuple[str, ...], sidecar: str | None, recursive: bool, to: Destination) -> None:
+    """Repair each FILE in place from FILE.kfix, and keep what it replaces as FILE.damaged.
+
+    A result must have the original's SHA-256, or nothing is changed and the exit code is 1. A damaged kdel stream that
+    has no sidecar is written afresh with its own settings, if its data is whole.
+
+    \b
+      kdel repair photos/a.jpg
+      kdel repair old.iso --sidecar new.iso.kfix -o new.iso
+      kdel repair -r archive
+    """
+    if len(inputs) > 1 or recursive:
+        options.refuse("goes with one file", sidecar=sidecar, output=to.output)
+    if "-" in inputs:
+        raise InputError("repair reads its input more than once, so it needs a file")
+    mend = partial(_repair, sidecar, _Target(to.output, to.force))
+    if to.output == "-":
+        raise SystemExit(mend(inputs[0])[1])
+    batch.tabulate_files(
+        mend,
+        _COLUMNS,
+        partial(_row, status="failed"),
+        inputs,
+        to._replace(output=None),
+        reading.CHECKED if recursive else None,
+    )
+
+
+def _row(name: str, error: str | None = None, kept: str | None = None, *, status: str) -> Row:
+    return {"file": name, "status": status, "kept": kept, "error": error}
+
+
+def _repair(sidecar: str | None, target: _Target, name: str) -> tuple[Row | None, int]:
+    pair = Pair(name, sidecar) if sidecar else Pair.of(name)
+    name = pair.file if pair else name
+    try:
+        is_changed, kept = _from_sidecar(pair, target) if pair else _afresh(name, target)
+    except DecodeError as error:
+        return _row(name, describe(error), status="lost"), complain(error, about=name)
+    if not is_changed and verbosity() < 0:
+        return None, 0
+    return _row(name, kept=kept, status="repaired" if is_changed else "intact"), 0
+
+
+def _from_sidecar(pair: Pair, target: _Target) -> tuple[bool, str | None]:
+    """Whether anything was damaged, and the name of what was replaced."""
+    finding, kept = sidecars.examine(pair), None
+    if target.output or not finding.is_intact:
+        with sidecars.repairing(pair, finding) as recipe:
+            if target.output == "-" or (target.output and os.path.exists(target.output)):
+                deque(recipe.chunks(), 0)  # a pipe or a device cannot take back what turns out to be wrong
+            kept = _write(pair, recipe.chunks(), target, finding.status, finding.sidecar.time)
+    if kept and finding.modified:
+        warn(f"{pair.file}: {sidecars.MODIFIED}; that version is now {kept}")
+    if finding.is_sidecar_damaged and not target.output:
+        with open_output(pair.sidecar, True, like=os.stat(pair.sidecar)) as save:
+            save(finding.sidecar.as_stream())
+    return finding.is_sidecar_damaged or not finding.is_intact, kept
+
+
+def _afresh(name: str, target: _Target) -> tuple[bool, str | None]:
+    tally = Tally(count_edits=True)
+    with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
+        if source.status is None:
+            raise InputError("repair needs a regular file")
+        first = next(chunks, b"")
+        if not reading.is_stream(name, first):
+            raise InputError(
+                f"there is no {name}{sidecars.SUFFIX}, and the file is no kdel stream; --sidecar names another"
+            )
+        deque(read_whole(chain([first], chunks), tally), 0)
+    if len(tally.settings) > 1:
+        raise InputError("the file joins streams with different settings; decode it, and encode the data anew")
+    is_damaged = bool(tally.edits or tally.gaps or source.unreadable)
+    if not (is_damaged or target.output):
+        return False, None
+    with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
+        fresh = write(read_whole(chunks), tally.settings[0], text=Tape([first]).is_text)
+        return is_damaged, _write(
+            [name], fresh, target, source.status, source.status.st_mtime_ns if source.status else 0
+        )
+
+
+def _write(
+    inputs: Iterable[str], chunks: Iterable[bytes], target: _Target, old: os.stat_result | None, time: int
+) -> str | None:
+    """To the target, or in the place of the first input. At every moment that name has the old file or the new one."""
+    name, *_ = inputs = list(inputs)
+    if target.output:
+        with open_output(target.output, target.force, inputs) as save:
+            for chunk in chunks:
+                save(chunk)
+        return None
+    with drafting(name, old is not None, old, None) as descriptor:
+        with open(descriptor, "wb", closefd=False) as file:
+            file.writelines(chunks)
+        if time and os.utime in os.supports_fd:
+            os.utime(descriptor, ns=(time, time))
+        return keep_aside(name, sidecars.KEPT) if old else None

@@ -1,0 +1,172 @@
+"""From a damaged file and its sidecar to a recipe for the original.
+
+Level by level from the top: the blocks that are found in the file are taken out of all sums. What is left of the
+level's sums gives the halves of the others, which are looked for in their turn. The last sums give the missing leaves.
+"""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from hashlib import sha256
+from itertools import groupby
+from math import log
+from typing import NamedTuple
+
+from kdel.algebra.wide_field import ELEMENT, elements, evaluate
+from kdel.errors import DecodeError
+from kdel.sidecar.content import Sidecar
+from kdel.sidecar.search import Search
+from kdel.sidecar.subject import Subject
+from kdel.sidecar.sums import PIECE, Sums
+
+_LONG_RUN = 16
+"""So many missing blocks in a row are taken for a hole, and not for scattered edits."""
+
+
+class TooDamaged(NamedTuple):
+    found: float
+    """The share of the file that is still there in whole blocks."""
+    factor: float
+    """About how many times as large the sidecar would have had to be."""
+
+    def __str__(self) -> str:
+        if not self.found:
+            return "no part of the file matches the sidecar: that is another file's, or the damage is everywhere"
+        return f"too much damage: the sidecar would have had to be about {self.factor:.1f} times as large"
+
+
+class Part(NamedTuple):
+    """Of the original: so many bytes from an offset on."""
+
+    offset: int
+    size: int
+    source: int | bytes
+    """The bit at which it lies in the damaged file, or else the bytes themselves."""
+
+
+class Recipe(NamedTuple):
+    subject: Subject
+    sidecar: Sidecar
+    parts: list[Part]
+    margin: int | None = None
+    """The sums that the fullest stripe had to spare."""
+
+    def chunks(self) -> Iterator[bytes]:
+        """The original. It is checked at the end, so nothing may rely on the chunks before that."""
+        digest = sha256()
+        for part in self.parts:
+            size = min(part.size, self.sidecar.shape.size - part.offset)
+            for at in range(0, size, PIECE):
+                length, source = min(PIECE, size - at), part.source
+                chunk = (
+                    source[at : at + length]
+                    if isinstance(source, bytes)
+                    else self.subject.read(source + 8 * at, length)
+                )
+                digest.update(chunk)
+                yield chunk
+        if digest.digest() != self.sidecar.digest:
+            raise DecodeError("what was rebuilt does not have the file's SHA-256; if the file is changing, try again")
+
+
+def recipe_for(subject: Subject, sidecar: Sidecar) -> Recipe:
+    """Raises DecodeError if the damage is beyond the sidecar."""
+    if not sidecar.shape.checks:
+        return Recipe(subject, sidecar, [Part(0, sidecar.shape.size, sidecar.body)])
+    return _Descent(subject, sidecar).run()
+
+
+class _Descent:
+    def __init__(self, subject: Subject, sidecar: Sidecar) -> None:
+        self.subject, self.sidecar, self.shape = subject, sidecar, sidecar.shape
+        self.sums = Sums(self.shape, sidecar.digest, memoryview(sidecar.body))
+        self.parts: list[Part] = []
+        """Those that were found, in order."""
+        self.level = self.shape.top
+        self.missing = dict(enumerate(elements(sidecar.body[: ELEMENT * self.shape.blocks(self.level)])))
+        """The fingerprint of each block of the level that has not been found."""
+
+    def run(self) -> Recipe:
+        shape = self.shape
+        while True:
+            self._find_blocks()
+            if self.level == 0:
+                break
+            self._halve()
+        rebuilt = [Part(leaf * shape.leaf, shape.leaf, row) for leaf, row in self.sums.solve(0, list(self.missing))]
+        return Recipe(self.subject, self.sidecar, sorted(self.parts + rebuilt), shape.checks - self._fullest_stripe())
+
+    def _halve(self) -> None:
+        """A block's fingerprint is its left half's times a weight, plus its right half's."""
+        halves, weight = {}, self.sums.weight(self.shape.leaf << (self.level - 1))
+        for block, left in self.sums.solve(self.level, list(self.missing)):
+            right = evaluate(self.sums.modulus, left + self.missing[block].to_bytes(ELEMENT, "big"), 2, weight)
+            halves[2 * block], halves[2 * block + 1] = elements(left + right)
+        self.level -= 1
+        self.missing = {block: halves[block] for block in sorted(halves) if block < self.shape.blocks(self.level)}
+
+    def _find_blocks(self) -> None:
+        """In the likely places, and only if too many stay missing in all the file."""
+        size = self.shape.leaf << self.level
+        search, places = Search(self.subject, self.sums, size), dict[int, int]()
+
+        def take(blocks: Iterable[int], finds: Iterable[tuple[int, int]]) -> None:
+            found = dict(finds)
+            for block in blocks:
+                if self.missing[block] in found:
+                    places[block] = found[self.missing.pop(block)]
+
+        # The ragged last block is never looked for: it counts as damaged.
+        for run in _runs(block for block in self.missing if block < self.shape.size // size):
+            start, stop = self._between(run[0] * size)
+            if self.parts:
+                # Next to a neighbour is likeliest. A block there that fails is damaged, and so is not searched for.
+                while run and search.fingerprint(start) == self.missing[run[0]]:
+                    take([run[0]], [(self.missing[run[0]], start)])
+                    start, run = start + 8 * size, run[1:]
+                while run and search.fingerprint(stop - 8 * size) == self.missing[run[-1]]:
+                    take([run[-1]], [(self.missing[run[-1]], stop - 8 * size)])
+                    stop, run = stop - 8 * size, run[:-1]
+            if len(run) > 2 or not self.parts:
+                take(run, search.skipping({self.missing[block] for block in run}, start, stop))
+        if self._fullest_stripe() > self.shape.checks:
+            whole = [block for block in self.missing if block < self.shape.size // size]
+            take(whole, search.everywhere({self.missing[block] for block in whole}))
+        self.parts = sorted(self.parts + [Part(block * size, size, place) for block, place in places.items()])
+        if self._fullest_stripe() > self.shape.checks:
+            fault = self._shortfall()
+            raise DecodeError(str(fault), fault)
+        self.sums.add(
+            self.level, sorted(places), lambda at, n: self.subject.read(places[at // size] + at % size * 8, n)
+        )
+
+    def _between(self, offset: int) -> tuple[int, int]:
+        """In the damaged file, the end of the part found before this offset, and the start of the one after it."""
+        following = bisect_left(self.parts, offset, key=lambda part: part.offset)
+        start, stop = 0, 8 * self.subject.size
+        if following and isinstance(place := self.parts[following - 1].source, int):
+            start = place + 8 * self.parts[following - 1].size
+        if following < len(self.parts) and isinstance(place := self.parts[following].source, int):
+            stop = place
+        return start, stop
+
+    def _fullest_stripe(self) -> int:
+        return max(Counter(block % self.shape.stripes for block in self.missing).values(), default=0)
+
+    def _shortfall(self) -> TooDamaged:
+        """Every leaf of a hole is lost. Scattered edits fall into the same block the more often, the more there are."""
+        shape, blocks = self.shape, self.shape.blocks(self.level)
+        in_holes = sum(len(run) for run in _runs(self.missing) if len(run) >= _LONG_RUN)
+        others, scattered = blocks - in_holes + 1, len(self.missing) - in_holes
+        unevenness = self._fullest_stripe() * shape.stripes / len(self.missing)
+        leaves = (in_holes << self.level) - others * log(1 - scattered / others)
+        return TooDamaged(1 - len(self.missing) / blocks, max(1.1, leaves * unevenness / shape.budget))
+
+
+def _runs(blocks: Iterable[int]) -> list[range]:
+    """
+    >>> _runs([1, 2, 3, 7])
+    [range(1, 4), range(7, 8)]
+    """
+    groups = ([block for _, block in group] for _, group in groupby(enumerate(blocks), lambda pair: pair[1] - pair[0]))
+    return [range(group[0], group[-1] + 1) for group in groups]

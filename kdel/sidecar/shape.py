@@ -1,0 +1,90 @@
+"""The sizes of a sidecar's parts, and how they are chosen for a budget."""
+
+import operator
+from bisect import bisect_right
+from typing import NamedTuple
+
+from kdel.algebra.wide_field import ELEMENT
+from kdel.bits import ceil_div, ceil_log2
+from kdel.errors import InputError
+from kdel.sectors import SECTOR
+
+MAX_K = 1000
+MAX_LEAF = 1 << 16
+_CHECKS = 24
+"""In each stripe of a large budget. The time to protect a file grows with it, and so does the share of the budget that
+scattered damage can use."""
+_MOST_LEAVES = 1 << 19
+"""For a budget in percent. In a larger file the leaves grow, which keeps the search short."""
+_HOLE = 0.7
+"""The least share of the percentage that one hole may take."""
+_WRAPPING = 0.09
+"""About what the stream around the sidecar's content takes of the whole."""
+
+
+class Shape(NamedTuple):
+    size: int
+    """Of the file. This and `leaf` are in bytes."""
+    leaf: int
+    stripes: int
+    checks: int
+    """Sums in each stripe. With none, the sidecar is a copy of the file."""
+
+    @property
+    def budget(self) -> int:
+        return self.stripes * self.checks
+
+    @property
+    def top(self) -> int:
+        """The lowest level with no more blocks than the budget."""
+        return ceil_log2(ceil_div(self.blocks(0), self.budget))
+
+    def blocks(self, level: int) -> int:
+        return ceil_div(self.size, self.leaf << level)
+
+    @property
+    def content_size(self) -> int:
+        """Without the header."""
+        if not self.checks:
+            return self.size
+        return ELEMENT * self.blocks(self.top) + self.budget * (ELEMENT * self.top + self.leaf)
+
+    @property
+    def edits(self) -> int | None:
+        """How many are sure to be repaired; None for any number. The file's ragged end takes one sum."""
+        return self.checks - 1 if self.checks else None
+
+    @property
+    def hole(self) -> int:
+        """The longest stretch of bytes whose loss is sure to be repaired."""
+        return max(0, self.budget - self.stripes - 1) * self.leaf if self.checks else self.size
+
+
+def choose_shape(size: int, k: int | None = None, parity: float | None = None) -> Shape:
+    if k is not None and parity is not None:
+        raise InputError.naming("`k` and `parity` each set the sidecar's size; give one of them")
+    shape = _by_percent(size, 1 if parity is None else parity) if k is None else _by_edits(size, operator.index(k))
+    return shape if size and shape.content_size < size else Shape(size, shape.leaf, 1, 0)
+
+
+def _by_edits(size: int, k: int) -> Shape:
+    if not 1 <= k <= MAX_K:
+        raise InputError.naming(f"`k` is from 1 to {MAX_K} for a sidecar, not {k}; for more, give `parity`")
+    return Shape(size, 64, 1, k + 1)
+
+
+def _by_percent(size: int, percent: float) -> Shape:
+    if not 0 < percent <= 100:
+        raise InputError.naming(f"`parity` is a percentage above 0 and up to 100, not {percent}")
+    leaf = min(MAX_LEAF, max(256, 1 << ceil_log2(max(1, ceil_div(size, _MOST_LEAVES)))))
+
+    def with_budget(budget: int) -> Shape:
+        stripes = max(1, budget // _CHECKS)
+        return Shape(max(size, 1), leaf, stripes, budget // stripes)
+
+    budgets = range(ceil_div(SECTOR, leaf) + 2, size // leaf + SECTOR)
+    most = size * percent / 100 * (1 - _WRAPPING)
+    fitting = bisect_right(budgets, most, key=lambda budget: with_budget(budget).content_size)
+    # In a small file the fingerprints and the rounding weigh more, and the sidecar grows past its percentage.
+    shapes = map(with_budget, budgets[max(0, fitting - 1) :])
+    return next(shape for shape in shapes if shape.hole >= max(SECTOR, _HOLE * percent / 100 * size))

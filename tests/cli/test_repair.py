@@ -1,0 +1,106 @@
+"""protect, verify and repair on files."""
+
+import os
+import random
+
+import pytest
+
+from kdel.cli.io import drafts
+from tests.support import needs_kernel, rows, run
+
+pytestmark = needs_kernel
+DATA = random.Random(0).randbytes(100_000)
+
+
+@pytest.fixture
+def file(here):
+    (here / "tree").mkdir()
+    path = here / "tree" / "a"
+    path.write_bytes(DATA)
+    path.chmod(0o640)
+    os.utime(path, ns=(10**18, 10**18))
+    [row] = rows("protect -r tree")
+    assert (row["output"], row["edits"], row["hole_bytes"]) == ("tree/a.kfix", 17, 4096)
+    return path
+
+
+def rot(path, data):
+    """As a disk would: the time stays."""
+    before = path.stat()
+    path.write_bytes(data)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def states(command, **options):
+    return [(row["status"], row["modified"]) for row in rows(command, **options)]
+
+
+def test_from_rot_to_repair(file):
+    assert states("verify tree/a tree/a.kfix") == [("intact", False)] * 2
+    assert run("verify -rq tree").stdout == b""
+    for kept in ("tree/a.damaged", "tree/a.damaged.2"):
+        rot(file, DATA[1:])
+        assert states("verify -r tree") == [("repairable", False)]
+        assert [row["status"] for row in rows("protect -r --update tree")] == ["skipped"]
+        assert [(row["status"], row["kept"]) for row in rows("repair -r tree")] == [("repaired", kept)]
+        assert (file.read_bytes(), file.stat().st_mode & 0o777, file.stat().st_mtime_ns) == (DATA, 0o640, 10**18)
+        assert (file.parent.parent / kept).read_bytes() == DATA[1:]
+    assert [row["status"] for row in rows("repair tree/a")] == ["intact"]
+
+
+def test_an_edit_on_purpose_is_seen_and_never_lost(file):
+    file.write_bytes(DATA + b"a new line")
+    assert states("verify tree/a") == [("repairable", True)]
+    assert "looks modified" in run("repair tree/a").err
+    assert file.with_suffix(".damaged").read_bytes() == DATA + b"a new line"
+
+
+def test_beyond_the_budget_nothing_changes(file):
+    rot(file, DATA[:50_000])
+    assert "times as large" in run("repair tree/a", status=1).err
+    assert states("verify tree/a", status=1) == [("lost", False)]
+    assert sorted(os.listdir("tree")) == ["a", "a.kfix"]
+    assert file.read_bytes() == DATA[:50_000]
+    file.unlink()
+    assert "the file is gone" in run("verify -r tree", status=1).err
+
+
+def test_another_output_and_another_sidecar(file, here):
+    (here / "old").write_bytes(DATA[:500] + DATA[900:])
+    run("repair old --sidecar tree/a.kfix -o new")
+    assert (here / "new").read_bytes() == run("repair old --sidecar tree/a.kfix -o -").stdout == DATA
+    assert sorted(os.listdir()) == ["new", "old", "tree"]
+    assert "no kdel stream" in run("repair old", status=2).err
+    assert "exists" in run("protect tree/a", status=2).err
+    assert "input too" in run("repair tree/a -f -o tree/a.kfix", status=2).err
+
+
+def test_a_damaged_sidecar_is_mended(file):
+    sidecar = file.with_suffix(".kfix")
+    whole = sidecar.read_bytes()
+    rot(sidecar, whole[:1000] + whole[1100:])
+    assert states("verify tree/a") == [("repairable", False)]
+    run("repair tree/a")
+    assert sidecar.read_bytes() == whole
+
+
+@pytest.mark.parametrize("flags", ["-k 4 --parity 5 --frame 1K", "--text", "--rate 1%"])
+def test_a_stream_is_written_afresh_only_if_its_data_is_whole(here, flags):
+    stream, sent = here / "a.kdel", run(f"encode {flags}", stdin=DATA[:20_000]).stdout
+    stream.write_bytes(run("channel -k 3 --seed 1", stdin=sent).stdout)
+    assert [row["status"] for row in rows("repair a.kdel")] == ["repaired"]
+    assert stream.read_bytes() == sent
+    stream.write_bytes(sent[: len(sent) // 2])
+    run("repair a.kdel", status=1)
+    assert stream.read_bytes() == sent[: len(sent) // 2]
+
+
+def test_the_old_file_is_kept_where_there_are_no_hard_links(here, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    (here / "a").write_bytes(DATA)
+    (here / "a.damaged").write_bytes(b"older")
+    monkeypatch.setattr(os, "link", refuse)
+    assert (here / drafts.keep_aside("a", ".damaged")).read_bytes() == DATA
+    assert (here / "a.damaged").read_bytes() == b"older"

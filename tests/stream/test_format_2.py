@@ -1,0 +1,248 @@
+"""Format 2 on noisy links, and under all that can happen to a stream besides."""
+
+import random
+
+import pytest
+
+import kdel
+from kdel.codes.soft.rates import Rates
+from kdel.stream import formats
+from kdel.stream.choice import choose
+from kdel.stream.format2.packet import Packet
+from kdel.stream.format2.shape import shape_of
+from kdel.stream.format2.writer import seal, write_as
+from kdel.stream.losses import Junk, Loss, NoBeacon, PacketsLost
+from kdel.stream.tally import Tally
+from tests import oracle
+from tests.support import needs_kernel
+
+DATA = random.Random(0).randbytes(12_000)
+TARGETS = [
+    ("bit", 0.001, 0, 0, 0.92),
+    ("bit", 0.01, 0, 0, 0.81),
+    ("bit", 0.05, 0, 0, 0.56),
+    ("bit", 0.1, 0, 0, 0.39),
+    ("bit", 0.003, 0.003, 0.003, 0.75),
+    ("bit", 0.05, 0.05, 0, 0.33),
+    ("byte", 0.007, 0.002, 0.03, 0.76),
+]
+pytestmark = needs_kernel
+
+
+def packets(data=DATA, live=False, parity=None, chunks=None):
+    """The herald, and then each packet, as bytes."""
+    settings = choose(rates=(0.002, 0, 0.001), live=live, parity=parity)
+    return [
+        oracle.to_bytes(line)
+        for line in b"".join(formats.write(chunks or [data], settings, text=True)).decode().split()
+    ]
+
+
+def pieces(stream, **options):
+    found = list(formats.read([stream], **options))
+    return b"".join(piece for piece in found if isinstance(piece, bytes)), [p for p in found if isinstance(p, Loss)]
+
+
+@pytest.mark.parametrize(("unit", "delete", "insert", "flip", "least"), TARGETS)
+def test_the_rate_of_a_megabyte(unit, delete, insert, flip, least):
+    assert 10**6 / formats.measure(choose(unit=unit, rates=(delete, insert, flip)), 10**6).bytes >= least
+
+
+@pytest.mark.parametrize("link", [*(row[:4] for row in TARGETS), ("bit", 0.05, 0.05, 0.05), ("byte", 0.02, 0.08, 0.15)])
+@pytest.mark.parametrize("share", [1, 0.1])
+def test_a_link_as_bad_as_was_said_or_better(link, share):
+    unit, *rates = link
+    stream = kdel.encode(DATA, unit=unit, **dict(zip(("rate", "insert_rate", "flip_rate"), rates, strict=True)))
+    assert kdel.decode(oracle.noisy(stream, *(share * rate for rate in rates), 1, oracle.WIDTH[unit])) == DATA
+
+
+@pytest.mark.parametrize("size", [0, 1, 100, 2048, 2049, 9000, 196_607, 196_608, 760_000])
+@pytest.mark.parametrize("parity", [None, 0, 50])
+def test_sizes(size, parity):
+    data, settings = random.Random(size).randbytes(size), choose(rates=(0.01, None, None), parity=parity)
+    stream = b"".join(formats.write([data[:5], b"", data[5:]], settings))
+    assert len(stream) == formats.measure(settings, size).bytes
+    assert kdel.decode(stream) == data
+
+
+def test_files_that_end_with_a_packet_or_a_group():
+    beacon = shape_of(choose(rates=(0.002, 0, 0)), 3000)
+    for size in (beacon.frame, 15 * beacon.frame, 100 * beacon.frame, 100 * beacon.frame + 1):
+        data = random.Random(size).randbytes(size)
+        lines = b"".join(write_as([data], beacon, text=True)).decode().split()
+        for lost in range(-6, 0):
+            assert kdel.decode(oracle.to_bytes("".join(lines[:lost] + lines[lost:][1:]))) == data
+
+
+def test_a_worse_link_is_refused_with_its_rates():
+    stream = kdel.encode(DATA * 5, rate=0.01)
+    with pytest.raises(kdel.DecodeError, match="the link appears to have") as caught:
+        kdel.decode(oracle.noisy(stream, 0.02, 0, 0, 1))
+    assert caught.value.fault.link == pytest.approx((0.02, 0, 0), abs=0.003)
+
+
+def test_a_link_that_is_far_worse():
+    _, [loss, *_] = pieces(oracle.noisy(kdel.encode(DATA * 9, rate=0.01), 0.11, 0, 0, 1))
+    assert isinstance(loss, NoBeacon | PacketsLost)
+    assert loss.link.delete == pytest.approx(0.11, abs=0.03)
+
+
+def test_the_measured_rates_and_jobs():
+    stream, tallies = kdel.encode(DATA * 4, rate=0.01, insert_rate=0.005, flip_rate=0.003), [Tally(True), Tally(True)]
+    for jobs, tally in enumerate(tallies, 1):
+        assert pieces(oracle.noisy(stream, 0.008, 0.004, 0.002, 1), tally=tally, jobs=jobs) == (DATA * 4, [])
+    assert tallies[0] == tallies[1]
+    assert tallies[0].link == pytest.approx((0.008, 0.004, 0.002), rel=0.15)
+
+
+def test_a_burst_anywhere_is_made_up():
+    stream, rng = b"".join(packets()), random.Random(0)
+    for at in [*range(0, 400, 45), *range(400, len(stream), 499), *range(len(stream) - 500, len(stream), 90)]:
+        patch = rng.choice((b"", rng.randbytes(50), bytes(50)))
+        assert kdel.decode(stream[:at] + patch + stream[at + 50 :]) == DATA, at
+
+
+def test_a_packet_without_its_sync_word_is_found_by_its_place():
+    sent = packets(parity=0, data=DATA * 2)
+    assert kdel.decode(b"".join([*sent[:3], bytes(8) + sent[3][8:], *sent[4:]])) == DATA * 2
+
+
+def test_a_cut_anywhere_is_a_loss_or_leaves_all_the_data():
+    sent = packets()
+    stream, needed = b"".join(sent), len(b"".join(sent[:-3]))
+    for at in range(300, len(stream), 331):
+        data, losses = pieces(stream[:at])
+        assert DATA.startswith(data)
+        assert (data == DATA) == (not losses) == (at >= needed - 1)
+
+
+def test_too_many_lost_packets_are_named_with_their_bytes():
+    sent = packets()
+    data, [loss] = pieces(b"".join(sent[:4] + sent[8:]))
+    assert (loss.first, loss.last) == (2, 5)
+    assert data == DATA[: loss.offset] + DATA[loss.offset + loss.size :]
+
+
+def test_a_packet_of_another_file_with_the_same_name_is_never_taken():
+    beacon = shape_of(choose(rates=(0.002, 0, 0)), len(DATA))
+    other = DATA[:3000] + DATA[:2999:-1]
+    ours, theirs = (b"".join(write_as([data], beacon, text=True)).decode().split() for data in (DATA, other))
+    assert kdel.decode(oracle.to_bytes("".join(ours[:12] + theirs[12:13] + ours[13:]))) == DATA
+    with pytest.raises(kdel.DecodeError):
+        kdel.decode(oracle.to_bytes("".join(ours[:12] + theirs[12:])))
+
+
+def test_a_repeated_packet_is_named():
+    sent = packets()
+    data, [loss] = pieces(b"".join(sent[:5] + sent[4:]))
+    assert data == DATA
+    assert "packet 2 is repeated" in str(loss)
+
+
+@pytest.mark.parametrize("rate", [0, 0.001])
+def test_joined_streams_of_both_formats(rate):
+    def soft(data, **rates):
+        return oracle.noisy(kdel.encode(data, **rates), rate, 0, 0, 3)
+
+    streams = [
+        soft(b"a", rate=0.002),
+        soft(b"a", rate=0.002),
+        kdel.encode(b"b"),
+        soft(DATA, rate=0.06),
+        soft(b"", rate=0.01),
+    ]
+    assert kdel.decode(b"".join([*streams, kdel.encode(DATA), soft(b"c", rate=0.01)])) == b"aab" + 2 * DATA + b"c"
+
+
+def test_a_stream_after_one_that_is_cut_short():
+    data, [loss] = pieces(b"".join(packets()[:9]) + kdel.encode(b"next", rate=0.08))
+    assert data == DATA[: loss.offset] + b"next"
+
+
+@pytest.mark.parametrize("size", [60, 5000, 300_000])
+def test_junk_around_a_stream_is_named(size):
+    junk = random.Random(1).randbytes(size)
+    data, losses = pieces(junk + b"".join(packets()) + junk)
+    assert data == DATA
+    assert [type(loss) for loss in losses] == [Junk, Junk]
+    assert [loss.length for loss in losses] == pytest.approx([size, size], abs=3)
+
+
+def test_nothing_but_sync_words_costs_work_in_proportion(monkeypatch):
+    from kdel.codes.soft.word import SoftWord
+
+    sent, tried, decode = packets(DATA * 20), [], SoftWord.decode
+    monkeypatch.setattr(SoftWord, "decode", lambda word, *rest: tried.append(word.units) or decode(word, *rest))
+    assert kdel.decode(b"".join(sent[:3]) + sent[3][:12] * 2000 + b"".join(sent[3:])) == DATA * 20
+    assert sum(tried) < 2 * 3 * (8 * 12 * 2000 + 2**20 + 2**16)
+
+
+@pytest.mark.parametrize(("place", "value"), [(14, 0x3F), (14, 0x0F), (14, 0), (15, 200), (15, 0), (16, 101), (8, 255)])
+def test_a_beacon_that_claims_the_absurd(place, value):
+    beacon = shape_of(choose(rates=(0.01, 0, 0)), 10**6)
+    packet = beacon.as_packet()
+    forged = Packet(*packet[:3], packet.body[:place] + bytes([value]) + packet.body[place + 1 :])
+    with pytest.raises(kdel.DecodeError):
+        kdel.decode(seal(beacon, [(beacon.own_label, forged)])[0])
+
+
+LINES = [f"{number:037}\n".encode() for number in range(60)]
+
+
+def live_packets():
+    return packets(live=True, chunks=[chunk for line in LINES for chunk in (line, b"")])
+
+
+def test_live_lines_cost_at_most_two_and_a_half_times_their_bytes():
+    stream = b"".join(formats.write([chunk for line in LINES for chunk in (line, b"")], choose(live=True)))
+    assert len(stream) <= 2.5 * 38 * len(LINES)
+    assert kdel.decode(stream) == b"".join(LINES)
+
+
+@pytest.mark.parametrize("rate", [0, 0.002])
+def test_each_live_packet_is_written_before_the_next_is_asked_for(rate):
+    arrived, lags = [], []
+
+    def link():
+        bits = ""
+        for number, packet in enumerate(live_packets()):
+            arrived.append(number)
+            bits += oracle.delete(oracle.to_bits(packet), [200] if rate else [], 1)
+            # A link of bytes holds back the bits that do not fill one.
+            whole, bits = bits[: len(bits) // 8 * 8], bits[len(bits) // 8 * 8 :]
+            yield from (oracle.to_bytes(whole), b"", b"", b"")
+
+    for piece in formats.read(link(), live=True):
+        if piece:
+            number = int(piece)
+            lags.append(arrived[-1] - (2 + number + number // 15))
+    assert len(lags) == len(LINES)
+    assert sum(lags) <= (len(LINES) // 2 if rate else 0)
+    assert max(lags) <= 1
+
+
+def test_a_receiver_that_joins_anywhere_has_data_within_16_packets():
+    sent = live_packets()
+    for first in range(2, 22):
+        data, _ = pieces(b"".join(sent[first : first + 17])[11:], live=True)
+        assert len(data) >= 14 * 38
+        assert data in b"".join(LINES)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rate": 0.06, "insert_rate": 0.05},
+        {"flip_rate": 0.06},
+        {"flip_rate": 0.16, "unit": "byte"},
+        {"rate": -0.1},
+        {"rate": float("nan")},
+    ],
+)
+def test_links_past_the_limits_are_refused(options):
+    with pytest.raises(kdel.InputError, match="takes up to"):
+        kdel.encode(b"", **options)
+
+
+def test_a_flip_rate_that_is_left_out_is_not_zero():
+    assert choose(rates=(0.01, None, None)).rates == Rates(0.01, 0, 1e-4)
