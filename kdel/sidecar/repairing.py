@@ -17,7 +17,7 @@ from kdel.errors import DecodeError
 from kdel.sidecar.content import Sidecar
 from kdel.sidecar.search import Search
 from kdel.sidecar.subject import Subject
-from kdel.sidecar.sums import PIECE, Sums
+from kdel.sidecar.sums import PIECE, Read, Sums
 
 _LONG_RUN = 16
 """So many missing blocks in a row are taken for a hole, and not for scattered edits."""
@@ -82,6 +82,8 @@ class _Descent:
         self.sums = Sums(self.shape, sidecar.digest, memoryview(sidecar.body))
         self.parts: list[Part] = []
         """Those that were found, in order."""
+        self.found: list[tuple[int, list[int], Read]] = []
+        """The same by level."""
         self.level = self.shape.top
         self.missing = dict(enumerate(elements(sidecar.body[: ELEMENT * self.shape.blocks(self.level)])))
         """The fingerprint of each block of the level that has not been found."""
@@ -93,6 +95,10 @@ class _Descent:
             if self.level == 0:
                 break
             self._halve()
+        # Only now is it known how few of the leaves' sums are needed.
+        self.sums.keep_leaf_sums(self._fullest_stripe())
+        for blocks in self.found if self.missing else ():
+            self.sums.add_leaves(*blocks)
         rebuilt = [Part(leaf * shape.leaf, shape.leaf, row) for leaf, row in self.sums.solve(0, list(self.missing))]
         return Recipe(self.subject, self.sidecar, sorted(self.parts + rebuilt), shape.checks - self._fullest_stripe())
 
@@ -128,7 +134,11 @@ class _Descent:
                     take([run[-1]], [(self.missing[run[-1]], stop - 8 * size)])
                     stop, run = stop - 8 * size, run[:-1]
             if len(run) > 2 or not self.parts:
-                take(run, search.skipping({self.missing[block] for block in run}, start, stop))
+                wanted, reach = {self.missing[block] for block in run}, 2 * 8 * size * len(run)
+                # Where the file repeats itself, the two neighbours may have been found in different copies.
+                is_gap = not self.parts or 0 <= stop - start <= 2 * reach
+                gaps = [(start, stop)] if is_gap else [(start, start + reach), (max(0, stop - reach), stop)]
+                take(run, (find for gap in gaps for find in search.skipping(wanted, *gap)))
         if self._fullest_stripe() > self.shape.checks:
             whole = [block for block in self.missing if block < self.shape.size // size]
             take(whole, search.everywhere({self.missing[block] for block in whole}))
@@ -136,9 +146,12 @@ class _Descent:
         if self._fullest_stripe() > self.shape.checks:
             fault = self._shortfall()
             raise DecodeError(str(fault), fault)
-        self.sums.add(
-            self.level, sorted(places), lambda at, n: self.subject.read(places[at // size] + at % size * 8, n)
-        )
+
+        def read(offset: int, length: int) -> bytes:
+            return self.subject.read(places[offset // size] + 8 * (offset % size), length)
+
+        self.found.append((self.level, sorted(places), read))
+        self.sums.add(*self.found[-1], with_leaves=False)
 
     def _between(self, offset: int) -> tuple[int, int]:
         """In the damaged file, the end of the part found before this offset, and the start of the one after it."""

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from kdel.algebra.wide_field import ELEMENT, X, add_rows, evaluate, modulus_from, power, solve_rows
-from kdel.bits import ceil_log2
 from kdel.sidecar.shape import Shape
 
 PIECE = 1 << 22
 """Bytes that are worked on at a time."""
+Read = Callable[[int, int], bytes]
+"""So many bytes from an offset of the original, with zeros past its end."""
 
 
 class Sums:
@@ -30,23 +31,38 @@ class Sums:
         """What a fingerprint is multiplied by when so many bytes follow."""
         return power(self.modulus, X, 8 * size)
 
-    def add(self, level: int, blocks: Sequence[int], read: Callable[[int, int], bytes]) -> bytes:
-        """Adds all that lies inside some blocks of a level, and gives their fingerprints.
-
-        `read` gives so many bytes from an offset of the original, with zeros past its end.
-        """
-        leaf = self.shape.leaf
-        low = min(level, max(0, ceil_log2(PIECE // leaf + 1) - 1))
-        parts = [part for block in blocks for part in range(block << (level - low), (block + 1) << (level - low))]
-        prints, size = [], leaf << low
-        for at in range(0, len(parts), PIECE // size):
-            some = parts[at : at + PIECE // size]
-            leaves = b"".join([read(part * size, size) for part in some])
-            self._add_rows(0, some, leaves)
-            prints.append(
-                self._climb(evaluate(self.modulus, leaves, leaf // ELEMENT, self.weight(ELEMENT)), some, 0, low)
-            )
+    def add(self, level: int, blocks: Sequence[int], read: Read, with_leaves: bool = True) -> bytes:
+        """Adds all that lies inside some blocks of a level, and gives their fingerprints."""
+        low, prints = self._piece_level(level), []
+        for pieces, leaves in self._pieces(level, blocks, read):
+            if with_leaves:
+                self._add_rows(0, pieces, leaves)
+            of_leaves = evaluate(self.modulus, leaves, self.shape.leaf // ELEMENT, self.weight(ELEMENT))
+            prints.append(self._climb(of_leaves, pieces, 0, low))
         return self._climb(b"".join(prints), blocks, low, level) if blocks else b""
+
+    def add_leaves(self, level: int, blocks: Sequence[int], read: Read) -> None:
+        for pieces, leaves in self._pieces(level, blocks, read):
+            self._add_rows(0, pieces, leaves)
+
+    def keep_leaf_sums(self, checks: int) -> None:
+        """Drops all but the first of each stripe. The time to add a leaf grows with their number."""
+        table, leaf = self.tables[0], self.shape.leaf
+        self.tables[0] = bytearray().join(
+            table[at : at + checks * leaf] for at in range(0, len(table), self.shape.checks * leaf)
+        )
+
+    def _piece_level(self, level: int) -> int:
+        """A block that is too large to be read at once is read as the blocks of a lower level."""
+        return min(level, (PIECE // self.shape.leaf).bit_length() - 1)
+
+    def _pieces(self, level: int, blocks: Sequence[int], read: Read) -> Iterator[tuple[list[int], bytes]]:
+        low = self._piece_level(level)
+        pieces = [piece for block in blocks for piece in range(block << (level - low), (block + 1) << (level - low))]
+        size = self.shape.leaf << low
+        for at in range(0, len(pieces), PIECE // size):
+            some = pieces[at : at + PIECE // size]
+            yield some, b"".join([read(piece * size, size) for piece in some])
 
     def solve(self, level: int, blocks: Sequence[int]) -> Iterator[tuple[int, bytes]]:
         """The row of each of these blocks, once all others have been taken out of the level's table."""
@@ -54,8 +70,9 @@ class Sums:
         for block in blocks:
             stripes.setdefault(block % self.shape.stripes, []).append(block)
         for stripe, own in stripes.items():
-            assert len(own) <= self.shape.checks
-            start = stripe * self.shape.checks * size
+            length = len(self.tables[level]) // self.shape.stripes
+            assert len(own) * size <= length
+            start = stripe * length
             rows = solve_rows(self.modulus, bytes(self.tables[level][start : start + len(own) * size]), own)
             yield from ((block, rows[j * size : (j + 1) * size]) for j, block in enumerate(own))
 

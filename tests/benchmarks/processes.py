@@ -1,5 +1,6 @@
 """Times whole processes. Rivals take turns, so that a noisy machine slows them alike."""
 
+import shutil
 import statistics
 import subprocess
 import sysconfig
@@ -12,6 +13,7 @@ from pathlib import Path
 from tests.support import SHELL_ENV
 
 MB = 10**6
+ONE_CORE = "taskset -c 0 " if shutil.which("taskset") else ""
 
 
 @contextmanager
@@ -38,3 +40,10 @@ def call(command, folder):
 def medians(commands, folder, rounds):
     times = [[call(command, folder) for command in commands] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def peak(command, folder):
+    """The MiB of the largest process that the command starts. It may fail."""
+    program = "import resource, subprocess, sys; subprocess.run(sys.argv[1], shell=True, stdout=subprocess.DEVNULL)"
+    program += "; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss // 1024)"
+    return int(subprocess.check_output(["python", "-c", program, command], cwd=folder, env=SHELL_ENV))

@@ -4,10 +4,9 @@ import random
 import shutil
 
 import kdel
-from tests.benchmarks.processes import MB, call, medians, workshop
+from tests.benchmarks.processes import MB, ONE_CORE, call, medians, workshop
 from tests.benchmarks.tables import table
 
-_ONE_CORE = "taskset -c 0 " if shutil.which("taskset") else ""
 _REEDSOLO = """python -c 'import reedsolo; reedsolo.RSCodec(4).encode(open("small", "rb").read())'"""
 _PAR2 = "par2 create -qq -t1 -r2 -n1 base; rm base*.par2"
 _PEAK = (
@@ -17,7 +16,7 @@ _PEAK = (
 
 
 def speed():
-    with workshop(base=50 * MB, large=500 * MB, small=MB) as folder:
+    with workshop(base=50 * MB, small=MB) as folder:
         heading = (
             "Input",
             "Flags",
@@ -27,7 +26,7 @@ def speed():
             "Decode, clean",
             "Decode, k in every frame",
         )
-        cases = [("base", 8, "", 9), ("large", 8, "", 3)]
+        cases = [("base", 8, "", 5)]
         cases += [("base", k, f"-k {k}", 3) for k in (2, 64)]
         cases += [("base", 8, "--unit byte", 3), ("base", 8, "--parity 5", 3)]
         table(heading, (_beside_gzip(folder, *case) for case in cases))
@@ -43,7 +42,7 @@ def speed():
             "reedsolo, encoding, 1.6% parity, 1 MB": (_REEDSOLO, 1),
             **({"`par2 create`, 2% parity": (_PAR2, 50)} if shutil.which("par2") else {}),
         }
-        times = medians([_ONE_CORE + command for command, _ in others.values()], folder, 3)
+        times = medians([ONE_CORE + command for command, _ in others.values()], folder, 3)
         rates = [size / seconds for (_, size), seconds in zip(others.values(), times, strict=True)]
         rows = [(name, f"{rate:.3g}", f"{rate / rates[0]:.2g}") for name, rate in zip(others, rates, strict=True)]
         table(("Command", "MB/s", "Times `gzip -1`"), rows)
@@ -60,7 +59,7 @@ def _beside_gzip(folder, name, k, flags, rounds):
     call(f"kdel encode {flags} {name} > sent; kdel channel -k {k} --per-frame sent > hit", folder)
     call(f"kdel decode hit | cmp - {name}", folder)
     commands = (f"gzip -1 -c {name}", f"kdel encode {flags} {name}", "kdel decode sent", "kdel decode hit")
-    gzip, *others = medians([_ONE_CORE + command for command in commands], folder, rounds)
+    gzip, *others = medians([ONE_CORE + command for command in commands], folder, rounds)
     size, sent = ((folder / file).stat().st_size for file in (name, "sent"))
     ratios = (f"{gzip / seconds:.2f}" for seconds in others)
     return (
@@ -82,13 +81,13 @@ def flips():
         }
         for number, flags in enumerate(damage.values()):
             call(f"kdel channel {flags} --per-frame sent > hit{number}; kdel decode hit{number} | cmp - base", folder)
-        times = medians([f"{_ONE_CORE}kdel decode hit{number}" for number in range(len(damage))], folder, 5)
+        times = medians([f"{ONE_CORE}kdel decode hit{number}" for number in range(len(damage))], folder, 3)
         rows = ((name, f"{50 / t:.0f}", f"{t / times[0]:.2f}") for name, t in zip(damage, times, strict=True))
         table(("In every frame", "`decode`, MB/s", "Time, beside deletions"), rows)
         call("kdel encode small | kdel channel --flip 12 --per-frame > beyond", folder)
         lost = ("decode hopeless", "verify hopeless", "verify beyond")
         times = medians(
-            [f"! {_ONE_CORE}{_PEAK.replace('peaks', c.replace(' ', '-'))} kdel {c} 2>&1" for c in lost], folder, 3
+            [f"! {ONE_CORE}{_PEAK.replace('peaks', c.replace(' ', '-'))} kdel {c} 2>&1" for c in lost], folder, 3
         )
         peaks = (max(map(int, (folder / c.replace(" ", "-")).read_text().split())) // 1024 for c in lost)
         names = (
@@ -104,12 +103,11 @@ def jobs():
     with workshop(base=50 * MB, large=500 * MB) as folder:
         call("kdel encode base | tee sent | kdel channel -k 8 --per-frame > hit; kdel encode large > long", folder)
         work = {
-            "`encode`, 50 MB": ("encode base", 9),
-            "`encode`, 500 MB": ("encode large", 3),
-            "`decode`, 500 MB, clean": ("decode long", 3),
-            "`encode -k 64`, 50 MB": ("encode -k 64 base", 3),
-            "`decode`, 50 MB, clean": ("decode sent", 9),
-            "`decode`, 50 MB, k in every frame": ("decode hit", 9),
+            "`encode`, 50 MB": ("encode base", 3),
+            "`encode`, 500 MB": ("encode large", 1),
+            "`decode`, 500 MB, clean": ("decode long", 1),
+            "`decode`, 50 MB, clean": ("decode sent", 3),
+            "`decode`, 50 MB, k in every frame": ("decode hit", 3),
             "`simulate -n 1K -k 8 --insert 2 --delete 6`": ("simulate -n 1K -k 8 --insert 2 --delete 6 --seed 1", 3),
         }
         heading = ("Work", "Seconds, 1 job", "Speed-up of `--jobs 2`", "Of two separate processes")

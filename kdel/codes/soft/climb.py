@@ -8,10 +8,11 @@ from kdel.codes.soft.drift import Bytes, Floats, Reads
 from kdel.codes.soft.rates import Rates
 from kdel.codes.soft.ruler import Ruler, to_units
 
-_WIDTHS = {1: (64, 64, 32, 32, 16), 2: (32, 16), 8: (64, 32, 16)}
+_WIDTHS = {1: (64, 32, 32, 16), 2: (32, 16), 8: (64, 32, 16)}
 """Of the window, by unit and pass. The last holds for all later passes."""
-_VAGUE = 0.3
-"""With more slips than this between two markers, a long word needs the widest window to keep the track."""
+_WIDE = (128, 64, 32, 32, 16)
+_VAGUE = 0.015
+"""With more slips than this among bits, the markers show the track too vaguely for the usual windows."""
 _GUESSES = (0, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16)
 _ENOUGH = 1 << 15
 """Units from which the rates are estimated."""
@@ -29,15 +30,19 @@ class Climb:
         self.known[span] = 0
         self.known[span][ruler.markers] = 1
         self.passes = 0
-        self.is_vague = reads.unit == 1 and ruler.period * rates.slips > _VAGUE and mask.shape[1] > _ENOUGH // 8
+        is_vague = reads.unit == 1 and rates.slips > _VAGUE and mask.shape[1] > _ENOUGH // 8
+        self.widths = _WIDE if is_vague else _WIDTHS[reads.unit]
+
+    def widen(self) -> "Climb":
+        """Slower, and less likely to lose the track."""
+        self.widths = _WIDE
+        return self
 
     def weigh(self, level: slice) -> Floats:
         """By read, log(P(0) / P(1)) of the level's bits, without their mask."""
         wanted, unit = np.zeros_like(self.known), self.reads.unit
         wanted[self.span][level] = 1
-        width = _WIDTHS[unit][min(self.passes, len(_WIDTHS[unit]) - 1)]
-        if self.passes == 0 and self.is_vague:
-            width = 128
+        width = self.widths[min(self.passes, len(self.widths) - 1)]
         arrays = to_units(self.sent, unit), to_units(self.known, unit), to_units(wanted, unit)
         ratios = self.reads.weigh(*arrays, self.rates, width, tracks=self.passes == 0)
         self.passes += 1

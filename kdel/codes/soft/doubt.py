@@ -29,7 +29,7 @@ def level_ratios(
     """For each level, a row of ratios for each of some random words. A negative ratio is wrong."""
     mask = rng.integers(0, 2, (words, 16 + bits), np.uint8)
     reads = Reads(*damaged(to_units(mask, unit), rates, unit, rng), mask.shape[1] // unit, unit)
-    climb = Climb(reads, mask, slice(16, None), ruler, rates)
+    climb = Climb(reads, mask, slice(16, None), ruler, rates).widen()
     for level in ruler.levels:
         yield climb.weigh(level)
         climb.settle(level, None)

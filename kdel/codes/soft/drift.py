@@ -45,7 +45,9 @@ class Reads:
     def weigh(self, sent: Bytes, known: Bytes, wanted: Bytes, rates: Rates, width: int, tracks: bool) -> Floats:
         """By read, log(P(0) / P(1)) of each wanted bit. The window follows the drift by itself if `tracks`, and else
         lies on the path of the pass before."""
-        odds = np.empty((len(self.spans), np.count_nonzero(np.unpackbits(wanted))), np.float32)
+        odds = np.empty(
+            (len(self.spans), np.count_nonzero(wanted if self.unit == 1 else np.unpackbits(wanted))), np.float32
+        )
         self._sweep(sent, known, wanted, rates, (self.unit, width, tracks, False), odds)
         return np.log(odds, out=odds)
 

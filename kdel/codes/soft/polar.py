@@ -8,7 +8,7 @@ import numpy as np
 
 from kdel.bits import ceil_div, ceil_log2
 from kdel.codes.soft.cancellation import SURE, Ints, list_decode, transform
-from kdel.codes.soft.drift import Bytes, Flags, Floats
+from kdel.codes.soft.drift import Bytes, Floats
 
 _CHECK_BITS = 16
 _PER_NAT = 16
@@ -47,12 +47,12 @@ class Polar:
         transform(words, self.length)
         return words.take(self.shuffle, axis=1)
 
-    def peek(self, words: Bytes) -> tuple[Bytes, Flags]:
-        """The message of each word, and whether its frozen inputs are as they should be."""
+    def peek(self, words: Bytes) -> tuple[Bytes, Bytes]:
+        """The message of each word, and the OR of its frozen inputs. Each bit of a byte may be another word's."""
         inputs = np.zeros((len(words), self.length), np.uint8)
         inputs[:, : self.size] = words.take(self._unshuffle, axis=1)
         transform(inputs, self.length)
-        return inputs.take(self.free[: self.room], axis=1), np.asarray(~(inputs & self.frozen).any(axis=1))
+        return inputs.take(self.free[: self.room], axis=1), np.bitwise_or.reduce(inputs * self.frozen, axis=1)
 
     def decode(self, ratios: Floats) -> tuple[Bytes, Bytes] | None:
         """From log(P(0) / P(1)) of each bit: the likeliest message that passes its check, and its word."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kdel.bits import ceil_div
 from kdel.codes.soft.climb import CLEARLY, Climb
 from kdel.codes.soft.drift import Bytes, Flags, Reads
 from kdel.codes.soft.polar import polar, random_bits
@@ -45,16 +46,23 @@ class SoftWord:
 
     def peek(self, words: Bytes) -> tuple[Bytes, Flags]:
         """The message of each row if it is intact, and whether its prefix, markers and frozen bits say that it is."""
-        plain = words ^ self.mask
-        levels = [
-            code.peek(plain[:, self.span][:, level]) for level, code in zip(self.ruler.levels, self.codes, strict=True)
-        ]
-        is_damaged = plain[:, : self.span.start].any(axis=1) | plain[:, self.span][:, self.ruler.markers].any(axis=1)
-        return np.hstack([message for message, _ in levels]), np.all([~is_damaged, *(ok for _, ok in levels)], axis=0)
+        # Every step treats the bits of a byte alike, so eight words go through at the cost of one.
+        places = [(i // 8, np.uint8(1 << i % 8)) for i in range(len(words))]
+        plain = np.zeros((ceil_div(len(words), 8), len(self.mask)), np.uint8)
+        for word, (row, bit) in zip(words, places, strict=True):
+            plain[row] |= (word ^ self.mask) * bit
+        prefix, rest = plain[:, : self.span.start], plain[:, self.span]
+        parts, faults = zip(
+            *(code.peek(rest[:, level]) for level, code in zip(self.ruler.levels, self.codes, strict=True)), strict=True
+        )
+        messages = np.hstack(parts)
+        faulty = np.bitwise_or.reduce(np.hstack([prefix, rest[:, self.ruler.markers], np.transpose(faults)]), axis=1)
+        unpacked = np.array([messages[row] & bit != 0 for row, bit in places]).view(np.uint8)
+        return unpacked, np.array([not faulty[row] & bit for row, bit in places])
 
-    def decode(self, got: Bytes, rates: Rates) -> Outcome:
+    def decode(self, got: Bytes, rates: Rates, is_thorough: bool = False) -> Outcome:
         """Only a checksum can say that the message is right."""
-        climb, parts = self._climb(got, rates), []
+        climb, parts = self._climb(got, rates).widen() if is_thorough else self._climb(got, rates), []
         for level, code in zip(self.ruler.levels, self.codes, strict=True):
             if not code.room:
                 climb.settle(level, None)

@@ -190,9 +190,11 @@ INLINE void backward(const int M, const Pass *pass, const Read *read, const Floa
 
 INLINE void sweep(const int M, Pass *pass, const Read *read) {
     pass->stripe = (read->length + 2 * WIDEST + 2 * BLOCK) / M + 1;
-    for (int32_t r = 0; r < M; r++)
-        for (int32_t j = 0, place = r - WIDEST; j < pass->stripe; j++, place += M)
-            pass->text[r * pass->stripe + j] = (uint32_t)place < (uint32_t)read->length ? read->got[place] : 0;
+    memset(pass->text, 0, sizeof(int32_t) * M * pass->stripe);
+    for (int32_t r = 0; r < M; r++) {
+        int32_t *restrict to = pass->text + r * pass->stripe + WIDEST / M;
+        for (size_t j = 0, count = (read->length - r + M - 1) / M; j < count; j++) to[j] = read->got[M * j + r];
+    }
     read->fit[1] = read->fit[2] = read->fit[3] = 0;
     const Pass own = *pass; /* which no store can change, so that the rates stay in registers */
     const Floats *row = forward(M, &own, read);

@@ -105,14 +105,15 @@ def _decode(beacon: Beacon | None, cut: Cut, count_edits: bool) -> Opened:
 
 
 def _attempts(word: SoftWord, got: Bytes, assumed: Rates, seen: list[tuple[float, Rates]] | None) -> Iterator[Outcome]:
-    """With the assumed rates or lower ones, and then with those that fit best, which are added to `seen`."""
+    """With the assumed rates or lower ones, and then thoroughly with those that fit best, which are added to `seen`."""
     first = word.decode(got, word.glance(got, assumed))
     yield first
     if seen is not None:
         rates, fit = first.climb.estimate()
         seen.append((fit, rates))
-        if fit > max(0, first.climb.fit(first.climb.rates)) + CLEARLY:
-            yield word.decode(got, rates)
+        if fit > CLEARLY:
+            is_better = fit > first.climb.fit(first.climb.rates) + CLEARLY
+            yield word.decode(got, rates if is_better else first.climb.rates, True)
 
 
 def _word(beacon: Beacon | None, framing: Framing, label: Label) -> SoftWord | None:

@@ -76,7 +76,7 @@ class Scanner:
                 position = max(position, self.read_to - 8 * framing.unit)
                 continue
             self._batch.append(cut)
-            if sum(each.labels[0].bits for each in self._batch) >= _BATCH_BITS:
+            if not self.beacon or sum(each.labels[0].bits for each in self._batch) >= _BATCH_BITS:
                 yield self._taken()
         yield [*self._taken(), Cut(FRAMINGS[0], (), tape.end, b"")]
 

@@ -21,7 +21,7 @@ _SHORTEST = 4096
 """Bits of a word in a file with parity. Shorter ones cost more than they save in parity."""
 _DEFAULT_PARITY = 3
 _LONGEST_LIVE = 1 << 13
-_USUAL, _LIVE, _ALONE = 10.0, 14.0, 17.0
+_USUAL, _LIVE, _ALONE = 9.5, 14.0, 17.0
 """The safety of packets that have parity, of live ones, and of those that a file cannot do without."""
 PACKET_RISK = {True: 2e-3, False: 2e-4}
 """By whether there is parity: what `plan` takes as a packet's chance to fail. See docs/soft-ladder.md."""
