@@ -38,15 +38,14 @@ def measure(noise: float) -> dict[str, float]:
     """The rates of a probe that is built for the worst link that there is a profile for."""
     probe = kdel.encode(bytes(5_000), unit="byte", rate=0.08, insert_rate=0.02, flip_rate=0.15)
     found = kdel.verify(over_the_air(probe, noise, seed=1))
-    if found.delete_rate is None or found.insert_rate is None or found.flip_rate is None:
+    lost, added, changed = found["delete_rate"], found["insert_rate"], found["flip_rate"]
+    if lost is None or added is None or changed is None:
         sys.exit("not even the probe came through")
-    print(
-        f"the link loses {found.delete_rate:.1%} of the bytes, adds {found.insert_rate:.1%}, and changes {found.flip_rate:.1%}"
-    )
+    print(f"the link loses {lost:.1%} of the bytes, adds {added:.1%}, and changes {changed:.1%}")
     return {
-        "rate": min(0.08, 1.25 * found.delete_rate + 0.001),
-        "insert_rate": min(0.02, 1.25 * found.insert_rate + 0.001),
-        "flip_rate": min(0.15, 1.25 * found.flip_rate + 0.001),
+        "rate": min(0.08, 1.25 * lost + 0.001),
+        "insert_rate": min(0.02, 1.25 * added + 0.001),
+        "flip_rate": min(0.15, 1.25 * changed + 0.001),
     }
 
 

@@ -20,9 +20,16 @@ LAYERS = {
         "stream",
         "sidecar",
         "analysis",
+        "files lab",
         "cli",
     ],
-    "kdel.codes": ["base align scramble", "guarantee", "__init__", "vt compact ladder sima_bruck soft"],
+    "kdel.codes": [
+        "forms",
+        "base align scramble",
+        "baselines guarantee own",
+        "__init__",
+        "vt compact ladder sima_bruck soft",
+    ],
     "kdel.stream": [
         "allowance losses splice",
         "tape",

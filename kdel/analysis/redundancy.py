@@ -4,16 +4,20 @@ import math
 from collections.abc import Iterable
 
 from kdel.analysis import Row
-from kdel.codes import SCHEMES, auto_scheme, build
-from kdel.codes.guarantee import check_k
+from kdel.codes import SCHEMES, any_code, auto_scheme, build
+from kdel.codes.base import Code
+from kdel.codes.guarantee import DeletionCode, check_k
 from kdel.errors import InputError
 from kdel.stream.choice import AnySettings
 from kdel.stream.formats import as_written, measure, read_whole
 from kdel.stream.tally import Tally
 
 
-def word_row(n: int, k: int, scheme: str, unit: str) -> Row:
-    chosen = build(n, k, auto_scheme(n, k, unit) if scheme == "auto" else scheme, unit)
+def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
+    scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
+    chosen = (
+        build(n, k, scheme, unit) if isinstance(scheme, str) and scheme in SCHEMES else any_code(n, k, scheme, unit)
+    )
     bound = 8 * k * math.log2(n)
     return {
         "scheme": chosen.scheme,
@@ -25,14 +29,15 @@ def word_row(n: int, k: int, scheme: str, unit: str) -> Row:
         "bound": bound,
         "ratio": chosen.redundancy / bound if bound else None,
         "parts": chosen.parts,
-        "runnable": n <= chosen.max_bits(k),
+        "runnable": not isinstance(chosen, DeletionCode) or n <= chosen.max_bits(k),
         "levenshtein_low": bound / 8,
         "levenshtein_high": bound / 4,
         "repetition": k * n,
+        "code_rate": n / chosen.length,
     }
 
 
-def word_rows(n: int, k: int, schemes: Iterable[str] | None, unit: str) -> list[Row]:
+def word_rows(n: int, k: int, schemes: Iterable[str | type[Code]] | None, unit: str) -> list[Row]:
     """A row for each of the schemes that has a code of this size. It is an error if none has."""
     check_k(k)
     rows, refusals = [], []
@@ -79,4 +84,5 @@ def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: in
         "encoded_bytes": encoded,
         "frames": frames,
         "overhead": overhead(size, encoded),
+        "code_rate": size / encoded,
     }

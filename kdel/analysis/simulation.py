@@ -10,6 +10,8 @@ from kdel.analysis import Row
 from kdel.analysis.binomial import interval
 from kdel.analysis.limits import Limits
 from kdel.analysis.trials import Case, Task, check_exhaustive, every_pattern
+from kdel.analysis.whole_stream import WholeStream
+from kdel.stream.formats import as_written
 from kdel.workers import Workers
 
 _TASK_SECONDS = 0.1
@@ -61,13 +63,16 @@ class Simulation:
     def row(self) -> Row:
         case, trials = self.case, self.trials
         low, high = interval(self.failures, trials)
+        damage = asdict(case.damage)
+        gilbert = damage.pop("gilbert")
+        settings = as_written(case.code.settings, case.n // 8) if isinstance(case.code, WholeStream) else None
         return {
-            "scheme": case.scheme,
+            "scheme": case.name,
             "n": case.n,
             "k": case.k,
             "unit": case.unit,
             "redundancy": case.code.redundancy,
-            **asdict(case.damage),
+            **damage,
             "trials": trials,
             **{verdict: self.counts[verdict] for verdict in ("recovered", "refused", "wrong")},
             "failure_rate": self.failures / trials,
@@ -76,6 +81,11 @@ class Simulation:
             "seed": case.seed,
             "encode_seconds": self.encode_seconds / max(1, self.encoded),
             "decode_seconds": self.decode_seconds / trials,
+            "code_rate": case.n / case.code.length,
+            "gilbert": gilbert,
+            "size": settings and case.n // 8,
+            "frame": settings and settings.frame,
+            "parity": settings and settings.parity,
         }
 
     def _task_size(self) -> int:

@@ -2,8 +2,9 @@
 
 import json
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import combinations, product
 from math import comb
 from random import Random
@@ -12,37 +13,79 @@ from typing import NamedTuple
 from bitarray import bitarray
 
 from kdel.analysis import Row
+from kdel.analysis.whole_stream import WholeStream
 from kdel.bits import from_int, to_int
 from kdel.channel.apply import damage_bits
 from kdel.channel.damage import Damage
 from kdel.channel.log import edit_row
-from kdel.codes import code
+from kdel.codes import any_code
 from kdel.codes.base import Code
 from kdel.codes.guarantee import MAX_K
-from kdel.errors import DecodeError, InputError
+from kdel.codes.soft.rates import Rates
+from kdel.errors import DecodeError, InputError, KdelError
+from kdel.stream.choice import choose
 from kdel.words import Word, read_words, spell
 
 MAX_PATTERNS = 1 << 21
 """The most received words that an exhaustive run makes of one codeword."""
 
 
+class StreamShape(NamedTuple):
+    """Says that a trial is a whole stream of n / 8 bytes."""
+
+    frame: int | None = None
+    parity: int | None = None
+
+
 @dataclass(frozen=True)
 class Case:
-    scheme: str
+    scheme: str | type[Code]
     n: int
     k: int
+    """0 if none was given."""
     unit: str
     damage: Damage
     seed: int
+    stream: StreamShape | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.scheme) if isinstance(self.scheme, str) else self.scheme.scheme
+
+    @property
+    def rates(self) -> Rates:
+        """What the soft ladder is built for: the mean over both states of a link that has two."""
+        enter, leave, factor = self.damage.gilbert or (0, 1, 1)
+        mean = (leave + enter * factor) / (leave + enter)
+        return Rates(
+            mean * self.damage.rate * self.damage.burst, mean * self.damage.insert_rate, mean * self.damage.flip_rate
+        )
 
     @property
     def code(self) -> Code:
-        return code(self.n, self.k, self.scheme, self.unit)
+        if self.scheme == "soft" and not any(self.rates):
+            raise InputError.naming(
+                "the soft ladder is built for the row's `rate`, `insert_rate` and `flip_rate`; give one"
+            )
+        if self.stream or self.scheme == "soft":
+            return _for_link(
+                self.name, self.n, self.k, self.unit, self.rates if self.scheme == "soft" else None, self.stream
+            )
+        return any_code(self.n, self.k, self.scheme, self.unit)
 
     def draw(self, trial: int) -> tuple[bitarray, Random]:
         """The trial's message, and the generator for its damage."""
         random = Random(f"{self.seed} {trial}")
         return from_int(random.getrandbits(self.n), self.n), random
+
+
+@lru_cache(maxsize=16)
+def _for_link(scheme: str, n: int, k: int, unit: str, rates: Rates | None, stream: StreamShape | None) -> Code:
+    if stream:
+        return WholeStream(n, k, unit, settings=choose(scheme, k or None, unit, *stream, rates or (None, None, None)))
+    from kdel.codes.soft.code import Soft
+
+    return Soft(n, 0, unit, rates or Rates())
 
 
 class Outcome(NamedTuple):
@@ -93,20 +136,31 @@ def _judge(case: Case, trial: int, message: bitarray, sent: bitarray, received: 
     decode_seconds = time.perf_counter() - start
     if verdict == "recovered":
         return Outcome(verdict, seconds, decode_seconds, None)
-    failure = {"scheme": case.scheme, "n": case.n, "k": case.k, "unit": case.unit, "seed": case.seed, "trial": trial}
+    failure: Row = {"scheme": case.name, "n": case.n, "k": case.k, "unit": case.unit, "seed": case.seed, "trial": trial}
+    if case.scheme == "soft":
+        failure["rates"] = case.rates
+    if case.stream:
+        failure["stream"] = case.stream
     words = {"message": message.to01(), "codeword": spell(sent, case.unit), "received": spell(received, case.unit)}
     return Outcome(verdict, seconds, decode_seconds, {**failure, "outcome": verdict, **words})
 
 
-def replay_failures(lines: Iterable[str]) -> Iterator[Row]:
-    """Decode each saved case again, and give it back with today's outcome."""
+def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator[Row]:
+    """Decode each saved case again, and give it back with today's outcome. A file cannot name code to run: a user's
+    scheme must also be among the `own`."""
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
         try:
             case = json.loads(line)
             row = {key: case[key] for key in ("scheme", "n", "k", "unit", "seed", "trial")}
-            chosen = code(case["n"], case["k"], case["scheme"], case["unit"])
+            if ":" in row["scheme"] and row["scheme"] not in own:
+                raise KdelError.naming(
+                    f"line {number} is a case of {row['scheme']}, which runs only if `scheme` names it"
+                )
+            damage = Damage(**dict(zip(("rate", "insert_rate", "flip_rate"), case.get("rates", ()), strict=False)))
+            stream = StreamShape(*case["stream"]) if "stream" in case else None
+            chosen = Case(row["scheme"], row["n"], row["k"], row["unit"], damage, 0, stream).code
             received = next(read_words([case["received"]]), Word("")).bits()
             row["outcome"] = verdict_on(chosen, bitarray(str(case["message"])), received)
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-from kdel.codes import code
+from kdel.codes import any_code
 from kdel.codes.base import Code, Trace
 from kdel.errors import DecodeError, InputError
 from kdel.words import Word, spell
@@ -41,7 +41,7 @@ class WordEncoder:
     traced: bool = False
 
     def code_for(self, n: int) -> Code:
-        return code(n, self.k, self.scheme, self.unit)
+        return any_code(n, self.k, self.scheme, self.unit)
 
     def __call__(self, number: int, word: Word) -> Result:
         if word.is_bases:
@@ -71,7 +71,7 @@ class WordDecoder:
         unit = self.unit or ("base" if word.is_bases else "bit")
         if word.is_bases != (unit == "base"):
             raise InputError.naming(f"`unit` {unit} does not fit a word of {'bases' if word.is_bases else '0 and 1'}")
-        chosen, received = code(self.n, self.k, self.scheme, unit), word.bits()
+        chosen, received = any_code(self.n, self.k, self.scheme, unit), word.bits()
         trace = {**_heading(chosen), "received": word.symbols if word.is_bases else received}
         try:
             message = chosen.decode(received, trace)

@@ -44,8 +44,20 @@ class Damage:
     insert_rate: float = 0
     flip_rate: float = 0
     at: tuple[int, ...] = ()
+    gilbert: tuple[float, ...] = ()
+    """For each unit, the chances to enter and to leave a bad state, and the factor on all rates in that state."""
 
     def __post_init__(self) -> None:
+        rates = self.rate, self.insert_rate, self.flip_rate
+        if not all(0 <= rate <= 1 for rate in rates):
+            raise InputError("a rate is a probability, from 0 to 1")
+        if min(self.delete, self.insert, self.flip, self.burst - 1, (1 if self.every is None else self.every) - 1) < 0:
+            raise InputError.naming("a count of edits is at least 0, and `burst` and `every` are at least 1")
+        if self.gilbert:
+            if len(self.gilbert) != 3 or not all(0 < p <= 1 for p in self.gilbert[:2]) or not self.gilbert[2] > 0:
+                raise InputError.naming("`gilbert` is two probabilities above 0 and a factor, such as 1e-4,0.01,50")
+            if not 0 < max(rates) * self.gilbert[2] <= 1:
+                raise InputError.naming("`gilbert` needs a rate to multiply, and the product can be at most 1")
         if self.delete + self.insert + self.flip > MAX_COUNT:
             raise InputError.naming(f"the limit is {MAX_COUNT} edits at a time; for more, use `rate` or `every`")
         if self.at and self.delete:
@@ -73,8 +85,10 @@ class Damage:
         streams: list[Iterable[Edit]] = [
             self._independent(kind, rate, unit, random)
             for kind, rate in ((DELETE, self.rate), (INSERT, self.insert_rate), (FLIP, self.flip_rate))
-            if rate
+            if rate and not self.gilbert
         ]
+        if self.gilbert:
+            streams.append(self._in_two_states(length, unit, random))
         if (every := self.every) is not None:
             streams.append(edit for start in count(0, every) for edit in self._counted(start, every, unit, random))
         if length is None:
@@ -101,11 +115,28 @@ class Damage:
         edits += [self._edit(start + random.randrange(places), INSERT, unit, random) for _ in range(self.insert)]
         return sorted(edits, key=lambda edit: edit[:2])
 
-    def _independent(self, kind: int, rate: float, unit: int, random: Random) -> Iterator[Edit]:
-        """The gaps between hits are geometric."""
-        position, log_miss = -1, math.log1p(-rate) if rate < 1 else -math.inf
+    def _in_two_states(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
+        """The link begins in either state with its share of the time."""
+        enter, leave, factor = self.gilbert
+        start, is_bad = 0, random.random() < enter / (enter + leave)
+        while length is None or start < length:
+            stop = start + _gap(leave if is_bad else enter, random)
+            rates = ((DELETE, self.rate), (INSERT, self.insert_rate), (FLIP, self.flip_rate))
+            hits = [
+                self._independent(kind, rate * (factor if is_bad else 1), unit, random, start)
+                for kind, rate in rates
+                if rate
+            ]
+            for edit in heapq.merge(*hits):
+                if edit.position >= stop:
+                    break
+                yield edit
+            start, is_bad = stop, not is_bad
+
+    def _independent(self, kind: int, rate: float, unit: int, random: Random, start: int = 0) -> Iterator[Edit]:
+        position = start - 1
         while True:
-            position += 1 + int(min(math.log1p(-random.random()) / log_miss, 2.0**80))
+            position += _gap(rate, random)
             yield self._edit(position, kind, unit, random)
 
     def _edit(self, position: int, kind: int, unit: int, random: Random) -> Edit:
@@ -115,9 +146,15 @@ class Damage:
         return Edit(position, kind, random.randrange(least, 1 << unit))
 
 
+def _gap(rate: float, random: Random) -> int:
+    """The units up to and with the next hit, which is geometric."""
+    log_miss = math.log1p(-rate) if rate < 1 else -math.inf
+    return 1 + int(min(math.log1p(-random.random()) / log_miss, 2.0**80))
+
+
 def names_edits(arguments: Iterable[str]) -> bool:
     """Whether any of these arguments of `Damage` says what edits to make. The others only shape them."""
-    return any(name not in ("every", "burst") for name in arguments)
+    return any(name not in ("every", "burst", "gilbert") for name in arguments)
 
 
 def _resolve(position: int, length: int) -> int:

@@ -14,7 +14,19 @@ import click
 from kdel import __version__
 from kdel.cli.io.messages import REPORTED, complain, silence
 
-COMMANDS = ("encode", "decode", "channel", "verify", "protect", "repair", "report", "plan", "simulate", "completion")
+COMMANDS = (
+    "encode",
+    "decode",
+    "channel",
+    "verify",
+    "protect",
+    "repair",
+    "report",
+    "plan",
+    "simulate",
+    "check",
+    "completion",
+)
 
 
 class _Commands(click.Group):

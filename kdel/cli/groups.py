@@ -93,10 +93,11 @@ class DamageOptions(TypedDict, total=False):
     insert_rate: float
     flip_rate: float
     at: tuple[int, ...]
+    gilbert: tuple[float, ...]
 
 
 class DamageLists(TypedDict, total=False):
-    """The same, with the values to sweep. The positions in `at` are one value."""
+    """The same, with the values to sweep. `at` and `gilbert` are each one value."""
 
     delete: tuple[int, ...]
     insert: tuple[int, ...]
@@ -107,3 +108,4 @@ class DamageLists(TypedDict, total=False):
     insert_rate: tuple[float, ...]
     flip_rate: tuple[float, ...]
     at: tuple[int, ...]
+    gilbert: tuple[float, ...]

@@ -78,8 +78,8 @@ class Several(click.ParamType[tuple[Any, ...]]):
 
     name = "list"
 
-    def __init__(self, each: click.ParamType[Any]) -> None:
-        self.each = each
+    def __init__(self, each: click.ParamType[Any], keeps_repeats: bool = False) -> None:
+        self.each, self.keeps_repeats = each, keeps_repeats
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
         if isinstance(value, tuple):
@@ -87,7 +87,8 @@ class Several(click.ParamType[tuple[Any, ...]]):
         items = [item.strip() for item in str(value).split(",")]
         if any(re.fullmatch(r"0\d\d", item) for item in items[1:]):
             self.fail(f"commas separate the values of a list, so write {value!r} without thousands marks.", param, ctx)
-        return tuple(dict.fromkeys(self.each.convert(item, param, ctx) for item in items))
+        values = [self.each.convert(item, param, ctx) for item in items]
+        return tuple(values if self.keeps_repeats else dict.fromkeys(values))
 
     def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list[Any]:
         return self.each.shell_complete(ctx, param, incomplete)

@@ -9,7 +9,7 @@ import click
 from kdel.bits import UNIT_BITS
 from kdel.cli.io.messages import flag, note
 from kdel.cli.numbers import Real, Several, Whole
-from kdel.codes import SCHEMES
+from kdel.codes import BASELINES, SCHEMES
 from kdel.codes.guarantee import MAX_K
 from kdel.errors import InputError
 from kdel.stream.format1.settings import MAX_FRAME
@@ -18,7 +18,16 @@ from kdel.workers import available_cores
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
-SCHEME = click.Choice(["auto", *SCHEMES], case_sensitive=False)
+
+class _Scheme(click.Choice[str]):
+    """One of kdel's, or a user's own."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        return str(value) if ":" in str(value) else super().convert(value, param, ctx)
+
+
+SCHEME = _Scheme(["auto", *SCHEMES, "soft", *BASELINES], case_sensitive=False)
+SCHEME_NAMES = f"auto, {', '.join(SCHEMES)}, soft, {', '.join(BASELINES)}, or your own FILE.py:CLASS"
 UNIT = click.Choice(list(UNIT_BITS), case_sensitive=False)
 STRENGTH = Whole(1, MAX_K)
 PATH = click.Path(readable=False, allow_dash=True)
@@ -105,6 +114,12 @@ def damage(lists: bool, delete_names: tuple[str, ...]) -> Decorator:
             type=Several(Whole(-(1 << 62))),
             metavar="0,17,-1",
             help="Delete these positions, from 0; negative ones count from the end.",
+        ),
+        click.option(
+            "--gilbert",
+            type=Several(Real(10**9), keeps_repeats=True),
+            metavar="ENTER,LEAVE,FACTOR",
+            help="A bad state: the chances to enter and leave it at each unit, and its factor on all rates.",
         ),
     )
 

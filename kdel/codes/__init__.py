@@ -4,6 +4,8 @@ import operator
 from functools import lru_cache
 from importlib import import_module
 
+from kdel.codes.base import Code
+from kdel.codes.baselines import Repetition, Uncoded
 from kdel.codes.guarantee import MAX_BITS, DeletionCode, check_k
 from kdel.errors import InputError
 
@@ -14,6 +16,8 @@ SCHEMES = {
     "sima-bruck": "kdel.codes.sima_bruck:SimaBruck",
 }
 """The codes with the k-deletion guarantee, and where each class is. Most load numpy, so they load on first use."""
+
+BASELINES = {"repetition": Repetition, "none": Uncoded}
 
 _AUTO_COMPACT_BITS = {2: 1024, 3: 128}
 
@@ -62,3 +66,23 @@ def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> DeletionCod
     if n > limit:
         raise InputError(f"{scheme} takes words of at most {limit} bits at k = {k}; {instead}")
     return build(n, k, scheme, unit)
+
+
+def any_code(n: int, k: int, scheme: str | type[Code], unit: str) -> Code:
+    """Also one with no guarantee: a baseline, a subclass of Code, or FILE.py:CLASS or MODULE:CLASS."""
+    if not isinstance(scheme, str):
+        return _made(scheme, n, k, unit)
+    if ":" in scheme:
+        from kdel.codes.own import own_code
+
+        return own_code(scheme, n, k, unit)
+    if scheme == "soft":
+        raise InputError(
+            "the soft ladder is built for a link's rates, so it has streams and simulations, but no bare words"
+        )
+    return _made(BASELINES[scheme], n, k, unit) if scheme in BASELINES else code(n, k, scheme, unit)
+
+
+@lru_cache(maxsize=64)
+def _made(kind: type[Code], n: int, k: int, unit: str) -> Code:
+    return kind(n, k, unit)

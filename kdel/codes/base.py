@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 from bitarray import bitarray
 
-from kdel.bits import UNIT_BITS
+from kdel.bits import UNIT_BITS, zeros
+from kdel.codes.forms import Bits, is_bases, like, to_bitarray
 from kdel.errors import DecodeError, InputError
 
 Trace = dict[str, Any]
@@ -18,10 +19,9 @@ Trace = dict[str, Any]
 class Code(ABC):
     """Turns a message of n bits into a word of whole units, and a received word back into a message.
 
-    A subclass supplies `parts`, `_encode` and `_decode`, and nothing else:
+    A subclass supplies `_encode` and `_decode`, which get bitarrays and may give any form of bits:
 
     >>> class Twice(Code):
-    ...     parts = property(lambda self: {"copy": self.n})
     ...     def _encode(self, message, trace):
     ...         return message + message
     ...     def _decode(self, received, trace):
@@ -49,9 +49,9 @@ class Code(ABC):
             raise InputError(f"unknown unit {self.unit!r}: choose from {', '.join(UNIT_BITS)}")
 
     @property
-    @abstractmethod
     def parts(self) -> dict[str, int]:
         """Where the redundancy goes, in bits. Each call gives a new dict, as codes are cached and shared."""
+        return {"redundancy": len(self.encode(zeros(self.n))) - self.n}
 
     @abstractmethod
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
@@ -74,32 +74,28 @@ class Code(ABC):
     def unit_bits(self) -> int:
         return UNIT_BITS[self.unit]
 
-    def encode(self, message: bitarray, trace: Trace | None = None) -> bitarray:
-        """The codeword of an n-bit message. `trace`, if given, is filled with the stages."""
-        message = _big_endian(message)
-        if len(message) != self.n:
-            raise InputError(f"this code takes {self.n} bits, and the message has {len(message)}")
-        return self._encode(message, {} if trace is None else trace)
+    def encode(self, message: Bits, trace: Trace | None = None) -> Bits:
+        """The codeword of an n-bit message, in the message's form. `trace`, if given, is filled with the stages."""
+        bits = to_bitarray(message)
+        if len(bits) != self.n:
+            raise InputError(f"this code takes {self.n} bits, and the message has {len(bits)}")
+        return like(message, to_bitarray(self._encode(bits, {} if trace is None else trace)), self.unit)
 
-    def decode(self, received: bitarray, trace: Trace | None = None) -> bitarray:
-        """The message behind `received`, or a DecodeError."""
-        received = _big_endian(received)
-        if len(received) % self.unit_bits:
-            raise InputError(f"{len(received)} bits are not a whole number of {self.unit}s")
-        self._check_length(len(received) // self.unit_bits)
-        message = self._decode(received, {} if trace is None else trace)
+    def decode(self, received: Bits, trace: Trace | None = None) -> Bits:
+        """The message behind `received`, in the same form, or a DecodeError."""
+        bits = to_bitarray(received)
+        if is_bases(received) and self.unit != "base":
+            raise InputError(f"this code's unit is the {self.unit}, so its words are 0 and 1, not bases")
+        if len(bits) % self.unit_bits:
+            raise InputError(f"{len(bits)} bits are not a whole number of {self.unit}s")
+        self._check_length(len(bits) // self.unit_bits)
+        message = self._decode(bits, {} if trace is None else trace)
         if message is None:
             raise DecodeError(self._refusal())
-        return message
+        return like(received, to_bitarray(message))
 
     def _check_length(self, units: int) -> None:  # noqa: B027
         """A code may raise DecodeError here for a word whose length alone rules it out."""
 
     def _refusal(self) -> str:
         return f"{self.scheme} cannot decode this word"
-
-
-def _big_endian(bits: bitarray) -> bitarray:
-    if not isinstance(bits, bitarray):
-        raise TypeError(f"expected a bitarray, not {type(bits).__name__}")
-    return bitarray(bits, endian="big")

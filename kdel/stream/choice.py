@@ -1,5 +1,6 @@
 """Which format a user's arguments ask for."""
 
+from kdel.codes import BASELINES
 from kdel.codes.soft.rates import Rates
 from kdel.errors import InputError
 from kdel.stream.format1.settings import Settings, choose_settings
@@ -26,6 +27,8 @@ def choose(
             raise InputError.naming(
                 "the soft ladder is built for a link, so it needs `rate`, `insert_rate` or `flip_rate`"
             )
+        if ":" in scheme or scheme in BASELINES:
+            raise InputError.naming(f"{scheme} is for bare words, so it needs `bits`; a stream cannot name it")
         return choose_settings(scheme, k, unit, frame, parity or 0)
     if k is not None:
         raise InputError.naming("`k` is a guarantee for so many deletions, and does not go with rates or `live`")

@@ -20,8 +20,9 @@ class Size(NamedTuple):
     """The records that hold data or parity."""
 
 
-Rival = Callable[[Tape, int, int], int | None]
-"""Where the first beacon of the other format begins between two positions."""
+Rival = Callable[[Tape, int, int, int], int | None]
+"""Where the first beacon of the other format begins between two positions. Up to a third, one that is too
+damaged to be read does not count."""
 
 
 class Reading(NamedTuple):

@@ -10,8 +10,8 @@ from kdel.stream import format1
 from kdel.stream.choice import AnySettings
 from kdel.stream.contract import Format, Place, Reading, Size
 from kdel.stream.format1.disguises import begins_with_beacon
+from kdel.stream.format2.detect import find
 from kdel.stream.format2.settings import SoftSettings
-from kdel.stream.format2.syncs import find
 from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
 from kdel.stream.tape import SAMPLE, Tape

@@ -1,9 +1,11 @@
 """What can go wrong with a stream, as facts. Each reads as one plain sentence; advice is the command line's job."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+from kdel.chunks import CHUNK
 from kdel.codes.soft.rates import Rates
 from kdel.errors import DecodeError
 
@@ -60,6 +62,15 @@ class Loss:
 
     size = 0
     """The bytes of the file that it costs, as far as that is known."""
+
+    MAX_FILLED: ClassVar[int] = 1 << 30
+    """No larger hole is filled with zeros, so that a few forged bytes cannot fill a disk."""
+
+    def filler(self) -> Iterator[bytes]:
+        """Zeros in the place of what is lost."""
+        if self.size > self.MAX_FILLED:
+            raise DecodeError(f"stopped here: holes over {self.MAX_FILLED} bytes are not filled")
+        return (bytes(min(CHUNK, self.size - filled)) for filled in range(0, self.size, CHUNK))
 
     def error(self) -> DecodeError:
         return DecodeError(str(self), self)

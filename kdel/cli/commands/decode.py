@@ -3,7 +3,6 @@ from functools import partial
 
 import click
 
-from kdel.chunks import CHUNK
 from kdel.cli import batch, options
 from kdel.cli.bad_sectors import explained, read_errors
 from kdel.cli.groups import CodeOptions, WordOptions, grouped
@@ -12,13 +11,10 @@ from kdel.cli.io.messages import DAMAGED, complain, count, note, verbosity, warn
 from kdel.cli.io.outputs import Destination, Write, gathered
 from kdel.cli.numbers import Whole
 from kdel.cli.reading import STREAMS, SUFFIX, ReadOptions, pieces, skip_junk
-from kdel.codes import code
+from kdel.codes import any_code
 from kdel.errors import DecodeError, InputError
 from kdel.stream.losses import Loss
 from kdel.stream.tally import Tally
-
-MAX_HOLE = 1 << 30
-"""--salvage fills no larger hole with zeros, so that a few forged bytes cannot fill a disk."""
 
 
 @click.command(short_help="Undo the damage, and give back the data.")
@@ -30,7 +26,7 @@ MAX_HOLE = 1 << 30
 @click.option("--bits", is_flag=True, help="Decode bare words: lines, FASTA or FASTQ.")
 @click.option("-k", type=options.STRENGTH, metavar="K", help="With --bits: the k that they were encoded for.")
 @click.option("-n", type=Whole(1), metavar="BITS", help="With --bits: the length of each message.")
-@click.option("--scheme", type=options.SCHEME, help="With --bits: as given to encode.")
+@click.option("--scheme", type=options.SCHEME, metavar="S", help="With --bits: as given to encode.")
 @click.option("--unit", type=options.UNIT, help="With --bits: as given to encode.")
 @click.option("--explain", is_flag=True, help="Show each stage of a word's decoding.")
 @options.together(options.output, options.output_dir, options.recursive)
@@ -85,7 +81,7 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
     n, k, scheme = choice.n, choice.k, choice.scheme or "auto"
     if k is None or n is None:
         raise InputError("bare words do not describe themselves: give -k, and -n, the bits in each message")
-    code(n, k, scheme, choice.unit or "bit")  # refuses a size that cannot run, before any input is read
+    any_code(n, k, scheme, choice.unit or "bit")  # refuses a size that cannot run, before any input is read
     return partial(decode_words, WordDecoder(n, k, scheme, choice.unit, traced=words.explain), style, jobs)
 
 
@@ -108,10 +104,11 @@ def _decode_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator
                 raise explained(piece.error(), source, "--salvage keeps what can be read")
             repeats_advice = status and not source.unreadable
             status = complain(piece.error() if repeats_advice else explained(piece.error(), source), source.name)
-            if piece.size > MAX_HOLE:
-                return complain(DecodeError(f"stopped here: holes over {MAX_HOLE} bytes are not filled"), source.name)
-            for filled in range(0, piece.size, CHUNK):
-                write(bytes(min(CHUNK, piece.size - filled)))
+            try:
+                for zeros in piece.filler():
+                    write(zeros)
+            except DecodeError as error:
+                return complain(error, source.name)
     if (tally.gaps or source.unreadable) and status != DAMAGED:
         cause = read_errors(source) if source.unreadable else tally.first_gap
         rebuilt = f"{count(tally.rebuilt_frames, 'frame')} rebuilt from parity, and " if tally.rebuilt_frames else ""

@@ -21,7 +21,7 @@ from kdel.stream.format1.settings import Settings
 @click.command(short_help="Protect a file, or bit strings, against deletions.")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
 @click.option("-k", type=options.STRENGTH, metavar="K", help="Deletions to survive in each frame or word, 1 to 64.")
-@click.option("--scheme", type=options.SCHEME, default="auto", help="The code. auto is the shortest fast one.")
+@click.option("--scheme", type=options.SCHEME, default="auto", metavar="S", help=f"The code: {options.SCHEME_NAMES}.")
 @click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
 @options.link
 @click.option("--live", is_flag=True, help="Send what has arrived as soon as the input pauses.")
@@ -100,7 +100,8 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
         raise InputError(f"--fasta writes bases, so it does not go with --unit {choice.unit}")
     unit = "base" if words.fasta else (choice.unit or "bit")
     encoder = WordEncoder(choice.k, choice.scheme or "auto", unit, words.fasta, traced=words.explain)
-    encoder.code_for(choice.k + 1)  # refuses a scheme that takes no word at all, before any input is read
+    if ":" not in encoder.scheme:
+        encoder.code_for(choice.k + 1)  # refuses a scheme that takes no word at all, before any input is read
     return partial(encode_words, encoder, style, jobs)
 
 

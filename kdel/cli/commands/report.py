@@ -1,6 +1,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import click
 
@@ -11,10 +12,10 @@ from kdel.cli.io.inputs import open_input, watched
 from kdel.cli.io.messages import attempt_each, count
 from kdel.cli.io.outputs import Destination, Write, distinct_outputs, open_output
 from kdel.cli.io.plots import plotter
-from kdel.cli.io.plots.subjects import redundancy_figure
+from kdel.cli.io.plots.subjects import rate_figure, redundancy_figure
 from kdel.cli.io.rows import Column, column, percent, render, row_writer, show, table
-from kdel.cli.numbers import Several, Whole
-from kdel.codes import SCHEMES, auto_scheme
+from kdel.cli.numbers import Real, Several, Whole
+from kdel.codes import auto_scheme
 from kdel.codes.guarantee import MAX_BITS
 from kdel.errors import InputError
 
@@ -28,6 +29,15 @@ _STREAM_COLUMNS = (
     column("frames"),
     percent("overhead"),
 )
+_RATE_COLUMNS = (
+    column("scheme", is_text=True),
+    column("rate", "deletion rate"),
+    column("code_rate"),
+    column("risk"),
+    column("risk_basis", "basis", is_text=True),
+    column("lower_bound", "1 - H(p)"),
+    column("upper_bound", "1 - p"),
+)
 _WORD_COLUMNS = (
     Column("scheme", lambda row: row["scheme"] if row["runnable"] else f"{row['scheme']} *", is_text=True),
     column("length"),
@@ -37,39 +47,60 @@ _WORD_COLUMNS = (
 )
 
 
+class _Link(NamedTuple):
+    rate: tuple[float, ...] = ()
+    risk: float | None = None
+
+
 @click.command(short_help="Compare the schemes, or give the exact size of a stream.")
 @click.argument("files", nargs=-1, type=options.PATH, metavar="[FILE]...")
 @click.option("-n", type=Several(Whole(1, None)), metavar="BITS,...", help="Message lengths of words.")
 @click.option("--size", type=Several(Whole(0)), metavar="BYTES,...", help="Sizes of files to be encoded.")
 @click.option("-k", type=Several(options.STRENGTH), metavar="K,...", help="Deletions to survive.")
-@click.option("--scheme", type=Several(options.SCHEME), metavar="S,...", help=f"Of auto, {', '.join(SCHEMES)}.")
+@click.option("--scheme", type=Several(options.SCHEME), metavar="S,...", help=f"Of {options.SCHEME_NAMES}.")
 @click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
-@options.link
+@click.option("--rate", type=Several(Real(1)), metavar="P,...", help="Deletion rates. With --size: as given to encode.")
+@click.option("--insert-rate", type=Real(1), metavar="P", help="With --size: as given to encode.")
+@click.option("--flip-rate", type=Real(1), metavar="P", help="With --size: as given to encode.")
+@click.option(
+    "--risk", type=Real(1, positive=True), metavar="R", help="Of losing the file, with --rate.  [default: 1e-6]"
+)
 @options.stream_shape
 @click.option("--text", is_flag=True, help="With --size: as encode --text writes it.")
 @options.together(options.plot, options.output, options.row_format, options.loudness)
-@grouped(codes=CodeLists, shape=Shape, to=Destination)
+@grouped(link=_Link, codes=CodeLists, shape=Shape, to=Destination)
 def report(
-    files: tuple[str, ...], size: tuple[int, ...] | None, codes: CodeLists, shape: Shape, to: Destination
+    files: tuple[str, ...], size: tuple[int, ...] | None, link: _Link, codes: CodeLists, shape: Shape, to: Destination
 ) -> None:
     """Exact lengths, without encoding: of words (-n), of a file's stream (--size), or of a stream FILE.
 
-    Lists run in every combination. A word's ratio is its redundancy over 8k log2 n, the paper's leading term.
+    Lists run in every combination. A word's ratio is its redundancy over 8k log2 n, the paper's leading term. --rate
+    alone gives the rate that each scheme reaches on such a link, for a file of 1 MB, beside the bounds on capacity.
 
     \b
       kdel report -n 256,2^16 -k 2,4
       kdel report -n 2^6,2^8,2^10,2^12,2^16,2^20 -k 2 --plot -
       kdel report --size 1GB -k 16 --parity 5
+      kdel report --rate 0.1%,1%,10% --plot rates.png
     """
+    if link.rate and not (files or codes.n) and (not size or link.risk or to.plot):
+        options.refuse(
+            "does not go with the rates that the schemes reach", k=codes.k, unit=codes.unit, **shape._asdict()
+        )
+        return _report_rates(link, size or (10**6,), codes.scheme, to)
+    options.refuse("needs --rate", risk=link.risk)
+    options.refuse("is for files, so it goes alone or with --size", rate=link.rate and not size)
     subjects = [subject for subject in (files, codes.n, size) if subject]
     if len(subjects) != 1:
-        raise InputError("report on one thing: words (-n BITS -k K), a file's size (--size BYTES) or a stream (FILE)")
+        raise InputError(
+            "report on one thing: words (-n BITS -k K), a size (--size BYTES), a link (--rate P) or a stream (FILE)"
+        )
     if codes.n:
         options.refuse("is for streams, and does not go with -n", **shape._asdict())
         return _report_words(codes, to)
     options.refuse("draws redundancy against -n", plot=to.plot)
     if size:
-        return _report_sizes(size, codes, shape, to)
+        return _report_sizes(size, codes, [shape._replace(rate=rate) for rate in link.rate] or [shape], to)
     options.refuse("is read from the stream", **codes._asdict(), **shape._asdict())
     return _report_files(files, to)
 
@@ -87,14 +118,27 @@ def _report_words(codes: CodeLists, to: Destination) -> None:
         draw(lambda: redundancy_figure([row for group in groups for row in group]))
 
 
-def _report_sizes(sizes: Sequence[int], codes: CodeLists, shape: Shape, to: Destination) -> None:
+def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[Shape], to: Destination) -> None:
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _STREAM_COLUMNS) as add_row:
         chosen = attempt_each(
             (f"{scheme} at k = {k}" if k else scheme, partial(shape.settings, scheme, k, codes.unit))
-            for scheme, k in product(codes.scheme or ["auto"], codes.k or [None])
+            for scheme, k, shape in product(codes.scheme or ["auto"], codes.k or [None], shapes)
         )
         for settings, size in product(chosen, sizes):
-            add_row(redundancy.stream_row(settings, size, shape.text))
+            add_row(redundancy.stream_row(settings, size, shapes[0].text))
+
+
+def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to: Destination) -> None:
+    from kdel.analysis.capacity import rate_rows
+
+    options.refuse("takes one value here", size=len(sizes) > 1)
+    distinct_outputs(to.output, to.plot)
+    with open_output(to.output, to.force) as write, plotter(to, write) as draw:
+        rows = list(rate_rows(link.rate, sizes[0], link.risk or 1e-6, schemes))
+        with row_writer(to.style, write, _RATE_COLUMNS) as add_row:
+            for row in rows:
+                add_row(row)
+        draw(lambda: rate_figure(rows))
 
 
 def _report_files(names: Sequence[str], to: Destination) -> None:

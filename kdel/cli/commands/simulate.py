@@ -17,13 +17,27 @@ from kdel.cli.io.plots import plotter
 from kdel.cli.io.plots.subjects import damage_text, failure_figure
 from kdel.cli.io.rows import as_json, column, row_writer
 from kdel.cli.numbers import Real, Several, Whole
-from kdel.codes import SCHEMES
 from kdel.errors import InputError
 from kdel.workers import Workers
 
 if TYPE_CHECKING:
     from kdel.analysis.simulation import Simulation
     from kdel.analysis.trials import Case
+
+
+class _Streams(NamedTuple):
+    """The shape of whole streams, if those are simulated."""
+
+    size: tuple[int, ...] = ()
+    frame: int | None = None
+    parity: int | None = None
+
+
+class _Files(NamedTuple):
+    """Of failing cases, to write and to read."""
+
+    failures: str | None = None
+    replay: str | None = None
 
 
 class _Machines(NamedTuple):
@@ -46,12 +60,16 @@ class _Machines(NamedTuple):
         return cluster_workers(self.scheduler)
 
 
-@click.command(short_help="Measure how often words fail under damage.")
+@click.command(short_help="Measure how often words or streams fail under damage.")
 @click.option("-n", type=Several(Whole(1)), metavar="BITS,...", help="Message lengths.")
 @click.option("-k", type=Several(options.STRENGTH), metavar="K,...", help="Strengths of the code.")
 @click.option(
-    "--scheme", type=Several(options.SCHEME), default="auto", metavar="S,...", help=f"Of auto, {', '.join(SCHEMES)}."
+    "--scheme", type=Several(options.SCHEME), default="auto", metavar="S,...", help=f"Of {options.SCHEME_NAMES}."
 )
+@click.option(
+    "--size", type=Several(Whole(1, 1 << 26)), metavar="BYTES,...", help="Whole streams of files this large, not words."
+)
+@options.stream_shape
 @click.option("--unit", type=options.UNIT, default="bit", help="What is lost.")
 @options.damage(lists=True, delete_names=("--delete",))
 @click.option("--trials", type=Whole(1), metavar="T", help=f"Words for each row.  [default: {DEFAULT_TRIALS}]")
@@ -62,18 +80,26 @@ class _Machines(NamedTuple):
 @click.option("--replay", type=options.PATH, metavar="FILE", help="Decode the cases of such a file again.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster.")
 @options.together(options.seed, options.jobs, options.plot, options.output, options.row_format, options.loudness)
-@grouped(codes=CodeLists, damage=DamageLists, limits=Limits, machines=_Machines, to=Destination)
+@grouped(
+    codes=CodeLists,
+    damage=DamageLists,
+    limits=Limits,
+    machines=_Machines,
+    streams=_Streams,
+    files=_Files,
+    to=Destination,
+)
 def simulate(
     codes: CodeLists,
     damage: DamageLists,
     limits: Limits,
     machines: _Machines,
+    streams: _Streams,
+    files: _Files,
     to: Destination,
     seed: int | None,
-    failures: str | None,
-    replay: str | None,
 ) -> None:
-    """Send random words through a channel, and count those recovered, refused and wrong.
+    """Send random words or whole streams through a channel, and count those recovered, refused and wrong.
 
     Sizes, schemes and damage may be comma lists, which run in every combination. Without any damage given, each word
     loses k units. The interval is the exact two-sided 95% one. Ctrl-C keeps the rows so far.
@@ -81,24 +107,31 @@ def simulate(
     \b
       kdel simulate -n 256 -k 2 --scheme compact,ladder --delete 2,3
       kdel simulate -n 1K -k 4,8 --rate 1e-3,2e-3,4e-3 --plot fail.svg
+      kdel simulate -n 16 -k 2 --scheme mycode.py:MyCode --exhaustive
+      kdel simulate --size 100KB --scheme soft --rate 1% --trials 20
     """
+    failures, replay = files
     if replay:
         options.refuse("does not go with --replay", n=codes.n, k=codes.k, plot=to.plot, failures=failures, **damage)
-        return _replay(replay, to)
-    if not codes.n or not codes.k:
-        raise InputError("give the code's size: -n BITS and -k K")
+        return _replay(replay, codes.scheme, to)
+    if bool(codes.n) == bool(streams.size):
+        raise InputError("give one size: -n BITS and -k K for words, or --size BYTES for whole streams")
+    if codes.n:
+        options.refuse("is for whole streams, so it needs --size", **streams._asdict())
     distinct_outputs(to.output, failures, to.plot)
-    return _simulate(_runs(codes, damage, limits, options.chosen_seed(seed)), machines, failures, to)
+    return _simulate(_runs(codes, streams, damage, limits, options.chosen_seed(seed)), machines, failures, to)
 
 
-def _runs(codes: CodeLists, damage: DamageLists, limits: Limits, seed: int) -> list["Simulation"]:
+def _runs(codes: CodeLists, streams: _Streams, damage: DamageLists, limits: Limits, seed: int) -> list["Simulation"]:
     """One for each combination that can run. The others get a warning."""
     from kdel.analysis.sweep import points, without_repeats
+    from kdel.analysis.trials import StreamShape
 
+    lengths, shape = codes.n or [8 * size for size in streams.size], StreamShape(*streams[1:]) if streams.size else None
     return without_repeats(
         attempt_each(
             (f"{point.scheme} at n = {point.n}, k = {point.k}", partial(point.simulation, seed, limits))
-            for point in points(codes.scheme, codes.n, codes.k, codes.unit or "bit", damage)
+            for point in points(codes.scheme, lengths, codes.k, codes.unit or "bit", damage, shape)
         )
     )
 
@@ -127,7 +160,7 @@ def _sweep(
     cut_short: BaseException | None = None
     for number, run in enumerate(runs, 1):
         try:
-            with progress(f"row {number} of {len(runs)}: {run.case.scheme}, n = {run.case.n}") as update:
+            with progress(f"row {number} of {len(runs)}: {run.case.name}, n = {run.case.n}") as update:
                 run.run(workers, lambda failure: save(as_json(failure)), update)
         except BrokenPipeError:
             raise
@@ -143,7 +176,7 @@ def _sweep(
 
 def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]:
     """A table whose widths are known beforehand, so that each row can be written as it ends."""
-    known = [("scheme", "n", "k", "damage"), *((c.scheme, c.n, c.k, damage_text(asdict(c.damage))) for c in cases)]
+    known = [("scheme", "n", "k", "damage"), *((c.name, c.n, c.k, damage_text(asdict(c.damage))) for c in cases)]
     scheme, n, k, damage = (max(len(str(cell)) for cell in cells) for cells in zip(*known, strict=True))
     line = f"{{:<{scheme}}} {{:>{n}}} {{:>{k}}} {{:<{damage}}} {{:>9}} {{:>7}} {{:>5}} {{:>22}}\n"
     heading = [line.format(*known[0], "recovered", "refused", "wrong", "failure rate (95%)")]
@@ -159,7 +192,7 @@ def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]
     return add_row
 
 
-def _replay(name: str, to: Destination) -> None:
+def _replay(name: str, own: Sequence[str], to: Destination) -> None:
     from kdel.analysis.trials import replay_failures
     from kdel.text import read_lines
 
@@ -169,5 +202,5 @@ def _replay(name: str, to: Destination) -> None:
         open_output(to.output, to.force, [name]) as write,
         row_writer(to.style, write, columns) as add_row,
     ):
-        for row in replay_failures(read_lines(source.read())):
+        for row in replay_failures(read_lines(source.read()), own):
             add_row(row)

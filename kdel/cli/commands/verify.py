@@ -6,6 +6,7 @@ from functools import partial
 import click
 
 from kdel.analysis import Row
+from kdel.analysis.verdict import verdict
 from kdel.cli import batch, options, sidecars
 from kdel.cli.bad_sectors import explained, read_errors
 from kdel.cli.groups import grouped
@@ -108,34 +109,12 @@ def _examine_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterato
                 fault = fault or explained(piece.error(), source)
     except DecodeError as error:
         fault = fault or error
-    k = min((settings.k for settings in tally.settings if settings.k), default=None)
-    if fault:
-        state, margin = "lost", None
-    elif tally.gaps or source.unreadable:
-        state, margin = "repairable", 0
-    else:
-        state, margin = "repairable" if tally.edits else "intact", max(0, (k or 0) - tally.worst_frame_edits)
     failure = fault or junk
-    row = {
-        "file": name,
-        "status": state,
-        "frames": tally.frames,
-        "repaired_frames": tally.repaired_frames,
-        "lost_frames": tally.lost_frames,
-        "edits": tally.edits,
-        "worst_frame_edits": tally.worst_frame_edits,
-        "k": k,
-        "margin": None if k is None else margin,
-        "rebuilt_frames": tally.rebuilt_frames,
-        "error": describe(failure) if failure else None,
-        "junk_bytes": tally.junk_bytes,
-        "unreadable_bytes": sum(map(len, source.unreadable)),
-        **dict(zip(_RATES, tally.link or (None, None, None), strict=True)),
-        "modified": None,
-    }
+    counts = verdict(tally, bool(fault), describe(failure) if failure else None, bool(source.unreadable))
+    row: Row = {**dict.fromkeys(_KEYS), **counts, "file": name, "unreadable_bytes": sum(map(len, source.unreadable))}
     if source.unreadable and not failure:
         warn(f"{read_errors(source)}; the data is whole")
     status = complain(failure, about=name) if failure else 0
-    if verbosity() < 0 and state == "intact" and not failure:
+    if verbosity() < 0 and row["status"] == "intact" and not failure:
         return None, status
     return row, status

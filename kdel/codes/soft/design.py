@@ -11,6 +11,7 @@ from kdel.codes.soft.rates import Rates
 from kdel.codes.soft.ruler import Ruler
 from kdel.codes.soft.tables import doubts, longest_period
 
+USUAL_SAFETY = 9.0
 _COST_OF_LEVEL = 4e-4
 """Of the rate. Each level takes a pass of the decoder, and three bytes of every beacon."""
 

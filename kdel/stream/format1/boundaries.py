@@ -58,8 +58,8 @@ def find_start(tape: Tape, end: End, reading: Reading) -> Start | Place | None:
     if at is None:
         return None
     sample = tape.cut(first - first % 8, max(first, min(first + 8 * SAMPLE, tape.end))).tobytes()
-    beacon = tape.attempt(partial(first_beacon, tape, at, None if reading.salvage else at + LOOK_BACK, reading.rival))
-    spare = (end.position or 0) + end.spare
+    spare, limit = (end.position or 0) + end.spare, None if reading.salvage else at + LOOK_BACK
+    beacon = tape.attempt(partial(first_beacon, tape, at, limit, reading.rival, spare))
     if isinstance(beacon, Place):
         return Place(first, max(0, spare - first))
     if beacon is None and tape.end <= spare:

@@ -62,16 +62,16 @@ def next_record(tape: Tape, at: int, schedule: Schedule, due: Slot) -> Found | N
     return _back_to_header(tape, found, at) if found and found.record.slot < due else found
 
 
-def first_beacon(tape: Tape, at: int, limit: int | None, rival: Rival | None) -> Found | Place | None:
+def first_beacon(tape: Tape, at: int, limit: int | None, rival: Rival | None, remains: int) -> Found | Place | None:
     """The header, wherever it is from `at` on; failing that, a later beacon that begins before `limit`. If a stream of
-    the other format comes first, the place of its beacon."""
+    the other format comes first, the place of its beacon. Up to `remains` may lie the end of such a stream."""
     kinds, at = partial(any_beacon, tape), max(at, tape.floor)
     if found := open_shortened(tape, at, kinds(at), 0):
         return found
     start = unsearched = at
     stop = at + _FIRST_STRETCH
     while tape.reaches(start + 1) and (limit is None or start < limit):
-        other = rival(tape, max(at, start - MARGIN // 2), stop) if rival else None
+        other = rival(tape, max(at, start - MARGIN // 2), stop, remains) if rival else None
         if start == at and other is None and (found := open_mangled(tape, at, kinds(at), 0)):
             return _back_to_header(tape, found, at)
         # Frames look like mangled beacons and are slow to rule out as such, so an intact beacon is tried for first.

@@ -30,7 +30,7 @@ class _Debt:
         return max(position, self.paid_at)
 
 
-def first_beacon(tape: Tape, start: int, stop: int) -> int | None:
+def first_beacon(tape: Tape, start: int, stop: int, remains: int) -> int | None:
     debt = _Debt(start)
     while found := first_sync(tape, start, stop):
         at, framing = found
@@ -38,7 +38,7 @@ def first_beacon(tape: Tape, start: int, stop: int) -> int | None:
         if labels:
             got = framing.units(tape.cut(at, at + reach(framing, labels, framing.worst)))
             [opened] = open_cuts(None, False, [Cut(framing, labels, at, got)])
-            if opened.packet or (opened.link and not tape.cut_short):
+            if opened.packet or (opened.link and at > remains and not tape.cut_short):
                 return opened.start
         start = debt.take(at, max((label.bits for label in labels), default=0))
     return None

@@ -5,7 +5,7 @@ from collections import Counter
 from functools import lru_cache
 
 from kdel.bits import UNIT_BITS, ceil_div
-from kdel.codes.soft.design import design
+from kdel.codes.soft.design import USUAL_SAFETY, design
 from kdel.stream.contract import Size
 from kdel.stream.format2.beacon import BEACON_EVERY, HERALD_BYTES, Beacon, sizes_up_to
 from kdel.stream.format2.framing import FRAMINGS, SIZES, Framing, Label
@@ -21,8 +21,8 @@ _SHORTEST = 4096
 """Bits of a word in a file with parity. Shorter ones cost more than they save in parity."""
 _DEFAULT_PARITY = 3
 _LONGEST_LIVE = 1 << 13
-_USUAL, _LIVE, _ALONE = 9.5, 14.0, 17.0
-"""The safety of packets that have parity, of live ones, and of those that a file cannot do without."""
+_LIVE, _ALONE = 14.0, 17.0
+"""The safety of live packets, and of those that a file cannot do without."""
 PACKET_RISK = {True: 2e-3, False: 2e-4}
 """By whether there is parity: what `plan` takes as a packet's chance to fail. See docs/soft-ladder.md."""
 _WORST_FOR = {1: (0.003, 0.025), 8: (0.003, 0.06)}
@@ -46,7 +46,7 @@ def _shape(settings: SoftSettings, total: int) -> Beacon:
 
     def with_size(bits: int) -> Beacon:
         sizes = sizes_up_to(bits, live=False)
-        profile = design(framing.unit, rates, sizes, _USUAL if parity else _ALONE, weighty=[bits])
+        profile = design(framing.unit, rates, sizes, USUAL_SAFETY if parity else _ALONE, weighty=[bits])
         return Beacon(framing, profile, rates, bits, parity, False)
 
     frame = max(1, ceil_div(total, _PACKETS) if parity else total)

@@ -1,4 +1,4 @@
-"""Finds sync words of any framing. It needs no numpy, so a reader of format 1 can afford to ask."""
+"""Finds sync words of any framing."""
 
 from collections.abc import Sequence
 
@@ -23,13 +23,3 @@ def first_sync(tape: Tape, start: int, stop: int, framings: Sequence[Framing] = 
         if end == stop:
             return None
         start, size = end - 2 * OVERLAP, min(2 * size, _WINDOW << 5)
-
-
-def find(tape: Tape, start: int, stop: int) -> int | None:
-    """Where the first beacon of format 2 begins between two positions, also if it is too damaged to be read."""
-    tape.reaches(stop)
-    if first_sync(tape, start, min(stop, tape.end)) is None:
-        return None
-    from kdel.stream.format2.scanner import first_beacon
-
-    return first_beacon(tape, start, min(stop, tape.end))

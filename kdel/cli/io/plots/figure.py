@@ -1,4 +1,4 @@
-"""What a figure shows, apart from how it is drawn. The y axis is always logarithmic."""
+"""What a figure shows, apart from how it is drawn."""
 
 import math
 from collections.abc import Sequence
@@ -33,6 +33,11 @@ class Figure:
     """Of the x axis's logarithm, if it has one."""
     hollow: str
     """What a hollow point means."""
+    is_linear: bool = False
+    """Of the y axis, which is else logarithmic."""
+
+    def height(self, y: float) -> float:
+        return y if self.is_linear else math.log10(y)
 
     def place(self, x: float) -> float:
         """Logarithms are taken here, because n may be too large for a float."""

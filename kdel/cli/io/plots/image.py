@@ -22,7 +22,7 @@ def _looks(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
     """Colour, marker and dash for each scheme's series. Beside others, a scheme keeps its colour in every figure."""
     several = len({series.scheme for series in figure.series if not series.guide}) > 1
     looks: dict[str, Iterator[tuple[str, str, str]]] = {}
-    for number, name in enumerate(SCHEMES):
+    for number, name in enumerate(dict.fromkeys([*SCHEMES, *(series.scheme for series in figure.series)])):
         turns = [(number + i) % len(_COLOURS) for i in range(len(_COLOURS))]
         colours = [_COLOURS[turns[0] if several else turn] for turn in turns]
         looks[name] = zip(
@@ -54,7 +54,11 @@ def draw(figure: Figure, kind: str) -> bytes:
             axes.vlines(xs, *zip(*series.spans, strict=True), color=colour, linewidth=1)
     if figure.has_hollow:
         axes.plot([], [], "o", color="0.35", markersize=5, markerfacecolor="white", label=figure.hollow)
-    axes.set(title=figure.title, xlabel=figure.x_label, ylabel=figure.y_label, yscale="log")
+    axes.set(
+        title=figure.title, xlabel=figure.x_label, ylabel=figure.y_label, yscale="linear" if figure.is_linear else "log"
+    )
+    if figure.is_linear:
+        axes.set_ylim(0, 1.02)
     if figure.x_base == 10:
         axes.set_xscale("log")
     elif all(isinstance(x, int) for series in figure.series for x, _ in series.points):

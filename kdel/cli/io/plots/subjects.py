@@ -28,8 +28,8 @@ def redundancy_figure(rows: Sequence[Row]) -> Figure:
     for value in values:
         suffix = f", {other} = {value}" if len(values) > 1 else ""
         alike = sorted((row for row in rows if row[other] == value), key=lambda row: row[axis])
-        for scheme in SCHEMES:
-            own = [row for row in alike if row["scheme"] == scheme]
+        for scheme in dict.fromkeys([*SCHEMES, *(row["scheme"] for row in alike)]):
+            own = [row for row in alike if row["scheme"] == scheme and row["redundancy"] > 0]
             points = [(row[axis], row["redundancy"]) for row in own]
             series.append(Series(scheme + suffix, points, hollow=[not row["runnable"] for row in own], scheme=scheme))
         bounds = {"8k log2 n": "bound", "2k log2 n": "levenshtein_high", "k log2 n": "levenshtein_low"}
@@ -39,6 +39,17 @@ def redundancy_figure(rows: Sequence[Row]) -> Figure:
     title = f"Redundancy for {other} = {', '.join(map(show, values))} {'bits' if only_k else lost}"
     x_label, x_base = (f"{lost} k", None) if only_k else ("message length n (bits)", 2)
     return Figure(title, x_label, "redundancy (bits)", [s for s in series if s.points], x_base, "too large to run")
+
+
+def rate_figure(rows: Sequence[Row]) -> Figure:
+    rows, series = sorted(rows, key=lambda row: row["rate"]), []
+    for scheme, basis in dict.fromkeys((row["scheme"], row["risk_basis"]) for row in rows):
+        points = [(row["rate"], row["code_rate"]) for row in rows if row["scheme"] == scheme and row["code_rate"]]
+        series.append(Series(f"{scheme} ({basis} risk)", points, hollow=[False] * len(points), scheme=scheme))
+    for label, key in (("1 - p, above capacity", "upper_bound"), ("1 - H(p), below capacity", "lower_bound")):
+        series.append(Series(label, sorted({(row["rate"], row[key]) for row in rows}), guide=True))
+    title = f"A file of {rows[0]['size']:,} bytes, at a risk of {rows[0]['target_risk']:g}"
+    return Figure(title, "deletion probability p", "rate", [s for s in series if s.points], 10, "", is_linear=True)
 
 
 def failure_figure(rows: Sequence[Row]) -> Figure:
@@ -71,6 +82,8 @@ def damage_text(row: Row, without: str = "") -> str:
     words = [f"{_SHORT_NAMES.get(key, key)} {row[key]:g}" for key in used]
     if row["at"]:
         words.append(f"at {len(row['at'])}")
+    if row["gilbert"]:
+        words.append("in bursts")
     if not words and not without:
         return "none"
     return " ".join(words)

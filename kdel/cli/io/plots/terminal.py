@@ -1,6 +1,5 @@
 """A figure in characters."""
 
-import math
 import textwrap
 from itertools import cycle, pairwise
 
@@ -14,14 +13,14 @@ _MARGIN = 9
 def sketch(figure: Figure, width: int) -> str:
     columns = max(20, min(width, 100) - _MARGIN - 3)
     xs = sorted({x for series in figure.series for x, _ in series.points})
-    ys = [math.log10(y) for series in figure.series for _, y in series.points]
+    ys = [figure.height(y) for series in figure.series for _, y in series.points]
     left, right, bottom, top = figure.place(xs[0]), figure.place(xs[-1]), min(ys), max(ys)
 
     def column_of(x: float) -> float:
         return (figure.place(x) - left) / (right - left) * (columns - 1) if right > left else columns / 2
 
     def row_of(y: float) -> float:
-        return (top - math.log10(y)) / (top - bottom) * (_HEIGHT - 1) if top > bottom else 0
+        return (top - figure.height(y)) / (top - bottom) * (_HEIGHT - 1) if top > bottom else 0
 
     canvas = [[" "] * columns for _ in range(_HEIGHT)]
     points, legend, letters, strokes = [], [], cycle("ABCDEFGHIJKLMNOPQRSTUVWXYZ"), cycle("=-~")
@@ -39,9 +38,10 @@ def sketch(figure: Figure, width: int) -> str:
     for _, across, down, mark in sorted(points, key=lambda point: not point[0]):
         canvas[round(down)][round(across)] = mark
 
-    lines = [f"{figure.title}; {figure.y_label} on a log scale"]
+    lines = [f"{figure.title}; {figure.y_label}" + ("" if figure.is_linear else " on a log scale")]
     for row, cells_of_row in enumerate(canvas):
-        label = show(10 ** (top - (top - bottom) * row / (_HEIGHT - 1))) if row % 4 == 0 or row == _HEIGHT - 1 else ""
+        height = top - (top - bottom) * row / (_HEIGHT - 1)
+        label = show(height if figure.is_linear else 10**height) if row % 4 == 0 or row == _HEIGHT - 1 else ""
         lines.append(f"{label:>{_MARGIN}} |{''.join(cells_of_row)}".rstrip())
     ticks = ""
     for value in xs:

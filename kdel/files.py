@@ -1,0 +1,78 @@
+"""Streams from Python, between file objects and in bounded memory."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import IO, Any
+
+from kdel.analysis.rows import VerifyRow
+from kdel.analysis.verdict import verdict
+from kdel.chunks import CHUNK, split_buffer
+from kdel.errors import DecodeError
+from kdel.stream import formats
+from kdel.stream.choice import choose
+from kdel.stream.losses import Junk, Loss
+from kdel.stream.tally import Tally
+
+
+def encode_file(
+    source: IO[bytes],
+    target: IO[bytes],
+    k: int | None = None,
+    *,
+    scheme: str = "auto",
+    unit: str = "bit",
+    frame: int | None = None,
+    parity: int | None = None,
+    rate: float | None = None,
+    insert_rate: float | None = None,
+    flip_rate: float | None = None,
+) -> None:
+    """Writes what `encode` would return."""
+    settings = choose(scheme, k, unit, frame, parity, (rate, insert_rate, flip_rate))
+    for piece in formats.write(_chunks(source), settings):
+        _write(target, piece)
+
+
+def decode_file(source: IO[bytes], target: IO[bytes], *, salvage: bool = False) -> VerifyRow:
+    """Writes the data, and gives what `verify` would. The first loss is a DecodeError, unless `salvage` is set: then
+    zeros take its place, and only the row says so."""
+    return _read(_chunks(source), target, salvage)
+
+
+def verify(stream: bytes | IO[bytes]) -> VerifyRow:
+    """Counts the damage in a stream, given as its bytes or as a file. Damage is no exception, but the status lost."""
+    return _read(_chunks(stream) if hasattr(stream, "read") else split_buffer(stream, pad=True), None, salvage=True)
+
+
+def _read(chunks: Iterator[bytes], target: IO[bytes] | None, salvage: bool) -> VerifyRow:
+    tally, loss, junk = Tally(count_edits=True), "", ""
+    try:
+        for piece in formats.read(chunks, tally, salvage=salvage):
+            if isinstance(piece, Loss) and not salvage:
+                raise piece.error()
+            if isinstance(piece, Junk) and not piece.disguise:
+                junk = junk or str(piece)
+            elif isinstance(piece, Loss):
+                loss = loss or str(piece)
+            if target is not None:
+                for data in piece.filler() if isinstance(piece, Loss) else [piece]:
+                    _write(target, data)
+    except DecodeError as error:
+        if not salvage:
+            raise
+        loss = loss or str(error)
+    return verdict(tally, bool(loss), loss or junk or None)
+
+
+def _chunks(source: Any) -> Iterator[bytes]:
+    for chunk in iter(partial(source.read, CHUNK), b""):
+        if not isinstance(chunk, bytes):
+            raise TypeError("a stream needs a blocking file in binary mode, such as open(name, 'rb')")
+        yield chunk
+
+
+def _write(target: IO[bytes], data: bytes) -> None:
+    """An unbuffered file may take only a part."""
+    while data:
+        written: int | None = target.write(data)
+        data = b"" if written is None else data[written:]

@@ -1,0 +1,129 @@
+"""The laboratory from Python: the channel, `simulate`, `report` and `plan`. The arguments are the commands' flags.
+
+Each imports what it needs when it is called, so that `import kdel` stays quick.
+"""
+
+import os
+from collections.abc import Iterable
+from itertools import product
+from typing import Any, cast
+
+from kdel.analysis.rows import PlanRow, RateRow, SimulationRow, WordRow
+from kdel.bits import UNIT_BITS
+from kdel.codes.base import Code
+from kdel.codes.forms import Bits, is_bases, like, to_bitarray
+from kdel.errors import InputError
+
+Scheme = str | type[Code]
+
+
+def damage(sent: Bits, *, unit: str | None = None, seed: int | None = None, **edits: Any) -> Bits:
+    """What `kdel channel` makes of bytes or of one word, in the same form. The edits are `delete`, `insert`, `flip`,
+    `every`, `burst`, `rate`, `insert_rate`, `flip_rate`, `at` and `gilbert`.
+
+    >>> damage("00001111", at=[0, -1])
+    '000111'
+    """
+    from random import Random
+
+    from kdel.bits import from_bytes
+    from kdel.channel.apply import damage_bits
+    from kdel.channel.damage import Damage
+
+    unit = unit or ("base" if is_bases(sent) else "bit")
+    if unit not in UNIT_BITS or (is_bases(sent) and unit != "base"):
+        raise InputError(f"the unit is bit, base or byte, and for A, C, G and T it is base; not {unit!r}")
+    is_bytes = isinstance(sent, bytes | bytearray)
+    bits, width = from_bytes(cast(bytes, sent)) if is_bytes else to_bitarray(sent), UNIT_BITS[unit]
+    edits.update({name: tuple(edits[name]) for name in ("at", "gilbert") if name in edits})
+    chosen = Damage(**edits)
+    got = damage_bits(bits, chosen.edits(len(bits) // width, width, Random(seed)), width)
+    return cast(Bits, got.tobytes()) if is_bytes else like(sent, got, "base" if is_bases(sent) else "bit")
+
+
+def simulate(
+    n: int | Iterable[int] = (),
+    k: int | Iterable[int] = (),
+    scheme: Scheme | Iterable[Scheme] = "auto",
+    *,
+    unit: str = "bit",
+    size: int | Iterable[int] = (),
+    frame: int | None = None,
+    parity: int | None = None,
+    trials: int | None = None,
+    max_failures: int | None = None,
+    max_time: float | None = None,
+    exhaustive: bool = False,
+    seed: int | None = None,
+    jobs: int = 1,
+    **edits: Any,
+) -> list[SimulationRow]:
+    """A row for each combination of the lists. The edits are those of `damage`, and may be lists too.
+
+    >>> [row["recovered"] for row in simulate(32, 2, delete=[2, 3], trials=20)]
+    [20, 0]
+    """
+    from kdel.analysis.limits import Limits
+    from kdel.analysis.sweep import points, without_repeats
+    from kdel.analysis.trials import StreamShape
+    from kdel.workers import Workers, available_cores
+
+    lengths, sizes = _each(n), _each(size)
+    if bool(lengths) == bool(sizes) or (lengths and (frame, parity) != (None, None)):
+        raise InputError.naming("give `n` for words, or else `size`, with `frame` and `parity`, for whole streams")
+    if any(limit is not None and limit <= 0 for limit in (trials, max_failures, max_time)) or jobs < 0:
+        raise InputError.naming("`trials`, `max_failures` and `max_time` are above 0, and `jobs` is at least 0")
+    shape, limits = StreamShape(frame, parity) if sizes else None, Limits(trials, max_failures, max_time, exhaustive)
+    seed = int.from_bytes(os.urandom(4), "big") if seed is None else seed
+    swept = {name: _each(values) for name, values in edits.items()}
+    every = points(_each(scheme), lengths or [8 * size for size in sizes], _each(k), unit, swept, shape)
+    runs = without_repeats(point.simulation(seed, limits) for point in every)
+    with Workers(jobs or available_cores()) as workers:
+        for run in runs:
+            run.run(workers, lambda failure: None, lambda done: None)
+    return [cast(SimulationRow, run.row()) for run in runs]
+
+
+def report(
+    n: int | Iterable[int], k: int | Iterable[int], scheme: Scheme | Iterable[Scheme] = (), *, unit: str = "bit"
+) -> list[WordRow]:
+    """The exact length of the words of each scheme that has a code of that size."""
+    from kdel.analysis.redundancy import word_rows
+
+    schemes: list[Scheme] = _each(scheme)
+    return [cast(WordRow, row) for k, n in product(_each(k), _each(n)) for row in word_rows(n, k, schemes, unit)]
+
+
+def report_rates(
+    rate: float | Iterable[float], scheme: str | Iterable[str] = (), *, size: int = 10**6, risk: float = 1e-6
+) -> list[RateRow]:
+    """The rate that each scheme reaches at each deletion rate, beside the bounds on capacity."""
+    from kdel.analysis.capacity import rate_rows
+
+    return [cast(RateRow, row) for row in rate_rows(_each(rate), size, risk, _each(scheme))]
+
+
+def plan(
+    size: int,
+    rate: float = 0,
+    *,
+    insert_rate: float = 0,
+    flip_rate: float = 0,
+    risk: float = 1e-6,
+    unit: str = "bit",
+    scheme: str = "auto",
+) -> list[PlanRow]:
+    """The cheapest settings of each format, the better first. Where none meet the risk, a row has the safest."""
+    from kdel.analysis.planning import plans
+    from kdel.codes.soft.rates import Rates
+
+    rates = Rates(rate, insert_rate, flip_rate)
+    if size < 0 or not all(0 <= p <= 1 for p in (*rates, risk)):
+        raise InputError("a size is at least 0, and rates and the risk are probabilities")
+    return [cast(PlanRow, row) for row in plans(rates, size, risk, unit, scheme)]
+
+
+def _each(values: Any) -> list[Any]:
+    """One value or several, with numpy's numbers as plain ones."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    return [value.item() if hasattr(value, "item") else value for value in (values if several else [values])]
