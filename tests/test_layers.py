@@ -18,7 +18,7 @@ LAYERS = {
         "algebra",
         "channel codes",
         "stream",
-        "sidecar",
+        "pool sidecar",
         "analysis",
         "files lab",
         "cli",

@@ -66,7 +66,7 @@ def _read(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
         subsequences += min(math.comb(runs + k - 1, k), 1 << len(bits))
         if subsequences > _limit(len(bits)):
             raise InputError(
-                f"by line {word.line}, the words have more than the limit of {_limit(len(bits)):,} subsequences at k = {k}"
+                f"by line {word.line}, the words pass the limit of {_limit(len(bits)):,} subsequences at k = {k}"
             )
         values.append(to_int(bits))
     if not values:

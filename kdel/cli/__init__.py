@@ -21,6 +21,7 @@ COMMANDS = (
     "verify",
     "protect",
     "repair",
+    "dna",
     "report",
     "plan",
     "simulate",

@@ -3,13 +3,14 @@
 #include "erasure_calls.h"
 #include "hash_calls.h"
 #include "ladder/calls.h"
+#include "pool/calls.h"
 #include "scramble_calls.h"
 #include "sidecar/calls.h"
 #include "soft/calls.h"
 #include "splice_calls.h"
 
 static int (*const JOBS[])(PyObject *) = {
-    add_align, add_erasure, add_hashes, add_ladder, add_scrambler, add_sidecar, add_soft, add_splice,
+    add_align, add_erasure, add_hashes, add_ladder, add_pool, add_scrambler, add_sidecar, add_soft, add_splice,
 };
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};

@@ -1,11 +1,11 @@
 """`make bench`: the figures of docs/benchmarks.md, as Markdown. Name sections to run only those.
 
-The last three count outcomes, not time, and take long. They run only when named.
+The last four count outcomes, not time, and take long. They run only when named.
 """
 
 import sys
 
-from tests.benchmarks import links, recovery, salts, sidecars, streams, trees, words
+from tests.benchmarks import links, pools, recovery, salts, sidecars, streams, trees, words
 
 SECTIONS = {
     "speed": streams.speed,
@@ -16,14 +16,16 @@ SECTIONS = {
     "trees": trees.trees,
     "links": links.speed,
     "sidecars": sidecars.speed,
+    "dna": pools.speed,
     "words": words.timings,
     "salts": salts.pass_rates,
     "recovery": recovery.rates,
     "packets": links.losses,
+    "pools": pools.losses,
 }
 
 if unknown := set(sys.argv[1:]) - SECTIONS.keys():
     sys.exit(f"no such section: {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
-for name in sys.argv[1:] or list(SECTIONS)[:-3]:
+for name in sys.argv[1:] or list(SECTIONS)[:-4]:
     print(f"## {name}\n")
     SECTIONS[name]()

@@ -79,6 +79,12 @@ def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]]) -> list[T]:
     return results
 
 
+def say(message: str) -> None:
+    """Said unless -q is given."""
+    if verbosity() >= 0:
+        _say(message)
+
+
 def note(message: str) -> None:
     """Said only with -v."""
     if verbosity() > 0:

@@ -53,3 +53,12 @@ class Doubt(NamedTuple):
         entropy = ((np.log1p(wrong / (1 - wrong)) + wrong * size) / np.log(2)).sum(axis=1) + 1e-9
         overlap = 2 * np.sqrt(wrong * (1 - wrong)).mean()
         return cls(float(entropy.mean() / size.shape[1]), float(overlap), float(entropy.var() / entropy.mean()))
+
+    @classmethod
+    def observed(cls, stretches: Floats) -> "Doubt":
+        """The same for ratios that may be too sure of themselves, by how wrong they are: a negative one is."""
+        if not stretches.size:
+            return cls(1, 1, 0)
+        entropy = np.logaddexp(0, -stretches.astype(float)).sum(axis=1) / np.log(2) + 1e-9
+        mean = min(1, float(entropy.mean() / stretches.shape[1]))
+        return cls(mean, min(1, max(mean, cls.of(stretches).overlap)), float(entropy.var() / entropy.mean()))

@@ -29,6 +29,9 @@ class Rates(NamedTuple):
             limits = f"{FLIPS[1][-1]:.0%} of flipped bits or {FLIPS[8][-1]:.0%} of changed bytes"
             raise InputError(f"the soft ladder takes up to {limits}, not {100 * self.flip:.3g}%")
 
+    def for_bases(self) -> str:
+        return str(self).replace("flips", "substitutions")
+
     def __str__(self) -> str:
         """
         >>> print(Rates(0.0131, 0, 0.002))

@@ -51,16 +51,18 @@ class Opened(NamedTuple):
         return self.cut.start - self.cut.framing.sync_bits
 
 
-def labels_at(tape: Tape, framing: Framing, start: int) -> tuple[Label, ...]:
-    """The labels that the bits from `start` on may be."""
+def labels_at(tape: Tape, framing: Framing, start: int, rates: Rates, is_sure: bool = False) -> tuple[Label, ...]:
+    """The labels that the bits from `start` on may be. If it is sure that one begins there, some are always given."""
     got = framing.units(tape.cut(start, start + framing.label_bits * 3 // 2))
     patterns, exact = _patterns(framing)
     count, units = patterns.shape
     if label := exact.get(got[:units]):
         return (label,)
     reads = Reads(np.frombuffer(got, np.uint8), np.tile([0, len(got)], (count, 1)), units, framing.unit)
-    fits = reads.fit(patterns, np.full(units, (1 << framing.unit) - 1, np.uint8), framing.worst, width=16)
-    return tuple(LABELS[i] for i in np.argsort(-fits)[:_CLOSE_LABELS] if fits[i] > max(0, fits.max() - CLEARLY))
+    fits = reads.fit(patterns, np.full(units, (1 << framing.unit) - 1, np.uint8), rates, width=32)
+    return tuple(
+        LABELS[i] for i in np.argsort(-fits)[:_CLOSE_LABELS] if is_sure or fits[i] > max(0, fits.max() - CLEARLY)
+    )
 
 
 def reach(framing: Framing, labels: Sequence[Label], rates: Rates) -> int:

@@ -86,7 +86,7 @@ class _Reader:
         tape, beacon = self.tape, stream.beacon
         scanner = Scanner(tape, max(stream.position, tape.floor), beacon)
         file, has_begun = Assembler(beacon, self.tally, self.reading.live), False
-        slack = _SLACK * beacon.framing.unit
+        slack = max(_SLACK * beacon.framing.unit, beacon.framing.sync_bits // 2)
         for opened in self._opened(scanner, workers):
             packet, tail = opened.packet, file.bits_to_come
             if tail is not None and opened.start > scanner.read_to + tail + slack:
@@ -150,7 +150,7 @@ class _Reader:
             while scanner.beacon and tried_at != scanner.read_to and self.tape.holds(scanner.read_to):
                 framing, tried_at = scanner.beacon.framing, scanner.read_to
                 if opened.start > tried_at + _SLACK * framing.unit // 2:
-                    yield from open_all([scanner.cut_at(tried_at + framing.sync_bits, framing)])
+                    yield from open_all([scanner.cut_at(tried_at + framing.sync_bits, framing, is_sure=True)])
             if opened.cut.start > scanner.read_to or not opened.cut.labels:
                 yield opened
             self.tape.release(opened.start - LOOK_BACK)

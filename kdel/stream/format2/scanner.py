@@ -3,6 +3,7 @@
 from collections.abc import Generator
 
 from kdel.chunks import Silence
+from kdel.codes.soft.rates import Rates
 from kdel.stream.format2.beacon import Beacon
 from kdel.stream.format2.framing import FRAMINGS, Framing, Label
 from kdel.stream.format2.opener import Cut, labels_at, open_cuts, reach
@@ -13,6 +14,8 @@ _BATCH_BITS = 1 << 19
 _STRIDE = 1 << 17
 """Bits that are searched at a time."""
 _BURST = 1 << 20
+_FEW_EDITS = Rates(0.005, 0.005, 0.005)
+"""A label is allowed at least these, as the end of its sync word may be misjudged."""
 
 Batches = Generator[list[Cut] | None, None, None]
 
@@ -34,7 +37,7 @@ def first_beacon(tape: Tape, start: int, stop: int, remains: int) -> int | None:
     debt = _Debt(start)
     while found := first_sync(tape, start, stop):
         at, framing = found
-        labels = tuple(label for label in labels_at(tape, framing, at) if label.is_beacon)
+        labels = tuple(label for label in labels_at(tape, framing, at, framing.worst) if label.is_beacon)
         if labels:
             got = framing.units(tape.cut(at, at + reach(framing, labels, framing.worst)))
             [opened] = open_cuts(None, False, [Cut(framing, labels, at, got)])
@@ -80,14 +83,16 @@ class Scanner:
                 yield self._taken()
         yield [*self._taken(), Cut(FRAMINGS[0], (), tape.end, b"")]
 
-    def cut_at(self, at: int, framing: Framing, labels: tuple[Label, ...] | None = None) -> Cut:
-        """From what has arrived."""
+    def cut_at(self, at: int, framing: Framing, labels: tuple[Label, ...] = (), is_sure: bool = False) -> Cut:
+        """From what has arrived. `is_sure` says that a packet is known to begin there."""
         beacon = self.beacon if self.beacon and self.beacon.framing == framing else None
+        rates = beacon.rates if beacon else framing.worst
         with self.tape.waiting(Silence.BEGUN):
-            labels = labels or tuple(label for label in labels_at(self.tape, framing, at) if beacon or label.is_beacon)
+            labels = labels or labels_at(self.tape, framing, at, Rates(*map(max, rates, _FEW_EDITS)), is_sure)
+            labels = tuple(label for label in labels if beacon or label.is_beacon)
             if not labels:
                 return Cut(framing, (), at, b"")
-            stop = at + reach(framing, labels, beacon.rates if beacon else framing.worst)
+            stop = at + reach(framing, labels, rates)
             got = framing.units(self.tape.cut(at, stop))
         return Cut(framing, labels, at, got, self.near, is_early=self.tape.end < stop and not self.tape.ended)
 

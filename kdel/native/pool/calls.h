@@ -1,0 +1,70 @@
+/* The search for a read's address in the tree of all addresses. See pool/address.py. */
+#pragma once
+
+#include "../calls.h"
+
+#define WINDOW 64
+#define MAX_EDITS 6
+#define NO_ADDRESS (-1)
+#define TIE (-2)
+
+typedef struct {
+    uint64_t key, count, equal[4]; /* bit j of equal[b] says that base j of the read is b */
+    int bits, index_bits, length, limit;
+    int64_t found;
+} Tree;
+
+INLINE uint64_t mixed(uint64_t x) {
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9ull;
+    x = (x ^ x >> 27) * 0x94D049BB133111EBull;
+    return x ^ x >> 31;
+}
+
+/* Bit j of reach[e] says that the address so far fits the read's first j bases with at most e edits. */
+static void descend(Tree *tree, int depth, uint64_t prefix, const uint64_t *reach) {
+    if (depth == tree->length) {
+        tree->found = tree->found == NO_ADDRESS ? (int64_t)prefix : TIE;
+        return;
+    }
+    const uint64_t hash = mixed(tree->key ^ ((uint64_t)depth << 56 | prefix));
+    const int forks = depth < tree->bits, allowed = 2 + depth / 6 < tree->limit ? 2 + depth / 6 : tree->limit;
+    for (int bit = 0; bit <= forks && tree->found != TIE; bit++) {
+        const uint64_t longer = forks ? 2 * prefix + bit : prefix, least = forks ? longer << (tree->bits - 1 - depth) : prefix;
+        if ((least & ((1ull << tree->index_bits) - 1)) >= tree->count) return;
+        const uint64_t equal = tree->equal[(hash + (bit ? 1 + (hash >> 2) % 3 : 0)) % 4];
+        uint64_t next[MAX_EDITS + 1] = {(reach[0] & equal) << 1};
+        for (int e = 1; e <= tree->limit; e++) next[e] = ((reach[e] & equal) | reach[e - 1] | next[e - 1]) << 1 | reach[e - 1];
+        if (next[allowed]) descend(tree, depth + 1, longer, next);
+    }
+}
+
+static PyObject *call_find_addresses(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *starts;
+    unsigned long long key, count;
+    int bits, index_bits, length, limit;
+    if (!PyArg_ParseTuple(args, "S(KKiii)i", &starts, &key, &count, &index_bits, &bits, &length, &limit)) return NULL;
+    const Py_ssize_t reads = PyBytes_GET_SIZE(starts) / WINDOW;
+    if (PyBytes_GET_SIZE(starts) % WINDOW || index_bits < 0 || bits < index_bits || bits > 40 || length < bits ||
+        length > WINDOW - MAX_EDITS - 1 || limit < 0 || limit > MAX_EDITS)
+        return misfit();
+    PyObject *values = PyBytes_FromStringAndSize(NULL, 8 * reads);
+    if (!values) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    for (Py_ssize_t r = 0; r < reads; r++) {
+        Tree tree = {key, count, {0}, bits, index_bits, length, limit, NO_ADDRESS};
+        uint64_t reach[MAX_EDITS + 1];
+        for (int j = 0; j < WINDOW; j++) tree.equal[BYTES(starts)[r * WINDOW + j] % 4] |= 1ull << j;
+        for (int e = 0; e <= limit; e++) reach[e] = (2ull << e) - 1;
+        descend(&tree, 0, 0, reach);
+        store64(BYTES(values) + 8 * r, tree.found);
+    }
+    Py_END_ALLOW_THREADS
+    return values;
+}
+
+static PyMethodDef pool_calls[] = {
+    {"find_addresses", call_find_addresses, METH_VARARGS, "The address with which each read begins."},
+    {0},
+};
+
+static int add_pool(PyObject *module) { return PyModule_AddFunctions(module, pool_calls); }

@@ -1,0 +1,82 @@
+"""Addresses as a tree code, so that a search takes about as long in any size of pool.
+
+Each of an address's first bases carries one bit of its value, the highest first, and depends on all the bits before.
+The bases after those depend on the whole value. So two addresses look unrelated from their first different bit on.
+"""
+
+from array import array
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kdel.codes.soft.cancellation import Ints
+from kdel.codes.soft.drift import Bytes
+from kdel.native import accelerated
+
+WINDOW = 64
+"""Bases of a read that the search looks at."""
+NO_ADDRESS, TIE = -1, -2
+_ALL = (1 << 64) - 1
+
+
+class Addresses(NamedTuple):
+    """A value has `bits` bits. The last `index_bits` of them are the strand's index, which is below `strands`."""
+
+    key: int
+    strands: int
+    index_bits: int
+    bits: int
+    length: int
+    """In bases."""
+
+    def bases(self, values: Ints) -> Bytes:
+        rows, whole = np.empty((len(values), self.length), np.uint8), values.astype(np.uint64)
+        for depth in range(self.length):
+            prefix = whole >> np.uint64(max(0, self.bits - depth))
+            bit = whole >> np.uint64(self.bits - 1 - depth) & np.uint64(1) if depth < self.bits else np.uint64(0)
+            rows[:, depth] = _base(np.uint64(self.key ^ (depth << 56)) ^ prefix, bit)
+        return rows
+
+    def find(self, starts: Bytes, limit: int) -> Ints:
+        """For each row of WINDOW bases, the one value whose address fits its start with at most `limit` edits."""
+        return np.frombuffer(find_addresses(starts.tobytes(), self, limit), np.int64)
+
+
+def _base(node: Any, bit: Any) -> Any:
+    """For plain integers or arrays of 64 bits. The two children of a node never have the same base."""
+    node = (node ^ (node >> 30)) * 0xBF58476D1CE4E5B9 & _ALL
+    node = (node ^ (node >> 27)) * 0x94D049BB133111EB & _ALL
+    node = node ^ (node >> 31)
+    return (node % 4 + bit * (1 + (node >> 2) % 3)) % 4
+
+
+@accelerated
+def find_addresses(starts: bytes, addresses: Addresses, limit: int) -> bytes:
+    """Values of eight bytes each, with NO_ADDRESS or TIE where there is not exactly one."""
+    values = array("q")
+    for at in range(0, len(starts), WINDOW):
+        equal = [sum(1 << j for j, base in enumerate(starts[at : at + WINDOW]) if base % 4 == b) for b in range(4)]
+        found = list(_descend(addresses, equal, 0, 0, [(2 << edits) - 1 for edits in range(limit + 1)]))
+        values.append(TIE if len(found) > 1 else found[0] if found else NO_ADDRESS)
+    return values.tobytes()
+
+
+def _descend(tree: Addresses, equal: list[int], depth: int, prefix: int, reach: list[int]) -> Iterator[int]:
+    """Bit j of reach[e] says that the address so far fits the read's first j bases with at most e edits."""
+    if depth == tree.length:
+        yield prefix
+        return
+    for bit in (0, 1) if depth < tree.bits else (0,):
+        longer = 2 * prefix + bit if depth < tree.bits else prefix
+        if (longer << max(0, tree.bits - 1 - depth)) % (1 << tree.index_bits) >= tree.strands:
+            return
+        same = equal[_base(tree.key ^ (depth << 56) ^ prefix, bit)]
+        after = [(reach[0] & same) << 1]
+        for fewer, as_many in pairwise(reach):
+            # A match, a substitution or an insertion moves on in the read, and a deletion does not.
+            after.append(((as_many & same) | fewer | after[-1]) << 1 | fewer)
+        # Most of the tree is near its root, so the edits are allowed only bit by bit.
+        if after[min(2 + depth // 6, len(reach) - 1)]:
+            yield from _descend(tree, equal, depth + 1, longer, after)

@@ -1,0 +1,69 @@
+"""Raw reads as a sequencer gives them, made with no code of kdel's."""
+
+import json
+import math
+
+FORWARD, REVERSE = "ACACGACGCTCTTCCGATCT", "AGACGTGTGCTCTTCCGATC"
+PRIMERS = f"{FORWARD},{REVERSE}"
+
+
+def turned(bases):
+    return bases[::-1].translate(str.maketrans("ACGT", "TGCA"))
+
+
+def random_bases(rng, length):
+    return "".join(rng.choices("ACGT", k=length))
+
+
+def poisson(rng, mean):
+    count, product = 0, rng.random()
+    while product > math.exp(-mean):
+        count, product = count + 1, product * rng.random()
+    return count
+
+
+def independent(delete, insert, substitute):
+    def damage(rng, strand):
+        read = []
+        for base in strand:
+            read += rng.choices("ACGT") if rng.random() < insert else []
+            if rng.random() >= delete:
+                read.append(rng.choice("ACGT".replace(base, "")) if rng.random() < substitute else base)
+        return "".join(read)
+
+    return damage
+
+
+def replayed(lines):
+    """The edits of real reads, from lines of a file that `dna sequence --edits` takes. They are laid end to end."""
+    scripts = [(row["len"], read) for row in map(json.loads, lines) for read in row["reads"]]
+
+    def damage(rng, strand):
+        before, bases, start = [""] * len(strand), list(strand), 0
+        while start < len(strand):
+            length, script = rng.choice(scripts)
+            for kind, at, *base in script:
+                if start + at < len(strand) and kind == "ins":
+                    before[start + at] += base[0]
+                elif start + at < len(strand):
+                    bases[start + at] = "" if kind == "del" else rng.choice("ACGT".replace(strand[start + at], ""))
+            start += length
+        return "".join(map(str.__add__, before, bases))
+
+    return damage
+
+
+def raw_reads(rng, strands, damage, coverage):
+    """Shuffled, with adapters; half are turned, 1% cut short, 0.5% joined, and 5% more are foreign."""
+    reads = []
+    for strand in strands:
+        for _ in range(coverage(rng)):
+            read = random_bases(rng, rng.randint(20, 35)) + damage(rng, strand) + random_bases(rng, rng.randint(5, 15))
+            read = turned(read) if rng.random() < 0.5 else read
+            reads.append(read[: rng.randrange(len(read))] if rng.random() < 0.01 else read)
+    rng.shuffle(reads)
+    for _ in range(len(reads) // 200):
+        reads.insert(0, reads.pop() + reads.pop())
+    reads += [random_bases(rng, 240) for _ in range(len(reads) // 20)]
+    rng.shuffle(reads)
+    return reads
