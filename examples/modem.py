@@ -2,8 +2,9 @@
 
     python examples/modem.py FILE NOISE
 
-NOISE is the noise's standard deviation over the signal's amplitude. The link is first measured with a known text, and
-the file is then encoded for what was found, with a quarter to spare.
+NOISE is the noise's standard deviation over the signal's amplitude. At 0.86 about 3% of the bytes are hit, and at
+1.01 about 15%. The link is first measured with a probe, and the file is then encoded for what was found, with a
+quarter to spare.
 """
 
 import subprocess

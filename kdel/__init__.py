@@ -8,7 +8,7 @@ from kdel.lab import damage, plan, report, report_rates, simulate
 from kdel.sidecar import protect, repair
 from kdel.stream import decode, encode
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Code",
     "DecodeError",

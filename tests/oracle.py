@@ -118,3 +118,13 @@ def noisy(data, delete, insert, flip, seed, width=1):
     kept, before = rng.random(len(units)) >= delete, np.flatnonzero(rng.random(len(units)) < insert)
     units = np.insert(units, before, rng.integers(0, 2**width, len(before), np.uint8))[np.insert(kept, before, True)]
     return (np.packbits(units) if width == 1 else units).tobytes()
+
+
+def edits_to_a_prefix(pattern, text):
+    """The fewest deletions, insertions and substitutions that turn the pattern into a start of the text."""
+    row = list(range(len(text) + 1))
+    for i, unit in enumerate(pattern, 1):
+        above, row = row, [i]
+        for j, other in enumerate(text):
+            row.append(min(above[j] + (unit != other), above[j + 1] + 1, row[j] + 1))
+    return min(row)

@@ -65,7 +65,8 @@ def test_links(page):
 
 @each_page
 def test_flags_exist(page):
-    flags = {flag for name in COMMANDS for option in main.get_command(None, name).params for flag in option.opts}
+    commands = [*(main.get_command(None, name) for name in COMMANDS), *main.get_command(None, "dna").commands.values()]
+    flags = {flag for command in commands for option in command.params for flag in option.opts}
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page.read_text())) <= flags | {"--help", "--version"}
 
 

@@ -1,9 +1,10 @@
 import csv
 import io
+import shutil
 
 import pytest
 
-from tests.support import ROOT, shell
+from tests.support import ROOT, needs_kernel, shell
 
 EXAMPLES, IMAGE = ROOT / "examples", ROOT / "docs" / "redundancy.png"
 pytestmark = pytest.mark.usefixtures("here")
@@ -44,3 +45,23 @@ def test_api():
 def test_serial_link(here):
     assert "the link dropped 0 " not in example("serial_link.py", IMAGE, "copy")
     assert (here / "copy").read_bytes() == IMAGE.read_bytes()
+
+
+def test_the_nightly_check(here):
+    script = f"""set -e; mkdir tree; seq 9000 > tree/a; seq 50 > tree/b; sh {ROOT}/examples/nightly.sh tree
+    echo edited >> tree/b; touch -d tomorrow tree/b; seq 2 9000 > rot; touch -r tree/a rot; mv rot tree/a
+    sh {ROOT}/examples/nightly.sh tree | grep -c repaired; seq 9000 | cmp - tree/a; tail -1 tree/b"""
+    assert shell(script) == (0, "1\nedited\n")
+
+
+@needs_kernel
+def test_bringing_an_old_copy_up_to_date():
+    status, output = shell(f"sh {ROOT}/examples/bring_up_to_date.sh")
+    assert (status, "up to date, for" in output) == (0, True)
+
+
+@needs_kernel
+@pytest.mark.skipif(not shutil.which("minimodem"), reason="needs minimodem")
+def test_the_modem(here):
+    status, output = shell(f"seq 1000 > data; python {ROOT}/examples/modem.py data 0.86")
+    assert (status, output.endswith("came back whole\n")) == (0, True)

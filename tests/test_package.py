@@ -16,8 +16,22 @@ from tests.support import ROOT, shell
 
 
 def test_the_public_api():
-    assert kdel.__all__ == ["Code", "DecodeError", "InputError", "KdelError", "code", "decode", "encode"]
-    assert list(inspect.signature(kdel.encode).parameters) == ["data", "k", "scheme", "unit", "frame", "parity"]
+    first = {"Code", "DecodeError", "InputError", "KdelError", "code", "decode", "encode"}
+    later = {
+        "decode_file",
+        "encode_file",
+        "verify",
+        "protect",
+        "repair",
+        "damage",
+        "plan",
+        "report",
+        "report_rates",
+        "simulate",
+    }
+    assert set(kdel.__all__) == first | later
+    arguments = ["data", "k", "scheme", "unit", "frame", "parity", "rate", "insert_rate", "flip_rate"]
+    assert list(inspect.signature(kdel.encode).parameters) == arguments
     assert list(inspect.signature(kdel.code).parameters) == ["n", "k", "scheme", "unit"]
 
 
@@ -68,8 +82,20 @@ def test_an_installed_copy_runs_the_pipeline(here, request, kind):
     status, output = shell(
         "set -e -o pipefail; unset KDEL_PURE_PYTHON; export PYTHONPATH=$PWD/site PATH=$PWD/site/bin:$PATH;"
         "python -c 'import kdel; print(kdel.__file__)'; kdel --version;"
-        "seq 5000 | kdel encode | kdel channel -k 8 --per-frame | kdel decode | cmp - <(seq 5000)"
+        "seq 5000 | kdel encode | kdel channel -k 8 --per-frame | kdel decode | cmp - <(seq 5000);"
+        "seq 9 > a; kdel encode --rate 1% a | kdel decode | cmp - a; kdel protect -q a; kdel verify -q a"
     )
     assert status == 0, output
     assert output.startswith(str(here / "site"))
     assert ("C kernel" if compiled else "Python reference") in output
+
+
+def test_an_install_without_the_kernel_warns_only_if_it_was_slow():
+    program = (
+        "import sys; sys.modules['kdel.native._kernel'] = None; import kdel.cli as c; c._SLOW_SECONDS = %d; c.main()"
+    )
+    for seconds in (0, 999):
+        done = subprocess.run(
+            [sys.executable, "-c", program % seconds, "encode"], input=b"a", capture_output=True, check=True
+        )
+        assert done.stderr.count(b"no C kernel") == (seconds == 0)

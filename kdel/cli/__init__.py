@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -12,7 +13,8 @@ from typing import Any
 import click
 
 from kdel import __version__
-from kdel.cli.io.messages import REPORTED, complain, silence
+from kdel.cli.io.messages import REPORTED, complain, silence, warn
+from kdel.native import COMPILED, EXTENSION
 
 COMMANDS = (
     "encode",
@@ -28,6 +30,7 @@ COMMANDS = (
     "check",
     "completion",
 )
+_SLOW_SECONDS = 2
 
 
 class _Commands(click.Group):
@@ -58,7 +61,13 @@ class _Commands(click.Group):
         # of every batch are mapped and faulted in afresh, which takes a third of a decoding's time.
         bytes(16 << 20)
         with _exit_codes():
-            return super().invoke(ctx)
+            try:
+                return super().invoke(ctx)
+            finally:
+                if not EXTENSION and time.process_time() > _SLOW_SECONDS:
+                    warn(
+                        "this install has no C kernel, and is 30 times as slow or more; reinstall it with a C compiler"
+                    )
 
 
 @contextmanager
@@ -77,8 +86,6 @@ def _exit_codes() -> Iterator[None]:
 
 def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
     if wanted and not ctx.resilient_parsing:
-        from kdel.native import COMPILED
-
         click.echo(f"kdel {__version__} (formats 1 and 2, {'C kernel' if COMPILED else 'Python reference'})")
         ctx.exit()
 
@@ -96,9 +103,14 @@ def main() -> None:
     """A codec for channels that lose bits: any k deletions, anywhere, are undone.
 
     \b
+      You have                       Use                      The promise is
+      at most k deletions a frame    encode -k, decode        proved
+      a noisy or live link           encode --rate, --live    measured
+      files to leave as they are     protect, repair          proved
+      a file to store in DNA         dna encode, dna decode   measured
+
+    \b
       kdel encode photo.jpg | kdel channel -k 8 | kdel decode > same.jpg
-      kdel encode --bits 10110010 -k 2 | kdel channel -k 2 \\
-          | kdel decode --bits -k 2 -n 8
 
     Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 3 the system failed.
     """

@@ -57,7 +57,7 @@ def read_pool(
     reads: Iterable[bytes], primers: Primers, workers: Workers, on_progress: Callable[[float], None] = lambda done: None
 ) -> tuple[bytes, Summary]:
     starts = find_starts(reads, primers)
-    header, seen_rates, others = _find_header(starts, primers, workers)
+    header, seen_rates, others = find_header(starts, primers, workers)
     on_progress(0.05)
     layout = header.layout
     placed = place(starts, layout.addresses, MOST_EDITS, workers)
@@ -90,7 +90,7 @@ def _decode(layout: Layout, guesses: Iterable[Rates], back_primer: bytes, placed
     return next(filter(None, tries), None)
 
 
-def _find_header(starts: Starts, primers: Primers, workers: Workers) -> tuple[Header, Rates, int]:
+def find_header(starts: Starts, primers: Primers, workers: Workers) -> tuple[Header, Rates, int]:
     """The header, the rates of its reads, and how many other pools have left traces."""
     found: list[tuple[int, Header, Rates]] = []
     for most_edits in (2, MOST_EDITS)[len(starts.spans) < _MANY_READS :]:

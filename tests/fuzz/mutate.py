@@ -11,6 +11,7 @@ from kdel.algebra.polynomials import POLYNOMIALS
 from kdel.codes.ladder.layout import Layout
 from kdel.native import _kernel
 from tests import oracle
+from tests.fuzz.later import any_field_call, any_soft_call, damaged_file, damaged_packets
 from tests.fuzz.streams import damaged_stream
 
 
@@ -74,11 +75,22 @@ def any_sums(rng):
     return "sums run"
 
 
+_SHARES = {
+    any_layout: 0.2,
+    any_sums: 0.02,
+    damaged_stream: 0.28,
+    any_soft_call: 0.1,
+    any_field_call: 0.05,
+    damaged_packets: 0.25,
+    damaged_file: 0.1,
+}
+
+
 def main(seconds):
     seed, counts = random.getrandbits(32), Counter()
     print(f"{_kernel.__file__}, seed {seed}", flush=True)
     rng = random.Random(seed)
-    for step, share in ((any_layout, 0.45), (any_sums, 0.05), (damaged_stream, 0.5)):
+    for step, share in _SHARES.items():
         stop = time.monotonic() + seconds * share
         while time.monotonic() < stop:
             counts[step(rng)] += 1

@@ -18,7 +18,7 @@ from kdel.stream.format1.schemes import CARRIED
 from kdel.stream.format1.settings import Settings
 
 
-@click.command(short_help="Protect a file, or bit strings, against deletions.")
+@click.command(short_help="Encode a file or bit strings against deletions or noise.")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
 @click.option("-k", type=options.STRENGTH, metavar="K", help="Deletions to survive in each frame or word, 1 to 64.")
 @click.option("--scheme", type=options.SCHEME, default="auto", metavar="S", help=f"The code: {options.SCHEME_NAMES}.")
@@ -44,7 +44,7 @@ def encode(
     decode: bool,
     jobs: int,
 ) -> None:
-    """Protect a file, or bit strings, against any K deletions, or against a noisy link.
+    """Encode a file, or bit strings, against any K deletions, or against a noisy link.
 
     A file becomes a stream that decodes without flags. It is proved to survive any K deletions in each frame; K is 8
     unless given. With a rate or --live it is built for random damage instead, and that promise is measured, not proved.

@@ -23,7 +23,7 @@ _DEFAULT_PARITY = 3
 _LONGEST_LIVE = 1 << 13
 _LIVE, _ALONE = 14.0, 17.0
 """The safety of live packets, and of those that a file cannot do without."""
-PACKET_RISK = {True: 2e-3, False: 2e-4}
+PACKET_RISK = {True: 3e-3, False: 3e-4}
 """By whether there is parity: what `plan` takes as a packet's chance to fail. See docs/soft-ladder.md."""
 _WORST_FOR = {1: (0.003, 0.025), 8: (0.003, 0.06)}
 """By unit, the sum of the three rates up to which the first and the second strength of framing are used."""

@@ -1,0 +1,94 @@
+"""Format 2, the sidecar and the pool as their first release wrote them, damaged too. These files never change.
+
+An encoder may come to choose other sizes, so each file is written again from the choices that it holds itself.
+"""
+
+import gzip
+import hashlib
+from pathlib import Path
+
+import pytest
+
+import kdel
+from kdel.pool import reader, writer
+from kdel.pool.chemistry import Limits, Primers, letters, numbers
+from kdel.pool.design import Design
+from kdel.pool.reads import find_starts
+from kdel.sidecar.content import read_sidecar
+from kdel.stream.format2.beacon import read_beacon
+from kdel.stream.format2.opener import open_cuts
+from kdel.stream.format2.scanner import Scanner
+from kdel.stream.format2.writer import write_as
+from kdel.stream.tape import Tape
+from kdel.workers import Workers
+from tests import second_formats
+from tests.raw_reads import PRIMERS
+from tests.support import needs_kernel
+
+HERE = Path(__file__).parent
+STREAMS = {
+    "bit-live": 700,
+    "bit-small": 100,
+    "bit-parity": 6000,
+    "bit-worst": 2500,
+    "bit-full-packets": 200_000,
+    "byte-live": 700,
+    "byte-parity": 3000,
+    "byte-worst": 0,
+}
+SIDECARS = {"copy": 100, "edits": 5000, "stripes": 30_001}
+POOLS = {"plain": 300, "primers": 1500}
+
+
+def data_of(size):
+    return hashlib.shake_128(b"golden").digest(size)
+
+
+@pytest.mark.usefixtures("either_kernel")
+@pytest.mark.parametrize("name", STREAMS)
+def test_streams(name):
+    stream, data = (HERE / "format-2" / f"{name}.kdel").read_bytes(), data_of(STREAMS[name])
+    assert kdel.decode(stream) == data
+    [opened] = open_cuts(None, False, next(Scanner(Tape([stream]), 0, None).batches()))
+    assert b"".join(write_as([data], read_beacon(opened.packet, opened.cut.framing))) == stream
+
+
+@pytest.mark.parametrize("name", [name for name, size in STREAMS.items() if size < 10_000])
+def test_a_second_reader_of_streams(name):
+    assert second_formats.read_stream((HERE / "format-2" / f"{name}.kdel").read_bytes()) == data_of(STREAMS[name])
+
+
+@needs_kernel
+@pytest.mark.parametrize("name", [name for name, size in STREAMS.items() if size < 10_000])
+def test_damaged_streams(name):
+    stream = (HERE / "format-2" / f"{name}.damaged.kdel").read_bytes()
+    assert kdel.decode(stream) == data_of(STREAMS[name])
+    assert kdel.verify(stream)["edits"] > 0
+
+
+@pytest.mark.parametrize("name", SIDECARS)
+def test_sidecars(name):
+    data = data_of(SIDECARS[name])
+    whole, damaged = ((HERE / "sidecar-1" / f"{name}{kind}.kfix").read_bytes() for kind in ("", ".damaged"))
+    assert whole != damaged
+    assert kdel.repair(data[:50] + data[51:], damaged) == data
+    sidecar = read_sidecar([whole])
+    if sidecar.shape.checks:
+        assert kdel.decode(whole) == second_formats.sidecar_content(data, sidecar.time, *sidecar.shape[1:])
+
+
+@needs_kernel
+@pytest.mark.parametrize("name", POOLS)
+def test_pools(name):
+    data, primers = data_of(POOLS[name]), Primers.of(PRIMERS if name == "primers" else None)
+    strands = (HERE / "pool-1" / f"{name}.fasta").read_text().split()[1::2]
+    reads = gzip.decompress((HERE / "pool-1" / f"{name}.reads.gz").read_bytes()).decode().split()
+    for each in (strands, reads):
+        assert reader.read_pool(map(numbers, each), primers, Workers())[0] == data
+    header, *_ = reader.find_header(find_starts(map(numbers, strands), primers), primers, Workers())
+    limits = Limits(primers=primers) if primers.front else Limits(max_run=150, gc=(0, 100))
+    assert [
+        letters(row.tobytes()) for rows in writer.write_pool(data, Design(header, 16), limits) for row in rows
+    ] == strands
+    if name == "plain":
+        assert second_formats.read_pool(strands) == data

@@ -1,0 +1,172 @@
+"""A file into DNA and back."""
+
+import gzip
+import random
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import kdel
+from kdel.codes.soft.rates import Rates
+from kdel.pool import address
+from kdel.pool.chemistry import Limits, Primers, letters, numbers
+from kdel.pool.layout import HEADER, read_header
+from kdel.pool.reader import read_pool
+from kdel.pool.sequencer import MACHINES, Sequencer, read_scripts, sequence
+from kdel.pool.writer import plan_pool, write_pool
+from kdel.workers import Workers
+from tests import oracle, raw_reads
+from tests.raw_reads import FORWARD, PRIMERS, REVERSE, poisson
+from tests.support import needs_kernel, rows, run
+
+pytestmark = needs_kernel
+DATA = random.Random(0).randbytes(3000)
+LIMITS = Limits(primers=Primers.of(PRIMERS))
+QUICK = Sequencer(Rates(0.02, 0.01, 0.01), reads=1, even=True)
+
+
+def pool(data, machine=QUICK, limits=LIMITS, density=None):
+    chosen = plan_pool(data, machine, limits, density)
+    return [letters(row.tobytes()) for word in write_pool(data, chosen, limits) for row in word]
+
+
+def back(reads, primers=LIMITS.primers, jobs=1):
+    with Workers(jobs, threads=True) as workers:
+        return read_pool(map(numbers, reads), primers, workers)
+
+
+@pytest.mark.parametrize(
+    ("machine", "least"),
+    [
+        (replace(MACHINES["nanopore"], reads=1, even=True), 1.0),
+        (replace(MACHINES["nanopore"], reads=3), 1.1),
+        (replace(MACHINES["nanopore"], reads=6), 1.4),
+        (replace(MACHINES["illumina"], reads=4), 1.3),
+        (Sequencer(Rates(0.063, 0.003, 0.074), 10), 1.25),
+    ],
+    ids=["even", "3", "6", "illumina", "14%"],
+)
+def test_19_kilobytes_from_raw_reads(machine, least):
+    rng = random.Random(1)
+    data = rng.randbytes(19_000)
+    strands = pool(data, machine)
+    assert 8 * len(data) / 150 / len(strands) >= least
+    coverage = (lambda rng: 1) if machine.even else lambda rng: poisson(rng, machine.reads)
+    got, seen = back(raw_reads.raw_reads(rng, strands, raw_reads.independent(*machine.rates), coverage))
+    assert got == data
+    assert seen.rates == pytest.approx(machine.rates, rel=0.2, abs=0.002)
+
+
+@pytest.mark.parametrize("data", [b"", b"a", bytes(3000), b"\xff" * 3000], ids=["empty", "one", "zeros", "ones"])
+@pytest.mark.parametrize(("length", "max_run", "gc"), [(150, 4, (40, 60)), (80, 3, (45, 55)), (301, 5, (52, 70))])
+def test_every_strand_meets_the_limits(data, length, max_run, gc):
+    strands = pool(data, limits=Limits(length, max_run, gc, LIMITS.primers))
+    for strand in strands:
+        assert re.fullmatch(f"{FORWARD}[ACGT]{{{length}}}{raw_reads.turned(REVERSE)}", strand)
+        assert not re.search(rf"(.)\1{{{max_run}}}", strand)
+        for part in (strand, strand[20:-20]):
+            assert gc[0] <= 100 * (part.count("G") + part.count("C")) / len(part) <= gc[1]
+    assert back(strands)[0] == data
+    assert len(data) > 1 or len(strands) < 80
+
+
+def test_several_words_and_jobs():
+    data = random.Random(2).randbytes(90_000)
+    reads = list(map(letters, sequence(list(map(numbers, pool(data, limits=Limits()))), QUICK, seed=1)))
+    assert back(reads, Primers()) == back(reads, Primers(), jobs=2)
+    assert back(reads, Primers())[0] == data
+
+
+def test_too_few_reads_say_how_many_more_would_do():
+    machine, rng = replace(MACHINES["nanopore"], reads=4), random.Random(3)
+    strands, damage = pool(DATA * 2, machine), raw_reads.independent(*machine.rates)
+    with pytest.raises(kdel.DecodeError, match="more reads would do") as caught:
+        back(raw_reads.raw_reads(rng, strands, damage, lambda rng: poisson(rng, 1.3)))
+    fault = caught.value.fault
+    assert fault.summary.strands_seen == pytest.approx(0.72 * len(strands), rel=0.15)
+    assert fault.factor <= 5
+    assert back(raw_reads.raw_reads(rng, strands, damage, lambda rng: poisson(rng, 1.3 * fault.factor)))[0] == DATA * 2
+
+
+def test_two_pools_are_noticed():
+    ours, theirs = pool(DATA), pool(DATA[::-1])
+    with pytest.raises(kdel.DecodeError, match="2 pools mixed"):
+        back(ours + theirs)
+    data, seen = back(ours * 9 + theirs)
+    assert (data, seen.other_pools) == (DATA, 1)
+
+
+def test_a_density_is_kept():
+    strands = pool(DATA, density=1.3)
+    assert 8 * len(DATA) / 150 / len(strands) == pytest.approx(1.3, rel=0.04)
+    assert back(strands)[0] == DATA
+
+
+@pytest.mark.parametrize(
+    "change", [{"length": 5}, {"words": 0}, {"rows": 60_000}, {"salt_bits": 99}, {"shares": (255,) * 12}]
+)
+def test_a_header_that_claims_the_absurd(change):
+    header = plan_pool(DATA, QUICK, LIMITS).header
+    assert read_header(header.as_bits()) == header
+    with pytest.raises(kdel.DecodeError, match="impossible"):
+        read_header(header._replace(**change).as_bits())
+
+
+@pytest.mark.parametrize("limit", [0, 1, 2, 3])
+def test_the_search_finds_the_nearest_address(limit):
+    rng, tree = random.Random(limit), address.Addresses(77, 27, 5, 7, 13)
+    values = np.array([value for value in range(128) if value % 32 < 27])
+    book = dict(zip(values.tolist(), (letters(row.tobytes()) for row in tree.bases(values)), strict=True))
+    reads = [
+        (raw_reads.independent(0.05, 0.05, 0.05)(rng, rng.choice(list(book.values()))) + "ACCT" * 16)[:64]
+        for _ in range(40)
+    ]
+    starts = numbers("".join(reads))
+    assert address.find_addresses(starts, tree, limit) == address.find_addresses.__wrapped__(starts, tree, limit)
+    for read, found in zip(reads, tree.find(np.frombuffer(starts, np.uint8), limit), strict=True) if limit < 3 else ():
+        near = [value for value, bases in book.items() if oracle.edits_to_a_prefix(bases, read[:16]) <= limit]
+        assert found == (near[0] if len(near) == 1 else address.TIE if near else address.NO_ADDRESS)
+    assert HEADER.room >= 256
+
+
+def test_real_edits_are_replayed():
+    scripts = read_scripts(
+        ['{"len": 4, "reads": [[["del", 0], ["ins", 2, "T"], ["ins", 2, "G"], ["sub", 2, "C"]]]}', ""]
+    )
+    reads = {letters(read) for read in sequence([numbers("AACAAC")], replace(QUICK, reads=20), 0, scripts)}
+    assert reads == {"ATGGACTG", raw_reads.turned("ATGGACTG")}
+
+
+def test_the_three_commands(here):
+    (here / "data").write_bytes(DATA)
+    assert "5% of the strands lost" in run(f"dna encode data --primers {PRIMERS} --format csv -o pool.csv").err
+    run("dna sequence pool.csv --seed 1 -o reads.gz")
+    [row] = rows(f"dna decode reads.gz --primers {PRIMERS.lower()} -o same")
+    assert (here / "same").read_bytes() == DATA
+    assert 0 < row["margin"] < 1
+    assert row["reads_used"] <= row["reads"] == gzip.decompress((here / "reads.gz").read_bytes()).count(b"@read")
+    assert "or the pool has --primers" in run("dna decode reads.gz -o no", status=1).err
+    assert not (here / "no").exists()
+    cut = (here / "reads.gz").read_bytes()[:-200]
+    assert run(f"dna decode --primers {PRIMERS}", stdin=cut).stdout == DATA
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--max-run 2", "cannot be met"),
+        ("--gc 80,90", "cannot be met"),
+        ("--gc 60,40", "a lower and an upper"),
+        ("--length 20", "from 80 to 500"),
+        ("--primers ACGT", "--primers are two"),
+        (f"--primers {FORWARD}AAAAA,{REVERSE}", "a primer has a run"),
+        ("--for illumina --rate 1%", "rates of its own"),
+        ("--rate 30%", "up to 20%"),
+        ("--reads 0.01", "carry too little"),
+        ("--density 1.99", "leaves no room"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(flags, cause):
+    assert cause in run(f"dna encode {flags}", stdin=DATA, status=2).err
