@@ -13,6 +13,7 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m compileall -q kdel
 	$(BIN)/pytest -n auto --dist worksteal
 
 test-slow: .venv/installed-dev

@@ -1,11 +1,11 @@
 """A codec for channels that lose bits: any k deletions, anywhere, are undone."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from kdel.codes import code
 from kdel.codes.base import Code
 from kdel.errors import DecodeError, InputError, KdelError
-from kdel.files import decode_file, encode_file, verify
-from kdel.lab import damage, plan, report, report_rates, simulate
-from kdel.sidecar import protect, repair
 from kdel.stream import decode, encode
 
 __version__ = "1.1.0"
@@ -28,3 +28,19 @@ __all__ = [
     "simulate",
     "verify",
 ]
+
+if TYPE_CHECKING:
+    from kdel.files import decode_file, encode_file, verify
+    from kdel.lab import damage, plan, report, report_rates, simulate
+    from kdel.sidecar import protect, repair
+else:
+
+    def __getattr__(name: str) -> object:
+        """The other calls are imported on first use, which spares every command their time."""
+        if name not in __all__:
+            raise AttributeError(f"module 'kdel' has no attribute {name!r}")
+        modules = (import_module(f"kdel.{module}") for module in ("files", "lab", "sidecar"))
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

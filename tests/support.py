@@ -11,6 +11,7 @@ from bitarray import bitarray
 
 import kdel
 from kdel import native
+from kdel.cli import COMMANDS, main
 from kdel.stream import formats
 from kdel.stream.format1.settings import choose_settings
 
@@ -67,3 +68,8 @@ def records(data, **settings):
 
 
 needs_kernel = pytest.mark.skipif(not native.COMPILED, reason="takes minutes on the Python reference")
+
+
+def all_flags():
+    commands = [*(main.get_command(None, name) for name in COMMANDS), *main.get_command(None, "dna").commands.values()]
+    return {flag for command in commands for option in command.params for flag in option.opts}

@@ -6,8 +6,7 @@ import shlex
 
 import pytest
 
-from kdel.cli import COMMANDS, main
-from tests.support import ROOT, shell
+from tests.support import ROOT, all_flags, shell
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -65,9 +64,7 @@ def test_links(page):
 
 @each_page
 def test_flags_exist(page):
-    commands = [*(main.get_command(None, name) for name in COMMANDS), *main.get_command(None, "dna").commands.values()]
-    flags = {flag for command in commands for option in command.params for flag in option.opts}
-    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page.read_text())) <= flags | {"--help", "--version"}
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page.read_text())) <= all_flags() | {"--help", "--version"}
 
 
 def test_the_table_of_lemmas_names_real_functions_and_tests():

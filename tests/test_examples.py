@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from tests.support import ROOT, needs_kernel, shell
+from tests.support import ROOT, needs_kernel, rows, shell
 
 EXAMPLES, IMAGE = ROOT / "examples", ROOT / "docs" / "redundancy.png"
 pytestmark = pytest.mark.usefixtures("here")
@@ -47,7 +47,7 @@ def test_serial_link(here):
     assert (here / "copy").read_bytes() == IMAGE.read_bytes()
 
 
-def test_the_nightly_check(here):
+def test_nightly(here):
     script = f"""set -e; mkdir tree; seq 9000 > tree/a; seq 50 > tree/b; sh {ROOT}/examples/nightly.sh tree
     echo edited >> tree/b; touch -d tomorrow tree/b; seq 2 9000 > rot; touch -r tree/a rot; mv rot tree/a
     sh {ROOT}/examples/nightly.sh tree | grep -c repaired; seq 9000 | cmp - tree/a; tail -1 tree/b"""
@@ -55,13 +55,18 @@ def test_the_nightly_check(here):
 
 
 @needs_kernel
-def test_bringing_an_old_copy_up_to_date():
+def test_bring_up_to_date():
     status, output = shell(f"sh {ROOT}/examples/bring_up_to_date.sh")
     assert (status, "up to date, for" in output) == (0, True)
 
 
 @needs_kernel
 @pytest.mark.skipif(not shutil.which("minimodem"), reason="needs minimodem")
-def test_the_modem(here):
+def test_modem(here):
     status, output = shell(f"seq 1000 > data; python {ROOT}/examples/modem.py data 0.86")
     assert (status, output.endswith("came back whole\n")) == (0, True)
+
+
+def test_helberg():
+    [row] = rows(f"simulate -n 3 -k 2 --scheme {EXAMPLES}/helberg.py:Helberg --seed 1 --exhaustive --trials 20")
+    assert row["recovered"] == row["trials"] > 100

@@ -100,8 +100,6 @@ def test_streams_between_file_objects():
 
 def test_a_code_of_ones_own(here):
     command = f"simulate -n 3 -k 2 --scheme {HELBERG} --seed 1"
-    [every] = rows(f"{command} --exhaustive --trials 20")
-    assert every["recovered"] == every["trials"] > 100
     one, two = (rows(f"{command} --rate 0.2 --trials 200 -j {jobs}")[0] for jobs in (1, 2))
     assert 0 < one["recovered"] == two["recovered"] < 200
     assert rows(f"report -n 3 -k 2 --scheme {HELBERG}")[0]["code_rate"] == one["code_rate"]

@@ -45,7 +45,11 @@ def dist(tmp_path_factory):
         shutil.copy(ROOT / name, source)
     (source / "tests" / "__pycache__").mkdir()
     (source / "tests" / "__pycache__" / "stale.pyc").touch()
-    subprocess.run([sys.executable, "-m", "build", "--no-isolation"], cwd=source, check=True, capture_output=True)
+    # This builds the portable kernel alone, in a third of the time.
+    environment = {**os.environ, "CFLAGS": "-DKDEL_NO_CLONES"}
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation"], cwd=source, check=True, capture_output=True, env=environment
+    )
     return source / "dist"
 
 
@@ -67,7 +71,7 @@ def test_the_kernel_leaves_the_gil_off():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-@pytest.mark.parametrize("kind", ["wheel", "git", "sdist without a compiler"])
+@pytest.mark.parametrize("kind", ["wheel", pytest.param("git", marks=pytest.mark.slow), "sdist without a compiler"])
 def test_an_installed_copy_runs_the_pipeline(here, request, kind):
     if kind == "git" and not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")

@@ -2,8 +2,9 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
+from functools import lru_cache, partial
 from itertools import pairwise
 
 from kdel.analysis import Row
@@ -51,6 +52,7 @@ def risk_of(settings: Settings, size: int, rate: float | Rates) -> float:
     return _any_of(threats)
 
 
+@lru_cache(maxsize=4096)
 def _more_edits(units: int, rates: Rates, most: int) -> float:
     """The probability of more than `most` edits, where a flip counts as two."""
     if not rates.flip:
@@ -129,5 +131,8 @@ def _candidates(rate: float | Rates, size: int, risk: float, unit: str) -> Itera
     """For each frame and parity, the least k that is enough, or the greatest that there is."""
     for frame in sorted({min(frame, max(1, size)) for frame in _FRAMES}):
         for parity in _PARITIES:
-            ladder = [Settings("ladder", k, unit, frame, parity) for k in range(1, MAX_K + 1)]
-            yield ladder[bisect_left(ladder, True, hi=MAX_K - 1, key=lambda s: risk_of(s, size, rate) <= risk)]
+            yield _weakest(partial(Settings, "ladder", unit=unit, frame=frame, parity=parity), rate, size, risk)
+
+
+def _weakest(with_k: Callable[[int], Settings], rate: float | Rates, size: int, risk: float) -> Settings:
+    return with_k(bisect_left(range(MAX_K), True, 1, key=lambda k: risk_of(with_k(k), size, rate) <= risk))

@@ -6,7 +6,6 @@ from typing import Any, TypeVar, cast
 from bitarray import bitarray
 
 from kdel.errors import InputError
-from kdel.words import Word, spell
 
 Bits = TypeVar("Bits")
 """Any of these forms. A function gives back the form that it was given."""
@@ -25,6 +24,8 @@ def to_bitarray(bits: Any) -> bitarray:
     if isinstance(bits, bitarray):
         return bitarray(bits, endian="big")
     if isinstance(bits, str):
+        from kdel.words import Word
+
         symbols = "".join(bits.split())
         if stray := re.search("[^ACGTUNacgtun]" if is_bases(bits) else "[^01]", symbols):
             raise InputError(f"a word is 0 and 1, or A, C, G and T, and this one has {stray[0]!r} at {stray.start()}")
@@ -46,6 +47,8 @@ def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
     """The bits in the form of `model`. A string of the unit base is A, C, G and T."""
     result: object = bits
     if isinstance(model, str):
+        from kdel.words import spell
+
         result = spell(bits, unit)
     elif isinstance(model, list | tuple):
         result = tuple(bits) if isinstance(model, tuple) else bits.tolist()

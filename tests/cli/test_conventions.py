@@ -45,7 +45,7 @@ def untouched(here):
         ("encode file --scheme vt -k 2", "ladder"),
         ("encode file --scheme compact -k 3", "ladder"),
         ("encode --bits 101", "needs -k"),
-        ("encode --bits -k 2 file -o out", "line 1, column 1"),
+        ("encode --bits -k 2 file -o out", "line 1: a message is 0 and 1"),
         ("encode --bits -k 2", "no words"),
         (f"encode --bits -k 3 --scheme sima-bruck {'1' * 300}", "at most 256 bits at k = 3; use the ladder"),
         ("decode --bits 101 -k 2", "-n"),
@@ -197,5 +197,5 @@ def test_a_short_call_imports_nothing_heavy():
 
 
 def test_completion_in_bash():
-    script = 'eval "$(kdel completion bash)"; COMP_WORDS=(kdel encode --scheme s); COMP_CWORD=3; _kdel_completion kdel'
+    script = 'eval "$(kdel completion bash)"; COMP_WORDS=(kdel encode --scheme si); COMP_CWORD=3; _kdel_completion kdel'
     assert shell(script + '; echo "${COMPREPLY[@]}"')[1].splitlines()[-1] == "sima-bruck"

@@ -7,12 +7,11 @@ import re
 import pytest
 
 from kdel.channel.damage import Damage, Edit
-from kdel.cli import COMMANDS, main
 from kdel.cli.io.messages import flag
 from kdel.errors import DecodeError, InputError
-from tests.support import ROOT, run
+from tests.support import ROOT, all_flags, run
 
-FLAGS = {name for command in COMMANDS for option in main.get_command(None, command).params for name in option.opts}
+FLAGS = all_flags()
 
 
 def strings_in(node):
@@ -37,7 +36,7 @@ def test_a_fault_survives_pickling_and_a_new_place():
     ("call", "expected"),
     [
         ("channel --rate 0.1 --every 5", "--every needs a count: --delete (-k), --insert or --flip"),
-        ("channel -k 1 --unit byte", "line 1: --unit byte does not fit these words; --raw takes"),
+        ("channel -k 1 --unit byte", "line 1: --unit byte does not fit words of bases; --raw takes"),
         ("encode --bits -k 1 -j 2", "line 1: a message is 0 and 1; bases are what --unit base makes"),
         ("simulate -n 8 -k 1,2 --exhaustive --rate 0.1", "k = 2: --exhaustive takes counts of edits"),
         ("encode --unit base", "bases are for words (--bits)"),

@@ -87,7 +87,7 @@ def test_plan_carries_200_kb_for_under_8_percent_and_a_real_run_agrees():
 
 
 def test_plan_says_what_comes_closest():
-    done = run("plan --rate 0.02 --size 1K --risk 1e-30 --format json", status=2)
+    done = run("plan --rate 0.02 --size 1K --risk 1e-30 --scheme ladder --format json", status=2)
     assert f"the closest, {json.loads(done.stdout)['flags']}," in done.err
 
 

@@ -132,7 +132,7 @@ def test_replacing_many_files_looks_at_each_a_few_times(here, monkeypatch):
         ("encode -d --update tree/.top -o out", "does not go with -d"),
         ("encode -d --bits 101", "kdel decode --bits"),
         ("decode -r tree", "holds no *.kdel files"),
-        ("verify -r tree", "holds no *.kdel files"),
+        ("verify -r tree", "holds no *.kdel or *.kfix files"),
     ],
 )
 def test_a_wrong_call_says_why_and_changes_nothing(here, command, reason):

@@ -124,7 +124,7 @@ def test_a_wrong_message_is_an_input_error(code):
     with pytest.raises(kdel.InputError, match=f"takes {code.n} bits"):
         code.encode(bitarray(code.n + 1))
     with pytest.raises(TypeError, match="bitarray"):
-        code.encode("0" * code.n)
+        code.encode(b"0" * code.n)
 
 
 @given(st.text("01", min_size=1, max_size=300), st.integers(1, 12), st.sampled_from(list(oracle.WIDTH)), st.data())

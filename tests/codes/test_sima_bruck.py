@@ -413,7 +413,7 @@ def test_theorem_1_on_every_pattern_of_two_deletions(message):
     assert {decoded(code, received) for received in oracle.up_to(encoded(code, message), 2)} == {message}
 
 
-@pytest.mark.parametrize(("n", "k"), [(40, 2), (40, 3), (16, 4), (4096, 1)])
+@pytest.mark.parametrize(("n", "k"), [(40, 2), (40, 3), pytest.param(16, 4, marks=pytest.mark.slow), (4096, 1)])
 def test_theorem_1_on_sampled_patterns_in_every_part(n, k):
     code, rng = kdel.code(n, k, "sima-bruck"), random.Random(k)
     c = code.constants

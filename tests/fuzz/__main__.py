@@ -16,7 +16,7 @@ for build in ([], ["-DKDEL_NO_CLONES"]):
     with tempfile.TemporaryDirectory() as folder:
         native = Path(folder, "kdel", "native")
         shutil.copytree(ROOT / "kdel", Path(folder, "kdel"), ignore=shutil.ignore_patterns("*.so"))
-        flags = ["-O2", "-g", "-Wall", "-Werror", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", *build]
+        flags = ["-O1", "-g1", "-Wall", "-Werror", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", *build]
         include = f"-I{sysconfig.get_paths()['include']}"
         subprocess.run(
             ["gcc", "-shared", "-fPIC", *flags, include, "module.c", "-o", "_kernel.so"], cwd=native, check=True

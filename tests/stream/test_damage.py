@@ -210,7 +210,7 @@ def forged_header(settings, place="0000000000000001"):
 @pytest.mark.parametrize(
     ("settings", "place", "message"),
     [
-        ("020800001fff", "0000000000000001", "format version 2.*later kdel"),
+        ("030800001fff", "0000000000000001", "format version 3.*later kdel"),
         ("010800f01fff", "0000000000000001", "scheme or unit"),
         ("01ff00001fff", "0000000000000001", "impossible: k must be"),
         ("0108ff001fff", "0000000000000001", "impossible: parity"),
