@@ -15,6 +15,7 @@ from kdel.pool.chemistry import Limits, Primers, letters, numbers
 from kdel.pool.layout import HEADER, read_header
 from kdel.pool.reader import read_pool
 from kdel.pool.sequencer import MACHINES, Sequencer, read_scripts, sequence
+from kdel.pool.texts import bases_in
 from kdel.pool.writer import plan_pool, write_pool
 from kdel.workers import Workers
 from tests import oracle, raw_reads
@@ -170,3 +171,16 @@ def test_the_three_commands(here):
 )
 def test_what_cannot_be_done_is_refused(flags, cause):
     assert cause in run(f"dna encode {flags}", stdin=DATA, status=2).err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,sequence\na,ACGT\n,",
+        '"Sequence";"Name"\n"ACGT";"a"',
+        "well\t name\t sequence \nA1\ta\tacgt\t",
+        ">sequence\nACGT",
+    ],
+)
+def test_an_order_form_that_has_been_through_a_spreadsheet(text):
+    assert list(bases_in(iter(text.split("\n")))) == [numbers("ACGT")]

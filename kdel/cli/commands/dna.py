@@ -2,7 +2,7 @@ import gzip
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 import click
@@ -17,7 +17,6 @@ from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes.soft.rates import Rates
 from kdel.errors import InputError
 from kdel.text import DamagedGzip, read_lines
-from kdel.words import read_words
 from kdel.workers import Workers
 
 if TYPE_CHECKING:
@@ -228,21 +227,13 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
 
 
 def _bases_in(names: Sequence[str]) -> Iterator[bytes]:
-    """Of FASTA, FASTQ, plain lines, or an order form. A gzip that is cut short still gives its whole reads."""
-    from kdel.pool.chemistry import numbers
+    """A gzip that is cut short still gives its whole reads."""
+    from kdel.pool.texts import bases_in
 
     for name in names:
         with open_input(name) as source, watched(source) as chunks:
             try:
-                lines = read_lines(chunks)
-                first = next(lines, "")
-                is_form = first.strip().lower() == "name,sequence"
-                for word in read_words(
-                    chain([""], (line.rpartition(",")[2] for line in lines)) if is_form else chain([first], lines)
-                ):
-                    if not word.is_bases:
-                        raise InputError(f"line {word.line}: expected bases, not bits")
-                    yield numbers(word.symbols)
+                yield from bases_in(read_lines(chunks))
             except DamagedGzip as error:
                 warn(f"{source.name or 'stdin'}: {error}; the reads before that are used")
             except InputError as error:
