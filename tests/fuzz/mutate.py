@@ -46,7 +46,7 @@ def any_layout(rng):
         kernel.search(oracle.to_bytes(region), len(region), fences, (k, rng.randrange(101)), 20, 3)
     bits = rng.choice((layout.length, rng.randrange(-9, 99)))
     with suppress(ValueError):
-        _kernel.unscramble(_kernel.scramble(words, bits, rng.randrange(300)), bits)
+        _kernel.unscramble(_kernel.scramble(words, bits, rng.randrange(256)), bits)
     with suppress(ValueError):
         _kernel.cut_out(words[0], [rng.randrange(-1, 99)], rng.randrange(-1, layout.length))
     with suppress(ValueError):

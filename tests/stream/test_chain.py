@@ -3,7 +3,14 @@
 import pytest
 
 import kdel
-from kdel.stream.losses import Cause, FramesLost, Misplaced
+from kdel.stream.format1.assembler import _File
+from kdel.stream.format1.events import Gap
+from kdel.stream.format1.schedule import Slot
+from kdel.stream.format1.settings import choose_settings
+from kdel.stream.formats import read
+from kdel.stream.losses import Cause, FramesLost, Loss, Misplaced, Reason
+from kdel.stream.tally import Tally
+from tests import oracle
 from tests.stream.cases import DATA, OTHER, joined, losses, salvaged, tally_of, without
 from tests.support import records
 
@@ -66,3 +73,31 @@ def test_frame_0_is_rebuilt_without_the_header():
 def test_a_frame_past_the_end_of_the_file_is_refused():
     longer = records(DATA + OTHER, frame=100)
     assert [loss.reason.cause for loss in losses(joined(OWN[:-1] + longer[23:24]))] == [Cause.OUT_OF_ORDER]
+
+
+def test_a_file_is_given_up_as_soon_as_parity_cannot_save_it():
+    sent, asked = records(bytes(9000), frame=100, parity=2), []
+    arrived = sent[:3] + sent[7:]
+
+    def link():
+        for record in arrived:
+            asked.append(record)
+            yield from (oracle.to_bytes(record), b"", b"", b"")
+
+    loss = next(piece for piece in read(link()) if isinstance(piece, Loss))
+    assert (loss.first, loss.last) == (2, 5)
+    assert len(asked) < 10
+
+
+def test_the_reasons_for_old_gaps_are_forgotten():
+    file = _File(choose_settings(), Tally(), hurries=False)
+    for frame in range(1, 50):
+        file.note(Gap(Slot(frame, 1), Reason(Cause.DAMAGED, 8)))
+        list(file._settle(frame + 1))
+    assert len(file.reasons) == 1
+
+
+def test_frames_are_counted_also_where_edits_are_not():
+    tally = Tally()
+    list(read([kdel.encode(DATA, frame=100)], tally))
+    assert tally.frames == 20

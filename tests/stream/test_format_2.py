@@ -113,6 +113,7 @@ def test_a_cut_anywhere_is_a_loss_or_leaves_all_the_data():
     for at in range(300, len(stream), 331):
         data, losses = pieces(stream[:at])
         assert DATA.startswith(data)
+        assert all("cut short" in str(loss) for loss in losses)
         assert (data == DATA) == (not losses) == (at >= needed - 1)
 
 

@@ -30,7 +30,7 @@ class Assembler:
         self.group: dict[int, Packet] = {}
         """Also those that were handed on: a rebuild needs them all."""
         self.parity: dict[int, Packet] = {}
-        self.is_closed = False
+        self.is_closed = self.is_cut_off = False
         self.unread: list[Rates] = []
         """What the latest packets that could not be read appear to have met."""
         self.beacon_links: list[Rates] = []
@@ -53,8 +53,11 @@ class Assembler:
     def typical(links: Sequence[Rates]) -> Rates | None:
         return Rates(*map(median, zip(*links, strict=True))) if links else None
 
-    def note(self, link: Rates | None) -> None:
-        if link:
+    def note(self, link: Rates | None, is_cut_off: bool) -> None:
+        """Of something that could not be read. The rates of a packet that lacks its end would only mislead."""
+        if link and is_cut_off:
+            self.is_cut_off = True
+        elif link:
             self.unread = [*self.unread[-14:], link]
 
     def note_beacon(self, link: Rates) -> None:
@@ -95,7 +98,7 @@ class Assembler:
     def finish(self) -> Iterator[bytes | Loss]:
         yield from self._settle(max(self.count or 0, max(self.group, default=-1) + 1))
         # A live receiver is often stopped before its sender, which is no loss unless a packet was under way.
-        if self.count is None and (self.unread or not (self.hurries and self.beacon.live)):
+        if self.count is None and (self.unread or self.is_cut_off or not (self.hurries and self.beacon.live)):
             self.tally.lose(1, 0)
             yield PacketsLost(self.done, None, self.tally.size, self.beacon.rates, self._link())
 

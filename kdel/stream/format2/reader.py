@@ -92,7 +92,7 @@ class _Reader:
             if tail is not None and opened.start > scanner.read_to + tail + slack:
                 break
             if packet is None:
-                file.note(opened.link)
+                file.note(opened.link, self._is_cut_off(opened, beacon))
                 continue
             other = read_beacon(packet, opened.cut.framing) if packet.kind == BEACON else None
             if other and not (other.is_like(beacon) and (other.number or other.closing or not has_begun)):
@@ -121,6 +121,11 @@ class _Reader:
                 tape.patience = Silence.LONG  # parity and the closing beacon are not waited for without end
         yield from file.finish()
         return None if file.bits_to_come is None else self._after(scanner, file)
+
+    def _is_cut_off(self, opened: Opened, beacon: Beacon) -> bool:
+        """Whether the input ends inside what could not be read."""
+        length = min((label.bits for label in opened.cut.labels), default=0)
+        return self.tape.ended and self.tape.end < opened.cut.start + length * (1 - 2 * beacon.rates.delete)
 
     def _after(self, scanner: Scanner, file: Assembler) -> Place:
         """What is left of the stream's last packets is no junk."""
