@@ -89,7 +89,8 @@ static uint16_t *parity_matrix(const Logs *logs, unsigned k, uint32_t data) {
     for (uint32_t j = 0; matrix && j < data; j++) {
         const uint32_t all = log_distances(logs, k, places, j);
         for (unsigned e = 0; e < k; e++) {
-            const uint32_t others = wrapped(logs, all + logs->order - logs->log[logs->power[j] ^ logs->power[data + e]]);
+            const uint32_t others =
+                wrapped(logs, all + logs->order - logs->log[logs->power[j] ^ logs->power[data + e]]);
             matrix[cell(k, data, j, e)] = logs->power[wrapped(logs, others + scale[e])];
         }
     }
@@ -97,26 +98,27 @@ static uint16_t *parity_matrix(const Logs *logs, unsigned k, uint32_t data) {
 }
 
 /* `sum_by_digits` of field.h for one slab, as a function for each of the two sizes. */
-#define SLAB_BY_DIGITS(name, Vector)                                                                                \
-    INLINE void name(Field field, unsigned digits, unsigned bits, uint32_t *out, const uint32_t *symbols,           \
-                     uint32_t count, const Vector *rows) {                                                          \
-        Vector buckets[2 << 8] __attribute__((aligned(64))), sum = {0};                                             \
-        memset(buckets, 0, sizeof(Vector) * digits << bits);                                                        \
-        _Pragma("GCC unroll 4") for (size_t j = 0; j < count; j++) {                                                \
-            const Vector row = rows[j];                                                                             \
-            const size_t symbol = symbols[j];                                                                       \
-            for (unsigned d = 0; d < digits; d++) (buckets + (d << bits))[symbol >> bits * d & ((1 << bits) - 1)] ^= row; \
-        }                                                                                                           \
-        for (unsigned d = digits; d-- > 0;)                                                                         \
-            for (size_t half = 1 << (bits - 1); half; half /= 2) {                                                  \
-                Vector *bucket = buckets + (d << bits);                                                             \
-                sum = sum << 1 ^ (-(sum >> (field.width - 1)) & (uint16_t)field.polynomial);                        \
-                for (size_t low = 0; low < half; low++) {                                                           \
-                    sum ^= bucket[half + low];                                                                      \
-                    bucket[low] ^= bucket[half + low];                                                              \
-                }                                                                                                   \
-            }                                                                                                       \
-        for (unsigned column = 0; column < sizeof(Vector) / 2; column++) out[column] = sum[column];                 \
+#define SLAB_BY_DIGITS(name, Vector) \
+    INLINE void name(Field field, unsigned digits, unsigned bits, uint32_t *out, const uint32_t *symbols, \
+                     uint32_t count, const Vector *rows) { \
+        Vector buckets[2 << 8] __attribute__((aligned(64))), sum = {0}; \
+        memset(buckets, 0, sizeof(Vector) * digits << bits); \
+        _Pragma("GCC unroll 4") for (size_t j = 0; j < count; j++) { \
+            const Vector row = rows[j]; \
+            const size_t symbol = symbols[j]; \
+            for (unsigned d = 0; d < digits; d++) \
+                (buckets + (d << bits))[symbol >> bits * d & ((1 << bits) - 1)] ^= row; \
+        } \
+        for (unsigned d = digits; d-- > 0;) \
+            for (size_t half = 1 << (bits - 1); half; half /= 2) { \
+                Vector *bucket = buckets + (d << bits); \
+                sum = sum << 1 ^ (-(sum >> (field.width - 1)) & (uint16_t)field.polynomial); \
+                for (size_t low = 0; low < half; low++) { \
+                    sum ^= bucket[half + low]; \
+                    bucket[low] ^= bucket[half + low]; \
+                } \
+            } \
+        for (unsigned column = 0; column < sizeof(Vector) / 2; column++) out[column] = sum[column]; \
     }
 
 SLAB_BY_DIGITS(slab_by_digits, Slab)

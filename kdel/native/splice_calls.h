@@ -21,7 +21,8 @@ HOT void copy_bits(uint8_t *restrict out, const uint8_t *restrict data, size_t s
 static PyObject *module_cut_out(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *data, *sequence, *results = NULL;
     Py_ssize_t bits;
-    if (!PyArg_ParseTuple(args, "SOn", &data, &sequence, &bits) || !(sequence = PySequence_Tuple(sequence))) return NULL;
+    if (!PyArg_ParseTuple(args, "SOn", &data, &sequence, &bits) || !(sequence = PySequence_Tuple(sequence)))
+        return NULL;
     const Py_ssize_t count = PyTuple_GET_SIZE(sequence);
     Py_ssize_t *starts = calloc(count + 1, sizeof(Py_ssize_t));
     if (!starts) PyErr_NoMemory();

@@ -17,23 +17,30 @@ _FRAMES = ((64, 2), (1024, 4), (8192, 8), (1024, 32))
 
 
 def rates():
-    heading = ("Unit", "n", "k", "k edits: back", "wrong", "k + 1 or k + 2: refused", "wrong")
-    sizes = [("ladder", unit, *size) for unit in oracle.WIDTH for size in _WORDS]
-    table(("Scheme", *heading), (_words(*size) for size in [("vt", "bit", 64, 1), ("compact", "bit", 64, 2), *sizes]))
+    heading = ("Scheme", "Unit", "Sizes (n, k)", "k edits: back", "wrong", "k + 1 or k + 2: refused", "wrong")
+    groups = [
+        ("vt", "bit", [(64, 1)]),
+        ("compact", "bit", [(64, 2)]),
+        *(("ladder", unit, _WORDS) for unit in oracle.WIDTH),
+    ]
+    table(heading, (_words(*group) for group in groups))
     heading = ("Unit", "Frame", "k", "k edits: back", "k + 1", "k + 2", "Wrong bytes")
     table(heading, (_frames(unit, *size) for unit in ("bit", "byte") for size in _FRAMES))
 
 
-def _words(scheme, unit, n, k):
-    code, rng, counts = kdel.code(n, k, scheme, unit), random.Random(0), Counter()
-    for trial in range(_TRIALS):
-        message = oracle.random_bits(rng, n)
-        sent = encoded(code, message)
-        for beyond, edits in enumerate((k, k + 1 + trial % 2)[: 1 + (trial < _TRIALS_BEYOND)]):
-            result = decoded(code, oracle.mangle(sent, edits, rng, oracle.WIDTH[unit]))
-            counts[beyond, "back" if result == message else "wrong" if result else "refused"] += 1
-    shown = ((0, "back"), (0, "wrong"), (1, "refused"), (1, "wrong"))
-    return scheme, unit, n, k, *(f"{counts[key] / (_TRIALS, _TRIALS_BEYOND)[key[0]]:.1%}" for key in shown)
+def _words(scheme, unit, sizes):
+    counts = Counter()
+    for n, k in sizes:
+        code, rng = kdel.code(n, k, scheme, unit), random.Random(0)
+        for trial in range(_TRIALS):
+            message = oracle.random_bits(rng, n)
+            sent = encoded(code, message)
+            for beyond, edits in enumerate((k, k + 1 + trial % 2)[: 1 + (trial < _TRIALS_BEYOND)]):
+                result = decoded(code, oracle.mangle(sent, edits, rng, oracle.WIDTH[unit]))
+                counts[beyond, "back" if result == message else "wrong" if result else "refused"] += 1
+    shown, trials = ((0, "back"), (0, "wrong"), (1, "refused"), (1, "wrong")), (_TRIALS, _TRIALS_BEYOND)
+    named = str(sizes[0]) if len(sizes) == 1 else f"{len(sizes)}, from {sizes[0]} to {sizes[-1]}"
+    return scheme, unit, named, *(f"{counts[key] / trials[key[0]] / len(sizes):.2%}" for key in shown)
 
 
 def _frames(unit, frame, k):

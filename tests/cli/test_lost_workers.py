@@ -177,7 +177,12 @@ def test_a_cluster_without_workers(start, cluster):
 
 @pytest.mark.parametrize("package", ["kdel", pytest.param("distributed", marks=pytest.mark.slow)])
 def test_a_worker_of_another_version(start, cluster, package):
-    cluster.add_worker(f"import {package}; {package}.__version__ = '0.9'")
+    preludes = {
+        "kdel": "import kdel; kdel.__version__ = '0.9'",
+        "distributed": "import distributed.versions as v; true = v.get_package_info; "
+        "v.get_package_info = lambda names: {**true(names), 'distributed': '0.9'}",
+    }
+    cluster.add_worker(preludes[package])
     line = failure_of(start(KDEL, f"{ENDLESS} --scheduler {cluster.address}"))
     assert f"a worker of the cluster has {package} 0.9, and this machine" in line
 

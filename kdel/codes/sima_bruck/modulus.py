@@ -1,8 +1,9 @@
 """p (Lemma 2): a modulus under which a word's sync vector differs from every other one in its ball."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
-from bitarray import bitarray
+from bitarray import bitarray, frozenbitarray
 
 from kdel.codes.sima_bruck.paths import SyncBall
 from kdel.codes.sima_bruck.sync import signature, sync_vector
@@ -16,6 +17,12 @@ def find_modulus(word: bitarray, k: int, width: int) -> int:
 
     The paper asks this of every other word in the ball, but words that share a sync vector share its moments.
     """
+    return _modulus(frozenbitarray(word), k, width)
+
+
+@lru_cache(maxsize=8)
+def _modulus(word: frozenbitarray, k: int, width: int) -> int:
+    """Cached, as the decoder asks too, and an experiment decodes one word many times."""
     ball, own = SyncBall(word, k, deletions=k, insertions=k), sync_vector(word, k)
     merged = signature(own, k)
     for p in primes_below(1 << width):

@@ -80,11 +80,13 @@ static PyObject *kernel_unflip(PyObject *self, PyObject *words) {
 static PyObject *kernel_search(PyObject *self, PyObject *args) {
     PyObject *region, *given;
     int bits, lead, tail, work, limit, budgets[MAX_BUDGETS];
-    if (!PyArg_ParseTuple(args, "Si(ii)O!ii", &region, &bits, &lead, &tail, &PyTuple_Type, &given, &work, &limit)) return NULL;
+    if (!PyArg_ParseTuple(args, "Si(ii)O!ii", &region, &bits, &lead, &tail, &PyTuple_Type, &given, &work, &limit))
+        return NULL;
     const Py_ssize_t searches = PyTuple_GET_SIZE(given);
-    int valid = searches <= MAX_BUDGETS && limit >= 0 && (bits | lead | tail) >= 0 && (bits | lead | tail) % LADDER->unit == 0;
-    valid = valid && PyBytes_GET_SIZE(region) == (Py_ssize_t)bytes_for(bits) && lead <= MAX_FENCE && tail <= MAX_FENCE &&
-            (uint32_t)bits <= LADDER->length + 8 * MAX_FENCE;
+    int valid =
+        searches <= MAX_BUDGETS && limit >= 0 && (bits | lead | tail) >= 0 && (bits | lead | tail) % LADDER->unit == 0;
+    valid = valid && PyBytes_GET_SIZE(region) == (Py_ssize_t)bytes_for(bits) && lead <= MAX_FENCE &&
+            tail <= MAX_FENCE && (uint32_t)bits <= LADDER->length + 8 * MAX_FENCE;
     for (Py_ssize_t i = 0; valid && i < searches; i++) {
         const long budget = PyLong_AsLong(PyTuple_GET_ITEM(given, i));
         if (PyErr_Occurred()) return NULL;

@@ -143,7 +143,8 @@ INLINE void cross_words(const Ladder *ladder, unsigned words, Lanes *text, Lanes
 INLINE int opens_level(const uint32_t *link, uint32_t at) { return at == 0 || link[at] <= link[at - 1]; }
 
 INLINE int certified_in_runs(const Ladder *ladder, Scratch *scratch, unsigned words) {
-    const uint32_t links = ladder->links, run = (links + LANES - 1) / LANES, *link = ladder->link, *start = ladder->start;
+    const uint32_t links = ladder->links, run = (links + LANES - 1) / LANES, *link = ladder->link,
+                   *start = ladder->start;
     const uint8_t *reversed = scratch->reversed;
     uint32_t *low = scratch->stretch_state, *high = scratch->stretch_bits; /* on leaving step i, at i * LANES + lane */
     Lanes steps[2] = {~(Lanes){0}, ~(Lanes){0}};

@@ -88,7 +88,8 @@ INLINE int recurrence_of(Field field, const uint32_t *sequence, unsigned length,
     return degree;
 }
 
-/* Adds the symbols whose locators are roots of the reversed recurrence to the repair. 0 unless there are `degree` new ones.
+/* Adds the symbols whose locators are roots of the reversed recurrence to the repair. 0 unless there are `degree` new
+ * ones.
  *
  * The value at a locator is linear in the bits of its powers, so one bit of the values of a whole strip is a sum of
  * planes. Each further bit halves the symbols that may be roots, and a strip is left once it has none. */
@@ -98,7 +99,8 @@ INLINE int add_roots(const Level *level, const Lanes *planes, unsigned powers, c
     const unsigned terms = (degree + 1) * field.width, erased = repair->count;
     uint32_t factor[(MAX_K / 2 + 1) * MAX_WIDTH];
     for (unsigned t = 0, i = 0; t <= degree; t++)
-        for (uint32_t bit = 0, c = recurrence[degree - t]; bit < field.width; bit++, c = TIMES_X(field, c)) factor[i++] = c;
+        for (uint32_t bit = 0, c = recurrence[degree - t]; bit < field.width; bit++, c = TIMES_X(field, c))
+            factor[i++] = c;
     for (uint32_t first = 0; first < level->count; first += PLANE_BITS, planes += powers * field.width) {
         Lanes alive = ~(Lanes){0};
         uint32_t any = 1;

@@ -90,8 +90,9 @@ static int make_scratch(const Ladder *ladder, Scratch *scratch) {
     const size_t cells = ladder->symbols + 2 * LANES, buffer = bytes_for(ladder->length) + SLACK;
     uint32_t *words = calloc(cells * (7 * sizeof(uint32_t) + 1) + 3 * buffer, 1);
     if (!words) return 0;
-    uint32_t **rows[7] = {&scratch->value,         &scratch->row,          &scratch->starters,      &scratch->stretch_at,
-                          &scratch->stretch_state, &scratch->stretch_bits, &scratch->stretch_inside};
+    uint32_t **rows[7] = {&scratch->value,         &scratch->row,           &scratch->starters,
+                          &scratch->stretch_at,    &scratch->stretch_state, &scratch->stretch_bits,
+                          &scratch->stretch_inside};
     for (int i = 0; i < 7; i++, words += cells) *rows[i] = words;
     scratch->flag = (uint8_t *)words;
     scratch->in = scratch->flag + cells;
@@ -114,7 +115,8 @@ static void free_ladder(Ladder *ladder) {
 }
 
 /* The first `count` symbols of level v, from where they lie in a whole word. */
-INLINE void read_symbols(const Ladder *ladder, const uint8_t *word, unsigned v, uint32_t count, uint32_t *restrict row) {
+INLINE void read_symbols(const Ladder *ladder, const uint8_t *word, unsigned v, uint32_t count,
+                         uint32_t *restrict row) {
     const unsigned width = ladder->level[v].field.width;
     const uint32_t *start = ladder->start + (1 << v), mask = (1u << width) - 1;
     const size_t stride = 2 << v;

@@ -28,7 +28,9 @@ typedef struct {
 
 INLINE uint32_t next_byte(Search *search) { return (search->random = search->random * 1664525 + 1013904223) >> 24; }
 
-INLINE int is_over(const Search *search) { return search->bench->failed || search->finds->count == search->finds->limit; }
+INLINE int is_over(const Search *search) {
+    return search->bench->failed || search->finds->count == search->finds->limit;
+}
 
 INLINE void put_level(Bench *bench, int level, const uint32_t *symbols) {
     for (uint32_t j = 0, count = bench->ladder->level[level].count; j < count; j++)
@@ -53,7 +55,8 @@ INLINE void take_readings(Search *search, Node *node, uint32_t *doubtful) {
             if (values[row] != values[best] && costs[row] < rival) rival = costs[row];
         node->symbols[node->place[doubt]] = values[best];
         uint32_t at = LESSER(doubt, k);
-        for (; at && margins[at - 1] > rival - costs[best]; at--) margins[at] = margins[at - 1], doubtful[at] = doubtful[at - 1];
+        for (; at && margins[at - 1] > rival - costs[best]; at--)
+            margins[at] = margins[at - 1], doubtful[at] = doubtful[at - 1];
         margins[at] = rival - costs[best], doubtful[at] = node->place[doubt];
     }
 }
@@ -138,8 +141,8 @@ static void explore(Search *search, Node *node, uint32_t tries) {
 }
 
 /* Fills `finds`, for a region of `bits` bits and fences of `lead` and `tail` bits. 0 if memory ran out. */
-static int search_region(const Ladder *ladder, const Planes *planes, const uint8_t *region, uint32_t bits, uint32_t lead,
-                         uint32_t tail, const int *budgets, int searches, int32_t work, Finds *finds) {
+static int search_region(const Ladder *ladder, const Planes *planes, const uint8_t *region, uint32_t bits,
+                         uint32_t lead, uint32_t tail, const int *budgets, int searches, int32_t work, Finds *finds) {
     const int32_t shift = __builtin_ctz(ladder->unit), size = (lead + ladder->length + tail) >> shift;
     const int32_t text_size = bits >> shift, starts = lead + tail && text_size > size ? text_size - size + 1 : 1;
     const size_t width = starts + 2 * MAX_BUDGET + 2, room = 2 * MAX_BUDGET + SLACK;
@@ -155,12 +158,14 @@ static int search_region(const Ladder *ladder, const Planes *planes, const uint8
         if (bits % 8) text[room + bits / 8] &= 0xFF00 >> bits % 8;
         bench.backward = bench.forward + width * (MAX_BUDGET + 1);
         bench.best = bench.value + ladder->symbols + 1, bench.useful = (int32_t *)bench.best + ladder->symbols;
-        for (uint32_t j = 1; j <= ladder->symbols >> ladder->coded; j++) bench.value[j << ladder->coded] = ladder->marker[j];
+        for (uint32_t j = 1; j <= ladder->symbols >> ladder->coded; j++)
+            bench.value[j << ladder->coded] = ladder->marker[j];
     }
     for (uint32_t tries = 1; tries <= MAX_TRIES; tries *= 4)
         for (int i = 0; i < searches && !bench.failed && finds->count < finds->limit; i++) {
             if (tries == 1 && text_size + budgets[i] >= size) {
-                const Course course = {text + room, probe, 0, size, text_size, shift, starts, budgets[i], starts + 2 * budgets[i] + 2};
+                const Course course = {
+                    text + room, probe, 0, size, text_size, shift, starts, budgets[i], starts + 2 * budgets[i] + 2};
                 search[i] = (Search){&bench, planes, finds, course, NULL, work, 0};
                 search[i].root = make_node(&bench, &search[i].course, ladder->coded - 1);
             }

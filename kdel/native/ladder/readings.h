@@ -32,7 +32,8 @@ typedef struct {
     int failed; /* memory ran out */
 } Bench;
 
-/* Whether the symbols above the level, and the fences, fit the text within the budget. Leaves the walk from the left. */
+/* Whether the symbols above the level, and the fences, fit the text within the budget. Leaves the walk from the left.
+ */
 INLINE int fits(Bench *bench, Course *course, int level) {
     const Ladder *ladder = bench->ladder;
     const uint32_t lead = bench->lead, step = 1 << (level + 1), *start = ladder->start;
@@ -44,7 +45,8 @@ INLINE int fits(Bench *bench, Course *course, int level) {
     for (uint32_t i = step; i <= ladder->symbols; i += step)
         *probe++ = (Probe){lead + start[i], start[i + 1] - start[i], bench->value[i]};
     for (uint32_t at = 0; at < bench->tail; at += FENCE_PROBE)
-        *probe++ = (Probe){lead + ladder->length + at, bench->tail - at < FENCE_PROBE ? bench->tail - at : FENCE_PROBE, 0};
+        *probe++ =
+            (Probe){lead + ladder->length + at, bench->tail - at < FENCE_PROBE ? bench->tail - at : FENCE_PROBE, 0};
     course->probes = probe - course->probe;
     walk_forward(course, bench->forward);
     for (int32_t start = 0; start < course->starts; start++)
@@ -102,7 +104,8 @@ INLINE void fill_edits(Bench *bench, const Course *course, int level, int32_t d,
 
 /* By symbol: the least cost, its diagonal, and the cost of a broken symbol. `margin` is 128 more than the margin. */
 HOT void rank_readings(uint32_t count, uint32_t diagonals, const int32_t *useful, const uint8_t *restrict edits,
-                       uint32_t *restrict best, uint8_t *restrict least, uint8_t *restrict broken, uint8_t *restrict margin) {
+                       uint32_t *restrict best, uint8_t *restrict least, uint8_t *restrict broken,
+                       uint8_t *restrict margin) {
     memset(least, 250, count), memset(broken, 250, count), memset(margin, 250, count);
     for (uint32_t row = 0; row < diagonals; row++) {
         const uint8_t *left = edits + (size_t)2 * row * count, *right = left + count;
@@ -115,7 +118,8 @@ HOT void rank_readings(uint32_t count, uint32_t diagonals, const int32_t *useful
         if (!row || useful[row - 1] + 1 != useful[row]) continue;
         const uint8_t *left_before = left - 2 * (size_t)count, *right_before = left - count;
         for (size_t j = 0; j < count; j++) {
-            const uint8_t up = left[j] + right_before[j] + 1, down = left_before[j] + right[j] + 1, either = LESSER(up, down);
+            const uint8_t up = left[j] + right_before[j] + 1, down = left_before[j] + right[j] + 1,
+                          either = LESSER(up, down);
             broken[j] = LESSER(broken[j], either);
         }
     }
@@ -159,7 +163,8 @@ HOT Node *make_node(Bench *bench, Course *course, int level) {
     for (size_t row = 0; row < diagonals; row++)
         fill_edits(bench, course, level, bench->useful[row], edits + 2 * row * count, edits + (2 * row + 1) * count);
     rank_readings(count, diagonals, bench->useful, edits, bench->best, least, broken, margin);
-    for (uint32_t j = 0; j < count; j++) node->symbols[j] = read_on(bench, course, level, j, bench->useful[bench->best[j]]);
+    for (uint32_t j = 0; j < count; j++)
+        node->symbols[j] = read_on(bench, course, level, j, bench->useful[bench->best[j]]);
     uint8_t smallest = 255;
     for (uint32_t j = 0; j < count; j++) smallest = LESSER(smallest, margin[j]);
     for (uint32_t doubt = 0, wanted = smallest; doubt < doubts; wanted++)

@@ -60,10 +60,12 @@ INLINE void walk_course(const Course *course, int backward, Reach *walk) {
     for (int32_t d = 0; d < course->starts; d++) front[d] = slide(course, backward, d, (Reach){0, 0});
     for (int32_t edits = 1; edits <= course->budget; edits++, front += course->width) {
         const int32_t low = edits < course->size ? -edits : -course->size;
-        const int32_t high = course->starts - 1 + edits < course->text_size ? course->starts - 1 + edits : course->text_size;
+        const int32_t high =
+            course->starts - 1 + edits < course->text_size ? course->starts - 1 + edits : course->text_size;
         for (int32_t d = low; d <= high; d++) {
             Reach from = front[d - 1];
-            if (front[d + 1].at >= 0 && front[d + 1].at >= from.at) from = (Reach){front[d + 1].at + 1, front[d + 1].passed};
+            if (front[d + 1].at >= 0 && front[d + 1].at >= from.at)
+                from = (Reach){front[d + 1].at + 1, front[d + 1].passed};
             front[course->width + d] = from.at > front[d].at ? slide(course, backward, d, from) : front[d];
         }
     }

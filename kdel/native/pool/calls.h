@@ -29,11 +29,13 @@ static void descend(Tree *tree, int depth, uint64_t prefix, const uint64_t *reac
     const uint64_t hash = mixed(tree->key ^ ((uint64_t)depth << 56 | prefix));
     const int forks = depth < tree->bits, allowed = 2 + depth / 6 < tree->limit ? 2 + depth / 6 : tree->limit;
     for (int bit = 0; bit <= forks && tree->found != TIE; bit++) {
-        const uint64_t longer = forks ? 2 * prefix + bit : prefix, least = forks ? longer << (tree->bits - 1 - depth) : prefix;
+        const uint64_t longer = forks ? 2 * prefix + bit : prefix,
+                       least = forks ? longer << (tree->bits - 1 - depth) : prefix;
         if ((least & ((1ull << tree->index_bits) - 1)) >= tree->count) return;
         const uint64_t equal = tree->equal[(hash + (bit ? 1 + (hash >> 2) % 3 : 0)) % 4];
         uint64_t next[MAX_EDITS + 1] = {(reach[0] & equal) << 1};
-        for (int e = 1; e <= tree->limit; e++) next[e] = ((reach[e] & equal) | reach[e - 1] | next[e - 1]) << 1 | reach[e - 1];
+        for (int e = 1; e <= tree->limit; e++)
+            next[e] = ((reach[e] & equal) | reach[e - 1] | next[e - 1]) << 1 | reach[e - 1];
         if (next[allowed]) descend(tree, depth + 1, longer, next);
     }
 }

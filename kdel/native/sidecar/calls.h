@@ -34,7 +34,8 @@ static uint64_t *numbers_of(PyObject *sequence, Py_ssize_t *count) {
     *count = PyTuple_GET_SIZE(items);
     uint64_t *numbers = malloc(8 * *count + 1);
     if (!numbers) PyErr_NoMemory();
-    for (Py_ssize_t i = 0; i < *count && !PyErr_Occurred(); i++) numbers[i] = PyLong_AsUnsignedLongLong(PyTuple_GET_ITEM(items, i));
+    for (Py_ssize_t i = 0; i < *count && !PyErr_Occurred(); i++)
+        numbers[i] = PyLong_AsUnsignedLongLong(PyTuple_GET_ITEM(items, i));
     Py_DECREF(items);
     if (PyErr_Occurred()) free(numbers), numbers = NULL;
     return numbers;
@@ -75,7 +76,8 @@ static PyObject *call_add_rows(PyObject *Py_UNUSED(module), PyObject *args) {
     if (firsts && valid) {
         const size_t count = size / 8 / width, checks = sums.len / 8 / width / stripes;
         Py_BEGIN_ALLOW_THREADS
-        valid = add_all_rows(modulus_of(low), sums.buf, stripes, checks, width, firsts, count / runs, BYTES(rows), count);
+        valid =
+            add_all_rows(modulus_of(low), sums.buf, stripes, checks, width, firsts, count / runs, BYTES(rows), count);
         Py_END_ALLOW_THREADS
         result = valid ? Py_NewRef(Py_None) : PyErr_NoMemory();
     } else if (firsts) {

@@ -14,7 +14,8 @@ typedef struct {
 
 static Modulus modulus_of(uint64_t low) {
     Modulus modulus = {low, 0, 0};
-    for (uint64_t rest = low, bit = 64; bit--; rest = rest << 1 ^ (-(rest >> 63) & low)) modulus.quotient |= rest >> 63 << bit;
+    for (uint64_t rest = low, bit = 64; bit--; rest = rest << 1 ^ (-(rest >> 63) & low))
+        modulus.quotient |= rest >> 63 << bit;
 #if defined(__x86_64__) && !defined(KDEL_NO_CLONES)
     modulus.has_clmul = __builtin_cpu_supports("pclmul");
 #endif
@@ -27,7 +28,8 @@ static Wide product_by_nibbles(uint64_t a, uint64_t b) {
         const Wide half = multiples[i / 2];
         multiples[i] = (Wide){half[0] << 1 ^ (i % 2 ? a : 0), half[1] << 1 | half[0] >> 63};
     }
-    for (int shift = 60; shift >= 0; shift -= 4) sum = (Wide){sum[0] << 4, sum[1] << 4 | sum[0] >> 60} ^ multiples[b >> shift & 15];
+    for (int shift = 60; shift >= 0; shift -= 4)
+        sum = (Wide){sum[0] << 4, sum[1] << 4 | sum[0] >> 60} ^ multiples[b >> shift & 15];
     return sum;
 }
 
@@ -48,7 +50,9 @@ INLINE uint64_t reduced(const Modulus modulus, Wide wide) {
     return wide[0] ^ product(modulus, wide[1] ^ product(modulus, wide[1], modulus.quotient)[1], modulus.low)[0];
 }
 
-INLINE uint64_t times(const Modulus modulus, uint64_t a, uint64_t b) { return reduced(modulus, product(modulus, a, b)); }
+INLINE uint64_t times(const Modulus modulus, uint64_t a, uint64_t b) {
+    return reduced(modulus, product(modulus, a, b));
+}
 
 static uint64_t raised(const Modulus modulus, uint64_t base, uint64_t exponent) {
     uint64_t result = 1;
@@ -70,7 +74,8 @@ static void evaluate_groups(const Modulus modulus, const uint8_t *elements, size
         for (size_t done = 0, terms; done < length; done += terms) {
             terms = length - done < TERMS ? length - done : TERMS;
             Wide sum = product(modulus, value, powers[terms]);
-            for (size_t i = 0; i < terms; i++) sum ^= product(modulus, element(elements, done + i), powers[terms - 1 - i]);
+            for (size_t i = 0; i < terms; i++)
+                sum ^= product(modulus, element(elements, done + i), powers[terms - 1 - i]);
             value = reduced(modulus, sum);
         }
         store64(values + 8 * group, BIG_END(value));
@@ -112,9 +117,10 @@ static void add_to_stripe(const Modulus modulus, uint8_t *sums, size_t checks, s
     }
 }
 
-/* The rows at `count` different locators that have these first sums. `memory` has (width + 2) * (count + 1) elements. */
-static void solve_stripe(const Modulus modulus, const uint8_t *sums, size_t width, const uint64_t *locators, size_t count,
-                         uint64_t *memory, uint8_t *rows) {
+/* The rows at `count` different locators that have these first sums. `memory` has (width + 2) * (count + 1) elements.
+ */
+static void solve_stripe(const Modulus modulus, const uint8_t *sums, size_t width, const uint64_t *locators,
+                         size_t count, uint64_t *memory, uint8_t *rows) {
     uint64_t *all = memory, *others = all + count + 1, *columns = others + count + 1;
     for (size_t t = 0; t < count; t++)
         for (size_t c = 0; c < width; c++) columns[c * count + t] = element(sums, width * t + c);
@@ -140,7 +146,8 @@ static void solve_stripe(const Modulus modulus, const uint8_t *sums, size_t widt
 
 /* Moves a window on bit by bit, until its fingerprint is one of the sorted targets. Gives the steps taken, or 0. */
 static size_t roll_window(uint64_t low, uint64_t *fingerprint, uint64_t leaving_weight, const uint8_t *leaving,
-                          const uint8_t *entering, size_t steps, const uint8_t *targets, size_t count, uint8_t *filter) {
+                          const uint8_t *entering, size_t steps, const uint8_t *targets, size_t count,
+                          uint8_t *filter) {
     for (size_t i = 0; i < count; i++) {
         const uint32_t slot = element(targets, i) >> (64 - FILTER_BITS);
         filter[slot / 8] |= 1 << slot % 8;
@@ -154,7 +161,8 @@ static size_t roll_window(uint64_t low, uint64_t *fingerprint, uint64_t leaving_
             const uint32_t slot = value >> (64 - FILTER_BITS);
             if (__builtin_expect(!(filter[slot / 8] >> slot % 8 & 1), 1)) continue;
             size_t first = 0;
-            for (size_t stop = count; stop - first > 1;) *(element(targets, (first + stop) / 2) <= value ? &first : &stop) = (first + stop) / 2;
+            for (size_t stop = count; stop - first > 1;)
+                *(element(targets, (first + stop) / 2) <= value ? &first : &stop) = (first + stop) / 2;
             if (element(targets, first) == value) return *fingerprint = value, step + bit + 1;
         }
     }

@@ -18,8 +18,8 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer b[BUFFERS];
     int unit, width, tracks, counts;
     float deletes, inserts, flips, hit[256];
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*(fff)(iipp)w*w*w*", b + SENT, b + KNOWN, b + WANTED, b + TEXT, b + SPANS, &deletes,
-                          &inserts, &flips, &unit, &width, &tracks, &counts, b + PATHS, b + ODDS, b + FITS))
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*(fff)(iipp)w*w*w*", b + SENT, b + KNOWN, b + WANTED, b + TEXT, b + SPANS,
+                          &deletes, &inserts, &flips, &unit, &width, &tracks, &counts, b + PATHS, b + ODDS, b + FITS))
         return NULL;
     const Py_ssize_t units = b[KNOWN].len, reads = b[SPANS].len / 16, blocks = (units + BLOCK - 1) / BLOCK;
     int valid = units > 0 && units <= MAX_READ && b[WANTED].len == units && (unit == 1 || unit == 2 || unit == 8);
@@ -50,7 +50,8 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
         pass.lose = deletes * (1 - inserts), pass.keep = (1 - deletes) * (1 - inserts);
         pass.swap = deletes * inserts, pass.gain = (1 - deletes) * inserts;
         pass.replace = flips * (1 << unit) / ((1 << unit) - 1);
-        for (unsigned known = 0; known < 256; known++) hit[known] = (1 << __builtin_popcount(known)) * (1 - pass.replace);
+        for (unsigned known = 0; known < 256; known++)
+            hit[known] = (1 << __builtin_popcount(known)) * (1 - pass.replace);
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t r = 0; r < reads; r++) {
             const Read read = {(uint8_t *)b[SENT].buf + r * units,        (uint8_t *)b[TEXT].buf + spans[2 * r],
@@ -83,11 +84,13 @@ static PyObject *call_list_decode(PyObject *Py_UNUSED(module), PyObject *args) {
     int room, reach;
     if (!PyArg_ParseTuple(args, "y*y*ii", b, b + 1, &room, &reach)) return NULL;
     const Py_ssize_t size = b[1].len;
-    if (!is_polar_size(size) || !holds(b, size, 2) || room < 1 || room > MAX_PATHS || reach < 0) return released(misfit(), b, 2);
+    if (!is_polar_size(size) || !holds(b, size, 2) || room < 1 || room > MAX_PATHS || reach < 0)
+        return released(misfit(), b, 2);
     const size_t cells = (size_t)2 * room * size;
     uint32_t *memory = malloc(sizeof(uint32_t) * (size + 1 + cells) + 2 * cells);
     if (!memory) return released(PyErr_NoMemory(), b, 2);
-    Lists lists = {(int32_t *)memory + size + 1, room, 1, (uint8_t *)(memory + size + 1 + cells), NULL, memory, {0}, reach};
+    Lists lists = {
+        (int32_t *)memory + size + 1, room, 1, (uint8_t *)(memory + size + 1 + cells), NULL, memory, {0}, reach};
     lists.left = lists.bits + cells;
     uint8_t origin[MAX_PATHS];
     Py_BEGIN_ALLOW_THREADS

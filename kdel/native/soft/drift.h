@@ -27,9 +27,11 @@ typedef int32_t Ints __attribute__((vector_size(32), aligned(4), may_alias));
 #define NOT_LAST(m) ((Ints){-1, -1, -1, -1, -1, -1, -1, -((m) + 1 < M)})
 #define NOT_FIRST(m) ((Ints){-((m) > 0), -1, -1, -1, -1, -1, -1, -1})
 #define UP(factor, v, m) \
-    (ONLY(NOT_LAST(m), (factor) - (Floats){0}) * ((m) + 1 < M ? (Floats)(v)[((m) + 1) % M] : (Floats)ROTATED((v)[0], 1, 2, 3, 4, 5, 6, 7, 0)))
+    (ONLY(NOT_LAST(m), (factor) - (Floats){0}) * \
+     ((m) + 1 < M ? (Floats)(v)[((m) + 1) % M] : (Floats)ROTATED((v)[0], 1, 2, 3, 4, 5, 6, 7, 0)))
 #define DOWN(factor, v, m) \
-    (ONLY(NOT_FIRST(m), (factor) - (Floats){0}) * ((m) ? (Floats)(v)[((m) + M - 1) % M] : (Floats)ROTATED((v)[M - 1], 7, 0, 1, 2, 3, 4, 5, 6)))
+    (ONLY(NOT_FIRST(m), (factor) - (Floats){0}) * \
+     ((m) ? (Floats)(v)[((m) + M - 1) % M] : (Floats)ROTATED((v)[M - 1], 7, 0, 1, 2, 3, 4, 5, 6)))
 
 /* The term that moves between lanes is the last to be ready, so it is added last. */
 #define STEP(same, up, down) (m ? (same) + (down) + (up) : (same) + (up) + (down))
@@ -90,7 +92,8 @@ INLINE void move_window(const int M, Floats *v, int32_t by) {
 }
 
 /* The received units at `place`, `place` + M, and so on. */
-#define GOT(place) (*(const Ints *)(pass->text + (uint32_t)((place) + WIDEST) % M * pass->stripe + (uint32_t)((place) + WIDEST) / M))
+#define GOT(place) \
+    (*(const Ints *)(pass->text + (uint32_t)((place) + WIDEST) % M * pass->stripe + (uint32_t)((place) + WIDEST) / M))
 #define MATCHES(place, i) (((GOT(place) ^ (int32_t)read->sent[i]) & (int32_t)pass->known[i]) == 0)
 #define EMISSION(place, i) (ONLY(MATCHES(place, i), (Floats){0} + pass->hit[pass->known[i]]) + pass->replace)
 
@@ -99,14 +102,16 @@ INLINE Floats *forward(const int M, const Pass *pass, const Read *read) {
     const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1, stores = pass->wanted_units > 0;
     Floats a[WIDEST / 8], next[WIDEST / 8], *row = pass->rows;
     float start[WIDEST / 8][8];
-    for (int s = 0; s < 8 * M; s++) start[s % M][s / M] = abs(s - 4 * M) > 30 ? FLOOR : 1.0f / 3 / (1 << abs(s - 4 * M));
+    for (int s = 0; s < 8 * M; s++)
+        start[s % M][s / M] = abs(s - 4 * M) > 30 ? FLOOR : 1.0f / 3 / (1 << abs(s - 4 * M));
     memcpy(a, start, sizeof(Floats) * M);
     double scale = 1, fit = 0;
     for (int32_t block = 0, low = -4 * M; block <= pass->blocks; block++) {
         const int32_t first = block * BLOCK, stop = first + BLOCK < pass->units ? first + BLOCK : pass->units;
         if (pass->tracks || block == pass->blocks) read->path[block] = low + mean_state(M, a);
         if (block == pass->blocks) break;
-        int64_t goal = (pass->tracks ? read->path[block] : ((int64_t)read->path[block] + read->path[block + 1]) >> 1) - 4 * M;
+        int64_t goal =
+            (pass->tracks ? read->path[block] : ((int64_t)read->path[block] + read->path[block + 1]) >> 1) - 4 * M;
         goal = goal > read->length - first ? read->length - first : goal < -WIDEST - first ? -WIDEST - first : goal;
         move_window(M, a, goal - low);
         pass->low[block] = low = goal;
@@ -131,8 +136,8 @@ INLINE Floats *forward(const int M, const Pass *pass, const Read *read) {
 }
 
 /* What the states before unit i and after it say about the unit. */
-INLINE void judge(const int M, const Pass *pass, const Read *read, int32_t i, int32_t low, const Floats *a, const Floats *b,
-                  float **odds) {
+INLINE void judge(const int M, const Pass *pass, const Read *read, int32_t i, int32_t low, const Floats *a,
+                  const Floats *b, float **odds) {
     Floats lost = {0}, seen[WIDEST / 8], all = {0};
     EACH(m) {
         lost += (UP(pass->lose, a, m) + pass->swap * a[m]) * b[m];
@@ -143,10 +148,15 @@ INLINE void judge(const int M, const Pass *pass, const Read *read, int32_t i, in
     const float hit = pass->hit[pass->known[i]];
     if (pass->counts) {
         Floats right = {0}, added = {0};
-        EACH(m) right += seen[m], added += (pass->swap * a[m] + DOWN(pass->gain, a, m) * EMISSION(i + low + m, i)) * b[m];
+        EACH(m) {
+            right += seen[m];
+            added += (pass->swap * a[m] + DOWN(pass->gain, a, m) * EMISSION(i + low + m, i)) * b[m];
+        }
         const Floats wrong = (all - right) * pass->replace, total = lost + all * pass->replace + right * hit;
         const float scale = 1 / sum_of(&total);
-        read->fit[1] += sum_of(&lost) * scale, read->fit[2] += sum_of(&added) * scale, read->fit[3] += sum_of(&wrong) * scale;
+        read->fit[1] += sum_of(&lost) * scale;
+        read->fit[2] += sum_of(&added) * scale;
+        read->fit[3] += sum_of(&wrong) * scale;
         return;
     }
     const Floats either = lost + all * pass->replace;

@@ -6,8 +6,8 @@
 #define MAX_PATTERN 256
 
 /* Bit i of `up` and `down` says that row i + 1 of the column is one more, or one less, than row i. */
-INLINE int64_t first_fit_in(const int words, const uint8_t *text, int64_t length, const uint8_t *pattern, int size, int limit,
-                            int *edits) {
+INLINE int64_t first_fit_in(const int words, const uint8_t *text, int64_t length, const uint8_t *pattern, int size,
+                            int limit, int *edits) {
     uint64_t equal[256][MAX_PATTERN / 64], up[MAX_PATTERN / 64], down[MAX_PATTERN / 64];
     memset(equal, 0, sizeof equal);
     for (int i = 0; i < size; i++) equal[pattern[i]][i / 64] |= 1ull << i % 64;
@@ -32,7 +32,8 @@ INLINE int64_t first_fit_in(const int words, const uint8_t *text, int64_t length
     return end;
 }
 
-static int64_t first_fit_of(const uint8_t *text, int64_t length, const uint8_t *pattern, int size, int limit, int *edits) {
+static int64_t first_fit_of(const uint8_t *text, int64_t length, const uint8_t *pattern, int size, int limit,
+                            int *edits) {
     if (size <= 64) return first_fit_in(1, text, length, pattern, size, limit, edits);
     if (size > 192) return first_fit_in(4, text, length, pattern, size, limit, edits);
     return first_fit_in((size + 63) / 64, text, length, pattern, size, limit, edits);

@@ -17,7 +17,8 @@ HOT void polar_transform(uint8_t *bits, size_t size) {
         }
         for (half = 8; half < size; half *= 2)
             for (size_t at = 0; at < size; at += 2 * half)
-                for (size_t j = at; j < at + half; j += 8) store64(bits + j, load64(bits + j) ^ load64(bits + j + half));
+                for (size_t j = at; j < at + half; j += 8)
+                    store64(bits + j, load64(bits + j) ^ load64(bits + j + half));
     }
     for (; half < size; half *= 2)
         for (size_t j = 0; j < size; j++)
@@ -63,7 +64,8 @@ INLINE void fork_paths(Lists *lists, const int32_t *llr, uint8_t *bits, uint8_t 
 
 /* Decodes the inputs from `first` on. Path p then has its bits, and comes from the path origin[p] of before. */
 HOT void cancel(Lists *lists, size_t first, size_t size, uint8_t *origin) {
-    const size_t half = size / 2, room = lists->room, unfrozen = lists->free_before[first + size] - lists->free_before[first];
+    const size_t half = size / 2, room = lists->room,
+                 unfrozen = lists->free_before[first + size] - lists->free_before[first];
     const int32_t *restrict llr = lists->llr + room * size;
     uint8_t *restrict bits = lists->bits + room * size;
     int is_settled = unfrozen == 0;
@@ -94,7 +96,8 @@ HOT void cancel(Lists *lists, size_t first, size_t size, uint8_t *origin) {
     const uint8_t *child_bits = lists->bits + room * half;
     for (size_t p = 0, paths = lists->paths; p < paths; p++)
         for (size_t j = 0; j < half; j++) {
-            const int32_t a = llr[p * size + j], b = llr[p * size + half + j], least = abs(a) < abs(b) ? abs(a) : abs(b);
+            const int32_t a = llr[p * size + j], b = llr[p * size + half + j],
+                          least = abs(a) < abs(b) ? abs(a) : abs(b);
             child[p * half + j] = (a ^ b) < 0 ? -least : least;
         }
     cancel(lists, first, half, from_left);
