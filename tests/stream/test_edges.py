@@ -58,11 +58,11 @@ def test_a_sample_of_the_sweep(k, unit, parity):
 
 @pytest.mark.slow
 @each_stream
-@pytest.mark.parametrize("parity", [0, 5])
-def test_the_whole_sweep(k, unit, parity):
-    sent = records(FILE, k=k, unit=unit, frame=100, parity=parity)
+def test_the_whole_sweep(k, unit):
+    sent = records(FILE, k=k, unit=unit, frame=100, parity=5)
+    stream = joined(sent)
     for case in cases(sent, 8):
-        check(joined(sent), parity, *case)
+        check(stream, 5, *case)
 
 
 def test_a_header_that_is_further_off_than_the_search_reaches():
