@@ -6,6 +6,7 @@ import shlex
 
 import pytest
 
+from kdel import native
 from tests.support import ROOT, all_flags, shell
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,6 +27,8 @@ def having(language):
 @pytest.mark.usefixtures("here")
 def test_commands_print_what_the_page_shows(page):
     """A line of three dots stands for any lines."""
+    if page.stem in ("guide", "dna", "sidecar") and not native.COMPILED:
+        pytest.skip("takes minutes on the Python reference")
     for step in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]:
         command, expected = step.split("\n", 1)
         status, output = shell(f"set -o pipefail; {command}")

@@ -123,7 +123,7 @@ def _speed_ups(command, folder, rounds):
 
 
 def memory():
-    table(("Pipe", "MB/s", "`encode`, MiB", "`channel -k 8`", "`decode`"), map(_peaks, (100, 1000)))
+    table(("Pipe", "MB/s", "`encode`, MiB", "`channel -k 8`", "`decode`"), map(_peaks, (50, 500)))
 
 
 def _peaks(size):
