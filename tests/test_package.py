@@ -53,6 +53,7 @@ def dist(tmp_path_factory):
     return source / "dist"
 
 
+@pytest.mark.slow
 def test_the_sdist_has_every_source_and_nothing_built_and_the_wheel_only_the_package(dist):
     with tarfile.open(next(dist.glob("*.tar.gz"))) as archive:
         packed = {member.name.partition("/")[2] for member in archive if member.isfile()}
@@ -71,7 +72,8 @@ def test_the_kernel_leaves_the_gil_off():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-@pytest.mark.parametrize("kind", ["wheel", pytest.param("git", marks=pytest.mark.slow), "sdist without a compiler"])
+@pytest.mark.parametrize("kind", ["wheel", "git", "sdist without a compiler"])
+@pytest.mark.slow
 def test_an_installed_copy_runs_the_pipeline(here, request, kind):
     if kind == "git" and not (ROOT / ".git").exists():
         pytest.skip("not a git checkout")

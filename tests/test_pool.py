@@ -44,8 +44,8 @@ def back(reads, primers=LIMITS.primers, jobs=1):
         (replace(MACHINES["nanopore"], reads=1, even=True), 1.0),
         pytest.param(replace(MACHINES["nanopore"], reads=3), 1.1, marks=pytest.mark.slow),
         pytest.param(replace(MACHINES["nanopore"], reads=6), 1.4, marks=pytest.mark.slow),
-        (replace(MACHINES["illumina"], reads=4), 1.3),
-        (Sequencer(Rates(0.063, 0.003, 0.074), 10), 1.25),
+        pytest.param(replace(MACHINES["illumina"], reads=4), 1.3, marks=pytest.mark.slow),
+        pytest.param(Sequencer(Rates(0.063, 0.003, 0.074), 10), 1.25, marks=pytest.mark.slow),
     ],
     ids=["even", "3", "6", "illumina", "14%"],
 )

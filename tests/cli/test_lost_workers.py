@@ -151,6 +151,7 @@ def cluster(start, here):
         pytest.param("scheduler", signal.SIGSTOP, "--max-time 2", "no longer answers", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_lost_cluster_is_one_line_and_leaves_the_rows(here, start, cluster, victim, number, limit, expected):
     members = {"scheduler": cluster.scheduler, "worker": cluster.add_worker()}
     process = start(KDEL, f"{ENDLESS} {limit} -o rows --scheduler {cluster.address}")
@@ -171,11 +172,13 @@ def test_a_worker_that_is_replaced_in_time_loses_nothing(here, start, cluster):
     assert (process.returncode, len(rows_in(here / "rows"))) == (0, 2)
 
 
+@pytest.mark.slow
 def test_a_cluster_without_workers(start, cluster):
     assert "has no workers" in failure_of(start(IMPATIENT, f"{ENDLESS} --scheduler {cluster.address}"))
 
 
 @pytest.mark.parametrize("package", ["kdel", pytest.param("distributed", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_worker_of_another_version(start, cluster, package):
     preludes = {
         "kdel": "import kdel; kdel.__version__ = '0.9'",

@@ -21,8 +21,9 @@ def find_modulus(word: bitarray, k: int, width: int) -> int:
 
 
 @lru_cache(maxsize=8)
-def _modulus(word: frozenbitarray, k: int, width: int) -> int:
+def _modulus(frozen: frozenbitarray, k: int, width: int) -> int:
     """Cached, as the decoder asks too, and an experiment decodes one word many times."""
+    word = bitarray(frozen)
     ball, own = SyncBall(word, k, deletions=k, insertions=k), sync_vector(word, k)
     merged = signature(own, k)
     for p in primes_below(1 << width):
