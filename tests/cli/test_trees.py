@@ -139,3 +139,12 @@ def test_a_wrong_call_says_why_and_changes_nothing(here, command, reason):
     before = snapshot(here)
     assert reason in run(command, status=2).err
     assert snapshot(here) == before
+
+
+def test_a_second_run_leaves_the_directories_their_times(tmp_path):
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old" / "a").write_bytes(b"a")
+    os.utime(tmp_path / "old", ns=(10**18, 10**18))
+    for _ in range(2):
+        run("encode -rf old --output-dir sent", cwd=tmp_path)
+        assert (tmp_path / "sent" / "old").stat().st_mtime_ns == 10**18

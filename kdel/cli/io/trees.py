@@ -85,25 +85,27 @@ def mirror(root: str) -> Iterator[Callable[[Entry], None]]:
     """Makes `root`, and gives a function that makes a directory's twin below it, unless that exists.
 
     A twin gets its mode and times last: its files would change the time, and the mode may forbid writing.
+    One that exists keeps its mode.
     """
     try:
         os.makedirs(root, exist_ok=True)
     except (FileExistsError, NotADirectoryError, FileNotFoundError) as error:
         raise InputError(f"--output-dir {root!r} is not a directory") from error
-    made: list[tuple[str, os.stat_result]] = []
+    made: list[tuple[str, os.stat_result, bool]] = []
 
     def make(directory: Entry) -> None:
         twin = os.path.join(root, directory.place)
-        if not os.path.isdir(twin):
-            model = os.stat(directory.path)
+        model, is_new = os.stat(directory.path), not os.path.isdir(twin)
+        if is_new:
             with blaming(twin):
                 os.mkdir(twin, 0o700)
-            made.append((twin, model))
+        made.append((twin, model, is_new))
 
     try:
         yield make
     finally:
-        for twin, model in reversed(made):
+        for twin, model, is_new in reversed(made):
             with suppress(OSError):
                 copy_times(model, twin)
-                copy_access(model, twin)
+                if is_new:
+                    copy_access(model, twin)
