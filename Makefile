@@ -3,6 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml $(wildcard kdel/native/*.[ch] kdel/native/*/*.h)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Python compiles only what is used, and keeps it. The tests start it about a thousand times.
+INSTALL := rm -f kdel/native/*.so && $(BIN)/python -m pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
+export OPENBLAS_NUM_THREADS := 1
 
 .PHONY: demo test test-slow bench fuzz tables clean
 
@@ -13,15 +17,13 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m compileall -q kdel
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -n auto -m slow
+	$(BIN)/pytest -n auto --dist worksteal -m slow
 	KDEL_PURE_PYTHON=1 $(BIN)/pytest -n auto --dist worksteal
 
 bench: .venv/installed-dev
-	@$(BIN)/python -m compileall -q kdel
 	@$(BIN)/python -m tests.benchmarks $(SECTIONS)
 
 fuzz: .venv/installed-dev
@@ -37,9 +39,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(BUILT_FROM) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) .
 	@touch $@
 
 .venv/installed-dev: $(BUILT_FROM) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(INSTALL) '.[dev]'
 	@touch $@ .venv/installed

@@ -61,7 +61,10 @@ def test_the_sdist_has_every_source_and_nothing_built_and_the_wheel_only_the_pac
     sources = {path.relative_to(dist.parent).as_posix() for path in files if dist not in path.parents}
     assert {"tests/support.py", "docs/redundancy.png", "examples/api.py", "kdel/native/ladder/calls.h"} < sources
     assert packed - {"PKG-INFO", "setup.cfg"} == sources
+    is_stable = sys.version_info >= (3, 11) and not sysconfig.get_config_var("Py_GIL_DISABLED")
     with zipfile.ZipFile(next(dist.glob("*.whl"))) as wheel:
+        assert ("-cp311-abi3-" in wheel.filename) == is_stable
+        assert ("kdel/native/_kernel.abi3.so" in wheel.namelist()) == is_stable
         assert {name.split("/")[0] for name in wheel.namelist()} == {"kdel", f"kdel-{kdel.__version__}.dist-info"}
 
 

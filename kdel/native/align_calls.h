@@ -51,7 +51,7 @@ static PyObject *fit_bits(PyObject *Py_UNUSED(module), PyObject *args) {
     if (unit < 1 || slack < 0) return PyErr_Format(PyExc_ValueError, "the unit is below 1, or the slack below 0");
     if (size < 0 || size > 8 * pattern_bytes / unit || text_size < 0 || text_size > 8 * text_bytes / unit)
         return PyErr_Format(PyExc_ValueError, "the bytes do not hold that many units");
-    if (limit < 0) Py_RETURN_NONE;
+    if (limit < 0) return Py_NewRef(Py_None);
     limit = Py_MIN(limit, size + text_size), slack = Py_MIN(slack, text_size);
     const size_t diagonals = 2 * limit + slack + 2;
     Py_ssize_t *front = malloc(diagonals * sizeof(Py_ssize_t) + pattern_bytes + text_bytes + SLACK);
@@ -65,7 +65,7 @@ static PyObject *fit_bits(PyObject *Py_UNUSED(module), PyObject *args) {
     edits = fit_pair(&pair, limit, slack, whole, front + limit, &end);
     Py_END_ALLOW_THREADS
     free(front);
-    if (edits < 0) Py_RETURN_NONE;
+    if (edits < 0) return Py_NewRef(Py_None);
     return Py_BuildValue("nn", edits, end);
 }
 

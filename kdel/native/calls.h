@@ -4,33 +4,74 @@
 
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <stdlib.h>
 
 #include "bits.h"
 
-#define BYTES(object) ((uint8_t *)PyBytes_AS_STRING(object))
-#define ITEM(tuple, i) BYTES(PyTuple_GET_ITEM(tuple, i))
-#define RESULT(list, i) BYTES(PyList_GET_ITEM(list, i))
+/* Python is asked only through its stable ABI, and never without the GIL. So a call finds its bytes first. */
+#define BYTES(object) ((uint8_t *)PyBytes_AsString(object))
+#define ANY_SIZE (-1)
 
-/* A tuple of the items, which keeps them alive while the GIL is released. All must be `size` bytes long. */
-static PyObject *checked_items(PyObject *sequence, Py_ssize_t size) {
-    PyObject *items = PySequence_Tuple(sequence);
-    for (Py_ssize_t i = 0; items && i < PyTuple_GET_SIZE(items); i++) {
-        PyObject *item = PyTuple_GET_ITEM(items, i);
-        if (PyBytes_Check(item) && PyBytes_GET_SIZE(item) == size) continue;
-        PyErr_Format(PyExc_ValueError, "item %zd is not %zd bytes", i, size);
-        Py_CLEAR(items);
-    }
-    return items;
+/* Some bytes objects, and where the bytes of each are. */
+typedef struct {
+    PyObject *owner; /* a tuple or a list that no other code has, and that keeps them alive */
+    Py_ssize_t count;
+    uint8_t **at;
+} Items;
+
+static void drop(Items *items) {
+    Py_CLEAR(items->owner);
+    free(items->at);
+    items->at = NULL;
 }
 
-static PyObject *blank_list(Py_ssize_t count, Py_ssize_t size) {
-    PyObject *list = PyList_New(count);
-    for (Py_ssize_t i = 0; list && i < count; i++) {
-        PyObject *item = PyBytes_FromStringAndSize(NULL, size);
-        if (item) PyList_SET_ITEM(list, i, item);
-        else Py_CLEAR(list);
+/* Takes over `owner`, which is NULL after an error. Like the next two, it gives 0 if an exception is set. */
+static int hold(Items *items, PyObject *owner) {
+    *items = (Items){owner, owner ? PySequence_Size(owner) : 0, NULL};
+    if (owner && !(items->at = calloc(items->count + 1, sizeof *items->at))) {
+        PyErr_NoMemory();
+        drop(items);
     }
-    return list;
+    return items->at != NULL;
+}
+
+/* The items of a sequence, which must all be `size` bytes long. */
+static int take(Items *items, PyObject *sequence, Py_ssize_t size) {
+    if (!hold(items, PySequence_Tuple(sequence))) return 0;
+    for (Py_ssize_t i = 0; i < items->count; i++) {
+        PyObject *item = PyTuple_GetItem(items->owner, i);
+        if (!PyBytes_Check(item) || (size != ANY_SIZE && PyBytes_Size(item) != size)) {
+            PyErr_Format(PyExc_ValueError, "item %zd is not bytes of the right size", i);
+            return drop(items), 0;
+        }
+        items->at[i] = BYTES(item);
+    }
+    return 1;
+}
+
+/* A list of results that are yet to be written. */
+static int blank(Items *items, Py_ssize_t count, Py_ssize_t size) {
+    if (!hold(items, PyList_New(count))) return 0;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        PyObject *item = PyBytes_FromStringAndSize(NULL, size);
+        if (!item) return drop(items), 0;
+        items->at[i] = BYTES(item);
+        PyList_SetItem(items->owner, i, item);
+    }
+    return 1;
+}
+
+/* The list, for Python. NULL if it was never made. */
+static PyObject *finished(Items *results) {
+    free(results->at);
+    return results->owner;
+}
+
+/* Zeros to be freed, or NULL with an exception. */
+static void *zeros(size_t count, size_t size) {
+    void *memory = calloc(count, size);
+    if (!memory) PyErr_NoMemory();
+    return memory;
 }
 
 static PyObject *released(PyObject *result, Py_buffer *buffers, int count) {

@@ -4,44 +4,25 @@
 #include "calls.h"
 #include "erasure.h"
 
-/* Where the bytes of each item of a tuple are. The caller frees the result. */
-static Frame *checked_frames(PyObject *items) {
-    Frame *frames = calloc(PyTuple_GET_SIZE(items) + 1, sizeof(Frame));
-    if (!frames) PyErr_NoMemory();
-    for (Py_ssize_t i = 0; frames && i < PyTuple_GET_SIZE(items); i++) {
-        PyObject *item = PyTuple_GET_ITEM(items, i);
-        if (!PyBytes_Check(item)) {
-            PyErr_Format(PyExc_ValueError, "frame %zd is not bytes", i);
-            free(frames);
-            return NULL;
-        }
-        frames[i] = (Frame){BYTES(item), PyBytes_GET_SIZE(item)};
-    }
-    return frames;
-}
-
 static PyObject *module_weighted_sums(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *frame_sequence, *weight_sequence, *items;
+    PyObject *frame_sequence, *weight_sequence;
     Py_ssize_t size;
+    Items items, weights = {0}, sums = {0};
     if (!PyArg_ParseTuple(args, "OOn", &frame_sequence, &weight_sequence, &size)) return NULL;
     if (size < 0) return PyErr_Format(PyExc_ValueError, "cannot sum frames of %zd bytes", size);
-    if (!(items = PySequence_Tuple(frame_sequence))) return NULL;
-    const Py_ssize_t count = PyTuple_GET_SIZE(items);
-    Frame *frames = checked_frames(items);
-    PyObject *weights = frames ? checked_items(weight_sequence, count) : NULL;
-    PyObject *sums = weights ? blank_list(PyTuple_GET_SIZE(weights), size) : NULL;
-    if (sums && PyList_GET_SIZE(sums)) {
+    if (!take(&items, frame_sequence, ANY_SIZE)) return NULL;
+    Frame *frames = zeros(items.count + 1, sizeof(Frame));
+    if (frames && take(&weights, weight_sequence, items.count) && blank(&sums, weights.count, size) && sums.count) {
+        for (Py_ssize_t i = 0; i < items.count; i++)
+            frames[i] = (Frame){items.at[i], PyBytes_Size(PyTuple_GetItem(items.owner, i))};
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t from = 0; from < size; from += STRIP)
-            for (Py_ssize_t row = 0; row < PyTuple_GET_SIZE(weights); row++)
-                sum_strip(BYTES(PyList_GET_ITEM(sums, row)), frames, BYTES(PyTuple_GET_ITEM(weights, row)), count, from,
-                          Py_MIN(STRIP, size - from));
+            for (Py_ssize_t row = 0; row < weights.count; row++)
+                sum_strip(sums.at[row], frames, weights.at[row], items.count, from, Py_MIN(STRIP, size - from));
         Py_END_ALLOW_THREADS
     }
-    free(frames);
-    Py_XDECREF(weights);
-    Py_DECREF(items);
-    return sums;
+    free(frames), drop(&weights), drop(&items);
+    return finished(&sums);
 }
 
 static PyMethodDef erasure_methods[] = {

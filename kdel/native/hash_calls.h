@@ -6,50 +6,50 @@
 #include "keystream.h"
 
 static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *sequence, *items;
+    PyObject *sequence;
+    Items items, results = {0};
     Py_ssize_t size, seed;
     if (!PyArg_ParseTuple(args, "Onn", &sequence, &size, &seed)) return NULL;
     if (seed < 1 || seed > MAX_SEED || size < seed || (size_t)size > MAX_KEYSTREAM)
         return PyErr_Format(PyExc_ValueError, "cannot mask %zd bytes under a seed of %zd", size, seed);
-    if (!(items = checked_items(sequence, size))) return NULL;
-    uint8_t *data = calloc(size + SLACK, 1);
-    PyObject *results = data ? blank_list(PyTuple_GET_SIZE(items), size) : PyErr_NoMemory();
-    if (results) {
+    if (!take(&items, sequence, size)) return NULL;
+    uint8_t *data = zeros(size + SLACK, 1);
+    if (data && blank(&results, items.count, size)) {
         Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++) {
-            memcpy(data, BYTES(PyTuple_GET_ITEM(items, i)), size);
+        for (Py_ssize_t i = 0; i < items.count; i++) {
+            memcpy(data, items.at[i], size);
             mask(data, size, seed);
-            memcpy(BYTES(PyList_GET_ITEM(results, i)), data, size);
+            memcpy(results.at[i], data, size);
         }
         Py_END_ALLOW_THREADS
     }
     free(data);
-    Py_DECREF(items);
-    return results;
+    drop(&items);
+    return finished(&results);
 }
 
 static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *sequence, *items;
+    PyObject *sequence;
+    Items items, results = {0};
     Py_ssize_t size, start, stop;
     if (!PyArg_ParseTuple(args, "Onnn", &sequence, &size, &start, &stop)) return NULL;
     if (start < 0 || stop < start || size < stop)
         return PyErr_Format(PyExc_ValueError, "cannot hash bytes %zd to %zd of %zd", start, stop, size);
-    if (!(items = checked_items(sequence, size))) return NULL;
-    PyObject *results = blank_list(PyTuple_GET_SIZE(items), DIGEST_SIZE);
-    if (results) {
+    if (!take(&items, sequence, size)) return NULL;
+    if (blank(&results, items.count, DIGEST_SIZE)) {
         Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t first = 0; first < PyTuple_GET_SIZE(items); first += SHA_WAYS) {
-            const Py_ssize_t count = Py_MIN(SHA_WAYS, PyTuple_GET_SIZE(items) - first);
+        for (Py_ssize_t first = 0; first < items.count; first += SHA_WAYS) {
+            const Py_ssize_t count = Py_MIN(SHA_WAYS, items.count - first);
             const uint8_t *inputs[SHA_WAYS];
             uint8_t digests[SHA_WAYS][DIGEST_SIZE];
-            for (Py_ssize_t i = 0; i < count; i++) inputs[i] = ITEM(items, first + i) + start;
+            for (Py_ssize_t i = 0; i < count; i++) inputs[i] = items.at[first + i] + start;
             sha256_many(digests, inputs, count, stop - start);
-            for (Py_ssize_t i = 0; i < count; i++) memcpy(RESULT(results, first + i), digests[i], DIGEST_SIZE);
+            for (Py_ssize_t i = 0; i < count; i++) memcpy(results.at[first + i], digests[i], DIGEST_SIZE);
         }
         Py_END_ALLOW_THREADS
     }
-    Py_DECREF(items);
-    return results;
+    drop(&items);
+    return finished(&results);
 }
 
 static PyMethodDef mask_methods[] = {

@@ -36,39 +36,38 @@ static void turn_heads(Body body, uint8_t *const *bodies, const uint8_t *salts, 
 static PyObject *convert(PyObject *sequence, Py_ssize_t bits, int salt) {
     Body body;
     const int back = salt < 0;
-    PyObject *items = read_body(&body, bits) ? checked_items(sequence, body.size + back) : NULL;
-    if (!items) return NULL;
-    const Py_ssize_t total = PyTuple_GET_SIZE(items), size = body.size;
-    uint8_t *payload = calloc(1 + size + SLACK, 1);
-    PyObject *results = payload ? blank_list(total, size + !back) : PyErr_NoMemory();
-    if (results) {
+    Items items, results = {0};
+    if (!read_body(&body, bits) || !take(&items, sequence, body.size + back)) return NULL;
+    const Py_ssize_t total = items.count, size = body.size;
+    uint8_t *payload = zeros(1 + size + SLACK, 1);
+    if (payload && blank(&results, total, size + !back)) {
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t first = 0; first < total; first += SHA_WAYS) {
             const Py_ssize_t count = Py_MIN(SHA_WAYS, total - first);
             uint8_t *bodies[SHA_WAYS], salts[SHA_WAYS];
             for (Py_ssize_t i = 0; i < count; i++) {
-                bodies[i] = RESULT(results, first + i) + !back;
+                bodies[i] = results.at[first + i] + !back;
                 if (back) {
-                    memcpy(payload, ITEM(items, first + i), 1 + size);
+                    memcpy(payload, items.at[first + i], 1 + size);
                     mask(payload, 1 + size, 1 + body.head);
                     payload[size] &= body.last_byte;
                 }
                 salts[i] = back ? payload[0] : salt;
-                memcpy(bodies[i], back ? payload + 1 : ITEM(items, first + i), size);
+                memcpy(bodies[i], back ? payload + 1 : items.at[first + i], size);
             }
             turn_heads(body, bodies, salts, count);
             for (Py_ssize_t i = 0; i < count && !back; i++) {
                 payload[0] = salt;
                 memcpy(payload + 1, bodies[i], size);
                 mask(payload, 1 + size, 1 + body.head);
-                memcpy(RESULT(results, first + i), payload, 1 + size);
+                memcpy(results.at[first + i], payload, 1 + size);
             }
         }
         Py_END_ALLOW_THREADS
     }
     free(payload);
-    Py_DECREF(items);
-    return results;
+    drop(&items);
+    return finished(&results);
 }
 
 static PyObject *module_scramble(PyObject *Py_UNUSED(module), PyObject *args) {

@@ -19,26 +19,27 @@ HOT void copy_bits(uint8_t *restrict out, const uint8_t *restrict data, size_t s
 }
 
 static PyObject *module_cut_out(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *data, *sequence, *results = NULL;
+    PyObject *data, *sequence;
+    Items results = {0};
     Py_ssize_t bits;
     if (!PyArg_ParseTuple(args, "SOn", &data, &sequence, &bits) || !(sequence = PySequence_Tuple(sequence)))
         return NULL;
-    const Py_ssize_t count = PyTuple_GET_SIZE(sequence);
-    Py_ssize_t *starts = calloc(count + 1, sizeof(Py_ssize_t));
-    if (!starts) PyErr_NoMemory();
+    const Py_ssize_t count = PyTuple_Size(sequence);
+    Py_ssize_t *starts = zeros(count + 1, sizeof(Py_ssize_t));
     for (Py_ssize_t i = 0; i < count && !PyErr_Occurred(); i++) {
-        starts[i] = PyLong_AsSsize_t(PyTuple_GET_ITEM(sequence, i));
-        if (starts[i] < 0 || bits < 1 || starts[i] > 8 * PyBytes_GET_SIZE(data) - bits)
+        starts[i] = PyLong_AsSsize_t(PyTuple_GetItem(sequence, i));
+        if (starts[i] < 0 || bits < 1 || starts[i] > 8 * PyBytes_Size(data) - bits)
             PyErr_Format(PyExc_ValueError, "the data has no %zd bits at %zd", bits, starts[i]);
     }
-    if (!PyErr_Occurred() && (results = blank_list(count, bytes_for(bits)))) {
+    if (!PyErr_Occurred() && blank(&results, count, bytes_for(bits))) {
+        const uint8_t *bytes = BYTES(data);
         Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t i = 0; i < count; i++) copy_bits(RESULT(results, i), BYTES(data), starts[i], bits);
+        for (Py_ssize_t i = 0; i < count; i++) copy_bits(results.at[i], bytes, starts[i], bits);
         Py_END_ALLOW_THREADS
     }
     free(starts);
     Py_DECREF(sequence);
-    return results;
+    return finished(&results);
 }
 
 HOT void write_fenced(uint8_t *out, const uint8_t *word, size_t bits, size_t ones) {
@@ -49,27 +50,27 @@ HOT void write_fenced(uint8_t *out, const uint8_t *word, size_t bits, size_t one
 }
 
 static PyObject *module_fence_in(PyObject *Py_UNUSED(module), PyObject *args) {
-    PyObject *sequence, *items;
+    PyObject *sequence;
+    Items items, results = {0};
     int bits, ones, size;
     if (!PyArg_ParseTuple(args, "Oiii", &sequence, &bits, &ones, &size)) return NULL;
     if (bits < 1 || ones < 1 || (int64_t)bits + ones > 8 * (int64_t)size)
         return PyErr_Format(PyExc_ValueError, "%d ones and %d bits do not fit %d bytes", ones, bits, size);
-    if (!(items = checked_items(sequence, bytes_for(bits)))) return NULL;
-    uint8_t *word = calloc(2, (size_t)size + SLACK);
-    PyObject *results = word ? blank_list(PyTuple_GET_SIZE(items), size) : PyErr_NoMemory();
-    if (results) {
+    if (!take(&items, sequence, bytes_for(bits))) return NULL;
+    uint8_t *word = zeros(2, (size_t)size + SLACK);
+    if (word && blank(&results, items.count, size)) {
         Py_BEGIN_ALLOW_THREADS
         uint8_t *record = word + size + SLACK;
-        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(items); i++) {
-            memcpy(word, ITEM(items, i), bytes_for(bits));
+        for (Py_ssize_t i = 0; i < items.count; i++) {
+            memcpy(word, items.at[i], bytes_for(bits));
             write_fenced(record, word, bits, ones);
-            memcpy(RESULT(results, i), record, size);
+            memcpy(results.at[i], record, size);
         }
         Py_END_ALLOW_THREADS
     }
     free(word);
-    Py_DECREF(items);
-    return results;
+    drop(&items);
+    return finished(&results);
 }
 
 static PyMethodDef splice_methods[] = {

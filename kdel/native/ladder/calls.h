@@ -23,29 +23,30 @@ typedef int (*Step)(const Ladder *, Scratch *);
 /* Runs `step` on each item. Gives its output or None, or, if it has no output, True or False. */
 static PyObject *run(const Ladder *ladder, Step step, PyObject *sequence, uint32_t in_bits, uint32_t out_bits) {
     const size_t in_size = bytes_for(in_bits), out_size = bytes_for(out_bits);
-    PyObject *items = checked_items(sequence, in_size);
-    if (!items) return NULL;
-    const Py_ssize_t count = PyTuple_GET_SIZE(items);
+    Items items, results = {0};
+    if (!take(&items, sequence, in_size)) return NULL;
+    const Py_ssize_t count = items.count;
     Scratch scratch = {0};
     uint8_t *passed = malloc(count + 1);
-    PyObject *results = passed && make_scratch(ladder, &scratch) ? blank_list(count, out_size) : PyErr_NoMemory();
-    if (results) {
+    if (!passed || !make_scratch(ladder, &scratch)) {
+        PyErr_NoMemory();
+    } else if (blank(&results, count, out_size)) {
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < count; i++) {
-            memcpy(scratch.in, BYTES(PyTuple_GET_ITEM(items, i)), in_size);
+            memcpy(scratch.in, items.at[i], in_size);
             scratch.in[in_size - 1] &= 0xFF << (8 * in_size - in_bits);
             passed[i] = step(ladder, &scratch);
-            if (passed[i]) memcpy(BYTES(PyList_GET_ITEM(results, i)), scratch.out, out_size);
+            if (passed[i]) memcpy(results.at[i], scratch.out, out_size);
         }
         Py_END_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < count; i++)
-            if (!out_size) PyList_SetItem(results, i, PyBool_FromLong(passed[i]));
-            else if (!passed[i]) PyList_SetItem(results, i, Py_NewRef(Py_None));
+            if (!out_size) PyList_SetItem(results.owner, i, PyBool_FromLong(passed[i]));
+            else if (!passed[i]) PyList_SetItem(results.owner, i, Py_NewRef(Py_None));
     }
     free(scratch.value);
     free(passed);
-    Py_DECREF(items);
-    return results;
+    drop(&items);
+    return finished(&results);
 }
 
 #define LADDER (&((Kernel *)self)->ladder)
@@ -82,27 +83,30 @@ static PyObject *kernel_search(PyObject *self, PyObject *args) {
     int bits, lead, tail, work, limit, budgets[MAX_BUDGETS];
     if (!PyArg_ParseTuple(args, "Si(ii)O!ii", &region, &bits, &lead, &tail, &PyTuple_Type, &given, &work, &limit))
         return NULL;
-    const Py_ssize_t searches = PyTuple_GET_SIZE(given);
+    const Py_ssize_t searches = PyTuple_Size(given);
     int valid =
         searches <= MAX_BUDGETS && limit >= 0 && (bits | lead | tail) >= 0 && (bits | lead | tail) % LADDER->unit == 0;
-    valid = valid && PyBytes_GET_SIZE(region) == (Py_ssize_t)bytes_for(bits) && lead <= MAX_FENCE &&
+    valid = valid && PyBytes_Size(region) == (Py_ssize_t)bytes_for(bits) && lead <= MAX_FENCE &&
             tail <= MAX_FENCE && (uint32_t)bits <= LADDER->length + 8 * MAX_FENCE;
     for (Py_ssize_t i = 0; valid && i < searches; i++) {
-        const long budget = PyLong_AsLong(PyTuple_GET_ITEM(given, i));
+        const long budget = PyLong_AsLong(PyTuple_GetItem(given, i));
         if (PyErr_Occurred()) return NULL;
         valid = budget >= 0 && budget <= MAX_BUDGET, budgets[i] = budget;
     }
     if (!valid) return PyErr_Format(PyExc_ValueError, "not a search of this layout");
     if (!make_planes(LADDER, PLANES)) return PyErr_NoMemory();
     Finds finds = {NULL, 0, limit};
+    const uint8_t *bytes = BYTES(region);
     Py_BEGIN_ALLOW_THREADS
-    valid = search_region(LADDER, PLANES, BYTES(region), bits, lead, tail, budgets, searches, work, &finds);
+    valid = search_region(LADDER, PLANES, bytes, bits, lead, tail, budgets, searches, work, &finds);
     Py_END_ALLOW_THREADS
     const size_t size = bytes_for(LADDER->length);
-    PyObject *words = valid ? blank_list(finds.count, size) : PyErr_NoMemory();
-    for (size_t i = 0; words && i < finds.count; i++) memcpy(RESULT(words, i), finds.words + i * size, size);
+    Items words = {0};
+    if (!valid) PyErr_NoMemory();
+    else if (blank(&words, finds.count, size))
+        for (size_t i = 0; i < finds.count; i++) memcpy(words.at[i], finds.words + i * size, size);
     free(finds.words);
-    return words;
+    return finished(&words);
 }
 
 static int refuse(const char *what) {
@@ -121,9 +125,9 @@ static int read_layout(Ladder *ladder, PyObject *args) {
     if (unit != 1 && unit != 2 && unit != 8) return refuse("unit");
     if (symbols <= 2 * k || symbols > MAX_SYMBOLS) return refuse("symbol count");
     ladder->levels = 32 - __builtin_clz(symbols);
-    if (PyTuple_GET_SIZE(polynomials) != ladder->levels) return refuse("level count");
+    if (PyTuple_Size(polynomials) != ladder->levels) return refuse("level count");
     for (unsigned v = 0; v < ladder->levels; v++) {
-        long polynomial = PyLong_AsLong(PyTuple_GET_ITEM(polynomials, v));
+        long polynomial = PyLong_AsLong(PyTuple_GetItem(polynomials, v));
         if (PyErr_Occurred()) return 0;
         if (polynomial < 4 || polynomial >> (MAX_WIDTH + 1)) return refuse("polynomial");
         unsigned width = 31 - __builtin_clz(polynomial);
@@ -132,9 +136,9 @@ static int read_layout(Ladder *ladder, PyObject *args) {
         ladder->level[v] = (Level){.field = {width, polynomial}, .count = count};
         ladder->coded += count > (uint32_t)k;
     }
-    if (PyTuple_GET_SIZE(markers) != symbols >> ladder->coded) return refuse("marker count");
+    if (PyTuple_Size(markers) != symbols >> ladder->coded) return refuse("marker count");
     for (int j = 1; j <= symbols >> ladder->coded; j++) {
-        long marker = PyLong_AsLong(PyTuple_GET_ITEM(markers, j - 1));
+        long marker = PyLong_AsLong(PyTuple_GetItem(markers, j - 1));
         if (PyErr_Occurred()) return 0;
         if (marker < 0 || marker >> ladder->level[level_of(j) + ladder->coded].field.width) return refuse("marker");
         ladder->marker[j] = marker;
@@ -145,7 +149,7 @@ static int read_layout(Ladder *ladder, PyObject *args) {
 }
 
 static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
-    PyObject *self = type->tp_alloc(type, 0);
+    PyObject *self = PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     if (read_layout(LADDER, args) && !make_ladder(LADDER)) PyErr_NoMemory();
     if (PyErr_Occurred()) Py_CLEAR(self);
@@ -155,7 +159,9 @@ static PyObject *kernel_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNU
 static void kernel_dealloc(PyObject *self) {
     free_ladder(LADDER);
     free_planes(PLANES);
-    Py_TYPE(self)->tp_free(self);
+    PyObject *type = (PyObject *)Py_TYPE(self);
+    PyObject_Free(self);
+    Py_DECREF(type); /* each instance has a reference to a type that was made at run time */
 }
 
 static PyMethodDef kernel_methods[] = {
@@ -168,15 +174,19 @@ static PyMethodDef kernel_methods[] = {
     {0},
 };
 
-static PyTypeObject kernel_type = {
-    PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "kdel.native._kernel.Kernel",
-    .tp_doc = "Kernel(k, unit, symbols, polynomials, trim, markers)",
-    .tp_basicsize = sizeof(Kernel),
-    .tp_flags = Py_TPFLAGS_DEFAULT,
-    .tp_new = kernel_new,
-    .tp_dealloc = kernel_dealloc,
-    .tp_methods = kernel_methods,
+static PyType_Slot kernel_slots[] = {
+    {Py_tp_doc, "Kernel(k, unit, symbols, polynomials, trim, markers)"},
+    {Py_tp_new, kernel_new},
+    {Py_tp_dealloc, kernel_dealloc},
+    {Py_tp_methods, kernel_methods},
+    {0},
 };
 
-static int add_ladder(PyObject *module) { return PyModule_AddType(module, &kernel_type); }
+static PyType_Spec kernel_spec = {"kdel.native._kernel.Kernel", sizeof(Kernel), 0, Py_TPFLAGS_DEFAULT, kernel_slots};
+
+static int add_ladder(PyObject *module) {
+    PyObject *type = PyType_FromSpec(&kernel_spec);
+    const int status = type ? PyModule_AddType(module, (PyTypeObject *)type) : -1;
+    Py_XDECREF(type);
+    return status;
+}

@@ -45,20 +45,22 @@ static PyObject *call_find_addresses(PyObject *Py_UNUSED(module), PyObject *args
     unsigned long long key, count;
     int bits, index_bits, length, limit;
     if (!PyArg_ParseTuple(args, "S(KKiii)i", &starts, &key, &count, &index_bits, &bits, &length, &limit)) return NULL;
-    const Py_ssize_t reads = PyBytes_GET_SIZE(starts) / WINDOW;
-    if (PyBytes_GET_SIZE(starts) % WINDOW || index_bits < 0 || bits < index_bits || bits > 40 || length < bits ||
+    const Py_ssize_t reads = PyBytes_Size(starts) / WINDOW;
+    if (PyBytes_Size(starts) % WINDOW || index_bits < 0 || bits < index_bits || bits > 40 || length < bits ||
         length > WINDOW - MAX_EDITS - 1 || limit < 0 || limit > MAX_EDITS)
         return misfit();
     PyObject *values = PyBytes_FromStringAndSize(NULL, 8 * reads);
     if (!values) return NULL;
+    const uint8_t *bases = BYTES(starts);
+    uint8_t *out = BYTES(values);
     Py_BEGIN_ALLOW_THREADS
     for (Py_ssize_t r = 0; r < reads; r++) {
         Tree tree = {key, count, {0}, bits, index_bits, length, limit, NO_ADDRESS};
         uint64_t reach[MAX_EDITS + 1];
-        for (int j = 0; j < WINDOW; j++) tree.equal[BYTES(starts)[r * WINDOW + j] % 4] |= 1ull << j;
+        for (int j = 0; j < WINDOW; j++) tree.equal[bases[r * WINDOW + j] % 4] |= 1ull << j;
         for (int e = 0; e <= limit; e++) reach[e] = (2ull << e) - 1;
         descend(&tree, 0, 0, reach);
-        store64(BYTES(values) + 8 * r, tree.found);
+        store64(out + 8 * r, tree.found);
     }
     Py_END_ALLOW_THREADS
     return values;

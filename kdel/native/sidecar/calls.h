@@ -17,12 +17,14 @@ static PyObject *call_evaluate(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *elements;
     Py_ssize_t length;
     if (!PyArg_ParseTuple(args, "KSnK", &low, &elements, &length, &at)) return NULL;
-    const Py_ssize_t size = PyBytes_GET_SIZE(elements);
+    const Py_ssize_t size = PyBytes_Size(elements);
     if (length < 1 || size % 8 || size / 8 % length) return misfit();
     PyObject *values = PyBytes_FromStringAndSize(NULL, size / length);
     if (!values) return NULL;
+    const uint8_t *in = BYTES(elements);
+    uint8_t *out = BYTES(values);
     Py_BEGIN_ALLOW_THREADS
-    evaluate_groups(modulus_of(low), BYTES(elements), size / 8 / length, length, at, BYTES(values));
+    evaluate_groups(modulus_of(low), in, size / 8 / length, length, at, out);
     Py_END_ALLOW_THREADS
     return values;
 }
@@ -31,11 +33,11 @@ static PyObject *call_evaluate(PyObject *Py_UNUSED(module), PyObject *args) {
 static uint64_t *numbers_of(PyObject *sequence, Py_ssize_t *count) {
     PyObject *items = PySequence_Tuple(sequence);
     if (!items) return NULL;
-    *count = PyTuple_GET_SIZE(items);
+    *count = PyTuple_Size(items);
     uint64_t *numbers = malloc(8 * *count + 1);
     if (!numbers) PyErr_NoMemory();
     for (Py_ssize_t i = 0; i < *count && !PyErr_Occurred(); i++)
-        numbers[i] = PyLong_AsUnsignedLongLong(PyTuple_GET_ITEM(items, i));
+        numbers[i] = PyLong_AsUnsignedLongLong(PyTuple_GetItem(items, i));
     Py_DECREF(items);
     if (PyErr_Occurred()) free(numbers), numbers = NULL;
     return numbers;
@@ -70,14 +72,14 @@ static PyObject *call_add_rows(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *sequence, *rows, *result = NULL;
     if (!PyArg_ParseTuple(args, "Kw*nnOS", &low, &sums, &stripes, &width, &sequence, &rows)) return NULL;
     uint64_t *firsts = numbers_of(sequence, &runs);
-    const Py_ssize_t size = PyBytes_GET_SIZE(rows);
+    const Py_ssize_t size = PyBytes_Size(rows);
     int valid = width > 0 && width <= MAX_WIDTH_OF_ROW && stripes > 0 && stripes <= sums.len && runs > 0 && size > 0;
     valid = valid && sums.len % (8 * width * stripes) == 0 && size % (8 * width * runs) == 0;
     if (firsts && valid) {
         const size_t count = size / 8 / width, checks = sums.len / 8 / width / stripes;
+        const uint8_t *bytes = BYTES(rows);
         Py_BEGIN_ALLOW_THREADS
-        valid =
-            add_all_rows(modulus_of(low), sums.buf, stripes, checks, width, firsts, count / runs, BYTES(rows), count);
+        valid = add_all_rows(modulus_of(low), sums.buf, stripes, checks, width, firsts, count / runs, bytes, count);
         Py_END_ALLOW_THREADS
         result = valid ? Py_NewRef(Py_None) : PyErr_NoMemory();
     } else if (firsts) {
@@ -94,7 +96,7 @@ static PyObject *call_solve_rows(PyObject *Py_UNUSED(module), PyObject *args) {
     if (!PyArg_ParseTuple(args, "KSO", &low, &sums, &sequence)) return NULL;
     uint64_t *locators = numbers_of(sequence, &count);
     if (!locators) return NULL;
-    const Py_ssize_t size = PyBytes_GET_SIZE(sums);
+    const Py_ssize_t size = PyBytes_Size(sums);
     if (!count || size % (8 * count)) return free(locators), misfit();
     const size_t width = size / 8 / count;
     uint64_t *memory = malloc(8 * (width + 2) * (count + 1));
@@ -109,15 +111,16 @@ static PyObject *call_roll(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned long long low, given, weight;
     PyObject *leaving, *entering, *targets;
     if (!PyArg_ParseTuple(args, "KKKSSS", &low, &given, &weight, &leaving, &entering, &targets)) return NULL;
-    const Py_ssize_t size = PyBytes_GET_SIZE(leaving);
-    if (PyBytes_GET_SIZE(entering) != size || PyBytes_GET_SIZE(targets) % 8) return misfit();
+    const Py_ssize_t size = PyBytes_Size(leaving);
+    if (PyBytes_Size(entering) != size || PyBytes_Size(targets) % 8) return misfit();
     uint8_t *filter = calloc(1 << FILTER_BITS >> 3, 1);
     if (!filter) return PyErr_NoMemory();
     uint64_t fingerprint = given;
     size_t steps;
+    const uint8_t *out = BYTES(leaving), *in = BYTES(entering), *wanted = BYTES(targets);
+    const size_t count = PyBytes_Size(targets) / 8;
     Py_BEGIN_ALLOW_THREADS
-    steps = roll_window(low, &fingerprint, weight, BYTES(leaving), BYTES(entering), 8 * size, BYTES(targets),
-                        PyBytes_GET_SIZE(targets) / 8, filter);
+    steps = roll_window(low, &fingerprint, weight, out, in, 8 * size, wanted, count, filter);
     Py_END_ALLOW_THREADS
     free(filter);
     return Py_BuildValue("Kn", (unsigned long long)fingerprint, (Py_ssize_t)steps);

@@ -116,11 +116,12 @@ static PyObject *call_first_fit(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *text, *pattern;
     int limit, edits;
     if (!PyArg_ParseTuple(args, "SSi", &text, &pattern, &limit)) return NULL;
-    const Py_ssize_t size = PyBytes_GET_SIZE(pattern);
+    const Py_ssize_t size = PyBytes_Size(pattern), text_size = PyBytes_Size(text);
+    const uint8_t *haystack = BYTES(text), *needle = BYTES(pattern);
     if (size > MAX_PATTERN || limit < 0 || limit >= size) return misfit();
     int64_t end;
     Py_BEGIN_ALLOW_THREADS
-    end = first_fit_of(BYTES(text), PyBytes_GET_SIZE(text), BYTES(pattern), size, limit, &edits);
+    end = first_fit_of(haystack, text_size, needle, size, limit, &edits);
     Py_END_ALLOW_THREADS
     return end < 0 ? Py_NewRef(Py_None) : Py_BuildValue("Li", (long long)end, edits);
 }

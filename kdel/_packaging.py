@@ -1,0 +1,47 @@
+"""How the package is built. Only setuptools uses this, through pyproject.toml."""
+
+import sys
+import sysconfig
+from pathlib import Path
+
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
+from setuptools.command.sdist import sdist
+
+_ALSO = ("Makefile", ".ci/*", "docs/**/*", "examples/**/*", "tests/**/*")
+
+_HAS_STABLE_ABI = (
+    sys.implementation.name == "cpython"
+    and sys.version_info >= (3, 11)
+    and not sysconfig.get_config_var("Py_GIL_DISABLED")
+)
+"""The kernel needs buffers, which joined the stable ABI in 3.11. Any other Python gets a kernel of its own."""
+
+
+class CompleteSdist(sdist):  # type: ignore[misc]
+    """All that `make test` and `make demo` need."""
+
+    def make_distribution(self) -> None:
+        found = (path for pattern in _ALSO for path in Path().glob(pattern))
+        self.filelist.extend(str(path) for path in found if path.is_file() and "__pycache__" not in path.parts)
+        self.filelist.sort()
+        self.filelist.remove_duplicates()
+        super().make_distribution()
+
+
+class StableKernel(build_ext):  # type: ignore[misc]
+    """A kernel that every later Python can load."""
+
+    def finalize_options(self) -> None:
+        for extension in self.distribution.ext_modules if _HAS_STABLE_ABI else ():
+            extension.py_limited_api = True
+            extension.define_macros = [("Py_LIMITED_API", "0x030B0000")]
+        super().finalize_options()
+
+
+class StableWheel(bdist_wheel):  # type: ignore[misc]
+    """A wheel whose name says so."""
+
+    def finalize_options(self) -> None:
+        self.py_limited_api = "cp311" if _HAS_STABLE_ABI else False
+        super().finalize_options()
