@@ -116,6 +116,8 @@ class PacketsLost(Loss):
     link: Rates | None
     """What the packets appear to have met, if any of them was seen."""
     size: int = 0
+    unit: int = 1
+    """Its bits."""
 
     def __str__(self) -> str:
         state = "damaged beyond repair" if self.link else "missing"
@@ -137,6 +139,7 @@ class NoBeacon(Loss):
 
     offset: int
     link: Rates | None
+    unit: int = 1
 
     def __str__(self) -> str:
         link = f"; the link appears to have {self.link}" if self.link else ""

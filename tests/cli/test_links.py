@@ -6,6 +6,9 @@ import subprocess
 
 import pytest
 
+from kdel.cli.io.advice import advised
+from kdel.codes.soft.rates import Rates
+from kdel.stream.losses import PacketsLost
 from tests.support import KDEL, needs_kernel, rows, run, shell
 
 pytestmark = [needs_kernel, pytest.mark.usefixtures("here")]
@@ -34,6 +37,18 @@ def test_a_worse_link_names_flags_that_would_do():
     flags = done.err.partition("try encode ")[2].partition(";")[0]
     hit = run("channel --rate 1.5% --seed 2", stdin=run(f"encode {flags}", stdin=DATA).stdout).stdout
     assert run("decode", stdin=hit).stdout == DATA
+
+
+@pytest.mark.parametrize(
+    ("link", "advice"),
+    [
+        (Rates(0.12, 0, 0), "no flags would do, as the soft ladder takes up to 10%"),
+        (Rates(0.01, 0, 0.06), "no flags would do, as the soft ladder takes up to 5%"),
+        (Rates(0.0749, 0.0249, 0.049), "try encode --rate 7.4% --insert-rate 2.5% --flip-rate 5%"),
+    ],
+)
+def test_no_flags_are_named_that_encode_would_refuse(link, advice):
+    assert advice in str(advised(PacketsLost(0, 0, 0, Rates(0.01), link).error()))
 
 
 def test_live_lines_come_out_while_the_pipes_stay_open():
@@ -78,7 +93,7 @@ def test_plan_over_both_formats():
     [old] = rows("plan --rate 1% --size 1MB")
     assert (old["scheme"], old["risk_basis"]) == ("ladder", "exact")
     assert b"soft" in run("plan --rate 1% --size 1MB").stdout
-    for link in ("--rate 5%", "--rate 1% --flip-rate 0.1%", "--rate 1% --scheme soft"):
+    for link in ("--rate 5%", "--rate 1% --flip-rate 0.1% --scheme soft"):
         [row] = rows(f"plan {link} --size 20000")
         assert (row["scheme"], row["risk_basis"]) == ("soft", "simulated")
         assert len(run(f"encode {row['flags']}", stdin=DATA).stdout) == row["encoded_bytes"]

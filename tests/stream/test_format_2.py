@@ -1,6 +1,7 @@
 """Format 2 on noisy links, and under all that can happen to a stream besides."""
 
 import random
+from itertools import permutations, product
 
 import pytest
 
@@ -133,6 +134,34 @@ def test_a_packet_of_another_file_with_the_same_name_is_never_taken():
         kdel.decode(oracle.to_bytes("".join(ours[:12] + theirs[12:])))
 
 
+@pytest.mark.parametrize("parity", [0, 3])
+def test_no_splice_of_two_versions_of_a_file_gives_a_third(parity):
+    """A file that has grown has the name of its shorter self, whose parity and closing beacon then pass their tags."""
+    beacon = shape_of(choose(rates=(0.002, 0, 0), parity=parity), 3000)
+    beacon = beacon._replace(bits=4096)
+    files = [DATA[: int(frames * beacon.frame)] for frames in (2, 2.5, 5.5)]
+    streams = [
+        [oracle.to_bytes(line) for line in b"".join(write_as([f], beacon, text=True)).decode().split()] for f in files
+    ]
+    for first, second in permutations(streams, 2):
+        # Without the first one's end, and without the second one's start.
+        for stop, start in product(range(3, len(first) - 3), range(3, len(second))):
+            data, losses = pieces(b"".join(first[:stop] + second[start:]))
+            assert losses or data in files, (stop, start)
+
+
+def test_after_a_loss_a_rebuilt_packet_is_not_taken_unchecked():
+    beacon = shape_of(choose(rates=(0.002, 0, 0)), 3000)
+    size, rng = beacon.frame, random.Random(1)
+    ours = rng.randbytes(104 * size)
+    theirs = ours[: 102 * size] + rng.randbytes(2 * size)
+    sent, other = (b"".join(write_as([data], beacon, text=True)).decode().split() for data in (ours, theirs))
+    # The first group loses its end and its parity, and the second its first two packets. Its parity is the other's.
+    data, losses = pieces(oracle.to_bytes("".join(sent[:100] + sent[-5:-3] + other[-3:])))
+    assert losses
+    assert data == ours[: losses[0].offset] + ours[102 * size :]
+
+
 def test_a_repeated_packet_is_named():
     sent = packets()
     data, [loss] = pieces(b"".join(sent[:5] + sent[4:]))
@@ -220,6 +249,22 @@ def test_each_live_packet_is_written_before_the_next_is_asked_for(rate):
     assert len(lags) == len(LINES)
     assert sum(lags) <= (len(LINES) // 2 if rate else 0)
     assert max(lags) <= 1
+
+
+def test_a_live_stream_that_is_sent_again_from_its_start_gives_nothing_twice():
+    sent = live_packets()
+    data, losses = pieces(b"".join(sent[:4] + sent[1:]), live=True)
+    assert data == b"".join(LINES)
+    assert ["is repeated" in str(loss) for loss in losses] == [True, True]
+
+
+def test_a_live_stream_may_stop_between_packets_but_not_inside_one():
+    sent = live_packets()
+    whole = b"".join(sent[:5])
+    assert pieces(whole, live=True) == pieces(whole + bytes(50), live=True) == (b"".join(LINES[:3]), [])
+    for size in range(12, len(sent[5]) - 12, 7):
+        data, [loss] = pieces(whole + sent[5][:size], live=True)
+        assert (data, loss.first) == (b"".join(LINES[:3]), 3)
 
 
 def test_a_receiver_that_joins_anywhere_has_data_within_16_packets():

@@ -2,8 +2,8 @@
 
 from kdel.bits import UNIT_BITS
 from kdel.codes.guarantee import MAX_K
-from kdel.codes.soft.rates import Rates, percent
-from kdel.errors import DecodeError
+from kdel.codes.soft.rates import FLIPS, MAX_SLIPS, Rates, percent
+from kdel.errors import DecodeError, InputError
 from kdel.stream.losses import Cause, Disguise, EndLost, Extent, FramesLost, Junk, NoBeacon, NoStream, PacketsLost
 
 _UNDISGUISE = {
@@ -29,9 +29,9 @@ def _advice(fault: object) -> str:
     if isinstance(fault, NoStream) and fault.is_text and not fault.blank:
         return "bare words need kdel decode --bits, with -k and -n"
     if isinstance(fault, PacketsLost) and fault.link:
-        return _stronger(fault.link, fault.assumed)
+        return _stronger(fault.link, fault.assumed, fault.unit)
     if isinstance(fault, NoBeacon) and fault.link:
-        return _stronger(fault.link, Rates())
+        return _stronger(fault.link, Rates(), fault.unit)
     if isinstance(fault, FramesLost | EndLost):
         reason = fault.reason
         if reason.cause in (Cause.DAMAGED, Cause.REPLACED) and reason.extent and reason.k:
@@ -39,14 +39,21 @@ def _advice(fault: object) -> str:
     return ""
 
 
-def _stronger(link: Rates, assumed: Rates) -> str:
+def _stronger(link: Rates, assumed: Rates, unit: int) -> str:
     """With a tenth to spare, as the estimate is rough."""
     if sum(link) <= sum(assumed) * 1.1 and all(
         seen <= 1.5 * rate + 1e-4 for seen, rate in zip(link, assumed, strict=True)
     ):
         return "that is no worse, so it looks like a burst or bad luck: more encode --parity would have covered that"
+    try:
+        link.check(unit)
+    except InputError as refusal:
+        return f"no flags would do, as {refusal}"
     names = ("--rate", "--insert-rate", "--flip-rate")
-    wanted = (max(1.1 * seen, rate) for seen, rate in zip(link, assumed, strict=True))
+    wanted = Rates(*(max(1.1 * seen, rate) for seen, rate in zip(link, assumed, strict=True)))
+    # Within the limits, also once the figures have been rounded to two digits.
+    scale = min(1, (MAX_SLIPS - 0.001) / max(wanted.slips, 1e-9))
+    wanted = Rates(scale * wanted.delete, scale * wanted.insert, min(wanted.flip, FLIPS[unit][-1]))
     return "try encode " + " ".join(f"{name} {percent(rate)}" for name, rate in zip(names, wanted, strict=True) if rate)
 
 

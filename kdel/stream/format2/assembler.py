@@ -1,10 +1,12 @@
 """Puts a stream's packets back in order as its data, and names what is lost.
 
 A file's packets each carry a hash of the file up to their own end, so one from another file cannot pass as its own,
-and neither can one that parity rebuilt wrongly.
+and neither can one that parity rebuilt wrongly. Beacons and parity have no such hash, and two versions of a file can
+have the same name. So what they say of the end is only a claim: a file is whole once its last packet fits the chain.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator
 from statistics import median
 
 from kdel.algebra.erasure import rebuild
@@ -13,6 +15,16 @@ from kdel.stream.format2.beacon import Beacon
 from kdel.stream.format2.packet import GROUP, LAST, LINK_BYTES, PARITY, Packet, next_link
 from kdel.stream.losses import Cause, Loss, Misplaced, PacketsLost, Reason
 from kdel.stream.tally import Tally
+
+
+class RecentLinks(deque[Rates]):
+    """The rates that the latest packets appear to have met."""
+
+    def __init__(self) -> None:
+        super().__init__(maxlen=15)
+
+    def typical(self) -> Rates | None:
+        return Rates(*map(median, zip(*self, strict=True))) if self else None
 
 
 class Assembler:
@@ -24,16 +36,21 @@ class Assembler:
         self.done = 0
         self.next_number = beacon.number
         self.count: int | None = None
-        """Of all the data packets, once that is known."""
+        """Of all the data packets, once a packet has claimed it. The claim is dropped if the data goes on."""
         self.link: bytes | None = beacon.stream
         """Of the file so far. After a loss it is not known."""
         self.group: dict[int, Packet] = {}
         """Also those that were handed on: a rebuild needs them all."""
         self.parity: dict[int, Packet] = {}
-        self.is_closed = self.is_cut_off = False
-        self.unread: list[Rates] = []
-        """What the latest packets that could not be read appear to have met."""
-        self.beacon_links: list[Rates] = []
+        self.rebuilt = set[int]()
+        """The numbers of those that came from parity, and wait for the chain to vouch for them."""
+        self.has_last = self.is_closed = False
+        """Whether the last data has been handed on, and whether the closing beacon has come."""
+        self.is_under_way = False
+        """Whether a packet was begun after the latest one that was read."""
+        self.unread = RecentLinks()
+        """Of the packets that could not be read since data was last handed on."""
+        self.beacon_links = RecentLinks()
         tally.begin(beacon.settings)
 
     @property
@@ -49,63 +66,71 @@ class Assembler:
             (max(0, rows) * beacon.framing.length(beacon.bits) + beacon.framing.length(beacon.own_label.bits)) * 5 // 4
         )
 
-    @staticmethod
-    def typical(links: Sequence[Rates]) -> Rates | None:
-        return Rates(*map(median, zip(*links, strict=True))) if links else None
-
     def note(self, link: Rates | None, is_cut_off: bool) -> None:
-        """Of something that could not be read. The rates of a packet that lacks its end would only mislead."""
-        if link and is_cut_off:
-            self.is_cut_off = True
-        elif link:
-            self.unread = [*self.unread[-14:], link]
+        """Of a packet that could not be read. The rates of a packet that lacks its end would only mislead."""
+        self.is_under_way = True
+        if link and not is_cut_off:
+            self.unread.append(link)
 
     def note_beacon(self, link: Rates) -> None:
-        self.beacon_links = [*self.beacon_links[-14:], link]
+        self.beacon_links.append(link)
 
     def _link(self) -> Rates | None:
         """On a link that is far worse than was assumed, the packets show nothing, and only the beacons can tell."""
-        link = self.typical(self.beacon_links)
-        return link if link and sum(link) > 3 * sum(self.beacon.rates) + 0.005 else self.typical(self.unread)
+        link = self.beacon_links.typical()
+        return link if link and sum(link) > 3 * sum(self.beacon.rates) + 0.005 else self.unread.typical()
 
     def note_gap(self) -> None:
         """Something could not be read, whether or not data is lost by that."""
         self.tally.gap(Misplaced(f"the stream after packet {self.next_number - 1}", Reason(Cause.UNREADABLE)))
 
     def add_beacon(self, beacon: Beacon) -> Iterator[bytes | Loss]:
-        self.next_number = beacon.number
+        self.next_number, self.is_under_way = beacon.number, False
         if beacon.closing:
-            self.count, self.is_closed = beacon.number, True
+            self.is_closed = self._claim(beacon.number)
         yield from self._expect(beacon.number)
 
     def add(self, packet: Packet) -> Iterator[bytes | Loss]:
-        number = packet.number
+        number, self.is_under_way = packet.number, False
         if packet.kind == PARITY:
             yield from self._expect(number, is_past=True)
             if number >= self.done - 1:
                 self.parity[packet.value], self.next_number = packet, number + 1
-                # A group is short only at the file's end.
-                self.count = number + 1 if (number + 1) % GROUP else self.count
+                if (number + 1) % GROUP:  # a group is short only at the file's end
+                    self._claim(number + 1)
                 self._rebuild()
         elif number < self.done or number in self.group or (self.count is not None and number >= self.count):
             yield Misplaced(f"packet {number}", Reason(Cause.OUT_OF_ORDER, other=f"packet {self.next_number - 1}"))
         else:
             yield from self._expect(number)
             self.next_number = number + 1
-            self._hold(packet)
+            self.group[number] = packet
+            if packet.kind == LAST:
+                self._claim(number + 1)
         yield from self._catch_up()
 
     def finish(self) -> Iterator[bytes | Loss]:
         yield from self._settle(max(self.count or 0, max(self.group, default=-1) + 1))
         # A live receiver is often stopped before its sender, which is no loss unless a packet was under way.
-        if self.count is None and (self.unread or self.is_cut_off or not (self.hurries and self.beacon.live)):
+        if self.count is None and (self.unread or self.is_under_way or not (self.hurries and self.beacon.live)):
             self.tally.lose(1, 0)
-            yield PacketsLost(self.done, None, self.tally.size, self.beacon.rates, self._link())
+            yield self._loss(self.done, None)
 
-    def _hold(self, packet: Packet) -> None:
-        self.group[packet.number] = packet
-        if packet.kind == LAST:
-            self.count = packet.number + 1
+    def _claim(self, count: int) -> bool:
+        """Takes a packet's word for the count, unless the data that was handed on says that more must follow."""
+        is_possible = self.has_last or count > self.done or (count == self.done and self.link is None)
+        if is_possible:
+            self.count = count
+        else:
+            self._note_foreign(count)
+        return is_possible
+
+    def _note_foreign(self, number: int) -> None:
+        self.tally.gap(Misplaced(f"packet {number}", Reason(Cause.FOREIGN)))
+
+    def _loss(self, first: int, last: int | None, size: int = 0) -> PacketsLost:
+        beacon = self.beacon
+        return PacketsLost(first, last, self.tally.size, beacon.rates, self._link(), size, beacon.framing.unit)
 
     def _expect(self, number: int, is_past: bool = False) -> Iterator[bytes | Loss]:
         """The stream has come to this packet, or past it. Gives up those before that can no longer be rebuilt."""
@@ -120,16 +145,31 @@ class Assembler:
         while packet := self.group.get(self.done):
             skip = 0 if self.beacon.live else LINK_BYTES
             link, data = packet.body[:skip], packet.body[skip : skip + packet.value]
-            is_sized = len(data) == packet.value and (
-                self.beacon.live or packet.kind == LAST or len(data) == self.beacon.frame
-            )
-            if not is_sized or (skip and self.link is not None and link != next_link(self.link, data)):
+            is_rebuilt = self.done in self.rebuilt
+            self.rebuilt.discard(self.done)
+            if not self._fits(packet, link, data, is_rebuilt):
                 del self.group[self.done]
-                self.tally.gap(Misplaced(f"packet {self.done}", Reason(Cause.FOREIGN)))
+                self._note_foreign(self.done)
                 return
-            self.done, self.link, self.unread = self.done + 1, link, []
+            self.done, self.link, self.has_last = self.done + 1, link, packet.kind == LAST
+            if self.has_last:
+                self.count = self.done
+            elif self.count is not None and self.count <= self.done:
+                self.count, self.is_closed = None, False
+            self.unread.clear()
+            self.tally.rebuild(is_rebuilt)
             self.tally.size += len(data)
             yield data
+
+    def _fits(self, packet: Packet, link: bytes, data: bytes, is_rebuilt: bool) -> bool:
+        """Whether the packet may come next. After a loss the chain begins afresh, but only with one that has a tag."""
+        if len(data) != packet.value:
+            return False
+        if self.beacon.live:
+            return True
+        if packet.kind != LAST and len(data) != self.beacon.frame:
+            return False
+        return not is_rebuilt if self.link is None else link == next_link(self.link, data)
 
     def _settle(self, stop: int) -> Iterator[bytes | Loss]:
         while self.done < stop:
@@ -138,7 +178,7 @@ class Assembler:
                 first, self.done = self.done, min([stop, *(number for number in self.group if number > self.done)])
                 # The last packet's length is known only to itself.
                 size = 0 if self.beacon.live else (self.done - first - (self.done == self.count)) * self.beacon.frame
-                yield PacketsLost(first, self.done - 1, self.tally.size, self.beacon.rates, self._link(), size)
+                yield self._loss(first, self.done - 1, size)
                 self.tally.lose(self.done - first, size)
                 self.link = None
 
@@ -151,7 +191,6 @@ class Assembler:
             return
         present = {number - first: packet.sheet for number, packet in self.group.items() if first <= number <= last}
         for number, sheet in zip(lost, rebuild(present, rows, [number - first for number in lost]), strict=True):
-            # Only the chain can vouch for a rebuilt packet.
-            if number > self.done or (number == self.done and self.link is not None):
-                self._hold(Packet.of_sheet(number, sheet))
-                self.tally.rebuild(1)
+            if number >= self.done:
+                self.group[number] = Packet.of_sheet(number, sheet)
+                self.rebuilt.add(number)

@@ -36,6 +36,8 @@ class Cut(NamedTuple):
     """The number that is expected."""
     is_early: bool = False
     """Whether more of it may yet arrive."""
+    has_sync: bool = True
+    """Whether its sync word was seen, and not just its place known."""
 
 
 class Opened(NamedTuple):

@@ -11,7 +11,7 @@ from kdel import native
 from kdel.chunks import Silence
 from kdel.codes.soft.rates import Rates
 from kdel.stream.contract import Place, Reading
-from kdel.stream.format2.assembler import Assembler
+from kdel.stream.format2.assembler import Assembler, RecentLinks
 from kdel.stream.format2.beacon import HERALD_BYTES, Beacon, read_beacon
 from kdel.stream.format2.opener import Opened, open_cuts
 from kdel.stream.format2.packet import BEACON
@@ -53,6 +53,13 @@ def split(tape: Tape, place: Place, reading: Reading) -> Generator[tuple[bitarra
     return reader.end
 
 
+def _is_of_another_stream(other: Beacon, own: Beacon, has_begun: bool) -> bool:
+    """A second opening beacon with the same name and settings begins the same file again. A live stream's name is
+    random, so there it is a repeat."""
+    is_opening = not (other.number or other.closing)
+    return not other.is_like(own) or (is_opening and has_begun and not own.live)
+
+
 class _Reader:
     def __init__(self, tape: Tape, tally: Tally, reading: Reading) -> None:
         self.tape, self.tally, self.reading = tape, tally, reading
@@ -69,15 +76,16 @@ class _Reader:
         self.end = following
 
     def _first_beacon(self, position: int) -> Generator[Loss, None, _Next | None]:
-        links: list[Rates] = []
+        links, unit = RecentLinks(), 1
         for opened in self._opened(Scanner(self.tape, position, None), Workers()):
             if opened.packet and opened.packet.kind == BEACON:
                 return _Next(read_beacon(opened.packet, opened.cut.framing), opened.start, position)
             if opened.link:
-                links = [*links[-14:], opened.link]
+                links.append(opened.link)
+                unit = opened.cut.framing.unit
             if opened.start - position > LOOK_BACK and not self.reading.salvage:
                 break
-        yield NoBeacon(self.tape.offset(position), Assembler.typical(links))
+        yield NoBeacon(self.tape.offset(position), links.typical(), unit)
         return None
 
     def _stream(
@@ -92,10 +100,12 @@ class _Reader:
             if tail is not None and opened.start > scanner.read_to + tail + slack:
                 break
             if packet is None:
-                file.note(opened.link, self._is_cut_off(opened, beacon))
+                is_due = opened.cut.has_sync and opened.cut.labels and opened.start <= scanner.read_to + slack
+                if opened.link or is_due:
+                    file.note(opened.link, self._is_cut_off(opened, beacon))
                 continue
             other = read_beacon(packet, opened.cut.framing) if packet.kind == BEACON else None
-            if other and not (other.is_like(beacon) and (other.number or other.closing or not has_begun)):
+            if other and _is_of_another_stream(other, beacon, has_begun):
                 if opened.start <= stream.found_at:
                     continue  # of a stream that was passed over, and to go back for it could go on for ever
                 yield from file.finish()
@@ -107,10 +117,7 @@ class _Reader:
             elif opened.start > scanner.read_to + slack:
                 file.note_gap()
             has_begun, scanner.read_to = True, opened.stop
-            units = opened.cut.framing.length(opened.cut.labels[0].bits) // beacon.framing.unit
-            if other and opened.link:
-                file.note_beacon(Rates(*(edits / units for edits in opened.link)))
-            self.tally.count_link(units, opened.link, is_frame=not other)
+            self._count_edits(opened, file, is_beacon=other is not None)
             yield opened
             yield from file.add_beacon(other) if other else file.add(packet)
             tape.release(opened.start)
@@ -121,6 +128,12 @@ class _Reader:
                 tape.patience = Silence.LONG  # parity and the closing beacon are not waited for without end
         yield from file.finish()
         return None if file.bits_to_come is None else self._after(scanner, file)
+
+    def _count_edits(self, opened: Opened, file: Assembler, is_beacon: bool) -> None:
+        units = opened.cut.framing.length(opened.cut.labels[0].bits) // file.beacon.framing.unit
+        if is_beacon and opened.link:
+            file.note_beacon(Rates(*(edits / units for edits in opened.link)))
+        self.tally.count_link(units, opened.link, is_frame=not is_beacon)
 
     def _is_cut_off(self, opened: Opened, beacon: Beacon) -> bool:
         """Whether the input ends inside what could not be read."""

@@ -94,7 +94,8 @@ class Scanner:
                 return Cut(framing, (), at, b"")
             stop = at + reach(framing, labels, rates)
             got = framing.units(self.tape.cut(at, stop))
-        return Cut(framing, labels, at, got, self.near, is_early=self.tape.end < stop and not self.tape.ended)
+        is_early = self.tape.end < stop and not self.tape.ended
+        return Cut(framing, labels, at, got, self.near, is_early, has_sync=not is_sure)
 
     def _taken(self) -> list[Cut]:
         batch, self._batch = self._batch, []
