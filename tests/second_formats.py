@@ -235,5 +235,5 @@ def read_pool(strands):
         for word in range(words)
     )
     data = content[20 : 20 + int.from_bytes(content[:4], "big")]
-    assert (version, name, content[4:20]) == (1, sha(data)[:4], sha(data)[16:])
+    assert (version, content[4:20]) == (1, sha(data)[16:])
     return data

@@ -73,11 +73,25 @@ def test_every_strand_meets_the_limits(data, length, max_run, gc):
     assert len(data) > 1 or len(strands) < 80
 
 
+@pytest.mark.parametrize("files", [3, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("end", "max_run"), [("GAAAA", 4), ("C", 3)])
+def test_no_file_is_refused_or_short_of_strands_for_its_first_bases(end, max_run, files):
+    """All addresses begin alike, and their first bases may continue a run of the primer."""
+    limits = Limits(max_run=max_run, primers=Primers.of(f"{FORWARD[:-5]}{end},{REVERSE}"))
+    for number in range(files):
+        data = bytes([number]) * 3000
+        chosen = plan_pool(data, QUICK, limits)
+        header, word = write_pool(data, chosen, limits)
+        assert len(header) >= HEADER.rows
+        assert len(word) >= 0.95 * chosen.header.rows
+
+
 def test_several_words_and_jobs():
     data = random.Random(2).randbytes(90_000)
     reads = list(map(letters, sequence(list(map(numbers, pool(data, limits=Limits()))), QUICK, seed=1)))
-    assert back(reads, Primers()) == back(reads, Primers(), jobs=2)
-    assert back(reads, Primers())[0] == data
+    got, seen = back(reads, Primers())
+    assert got == data
+    assert back(reads, Primers(), jobs=2) == (data, seen)
 
 
 def test_too_few_reads_say_how_many_more_would_do():
@@ -95,6 +109,8 @@ def test_two_pools_are_noticed():
     ours, theirs = pool(DATA), pool(DATA[::-1])
     with pytest.raises(kdel.DecodeError, match="2 pools mixed"):
         back(ours + theirs)
+    with pytest.raises(kdel.DecodeError, match="2 pools mixed"):
+        back(ours + pool(DATA, density=1.3))
     data, seen = back(ours * 9 + theirs)
     assert (data, seen.other_pools) == (DATA, 1)
 

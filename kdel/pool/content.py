@@ -2,12 +2,10 @@
 
 from hashlib import sha256
 
+from kdel.errors import InputError
+
 MAX_SIZE = 1 << 25
 OVERHEAD = 20
-
-
-def name_of(data: bytes) -> bytes:
-    return sha256(data).digest()[:4]
 
 
 def pack(data: bytes) -> bytes:
@@ -17,3 +15,8 @@ def pack(data: bytes) -> bytes:
 def unpack(content: bytes) -> bytes | None:
     data = content[OVERHEAD : OVERHEAD + int.from_bytes(content[:4], "big")]
     return data if content[:OVERHEAD] == pack(data)[:OVERHEAD] else None
+
+
+def check_size(size: int) -> None:
+    if size > MAX_SIZE:
+        raise InputError(f"a pool holds at most {MAX_SIZE} bytes ({MAX_SIZE >> 20}M)")

@@ -35,6 +35,8 @@ _LEAST_RATE = 0.05
 class Design(NamedTuple):
     header: Header
     header_strands: int
+    left_out: float = 0
+    """The share of the strands that is expected to meet the limits under no salt."""
 
 
 def design(size: int, machine: Sequencer, limits: Limits, density: float | None = None) -> Design:
@@ -70,12 +72,12 @@ def design(size: int, machine: Sequencer, limits: Limits, density: float | None 
             raise InputError.naming(
                 f"a `density` of {density:g} leaves no room for addresses, header and redundancy at this size"
             )
-        return Design(fitting, copies)
+        return Design(fitting, copies, left_out)
     most = min(MAX_STRANDS // 2, 500 + int(8 * size / _LEAST_RATE / limits.length))
     header = shaped(bisect_left(range(most), True, 1, key=lambda strands: holds(shaped(strands))))
     if not holds(header):
         raise InputError(f"these reads carry too little for this file: {machine}")
-    return Design(header, copies)
+    return Design(header, copies, left_out)
 
 
 def shares_for(header: Header, doubts: tuple[Doubt, ...], care: float = 1) -> tuple[int, ...]:

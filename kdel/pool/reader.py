@@ -49,7 +49,7 @@ class TooFewReads(NamedTuple):
             advice = f"about {round(seen.reads * (self.factor - 1)):,} more reads would do"
         return (
             f"the reads are not enough: {seen.reads_used:,} of {seen.reads:,} show {seen.strands_seen:,} of the "
-            f"{seen.strands:,} strands, with about {rates}; {advice}"
+            f"{seen.strands:,} data strands, with about {rates}; {advice}"
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kdel.codes.soft.cancellation import Ints
+from kdel.codes.soft.doubt import edited
 from kdel.codes.soft.drift import Bytes
 from kdel.codes.soft.rates import Rates
 from kdel.errors import InputError
@@ -69,11 +70,7 @@ class Sequencer:
             luck = rng.random(shape, np.float32) / self.follow
             newest = np.where(luck < _SAME_KIND, after, fresh) * ((after > 0) & (luck < 1) & (kinds == 0))
             kinds = kinds + newest
-        rows = rows ^ (kinds == _SUBSTITUTE) * rng.integers(1, 4, shape, np.uint8)
-        kept = np.stack([kinds == _INSERT, kinds != _DELETE], axis=-1)
-        lengths = kept.sum(axis=(1, 2))
-        text = np.stack([rng.integers(0, 4, shape, np.uint8), rows], axis=-1)[kept]
-        return text, np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
+        return edited(rows, kinds == _DELETE, kinds == _INSERT, kinds == _SUBSTITUTE, 2, rng)
 
 
 MACHINES = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from hashlib import shake_128
+from math import sqrt
 
 import numpy as np
 
@@ -14,33 +15,64 @@ from kdel.pool.design import Design, design
 from kdel.pool.layout import HEADER, HEADER_SALT_BITS, Header
 from kdel.pool.sequencer import Sequencer
 
-_FILLERS = 200
+_FILLERS = (4, 200)
+"""Tried under each salt of a header's strand. The few are mostly enough."""
+_HOPELESS = 8
+"""If so many of a header's strands fail in a row from the first, the fault is in the bases that they share."""
+_NAMES = 128
+"""Tried for a pool. Even after a primer that ends in the longest run allowed, about one in six is good."""
 
 
 def plan_pool(data: bytes, machine: Sequencer, limits: Limits, density: float | None = None) -> Design:
-    if len(data) > content.MAX_SIZE:
-        raise InputError(f"a pool holds at most {content.MAX_SIZE} bytes (32M)")
+    content.check_size(len(data))
     size = len(data) + content.OVERHEAD
-    header, copies = design(size, machine, limits, density and density * size / max(1, len(data)))
-    return Design(header._replace(name=content.name_of(data)), copies)
+    chosen = design(size, machine, limits, density and density * size / max(1, len(data)))
+    return _named(content.pack(data), chosen, limits)
 
 
 def write_pool(data: bytes, chosen: Design, limits: Limits) -> Iterator[Bytes]:
     """The header's strands, and then those of each word, as rows of bases with their primers."""
-    yield limits.primers.around(_header_strands(chosen.header, chosen.header_strands, limits))
-    layout, packed = chosen.header.layout, content.pack(data)
+    header, packed = chosen.header, content.pack(data)
+    yield limits.primers.around(_header_strands(header, chosen.header_strands, limits))
+    for word in range(header.words):
+        yield limits.primers.around(_strands(header, word, _rows(header, word, packed), limits))
+
+
+def _named(packed: bytes, chosen: Design, limits: Limits) -> Design:
+    """The name decides the first bases of all addresses, and a run there would cost many strands at once. So names are
+    tried until the header has its strands, and the first word lacks no more than the design reckons with.
+
+    A name depends on the design too, so that two pools of one file can be told apart.
+    """
+    seed = packed[: content.OVERHEAD] + chosen.header.as_bits().tobytes()
+    rows, expected = _rows(chosen.header, 0, packed), chosen.left_out * chosen.header.rows
+    for attempt in range(_NAMES):
+        header = chosen.header._replace(name=shake_128(seed + bytes([attempt])).digest(4))
+        if len(_header_strands(header, chosen.header_strands, limits)) < min(chosen.header_strands, 2 * HEADER.rows):
+            continue
+        if header.rows - len(_strands(header, 0, rows, limits)) <= expected + sqrt(expected):
+            return chosen._replace(header=header)
+    raise InputError.naming("`max_run` and `gc` cannot be met: too few of the pool's strands do so")
+
+
+def _rows(header: Header, word: int, packed: bytes) -> Bytes:
+    layout = header.layout
     size = layout.room // 8
-    for word in range(layout.words):
-        piece = packed[word * size : (word + 1) * size].ljust(size, b"\0")
-        rows = layout.encode(np.unpackbits(np.frombuffer(piece, np.uint8), count=layout.room))
-        waiting, bodies = np.arange(layout.rows), np.zeros((layout.rows, limits.length), np.uint8)
-        for salt in range(1 << chosen.header.salt_bits):
-            values: Ints = salt << layout.addresses.index_bits | (waiting * layout.words + word)
-            bodies[waiting] = layout.bodies(values, rows[waiting])
-            waiting = waiting[~limits.are_met(bodies[waiting])]
-            if not len(waiting):
-                break
-        yield limits.primers.around(np.delete(bodies, waiting, axis=0))
+    piece = packed[word * size : (word + 1) * size].ljust(size, b"\0")
+    return layout.encode(np.unpackbits(np.frombuffer(piece, np.uint8), count=layout.room))
+
+
+def _strands(header: Header, word: int, rows: Bytes, limits: Limits) -> Bytes:
+    """Each row under the first salt that meets the limits, if there is one."""
+    layout = header.layout
+    waiting, bodies = np.arange(layout.rows), np.zeros((layout.rows, limits.length), np.uint8)
+    for salt in range(1 << header.salt_bits):
+        values: Ints = salt << layout.addresses.index_bits | (waiting * layout.words + word)
+        bodies[waiting] = layout.bodies(values, rows[waiting])
+        waiting = waiting[~limits.are_met(bodies[waiting])]
+        if not len(waiting):
+            break
+    return np.delete(bodies, waiting, axis=0)
 
 
 def _header_strands(header: Header, count: int, limits: Limits) -> Bytes:
@@ -49,12 +81,13 @@ def _header_strands(header: Header, count: int, limits: Limits) -> Bytes:
     spare = limits.length - HEADER.addresses.length - HEADER.payload
     salts = (header.name[0] << HEADER_SALT_BITS | np.arange(1 << HEADER_SALT_BITS)) << HEADER.addresses.index_bits
     for index in range(HEADER.addresses.strands):
-        noise = np.frombuffer(shake_128(header.name + bytes([index])).digest(_FILLERS * len(salts) * spare), np.uint8)
-        bodies = np.tile(HEADER.bodies(salts | index, rows[index % HEADER.rows]), (_FILLERS, 1))
-        bodies = np.hstack([bodies, noise.reshape(len(bodies), spare) % 4])
-        strands += list(bodies[limits.are_met(bodies)][:1])
-        if len(strands) == count:
+        own, noise = HEADER.bodies(salts | index, rows[index % HEADER.rows]), shake_128(header.name + bytes([index]))
+        for fillers in _FILLERS:
+            filling = np.frombuffer(noise.digest(fillers * len(own) * spare), np.uint8) % 4
+            bodies = np.hstack([np.tile(own, (fillers, 1)), filling.reshape(fillers * len(own), spare)])
+            if len(good := bodies[limits.are_met(bodies)]):
+                strands.append(good[0])
+                break
+        if len(strands) == count or (index >= _HOPELESS and not strands):
             break
-    if len(strands) < min(count, 2 * HEADER.rows):
-        raise InputError.naming("`max_run` and `gc` cannot be met: too few of the header's strands do so")
     return np.array(strands)

@@ -10,12 +10,21 @@ from kdel.codes.soft.drift import Bytes, Floats, Reads
 from kdel.codes.soft.rates import Rates
 from kdel.codes.soft.ruler import Ruler, to_units
 
+Marks = np.typing.NDArray[np.bool_]
+
 
 def damaged(
     rows: Bytes, rates: Rates, unit: int, rng: np.random.Generator
 ) -> tuple[Bytes, np.typing.NDArray[np.int64]]:
     """What a link makes of each row of units: a text, and the start and length of each row's copy in it."""
     lost, added, changed = (rng.random(rows.shape, np.float32) < rate for rate in rates)
+    return edited(rows, lost, added, changed, unit, rng)
+
+
+def edited(
+    rows: Bytes, lost: Marks, added: Marks, changed: Marks, unit: int, rng: np.random.Generator
+) -> tuple[Bytes, np.typing.NDArray[np.int64]]:
+    """The same for edits at the marked units. An insertion goes before its unit."""
     rows = rows ^ changed * rng.integers(1, 1 << unit, rows.shape, np.uint8)
     kept = np.stack([added, ~lost], axis=-1)
     lengths = kept.sum(axis=(1, 2))
