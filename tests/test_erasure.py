@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from kdel.algebra.erasure import parity_frame, parity_frames, rebuild, weighted_sums
+from kdel.algebra.erasure import parity_frames, rebuild, weighted_sums
 from kdel.algebra.field import Field
 
 
@@ -18,7 +18,6 @@ def test_parity_is_the_cauchy_sum(either_kernel):
         weights = [field.inverse((128 + row) ^ place) for place in frames]
         expected.append(bytes(field.dot(weights, column) for column in zip(*frames.values(), strict=True)))
     assert parity_frames(frames, 128, 3) == expected
-    assert parity_frame(frames, 77, 3) == expected[77]
 
 
 def test_frames_are_cut_or_filled_with_zeros(either_kernel):
@@ -31,7 +30,7 @@ def test_frames_are_cut_or_filled_with_zeros(either_kernel):
 def test_any_rows_make_up_for_any_frames(either_kernel, count, losses, size):
     rng = random.Random(count)
     frames = {place: rng.randbytes(size) for place in range(count)}
-    parity = {row: parity_frame(frames, row, size) for row in rng.sample(range(128), min(losses + 1, 128))}
+    parity = dict(rng.sample(list(enumerate(parity_frames(frames, 128, size))), min(losses + 1, 128)))
     lost = {place: frames.pop(place) for place in rng.sample(range(count), losses)}
     assert rebuild(frames, parity, list(lost)) == list(lost.values())
 

@@ -154,6 +154,19 @@ def test_a_sidecar_survives_damage_of_its_own():
                 read_sidecar([edited(stream, [(rng.randrange(8 * len(stream)), rng.choice(EDITS)) for _ in "abc"])])
                 == sidecar
             )
+
+
+def copy_of(size):
+    return Sidecar(Shape(size, 8, 1, 0), bytes(32), RANDOM[:size])
+
+
+@needs_kernel
+@pytest.mark.parametrize("size", [65_471, 100_000])
+def test_a_sidecar_of_75_kib_survives_a_lost_sector(size):
+    """The first size is the least that gets long frames."""
+    assert len(copy_of(65_470).as_stream()) < 75 << 10
+    sidecar = copy_of(size)
+    stream = sidecar.as_stream()
     for at in range(0, len(stream), 4096):
         assert read_sidecar([stream[:at] + bytes(len(stream[at : at + 4096])) + stream[at + 4096 :]]) == sidecar
 

@@ -20,11 +20,6 @@ def parity_frames(frames: Mapping[int, bytes], rows: int, size: int) -> list[byt
     return weighted_sums(list(frames.values()), _weights(range(rows), frames), size)
 
 
-def parity_frame(frames: Mapping[int, bytes], row: int, size: int) -> bytes:
-    """One row of `parity_frames`."""
-    return weighted_sums(list(frames.values()), _weights([row], frames), size)[0]
-
-
 def rebuild(frames: Mapping[int, bytes], parity: Mapping[int, bytes], lost: Sequence[int]) -> list[bytes]:
     """The frames at the places `lost`, from all the others and at least as many parity frames."""
     if len(parity) < len(lost):

@@ -47,14 +47,18 @@ def _remember(ctx: click.Context, param: click.Parameter, value: bool) -> None:
     ctx.meta[str(param.name)] = value
 
 
+def output_instead_of(usual_place: str) -> Decorator:
+    return together(
+        click.option("-o", "--output", type=PATH, metavar="FILE", help=f"Write here, not {usual_place}."),
+        click.option("-f", "--force", is_flag=True, help="Replace files that exist."),
+    )
+
+
 loudness = together(
     click.option("-q", "--quiet", is_flag=True, expose_value=False, callback=_remember, help="Say only errors."),
     click.option("-v", "--verbose", is_flag=True, expose_value=False, callback=_remember, help="Say more."),
 )
-output = together(
-    click.option("-o", "--output", type=PATH, metavar="FILE", help="Write here, not to stdout."),
-    click.option("-f", "--force", is_flag=True, help="Replace files that exist."),
-)
+output = output_instead_of("to stdout")
 output_dir = click.option(
     "--output-dir", type=PATH, metavar="DIR", help="Write one file here for each input, and print a row for each."
 )
@@ -86,9 +90,9 @@ stream_shape = together(
     ),
 )
 link = together(
-    click.option("--rate", type=Real(1), metavar="P", help="For a link that loses each unit with this probability."),
-    click.option("--insert-rate", type=Real(1), metavar="P", help="For one that inserts before each unit with it."),
-    click.option("--flip-rate", type=Real(1), metavar="P", help="For one that changes each unit with it."),
+    click.option("--rate", type=Real(1), metavar="P", help="The probability that the link loses a unit."),
+    click.option("--insert-rate", type=Real(1), metavar="P", help="The probability that it inserts one."),
+    click.option("--flip-rate", type=Real(1), metavar="P", help="The probability that it changes one."),
 )
 seed = click.option("--seed", type=Whole(0, 1 << 128), metavar="N", help="Make the run repeatable.")
 plot = click.option("--plot", type=PATH, metavar="FILE", help="Draw FILE.png, .svg or .pdf; - draws in the terminal.")
@@ -98,7 +102,9 @@ def damage(lists: bool, delete_names: tuple[str, ...]) -> Decorator:
     """The options that make a Damage. With `lists`, each takes several values."""
 
     def option(names: tuple[str, ...], kind: click.ParamType[Any], metavar: str, text: str) -> Decorator:
-        return click.option(*names, type=Several(kind) if lists else kind, metavar=metavar, help=text)
+        return click.option(
+            *names, type=Several(kind) if lists else kind, metavar=f"{metavar},..." if lists else metavar, help=text
+        )
 
     return together(
         option((*delete_names, "delete"), Whole(0), "K", "Delete exactly K units, uniformly placed."),

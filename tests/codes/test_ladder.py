@@ -60,7 +60,16 @@ def test_a_certificate_that_only_compares_constant_shifts_is_unsound():
 
 @pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize(
-    ("n", "k", "unit"), [(200, 1, 1), (200, 2, 1), (72, 8, 1), (3000, 7, 1), (900, 30, 1), (1500, 64, 1), (200, 3, 2)]
+    ("n", "k", "unit"),
+    [
+        (200, 1, 1),
+        (200, 2, 1),
+        (72, 8, 1),
+        (3000, 7, 1),
+        (900, 30, 1),
+        pytest.param(1500, 64, 1, marks=pytest.mark.slow),
+        (200, 3, 2),
+    ],
 )
 def test_the_certificate_is_the_recurrence_of_the_docs(n, k, unit):
     drawn = words_of(plan(n, k, unit), 60)

@@ -14,7 +14,7 @@ from kdel.cli import options
 from kdel.cli.groups import DamageOptions, grouped
 from kdel.cli.io.inputs import open_input, typed_words, watched
 from kdel.cli.io.messages import count, note, warn
-from kdel.cli.io.outputs import Destination, distinct_outputs, is_terminal, open_output
+from kdel.cli.io.outputs import Destination, distinct_outputs, is_stdout, is_terminal, open_output
 from kdel.errors import DecodeError, InputError
 from kdel.stream.formats import split_records
 from kdel.text import read_lines
@@ -82,7 +82,7 @@ def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None
 
 
 def _check_files(name: str, logs: _Logs, to: Destination) -> None:
-    if logs.log == "-" and to.output in (None, "-"):
+    if logs.log and is_stdout(logs.log) and is_stdout(to.output):
         raise InputError("the data goes to stdout, so --log needs a file")
     if name == "-" and logs.replay == "-":
         raise InputError("stdin cannot be both the data and the log to replay")

@@ -43,8 +43,9 @@ def decode(
 ) -> None:
     """Undo the damage, and give back the data.
 
-    Any K deletions in each frame or word are always undone; insertions and flips nearly always. Of a stream,
-    only bytes that passed their checksum are written. A word that fails gives an empty line.
+    What was encoded with -k K always survives K deletions in each frame or word. All else that is repaired, such as
+    insertions, flips or a noisy link, is measured and not proved. Of a stream, only bytes that passed their checksum
+    are written. A word that fails gives an empty line.
 
     \b
       kdel decode photo.jpg.kdel -o photo.jpg

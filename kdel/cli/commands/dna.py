@@ -11,7 +11,7 @@ from kdel.cli import options
 from kdel.cli.groups import grouped
 from kdel.cli.io.inputs import open_input, watched
 from kdel.cli.io.messages import count, note, progress, say, warn
-from kdel.cli.io.outputs import Destination, is_terminal, open_output
+from kdel.cli.io.outputs import Destination, is_stdout, is_terminal, open_output
 from kdel.cli.io.rows import row_writer
 from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes.soft.rates import Rates
@@ -55,20 +55,28 @@ class _Strands(NamedTuple):
 
 
 _primers = click.option(
-    "--primers", metavar="FWD,REV", help="As ordered: a strand ends with the reverse complement of REV."
+    "--primers",
+    metavar="FWD,REV",
+    help="The two primers, 5' to 3'. A strand begins with FWD, and ends with the reverse complement of REV.",
 )
 _channel = options.together(
     click.option(
-        "--for", "machine", type=click.Choice(["illumina", "nanopore"], case_sensitive=False), help="The sequencer."
+        "--for",
+        "machine",
+        type=click.Choice(["illumina", "nanopore"], case_sensitive=False),
+        help="The sequencer whose errors to assume.  [default: nanopore]",
     ),
-    click.option("--rate", type=Real(1), metavar="P", help="Or the probability that a base is lost,"),
-    click.option("--insert-rate", type=Real(1), metavar="P", help="that one is inserted,"),
-    click.option("--flip-rate", type=Real(1), metavar="P", help="and that one is substituted."),
+    click.option("--rate", type=Real(1), metavar="P", help="Instead of --for: the probability that a base is lost."),
+    click.option("--insert-rate", type=Real(1), metavar="P", help="The probability that a base is inserted."),
+    click.option("--flip-rate", type=Real(1), metavar="P", help="The probability that a base is substituted."),
     click.option(
-        "--reads", type=Real(1000, positive=True), metavar="MEAN", help=f"For each strand.  [default: {_SAFE_READS}]"
+        "--reads",
+        type=Real(1000, positive=True),
+        metavar="MEAN",
+        help=f"Reads of each strand.  [default: {_SAFE_READS}]",
     ),
-    click.option("--even", is_flag=True, help="Exactly that many, not a Poisson number."),
-    click.option("--dropout", type=Real(1), metavar="SHARE", help="Strands that are lost whatever the reads."),
+    click.option("--even", is_flag=True, help="Exactly --reads of each, not a Poisson number."),
+    click.option("--dropout", type=Real(1), metavar="SHARE", help="The share of strands that are never read."),
 )
 
 
@@ -87,25 +95,30 @@ def dna() -> None:
 
 @dna.command(short_help="Turn a file into strands.")
 @click.argument("name", default="-", type=options.PATH, metavar="[FILE]")
-@click.option("--length", type=Whole(1), metavar="BASES", help="Of a strand, without primers.  [default: 150]")
+@click.option(
+    "--length", type=Whole(1), metavar="BASES", help="The length of a strand, without primers.  [default: 150]"
+)
 @_primers
 @click.option("--max-run", type=Whole(1, 1000), metavar="N", help="The longest run of one base.  [default: 4]")
 @click.option(
     "--gc",
     type=Several(Real(100, percent=True), keeps_repeats=True),
     metavar="LOW,HIGH",
-    help="In percent.  [default: 40,60]",
+    help="The share of G and C, in percent.  [default: 40,60]",
 )
 @_channel
 @click.option(
-    "--density", type=Real(2, positive=True), metavar="BITS", help="Bits a base outright, whatever the reads allow."
+    "--density",
+    type=Real(2, positive=True),
+    metavar="BITS",
+    help="Store this many bits a base, whether or not the reads allow it.",
 )
 @click.option(
     "--format",
     "style",
     type=click.Choice(["fasta", "csv"], case_sensitive=False),
     default="fasta",
-    help="csv is an order form.",
+    help="csv is an order form.  [default: fasta]",
 )
 @options.together(options.output, options.loudness)
 @grouped(strands=_Strands, channel=_Channel, to=Destination)
@@ -113,9 +126,13 @@ def encode(name: str, strands: _Strands, channel: _Channel, density: float | Non
     """Turn FILE into as few strands as the reads allow. Every one meets --max-run and --gc.
 
     Told nothing of the reads, it assumes nanopore errors, 3 reads a strand, and 5% of the strands lost.
+
+    \b
+      kdel dna encode thesis.pdf --for nanopore --reads 5 -o pool.fasta
+      kdel dna encode thesis.pdf --for illumina --reads 10 --format csv
     """
     from kdel.pool.chemistry import Limits, Primers, letters
-    from kdel.pool.content import MAX_SIZE
+    from kdel.pool.content import check_size
     from kdel.pool.writer import plan_pool, write_pool
 
     limits = Limits(strands.length, strands.max_run, strands.gc, Primers.of(strands.primers))
@@ -124,19 +141,14 @@ def encode(name: str, strands: _Strands, channel: _Channel, density: float | Non
         data, made = bytearray(), 0
         for chunk in source.read():
             data += chunk
-            if max(len(data), source.size or 0) > MAX_SIZE:
-                raise InputError(f"a pool holds at most {MAX_SIZE} bytes (32M)")
+            check_size(max(len(data), source.size or 0))
         chosen = plan_pool(bytes(data), machine, limits, density)
         line = "strand{},{}\n" if to.style == "csv" else ">strand{}\n{}\n"
         with progress(source.name or "stdin", not is_terminal(to.output)) as update:
             for word, rows in enumerate(write_pool(bytes(data), chosen, limits)):
                 heading = "name,sequence\n" if to.style == "csv" and not word else ""
-                write(
-                    (
-                        heading
-                        + "".join(line.format(n, letters(row.tobytes())) for n, row in enumerate(rows, made + 1))
-                    ).encode()
-                )
+                lines = (line.format(number, letters(row.tobytes())) for number, row in enumerate(rows, made + 1))
+                write((heading + "".join(lines)).encode())
                 made += len(rows)
                 update(word / chosen.header.words)
     reached = 8 * len(data) / made / limits.length
@@ -151,7 +163,11 @@ def encode(name: str, strands: _Strands, channel: _Channel, density: float | Non
 @options.together(options.seed, options.output, options.loudness)
 @grouped(channel=_Channel, to=Destination)
 def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, to: Destination) -> None:
-    """Write simulated reads of POOL as shuffled FASTQ, half of them reverse complemented. -o FILE.gz is gzipped."""
+    """Write simulated reads of POOL as shuffled FASTQ, half of them reverse complemented. -o FILE.gz is gzipped.
+
+    \b
+      kdel dna sequence pool.fasta --for nanopore --reads 5 -o reads.fastq.gz
+    """
     from kdel.pool import sequencer
     from kdel.pool.chemistry import letters
 
@@ -187,14 +203,18 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
 def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destination) -> None:
     """Get the file back from READS: FASTQ or FASTA, gzipped or not, in any order and direction.
 
-    With --primers, the reads may have adapters, and be joined or foreign. If they are not enough it exits 1, and says
-    about how many more would do. --format json or csv, with -o, prints what -v says as a row.
+    If the pool has primers, give --primers. The reads may then have adapters, be joined, or come from elsewhere. With
+    too few reads it exits 1, and says about how many more would do. With -o, --format json or csv prints a row about
+    the reads.
+
+    \b
+      kdel dna decode run1.fastq.gz run2.fastq.gz -o thesis.pdf
     """
     from kdel import native
     from kdel.pool.chemistry import Primers
     from kdel.pool.reader import read_pool
 
-    if to.style != "table" and to.output in (None, "-"):
+    if to.style != "table" and is_stdout(to.output):
         raise InputError("the row goes to stdout, so --format needs -o FILE for the data")
     pair, names = Primers.of(primers), names or ("-",)
     with (
@@ -216,7 +236,7 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
         warn(f"the reads also hold traces of {count(seen.other_pools, 'other pool')}")
     note(
         f"{count(len(data), 'byte')} from {seen.reads_used:,} of {count(seen.reads, 'read')}, which show "
-        f"{seen.strands_seen:,} of {count(seen.strands, 'strand')}, with {seen.rates.for_bases()}; "
+        f"{seen.strands_seen:,} of {count(seen.strands, 'data strand')}, with {seen.rates.for_bases()}; "
         f"{seen.margin:.0%} of the redundancy was to spare"
     )
     if to.style != "table":

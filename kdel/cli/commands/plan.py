@@ -39,7 +39,7 @@ class _Wish(NamedTuple):
     metavar="R",
     help="The chance of losing the file that you accept.",
 )
-@click.option("--unit", type=click.Choice(["bit", "byte"]), default="bit", help="What the link loses.")
+@click.option("--unit", type=click.Choice(["bit", "byte"]), default="bit", help="What the link loses.  [default: bit]")
 @click.option("--scheme", type=click.Choice(["auto", "ladder", "soft"]), default="auto", help="auto takes the cheaper.")
 @options.together(options.output, options.row_format, options.loudness)
 @grouped(wish=_Wish, to=Destination)

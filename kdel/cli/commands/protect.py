@@ -35,10 +35,20 @@ _COLUMNS = (
 @click.command(short_help="Write a small repair file beside a file, which stays as it is.")
 @click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
 @click.option(
-    "--parity", type=Real(100, positive=True, percent=True), metavar="PERCENT", help="The sidecar's size.  [default: 1]"
+    "--parity",
+    type=Real(100, positive=True, percent=True),
+    metavar="PERCENT",
+    help="The sidecar's size, beside the file's.  [default: 1]",
 )
-@click.option("-k", type=Whole(1, MAX_K), metavar="K", help="Or the edits of bits or bytes that it is sure to repair.")
-@options.together(options.output, options.recursive, options.update, options.row_format, options.loudness)
+@click.option(
+    "-k",
+    type=Whole(1, MAX_K),
+    metavar="K",
+    help="Instead of --parity: the edits of bits or bytes that it is sure to repair.",
+)
+@options.together(
+    options.output_instead_of("to FILE.kfix"), options.recursive, options.update, options.row_format, options.loudness
+)
 @grouped(to=Destination, which=batch.Selection)
 def protect(
     inputs: tuple[str, ...], parity: float | None, k: int | None, to: Destination, which: batch.Selection

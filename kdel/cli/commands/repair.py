@@ -3,7 +3,6 @@ from collections import deque
 from collections.abc import Iterable
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
 
 import click
 
@@ -13,7 +12,7 @@ from kdel.cli.groups import grouped
 from kdel.cli.io.drafts import drafting, keep_aside
 from kdel.cli.io.inputs import open_input, watched
 from kdel.cli.io.messages import complain, describe, verbosity, warn
-from kdel.cli.io.outputs import Destination, open_output
+from kdel.cli.io.outputs import Destination, is_drafted, is_stdout, open_output
 from kdel.cli.io.rows import column
 from kdel.cli.sidecars import Pair
 from kdel.errors import DecodeError, InputError
@@ -28,17 +27,10 @@ _COLUMNS = (
 )
 
 
-class _Target(NamedTuple):
-    """Where a result goes, if not in the file's place."""
-
-    output: str | None = None
-    force: bool = False
-
-
 @click.command(short_help="Repair files from their sidecars, or write streams afresh.")
 @click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="FILE...")
 @click.option("--sidecar", type=options.PATH, metavar="PATH", help="The sidecar.  [default: FILE.kfix]")
-@options.together(options.output, options.recursive, options.row_format, options.loudness)
+@options.together(options.output_instead_of("in FILE's place"), options.recursive, options.row_format, options.loudness)
 @grouped(to=Destination)
 def repair(inputs: tuple[str, ...], sidecar: str | None, recursive: bool, to: Destination) -> None:
     """Repair each FILE in place from FILE.kfix, and keep what it replaces as FILE.damaged.
@@ -55,8 +47,8 @@ def repair(inputs: tuple[str, ...], sidecar: str | None, recursive: bool, to: De
         options.refuse("goes with one file", sidecar=sidecar, output=to.output)
     if "-" in inputs:
         raise InputError("repair reads its input more than once, so it needs a file")
-    mend = partial(_repair, sidecar, _Target(to.output, to.force))
-    if to.output == "-":
+    mend = partial(_repair, sidecar, to)
+    if to.output and is_stdout(to.output):
         raise SystemExit(mend(inputs[0])[1])
     batch.tabulate_files(
         mend,
@@ -72,11 +64,11 @@ def _row(name: str, error: str | None = None, kept: str | None = None, *, status
     return {"file": name, "status": status, "kept": kept, "error": error}
 
 
-def _repair(sidecar: str | None, target: _Target, name: str) -> tuple[Row | None, int]:
+def _repair(sidecar: str | None, to: Destination, name: str) -> tuple[Row | None, int]:
     pair = Pair(name, sidecar) if sidecar else Pair.of(name)
     name = pair.file if pair else name
     try:
-        is_changed, kept = _from_sidecar(pair, target) if pair else _afresh(name, target)
+        is_changed, kept = _from_sidecar(pair, to) if pair else _afresh(name, to)
     except DecodeError as error:
         return _row(name, describe(error), status="lost"), complain(error, about=name)
     if not is_changed and verbosity() < 0:
@@ -84,23 +76,23 @@ def _repair(sidecar: str | None, target: _Target, name: str) -> tuple[Row | None
     return _row(name, kept=kept, status="repaired" if is_changed else "intact"), 0
 
 
-def _from_sidecar(pair: Pair, target: _Target) -> tuple[bool, str | None]:
+def _from_sidecar(pair: Pair, to: Destination) -> tuple[bool, str | None]:
     """Whether anything was damaged, and the name of what was replaced."""
     finding, kept = sidecars.examine(pair), None
-    if target.output or not finding.is_intact:
+    if to.output or not finding.is_intact:
         with sidecars.repairing(pair, finding) as recipe:
-            if target.output == "-" or (target.output and os.path.exists(target.output)):
-                deque(recipe.chunks(), 0)  # a pipe or a device cannot take back what turns out to be wrong
-            kept = _write(pair, recipe.chunks(), target, finding.status, finding.sidecar.time)
+            if to.output and not is_drafted(to.output):
+                deque(recipe.chunks(), 0)  # checks the result before any of it is written
+            kept = _write(pair, recipe.chunks(), to, finding.status, finding.sidecar.time)
     if kept and finding.modified:
         warn(f"{pair.file}: {sidecars.MODIFIED}; that version is now {kept}")
-    if finding.is_sidecar_damaged and not target.output:
+    if finding.is_sidecar_damaged and not to.output:
         with open_output(pair.sidecar, True, like=os.stat(pair.sidecar)) as save:
             save(finding.sidecar.as_stream())
     return finding.is_sidecar_damaged or not finding.is_intact, kept
 
 
-def _afresh(name: str, target: _Target) -> tuple[bool, str | None]:
+def _afresh(name: str, to: Destination) -> tuple[bool, str | None]:
     tally = Tally(count_edits=True)
     with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
         if source.status is None:
@@ -114,22 +106,20 @@ def _afresh(name: str, target: _Target) -> tuple[bool, str | None]:
     if len(tally.settings) > 1:
         raise InputError("the file joins streams with different settings; decode it, and encode the data anew")
     is_damaged = bool(tally.edits or tally.gaps or source.unreadable)
-    if not (is_damaged or target.output):
+    if not (is_damaged or to.output):
         return False, None
     with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
         fresh = write(read_whole(chunks), tally.settings[0], text=Tape([first]).is_text)
-        return is_damaged, _write(
-            [name], fresh, target, source.status, source.status.st_mtime_ns if source.status else 0
-        )
+        return is_damaged, _write([name], fresh, to, source.status, source.status.st_mtime_ns if source.status else 0)
 
 
 def _write(
-    inputs: Iterable[str], chunks: Iterable[bytes], target: _Target, old: os.stat_result | None, time: int
+    inputs: Iterable[str], chunks: Iterable[bytes], to: Destination, old: os.stat_result | None, time: int
 ) -> str | None:
-    """To the target, or in the place of the first input. At every moment that name has the old file or the new one."""
+    """To the output, or in the place of the first input. At every moment that name has the old file or the new one."""
     name, *_ = inputs = list(inputs)
-    if target.output:
-        with open_output(target.output, target.force, inputs) as save:
+    if to.output:
+        with open_output(to.output, to.force, inputs) as save:
             for chunk in chunks:
                 save(chunk)
         return None

@@ -70,7 +70,7 @@ class _Machines(NamedTuple):
     "--size", type=Several(Whole(1, 1 << 26)), metavar="BYTES,...", help="Whole streams of files this large, not words."
 )
 @options.stream_shape
-@click.option("--unit", type=options.UNIT, default="bit", help="What is lost.")
+@click.option("--unit", type=options.UNIT, default="bit", help="What is lost.  [default: bit]")
 @options.damage(lists=True, delete_names=("--delete",))
 @click.option("--trials", type=Whole(1), metavar="T", help=f"Words for each row.  [default: {DEFAULT_TRIALS}]")
 @click.option("--max-failures", type=Whole(1), metavar="F", help="End a row at its Fth failure.")

@@ -14,11 +14,11 @@ from kdel.cli.io.inputs import Source, open_input, watched
 from kdel.cli.io.messages import complain, describe, verbosity, warn
 from kdel.cli.io.outputs import Destination
 from kdel.cli.io.rows import Column, column
-from kdel.cli.reading import CHECKED, ReadOptions, is_plain_junk, is_stream, pieces, skip_junk
+from kdel.cli.reading import CHECKED, SUFFIX, ReadOptions, is_plain_junk, is_stream, pieces, skip_junk
 from kdel.cli.sidecars import Pair
 from kdel.codes.soft.rates import percent
 from kdel.errors import DecodeError
-from kdel.stream.losses import Loss
+from kdel.stream.losses import Loss, NoStream
 from kdel.stream.tally import Tally
 
 _COUNTS = ("frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin", "modified")
@@ -109,6 +109,8 @@ def _examine_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterato
                 fault = fault or explained(piece.error(), source)
     except DecodeError as error:
         fault = fault or error
+        if isinstance(error.fault, NoStream) and source.status and source.name and not name.endswith(SUFFIX):
+            fault = DecodeError(f"{fault}; and there is no sidecar {name}{sidecars.SUFFIX}", error.fault)
     failure = fault or junk
     counts = verdict(tally, bool(fault), describe(failure) if failure else None, bool(source.unreadable))
     row: Row = {**dict.fromkeys(_KEYS), **counts, "file": name, "unreadable_bytes": sum(map(len, source.unreadable))}

@@ -48,8 +48,17 @@ class Protected:
             raise InputError("the output is an input too, and inputs are never changed; choose another output")
 
 
+def is_stdout(output: str | None) -> bool:
+    return _descriptor_of(output) == 1
+
+
 def is_terminal(output: str | None) -> bool:
-    return _descriptor_of(output) == 1 and os.isatty(1)
+    return is_stdout(output) and os.isatty(1)
+
+
+def is_drafted(output: str) -> bool:
+    """Whether a failure leaves nothing of this output. A pipe or a device cannot take back what it was given."""
+    return _descriptor_of(output) is None and (os.path.isfile(output) or not os.path.exists(output))
 
 
 @contextmanager

@@ -100,6 +100,7 @@ def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
     return Layout(k, unit, symbols, widths, trim=min(spare - spare % unit, widths[0] - unit))
 
 
+@lru_cache(maxsize=1 << 14)  # a tree of small files plans thousands of sizes, whose searches overlap
 def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
     """Widths for the coded levels that keep the expected violations of the certificate within a budget.
 
