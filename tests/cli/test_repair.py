@@ -2,6 +2,8 @@
 
 import os
 import random
+import subprocess
+import sys
 
 import pytest
 
@@ -53,6 +55,28 @@ def test_an_edit_on_purpose_is_seen_and_never_lost(file):
     assert states("verify tree/a") == [("repairable", True)]
     assert "looks modified" in run("repair tree/a").err
     assert file.with_suffix(".damaged").read_bytes() == DATA + b"a new line"
+
+
+@pytest.mark.parametrize("step", ["open", "link", "fsync", "replace"])
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_a_kill_at_any_step_leaves_the_old_file_or_the_new_one(file, step, when):
+    program = f"""
+import os, sys, kdel.cli
+real = os.{step}
+def killing(first, *rest):
+    if {step == "open"} and not str(first).endswith(".part"):
+        return real(first, *rest)
+    if {when == "after"}:
+        real(first, *rest)
+    os.kill(os.getpid(), 9)
+os.{step} = killing
+kdel.cli.main(["repair", "tree/a"])"""
+    rot(file, DATA[1:])
+    assert subprocess.run([sys.executable, "-c", program]).returncode == -9
+    if (step, when) == ("replace", "after"):
+        assert (file.read_bytes(), file.with_suffix(".damaged").read_bytes()) == (DATA, DATA[1:])
+    else:
+        assert file.read_bytes() == DATA[1:]
 
 
 def test_beyond_the_budget_nothing_changes(file):
