@@ -145,7 +145,7 @@ def read_stream(stream):
             assert total == body
         else:
             piece, sheets[number] = body[0 if is_live else 8 :][:value], content[2:-8]
-            data, link = data + piece, sha(link, piece)[:8]
+            data, link = data + piece, sha(link, bytes([kind]), piece)[:8]
             assert is_live or link == body[:8]
     return data
 

@@ -9,9 +9,9 @@ import kdel
 from kdel.codes.soft.rates import Rates
 from kdel.stream import formats
 from kdel.stream.choice import choose
-from kdel.stream.format2.packet import Packet
+from kdel.stream.format2.packet import LAST, Packet
 from kdel.stream.format2.shape import shape_of
-from kdel.stream.format2.writer import seal, write_as
+from kdel.stream.format2.writer import _packets, seal, write_as
 from kdel.stream.losses import Junk, Loss, NoBeacon, PacketsLost
 from kdel.stream.tally import Tally
 from tests import oracle
@@ -101,6 +101,30 @@ def test_a_burst_anywhere_is_made_up():
     for at in [*range(0, 400, 45), *range(400, len(stream), 499), *range(len(stream) - 500, len(stream), 90)]:
         patch = rng.choice((b"", rng.randbytes(50), bytes(50)))
         assert kdel.decode(stream[:at] + patch + stream[at + 50 :]) == DATA, at
+
+
+@pytest.mark.parametrize("size", [1, 9000])
+def test_any_packet_that_is_gone_without_a_trace_makes_a_stream_repairable(size):
+    sent = packets(DATA[:size], parity=5)
+    assert kdel.verify(b"".join(sent))["status"] == "intact"
+    for lost in range(1, len(sent)):
+        assert kdel.verify(b"".join(sent[:lost] + sent[lost + 1 :]))["status"] == "repairable", lost
+
+
+def test_the_remains_of_a_file_of_one_packet_are_no_junk():
+    sent = packets(b"x", parity=5)
+    assert kdel.decode(b"".join([sent[0], *(bytes(len(packet)) for packet in sent[1:4]), *sent[4:]])) == b"x"
+
+
+def test_a_link_says_whether_the_file_ends():
+    """Or parity from two versions of a file could rebuild a packet with the right data, as a last one."""
+    beacon = shape_of(choose(rates=(0.002, 0, 0), parity=0), 3000)
+    [short, long] = ([each[1] for each in _packets([DATA[: n * beacon.frame]], beacon)] for n in (2, 3))
+    forged = [*long[:2], long[2]._replace(kind=short[2].kind)]
+    assert (forged[2].body[8:], forged[2].kind) == (short[2].body[8:], LAST)
+    labels = beacon.own_label, *[beacon.label_for(beacon.frame)] * 2
+    with pytest.raises(kdel.DecodeError):
+        kdel.decode(b"".join(seal(beacon, list(zip(labels, forged, strict=True)))))
 
 
 def test_a_packet_without_its_sync_word_is_found_by_its_place():

@@ -48,6 +48,8 @@ class Assembler:
         """Whether the last data has been handed on, and whether the closing beacon has come."""
         self.is_under_way = False
         """Whether a packet was begun after the latest one that was read."""
+        self.spares = 0
+        """The beacons and parity packets that have come."""
         self.unread = RecentLinks()
         """Of the packets that could not be read since data was last handed on."""
         self.beacon_links = RecentLinks()
@@ -86,6 +88,7 @@ class Assembler:
 
     def add_beacon(self, beacon: Beacon) -> Iterator[bytes | Loss]:
         self.next_number, self.is_under_way = beacon.number, False
+        self.spares += 1
         if beacon.closing:
             self.is_closed = self._claim(beacon.number)
         yield from self._expect(beacon.number)
@@ -93,6 +96,7 @@ class Assembler:
     def add(self, packet: Packet) -> Iterator[bytes | Loss]:
         number, self.is_under_way = packet.number, False
         if packet.kind == PARITY:
+            self.spares += 1
             yield from self._expect(number, is_past=True)
             if number >= self.done - 1:
                 self.parity[packet.value], self.next_number = packet, number + 1
@@ -115,6 +119,8 @@ class Assembler:
         if self.count is None and (self.unread or self.is_under_way or not (self.hurries and self.beacon.live)):
             self.tally.lose(1, 0)
             yield self._loss(self.done, None)
+        elif self.count and not (self.beacon.live or self.hurries) and self.spares < self.beacon.spares(self.count):
+            self.tally.gap(Misplaced("a beacon or a parity packet", Reason(Cause.MISSING)))
 
     def _claim(self, count: int) -> bool:
         """Takes a packet's word for the count, unless the data that was handed on says that more must follow."""
@@ -138,8 +144,9 @@ class Assembler:
         yield from self._settle(first)
         if any(held < first for held in (*list(self.group)[:1], *(p.number for p in self.parity.values()))):
             self.group, self.parity = {}, {}
-        if number + is_past - first - len(self.group) > (0 if self.hurries else self.beacon.parity):
-            yield from self._settle(number + is_past)
+        sent = number + 1 if is_past else number
+        if sent - first - len(self.group) > (0 if self.hurries else self.beacon.parity):
+            yield from self._settle(sent)
 
     def _catch_up(self) -> Iterator[bytes | Loss]:
         while packet := self.group.get(self.done):
@@ -157,7 +164,9 @@ class Assembler:
             elif self.count is not None and self.count <= self.done:
                 self.count, self.is_closed = None, False
             self.unread.clear()
-            self.tally.rebuild(is_rebuilt)
+            if is_rebuilt:
+                self.tally.rebuild(1)
+                self.tally.gap(Misplaced(f"packet {self.done - 1}", Reason(Cause.MISSING)))
             self.tally.size += len(data)
             yield data
 
@@ -169,7 +178,7 @@ class Assembler:
             return True
         if packet.kind != LAST and len(data) != self.beacon.frame:
             return False
-        return not is_rebuilt if self.link is None else link == next_link(self.link, data)
+        return not is_rebuilt if self.link is None else link == next_link(self.link, packet.kind, data)
 
     def _settle(self, stop: int) -> Iterator[bytes | Loss]:
         while self.done < stop:
@@ -177,7 +186,8 @@ class Assembler:
             if self.done < stop:
                 first, self.done = self.done, min([stop, *(number for number in self.group if number > self.done)])
                 # The last packet's length is known only to itself.
-                size = 0 if self.beacon.live else (self.done - first - (self.done == self.count)) * self.beacon.frame
+                full = self.done - first - (1 if self.done == self.count else 0)
+                size = 0 if self.beacon.live else full * self.beacon.frame
                 yield self._loss(first, self.done - 1, size)
                 self.tally.lose(self.done - first, size)
                 self.link = None

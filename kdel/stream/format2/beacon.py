@@ -67,6 +67,11 @@ class Beacon(NamedTuple):
         """For a group of that many. A short group keeps two, as a burst can hit two neighbours."""
         return min(self.parity, 1 + ceil_div(packets * self.parity, GROUP))
 
+    def spares(self, packets: int) -> int:
+        """The beacons and parity packets of a file that has so many data packets."""
+        groups, last = divmod(packets - 1, GROUP)
+        return ceil_div(packets, BEACON_EVERY) + 1 + groups * self.parity_rows(GROUP) + self.parity_rows(last + 1)
+
     def as_packet(self) -> Packet:
         ruler = self.profile.ruler
         shape = _SPLITS.index(ruler.split) << 4 | (ruler.period.bit_length() - 1)

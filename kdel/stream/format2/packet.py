@@ -41,9 +41,10 @@ def unpack(content: bytes, stream: bytes, near: int) -> Packet | None:
     return Packet.of_sheet(number, sheet) if is_sound else None
 
 
-def next_link(link: bytes, data: bytes) -> bytes:
-    """A hash of a file up to and with this data. The link before the first packet is the stream's name."""
-    return sha256(link + data).digest()[:LINK_BYTES]
+def next_link(link: bytes, kind: int, data: bytes) -> bytes:
+    """A hash of a file up to and with this data, and of whether it ends there. The link before the first packet is the
+    stream's name."""
+    return sha256(link + bytes([kind]) + data).digest()[:LINK_BYTES]
 
 
 def _tag(stream: bytes, number: int, sheet: bytes) -> bytes:

@@ -14,7 +14,7 @@ from kdel.stream.contract import Place, Reading
 from kdel.stream.format2.assembler import Assembler, RecentLinks
 from kdel.stream.format2.beacon import HERALD_BYTES, Beacon, read_beacon
 from kdel.stream.format2.opener import Opened, open_cuts
-from kdel.stream.format2.packet import BEACON
+from kdel.stream.format2.packet import BEACON, PARITY
 from kdel.stream.format2.scanner import Scanner
 from kdel.stream.losses import Junk, Loss, NoBeacon
 from kdel.stream.tally import Tally
@@ -150,7 +150,8 @@ class _Reader:
     def _junk_before(self, opened: Opened, stream: _Next, beacon: Beacon | None, spare: int) -> Iterator[Junk]:
         """Before a later packet lie the stream's own, or their remains. Before the first only the herald should."""
         assert opened.packet
-        if beacon.number if beacon else opened.packet.number:
+        is_later = beacon.number > 0 if beacon else opened.packet.number > 0 or opened.packet.kind == PARITY
+        if is_later:
             return
         own = 8 * HERALD_BYTES + (0 if beacon else stream.beacon.framing.length(stream.beacon.own_label.bits))
         first = stream.position

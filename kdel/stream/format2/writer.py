@@ -96,8 +96,9 @@ def _packets(chunks: Iterable[bytes], beacon: Beacon) -> Iterator[Labelled | Non
         data, is_last = piece
         if number and number % BEACON_EVERY == 0:
             yield beacon.own_label, beacon._replace(number=number).as_packet()
-        link = b"" if beacon.live else next_link(link, data)
-        packet = Packet(number, LAST if is_last else DATA, len(data), link + data)
+        kind = LAST if is_last else DATA
+        link = b"" if beacon.live else next_link(link, kind, data)
+        packet = Packet(number, kind, len(data), link + data)
         yield beacon.label_for(len(data)), packet
         if beacon.parity:
             group[number % GROUP] = packet.sheet
@@ -116,7 +117,8 @@ def _pieces(chunks: Iterable[bytes], beacon: Beacon) -> Iterator[tuple[bytes, bo
     size, held = beacon.frame, b""
     for chunk in chunks:
         held += chunk
-        starts = range(0, len(held) - size + beacon.live, size)
+        # A file's full packet waits for one byte more, as it may turn out to be the last.
+        starts = range(0, len(held) - size + (1 if beacon.live else 0), size)
         yield from ((held[at : at + size], False) for at in starts)
         held = held[len(starts) * size :]
         if not chunk and held and beacon.live:
