@@ -29,6 +29,7 @@ def encode_file(
 ) -> None:
     """Writes what `encode` would return."""
     settings = choose(scheme, k, unit, frame, parity, (rate, insert_rate, flip_rate))
+    _check_files(source, target)
     for piece in formats.write(_chunks(source), settings):
         _write(target, piece)
 
@@ -36,6 +37,7 @@ def encode_file(
 def decode_file(source: IO[bytes], target: IO[bytes], *, salvage: bool = False) -> VerifyRow:
     """Writes the data, and gives what `verify` would. The first loss is a DecodeError, unless `salvage` is set: then
     zeros take its place, and only the row says so."""
+    _check_files(source, target)
     return _read(_chunks(source), target, salvage)
 
 
@@ -62,6 +64,12 @@ def _read(chunks: Iterator[bytes], target: IO[bytes] | None, salvage: bool) -> V
             raise
         loss = loss or str(error)
     return verdict(tally, bool(loss), loss or junk or None)
+
+
+def _check_files(source: object, target: object) -> None:
+    for name, file, method in (("source", source, "read"), ("target", target, "write")):
+        if not hasattr(file, method):
+            raise TypeError(f"{name} must be an open file in binary mode, not a {type(file).__name__}")
 
 
 def _chunks(source: Any) -> Iterator[bytes]:

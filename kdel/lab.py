@@ -4,17 +4,25 @@ Each imports what it needs when it is called, so that `import kdel` stays quick.
 """
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import product
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 from kdel.analysis.rows import PlanRow, RateRow, SimulationRow, WordRow
+from kdel.arguments import real, real_or_none, whole, whole_or_none
 from kdel.bits import UNIT_BITS
 from kdel.codes.base import Code
 from kdel.codes.forms import Bits, is_bases, like, to_bitarray
 from kdel.errors import InputError
 
+T = TypeVar("T")
 Scheme = str | type[Code]
+
+_EDITS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("delete", "insert", "flip", "every", "burst", "at"), whole),
+    **dict.fromkeys(("rate", "insert_rate", "flip_rate", "gilbert"), real),
+}
+_LISTS = ("at", "gilbert")
 
 
 def damage(sent: Bits, *, unit: str | None = None, seed: int | None = None, **edits: Any) -> Bits:
@@ -35,8 +43,11 @@ def damage(sent: Bits, *, unit: str | None = None, seed: int | None = None, **ed
         raise InputError(f"the unit is bit, base or byte, and for A, C, G and T it is base; not {unit!r}")
     is_bytes = isinstance(sent, bytes | bytearray)
     bits, width = from_bytes(cast(bytes, sent)) if is_bytes else to_bitarray(sent), UNIT_BITS[unit]
-    edits.update({name: tuple(edits[name]) for name in ("at", "gilbert") if name in edits})
-    chosen = Damage(**edits)
+    given: dict[str, Any] = {
+        name: tuple(values) if name in _LISTS else _EDITS[name](name, edits[name])
+        for name, values in _edits(edits).items()
+    }
+    chosen, seed = Damage(**given), whole_or_none("seed", seed)
     got = damage_bits(bits, chosen.edits(len(bits) // width, width, Random(seed)), width)
     return cast(Bits, got.tobytes()) if is_bytes else like(sent, got, "base" if is_bases(sent) else "bit")
 
@@ -68,15 +79,18 @@ def simulate(
     from kdel.analysis.trials import StreamShape
     from kdel.workers import Workers, available_cores
 
-    lengths, sizes = _each(n), _each(size)
+    lengths, sizes, jobs = _each(n, "n", whole), _each(size, "size", whole), whole("jobs", jobs)
+    frame, parity, seed = whole_or_none("frame", frame), whole_or_none("parity", parity), whole_or_none("seed", seed)
+    trials, max_failures = whole_or_none("trials", trials), whole_or_none("max_failures", max_failures)
+    max_time = real_or_none("max_time", max_time)
     if bool(lengths) == bool(sizes) or (lengths and (frame, parity) != (None, None)):
         raise InputError.naming("give `n` for words, or else `size`, with `frame` and `parity`, for whole streams")
     if any(limit is not None and limit <= 0 for limit in (trials, max_failures, max_time)) or jobs < 0:
         raise InputError.naming("`trials`, `max_failures` and `max_time` are above 0, and `jobs` is at least 0")
     shape, limits = StreamShape(frame, parity) if sizes else None, Limits(trials, max_failures, max_time, exhaustive)
     seed = int.from_bytes(os.urandom(4), "big") if seed is None else seed
-    swept = {name: _each(values) for name, values in edits.items()}
-    every = points(_each(scheme), lengths or [8 * size for size in sizes], _each(k), unit, swept, shape)
+    schemes, strengths = _each(scheme, "scheme", _scheme), _each(k, "k", whole)
+    every = points(schemes, lengths or [8 * size for size in sizes], strengths, unit, _edits(edits), shape)
     runs = without_repeats(point.simulation(seed, limits) for point in every)
     with Workers(jobs or available_cores()) as workers:
         for run in runs:
@@ -90,8 +104,8 @@ def report(
     """The exact length of the words of each scheme that has a code of that size."""
     from kdel.analysis.redundancy import word_rows
 
-    schemes: list[Scheme] = _each(scheme)
-    return [cast(WordRow, row) for k, n in product(_each(k), _each(n)) for row in word_rows(n, k, schemes, unit)]
+    schemes, sizes = _each(scheme, "scheme", _scheme), product(_each(k, "k", whole), _each(n, "n", whole))
+    return [cast(WordRow, row) for k, n in sizes for row in word_rows(n, k, schemes, unit)]
 
 
 def report_rates(
@@ -100,7 +114,8 @@ def report_rates(
     """The rate that each scheme reaches at each deletion rate, beside the bounds on capacity."""
     from kdel.analysis.capacity import rate_rows
 
-    return [cast(RateRow, row) for row in rate_rows(_each(rate), size, risk, _each(scheme))]
+    rates, schemes = _each(rate, "rate", real), _each(scheme, "scheme", lambda _, name: str(name))
+    return [cast(RateRow, row) for row in rate_rows(rates, *_size_and_risk(size, risk), schemes)]
 
 
 def plan(
@@ -117,13 +132,33 @@ def plan(
     from kdel.analysis.planning import plans
     from kdel.codes.soft.rates import Rates
 
-    rates = Rates(rate, insert_rate, flip_rate)
-    if size < 0 or not all(0 <= p <= 1 for p in (*rates, risk)):
-        raise InputError("a size is at least 0, and rates and the risk are probabilities")
-    return [cast(PlanRow, row) for row in plans(rates, size, risk, unit, scheme)]
+    rates = Rates(real("rate", rate), real("insert_rate", insert_rate), real("flip_rate", flip_rate))
+    if not all(0 <= p <= 1 for p in rates):
+        raise InputError("a rate is a probability, from 0 to 1")
+    return [cast(PlanRow, row) for row in plans(rates, *_size_and_risk(size, risk), unit, scheme)]
 
 
-def _each(values: Any) -> list[Any]:
-    """One value or several, with numpy's numbers as plain ones."""
+def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
+    size, risk = whole("size", size), real("risk", risk)
+    if size < 0 or not 0 <= risk <= 1:
+        raise InputError.naming("`size` is at least 0, and `risk` is a probability")
+    return size, risk
+
+
+def _edits(edits: dict[str, Any]) -> dict[str, list[Any]]:
+    """The values of each that is given. None is one that is not."""
+    if unknown := edits.keys() - _EDITS.keys():
+        raise TypeError(f"unexpected argument {min(unknown)!r}; the edits are {', '.join(_EDITS)}")
+    return {name: _each(values, name, _EDITS[name]) for name, values in edits.items() if values is not None}
+
+
+def _scheme(name: str, value: Any) -> Scheme:
+    if isinstance(value, str) or (isinstance(value, type) and issubclass(value, Code)):
+        return value
+    raise TypeError(f"{name} must be a name or a subclass of kdel.Code, not {value!r}")
+
+
+def _each(values: Any, name: str, convert: Callable[[str, Any], T]) -> list[T]:
+    """Of an argument that takes one value or several."""
     several = isinstance(values, Iterable) and not isinstance(values, str)
-    return [value.item() if hasattr(value, "item") else value for value in (values if several else [values])]
+    return [convert(name, value) for value in (values if several else [values])]

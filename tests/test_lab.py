@@ -31,6 +31,14 @@ class Twice(kdel.Code):
 class Raises(Twice):
     def _decode(self, received, trace):
         return 1 // 0
+
+class Exits(Twice):
+    def _decode(self, received, trace):
+        raise SystemExit(0)
+
+class Ragged(Twice):
+    def _encode(self, message, trace):
+        return message + message[: message.count()]
 """
 
 
@@ -82,6 +90,43 @@ def test_python_and_the_commands_agree():
         assert list(row) == list(kind.__annotations__)
 
 
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: kdel.plan(1e6, 1e-4), "size must be an integer"),
+        (lambda: kdel.report(1e3, 2), "n must be an integer"),
+        (lambda: kdel.report_rates(0.01, size=1e3), "size must be an integer"),
+        (lambda: kdel.simulate(size=1e2, k=2), "size must be an integer"),
+        (lambda: kdel.simulate(8, 2, None), "scheme must be a name or a subclass"),
+        (lambda: kdel.encode(b"a", rate=0.01, parity=5.0), "parity must be an integer"),
+        (lambda: kdel.encode(b"a", rate="1%"), "rate must be a number"),
+        (lambda: kdel.encode(b"a", scheme=None), "scheme must be a name"),
+        (lambda: kdel.protect(b"a", parity="1"), "parity must be a number"),
+        (lambda: kdel.damage("01", k=1), "the edits are delete"),
+        (lambda: kdel.damage("01", delete=[1]), "delete must be an integer"),
+        (lambda: kdel.encode_file("a", "b"), "source must be an open file"),
+        (lambda: kdel.decode_file(io.BytesIO(), None), "target must be an open file"),
+    ],
+)
+def test_a_wrong_type_is_named(call, cause):
+    with pytest.raises(TypeError, match=cause):
+        call()
+
+
+@pytest.mark.parametrize("options", [{"size": -1}, {"risk": 2}])
+def test_a_size_or_a_risk_that_cannot_be(options):
+    with pytest.raises(kdel.InputError, match="is a probability"):
+        kdel.report_rates(0.01, **options)
+
+
+def test_numbers_of_numpy_are_taken_and_rows_have_none():
+    two = np.int64(2)
+    assert kdel.damage("0011", at=np.int64(1), gilbert=None, seed=two) == "011"
+    assert kdel.plan(np.int64(100), np.float32(0.25), scheme="ladder") == kdel.plan(100, 0.25, scheme="ladder")
+    [row] = json.loads(json.dumps(kdel.simulate(size=two, k=two, frame=two, parity=two, trials=two, seed=two)))
+    assert row["recovered"] == 2
+
+
 def test_streams_between_file_objects():
     data, stream, back = random.Random(0).randbytes(30_000), io.BytesIO(), io.BytesIO()
     kdel.encode_file(io.BytesIO(data), stream, 4)
@@ -119,8 +164,11 @@ def test_a_broken_code_is_found_out(here):
             "mine.py, line 13: ZeroDivisionError"
             in run(f"simulate -n 6 --scheme mine.py:Raises -j {jobs}", status=2).err
         )
+    assert "gave 3 bits" in run("decode --bits 101 -n 6 -k 1 --scheme mine.py:Twice", status=1).err
     for name, cause in (
         ("mine.py:Nothing", "no subclass"),
+        ("mine.py:Exits", "SystemExit"),
+        ("mine.py:Ragged", "equally long"),
         ("gone.py:A", "No such file"),
         ("no.such:A", "No module named"),
     ):

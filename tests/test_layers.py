@@ -9,7 +9,7 @@ from tests.support import ROOT
 
 LAYERS = {
     "kdel": [
-        "errors",
+        "arguments errors",
         "bits",
         "processes",
         "chunks workers text",

@@ -116,6 +116,10 @@ class Task:
             start = time.perf_counter()
             sent = chosen.encode(message)
             seconds = time.perf_counter() - start
+            if len(sent) != chosen.length:
+                raise InputError(
+                    f"{chosen.scheme} has words of {len(sent)} and of {chosen.length} bits; all must be equally long"
+                )
             edits = list(case.damage.edits(len(sent) // chosen.unit_bits, chosen.unit_bits, random))
             outcomes.append(_judge(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds))
             if failure := outcomes[-1].failure:

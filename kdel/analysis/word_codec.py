@@ -75,6 +75,8 @@ class WordDecoder:
         trace = {**_heading(chosen), "received": word.symbols if word.is_bases else received}
         try:
             message = chosen.decode(received, trace)
+            if len(message) != self.n:
+                raise DecodeError(f"{chosen.scheme} gave {len(message)} bits for a message of {self.n}")
         except (DecodeError, InputError) as error:
             name = f", {word.name}" if word.name else ""
             failure = DecodeError(f"word {number} (line {word.line}{name}): {error}")

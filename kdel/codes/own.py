@@ -84,7 +84,7 @@ def _blamed(name: str) -> Iterator[None]:
         yield
     except (KdelError, MemoryError):
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         outside = [
             frame for frame in frames if not frame.filename.startswith((_KDEL, "<", sys.base_prefix, sys.prefix))

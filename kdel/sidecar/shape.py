@@ -1,10 +1,10 @@
 """The sizes of a sidecar's parts, and how they are chosen for a budget."""
 
-import operator
 from bisect import bisect_right
 from typing import NamedTuple
 
 from kdel.algebra.wide_field import ELEMENT
+from kdel.arguments import real, whole
 from kdel.bits import ceil_div, ceil_log2
 from kdel.errors import InputError
 from kdel.sectors import SECTOR
@@ -63,7 +63,11 @@ class Shape(NamedTuple):
 def choose_shape(size: int, k: int | None = None, parity: float | None = None) -> Shape:
     if k is not None and parity is not None:
         raise InputError.naming("`k` and `parity` each set the sidecar's size; give one of them")
-    shape = _by_percent(size, 1 if parity is None else parity) if k is None else _by_edits(size, operator.index(k))
+    shape = (
+        _by_percent(size, 1 if parity is None else real("parity", parity))
+        if k is None
+        else _by_edits(size, whole("k", k))
+    )
     return shape if size and shape.content_size < size else Shape(size, shape.leaf, 1, 0)
 
 

@@ -1,5 +1,6 @@
 """Which format a user's arguments ask for."""
 
+from kdel.arguments import real_or_none, whole_or_none
 from kdel.codes import BASELINES
 from kdel.codes.soft.rates import Rates
 from kdel.errors import InputError
@@ -21,6 +22,9 @@ def choose(
     live: bool = False,
 ) -> AnySettings:
     """Any rate, or `live`, selects format 2."""
+    if not isinstance(scheme, str):
+        raise TypeError(f"a stream's scheme must be a name, not {scheme!r}")
+    k, frame, parity = whole_or_none("k", k), whole_or_none("frame", frame), whole_or_none("parity", parity)
     has_rates = any(rate is not None for rate in rates)
     if not (has_rates or live):
         if scheme == "soft":
@@ -36,6 +40,6 @@ def choose(
         raise InputError.naming(
             "rates and `live` select the soft ladder and its packets, so `scheme` and `frame` do not go with them"
         )
-    delete, insert, flip = rates
+    delete, insert, flip = map(real_or_none, ("rate", "insert_rate", "flip_rate"), rates)
     link = Rates(delete or 0.0, insert or 0.0, ROOM_FOR_FLIPS if flip is None else flip)
     return SoftSettings(link if has_rates else LIVE_RATES, unit, parity, live)
