@@ -158,10 +158,12 @@ def test_real_edits_are_replayed():
 
 def test_the_three_commands(here):
     (here / "data").write_bytes(DATA)
+    (here / "data").chmod(0o600)
     assert "5% of the strands lost" in run(f"dna encode data --primers {PRIMERS} --format csv -o pool.csv").err
     run("dna sequence pool.csv --seed 1 -o reads.gz")
     [row] = rows(f"dna decode reads.gz --primers {PRIMERS.lower()} -o same")
     assert (here / "same").read_bytes() == DATA
+    assert {path.stat().st_mode & 0o777 for path in here.iterdir()} == {0o600}
     assert 0 < row["margin"] < 1
     assert row["reads_used"] <= row["reads"] == gzip.decompress((here / "reads.gz").read_bytes()).count(b"@read")
     assert "or the pool has --primers" in run("dna decode reads.gz -o no", status=1).err

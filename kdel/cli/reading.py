@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import click
 
+from kdel.cli import sidecars
 from kdel.cli.bad_sectors import explained
-from kdel.cli.io.inputs import Source
+from kdel.cli.io.inputs import Source, open_input
 from kdel.cli.io.messages import note, warn
 from kdel.cli.io.trees import Search
 from kdel.errors import DecodeError
@@ -19,8 +20,10 @@ skip_junk = click.option("--skip-junk", is_flag=True, help="Only warn of bytes a
 SUFFIX = ".kdel"
 STREAMS = Search(lambda path: path.endswith(SUFFIX), needed=f"*{SUFFIX} files")
 CHECKED = Search(
-    lambda path: path.endswith(".kfix") or (path.endswith(SUFFIX) and not os.path.isfile(path + ".kfix")),
-    needed=f"*{SUFFIX} or *.kfix files",
+    lambda path: (
+        path.endswith(sidecars.SUFFIX) or (path.endswith(SUFFIX) and not os.path.isfile(path + sidecars.SUFFIX))
+    ),
+    needed=f"*{SUFFIX} or *{sidecars.SUFFIX} files",
 )
 """A stream that has a sidecar is taken once, through that."""
 
@@ -64,6 +67,13 @@ def pieces(
 def is_stream(name: str, first_bytes: bytes) -> bool:
     """By a glance, which is enough to choose between a file's sidecar and the file's own code."""
     return name.endswith(SUFFIX) or begins_as_stream(first_bytes)
+
+
+def is_stream_file(name: str) -> bool:
+    if not os.path.isfile(name):
+        return False
+    with open_input(name, past_bad_sectors=True) as source:
+        return is_stream(name, next(source.read(), b""))
 
 
 def is_plain_junk(piece: object, source: Source) -> bool:

@@ -50,7 +50,10 @@ class Finding(NamedTuple):
 
     def explained(self, error: DecodeError) -> DecodeError:
         if self.status is None:
-            return DecodeError("the file is gone, and its sidecar holds too little to rebuild it", error.fault)
+            gone = "the file is gone, and its sidecar holds too little to rebuild it"
+            return DecodeError(
+                f"{gone}; if it was deleted or renamed on purpose, do the same to its sidecar", error.fault
+            )
         return DecodeError(f"{error}; {MODIFIED}", error.fault) if self.modified else error
 
 
@@ -61,7 +64,10 @@ def examine(pair: Pair) -> Finding:
     """At the speed of the file's hash. Raises DecodeError if the sidecar cannot be read."""
     tally, digest = Tally(count_edits=True), sha256()
     with open_input(pair.sidecar, past_bad_sectors=True) as source:
-        sidecar = read_sidecar(source.read(), tally)
+        try:
+            sidecar = read_sidecar(source.read(), tally)
+        except DecodeError as error:
+            raise DecodeError(f"{error}; if the file is sound, protect -f writes a new one", error.fault) from None
         is_damaged = bool(tally.edits or tally.gaps or tally.junk_bytes or source.unreadable)
     if not os.path.lexists(pair.file):
         return Finding(sidecar, is_damaged, False, None)

@@ -7,8 +7,9 @@ import sys
 
 import pytest
 
+import kdel
 from kdel.cli.io import drafts
-from tests.support import needs_kernel, rows, run
+from tests.support import SHELL_ENV, needs_kernel, rows, run
 
 pytestmark = needs_kernel
 DATA = random.Random(0).randbytes(100_000)
@@ -87,6 +88,46 @@ def test_beyond_the_budget_nothing_changes(file):
     assert file.read_bytes() == DATA[:50_000]
     file.unlink()
     assert "the file is gone" in run("verify -r tree", status=1).err
+
+
+def test_a_private_file_comes_back_private(here):
+    (here / "key").write_text("secret")
+    (here / "key").chmod(0o600)
+    run("protect key")
+    (here / "key").unlink()
+    run("repair key -o copy")
+    run("repair key")
+    assert [((here / name).read_text(), (here / name).stat().st_mode & 0o777) for name in ("key", "copy")] == [
+        ("secret", 0o600)
+    ] * 2
+
+
+def test_a_stream_with_a_sidecar_has_two_codes_and_one_verdict(here):
+    path, stream = here / "a.kdel", kdel.encode(DATA)
+    path.write_bytes(stream)
+    run("protect a.kdel")
+    for damaged in (kdel.damage(stream, delete=3, every=30_000, seed=1), stream[:9000] + stream[9500:]):
+        rot(path, damaged)
+        assert [row["status"] for row in rows("verify a.kdel a.kdel.kfix")] == ["repairable"] * 2
+        run("repair a.kdel")
+        assert path.read_bytes() == stream
+    rot(path, kdel.encode(DATA[::-1]))
+    assert [row["status"] for row in rows("verify a.kdel a.kdel.kfix", status=1)] == ["intact", "lost"]
+    run("repair a.kdel", status=1)
+
+
+def test_a_sidecar_does_not_hide_a_stream_that_was_lost_before(here):
+    (here / "a.kdel").write_bytes(kdel.encode(DATA)[:50_000])
+    run("protect a.kdel")
+    assert "cut short" in run("verify -rq .", status=1).err
+
+
+def test_a_table_of_all_kinds_fits_80_columns(file, here):
+    (here / "tree" / "a-long-name-of-a-file.kdel").write_bytes(kdel.damage(kdel.encode(DATA, rate=0.01), delete=9))
+    (here / "tree" / "b.kdel").write_bytes(kdel.encode(DATA))
+    lines = run("verify -r tree", env=SHELL_ENV).stdout.decode().splitlines()
+    assert max(map(len, lines)) <= 80
+    assert [line.split()[1] for line in lines[2:]] == ["repairable", "intact", "intact"]
 
 
 def test_another_output_and_another_sidecar(file, here):

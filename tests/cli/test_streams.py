@@ -45,7 +45,8 @@ def test_the_command_writes_what_the_library_does():
 def test_a_lost_frame_ends_the_output_and_leaves_no_file(here):
     done = run("decode", stdin=HOLED, status=1)
     assert done.stdout == DATA[:8192]
-    assert "frame 1 is damaged beyond repair (k = 8); bytes 8192 to 16383 are lost; it looks like a hole" in done.err
+    assert "frame 1 is damaged beyond repair (k = 8); bytes 8192 to 16383 are lost; --salvage" in done.err
+    assert "it looks like a hole" in done.err
     run("decode -o out", stdin=HOLED, status=1)
     assert not list(here.iterdir())
 

@@ -1,4 +1,5 @@
 import gzip
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -137,7 +138,7 @@ def encode(name: str, strands: _Strands, channel: _Channel, density: float | Non
 
     limits = Limits(strands.length, strands.max_run, strands.gc, Primers.of(strands.primers))
     machine = (_Channel(dropout=_SAFE_DROPOUT) if channel == _Channel() else channel).sequencer()
-    with open_input(name) as source, open_output(to.output, to.force, [name]) as write:
+    with open_input(name) as source, open_output(to.output, to.force, [name], like=source.status) as write:
         data, made = bytearray(), 0
         for chunk in source.read():
             data += chunk
@@ -179,7 +180,7 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
         with open_input(edits) as source:
             scripts = sequencer.read_scripts(read_lines(source.read()))
     machine, made = channel.sequencer(), 0
-    with open_output(to.output, to.force, [name, edits or name]) as write:
+    with open_output(to.output, to.force, [name, edits or name], like=_status_of(name)) as write:
         strands = list(_bases_in([name]))
         if not strands:
             raise InputError("the pool has no strands")
@@ -218,7 +219,7 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
         raise InputError("the row goes to stdout, so --format needs -o FILE for the data")
     pair, names = Primers.of(primers), names or ("-",)
     with (
-        open_output(to.output, to.force, names) as write,
+        open_output(to.output, to.force, names, like=_status_of(names[0])) as write,
         Workers(jobs, native.COMPILED) as workers,
         ExitStack() as stack,
     ):
@@ -244,6 +245,11 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
         rates = dict(zip(("delete_rate", "insert_rate", "flip_rate"), seen.rates, strict=True))
         with open_output(None, False) as stdout, row_writer(to.style, stdout, ()) as add_row:
             add_row({"bytes": len(data), **counts, **rates, "margin": seen.margin})
+
+
+def _status_of(name: str) -> os.stat_result | None:
+    """For an output to take its mode from, so that what is private stays so."""
+    return os.stat(name) if name != "-" and os.path.isfile(name) else None
 
 
 def _bases_in(names: Sequence[str]) -> Iterator[bytes]:

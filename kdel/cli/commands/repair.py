@@ -1,6 +1,7 @@
 import os
 from collections import deque
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 
@@ -68,12 +69,26 @@ def _repair(sidecar: str | None, to: Destination, name: str) -> tuple[Row | None
     pair = Pair(name, sidecar) if sidecar else Pair.of(name)
     name = pair.file if pair else name
     try:
-        is_changed, kept = _from_sidecar(pair, to) if pair else _afresh(name, to)
+        if pair and not sidecar and reading.is_stream_file(name):
+            is_changed, kept = _by_either_code(pair, to)
+        else:
+            is_changed, kept = _from_sidecar(pair, to) if pair else _afresh(name, to)
     except DecodeError as error:
         return _row(name, describe(error), status="lost"), complain(error, about=name)
     if not is_changed and verbosity() < 0:
         return None, 0
     return _row(name, kept=kept, status="repaired" if is_changed else "intact"), 0
+
+
+def _by_either_code(pair: Pair, to: Destination) -> tuple[bool, str | None]:
+    """A stream can repair what is scattered too widely for its sidecar."""
+    try:
+        return _from_sidecar(pair, to)
+    except DecodeError as error:
+        with suppress(DecodeError):
+            if _read_through(pair.file)[1]:
+                return _afresh(pair.file, to)
+        raise error
 
 
 def _from_sidecar(pair: Pair, to: Destination) -> tuple[bool, str | None]:
@@ -83,7 +98,7 @@ def _from_sidecar(pair: Pair, to: Destination) -> tuple[bool, str | None]:
         with sidecars.repairing(pair, finding) as recipe:
             if to.output and not is_drafted(to.output):
                 deque(recipe.chunks(), 0)  # checks the result before any of it is written
-            kept = _write(pair, recipe.chunks(), to, finding.status, finding.sidecar.time)
+            kept = _write(pair, recipe.chunks(), to, finding.status, finding.sidecar.time, os.stat(pair.sidecar))
     if kept and finding.modified:
         warn(f"{pair.file}: {sidecars.MODIFIED}; that version is now {kept}")
     if finding.is_sidecar_damaged and not to.output:
@@ -93,37 +108,53 @@ def _from_sidecar(pair: Pair, to: Destination) -> tuple[bool, str | None]:
 
 
 def _afresh(name: str, to: Destination) -> tuple[bool, str | None]:
+    tally, is_damaged = _read_through(name)
+    if len(tally.settings) > 1:
+        raise InputError("the file joins streams with different settings; decode it, and encode the data anew")
+    if not (is_damaged or to.output):
+        return False, None
+    with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
+        first, old = next(chunks, b""), os.stat(name)
+        fresh = write(read_whole(chain([first], chunks)), tally.settings[0], text=Tape([first]).is_text)
+        return is_damaged, _write([name], fresh, to, old, old.st_mtime_ns, old)
+
+
+def _read_through(name: str) -> tuple[Tally, bool]:
+    """What a stream holds, and whether it is damaged. Raises DecodeError unless its data is whole."""
     tally = Tally(count_edits=True)
     with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
         if source.status is None:
             raise InputError("repair needs a regular file")
-        first = next(chunks, b"")
-        if not reading.is_stream(name, first):
+        try:
+            deque(read_whole(chunks, tally), 0)
+        except DecodeError:
+            if tally.settings or reading.is_stream_file(name):
+                raise
             raise InputError(
                 f"there is no {name}{sidecars.SUFFIX}, and the file is no kdel stream; --sidecar names another"
-            )
-        deque(read_whole(chain([first], chunks), tally), 0)
-    if len(tally.settings) > 1:
-        raise InputError("the file joins streams with different settings; decode it, and encode the data anew")
-    is_damaged = bool(tally.edits or tally.gaps or source.unreadable)
-    if not (is_damaged or to.output):
-        return False, None
-    with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
-        fresh = write(read_whole(chunks), tally.settings[0], text=Tape([first]).is_text)
-        return is_damaged, _write([name], fresh, to, source.status, source.status.st_mtime_ns if source.status else 0)
+            ) from None
+    return tally, bool(tally.edits or tally.gaps or source.unreadable)
 
 
 def _write(
-    inputs: Iterable[str], chunks: Iterable[bytes], to: Destination, old: os.stat_result | None, time: int
+    inputs: Iterable[str],
+    chunks: Iterable[bytes],
+    to: Destination,
+    old: os.stat_result | None,
+    time: int,
+    model: os.stat_result,
 ) -> str | None:
-    """To the output, or in the place of the first input. At every moment that name has the old file or the new one."""
+    """To the output, or in the place of the first input. At every moment that name has the old file or the new one.
+
+    A file that replaces none takes its mode from `model`.
+    """
     name, *_ = inputs = list(inputs)
     if to.output:
-        with open_output(to.output, to.force, inputs) as save:
+        with open_output(to.output, to.force, inputs, like=model) as save:
             for chunk in chunks:
                 save(chunk)
         return None
-    with drafting(name, old is not None, old, None) as descriptor:
+    with drafting(name, old is not None, old or model, None) as descriptor:
         with open(descriptor, "wb", closefd=False) as file:
             file.writelines(chunks)
         if time and os.utime in os.supports_fd:

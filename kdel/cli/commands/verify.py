@@ -1,7 +1,7 @@
-import os
 from collections import deque
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import click
 
@@ -14,7 +14,7 @@ from kdel.cli.io.inputs import Source, open_input, watched
 from kdel.cli.io.messages import complain, describe, verbosity, warn
 from kdel.cli.io.outputs import Destination
 from kdel.cli.io.rows import Column, column
-from kdel.cli.reading import CHECKED, SUFFIX, ReadOptions, is_plain_junk, is_stream, pieces, skip_junk
+from kdel.cli.reading import CHECKED, SUFFIX, ReadOptions, is_plain_junk, is_stream_file, pieces, skip_junk
 from kdel.cli.sidecars import Pair
 from kdel.codes.soft.rates import percent
 from kdel.errors import DecodeError
@@ -22,12 +22,13 @@ from kdel.stream.losses import Loss, NoStream
 from kdel.stream.tally import Tally
 
 _COUNTS = ("frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin", "modified")
+_YIELDS = {"worst_frame_edits": 6, "lost_frames": 5, "repaired_frames": 4, "frames": 3, "k": 2}
 _RATES = ("delete_rate", "insert_rate", "flip_rate")
 _COLUMNS = (
     column("file", is_text=True),
     column("status", is_text=True),
-    *(column(key, key.partition("_")[0])._replace(is_optional=True) for key in _COUNTS),
-    Column("del ins flip", lambda row: _percentages(row), is_optional=True),
+    *(column(key, key.partition("_")[0])._replace(is_optional=True, yields=_YIELDS.get(key, 0)) for key in _COUNTS),
+    Column("del ins flip", lambda row: _percentages(row), is_optional=True, yields=1),
 )
 _KEYS = (
     *("file", "status", "frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin"),
@@ -64,18 +65,42 @@ def _failed_row(name: str, error: str) -> Row:
     return {**dict.fromkeys(_KEYS), "file": name, "status": "failed", "error": error}
 
 
+class _Verdict(NamedTuple):
+    row: Row
+    failure: DecodeError | None = None
+    warning: str = ""
+
+    @property
+    def status(self) -> str:
+        return str(self.row["status"])
+
+
 def _examine(how: ReadOptions, jobs: int, name: str) -> tuple[Row | None, int]:
+    found = _verdict(how, jobs, name)
+    if found.warning:
+        warn(found.warning)
+    if found.failure:
+        return found.row, complain(found.failure, about=found.row["file"])
+    return None if found.status == "intact" and verbosity() < 0 else found.row, 0
+
+
+def _verdict(how: ReadOptions, jobs: int, name: str) -> _Verdict:
+    """A stream that has a sidecar is repairable if either of its two codes can repair it."""
     pair = Pair.of(name)
-    if pair and pair.file == name and os.path.isfile(name):
-        with open_input(name, past_bad_sectors=True) as source:
-            pair = None if is_stream(name, next(source.read(), b"")) else pair
-    if pair:
+    if pair is None:
+        return _examine_stream(how, jobs, name)
+    if not is_stream_file(pair.file):
         return _examine_pair(pair)
-    with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
-        return _examine_stream(how, jobs, source, chunks)
+    own = _examine_stream(how, jobs, pair.file)
+    if name == pair.file and own.status != "lost":
+        return own
+    beside = _examine_pair(pair)
+    # A stream may have been damaged before it got its sidecar, which then calls it intact.
+    is_own_better = beside.status == "lost" and (own.status == "repairable" or name == pair.file)
+    return own if is_own_better or (beside.status == "intact" and own.status != "intact") else beside
 
 
-def _examine_pair(pair: Pair) -> tuple[Row | None, int]:
+def _examine_pair(pair: Pair) -> _Verdict:
     row: Row = {**dict.fromkeys(_KEYS), "file": pair.file}
     try:
         finding = sidecars.examine(pair)
@@ -86,17 +111,23 @@ def _examine_pair(pair: Pair) -> tuple[Row | None, int]:
                 deque(recipe.chunks(), 0)
             row["margin"] = recipe.margin
     except DecodeError as error:
-        return {**row, "status": "lost", "margin": None, "error": describe(error)}, complain(error, about=pair.file)
+        return _Verdict({**row, "status": "lost", "margin": None, "error": describe(error)}, error)
     if finding.is_intact and not finding.is_sidecar_damaged:
-        return None if verbosity() < 0 else {**row, "status": "intact"}, 0
+        return _Verdict({**row, "status": "intact"})
+    warning = ""
     if finding.is_intact:
-        warn(f"{pair.file}: the file is intact, and its sidecar has damage that repair would mend")
+        warning = f"{pair.file}: the file is intact, and its sidecar has damage that repair would mend"
     elif finding.modified:
-        warn(f"{pair.file}: {sidecars.MODIFIED}")
-    return {**row, "status": "repairable"}, 0
+        warning = f"{pair.file}: {sidecars.MODIFIED}"
+    return _Verdict({**row, "status": "repairable"}, warning=warning)
 
 
-def _examine_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator[bytes]) -> tuple[Row | None, int]:
+def _examine_stream(how: ReadOptions, jobs: int, name: str) -> _Verdict:
+    with open_input(name, past_bad_sectors=True) as source, watched(source) as chunks:
+        return _read_stream(how, jobs, source, chunks)
+
+
+def _read_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterator[bytes]) -> _Verdict:
     tally, name = Tally(count_edits=True), source.name or "-"
     fault: DecodeError | None = None
     junk: DecodeError | None = None
@@ -109,14 +140,16 @@ def _examine_stream(how: ReadOptions, jobs: int, source: Source, chunks: Iterato
                 fault = fault or explained(piece.error(), source)
     except DecodeError as error:
         fault = fault or error
-        if isinstance(error.fault, NoStream) and source.status and source.name and not name.endswith(SUFFIX):
+        if (
+            isinstance(error.fault, NoStream)
+            and source.status
+            and source.name
+            and not name.endswith(SUFFIX)
+            and not Pair.of(name)
+        ):
             fault = DecodeError(f"{fault}; and there is no sidecar {name}{sidecars.SUFFIX}", error.fault)
     failure = fault or junk
     counts = verdict(tally, bool(fault), describe(failure) if failure else None, bool(source.unreadable))
     row: Row = {**dict.fromkeys(_KEYS), **counts, "file": name, "unreadable_bytes": sum(map(len, source.unreadable))}
-    if source.unreadable and not failure:
-        warn(f"{read_errors(source)}; the data is whole")
-    status = complain(failure, about=name) if failure else 0
-    if verbosity() < 0 and row["status"] == "intact" and not failure:
-        return None, status
-    return row, status
+    is_made_up = source.unreadable and not failure
+    return _Verdict(row, failure, f"{read_errors(source)}; the data is whole" if is_made_up else "")

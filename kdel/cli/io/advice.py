@@ -17,8 +17,8 @@ _UNDISGUISE = {
 
 
 def advised(error: DecodeError, *more: str) -> DecodeError:
-    """The error with the advice that its facts allow, and then any `more`."""
-    return DecodeError("; ".join([str(error), *filter(None, [_advice(error.fault)]), *more]), error.fault)
+    """The error with `more` on what to do now, and then the advice for next time that its facts allow."""
+    return DecodeError("; ".join([str(error), *more, *filter(None, [_advice(error.fault)])]), error.fault)
 
 
 def _advice(fault: object) -> str:

@@ -11,6 +11,8 @@ from kdel.analysis import Row
 from kdel.cli.io.messages import printable
 from kdel.cli.io.outputs import Write
 
+_FOLDED = 30
+
 
 class Column(NamedTuple):
     """One column of a table. JSON and CSV have all of a row's keys."""
@@ -20,6 +22,8 @@ class Column(NamedTuple):
     is_text: bool = False
     is_optional: bool = False
     """Whether it is left out if no row has a value for it."""
+    yields: int = 0
+    """If the table is too wide, the columns with a number above 0 are left out, the highest first."""
 
 
 def column(key: str, title: str = "", is_text: bool = False) -> Column:
@@ -66,7 +70,17 @@ def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[
         yield add
     finally:
         if style == "table" and rows:
-            write(table(rows, [c for c in columns if not c.is_optional or any(c.cell(r) is not None for r in rows)]))
+            write(table(rows, _worth_showing(rows, columns)))
+
+
+def _worth_showing(rows: Sequence[Row], columns: Sequence[Column]) -> list[Column]:
+    """A long text can be folded, so it is reckoned with only up to a point."""
+    shown = [c for c in columns if not c.is_optional or any(c.cell(row) is not None for row in rows)]
+    widths = {c: min(_FOLDED, max(len(c.title), *(len(show(c.cell(row))) for row in rows))) + 2 for c in shown}
+    for spare in sorted((c for c in shown if c.yields), key=lambda c: -c.yields):
+        if sum(widths[c] for c in shown) - 2 > width_of(1):
+            shown.remove(spare)
+    return shown
 
 
 def as_json(row: Row) -> bytes:
