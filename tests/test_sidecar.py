@@ -226,7 +226,8 @@ def test_the_kernel_equals_its_twins():
     ]:
         assert function(low, *arguments) == function.__wrapped__(low, *arguments)
     assert wide_field.roll(low, start, wide_field.power(low, 2, 128), data[:50], data[16:66], targets)[1] == 88
-    for stripes, width in ((1, 1), (3, 5)):
+    # A stripe gets 420, 28, 35 or 7 rows. The kernel takes them in fours or twos, and the rest singly.
+    for stripes, width in ((1, 1), (3, 5), (4, 3), (12, 5)):
         sums = [bytearray(data[: 8 * width * stripes * 4]) for _ in "ab"]
         wide_field.add_rows(low, sums[0], stripes, width, [9, 2], data)
         wide_field.add_rows.__wrapped__(low, sums[1], stripes, width, [9, 2], data)

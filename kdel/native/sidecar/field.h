@@ -9,15 +9,16 @@ typedef uint64_t Wide __attribute__((vector_size(16))); /* the low half, then th
 /* The modulus is x^64 + low, and x^128 divided by it is x^64 + quotient. */
 typedef struct {
     uint64_t low, quotient;
-    int has_clmul;
+    int has_clmul, has_double_clmul; /* whether the processor multiplies polynomials, and two pairs at once */
 } Modulus;
 
 static Modulus modulus_of(uint64_t low) {
-    Modulus modulus = {low, 0, 0};
+    Modulus modulus = {low, 0, 0, 0};
     for (uint64_t rest = low, bit = 64; bit--; rest = rest << 1 ^ (-(rest >> 63) & low))
         modulus.quotient |= rest >> 63 << bit;
 #if defined(__x86_64__) && !defined(KDEL_NO_CLONES)
     modulus.has_clmul = __builtin_cpu_supports("pclmul");
+    modulus.has_double_clmul = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("vpclmulqdq");
 #endif
     return modulus;
 }
@@ -82,9 +83,47 @@ static void evaluate_groups(const Modulus modulus, const uint8_t *elements, size
     }
 }
 
+#ifdef __x86_64__
+#define AVX2 __attribute__((target("avx2")))
+typedef uint64_t Four __attribute__((vector_size(32)));
+
+/* The same as `product`, whose older instruction is many times slower among those of AVX. */
+INLINE AVX2 Wide avx_product(uint64_t a, uint64_t b) {
+    Wide result;
+    __asm__("vpclmulqdq $0, %2, %1, %0" : "=x"(result) : "x"((Wide){a, 0}), "x"((Wide){b, 0}));
+    return result;
+}
+
+/* `add_combination`, below, for processors that do two multiplications at once. */
+static AVX2 void add_combination_doubly(const Modulus modulus, uint8_t *out, size_t width, const uint64_t *factors,
+                                        const uint64_t *columns, size_t count) {
+    for (size_t c = 0; c < width; c++, columns += count) {
+        Four sums = {0};
+        size_t j = 0;
+        for (; j + 4 <= count; j += 4) {
+            Four left, right, even, odd;
+            memcpy(&left, factors + j, 32), memcpy(&right, columns + j, 32);
+            __asm__("vpclmulqdq $0, %2, %1, %0" : "=x"(even) : "x"(left), "x"(right));
+            __asm__("vpclmulqdq $17, %2, %1, %0" : "=x"(odd) : "x"(left), "x"(right));
+            sums ^= even ^ odd;
+        }
+        Wide sum = {sums[0] ^ sums[2], sums[1] ^ sums[3]};
+        for (; j < count; j++) sum ^= avx_product(factors[j], columns[j]);
+        const uint64_t rest = sum[0] ^ avx_product(sum[1] ^ avx_product(sum[1], modulus.quotient)[1], modulus.low)[0];
+        store64(out + 8 * c, load64(out + 8 * c) ^ BIG_END(rest));
+    }
+}
+#endif
+
 /* out += the sum over j of factors[j] * row j, where column c of the rows is at columns + c * count. */
 INLINE void add_combination(const Modulus modulus, uint8_t *out, size_t width, const uint64_t *factors,
                             const uint64_t *columns, size_t count) {
+#ifdef __x86_64__
+    if (modulus.has_double_clmul && count >= 8) {
+        add_combination_doubly(modulus, out, width, factors, columns, count);
+        return;
+    }
+#endif
     for (size_t c = 0; c < width; c++, columns += count) {
         Wide sum = {0, 0};
         size_t j = 0;
