@@ -6,6 +6,7 @@ there. Here each process has a pipe of its own, whose end is the news of its dea
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 import traceback
@@ -68,7 +69,7 @@ class _Member:
     def run(self, function: Callable[[T], R], item: T) -> R:
         result: R
         try:
-            self.pipe.send((function, item))
+            _send(self.pipe, (function, item))
             result, error, where = self.pipe.recv()
         except (EOFError, OSError) as broken:
             raise ChildProcessError(f"a worker process {self._fate()}") from broken
@@ -83,6 +84,11 @@ class _Member:
             return "ended before its work was done"
         hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
         return f"was killed by signal {-status}{hint}"
+
+
+def _send(pipe: Connection, message: object) -> None:
+    """Not `pipe.send`: when that fails, the traceback keeps a view of its buffer, of which Python complains at exit."""
+    pipe.send_bytes(pickle.dumps(message))
 
 
 @contextmanager
@@ -111,7 +117,7 @@ def _serve(pipe: Connection) -> None:
                 reply = function(item), None, ""
             except Exception as error:
                 reply = None, error, traceback.format_exc()
-            pipe.send(reply)
+            _send(pipe, reply)
 
 
 def _end_with_parent() -> None:
