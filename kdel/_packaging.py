@@ -1,5 +1,6 @@
 """How the package is built. Only setuptools uses this, through pyproject.toml."""
 
+import re
 import sys
 import sysconfig
 from pathlib import Path
@@ -37,6 +38,10 @@ class StableKernel(build_ext):  # type: ignore[misc]
             extension.py_limited_api = True
             extension.define_macros = [("Py_LIMITED_API", "0x030B0000")]
         super().finalize_options()
+
+    def get_ext_filename(self, fullname: str) -> str:
+        """On Python 3.15 and later the name would hold the platform, and no earlier Python would find the file."""
+        return re.sub(r"\.abi3-[\w-]+", ".abi3", super().get_ext_filename(fullname))
 
 
 class StableWheel(bdist_wheel):  # type: ignore[misc]
