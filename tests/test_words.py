@@ -162,4 +162,4 @@ def test_memory_follows_a_word_and_not_its_lines(start, line, end, length):
     finally:
         tracemalloc.stop()
     assert len(word.symbols) == length
-    assert peak < 200_000
+    assert peak - io.DEFAULT_BUFFER_SIZE < 190_000  # the buffer has 8 or 128 KiB, by the version of Python

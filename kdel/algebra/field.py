@@ -63,7 +63,7 @@ class Field:
 
     def powers(self, count: int) -> Ints:
         """a^0 to a^(count - 1)."""
-        table = np.ones(1, np.int64)
+        table: Ints = np.ones(1, np.int64)
         while len(table) < count:
             table = np.concatenate([table, self.combine(self.times_x(table[-1:]), table[None, :])])
         return table[:count]

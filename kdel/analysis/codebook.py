@@ -23,7 +23,8 @@ def check_book(words: Iterable[Word], k: int) -> Row:
     """`corrects` is the largest k, or None if a word is there twice. Past the given k it goes on only within the limit,
     and `is_largest` says whether it came to the end."""
     values, length, unit = _read(words, k)
-    width, owners = UNIT_BITS[unit], np.arange(len(values), dtype=np.int32)
+    width = UNIT_BITS[unit]
+    owners: Array = np.arange(len(values), dtype=np.int32)
     shorter, corrects = np.array(values, np.uint64 if length * width < 64 else object), -1
     witness = None
     while len(values) > 1:

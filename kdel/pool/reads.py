@@ -69,7 +69,8 @@ def _after_each(primer: bytes, bases: bytes) -> Iterator[int]:
 
 def place(starts: Starts, addresses: Addresses, most_edits: int, workers: Workers) -> Placed:
     """With no edits, then one, and so on, so that each read gets its nearest address. A tie leaves it out."""
-    waiting, placed, values = np.arange(len(starts.spans)), [], []
+    waiting: Ints = np.arange(len(starts.spans))
+    placed, values = [], []
     windows = np.lib.stride_tricks.sliding_window_view(starts.text, WINDOW)
     for limit in range(most_edits + 1):
         batches = (windows[starts.spans[waiting[at : at + _BATCH], 0]] for at in range(0, len(waiting), _BATCH))

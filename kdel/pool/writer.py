@@ -65,7 +65,8 @@ def _rows(header: Header, word: int, packed: bytes) -> Bytes:
 def _strands(header: Header, word: int, rows: Bytes, limits: Limits) -> Bytes:
     """Each row under the first salt that meets the limits, if there is one."""
     layout = header.layout
-    waiting, bodies = np.arange(layout.rows), np.zeros((layout.rows, limits.length), np.uint8)
+    waiting: Ints = np.arange(layout.rows)
+    bodies = np.zeros((layout.rows, limits.length), np.uint8)
     for salt in range(1 << header.salt_bits):
         values: Ints = salt << layout.addresses.index_bits | (waiting * layout.words + word)
         bodies[waiting] = layout.bodies(values, rows[waiting])

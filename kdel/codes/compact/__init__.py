@@ -61,7 +61,8 @@ class Compact(DeletionCode):
         """What a 1 at each position adds to the checksum. The last r are the identity."""
         r, free = self.check_bits, self.n + SALT_BITS
         drawn = np.frombuffer(hashlib.shake_128(b"kdel compact").digest(8 * free), ">u8") >> np.uint64(64 - r)
-        return np.concatenate([drawn, 1 << np.arange(r, dtype=np.uint64)[::-1]]).astype(np.uint64)
+        identity = 1 << np.arange(r, dtype=np.uint64)[::-1]
+        return np.array(np.concatenate([drawn, identity]), np.uint64)
 
     def candidate(self, message: bitarray, salt: int) -> bitarray:
         """The word of this message under this salt, certified or not."""

@@ -92,7 +92,8 @@ def sweep(
     before = trellis.forward(paths, tracks, fits[:, 0])
     if not wanted.any():
         return
-    after, column = np.full((len(spans), width), 1 / width), odds.shape[-1]
+    after: Floats = np.full((len(spans), width), 1 / width)
+    column = odds.shape[-1]
     for i in reversed(range(len(known))):
         if counts:
             fits[:, 1:] += trellis.edits(i, before[i], after)
@@ -121,13 +122,13 @@ class _Trellis:
         self.swap, self.gain = delete * insert, (1 - delete) * insert
         self.replace = flip * (1 << unit) / ((1 << unit) - 1)
         """The chance that a unit is replaced by a random one, which may be the same."""
-        self.low: list[NDArray[np.int64]] = []
+        self.low: list[NDArray[np.signedinteger[Any]]] = []
 
     def forward(self, paths: NDArray[np.int32], tracks: bool, fit: Floats) -> list[Floats]:
         """The chance of each state before each unit, given what was received up to there."""
         middle, rows = len(self.states) // 2, []
         now = np.tile(np.maximum(0.5 ** abs(self.states - middle) / 3, _FLOOR), (len(paths), 1))
-        low = np.full(len(paths), -middle)
+        low: NDArray[np.signedinteger[Any]] = np.full(len(paths), -middle)
         for i in range(len(self.known)):
             if i % BLOCK == 0:
                 block = i // BLOCK
