@@ -19,7 +19,7 @@ from tests.benchmarks.tables import table
 from tests.stream.test_format_2 import TARGETS
 from tests.support import KDEL
 
-_FILES = int(os.environ.get("FILES", "10"))
+_FILES = int(os.environ.get("FILES", "40"))
 
 
 def speed():
