@@ -60,6 +60,20 @@ def test_19_kilobytes_from_raw_reads(machine, least):
     assert seen.rates == pytest.approx(machine.rates, rel=0.2, abs=0.002)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_stray_that_is_read_many_times(seed):
+    """It has a strand's address and markers, and the first level wrong. All its reads agree, so that looks certain."""
+    rng, machine = random.Random(seed), replace(MACHINES["illumina"], reads=4)
+    data = rng.randbytes(6000)
+    layout, strands = plan_pool(data, machine, LIMITS).header.layout, pool(data, machine)
+    rng.shuffle(strands)
+    strays = [np.frombuffer(numbers(strands.pop()), np.uint8).copy() for _ in range(3)]
+    for stray in strays:
+        for bit in range(2 * layout.payload)[layout.ruler.levels[0]]:
+            stray[len(FORWARD) + layout.addresses.length + bit // 2] ^= 1
+    assert back(strands[12:] + [letters(stray.tobytes()) for stray in strays] * 20)[0] == data
+
+
 @pytest.mark.parametrize("data", [b"", b"a", bytes(3000), b"\xff" * 3000], ids=["empty", "one", "zeros", "ones"])
 @pytest.mark.parametrize(("length", "max_run", "gc"), [(150, 4, (40, 60)), (80, 3, (45, 55)), (301, 5, (52, 70))])
 def test_every_strand_meets_the_limits(data, length, max_run, gc):

@@ -115,6 +115,11 @@ def decode_word(layout: Layout, rates: Rates, back_primer: bytes, placed: Placed
         ratios = evidence.weigh(level).ravel()
         found = code.decode(ratios)
         if found is None:
+            # The reads of a strand may all be wrong together: it was made with an error, or they are another's and
+            # happen to fit its address. So now they count for no more than one.
+            ratios = np.clip(ratios, -_SUREST, _SUREST)
+            found = code.decode(ratios)
+        if found is None:
             return None
         parts.append(found[0])
         doubt += float(np.logaddexp(0, np.where(found[1], ratios, -ratios)).sum() / np.log(2))

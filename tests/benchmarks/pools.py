@@ -7,6 +7,7 @@ the row of independent errors is counted.
 import json
 import os
 import random
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -74,8 +75,9 @@ def _cases():
 
 
 def _row(name, machine, damage, coverage):
-    limits, rng, densities, margins = Limits(primers=Primers.of(PRIMERS)), random.Random(), [], []
+    limits, densities, margins = Limits(primers=Primers.of(PRIMERS)), [], []
     for _ in range(_TRIALS):
+        rng = random.Random(seed := random.getrandbits(32))
         data = rng.randbytes(19_000)
         strands = [
             letters(row.tobytes())
@@ -87,7 +89,8 @@ def _row(name, machine, damage, coverage):
             back, seen = read_pool(
                 map(numbers, raw_reads.raw_reads(rng, strands, damage, coverage)), limits.primers, Workers()
             )
-        except kdel.DecodeError:
+        except kdel.DecodeError as error:
+            print(f"{name}, seed {seed}: {error}", file=sys.stderr)
             continue
         assert back == data
         margins.append(seen.margin)
