@@ -1,20 +1,37 @@
 #!/bin/sh
-# A nightly check of a tree. It prints nothing while all is well, so cron sends mail only when there is news:
-#   30 3 * * *  sh nightly.sh /home/me/photos
-# Any further arguments, such as --parity 5, set the size of the sidecars that it writes.
-tree=${1:?give a directory}
+# A nightly check of a protected folder. It is silent while all is well, so cron sends mail only when there is news.
+#   An archive, in which nothing is edited:  30 3 * * *  sh nightly.sh /srv/photos
+#   A folder in which you work:              30 3 * * *  sh nightly.sh /home/me/work --keep-edits --forget-missing
+# Run `kdel protect --parity 5 DIR` once beforehand, or give -r here for a sidecar beside each file.
+# The job never repairs, because some programs edit a file and put its time back. It names the command that does.
+folder=${1:?give a folder}
 shift
 
 # cron's own PATH lacks the places where pip and pipx put kdel.
 PATH=$PATH:$HOME/.local/bin:/usr/local/bin
 
-# New and edited files get a fresh sidecar. Damage leaves a file's time alone, so its sidecar stays.
-kdel protect -rq --update "$@" -- "$tree"
-protected=$?
+recursive= meant=
+for flag; do
+    case $flag in
+        -r | --recursive) recursive=-r ;;
+        --keep-edits | --forget-missing) meant="$meant $flag" ;;
+    esac
+done
 
-# This runs even if some file could not be protected. What is damaged is repaired, and the damaged version kept beside
-# it. A file that was edited since the line above, such as a log, is left alone.
-kdel repair -rq --keep-edits -- "$tree"
-repaired=$?
+# A copy or a new name can leave the sidecar behind, and a fresh one would protect any damage.
+if [ -z "$recursive" ] && [ ! -f "${folder%/}.kfix" ] && [ ! -f "$(realpath -- "$folder").kfix" ]; then
+    echo "$folder has no sidecar: bring its .kfix along, make the first with kdel protect, or give -r" >&2
+    exit 2
+fi
 
-exit $((protected > repaired ? protected : repaired))
+update_said=$(kdel protect -q --update "$@" -- "$folder" 2>&1 > /dev/null)
+update_code=$?
+verify_said=$(kdel verify -q $recursive $meant -- "$folder" 2>&1 > /dev/null)
+verify_code=$?
+
+# Both commands name a file that differs, and once is enough. The exit codes 1 to 3 are more serious than 4.
+printf '%s\n' "$update_said" "$verify_said" | awk 'NF && !seen[$0]++' >&2
+for code in 3 2 1; do
+    if [ $update_code = $code ] || [ $verify_code = $code ]; then exit $code; fi
+done
+exit $((update_code ? update_code : verify_code))

@@ -59,6 +59,10 @@ class DecodeError(KdelError):
         self.fault = fault
 
 
+class FileDiffers(KdelError):
+    """A protected file lacks its protected bytes, and the user has to choose between restoring and accepting it."""
+
+
 class Terminated(SystemExit):
     """A signal has asked the process to end."""
 

@@ -18,7 +18,7 @@ LAYERS = {
         "channel codes",
         "stream",
         "pool sidecar",
-        "analysis archive",
+        "analysis",
         "api dna",
         "cli",
     ],

@@ -4,13 +4,14 @@ import os
 import warnings
 from collections.abc import Iterable
 
-from kdel.archive import protecting, repairing
-from kdel.archive.judgement import Question
-from kdel.archive.names import to_check, to_protect
-from kdel.archive.outcome import Outcome, Row
-from kdel.archive.verifying import verify_each
 from kdel.errors import InputError
-from kdel.sidecar.shape import choose_shape
+from kdel.sidecar.arguments import targets_to_check, targets_to_protect
+from kdel.sidecar.options import Options
+from kdel.sidecar.protecting import check_options, protect_each
+from kdel.sidecar.repairing import repair_each
+from kdel.sidecar.shape import Budget
+from kdel.sidecar.verifying import verify_each
+from kdel.system.outcomes import Outcome, Row
 from kdel.system.workers import cores_for
 
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
@@ -25,23 +26,49 @@ def protect_path(
     force: bool = False,
     recursive: bool = False,
     update: bool = False,
+    keep_edits: bool = False,
     forget_missing: bool = False,
+    accept: Path | Iterable[Path] = (),
+    exclude: str | Iterable[str] = (),
     jobs: int = 1,
 ) -> list[Row]:
-    """Writes the sidecar of a file or a folder, or with `recursive` that of each file in a directory."""
-    choose_shape(0, k, parity)  # refuses a wrong budget before any file is read
-    request = protecting.Request(k, parity, _name_for_one("output", output, recursive), force, update)
-    request = request._replace(jobs=cores_for(jobs), forget_missing=forget_missing)
-    return _rows(protecting.protect_each(*to_protect([_name(path)], recursive, update, _warn), request))
+    """Writes the sidecar of a file or a folder, or with `recursive` that of each file in a directory.
+
+    With `update`, a file that differs keeps its protection and gets a row with an error, unless `keep_edits`,
+    `forget_missing` or `accept` says that the difference is meant.
+    """
+    options = Options(
+        keep_edits=keep_edits,
+        forget_missing=forget_missing,
+        update=update,
+        accept=[_name(each) for each in ([accept] if isinstance(accept, str | bytes | os.PathLike) else accept)],
+        exclude=[exclude] if isinstance(exclude, str) else list(exclude),
+        budget=Budget(k, parity),
+        output=_name_for_one("output", output, recursive),
+        force=force,
+        jobs=cores_for(jobs),
+    )
+    check_options(options)
+    return _rows(protect_each(targets_to_protect([_name(path)], recursive, options, _warn), options))
 
 
 def verify_path(
-    path: Path, *, sidecar: Path | None = None, recursive: bool = False, skip_junk: bool = False, jobs: int = 1
+    path: Path,
+    *,
+    sidecar: Path | None = None,
+    recursive: bool = False,
+    keep_edits: bool = False,
+    forget_missing: bool = False,
+    skip_junk: bool = False,
+    jobs: int = 1,
 ) -> list[Row]:
-    """Judges a stream, or a file or folder that has a sidecar, or with `recursive` all those in a directory."""
+    """Checks a stream, a protected file or a protected folder, or with `recursive` all those in a directory.
+
+    All is well exactly if no row has an error.
+    """
     other = _name_for_one("sidecar", sidecar, recursive)
-    entries = to_check([_name(path)], recursive, _warn, warn_of_unprotected=True)
-    return _rows(verify_each(entries, other, Question(skip_junk=skip_junk, jobs=cores_for(jobs))))
+    options = Options(keep_edits, forget_missing=forget_missing, skip_junk=skip_junk, jobs=cores_for(jobs))
+    return _rows(verify_each(targets_to_check([_name(path)], other, recursive, _warn, writes=False), options))
 
 
 def repair_path(
@@ -55,12 +82,14 @@ def repair_path(
     forget_missing: bool = False,
     jobs: int = 1,
 ) -> list[Row]:
-    """Repairs what `verify_path` calls repairable. A file's own sidecar undoes edits too, unless `keep_edits`."""
-    names = _name_for_one("sidecar", sidecar, recursive), _name_for_one("output", output, recursive)
-    request = repairing.Request(*names, force)
-    entries = to_check([_name(path)], recursive, _warn)
-    question = Question.of_repair(keep_edits, forget_missing, cores_for(jobs))
-    return _rows(repairing.repair_each(entries, request, question))
+    """Restores a file. In a folder it restores the files that are missing, or that differ and have their old time.
+
+    `keep_edits=True` leaves plausible edits and missing files alone, and `keep_edits=False` restores all that differs.
+    """
+    other, output = _name_for_one("sidecar", sidecar, recursive), _name_for_one("output", output, recursive)
+    undo_edits = keep_edits is not None and not keep_edits
+    options = Options(bool(keep_edits), undo_edits, forget_missing, output=output, force=force, jobs=cores_for(jobs))
+    return _rows(repair_each(targets_to_check([_name(path)], other, recursive, _warn, writes=True), options))
 
 
 def _name(path: Path) -> str:

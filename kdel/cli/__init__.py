@@ -134,5 +134,6 @@ def main() -> None:
     \b
       kdel encode photo.jpg | kdel channel -k 8 | kdel decode > same.jpg
 
-    Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 3 the system failed.
+    Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 3 the system failed,
+    4 a protected file differs and waits for a repair or an update.
     """

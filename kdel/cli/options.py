@@ -81,7 +81,10 @@ symbols = click.option(
     "or 0 and 1.",
 )
 forget_missing = click.option(
-    "--forget-missing", is_flag=True, help="The files that a folder lacks were deleted on purpose."
+    "--forget-missing", is_flag=True, help="Protected files that are missing were deleted on purpose."
+)
+keep_edits = click.option(
+    "--keep-edits", is_flag=True, help="You edit files here: a plausible edit with a new time is not damage."
 )
 update = click.option("--update", is_flag=True, help="Skip files whose output is up to date; replace other outputs.")
 row_format = click.option(

@@ -3,14 +3,13 @@
 import sys
 from collections.abc import Iterable, Sequence
 
-from kdel.archive.outcome import Outcome
 from kdel.cli.io.advice import advised
 from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import complain, describe, verbosity, warn
+from kdel.cli.io.messages import complain, describe, verbosity, warn, worse
 from kdel.cli.io.rows import Column, row_writer
 from kdel.errors import DecodeError
+from kdel.system.outcomes import Outcome
 from kdel.system.outputs import open_output
-from kdel.system.trees import Entry
 
 
 def tell(outcome: Outcome, insist: bool = False) -> tuple[Outcome, int]:
@@ -30,20 +29,20 @@ def tell(outcome: Outcome, insist: bool = False) -> tuple[Outcome, int]:
 
 def tabulate(
     outcomes: Iterable[Outcome],
-    entries: Sequence[Entry],
+    inputs: Iterable[str],
     columns: Sequence[Column],
     to: Destination,
     usual: Sequence[str] = (),
     insist: bool = False,
     shows_failed: bool = True,
 ) -> None:
-    """Exits with the highest code of any file, and keeps no output file if all of them failed.
+    """Exits with the worst code of any file, and keeps no output file if all of them failed.
 
     With -q, a file that has no error and one of the `usual` statuses gets no row.
     """
     worst, have_all_failed = 0, True
     with (
-        open_output(to.output, to.force, (entry.path for entry in entries)) as write,
+        open_output(to.output, to.force, inputs) as write,
         row_writer(to.style, write, columns) as add_row,
     ):
         for outcome in outcomes:
@@ -51,7 +50,7 @@ def tabulate(
             status = outcome.row.get("status")
             if shows_failed if status == "failed" else code or status not in usual or verbosity() >= 0:
                 add_row(outcome.row)
-            worst, have_all_failed = max(worst, code), have_all_failed and status == "failed"
+            worst, have_all_failed = worse(worst, code), have_all_failed and status == "failed"
         if have_all_failed:
             sys.exit(worst)
     sys.exit(worst)

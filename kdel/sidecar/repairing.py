@@ -1,217 +1,273 @@
-"""From a damaged file and its sidecar to a recipe for the original.
+"""`repair`: decides which files to restore, and reports what became of each."""
 
-Level by level from the top: the blocks that are found in the file are taken out of all sums. What is left of the
-level's sums gives the halves of the others, which are looked for in their turn. The last sums give the missing leaves.
-"""
-
-from bisect import bisect_left, bisect_right
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from math import log
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from hashlib import sha256
 from typing import NamedTuple
 
-from kdel.algebra.wide_field import ELEMENT, elements, evaluate
-from kdel.bits import runs
-from kdel.errors import DecodeError
-from kdel.sidecar.content import Sidecar
-from kdel.sidecar.search import Search
-from kdel.sidecar.subject import Subject
-from kdel.sidecar.sums import PIECE, Read, Sums
+from kdel.errors import REPORTED, DecodeError, FileDiffers, InputError
+from kdel.sidecar import edits, streams
+from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
+from kdel.sidecar.format import checked
+from kdel.sidecar.listing import FILE, FOLDER, ROOT
+from kdel.sidecar.matching import Match
+from kdel.sidecar.names import SIDECAR_SUFFIX
+from kdel.sidecar.options import Options
+from kdel.sidecar.replacing import Replacer, clear_temporaries
+from kdel.sidecar.restoring import Restorer
+from kdel.sidecar.streams import Content, StreamReport
+from kdel.sidecar.targets import Target
+from kdel.sidecar.verifying import Finding, examine_new, examine_unprotected, judge, loss_before_protection
+from kdel.sidecar.writing import compute_sidecar, privacy_of, save_sidecar
+from kdel.stream import STREAM_SUFFIX
+from kdel.stream.losses import NoStream
+from kdel.system.access import Metadata
+from kdel.system.changes import FileChanged, has_changed
+from kdel.system.outcomes import Outcome, attempt
+from kdel.system.outputs import is_atomic, open_output
 
-_LONG_RUN = 16
-"""So many missing blocks in a row are taken for a hole, and not for scattered edits."""
-
-
-class TooDamaged(NamedTuple):
-    found: float
-    """The share of the file that is still there in whole blocks."""
-    factor: float
-    """About how many times as large the sidecar would have had to be."""
-
-    def __str__(self) -> str:
-        if not self.found:
-            return "no part of the file matches the sidecar: that is another file's, or the damage is everywhere"
-        return f"too much damage: the sidecar would have had to be about {self.factor:.1f} times as large"
-
-
-class Part(NamedTuple):
-    """So many bytes of the original, from an offset on."""
-
-    offset: int
-    size: int
-    source: int | bytes
-    """The bit at which it lies in the damaged file, or else the bytes themselves."""
+KEYS = ("file", "status", "kept", "error", "found")
 
 
-class Recipe(NamedTuple):
-    subject: Subject
-    sidecar: Sidecar
-    parts: list[Part]
-    margin: int | None = None
-    """The sums that the fullest stripe of any level had to spare."""
+class _Call(NamedTuple):
+    """What the targets of one call share."""
 
-    def chunks(self) -> Iterator[bytes]:
-        """The original. It is checked at the end, so nothing may rely on the chunks before that."""
-        return self.sidecar.checking(self.unchecked(0, self.sidecar.shape.size))
-
-    def unchecked(self, start: int, stop: int) -> Iterator[bytes]:
-        """A stretch of the original. Whatever could not be rebuilt is left out."""
-        first = max(0, bisect_right(self.parts, start, key=lambda part: part.offset) - 1)
-        for part in self.parts[first : bisect_left(self.parts, stop, key=lambda part: part.offset)]:
-            size = min(part.size, stop - part.offset)
-            for at in range(max(0, start - part.offset), size, PIECE):
-                length, source = min(PIECE, size - at), part.source
-                if isinstance(source, bytes):
-                    yield source[at : at + length]
-                else:
-                    yield self.subject.read(source + 8 * at, length)
+    options: Options
+    census: Census
+    replacer: Replacer
 
 
-GONE = -1
+def repair_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
+    if options.output and options.keep_edits:
+        raise InputError.naming("`output` leaves the file as it is anyway, so it does not go with `keep_edits`")
+    call = _Call(options, census_of(targets), Replacer())
+    outcomes = (each for target in targets for each in attempt(target.root, lambda t: _repair(t, call), target, KEYS))
+    return _with_link_warnings(outcomes, call.replacer)
 
 
-class Whereabouts(NamedTuple):
-    """What is known beforehand of a subject that is many files."""
-
-    of_block: Callable[[int, int], int | None]
-    """From its offset and size: the bit at which it is sure to lie, or GONE, or None if it must be sought."""
-    doubtful: list[range]
-    """The bits of the subject that are not known. A block that must be sought has some of them."""
-
-
-def recipe_for(
-    subject: Subject, sidecar: Sidecar, whereabouts: Whereabouts | None = None, rebuilds: bool = True
-) -> Recipe:
-    """Raises DecodeError if the damage is beyond the sidecar.
-
-    With `whereabouts` it goes on instead, and the recipe has as much as can be had. Unless it `rebuilds`, that is only
-    what was found, which suffices for the margin.
-    """
-    if not sidecar.shape.checks:
-        return Recipe(subject, sidecar, [Part(0, sidecar.shape.size, sidecar.body)])
-    return _Descent(subject, sidecar, whereabouts).run(rebuilds)
+def _with_link_warnings(outcomes: Iterable[Outcome], replacer: Replacer) -> Iterator[Outcome]:
+    """Adds the warnings about hard links to the last outcome, since until then a link may still be repaired."""
+    last = None
+    for outcome in outcomes:
+        if last:
+            yield last
+            last = None
+        if replacer.has_links:
+            last = outcome
+        else:
+            yield outcome
+    if last:
+        yield last._replace(warnings=(*last.warnings, *replacer.link_warnings()))
 
 
-class _Descent:
-    def __init__(self, subject: Subject, sidecar: Sidecar, whereabouts: Whereabouts | None) -> None:
-        self.subject, self.sidecar, self.shape, self.whereabouts = subject, sidecar, sidecar.shape, whereabouts
-        self.sums = Sums(self.shape, sidecar.digest, memoryview(sidecar.body))
-        self.parts: list[Part] = []
-        """Those that were found, in order."""
-        self.found: list[tuple[int, list[int], Read]] = []
-        """The same by level."""
-        self.level = self.shape.top
-        self.missing = dict(enumerate(elements(sidecar.body[: ELEMENT * self.shape.blocks(self.level)])))
-        """The fingerprint of each block of the level that has not been found."""
-        self.unknown = set[int]()
-        """Those of them whose fingerprints could not be had."""
+def _outcome(name: str, finding: Finding, kept: str | None = None, found: str | None = None) -> Outcome:
+    return Outcome({"file": name, "status": finding.status, "kept": kept, "found": found}, *finding[1:3])
 
-    def run(self, rebuilds: bool) -> Recipe:
-        shape, fullest = self.shape, 0
-        while True:
-            self._find_blocks()
-            # Junk between two leaves spoils only the blocks above them. The top level has too few to overfill a stripe.
-            fullest = max(fullest, self._fullest_stripe()) if self.level < max(1, shape.top) else 0
-            if self.level == 0:
-                break
-            self._halve()
-        # Only now is it known how few of the leaves' sums are needed.
-        loads = Counter(leaf % shape.stripes for leaf in self.missing if rebuilds)
-        wanted = [leaf for leaf in self.missing if 0 < loads[leaf % shape.stripes] <= shape.checks]
-        self.sums.keep_leaf_sums(max((loads[leaf % shape.stripes] for leaf in wanted), default=0))
-        for blocks in self.found if wanted else ():
-            self.sums.add_leaves(*blocks)
-        rebuilt = [Part(leaf * shape.leaf, shape.leaf, row) for leaf, row in self.sums.solve(0, wanted)]
-        return Recipe(self.subject, self.sidecar, sorted(self.parts + rebuilt), shape.checks - fullest)
 
-    def _halve(self) -> None:
-        """A block's fingerprint is its left half's times a weight, plus its right half's."""
-        halves, weight = dict[int, int](), self.sums.weight(self.shape.leaf << (self.level - 1))
-        for block, left in self.sums.solve(self.level, list(self.missing)):
-            if block in self.unknown:
-                halves[2 * block] = int.from_bytes(left, "big")
-                continue
-            right = evaluate(self.sums.modulus, left + self.missing[block].to_bytes(ELEMENT, "big"), 2, weight)
-            halves[2 * block], halves[2 * block + 1] = elements(left + right)
-        self.level -= 1
-        count = self.shape.blocks(self.level)
-        both = [half for block in self.missing for half in (2 * block, 2 * block + 1) if half < count]
-        self.missing, self.unknown = {half: halves.get(half, 0) for half in both}, set(both) - halves.keys()
+def _repair(target: Target, call: _Call) -> Iterator[Outcome]:
+    if not target.sidecar:
+        yield _repair_stream(target, call)
+        return
+    try:
+        comparison = Comparison(target, read_stored(target), call.options, call.census)
+        comparison.check_not_all_missing()
+    except DecodeError as error:
+        yield from (_outcome(name, Finding("lost", error)) for name in target.selection.values() or [target.root])
+        return
+    restorer = Restorer(comparison, call.replacer)
+    if call.options.output:
+        yield _to_output(comparison, restorer)
+        return
+    clear_temporaries(comparison.now, target.sidecar)
+    if comparison.stored.is_damaged:
+        like = privacy_of(target.root, comparison.listing.items) if os.path.exists(target.root) else None
+        save_sidecar(target.sidecar, comparison.stored.mended(), like or Metadata.of(target.sidecar))
+    try:
+        yield from _in_place(comparison, restorer, call)
+    finally:
+        restorer.finish()
+    for item in comparison.new_items():
+        if os.path.lexists(name := target.name_of(item.path)):
+            yield _outcome(name, examine_new(name, item.kind, call.options))
+    if comparison.stored.is_damaged:
+        yield _outcome(target.sidecar, Finding("repaired"))
 
-    def _find_blocks(self) -> None:
-        """In the likely places, and only if too many stay missing in all the file."""
-        size = self.shape.leaf << self.level
-        search, places = Search(self.subject, self.sums, size), dict[int, int]()
 
-        def take(blocks: Iterable[int], finds: Iterable[tuple[int, int]]) -> None:
-            found = dict(finds)
-            for block in blocks:
-                if self.missing[block] in found:
-                    places[block] = found[self.missing.pop(block)]
+def _in_place(comparison: Comparison, restorer: Restorer, call: _Call) -> Iterator[Outcome]:
+    moves = list[tuple[Match, Outcome]]()
+    for match in comparison.reported():
+        try:
+            finding, kept = _repair_item(comparison, match, restorer, call)
+        except FileChanged as error:
+            finding, kept = Finding("modified") if call.options.keep_edits else Finding("failed", error), None
+        except REPORTED as error:
+            finding, kept = Finding("lost" if isinstance(error, DecodeError) else "failed", error), None
+        outcome = _outcome(comparison.name_of(match), finding, kept, comparison.new_name_of(match))
+        if call.options.undo_edits and outcome.row["found"] and not outcome.error:
+            moves.append((match, outcome))  # the file may yet be read where it is now
+        else:
+            yield outcome
+    for match, outcome in moves:
+        try:
+            restorer.move_back(match)
+            yield outcome._replace(row=outcome.row | {"status": "repaired"})
+        except REPORTED as error:
+            yield Outcome(outcome.row | {"status": "failed"}, error)
 
-        # The ragged last block is never looked for: it counts as damaged.
-        sought = []
-        for block in [block for block in self.missing if block < self.shape.size // size]:
-            place = self.whereabouts.of_block(block * size, size) if self.whereabouts else None
-            if place is None and block not in self.unknown:
-                sought.append(block)
-            elif place is not None and place != GONE:
-                places[block] = place
-                del self.missing[block]
-        known = set(places)
-        self._add_parts(places, known, size)
-        for run in runs(sought):
-            start, stop = self._between(run[0] * size)
-            if self.parts:
-                # Next to a neighbour is likeliest. A block there that fails is damaged, and so is not searched for.
-                while run and search.fingerprint(start) == self.missing[run[0]]:
-                    take([run[0]], [(self.missing[run[0]], start)])
-                    start, run = start + 8 * size, run[1:]
-                while run and search.fingerprint(stop - 8 * size) == self.missing[run[-1]]:
-                    take([run[-1]], [(self.missing[run[-1]], stop - 8 * size)])
-                    stop, run = stop - 8 * size, run[:-1]
-            if len(run) > 2 or not self.parts:
-                wanted, reach = {self.missing[block] for block in run}, 2 * 8 * size * len(run)
-                # Where the file repeats itself, the two neighbours may have been found in different copies.
-                is_gap = not self.parts or 0 <= stop - start <= 2 * reach
-                gaps = [(start, stop)] if is_gap else [(start, start + reach), (max(0, stop - reach), stop)]
-                take(run, (find for gap in gaps for find in search.skipping(wanted, *gap)))
-        if self._fullest_stripe() > self.shape.checks:
-            for bits in self.whereabouts.doubtful if self.whereabouts else [range(8 * self.subject.size)]:
-                sought = [block for block in sought if block in self.missing]
-                take(sought, search.everywhere({self.missing[block] for block in sought}, bits))
-        self._add_parts(places, places.keys() - known, size)
-        if self._fullest_stripe() > self.shape.checks and not self.whereabouts:
-            fault = self._shortfall()
-            raise DecodeError(str(fault), fault)
 
-        def read(offset: int, length: int) -> bytes:
-            return self.subject.read(places[offset // size] + 8 * (offset % size), length)
+def _repair_item(comparison: Comparison, match: Match, restorer: Restorer, call: _Call) -> tuple[Finding, str | None]:
+    """Returns what became of an item, and the name under which the version that was replaced is kept."""
+    target, name = comparison.target, comparison.name_of(match)
+    if not _is_to_be_restored(comparison, match):
+        finding = _left_alone(comparison, match)
+        if finding.stream and finding.stream.can_be_mended and not (match.differs or finding.error):
+            return _mend_protected_stream(comparison, finding.stream, call.replacer, name)
+        return finding, None
+    content = comparison.original(match) if match.item.kind == FILE else lambda: iter(())
+    if target.moved_from:
+        restorer.create(name, match.item, content)
+        return Finding("repaired"), None
+    loss = loss_before_protection(comparison, match, content)
+    stays_moved = match.differs and match.place is not None and not target.names_file(match.item.path)
+    kept = restorer.restore(match, content, match.place if stays_moved and match.place else match.item.path)
+    if loss:
+        return Finding("lost", loss), kept
+    warnings = []
+    if kept and match.state == "changed":
+        warnings.append(
+            f"{name}: the file looks modified, as its time has changed since protect; that version is now {kept}"
+        )
+    if copy := edits.damaged_copy(match, comparison.now):
+        warnings.append(f"{name}: {target.name_of(copy)} may be a damaged copy of it")
+    # The protected bytes are back, and may be those of a stream that had slight damage before it was protected.
+    is_own_stream = not comparison.listing.is_folder and streams.is_stream_file(name)
+    if is_own_stream and (stream := streams.examine_file(name, call.options)).can_be_mended:
+        _mend_protected_stream(comparison, stream, call.replacer, name)
+    return Finding("repaired", warnings=tuple(warnings)), kept
 
-        self.found.append((self.level, sorted(places), read))
-        self.sums.add_prints(*self.found[-1])
 
-    def _add_parts(self, places: dict[int, int], blocks: Iterable[int], size: int) -> None:
-        self.parts = sorted(self.parts + [Part(block * size, size, places[block]) for block in blocks])
+def _is_to_be_restored(comparison: Comparison, match: Match) -> bool:
+    """A new time or a deletion may be the user's work, so such an item is restored only if the user asks for it."""
+    options = comparison.options
+    is_named = comparison.target.names_file(match.item.path)
+    if match.state == "moved" or comparison.target.moved_from:
+        return is_named and not (options.keep_edits or options.undo_edits)
+    if not match.differs or (comparison.is_meant(match) and match.state == "missing"):
+        return False
+    if match.state == "damaged" or options.undo_edits:
+        return True
+    if match.state == "missing":
+        # A program deletes its journal as part of an edit, and an old journal that came back would undo that edit.
+        return not options.keep_edits
+    if options.keep_edits:
+        return is_named and edits.is_wiped(match, comparison.now)
+    return is_named and not comparison.is_meant(match)
 
-    def _between(self, offset: int) -> tuple[int, int]:
-        """In the damaged file, the end of the part found before this offset, and the start of the one after it."""
-        following = bisect_left(self.parts, offset, key=lambda part: part.offset)
-        start, stop = 0, 8 * self.subject.size
-        if following and isinstance(place := self.parts[following - 1].source, int):
-            start = place + 8 * self.parts[following - 1].size
-        if following < len(self.parts) and isinstance(place := self.parts[following].source, int):
-            stop = place
-        return start, stop
 
-    def _fullest_stripe(self) -> int:
-        return max(Counter(block % self.shape.stripes for block in self.missing).values(), default=0)
+def _left_alone(comparison: Comparison, match: Match) -> Finding:
+    if match.state not in ("changed", "replaced") or comparison.is_meant(match):
+        return judge(comparison, match)
+    if comparison.options.keep_edits or match.state == "replaced":
+        return Finding("modified", comparison.differs_error(match))
+    message = "{}, and is left alone because its time is new; `undo_edits` restores such files, and `keep_edits` leaves"
+    return Finding(
+        "modified", FileDiffers.naming(message + " plausible edits without an error", comparison.difference(match))
+    )
 
-    def _shortfall(self) -> TooDamaged:
-        """Every leaf of a hole is lost. Scattered edits fall into the same block the more often, the more there are."""
-        shape, blocks = self.shape, self.shape.blocks(self.level)
-        in_holes = sum(len(run) for run in runs(self.missing) if len(run) >= _LONG_RUN)
-        others, scattered = blocks - in_holes + 1, len(self.missing) - in_holes
-        unevenness = self._fullest_stripe() * shape.stripes / len(self.missing)
-        leaves = (in_holes << self.level) - others * log(1 - scattered / others)
-        return TooDamaged(1 - len(self.missing) / blocks, max(1.1, leaves * unevenness / shape.budget))
+
+def _mend_protected_stream(
+    comparison: Comparison, stream: StreamReport, replacer: Replacer, name: str
+) -> tuple[Finding, str | None]:
+    """Writes afresh a stream that had slight damage when it was protected, and protects the result."""
+    target = comparison.target
+    if comparison.listing.is_folder or target.moved_from or not stream.metadata:
+        warning = f"{name}: the stream had slight damage when it was protected; repair can write a clean copy elsewhere"
+        return Finding("repairable", warnings=(warning,)), None
+    afresh, hasher, size = streams.written_afresh(name, stream.verdict.tally.starts), sha256(), 0
+    for chunk in afresh():
+        hasher.update(chunk)
+        size += len(chunk)
+    old, digest = stream.metadata, hasher.digest()
+    item = comparison.listed[ROOT]._replace(size=size, content=digest, time=old.times[1])
+    sidecar = compute_sidecar(
+        comparison.now, comparison.listing._replace(items=[item]), {ROOT: afresh}, comparison.options
+    )
+    if sidecar is None:
+        raise FileChanged
+
+    def protect_first() -> None:
+        """After a kill between the sidecar and the file, the stream's own code gives what is now protected."""
+        save_sidecar(target.sidecar or "", sidecar.to_bytes(), privacy_of(name, ()))
+
+    return Finding("repaired"), replacer.replace(
+        name, lambda: checked(afresh(), digest), old, None, None, protect_first
+    )
+
+
+def _to_output(comparison: Comparison, restorer: Restorer) -> Outcome:
+    """Writes one file's protected bytes elsewhere, and changes nothing else."""
+    target, output = comparison.target, comparison.options.output or "-"
+    match = next((each for each in comparison.matches if target.names_file(each.item.path)), None)
+    if not match or match.item.kind != FILE:
+        raise InputError.naming("`output` is for one file; to keep a folder as it is, repair a copy with `sidecar`")
+    name, finding = comparison.name_of(match), Finding("repaired")
+    try:
+        if match.differs:
+            content = comparison.original(match)
+            finding = Finding("lost", loss) if (loss := loss_before_protection(comparison, match, content)) else finding
+        elif (finding := judge(comparison, match)).error:
+            return _outcome(name, finding)
+        elif finding.stream and finding.stream.can_be_mended:
+            content = streams.written_afresh(target.name_of(match.place or ROOT), finding.stream.verdict.tally.starts)
+            finding = Finding("repaired")
+        else:
+            content = comparison.original(match)
+        like = restorer.metadata_for(match.item)
+        if match.place is not None and comparison.now.items[match.place].kind != FOLDER:
+            like = like._replace(access=Metadata.of(target.name_of(match.place)).access)
+        _write(content, output, comparison.options, [name, target.sidecar or name], like)
+    except DecodeError as error:
+        finding = Finding("lost", error)
+    return _outcome(name, finding)
+
+
+def _write(content: Content, output: str, options: Options, inputs: Sequence[str], like: Metadata | None) -> None:
+    if not is_atomic(output):
+        deque(content(), 0)  # a pipe cannot take back what it was given, so the bytes are checked first
+    with open_output(output, options.force, inputs, like) as write:
+        for chunk in content():
+            write(chunk)
+
+
+def _repair_stream(target: Target, call: _Call) -> Outcome:
+    """Writes a stream that has no sidecar afresh with its own settings, if its data is whole."""
+    name, options = target.root, call.options
+    if os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name)):
+        raise InputError("repair needs a regular file")
+    finding = examine_unprotected(target, options)
+    stream, error = finding.stream, finding.error
+    is_plain = not stream or (isinstance(error, DecodeError) and isinstance(error.fault, NoStream))
+    if is_plain and not name.endswith(STREAM_SUFFIX) and (stream or options.output):
+        message = "there is no {}, and the file is no kdel stream; `sidecar` names another"
+        return _outcome(name, finding._replace(error=InputError.naming(message, name + SIDECAR_SUFFIX)))
+    if error or not stream or not (old := stream.metadata) or not (stream.can_be_mended or options.output):
+        return _outcome(name, finding)
+    afresh = streams.written_afresh(name, streams.joined_starts(stream.verdict.tally.starts))
+
+    def content() -> Iterator[bytes]:
+        yield from afresh()
+        if has_changed(name, old.status):
+            raise FileChanged
+
+    try:
+        if options.output:
+            _write(content, options.output, options, [name], old)
+        kept = None if options.output else call.replacer.replace(name, content, old, None)
+    except FileChanged:
+        if options.keep_edits:
+            return _outcome(name, Finding("modified"))
+        raise
+    except DecodeError as failure:
+        return _outcome(name, Finding("lost", failure))
+    return _outcome(name, Finding("repaired" if stream.can_be_mended else finding.status), kept)

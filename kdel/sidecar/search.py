@@ -1,22 +1,25 @@
 """Looks for the blocks of one level in the damaged file, by their fingerprints, at every bit."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from math import gcd
 
 from kdel.algebra.wide_field import ELEMENT, evaluate, packed, roll
 from kdel.sidecar.subject import Subject
-from kdel.sidecar.sums import PIECE, Sums
+from kdel.sidecar.syndromes import PIECE, Syndromes
 
 _FIRST_STRIDE, _STRIDE = 1 << 8, 1 << 18
+_REPEAT_COST = 32
+"""To meet a fingerprint that was already found costs about as much as to sort so many. In data that repeats itself, the
+search therefore drops the found ones from its targets only now and then."""
 
 
 class Search:
     """For blocks of `size` bytes. Positions are in bits."""
 
-    def __init__(self, subject: Subject, sums: Sums, size: int) -> None:
-        self.subject, self.modulus, self.size = subject, sums.modulus, size
+    def __init__(self, subject: Subject, syndromes: Syndromes, size: int) -> None:
+        self.subject, self.modulus, self.size = subject, syndromes.modulus, size
         self.piece = gcd(size, PIECE) if size > PIECE else size
-        self.weights = {length: sums.weight(length) for length in (ELEMENT, self.piece, size)}
+        self.weights = {length: syndromes.weight(length) for length in (ELEMENT, self.piece, size)}
         self.last = 8 * (subject.size - size)
         """The last position at which a block fits."""
 
@@ -42,16 +45,32 @@ class Search:
             yield found
             start = found[1] + 8 * self.size
 
-    def everywhere(self, wanted: Collection[int], bits: range) -> Iterator[tuple[int, int]]:
-        """Each of the fingerprints that is anywhere in the file and touches these bits, once."""
-        start, last = max(0, bits.start - 8 * self.size), min(self.last, bits.stop)
-        left, now = set(wanted), self.fingerprint(start) if wanted else None
-        found = None if now is None else (now, start)
-        while found and left:
-            if found[0] in left:
-                left.remove(found[0])
-                yield found
-            found = self._roll(*found, last, packed(sorted(left)))
+    def everywhere(self, wanted: Collection[int], spans: Iterable[range]) -> Iterator[tuple[int, int]]:
+        """Yields each wanted fingerprint that a block has which touches one of the spans, once and with its position.
+
+        The spans are ranges of bits, in order. No position is visited twice, so the time is linear in their number.
+        """
+        left, targets, repeats = set(wanted), packed(sorted(wanted)), 0
+        for start, last in self._stretches(spans):
+            now = self.fingerprint(start) if left else None
+            found = None if now is None else (now, start)
+            while found and left:
+                if found[0] in left:
+                    left.remove(found[0])
+                    yield found
+                elif (repeats := repeats + 1) > len(left) // _REPEAT_COST:
+                    targets, repeats = packed(sorted(left)), 0
+                found = self._roll(*found, last, targets)
+
+    def _stretches(self, spans: Iterable[range]) -> list[tuple[int, int]]:
+        """Returns the first and last positions of the blocks that touch each span, with close neighbours merged."""
+        stretches = list[tuple[int, int]]()
+        for span in spans:
+            start = max(0, span.start - 8 * self.size)
+            if stretches and start <= stretches[-1][1]:
+                start = stretches.pop()[0]
+            stretches.append((start, min(self.last, span.stop)))
+        return stretches
 
     def _roll(self, now: int, position: int, last: int, targets: bytes) -> tuple[int, int] | None:
         """The first of the targets after `position`, whose own fingerprint is `now`."""

@@ -3,6 +3,8 @@
 from kdel.stream.formats import choose, read_whole, write
 from kdel.system.chunks import split_buffer
 
+STREAM_SUFFIX = ".kdel"
+
 
 def encode(
     data: bytes,

@@ -11,6 +11,8 @@ BINARY = getattr(os, "O_BINARY", 0)
 """Without it, Windows rewrites line ends."""
 NO_TERMINAL = getattr(os, "O_NOCTTY", 0)
 """Without it, a serial port can become the controlling terminal, whose hang-up kills the process."""
+NO_LINK = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+"""Without it, opening what was a file a moment ago could follow a link, or wait for the other end of a pipe."""
 
 _WRONG_PATH = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 from glob import iglob
 
 from kdel.errors import InputError
-from kdel.system.drafts import draft_beside
+from kdel.system.atomic import temporary_name
 
 _SECOND = 10**9
 _TICKS = (1, 100, 1000, _SECOND // 100, _SECOND, 2 * _SECOND)
@@ -43,7 +43,7 @@ def has_time_of(output: str, model: int) -> bool:
 @lru_cache(maxsize=1)
 def _tick_of(directory: str) -> int:
     """The step in which times are kept there, found by giving an empty file the last nanosecond of the longest step."""
-    probe, given = draft_beside(os.path.join(directory, "")), 10**9 * _SECOND - 1
+    probe, given = temporary_name(os.path.join(directory, ""), is_random=True), 10**9 * _SECOND - 1
     with open(probe, "xb"):
         pass
     try:
@@ -69,11 +69,21 @@ def has_changed(name: str, before: os.stat_result) -> bool:
     return not os.path.samestat(before, now) or (before.st_size, before.st_mtime_ns) != (now.st_size, now.st_mtime_ns)
 
 
-def writer_of(name: str) -> int | None:
-    """A process that has the file open for writing, if one can be seen. That takes Linux, and the right to look."""
-    path = os.path.realpath(name)
-    for link in iglob("/proc/[0-9]*/fd/*"):
-        with suppress(OSError):
-            if os.readlink(link) == path and os.lstat(link).st_mode & 0o200:
-                return int(link.split("/")[2])
-    return None
+class Writers:
+    """The processes that have files open for writing. Seeing them takes Linux, and the right to look."""
+
+    def __init__(self) -> None:
+        self._by_path = dict[str, int]()
+        self._valid_until = 0.0
+
+    def of(self, name: str) -> int | None:
+        """Returns the number of a process that has the file open for writing, if one can be seen."""
+        if (start := time.monotonic()) >= self._valid_until:
+            self._by_path = {}
+            for link in iglob("/proc/[0-9]*/fd/*"):
+                with suppress(OSError):
+                    if os.lstat(link).st_mode & 0o200:
+                        self._by_path[os.readlink(link)] = int(link.split("/")[2])
+            # A look at all processes is reused for ten times as long as it took, or it would dominate a large repair.
+            self._valid_until = start + 10 * (time.monotonic() - start)
+        return self._by_path.get(os.path.realpath(name))

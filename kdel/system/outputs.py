@@ -9,9 +9,9 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from kdel.errors import InputError
 from kdel.system.access import Metadata
+from kdel.system.atomic import atomic_write
 from kdel.system.calls import BINARY, NO_TERMINAL, blaming, wait_for
 from kdel.system.chunks import CHUNK
-from kdel.system.drafts import drafting
 from kdel.system.ports import is_own_terminal, raw_mode
 
 Write = Callable[[bytes], None]
@@ -44,7 +44,7 @@ def is_terminal(output: str | None) -> bool:
     return is_stdout(output) and os.isatty(1)
 
 
-def is_drafted(output: str) -> bool:
+def is_atomic(output: str) -> bool:
     """Whether a failure leaves nothing of this output. A pipe or a device cannot take back what it was given."""
     return _descriptor_of(output) is None and (os.path.isfile(output) or not os.path.exists(output))
 
@@ -85,7 +85,7 @@ def open_output(
             if existing:
                 protected.check(existing.status)
                 access = existing.access.at_most(access) if access and is_capped else existing.access
-            descriptor = stack.enter_context(drafting(name, force, access, like.times if like else None))
+            descriptor = stack.enter_context(atomic_write(name, force, access, like.times if like else None))
         yield _writer(descriptor, name, stack)
 
 

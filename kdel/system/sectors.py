@@ -42,6 +42,28 @@ def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0")
         yield chunk
 
 
+def read_at(file: IO[bytes], offset: int, size: int, bad: set[int]) -> bytes:
+    """Returns `size` bytes from an offset of an unbuffered file, with zeros past its end and for each bad sector.
+
+    The numbers of the sectors that give EIO are added to `bad`, and a failing disk is not asked for those again.
+    """
+    sectors = range(offset // SECTOR, (offset + size - 1) // SECTOR + 1)
+    data = b""
+    if not bad or bad.isdisjoint(sectors):
+        try:
+            file.seek(offset)
+            if len(data := file.read(size)) == size or not data:
+                return data or bytes(size)
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            bad.update(sectors if len(sectors) == 1 else ())
+    if len(sectors) == 1:
+        return data.ljust(size, b"\0")
+    middle = sectors[len(sectors) // 2] * SECTOR
+    return read_at(file, offset, middle - offset, bad) + read_at(file, middle, offset + size - middle, bad)
+
+
 def _add(spans: list[range], span: range) -> None:
     if spans and spans[-1].stop == span.start:
         spans[-1] = range(spans[-1].start, span.stop)

@@ -1,14 +1,15 @@
 """Directories as inputs: which files they hold, and the same directories again under another."""
 
 import os
+import posixpath
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from kdel.errors import InputError
 from kdel.system.access import Metadata, narrow
+from kdel.system.atomic import is_temporary, set_times
 from kdel.system.calls import blaming
-from kdel.system.drafts import is_draft, set_times
 
 Warn = Callable[[str], None]
 
@@ -22,6 +23,8 @@ class Search(NamedTuple):
     """What they are called, if it is an error for a directory to have none."""
     enters: Callable[[str], bool] = lambda name: True
     """Is given the path of each directory below the argument."""
+    on_temporary: Callable[[str], None] = lambda name: None
+    """Is given the path of each of kdel's temporary files, which are never taken."""
 
 
 class Entry(NamedTuple):
@@ -45,7 +48,7 @@ def find(names: Sequence[str], search: Search | None, warn: Warn, avoid: str | N
             entries.append(Entry(name, os.path.basename(name)))
             continue
         last = os.path.basename(name.rstrip(os.sep))
-        found = list(_walk(Entry(name, "" if last in (".", "..") else last, is_directory=True), search, warn, avoid))
+        found = list(_search(Entry(name, "" if last in (".", "..") else last), search, warn, avoid))
         if search.needed and all(entry.is_directory for entry in found):
             found = [Entry(name, last, error=InputError(f"{name}: it holds no {search.needed}"))]
         entries += found
@@ -57,37 +60,52 @@ def left_out(path: str) -> str:
     return f"{path}: left out, as it is {'a link' if os.path.islink(path) else 'not a regular file'}"
 
 
-def _walk(top: Entry, search: Search, warn: Warn, avoid: str | None) -> Iterator[Entry]:
-    avoided = os.stat(avoid) if avoid and os.path.isdir(avoid) else None
-    waiting = [top]
+def walk(root: str, enters: Callable[[str], bool]) -> Iterator[tuple[str, list[os.DirEntry[str]] | OSError]]:
+    """Yields each directory from `root` down, with its entries sorted by name or else the error of listing it.
+
+    A directory is given by its path below `root`, with slashes. Once the caller has seen its parent, `enters` is asked
+    with that path whether to go into it. Links are not followed, as they can lead out of the tree or in a circle.
+    """
+    waiting = [""]
     while waiting:
         directory = waiting.pop()
         try:
-            if avoided and directory is not top and os.path.samestat(avoided, os.stat(directory.path)):
-                continue
-            files, directories = _children(directory, search, warn)
+            with os.scandir(os.path.join(root, directory) if directory else root) as listing:
+                children = sorted(listing, key=lambda child: child.name)
+            below = [posixpath.join(directory, child.name) for child in children if child.is_dir(follow_symlinks=False)]
         except OSError as error:
-            yield Entry(directory.path, directory.place, error=error)
+            yield directory, error
             continue
-        yield directory
-        yield from files
-        waiting += reversed(directories)
+        yield directory, children
+        waiting += reversed([path for path in below if enters(path)])
 
 
-def _children(directory: Entry, search: Search, warn: Warn) -> tuple[list[Entry], list[Entry]]:
-    """Links are not followed: they can lead out of the tree, or in a circle. A pipe or a device may never end."""
-    files, directories = [], []
-    with os.scandir(directory.path) as listing:
-        for child in sorted(listing, key=lambda child: child.name):
-            place = os.path.join(directory.place, child.name)
+def _search(top: Entry, search: Search, warn: Warn, avoid: str | None) -> Iterator[Entry]:
+    """Yields the directories below `top` and the files that the search takes. A pipe or a device may never end."""
+    avoided = os.stat(avoid) if avoid and os.path.isdir(avoid) else None
+
+    def enters(below: str) -> bool:
+        with suppress(OSError):  # listing the directory will meet the same failure, and report it
+            if avoided and os.path.samestat(avoided, os.stat(os.path.join(top.path, below))):
+                return False
+        return search.enters(os.path.join(top.path, below))
+
+    for below, children in walk(top.path, enters):
+        path, place = (os.path.join(start, below) if below else start for start in (top.path, top.place))
+        if isinstance(children, OSError):
+            yield Entry(path, place, error=children)
+            continue
+        yield Entry(path, place, is_directory=True)
+        for child in children:
             if child.is_dir(follow_symlinks=False):
-                directories += [Entry(child.path, place, is_directory=True)] * search.enters(child.path)
+                continue
+            if is_temporary(child.name):
+                search.on_temporary(child.path)
             elif child.is_file(follow_symlinks=False):
-                if not is_draft(child.name) and search.takes(child.path):
-                    files.append(Entry(child.path, place))
+                if search.takes(child.path):
+                    yield Entry(child.path, os.path.join(place, child.name))
             elif search.takes(child.path) or os.path.isdir(child.path):
                 warn(left_out(child.path))
-    return files, directories
 
 
 @contextmanager

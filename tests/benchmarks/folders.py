@@ -5,11 +5,15 @@ import random
 import shutil
 import subprocess
 import sysconfig
+import tempfile
+from collections import Counter
+from multiprocessing import Pool
 from pathlib import Path
 
 import kdel
 from tests.benchmarks.processes import MB, call, peak, workshop
 from tests.benchmarks.tables import table
+from tests.sidecar.histories import run_history
 from tests.support import rot
 
 _PAR2 = os.environ.get("PAR2", "par2")
@@ -98,6 +102,43 @@ def _many(count):
         seconds = [f"{call(command, folder):.2f}" for command in commands]
         memory = max(peak(each, folder) for each in (*commands, "touch tree/7/*; kdel protect --update tree"))
         return f"{count:,}", *seconds, memory, f"{(folder / 'tree.kfix').stat().st_size / MB:.1f}"
+
+
+def edited():
+    """Shows how the time grows with the number of files, when so many differ that the budget is exceeded."""
+    cases = [(10_000, 30, 3), (100_000, 30, 3), (2_000, 3_000, 10), (20_000, 3_000, 10)]
+    table(("Files", "Bytes each", "Rewritten", "`verify`, s", "`repair`", "`--update`"), (_edited(*c) for c in cases))
+
+
+def _edited(count, size, step):
+    with workshop() as folder:
+        (tree := folder / "tree").mkdir()
+        for number in range(count):
+            (tree / str(number)).write_bytes(b"%030d" % (number * 7919 * 104729) + random.randbytes(size - 30))
+        call("kdel protect --parity 5 tree", folder)
+        for number in range(0, count, step):
+            (tree / str(number)).write_bytes(b"edited " + random.randbytes(size // 2 - 7).hex().encode() + b"\n")
+        works = ["verify tree; [ $? = 1 ]", "repair tree; [ $? = 4 ]", "protect --update --keep-edits tree"]
+        seconds = [f"{call(f'exec 2> /dev/null; kdel {work}', folder):.1f}" for work in works]
+        return f"{count:,}", f"{size:,}", f"1 in {step}", *seconds
+
+
+def nights():
+    """Plays fresh histories of the nightly job. One that breaks a promise raises an error that names its seed."""
+    first, trials = random.randrange(10**6, 10**9), int(os.environ.get("TRIALS", "10000"))
+    with Pool(int(os.environ.get("JOBS", "0")) or None) as pool:
+        counts = sum(pool.imap_unordered(_history, range(first, first + trials), 20), Counter())
+    print(f"{trials:,} histories from seed {first} kept every promise.\n")
+    table(("Event", "Count"), [(event, f"{number:,}") for event, number in sorted(counts.items())])
+
+
+def _history(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        try:
+            return run_history(seed, kills=seed % 8 < 2)
+        except AssertionError as error:
+            raise AssertionError(f"seed {seed}: {error}") from error
 
 
 def recovery():

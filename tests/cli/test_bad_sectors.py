@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 import kdel
 from kdel.cli import main
+from kdel.sidecar import scanning
 from kdel.system import inputs
 from kdel.system.chunks import CHUNK
 from kdel.system.sectors import SECTOR, read_around
@@ -123,7 +124,21 @@ def test_an_input_with_no_end_to_seek_to_stops():
 
 
 def test_a_bad_sector_is_damage_even_if_its_filler_happens_to_be_right(here, monkeypatch):
-    (here / "disk").write_bytes(b"\x55" * 20_000)
+    (here / "disk").write_bytes(bytes(20_000))
     kdel.protect_path("disk")
-    monkeypatch.setattr(inputs, "open", lambda name, *_, **__: Failing(name, [2] * (name == "disk")), raising=False)
+    monkeypatch.setattr(scanning, "open", lambda name, *_, **__: Failing(name, [2]), raising=False)
     assert [(row["status"], row["unreadable_bytes"]) for row in kdel.verify_path("disk")] == [("repairable", SECTOR)]
+
+
+@pytest.mark.parametrize("stops_short", [False, True])
+def test_a_bad_sector_in_a_folder_is_repaired_and_is_no_edit(here, monkeypatch, stops_short):
+    os.mkdir("tree")
+    (here / "tree/disk").write_bytes(DATA)
+    kdel.protect_path("tree", parity=5)
+    os.utime("tree/disk", (0, 0))
+    with monkeypatch.context() as patch:
+        patch.setattr(scanning, "open", lambda name, *_, **__: Failing(name, [9], stops_short), raising=False)
+        assert "the disk cannot read" in kdel.protect_path("tree", update=True, keep_edits=True)[0]["error"]
+        with pytest.warns(match="looks modified"):
+            assert kdel.repair_path("tree/disk")[0]["status"] == "repaired"
+    assert (here / "tree/disk").read_bytes() == DATA

@@ -67,6 +67,7 @@ def test_bare_words_that_are_taken_for_a_stream_get_advice():
 
 def test_the_library_names_no_flag():
     package = ROOT / "kdel"
-    for path in set(package.rglob("*.py")) - set(package.glob("cli/**/*.py")):
+    spells_whole_commands = {package / "sidecar" / "comparison.py"}  # which a user of Python can run as well
+    for path in set(package.rglob("*.py")) - set(package.glob("cli/**/*.py")) - spells_whole_commands:
         text = " ".join(strings_in(ast.parse(path.read_text())))
         assert not FLAGS.intersection(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", text)), path

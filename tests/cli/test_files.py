@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import kdel
 from kdel.cli import main
-from kdel.system import drafts
+from kdel.system import atomic
 from kdel.system.access import Metadata
 from tests.support import rows, run, shell
 
@@ -39,8 +39,8 @@ def test_the_output_of_a_pipe_is_an_ordinary_new_file():
     assert mode_and_time("out")[0] == 0o640
 
 
-def test_a_draft_is_private_until_it_is_whole():
-    with drafts.drafting("out", False, Metadata.of("in").access) as descriptor:
+def test_a_temporary_file_is_private_until_it_is_whole():
+    with atomic.atomic_write("out", False, Metadata.of("in").access) as descriptor:
         assert os.fstat(descriptor).st_mode & 0o077 == 0
 
 

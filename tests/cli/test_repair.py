@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import kdel
-from kdel.system import drafts
+from kdel.system import atomic
 from tests.support import SHELL_ENV, needs_kernel, rot, rows, run
 
 pytestmark = needs_kernel
@@ -32,12 +32,12 @@ def states(command, **options):
 
 
 def test_from_rot_to_repair(file):
-    assert states("verify tree/a tree/a.kfix") == [("intact", False)] * 2
+    assert states("verify tree/a") == states("verify tree/a.kfix") == [("intact", False)]
     assert run("verify -rq tree").stdout == b""
     for kept in ("tree/a.damaged", "tree/a.damaged.2"):
         rot(file, DATA[1:])
-        assert states("verify -r tree") == [("repairable", False)]
-        assert [row["status"] for row in rows("protect -r --update tree")] == ["skipped"]
+        assert states("verify -r tree", status=4) == [("repairable", False)]
+        assert [row["status"] for row in rows("protect -r --update tree", status=4)] == ["skipped"]
         assert [(row["status"], row["kept"]) for row in rows("repair -r tree")] == [("repaired", kept)]
         assert (file.read_bytes(), file.stat().st_mode & 0o777, file.stat().st_mtime_ns) == (DATA, 0o640, 10**18)
         assert (file.parent.parent / kept).read_bytes() == DATA[1:]
@@ -46,7 +46,7 @@ def test_from_rot_to_repair(file):
 
 def test_an_edit_on_purpose_is_seen_and_never_lost(file):
     file.write_bytes(DATA + b"a new line")
-    assert states("verify tree/a") == [("repairable", True)]
+    assert states("verify tree/a", status=4) == [("repairable", True)]
     assert "looks modified" in run("repair tree/a").err
     assert file.with_suffix(".damaged").read_bytes() == DATA + b"a new line"
 
@@ -80,7 +80,7 @@ def test_beyond_the_budget_nothing_changes(file):
     assert sorted(os.listdir("tree")) == ["a", "a.kfix"]
     assert file.read_bytes() == DATA[:50_000]
     file.unlink()
-    assert "the file is gone" in run("verify -r tree", status=1).err
+    assert "the file is missing" in run("verify -r tree", status=1).err
 
 
 def test_a_private_file_comes_back_private(here):
@@ -101,11 +101,11 @@ def test_a_stream_with_a_sidecar_has_two_codes_and_one_verdict(here):
     run("protect a.kdel")
     for damaged in (kdel.damage(stream, delete=3, every=30_000, seed=1), stream[:9000] + stream[9500:]):
         rot(path, damaged)
-        assert [row["status"] for row in rows("verify a.kdel a.kdel.kfix")] == ["repairable"] * 2
+        assert [row["status"] for row in rows("verify a.kdel a.kdel.kfix", status=4)] == ["repairable"]
         run("repair a.kdel")
         assert path.read_bytes() == stream
     rot(path, kdel.encode(DATA[::-1]))
-    assert [row["status"] for row in rows("verify a.kdel a.kdel.kfix", status=1)] == ["lost", "lost"]
+    assert [row["status"] for row in rows("verify a.kdel a.kdel.kfix", status=1)] == ["lost"]
     run("repair a.kdel", status=1)
 
 
@@ -139,7 +139,7 @@ def test_a_damaged_sidecar_is_mended(file):
     sidecar = file.with_suffix(".kfix")
     whole = sidecar.read_bytes()
     rot(sidecar, whole[:1000] + whole[1100:])
-    assert states("verify tree/a") == [("repairable", False)]
+    assert states("verify tree/a") == [("intact", False), ("repairable", None)]
     run("repair tree/a")
     assert sidecar.read_bytes() == whole
 
@@ -162,5 +162,5 @@ def test_the_old_file_is_kept_where_there_are_no_hard_links(here, monkeypatch):
     (here / "a").write_bytes(DATA)
     (here / "a.damaged").write_bytes(b"older")
     monkeypatch.setattr(os, "link", refuse)
-    assert (here / drafts.keep_aside("a", ".damaged")).read_bytes() == DATA
+    assert (here / atomic.keep_aside("a", ".damaged")).read_bytes() == DATA
     assert (here / "a.damaged").read_bytes() == b"older"

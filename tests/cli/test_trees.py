@@ -60,7 +60,7 @@ def test_an_output_directory_inside_the_tree_is_not_entered():
     assert statuses("encode -r tree --output-dir tree/out") == statuses("encode -rf tree --output-dir tree/out")
 
 
-def test_links_and_pipes_are_left_out_aloud_and_drafts_in_silence():
+def test_links_and_pipes_are_left_out_aloud_and_temporary_files_in_silence():
     os.symlink("..", "tree/a/loop")
     os.mkfifo("tree/a/pipe")
     Path("tree/a/.kdel-0123456789ab.part").touch()

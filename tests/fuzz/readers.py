@@ -11,7 +11,6 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import kdel
-from kdel.sidecar.content import read_sidecar
 from tests.fuzz.streams import size
 from tests.raw_reads import PRIMERS, independent, pairs_of
 
@@ -134,12 +133,13 @@ def damaged_list(rng):
         for path, content in files.items():
             (tree / path).write_bytes(content)
         kdel.protect_path(tree, parity=100)
-        sidecar = read_sidecar([(outside / "tree.kfix").read_bytes()], of_tree=True)
-        (outside / "tree.kfix").write_bytes(sidecar._replace(listing=_forged(rng, sidecar.listing)).as_stream())
+        stored = kdel.decode((outside / "tree.kfix").read_bytes())
+        start = 65 + sum(map(len, files.values()))  # the list follows the header and the copy of the data
+        (outside / "tree.kfix").write_bytes(kdel.encode(stored[:start] + _forged(rng, stored[start:])))
         for path in rng.sample([*files, "ln"], rng.randrange(4)):
             (tree / path).unlink()
         kdel.verify_path(tree)
-        rows = kdel.repair_path(tree, keep_edits=rng.random() < 0.5)
+        rows = kdel.repair_path(tree, keep_edits=rng.choice([None, True, False]))
         assert sorted(Path(name).iterdir()) == [outside]
         assert sorted(outside.iterdir()) == [tree, outside / "tree.kfix"]
         written = [Path(row["file"]) for row in rows if row["status"] == "repaired"]

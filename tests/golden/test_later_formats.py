@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import kdel
-from kdel.sidecar.content import read_sidecar
+from kdel.sidecar.format import read_sidecar
 from kdel.stream.format2.beacon import read_beacon
 from kdel.stream.format2.scanner import Scanner
 from kdel.stream.format2.writer import write
@@ -66,4 +66,6 @@ def test_sidecars(name):
     assert kdel.repair(data[:50] + data[51:], damaged) == data
     sidecar = read_sidecar([whole])
     if sidecar.shape.checks:
-        assert kdel.decode(whole) == second_formats.sidecar_content(data, sidecar.time, *sidecar.shape[1:])
+        assert kdel.decode(whole) == second_formats.sidecar_content(
+            data, sidecar.listing.items[0].time or 0, *sidecar.shape[1:]
+        )

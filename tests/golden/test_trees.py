@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import kdel
-from tests import second_tree
+from tests import second_sidecar
 from tests.golden.cases import data_of
 
 FOLDER = Path(__file__).parent / "tree-2"
@@ -37,5 +37,5 @@ def test_lost_files_come_back(here, name):
 @pytest.mark.parametrize("name", ["stripes", "edits"])
 def test_a_second_reader(name):
     files = {os.fsencode(path): data for path, data in FILES.items()}
-    items = second_tree.read_tree(kdel.decode((FOLDER / f"{name}.kfix").read_bytes()), files)
+    items = second_sidecar.read_checked(kdel.decode((FOLDER / f"{name}.kfix").read_bytes()), files)
     assert (items[b"a"][:3], items[b"link"][3]) == ((0, 0o640, TIME), b"b/empty")

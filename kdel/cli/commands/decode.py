@@ -4,7 +4,6 @@ from functools import partial
 
 import click
 
-from kdel.archive.names import STREAM
 from kdel.cli import batch, options
 from kdel.cli.groups import CodeOptions, WordOptions, grouped
 from kdel.cli.io.files import Destination
@@ -13,6 +12,7 @@ from kdel.cli.numbers import Whole
 from kdel.cli.reading import explained, pieces
 from kdel.codes import any_code
 from kdel.errors import DecodeError, InputError, count
+from kdel.stream import STREAM_SUFFIX
 from kdel.stream.losses import Loss
 from kdel.stream.receiving import Receiver
 from kdel.stream.tally import Tally
@@ -20,7 +20,7 @@ from kdel.system.inputs import Source, open_captures
 from kdel.system.outputs import Write, gathered, is_terminal, open_output
 from kdel.system.trees import Search
 
-STREAMS = Search(lambda path: path.endswith(STREAM), needed=f"*{STREAM} files")
+STREAMS = Search(lambda path: path.endswith(STREAM_SUFFIX), needed=f"*{STREAM_SUFFIX} files")
 
 
 @click.command(short_help="Undo the damage, and give back the data.", epilog=options.BISECT_PROMISE)
@@ -99,7 +99,7 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
 
 
 def _original_name(name: str) -> str:
-    stem = name.removesuffix(STREAM)
+    stem = name.removesuffix(STREAM_SUFFIX)
     return name + ".out" if stem in (name, "", ".", "..") else stem
 
 

@@ -3,13 +3,12 @@ from functools import partial
 
 import click
 
-from kdel.archive.names import STREAM
 from kdel.cli import batch, options
 from kdel.cli.groups import CodeOptions, Shape, WordOptions, grouped
 from kdel.cli.io.files import Destination
 from kdel.cli.io.messages import note, warn
 from kdel.errors import InputError, count
-from kdel.stream import formats
+from kdel.stream import STREAM_SUFFIX, formats
 from kdel.stream.formats import AnySettings
 from kdel.stream.receiving import Receiver
 from kdel.system.inputs import Source
@@ -63,7 +62,7 @@ def encode(
     """
     bare = words.bits or words.fasta
     # Beside their inputs, the streams of an earlier run would be encoded again. An output directory gets every file.
-    search = Search() if to.output_dir else Search(lambda path: not path.endswith(STREAM))
+    search = Search() if to.output_dir else Search(lambda path: not path.endswith(STREAM_SUFFIX))
     if decode:
         task = _decoding_task(words, which, jobs)
     elif bare:
@@ -80,7 +79,7 @@ def encode(
 
 
 def _encoded_name(name: str) -> str:
-    return name + STREAM
+    return name + STREAM_SUFFIX
 
 
 def _decoding_task(words: WordOptions, which: batch.Selection, jobs: int) -> batch.Task:

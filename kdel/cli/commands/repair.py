@@ -1,14 +1,14 @@
 import click
 
-from kdel.archive.judgement import Question
-from kdel.archive.names import to_check
-from kdel.archive.repairing import Request, repair_each
 from kdel.cli import options, outcomes
 from kdel.cli.groups import grouped
 from kdel.cli.io.files import Destination
 from kdel.cli.io.messages import progress, warn
 from kdel.cli.io.rows import Column, column
 from kdel.errors import InputError
+from kdel.sidecar.arguments import targets_to_check
+from kdel.sidecar.options import Options
+from kdel.sidecar.repairing import repair_each
 from kdel.system.outputs import is_stdout
 
 _LEFT_AS_IT_IS = ("intact", "modified", "moved", "new", "missing")
@@ -26,7 +26,7 @@ _COLUMNS = (
 @click.option(
     "--keep-edits/--undo-edits",
     default=None,
-    help="Leave alone a file whose time has changed, or that is gone; or put it back as it was.",
+    help="Leave plausible edits and bring back no missing file; or restore all that differs, and undo moves.",
 )
 @options.together(options.output_instead_of("in FILE's place"), options.recursive, options.forget_missing)
 @options.together(options.row_format, options.jobs, options.loudness)
@@ -42,26 +42,27 @@ def repair(
 ) -> None:
     """Repair each FILE in place from FILE.kfix, and keep what it replaces as FILE.damaged.
 
-    A result must have the original's SHA-256, or nothing is changed and the exit code is 1. A damaged kdel stream that
-    has no sidecar is written afresh with its own settings, if its data is whole. An unattended job should give
-    --keep-edits.
+    A file that you name is restored, whatever has changed it. If it has no sidecar of its own, that of a folder above
+    it is used. A result must have the protected SHA-256, or nothing is changed and the exit code is 1.
 
-    By default a single file's edits are undone. From DIR.kfix it repairs a folder's files and brings back those that
-    are missing, while edits, moves and new files stay.
+    In a folder, and with -r, repair mends the files that differ and have their old time, and brings back missing ones.
+    It leaves a file with a new time alone, since that may be your work, and exits 4.
+
+    A damaged kdel stream that has no sidecar is written afresh with its own settings, if its data is whole.
 
     \b
       kdel repair photos/a.jpg
       kdel repair photos
       kdel repair old.iso --sidecar new.iso.kfix -o new.iso
-      kdel repair -r --keep-edits archive
+      kdel repair -r --undo-edits archive
     """
     if len(inputs) > 1 or recursive:
         options.refuse("goes with one file", sidecar=sidecar, output=to.output)
     if "-" in inputs:
         raise InputError("repair reads its input more than once, so it needs a file")
-    entries = to_check(inputs, recursive, warn)
-    question = Question.of_repair(keep_edits, forget_missing, jobs)._replace(progress=progress)
-    done = repair_each(entries, Request(sidecar, to.output, to.force), question)
+    chosen = Options(keep_edits is True, keep_edits is False, forget_missing, jobs=jobs, progress=progress)
+    targets = targets_to_check(inputs, sidecar, recursive, warn, writes=True)
+    done = repair_each(targets, chosen._replace(output=to.output, force=to.force))
     if to.output and is_stdout(to.output):
         raise SystemExit(outcomes.tell(next(done))[1])
-    outcomes.tabulate(done, entries, _COLUMNS, to._replace(output=None), usual=_LEFT_AS_IT_IS, insist=True)
+    outcomes.tabulate(done, (), _COLUMNS, to._replace(output=None), usual=_LEFT_AS_IT_IS, insist=True)

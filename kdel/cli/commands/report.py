@@ -6,7 +6,6 @@ from typing import NamedTuple
 import click
 
 from kdel.analysis import Row, redundancy
-from kdel.archive.outcome import Outcome, attempt
 from kdel.cli import options, outcomes
 from kdel.cli.groups import CodeLists, Shape, grouped
 from kdel.cli.io.files import Destination, watched
@@ -19,8 +18,8 @@ from kdel.codes import auto_scheme, usual_schemes
 from kdel.codes.guarantee import MAX_BITS
 from kdel.errors import InputError, count
 from kdel.system.inputs import open_input
+from kdel.system.outcomes import Outcome, attempt
 from kdel.system.outputs import Write, distinct_outputs, open_output
-from kdel.system.trees import Entry
 
 _STREAM_COLUMNS = (
     column("scheme", is_text=True),
@@ -172,12 +171,13 @@ def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to:
 
 
 def _report_files(names: Sequence[str], to: Destination) -> None:
-    def examine(name: str) -> Outcome:
+    def examine(name: str) -> list[Outcome]:
         with open_input(name) as source, watched(source) as chunks:
-            return Outcome({"file": name, **redundancy.file_row(chunks)})
+            return [Outcome({"file": name, **redundancy.file_row(chunks)})]
 
-    entries, columns = [Entry(name) for name in names], (column("file", is_text=True), *_STREAM_COLUMNS[1:])
-    outcomes.tabulate((attempt(entry, examine, ()) for entry in entries), entries, columns, to, shows_failed=False)
+    columns = (column("file", is_text=True), *_STREAM_COLUMNS[1:])
+    examined = (outcome for name in names for outcome in attempt(name, examine, name, ()))
+    outcomes.tabulate(examined, names, columns, to, shows_failed=False)
 
 
 def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:

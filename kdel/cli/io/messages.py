@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from kdel import errors
-from kdel.errors import DecodeError, InputError, KdelError
+from kdel.errors import DecodeError, FileDiffers, InputError, KdelError
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 T = TypeVar("T")
 
-DAMAGED, WRONG_CALL, SYSTEM_FAILED = 1, 2, 3
+DAMAGED, WRONG_CALL, SYSTEM_FAILED, DIFFERS = 1, 2, 3, 4
 _BAR_DELAY = 0.4
 _USUAL_SPELLING = {"delete": "--delete (-k)", "force": "-f", "output": "-o", "recursive": "-r", "machine": "--for"}
 
@@ -46,9 +46,20 @@ def complain(error: BaseException, about: str = "") -> int:
     """Report a failure, and give its exit code."""
     message = describe(error)
     _say(f"{about}: {message}" if about and not message.startswith(about + ":") else message, "error", "red")
+    if isinstance(error, FileDiffers):
+        return DIFFERS
     if isinstance(error, KdelError):
         return DAMAGED if isinstance(error, DecodeError) else WRONG_CALL
     return SYSTEM_FAILED
+
+
+def worse(code: int, other: int) -> int:
+    """Returns the exit code of a command that has met both. A difference that can be repaired counts least.
+
+    >>> worse(0, DIFFERS), worse(DIFFERS, DAMAGED), worse(DAMAGED, SYSTEM_FAILED)
+    (4, 1, 3)
+    """
+    return max(code, other, key=(0, DIFFERS, DAMAGED, WRONG_CALL, SYSTEM_FAILED).index)
 
 
 def warn(message: str, insist: bool = False) -> None:

@@ -1,0 +1,260 @@
+"""The one comparison of a file or folder with its sidecar, which protect, verify and repair all act on."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, cached_property
+
+from kdel.errors import REPORTED, DecodeError, E, FileDiffers
+from kdel.sidecar import edits, streams
+from kdel.sidecar.concatenation import Concatenation, Reader
+from kdel.sidecar.format import StoredSidecar, checked, load_sidecar
+from kdel.sidecar.listing import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, parent_of
+from kdel.sidecar.matching import Match, match_all, match_in_place
+from kdel.sidecar.names import quoted
+from kdel.sidecar.options import Options
+from kdel.sidecar.recovery import Recovery, TooDamaged
+from kdel.sidecar.scanning import Scan, add_hashes, scan
+from kdel.sidecar.streams import Content
+from kdel.sidecar.targets import Target
+from kdel.stream import STREAM_SUFFIX
+from kdel.system.changes import is_same_time
+
+Census = Callable[[], bool]
+"""Returns whether most of the files of a call that have sidecars of their own have changed at once."""
+
+
+def read_stored(target: Target) -> StoredSidecar:
+    """Reads a target's sidecar. If it is damaged beyond repair, the DecodeError says what can be done."""
+    assert target.sidecar
+    try:
+        return load_sidecar(target.sidecar)
+    except DecodeError as error:
+        if not os.path.lexists(target.root):
+            raise error.adding("its file is gone too, so it can be deleted") from None
+        error = error.adding("if {} is sound, protect `force` writes a new one", target.root)
+        if target.root.endswith(STREAM_SUFFIX):
+            error = error.adding("without the sidecar, the stream is judged by its own code")
+        raise error from None
+
+
+def census_of(targets: Sequence[Target]) -> Census:
+    """Returns a census that is taken at its first use, since it reads every sidecar and each file with a new time."""
+
+    @cache
+    def is_mass_change() -> bool:
+        singles = [each for each in targets if each.sidecar and not (each.selection or os.path.isdir(each.root))]
+        changed = 0
+        for target in singles if len(singles) >= edits.FEWEST_IN_MASS_CHANGE else ():
+            with suppress(*REPORTED):
+                stored = read_stored(target)
+                if stored.sidecar.listing.items[0].time != os.stat(target.root).st_mtime_ns:
+                    changed += Comparison(target, stored, Options()).matches[0].state == "changed"
+        return edits.is_mass_change(changed, len(singles))
+
+    return is_mass_change
+
+
+class Comparison:
+    """Says which protected items differ and how, and supplies their protected bytes. It changes nothing on the disk.
+
+    If only parts of a folder are selected and those are intact, the other files are not read, unless `options.update`.
+    """
+
+    def __init__(
+        self, target: Target, stored: StoredSidecar, options: Options, census: Census = bool, now: Scan | None = None
+    ) -> None:
+        assert target.sidecar
+        self.target, self.stored, self.options, self._census = target, stored, options, census
+        self.listing = stored.sidecar.listing
+        self.listed = {item.path: item for item in self.listing.items}
+        exclusions = (*self.listing.exclusions, *options.exclude)
+        self.now = now or scan(target, target.sidecar, exclusions, self.listed, self.listing.is_folder)
+        self.reader = Reader(self.now)
+        self.matches, self._is_partial = list[Match](), False
+        if target.selection and not options.update:
+            selected = [item for item in self.listing.items if target.selects(item.path)]
+            self.matches = match_in_place(selected, self.now, self._hash)
+            self._is_partial = not any(match.differs for match in self.matches)
+        if not self._is_partial:
+            self.matches = match_all(self.listed, self.now, self._hash)
+        root = self.matches[0] if self.matches else None
+        if root and root.differs and root.item.path == ROOT and not target.is_named and os.path.islink(target.root):
+            # A link that a search has met may lead anywhere, so nothing is written through it or taken in from it.
+            self.matches[0] = root._replace(state="replaced")
+
+    def _hash(self, paths: Sequence[str]) -> None:
+        with self.options.progress(self.target.root) as update:
+            add_hashes(self.now, paths, self.listed, self.options.jobs, update)
+
+    def reported(self) -> Iterator[Match]:
+        """Yields the selected matches that get a row. A folder gets one only if it was empty and is now gone."""
+        parents = {parent_of(path) for path in self.listed if path != ROOT}
+        for match in self.matches:
+            is_silent = match.item.kind == FOLDER and (not match.differs or match.item.path in parents)
+            if not is_silent and match.state != "blank" and self.target.selects(match.item.path):
+                yield match
+
+    def new_items(self) -> Iterator[Item]:
+        """Yields the selected files and links that are not protected."""
+        moved_to = {match.place for match in self.matches if match.place != match.item.path}
+        for path, item in self.now.items.items():
+            is_new = (path not in self.listed or self.listed[path].kind == BLANK) and path not in moved_to
+            if is_new and item.kind not in (FOLDER, SPECIAL) and self.target.selects(path):
+                yield item
+
+    def name_of(self, match: Match) -> str:
+        """Returns the name under which an item was protected."""
+        return self.target.moved_from or self.target.name_of(match.item.path)
+
+    def new_name_of(self, match: Match) -> str | None:
+        """Returns the name of an item that has moved."""
+        has_moved = match.place not in (None, match.item.path) or self.target.moved_from
+        return self.target.name_of(match.place or ROOT) if has_moved else None
+
+    def has_new_time(self, match: Match) -> bool | None:
+        """Returns None unless the item is a file that has a time both in the list and on the disk."""
+        if match.place is None or match.item.kind != FILE or match.item.time is None:
+            return None
+        return not is_same_time(self.now.items[match.place].time or 0, match.item.time)
+
+    def objection(self, match: Match) -> str | None:
+        """Returns what speaks against taking the item's difference for an edit, or None if it is a plausible one."""
+        return edits.objection(match, self.now, lambda: self._is_mass_change)
+
+    def is_meant(self, match: Match) -> bool:
+        """Returns whether the user's flags declare a difference to be intended."""
+        if match.state in ("missing", "replaced"):
+            return self.options.forget_missing and not edits.damaged_copy(match, self.now)
+        return self.options.keep_edits and self.objection(match) is None
+
+    def check_not_all_missing(self) -> None:
+        """Raises DecodeError if `forget_missing` would give up a whole folder, as it would on an unmounted disk."""
+        if self.options.forget_missing and self.listing.is_folder and not self.target.selection:
+            states = {match.state for match in self.matches if match.item.size and match.state != "blank"}
+            if states == {"missing"}:
+                message = "all the data is missing, as on a disk that is not mounted; protect `force` starts afresh"
+                raise DecodeError.naming(message)
+
+    @cached_property
+    def _is_mass_change(self) -> bool:
+        if not self.listing.is_folder:
+            return self.options.keep_edits and self._census()
+        states = [match.state for match in self.matches if match.item.kind == FILE]
+        return edits.is_mass_change(states.count("changed"), len(states))
+
+    def difference(self, match: Match) -> str:
+        """Returns a sentence that says how an item differs."""
+        noun = "file" if match.item.kind == FILE else "folder" if match.item.kind == FOLDER else "link"
+        new_name = self.new_name_of(match)
+        subject = f"the {noun}, which has moved to {new_name}," if new_name else f"the {noun}"
+        return f"{subject} {self.objection(match) or 'has changed since it was protected'}"
+
+    def differs_error(self, match: Match) -> FileDiffers:
+        """Returns the error for an item that differs, with the commands that restore it and that accept it."""
+        name, sidecar = quoted(self.name_of(match)), quoted(self.target.sidecar or "")
+        if self.target.has_usual_sidecar:
+            restore = f"kdel repair {name}"
+        else:
+            whole = f"--undo-edits {quoted(self.target.root)}"
+            restore = f"kdel repair --sidecar {sidecar} {name if self.target.names_file(match.item.path) else whole}"
+        return self._with_ways_to_accept(FileDiffers(f"{self.difference(match)}; to restore it, run: {restore}"), match)
+
+    def _with_ways_to_accept(self, error: E, match: Match) -> E:
+        if match.state == "missing" and not edits.damaged_copy(match, self.now):
+            error = error.adding("`forget_missing` allows deletions")
+        elif match.state == "changed" and not self.objection(match):
+            error = error.adding("`keep_edits` allows edits")
+        command = f"kdel protect --update --accept {quoted(self.name_of(match))}"
+        if not self.target.has_usual_sidecar:
+            command += f" -o {quoted(self.target.sidecar or '')} {quoted(self.target.root)}"
+        return error.adding("to accept just this change, run: {}", command)
+
+    @cached_property
+    def margin(self) -> int | None:
+        """The edits that the sidecar has to spare. Whatever differs uses up some, an edit as much as damage."""
+        if self._is_partial:
+            return None
+        if all(match.is_known for match in self.matches):
+            return self.stored.sidecar.shape.edits
+        return self._recovery.margin and max(0, self._recovery.margin)
+
+    def original(self, match: Match) -> Content:
+        """Returns the protected bytes of a file, or raises DecodeError if they cannot be had."""
+        item, source = match.item, match.source
+        if source is not None or not item.size:
+            return self._checked(lambda: self.reader.chunks(source or ROOT, item.size), item)
+        start = self._offsets[item.path]
+        try:
+            self._recovery.read(start, start + item.size)
+        except DecodeError as error:
+            return self._from_own_code(match, error)
+        finally:
+            self.reader.close()
+        return self._checked(lambda: self._recovery.read(start, start + item.size), item)
+
+    def verified_original(self, match: Match) -> Content:
+        """Like `original`, but the bytes are first rebuilt once and held against their hash."""
+        content = self.original(match) if match.item.kind == FILE else lambda: iter(())
+        deque(content(), 0)
+        return content
+
+    def _checked(self, content: Content, item: Item) -> Content:
+        def chunks() -> Iterator[bytes]:
+            try:
+                yield from checked(content(), item.content)
+            finally:
+                self.reader.close()
+
+        return chunks
+
+    def _from_own_code(self, match: Match, error: DecodeError) -> Content:
+        """A stream can undo damage that is too scattered for the sidecar, whose hash must still approve the result."""
+        cause, place = str(error), match.place
+        if self.listing.is_folder:
+            cause = "the folder has lost or changed more than its sidecar can make up for"
+        elif isinstance(error.fault, TooDamaged) and not (place is not None and self.now.items[place].size):
+            cause = "its sidecar holds too little to rebuild a whole file"
+        if (
+            place is not None
+            and self.now.items[place].kind == FILE
+            and streams.is_stream_file(self.reader.name_of(place))
+        ):
+            verdict = streams.examine_file(name := self.reader.name_of(place), self.options).verdict
+            if not (verdict.loss or verdict.junk):
+                afresh = self._checked(streams.written_afresh(name, verdict.tally.starts), match.item)
+                with suppress(DecodeError):
+                    deque(afresh(), 0)
+                    return afresh
+                cause += "; as a stream the file decodes, but written afresh it is not what was protected"
+        lost = DecodeError(f"{self.difference(match)}, and cannot be restored: {cause}", error.fault)
+        raise self._with_ways_to_accept(lost, match) from error
+
+    @cached_property
+    def _offsets(self) -> dict[str, int]:
+        """The offset in the protected data of each file whose bytes are not at hand."""
+        offsets, offset = dict[str, int](), 0
+        for match in self.matches:
+            if not match.is_known:
+                offsets[match.item.path] = offset
+            offset += match.item.size
+        return offsets
+
+    @cached_property
+    def _recovery(self) -> Recovery:
+        shape, key, code, _ = self.stored.sidecar
+        whole = Concatenation(self.matches, self.now, self.reader)
+        subject, known = whole.subject, whole.whereabouts if self.listing.is_folder else None
+        with self.options.progress(self.target.root) as update:
+            report = [update]
+
+            def fetch(offset: int, size: int) -> bytes:
+                report[0](offset / subject.size)
+                return subject.fetch(offset, size)
+
+            try:
+                return Recovery(subject._replace(fetch=fetch), shape, key, code, known)
+            finally:
+                report[0] = lambda done: None  # the recovery goes on reading after the progress bar has gone
+                self.reader.close()
