@@ -1,4 +1,4 @@
-"""Searches a directory for sidecars and for the files that have none, as -r does."""
+"""Searches a directory for sidecars and for the files that have none, as a recursive call does."""
 
 import os
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from kdel.system.atomic import remove_if_abandoned
 from kdel.system.trees import Search, Warn, find, left_out
 
 _REPOSITORIES = (".git", ".hg", ".svn")
-"""These programs take a sidecar among their files for one of their own, so -r gives such a folder a single sidecar."""
+"""These programs take a sidecar among their files for one of their own, so such a folder gets a single sidecar."""
 
 
 def search(
