@@ -18,6 +18,9 @@ for flag; do
     esac
 done
 
+# A link stands for the folder that it leads to, unless it has a sidecar of its own.
+if [ -L "${folder%/}" ] && [ ! -f "${folder%/}.kfix" ]; then folder=$(realpath -- "$folder"); fi
+
 # A copy or a new name can leave the sidecar behind, and a fresh one would protect any damage.
 if [ -z "$recursive" ] && [ ! -f "${folder%/}.kfix" ] && [ ! -f "$(realpath -- "$folder").kfix" ]; then
     echo "$folder has no sidecar: bring its .kfix along, make the first with kdel protect, or give -r" >&2

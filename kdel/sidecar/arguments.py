@@ -57,6 +57,9 @@ def targets_to_protect(arguments: Sequence[str], recursive: bool, options: Optio
         if not options.update and len(arguments) > 1 and is_sidecar(name) and not os.path.isdir(name):
             warn(f"{name}: left out, as it is a sidecar")
             continue
+        if options.update and is_old_sidecar(name) and not os.path.isdir(name):
+            warn(f"{name}: left out, as it is the step back of a sidecar")
+            continue
         target = trees.target_of(name) if options.update else Target(name)
         if not (recursive and os.path.isdir(name)):
             targets.append(target)

@@ -10,9 +10,9 @@ from kdel.errors import REPORTED, DecodeError, E, FileDiffers
 from kdel.sidecar import edits, streams
 from kdel.sidecar.concatenation import Concatenation, Reader
 from kdel.sidecar.format import StoredSidecar, checked, load_sidecar
-from kdel.sidecar.listing import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, parent_of
+from kdel.sidecar.listing import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, lineage, parent_of
 from kdel.sidecar.matching import Match, match_all, match_in_place
-from kdel.sidecar.names import quoted
+from kdel.sidecar.names import SIDECAR_SUFFIX, quoted
 from kdel.sidecar.options import Options
 from kdel.sidecar.recovery import Recovery, TooDamaged
 from kdel.sidecar.scanning import Scan, add_hashes, scan
@@ -39,7 +39,7 @@ def read_stored(target: Target) -> StoredSidecar:
         raise error from None
 
 
-def census_of(targets: Sequence[Target]) -> Census:
+def census_of(targets: Sequence[Target], options: Options) -> Census:
     """Returns a census that is taken at its first use, since it reads every sidecar and each file with a new time."""
 
     @cache
@@ -49,7 +49,9 @@ def census_of(targets: Sequence[Target]) -> Census:
         for target in singles if len(singles) >= edits.FEWEST_IN_MASS_CHANGE else ():
             with suppress(*REPORTED):
                 stored = read_stored(target)
-                if stored.sidecar.listing.items[0].time != os.stat(target.root).st_mtime_ns:
+                if not os.path.lexists(target.root):
+                    changed += options.forget_missing
+                elif stored.sidecar.listing.items[0].time != os.stat(target.root).st_mtime_ns:
                     changed += Comparison(target, stored, Options()).matches[0].state == "changed"
         return edits.is_mass_change(changed, len(singles))
 
@@ -76,7 +78,9 @@ class Comparison:
         if target.selection and not options.update:
             selected = [item for item in self.listing.items if target.selects(item.path)]
             self.matches = match_in_place(selected, self.now, self._hash)
-            self._is_partial = not any(match.differs for match in self.matches)
+            # A selected file that is not listed may be a listed one that has moved.
+            may_have_moved = self.listed.keys() - self.now.items.keys() and target.selection.keys() - self.listed.keys()
+            self._is_partial = not (may_have_moved or any(match.differs for match in self.matches))
         if not self._is_partial:
             self.matches = match_all(self.listed, self.now, self._hash)
         root = self.matches[0] if self.matches else None
@@ -93,8 +97,12 @@ class Comparison:
         parents = {parent_of(path) for path in self.listed if path != ROOT}
         for match in self.matches:
             is_silent = match.item.kind == FOLDER and (not match.differs or match.item.path in parents)
-            if not is_silent and match.state != "blank" and self.target.selects(match.item.path):
+            if not is_silent and match.state != "blank" and self.selects(match):
                 yield match
+
+    def selects(self, match: Match) -> bool:
+        """Returns whether the user has named the item, under its protected name or under the one that it has now."""
+        return self.target.selects(match.item.path) or (match.place is not None and self.target.selects(match.place))
 
     def new_items(self) -> Iterator[Item]:
         """Yields the selected files and links that are not protected."""
@@ -121,12 +129,13 @@ class Comparison:
 
     def objection(self, match: Match) -> str | None:
         """Returns what speaks against taking the item's difference for an edit, or None if it is a plausible one."""
-        return edits.objection(match, self.now, lambda: self._is_mass_change)
+        return edits.objection(match, self.now, lambda: self.is_mass_change)
 
     def is_meant(self, match: Match) -> bool:
         """Returns whether the user's flags declare a difference to be intended."""
         if match.state in ("missing", "replaced"):
-            return self.options.forget_missing and not edits.damaged_copy(match, self.now)
+            is_suspect = self.options.keep_edits and (match.item.in_mass_change or self.is_mass_change)
+            return self.options.forget_missing and not (is_suspect or edits.damaged_copy(match, self.now))
         return self.options.keep_edits and self.objection(match) is None
 
     def check_not_all_missing(self) -> None:
@@ -138,11 +147,13 @@ class Comparison:
                 raise DecodeError.naming(message)
 
     @cached_property
-    def _is_mass_change(self) -> bool:
+    def is_mass_change(self) -> bool:
+        """Ransomware often renames what it encrypts. So if both would be taken in, deletions count along with edits."""
         if not self.listing.is_folder:
             return self.options.keep_edits and self._census()
         states = [match.state for match in self.matches if match.item.kind == FILE]
-        return edits.is_mass_change(states.count("changed"), len(states))
+        missing = states.count("missing") * (self.options.keep_edits and self.options.forget_missing)
+        return edits.is_mass_change(states.count("changed") + missing, len(states))
 
     def difference(self, match: Match) -> str:
         """Returns a sentence that says how an item differs."""
@@ -154,22 +165,35 @@ class Comparison:
     def differs_error(self, match: Match) -> FileDiffers:
         """Returns the error for an item that differs, with the commands that restore it and that accept it."""
         name, sidecar = quoted(self.name_of(match)), quoted(self.target.sidecar or "")
-        if self.target.has_usual_sidecar:
+        if match.state == "missing" and edits.newer_database(match.item, self.name_of(match)):
+            return self._with_ways_to_accept(FileDiffers(self.difference(match)), match)
+        if self._is_found_by_name(match):
             restore = f"kdel repair {name}"
+        elif self.target.has_usual_sidecar:
+            restore = f"kdel repair --sidecar {sidecar} {name}"
         else:
             whole = f"--undo-edits {quoted(self.target.root)}"
             restore = f"kdel repair --sidecar {sidecar} {name if self.target.names_file(match.item.path) else whole}"
         return self._with_ways_to_accept(FileDiffers(f"{self.difference(match)}; to restore it, run: {restore}"), match)
 
     def _with_ways_to_accept(self, error: E, match: Match) -> E:
-        if match.state == "missing" and not edits.damaged_copy(match, self.now):
+        if match.state == "missing" and self.options.forget_missing and not edits.damaged_copy(match, self.now):
+            error = error.adding("most files have changed or gone at once, which `keep_edits` does not take in")
+        elif match.state == "missing" and not edits.damaged_copy(match, self.now):
             error = error.adding("`forget_missing` allows deletions")
         elif match.state == "changed" and not self.objection(match):
             error = error.adding("`keep_edits` allows edits")
         command = f"kdel protect --update --accept {quoted(self.name_of(match))}"
         if not self.target.has_usual_sidecar:
             command += f" -o {quoted(self.target.sidecar or '')} {quoted(self.target.root)}"
+        elif not self._is_found_by_name(match):
+            command += f" {quoted(self.target.root)}"
         return error.adding("to accept just this change, run: {}", command)
+
+    def _is_found_by_name(self, match: Match) -> bool:
+        """Returns whether the item's name alone leads to this sidecar, and not to a nearer one."""
+        nearer = (self.target.name_of(above) + SIDECAR_SUFFIX for above in lineage(match.item.path) if above != ROOT)
+        return self.target.has_usual_sidecar and not any(map(os.path.isfile, nearer))
 
     @cached_property
     def margin(self) -> int | None:

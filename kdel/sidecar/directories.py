@@ -25,7 +25,7 @@ def search(
     covered, others, damaged = {directory.rstrip(os.sep)} if is_tree else set(), list[Target](), list[str]()
 
     def enters(folder: str) -> bool:
-        if is_excluded(folder[start:], True) or (names.replaced_by_repair(folder) and not is_protecting):
+        if is_excluded(folder[start:], True):
             return False
         if os.path.dirname(folder) in covered or has_tree_sidecar(folder):
             covered.add(folder)

@@ -3,6 +3,8 @@
 kdel cannot know what a file's owner intended. These rules apply only where the user has said that files are edited.
 """
 
+import os
+import re
 from collections.abc import Callable
 
 from kdel.sidecar.listing import FILE, FOLDER, LINK, SPECIAL, Item, lineage
@@ -12,6 +14,7 @@ from kdel.system.sectors import SECTOR
 
 FEWEST_IN_MASS_CHANGE = 20
 _KINDS = {FILE: "a file", FOLDER: "a folder", LINK: "a link", SPECIAL: "a pipe or a device"}
+_JOURNAL = re.compile(r"-(wal|shm|journal)\Z")
 _SMALLEST_BLOCK, _FEWEST_ZEROS = 512, 16
 
 
@@ -34,6 +37,16 @@ def damaged_copy(match: Match, now: Scan) -> str | None:
     return match.relative if has_time and has_telling_time(match.item) else None
 
 
+def newer_database(item: Item, name: str) -> str | None:
+    """Returns the database of which this item is a journal, if that was written to after the journal was protected."""
+    database, is_journal = _JOURNAL.subn("", name)
+    return (
+        database
+        if is_journal and os.path.isfile(database) and os.stat(database).st_mtime_ns > (item.time or 0)
+        else None
+    )
+
+
 def objection(match: Match, now: Scan, is_among_many: Callable[[], bool]) -> str | None:
     """Returns what speaks against taking a difference for an edit, as the end of a sentence about the file, or None."""
     item, name_of = match.item, now.target.name_of
@@ -42,6 +55,8 @@ def objection(match: Match, now: Scan, is_among_many: Callable[[], bool]) -> str
     if match.state == "failed":
         return "cannot be read"
     if match.state == "missing":
+        if database := newer_database(item, name_of(item.path)):
+            return f"is missing, and is a journal whose return would undo later changes to {database}"
         return "is missing"
     if match.state == "replaced":
         nearest = next(now.items[above] for above in lineage(item.path) if above in now.items)
@@ -61,7 +76,7 @@ def objection(match: Match, now: Scan, is_among_many: Callable[[], bool]) -> str
         return "has been filled with zeros" if present.zeros == present.size else "now ends in a run of zeros"
     if item.time is None:
         return "has other bytes than were protected, and its sidecar holds no time by which to tell an edit"
-    return "has changed at once with most of the other files" if is_among_many() else None
+    return "has changed at once with most of the other files" if item.in_mass_change or is_among_many() else None
 
 
 def _has_new_zeros(old: Item, new: Item) -> bool:

@@ -22,7 +22,7 @@ ROOT = ""
 """The path of the protected file or folder itself."""
 
 _BUDGET, _LENGTH = struct.Struct(">Hd"), struct.Struct(">I")
-_ITEM, _ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqIQ"), struct.Struct(">BHHHIIQqI")
+_ITEM, _ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqIQ?"), struct.Struct(">BHHHIIQqI")
 _NO_MODE, _NO_TIME = 0xFFFF, 0xFFFFFFFF
 _LONGEST = 1 << 30
 _SECOND = 10**9
@@ -47,6 +47,8 @@ class Item(NamedTuple):
     """A file's SHA-256, or a link's target."""
     zeros: int = 0
     """The number of zero bytes at the end of a file."""
+    in_mass_change: bool = False
+    """Whether an update has seen the file change along with most others, and the user has not settled that since."""
 
 
 class Listing(NamedTuple):
@@ -66,10 +68,10 @@ class Listing(NamedTuple):
         head = [_BUDGET.pack(self.budget.k or 0, self.budget.parity or 0), _LENGTH.pack(len(self.exclusions))]
         head += [_LENGTH.pack(len(pattern)) + pattern for pattern in map(os.fsencode, self.exclusions)]
         parts = [packer.compress(b"".join(head))]
-        for path, kind, size, time, access, content, zeros in self.items:
+        for path, kind, size, time, access, content, *more in self.items:
             name, rights = os.fsencode(path), access[:3] if access else (_NO_MODE, 0, 0)
             moment = (0, _NO_TIME) if time is None else divmod(time, _SECOND)
-            fields = _ITEM.pack(kind, len(name), len(content), *rights, size, *moment, zeros)
+            fields = _ITEM.pack(kind, len(name), len(content), *rights, size, *moment, *more)
             parts.append(packer.compress(fields + name + content))
         return b"".join([*parts, packer.flush()])
 
@@ -125,17 +127,17 @@ def read_listing(packed: bytes | memoryview, version: int, size: int) -> Listing
 def _parse_items(plain: bytes, at: int, version: int) -> Iterator[Item]:
     layout = _ITEM if version == 3 else _ITEM_OF_VERSION_2
     while at < len(plain):
-        kind, name_size, content_size, mode, owner, group, size, seconds, rest, *zeros = layout.unpack_from(plain, at)
+        kind, name_size, content_size, mode, owner, group, size, seconds, rest, *more = layout.unpack_from(plain, at)
         start = at + layout.size + name_size
         path, content = os.fsdecode(plain[start - name_size : start]), plain[start : (at := start + content_size)]
         time = None if rest == _NO_TIME else seconds * _SECOND + rest
         access = None if mode == _NO_MODE or kind == LINK else plain_access(mode & 0o777, owner, group)
-        yield Item(path, kind, size, time, access, content, *zeros)
+        yield Item(path, kind, size, time, access, content, *more)
 
 
 def _check_items(items: Sequence[Item]) -> None:
     kinds = dict[str, int]()
-    for path, kind, size, time, _, content, _ in items:
+    for path, kind, size, time, _, content, *_ in items:
         folder, _, name = path.rpartition("/")
         if kinds:
             is_inside = kinds.get(folder) == FOLDER and name not in _NO_NAMES and not path.startswith("/")

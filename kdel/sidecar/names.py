@@ -53,4 +53,8 @@ def quoted(name: str) -> str:
     >>> quoted("-my file")
     "'./-my file'"
     """
-    return shlex.quote(os.path.join(os.curdir, name) if name.startswith("-") else name)
+    name = os.path.join(os.curdir, name) if name.startswith("-") else name
+    if name.isprintable():
+        return shlex.quote(name)
+    plain = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\x{byte:02x}" for byte in os.fsencode(name))
+    return f"$'{''.join(plain)}'"

@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Container, Iterable, Iterator, Sequence
 
-from kdel.errors import DecodeError, InputError, count
+from kdel.errors import DecodeError, FileDiffers, InputError, count
 from kdel.sidecar import names
 from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
 from kdel.sidecar.format import Sidecar, StoredSidecar
@@ -46,7 +46,7 @@ def check_options(options: Options) -> None:
 
 
 def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
-    inputs, census = Protected(target.root for target in targets), census_of(targets)
+    inputs, census = Protected(target.root for target in targets), census_of(targets, options)
 
     def protect(target: Target) -> Iterator[Outcome]:
         if target.error:
@@ -109,9 +109,9 @@ def _update(target: Target, options: Options, census: Census, inputs: Protected)
     busy = set[str]()
     for _ in range(_TRIES):
         comparison = Comparison(target, stored, options, census)
-        if not (options.force or options.accept):
-            comparison.check_not_all_missing()
         plan = Plan(comparison, busy)
+        if ROOT not in plan.accepted:
+            comparison.check_not_all_missing()
         root = comparison.matches[0]
         if root.state in ("missing", "replaced") and not plan.held:
             yield from _retire(plan, inputs)
@@ -150,7 +150,8 @@ def _carry_out(plan: Plan) -> list[Outcome] | None:
     if stored.is_damaged:
         warnings.append(f"{target.sidecar}: it was damaged, and is written afresh")
         save_sidecar(target.sidecar, stored.mended(), like)
-    if not plan.is_needless() and comparison.matches[0].state not in ("missing", "replaced"):
+    is_gone = comparison.matches[0].state in ("missing", "replaced")
+    if not plan.is_needless() and not (is_gone and (comparison.listing.is_folder or not plan.with_old_code())):
         try:
             if (new := _compute(plan)) is None:
                 return None
@@ -220,8 +221,20 @@ def _held_rows(plan: Plan) -> list[Outcome]:
         if match.item.path in held:
             failure = comparison.now.failure_at(match.item.path)
             row = {"file": comparison.name_of(match), "status": "failed" if failure else "skipped"}
-            outcomes.append(Outcome(row, failure or comparison.differs_error(match)))
+            outcomes.append(Outcome(row, failure or _held_error(comparison, match)))
     return outcomes
+
+
+def _held_error(comparison: Comparison, match: Match) -> FileDiffers:
+    """Advises a repair only if the sidecar can do one."""
+    try:
+        if match.item.kind == FILE:
+            comparison.original(match)
+    except DecodeError as lost:
+        error = FileDiffers(str(lost))
+        error.arguments = lost.arguments
+        return error
+    return comparison.differs_error(match)
 
 
 def _unreadable_rows(now: Scan, listed: Container[str]) -> Iterator[Outcome]:

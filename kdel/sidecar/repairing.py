@@ -41,7 +41,7 @@ class _Call(NamedTuple):
 def repair_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
     if options.output and options.keep_edits:
         raise InputError.naming("`output` leaves the file as it is anyway, so it does not go with `keep_edits`")
-    call = _Call(options, census_of(targets), Replacer())
+    call = _Call(options, census_of(targets, options), Replacer())
     outcomes = (each for target in targets for each in attempt(target.root, lambda t: _repair(t, call), target, KEYS))
     return _with_link_warnings(outcomes, call.replacer)
 
@@ -134,7 +134,11 @@ def _repair_item(comparison: Comparison, match: Match, restorer: Restorer, call:
     if loss:
         return Finding("lost", loss), kept
     warnings = []
-    if kept and match.state == "changed":
+    if kept and match.state == "changed" and os.path.islink(kept) and not os.path.islink(name):
+        warnings.append(
+            f"{name}: it was a link, and is now a file; the link is {kept}, and what it leads to is unchanged"
+        )
+    elif kept and match.state == "changed":
         warnings.append(
             f"{name}: the file looks modified, as its time has changed since protect; that version is now {kept}"
         )
@@ -159,7 +163,7 @@ def _is_to_be_restored(comparison: Comparison, match: Match) -> bool:
         return True
     if match.state == "missing":
         # A program deletes its journal as part of an edit, and an old journal that came back would undo that edit.
-        return not options.keep_edits
+        return not options.keep_edits and (is_named or not edits.newer_database(match.item, comparison.name_of(match)))
     if options.keep_edits:
         return is_named and edits.is_wiped(match, comparison.now)
     return is_named and not comparison.is_meant(match)

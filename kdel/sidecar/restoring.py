@@ -38,7 +38,10 @@ class Restorer:
             os.symlink(item.content, os.fsencode(name))
             with suppress(OSError, NotImplementedError):
                 os.utime(name, ns=(item.time or 0, item.time or 0), follow_symlinks=False)
-        elif match.state in ("damaged", "changed") and path == match.place:
+        elif path == match.place and (
+            match.state == "damaged" or (match.state == "changed" and not os.path.islink(name))
+        ):
+            # A link is followed only to a file that has the protected time. Any other may be an unrelated file.
             old, seen = Metadata.of(name), self._now.items[path]
             if (old.status.st_size, old.status.st_mtime_ns) != (seen.size, seen.time) or (
                 path and os.path.islink(name)

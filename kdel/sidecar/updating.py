@@ -27,7 +27,7 @@ class Plan:
         """The paths of the held files whose edits would have been taken in, had they not been busy."""
         exclusions = _with_added(comparison.listing.exclusions, tuple(options.exclude))
         self._is_excluded = exclusion_test(exclusions)
-        self._accepted = self._accepted_paths()
+        self.accepted = self._accepted_paths()
         parents = {parent_of(path) for path in comparison.listed if path != ROOT}
         doubted = (match for match in comparison.matches if match.relative and not self._takes(match))
         self._damaged_copies = {damaged_copy(match, now) for match in doubted} - {None}
@@ -55,7 +55,7 @@ class Plan:
     @property
     def gives_up_bytes(self) -> bool:
         """Whether the new sidecar no longer protects something that the old one does."""
-        return bool(self.edited or self.forgotten or self.excluded)
+        return any(match.item.kind != FOLDER for match in (*self.edited, *self.forgotten, *self.excluded))
 
     def is_needless(self) -> bool:
         """Returns whether the old sidecar says all that the new one would."""
@@ -84,27 +84,30 @@ class Plan:
 
     def _takes(self, match: Match) -> bool:
         comparison, paths = self.comparison, {match.item.path, match.place or match.item.path}
-        if any(above in self._accepted for path in paths for above in lineage(path)):
+        if any(above in self.accepted for path in paths for above in lineage(path)):
             return True
-        return comparison.target.selects(match.item.path) and comparison.is_meant(match)
+        return comparison.selects(match) and comparison.is_meant(match)
 
     def _accepted_paths(self) -> set[str]:
         target, options = self.comparison.target, self.comparison.options
         if options.force:
             return set(target.selection) or {ROOT}
-        paths = {
-            ROOT if path_below(name, target.root) is not None else path_below(target.root, name)
-            for name in options.accept
-        }
-        return {path for path in paths if path is not None}
+        paths = {name: path_below(target.root, name) for name in options.accept}
+        above = {ROOT for name, path in paths.items() if path is None and path_below(name, target.root) is not None}
+        return above | {path for path in paths.values() if path is not None}
 
     def _is_or_lies_in_excluded(self, item: Item) -> bool:
         return any(self._is_excluded(above, above != item.path or item.kind == FOLDER) for above in lineage(item.path))
 
+    def _held_item(self, match: Match) -> Item:
+        """A mass change is remembered, since the new files that come with it would soon make it less than half."""
+        is_part = match.state in ("changed", "missing") and match.item.kind == FILE and self.comparison.is_mass_change
+        return match.item._replace(path=path_in_new_list(match), in_mass_change=match.item.in_mass_change or is_part)
+
     def _items(self, busy: Collection[str], has_exclusions: bool) -> list[Item]:
         """Returns the held items and their folders, and all that is on the disk and does not stand in their way."""
         now, listed = self.comparison.now, self.comparison.listed
-        held = {path_in_new_list(match): match.item._replace(path=path_in_new_list(match)) for match in self.held}
+        held = {item.path: item for item in map(self._held_item, self.held)}
         for path in list(held):
             for above in lineage(path):
                 if above not in held and not (above in now.items and now.items[above].kind == FOLDER):
@@ -137,4 +140,5 @@ def _with_added(old: tuple[str, ...], added: tuple[str, ...]) -> tuple[str, ...]
 def _says_the_same(old: Item, new: Item) -> bool:
     """A folder's time changes with each temporary file in it, and the older formats lack some fields."""
     is_same_time = old.time == new.time or old.kind == FOLDER
-    return (old.kind, old.content) == (new.kind, new.content) and is_same_time and old.access in (None, new.access)
+    is_same = (old.kind, old.content, old.in_mass_change) == (new.kind, new.content, new.in_mass_change)
+    return is_same and is_same_time and old.access in (None, new.access)

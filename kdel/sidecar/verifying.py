@@ -40,7 +40,7 @@ class Finding(NamedTuple):
 
 
 def verify_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
-    census = census_of(targets)
+    census = census_of(targets, options)
     for target in targets:
         yield from attempt(target.root, lambda target: _verify(target, options, census), target, KEYS)
 
