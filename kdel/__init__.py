@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 from kdel.codes import code
 from kdel.codes.base import Code
 from kdel.errors import DecodeError, InputError, KdelError
-from kdel.stream import decode, encode
+from kdel.stream import Decoder, Encoder, decode, encode
 
 __version__ = "1.2.0"
 __all__ = [
     "Code",
     "DecodeError",
+    "Decoder",
+    "Encoder",
     "InputError",
     "KdelError",
     "code",

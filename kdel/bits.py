@@ -57,3 +57,13 @@ def runs(numbers: Iterable[int]) -> list[range]:
     """
     groups = ([number for _, number in group] for _, group in groupby(enumerate(numbers), lambda p: p[1] - p[0]))
     return [range(group[0], group[-1] + 1) for group in groups]
+
+
+def reversed_bits(data: bytes) -> bytes:
+    r"""Reverses the order of the bits in each byte.
+
+    >>> reversed_bits(b"\x80\x03")
+    b'\x01\xc0'
+    """
+    (bits := from_bytes(data)).bytereverse()
+    return bits.tobytes()

@@ -53,6 +53,9 @@ class DecodeError(KdelError):
     `fault` is a typed record of the facts, such as the frame, offset and size of a loss, or None.
     """
 
+    partial = b""
+    """The last data before the loss, if `Decoder.finish` could not return it."""
+
     def __init__(self, message: str, fault: object = None) -> None:
         # Pickling calls the class with `args` and then restores the attributes, so the fault survives it.
         super().__init__(message)

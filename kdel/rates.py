@@ -1,5 +1,6 @@
 """The rates of a channel that deletes, inserts and changes units at random."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from kdel.errors import InputError
@@ -44,3 +45,9 @@ class Rates(NamedTuple):
 
 def percent(rate: float) -> str:
     return f"{round(100 * rate, 3):.2g}%"
+
+
+def typical(estimates: Iterable[Rates]) -> Rates | None:
+    """Returns the median of each kind of rate, or None if there is no estimate."""
+    columns = [sorted(column) for column in zip(*estimates, strict=True)]
+    return Rates(*((each[len(each) // 2] + each[(len(each) - 1) // 2]) / 2 for each in columns)) if columns else None

@@ -18,8 +18,12 @@ from bitarray import bitarray
 import kdel
 from kdel import native
 from kdel.cli import COMMANDS, main
-from kdel.stream import formats
+from kdel.stream.assembler import assemble
+from kdel.stream.detector import Detector
+from kdel.stream.events import ReadOptions
 from kdel.stream.format1.settings import choose_settings
+from kdel.stream.source import BitSource, Pipeline
+from kdel.stream.statistics import Statistics
 
 ROOT = Path(__file__).parent.parent
 KDEL = [sys.executable, "-m", "kdel"]
@@ -117,9 +121,21 @@ def decoded(code, received):
         return None
 
 
+def write(chunks, settings, text=False, jobs=1):
+    return kdel.Encoder.with_settings(settings, text=text, jobs=jobs).pump(chunks)
+
+
+def read(chunks, statistics=None, jobs=1, salvage=False, once=False, live=False):
+    """Yields the data and every loss as the assembler gives them, before any policy. `statistics` counts edits."""
+    source, options = BitSource(), ReadOptions(jobs, statistics is not None, salvage, once, live)
+    statistics = statistics or Statistics()
+    pipeline = Pipeline(source, assemble(Detector(source, options).events(), statistics, live))
+    return pipeline.pump(chunks, lambda seconds: False, lambda: once and statistics.has_seen_end)
+
+
 def records(data, **settings):
     """The stream of `data` as one string of 0 and 1 for each record."""
-    return b"".join(formats.write([data], choose_settings(**settings), text=True)).decode().split()
+    return b"".join(write([data], choose_settings(**settings), text=True)).decode().split()
 
 
 slow = partial(pytest.param, marks=pytest.mark.slow)

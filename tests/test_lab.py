@@ -14,7 +14,7 @@ import kdel
 from kdel.analysis import rows as typed
 from kdel.analysis.codebook import check_book
 from kdel.channel.damage import Damage
-from kdel.stream.verdict import VerifyRow
+from kdel.stream.statistics import VerifyRow
 from kdel.words import Word
 from tests.support import ROOT, needs_kernel, rows, run
 

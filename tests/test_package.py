@@ -18,6 +18,8 @@ from tests.support import ROOT, shell
 def test_the_public_api():
     first = {"Code", "DecodeError", "InputError", "KdelError", "code", "decode", "encode"}
     later = {
+        "Decoder",
+        "Encoder",
         "decode_file",
         "encode_file",
         "verify",
@@ -35,7 +37,7 @@ def test_the_public_api():
         "simulate",
     }
     assert set(kdel.__all__) == first | later
-    arguments = ["data", "k", "scheme", "unit", "frame", "parity", "rate", "insert_rate", "flip_rate"]
+    arguments = ["data", "k", "scheme", "unit", "frame", "parity", "rate", "insert_rate", "flip_rate", "bit_order"]
     assert list(inspect.signature(kdel.encode).parameters) == arguments
     assert list(inspect.signature(kdel.code).parameters) == ["n", "k", "scheme", "unit"]
 

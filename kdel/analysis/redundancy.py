@@ -9,8 +9,8 @@ from kdel.codes import BASELINES, CLASSICS, SCHEMES, any_code, auto_scheme, buil
 from kdel.codes.base import Code
 from kdel.codes.guarantee import DeletionCode, check_k
 from kdel.errors import InputError
-from kdel.stream.formats import AnySettings, as_written, measure, read_whole
-from kdel.stream.tally import Tally
+from kdel.stream.decoder import Decoder
+from kdel.stream.formats import AnySettings, as_written, measure
 
 
 def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
@@ -84,16 +84,17 @@ def stream_row(settings: AnySettings, size: int, text: bool = False) -> Row:
 
 def file_row(chunks: Iterable[bytes]) -> Row:
     """The same for a stream that exists. It is decoded, so that the sizes are known to be true."""
-    tally, sizes = Tally(), [0]
+    decoder, sizes = Decoder(), [0]
 
     def counted() -> Iterable[bytes]:
         for chunk in chunks:
             sizes[0] += len(chunk)
             yield chunk
 
-    for _ in read_whole(counted(), tally):
+    for _ in decoder.pump(counted()):
         pass
-    return _stream_row(tally.settings, tally.size, sizes[0], tally.frames)
+    statistics = decoder.statistics
+    return _stream_row(statistics.settings, statistics.size, sizes[0], statistics.frames)
 
 
 def overhead(size: int, encoded: int) -> float | None:

@@ -22,7 +22,8 @@ from kdel.codes.base import Code, Trace
 from kdel.codes.guarantee import MAX_K
 from kdel.errors import DecodeError, InputError, KdelError
 from kdel.rates import Rates
-from kdel.stream.formats import AnySettings, choose, measure, read_whole, write
+from kdel.stream import Encoder, decode
+from kdel.stream.formats import AnySettings, choose, measure
 from kdel.words import Word, read_words, spell
 
 MAX_PATTERNS = 1 << 21
@@ -220,7 +221,7 @@ class WholeStream(Code):
         return {"stream": 8 * measure(self.settings, self.n // 8).bytes - self.n}
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
-        return from_bytes(b"".join(write([message.tobytes()], self.settings)))
+        return from_bytes(b"".join(Encoder.with_settings(self.settings).pump([message.tobytes()])))
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
-        return from_bytes(b"".join(read_whole([received.tobytes()])))
+        return from_bytes(decode(received.tobytes()))

@@ -1,16 +1,18 @@
-"""Streams from Python, between file objects and in bounded memory."""
+"""Streams from Python, between files and in bounded memory."""
 
+import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
-from kdel.stream import formats
-from kdel.stream.formats import choose
-from kdel.stream.losses import Loss
-from kdel.stream.receiving import Receiver
-from kdel.stream.tally import Tally
-from kdel.stream.verdict import VerifyRow, examine, is_plain_junk, verdict_on
-from kdel.system.chunks import CHUNK, Silence, pauses, split_buffer
+from kdel.errors import DecodeError
+from kdel.stream import data_in
+from kdel.stream.buffer import BitOrder
+from kdel.stream.decoder import Decoder, Verifier
+from kdel.stream.encoder import Encoder
+from kdel.stream.statistics import VerifyRow
+from kdel.system.chunks import CHUNK, Wait, no_more_soon, split_buffer, wait_on
 
 
 def encode_file(
@@ -26,11 +28,23 @@ def encode_file(
     insert_rate: float | None = None,
     flip_rate: float | None = None,
     live: bool = False,
+    bit_order: BitOrder = "msb",
 ) -> None:
     """Writes what `encode` would return. With `live` it sends what has arrived as soon as the source pauses."""
-    settings = choose(scheme, k, unit, frame, parity, (rate, insert_rate, flip_rate), live)
+    encoder = Encoder(
+        k,
+        scheme=scheme,
+        unit=unit,
+        frame=frame,
+        parity=parity,
+        rate=rate,
+        insert_rate=insert_rate,
+        flip_rate=flip_rate,
+        live=live,
+        bit_order=bit_order,
+    )
     _check_files(source, target)
-    for piece in formats.write(_chunks(source, live), settings):
+    for piece in encoder.pump(_input(source, live)[0]):
         _write(target, piece, live)
 
 
@@ -44,31 +58,23 @@ def decode_file(
     skip_junk: bool = False,
     symbols: str | None = None,
 ) -> VerifyRow:
-    """Writes the data, and gives what `verify` would. The first loss is a DecodeError.
+    """Writes the data, and returns what `verify` would. The first loss is a DecodeError.
 
     With `salvage` zeros take its place, and with `live` nothing does. Then only the row says so.
     """
-    receiver, tally = Receiver(salvage, skip_junk, once, live, symbols=symbols), Tally(count_edits=True)
-    receiver.check()
+    decoder = Decoder(salvage=salvage, live=live, once=once, skip_junk=skip_junk, symbols=symbols, count_edits=True)
     _check_files(source, target)
-
-    def take(piece: bytes | Loss) -> None:
-        if not isinstance(piece, Loss):
+    try:
+        for piece in data_in(decoder.pump(*_input(source, live or once))):
             _write(target, piece, live)
-        elif salvage:
-            for zeros in piece.filler():
-                _write(target, zeros)
-        elif not (live or (skip_junk and is_plain_junk(piece))):
-            raise piece.error()
-
-    verdict = verdict_on(receiver.pieces([_chunks(source, live or once)], tally), tally, take=take)
-    if verdict.loss and not salvage and not (live and tally.settings):
-        raise verdict.loss
-    return verdict.row()
+    except DecodeError:
+        if not (salvage or (live and decoder.statistics.settings)):
+            raise
+    return decoder.report()
 
 
 def combine(captures: Iterable[bytes | IO[bytes]], *, symbols: str | None = None) -> bytes:
-    """The data of one stream, from any number of copies of it. Each may be cut or damaged, and junk is skipped.
+    """Returns the data of one stream, from any number of copies of it. Each may be cut or damaged, and junk is skipped.
 
     >>> import kdel
     >>> stream = kdel.encode(b"hello, world", frame=4)
@@ -77,18 +83,13 @@ def combine(captures: Iterable[bytes | IO[bytes]], *, symbols: str | None = None
     """
     if isinstance(captures, bytes | bytearray | str) or hasattr(captures, "read"):
         raise TypeError("captures must be a list of bytes or of open files")
-    receiver, data = Receiver(combine=True, symbols=symbols), []
-    receiver.check()
-    for piece in receiver.pieces([_chunks_of(capture) for capture in captures], Tally()):
-        if isinstance(piece, Loss):
-            raise piece.error()
-        data.append(piece)
-    return b"".join(data)
+    return b"".join(data_in(Decoder(symbols=symbols).pump_copies([_input(capture) for capture in captures])))
 
 
 def verify(stream: bytes | IO[bytes]) -> VerifyRow:
     """Counts the damage in a stream, given as its bytes or as a file. Damage is no exception, but the status lost."""
-    return examine(_chunks_of(stream)).row()
+    verifier = Verifier()
+    return verifier.examine(verifier.pump(*_input(stream))).row()
 
 
 def _check_files(source: object, target: object) -> None:
@@ -97,25 +98,27 @@ def _check_files(source: object, target: object) -> None:
             raise TypeError(f"{name} must be an open file in binary mode, not a {type(file).__name__}")
 
 
-def _chunks_of(stream: Any) -> Iterator[bytes]:
-    return _chunks(stream) if hasattr(stream, "read") else split_buffer(stream, pad=True)
+def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:
+    """Returns the chunks of bytes or of a file. A live file is not asked for more than has arrived."""
+    if not hasattr(source, "read"):
+        return split_buffer(source, pad=True), no_more_soon
+    wait: Wait = no_more_soon
+    with suppress(OSError, AttributeError):  # not every file can be watched
+        wait = wait_on(source.fileno()) if is_live and os.name == "posix" else wait
+
+    def chunks() -> Iterator[bytes]:
+        read = getattr(source, "read1", source.read) if is_live else source.read
+        for chunk in iter(partial(read, CHUNK), b""):
+            if not isinstance(chunk, bytes):
+                raise TypeError("a stream needs a blocking file in binary mode, such as open(name, 'rb')")
+            yield chunk
+            if is_live and len(chunk) < CHUNK and not wait(0):
+                yield b""
+
+    return chunks(), wait
 
 
-def _chunks(source: Any, is_live: bool = False) -> Iterator[bytes]:
-    """A live source is not asked for more than has arrived, and its pauses are passed on."""
-    read = getattr(source, "read1", source.read) if is_live else source.read
-    for chunk in iter(partial(read, CHUNK), b""):
-        if not isinstance(chunk, bytes):
-            raise TypeError("a stream needs a blocking file in binary mode, such as open(name, 'rb')")
-        yield chunk
-        if is_live and len(chunk) < CHUNK:
-            try:
-                yield from pauses(source.fileno())
-            except (OSError, AttributeError):  # it cannot be watched, so the next read may wait for long
-                yield from [b""] * Silence.BRIEF
-
-
-def _write(target: IO[bytes], data: bytes, flushes: bool = False) -> None:
+def _write(target: IO[bytes], data: bytes, flushes: bool) -> None:
     """An unbuffered file may take only a part."""
     while data:
         written: int | None = target.write(data)

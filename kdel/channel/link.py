@@ -5,7 +5,7 @@ from random import Random
 
 from bitarray import bitarray
 
-from kdel.bits import UNIT_BITS
+from kdel.bits import UNIT_BITS, reversed_bits
 from kdel.channel.apply import as_bytes, damage_bits, damage_chunks, damage_word
 from kdel.channel.damage import Damage, Edit
 from kdel.channel.log import Replay
@@ -62,16 +62,18 @@ class Link:
         """
         return as_bytes(self._damaged_records(records))
 
-    def raw(self, spool: Spool, size: int | None = None) -> Iterator[bytes]:
-        """The bytes as one long word. They are read twice only if the edits need a `size` that is not given."""
+    def raw(self, spool: Spool, size: int | None = None, lowest_first: bool = False) -> Iterator[bytes]:
+        """Damages the bytes as one long word, and gives its bits in the order in which they were sent.
+
+        The bytes are read twice only if the edits need a `size` that is not given.
+        """
         unit, length = self._unit or "bit", None
         if isinstance(self._damage, Replay) or self._damage.needs_length:
             size = size or sum(map(len, spool.trial_pass()))
             length = 8 * size // UNIT_BITS[unit]
         edits = self._edits(1, length, unit)
-        yield from as_bytes(
-            damage_chunks(spool.last_pass(), edits, UNIT_BITS[unit], lambda made: self._on_edits(made, 1, unit))
-        )
+        chunks = map(reversed_bits, spool.last_pass()) if lowest_first else spool.last_pass()
+        yield from as_bytes(damage_chunks(chunks, edits, UNIT_BITS[unit], lambda made: self._on_edits(made, 1, unit)))
         self._finish()
 
     def _damaged_records(self, records: Iterable[tuple[bitarray, str]]) -> Iterator[bitarray]:

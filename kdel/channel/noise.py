@@ -19,4 +19,4 @@ def as_symbols(chunks: Iterable[bytes], kind: str, snr: float | None, seed: int 
         elif kind == "i8":
             yield np.rint(_BYTE_SCALE * heard).clip(-127, 127).astype(np.int8).tobytes()
         else:
-            yield np.floor(128 + _BYTE_SCALE * heard).clip(0, 255).astype(np.uint8).tobytes()
+            yield np.rint(128 + _BYTE_SCALE * heard).clip(0, 255).astype(np.uint8).tobytes()

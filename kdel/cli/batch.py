@@ -34,8 +34,8 @@ class Task(NamedTuple):
     """Whether the arguments may be words, not files."""
     repairs: bool = False
     """Whether the job can make up for bad sectors, and answers for `Source.unreadable`."""
-    output_size: Callable[[int], int] | None = None
-    """For an input of this size, if that can be told. An output of another size is not up to date."""
+    is_like: Callable[[int, str], bool] = lambda size, output: True
+    """Takes an input's size and the name of its output, and returns whether these flags may have made that."""
 
 
 class Selection(NamedTuple):
@@ -163,5 +163,4 @@ def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> 
     protected.check(after)
     if not (stat.S_ISREG(before.st_mode) and stat.S_ISREG(after.st_mode) and has_time_of(output, before.st_mtime_ns)):
         return False
-    has_size = task.output_size is None or task.output_size(before.st_size) == after.st_size
-    return has_size and narrow(output, Metadata.of(name).access)
+    return task.is_like(before.st_size, output) and narrow(output, Metadata.of(name).access)

@@ -8,6 +8,7 @@ from functools import wraps
 from typing import Any, NamedTuple, TypedDict
 
 from kdel.errors import InputError
+from kdel.stream.buffer import BitOrder
 from kdel.stream.formats import AnySettings, choose
 
 
@@ -64,6 +65,7 @@ class Shape(NamedTuple):
     insert_rate: float | None = None
     flip_rate: float | None = None
     live: bool = False
+    bit_order: BitOrder | None = None
 
     def settings(self, scheme: str | None, k: int | None, unit: str | None) -> AnySettings:
         """The settings of a stream of this shape, with the defaults for what was not given."""
@@ -71,6 +73,17 @@ class Shape(NamedTuple):
             raise InputError("a stream's unit is bit or byte, not 'base'; bases are for words (--bits)")
         rates = self.rate, self.insert_rate, self.flip_rate
         return choose(scheme or "auto", k, unit or "bit", self.frame, self.parity, rates, self.live)
+
+
+class Receiver(NamedTuple):
+    """How a stream is received."""
+
+    salvage: bool = False
+    skip_junk: bool = False
+    once: bool = False
+    live: bool = False
+    combine: bool = False
+    symbols: str | None = None
 
 
 class WordOptions(NamedTuple):

@@ -12,8 +12,8 @@ from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes import BASELINES, CLASSICS, SCHEMES
 from kdel.codes.guarantee import MAX_K
 from kdel.errors import InputError
-from kdel.stream.contract import MAX_FRAME
-from kdel.stream.receiving import SYMBOLS
+from kdel.stream.decoder import SYMBOLS
+from kdel.stream.events import MAX_FRAME
 from kdel.system.workers import cores_for
 
 Command = Callable[..., Any]
@@ -70,6 +70,11 @@ output_dir = click.option(
 )
 recursive = click.option("-r", "--recursive", is_flag=True, help="Take directories, and the files below them.")
 sidecar = click.option("--sidecar", type=PATH, metavar="PATH", help="The sidecar.  [default: FILE.kfix]")
+bit_order = click.option(
+    "--bit-order",
+    type=click.Choice(["msb", "lsb"]),
+    help="Which bit of each byte the link sends first; a UART sends lsb.  [default: msb]",
+)
 skip_junk = click.option("--skip-junk", is_flag=True, help="Only warn of bytes around whole streams, and exit 0.")
 combine = click.option(
     "--combine", is_flag=True, help="All inputs are copies of one stream, each perhaps cut or damaged."

@@ -245,9 +245,9 @@ class Comparison:
             and self.now.items[place].kind == FILE
             and streams.is_stream_file(self.reader.name_of(place))
         ):
-            verdict = streams.examine_file(name := self.reader.name_of(place), self.options).verdict
-            if not (verdict.loss or verdict.junk):
-                afresh = self._checked(streams.written_afresh(name, verdict.tally.starts), match.item)
+            statistics = streams.examine_file(name := self.reader.name_of(place), self.options).statistics
+            if not (statistics.loss or statistics.junk):
+                afresh = self._checked(streams.written_afresh(name, statistics.starts or ()), match.item)
                 with suppress(DecodeError):
                     deque(afresh(), 0)
                     return afresh

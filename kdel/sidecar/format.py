@@ -15,9 +15,6 @@ from kdel.bits import ceil_div
 from kdel.errors import DecodeError
 from kdel.sidecar.listing import FILE, ROOT, Item, Listing, read_listing
 from kdel.sidecar.shape import MAX_K, MAX_LEAF, Shape, budget_of
-from kdel.stream.formats import read
-from kdel.stream.losses import Junk
-from kdel.stream.tally import Tally
 from kdel.system.inputs import open_input
 from kdel.system.sectors import SECTOR
 
@@ -68,15 +65,15 @@ class _Header(NamedTuple):
 
 def read_sidecar(chunks: Iterable[bytes]) -> Sidecar:
     """Parses a sidecar. Raises DecodeError if it is damaged beyond its own protection, or is no sidecar."""
-    return _parse(_gather(_unwrap(chunks, None)))
+    return _parse(_gather(_unwrap(chunks, stream.Decoder(skip_junk=True))))
 
 
 def load_sidecar(name: str) -> StoredSidecar:
     """Reads a sidecar from a file, and raises as `read_sidecar` does."""
     with open_input(name, past_bad_sectors=True) as source:
-        tally = Tally(count_edits=True)
-        content = _gather(_unwrap(source.read(), tally))
-        is_damaged = bool(tally.edits or tally.gaps or tally.junk_bytes or source.unreadable)
+        decoder = stream.Decoder(skip_junk=True, count_edits=True)
+        content, found = _gather(_unwrap(source.read(), decoder)), decoder.statistics
+        is_damaged = bool(found.edits or found.gaps or found.junk_bytes or source.unreadable)
     return StoredSidecar(_parse(content), content, is_damaged)
 
 
@@ -84,7 +81,7 @@ def protects_folder(name: str) -> bool:
     """Returns whether a sidecar is that of a folder. Only its first frames are read."""
     with open_input(name, past_bad_sectors=True) as source:
         content = b""
-        for piece in _unwrap(source.read(), None):
+        for piece in _unwrap(source.read(), stream.Decoder(skip_junk=True)):
             if len(content := content + piece) >= _HEADER.size:
                 break
         return _parse_header(content).is_folder
@@ -108,13 +105,9 @@ def _wrap(content: bytes) -> bytes:
     return stream.encode(content, 2, frame=frame, parity=3)
 
 
-def _unwrap(chunks: Iterable[bytes], tally: Tally | None) -> Iterator[bytes]:
+def _unwrap(chunks: Iterable[bytes], decoder: stream.Decoder) -> Iterator[bytes]:
     try:
-        for piece in read(chunks, tally, salvage=True):
-            if isinstance(piece, bytes):
-                yield piece
-            elif not isinstance(piece, Junk):
-                raise piece.error()
+        yield from stream.data_in(decoder.pump(chunks))
     except DecodeError as error:
         raise error.within("the sidecar cannot be read") from None
 

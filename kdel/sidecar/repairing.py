@@ -188,7 +188,7 @@ def _mend_protected_stream(
     if comparison.listing.is_folder or target.moved_from or not stream.metadata:
         warning = f"{name}: the stream had slight damage when it was protected; repair can write a clean copy elsewhere"
         return Finding("repairable", warnings=(warning,)), None
-    afresh, hasher, size = streams.written_afresh(name, stream.verdict.tally.starts), sha256(), 0
+    afresh, hasher, size = streams.written_afresh(name, stream.statistics.starts or ()), sha256(), 0
     for chunk in afresh():
         hasher.update(chunk)
         size += len(chunk)
@@ -223,7 +223,9 @@ def _to_output(comparison: Comparison, restorer: Restorer) -> Outcome:
         elif (finding := judge(comparison, match)).error:
             return _outcome(name, finding)
         elif finding.stream and finding.stream.can_be_mended:
-            content = streams.written_afresh(target.name_of(match.place or ROOT), finding.stream.verdict.tally.starts)
+            content = streams.written_afresh(
+                target.name_of(match.place or ROOT), finding.stream.statistics.starts or ()
+            )
             finding = Finding("repaired")
         else:
             content = comparison.original(match)
@@ -257,7 +259,7 @@ def _repair_stream(target: Target, call: _Call) -> Outcome:
         return _outcome(name, finding._replace(error=InputError.naming(message, name + SIDECAR_SUFFIX)))
     if error or not stream or not (old := stream.metadata) or not (stream.can_be_mended or options.output):
         return _outcome(name, finding)
-    afresh = streams.written_afresh(name, streams.joined_starts(stream.verdict.tally.starts))
+    afresh = streams.written_afresh(name, streams.joined_starts(stream.statistics.starts or ()))
 
     def content() -> Iterator[bytes]:
         yield from afresh()

@@ -5,15 +5,15 @@ is gone, and only the stream notices that it was cut before it was protected.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
 from kdel.errors import DecodeError
 from kdel.sidecar.options import Options
-from kdel.stream import STREAM_SUFFIX
-from kdel.stream.formats import begins_as_stream, write_again
-from kdel.stream.tally import Start
-from kdel.stream.verdict import Verdict, examine
+from kdel.stream import STREAM_SUFFIX, Decoder, Encoder, data_in
+from kdel.stream.decoder import Verifier
+from kdel.stream.detector import first_bit_order
+from kdel.stream.statistics import Start, Statistics
 from kdel.system.access import Metadata
 from kdel.system.inputs import open_input
 
@@ -24,7 +24,7 @@ Content = Callable[[], Iterator[bytes]]
 class StreamReport(NamedTuple):
     """What a file's own code makes of it."""
 
-    verdict: Verdict
+    statistics: Statistics
     error: DecodeError | None
     """The stream's first loss of data, or else the junk around it unless that is to be skipped."""
     warnings: tuple[str, ...]
@@ -34,26 +34,27 @@ class StreamReport(NamedTuple):
     @property
     def can_be_mended(self) -> bool:
         """Whether writing the stream afresh improves it. Junk rules that out, as it may be a destroyed stream."""
-        return self.verdict.status == "repairable" and not self.verdict.junk
+        return self.statistics.status == "repairable" and not self.statistics.junk
 
 
 def is_stream(name: str, content: Content | None) -> bool:
     """Returns whether a file counts as a stream, by its name or, if its `content` is given, by its first bytes."""
-    return name.endswith(STREAM_SUFFIX) or (content is not None and begins_as_stream(next(content(), b"")))
+    return name.endswith(STREAM_SUFFIX) or (content is not None and first_bit_order(next(content(), b"")) is not None)
 
 
 def examine_file(name: str, options: Options) -> StreamReport:
     """Reads a file, or stdin for -, as a stream."""
     with open_input(name, past_bad_sectors=True) as source, options.progress(source.name or "stdin") as update:
         # A pipe may never end, so only a file is searched for a stream without a limit.
-        searches = source.size is not None or options.skip_junk
-        verdict = examine(source.read(update), source.unreadable, options.jobs, searches)
-    error, warnings = source.blamed_for(verdict.loss) if verdict.loss else verdict.junk, list[str]()
-    if not verdict.loss and verdict.junk and options.skip_junk:
-        error, warnings = None, [f"{name}: {verdict.junk}" if source.name else str(verdict.junk)]
+        verifier = Verifier(searches_on=source.size is not None or options.skip_junk, jobs=options.jobs)
+        verifier.statistics.unreadable, verifier.statistics.starts = source.unreadable, [] if source.metadata else None
+        statistics = verifier.examine(verifier.pump(source.read(update), source.wait))
+    error, warnings = source.blamed_for(statistics.loss) if statistics.loss else statistics.junk, list[str]()
+    if not statistics.loss and statistics.junk and options.skip_junk:
+        error, warnings = None, [f"{name}: {statistics.junk}" if source.name else str(statistics.junk)]
     elif not error and source.unreadable:
         warnings = [f"{source.describe_bad_sectors()}; the data is whole"]
-    return StreamReport(verdict, error, tuple(warnings), sum(map(len, source.unreadable)), source.metadata)
+    return StreamReport(statistics, error, tuple(warnings), sum(map(len, source.unreadable)), source.metadata)
 
 
 def written_afresh(name: str, starts: Sequence[Start]) -> Content:
@@ -61,9 +62,23 @@ def written_afresh(name: str, starts: Sequence[Start]) -> Content:
 
     def chunks() -> Iterator[bytes]:
         with open_input(name, past_bad_sectors=True) as source:
-            yield from write_again(source.read(), starts)
+            yield from _encoded_again(filter(None, data_in(Decoder().pump(source.read()))), starts)
 
     return chunks
+
+
+def _encoded_again(data: Iterator[bytes], starts: Sequence[Start]) -> Iterator[bytes]:
+    rest = b""
+
+    def take(wanted: int) -> Iterator[bytes]:
+        nonlocal rest
+        while wanted > 0 and (piece := rest or next(data, b"")):
+            yield piece[:wanted]
+            rest, wanted = piece[wanted:], wanted - len(piece)
+
+    for (offset, begin), following in zip(starts, [*starts[1:], None], strict=True):
+        chunks = take(following.offset - offset) if following else filter(None, chain([rest], data))
+        yield from Encoder.with_settings(begin.recipe, begin.bit_order, begin.is_text).pump(chunks)
 
 
 def joined_starts(starts: Sequence[Start]) -> list[Start]:
@@ -71,8 +86,8 @@ def joined_starts(starts: Sequence[Start]) -> list[Start]:
 
     Without a sidecar, nothing says whether such streams were written apart, or only look so because of damage.
     """
-    runs = [list(run) for _, run in groupby(starts, lambda start: start.settings)]
-    return [run[0]._replace(recipe=run[0].settings) if len(run) > 1 else run[0] for run in runs]
+    runs = [list(run) for _, run in groupby(starts, lambda start: (start.begin.settings, start.begin.bit_order))]
+    return [Start(offset, begin._replace(recipe=begin.settings) if more else begin) for (offset, begin), *more in runs]
 
 
 def is_stream_file(name: str) -> bool:

@@ -14,10 +14,8 @@ from kdel.sidecar.options import Options
 from kdel.sidecar.streams import Content, StreamReport
 from kdel.sidecar.targets import Target
 from kdel.stream import STREAM_SUFFIX
+from kdel.stream.decoder import Verifier
 from kdel.stream.losses import NoStream
-from kdel.stream.receiving import Receiver
-from kdel.stream.tally import Tally
-from kdel.stream.verdict import examine, verdict_on
 from kdel.system.inputs import open_captures
 from kdel.system.outcomes import Outcome, Row, attempt
 
@@ -65,7 +63,7 @@ def _verify(target: Target, options: Options, census: Census) -> Iterator[Outcom
     for match in comparison.reported():
         finding = judge(comparison, match)
         row: Row = {"modified": comparison.has_new_time(match), "found": comparison.new_name_of(match)}
-        if not (finding.stream and finding.stream.verdict.status == finding.status):
+        if not (finding.stream and finding.stream.statistics.status == finding.status):
             row |= budget | ({"margin": None} if finding.status == "lost" and not is_folder else {})
         row["unreadable_bytes"] = 0 if match.place is None else comparison.now.unreadable_bytes(match.place)
         yield _outcome(comparison.name_of(match), finding._replace(warnings=(*warnings, *finding.warnings)), row)
@@ -80,7 +78,7 @@ def _verify(target: Target, options: Options, census: Census) -> Iterator[Outcom
 
 def _outcome(name: str, finding: Finding, more: Row) -> Outcome:
     stream = finding.stream
-    counts = {**stream.verdict.row(), "unreadable_bytes": stream.unreadable_bytes} if stream else {}
+    counts = {**stream.statistics.row(), "unreadable_bytes": stream.unreadable_bytes} if stream else {}
     return Outcome({**counts, **more, "file": name, "status": finding.status, "error": None}, *finding[1:3])
 
 
@@ -103,9 +101,9 @@ def _judge_same(comparison: Comparison, match: Match) -> Finding:
     stream = _stream_in_place(comparison, match)
     if stream is None:
         return Finding(status)
-    if stream.verdict.junk and not (stream.verdict.loss or comparison.name_of(match).endswith(STREAM_SUFFIX)):
+    if stream.statistics.junk and not (stream.statistics.loss or comparison.name_of(match).endswith(STREAM_SUFFIX)):
         return Finding(status)  # the file merely holds a stream, so its sidecar alone decides
-    status = status if stream.verdict.status == "intact" else stream.verdict.status
+    status = status if stream.statistics.status == "intact" else stream.statistics.status
     return Finding(status, stream.error and stream.error.adding(_BEFORE), stream.warnings, stream)
 
 
@@ -123,7 +121,8 @@ def loss_before_protection(comparison: Comparison, match: Match, original: Conte
     """Returns the loss in the protected bytes themselves, if they are a stream that was already beyond repair."""
     if not (match.item.kind == FILE and _is_stream(comparison, match, original)):
         return None
-    loss = examine(original(), jobs=comparison.options.jobs).loss
+    verifier = Verifier(jobs=comparison.options.jobs)
+    loss = verifier.examine(verifier.pump(original())).loss
     return loss and loss.within("the sidecar undoes the damage, but the stream was lost before it was protected")
 
 
@@ -149,7 +148,7 @@ def examine_new(name: str, kind: int, options: Options) -> Finding:
     if kind == FILE and name.endswith(STREAM_SUFFIX):
         try:
             if (stream := streams.examine_file(name, options)).error:
-                return Finding(stream.verdict.status, stream.error, stream=stream)
+                return Finding(stream.statistics.status, stream.error, stream=stream)
         except (InputError, OSError) as error:
             return Finding("failed", error)
     return Finding("new")
@@ -169,20 +168,22 @@ def examine_unprotected(target: Target, options: Options) -> Finding:
     error = stream.error
     if error and isinstance(error.fault, NoStream) and stream.metadata and not name.endswith(STREAM_SUFFIX):
         error = error.adding("and there is no sidecar {}", name + SIDECAR_SUFFIX)
-    return Finding(stream.verdict.status, error, stream.warnings, stream)
+    return Finding(stream.statistics.status, error, stream.warnings, stream)
 
 
-def verify_captures(names: Sequence[str], receiver: Receiver, jobs: int) -> Iterator[Outcome]:
+def verify_captures(
+    names: Sequence[str], combine: bool, symbols: str | None, skip_junk: bool, jobs: int
+) -> Iterator[Outcome]:
     """Verifies what came over a link. Captures that are combined get one row, under the name of the first."""
 
     def verify(name: str) -> list[Outcome]:
-        tally = Tally(count_edits=True)
-        with open_captures(names if receiver.combine else [name]) as sources:
-            pieces = receiver._replace(salvage=True).pieces([source.read() for source in sources], tally, jobs)
-            verdict = verdict_on(pieces, tally)
-        row = {**verdict.row(), "file": name, "unreadable_bytes": sum(len(r) for s in sources for r in s.unreadable)}
-        warnings = tuple(tally.on_useless([source.name or "stdin" for source in sources]))
-        return [Outcome(row, verdict.loss or (None if receiver.skip_junk else verdict.junk), warnings)]
+        verifier = Verifier(symbols=symbols, jobs=jobs)
+        with open_captures(names if combine else [name]) as sources:
+            captures = [(source.read(), source.wait) for source in sources]
+            found = verifier.examine(verifier.pump_copies(captures) if combine else verifier.pump(*captures[0]))
+        row = {**found.row(), "file": name, "unreadable_bytes": sum(len(r) for s in sources for r in s.unreadable)}
+        warnings = tuple(found.useless_warnings([source.name or "stdin" for source in sources]))
+        return [Outcome(row, found.loss or (None if skip_junk else found.junk), warnings)]
 
-    for name in names[:1] if receiver.combine else names:
+    for name in names[:1] if combine else names:
         yield from attempt(name, verify, name, KEYS)

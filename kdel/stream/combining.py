@@ -1,106 +1,128 @@
-"""Gets one stream's data from captures that hold any number of copies of it, each perhaps in part."""
+"""Gets one stream's data from captures that hold any number of copies of it, each perhaps in part.
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+The records of all the captures go into a store, which then gives them to the assembler in order.
+"""
+
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from functools import partial
+from dataclasses import replace
+from itertools import chain, product
 from typing import Any
 
 from kdel.bits import from_bytes
 from kdel.errors import DecodeError
-from kdel.stream.assembler import GROUP
-from kdel.stream.contract import Format, Place, Reading
-from kdel.stream.formats import find_format_2, format_of, has_format_1, in_turn
-from kdel.stream.losses import EndLost, FramesLost, InNoCopy, Loss, MixedCopies, NoBeacon, NoStream, PacketsLost
-from kdel.stream.shelf import Shelf
-from kdel.stream.tally import Tally
-from kdel.stream.tape import SAMPLE, Tape
-from kdel.system.chunks import Spool
+from kdel.stream.assembler import Piece, assemble
+from kdel.stream.buffer import LOOK_BACK, BitBuffer, BitOrder
+from kdel.stream.detector import Detector, has_stream_of
+from kdel.stream.events import CLOSING, HEADER, Begin, End, Event, ReadOptions, Records, Searched
+from kdel.stream.format1.reader import FrameReader
+from kdel.stream.losses import EndLost, FramesLost, InNoCopy, MixedCopies, NoBeacon, NoStream, PacketsLost
+from kdel.stream.source import BitSource, Pipeline
+from kdel.stream.statistics import Statistics
+from kdel.stream.store import RecordStore
+from kdel.system.chunks import Spool, Wait
 
-View = Callable[[Iterable[bytes]], Iterable[bytes]]
-"""A way to take a capture's chunks as packed bits."""
-
-_WATCHED = 1 << 20
-"""So many bytes of a capture are all searched for a stream of the other format."""
-
-
-def _inverted(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    return ((~from_bytes(chunk)).tobytes() for chunk in chunks)
-
-
-EITHER_POLARITY: Sequence[View] = (iter, _inverted)
-"""A receiver's carrier loop may lock either way up, anew for each pass."""
+Capture = tuple[Iterable[bytes], Wait]
+_OVERLAP = 1 << 15
 
 
 def combine(
-    captures: Sequence[Iterable[bytes]], views: Sequence[View], tally: Tally, jobs: int, once: bool
-) -> Iterator[bytes | Loss]:
-    """The captures are read one after the other, and with `once` only until the file is whole.
+    captures: Sequence[Capture], symbols: str | None, options: ReadOptions, statistics: Statistics
+) -> Iterator[Piece]:
+    """Reads the captures one after the other, and with `options.once` only until the file is whole.
 
-    A capture may lack all beacons, so one is looked for first. Raises DecodeError if there is none, or if the copies
-    are not all of one stream.
+    Raises DecodeError if none of them has a beacon, or if they are not all of one stream.
     """
-    reading = Reading(jobs, salvage=True, once=once, rival=find_format_2)
     with ExitStack() as stack:
-        spools = [stack.enter_context(Spool(chunks)) for chunks in captures]
-        described = _identify((Tape(view(spool.trial_pass())) for spool in spools for view in views), reading)
-        shelf, own = stack.enter_context(Shelf(GROUP, tally.count_edits)), format_of(described.version)
-
-        shows_data, useless = getattr(described, "is_systematic", False), set(range(len(spools)))
-
-        def gather(view: View, number: int) -> Iterator[None]:
-            """A capture is kept for the next view until it has given a record, and the file is whole."""
-            before = shelf.records
-            chunks = view(spools[number].trial_pass(lambda: shelf.records > before and shelf.is_whole()))
-            tape = Tape(chunks if shows_data else _refusing_other_format(chunks, described, shelf))
-            yield from own.gather(tape, described, shelf, reading)
-            if shelf.records > before:
-                useless.discard(number)
-
-        wanted = ((view, n) for view in views for n in range(len(spools)) if n in useless or not shelf.is_whole())
-        with closing(step for each in wanted for step in gather(*each)) as steps:
-            has_left_early = any(once and shelf.is_whole() for _ in steps)
-        tally.useless_captures = [] if has_left_early else sorted(useless)
-        # Data that shows may be any stream, so then only a capture without records is searched for the other format.
-        for number in tally.useless_captures if shows_data else ():
-            deque(_refusing_other_format(views[0](spools[number].last_pass()), described, shelf), 0)
-        for piece in own.replay(described, shelf, tally):
-            yield InNoCopy(piece, tally.is_mixed) if isinstance(piece, FramesLost | EndLost | PacketsLost) else piece
-
-
-def _refusing_other_format(chunks: Iterable[bytes], described: Any, shelf: Shelf) -> Iterator[bytes]:
-    """Passes a capture on, and raises DecodeError at a beacon of the other format.
-
-    That search is slow, so in a long capture it skips the chunks that follow one which gave records.
-    """
-    tail, size, records = b"", 0, -1
-    for chunk in chunks:
-        size += len(chunk)
-        if chunk and (size <= _WATCHED or shelf.records == records):
-            tape = Tape([tail + chunk])
-            if find_format_2(tape, 0, 8 * len(tail + chunk), 1 << 62) if described.version == 1 else has_format_1(tape):
-                raise MixedCopies().error()
-        tail, records = (tail + chunk)[-SAMPLE:], shelf.records if chunk else records
-        yield chunk
+        store = stack.enter_context(closing(RecordStore()))
+        spools = [(stack.enter_context(Spool(chunks)), wait) for chunks, wait in captures]
+        # A receiver's carrier loop may lock either way up, anew for each pass. Symbols show that by themselves.
+        polarities = (False,) if symbols else (False, True)
+        begin = _identify(product(spools, polarities), symbols, options._replace(searches_on=True))
+        orders: list[BitOrder] = [begin.bit_order, "lsb" if begin.bit_order == "msb" else "msb"]
+        useless = set(range(len(spools)))
+        for order, is_inverted, number in product(orders[: len(polarities)], polarities, range(len(spools))):
+            if number in useless or (order == begin.bit_order and not store.is_whole()):
+                (spool, wait), before, source = spools[number], store.records, BitSource(symbols, options.once, order)
+                # A capture is kept for another pass until it has given a record and the file is whole.
+                chunks = spool.trial_pass(lambda before=before: store.records > before and store.is_whole())  # type: ignore[misc]
+                pipeline = Pipeline(source, _gather(source.buffer, begin, store, options))
+                if any(pipeline.pump(map(_inverted, chunks) if is_inverted else chunks, wait)):
+                    useless.clear()
+                    break
+                useless -= {number} if store.records > before else set()
+        statistics.useless_captures = sorted(useless)
+        for piece in filter(None, assemble(chain([begin], store, [End(None)]), statistics)):
+            if isinstance(piece, PacketsLost):
+                piece = replace(piece, fades=None)  # the store does not tell why a packet is missing
+            yield (
+                InNoCopy(piece, statistics.is_mixed) if isinstance(piece, FramesLost | EndLost | PacketsLost) else piece
+            )
 
 
-def _identify(tapes: Iterable[Tape], reading: Reading) -> Any:
-    """What describes the first stream on any of the tapes."""
+def _inverted(chunk: bytes) -> bytes:
+    return (~from_bytes(chunk)).tobytes()
 
-    def identify(tape: Tape, each: Format, place: Place) -> Iterator[Any]:
-        return each.identify(tape, place, reading)
 
+def _identify(passes: Iterable[tuple[tuple[Spool, Wait], bool]], symbols: str | None, options: ReadOptions) -> Begin:
+    """Returns the description of the first stream in any capture, since another capture may lack all beacons."""
     errors = []
-    for tape in tapes:
+    for (spool, wait), is_inverted in passes:
+        source = BitSource(symbols, options.once)
+        chunks = map(_inverted, spool.trial_pass()) if is_inverted else spool.trial_pass()
         try:
-            for found in in_turn(partial(identify, tape)):
-                if isinstance(found, Loss):
-                    raise found.error()
-                return found
+            for event in Pipeline(source, Detector(source, options).events()).pump(chunks, wait):
+                if isinstance(event, Begin):
+                    return event
+                if isinstance(event, NoBeacon):
+                    errors.append(event.error())
         except DecodeError as error:
             errors.append(error)
-    first = errors[0] if errors else NoStream(is_text=False, blank="empty").error()
-    fault = first.fault
+    fault = errors[0].fault if errors else NoStream(is_text=False, blank="empty")
     if isinstance(fault, NoBeacon) or (isinstance(fault, NoStream) and not (fault.blank or fault.disguise)):
         raise InNoCopy(fault).error()
-    raise first
+    raise errors[0] if errors else NoStream(is_text=False, blank="empty").error()
+
+
+def _gather(
+    buffer: BitBuffer, begin: Begin, store: RecordStore, options: ReadOptions
+) -> Generator[bool | None, None, None]:
+    """Adds one capture's records to the store. Yields True if no more are wanted."""
+    if begin.settings.version == 1:
+        events = FrameReader.of_copies(buffer, begin.settings, options)
+    else:
+        from kdel.stream.format2.copies import copies  # loads numpy
+
+        events = copies(buffer, begin.recipe, store, options)
+    for event in _refusing_other_format(events, buffer, begin.settings):
+        if isinstance(event, Records):
+            store.add(event)
+            if options.once and store.is_whole():
+                yield True
+        elif event is None:
+            yield None
+
+
+def _refusing_other_format(events: Iterable[Event | None], buffer: BitBuffer, settings: Any) -> Iterator[Event | None]:
+    """Passes the events on, and raises DecodeError if what lies between the records has a beacon of the other format.
+
+    The remains of a systematic stream's frames show its data, which may hold any stream. So for such a stream only the
+    input between its copies is searched.
+    """
+    covered, is_between = 0, True
+    for event in chain(events, [End(None)]):
+        is_long = isinstance(event, Searched) and event.start - covered > LOOK_BACK // 8
+        if is_long or isinstance(event, Records | End):
+            first = event.found[0] if isinstance(event, Records) else None
+            stop = first.start if first else event.start if isinstance(event, Searched) else buffer.end
+            is_between &= first is None or first.record.slot == HEADER
+            start, is_searched = max(covered, buffer.floor), is_between or not getattr(settings, "is_systematic", False)
+            if is_searched and stop > start and has_stream_of(3 - settings.version, buffer.peek(start, stop).tobytes()):
+                raise MixedCopies().error()
+            covered = max(covered, stop - _OVERLAP * is_long)
+        if isinstance(event, Records):
+            last = event.found[-1]
+            if settings.version == 1 and last.record.schedule.settings != settings:
+                raise MixedCopies().error()
+            covered, is_between = max(covered, last.stop), last.record.slot.row == CLOSING
+        yield event

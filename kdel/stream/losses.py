@@ -18,7 +18,7 @@ class Cause(Enum):
     CUT_INSIDE = "is incomplete: the stream is cut short"
     REPLACED = "is missing: {other} came in its place"
     DAMAGED = "is damaged beyond repair (k = {k})"
-    UNREADABLE = "has a part that cannot be read"
+    UNREADABLE = "is followed by a part that cannot be read"
     FOREIGN = "does not continue the {record}s before it: two streams are mixed"
     OUT_OF_ORDER = "is repeated, out of order or from another stream: it came after {other}"
 
@@ -27,7 +27,6 @@ class Disguise(Enum):
     """What some input is, if it is a stream in a form that the reader does not take."""
 
     INVERTED = "a kdel stream with all its bits inverted"
-    REVERSED = "a kdel stream with the bits of each byte in reverse order"
     UNPACKED = "a kdel stream with one bit in each byte"
     COMPRESSED = "compressed data"
     TEXT = "a text stream joined to binary input"
@@ -160,7 +159,7 @@ class PacketsLost(Loss):
 
 @dataclass(frozen=True)
 class NoBeacon(Loss):
-    """A stream of format 2 shows by its sync words, and nothing of it can be read."""
+    """A stream of format 2 shows by its herald or its sync words, and nothing of it can be read."""
 
     offset: int
     channel: Rates | None

@@ -4,7 +4,7 @@ A symbol is taken to be +a or -a in Gaussian noise. The ratio of the symbols' me
 the signal from the noise, and is measured anew every few hundred symbols. So a fade turns into erasures by itself.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from math import erf, exp, pi, sqrt
 
 import numpy as np
@@ -12,13 +12,18 @@ from bitarray import bitarray
 
 from kdel.codes.align import first_fit
 from kdel.codes.soft.drift import Bytes, Floats
+from kdel.stream.buffer import BitBuffer
+from kdel.stream.format1.opener import Opener
+from kdel.stream.format1.resync import has_beacon
 from kdel.stream.format2.framing import FRAMINGS, OVERLAP, Framing
-from kdel.stream.formats import holds_format_1
-from kdel.stream.tape import Signs
 
-_TYPES = {"f32": ("<f4", 0.0), "i8": ("i1", 0.0), "u8": ("u1", 127.5), "bits": ("u1", 0.5)}
+_TYPES = {"f32": ("<f4", 0.0), "i8": ("i1", 0.0), "u8": ("u1", 128.0), "bits": ("u1", 0.5)}
 """For each kind of symbol, its type and the value between a 0 and a 1."""
+_STEP, _LIVE_STEP = 1 << 16, 1 << 12
+"""The symbols that are weighed at a time. A fixed count makes the result independent of how the input is cut."""
 _BLOCK = 256
+_SILENT_RUN = 64
+"""So many equal symbols in a row are a muted receiver, whatever their value, and say nothing."""
 _AMPLITUDES = np.linspace(0.3, 4, 75)
 """In units of the noise's deviation."""
 _RATIOS = [(sqrt(2 / pi) * exp(-a * a / 2) + a * erf(a / sqrt(2))) / sqrt(1 + a * a) for a in _AMPLITUDES]
@@ -34,23 +39,33 @@ _LONGEST_BEACON = 1 << 13
 _TURNED = bytes.maketrans(b"\0\1", b"\1\0")
 
 
-def signs_of(chunks: Iterable[bytes], kind: str) -> Iterator[bytes]:
-    """The chunks for a tape. Pauses are passed on, and a last symbol that is cut is dropped."""
-    dtype, middle = _TYPES[kind]
-    rest, before, polarity = b"", np.empty(0), _Polarity()
-    for chunk in chunks:
-        rest += chunk
-        values = np.frombuffer(rest, dtype, len(rest) // np.dtype(dtype).itemsize)
-        rest = rest[values.nbytes :]
-        if len(values):
+class Demodulator:
+    def __init__(self, kind: str, is_live: bool) -> None:
+        self._kind, self._held, self._before, self._polarity = kind, bytearray(), np.empty(0), _Polarity()
+        self._size = np.dtype(_TYPES[kind][0]).itemsize
+        self._step = self._size * (_LIVE_STEP if is_live else _STEP)
+
+    def add(self, chunk: bytes, is_paused: bool, is_last: bool) -> tuple[bytes, bytes]:
+        """Returns the bits that are settled, packed, and their confidence. A last symbol that is cut is dropped."""
+        (dtype, middle), held, settled = _TYPES[self._kind], self._held, []
+        held += chunk
+        while len(held) >= (self._size if is_paused else self._step):
+            values = np.frombuffer(held[: min(self._step, len(held) - len(held) % self._size)], dtype)
+            del held[: values.nbytes]
             with np.errstate(invalid="ignore"):  # a signalling NaN
-                symbols = np.concatenate([before, (values > 0 if kind == "bits" else values).astype(float) - middle])
-            new, before = slice(len(before), None), symbols[-3 * _BLOCK :]
-            polarity.add((symbols[new] > 0).tobytes(), _confidence(symbols)[new].tobytes())
-        yield from polarity.take(is_paused=not chunk)
-        if not chunk:
-            yield b""
-    yield from polarity.take(is_paused=True, is_last=True)
+                centred = (values > 0 if self._kind == "bits" else values).astype(float) - middle
+            symbols, new = np.concatenate([self._before, centred]), slice(len(self._before), None)
+            self._before = symbols[-3 * _BLOCK :]
+            self._polarity.add((centred > 0).tobytes(), _confidence(_without_silence(symbols))[new].tobytes())
+            settled.append(self._polarity.take(is_paused=False))
+        if is_paused:
+            settled.append(self._polarity.take(is_paused, is_last))
+        return b"".join(bits for bits, _ in settled), b"".join(confidence for _, confidence in settled)
+
+
+def _without_silence(symbols: Floats) -> Floats:
+    lengths = np.diff(np.flatnonzero(symbols[1:] != symbols[:-1]), prepend=-1, append=len(symbols) - 1)
+    return np.where(np.repeat(lengths >= _SILENT_RUN, lengths), 0, symbols)
 
 
 def _confidence(symbols: Floats) -> Bytes:
@@ -94,23 +109,25 @@ class _Polarity:
             self._look_for_format_1()
         self.searched = len(self.bits)
 
-    def take(self, is_paused: bool, is_last: bool = False) -> Iterator[Signs]:
-        """All but the last few bits, in which a sync word may have begun. At a pause they cannot wait for that."""
+    def take(self, is_paused: bool, is_last: bool = False) -> tuple[bytes, bytes]:
+        """Gives all but the last few bits, in which a sync word may have begun. At a pause they cannot wait."""
         if is_last:
             self.bits, self.confidence = self.bits + bytes(7), self.confidence + bytes(7)
         held = 0 if is_last else _HELD if self.version is None else 0 if is_paused else OVERLAP
-        if (stop := (len(self.bits) - held) // 8 * 8) > self.taken:
-            signs = Signs(_packed(self.bits[self.taken : stop]))
-            signs.confidence, dropped = self.confidence[self.taken : stop], max(0, stop - OVERLAP)
-            self.bits, self.confidence = self.bits[dropped:], self.confidence[dropped:]
-            self.taken, self.searched = stop - dropped, self.searched - dropped
-            yield signs
+        stop = max(self.taken, (len(self.bits) - held) // 8 * 8)
+        taken, dropped = (
+            (_packed(self.bits[self.taken : stop]), self.confidence[self.taken : stop]),
+            max(0, stop - OVERLAP),
+        )
+        self.bits, self.confidence = self.bits[dropped:], self.confidence[dropped:]
+        self.taken, self.searched = stop - dropped, self.searched - dropped
+        return taken
 
     def _look_for_format_1(self) -> None:
-        recent = self.bits[max(0, self.searched - _LONGEST_BEACON) :]
-        if holds_format_1(_packed(recent)):
+        recent, is_start = self.bits[max(0, self.searched - _LONGEST_BEACON) :], self.searched <= _LONGEST_BEACON
+        if has_beacon(Opener(BitBuffer(_packed(recent))), is_start):
             self.version = 1
-        elif holds_format_1(_packed(recent.translate(_TURNED))):
+        elif has_beacon(Opener(BitBuffer(_packed(recent.translate(_TURNED)))), is_start):
             self.version = 1
             self._turn(0)
 

@@ -1,7 +1,7 @@
 """Input as a sequence of byte strings, which also tells when a live source pauses.
 
-An empty chunk is no data and not the end: it says that nothing more has arrived for now. So a consumer can pass on
-what it holds before it waits. The first empty chunk comes at once, and two more as the silence goes on.
+An empty chunk is no data and not the end: it says that the next read would have to wait. A consumer can then pass on
+what it holds, or find out with a `Wait` function how long the pause lasts.
 """
 
 import os
@@ -10,7 +10,6 @@ import select
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from enum import IntEnum
 from typing import IO
 
 from bitarray import bitarray
@@ -28,21 +27,17 @@ PACKERS = {
 """The first bytes of compressed data, and the program that makes them."""
 
 
-class Silence(IntEnum):
-    """What so many empty chunks in a row mean."""
-
-    BEGUN = 1
-    """The next read would have to wait."""
-    BRIEF = 2
-    """Longer than the gaps between the bytes of a busy serial port."""
-    LONG = 3
-    """The sender has probably finished."""
-    ENDLESS = 4
-    """Never reached: to wait for it is to wait for the end of the input."""
+Wait = Callable[[float], bool]
+"""Waits up to so many seconds for more input, and returns whether some has come."""
 
 
-_WAITS = (0, 0.05, 2)
-"""Seconds before each of the three empty chunks."""
+def wait_on(descriptor: int) -> Wait:
+    return lambda seconds: bool(select.select([descriptor], [], [], seconds)[0])
+
+
+def no_more_soon(seconds: float) -> bool:
+    """The Wait for an input that cannot be watched. It takes each pause to be real, and none to be final."""
+    return seconds > 1
 
 
 def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
@@ -51,23 +46,15 @@ def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
     # A regular file never pauses, and Windows can only watch sockets.
     is_live = os.name == "posix" and not stat.S_ISREG(os.fstat(descriptor).st_mode)
     while True:
-        if is_live:
-            yield from pauses(descriptor)
+        if is_live and not wait_on(descriptor)(0):
+            yield b""
+            select.select([descriptor], [], [])
         # Another program may have left a shared pipe non-blocking. Then no data yet is None, and not the end.
         chunk = file.read(CHUNK)
         if chunk == b"":
             return
         if chunk:
             yield chunk
-
-
-def pauses(descriptor: int) -> Iterator[bytes]:
-    """Ends as soon as there is something to read."""
-    for seconds in _WAITS:
-        if select.select([descriptor], [], [], seconds)[0]:
-            return
-        yield b""
-    select.select([descriptor], [], [])
 
 
 def split_buffer(data: bytes, pad: bool = False) -> Iterator[bytes]:

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from kdel.errors import DecodeError, InputError, count
 from kdel.system.access import Metadata
 from kdel.system.calls import NO_TERMINAL, blaming
-from kdel.system.chunks import read_chunks
-from kdel.system.ports import is_own_terminal, raw_mode
+from kdel.system.chunks import Wait, no_more_soon, read_chunks, wait_on
+from kdel.system.ports import is_own_terminal, open_device, raw_mode
 from kdel.system.sectors import read_around
 
 _SHOWN = 3
@@ -32,6 +32,7 @@ class Source:
     unreadable: list[range] = field(default_factory=list)
     """The offsets of the bad sectors so far, for which `chunks` has a filler."""
     bytes_read: int = 0
+    wait: Wait = no_more_soon
 
     def read(self, on_progress: Callable[[float], None] = lambda done: None) -> Iterator[bytes]:
         for chunk in self.chunks:
@@ -79,6 +80,7 @@ def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
             size=status.st_size - start if has_size else None,
             metadata=Metadata.of(file.fileno()) if stat.S_ISREG(status.st_mode) and not is_stdin else None,
             unreadable=unreadable,
+            wait=wait_on(file.fileno()),
         )
 
 
@@ -98,7 +100,7 @@ def _hint(name: str) -> str:
 
 
 def _opener(name: str, flags: int) -> int:
-    return os.open(name, flags | NO_TERMINAL)
+    return open_device(name, flags | NO_TERMINAL)
 
 
 def _locating_errors(chunks: Iterator[bytes], name: str, offset: int, is_terminal: bool) -> Iterator[bytes]:

@@ -11,8 +11,7 @@ from kdel.errors import InputError
 from kdel.system.access import Metadata
 from kdel.system.atomic import atomic_write
 from kdel.system.calls import BINARY, NO_TERMINAL, blaming, wait_for
-from kdel.system.chunks import CHUNK
-from kdel.system.ports import is_own_terminal, raw_mode
+from kdel.system.ports import is_own_terminal, open_device, raw_mode
 
 Write = Callable[[bytes], None]
 
@@ -78,7 +77,7 @@ def open_output(
         if existing and not stat.S_ISREG(existing.status.st_mode):
             # A device or a named pipe is written to, never replaced.
             with blaming(name):
-                descriptor = os.open(name, os.O_WRONLY | NO_TERMINAL | BINARY)
+                descriptor = open_device(name, os.O_WRONLY | NO_TERMINAL | BINARY)
             stack.callback(os.close, descriptor)
         else:
             access = like.access.without_acl() if like else None
@@ -87,34 +86,6 @@ def open_output(
                 access = existing.access.at_most(access) if access and is_capped else existing.access
             descriptor = stack.enter_context(atomic_write(name, force, access, like.times if like else None))
         yield _writer(descriptor, name, stack)
-
-
-@contextmanager
-def gathered(chunks: Iterable[bytes], write: Write) -> Iterator[tuple[Iterator[bytes], Write]]:
-    """Joins small writes into large ones. Nothing is held back while the input is waited for."""
-    held = bytearray()
-
-    def flush() -> None:
-        data = bytes(held)
-        held.clear()
-        write(data)
-
-    def gather(data: bytes) -> None:
-        if len(held) + len(data) < CHUNK // 4:
-            held.extend(data)
-        else:
-            flush()
-            write(data)
-
-    def flushing() -> Iterator[bytes]:
-        for chunk in chunks:
-            yield chunk
-            flush()
-
-    try:
-        yield flushing(), gather
-    finally:
-        flush()
 
 
 def distinct_outputs(*names: str | None) -> None:

@@ -1,9 +1,18 @@
 """Serial ports. In its default mode a terminal rewrites line ends, echoes, and obeys control characters."""
 
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
+
+
+def open_device(name: str, flags: int) -> int:
+    """Opens any file, but does not wait for a port's carrier signal, which a cable of three wires never gives."""
+    if os.name != "posix" or not stat.S_ISCHR(os.stat(name).st_mode):
+        return os.open(name, flags)
+    os.set_blocking(descriptor := os.open(name, flags | os.O_NONBLOCK), True)
+    return descriptor
 
 
 def is_own_terminal(descriptor: int) -> bool:
@@ -90,6 +99,7 @@ def _raw(settings: list[Any], keep_keys: bool) -> list[Any]:
     outward &= ~termios.OPOST
     line = (line & ~termios.CSIZE) | termios.CS8
     if not keep_keys:
+        line |= termios.CLOCAL | termios.CREAD  # ignores the carrier signal, and turns the receiver on
         inward &= termios.IGNBRK | termios.IGNPAR | termios.INPCK
         local &= ~(termios.ECHO | termios.ECHONL | termios.ICANON | termios.IEXTEN | termios.ISIG)
         characters = list(characters)

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from types import TracebackType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from kdel.arguments import whole
 from kdel.errors import InputError
@@ -19,12 +19,9 @@ if TYPE_CHECKING:
 K = TypeVar("K", bound=Hashable)
 T = TypeVar("T")
 R = TypeVar("R")
+W = TypeVar("W", bound="Workers")
 
 _CHECK_SECONDS = 0.5
-
-
-class Flush:
-    """Among the items of a map, it says that the next may be long in coming, so all results so far are wanted first."""
 
 
 class Workers:
@@ -35,14 +32,14 @@ class Workers:
         self.jobs, self._threads, self._executor = jobs, threads, executor
         self._processes: Processes | None = None
 
-    def map(self, function: Callable[[T], R], items: Iterable[T | Flush], deadline: float | None = None) -> Iterator[R]:
+    def map(self, function: Callable[[T], R], items: Iterable[T], deadline: float | None = None) -> Iterator[R]:
         """The function's result for each item, in their order. Only a few items are taken ahead of the results.
 
         Past `deadline`, a value of `time.monotonic`, the results end rather than be waited for. The first one is
         always waited for. Raises ChildProcessError if a worker process dies.
         """
         if self.jobs == 1 and self._executor is None:
-            yield from (function(item) for item in items if not isinstance(item, Flush))
+            yield from map(function, items)
             return
         for number, future in enumerate(self._in_turn(function, items)):
             while not _ends_soon(future):
@@ -52,13 +49,12 @@ class Workers:
                     return
             yield self._result(future)
 
-    def _in_turn(self, function: Callable[[T], R], items: Iterable[T | Flush]) -> Iterator["Future[R]"]:
+    def _in_turn(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator["Future[R]"]:
         """Each task when it is done, or when no more should be started before it is."""
         running: deque[Future[R]] = deque()
         for item in items:
-            if not isinstance(item, Flush):
-                running.append(self._submit(function, item))
-            while running and (isinstance(item, Flush) or len(running) > 2 * self.jobs or running[0].done()):
+            running.append(self._submit(function, item))
+            while running and (len(running) > 2 * self.jobs or running[0].done()):
                 yield running.popleft()
         while running:
             yield running.popleft()
@@ -83,7 +79,7 @@ class Workers:
             self._processes = Processes(self.jobs)
         return ThreadPoolExecutor(self.jobs)
 
-    def __enter__(self) -> "Workers":
+    def __enter__(self: W) -> W:
         return self
 
     def __exit__(
@@ -95,6 +91,32 @@ class Workers:
             self._executor.shutdown()
         if self._processes:
             self._processes.close()
+
+
+class Tasks(Workers, Generic[T, R]):
+    """Applies one function to items that the caller adds as they become known, and gives the results in order."""
+
+    def __init__(self, function: Callable[[T], R], jobs: int, threads: bool) -> None:
+        super().__init__(jobs, threads)
+        self._function, self._waiting, self._running = function, deque[T](), deque["Future[R]"]()
+
+    def add(self, item: T) -> None:
+        """The caller must ask for `results` after each item, which keeps the memory bounded."""
+        if self.jobs == 1:
+            self._waiting.append(item)
+        else:
+            self._running.append(self._submit(self._function, item))
+
+    def results(self, all_of_them: bool) -> Iterator[R]:
+        """Yields the results that are ready. It waits for others only if too many tasks run, or for `all_of_them`."""
+        while self._waiting:
+            yield self._function(self._waiting.popleft())
+        while self._running and (all_of_them or len(self._running) > 2 * self.jobs or self._running[0].done()):
+            yield self._running.popleft().result()
+
+    def discard(self) -> None:
+        while self._running:
+            self._running.pop().cancel()
 
 
 def _ends_soon(future: "Future[R]") -> bool:

@@ -7,6 +7,7 @@ import sys
 
 from tests.benchmarks import (
     bisect,
+    compatibility,
     folders,
     laboratory,
     links,
@@ -39,6 +40,7 @@ SECTIONS = {
     "recovery": recovery.rates,
     "lost-files": folders.recovery,
     "nights": folders.nights,
+    "compatibility": compatibility.against_baseline,
     "packets": links.losses,
     "corners": receivers.corners,
     "copies": receivers.copies,

@@ -11,13 +11,13 @@ from kdel.analysis.binomial import interval, tail
 from kdel.stream import formats
 from kdel.stream.format2.shape import census, shape_of
 from kdel.stream.formats import choose
-from kdel.stream.tally import Tally
+from kdel.stream.statistics import Statistics
 from kdel.system.workers import Workers, available_cores
 from tests import oracle
 from tests.benchmarks.processes import MB, ONE_CORE, call, medians, peak, workshop
 from tests.benchmarks.tables import table
 from tests.stream.test_format_2 import TARGETS
-from tests.support import KDEL
+from tests.support import KDEL, read, write
 
 _FILES = int(os.environ.get("FILES", "40"))
 
@@ -77,7 +77,7 @@ def _link(workers, unit, rates):
     shape = shape_of(settings, MB)
     results = list(workers.map(partial(_file, settings), [random.getrandbits(32) for _ in range(_FILES)]))
     sent = _FILES * sum(count for label, count in census(shape, MB).items() if not label.is_beacon)
-    lost = sent - sum(read for _, read in results)
+    lost = sent - sum(good for _, good in results)
     high, packets = interval(lost, sent)[1], -(-MB // shape.frame)
     groups = [min(100, packets - first) for first in range(0, packets, 100)]
     risk = sum(tail(count + shape.parity_rows(count), high, shape.parity_rows(count)) for count in groups)
@@ -87,12 +87,12 @@ def _link(workers, unit, rates):
 
 
 def _file(settings, seed):
-    data, tally = random.Random(seed).randbytes(MB), Tally()
-    got = oracle.noisy(b"".join(formats.write([data], settings)), *settings.rates, seed, oracle.WIDTH[settings.unit])
+    data, statistics = random.Random(seed).randbytes(MB), Statistics()
+    got = oracle.noisy(b"".join(write([data], settings)), *settings.rates, seed, oracle.WIDTH[settings.unit])
     try:
-        pieces = list(filter(None, formats.read([got], tally)))
+        pieces = list(filter(None, read([got], statistics)))
     except kdel.DecodeError:
         return False, 0
     is_whole = all(isinstance(piece, bytes) for piece in pieces)
     assert not is_whole or b"".join(pieces) == data
-    return is_whole, tally.frames - tally.rebuilt_frames - tally.lost_frames
+    return is_whole, statistics.frames - statistics.rebuilt_frames - statistics.lost_frames

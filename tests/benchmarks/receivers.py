@@ -12,10 +12,11 @@ from kdel.analysis.binomial import tail
 from kdel.stream import formats
 from kdel.stream.format2.shape import PACKET_RISK
 from kdel.stream.losses import Loss
-from kdel.stream.tally import Tally
+from kdel.stream.statistics import Statistics
 from tests import oracle
 from tests.benchmarks.processes import MB, ONE_CORE, call, medians, peak, workshop
 from tests.benchmarks.tables import table
+from tests.support import read, write
 
 _FILES, _PACKETS = int(os.environ.get("FILES", "300")), int(os.environ.get("PACKETS", "1000"))
 _SLIPS = ((0, 0), (0.1, 0), (0, 0.1), (0.05, 0.05))
@@ -50,24 +51,24 @@ def _cell(unit, rates):
             counts.append(_judged(sum(not is_whole for is_whole, _ in results), files, plan["risk"]))
         else:
             counts.append(
-                _judged(files * packets - sum(read for _, read in results), files * packets, PACKET_RISK[True])
+                _judged(files * packets - sum(good for _, good in results), files * packets, PACKET_RISK[True])
             )
     lines = [piece for _ in range(_PACKETS - 1) for piece in (random.randbytes(38), b"")]
-    _, read = _received(lines, formats.choose(unit=unit, rates=rates, live=True))
-    return unit, ", ".join(f"{100 * rate:g}%" for rate in rates), *counts, f"{_PACKETS - read} of {_PACKETS:,}"
+    _, good = _received(lines, formats.choose(unit=unit, rates=rates, live=True))
+    return unit, ", ".join(f"{100 * rate:g}%" for rate in rates), *counts, f"{_PACKETS - good} of {_PACKETS:,}"
 
 
 def _received(chunks, settings):
     """Whether the data came back, and how many packets were read."""
-    tally, sent = Tally(), b"".join(formats.write(chunks, settings))
+    statistics, sent = Statistics(), b"".join(write(chunks, settings))
     got = oracle.noisy(sent, *settings.rates, random.getrandbits(32), oracle.WIDTH[settings.unit])
     try:
-        pieces = list(formats.read([got], tally))
+        pieces = list(read([got], statistics))
     except kdel.DecodeError:
         return False, 0
     is_whole = not any(isinstance(piece, Loss) for piece in pieces)
     assert not is_whole or b"".join(pieces) == b"".join(chunks)
-    return is_whole, tally.frames - tally.rebuilt_frames - tally.lost_frames
+    return is_whole, statistics.frames - statistics.rebuilt_frames - statistics.lost_frames
 
 
 def _judged(lost, trials, risk):

@@ -5,11 +5,10 @@ from collections import Counter
 from contextlib import suppress
 
 import kdel
-from kdel.stream.formats import read
 from kdel.stream.losses import Loss
 from tests import oracle
 from tests.benchmarks.tables import table
-from tests.support import decoded, encoded, records
+from tests.support import decoded, encoded, read, records
 
 _TRIALS, _TRIALS_BEYOND = 1000, 200
 _WORDS = ((64, 2), (64, 4), (256, 4), (256, 8), (1024, 8), (1024, 16), (4096, 32))

@@ -13,6 +13,8 @@ from contextlib import suppress
 import pytest
 
 import kdel
+from kdel.system.inputs import open_input
+from kdel.system.outputs import open_output
 from tests.support import KDEL
 
 DATA = bytes(range(256)) + random.Random(0).randbytes(50_000)
@@ -177,3 +179,16 @@ def test_a_persons_terminal_keeps_its_keys_when_kdels_messages_go_elsewhere(here
         finally:
             process.kill()
     assert kdel.decode((here / "out").read_bytes()) == b"typed\n"
+
+
+@pytest.mark.parametrize("opener", [open_input, lambda name: open_output(name, False)], ids=["input", "output"])
+def test_a_port_ignores_the_carrier_and_is_opened_without_waiting_for_it(opener, monkeypatch):
+    """A pseudo-terminal has no carrier, so the test looks at the flags that would make a real port wait."""
+    wire, device = os.openpty()
+    flags, real, name = [], os.open, os.ttyname(device)
+    monkeypatch.setattr(os, "open", lambda *given, **more: flags.append(given[1]) or real(*given, **more))
+    with opener(name):
+        line = termios.tcgetattr(device)[2]
+    assert (bool(flags[0] & os.O_NONBLOCK), bool(line & termios.CLOCAL), bool(line & termios.CREAD)) == (True,) * 3
+    os.close(wire)
+    os.close(device)

@@ -1,11 +1,10 @@
 """Damages streams where their structure is: at the edges of records, in their fences, and in their order."""
 
 import kdel
-from kdel.stream.formats import read
 from kdel.stream.losses import Junk
-from kdel.stream.tally import Tally
+from kdel.stream.statistics import Statistics
 from tests import oracle
-from tests.support import records
+from tests.support import read, records
 
 
 def size(rng, largest):
@@ -40,7 +39,7 @@ def damaged_stream(rng):
     stream, step = oracle.to_bytes("".join(lines)), 16 * size(rng, 1024)
     chunks = [chunk for at in range(0, len(stream), step) for chunk in (stream[at : at + step], *[b""] * (at % 3))]
     try:
-        pieces = list(read(chunks, Tally(count_edits=rng.random() < 0.5), salvage=True))
+        pieces = list(read(chunks, Statistics() if rng.random() < 0.5 else None, salvage=True))
     except kdel.DecodeError:
         return "streams refused"
     if not all(isinstance(piece, bytes | Junk) for piece in pieces):

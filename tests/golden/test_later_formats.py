@@ -10,13 +10,11 @@ import pytest
 
 import kdel
 from kdel.sidecar.format import read_sidecar
+from kdel.stream.buffer import BitBuffer
 from kdel.stream.format2.beacon import read_beacon
-from kdel.stream.format2.scanner import Scanner
-from kdel.stream.format2.writer import write
-from kdel.stream.tape import Tape
-from kdel.system.workers import Workers
+from kdel.stream.format2.scanner import beacons
 from tests import second_formats
-from tests.support import needs_kernel
+from tests.support import needs_kernel, write
 
 HERE = Path(__file__).parent
 STREAMS = {
@@ -41,7 +39,7 @@ def data_of(size):
 def test_streams(name):
     stream, data = (HERE / "format-2" / f"{name}.kdel").read_bytes(), data_of(STREAMS[name])
     assert kdel.decode(stream) == data
-    opened = next(Scanner(Tape([stream]), 0, None).attempts(Workers()))
+    opened = next(beacons(BitBuffer(stream), 0, 8 * len(stream)))
     assert b"".join(write([data], read_beacon(opened.packet, opened.framing))) == stream
 
 

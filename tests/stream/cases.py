@@ -2,10 +2,10 @@
 
 import random
 
-from kdel.stream.formats import read
 from kdel.stream.losses import Loss
-from kdel.stream.tally import Tally
+from kdel.stream.statistics import Statistics
 from tests import oracle
+from tests.support import read
 
 DATA = random.Random(0).randbytes(2000)
 OTHER = DATA[::-1]
@@ -26,10 +26,10 @@ def losses(stream):
     return [piece for piece in read([stream], salvage=True) if isinstance(piece, Loss)]
 
 
-def tally_of(stream):
-    tally = Tally(count_edits=True)
-    list(read([stream], tally, salvage=True))
-    return tally
+def statistics_of(stream):
+    statistics = Statistics()
+    list(read([stream], statistics, salvage=True))
+    return statistics
 
 
 def without(data, *frames, size=100):

@@ -3,8 +3,8 @@
 import pytest
 
 import kdel
+from kdel.stream.buffer import LOOK_BACK, MARGIN, BitBuffer
 from kdel.stream.losses import Cause, EndLost, FramesLost, Junk
-from kdel.stream.tape import LOOK_BACK, MARGIN, Tape
 from tests.stream.cases import DATA, OTHER, joined, losses, salvaged, without
 from tests.support import records
 
@@ -66,9 +66,9 @@ def test_only_salvage_looks_for_a_first_beacon_without_limit():
 
 
 def test_released_bits_are_never_handed_out():
-    tape = Tape([b"\xff" * 10_000])
-    assert tape.reaches(80_000)
-    tape.release(50_000)
-    assert tape.cut(50_000 - MARGIN, 50_000).all()
+    buffer = BitBuffer(b"\xff" * 10_000)
+    assert buffer.reaches(80_000)
+    buffer.release(50_000)
+    assert buffer.cut(50_000 - MARGIN, 50_000).all()
     with pytest.raises(AssertionError, match="released"):
-        tape.cut(49_999 - MARGIN, 50_000)
+        buffer.cut(49_999 - MARGIN, 50_000)

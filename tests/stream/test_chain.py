@@ -3,16 +3,10 @@
 import pytest
 
 import kdel
-from kdel.stream.format1.assembler import File
-from kdel.stream.format1.events import Gap
-from kdel.stream.format1.schedule import Slot
-from kdel.stream.format1.settings import choose_settings
-from kdel.stream.formats import read
-from kdel.stream.losses import Cause, FramesLost, Loss, Misplaced, Reason
-from kdel.stream.tally import Tally
+from kdel.stream.losses import Cause, FramesLost, Loss, Misplaced
 from tests import oracle
-from tests.stream.cases import DATA, OTHER, joined, losses, salvaged, tally_of, without
-from tests.support import records
+from tests.stream.cases import DATA, OTHER, joined, losses, salvaged, statistics_of, without
+from tests.support import read, records
 
 OWN, FOREIGN = (records(data, frame=100) for data in (DATA, OTHER))
 """The header, frames 0 to 15, a beacon, frames 16 to 19, and the closing beacon."""
@@ -28,7 +22,7 @@ def test_what_follows_a_foreign_frame_is_foreign_too():
 def test_a_foreign_frame_is_a_gap_that_parity_fills():
     stream = joined(OWN_P[:4] + FOREIGN_P[4:6] + OWN_P[6:])
     assert kdel.decode(stream) == DATA
-    assert (tally_of(stream).gaps, tally_of(stream).rebuilt_frames) == (2, 2)
+    assert (statistics_of(stream).gaps, statistics_of(stream).rebuilt_frames) == (2, 2)
 
 
 def test_the_header_vouches_for_frame_0():
@@ -89,15 +83,7 @@ def test_a_file_is_given_up_as_soon_as_parity_cannot_save_it():
     assert len(asked) < 10
 
 
-def test_the_reasons_for_old_gaps_are_forgotten():
-    file = File(choose_settings(), Tally(), hurries=False)
-    for frame in range(1, 50):
-        file.note(Gap(Slot(frame, 1), Reason(Cause.DAMAGED, 8)))
-        list(file._settle(frame + 1))
-    assert len(file.reasons) == 1
-
-
 def test_frames_are_counted_also_where_edits_are_not():
-    tally = Tally()
-    list(read([kdel.encode(DATA, frame=100)], tally))
-    assert tally.frames == 20
+    decoder = kdel.Decoder()
+    decoder.feed(kdel.encode(DATA, frame=100))
+    assert decoder.report()["frames"] == 20

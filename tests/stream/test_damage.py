@@ -9,12 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kdel
-from kdel.stream.format1 import resync
-from kdel.stream.formats import read
-from kdel.stream.tally import Tally
+from kdel.stream.format1.opener import Opener
+from kdel.stream.statistics import Statistics
 from tests import oracle, second_codec
 from tests.stream.cases import DATA, OTHER, joined, salvaged, without
-from tests.support import records
+from tests.support import read, records
 
 SENT = records(DATA, frame=100)
 """The header, frames 0 to 15, a beacon, frames 16 to 19, and the closing beacon."""
@@ -171,10 +170,10 @@ def test_a_stray_character_in_a_text_stream_is_one_edit():
 
 @pytest.mark.parametrize("lost", [(0, 1), (3, 19), (18, 19), (7,)])
 def test_any_frames_up_to_the_parity_are_rebuilt(lost):
-    sent, tally = records(DATA[:1950], frame=100, parity=10), Tally()
+    sent, statistics = records(DATA[:1950], frame=100, parity=10), Statistics()
     places = {frame + 1 + frame // 16 for frame in lost}
-    assert b"".join(read([joined(r for i, r in enumerate(sent) if i not in places)], tally)) == DATA[:1950]
-    assert tally.rebuilt_frames == len(lost)
+    assert b"".join(read([joined(r for i, r in enumerate(sent) if i not in places)], statistics)) == DATA[:1950]
+    assert statistics.rebuilt_frames == len(lost)
 
 
 def test_one_frame_more_than_the_parity_is_lost():
@@ -186,19 +185,24 @@ def test_one_frame_more_than_the_parity_is_lost():
     "period", [None, b"\x00\xff\xff", b"\x00" * 3 + b"\xff" * 80], ids=["random", "fences", "long"]
 )
 def test_the_work_on_junk_is_linear(period, monkeypatch):
-    attempts, real = [], resync.open_shortened
-    monkeypatch.setattr(resync, "open_shortened", lambda *arguments: attempts.append(1) or real(*arguments))
+    attempts, real = [], Opener.with_deletions
+    monkeypatch.setattr(Opener, "with_deletions", lambda *arguments: attempts.append(1) or real(*arguments))
     junk = (period * 100_000)[:300_000] if period else random.Random(2).randbytes(300_000)
     assert salvaged(joined(SENT[:6]) + junk + joined(SENT[6:]))[0] == DATA
     assert 0 < len(attempts) < 1100 + len(junk) // 1000
 
 
 def test_edits_are_counted():
-    lines, tally = SENT.copy(), Tally(count_edits=True)
+    lines, statistics = SENT.copy(), Statistics()
     lines[0], lines[3] = lines[0][1:], oracle.delete(lines[3], [50, 300, 700])
     lines[7] = lines[7][:400] + str(1 - int(lines[7][400])) + lines[7][401:]
-    assert b"".join(read([joined(lines)], tally)) == DATA
-    assert (tally.frames, tally.repaired_frames, tally.edits, tally.worst_frame_edits) == (20, 2, 6, 3)
+    assert b"".join(read([joined(lines)], statistics)) == DATA
+    assert (statistics.frames, statistics.repaired_frames, statistics.edits, statistics.worst_frame_edits) == (
+        20,
+        2,
+        6,
+        3,
+    )
 
 
 def forged_header(settings, place="0000000000000001"):

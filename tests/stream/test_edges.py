@@ -8,14 +8,14 @@ from itertools import accumulate, product
 import pytest
 
 import kdel
-from kdel.stream.format1.schedule import HEADER, Schedule
+from kdel.stream.events import HEADER
+from kdel.stream.format1.schedule import Schedule
 from kdel.stream.format1.settings import choose_settings
 from kdel.stream.format1.size import bits_between
-from kdel.stream.formats import read
 from kdel.stream.losses import Disguise, Extent, Junk
 from tests import oracle
-from tests.stream.cases import DATA, joined, losses, salvaged, tally_of
-from tests.support import records
+from tests.stream.cases import DATA, joined, losses, salvaged, statistics_of
+from tests.support import read, records
 
 FILE = DATA[:330]
 KINDS = ("hole", "cut", "insertion")
@@ -96,9 +96,11 @@ def test_deletions_near_the_fences_are_booked_to_their_own_record(unit):
     rng, width, sent = random.Random(1), oracle.WIDTH[unit], records(DATA, frame=100, unit=unit)
     for _ in range(10):
         places = [[*range(24), *range(len(r) // width - 24, len(r) // width)] for r in sent]
-        tally = tally_of(joined(oracle.delete(r, rng.sample(p, 8), width) for r, p in zip(sent, places, strict=True)))
-        assert tally.worst_frame_edits == 8
-        assert 8 * len(sent) - 7 <= tally.edits <= 8 * len(sent)  # the last byte's padding can stand in for zeros
+        statistics = statistics_of(
+            joined(oracle.delete(r, rng.sample(p, 8), width) for r, p in zip(sent, places, strict=True))
+        )
+        assert statistics.worst_frame_edits == 8
+        assert 8 * len(sent) - 7 <= statistics.edits <= 8 * len(sent)  # the last byte's padding can stand in for zeros
 
 
 STREAM = kdel.encode(DATA)
@@ -109,13 +111,12 @@ BITS = oracle.to_bits(STREAM)
     ("disguise", "stream"),
     [
         (Disguise.INVERTED, bytes(byte ^ 255 for byte in STREAM)),
-        (Disguise.REVERSED, oracle.to_bytes(BITS[::-1])[::-1]),
         (Disguise.UNPACKED, bytes(map(int, BITS))),
         (Disguise.COMPRESSED, gzip.compress(STREAM)),
         (Disguise.COMPRESSED, bz2.compress(STREAM)),
         (Disguise.TEXT, STREAM + BITS.encode()),
         (Disguise.BINARY, BITS.encode() + STREAM),
-        (Disguise.BINARY, kdel.encode(b"") + oracle.to_bits(kdel.encode(DATA, k=64)).encode()),
+        (Disguise.TEXT, kdel.encode(b"") + oracle.to_bits(kdel.encode(DATA, k=64)).encode()),
     ],
     ids=lambda value: getattr(value, "name", ""),
 )

@@ -11,12 +11,12 @@ from kdel.rates import Rates
 from kdel.stream import formats
 from kdel.stream.format2.packet import LAST, Packet
 from kdel.stream.format2.shape import shape_of
-from kdel.stream.format2.writer import _packets, seal, write
+from kdel.stream.format2.writer import PacketWriter, seal
 from kdel.stream.formats import choose
 from kdel.stream.losses import Junk, Loss, NoBeacon, PacketsLost
-from kdel.stream.tally import Tally
+from kdel.stream.statistics import Statistics
 from tests import oracle
-from tests.support import needs_kernel
+from tests.support import needs_kernel, read, write
 
 DATA = random.Random(0).randbytes(12_000)
 TARGETS = [
@@ -34,14 +34,11 @@ pytestmark = needs_kernel
 def packets(data=DATA, live=False, parity=None, chunks=None):
     """The herald, and then each packet, as bytes."""
     settings = choose(rates=(0.002, 0, 0.001), live=live, parity=parity)
-    return [
-        oracle.to_bytes(line)
-        for line in b"".join(formats.write(chunks or [data], settings, text=True)).decode().split()
-    ]
+    return [oracle.to_bytes(line) for line in b"".join(write(chunks or [data], settings, text=True)).decode().split()]
 
 
 def pieces(stream, **options):
-    found = list(formats.read([stream], **options))
+    found = list(read([stream], **options))
     return b"".join(piece for piece in found if isinstance(piece, bytes)), [p for p in found if isinstance(p, Loss)]
 
 
@@ -62,7 +59,7 @@ def test_a_link_as_bad_as_was_said_or_better(link, share):
 @pytest.mark.parametrize("parity", [None, 0, 50])
 def test_sizes(size, parity):
     data, settings = random.Random(size).randbytes(size), choose(rates=(0.01, None, None), parity=parity)
-    stream = b"".join(formats.write([data[:5], b"", data[5:]], settings))
+    stream = b"".join(write([data[:5], b"", data[5:]], settings))
     assert len(stream) == formats.measure(settings, size).bytes
     assert kdel.decode(stream) == data
 
@@ -90,10 +87,10 @@ def test_a_link_that_is_far_worse():
 
 
 def test_the_measured_rates_and_jobs():
-    stream, tallies = kdel.encode(DATA * 4, rate=0.01, insert_rate=0.005, flip_rate=0.003), [Tally(True), Tally(True)]
-    for jobs, tally in enumerate(tallies, 1):
-        assert pieces(oracle.noisy(stream, 0.008, 0.004, 0.002, 1), tally=tally, jobs=jobs) == (DATA * 4, [])
-    assert tallies[0] == tallies[1]
+    stream, tallies = kdel.encode(DATA * 4, rate=0.01, insert_rate=0.005, flip_rate=0.003), [Statistics(), Statistics()]
+    for jobs, statistics in enumerate(tallies, 1):
+        assert pieces(oracle.noisy(stream, 0.008, 0.004, 0.002, 1), statistics=statistics, jobs=jobs) == (DATA * 4, [])
+    assert tallies[0].row() == pytest.approx(tallies[1].row())
     assert tallies[0].channel == pytest.approx((0.008, 0.004, 0.002), rel=0.15)
 
 
@@ -120,7 +117,9 @@ def test_the_remains_of_a_file_of_one_packet_are_no_junk():
 def test_a_link_says_whether_the_file_ends():
     """Or parity from two versions of a file could rebuild a packet with the right data, as a last one."""
     beacon = shape_of(choose(rates=(0.002, 0, 0), parity=0), 3000)
-    [short, long] = ([each[1] for each in _packets([DATA[: n * beacon.frame]], beacon)] for n in (2, 3))
+    [short, long] = (
+        [each[1] for each in next(PacketWriter(beacon).add(DATA[: n * beacon.frame], True, True))[1]] for n in (2, 3)
+    )
     forged = [*long[:2], long[2]._replace(kind=short[2].kind)]
     assert (forged[2].body[8:], forged[2].kind) == (short[2].body[8:], LAST)
     labels = beacon.own_label, *[beacon.label_for(beacon.frame)] * 2
@@ -252,7 +251,7 @@ def live_packets():
 
 
 def test_live_lines_cost_at_most_two_and_a_half_times_their_bytes():
-    stream = b"".join(formats.write([chunk for line in LINES for chunk in (line, b"")], choose(live=True)))
+    stream = b"".join(write([chunk for line in LINES for chunk in (line, b"")], choose(live=True)))
     assert len(stream) <= 2.5 * 38 * len(LINES)
     assert kdel.decode(stream) == b"".join(LINES)
 
@@ -270,7 +269,7 @@ def test_each_live_packet_is_written_before_the_next_is_asked_for(rate):
             whole, bits = bits[: len(bits) // 8 * 8], bits[len(bits) // 8 * 8 :]
             yield from (oracle.to_bytes(whole), b"", b"", b"")
 
-    for piece in formats.read(link(), live=True):
+    for piece in read(link(), live=True):
         if piece:
             number = int(piece)
             lags.append(arrived[-1] - (2 + number + number // 15))
@@ -285,10 +284,12 @@ def test_a_live_stream_that_is_sent_again_from_its_start_gives_nothing_twice():
     assert (data, losses) == (b"".join(LINES), [])
 
 
-def test_a_live_stream_may_stop_between_packets_but_not_inside_one():
+def test_a_live_stream_that_stops_before_its_last_packet_is_cut_short():
     sent = live_packets()
     whole = b"".join(sent[:5])
-    assert pieces(whole, live=True) == pieces(whole + bytes(50), live=True) == (b"".join(LINES[:3]), [])
+    for rest in (b"", bytes(50), b"\x55" * 500, b"".join(packets(b"", live=True))):
+        data, [loss] = pieces(whole + rest, live=True)
+        assert (data, loss.first, "cut short" in str(loss)) == (b"".join(LINES[:3]), 3, True)
     for size in range(12, len(sent[5]) - 12, 7):
         data, [loss] = pieces(whole + sent[5][:size], live=True)
         assert (data, loss.first) == (b"".join(LINES[:3]), 3)
@@ -352,8 +353,6 @@ def test_noise_in_the_place_of_the_last_live_packets_is_a_gap(lost, following):
     whole, rest = b"".join(sent[:-lost]), b"".join(packets(b"next", live=True)) * following
     _, losses = pieces(whole + random.Random(0).randbytes(len(b"".join(sent[-lost:]))) + rest, live=True)
     assert isinstance(losses[0], PacketsLost)
-    for idle in (b"\0", b"\xff", b"\x55"):
-        assert not any(isinstance(loss, PacketsLost) for loss in pieces(whole + idle * 500 + rest, live=True)[1])
 
 
 def test_a_packet_without_its_tag_is_not_taken():
@@ -367,7 +366,7 @@ def test_packet_numbers_go_on_past_their_16_bits():
     beacon = shape_of(choose(live=True), None)._replace(number=65_530)
     sent = [(beacon.label_for(38), Packet(65_530 + at, 0, 38, line)) for at, line in enumerate(LINES[:12])]
     data, losses = pieces(b"".join(seal(beacon, [(beacon.own_label, beacon.as_packet()), *sent])), live=True)
-    assert (data, losses[-1].last) == (b"".join(LINES[:12]), 65_529)
+    assert (data, losses[-2].last) == (b"".join(LINES[:12]), 65_529)
 
 
 def test_a_link_of_another_kind_than_was_said_is_read_with_the_rates_that_it_shows():
@@ -375,9 +374,9 @@ def test_a_link_of_another_kind_than_was_said_is_read_with_the_rates_that_it_sho
 
 
 def test_no_message_names_a_packet_before_the_first():
-    sent, tally = packets(), Tally()
-    assert pieces(b"".join([*sent[:2], bytes(len(sent[2])), *sent[3:]]), tally=tally) == (DATA, [])
-    assert str(tally.first_gap).startswith("the stream before its first packet")
+    sent, statistics = packets(), Statistics()
+    assert pieces(b"".join([*sent[:2], bytes(len(sent[2])), *sent[3:]]), statistics=statistics) == (DATA, [])
+    assert str(statistics.first_gap).startswith("the header is followed by")
 
 
 def test_a_refusal_shows_the_digits_that_are_past_the_limit():

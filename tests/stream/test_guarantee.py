@@ -8,11 +8,10 @@ import zipfile
 import pytest
 
 import kdel
-from kdel.stream import formats
 from kdel.stream.format1.settings import choose_settings
-from kdel.stream.formats import measure, read
+from kdel.stream.formats import measure
 from tests import oracle, second_codec
-from tests.support import ROOT, records
+from tests.support import ROOT, read, records, write
 
 
 def archive():
@@ -128,7 +127,7 @@ def test_how_the_input_arrives_does_not_matter(chunk):
         return (whole[at : at + chunk] for at in range(0, len(whole), chunk))
 
     data = random.Random(9).randbytes(3300)
-    stream = b"".join(formats.write(pieces(data), choose_settings(frame=100, parity=5)))
+    stream = b"".join(write(pieces(data), choose_settings(frame=100, parity=5)))
     assert stream == kdel.encode(data, frame=100, parity=5)
     assert b"".join(read(pieces(stream))) == data
 
@@ -136,7 +135,7 @@ def test_how_the_input_arrives_does_not_matter(chunk):
 @pytest.mark.parametrize("settings", [{"frame": 500}, {"scheme": "vt", "frame": 5000}], ids=["threads", "processes"])
 def test_jobs_do_not_change_the_result(settings):
     data = random.Random(10).randbytes(300_000)
-    stream = b"".join(formats.write([data], choose_settings(**settings), jobs=2))
+    stream = b"".join(write([data], choose_settings(**settings), jobs=2))
     assert stream == kdel.encode(data, **settings)
     assert b"".join(read([stream], jobs=2)) == data
 
@@ -150,7 +149,7 @@ def test_both_ends_work_on_a_pipe_that_never_ends():
             yield bytes(1 << 16)
 
     done = 0
-    for piece in read(formats.write(endless(), choose_settings())):
+    for piece in read(write(endless(), choose_settings())):
         done += len(piece)
         assert sum(taken) - done < 1 << 20
         if done > 4 << 20:

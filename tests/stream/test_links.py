@@ -12,7 +12,7 @@ import kdel
 from kdel.stream import formats
 from kdel.stream.format2 import scanner, writer
 from kdel.stream.format2.packet import DATA as DATA_PACKET
-from kdel.stream.format2.packet import Packet
+from kdel.stream.format2.packet import LAST, Packet
 from kdel.stream.format2.shape import shape_of
 from tests import oracle
 from tests.support import needs_kernel, rows, run
@@ -77,7 +77,8 @@ def live_packets(numbers):
         else (beacon.own_label, beacon._replace(number=-number).as_packet())
         for number in numbers
     ]
-    return writer.seal(beacon, [(beacon.own_label, beacon.as_packet()), *packets])
+    end = beacon.label_for(0), Packet(max(numbers) + 1, LAST, 0, b"")
+    return writer.seal(beacon, [(beacon.own_label, beacon.as_packet()), *packets, end])
 
 
 def test_a_hole_in_a_live_stream_is_called_one():
@@ -92,8 +93,8 @@ def test_a_live_packet_that_comes_twice_is_dropped():
 
 
 def test_an_idle_line_between_live_packets_is_not_searched(monkeypatch):
-    predicted, cut = [], scanner.Scanner._cut
-    monkeypatch.setattr(scanner.Scanner, "_cut", lambda *given, **more: predicted.append(more) or cut(*given, **more))
+    predicted, real = [], scanner.labels_at
+    monkeypatch.setattr(scanner, "labels_at", lambda *given, **more: predicted.append(more) or real(*given, **more))
     for idle in (20, 300):
         target = io.BytesIO()
         kdel.decode_file(io.BytesIO((b"\xff" * idle).join(live_packets(range(12)))), target, live=True)
@@ -111,7 +112,6 @@ def test_data_again_from_the_first_beacon_after_a_long_gap(far):
     ("form", "cause"),
     [
         (lambda byte: [byte ^ 255], "inverted"),
-        (lambda byte: [int(f"{byte:08b}"[::-1], 2)], "reverse order"),
         (lambda byte: map(int, f"{byte:08b}"), "--symbols bits"),
     ],
 )

@@ -6,23 +6,21 @@ import pytest
 
 import kdel
 from kdel.stream.format1.settings import choose_settings
-from kdel.stream.formats import read, write
 from kdel.stream.losses import Junk, Loss
-from kdel.stream.tally import Tally
-from kdel.system.chunks import Silence
+from kdel.stream.statistics import Statistics
 from tests import oracle
 from tests.stream.cases import DATA, OTHER, joined
-from tests.support import records
+from tests.support import read, records, write
 
 
 class Waits(Exception):
     """The reader would now wait for ever."""
 
 
-def left_open(*bursts, silence=Silence.LONG):
+def left_open(*bursts, pauses=True):
     for burst in bursts:
         yield burst
-        yield from [b""] * silence
+        yield from [b""] * pauses
     raise Waits
 
 
@@ -33,8 +31,8 @@ def before_waiting(pieces):
     return got
 
 
-def data_before_waiting(*bursts, silence=Silence.LONG, **options):
-    return b"".join(before_waiting(read(left_open(*bursts, silence=silence), **options)))
+def data_before_waiting(*bursts, pauses=True, **options):
+    return b"".join(before_waiting(read(left_open(*bursts, pauses=pauses), **options)))
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
@@ -45,7 +43,7 @@ def data_before_waiting(*bursts, silence=Silence.LONG, **options):
 )
 def test_a_whole_stream_is_written_without_any_wait(size, settings, jobs):
     data = random.Random(size).randbytes(size)
-    assert data_before_waiting(kdel.encode(data, **settings), silence=Silence.BEGUN, jobs=jobs) == data
+    assert data_before_waiting(kdel.encode(data, **settings), pauses=jobs > 1, jobs=jobs) == data
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
@@ -70,7 +68,7 @@ def test_each_frame_is_written_before_the_next_is_sent(jobs, text):
 def test_a_damaged_record_is_written_once_it_has_arrived(damage, counting):
     sent = [damage(record) for record in records(DATA, frame=100)]
     for count in (2, 4, 20):
-        written = data_before_waiting(joined(sent[:count]), tally=Tally(count_edits=counting))
+        written = data_before_waiting(joined(sent[:count]), statistics=Statistics() if counting else None)
         assert written == DATA[: 100 * (count - 1 - (count > 17))]
 
 
@@ -96,8 +94,8 @@ def test_pauses_anywhere_change_nothing(scheme):
 @pytest.mark.parametrize("missing", [0, 1, 30, 45])
 def test_once_ends_with_the_first_stream_even_if_its_end_never_comes(parity, missing):
     stream = kdel.encode(DATA, frame=100, parity=parity)
-    tally = Tally(count_edits=True)
-    assert b"".join(read(left_open(stream[: len(stream) - missing]), tally, once=True)) == DATA
+    statistics = Statistics()
+    assert b"".join(read(left_open(stream[: len(stream) - missing]), statistics, once=True)) == DATA
     assert list(read([stream + b"junk" * 9 + kdel.encode(OTHER)], once=True)) == list(read([stream]))
 
 
@@ -109,5 +107,5 @@ def test_once_names_a_lost_last_frame_without_waiting():
 
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_the_writer_holds_back_only_the_two_frames_that_the_format_needs(jobs):
-    pieces = before_waiting(write(left_open(DATA, silence=1), choose_settings(frame=100), jobs=jobs))
+    pieces = before_waiting(write(left_open(DATA), choose_settings(frame=100), jobs=jobs))
     assert b"".join(pieces) == joined(records(DATA + OTHER, frame=100)[:21])

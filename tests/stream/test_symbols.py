@@ -86,3 +86,13 @@ def test_the_channel_rehearses_it(kind):
     [row] = rows(f"verify --symbols {kind}", stdin=symbols)
     assert row["flip_rate"] == pytest.approx(0.045, rel=0.15)
     assert "needs --symbols" in run("channel --snr 3", stdin=stream, status=2).err
+
+
+def test_the_advice_counts_the_wrong_signs_and_works():
+    def through(flags, status):
+        symbols = run("channel --rate 0.2% --snr 7 --symbols f32 --seed 1", stdin=run(flags, stdin=DATA * 20).stdout)
+        return run("decode --symbols f32", stdin=symbols.stdout, status=status)
+
+    advice = through("encode --rate 1%", 1).err.split("try ")[-1]
+    assert float(advice.split("--flip-rate ")[1].strip("%\n")) == pytest.approx(1.3, abs=0.4)
+    assert through(advice, 0).stdout == DATA * 20

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import click
 from bitarray import bitarray
 
+from kdel.bits import reversed_bits
 from kdel.channel.damage import Damage, Edit, names_edits
 from kdel.channel.guess import holds_words
 from kdel.channel.link import Link, OnEdits
@@ -14,9 +15,12 @@ from kdel.cli.groups import DamageOptions, grouped
 from kdel.cli.io.files import Destination, typed_words, watched
 from kdel.cli.io.messages import note, warn
 from kdel.errors import DecodeError, InputError, count
-from kdel.stream.formats import split_records
-from kdel.system.chunks import Spool
-from kdel.system.inputs import open_input
+from kdel.stream.buffer import BitOrder
+from kdel.stream.encoder import check_bit_order
+from kdel.stream.events import Begin
+from kdel.stream.splitting import split_records
+from kdel.system.chunks import Spool, Wait
+from kdel.system.inputs import Source, open_input
 from kdel.system.outputs import distinct_outputs, is_stdout, is_terminal, open_output
 from kdel.words import read_words
 from kdel.words.text import read_lines
@@ -31,6 +35,7 @@ class _Reading(NamedTuple):
     unit: str | None = None
     snr: float | None = None
     symbols: str | None = None
+    bit_order: BitOrder | None = None
 
 
 class _Logs(NamedTuple):
@@ -45,6 +50,7 @@ class _Logs(NamedTuple):
 @options.damage(lists=False, delete_names=("-k", "--delete"))
 @click.option("--per-frame", is_flag=True, help="The counts in every frame of a kdel stream.")
 @click.option("--unit", type=options.UNIT, help="What is lost.  [default: bit, or base for bases]")
+@options.bit_order
 @click.option("--raw", is_flag=True, help="Take even 0/1 text or bases as plain bytes.")
 @click.option("--bits", is_flag=True, help="Insist on words, or take the argument as one.")
 @click.option("--snr", type=float, metavar="DB", help="After the other damage, send each bit through white noise.")
@@ -83,6 +89,7 @@ def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None
         options.refuse("does not go with --replay, which has its own edits", per_frame=reading.per_frame, **damage)
     elif not (names_edits(damage) or reading.symbols):
         raise InputError("say what damage to do: -k K, --insert, --flip, --rate, --at or --replay")
+    check_bit_order(reading.bit_order or "msb", reading.unit)
     if reading.per_frame:
         options.refuse("does not go with --per-frame", every=damage.get("every"), at=damage.get("at"))
     if reading.raw:
@@ -121,7 +128,7 @@ def _send(
             if log:
                 log(log_lines(edits, word, unit, edit_seed).encode())
 
-        pieces = _damaged(spool, source.size, reading, damage, seed, on_edits)
+        pieces = _damaged(spool, source, reading, damage, seed, on_edits)
         if reading.symbols:
             from kdel.channel.noise import as_symbols  # loads numpy
 
@@ -132,26 +139,41 @@ def _send(
 
 
 def _damaged(
-    spool: Spool, size: int | None, reading: _Reading, damage: Damage | Replay, seed: int | None, on_edits: OnEdits
+    spool: Spool, source: Source, reading: _Reading, damage: Damage | Replay, seed: int | None, on_edits: OnEdits
 ) -> Iterator[bytes]:
     """Takes the input as words, as the records of a stream, or as raw bytes."""
     unit = reading.unit
     is_words = not reading.raw and holds_words(spool, reading.bits or unit == "base", warn)
     if is_words and reading.symbols:
         raise InputError("--symbols sends the bits of a binary stream, and this is text; --raw takes it as bytes")
-    if is_words and reading.per_frame and not unit:
+    if is_words and reading.bit_order == "lsb":
+        raise InputError("--bit-order is for the bits of bytes, and this is text; --raw takes it as bytes")
+    order = reading.bit_order or "msb"
+    if reading.per_frame and not (unit if is_words else reading.bit_order):
         # A stream as text has a record on each line, and only its header knows the unit.
-        _, unit = next(_records(spool.trial_pass()))
+        _, begin = next(_records(spool.trial_pass(), source.wait))
+        unit, order = begin.settings.unit if is_words else unit, begin.bit_order
     link = Link(damage, unit, seed, on_edits)
     if is_words:
         return (word.text().encode() for word in link.words(read_words(read_lines(spool.last_pass())), warn))
     if reading.per_frame:
-        return link.records(_records(spool.last_pass()))
-    return link.raw(spool, size)
+        pieces = link.records(_as_sent(*record, order) for record in _records(spool.last_pass(), source.wait))
+    else:
+        pieces = link.raw(spool, source.size, lowest_first=order == "lsb")
+    # Symbols stay in the order in which they were sent, and a receiver of bytes packs them as the sender did.
+    return map(reversed_bits, pieces) if order == "lsb" and not reading.symbols else pieces
 
 
-def _records(chunks: Iterable[bytes]) -> Iterator[tuple[bitarray, str]]:
+def _as_sent(record: bitarray, begin: Begin, order: BitOrder) -> tuple[bitarray, str]:
+    """Returns a record's bits in the link's order, and its unit."""
+    if order != begin.bit_order:
+        record.fill()
+        record.bytereverse()
+    return record, begin.settings.unit
+
+
+def _records(chunks: Iterable[bytes], wait: Wait) -> Iterator[tuple[bitarray, Begin]]:
     try:
-        yield from split_records(chunks)
+        yield from split_records(chunks, wait)
     except DecodeError as error:
         raise error.within("--per-frame needs a kdel stream that can be read") from None

@@ -5,19 +5,19 @@ from functools import partial
 import click
 
 from kdel.cli import batch, options
-from kdel.cli.groups import CodeOptions, WordOptions, grouped
+from kdel.cli.groups import CodeOptions, Receiver, WordOptions, grouped
+from kdel.cli.io.advice import advised
 from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import DAMAGED, complain, note, progress, verbosity, warn
+from kdel.cli.io.messages import complain, note, progress, verbosity, warn
 from kdel.cli.numbers import Whole
-from kdel.cli.reading import explained, pieces
 from kdel.codes import any_code
 from kdel.errors import DecodeError, InputError, count
 from kdel.stream import STREAM_SUFFIX
+from kdel.stream.decoder import Decoder, Output, Remark
 from kdel.stream.losses import Loss
-from kdel.stream.receiving import Receiver
-from kdel.stream.tally import Tally
+from kdel.stream.statistics import Statistics
 from kdel.system.inputs import Source, open_captures
-from kdel.system.outputs import Write, gathered, is_terminal, open_output
+from kdel.system.outputs import Write, is_terminal, open_output
 from kdel.system.trees import Search
 
 STREAMS = Search(lambda path: path.endswith(STREAM_SUFFIX), needed=f"*{STREAM_SUFFIX} files")
@@ -73,8 +73,10 @@ def decode(
         )
         if choice.k or choice.scheme or choice.unit:
             warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
-        how.check()
+        _decoder(how, jobs)  # refuses a wrong call before any file is opened
         if how.combine:
+            if how.live:
+                raise InputError("--combine waits for other copies, and --live waits for nothing; give one of them")
             options.refuse(
                 "does not go with --combine, which has one output", output_dir=to.output_dir, **which._asdict()
             )
@@ -109,50 +111,70 @@ def _combine(names: Sequence[str], how: Receiver, to: Destination, jobs: int) ->
         open_output(to.output, to.force, names, sources[0].metadata) as write,
         progress("combining", not is_terminal(to.output)) as update,
     ):
-        tally = Tally(count_edits=verbosity() > 0)
+        decoder = _decoder(how, jobs)
+        outputs = decoder.pump_copies([(source.read(update), source.wait) for source in sources])
         try:
-            return _decode(how, jobs, Source("", []), [source.read(update) for source in sources], write, tally)
+            return _show(outputs, how, Source("", []), write, decoder.statistics)
         finally:
-            for warning in tally.on_useless([source.name or "stdin" for source in sources]):
+            for warning in decoder.statistics.useless_warnings([source.name or "stdin" for source in sources]):
                 warn(warning)
 
 
+def _decoder(how: Receiver, jobs: int) -> Decoder:
+    return Decoder(
+        salvage=how.salvage,
+        live=how.live,
+        once=how.once,
+        skip_junk=how.skip_junk,
+        symbols=how.symbols,
+        count_edits=verbosity() > 0,
+        jobs=jobs,
+    )
+
+
 def _decode_stream(how: Receiver, jobs: int, source: Source, chunks: Iterator[bytes], write: Write) -> int:
-    with gathered(chunks, write) as (chunks, write):
-        return _decode(how, jobs, source, [chunks], write, Tally(count_edits=verbosity() > 0))
+    decoder = _decoder(how, jobs)
+    decoder.statistics.unreadable = source.unreadable
+    return _show(decoder.pump(chunks, source.wait, counts_fades=True), how, source, write, decoder.statistics)
 
 
-def _decode(
-    how: Receiver, jobs: int, source: Source, captures: Sequence[Iterator[bytes]], write: Write, tally: Tally
-) -> int:
+def _show(outputs: Iterator[Output], how: Receiver, source: Source, write: Write, statistics: Statistics) -> int:
+    """Writes the data, prints the rest, and returns the exit code."""
     status = 0
-    for piece in pieces(source, captures, tally, how, jobs):
-        if not isinstance(piece, Loss):
-            write(piece)
-            continue
-        if how.live:
-            status = complain(piece.error(), source.name)
-            continue
-        if not how.salvage:
-            raise explained(piece.error(), source, "--salvage keeps what can be read")
-        repeats_advice = status and not source.unreadable
-        status = complain(piece.error() if repeats_advice else explained(piece.error(), source), source.name)
-        try:
-            for zeros in piece.filler():
-                write(zeros)
-        except DecodeError as error:
+    try:
+        for piece in outputs:
+            if isinstance(piece, Remark):
+                (warn if piece.is_warning else note)(f"{source.name}: {piece.text}" if source.name else piece.text)
+            elif isinstance(piece, Loss):
+                repeats_advice = how.live or (status and not source.unreadable)
+                status = complain(piece.error() if repeats_advice else _explained(piece.error(), source), source.name)
+            else:
+                write(piece)
+    except DecodeError as error:
+        if status:  # what was salvaged so far is kept
             return complain(error, source.name)
-    record = "packet" if tally.channel_units else "frame"
+        can_be_salvaged = bool(statistics.settings) and isinstance(error.fault, Loss)
+        raise _explained(error, source, "--salvage keeps what can be read" * can_be_salvaged) from error
+    record = "packet" if statistics.channel_units else "frame"
     # A live receiver that joined late has lost frames, and no error.
     has_left_early = how.combine and how.once
-    if (tally.gaps or source.unreadable) and status != DAMAGED and not (tally.lost_frames or has_left_early):
-        cause = source.describe_bad_sectors() if source.unreadable else tally.first_gap
-        rebuilt = f"{count(tally.rebuilt_frames, record)} rebuilt from parity, and " if tally.rebuilt_frames else ""
+    if (statistics.gaps or source.unreadable) and not (status or statistics.lost_frames or has_left_early):
+        cause = source.describe_bad_sectors() if source.unreadable else statistics.first_gap
+        rebuilt = f"{count(statistics.rebuilt_frames, record)} rebuilt from parity, and " * bool(
+            statistics.rebuilt_frames
+        )
         warn(f"{cause}; {rebuilt}the data is whole")
     note(
-        f"{count(tally.size, 'byte')} in {count(tally.frames, record)}; repaired {count(tally.edits, 'edit')}, "
-        f"at most {tally.worst_frame_edits} in one {record}"
+        f"{count(statistics.size, 'byte')} in {count(statistics.frames, record)}; "
+        f"repaired {count(statistics.edits, 'edit')}, at most {statistics.worst_frame_edits} in one {record}"
     )
-    if tally.channel_units:
-        note(f"the link had {tally.channel}")
+    if statistics.channel_units:
+        note(f"the link had {statistics.channel}")
     return status
+
+
+def _explained(error: DecodeError, source: Source, more: str = "") -> DecodeError:
+    """Adds the cause: the bad sectors if there are any, or else a guess from what the damage looks like."""
+    if not source.unreadable:
+        return advised(error, more)
+    return DecodeError("; ".join(filter(None, [str(source.blamed_for(error)), more])), error.fault)

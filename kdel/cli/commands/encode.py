@@ -1,16 +1,20 @@
+import os
 from collections.abc import Iterator
 from functools import partial
 
 import click
 
 from kdel.cli import batch, options
-from kdel.cli.groups import CodeOptions, Shape, WordOptions, grouped
+from kdel.cli.groups import CodeOptions, Receiver, Shape, WordOptions, grouped
 from kdel.cli.io.files import Destination
 from kdel.cli.io.messages import note, warn
 from kdel.errors import InputError, count
 from kdel.stream import STREAM_SUFFIX, formats
+from kdel.stream.buffer import BitOrder
+from kdel.stream.detector import first_bit_order
+from kdel.stream.encoder import Encoder, check_bit_order
 from kdel.stream.formats import AnySettings
-from kdel.stream.receiving import Receiver
+from kdel.stream.source import SAMPLE
 from kdel.system.inputs import Source
 from kdel.system.outputs import Write, is_terminal
 from kdel.system.trees import Search
@@ -25,6 +29,7 @@ _LARGE_FILE = 1 << 20
 @click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
 @options.link
 @click.option("--live", is_flag=True, help="Send what has arrived as soon as the input pauses.")
+@options.bit_order
 @options.stream_shape
 @click.option("--text", is_flag=True, help="Write the stream as 0 and 1, one frame a line.")
 @click.option("--bits", is_flag=True, help="Encode each line of 0 and 1 as a bare word.")
@@ -57,6 +62,7 @@ def encode(
       tar -I 'kdel encode --parity 5' -cf photos.tar.kdel photos
       kdel encode --unit byte --parity 5 backup.tar -o /dev/ttyUSB0
       kdel encode --rate 1% --flip-rate 0.1% photo.jpg -o photo.jpg.kdel
+      kdel encode --bit-order lsb firmware.bin -o /dev/ttyUSB0
       sensor | kdel encode --live --unit byte -o /dev/ttyUSB0
       kdel encode --bits 10110010 -k 2
     """
@@ -70,11 +76,12 @@ def encode(
         task = batch.Task(_word_job(choice, words, to.style, jobs), _encoded_name, search, words=True)
     else:
         options.refuse("follows one word through the code, so it needs --bits", explain=words.explain)
+        check_bit_order(order := shape.bit_order or "msb", choice.unit, shape.text)
         settings = _settings(choice, shape)
-        job: batch.Job = partial(_encode_stream, settings, shape.text, jobs)
+        job: batch.Job = partial(_encode_stream, settings, order, shape.text, jobs)
         if not (shape.text or to.output_dir or which.recursive) and is_terminal(to.output):
             job = _refuse_terminal
-        task = batch.Task(job, _encoded_name, search, output_size=partial(_stream_size, settings, shape.text))
+        task = batch.Task(job, _encoded_name, search, is_like=partial(_is_like, settings, order, shape.text))
     batch.run(task, inputs, to, which)
 
 
@@ -117,10 +124,14 @@ def _settings(choice: CodeOptions, shape: Shape) -> AnySettings:
     return settings
 
 
-def _stream_size(settings: AnySettings, text: bool, size: int) -> int:
+def _is_like(settings: AnySettings, order: BitOrder, text: bool, size: int, output: str) -> bool:
+    """Returns whether a stream has the length and the bit order that these flags give for a file of this size."""
     from kdel.analysis.redundancy import stream_row
 
-    return int(stream_row(settings, size, text)["encoded_bytes"])
+    if stream_row(settings, size, text)["encoded_bytes"] != os.path.getsize(output):
+        return False
+    with open(output, "rb") as file:
+        return first_bit_order(file.read(SAMPLE)) in (order, None)  # finding damage is left to verify
 
 
 def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> int:
@@ -129,10 +140,10 @@ def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> i
 
 
 def _encode_stream(
-    settings: AnySettings, text: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
+    settings: AnySettings, order: BitOrder, text: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
     written = 0
-    for piece in formats.write(chunks, settings, text, jobs):
+    for piece in Encoder.with_settings(settings, order, text, jobs).pump(chunks):
         write(piece)
         written += len(piece)
     note(f"{count(source.bytes_read, 'byte')} in, {written:,} out: {settings.scheme}, {settings.promise}")

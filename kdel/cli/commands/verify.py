@@ -1,7 +1,7 @@
 import click
 
 from kdel.cli import options, outcomes
-from kdel.cli.groups import grouped
+from kdel.cli.groups import Receiver, grouped
 from kdel.cli.io.files import Destination
 from kdel.cli.io.messages import progress, warn
 from kdel.cli.io.rows import Column, column
@@ -11,7 +11,6 @@ from kdel.sidecar.arguments import targets_to_check
 from kdel.sidecar.options import Options
 from kdel.sidecar.targets import files_of
 from kdel.sidecar.verifying import verify_captures, verify_each
-from kdel.stream.receiving import Receiver
 from kdel.system.outcomes import Row
 
 _COUNTS = ("frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin", "modified")
@@ -66,7 +65,9 @@ def verify(
             forget_missing=forget_missing,
         )
         names = inputs or ("-",)
-        outcomes.tabulate(verify_captures(names, how, jobs), names, _COLUMNS, to, usual=["intact"])
+        outcomes.tabulate(
+            verify_captures(names, how.combine, how.symbols, how.skip_junk, jobs), names, _COLUMNS, to, usual=["intact"]
+        )
     if len(inputs) > 1 or recursive:
         options.refuse("goes with one file", sidecar=sidecar)
     if sidecar and inputs in ((), ("-",)):

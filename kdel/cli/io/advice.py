@@ -21,7 +21,6 @@ from kdel.stream.losses import (
 
 _UNDISGUISE = {
     Disguise.INVERTED: "swap the link's polarity, or invert the bits again",
-    Disguise.REVERSED: "read the link with the other bit order",
     Disguise.UNPACKED: "read it with --symbols bits, or pack eight bits into each byte",
     Disguise.COMPRESSED: "unpack it first",
     Disguise.TEXT: "decode the two apart",

@@ -1,12 +1,10 @@
-"""Format 1: records between fences, each of which survives any k deletions. Its bits are in docs/format.md.
+"""Format 1: codewords between guard bits, each of which survives any k deletions. docs/format.md has its bits.
 
-A few words are used throughout:
+record      one codeword with its guard bits: a beacon, a data frame or a parity frame
+beacon      a record that describes the stream; the first is the header, and the others repeat it
+slot        a record's place in the order of its stream
+chain hash  a hash of all the data before a record, which each record carries
 
-record     one codeword between its fences: a beacon, a data frame or a parity frame
-slot       a record's place in the order of its stream
-due        the slot that should come next
-link       a hash of all the data before a record, which each record carries
-gap        a place at which the record that was due could not be read
-shortened  damaged by at most k deletions, which is sure to be undone
-mangled    damaged by edits of any kind, which is undone by a search that can miss
+`reader` follows a stream. It decodes whole batches with `batch` for as long as each record lies where the one before
+says. Otherwise `resync` finds the next record, and `opener` decodes single ones for it.
 """

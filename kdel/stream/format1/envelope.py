@@ -14,10 +14,10 @@ from kdel.bits import ceil_log2, from_bytes, ones
 from kdel.codes import build
 from kdel.codes.guarantee import DeletionCode
 from kdel.native import accelerated
-from kdel.stream.format1.record import BEACON_BYTES
-from kdel.stream.format1.schedule import BEACON, DATA, HEADER, Schedule, Slot
+from kdel.stream.events import BEACON, DATA, HEADER, Slot
+from kdel.stream.format1.schedule import Schedule
 from kdel.stream.format1.schemes import frame_codec
-from kdel.stream.format1.settings import TRAILER_BYTES, Settings
+from kdel.stream.format1.settings import BEACON_BYTES, TRAILER_BYTES, Settings
 
 MIN_ZEROS, MIN_ONES = 8, 9
 BOUNDARY = frozenbitarray("0" * MIN_ZEROS + "1" * MIN_ONES, endian="big")

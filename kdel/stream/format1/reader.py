@@ -1,130 +1,272 @@
-"""Turns the tape into the records that can be read from it, and says what lay between them.
+"""Follows one stream of format 1 through the input: its records, the gaps between them, and where it ends."""
 
-The reader stays in the usual case (`run`) for as long as it can. When that ends it finds its place again (`resync`),
-and asks `boundaries` whether what it found is still the same stream.
-"""
-
+from collections import deque
 from collections.abc import Generator, Iterator
 from functools import partial
+from math import inf
 
 from bitarray import bitarray
 
-from kdel.bits import zeros
-from kdel.stream.contract import Place, Reading
-from kdel.stream.format1.boundaries import End, Start, begins_another, cut_off, find_start
-from kdel.stream.format1.disguises import begins_with_beacon, disguise_of
-from kdel.stream.format1.events import Begin, Cursor, Event, Finish, Found, Gap, Run
-from kdel.stream.format1.resync import next_record, walk_back
-from kdel.stream.format1.run import read_run
-from kdel.stream.format1.schedule import HEADER, Slot
+from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer, BitOrder
+from kdel.stream.events import (
+    GROUP,
+    HEADER,
+    AnyRecord,
+    Begin,
+    End,
+    Event,
+    Found,
+    Gap,
+    ReadOptions,
+    Records,
+    Searched,
+    Slot,
+    Unreadable,
+)
+from kdel.stream.format1 import resync
+from kdel.stream.format1.batch import Batch, count_edits, decode_batch
+from kdel.stream.format1.envelope import BOUNDARY, MIN_ZEROS, Envelope, envelope_for
+from kdel.stream.format1.opener import Opener, envelope_of, kind_of, lies_beyond
+from kdel.stream.format1.record import Record
+from kdel.stream.format1.schedule import Schedule
+from kdel.stream.format1.settings import Settings
 from kdel.stream.format1.size import bits_between, records_before
-from kdel.stream.losses import Cause, Disguise, Extent, Junk, NoStream, Reason
-from kdel.stream.tape import Tape
-from kdel.system.chunks import Silence
-from kdel.system.workers import Workers
+from kdel.stream.losses import Cause, EndLost, Extent, FramesLost, Loss, Reason
+from kdel.system.workers import Tasks
+
+_AROUND = 2048
+"""The bits on each side of a batch: more than any slack, and less than the buffer's margin."""
+_STRETCH = 1 << 20
+_SHORTEST_STREAM = 560
+"""Fewer bits before a stream's first good record cannot be all that is left of another stream."""
+
+_Events = Generator[Event | None, None, None]
 
 
-def events(tape: Tape, place: Place, reading: Reading, count_edits: bool = False) -> Iterator[Event]:
-    """All that is on the tape from there on. Raises DecodeError if the tape holds no stream at all."""
-    start = find_start(tape, End(place.position, spare=place.spare), reading)
-    if start is None and not place.position:
-        raise NoStream(tape.is_text, "all zeros" if tape.end else "empty").error()
-    if isinstance(start, Start) and start.beacon is None and not place.position:
-        raise NoStream(tape.is_text, disguise=disguise_of(tape.first_bytes)).error()
-    while isinstance(start, Start):
-        if start.junk:
-            yield from _binary_inside(tape)
-            yield start.junk
-        if start.beacon is None:
-            break
-        settings = start.beacon.record.schedule.settings
-        yield Begin(settings)
-        with Workers(reading.jobs, settings.threads) as workers:
-            end = yield from _stream(tape, start.beacon, start.position, workers, reading.once, count_edits)
-        yield Finish()
-        if reading.once:
+class FrameDiagnosis:
+    """Remembers why the latest frames were not read."""
+
+    def __init__(self) -> None:
+        self._reasons = deque[tuple[int, Reason]](maxlen=4 * GROUP)
+
+    def note(self, event: AnyRecord | Gap | Unreadable) -> None:
+        if isinstance(event, Gap):
+            self._reasons.appendleft((event.slot.frames_before, event.reason))
+
+    def loss(self, first: int, last: int | None, offset: int, size: int, ends_file: bool) -> Loss:
+        earlier = (each for each in self._reasons if each[0] <= first)
+        _, reason = max(earlier, key=lambda each: each[0], default=(0, Reason(Cause.MISSING)))
+        return EndLost(first, reason, offset) if last is None else FramesLost(first, last, reason, offset, size)
+
+
+class FrameReader:
+    """Reads the stream that should begin at the position `at`. `beacon` is its header, or else a later beacon."""
+
+    def __init__(
+        self,
+        opener: Opener,
+        schedule: Schedule,
+        order: BitOrder,
+        options: ReadOptions,
+        at: int,
+        beacon: Found[Record] | None,
+    ) -> None:
+        self._opener, self._buffer, self._options, settings = opener, opener.buffer, options, schedule.settings
+        self.beacon, self.position = beacon, beacon.start if beacon else 0
+        self.begin = Begin(settings, settings, order, FrameDiagnosis(), settings.parity and settings.parity + 1)
+        self._schedule, self._at = schedule, at
+        """The next record begins at the first 1 from `_at` on."""
+        self._due: Slot | None = HEADER
+        self._last: Found[Record] | None = None
+        self._has_edits = False
+        """Whether the stream has had other damage than deletions, so that a stray 1 is to be expected."""
+        self._follows_copies = beacon is None
+
+    def events(self) -> _Events:
+        with Tasks(decode_batch, self._options.jobs, self.begin.settings.threads) as self._tasks:
+            yield from self._with_last_counts(self._read()) if self._options.count_edits else self._read()
+
+    @classmethod
+    def of_copies(cls, buffer: BitBuffer, settings: Settings, options: ReadOptions) -> _Events:
+        """Reads an input that holds copies of a known stream, which may begin, end and repeat anywhere."""
+        return cls(Opener(buffer), Schedule(settings, None), buffer.bit_order, options, 0, None).events()
+
+    def start_before(self, first: Found[Record]) -> tuple[int, int]:
+        """Returns where the stream began, judging by the first record that was read, and the slack of that estimate."""
+        schedule, slot = first.record.schedule, first.record.slot
+        slack = envelope_of(first.record).slack * (records_before(schedule, slot).total() + 1)
+        own = bits_between(schedule, HEADER, slot)
+        return first.start - own, max(slack, _SHORTEST_STREAM - own) if own else slack
+
+    def _read(self) -> _Events:
+        buffer = self._buffer
+        self._at = max(self._at, buffer.floor)
+        if self.beacon and self.beacon.record.slot == HEADER:
+            yield from self._accept(Records([self.beacon]))
+        while True:
+            yield from self._read_batches()
+            if self._due is None and self._last and not self._follows_copies:
+                envelope = envelope_of(self._last.record)
+                yield End(self._at, strays=self._last.limit + envelope.missing + envelope.unit)
+                return
+            due = self._due or HEADER
+            if (at := (yield from buffer.skip_zeros(self._at))) is None:
+                yield from (Gap(due, Reason(Cause.CUT_BEFORE)), End(None))
+                return
+            found = yield from self._next_record(max(at, buffer.floor), due)
+            if found is None or (self._begins_another(found, due, at) and not self._follows_copies):
+                yield from self._cut_off(due, at, found)
+                return
+            search = partial(resync.walk_back, self._opener, found, HEADER if self._follows_copies else due, at)
+            records = [*(yield from buffer.attempt(search, insists=False)), found]
+            if reason := _why_missing(due, at, records[0]):
+                yield Gap(due, reason)
+            for each in records:
+                # Only a record that took a search ends elsewhere than its envelope says.
+                self._has_edits |= each.stop != each.start + envelope_of(each.record).body
+                yield from self._accept(Records([each]))
+
+    def _accept(self, records: Records) -> _Events:
+        """A record that is repeated or late moves the position, and leaves the slot that is due as it was."""
+        yield records
+        self._last = last = records.found[-1]
+        self._at = last.stop
+        self._buffer.release(last.start)
+        if self._follows_copies or self._due is None or last.record.slot >= self._due:
+            self._schedule, self._due = last.record.schedule, last.record.schedule.after(last.record.slot)
+
+    def _read_batches(self) -> _Events:
+        """Reads records for as long as each is the one that is due, and lies where the guard bits say.
+
+        The input is cut ahead of the decoding, so that batches can be decoded on several cores. They start small and
+        double, so that little is wasted on a stream that keeps losing its place.
+        """
+        buffer, schedule, slot, size = self._buffer, self._schedule, self._due, 1
+        while slot and buffer.find(ONE, self._at, min(buffer.end, self._at + MARGIN)) is None:
+            if buffer.is_paused or buffer.end >= self._at + MARGIN:
+                return
+            yield None
+        start = buffer.find(ONE, self._at, buffer.end)
+        slots, starts, is_tried, is_read = list[Slot](), list[int](), False, False
+        while True:
+            while slot and start is not None and len(slots) < size:
+                envelope = envelope_for(schedule, slot)
+                if buffer.end < start + envelope.length + envelope.slack + len(BOUNDARY) and not buffer.is_closed:
+                    break
+                following = self._next_start(start, envelope)
+                if not is_read and (following or buffer.end >= start + envelope.body - envelope.missing):
+                    slots.append(slot)
+                    starts.append(start)
+                slot, start, is_tried, is_read = schedule.after(slot), following, False, False
+            is_over, is_full = slot is None or start is None, len(slots) == size
+            is_urgent = is_over or (not is_full and (buffer.is_paused or self._options.jobs == 1))
+            if slots and (is_full or is_urgent):
+                base = (starts[0] - _AROUND) // 8 * 8
+                data = buffer.peek(base, starts[-1] + envelope_for(schedule, slots[-1]).length + _AROUND).tobytes()
+                self._tasks.add(Batch(schedule, slots, [*starts, start or 0], base, data, self._options.count_edits))
+                slots, starts, size = [], [], min(2 * size, schedule.settings.batch)
+            for records, is_as_expected in self._tasks.results(all_of_them=is_urgent):
+                yield from self._accept(records) if records.found else ()
+                if not is_as_expected:
+                    self._tasks.discard()
+                    return
+            if slot is None or start is None:
+                return
+            if is_urgent and not is_tried and buffer.end >= start + envelope.body - envelope.missing:
+                # A record with only deletions need not wait for the next one, which may be long in coming.
+                is_tried, kind = True, kind_of(schedule, slot)
+                found = self._opener.with_deletions(start, [kind], slot.frame)
+                if found and found.record.slot == slot and found.record.schedule.settings == schedule.settings:
+                    is_read = True
+                    yield from self._accept(Records([found]))
+                    if found.record.schedule != schedule or self._due is None:
+                        return
+            if not is_full:
+                if buffer.is_paused and not is_read:
+                    return
+                yield None
+
+    def _next_start(self, start: int, envelope: Envelope) -> int | None:
+        """After deletions, the next record begins at the first 1 past the codeword's place, as `envelope` proves.
+
+        An insertion or a flip can put another 1 there, and then intact guard bits are the better guide.
+        """
+        stop, limit = start + envelope.body, start + envelope.length + envelope.slack
+        first = self._buffer.find(ONE, stop, limit)
+        if self._has_edits and first != start + envelope.length:
+            boundary = self._buffer.find(BOUNDARY, stop - envelope.slack, limit + 1)
+            return first if boundary is None else boundary + MIN_ZEROS
+        return first
+
+    def _next_record(self, at: int, due: Slot) -> Generator[Searched | None, None, Found[Record] | None]:
+        """Returns the first record from `at` on that can be decoded, of this stream or of another."""
+        buffer, opener = self._buffer, self._opener
+        if found := (yield from buffer.attempt(partial(resync.close_record, opener, at, self._schedule, due))):
+            return found
+        limit = resync.end_of_close_search(at, self._schedule)
+        search = resync.far_search(opener, limit, self._schedule, due)
+        while not found and buffer.clamp(limit + 1) > limit:
+            yield Searched(limit - _STRETCH)
+            buffer.release(limit - LOOK_BACK)
+            found = yield from buffer.attempt(partial(search.first, limit := limit + _STRETCH))
+        if found and found.record.slot < due:  # it may be of the next stream, which its header would show
+            found = yield from buffer.attempt(partial(resync.back_to_header, opener, found, at))
+        return found
+
+    def _begins_another(self, found: Found[Record], due: Slot, at: int) -> bool:
+        """Returns whether a record that was found when `due` should have been at `at` is of the next stream."""
+        slot = found.record.slot
+        if (slot == HEADER and due != HEADER) or found.record.schedule.settings != self._schedule.settings:
+            return True
+        # After all the data and some damage, an earlier record is the next stream's, and not a repeat.
+        return self._schedule.is_past_data(due) and slot < due and lies_beyond(found, at)
+
+    def _cut_off(self, due: Slot, at: int, following: Found[Record] | None) -> Iterator[Gap | End]:
+        """Ends a stream that stops short of `due`, because the input ends or `following` is of another stream."""
+        schedule, envelope = self._schedule, envelope_for(self._schedule, due)
+        stop = following.start if following else self._buffer.end
+        is_short = stop - at < envelope.length - envelope.slack
+        yield Gap(due, Reason(Cause.CUT_INSIDE if is_short else Cause.DAMAGED, schedule.settings.k))
+        if self._last is None:  # to go back before this stream's beacon would find that beacon for ever
+            yield End(max(following.start, at + 1) if following else None)
             return
-        start = find_start(tape, end, reading)
-    yield from _binary_inside(tape)
-    if isinstance(start, Place):
-        yield start
+        # The detector looks through the gap, since a stream without a header or of another format may begin in it.
+        remains = inf if schedule.total is None else at + bits_between(schedule, due, None)
+        header = following if following and following.record.slot == HEADER else None
+        if following and not header:
+            yield End(at, min(remains, stop))
+        else:  # the remains of a systematic stream show its data, which may hold streams
+            skipped = int(min(remains, stop)) if schedule.settings.is_systematic else at
+            yield End(min(skipped, stop), remains, envelope.slack, next_header=header)
+
+    def _with_last_counts(self, events: _Events) -> _Events:
+        """Holds the last record of each batch back until the next one shows where it ends, and counts its edits."""
+        buffer, held, bits, wanted = self._buffer, None, bitarray(), 0
+        for event in events:
+            if held and isinstance(event, End):
+                yield from buffer.wait_for(wanted)
+            if held and held.start + len(bits) < min(wanted, buffer.end) and buffer.holds(held.start):
+                bits = buffer.peek(held.start, min(wanted, buffer.end))
+            if held and (event is not None or buffer.is_paused):
+                next_start = event.found[0].start if isinstance(event, Records) else None
+                yield Records([held], [count_edits(held, bits, next_start)])
+                held = None
+            if isinstance(event, Records):
+                held = event.found[-1]
+                wanted = held.limit + envelope_of(held.record).slack
+                bits = buffer.peek(held.start, max(held.start, min(wanted, buffer.end)))
+                yield from [Records(event.found[:-1], event.edits)] * bool(event.edits)
+            else:
+                yield event
 
 
-def _binary_inside(tape: Tape) -> Iterator[Junk]:
-    """A binary stream inside a text reads as a few ones, which could pass for damage or for harmless junk."""
-    if tape.binary_inside and begins_with_beacon(tape.binary_inside[1]):
-        (position, _), tape.binary_inside = tape.binary_inside, None
-        yield Junk(position, 0, disguise=Disguise.BINARY)
-
-
-def _stream(
-    tape: Tape, beacon: Found, position: int, workers: Workers, once: bool, count_edits: bool
-) -> Generator[Event, None, End]:
-    """One stream, which should begin at `position`. `beacon` is its header, or else a later beacon."""
-    cursor = Cursor(beacon.record.schedule, HEADER, max(position, tape.floor))
-    if beacon.record.slot == HEADER:
-        yield beacon
-        cursor = cursor.past(beacon)
-    is_rough = False
-    while True:
-        cursor = yield from read_run(tape, cursor, workers, is_rough, count_edits)
-        due = cursor.due
-        if due is None:
-            return End(cursor.position, cursor.last)
-        if once and cursor.schedule.is_past_data(due):
-            tape.stop_waiting_forever()  # parity and the closing beacon may never come
-        at = tape.next_one(cursor.position)
-        if at is None:
-            yield Gap(due, Reason(Cause.CUT_BEFORE))
-            return End(None)
-        found = tape.attempt(partial(next_record, tape, at, cursor.schedule, due))
-        if found is None or begins_another(found, cursor.schedule, due, at):
-            gap, junk, end = cut_off(tape, cursor, due, at, found)
-            yield gap
-            if junk:
-                yield junk
-            return end
-        with tape.waiting(Silence.BRIEF):
-            records = [*walk_back(tape, found, due, at), found]
-        if reason := _why_missing(due, at, records[0]):
-            yield Gap(due, reason)
-        # Only a record that took a search ends elsewhere than its envelope says.
-        is_rough = is_rough or any(found.stop != found.start + found.envelope.body for found in records)
-        for found in records:
-            yield found
-            tape.release(found.start)
-            cursor = cursor.past(found)
-
-
-def _why_missing(due: Slot, at: int, first: Found) -> Reason | None:
-    """`first` is the first record that could be read from `at` on. None if nothing lay in its way."""
+def _why_missing(due: Slot, at: int, first: Found[Record]) -> Reason | None:
+    """`first` is the first record that could be read from `at` on. Returns None if nothing lay in its way."""
     schedule, slot, extent = first.record.schedule, first.record.slot, None
     if slot >= due and schedule.holds(due):
         records = (records_before(schedule, slot) - records_before(schedule, due)).total()
         slip = first.start - at - bits_between(schedule, due, slot)
         extent = Extent(records, slip, schedule.settings.unit, schedule.settings.scheme)
-    if first.lies_beyond(at):
+    if lies_beyond(first, at):
         return Reason(Cause.DAMAGED, schedule.settings.k, extent=extent)
-    if slot > due:
-        return Reason(Cause.REPLACED, schedule.settings.k, slot, extent)
-    return None
-
-
-def split(tape: Tape, place: Place, reading: Reading) -> Iterator[tuple[bitarray, str] | Place]:
-    """The bits of each record, for a channel that damages each on its own. Zeros before a stream go with its header."""
-    start = place.position
-    for event in events(tape, place, reading):
-        if isinstance(event, Place):
-            yield Place(start, event.position - start)
-        if isinstance(event, Junk):
-            raise event.error()
-        if isinstance(event, Gap):
-            raise event.as_loss().error()
-        for found in event.found if isinstance(event, Run) else [event] if isinstance(event, Found) else []:
-            unit, full = found.envelope.unit, found.start + found.envelope.length
-            stop = min(tape.next_one(found.stop, limit=full) or tape.end, full)
-            stop -= (stop - start) % unit
-            # Only zeros lie between two records, so only zeros can have been released.
-            held = start if tape.holds(start) else tape.floor
-            yield zeros(held - start) + tape.cut(held, stop), found.record.schedule.settings.unit
-            start = stop
+    return Reason(Cause.REPLACED, schedule.settings.k, slot.name(), extent) if slot > due else None

@@ -1,15 +1,17 @@
 """The content of one codeword of a stream, with the checksums that guard it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
 from typing import NamedTuple
 
 from kdel.algebra.hashes import digests
-from kdel.stream.format1.schedule import DATA, Schedule, Slot
+from kdel.bits import runs
+from kdel.stream.events import DATA, Slot
+from kdel.stream.format1.schedule import Schedule
 from kdel.stream.format1.settings import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
+from kdel.stream.format1.size import measure
 
-BEACON_BYTES = 26
 _LINK_BYTES = _TAG_BYTES = 8
 _BEACON_TAG_BYTES = 4
 _FRAME_NUMBERS = 1 << 32
@@ -20,15 +22,48 @@ _HERALDED = 2
 class Record(NamedTuple):
     schedule: Schedule
     slot: Slot
-    link: bytes
-    """The chained hash of all the data frames before this record."""
+    hash_before: bytes
+    """The chain hash of all the data frames before this record. docs/format.md calls it the link."""
     data: bytes
     digest: bytes
 
     @property
-    def link_after(self) -> bytes:
-        """What the next record must carry."""
-        return next_link(self.link, self.digest) if self.slot.row == DATA else self.link
+    def hash_after(self) -> bytes:
+        return next_link(self.hash_before, self.digest) if self.slot.row == DATA else self.hash_before
+
+    @property
+    def shard(self) -> bytes:
+        return self.data
+
+    @property
+    def total(self) -> int | None:
+        return self.schedule.total
+
+    @property
+    def frames(self) -> int | None:
+        return None if (last := self.schedule.last_frame) is None else last + 1
+
+    def continues(self, chain_hash: bytes | None) -> bool:
+        return chain_hash in (None, self.hash_before)
+
+    def spare_records(self) -> int:
+        return measure(self.schedule.settings, self.total or 0).records - self.slot.frame - 1
+
+    def rebuilt(
+        self, shards: Mapping[int, bytes], hashes: Mapping[int, bytes], held: Mapping[int, "Record"]
+    ) -> list["Record"]:
+        """Rebuilt frames have no tag, so each run must lead from the chain hash before it to the next record's."""
+        records = []
+        for run in runs(shards):
+            data = [shards[frame][: self.schedule.data_size(Slot(frame, DATA))] for frame in run]
+            link = hashes.get(run.start) or (first_link(digest_of(data[0])) if run.start == 0 else b"")
+            candidates = []
+            for frame, content in zip(run, data, strict=True):
+                candidates.append(Record(self.schedule, Slot(frame, DATA), link, content, digest_of(content)))
+                link = candidates[-1].hash_after
+            if candidates[0].hash_before and link == held.get(run.stop, self).hash_before:
+                records += candidates
+        return records
 
     def pack(self) -> bytes:
         settings, total = self.schedule.settings, self.schedule.total
@@ -36,7 +71,7 @@ class Record(NamedTuple):
         if total is not None:
             reach = min(reach, total - self.slot.frame * settings.frame)
         place = (self.slot.frame % _FRAME_NUMBERS) << 32 | self.slot.row << 24 | reach
-        fields = place.to_bytes(8, "big") + self.link
+        fields = place.to_bytes(8, "big") + self.hash_before
         tag = _tag(settings.packed, fields, self.digest)
         if self.slot.is_beacon:
             return settings.packed + fields + tag[:_BEACON_TAG_BYTES]

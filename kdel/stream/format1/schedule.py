@@ -1,49 +1,14 @@
 """The order and the sizes of a stream's records: beacons, data frames and parity frames."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from kdel.bits import ceil_div
-from kdel.stream.assembler import GROUP
+from kdel.stream.events import BEACON, CLOSING, DATA, GROUP, Slot
 from kdel.stream.format1.settings import Settings
 
-BEACON, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
 BEACON_EVERY = 16
 TINY_FILE = 64
 """Up to this many bytes, a closing beacon would be as large as what it protects, and is left out."""
-
-
-class Slot(NamedTuple):
-    """A record's place; slots sort in the order in which they are sent."""
-
-    frame: int
-    """The data frame that this record is, comes before (BEACON) or comes after (parity, CLOSING)."""
-    row: int
-
-    @property
-    def is_beacon(self) -> bool:
-        return self.row in (BEACON, CLOSING)
-
-    @property
-    def is_parity(self) -> bool:
-        return FIRST_PARITY <= self.row < CLOSING
-
-    @property
-    def frames_before(self) -> int:
-        """How many data frames are sent before this record."""
-        return self.frame + 1 if self.row > DATA else self.frame
-
-    def __str__(self) -> str:
-        if self.row == DATA:
-            return f"frame {self.frame}"
-        if self.is_parity:
-            return f"a parity frame after frame {self.frame}"
-        if self.row == CLOSING:
-            return "the closing beacon"
-        return f"the beacon before frame {self.frame}" if self.frame else "the header"
-
-
-HEADER = Slot(0, BEACON)
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from kdel import native
 from kdel.codes import find_scheme
 from kdel.codes.guarantee import MAX_BITS, check_k
 from kdel.errors import DecodeError, InputError, count
-from kdel.stream.contract import MAX_FRAME
+from kdel.stream.events import MAX_FRAME
 from kdel.stream.format1.schemes import CARRIED
 
 VERSION = 1
-SETTINGS_BYTES = 6
+SETTINGS_BYTES, BEACON_BYTES = 6, 26
 TRAILER_BYTES = 24
 """What a frame carries beside its data: its place, the link and the tag."""
 
@@ -24,6 +24,8 @@ _UNITS = ("bit", "byte")
 @dataclass(frozen=True)
 class Settings:
     version: ClassVar[int] = VERSION
+    noun: ClassVar[str] = "frame"
+    live: ClassVar[bool] = False
 
     scheme: str
     k: int

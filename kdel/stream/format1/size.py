@@ -3,10 +3,9 @@
 from collections import Counter
 
 from kdel.bits import ceil_div
-from kdel.stream.assembler import GROUP
-from kdel.stream.contract import Group, Size
+from kdel.stream.events import BEACON, CLOSING, DATA, FIRST_PARITY, GROUP, HEADER, Group, Size, Slot
 from kdel.stream.format1.envelope import Envelope, envelope_for
-from kdel.stream.format1.schedule import BEACON, BEACON_EVERY, CLOSING, DATA, FIRST_PARITY, HEADER, Schedule, Slot
+from kdel.stream.format1.schedule import BEACON_EVERY, Schedule
 from kdel.stream.format1.settings import Settings
 
 

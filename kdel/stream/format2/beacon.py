@@ -9,7 +9,7 @@ from kdel.codes.soft.levels import Profile, Ruler
 from kdel.codes.soft.word import SoftWord
 from kdel.errors import DecodeError
 from kdel.rates import Rates
-from kdel.stream.assembler import GROUP
+from kdel.stream.events import GROUP
 from kdel.stream.format2.framing import SIZES, Framing, Label
 from kdel.stream.format2.packet import BEACON, FILE_OVERHEAD, OVERHEAD, PARITY, Packet
 from kdel.stream.format2.settings import VERSION, SoftSettings

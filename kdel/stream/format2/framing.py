@@ -10,8 +10,10 @@ from bitarray import bitarray
 from kdel.bits import from_bytes
 from kdel.codes.align import first_fit
 from kdel.rates import Rates
-from kdel.stream.tape import Tape
+from kdel.stream.buffer import BitBuffer
 
+HERALD = bytes.fromhex("ff80b25ab253b290e8919adba8f9d13d6463ab36940a4efe11eaf6797c27799956c50a8800")
+"""A stream begins with this beacon of format 1, which names version 2."""
 SIZES = tuple(quarters << shift for shift in range(6, 15) for quarters in (4, 5, 6, 7))[:33]
 """The lengths that a soft word can have, in bits: 256, 320, 384, 448, 512, 640 and so on up to 65,536."""
 
@@ -55,7 +57,7 @@ class Framing(NamedTuple):
         """The units that these bits make up, one in each byte."""
         return bits.unpack() if self.unit == 1 else bits.tobytes()
 
-    def next_sync(self, tape: Tape, start: int, stop: int) -> int | None:
+    def next_sync(self, buffer: BitBuffer, start: int, stop: int) -> int | None:
         """Where the first sync word ends that lies between two positions.
 
         A sync word that lacks its last units is within the tolerance too, so the first fit may be too early. A better
@@ -64,7 +66,7 @@ class Framing(NamedTuple):
         start += -start % self.unit
         if stop <= start:
             return None
-        text, sync = self.units(tape.cut(start, stop)), self.units(self.sync)
+        text, sync = self.units(buffer.cut(start, stop)), self.units(self.sync)
         if (fit := first_fit(text, sync, self.tolerance)) is None:
             return None
         skipped = max(0, fit[0] - 3 * len(sync) // 2)
@@ -94,7 +96,9 @@ OVERLAP = 384
 _WINDOW = 1 << 12
 
 
-def first_sync(tape: Tape, start: int, stop: int, framings: Sequence[Framing] = FRAMINGS) -> tuple[int, Framing] | None:
+def first_sync(
+    buffer: BitBuffer, start: int, stop: int, framings: Sequence[Framing] = FRAMINGS
+) -> tuple[int, Framing] | None:
     """The first sync word that lies between two positions: where it ends, and its framing.
 
     The stretches that are searched double in length, so the time is linear in the distance to it.
@@ -102,7 +106,7 @@ def first_sync(tape: Tape, start: int, stop: int, framings: Sequence[Framing] = 
     size = _WINDOW
     while True:
         end = min(stop, start + size)
-        found = [(at, framing) for framing in framings if (at := framing.next_sync(tape, start, end)) is not None]
+        found = [(at, framing) for framing in framings if (at := framing.next_sync(buffer, start, end)) is not None]
         # Close to the window's end, a better end of the same word may lie just outside.
         if found and (min(found)[0] < end - OVERLAP // 2 or end == stop):
             return min(found)

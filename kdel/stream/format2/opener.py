@@ -11,10 +11,10 @@ from kdel.codes.soft.drift import Bytes, Reads
 from kdel.codes.soft.levels import to_bits
 from kdel.codes.soft.word import Copy, Outcome, SoftWord
 from kdel.rates import Rates
+from kdel.stream.buffer import BitBuffer
 from kdel.stream.format2.beacon import Beacon, beacon_profile, sizes_up_to, word_for
 from kdel.stream.format2.framing import LABELS, Framing, Label
 from kdel.stream.format2.packet import OVERHEAD, Packet, unpack
-from kdel.stream.tape import Tape
 from kdel.system.workers import map_in_groups
 
 _BEYOND_CHANCE = 25.0
@@ -29,7 +29,7 @@ _FEW_EDITS = Rates(0.005, 0.005, 0.005)
 
 
 class Cut(NamedTuple):
-    """A stretch of the tape that may be a packet."""
+    """A stretch of the input that may be a packet."""
 
     framing: Framing
     labels: tuple[Label, ...]
@@ -55,8 +55,12 @@ class Cut(NamedTuple):
         """The rates, less the flips that the confidence already allows for."""
         if not self.confidence:
             return rates
-        foreseen = (1 - float(self.copy.confidence.mean()) / 255) / 2
-        return rates._replace(flip=max(rates.flip - foreseen, rates.flip / 20))
+        return rates._replace(flip=max(rates.flip - self.foreseen_flips, rates.flip / 20))
+
+    @property
+    def foreseen_flips(self) -> float:
+        """The share of the signs that is wrong, judging by the confidence of the soft symbols."""
+        return (1 - float(self.copy.confidence.mean()) / 255) / 2 if self.confidence else 0.0
 
     @property
     def start(self) -> int:
@@ -64,7 +68,7 @@ class Cut(NamedTuple):
 
 
 class Received(NamedTuple):
-    """A packet that passed its tag, and the stretch of the tape that it took."""
+    """A packet that passed its tag, and the stretch of the input that it took."""
 
     packet: Packet
     framing: Framing
@@ -86,23 +90,23 @@ class Unreadable(NamedTuple):
 
 
 def labels_at(
-    tape: Tape, framing: Framing, start: int, beacon: Beacon | None, is_predicted: bool = False
+    buffer: BitBuffer, framing: Framing, start: int, beacon: Beacon | None, is_predicted: bool = False
 ) -> tuple[Label, ...]:
     """The labels that the bits from `start` on may be, the likeliest first. Without a `beacon`, only those of beacons.
 
     If it `is_predicted` by the packet before that a label begins there, the likeliest are given however badly they fit.
     So they are after a sync word that is unlikely to be there by chance.
     """
-    got = framing.units(tape.cut(start, start + 2 * framing.label_bits))
     patterns, exact = _patterns(framing)
     count, units = patterns.shape
-    if label := exact.get(got[:units]):
+    if label := exact.get(framing.units(buffer.cut(start, start + framing.label_bits))):
         return (label,) if beacon or label.is_beacon else ()
+    got = framing.units(buffer.cut(start, start + 2 * framing.label_bits))
     rates = Rates(*map(max, beacon.rates, _FEW_EDITS)) if beacon else framing.worst
     reads = Reads(np.frombuffer(got, np.uint8), np.tile([0, len(got)], (count, 1)), units, framing.unit)
     fits = reads.log_likelihoods(patterns, np.full(units, (1 << framing.unit) - 1, np.uint8), rates)
     ranked = [LABELS[i] for i in np.argsort(-fits)]
-    is_due = is_predicted or framing.strength or tape.cut(start - framing.sync_bits, start) == framing.sync
+    is_due = is_predicted or framing.strength or buffer.cut(start - framing.sync_bits, start) == framing.sync
     if is_due and fits.max() < _CLEAR_LABEL:
         sizes = sizes_up_to(beacon.bits, beacon.live) if beacon else ()
         likely = [each for each in ranked if (each.bits <= _USUAL_BEACON if each.is_beacon else each.bits in sizes)]
@@ -117,22 +121,27 @@ def longest(framing: Framing, labels: Sequence[Label], rates: Rates) -> int:
     return (int(units * (1.01 + 2 * rates.insert)) + 16) * framing.unit
 
 
-def open_cuts(beacon: Beacon | None, count_edits: bool, cuts: Sequence[Cut]) -> list[Received | Unreadable]:
+def open_cuts(
+    beacon: Beacon | None, count_edits: bool, cuts: Sequence[Cut], only_intact: bool = False
+) -> list[Received | Unreadable]:
     """What each cut holds. Without their stream's beacon, only beacons can be read.
 
     Cuts with the same label are first read all at once as if they were intact, and only the others are decoded.
     """
 
+    def decode(cut: Cut) -> Received | Unreadable:
+        return Unreadable(cut, cut.framing, cut.start, None) if only_intact else _decode(beacon, cut, count_edits)
+
     def open_alike(key: tuple[Framing, Label], alike: list[Cut]) -> list[Received | Unreadable]:
         framing, label = key
         if (word := _word(beacon, framing, label)) is None:
-            return [_decode(beacon, cut, count_edits) for cut in alike]
+            return list(map(decode, alike))
         rows = np.frombuffer(b"".join(cut.got[: word.units].ljust(word.units) for cut in alike), np.uint8)
         messages, are_intact = word.peek(to_bits(rows.reshape(len(alike), -1), word.unit))
         return [
             Received(packet, framing, label, cut.start, cut.label_at + word.units * word.unit, Rates())
             if is_intact and (packet := _packet(beacon, cut, label, message))
-            else _decode(beacon, cut, count_edits)
+            else decode(cut)
             for cut, message, is_intact in zip(alike, messages, are_intact, strict=True)
         ]
 
@@ -164,6 +173,7 @@ def _decode(beacon: Beacon | None, cut: Cut, count_edits: bool) -> Received | Un
                 edits = word.count_edits(got.units, message, detector.rates) if is_counted else Rates()
                 return Received(packet, cut.framing, label, cut.start, cut.label_at + units * word.unit, edits)
     score, rates = max(estimates)
+    rates = rates._replace(flip=rates.flip + cut.foreseen_flips)
     return Unreadable(cut, cut.framing, cut.start, rates if score > _BEYOND_CHANCE else None)
 
 
@@ -174,7 +184,8 @@ def open_together(beacon: Beacon, failed: Sequence[Unreadable], count_edits: boo
         return None
     # The rates that a failed copy appears to have are rough, and may overlook one kind of edit.
     worse = Rates(*(1.5 * rate for rate in beacon.rates))
-    seen = Rates(*np.mean([each.channel or worse for each in failed], axis=0).tolist())
+    estimates = [each.cut.unforeseen(each.channel) if each.channel else worse for each in failed]
+    seen = Rates(*np.mean(estimates, axis=0).tolist())
     rates = Rates(*map(max, seen, cut.unforeseen(beacon.rates)))
     message = word.decode([each.cut.copy for each in failed], rates, is_thorough=True).message
     if message is None or (packet := _packet(beacon, cut, label, message)) is None:

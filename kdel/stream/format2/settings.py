@@ -16,6 +16,7 @@ ROOM_FOR_FLIPS = 1e-4
 @dataclass(frozen=True)
 class SoftSettings:
     version: ClassVar[int] = VERSION
+    noun: ClassVar[str] = "packet"
     scheme: ClassVar[str] = "soft"
     k: ClassVar[None] = None
     caveat: ClassVar[str] = ""

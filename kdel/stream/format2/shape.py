@@ -6,10 +6,9 @@ from functools import lru_cache
 
 from kdel.bits import UNIT_BITS, ceil_div
 from kdel.codes.soft.design import USUAL_SAFETY, design
-from kdel.stream.assembler import GROUP
-from kdel.stream.contract import HERALD, Group, Size
+from kdel.stream.events import GROUP, Group, Size
 from kdel.stream.format2.beacon import BEACON_EVERY, Beacon, sizes_up_to
-from kdel.stream.format2.framing import FRAMINGS, SIZES, Framing, Label
+from kdel.stream.format2.framing import FRAMINGS, HERALD, SIZES, Framing, Label
 from kdel.stream.format2.settings import SoftSettings
 
 LOOK_AHEAD = 24 * SIZES[-1] // 8
@@ -89,7 +88,7 @@ def measure(settings: SoftSettings, total: int) -> Size:
     return Size(size, packets.total() + 1, packets.total() - packets[shape.own_label])
 
 
-def groups(settings: SoftSettings, total: int, for_bursts: bool) -> list[Group]:
+def groups(settings: SoftSettings, total: int) -> list[Group]:
     shape = shape_of(settings, total)
     full, last = divmod(max(1, ceil_div(total, shape.frame)) - 1, GROUP)
     counts = ((GROUP, full), (last + 1, 1))

@@ -1,0 +1,110 @@
+"""`Encoder`, which turns data into a stream piece by piece and does no I/O."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+from kdel.bits import from_bytes, reversed_bits
+from kdel.errors import InputError
+from kdel.stream.buffer import BitOrder
+from kdel.stream.format1.writer import FrameWriter
+from kdel.stream.formats import choose
+from kdel.system.chunks import split_buffer
+from kdel.system.workers import Tasks, cores_for
+
+
+class Encoder:
+    """Encodes one stream. Its bytes are all that `feed`, `flush` and `finish` return, in that order.
+
+    The arguments are those of `kdel.encode_file`.
+
+    >>> import kdel
+    >>> encoder = Encoder(k=2)
+    >>> kdel.decode(encoder.feed(b"hello, ") + encoder.feed(b"world") + encoder.finish())
+    b'hello, world'
+    """
+
+    def __init__(
+        self,
+        k: int | None = None,
+        *,
+        scheme: str = "auto",
+        unit: str = "bit",
+        frame: int | None = None,
+        parity: int | None = None,
+        rate: float | None = None,
+        insert_rate: float | None = None,
+        flip_rate: float | None = None,
+        live: bool = False,
+        bit_order: BitOrder = "msb",
+        jobs: int = 1,
+    ) -> None:
+        settings = choose(scheme, k, unit, frame, parity, (rate, insert_rate, flip_rate), live)
+        check_bit_order(bit_order, unit)
+        self._start(settings, bit_order, False, cores_for(jobs))
+
+    @classmethod
+    def with_settings(cls, settings: Any, bit_order: BitOrder = "msb", text: bool = False, jobs: int = 1) -> "Encoder":
+        """Takes checked settings, or a stream's recipe. As `text`, each record is a line of 0 and 1."""
+        encoder = cls.__new__(cls)
+        encoder._start(settings, bit_order, text, jobs)
+        return encoder
+
+    def _start(self, settings: Any, bit_order: BitOrder, text: bool, jobs: int) -> None:
+        if settings.version == 1:
+            self._writer: Any = FrameWriter(settings)
+        else:
+            from kdel.stream.format2.writer import PacketWriter  # loads numpy
+
+            self._writer = PacketWriter(settings)
+        self._tasks = Tasks(partial(_sent, self._writer.seal, bit_order, text), jobs, self._writer.threads)
+        self._is_finished = False
+
+    def feed(self, data: bytes) -> bytes:
+        """Takes more data, and returns as much of the stream as is settled."""
+        return b"".join([piece for chunk in self._open(split_buffer(data)) for piece in self._add(chunk)])
+
+    def flush(self) -> bytes:
+        """Says that the data pauses. A `live` stream then sends all that it holds. Any other keeps its bytes."""
+        return b"".join(self._open(self._add(b"", is_paused=True)))
+
+    def finish(self) -> bytes:
+        """Returns the rest of the stream. The encoder cannot be used after that."""
+        with self._tasks:
+            rest = b"".join(self._open(self._add(b"", is_paused=True, is_last=True)))
+        self._is_finished = True
+        return rest
+
+    def pump(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """Yields the whole stream for these chunks, of which an empty one stands for a pause."""
+        with self._tasks:
+            yield from filter(None, (self.feed(chunk) if chunk else self.flush() for chunk in chunks))
+            yield self.finish()
+
+    def _open(self, items: Iterator[bytes]) -> Iterator[bytes]:
+        if self._is_finished:
+            raise InputError("the encoder has finished; make a new one for the next stream")
+        return items
+
+    def _add(self, data: bytes, is_paused: bool = False, is_last: bool = False) -> Iterator[bytes]:
+        for batch in self._writer.add(data, is_paused, is_last):
+            self._tasks.add(batch)
+            yield from self._tasks.results(all_of_them=False)
+        yield from self._tasks.results(all_of_them=is_paused)
+
+
+def check_bit_order(bit_order: str, unit: str | None, text: bool = False) -> None:
+    if bit_order not in ("msb", "lsb"):
+        raise InputError.naming("`bit_order` is msb or lsb, not {}", repr(bit_order))
+    if bit_order == "lsb" and unit == "byte":
+        raise InputError.naming(
+            "`bit_order` lsb does not go with `unit` byte: a link that loses whole bytes needs no order"
+        )
+    if bit_order == "lsb" and text:
+        raise InputError.naming("`bit_order` lsb does not go with `text`, which has one bit in each character")
+
+
+def _sent(seal: Callable[[Any], list[bytes]], bit_order: BitOrder, text: bool, batch: Any) -> bytes:
+    if text:
+        return b"".join(from_bytes(record).unpack(b"0", b"1") + b"\n" for record in seal(batch))
+    return reversed_bits(b"".join(seal(batch))) if bit_order == "lsb" else b"".join(seal(batch))

@@ -1,0 +1,73 @@
+"""One good copy of each record of a stream, kept in a temporary database until all the captures have been read."""
+
+import pickle
+import sqlite3
+from collections.abc import Iterator
+from typing import Any
+
+from kdel.stream.events import GROUP, Records, Slot
+from kdel.stream.losses import MixedCopies
+
+_FAILED_COPIES = 8
+
+
+class RecordStore:
+    def __init__(self) -> None:
+        self.records = 0
+        """How many records were added, with all their copies."""
+        self._frames: int | None = None
+        self._whole_groups, self._database = 0, sqlite3.connect("")
+        self._database.executescript("""
+            CREATE TABLE records (frame, row, parity_group, event, PRIMARY KEY (frame, row));
+            CREATE INDEX by_group ON records (parity_group);
+            CREATE TABLE failed (number, copy);
+            CREATE INDEX by_number ON failed (number);
+        """)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def add(self, batch: Records) -> None:
+        """Raises DecodeError if another record has had one of these slots, or has given another length."""
+        for i, found in enumerate(batch.found):
+            record, known = found.record, self._get(found.record.slot)
+            differs = known and (known.shard, known.hash_before, known.total) != (
+                record.shard,
+                record.hash_before,
+                record.total,
+            )
+            if differs or (record.frames and self._frames not in (None, record.frames)):
+                raise MixedCopies().error()
+            self._frames, self.records = self._frames or record.frames, self.records + 1
+            if known is None:
+                event = pickle.dumps(Records([found], batch.edits[i : i + 1], batch.link))
+                group = None if record.slot.is_beacon else record.slot.frame // GROUP
+                self._database.execute("INSERT INTO records VALUES (?, ?, ?, ?)", [*record.slot, group, event])
+
+    def has(self, slot: Slot) -> bool:
+        return self._get(slot) is not None
+
+    def is_whole(self) -> bool:
+        """Returns whether every group has as many records, with its parity, as it has data records."""
+        while self._frames is not None and (left := self._frames - self._whole_groups * GROUP) > 0:
+            query = "SELECT count(*) FROM records WHERE parity_group = ?"
+            if self._database.execute(query, [self._whole_groups]).fetchone()[0] < min(left, GROUP):
+                return False
+            self._whole_groups += 1
+        return self._frames is not None
+
+    def add_failed(self, number: int, copy: object) -> list[Any]:
+        """Keeps a copy that could not be decoded. Returns it, and then the latest others with that number."""
+        self._database.execute("INSERT INTO failed VALUES (?, ?)", [number, pickle.dumps(copy)])
+        query = "SELECT copy FROM failed WHERE number = ? ORDER BY rowid DESC LIMIT ?"
+        return [pickle.loads(each) for [each] in self._database.execute(query, [number, _FAILED_COPIES])]
+
+    def __iter__(self) -> Iterator[Records]:
+        """Yields the records in the order in which they were sent."""
+        return (
+            pickle.loads(each) for [each] in self._database.execute("SELECT event FROM records ORDER BY frame, row")
+        )
+
+    def _get(self, slot: Slot) -> Any:
+        row = self._database.execute("SELECT event FROM records WHERE frame = ? AND row = ?", slot).fetchone()
+        return row and pickle.loads(row[0]).found[0].record
