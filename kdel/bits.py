@@ -2,8 +2,14 @@
 
 from collections.abc import Iterable
 from itertools import groupby
+from typing import Literal
 
 from bitarray import bitarray
+
+from kdel.errors import InputError
+
+BitOrder = Literal["msb", "lsb"]
+"""Which bit of each byte a link sends first."""
 
 UNIT_BITS = {"bit": 1, "base": 2, "byte": 8}
 """What a channel can lose, and how many bits one of them holds."""
@@ -67,3 +73,14 @@ def reversed_bits(data: bytes) -> bytes:
     """
     (bits := from_bytes(data)).bytereverse()
     return bits.tobytes()
+
+
+def check_bit_order(bit_order: str, unit: str | None, text: bool = False) -> None:
+    if bit_order not in ("msb", "lsb"):
+        raise InputError.naming("`bit_order` is msb or lsb, not {}", repr(bit_order))
+    if bit_order == "lsb" and unit == "byte":
+        raise InputError.naming(
+            "`bit_order` lsb does not go with `unit` byte: a link that loses whole bytes needs no order"
+        )
+    if bit_order == "lsb" and text:
+        raise InputError.naming("`bit_order` lsb does not go with `text`, which has one bit in each character")

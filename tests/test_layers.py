@@ -30,6 +30,7 @@ LAYERS = {
         "vt bisect classics compact ladder sima_bruck soft word_lists",
     ],
     "kdel.stream": [
+        "__init__",
         "buffer losses",
         "events",
         "statistics store",
@@ -39,7 +40,6 @@ LAYERS = {
         "assembler detector",
         "combining splitting",
         "decoder",
-        "__init__",
     ],
     "kdel.cli": ["io", "*", "commands"],
 }

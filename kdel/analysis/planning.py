@@ -14,7 +14,8 @@ from kdel.analysis.redundancy import overhead
 from kdel.codes.guarantee import MAX_K
 from kdel.errors import InputError
 from kdel.rates import Rates
-from kdel.stream.events import MAX_FRAME, Group
+from kdel.stream import MAX_FRAME
+from kdel.stream.events import Group
 from kdel.stream.formats import AnySettings, as_written, choose, groups, measure
 
 _FRAMES = sorted({base << shift for base in (2, 3) for shift in range(17) if base << shift <= MAX_FRAME} | {1})

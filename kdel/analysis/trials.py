@@ -22,7 +22,8 @@ from kdel.codes.base import Code, Trace
 from kdel.codes.guarantee import MAX_K
 from kdel.errors import DecodeError, InputError, KdelError
 from kdel.rates import Rates
-from kdel.stream import Encoder, decode
+from kdel.stream.decoder import decode
+from kdel.stream.encoder import Encoder
 from kdel.stream.formats import AnySettings, choose, measure
 from kdel.words import Word, read_words, spell
 

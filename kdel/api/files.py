@@ -6,10 +6,9 @@ from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
+from kdel.bits import BitOrder
 from kdel.errors import DecodeError
-from kdel.stream import data_in
-from kdel.stream.buffer import BitOrder
-from kdel.stream.decoder import Decoder, Verifier
+from kdel.stream.decoder import Decoder, Verifier, data_in
 from kdel.stream.encoder import Encoder
 from kdel.stream.statistics import VerifyRow
 from kdel.system.chunks import CHUNK, Wait, no_more_soon, split_buffer, wait_on

@@ -5,11 +5,13 @@ To add an option to a group, declare it on the command and give the group a fiel
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
+from kdel.bits import BitOrder
 from kdel.errors import InputError
-from kdel.stream.buffer import BitOrder
-from kdel.stream.formats import AnySettings, choose
+
+if TYPE_CHECKING:
+    from kdel.stream.formats import AnySettings
 
 
 def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -67,8 +69,10 @@ class Shape(NamedTuple):
     live: bool = False
     bit_order: BitOrder | None = None
 
-    def settings(self, scheme: str | None, k: int | None, unit: str | None) -> AnySettings:
+    def settings(self, scheme: str | None, k: int | None, unit: str | None) -> "AnySettings":
         """The settings of a stream of this shape, with the defaults for what was not given."""
+        from kdel.stream.formats import choose
+
         if unit == "base":
             raise InputError("a stream's unit is bit or byte, not 'base'; bases are for words (--bits)")
         rates = self.rate, self.insert_rate, self.flip_rate

@@ -12,8 +12,7 @@ from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes import BASELINES, CLASSICS, SCHEMES
 from kdel.codes.guarantee import MAX_K
 from kdel.errors import InputError
-from kdel.stream.decoder import SYMBOLS
-from kdel.stream.events import MAX_FRAME
+from kdel.stream import MAX_FRAME, SYMBOLS
 from kdel.system.workers import cores_for
 
 Command = Callable[..., Any]
@@ -107,6 +106,14 @@ jobs = click.option(
     metavar="J",
     callback=lambda ctx, param, value: cores_for(value),
     help="Cores to use; 0 for all.  [default: 1]",
+)
+automatic_jobs = click.option(
+    "-j",
+    "--jobs",
+    type=Whole(0, 256),
+    metavar="J",
+    callback=lambda ctx, param, value: None if value is None else cores_for(value),
+    help="Cores to use; 0 for all.  [default: up to 8 for a large file, and otherwise 1]",
 )
 stream_shape = together(
     click.option("--frame", type=Whole(1, MAX_FRAME), metavar="BYTES", help="Data in each frame.  [default: 8K]"),

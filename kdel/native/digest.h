@@ -5,10 +5,7 @@
  * through the vector unit at once, which is several times as fast again. */
 #pragma once
 
-#include "bits.h"
-
-#define DIGEST_SIZE 32
-#define SHA_WAYS 16
+#include "hashes.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>

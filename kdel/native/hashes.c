@@ -5,6 +5,20 @@
 #include "keystream.h"
 #include "scramble.h"
 
+int has_sha;
+
+void digest_many(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
+    sha256_many(digests, inputs, count, size);
+}
+
+void turn_head(uint8_t *head, size_t size, uint8_t salt, const uint8_t *digest_of_tail) {
+    uint8_t seed[1 + DIGEST_SIZE] = {salt};
+    memcpy(seed + 1, digest_of_tail, DIGEST_SIZE);
+    xor_shake(head, size, seed, sizeof(seed));
+}
+
+void mask_payload(uint8_t *payload, size_t size, size_t seed) { mask(payload, size, seed); }
+
 static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *sequence;
     Items items, results = {0};
@@ -65,6 +79,6 @@ static PyMethodDef sha_methods[] = {
 int add_hashes(PyObject *module) {
     keccak_setup();
     if (PyModule_AddFunctions(module, mask_methods) < 0) return -1;
-    if (!sha256_setup()) return 0;
+    if (!(has_sha = sha256_setup())) return 0;
     return PyModule_AddFunctions(module, sha_methods) < 0 ? -1 : PyModule_AddFunctions(module, scramble_methods);
 }

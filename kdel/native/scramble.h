@@ -22,14 +22,10 @@ static int read_body(Body *body, Py_ssize_t bits) {
 /* XORs the hash of the salt and the tail onto the head of each of up to SHA_WAYS bodies. */
 static void turn_heads(Body body, uint8_t *const *bodies, const uint8_t *salts, size_t count) {
     const uint8_t *tails[SHA_WAYS];
-    uint8_t digests[SHA_WAYS][DIGEST_SIZE], seed[1 + DIGEST_SIZE];
+    uint8_t digests[SHA_WAYS][DIGEST_SIZE];
     for (size_t i = 0; i < count; i++) tails[i] = bodies[i] + body.head;
     sha256_many(digests, tails, count, body.size - body.head);
-    for (size_t i = 0; i < count; i++) {
-        seed[0] = salts[i];
-        memcpy(seed + 1, digests[i], DIGEST_SIZE);
-        xor_shake(bodies[i], body.head, seed, sizeof(seed));
-    }
+    for (size_t i = 0; i < count; i++) turn_head(bodies[i], body.head, salts[i], digests[i]);
 }
 
 /* Takes each item through the bijection, or back. `salt` is negative for the way back. */

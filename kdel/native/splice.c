@@ -1,4 +1,4 @@
-/* The compiled twins of cut_out and fence_in in stream/format1/envelope.py. */
+/* The compiled twins of cut_out, fence_in and find_starts in stream/format1/envelope.py. */
 
 #include "calls.h"
 
@@ -72,7 +72,45 @@ static PyObject *module_fence_in(PyObject *Py_UNUSED(module), PyObject *args) {
     return finished(&results);
 }
 
+/* The first place from `start` on, and before `limit`, at which the `width` bits are `pattern`, or else -1. */
+static int64_t find_bits(const uint8_t *bits, int64_t start, int64_t limit, uint64_t pattern, unsigned width) {
+    for (; start < limit; start++)
+        if (get_bits(bits, start, width) == pattern) return start;
+    return -1;
+}
+
+static PyObject *module_find_starts(PyObject *Py_UNUSED(module), PyObject *args) {
+    enum { MIN_ZEROS = 8, MIN_ONES = 9, MOST_SHAPES = 8 };
+    PyObject *data, *kinds, *shapes;
+    long long start, end;
+    int has_edits, body[MOST_SHAPES], length[MOST_SHAPES], slack[MOST_SHAPES];
+    if (!PyArg_ParseTuple(args, "SLLSO!p", &data, &start, &end, &kinds, &PyTuple_Type, &shapes, &has_edits)) return NULL;
+    const Py_ssize_t count = PyTuple_Size(shapes);
+    if (count > MOST_SHAPES || start < 0 || start > end || end > 8 * ((int64_t)PyBytes_Size(data) - SLACK)) return misfit();
+    for (Py_ssize_t i = 0; i < count; i++) {
+        if (!PyArg_Parse(PyTuple_GetItem(shapes, i), "(iii)", body + i, length + i, slack + i)) return NULL;
+        if (slack[i] < 0 || body[i] < 1 || length[i] < body[i]) return misfit();
+    }
+    const uint8_t *bits = BYTES(data), *kind = BYTES(kinds), *last = kind + PyBytes_Size(kinds);
+    PyObject *starts = PyList_New(0);
+    for (; starts; kind++) {
+        PyObject *number = PyLong_FromLongLong(start);
+        if (!number || PyList_Append(starts, number) < 0 || (kind < last && *kind >= count && !misfit())) Py_CLEAR(starts);
+        Py_XDECREF(number);
+        if (!starts || kind == last || start < 0) break;
+        const int64_t stop = start + body[*kind], usual = start + length[*kind], limit = usual + slack[*kind];
+        if (limit + MIN_ZEROS + MIN_ONES > end) break;
+        start = find_bits(bits, stop, limit, 1, 1);
+        if (!has_edits || start == usual) continue;
+        const int64_t boundary =
+            find_bits(bits, Py_MAX(0, stop - slack[*kind]), limit + 1, (1 << MIN_ONES) - 1, MIN_ZEROS + MIN_ONES);
+        if (boundary >= 0) start = boundary + MIN_ZEROS;
+    }
+    return starts;
+}
+
 static PyMethodDef splice_methods[] = {
+    {"find_starts", module_find_starts, METH_VARARGS, "find_starts(data, start, end, kinds, shapes, has_edits)."},
     {"cut_out", module_cut_out, METH_VARARGS, "cut_out(data, starts, bits): that many bits from each start."},
     {"fence_in", module_fence_in, METH_VARARGS, "fence_in(words, bits, ones, size): ones, each word, and zeros."},
     {0},

@@ -90,7 +90,8 @@ class Comparison:
 
     def _hash(self, paths: Sequence[str]) -> None:
         with self.options.progress(self.target.root) as update:
-            add_hashes(self.now, paths, self.listed, self.options.jobs, update)
+            jobs = self.options.jobs_for(sum(self.now.items[path].size for path in paths))
+            add_hashes(self.now, paths, self.listed, jobs, update)
 
     def reported(self) -> Iterator[Match]:
         """Yields the selected matches that get a row. A folder gets one only if it was empty and is now gone."""

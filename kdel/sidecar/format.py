@@ -9,12 +9,13 @@ from collections.abc import Iterable, Iterator
 from hashlib import sha256
 from typing import NamedTuple
 
-from kdel import stream
 from kdel.algebra.wide_field import ELEMENT
 from kdel.bits import ceil_div
 from kdel.errors import DecodeError
 from kdel.sidecar.listing import FILE, ROOT, Item, Listing, read_listing
 from kdel.sidecar.shape import MAX_K, MAX_LEAF, Shape, budget_of
+from kdel.stream.decoder import Decoder, data_in
+from kdel.stream.encoder import encode
 from kdel.system.inputs import open_input
 from kdel.system.sectors import SECTOR
 
@@ -65,13 +66,13 @@ class _Header(NamedTuple):
 
 def read_sidecar(chunks: Iterable[bytes]) -> Sidecar:
     """Parses a sidecar. Raises DecodeError if it is damaged beyond its own protection, or is no sidecar."""
-    return _parse(_gather(_unwrap(chunks, stream.Decoder(skip_junk=True))))
+    return _parse(_gather(_unwrap(chunks, Decoder(skip_junk=True))))
 
 
 def load_sidecar(name: str) -> StoredSidecar:
     """Reads a sidecar from a file, and raises as `read_sidecar` does."""
     with open_input(name, past_bad_sectors=True) as source:
-        decoder = stream.Decoder(skip_junk=True, count_edits=True)
+        decoder = Decoder(skip_junk=True, count_edits=True)
         content, found = _gather(_unwrap(source.read(), decoder)), decoder.statistics
         is_damaged = bool(found.edits or found.gaps or found.junk_bytes or source.unreadable)
     return StoredSidecar(_parse(content), content, is_damaged)
@@ -81,7 +82,7 @@ def protects_folder(name: str) -> bool:
     """Returns whether a sidecar is that of a folder. Only its first frames are read."""
     with open_input(name, past_bad_sectors=True) as source:
         content = b""
-        for piece in _unwrap(source.read(), stream.Decoder(skip_junk=True)):
+        for piece in _unwrap(source.read(), Decoder(skip_junk=True)):
             if len(content := content + piece) >= _HEADER.size:
                 break
         return _parse_header(content).is_folder
@@ -102,12 +103,12 @@ def _wrap(content: bytes) -> bytes:
     frame = min(max(SECTOR // 2, size // 400), 2 * SECTOR) if size >= _LARGE else min(512, max(64, size // 12))
     # The frames are equal, so that a hole cannot take a short last one on top of its share.
     frame = ceil_div(size, max(1, size // frame))
-    return stream.encode(content, 2, frame=frame, parity=3)
+    return encode(content, 2, frame=frame, parity=3)
 
 
-def _unwrap(chunks: Iterable[bytes], decoder: stream.Decoder) -> Iterator[bytes]:
+def _unwrap(chunks: Iterable[bytes], decoder: Decoder) -> Iterator[bytes]:
     try:
-        yield from stream.data_in(decoder.pump(chunks))
+        yield from data_in(decoder.pump(chunks))
     except DecodeError as error:
         raise error.within("the sidecar cannot be read") from None
 

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from kdel.errors import InputError
 from kdel.sidecar.shape import Budget
+from kdel.system.workers import unasked_cores
+
+_LARGE = 1 << 23
 
 Progress = Callable[[str], AbstractContextManager[Callable[[float], None]]]
 """Takes a file's name, and yields a function that is called with the share of the work on it that is done."""
@@ -30,8 +33,12 @@ class Options(NamedTuple):
     output: str | None = None
     force: bool = False
     skip_junk: bool = False
-    jobs: int = 1
+    jobs: int | None = 1
     progress: Progress = no_progress
+
+    def jobs_for(self, size: int) -> int:
+        """Returns the cores for so many bytes. If the user has not chosen, only large work gets more than one."""
+        return self.jobs or (unasked_cores() if size >= _LARGE else 1)
 
 
 def exclusion_test(patterns: Sequence[str]) -> Callable[[str, bool], bool]:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from kdel.errors import DecodeError
 from kdel.sidecar.options import Options
-from kdel.stream import STREAM_SUFFIX, Decoder, Encoder, data_in
-from kdel.stream.decoder import Verifier
+from kdel.stream import STREAM_SUFFIX
+from kdel.stream.decoder import Decoder, Verifier, data_in
 from kdel.stream.detector import first_bit_order
+from kdel.stream.encoder import Encoder
 from kdel.stream.statistics import Start, Statistics
 from kdel.system.access import Metadata
 from kdel.system.inputs import open_input

@@ -172,7 +172,7 @@ def examine_unprotected(target: Target, options: Options) -> Finding:
 
 
 def verify_captures(
-    names: Sequence[str], combine: bool, symbols: str | None, skip_junk: bool, jobs: int
+    names: Sequence[str], combine: bool, symbols: str | None, skip_junk: bool, jobs: int | None
 ) -> Iterator[Outcome]:
     """Verifies what came over a link. Captures that are combined get one row, under the name of the first."""
 

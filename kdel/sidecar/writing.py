@@ -56,7 +56,7 @@ def compute_sidecar(now: Scan, listing: Listing, supplied: Mapping[str, Content]
                 yield from (bytes(min(PIECE, item.size - offset)) for offset in range(done, item.size, PIECE))
 
     with options.progress(now.target.root) as update:
-        code = compute_code(shape, key, _in_order(chunks := all_chunks(), size, update), options.jobs)
+        code = compute_code(shape, key, _in_order(chunks := all_chunks(), size, update), options.jobs_for(size))
         deque(chunks, 0)  # this finishes the last file, and the empty ones after it
     return None if spoiled else Sidecar(shape, key, code, listing._replace(items=items))
 

@@ -4,7 +4,8 @@ Data is passed on only while the chain hashes fit. A record that was dropped, sw
 another stream can therefore not pass as the file's own, although it has a good checksum.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 from kdel.algebra.erasure import rebuild
 from kdel.stream.events import (
@@ -19,6 +20,7 @@ from kdel.stream.events import (
     Gap,
     Records,
     Slot,
+    Span,
     Unreadable,
 )
 from kdel.stream.losses import Cause, Loss, Misplaced, Reason
@@ -35,13 +37,22 @@ def assemble(events: Iterable[Event | None], statistics: Statistics, hurries: bo
             stream = _Assembler(event, statistics, hurries)
         elif isinstance(event, Records):
             statistics.count(event)
-            yield from stream.add_all([found.record for found in event.found])
+            yield from stream.add_all(event)
+        elif isinstance(event, Span):
+            statistics.frames += event.records - event.beacons
+            yield from stream.add_span(event)
         elif isinstance(event, Gap | Unreadable):
             stream.note(event)
         elif isinstance(event, End):
             yield from stream.finish()
         elif event is None or isinstance(event, Loss):
             yield event
+
+
+class _Passed(NamedTuple):
+    """A frame that was passed on, and that parity may yet need."""
+
+    shard: bytes
 
 
 class _Assembler:
@@ -53,7 +64,7 @@ class _Assembler:
         self._group_size, self._group_start = GROUP if self._max_parity else 1, 0
         self._done = 0
         """The frames before this one have been passed on or given up."""
-        self._held, self._parity = dict[int, AnyRecord](), dict[int, AnyRecord]()
+        self._held, self._parity = dict[int, Any](), dict[int, AnyRecord]()
         """The present group's data records by number, and its parity by row. A rebuild needs them all."""
         self._rebuilt = set[int]()
         self._hashes = {0: begin.first_hash} if begin.first_hash else {}
@@ -72,23 +83,25 @@ class _Assembler:
         if isinstance(event, Gap):
             self._statistics.note_gap(self._misplaced(event.slot, event.reason))
 
-    def add_all(self, records: Sequence[AnyRecord]) -> Iterator[Piece]:
-        """Takes a batch. In the usual case it just continues the file, and its data is passed on in one piece."""
-        first, last = records[0], records[-1]
-        is_next = self._latest < first.slot and first.slot.frames_before == self._done and first.hash_before
-        if is_next and len(records) > 1 and not (self._frames or last.frames) and self._is_chained(records):
-            frames = {record.slot.frame: record for record in records if record.slot.row == DATA}
-            data = b"".join([record.data for record in frames.values()])
-            self._done, self._latest = self._done + len(frames), last.slot
-            self._spares += len(records) - len(frames)
-            self._statistics.size += len(data)
-            self._held |= frames
-            self._enter_group(last.slot)
-            self._remember_hash(last)
-            yield data
-        else:
-            for record in records:
-                yield from self._add(record)
+    def add_all(self, records: Records) -> Iterator[Piece]:
+        for found in records.found:
+            yield from self._add(found.record)
+
+    def add_span(self, span: Span) -> Iterator[Piece]:
+        """In the usual case a span just continues the file, and its data is passed on in one piece."""
+        first, size, before = self._done, self._settings.frame, span.hash_before
+        is_next = self._latest < span.first and span.first.frames_before == first and self._frames is None
+        if not (is_next and self._hashes.get(first) == before != self._foreign_hash):
+            yield from self.add_all(span.one_by_one())
+            return
+        self._done, self._latest = first + len(span.data) // size, span.last
+        self._spares += span.records - (self._done - first)
+        self._statistics.size += len(span.data)
+        self._enter_group(span.last)
+        self._hashes[self._done] = span.hash_after
+        for number in range(max(first, self._group_start), self._done):
+            self._held[number] = _Passed(span.data[(number - first) * size : (number - first + 1) * size])
+        yield span.data
 
     def finish(self) -> Iterator[Piece]:
         yield from self._settle(max(self._frames or 0, max(self._held, default=-1) + 1, self._latest.frame))
@@ -100,11 +113,6 @@ class _Assembler:
             statistics.note_gap(Misplaced(f"a beacon or a parity {self._settings.noun}", Reason(Cause.MISSING)))
         if last and last.hash_after:
             yield from statistics.end(last.hash_after, self._has_header)
-
-    def _is_chained(self, records: Sequence[AnyRecord]) -> bool:
-        hashes = [records[0].hash_before, *(record.hash_after for record in records)]
-        fits = self._hashes.get(self._done, hashes[0]) == hashes[0] and self._foreign_hash not in hashes
-        return fits and hashes[:-1] == [record.hash_before for record in records]
 
     def _add(self, record: AnyRecord) -> Iterator[Piece]:
         slot = record.slot

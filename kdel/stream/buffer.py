@@ -6,16 +6,15 @@ search finds therefore depends on the bits alone, and not on how the input was c
 """
 
 from collections.abc import Callable, Generator
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 from bitarray import bitarray
 
-from kdel.bits import ones, zeros
+from kdel.bits import BitOrder, ones, zeros
 
 T = TypeVar("T")
 Waiting = Generator[None, None, T]
 """A step that yields None while it waits for input, and then returns its result."""
-BitOrder = Literal["msb", "lsb"]
 
 LOOK_BACK = 8 << 22
 """The bits that are kept behind a search, to be decoded once a later record has said what they are. Beacons are closer
@@ -91,6 +90,16 @@ class BitBuffer:
             bits = zeros(min(0, stop) - start) + bits
         return bits if len(bits) >= stop - start else bits + zeros(stop - start - len(bits))
 
+    def peek_bytes(self, start: int, stop: int) -> bytes:
+        """Like `peek` for a `start` on the edge of a byte, and with one copy where that is possible."""
+        if self.bit_order == "lsb" or start < self._base or self.is_text:
+            return self.peek(start, stop).tobytes()
+        with memoryview(self._bits) as view:
+            size = (stop - start + 7) // 8
+            parts = view[(start - self._base) // 8 :][:size]
+            with parts:
+                return b"".join([parts, bytes(size - len(parts))])
+
     def confidence(self, start: int, stop: int) -> bytes:
         """Returns the confidence of some bits, or nothing unless they came from soft symbols."""
         known = bytes(max(0, -start)) + self._confidence[max(0, start - self._base) : max(0, stop - self._base)]
@@ -143,16 +152,18 @@ class BitBuffer:
             except NeedBits as need:
                 # The wait doubles, so that an input in tiny pieces does not repeat a long search too often.
                 wanted, delay = max(need.args[0], self.end + delay), min(2 * delay, 1 << 19)
-            if self.is_paused:
-                self.is_provisional = True
-                try:
-                    result = search()
-                finally:
-                    self.is_provisional = False
-                if result or not insists:
-                    return result
+            if self.is_paused and ((result := self.provisionally(search)) or not insists):
+                return result
             yield None
             yield from self.wait_for(wanted)
+
+    def provisionally(self, search: Callable[[], T]) -> T:
+        """Runs a search as if the input ended with what has arrived."""
+        self.is_provisional = True
+        try:
+            return search()
+        finally:
+            self.is_provisional = False
 
 
 class Allowance:

@@ -9,10 +9,10 @@ from dataclasses import replace
 from itertools import chain, product
 from typing import Any
 
-from kdel.bits import from_bytes
+from kdel.bits import BitOrder, from_bytes
 from kdel.errors import DecodeError
 from kdel.stream.assembler import Piece, assemble
-from kdel.stream.buffer import LOOK_BACK, BitBuffer, BitOrder
+from kdel.stream.buffer import LOOK_BACK, BitBuffer
 from kdel.stream.detector import Detector, has_stream_of
 from kdel.stream.events import CLOSING, HEADER, Begin, End, Event, ReadOptions, Records, Searched
 from kdel.stream.format1.reader import FrameReader

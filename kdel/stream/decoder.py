@@ -5,6 +5,7 @@ from contextlib import closing, suppress
 from typing import NamedTuple
 
 from kdel.errors import DecodeError, InputError
+from kdel.stream import SYMBOLS
 from kdel.stream.assembler import Piece, assemble
 from kdel.stream.detector import Detector
 from kdel.stream.events import ReadOptions
@@ -14,7 +15,6 @@ from kdel.stream.statistics import Statistics, VerifyRow
 from kdel.system.chunks import Wait, no_more_soon, split_buffer
 from kdel.system.workers import cores_for
 
-SYMBOLS = ("f32", "i8", "u8", "bits")
 _READ_ON = 8 << 21
 """To count the fades that follow a first one, so many more bits are read."""
 
@@ -55,14 +55,15 @@ class Decoder:
         skip_junk: bool = False,
         symbols: str | None = None,
         count_edits: bool = False,
-        jobs: int = 1,
+        jobs: int | None = 1,
     ) -> None:
         if symbols not in (None, *SYMBOLS):
             raise InputError.naming(f"`symbols` is one of {', '.join(SYMBOLS)}, not {{}}", repr(symbols))
         if live and salvage:
             raise InputError.naming("`salvage` fills gaps with zeros, and `live` fills none; give one of them")
+        jobs = cores_for(jobs) if jobs is not None else 1 if live else None
         self._salvage, self._skip_junk, self._symbols = salvage, skip_junk, symbols
-        self._options = ReadOptions(cores_for(jobs), count_edits, salvage or skip_junk or live, once, live)
+        self._options = ReadOptions(jobs, count_edits, salvage or skip_junk or live, once, live, spans=True)
         self.statistics, self._source = Statistics(), BitSource(symbols, live or once)
         self._pipeline = Pipeline(self._source, self._stages())
         self._error: DecodeError | None = None
@@ -108,7 +109,10 @@ class Decoder:
         """Like `pump`, for inputs that are all copies of one stream."""
         from kdel.stream.combining import combine  # loads sqlite3
 
-        return filter(None, self._apply_policy(combine(captures, self._symbols, self._options, self.statistics)))
+        return filter(
+            None,
+            self._apply_policy(combine(captures, self._symbols, self._options._replace(spans=False), self.statistics)),
+        )
 
     def _stages(self) -> Generator[Output | None, None, None]:
         with closing(Detector(self._source, self._options).events()) as events:  # which ends its workers
@@ -190,7 +194,7 @@ class Verifier(Decoder):
 
     _only_counts = True
 
-    def __init__(self, searches_on: bool = True, symbols: str | None = None, jobs: int = 1) -> None:
+    def __init__(self, searches_on: bool = True, symbols: str | None = None, jobs: int | None = 1) -> None:
         """Unless it `searches_on`, the search for a first beacon has a limit, which suits an endless input."""
         super().__init__(salvage=searches_on, symbols=symbols, count_edits=True, jobs=jobs)
 
@@ -200,3 +204,14 @@ class Verifier(Decoder):
             for _ in outputs:
                 pass
         return self.statistics
+
+
+def decode(stream: bytes) -> bytes:
+    """Returns the data in a stream, or in several laid end to end. Raises DecodeError if any of it is lost."""
+    decoder = Decoder()
+    return decoder.feed(stream) + decoder.finish()
+
+
+def data_in(outputs: Iterable[object]) -> Iterator[bytes]:
+    """Picks the data out of what a decoder's `pump` yields."""
+    return (piece for piece in outputs if isinstance(piece, bytes))

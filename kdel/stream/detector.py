@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING
 
 from bitarray import bitarray
 
-from kdel.bits import from_bytes, ones, reversed_bits
+from kdel.bits import BitOrder, from_bytes, ones, reversed_bits
 from kdel.codes.align import first_fit
 from kdel.errors import DecodeError
 from kdel.rates import Rates, typical
-from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer, BitOrder, Waiting
+from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer, Waiting
 from kdel.stream.events import HEADER, End, Event, Found, ReadOptions, Records
 from kdel.stream.format1 import resync
 from kdel.stream.format1.opener import Opener, lies_beyond
@@ -53,6 +53,8 @@ class Detector:
         self._sample = b""
         """The first bytes after the latest stream, if a long search has released them."""
         self._has_herald = False
+        self._unchecked_at = -1
+        """Where a stream begins that may be another's data, if a pause has left that open."""
         self._postponed = list[Loss]()
         """What may be a destroyed stream, or just damage to a good one. It is reported after all the data."""
 
@@ -83,9 +85,16 @@ class Detector:
         for event in reader.events():
             if is_first and isinstance(event, Records):
                 is_first, (start, slack) = False, reader.start_before(event.found[0])
+                is_header = event.found[0].record.slot == HEADER and reader.position <= event.found[0].start + slack
+                if (
+                    not is_header
+                    and max(-1, start) < self._unchecked_at < at
+                    and getattr(reader.begin.settings, "is_systematic", False)
+                ):
+                    yield Junk(self._buffer.offset(self._unchecked_at), 0, disguise=Disguise.INNER)
                 if start > max(at, before.remains) + max(slack, before.slack):
                     for loss in self._junk(before, first, start, is_followed=True):
-                        is_doubt = event.found[0].record.slot != HEADER or isinstance(loss, NoBeacon)
+                        is_doubt = not is_header or isinstance(loss, NoBeacon)
                         if is_doubt and not self._options.live:
                             self._postponed += [loss] * (len(self._postponed) < _MOST_POSTPONED)
                         else:
@@ -127,6 +136,8 @@ class Detector:
             search = partial(resync.enclosing_beacon, self._openers[self._order], reader.beacon)
             if outer := (yield from buffer.attempt(search, insists=False)):
                 reader = self._frame_reader(outer, at, self._order)
+            elif buffer.is_paused and not buffer.is_closed:
+                self._unchecked_at = reader.position
         return reader, buffer.clamp(start)
 
     def _search(self, first: int, at: int, start: int, stop: int, unsearched: int, is_open: bool) -> "Reader | None":

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from kdel.bits import from_bytes, reversed_bits
+from kdel.bits import BitOrder, check_bit_order, from_bytes, reversed_bits
 from kdel.errors import InputError
-from kdel.stream.buffer import BitOrder
 from kdel.stream.format1.writer import FrameWriter
 from kdel.stream.formats import choose
-from kdel.system.chunks import split_buffer
+from kdel.system.chunks import PAUSE, Wait, no_more_soon, split_buffer
 from kdel.system.workers import Tasks, cores_for
 
 
@@ -37,26 +36,30 @@ class Encoder:
         flip_rate: float | None = None,
         live: bool = False,
         bit_order: BitOrder = "msb",
-        jobs: int = 1,
+        jobs: int | None = 1,
     ) -> None:
         settings = choose(scheme, k, unit, frame, parity, (rate, insert_rate, flip_rate), live)
         check_bit_order(bit_order, unit)
-        self._start(settings, bit_order, False, cores_for(jobs))
+        self._start(settings, bit_order, False, None if jobs is None else cores_for(jobs))
 
     @classmethod
-    def with_settings(cls, settings: Any, bit_order: BitOrder = "msb", text: bool = False, jobs: int = 1) -> "Encoder":
+    def with_settings(
+        cls, settings: Any, bit_order: BitOrder = "msb", text: bool = False, jobs: int | None = 1
+    ) -> "Encoder":
         """Takes checked settings, or a stream's recipe. As `text`, each record is a line of 0 and 1."""
         encoder = cls.__new__(cls)
         encoder._start(settings, bit_order, text, jobs)
         return encoder
 
-    def _start(self, settings: Any, bit_order: BitOrder, text: bool, jobs: int) -> None:
+    def _start(self, settings: Any, bit_order: BitOrder, text: bool, jobs: int | None) -> None:
         if settings.version == 1:
             self._writer: Any = FrameWriter(settings)
         else:
             from kdel.stream.format2.writer import PacketWriter  # loads numpy
 
             self._writer = PacketWriter(settings)
+        self._is_live = settings.live
+        jobs = 1 if jobs is None and settings.live else jobs
         self._tasks = Tasks(partial(_sent, self._writer.seal, bit_order, text), jobs, self._writer.threads)
         self._is_finished = False
 
@@ -75,10 +78,12 @@ class Encoder:
         self._is_finished = True
         return rest
 
-    def pump(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
-        """Yields the whole stream for these chunks, of which an empty one stands for a pause."""
+    def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon) -> Iterator[bytes]:
+        """Yields the whole stream for these chunks, of which an empty one says that nothing more is ready."""
         with self._tasks:
-            yield from filter(None, (self.feed(chunk) if chunk else self.flush() for chunk in chunks))
+            for chunk in chunks:
+                is_paused = not chunk and (self._is_live or not wait(PAUSE))
+                yield from self._add(chunk, is_paused)
             yield self.finish()
 
     def _open(self, items: Iterator[bytes]) -> Iterator[bytes]:
@@ -87,24 +92,50 @@ class Encoder:
         return items
 
     def _add(self, data: bytes, is_paused: bool = False, is_last: bool = False) -> Iterator[bytes]:
-        for batch in self._writer.add(data, is_paused, is_last):
+        for batch in self._writer.add(data, is_paused or self._tasks.jobs == 1, is_paused, is_last):
             self._tasks.add(batch)
             yield from self._tasks.results(all_of_them=False)
         yield from self._tasks.results(all_of_them=is_paused)
 
 
-def check_bit_order(bit_order: str, unit: str | None, text: bool = False) -> None:
-    if bit_order not in ("msb", "lsb"):
-        raise InputError.naming("`bit_order` is msb or lsb, not {}", repr(bit_order))
-    if bit_order == "lsb" and unit == "byte":
-        raise InputError.naming(
-            "`bit_order` lsb does not go with `unit` byte: a link that loses whole bytes needs no order"
-        )
-    if bit_order == "lsb" and text:
-        raise InputError.naming("`bit_order` lsb does not go with `text`, which has one bit in each character")
+def encode(
+    data: bytes,
+    k: int | None = None,
+    *,
+    scheme: str = "auto",
+    unit: str = "bit",
+    frame: int | None = None,
+    parity: int | None = None,
+    rate: float | None = None,
+    insert_rate: float | None = None,
+    flip_rate: float | None = None,
+    bit_order: BitOrder = "msb",
+) -> bytes:
+    """Returns a stream that survives any k deleted units in each frame or, with a rate, a link that is that bad.
+
+    The defaults are those of `kdel encode`.
+
+    >>> import kdel
+    >>> stream = encode(b"hello", k=8)
+    >>> kdel.decode(stream[:70] + stream[71:])
+    b'hello'
+    """
+    encoder = Encoder(
+        k,
+        scheme=scheme,
+        unit=unit,
+        frame=frame,
+        parity=parity,
+        rate=rate,
+        insert_rate=insert_rate,
+        flip_rate=flip_rate,
+        bit_order=bit_order,
+    )
+    return encoder.feed(data) + encoder.finish()
 
 
-def _sent(seal: Callable[[Any], list[bytes]], bit_order: BitOrder, text: bool, batch: Any) -> bytes:
+def _sent(seal: Callable[[Any, bool], list[bytes]], bit_order: BitOrder, text: bool, batch: Any) -> bytes:
     if text:
-        return b"".join(from_bytes(record).unpack(b"0", b"1") + b"\n" for record in seal(batch))
-    return reversed_bits(b"".join(seal(batch))) if bit_order == "lsb" else b"".join(seal(batch))
+        return b"".join(from_bytes(record).unpack(b"0", b"1") + b"\n" for record in seal(batch, True))
+    sent = b"".join(seal(batch, False))
+    return reversed_bits(sent) if bit_order == "lsb" else sent

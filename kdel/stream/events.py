@@ -1,15 +1,15 @@
 """The types that both formats share, above all the events that their readers pass to the assembler."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar, Union
 
+from kdel.bits import BitOrder
 from kdel.rates import Rates
-from kdel.stream.buffer import BitOrder
-from kdel.stream.losses import Loss, Reason
 
-MAX_FRAME = 128 * 1024
-"""The most data that one record holds, in bytes."""
+if TYPE_CHECKING:  # an encoder has no use for these, and starts sooner without them
+    from kdel.stream.losses import Loss, Reason
+
 GROUP = 100
 """The number of data records that share their parity."""
 BEACON, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
@@ -87,7 +87,7 @@ class AnyRecord(Protocol):
 R = TypeVar("R")
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, repr=False)
 class Found(Generic[R]):
     """A record and its position in the input. Zeros from `stop` up to `limit` are its own."""
 
@@ -107,11 +107,26 @@ class Records(NamedTuple):
     """In format 2, the units that the records took, and their edits of each kind."""
 
 
+class Span(NamedTuple):
+    """Records that follow each other and whose chain hashes fit, without an object for each. It holds no file's end."""
+
+    start: int
+    first: Slot
+    last: Slot
+    records: int
+    beacons: int
+    data: bytes
+    hash_before: bytes
+    hash_after: bytes
+    one_by_one: Callable[[], Records]
+    """Decodes the records again, for whoever needs them singly."""
+
+
 class Gap(NamedTuple):
     """The record of this slot was not where it belonged."""
 
     slot: Slot
-    reason: Reason
+    reason: "Reason"
 
 
 class Unreadable(NamedTuple):
@@ -131,7 +146,7 @@ class Diagnosis(Protocol):
     """Follows the damage in one stream, in order to say why data is lost."""
 
     def note(self, event: AnyRecord | Gap | Unreadable) -> None: ...
-    def loss(self, first: int, last: int | None, offset: int, size: int, ends_file: bool) -> Loss:
+    def loss(self, first: int, last: int | None, offset: int, size: int, ends_file: bool) -> "Loss":
         """Describes the loss of these data records. `last` is None if nothing tells where the stream ends."""
 
 
@@ -167,17 +182,19 @@ class End(NamedTuple):
     """The header of the next stream, if the search for a record of this one has met it."""
 
 
-Event = Begin | Records | Gap | Unreadable | Searched | End | Loss
+Event = Union[Begin, Records, Span, Gap, Unreadable, Searched, End, "Loss"]
 
 
 class ReadOptions(NamedTuple):
-    jobs: int = 1
+    jobs: int | None = 1
     count_edits: bool = False
     """Counting is extra work, since a damaged record is encoded anew and aligned with what came."""
     searches_on: bool = False
     """Whether the search for a first beacon has no limit."""
     once: bool = False
     live: bool = False
+    spans: bool = False
+    """Whether the next stage takes a Span in the place of Records."""
 
 
 class Size(NamedTuple):

@@ -1,7 +1,7 @@
 """What can go wrong with a stream, as facts. Each reads as one plain sentence; advice is the command line's job."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum
 from typing import ClassVar, NamedTuple
 
@@ -28,6 +28,7 @@ class Disguise(Enum):
 
     INVERTED = "a kdel stream with all its bits inverted"
     UNPACKED = "a kdel stream with one bit in each byte"
+    INNER = "a stream inside the data of one that has lost its header, and was decoded by mistake"
     COMPRESSED = "compressed data"
     TEXT = "a text stream joined to binary input"
     BINARY = "a binary stream joined to a text one"
@@ -45,8 +46,7 @@ class Extent(NamedTuple):
     scheme: str = "ladder"
 
 
-@dataclass(frozen=True)
-class Reason:
+class Reason(NamedTuple):
     cause: Cause
     k: int | None = None
     other: object = None
@@ -74,11 +74,18 @@ class Loss:
             raise DecodeError(f"stopped here: holes over {self.MAX_FILLED} bytes are not filled")
         return (bytes(min(CHUNK, self.size - filled)) for filled in range(0, self.size, CHUNK))
 
+    def __eq__(self, other: object) -> bool:
+        """This and `__repr__` are written once, since generating them for each kind of loss slows every start."""
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
     def error(self) -> DecodeError:
         return DecodeError(str(self), self)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class FramesLost(Loss):
     first: int
     last: int
@@ -94,7 +101,7 @@ class FramesLost(Loss):
         return f"frame {self.first} {self.reason}{others}; {lost}"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class EndLost(Loss):
     """The stream stops before any record has told the file's length."""
 
@@ -118,7 +125,7 @@ class Fades:
     """Whether the file's end was seen. If not, a further fade may have taken it."""
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class PacketsLost(Loss):
     """Packets of format 2 that neither arrived nor could be rebuilt."""
 
@@ -134,7 +141,7 @@ class PacketsLost(Loss):
     """The bits of the stream's unit."""
     ends_file: bool = False
     """Whether the file's last packet is among them. Only that packet knows its own length, which `size` leaves out."""
-    fades: Fades | None = field(default=None, compare=False)
+    fades: Fades | None = None
     """If the loss looks like a fade or a hole, and not like a link that is too noisy throughout."""
 
     def __str__(self) -> str:
@@ -157,7 +164,7 @@ class PacketsLost(Loss):
         )
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class NoBeacon(Loss):
     """A stream of format 2 shows by its herald or its sync words, and nothing of it can be read."""
 
@@ -170,7 +177,7 @@ class NoBeacon(Loss):
         return f"no beacon of the stream at offset {self.offset} can be read{link}"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Misplaced(Loss):
     """A record that was not where it belongs."""
 
@@ -181,7 +188,7 @@ class Misplaced(Loss):
         return f"{self.place} {self.reason}"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Repeated(Loss):
     """A stream that lacks its start, and has the data of an earlier one."""
 
@@ -195,7 +202,7 @@ class Repeated(Loss):
         )
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Junk(Loss):
     """Input that belongs to no stream. It may be a stream that was destroyed, so it counts as a loss."""
 
@@ -214,7 +221,7 @@ class Junk(Loss):
         return f"the {self.length} bytes at offset {self.offset} belong to no kdel stream"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class NoStream(Loss):
     """No beacon could be read anywhere."""
 
@@ -231,7 +238,7 @@ class NoStream(Loss):
         return "not a kdel stream, or its header is cut short or damaged beyond repair"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class MixedCopies(Loss):
     """Captures that were to be combined are not all of one stream."""
 
@@ -239,7 +246,7 @@ class MixedCopies(Loss):
         return "the captures are of different files, versions or encodings, which cannot be combined"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class InNoCopy(Loss):
     """Something that none of the captures that were combined has."""
 

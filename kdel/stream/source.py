@@ -7,8 +7,9 @@ from typing import Generic, TypeVar
 
 from bitarray import bitarray
 
-from kdel.stream.buffer import BitBuffer, BitOrder
-from kdel.system.chunks import CHUNK, Wait, no_more_soon
+from kdel.bits import BitOrder
+from kdel.stream.buffer import BitBuffer
+from kdel.system.chunks import CHUNK, PAUSE, SILENCE, Wait, no_more_soon
 
 T = TypeVar("T")
 
@@ -21,8 +22,6 @@ _BITS = bytes(byte != ord("0") for byte in range(256))
 """A stray character reads as a 1. If it were dropped, a whole binary stream could vanish inside a text."""
 _BINARY_START = re.compile(b"\xff[^\xfe\0]")
 """The ones that begin a binary stream, in either bit order, but no byte order mark."""
-_PAUSE, _SILENCE = 0.05, 2
-"""The seconds that exceed the gaps between the bytes of a busy serial port, and those after which a sender is done."""
 
 
 class BitSource:
@@ -111,9 +110,9 @@ class Pipeline(Generic[T]):
             for chunk in chunks:
                 if chunk:
                     yield from self.feed(chunk)
-                elif not wait(_PAUSE):
+                elif not wait(PAUSE):
                     yield from self.flush()
-                    if not self.is_finished and may_end() and not wait(_SILENCE):
+                    if not self.is_finished and may_end() and not wait(SILENCE):
                         break
                 if self.is_finished:
                     return

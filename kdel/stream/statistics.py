@@ -38,7 +38,7 @@ class Start(NamedTuple):
     begin: Begin
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Statistics:
     """The counts of frames include parity frames but no beacons. The counts of edits include both."""
 

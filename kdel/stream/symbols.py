@@ -135,9 +135,10 @@ class _Polarity:
         start = max(0, self.searched - OVERLAP)
         while found := [fit for each in FRAMINGS for fit in self._surprises(each, start)]:
             start, is_turned, framing = min(found)
-            at, self.version = max(0, start - framing.sync_bits), 2
+            at, is_first, self.version = max(0, start - framing.sync_bits), self.version is None, 2
             if is_turned:
-                self._turn(at)
+                earlier = _packed(self.bits[:at].translate(_TURNED)) if is_first and at > OVERLAP else b""
+                self._turn(0 if has_beacon(Opener(BitBuffer(earlier)), is_start=False) else at)
             if at >= self.taken:
                 filler = bytes(-start % framing.unit)
                 self.bits, self.confidence = (row[:at] + filler + row[at:] for row in (self.bits, self.confidence))

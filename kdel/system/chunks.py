@@ -27,6 +27,9 @@ PACKERS = {
 """The first bytes of compressed data, and the program that makes them."""
 
 
+PAUSE, SILENCE = 0.05, 2
+"""The seconds that exceed the gaps between the bytes of a busy serial port, and those after which a sender is done."""
+
 Wait = Callable[[float], bool]
 """Waits up to so many seconds for more input, and returns whether some has come."""
 
@@ -59,7 +62,10 @@ def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
 
 def split_buffer(data: bytes, pad: bool = False) -> Iterator[bytes]:
     """The bytes of any buffer. A bitarray that ends inside a byte is refused, or with `pad` filled up with zeros."""
-    view = memoryview(data)
+    try:
+        view = memoryview(data)
+    except TypeError:
+        raise TypeError(f"the data must be bytes or another buffer, not a {type(data).__name__}") from None
     owner: object = view.obj
     # In the format of a record, the name of each field stands between colons.
     if "O" in re.sub(":[^:]*:", "", view.format):

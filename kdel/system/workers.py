@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
+from math import inf
 from types import TracebackType
 from typing import TYPE_CHECKING, Generic, TypeVar
 
@@ -22,6 +23,8 @@ R = TypeVar("R")
 W = TypeVar("W", bound="Workers")
 
 _CHECK_SECONDS = 0.5
+_SMALL_WORK, _MOST_UNASKED_JOBS = 0.02, 8
+"""Threads pay after so many seconds of work. With more than so many, reading and writing are the bound."""
 
 
 class Workers:
@@ -94,10 +97,14 @@ class Workers:
 
 
 class Tasks(Workers, Generic[T, R]):
-    """Applies one function to items that the caller adds as they become known, and gives the results in order."""
+    """Applies one function to items that the caller adds as they become known, and gives the results in order.
 
-    def __init__(self, function: Callable[[T], R], jobs: int, threads: bool) -> None:
-        super().__init__(jobs, threads)
+    If `jobs` is None, the work begins in the calling thread, and spreads over the cores once it has proved to be large.
+    """
+
+    def __init__(self, function: Callable[[T], R], jobs: int | None, threads: bool) -> None:
+        super().__init__(jobs or 1, threads)
+        self._seconds_left = _SMALL_WORK if jobs is None and threads else inf
         self._function, self._waiting, self._running = function, deque[T](), deque["Future[R]"]()
 
     def add(self, item: T) -> None:
@@ -110,7 +117,11 @@ class Tasks(Workers, Generic[T, R]):
     def results(self, all_of_them: bool) -> Iterator[R]:
         """Yields the results that are ready. It waits for others only if too many tasks run, or for `all_of_them`."""
         while self._waiting:
-            yield self._function(self._waiting.popleft())
+            start, result = time.perf_counter(), self._function(self._waiting.popleft())
+            self._seconds_left -= time.perf_counter() - start
+            if self._seconds_left < 0:
+                self.jobs = unasked_cores()
+            yield result
         while self._running and (all_of_them or len(self._running) > 2 * self.jobs or self._running[0].done()):
             yield self._running.popleft().result()
 
@@ -136,6 +147,11 @@ def map_in_groups(function: Callable[[K, list[T]], Sequence[R]], keyed: Sequence
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def unasked_cores() -> int:
+    """Returns the cores that large work gets if the user has not said how many."""
+    return min(available_cores(), _MOST_UNASKED_JOBS)
 
 
 def cores_for(jobs: int) -> int:

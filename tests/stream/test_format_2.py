@@ -118,7 +118,8 @@ def test_a_link_says_whether_the_file_ends():
     """Or parity from two versions of a file could rebuild a packet with the right data, as a last one."""
     beacon = shape_of(choose(rates=(0.002, 0, 0), parity=0), 3000)
     [short, long] = (
-        [each[1] for each in next(PacketWriter(beacon).add(DATA[: n * beacon.frame], True, True))[1]] for n in (2, 3)
+        [each[1] for each in next(PacketWriter(beacon).add(DATA[: n * beacon.frame], True, True, True))[1]]
+        for n in (2, 3)
     )
     forged = [*long[:2], long[2]._replace(kind=short[2].kind)]
     assert (forged[2].body[8:], forged[2].kind) == (short[2].body[8:], LAST)

@@ -246,3 +246,37 @@ def test_a_muted_receiver_gives_erasures(silence):
     symbols = np.frombuffer(run("channel --snr 9 --symbols u8 --seed 1", stdin=stream).stdout, np.uint8).copy()
     symbols[(np.arange(len(symbols)) + 10_000) % 20_000 < 1000] = silence
     assert decoded([symbols.tobytes()], symbols="u8")[:2] == (DATA * 10, None)
+
+
+@pytest.mark.parametrize("unit", ["bit", "byte"])
+def test_a_flush_inside_a_damaged_frame_does_not_lose_it(unit):
+    stream = bytearray(kdel.encode(DATA * 12, unit=unit))
+    stream[10_250:10_260] = bytes(10)
+    whole = decoded([stream])
+    for at in (8500, 10_000, 12_000, 16_700):
+        assert decoded([stream[:at], stream[at:]], flushes=True)[:2] == whole[:2]
+    assert unit == "bit" or whole[0] == DATA * 12
+
+
+def test_an_inner_stream_that_a_pause_let_through_is_an_error_in_the_end():
+    data = kdel.encode(b"inner") + DATA * 4
+    stream = kdel.encode(data, 1, scheme="vt", frame=1024)[20:]
+    assert decoded([stream], skip_junk=True)[:2] == (data, None)
+    assert "inside the data" in decoded([stream[:600], stream[600:]], flushes=True, skip_junk=True)[1]
+
+
+def test_a_stream_before_a_systematic_one_with_a_hole_is_not_taken_for_its_data():
+    outer = kdel.encode(DATA * 12, 1, scheme="vt", frame=1024, parity=10)
+    stream = b"line noise " * 5 + kdel.encode(b"important") + outer[:6000] + outer[8000:]
+    assert decoded([stream], skip_junk=True)[:2] == (b"important" + DATA * 12, None)
+
+
+def test_a_stream_that_is_cut_in_its_first_frame_does_not_ruin_the_next():
+    first, second = kdel.encode(DATA * 5), kdel.encode(OTHER)
+    assert decoded([first[:1500] + second], salvage=True)[0].lstrip(b"\0") == OTHER
+    assert kdel.decode(first[:1500] + first) == DATA * 5
+
+
+def test_inverted_symbols_of_both_formats():
+    bits = np.unpackbits(np.frombuffer(kdel.encode(b"one") + kdel.encode(b"two", rate=0.01), np.uint8))
+    assert decoded([(1 - bits).tobytes()], symbols="bits")[:2] == (b"onetwo", None)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import click
 from bitarray import bitarray
 
-from kdel.bits import reversed_bits
+from kdel.bits import BitOrder, check_bit_order, reversed_bits
 from kdel.channel.damage import Damage, Edit, names_edits
 from kdel.channel.guess import holds_words
 from kdel.channel.link import Link, OnEdits
@@ -15,8 +15,6 @@ from kdel.cli.groups import DamageOptions, grouped
 from kdel.cli.io.files import Destination, typed_words, watched
 from kdel.cli.io.messages import note, warn
 from kdel.errors import DecodeError, InputError, count
-from kdel.stream.buffer import BitOrder
-from kdel.stream.encoder import check_bit_order
 from kdel.stream.events import Begin
 from kdel.stream.splitting import split_records
 from kdel.system.chunks import Spool, Wait

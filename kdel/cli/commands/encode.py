@@ -1,23 +1,23 @@
 import os
 from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import click
 
+from kdel.bits import BitOrder, check_bit_order
 from kdel.cli import batch, options
 from kdel.cli.groups import CodeOptions, Receiver, Shape, WordOptions, grouped
 from kdel.cli.io.files import Destination
 from kdel.cli.io.messages import note, warn
 from kdel.errors import InputError, count
-from kdel.stream import STREAM_SUFFIX, formats
-from kdel.stream.buffer import BitOrder
-from kdel.stream.detector import first_bit_order
-from kdel.stream.encoder import Encoder, check_bit_order
-from kdel.stream.formats import AnySettings
-from kdel.stream.source import SAMPLE
+from kdel.stream import STREAM_SUFFIX
 from kdel.system.inputs import Source
 from kdel.system.outputs import Write, is_terminal
 from kdel.system.trees import Search
+
+if TYPE_CHECKING:  # a call on words starts sooner without the streams
+    from kdel.stream.formats import AnySettings
 
 _LARGE_FILE = 1 << 20
 
@@ -37,7 +37,7 @@ _LARGE_FILE = 1 << 20
 @click.option("--explain", is_flag=True, help="Show each stage of a word's encoding.")
 @click.option("-d", "--decode", is_flag=True, help="Decode instead, as tar -I asks for.")
 @options.together(options.output, options.output_dir, options.recursive, options.update)
-@options.together(options.row_format, options.jobs, options.loudness)
+@options.together(options.row_format, options.automatic_jobs, options.loudness)
 @grouped(choice=CodeOptions, shape=Shape, words=WordOptions, to=Destination, which=batch.Selection)
 def encode(
     inputs: tuple[str, ...],
@@ -47,7 +47,7 @@ def encode(
     to: Destination,
     which: batch.Selection,
     decode: bool,
-    jobs: int,
+    jobs: int | None,
 ) -> None:
     """Encode a file, or bit strings, against any K deletions, or against a noisy link.
 
@@ -73,7 +73,7 @@ def encode(
         task = _decoding_task(words, which, jobs)
     elif bare:
         options.refuse("is for streams, and does not go with --bits", **shape._asdict())
-        task = batch.Task(_word_job(choice, words, to.style, jobs), _encoded_name, search, words=True)
+        task = batch.Task(_word_job(choice, words, to.style, jobs or 1), _encoded_name, search, words=True)
     else:
         options.refuse("follows one word through the code, so it needs --bits", explain=words.explain)
         check_bit_order(order := shape.bit_order or "msb", choice.unit, shape.text)
@@ -89,7 +89,7 @@ def _encoded_name(name: str) -> str:
     return name + STREAM_SUFFIX
 
 
-def _decoding_task(words: WordOptions, which: batch.Selection, jobs: int) -> batch.Task:
+def _decoding_task(words: WordOptions, which: batch.Selection, jobs: int | None) -> batch.Task:
     """tar adds -d to the very command that it encodes with, so the flags of a stream are passed over in silence."""
     from kdel.cli.commands.decode import stream_task
 
@@ -113,10 +113,12 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
     return partial(encode_words, encoder, style, jobs)
 
 
-def _settings(choice: CodeOptions, shape: Shape) -> AnySettings:
+def _settings(choice: CodeOptions, shape: Shape) -> "AnySettings":
     settings = shape.settings(choice.scheme, choice.k, choice.unit)
     if settings.caveat:
-        growth = formats.measure(settings, _LARGE_FILE).bytes / _LARGE_FILE
+        from kdel.stream.formats import measure
+
+        growth = measure(settings, _LARGE_FILE).bytes / _LARGE_FILE
         warn(
             f"{settings.scheme} {settings.caveat}: the stream will be {growth:.1f} times the file, and slow; "
             "--scheme ladder is made for files"
@@ -124,9 +126,11 @@ def _settings(choice: CodeOptions, shape: Shape) -> AnySettings:
     return settings
 
 
-def _is_like(settings: AnySettings, order: BitOrder, text: bool, size: int, output: str) -> bool:
+def _is_like(settings: "AnySettings", order: BitOrder, text: bool, size: int, output: str) -> bool:
     """Returns whether a stream has the length and the bit order that these flags give for a file of this size."""
     from kdel.analysis.redundancy import stream_row
+    from kdel.stream.detector import first_bit_order
+    from kdel.stream.source import SAMPLE
 
     if stream_row(settings, size, text)["encoded_bytes"] != os.path.getsize(output):
         return False
@@ -140,10 +144,18 @@ def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> i
 
 
 def _encode_stream(
-    settings: AnySettings, order: BitOrder, text: bool, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
+    settings: "AnySettings",
+    order: BitOrder,
+    text: bool,
+    jobs: int | None,
+    source: Source,
+    chunks: Iterator[bytes],
+    write: Write,
 ) -> int:
+    from kdel.stream.encoder import Encoder
+
     written = 0
-    for piece in Encoder.with_settings(settings, order, text, jobs).pump(chunks):
+    for piece in Encoder.with_settings(settings, order, text, jobs).pump(chunks, source.wait):
         write(piece)
         written += len(piece)
     note(f"{count(source.bytes_read, 'byte')} in, {written:,} out: {settings.scheme}, {settings.promise}")

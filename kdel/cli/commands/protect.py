@@ -52,7 +52,7 @@ _COLUMNS = (
     help="With --update: take this file or folder as it is.",
 )
 @click.option("--exclude", multiple=True, metavar="GLOB", help="Leave out what this pattern of a .gitignore matches.")
-@options.together(options.row_format, options.jobs, options.loudness)
+@options.together(options.row_format, options.automatic_jobs, options.loudness)
 @grouped(to=Destination)
 def protect(
     inputs: tuple[str, ...],
@@ -64,7 +64,7 @@ def protect(
     forget_missing: bool,
     accept: tuple[str, ...],
     exclude: tuple[str, ...],
-    jobs: int,
+    jobs: int | None,
     to: Destination,
 ) -> None:
     """Write FILE.kfix, from which repair rebuilds FILE after deletions, insertions, flips, holes or a cut.

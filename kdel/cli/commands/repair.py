@@ -29,7 +29,7 @@ _COLUMNS = (
     help="Leave plausible edits and bring back no missing file; or restore all that differs, and undo moves.",
 )
 @options.together(options.output_instead_of("in FILE's place"), options.recursive, options.forget_missing)
-@options.together(options.row_format, options.jobs, options.loudness)
+@options.together(options.row_format, options.automatic_jobs, options.loudness)
 @grouped(to=Destination)
 def repair(
     inputs: tuple[str, ...],
@@ -37,7 +37,7 @@ def repair(
     keep_edits: bool | None,
     recursive: bool,
     forget_missing: bool,
-    jobs: int,
+    jobs: int | None,
     to: Destination,
 ) -> None:
     """Repair each FILE in place from FILE.kfix, and keep what it replaces as FILE.damaged.

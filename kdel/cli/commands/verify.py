@@ -30,7 +30,7 @@ _COLUMNS = (
 @options.sidecar
 @options.together(options.keep_edits, options.forget_missing, options.skip_junk)
 @options.together(options.combine, options.symbols, options.recursive)
-@options.together(options.output, options.row_format, options.jobs, options.loudness)
+@options.together(options.output, options.row_format, options.automatic_jobs, options.loudness)
 @grouped(how=Receiver, to=Destination)
 def verify(
     inputs: tuple[str, ...],
@@ -40,7 +40,7 @@ def verify(
     how: Receiver,
     to: Destination,
     recursive: bool,
-    jobs: int,
+    jobs: int | None,
 ) -> None:
     """Check streams, and files that have a sidecar, without changing anything.
 

@@ -22,6 +22,7 @@ from kdel.stream.losses import (
 _UNDISGUISE = {
     Disguise.INVERTED: "swap the link's polarity, or invert the bits again",
     Disguise.UNPACKED: "read it with --symbols bits, or pack eight bits into each byte",
+    Disguise.INNER: "save the input to a file, and decode that",
     Disguise.COMPRESSED: "unpack it first",
     Disguise.TEXT: "decode the two apart",
     Disguise.BINARY: "decode the two apart",

@@ -24,7 +24,7 @@ _USUAL_SPELLING = {"delete": "--delete (-k)", "force": "-f", "output": "-o", "re
 
 def printable(text: str) -> str:
     """File names may hold line breaks, terminal escapes and bytes that are not text."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def flag(argument: str) -> str:

@@ -35,6 +35,10 @@ class Ladder(DeletionCode):
     def batch(self) -> LadderBatch:
         return LadderBatch(self.layout, self.n)
 
+    @cached_property
+    def redundancy(self) -> int:
+        return self.layout.length - self.n
+
     @property
     def parts(self) -> dict[str, int]:
         layout = self.layout

@@ -2,20 +2,22 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
+from operator import mul
+from typing import NamedTuple
 
 from kdel.bits import ceil_div, ceil_log2
+from kdel.native import accelerated
 
 SALT_BITS = 8
 
 _MIN_PROBE_BITS = {1: 6, 2: 6, 8: 16}
 _HAZARD_SCALE = 24
+_LONGEST_COMPILED = 1 << 21
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """Symbols 1 to `symbols`; symbol i is on level ctz(i) and has that level's width. Lengths are in bits."""
 
     k: int
@@ -28,16 +30,16 @@ class Layout:
     @property
     def counts(self) -> list[int]:
         """How many symbols each level has, finest level first."""
-        return _counts(self.symbols)
+        return list(_counts(self.symbols))
 
     @property
     def coded_levels(self) -> int:
         """Levels below this are Reed-Solomon words. The others, of k symbols or fewer, are markers."""
-        return sum(count > self.k for count in self.counts)
+        return (self.symbols // (2 * self.k + 1)).bit_length()
 
     @property
     def length(self) -> int:
-        return sum(c * w for c, w in zip(self.counts, self.widths, strict=True)) - self.trim
+        return sum(map(mul, _counts(self.symbols), self.widths)) - self.trim
 
     @property
     def message_bits(self) -> int:
@@ -50,30 +52,42 @@ class Layout:
 
     @property
     def markers(self) -> tuple[int, ...]:
-        """The symbols above the coded levels, from left to right.
+        """The symbols above the coded levels, from left to right."""
+        return _markers(self.widths[-1], self.unit, self.symbols >> self.coded_levels)
 
-        They are pseudo-random, as one repeated marker would match at a lag of one period. Each must
-        differ from itself at lags 1 and 2, which are the cheapest for the channel to set up.
-        """
-        width = self.widths[-1]
-        pool = hashlib.shake_128(b"kdel markers").digest(2048)
-        values = (int.from_bytes(pool[i : i + 2], "big") >> (16 - width) for i in range(0, len(pool), 2))
-        usable = (v for v in values if all(_self_mismatches(v, width, lag * self.unit) >= 2 for lag in (1, 2)))
-        return tuple(islice(values if self.unit == 8 else usable, self.symbols >> self.coded_levels))
+
+@lru_cache(maxsize=256)
+def _markers(width: int, unit: int, count: int) -> tuple[int, ...]:
+    """Markers are pseudo-random, since one repeated marker would match at a lag of one period.
+
+    Each must differ from itself at lags 1 and 2, which are the cheapest for the channel to set up.
+    """
+    pool = hashlib.shake_128(b"kdel markers").digest(2048)
+    values = (int.from_bytes(pool[i : i + 2], "big") >> (16 - width) for i in range(0, len(pool), 2))
+    usable = (v for v in values if all(_self_mismatches(v, width, lag * unit) >= 2 for lag in (1, 2)))
+    return tuple(islice(values if unit == 8 else usable, count))
 
 
 @lru_cache(maxsize=4096)
 def plan(n: int, k: int, unit: int) -> Layout:
-    """The shortest of a few layouts that hold n message bits and the salt; the first of them on a tie."""
-    need = n + SALT_BITS
-    best: Layout | None = None
-    finest = _round_up(3, unit)
-    while finest <= 16 or best is None:
+    """Returns the layout that holds n message bits and the salt."""
+    search = shortest_layout if n < _LONGEST_COMPILED else _shortest_layout
+    return Layout(k, unit, *search(n + SALT_BITS, k, unit))
+
+
+@accelerated
+def shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...], int]:
+    """A folder of small files needs thousands of layouts, so the kernel has this search for the sizes that can run."""
+    return _shortest_layout(need, k, unit)
+
+
+def _shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...], int]:
+    """Returns the symbols, widths and trim of the shortest of a few layouts, or of the first of them on a tie."""
+    best = layout = _fit(need, k, unit, _round_up(3, unit))
+    while (finest := layout.widths[0] + unit) <= 16:
         layout = _fit(need, k, unit, finest)
-        if best is None or layout.length < best.length:
-            best = layout
-        finest = layout.widths[0] + unit
-    return best
+        best = layout if layout.length < best.length else best
+    return best.symbols, best.widths, best.trim
 
 
 def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
@@ -100,7 +114,7 @@ def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
     return Layout(k, unit, symbols, widths, trim=min(spare - spare % unit, widths[0] - unit))
 
 
-@lru_cache(maxsize=1 << 14)  # a tree of small files plans thousands of sizes, whose searches overlap
+@lru_cache(maxsize=1 << 14)
 def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
     """Widths for the coded levels that keep the expected violations of the certificate within a budget.
 
@@ -138,12 +152,13 @@ def _self_mismatches(value: int, width: int, shift: int) -> int:
     return ((value ^ (value >> shift)) & overlap).bit_count()
 
 
-def _counts(symbols: int) -> list[int]:
-    return [((symbols >> level) + 1) // 2 for level in range(symbols.bit_length())]
+@lru_cache(maxsize=1024)
+def _counts(symbols: int) -> tuple[int, ...]:
+    return tuple([((symbols >> level) + 1) // 2 for level in range(symbols.bit_length())])
 
 
 def _room(symbols: int, k: int, widths: Sequence[int]) -> int:
-    return sum((c - k) * w for c, w in zip(_counts(symbols), widths, strict=False) if c > k)
+    return sum([(c - k) * w for c, w in zip(_counts(symbols), widths, strict=False) if c > k])
 
 
 def _round_up(bits: int, unit: int) -> int:

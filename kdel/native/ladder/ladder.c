@@ -7,6 +7,7 @@
 #include "flips.h"
 #include "matcher.h"
 #include "mixed.h"
+#include "plan.h"
 
 #define MAX_SYMBOLS (1 << 18)
 #define MAX_FENCE 1024
@@ -16,6 +17,8 @@ typedef struct {
     Ladder ladder;
     Planes planes; /* built, under the GIL, by the first call that needs them */
 } Kernel;
+
+#include "span_calls.h"
 
 typedef int (*Step)(const Ladder *, Scratch *);
 
@@ -183,9 +186,25 @@ static PyType_Slot kernel_slots[] = {
 
 static PyType_Spec kernel_spec = {"kdel.native._kernel.Kernel", sizeof(Kernel), 0, Py_TPFLAGS_DEFAULT, kernel_slots};
 
+static PyObject *module_shortest_layout(PyObject *Py_UNUSED(module), PyObject *args) {
+    int need, k, unit;
+    if (!PyArg_ParseTuple(args, "iii", &need, &k, &unit)) return NULL;
+    if (need < 1 || need > 1 << 22 || k < 1 || k > MAX_K || (unit != 1 && unit != 2 && unit != 8)) return misfit();
+    const Plan plan = shortest_layout(need, k, unit);
+    PyObject *widths = PyTuple_New(bit_length(plan.symbols));
+    for (int level = 0; widths && level < bit_length(plan.symbols); level++)
+        PyTuple_SetItem(widths, level, PyLong_FromLong(plan.width[level])); /* small integers always exist */
+    return Py_BuildValue("LNL", (long long)plan.symbols, widths, (long long)plan.trim);
+}
+
+static PyMethodDef plan_methods[] = {
+    {"shortest_layout", module_shortest_layout, METH_VARARGS, "shortest_layout(need, k, unit): symbols, widths, trim."},
+    {0},
+};
+
 int add_ladder(PyObject *module) {
-    PyObject *type = PyType_FromSpec(&kernel_spec);
-    const int status = type ? PyModule_AddType(module, (PyTypeObject *)type) : -1;
-    Py_XDECREF(type);
-    return status;
+    if (PyModule_AddFunctions(module, plan_methods) < 0) return -1;
+    if (!(kernel_type = PyType_FromSpec(&kernel_spec)) || PyModule_AddType(module, (PyTypeObject *)kernel_type) < 0)
+        return -1;
+    return has_sha ? PyModule_AddFunctions(module, span_methods) : 0; /* add_hashes has run before */
 }

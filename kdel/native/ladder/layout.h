@@ -13,7 +13,7 @@ typedef struct {
     Lanes *checks;
     uint32_t *locators;
     Weights *parity;
-    const Logs *logs; /* if there are any, the two matrices are set too */
+    const Logs *logs; /* if there are any, the two matrices are set in the place of `checks` and `parity` */
     uint16_t *check_matrix, *parity_matrix;
 } Level;
 
@@ -44,18 +44,21 @@ INLINE uint32_t symbol_at(unsigned level, uint32_t index) { return (2 * index + 
 INLINE unsigned width_of(const Ladder *ladder, uint32_t i) { return ladder->start[i + 1] - ladder->start[i]; }
 
 HOT int make_level(const Ladder *ladder, Level *level) {
+    if (!(level->locators = malloc(sizeof(uint32_t) * level->count))) return 0;
+    if ((level->logs = logs_of(level->field))) {
+        for (uint32_t j = 0; j < level->count; j++) level->locators[j] = level->logs->power[j];
+        level->check_matrix = check_matrix(level->logs, ladder->k, level->count);
+        level->parity_matrix = parity_matrix(level->logs, ladder->k, level->count - ladder->k);
+        return level->check_matrix && level->parity_matrix;
+    }
     level->checks = aligned_alloc(sizeof(Lanes), sizeof(Lanes) * ladder->blocks * level->count);
-    level->locators = malloc(sizeof(uint32_t) * level->count);
     level->parity = malloc(sizeof(Weights));
-    if (!level->checks || !level->locators || !level->parity) return 0;
+    if (!level->checks || !level->parity) return 0;
     make_checks(level->field, ladder->blocks, level->count, level->checks, level->locators);
     Row last = {0};
     memcpy(last.at, level->locators + level->count - ladder->k, sizeof(uint32_t) * ladder->k);
     make_weights(level->field, ladder->k, ladder->blocks, level->parity, &last);
-    if (!(level->logs = logs_of(level->field))) return 1;
-    level->check_matrix = check_matrix(level->logs, ladder->k, level->count);
-    level->parity_matrix = parity_matrix(level->logs, ladder->k, level->count - ladder->k);
-    return level->check_matrix && level->parity_matrix;
+    return 1;
 }
 
 /* Fills in the positions and tables that follow from the layout. 0 if memory ran out. */

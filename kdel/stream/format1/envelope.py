@@ -96,3 +96,25 @@ def cut_out(data: bytes, starts: Sequence[int], bits: int) -> list[bytes]:
 def fence_in(words: Sequence[bytes], bits: int, lead: int, size: int) -> list[bytes]:
     """For each word of that many bits: `lead` ones, the word, and zeros up to `size` bytes."""
     return [(ones(lead) + from_bytes(word, bits)).tobytes().ljust(size, b"\0") for word in words]
+
+
+@accelerated
+def find_starts(
+    data: bytes, start: int, end: int, kinds: bytes, shapes: tuple[tuple[int, int, int], ...], has_edits: bool
+) -> list[int]:
+    """Returns `start`, and where each further record begins as far as the bits before `end` tell, or last of all -1.
+
+    Each record's kind is an index into `shapes`, which have an envelope's body, length and slack. After deletions the
+    next record begins at the first 1 past the body. If the stream `has_edits` of other kinds, a 1 may stray there, and
+    intact guard bits are the better guide.
+    """
+    bits, starts = from_bytes(data), [start]
+    for body, length, slack in map(shapes.__getitem__, kinds):
+        stop, usual = starts[-1] + body, starts[-1] + length
+        if starts[-1] < 0 or usual + slack + len(BOUNDARY) > end:
+            break
+        first = bits.find(1, stop, usual + slack)
+        is_doubted = has_edits and first != usual
+        boundary = bits.find(BOUNDARY, max(0, stop - slack), usual + slack + len(BOUNDARY)) if is_doubted else -1
+        starts.append(first if boundary < 0 else boundary + MIN_ZEROS)
+    return starts

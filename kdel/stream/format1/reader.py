@@ -7,8 +7,11 @@ from math import inf
 
 from bitarray import bitarray
 
-from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer, BitOrder
+from kdel.bits import BitOrder
+from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer
 from kdel.stream.events import (
+    BEACON,
+    DATA,
     GROUP,
     HEADER,
     AnyRecord,
@@ -21,22 +24,25 @@ from kdel.stream.events import (
     Records,
     Searched,
     Slot,
+    Span,
     Unreadable,
 )
 from kdel.stream.format1 import resync
 from kdel.stream.format1.batch import Batch, count_edits, decode_batch
-from kdel.stream.format1.envelope import BOUNDARY, MIN_ZEROS, Envelope, envelope_for
+from kdel.stream.format1.envelope import BOUNDARY, envelope_for, find_starts
 from kdel.stream.format1.opener import Opener, envelope_of, kind_of, lies_beyond
 from kdel.stream.format1.record import Record
-from kdel.stream.format1.schedule import Schedule
+from kdel.stream.format1.schedule import Schedule, slots_of
 from kdel.stream.format1.settings import Settings
 from kdel.stream.format1.size import bits_between, records_before
+from kdel.stream.format1.span import has_spans, open_span, shape_of
 from kdel.stream.losses import Cause, EndLost, Extent, FramesLost, Loss, Reason
 from kdel.system.workers import Tasks
 
 _AROUND = 2048
 """The bits on each side of a batch: more than any slack, and less than the buffer's margin."""
 _STRETCH = 1 << 20
+_IS_FRAME = bytes([0] + [1] * 255)
 _SHORTEST_STREAM = 560
 """Fewer bits before a stream's first good record cannot be all that is left of another stream."""
 
@@ -83,7 +89,8 @@ class FrameReader:
         self._follows_copies = beacon is None
 
     def events(self) -> _Events:
-        with Tasks(decode_batch, self._options.jobs, self.begin.settings.threads) as self._tasks:
+        decode = partial(_decode, self._options.spans and has_spans(self.begin.settings))
+        with Tasks(decode, self._options.jobs, self.begin.settings.threads) as self._tasks:
             yield from self._with_last_counts(self._read()) if self._options.count_edits else self._read()
 
     @classmethod
@@ -94,9 +101,11 @@ class FrameReader:
     def start_before(self, first: Found[Record]) -> tuple[int, int]:
         """Returns where the stream began, judging by the first record that was read, and the slack of that estimate."""
         schedule, slot = first.record.schedule, first.record.slot
+        if slot == HEADER:
+            return first.start, envelope_of(first.record).slack
         slack = envelope_of(first.record).slack * (records_before(schedule, slot).total() + 1)
         own = bits_between(schedule, HEADER, slot)
-        return first.start - own, max(slack, _SHORTEST_STREAM - own) if own else slack
+        return first.start - own, max(slack, _SHORTEST_STREAM - own)
 
     def _read(self) -> _Events:
         buffer = self._buffer
@@ -104,7 +113,10 @@ class FrameReader:
         if self.beacon and self.beacon.record.slot == HEADER:
             yield from self._accept(Records([self.beacon]))
         while True:
+            schedule = self._schedule
             yield from self._read_batches()
+            if self._schedule != schedule and self._due:
+                continue  # the file's end has come into view, and the records are cut anew
             if self._due is None and self._last and not self._follows_copies:
                 envelope = envelope_of(self._last.record)
                 yield End(self._at, strays=self._last.limit + envelope.missing + envelope.unit)
@@ -119,6 +131,15 @@ class FrameReader:
                 return
             search = partial(resync.walk_back, self._opener, found, HEADER if self._follows_copies else due, at)
             records = [*(yield from buffer.attempt(search, insists=False)), found]
+            if self._last and self._last.record.slot == HEADER and not self._follows_copies:
+                # If a stream is cut in its first frame, the first frame of the next one has just the slot that is due.
+                is_foreign = (
+                    records[0].record.slot == due and records[0].record.hash_before != self._last.record.hash_before
+                )
+                search = partial(resync.walk_back, self._opener, records[0], HEADER, at)
+                if is_foreign and (header := (yield from buffer.attempt(search, insists=False))):
+                    yield from self._cut_off(due, at, header[0])
+                    return
             if reason := _why_missing(due, at, records[0]):
                 yield Gap(due, reason)
             for each in records:
@@ -136,67 +157,97 @@ class FrameReader:
             self._schedule, self._due = last.record.schedule, last.record.schedule.after(last.record.slot)
 
     def _read_batches(self) -> _Events:
-        """Reads records for as long as each is the one that is due, and lies where the guard bits say.
-
-        The input is cut ahead of the decoding, so that batches can be decoded on several cores. They start small and
-        double, so that little is wasted on a stream that keeps losing its place.
-        """
-        buffer, schedule, slot, size = self._buffer, self._schedule, self._due, 1
-        while slot and buffer.find(ONE, self._at, min(buffer.end, self._at + MARGIN)) is None:
-            if buffer.is_paused or buffer.end >= self._at + MARGIN:
+        """Reads records for as long as each is the one that is due, and lies where the guard bits say."""
+        buffer = self._buffer
+        while self._due and buffer.find(ONE, self._at, min(buffer.end, self._at + MARGIN)) is None:
+            if buffer.is_closed or buffer.end >= self._at + MARGIN:
                 return
             yield None
-        start = buffer.find(ONE, self._at, buffer.end)
-        slots, starts, is_tried, is_read = list[Slot](), list[int](), False, False
+        unlocated = None
+        for event in self._decode_ahead(buffer.find(ONE, self._at, buffer.end)):
+            if isinstance(event, Records):
+                unlocated = None
+                yield from self._accept(event)
+            elif event:
+                span, unlocated = event
+                yield span
+                self._due = self._schedule.after(span.last)
+                buffer.release(unlocated.base + unlocated.starts[0])
+            else:
+                yield None
+        self._tasks.discard()
+        if unlocated:
+            self._last = decode_batch(unlocated)[0].found[0]
+            self._at = self._last.stop
+
+    def _decode_ahead(self, start: int | None) -> Iterator[Records | tuple[Span, Batch] | None]:
+        """The input is cut ahead of the decoding, so that batches can be decoded on several cores.
+
+        They start small and double, so that little is wasted on a stream that keeps losing its place.
+        """
+        buffer, schedule, slot, size = self._buffer, self._schedule, self._due, 1
+        is_tried = is_read = False
         while True:
-            while slot and start is not None and len(slots) < size:
+            is_urgent, is_cut = buffer.is_paused or self._tasks.jobs == 1, False
+            if slot and start is not None:
                 envelope = envelope_for(schedule, slot)
-                if buffer.end < start + envelope.length + envelope.slack + len(BOUNDARY) and not buffer.is_closed:
-                    break
-                following = self._next_start(start, envelope)
-                if not is_read and (following or buffer.end >= start + envelope.body - envelope.missing):
-                    slots.append(slot)
-                    starts.append(start)
-                slot, start, is_tried, is_read = schedule.after(slot), following, False, False
-            is_over, is_full = slot is None or start is None, len(slots) == size
-            is_urgent = is_over or (not is_full and (buffer.is_paused or self._options.jobs == 1))
-            if slots and (is_full or is_urgent):
-                base = (starts[0] - _AROUND) // 8 * 8
-                data = buffer.peek(base, starts[-1] + envelope_for(schedule, slots[-1]).length + _AROUND).tobytes()
-                self._tasks.add(Batch(schedule, slots, [*starts, start or 0], base, data, self._options.count_edits))
-                slots, starts, size = [], [], min(2 * size, schedule.settings.batch)
-            for records, is_as_expected in self._tasks.results(all_of_them=is_urgent):
-                yield from self._accept(records) if records.found else ()
+                wanted = start + (envelope.length + envelope.slack) * (1 if is_urgent else size) + len(BOUNDARY)
+                if is_cut := buffer.is_closed or buffer.end >= wanted:
+                    batch, slot, start = self._cut(slot, start, 1 if is_read else size)
+                    if batch.rows and not is_read:
+                        self._tasks.add(batch)
+                    size, is_tried, is_read = min(2 * size, schedule.settings.batch), False, False
+            is_over = slot is None or start is None
+            for span, records, is_as_expected in self._tasks.results(is_over or (is_urgent and not is_cut)):
+                yield from filter(None, (span, records if records.found else None))
                 if not is_as_expected:
-                    self._tasks.discard()
                     return
             if slot is None or start is None:
                 return
+            if is_cut:
+                continue
             if is_urgent and not is_tried and buffer.end >= start + envelope.body - envelope.missing:
                 # A record with only deletions need not wait for the next one, which may be long in coming.
-                is_tried, kind = True, kind_of(schedule, slot)
-                found = self._opener.with_deletions(start, [kind], slot.frame)
+                is_tried, found = True, self._opener.with_deletions(start, [kind_of(schedule, slot)], slot.frame)
                 if found and found.record.slot == slot and found.record.schedule.settings == schedule.settings:
                     is_read = True
-                    yield from self._accept(Records([found]))
+                    yield Records([found])
                     if found.record.schedule != schedule or self._due is None:
                         return
-            if not is_full:
-                if buffer.is_paused and not is_read:
-                    return
-                yield None
+            # A batch finds some records that the search for a lost place misses. So a pause ends the batches only if
+            # that search has a record to give.
+            search = partial(resync.close_record, self._opener, start, schedule, slot)
+            if buffer.is_paused and not is_read and buffer.provisionally(search):
+                return
+            yield None
 
-    def _next_start(self, start: int, envelope: Envelope) -> int | None:
-        """After deletions, the next record begins at the first 1 past the codeword's place, as `envelope` proves.
-
-        An insertion or a flip can put another 1 there, and then intact guard bits are the better guide.
-        """
-        stop, limit = start + envelope.body, start + envelope.length + envelope.slack
-        first = self._buffer.find(ONE, stop, limit)
-        if self._has_edits and first != start + envelope.length:
-            boundary = self._buffer.find(BOUNDARY, stop - envelope.slack, limit + 1)
-            return first if boundary is None else boundary + MIN_ZEROS
-        return first
+    def _cut(self, slot: Slot, start: int, count: int) -> tuple[Batch, Slot | None, int | None]:
+        """Returns a batch of up to so many records that have arrived, and the slot and the start of the next record."""
+        buffer, schedule = self._buffer, self._schedule
+        rows = schedule.rows_from(slot, count)
+        if schedule.total is None:
+            envelopes, kinds = (
+                [envelope_for(schedule, HEADER), envelope_for(schedule, Slot(0, DATA))],
+                rows.translate(_IS_FRAME),
+            )
+        else:
+            each = [envelope_for(schedule, other) for other in slots_of(rows, slot.frame)]
+            envelopes = list(dict.fromkeys(each))
+            kinds = bytes(map(envelopes.index, each))
+        end = start + sum(kinds.count(i) * (e.length + e.slack) for i, e in enumerate(envelopes)) + len(BOUNDARY)
+        end, base = end if buffer.is_closed else min(end, buffer.end), (start - _AROUND) // 8 * 8
+        data, shapes = buffer.peek_bytes(base, end + _AROUND), tuple((e.body, e.length, e.slack) for e in envelopes)
+        starts = find_starts(data, start - base, end - base, kinds, shapes, self._has_edits)
+        count, last = len(starts) - 1, envelopes[kinds[len(starts) - 2]]
+        count -= (
+            starts[-1] < 0 and buffer.end < base + starts[-2] + last.body - last.missing
+        )  # the input ends inside it
+        batch = Batch(
+            schedule, rows[:count], slot.frame, tuple(starts[: count + 1]), base, data, self._options.count_edits
+        )
+        if starts[-1] < 0:
+            return batch, None, None
+        return batch, schedule.after(schedule.later(slot, count - 1)), base + starts[-1]
 
     def _next_record(self, at: int, due: Slot) -> Generator[Searched | None, None, Found[Record] | None]:
         """Returns the first record from `at` on that can be decoded, of this stream or of another."""
@@ -249,6 +300,7 @@ class FrameReader:
                 bits = buffer.peek(held.start, min(wanted, buffer.end))
             if held and (event is not None or buffer.is_paused):
                 next_start = event.found[0].start if isinstance(event, Records) else None
+                next_start = event.start if isinstance(event, Span) else next_start
                 yield Records([held], [count_edits(held, bits, next_start)])
                 held = None
             if isinstance(event, Records):
@@ -258,6 +310,30 @@ class FrameReader:
                 yield from [Records(event.found[:-1], event.edits)] * bool(event.edits)
             else:
                 yield event
+
+
+def _decode(with_spans: bool, batch: Batch) -> tuple[tuple[Span, Batch] | None, Records, bool]:
+    """Returns a span of the first records and a batch of its last one, and what `decode_batch` gives for the rest."""
+    schedule, rows, first, count = batch.schedule, batch.rows, Slot(batch.frame, batch.rows[0]), 0
+    if with_spans and schedule.total is None and len(rows) > 1:
+        shape = shape_of(schedule.settings)
+        count, *content = open_span(shape, rows, batch.frame, batch.data, batch.starts, batch.count_edits)
+    if not count:
+        return None, *decode_batch(batch)
+    last, beacons, own = schedule.later(first, count - 1), rows.count(BEACON, 0, count), batch.part(0, count)
+    span = Span(
+        batch.base + batch.starts[0],
+        first,
+        last,
+        count,
+        beacons,
+        content[0],
+        content[1],
+        content[2],
+        lambda: decode_batch(own)[0],
+    )
+    rest = decode_batch(batch.part(count, len(rows))) if count < len(rows) else (Records([]), True)
+    return (span, batch.part(count - 1, count)), *rest
 
 
 def _why_missing(due: Slot, at: int, first: Found[Record]) -> Reason | None:

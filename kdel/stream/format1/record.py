@@ -8,11 +8,10 @@ from typing import NamedTuple
 from kdel.algebra.hashes import digests
 from kdel.bits import runs
 from kdel.stream.events import DATA, Slot
-from kdel.stream.format1.schedule import Schedule
+from kdel.stream.format1.schedule import BEACON_EVERY, Schedule
 from kdel.stream.format1.settings import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
-from kdel.stream.format1.size import measure
 
-_LINK_BYTES = _TAG_BYTES = 8
+LINK_BYTES = _TAG_BYTES = 8
 _BEACON_TAG_BYTES = 4
 _FRAME_NUMBERS = 1 << 32
 _HERALDED = 2
@@ -47,7 +46,14 @@ class Record(NamedTuple):
         return chain_hash in (None, self.hash_before)
 
     def spare_records(self) -> int:
-        return measure(self.schedule.settings, self.total or 0).records - self.slot.frame - 1
+        schedule, last = self.schedule, self.slot.frame
+        return (
+            schedule.records_before(last)
+            - last
+            + (last % BEACON_EVERY == 0)
+            + schedule.parity_rows(last)
+            + schedule.closes
+        )
 
     def rebuilt(
         self, shards: Mapping[int, bytes], hashes: Mapping[int, bytes], held: Mapping[int, "Record"]
@@ -84,7 +90,7 @@ def digest_of(data: bytes) -> bytes:
 
 def next_link(link: bytes, digest: bytes) -> bytes:
     """The link after a frame that carries `link`, and whose data has this digest."""
-    return sha256(link + digest).digest()[:_LINK_BYTES]
+    return sha256(link + digest).digest()[:LINK_BYTES]
 
 
 def first_link(digest: bytes) -> bytes:

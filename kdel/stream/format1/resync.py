@@ -16,6 +16,7 @@ from kdel.stream.format1.envelope import BOUNDARY, MIN_ZEROS, beacon_envelope, f
 from kdel.stream.format1.opener import Kind, Opener, kind_of
 from kdel.stream.format1.record import Record
 from kdel.stream.format1.schedule import Schedule
+from kdel.stream.format1.settings import Settings
 from kdel.stream.format1.size import bits_between
 
 _CLOSE_FRAMES = 3
@@ -128,8 +129,14 @@ def enclosing_beacon(opener: Opener, inner: Found[Record]) -> Found[Record] | No
     """Returns a beacon of a systematic stream that has lost its header, and in whose data `inner` lies."""
     kinds = [Kind(beacon_envelope(k, "bit"), None) for k in _SYSTEMATIC_STRENGTHS]
     search = BoundarySearch(opener, inner.stop, lambda _: kinds, 0, with_edits=False, burst=_DENSE_BURST)
+    begun = set[Settings]()
     for found in search.up_to(inner.start + LOOK_BACK * 3 // 4):
         schedule, slot = found.record.schedule, found.record.slot
+        # A full frame is too long to lie inside another, so a header before one begins a stream after `inner`.
+        if slot == HEADER and (at := opener.buffer.find(ONE, found.stop, found.limit + 1)) is not None:
+            begun |= {schedule.settings} if opener.with_deletions(at, [_full_frame(schedule)], 0) else set()
+        if schedule.settings in begun:
+            continue
         # If `inner` came before that stream, a whole beacon more than the stream's own length would lie between.
         if schedule.settings.is_systematic and found.start - inner.start < bits_between(schedule, HEADER, slot):
             return found

@@ -1,6 +1,8 @@
 """The order and the sizes of a stream's records: beacons, data frames and parity frames."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from math import lcm
 
 from kdel.bits import ceil_div
 from kdel.stream.events import BEACON, CLOSING, DATA, GROUP, Slot
@@ -66,6 +68,30 @@ class Schedule:
             return Slot(frame, CLOSING) if self.closes else None
         return Slot(frame + 1, DATA if (frame + 1) % BEACON_EVERY else BEACON)
 
+    def records_before(self, frame: int) -> int:
+        """Returns the number of records before this data frame and its beacon."""
+        return frame + ceil_div(frame, BEACON_EVERY) + frame // GROUP * self.settings.parity
+
+    def rows_from(self, slot: Slot, count: int) -> bytes:
+        """Returns the rows of up to so many records, from this slot on."""
+        if self.total is None:
+            period = _period(self.settings.parity)
+            first = self._ordinal(slot) % len(period)
+            return (period * (1 + (first + count) // len(period)))[first : first + count]
+        rows = bytearray([slot.row])
+        while len(rows) < count and (following := self.after(slot)):
+            rows.append((slot := following).row)
+        return bytes(rows)
+
+    def later(self, slot: Slot, count: int) -> Slot:
+        """Returns the slot that comes so many records later. The stream must have it."""
+        rows = self.rows_from(slot, count + 1)
+        frames_before = slot.frames_before + rows.count(DATA, 0, count)
+        return Slot(frames_before - (rows[count] > DATA), rows[count])
+
+    def _ordinal(self, slot: Slot) -> int:
+        return self.records_before(slot.frame) + slot.row - (slot.frame % BEACON_EVERY != 0)
+
     def before(self, slot: Slot) -> Slot | None:
         frame, row = slot
         if row != CLOSING and row != BEACON and self.holds(Slot(frame, row - 1)):
@@ -73,3 +99,20 @@ class Schedule:
         if row != CLOSING:
             frame -= 1
         return Slot(frame, DATA + self.parity_rows(frame)) if frame >= 0 else None
+
+
+def slots_of(rows: bytes, frame: int) -> list[Slot]:
+    """Returns the slots of records that follow each other, given their rows and the frame number of the first."""
+    slots = [Slot(frame, rows[0])]
+    for row in rows[1:]:
+        slots.append(Slot(slots[-1].frame + (row <= DATA and slots[-1].row != BEACON), row))
+    return slots
+
+
+@lru_cache(maxsize=8)
+def _period(parity: int) -> bytes:
+    """Far from a file's end, the rows repeat once the beacons and the groups have both come round."""
+    rows = bytearray()
+    for frame in range(lcm(BEACON_EVERY, GROUP)):
+        rows += bytes(range(DATA if frame % BEACON_EVERY else BEACON, DATA + 1 + parity * ((frame + 1) % GROUP == 0)))
+    return bytes(rows)

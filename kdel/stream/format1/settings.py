@@ -9,7 +9,7 @@ from kdel import native
 from kdel.codes import find_scheme
 from kdel.codes.guarantee import MAX_BITS, check_k
 from kdel.errors import DecodeError, InputError, count
-from kdel.stream.events import MAX_FRAME
+from kdel.stream import MAX_FRAME
 from kdel.stream.format1.schemes import CARRIED
 
 VERSION = 1
@@ -47,6 +47,9 @@ class Settings:
                 f"{self.scheme} takes frames of at most {largest} bytes at k = {self.k}; use the ladder scheme"
             )
         find_scheme(self.scheme)(8 * (self.frame + TRAILER_BYTES), self.k, self.unit)
+
+    def __hash__(self) -> int:
+        return hash(self.packed)
 
     @cached_property
     def packed(self) -> bytes:

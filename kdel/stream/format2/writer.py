@@ -49,11 +49,13 @@ class PacketWriter:
         self._number, self._chain_hash, self._group = 0, b"", dict[int, bytes]()
 
     @staticmethod
-    def seal(batch: tuple[Beacon, Sequence[Labelled], bool]) -> list[bytes]:
+    def seal(batch: tuple[Beacon, Sequence[Labelled], bool], one_by_one: bool) -> list[bytes]:
         beacon, packets, is_first = batch
         return [HERALD] * is_first + seal(beacon, packets)
 
-    def add(self, data: bytes, is_paused: bool, is_last: bool) -> Iterator[tuple[Beacon, list[Labelled], bool]]:
+    def add(
+        self, data: bytes, is_urgent: bool, is_paused: bool, is_last: bool
+    ) -> Iterator[tuple[Beacon, list[Labelled], bool]]:
         """Yields batches of the packets that are settled. Those of a file are full, and a live one ends at a pause."""
         self._held += data
         is_first, batch = self._beacon is None, list[Labelled]()
