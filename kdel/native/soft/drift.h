@@ -45,6 +45,7 @@ typedef struct {
     int32_t *low, *text, stripe; /* memory to work in */
     float *sureness;             /* laid out as the text */
     Floats *rows;
+    int in_pairs; /* whether from_both_ends can do the work */
 } Pass;
 
 typedef struct {
@@ -100,36 +101,66 @@ INLINE void move_window(const int M, Floats *v, int32_t by) {
 #define HARD(place, i) (ONLY(MATCHES(place, i), (Floats){0} + pass->hit[pass->known[i]]) + pass->replace)
 #define EMISSION(place, i) (SOFT ? 1 + SURE(place) * (HARD(place, i) - 1) : HARD(place, i))
 
-INLINE Floats *forward(const int M, const int SOFT, const Pass *pass, const Read *read) {
+/* Takes the forward probabilities through unit i. */
+INLINE void step_forward(const int M, const int SOFT, const Pass *pass, const Read *read, int32_t i, int32_t low,
+                         Floats *a) {
     const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
-    const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1, stores = pass->wanted_units > 0;
-    Floats a[WIDEST / 8], next[WIDEST / 8], *row = pass->rows;
+    Floats next[WIDEST / 8];
+    if (pass->known[i]) {
+        EACH(m) {
+            const Floats e = EMISSION(i + low + m, i);
+            next[m] = STEP((swap + keep * e) * a[m] + FLOOR, UP(lose, a, m), DOWN(gain * e, a, m));
+        }
+    } else {
+        EACH(m) next[m] = STEP((swap + keep) * a[m] + FLOOR, UP(lose, a, m), DOWN(gain, a, m));
+    }
+    EACH(m) a[m] = next[m];
+}
+
+/* Takes the backward probabilities through unit i. */
+INLINE void step_back(const int M, const int SOFT, const Pass *pass, const Read *read, int32_t i, int32_t low,
+                      Floats *b) {
+    const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
+    Floats next[WIDEST / 8], seen[WIDEST / 8];
+    if (pass->known[i]) {
+        EACH(m) seen[m] = EMISSION(i + low + m, i) * b[m];
+    } else {
+        EACH(m) seen[m] = b[m];
+    }
+    EACH(m) next[m] = STEP(swap * b[m] + FLOOR + keep * seen[m], UP(gain, seen, m), DOWN(lose, b, m));
+    EACH(m) b[m] = next[m];
+}
+
+INLINE void first_states(const int M, Floats *a) {
     float start[WIDEST / 8][8];
     for (int s = 0; s < 8 * M; s++)
         start[s % M][s / M] = abs(s - 4 * M) > 30 ? FLOOR : 1.0f / 3 / (1 << abs(s - 4 * M));
     memcpy(a, start, sizeof(Floats) * M);
+}
+
+/* The lowest drift of a block's window. */
+INLINE int32_t window_of(const int M, const Pass *pass, const Read *read, int32_t block) {
+    const int32_t first = block * BLOCK, *path = read->path + block;
+    const int64_t goal = (pass->tracks ? path[0] : ((int64_t)path[0] + path[1]) >> 1) - 4 * M;
+    return goal > read->length - first ? read->length - first : goal < -WIDEST - first ? -WIDEST - first : goal;
+}
+
+INLINE Floats *forward(const int M, const int SOFT, const Pass *pass, const Read *read) {
+    const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1, stores = pass->wanted_units > 0;
+    Floats a[WIDEST / 8], *row = pass->rows;
+    first_states(M, a);
     double scale = 1, fit = 0;
     for (int32_t block = 0, low = -4 * M; block <= pass->blocks; block++) {
         const int32_t first = block * BLOCK, stop = first + BLOCK < pass->units ? first + BLOCK : pass->units;
         if (pass->tracks || block == pass->blocks) read->path[block] = low + mean_state(M, a);
         if (block == pass->blocks) break;
-        int64_t goal =
-            (pass->tracks ? read->path[block] : ((int64_t)read->path[block] + read->path[block + 1]) >> 1) - 4 * M;
-        goal = goal > read->length - first ? read->length - first : goal < -WIDEST - first ? -WIDEST - first : goal;
-        move_window(M, a, goal - low);
-        pass->low[block] = low = goal;
+        pass->low[block] = window_of(M, pass, read, block);
+        move_window(M, a, pass->low[block] - low);
+        low = pass->low[block];
         if (stores) EACH(m) *row++ = a[m];
         for (int32_t i = first; i < stop; i++) {
             if (pass->wanted[i]) EACH(m) *row++ = a[m];
-            if (pass->known[i]) {
-                EACH(m) {
-                    const Floats e = EMISSION(i + low + m, i);
-                    next[m] = STEP((swap + keep * e) * a[m] + FLOOR, UP(lose, a, m), DOWN(gain * e, a, m));
-                }
-            } else {
-                EACH(m) next[m] = STEP((swap + keep) * a[m] + FLOOR, UP(lose, a, m), DOWN(gain, a, m));
-            }
-            EACH(m) a[m] = next[m];
+            step_forward(M, SOFT, pass, read, i, low, a);
             if ((i & often) == often || i + 1 == stop) scale *= rescale(M, a);
         }
         if (scale > 1e100 || scale < 1e-100) fit += log(scale), scale = 1;
@@ -175,10 +206,16 @@ INLINE void judge(const int M, const int SOFT, const Pass *pass, const Read *rea
     }
 }
 
+/* The mean drift at the start of a block, from the probabilities of both directions there. */
+INLINE int32_t mean_drift(const int M, int32_t low, const Floats *a, const Floats *b) {
+    Floats both[WIDEST / 8];
+    EACH(m) both[m] = a[m] * b[m];
+    return low + mean_state(M, both);
+}
+
 INLINE void backward(const int M, const int SOFT, const Pass *pass, const Read *read, const Floats *row) {
-    const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
     const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1;
-    Floats b[WIDEST / 8], next[WIDEST / 8], seen[WIDEST / 8];
+    Floats b[WIDEST / 8];
     float *odds = read->odds + pass->wanted_bits;
     EACH(m) b[m] = (Floats){0} + 1.0f / (8 * M);
     for (int32_t block = pass->blocks - 1; block >= 0; block--) {
@@ -186,20 +223,59 @@ INLINE void backward(const int M, const int SOFT, const Pass *pass, const Read *
         const int32_t low = pass->low[block];
         for (int32_t i = stop - 1; i >= first; i--) {
             if (pass->wanted[i]) judge(M, SOFT, pass, read, i, low, row -= M, b, &odds);
-            if (pass->known[i]) {
-                EACH(m) seen[m] = EMISSION(i + low + m, i) * b[m];
-            } else {
-                EACH(m) seen[m] = b[m];
-            }
-            EACH(m) next[m] = STEP(swap * b[m] + FLOOR + keep * seen[m], UP(gain, seen, m), DOWN(lose, b, m));
-            EACH(m) b[m] = next[m];
+            step_back(M, SOFT, pass, read, i, low, b);
             if (!(i & often)) rescale(M, b);
         }
-        row -= M;
-        EACH(m) next[m] = row[m] * b[m];
-        read->path[block] = low + mean_state(M, next);
+        read->path[block] = mean_drift(M, low, row -= M, b);
         if (block) move_window(M, b, pass->low[block - 1] - low);
     }
+}
+
+/* `forward` and `backward` at once, for bits in whole pairs of blocks whose windows are known beforehand.
+ *
+ * In a narrow window each step waits for the one before, and the processor is mostly idle. The two directions do not
+ * depend on each other, so they take turns. Each stores its probabilities up to the middle, and from there on meets
+ * those that the other has stored. */
+INLINE void from_both_ends(const int M, const Pass *pass, const Read *read) {
+    const int32_t blocks = pass->blocks;
+    Floats a[WIDEST / 8], b[WIDEST / 8], *rising = pass->rows, *falling = rising + M * (pass->wanted_units + blocks);
+    float *rising_odds = read->odds, *falling_odds = read->odds + pass->wanted_bits;
+    double scale = 1, fit = 0;
+    for (int32_t block = 0; block < blocks; block++) pass->low[block] = window_of(M, pass, read, block);
+    first_states(M, a);
+    EACH(m) b[m] = (Floats){0} + 1.0f / (8 * M);
+    UNROLL for (int has_met = 0; has_met < 2; has_met++)
+        for (int32_t up = has_met * blocks / 2; up < (has_met + 1) * blocks / 2; up++) {
+            const int32_t down = blocks - 1 - up, low = pass->low[up], high = pass->low[down];
+            move_window(M, a, low - (up ? pass->low[up - 1] : -4 * M));
+            if (has_met) read->path[up] = mean_drift(M, low, a, rising);
+            else EACH(m) rising[m] = a[m];
+            rising += M;
+            _Pragma("GCC unroll 4") for (int32_t t = 0; t < BLOCK; t++) {
+                const int32_t i = up * BLOCK + t, j = down * BLOCK + BLOCK - 1 - t;
+                if (pass->wanted[i]) {
+                    float *odds = ++rising_odds;
+                    if (has_met) judge(M, 0, pass, read, i, low, a, rising, &odds);
+                    else EACH(m) rising[m] = a[m];
+                    rising += M;
+                }
+                if (pass->wanted[j]) {
+                    float *odds = falling_odds--;
+                    falling -= M;
+                    if (has_met) judge(M, 0, pass, read, j, high, falling, b, &odds);
+                    else EACH(m) falling[m] = b[m];
+                }
+                step_forward(M, 0, pass, read, i, low, a);
+                step_back(M, 0, pass, read, j, high, b);
+            }
+            scale *= rescale(M, a), rescale(M, b), falling -= M;
+            if (has_met) read->path[down] = mean_drift(M, high, falling, b);
+            else EACH(m) falling[m] = b[m];
+            if (down) move_window(M, b, pass->low[down - 1] - high);
+            if (scale > 1e100 || scale < 1e-100) fit += log(scale), scale = 1;
+        }
+    read->path[blocks] = pass->low[blocks - 1] + mean_state(M, a);
+    read->fit[0] = fit + log(scale);
 }
 
 INLINE void sweep(const int M, const int SOFT, Pass *pass, const Read *read) {
@@ -216,6 +292,10 @@ INLINE void sweep(const int M, const int SOFT, Pass *pass, const Read *read) {
     }
     read->fit[1] = read->fit[2] = read->fit[3] = 0;
     const Pass own = *pass; /* which no store can change, so that the rates stay in registers */
+    if (M <= 4 && !SOFT && own.in_pairs) {
+        from_both_ends(M, &own, read);
+        return;
+    }
     const Floats *row = forward(M, SOFT, &own, read);
     if (pass->wanted_units) backward(M, SOFT, &own, read, row);
 }

@@ -12,6 +12,16 @@ static int holds(const Py_buffer *buffer, Py_ssize_t count, size_t item) {
     return buffer->len == count * (Py_ssize_t)item && (!count || (uintptr_t)buffer->buf % item == 0);
 }
 
+/* Counts the wanted units and bits. Returns all the masks, ORed. */
+HOT unsigned count_wanted(Pass *pass) {
+    int32_t units = 0, bits = 0;
+    uint8_t all = 0;
+    for (int32_t i = 0; i < pass->units; i++) units += pass->wanted[i] != 0, all |= pass->wanted[i];
+    for (int32_t i = 0; all > 1 && i < pass->units; i++) bits += __builtin_popcount(pass->wanted[i]);
+    pass->wanted_units = units, pass->wanted_bits = all > 1 ? bits : units;
+    return all;
+}
+
 static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     enum { SENT, KNOWN, WANTED, TEXT, CONFIDENCE, SPANS, PATHS, ODDS, FITS, BUFFERS };
     Py_buffer b[BUFFERS];
@@ -32,9 +42,9 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     if (!wanted || !spans) return free(wanted), free(spans), released(PyErr_NoMemory(), b, BUFFERS);
     memcpy(wanted, b[WANTED].buf, units), memcpy(spans, b[SPANS].buf, b[SPANS].len);
     Pass pass = {units, unit, blocks, 0, 0, tracks, counts, b[KNOWN].buf, wanted, .hit = hit};
-    for (Py_ssize_t i = 0; i < units; i++) pass.wanted_units += wanted[i] != 0;
-    for (Py_ssize_t i = 0; i < units && !counts; i++)
-        for (unsigned rest = wanted[i]; rest; rest &= rest - 1) pass.wanted_bits++;
+    const int has_one_each = count_wanted(&pass) <= 1;
+    pass.wanted_bits *= !counts;
+    pass.in_pairs = has_one_each && unit == 1 && !tracks && !counts && pass.wanted_units && units % (2 * BLOCK) == 0;
     for (Py_ssize_t r = 0; r < reads; r++) {
         const int64_t start = spans[2 * r], length = spans[2 * r + 1];
         valid = valid && start >= 0 && length >= 0 && length <= MAX_READ && start <= b[TEXT].len - length;
