@@ -7,7 +7,7 @@ import subprocess
 import sysconfig
 import tempfile
 from collections import Counter
-from multiprocessing import Pool
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import kdel
@@ -124,11 +124,11 @@ def _edited(count, size, step):
 
 
 def nights():
-    """Plays fresh histories of the nightly job. One that breaks a promise raises an error that names its seed."""
+    """Plays fresh histories of the nightly job. One that breaks a promise is named at once, by its seed."""
     first, trials = random.randrange(10**6, 10**9), int(os.environ.get("TRIALS", "10000"))
-    with Pool(int(os.environ.get("JOBS", "0")) or None) as pool:
-        counts = sum(pool.imap_unordered(_history, range(first, first + trials), 20), Counter())
-    print(f"{trials:,} histories from seed {first} kept every promise.\n")
+    with ProcessPoolExecutor(int(os.environ.get("JOBS", "0")) or None) as pool:
+        counts = sum(pool.map(_history, range(first, first + trials), chunksize=20), Counter())
+    print(f"{trials:,} histories from seed {first}, of which {counts.pop('failed', 0)} broke a promise.\n")
     table(("Event", "Count"), [(event, f"{number:,}") for event, number in sorted(counts.items())])
 
 
@@ -138,7 +138,8 @@ def _history(seed):
         try:
             return run_history(seed, kills=seed % 8 < 2)
         except AssertionError as error:
-            raise AssertionError(f"seed {seed}: {error}") from error
+            print(f"seed {seed}: {error!r}", flush=True)
+            return Counter(failed=1)
 
 
 def recovery():

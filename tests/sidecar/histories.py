@@ -92,7 +92,8 @@ def protected_hashes():
     hashes = {}
     for sidecar in Path("top").rglob("*.kfix"):
         for path, entry in entries_of(sidecar.read_bytes()).items():
-            if entry.kind == second_sidecar.FILE:
+            # A damaged version whose original is gone is protected like any file, but is none of the model's.
+            if entry.kind == second_sidecar.FILE and ".damaged" not in f"{sidecar}{path}":
                 hashes[sidecar.with_suffix("") / os.fsdecode(path)] = entry.content
     return hashes
 
