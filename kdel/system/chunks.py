@@ -16,7 +16,7 @@ from bitarray import bitarray
 
 from kdel.errors import InputError
 
-CHUNK = 1 << 18
+CHUNK = 1 << 19
 PACKERS = {
     b"\x1f\x8b\x08": "gzip",
     b"BZh": "bzip2",

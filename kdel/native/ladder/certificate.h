@@ -3,6 +3,7 @@
 
 #include "layout.h"
 
+#define MOST_WAYS 3
 #define FEW_LAGS 11 /* up to this k, few probes hand anything on */
 
 typedef int32_t SignedLanes __attribute__((vector_size(sizeof(Lanes))));
@@ -195,18 +196,23 @@ INLINE void filter_probes(unsigned k, uint32_t probes, const uint32_t *bits, con
     }
 }
 
-/* `cross`, for eight probes side by side. */
-INLINE void cross_lanes(const Ladder *ladder, const Lanes *bits, const Lanes *inside, Lanes *state, Lanes *violated) {
+/* `cross`, for several vectors of eight probes. They take turns, since each step of one waits for the step before. */
+INLINE void cross_lanes(const Ladder *ladder, const int ways, const Lanes *bits, const Lanes *inside, Lanes *state,
+                        Lanes *violated) {
     const uint32_t top = ~0u << (ladder->k - 1);
-    Lanes x = *bits, left = *inside, steps = *state, cost = {0};
-    for (unsigned i = 0; i < ladder->widest_probe; i++, x >>= 1, left >>= 1) {
-        Lanes active = -(left & 1), kept = steps & (x >> 1 ^ ((x & 1) - 1)), moved = (steps + kept) | (steps - kept);
-        cost += moved & left & 1;
-        steps = ((moved >> 1 | top) & active) | (steps & ~active);
-    }
-    *violated |= (Lanes)(cost == 0);
-    for (unsigned rise = 1; rise < ladder->k; rise++) steps |= (steps + 1) & (Lanes)(cost > rise);
-    *state = steps;
+    Lanes x[MOST_WAYS], left[MOST_WAYS], steps[MOST_WAYS], cost[MOST_WAYS] = {{0}};
+    UNROLL for (int w = 0; w < ways; w++) x[w] = bits[w], left[w] = inside[w], steps[w] = state[w];
+    for (unsigned i = 0; i < ladder->widest_probe; i++)
+        UNROLL for (int w = 0; w < ways; w++) {
+            const Lanes active = -(left[w] & 1), kept = steps[w] & (x[w] >> 1 ^ ((x[w] & 1) - 1));
+            const Lanes moved = (steps[w] + kept) | (steps[w] ^ kept);
+            cost[w] += moved & left[w] & 1;
+            steps[w] = ((moved >> 1 | top) & active) | (steps[w] & ~active);
+            x[w] >>= 1, left[w] >>= 1;
+        }
+    for (unsigned rise = 1; rise < ladder->k; rise++)
+        UNROLL for (int w = 0; w < ways; w++) steps[w] |= (steps[w] + 1) & (Lanes)(cost[w] > rise);
+    UNROLL for (int w = 0; w < ways; w++) *violated |= (Lanes)(cost[w] == 0), state[w] = steps[w];
 }
 
 /* Takes each of `count` stretches through its next probe, until all are fresh again or off the word. */
@@ -220,8 +226,11 @@ INLINE int follow(const Ladder *ladder, Scratch *scratch, uint32_t count, uint32
         const uint32_t padded = (count + LANES - 1) / LANES * LANES;
         for (uint32_t s = 0; s < padded; s++) x[s] = bits[at[s]], probe[s] = inside[at[s]];
         Lanes violated = {0};
-        for (uint32_t s = 0; s < padded; s += LANES)
-            cross_lanes(ladder, (Lanes *)(x + s), (Lanes *)(probe + s), (Lanes *)(state + s), &violated);
+        uint32_t s = 0;
+        for (; s + MOST_WAYS * LANES <= padded; s += MOST_WAYS * LANES)
+            cross_lanes(ladder, MOST_WAYS, (Lanes *)(x + s), (Lanes *)(probe + s), (Lanes *)(state + s), &violated);
+        for (; s < padded; s += LANES)
+            cross_lanes(ladder, 1, (Lanes *)(x + s), (Lanes *)(probe + s), (Lanes *)(state + s), &violated);
         for (unsigned lane = 0; lane < LANES; lane++)
             if (violated[lane]) return 0;
         uint32_t kept = 0;
@@ -245,10 +254,12 @@ INLINE int certified_in_lanes(const Ladder *ladder, Scratch *scratch) {
     for (size_t j = 1; j <= probes; j++) inside[j] = (1u << (start[2 * j + 1] - start[2 * j])) - 1;
     filter_probes(k, probes, bits, inside, lags);
     if (memchr(lags + 1, 0, probes)) return 0;
-    for (uint32_t j = 1; j <= probes; j++) {
-        starters[count] = j;
-        count += lags[j] != k;
+    for (uint32_t j = 1; j <= probes; j += 8) {
+        const uint64_t differ = LITTLE_END(load64(lags + j)) ^ k * 0x0101010101010101ull;
+        if (differ)
+            UNROLL for (uint32_t i = 0; i < 8; i++) starters[count] = j + i, count += (differ >> 8 * i & 0xFF) != 0;
     }
+    while (count && starters[count - 1] > probes) count--;
     for (unsigned v = 0; v < ladder->coded; v++) {
         uint32_t stretches = 0, kept = 0;
         for (uint32_t s = 0; s < count; s++) {

@@ -3,6 +3,31 @@
 
 #include "layout.h"
 
+/* Reads the gaps from `gap` on for as long as the probe after each is whole at this offset, and returns the first gap
+ * whose probe is not, or else `stop`. A gap always begins equally far before its probe. */
+INLINE size_t skim(const Ladder *ladder, Scratch *scratch, unsigned v, size_t gap, size_t stop, uint32_t offset) {
+    const size_t stride = 2 << v, width = ladder->level[v].field.width;
+    const uint32_t *start = ladder->start + (gap + 1) * stride, *value = scratch->value + (gap + 1) * stride;
+    const uint8_t *received = scratch->in;
+    uint32_t *restrict row = scratch->row;
+    if (v == 0) {
+        _Pragma("GCC unroll 2") for (; gap < stop; gap++, start += 2, value += 2) {
+            const size_t at = start[-1] - offset;
+            const uint64_t both = BIG_END(load64(received + at / 8)) << at % 8;
+            if (both << width >> (start[0] - start[1]) % 64 != *value) break;
+            row[gap] = both >> (64 - width);
+        }
+        return gap;
+    }
+    const uint32_t ahead = ladder->start[stride] - ladder->start[stride / 2];
+    for (; gap < stop; gap++, start += stride, value += stride) {
+        const size_t at = start[0] - offset;
+        if (BIG_END(load64(received + at / 8)) << at % 8 >> (start[0] - start[1]) % 64 != *value) break;
+        row[gap] = get_bits(received, at - ahead, width);
+    }
+    return gap;
+}
+
 /* Reads level v's symbols into scratch->row, and notes the gap before each of the k catches.
  * Returns 0 if the probes catch more than k deletions. */
 INLINE int match(const Ladder *ladder, Scratch *scratch, unsigned v, uint32_t *caught) {
@@ -13,13 +38,23 @@ INLINE int match(const Ladder *ladder, Scratch *scratch, unsigned v, uint32_t *c
     uint32_t *row = scratch->row, offset = 0;
     unsigned catches = 0;
     const size_t step = 1 << v;
-    for (size_t gap = 0, probe = 2 * step; gap < count; gap++, probe += 2 * step) {
+    size_t inside = symbols / (2 * step); /* the probes that cannot reach past the received word */
+    while (inside && start[2 * step * inside + 1] > end) inside--;
+    for (size_t gap = 0; gap < count; gap++) {
+        if (gap && (gap = skim(ladder, scratch, v, gap, inside, offset)) == count) break;
+        const size_t probe = 2 * step * (gap + 1);
         row[gap] = get_bits(received, start[probe - step] - offset, width);
         if (probe > symbols) break;
         uint32_t at = start[probe], left = start[probe + 1] - at;
         const int whole = get_bits(received, at - offset, left) == value[probe] && at + left - offset <= end;
         if (__builtin_expect(whole, 1)) continue;
         for (; left; at += unit) {
+            if (at + left - offset <= end) { /* goes straight to the first unit that differs */
+                const uint32_t wrong = get_bits(received, at - offset, left) ^ (value[probe] & ((1u << left) - 1));
+                if (!wrong) break;
+                const uint32_t same = (left - 32 + __builtin_clz(wrong)) & -unit;
+                at += same, left -= same;
+            }
             left -= unit;
             uint32_t expected = value[probe] >> left & ((1 << unit) - 1);
             if (at - offset < end && get_bits(received, at - offset, unit) == expected) continue;

@@ -121,13 +121,14 @@ INLINE void step_forward(const int M, const int SOFT, const Pass *pass, const Re
 INLINE void step_back(const int M, const int SOFT, const Pass *pass, const Read *read, int32_t i, int32_t low,
                       Floats *b) {
     const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
-    Floats next[WIDEST / 8], seen[WIDEST / 8];
+    Floats next[WIDEST / 8], e[WIDEST / 8];
     if (pass->known[i]) {
-        EACH(m) seen[m] = EMISSION(i + low + m, i) * b[m];
+        /* The emissions are ready long before the probabilities, so all that can be is multiplied into them first. */
+        EACH(m) e[m] = EMISSION(i + low + m, i);
+        EACH(m) next[m] = STEP((swap + keep * e[m]) * b[m] + FLOOR, UP(UP(gain, e, m), b, m), DOWN(lose, b, m));
     } else {
-        EACH(m) seen[m] = b[m];
+        EACH(m) next[m] = STEP((swap + keep) * b[m] + FLOOR, UP(gain, b, m), DOWN(lose, b, m));
     }
-    EACH(m) next[m] = STEP(swap * b[m] + FLOOR + keep * seen[m], UP(gain, seen, m), DOWN(lose, b, m));
     EACH(m) b[m] = next[m];
 }
 
