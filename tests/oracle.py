@@ -1,6 +1,7 @@
 """Edits and distances on plain strings. Nothing here comes from kdel, so it can judge kdel."""
 
 import random
+from itertools import accumulate
 
 WIDTH = {"bit": 1, "base": 2, "byte": 8}
 
@@ -95,6 +96,31 @@ def mangle(word, edits, rng, width=1):
         word = word[:at] + new + word[at + width * (kind != "insert") :]
         edits -= 1 + (kind == "flip")
     return word
+
+
+def clustered(word, edits, rng, width=1):
+    """Makes so many insertions and deletions close together: anywhere, or at one of the word's two ends."""
+    units, reach = [word[at : at + width] for at in range(0, len(word), width)], rng.choice((4, 12, 40, 120)) + edits
+    first = rng.choice((0, max(0, len(units) - reach), *[rng.randrange(len(units))] * 6))
+    for _ in range(edits):
+        at = min(len(units), first + rng.randrange(reach))
+        if rng.random() < 0.5 and at < len(units):
+            del units[at]
+        else:
+            units.insert(at, random_bits(rng, width))
+    return "".join(units)
+
+
+def shifted(word, edits, rng, width=1):
+    """Shifts a stretch by deletions at one end and insertions at the other, where it looks most like itself."""
+    units, lag = [word[at : at + width] for at in range(0, len(word), width)], rng.randint(1, max(1, edits // 2))
+    length = rng.randint(1, min(len(units) - lag, 200))
+    same = [0, *accumulate(a == b for a, b in zip(units, units[lag:], strict=False))]
+    start = max(range(len(same) - length), key=lambda at: same[at + length] - same[at])
+    stretch, filler = units[start : start + length + lag], [random_bits(rng, width) for _ in range(lag)]
+    if edits >= 2:
+        units[start : start + length + lag] = rng.choice((stretch[lag:] + filler, filler + stretch[:-lag]))
+    return clustered("".join(units), edits - 2 * lag * (edits >= 2), rng, width)
 
 
 def to_bits(data):

@@ -177,12 +177,14 @@ def unscramble(payload):
     return to_bits(mask(data[1 : 1 + h], data[:1] + sha256(tail).digest()) + tail)[:b]
 
 
-def certified(word, n, k, u):
+def certified(word, n, k, u, mirrored=False):
     p = plan(n, k, u)
-    levels, c = skeleton(p, k, u)[1], units(word + "0" * k * u, u)
+    levels, c = skeleton(p, k, u)[1], units((word[::-1] if mirrored else word) + "0" * k * u, u)
     for v in coded(p.symbols, k):
         cost = [inf] * (k + 1)  # Indexed by lag; entry 0 stays infinite.
-        for probe in probes(levels, v, u):
+        forwards = list(probes(levels, v, u))
+        backwards = [[len(word) // u - 1 - i for i in reversed(probe)] for probe in reversed(forwards)]
+        for probe in backwards if mirrored else forwards:
             cost = [inf] + [min(cost[lag], lag) - 1 for lag in range(1, k + 1)]
             for i in probe:
                 old, cost = [*cost, cost[k] + 1], [inf]
@@ -194,7 +196,7 @@ def certified(word, n, k, u):
     return True
 
 
-def ladder_encode(message, k, u):
+def ladder_encode(message, k, u, with_mirror=False):
     p = plan(len(message), k, u)
     word, levels, payload = skeleton(p, k, u)
     for salt in range(256):
@@ -203,7 +205,7 @@ def ladder_encode(message, k, u):
             word[s] = [next(bits) for _ in word[s]]
         for v in coded(p.symbols, k):
             solve(word, levels[v], range(len(levels[v]))[-k:], p.widths[v])
-        if certified("".join(word), len(message), k, u):
+        if all(certified("".join(word), len(message), k, u, mirrored) for mirrored in {False, with_mirror}):
             return "".join(word)
     raise ValueError("no salt passes the certificate")
 

@@ -17,7 +17,7 @@ from kdel.system.chunks import CHUNK
 from kdel.system.sectors import SECTOR, read_around
 from tests.support import run
 
-DATA = random.Random(0).randbytes(300_000)
+DATA = random.Random(0).randbytes(CHUNK + 40_000)
 
 
 class Failing(io.FileIO):

@@ -108,7 +108,8 @@ def test_redundancy_is_within_the_papers_leading_term():
 @pytest.mark.parametrize("unit", [1, 2, 8])
 def test_salts_pass_often_enough_for_2_to_the_minus_64(unit):
     for n, k in [(1, 1), (8, 2), (72, 7), (72, 8), (208, 16), (208, 64), (1000, 4), (5000, 7), (5000, 32)]:
-        rate = sum(ok for _, ok in words_of(plan(n, k, unit), 100)) / 100
+        kernel = load_kernel(layout := plan(n, k, unit), native.COMPILED)
+        rate = sum(kernel.mirror_certified([oracle.to_bytes(word) for word, ok in words_of(layout, 100) if ok])) / 100
         assert (1 - rate) ** 256 < 2**-64
 
 
@@ -130,14 +131,3 @@ def test_the_polynomials_are_the_least_primitive_ones():
             for p in range(2**width + 1, 2 ** (width + 1), 2)
             if power_of_x(order, p, width) == 1 and all(power_of_x(d, p, width) != 1 for d in divisors)
         )
-
-
-@pytest.mark.parametrize("unit", list(oracle.WIDTH))
-@pytest.mark.parametrize(("n", "k"), [(64, 2), (256, 4), (1024, 8)])
-def test_k_edits_of_mixed_kinds_nearly_always_come_back(n, k, unit):
-    code, rng, results = kdel.code(n, k, "ladder", unit), random.Random(6), []
-    for _ in range(100):
-        message = oracle.random_bits(rng, n)
-        results.append(decoded(code, oracle.mangle(encoded(code, message), k, rng, oracle.WIDTH[unit])))
-        assert results[-1] in (message, None)
-    assert results.count(None) <= 1

@@ -35,6 +35,7 @@ def any_layout(rng):
     words = kernel.assemble(strings(layout.message_bits)) + strings(layout.length)
     kernel.extract(words)
     kernel.certified(words)
+    kernel.mirror_certified(words)
     shortened = [oracle.to_bytes(oracle.to_bits(word)[k * unit : layout.length]) for word in words]
     kernel.recover(shortened + strings(layout.length - k * unit))
     kernel.unflip(words)
@@ -44,6 +45,7 @@ def any_layout(rng):
         region = oracle.mangle(sent, min(edits, len(sent) // unit // 2), rng, unit) + "0" * 8 * rng.randrange(3)
         region = region[: rng.choice((len(region), 8 * rng.randrange(20)))]
         kernel.search(oracle.to_bytes(region), len(region), fences, (k, rng.randrange(101)), 20, 3)
+        kernel.realign(oracle.to_bytes(region), len(region), fences, k < 12 and rng.random() < 0.5)
     bits = rng.choice((layout.length, rng.randrange(-9, 99)))
     with suppress(ValueError):
         _kernel.unscramble(_kernel.scramble(words, bits, rng.randrange(256)), bits)

@@ -20,6 +20,13 @@ def size_of(word):
     return word["scheme"], len(word["message"]), word["k"], word["unit"]
 
 
+def first_certificate_word(code, message):
+    """The ladder's golden words have only the first certificate, as frames still do. test_ladder_words.py has both."""
+    if code.scheme != "ladder":
+        return encoded(code, message)
+    return oracle.to_bits(code.batch.encode_many([oracle.to_bytes(message)])[0])[: code.length]
+
+
 def test_every_scheme_and_unit_is_frozen():
     assert {size_of(word) for word in GOLDEN_WORDS} == set(WORDS)
     assert {(scheme, unit) for scheme, _, _, unit in WORDS} == {
@@ -43,7 +50,7 @@ def test_words(word):
     scheme, n, k, unit = size_of(word)
     code = kdel.code(n, k, scheme, unit)
     assert decoded(code, word["codeword"][k * oracle.WIDTH[unit] :]) == word["message"]
-    assert encoded(code, word["message"]) == word["codeword"]
+    assert first_certificate_word(code, word["message"]) == word["codeword"]
 
 
 @pytest.mark.parametrize(
@@ -62,7 +69,7 @@ def test_an_encoder_written_from_the_docs_gives_the_same_words(word):
 @pytest.mark.parametrize(("scheme", "n", "k", "unit"), LONG_WORDS)
 def test_long_words(scheme, n, k, unit):
     code = kdel.code(n, k, scheme, unit)
-    word = encoded(code, "0" * n)
+    word = first_certificate_word(code, "0" * n)
     assert hashlib.sha256(word.encode()).hexdigest() == DIGESTS[f"{scheme} {n} {k} {unit}"]
     assert decoded(code, word[k * oracle.WIDTH[unit] :]) == "0" * n
 

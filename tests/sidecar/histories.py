@@ -244,7 +244,12 @@ class History:
             assert 0 not in codes or not (must_keep & {listed[path] for path in gone}), "a difference went unsaid"
         shutil.rmtree("yesterday", ignore_errors=True)
         if not (self.busy or (differing if self.recursive else gone)):
-            assert codes == {0}, "a false alarm"
+            # An empty file or folder that is renamed and gets a new time cannot be recognised, and counts as missing.
+            entries = [(sidecar, *entry) for sidecar, old in sidecars.items() for entry in entries_of(old).items()]
+            empty = {sidecar.with_suffix("") / os.fsdecode(path) for sidecar, path, entry in entries if not entry.size}
+            assert {Path(row["file"]) for row in rows + more_rows if row["error"]} <= empty - {Path("top/tree")}, (
+                "a false alarm"
+            )
         if codes == {0}:
             assert all(relisted.get(path) == old for path, old in hashes.items() if path != self.busy)
         return [row["error"] for row in more_rows if row["error"]]

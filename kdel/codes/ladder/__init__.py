@@ -1,4 +1,7 @@
-"""The ladder code: any k deletions, in time about linear in the word. See docs/ladder.md."""
+"""The ladder code: any k insertions and deletions for k up to 16, and any k deletions for all k.
+
+Its time is about linear in the word. docs/ladder.md has the construction and the proofs.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -50,7 +53,7 @@ class Ladder(DeletionCode):
         }
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
-        word = from_bytes(self.batch.encode_many([message.tobytes()])[0], self.length)
+        word = from_bytes(self.batch.encode_many([message.tobytes()], with_mirror=True)[0], self.length)
         self._describe(word, trace)
         return word
 
@@ -60,18 +63,19 @@ class Ladder(DeletionCode):
                 continue
             # Two codewords are never both within k edits of one word, so the first that is, is the answer.
             message = from_bytes(suspect, self.n)
-            word = from_bytes(self.batch.encode_many([message.tobytes()])[0], self.length)
-            edits = distance(word, received, self.unit_bits, self.k)
-            if edits is not None:
-                self._describe(word, trace)
-                trace.update(method=method, edits=edits)
-                return message
+            for with_mirror in (True, False):  # a word of releases 1.0 to 1.2 may have a smaller salt
+                word = from_bytes(self.batch.encode_many([message.tobytes()], with_mirror)[0], self.length)
+                if (edits := distance(word, received, self.unit_bits, self.k)) is not None:
+                    self._describe(word, trace)
+                    trace.update(method=method, edits=edits)
+                    return message
         return None
 
     def _suspects(self, received: bitarray) -> Iterator[tuple[str, bytes | None]]:
         yield "matcher", self.batch.recover_many([received[: self.length - self.k * self.unit_bits].tobytes()])[0]
         if len(received) == self.length:
             yield "flips", self.batch.unflip_many([received.tobytes()])[0]
+        yield "alignment", self.batch.realign(received, (0, 0), is_thorough=True)
         for message in self.batch.search(received, (0, 0), (self.k,), effort=100):
             yield "search", message
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import compress
 from typing import TYPE_CHECKING
 
 from bitarray import bitarray
@@ -37,8 +38,11 @@ class LadderBatch:
     def kernel(self) -> "Kernel":
         return load_kernel(self.layout, native.COMPILED)
 
-    def encode_many(self, messages: Sequence[bytes]) -> list[bytes]:
-        """Each message gets the least salt under which its word is certified."""
+    def encode_many(self, messages: Sequence[bytes], with_mirror: bool = False) -> list[bytes]:
+        """Gives each message the least salt under which its word is certified, and `with_mirror` its mirror image too.
+
+        Bare words have both certificates. Frames have only the first, and so do the words of releases 1.0 to 1.2.
+        """
         kernel, words = self.kernel, [b""] * len(messages)
         bodies = [message.ljust(self.body_bytes, b"\0") for message in messages]
         waiting: Sequence[int] = range(len(bodies))
@@ -46,7 +50,10 @@ class LadderBatch:
             tried = kernel.assemble(scramble([bodies[i] for i in waiting], self.body_bits, salt))
             for i, word in zip(waiting, tried, strict=True):
                 words[i] = word
-            waiting = [i for i, certified in zip(waiting, kernel.certified(tried), strict=True) if not certified]
+            passed = list(compress(waiting, kernel.certified(tried)))
+            if with_mirror:
+                passed = list(compress(passed, kernel.mirror_certified([words[i] for i in passed])))
+            waiting = sorted(set(waiting).difference(passed))
             if not waiting:
                 return words
         raise InputError("no salt gives this message a certified codeword; try another k")
@@ -64,6 +71,9 @@ class LadderBatch:
 
     def unflip_many(self, words: Sequence[bytes]) -> list[bytes | None]:
         return self._messages(self.kernel.unflip(words))
+
+    def realign(self, region: bitarray, fences: tuple[int, int], is_thorough: bool = False) -> bytes | None:
+        return self._messages([self.kernel.realign(region.tobytes(), len(region), fences, is_thorough)])[0]
 
     def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
         k = self.layout.k

@@ -24,9 +24,15 @@ _FRESH = ~np.uint64(0)
 _ONE = np.uint64(1)
 
 
-def certified(shape: Geometry, word: Ints) -> bool:
-    """Whether no d deletions keep the matcher behind across d probes, on any level."""
+def certified(shape: Geometry, word: Ints, is_mirrored: bool = False) -> bool:
+    """Returns whether no d deletions keep the matcher behind across d probes, on any level.
+
+    If it `is_mirrored`, the word and its layout are read from the end to the start.
+    """
     chains = [np.arange(2 << v, shape.layout.symbols + 1, 2 << v) - 1 for v in range(len(shape.codes))]
+    starts = shape.starts
+    if is_mirrored:
+        word, starts, chains = word[::-1], shape.length - starts - shape.sizes, [chain[::-1] for chain in chains]
     probes = np.concatenate(chains)
     has_next = np.ones(len(probes), bool)
     has_next[np.cumsum([len(chain) for chain in chains]) - 1] = False
@@ -36,7 +42,7 @@ def certified(shape: Geometry, word: Ints) -> bool:
     entering = np.full(len(probes), _FRESH)
     todo = np.arange(len(probes))
     while len(todo):
-        leaving = cross(match, shape.starts[probes[todo]], shape.sizes[probes[todo]], entering[todo], shape.k)
+        leaving = cross(match, starts[probes[todo]], shape.sizes[probes[todo]], entering[todo], shape.k)
         if leaving is None:
             return False
         todo, leaving = todo[has_next[todo]] + 1, leaving[has_next[todo]]

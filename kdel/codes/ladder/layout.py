@@ -11,6 +11,8 @@ from kdel.bits import ceil_div, ceil_log2
 from kdel.native import accelerated
 
 SALT_BITS = 8
+MOST_CHOICES = 16
+"""So many edits of a word try both directions in the decoder of `edits`. Each one more would double its worst time."""
 
 _MIN_PROBE_BITS = {1: 6, 2: 6, 8: 16}
 _HAZARD_SCALE = 24

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 from kdel.bits import from_bytes
-from kdel.codes.ladder import certificate, matcher, mixed
+from kdel.codes.ladder import certificate, edits, matcher, mixed
 from kdel.codes.ladder.geometry import geometry
 from kdel.codes.ladder.layout import Layout
 
@@ -37,6 +37,16 @@ class Kernel:
         """Whether each word passes the certificate."""
         shape = self.shape
         return [certificate.certified(shape, shape.untrimmed(word, self.layout.length)) for word in words]
+
+    def mirror_certified(self, words: Sequence[bytes]) -> list[bool]:
+        """Whether the mirror image of each word does."""
+        shape = self.shape
+        return [certificate.certified(shape, shape.untrimmed(word, self.layout.length), True) for word in words]
+
+    def realign(self, region: bytes, bits: int, guards: tuple[int, int], is_thorough: bool) -> bytes | None:
+        """The word that `edits.realign` finds in a region of that many bits, or None."""
+        word = edits.realign(self.shape, from_bytes(region, bits), guards, is_thorough)
+        return None if word is None else self.shape.pack(word[self.shape.trim :])
 
     def recover(self, windows: Sequence[bytes]) -> list[bytes | None]:
         """The word behind each window that is k units short, or None."""

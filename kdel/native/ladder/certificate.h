@@ -55,13 +55,13 @@ INLINE uint64_t matches(const uint8_t *reversed, size_t position, unsigned unit,
     return found;
 }
 
-/* Takes `steps` through one probe. Its bits k - 1 to 63 stay set. Returns 0 on a violation. */
-INLINE int cross(const Ladder *ladder, const uint8_t *reversed, uint32_t probe, uint64_t *state) {
+/* Takes `steps` through the probe between two positions. Its bits k - 1 to 63 stay set. Returns 0 on a violation. */
+INLINE int cross_between(const Ladder *ladder, const uint8_t *reversed, uint32_t from, uint32_t to, uint64_t *state) {
     const unsigned k = ladder->k, unit = ladder->unit;
     const uint64_t top = ~0ull << (k - 1);
     uint64_t steps = *state;
     unsigned cost = 0;
-    for (uint32_t position = ladder->start[probe]; position < ladder->start[probe + 1]; position += unit) {
+    for (uint32_t position = from; position < to; position += unit) {
         uint64_t kept = steps & matches(reversed, position, unit, k), moved = (steps + kept) | (steps - kept);
         cost += moved & 1;
         steps = moved >> 1 | top;
@@ -70,6 +70,10 @@ INLINE int cross(const Ladder *ladder, const uint8_t *reversed, uint32_t probe, 
     while (--cost && ~steps) steps |= steps + 1;
     *state = steps;
     return 1;
+}
+
+INLINE int cross(const Ladder *ladder, const uint8_t *reversed, uint32_t probe, uint64_t *state) {
+    return cross_between(ladder, reversed, ladder->start[probe], ladder->start[probe + 1], state);
 }
 
 typedef uint8_t Bytes __attribute__((vector_size(16), aligned(1), may_alias));
@@ -282,4 +286,20 @@ HOT int certified(const Ladder *ladder, Scratch *scratch) {
     if (ladder->unit != 1) return certified_singly(ladder, scratch);
     if (ladder->k <= FEW_LAGS && ladder->widest_probe + ladder->k <= 32) return certified_in_lanes(ladder, scratch);
     return ladder->k <= 32 ? certified_in_runs(ladder, scratch, 1) : certified_in_runs(ladder, scratch, 2);
+}
+
+/* Whether the mirror image of scratch->in is certified. With its bytes in reverse, it has its first bit lowest. */
+HOT int mirror_certified(const Ladder *ladder, Scratch *scratch) {
+    const uint32_t size = bytes_for(ladder->length), end = 8 * size, *start = ladder->start;
+    uint8_t *harmless = memset(scratch->flag, 0, ladder->symbols + 1);
+    for (uint32_t i = 0; i < size; i++) scratch->reversed[i] = scratch->in[size - 1 - i];
+    for (unsigned v = 0; v < ladder->coded; v++) {
+        uint64_t steps = ~0ull;
+        for (uint32_t probe = ladder->symbols >> (v + 1) << (v + 1); probe; probe -= 2 << v) {
+            if (!~steps && harmless[probe]) continue;
+            if (!cross_between(ladder, scratch->reversed, end - start[probe + 1], end - start[probe], &steps)) return 0;
+            harmless[probe] = !~steps;
+        }
+    }
+    return 1;
 }

@@ -146,6 +146,7 @@ HOT int find_repair(const Ladder *ladder, const Planes *planes, unsigned v, cons
     if (degree < 0) return 0;
     if (degree && !add_roots(level, planes->level[v], ladder->k / 2 + 1, recurrence, degree, repair)) return 0;
     if (!repair->count) return 1;
+    if (level->logs) return errors_at(level->logs, repair->count, &repair->change, repair->place, sums), 1;
     Row locators = {0};
     Weights weights;
     for (unsigned e = 0; e < repair->count; e++) locators.at[e] = level->locators[repair->place[e]];

@@ -4,6 +4,7 @@
 
 #include "../calls.h"
 #include "certificate.h"
+#include "edits.h"
 #include "flips.h"
 #include "matcher.h"
 #include "mixed.h"
@@ -66,6 +67,10 @@ static PyObject *kernel_certified(PyObject *self, PyObject *words) {
     return run(LADDER, certified, words, LADDER->length, 0);
 }
 
+static PyObject *kernel_mirror_certified(PyObject *self, PyObject *words) {
+    return run(LADDER, mirror_certified, words, LADDER->length, 0);
+}
+
 static PyObject *kernel_recover(PyObject *self, PyObject *windows) {
     return run(LADDER, recover, windows, LADDER->length - LADDER->k * LADDER->unit, LADDER->length);
 }
@@ -80,16 +85,39 @@ static PyObject *kernel_unflip(PyObject *self, PyObject *words) {
     return run(LADDER, unflip_step, words, LADDER->length, LADDER->length);
 }
 
+static int is_region(const Ladder *ladder, PyObject *region, int bits, int lead, int tail) {
+    return (bits | lead | tail) >= 0 && (bits | lead | tail) % ladder->unit == 0 && lead <= MAX_FENCE &&
+           tail <= MAX_FENCE && PyBytes_Size(region) == (Py_ssize_t)bytes_for(bits) &&
+           (uint32_t)bits <= ladder->length + 8 * MAX_FENCE;
+}
+
+static PyObject *kernel_realign(PyObject *self, PyObject *args) {
+    PyObject *region;
+    int bits, lead, tail, is_thorough, status;
+    if (!PyArg_ParseTuple(args, "Si(ii)p", &region, &bits, &lead, &tail, &is_thorough)) return NULL;
+    if (!is_region(LADDER, region, bits, lead, tail)) return PyErr_Format(PyExc_ValueError, "not a region of this layout");
+    const size_t size = bytes_for(LADDER->length), text_size = bytes_for(bits) + 2 * TEXT_ROOM;
+    uint8_t *text = make_planes(LADDER, PLANES) ? calloc(text_size + size + SLACK, 1) : NULL;
+    if (!text) return PyErr_NoMemory();
+    memcpy(text + TEXT_ROOM, BYTES(region), bytes_for(bits));
+    if (bits % 8) text[TEXT_ROOM + bits / 8] &= 0xFF00 >> bits % 8;
+    Py_BEGIN_ALLOW_THREADS
+    status = realign(LADDER, PLANES, text + TEXT_ROOM, bits, lead, tail, is_thorough, text + text_size);
+    Py_END_ALLOW_THREADS
+    PyObject *word = status > 0 ? PyBytes_FromStringAndSize((char *)text + text_size, size)
+                     : status   ? PyErr_NoMemory()
+                                : Py_NewRef(Py_None);
+    free(text);
+    return word;
+}
+
 static PyObject *kernel_search(PyObject *self, PyObject *args) {
     PyObject *region, *given;
     int bits, lead, tail, work, limit, budgets[MAX_BUDGETS];
     if (!PyArg_ParseTuple(args, "Si(ii)O!ii", &region, &bits, &lead, &tail, &PyTuple_Type, &given, &work, &limit))
         return NULL;
     const Py_ssize_t searches = PyTuple_Size(given);
-    int valid =
-        searches <= MAX_BUDGETS && limit >= 0 && (bits | lead | tail) >= 0 && (bits | lead | tail) % LADDER->unit == 0;
-    valid = valid && PyBytes_Size(region) == (Py_ssize_t)bytes_for(bits) && lead <= MAX_FENCE &&
-            tail <= MAX_FENCE && (uint32_t)bits <= LADDER->length + 8 * MAX_FENCE;
+    int valid = searches <= MAX_BUDGETS && limit >= 0 && is_region(LADDER, region, bits, lead, tail);
     for (Py_ssize_t i = 0; valid && i < searches; i++) {
         const long budget = PyLong_AsLong(PyTuple_GetItem(given, i));
         if (PyErr_Occurred()) return NULL;
@@ -170,8 +198,10 @@ static PyMethodDef kernel_methods[] = {
     {"assemble", kernel_assemble, METH_O, "The word of each payload."},
     {"extract", kernel_extract, METH_O, "The payload of each word."},
     {"certified", kernel_certified, METH_O, "Whether each word passes the certificate."},
+    {"mirror_certified", kernel_mirror_certified, METH_O, "Whether the mirror image of each word does."},
     {"recover", kernel_recover, METH_O, "The word behind each window that is k units short, or None."},
     {"unflip", kernel_unflip, METH_O, "The word behind each one with flips and no slip, or None."},
+    {"realign", kernel_realign, METH_VARARGS, "The word behind insertions and deletions, or None."},
     {"search", kernel_search, METH_VARARGS, "The first words that a search finds behind edits of any kind."},
     {0},
 };

@@ -137,6 +137,15 @@ INLINE void read_symbols(const Ladder *ladder, const uint8_t *word, unsigned v, 
     if (v == 0) row[0] >>= ladder->trim;
 }
 
+/* Writes the word whose symbols are value[1], value[2] and so on. */
+INLINE void write_symbols(const Ladder *ladder, const uint32_t *value, uint8_t *out) {
+    const uint32_t symbols = ladder->symbols, *start = ladder->start;
+    Writer writer = {out, 0, 0};
+    for (size_t i = 1; i < symbols; i += 2)
+        push_bits(&writer, (uint64_t)value[i] << (start[i + 2] - start[i + 1]) | value[i + 1], start[i + 2] - start[i]);
+    if (symbols % 2) push_bits(&writer, value[symbols], width_of(ladder, symbols));
+}
+
 /* The k last symbols of a level, from the others. */
 INLINE void parity_of(const Ladder *ladder, const Level *level, Row *parity, const uint32_t *row) {
     const uint32_t data = level->count - ladder->k;

@@ -90,8 +90,7 @@ INLINE void keep_word(Search *search) {
         search->bench->failed = 1;
         return;
     }
-    Writer writer = {words + used, 0, 0};
-    for (uint32_t i = 1; i <= ladder->symbols; i++) push_bits(&writer, search->bench->value[i], width_of(ladder, i));
+    write_symbols(ladder, search->bench->value, words + used);
     search->finds->words = words, search->finds->count++;
 }
 

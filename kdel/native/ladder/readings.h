@@ -3,7 +3,6 @@
 
 #include "walk.h"
 
-#define FENCE_PROBE 24 /* bits, and a multiple of every unit */
 #define MAX_DOUBTS (4 * MAX_K + 8)
 
 /* A word that is filled in above `level`. One block of memory holds it and its arrays. */
@@ -35,19 +34,7 @@ typedef struct {
 /* Whether the symbols above the level, and the fences, fit the text within the budget. Leaves the walk from the left.
  */
 INLINE int fits(Bench *bench, Course *course, int level) {
-    const Ladder *ladder = bench->ladder;
-    const uint32_t lead = bench->lead, step = 1 << (level + 1), *start = ladder->start;
-    Probe *probe = course->probe;
-    for (uint32_t at = 0; at < lead; at += FENCE_PROBE) {
-        const uint32_t width = lead - at < FENCE_PROBE ? lead - at : FENCE_PROBE;
-        *probe++ = (Probe){at, width, (1u << width) - 1};
-    }
-    for (uint32_t i = step; i <= ladder->symbols; i += step)
-        *probe++ = (Probe){lead + start[i], start[i + 1] - start[i], bench->value[i]};
-    for (uint32_t at = 0; at < bench->tail; at += FENCE_PROBE)
-        *probe++ =
-            (Probe){lead + ladder->length + at, bench->tail - at < FENCE_PROBE ? bench->tail - at : FENCE_PROBE, 0};
-    course->probes = probe - course->probe;
+    set_probes(course, bench->ladder, bench->value, level, bench->lead, bench->tail);
     walk_forward(course, bench->forward);
     for (int32_t start = 0; start < course->starts; start++)
         if (reached(course, bench->forward, course->budget, course->text_size - course->size - start) == course->size)

@@ -3,6 +3,7 @@
 
 #include "../hashes.h"
 #include "certificate.h"
+#include "edits.h"
 #include "flips.h"
 #include "matcher.h"
 
@@ -24,6 +25,7 @@ typedef struct {
     Scratch scratch;
     uint8_t *payloads; /* SHA_WAYS + 1 of them, each of `stride` bytes: a salt, a body and slack */
     size_t stride;
+    uint8_t *text; /* for realign */
 } Kind;
 
 typedef struct {
@@ -52,11 +54,12 @@ static int make_kind(Kind *kind) {
     kind->body_size = bytes_for(body_bits), kind->head_size = body_bits / 16 < 16 ? body_bits / 16 : 16;
     kind->stride = (bytes_for(kind->length) + 2 * SLACK) / 64 * 64;
     kind->payloads = calloc(SHA_WAYS + 1, kind->stride);
-    return kind->payloads && make_scratch(kind->ladder, &kind->scratch);
+    kind->text = calloc(bytes_for(kind->length) + 2 * MAX_K + 2 * TEXT_ROOM, 1);
+    return kind->payloads && kind->text && make_scratch(kind->ladder, &kind->scratch);
 }
 
 static void free_run(Run *run) {
-    for (int i = 0; i < 2; i++) free(run->kind[i].payloads), free(run->kind[i].scratch.value);
+    for (int i = 0; i < 2; i++) free(run->kind[i].payloads), free(run->kind[i].text), free(run->kind[i].scratch.value);
 }
 
 /* Takes the records from `first` on into a group, and works out the place that each must have. */
@@ -177,7 +180,7 @@ static int seal_run(Run *run, const uint8_t *data, const uint8_t *parity, const 
 }
 
 /* The ways to decode a record, the cheapest first. */
-enum { PEEK, UNFLIP, RECOVER, METHODS };
+enum { PEEK, UNFLIP, RECOVER, REALIGN, METHODS };
 
 INLINE void copy_window(uint8_t *out, const uint8_t *bits, size_t start, size_t length, size_t room) {
     Writer writer = {out, 0, 0};
@@ -207,7 +210,14 @@ HOT int find_payload(Kind *kind, int method, Member *member, const uint8_t *bits
     const Ladder *ladder = kind->ladder;
     size_t at = start + kind->lead;
     const uint8_t *word = bits;
-    if (method != PEEK) {
+    if (method == REALIGN) {
+        const uint32_t missing = ladder->k * ladder->unit, length = kind->length + 2 * missing;
+        const uint32_t tail = kind->length - kind->lead - ladder->length;
+        copy_window(kind->text + TEXT_ROOM, bits, start - missing, length, bytes_for(length));
+        if (realign(ladder, kind->planes, kind->text + TEXT_ROOM, length, kind->lead, tail, 0, kind->scratch.out) < 1)
+            return 0;
+        word = kind->scratch.out, at = 0;
+    } else if (method != PEEK) {
         const size_t length = ladder->length - (method == RECOVER) * ladder->k * ladder->unit;
         copy_window(kind->scratch.in, bits, at, length, bytes_for(ladder->length));
         if (!(method == UNFLIP ? unflip(ladder, kind->planes, &kind->scratch) : recover(ladder, &kind->scratch)))

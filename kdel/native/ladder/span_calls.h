@@ -20,6 +20,7 @@ static int read_run(Run *run, PyObject *shape, PyObject *rows, unsigned long lon
         Kernel *kernel = (Kernel *)kernels[is_frame];
         const int64_t content = is_frame ? size + TRAILER_SIZE : BEACON_SIZE, word = kernel->ladder.length;
         if (lead[is_frame] < 1 || lead[is_frame] > MAX_FENCE || length[is_frame] % 8 ||
+            lead[is_frame] % kernel->ladder.unit ||
             length[is_frame] < lead[is_frame] + word || length[is_frame] > word + 2 * MAX_FENCE ||
             kernel->ladder.room < 8 * (1 + content))
             return free_run(run), misfit(), 0;

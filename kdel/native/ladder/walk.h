@@ -23,6 +23,23 @@ typedef struct {
     int32_t starts, budget, width;          /* a front has `width` diagonals, from -budget - 1 on */
 } Course;
 
+#define FENCE_PROBE 24 /* bits, and a multiple of every unit */
+
+/* Makes the course's probes the symbols above the level, between guard bits of `lead` ones and `tail` zeros. */
+INLINE void set_probes(Course *course, const Ladder *ladder, const uint32_t *value, int level, uint32_t lead,
+                       uint32_t tail) {
+    const uint32_t step = 1 << (level + 1), symbols = ladder->symbols, *start = ladder->start;
+    Probe *restrict probe = course->probe;
+    for (uint32_t at = 0; at < lead; at += FENCE_PROBE) {
+        const uint32_t width = lead - at < FENCE_PROBE ? lead - at : FENCE_PROBE;
+        *probe++ = (Probe){at, width, (1u << width) - 1};
+    }
+    for (size_t i = step; i <= symbols; i += step) *probe++ = (Probe){lead + start[i], start[i + 1] - start[i], value[i]};
+    for (uint32_t at = 0; at < tail; at += FENCE_PROBE)
+        *probe++ = (Probe){lead + ladder->length + at, tail - at < FENCE_PROBE ? tail - at : FENCE_PROBE, 0};
+    course->probes = probe - course->probe;
+}
+
 INLINE Reach *front_of(const Course *course, Reach *walk, int32_t edits) {
     return walk + edits * course->width + course->budget + 1;
 }

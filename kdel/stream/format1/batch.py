@@ -47,7 +47,7 @@ def seal(records: Sequence[Record]) -> list[bytes]:
     return sent
 
 
-def decode_batch(batch: Batch, searches: bool = True) -> tuple[Records, bool]:
+def decode_batch(batch: Batch, effort: int = BRIEF_EFFORT) -> tuple[Records, bool]:
     """Returns the records up to the first that is not as expected, and whether all of them were.
 
     The last record has no count of edits, since that depends on where the next one begins.
@@ -56,10 +56,10 @@ def decode_batch(batch: Batch, searches: bool = True) -> tuple[Records, bool]:
     found, searched, is_as_expected = list[Found[Record]](), list[int](), True
     for i, (slot, start) in enumerate(zip(quick.slots, batch.starts, strict=False)):
         envelope, record = quick.envelopes[i], quick.records.get(i)
-        if record is None and searches:  # if this brief search fails too, the reader makes a full one
+        if record is None:  # if this brief search fails too, the reader makes a full one
             searched.append(i)
             region = batch.region(i, envelope, envelope.missing)
-            record = kind_of(schedule, slot).search(region, slot.frame, BRIEF_EFFORT)
+            record = kind_of(schedule, slot).search(region, slot.frame, effort)
         is_due = record is not None and record.slot == slot
         is_as_expected = record is not None and is_due and (record.schedule is schedule or record.schedule == schedule)
         if record and is_due and (is_as_expected or record.schedule.settings == schedule.settings):

@@ -5,6 +5,7 @@ wrap on the wire, and `near` is the frame around which the reader expects to be.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from bitarray import bitarray
@@ -41,8 +42,12 @@ class Kind(NamedTuple):
         return [None if message is None else next(records) for message in messages]
 
     def search(self, region: bitarray, near: int, effort: int) -> Record | None:
-        """Returns the record in a region that reaches equally far past the record's two ends."""
-        messages = self.envelope.codec.candidates(region, self.envelope.fences, effort)
+        """Returns the record in a region that reaches equally far past the record's two ends.
+
+        The quick decoder for insertions and deletions comes first, and then `effort` percent of the full search.
+        """
+        codec, fences = self.envelope.codec, self.envelope.fences
+        messages = chain([codec.realign(region, fences)], codec.candidates(region, fences, effort) if effort else ())
         return next(filter(None, (self.unpack([message], near)[0] for message in messages)), None)
 
 

@@ -55,6 +55,9 @@ class FrameCodec(Protocol):
     def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
         """The message of each word that has only flips, if the code has a quick way to it."""
 
+    def realign(self, region: bitarray, fences: tuple[int, int]) -> bytes | None:
+        """The message behind insertions and deletions, if the code has a quick way to it."""
+
     def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
         """Messages whose codeword may be in `region`, with edits of any kind, in `effort` percent of a bounded work."""
 
@@ -86,6 +89,9 @@ class _WordByWord:
 
     def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
         return [None] * len(words)
+
+    def realign(self, region: bitarray, fences: tuple[int, int]) -> bytes | None:
+        return None
 
     def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
         """Every start within the slack and every length within k, the likeliest first."""

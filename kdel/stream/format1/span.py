@@ -87,14 +87,14 @@ def seal_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes,
 def open_span(
     shape: Shape, rows: bytes, frame: int, bits: bytes, starts: tuple[int, ...], only_intact: bool
 ) -> tuple[int, bytes, bytes, bytes]:
-    """Decodes records for as long as each needs no search, has its slot, and continues the one before.
+    """Decodes records for as long as each yields to a quick decoder, has its slot, and continues the one before.
 
     Returns their count, their data, and the chain hashes before and after them. The last of the `starts` is that of
     whatever follows the records, or -1.
     """
     schedule, records = Schedule(unpack_settings(shape.settings), None), list[Record]()
     batch = Batch(schedule, rows, frame, starts, 0, bits, count_edits=False)
-    for found, following in zip(decode_batch(batch, searches=False)[0].found, starts[1:], strict=False):
+    for found, following in zip(decode_batch(batch, effort=0)[0].found, starts[1:], strict=False):
         record = found.record
         if record.schedule != schedule or (records and record.hash_before != records[-1].hash_after):
             break
