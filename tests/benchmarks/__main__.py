@@ -9,6 +9,7 @@ from tests.benchmarks import (
     bisect,
     compatibility,
     folders,
+    gains,
     laboratory,
     links,
     pools,
@@ -22,6 +23,7 @@ from tests.benchmarks import (
 )
 
 SECTIONS = {
+    "gains": gains.against_baseline,
     "speed": streams.speed,
     "flips": streams.flips,
     "jobs": streams.jobs,
@@ -38,6 +40,7 @@ SECTIONS = {
     "attacks": bisect.attacks,
     "salts": salts.pass_rates,
     "recovery": recovery.rates,
+    "clusters": recovery.clusters,
     "lost-files": folders.recovery,
     "nights": folders.nights,
     "compatibility": compatibility.against_baseline,

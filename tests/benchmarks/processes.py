@@ -42,6 +42,11 @@ def medians(commands, folder, rounds):
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
+def best_times(commands, folder, rounds):
+    times = [[call(command, folder) for command in commands] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 def peak(command, folder):
     """The MiB of the largest process that the command starts. It may fail."""
     program = "import resource, subprocess, sys; subprocess.run(sys.argv[1], shell=True, stdout=subprocess.DEVNULL)"

@@ -1,6 +1,7 @@
 """What comes back under insertions, deletions and flips together, at k edits and beyond."""
 
 import random
+import time
 from collections import Counter
 from contextlib import suppress
 
@@ -25,6 +26,39 @@ def rates():
     table(heading, (_words(*group) for group in groups))
     heading = ("Unit", "Frame", "k", "k edits: back", "k + 1", "k + 2", "Wrong bytes")
     table(heading, (_frames(unit, *size) for unit in ("bit", "byte") for size in _FRAMES))
+
+
+def clusters():
+    """Bare ladder words with k edits close together, and the time that the refusal of a word can take."""
+    sizes = ((1024, 4, "bit", 10**6), (1024, 4, "base", 10**5), (1024, 16, "bit", 10**5), (4096, 8, "byte", 10**5))
+    table(("n", "k", "Unit", "Trials", "Refused", "Wrong"), (_clustered(*size) for size in sizes))
+    sizes = ((1024, 16), (2**16, 16), (2**20, 16), (2**16, 64))
+    table(("n", "k", "Slowest of 20 words past repair, s"), ((n, k, f"{_slowest_refusal(n, k):.2f}") for n, k in sizes))
+
+
+def _clustered(n, k, unit, trials):
+    code, rng, refused, wrong = kdel.code(n, k, "ladder", unit), random.Random(36), 0, 0
+    for _ in range(trials // 20):
+        message = oracle.random_bits(rng, n)
+        sent = encoded(code, message)
+        results = [decoded(code, oracle.clustered(sent, k, rng, oracle.WIDTH[unit])) for _ in range(20)]
+        refused += results.count(None)
+        wrong += len(results) - results.count(None) - results.count(message)
+    return n, k, unit, f"{trials:,}", refused, wrong
+
+
+def _slowest_refusal(n, k):
+    """The words have as many edits as the proof allows, and then flips in more symbols than a level can mend."""
+    code, rng, times = kdel.code(n, k, "ladder"), random.Random(36), []
+    for _ in range(20):
+        word = list(encoded(code, oracle.random_bits(rng, n)))
+        for at in rng.sample(range(len(word)), 2 * k):
+            word[at] = rng.choice("01")
+        lost = rng.sample(range(len(word)), min(k, (k + 16) // 2) - rng.randrange(3))
+        received, start = oracle.delete("".join(word), lost), time.perf_counter()
+        decoded(code, received)
+        times.append(time.perf_counter() - start)
+    return max(times)
 
 
 def _words(scheme, unit, sizes):

@@ -24,7 +24,7 @@ def pass_rates():
 def _rows():
     lengths = sorted({*range(1, 33), *(round(2 ** (step / 4)) for step in range(20, 81))})
     for unit in ("bit", "base", "byte"):
-        yield _row(f"ladder, {unit}", layout.SALT_BITS, _ladder, _ladder_sizes(lengths, unit), 60, 2000)
+        yield _row(f"ladder, {unit}", layout.SALT_BITS, _ladder, _ladder_sizes(lengths, unit), 40, 20_000)
     for k in (1, 2, 3, 4):
         # The rate is lowest just before the checksum gains a bit.
         most = compact.Compact.max_bits(k)
@@ -34,21 +34,25 @@ def _rows():
 
 
 def _ladder_sizes(lengths, unit):
-    return [(n, k, unit) for n in lengths for k in range(1, 65) if n <= 4096 or k <= 9 or k % 8 < 2]
+    """The rate is lowest for short words below k = 8, so those are tried at every length."""
+    spread = {(n, k, unit) for n in lengths for k in range(1, 65) if n <= 4096 or k <= 9 or k % 8 < 2}
+    return sorted(spread | {(n, k, unit) for n in range(1, 1025) for k in range(1, 8)})
 
 
 def _row(name, salt_bits, passes, sizes, few, many):
-    """A first pass finds the three worst sizes, and fresh samples then measure those."""
+    """Two passes find the three worst sizes, and fresh samples then measure those."""
     rng = random.Random(0)
     first = {size: passes(*size, few, rng) / few for size in sizes}
-    passed, (n, k, _) = min((passes(*size, many, rng), size) for size in sorted(first, key=first.get)[:3])
+    suspects = sorted(first, key=first.get)[: max(3, len(sizes) // 100)]
+    suspects.sort(key=lambda size: passes(*size, many // 20, rng))
+    passed, (n, k, _) = min((passes(*size, many, rng), size) for size in suspects[:3])
     low = interval(passed, many)[0]
     return (
         name,
         len(sizes),
         f"{statistics.median(first.values()):.2f}",
         f"n = {n}, k = {k}",
-        f"{passed / many:.2f} ({low:.2f})",
+        f"{passed / many:.3f} ({low:.3f})",
         f"2^{math.ceil(2**salt_bits * math.log2(1 - low))}",
     )
 
@@ -60,7 +64,8 @@ def _ladder(n, k, unit, trials, rng):
         # Half the words are the message of all zeros, for as long as it has salts left.
         unused = trial % 2 and trial < 256
         body = bytes(batch.body_bytes) if unused else rng.randbytes(batch.body_bytes)
-        passed += kernel.certified(kernel.assemble(scramble([body], batch.body_bits, trial % 256)))[0]
+        words = kernel.assemble(scramble([body], batch.body_bits, trial % 256))
+        passed += kernel.certified(words)[0] and kernel.mirror_certified(words)[0]
     return passed
 
 

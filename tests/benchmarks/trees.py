@@ -30,7 +30,7 @@ def trees():
 def _round_trip(count):
     times = {}
     with workshop() as folder:
-        _plant(folder / "tree", count)
+        plant(folder / "tree", count)
         for step, status in _STEPS.items():
             times[step] = call(f"kdel {step} --format csv > rows", folder)
             with open(folder / "rows") as rows:
@@ -40,7 +40,7 @@ def _round_trip(count):
     return times
 
 
-def _plant(top, count):
+def plant(top, count):
     """Files of up to 2,000 bytes, 100 in a directory, with various modes and times."""
     chance = random.Random(count)
     for number in range(count):

@@ -1,6 +1,7 @@
 """Feeds each family of the kernel's calls arbitrary sizes and values."""
 
 from contextlib import suppress
+from itertools import accumulate
 
 import numpy as np
 from bitarray import bitarray
@@ -11,6 +12,9 @@ from kdel.codes.bisect.checks import Checks
 from kdel.codes.bisect.sizes import Sizes
 from kdel.codes.ladder.layout import Layout
 from kdel.native import _kernel
+from kdel.stream.events import BEACON, DATA
+from kdel.stream.format1.settings import choose_settings
+from kdel.stream.format1.span import has_spans, shape_of
 from tests import oracle
 from tests.fuzz.streams import size
 
@@ -62,6 +66,35 @@ def any_layout(rng):
     with suppress(ValueError, AttributeError):
         _kernel.digests(words, length, seed, rng.randrange(length + 2))
     return "layouts run"
+
+
+def any_span(rng):
+    """The records of a real stream, with rows, lengths and starts that are right or arbitrary."""
+    unit, frame = rng.choice(("bit", "byte")), 15 + size(rng, 2048)
+    settings = choose_settings(k=rng.randint(1, 20), scheme="ladder", unit=unit, frame=frame, parity=0)
+    with suppress(ValueError):
+        _kernel.shortest_layout(rng.randrange(-1, 1 << rng.randrange(23)), rng.randrange(70), rng.randrange(10))
+    if not has_spans(settings):
+        return "spans missing"
+    shape, rows = shape_of(settings), bytes(rng.choices((DATA, DATA, BEACON, rng.randrange(256)), k=rng.randrange(9)))
+    data = rng.randbytes(settings.frame * rows.count(DATA) + (rng.random() < 0.1))
+    parity = rng.randbytes(settings.frame * (len(rows) - rows.count(DATA) - rows.count(BEACON) + (rng.random() < 0.1)))
+    first = rng.getrandbits(rng.randrange(1, 64))
+    try:
+        sent = _kernel.seal_span(shape, rows, first, data, parity, _kernel.chain_frames(data, settings.frame, bytes(8)))
+    except ValueError:
+        return "spans refused"
+    width, lengths = oracle.WIDTH[unit], [(shape.beacon if row == BEACON else shape.frame)[2] for row in rows]
+    got = oracle.to_bytes(oracle.mangle(oracle.to_bits(sent) + "0" * 800, rng.randrange(2 * settings.k), rng, width))
+    got = got[: rng.choice((len(got), rng.randint(0, len(got))))]
+    starts = [at + rng.choice((0, 0, 0, rng.randint(-99, 99), size(rng, 1 << 40))) for at in (0, *accumulate(lengths))]
+    with suppress(ValueError):
+        _kernel.open_span(shape, rows, first, got, tuple(starts), rng.random() < 0.5)
+    shapes = tuple((size(rng, 999), size(rng, 999), size(rng, 99) - 2) for _ in "ab")
+    with suppress(ValueError):
+        kinds, end = bytes(rng.choices((0, 1) * 9 + (2,), k=9)), 8 * len(got) + rng.choice((0, 0, -5, 5))
+        _kernel.find_starts(got, rng.randrange(-2, 99), end, kinds, shapes, rng.random() < 0.5)
+    return "spans run"
 
 
 def any_sums(rng):

@@ -9,7 +9,8 @@ from kdel.native import _kernel
 from tests.fuzz import kernel, readers, streams
 
 _SHARES = {
-    kernel.any_layout: 0.12,
+    kernel.any_layout: 0.08,
+    kernel.any_span: 0.04,
     kernel.any_bisect_word: 0.08,
     kernel.any_sums: 0.02,
     kernel.any_soft_call: 0.06,

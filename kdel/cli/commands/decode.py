@@ -43,9 +43,10 @@ def decode(
 ) -> None:
     """Undo the damage, and give back the data.
 
-    What was encoded with -k K survives any K deletions in each frame or word; for bisect, see below. All else that is
-    repaired, such as insertions, flips or a noisy link, is measured and not proved. Of a stream, only bytes that
-    passed their checksum are written. A word that fails gives an empty line.
+    What was encoded with -k K survives any K deletions in each frame or word; for bisect, see below. A word of vt,
+    compact or the ladder also survives any K insertions and deletions, for K up to 16, and a flip counts as two. All
+    else that is repaired, such as flips in a stream or a noisy link, is measured and not proved. Of a stream, only
+    bytes that passed their checksum are written. A word that fails gives an empty line.
 
     \b
       kdel decode photo.jpg.kdel -o photo.jpg

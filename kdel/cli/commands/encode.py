@@ -54,7 +54,8 @@ def encode(
     A file becomes a stream that decodes without flags. It is proved to survive any K deletions in each frame (for
     bisect, see below); K is 8 unless given.
     With a rate or --live it is built for random damage instead, and that promise is measured, not proved.
-    With --bits, each line becomes a bare codeword, and -k is required.
+    With --bits, each line becomes a bare codeword, and -k is required. For K up to 16, the default schemes prove that
+    a word survives any K insertions and deletions, where a flip counts as two.
 
     \b
       kdel encode photo.jpg -o photo.jpg.kdel

@@ -16,6 +16,7 @@ from kdel.cli.io.rows import Column, column, percent, render, row_writer, show, 
 from kdel.cli.numbers import Real, Several, Whole
 from kdel.codes import auto_scheme, usual_schemes
 from kdel.codes.guarantee import MAX_BITS
+from kdel.codes.ladder.layout import proved_edits
 from kdel.errors import InputError, count
 from kdel.system.inputs import open_input
 from kdel.system.outcomes import Outcome, attempt
@@ -204,6 +205,10 @@ def _comparison(rows: Sequence[Row]) -> bytes:
     lengths = {row["scheme"]: row["length"] for row in rows}
     if "bisect" in lengths:
         lines.append(f"+ {options.BISECT_PROMISE}")
+    if "ladder" in lengths:
+        deletions = f"any {k} deletions, or " if proved_edits(k) < k else ""
+        edits = count(proved_edits(k), "edit")
+        lines.append(f"The ladder corrects {deletions}any {edits}: insertions or deletions. A flip counts as two.")
     if "guess-check" in lengths:
         lines.append("guess-check has no guarantee: it refuses some words that lack only k bits.")
     lines.append(_advice(n, k, unit, lengths))

@@ -19,6 +19,11 @@ _HAZARD_SCALE = 24
 _LONGEST_COMPILED = 1 << 21
 
 
+def proved_edits(k: int) -> int:
+    """Returns how many insertions and deletions together a word with both certificates is proved to survive."""
+    return min(k, (k + MOST_CHOICES) // 2)
+
+
 class Layout(NamedTuple):
     """Symbols 1 to `symbols`; symbol i is on level ctz(i) and has that level's width. Lengths are in bits."""
 
