@@ -1,8 +1,28 @@
-"""Numbers and names as a program passes them. numpy's become plain ones, and a wrong type is named."""
+"""The types of the arguments that a program passes, and their checks. numpy's numbers become plain ones."""
 
 import operator
+import os
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, Protocol
+
+Unit = Literal["bit", "base", "byte"]
+Scheme = Literal["auto", "ladder", "compact", "vt", "sima-bruck", "bisect", "helberg", "guess-check"]
+"""The names that `kdel.code` takes."""
+StreamScheme = Literal["auto", "ladder", "compact", "vt", "sima-bruck", "bisect", "soft"]
+Symbols = Literal["f32", "i8", "u8", "bits"]
+Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+
+
+class _Buffer(Protocol):
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+
+
+class _Array(Protocol):
+    def tobytes(self) -> bytes: ...
+
+
+Data = _Buffer | _Array
+"""Bytes or any other buffer. Before Python 3.12, the type of a numpy array does not show that it is one."""
 
 
 def whole(name: str, value: Any) -> int:
@@ -29,3 +49,9 @@ def whole_or_none(name: str, value: Any) -> int | None:
 
 def real_or_none(name: str, value: Any) -> float | None:
     return None if value is None else real(name, value)
+
+
+def text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"{name} must be a string, not {value!r}")
+    return value

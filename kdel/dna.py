@@ -13,7 +13,7 @@ from inspect import signature
 from typing import Any
 
 from kdel import native
-from kdel.arguments import real, real_or_none, whole, whole_or_none
+from kdel.arguments import Data, real, real_or_none, whole, whole_or_none
 from kdel.errors import InputError
 from kdel.pool import sequencer
 from kdel.pool.chemistry import Limits, Primers, letters, motifs_of
@@ -33,7 +33,7 @@ _NUMBERS = dict.fromkeys(("rate", "insert_rate", "flip_rate", "reads", "dropout"
 
 
 def encode(
-    data: bytes,
+    data: Data,
     *,
     length: int = 150,
     primers: GivenPrimers = None,

@@ -2,8 +2,8 @@
 
 import copy
 import re
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 E = TypeVar("E", bound="KdelError")
 
@@ -55,6 +55,11 @@ class DecodeError(KdelError):
 
     partial = b""
     """The last data before the loss, if `Decoder.finish` could not return it."""
+
+    rows: Sequence[int] = ()
+    """If many words were decoded in one call, the numbers of those that failed, from 0."""
+    decoded: Sequence[Any] = ()
+    """If many words were decoded in one call, the message of each, or None for one that failed."""
 
     def __init__(self, message: str, fault: object = None) -> None:
         # Pickling calls the class with `args` and then restores the attributes, so the fault survives it.

@@ -34,7 +34,7 @@ CHI_SQUARE_49 = (23.9, 85.4)
 )
 def test_positions_are_uniform(damage):
     rng = random.Random(1)
-    hits = Counter(edit.position for _ in range(5000) for edit in damage.edits(50, 1, rng))
+    hits = Counter(edit.position for _ in range(5000) for edit in damage.draw(50, 1, rng))
     mean = hits.total() / 50
     assert CHI_SQUARE_49[0] < sum((hits[at] - mean) ** 2 / mean for at in range(50)) < CHI_SQUARE_49[1]
     assert hits.total() == pytest.approx(10_000 if damage.every else 5000, rel=0.05)
@@ -51,7 +51,7 @@ def test_positions_are_uniform(damage):
 def test_counts_are_exact(delete, insert, flip, burst, unit, seed):
     rng = random.Random(seed)
     word = oracle.random_bits(rng, 24 * unit)
-    edits = list(Damage(delete, insert, flip, burst=burst).edits(24, unit, rng))
+    edits = list(Damage(delete, insert, flip, burst=burst).draw(24, unit, rng))
     units = [[word[at : at + unit]] for at in range(0, len(word), unit)] + [[""]]
     for position, kind, value in edits:
         if kind == DELETE:
@@ -71,7 +71,7 @@ def test_counts_are_exact(delete, insert, flip, burst, unit, seed):
 
 @given(st.binary(min_size=8, max_size=40), st.integers(1, 9), st.integers())
 def test_a_pipe_is_damaged_as_the_whole_would_be(data, chunk, seed):
-    edits = list(Damage(2, 2, 2, burst=11, rate=0.02).edits(8 * len(data), 1, random.Random(seed)))
+    edits = list(Damage(2, 2, 2, burst=11, rate=0.02).draw(8 * len(data), 1, random.Random(seed)))
     pieces = damage_chunks((data[at : at + chunk] for at in range(0, len(data), chunk)), iter(edits), 1, list)
     assert b"".join(as_bytes(pieces)) == damage_bits(bitarray(oracle.to_bits(data)), edits, 1).tobytes()
 

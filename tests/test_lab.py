@@ -59,7 +59,7 @@ def test_bases_and_what_is_no_bits():
     word = code.encode("10110010")
     assert set(word) <= set("ACGT")
     assert code.decode("N" + kdel.damage(word, delete=1)[1:].lower()) == "10110010"
-    for wrong in ("1011001x", [2] * 8, np.zeros((1, 8)), np.array(bitarray("1" * 64)), ["1"] * 8):
+    for wrong in ("1011001x", [2] * 8, np.zeros((1, 1, 8)), np.array(bitarray("1" * 64)), ["1"] * 8):
         with pytest.raises(kdel.InputError):
             code.encode(wrong)
     with pytest.raises(TypeError):
@@ -105,8 +105,8 @@ def test_python_and_the_commands_agree():
         (lambda: kdel.protect(b"a", parity="1"), "parity must be a number"),
         (lambda: kdel.damage("01", k=1), "the edits are delete"),
         (lambda: kdel.damage("01", delete=[1]), "delete must be an integer"),
-        (lambda: kdel.encode_file("a", "b"), "source must be an open file"),
-        (lambda: kdel.decode_file(io.BytesIO(), None), "target must be an open file"),
+        (lambda: kdel.encode_file(1, "b"), "source must be a path or an open file"),
+        (lambda: kdel.decode_file(io.BytesIO(), None), "target must be a path or an open file"),
     ],
 )
 def test_a_wrong_type_is_named(call, cause):
@@ -245,11 +245,11 @@ def test_check_confirms_known_codes():
 def test_two_states_agree_with_theory():
     enter, leave, length = 0.002, 0.05, 1_000_000
     bad = enter / (enter + leave)
-    edits = list(Damage(rate=0.001, flip_rate=0.002, gilbert=(enter, leave, 20)).edits(length, 1, Random(0)))
+    edits = list(Damage(rate=0.001, flip_rate=0.002, gilbert=(enter, leave, 20)).draw(length, 1, Random(0)))
     assert len(edits) / length == pytest.approx(0.003 * (1 - bad + 20 * bad), rel=0.05)
     # Where the bad state hits every unit and the good one none, the bursts show.
     hits = [
-        edit.position for edit in Damage(flip_rate=1e-9, gilbert=(enter, leave, 1e9 - 1)).edits(length, 1, Random(0))
+        edit.position for edit in Damage(flip_rate=1e-9, gilbert=(enter, leave, 1e9 - 1)).draw(length, 1, Random(0))
     ]
     bursts = [len(list(run)) for _, run in groupby(enumerate(hits), lambda pair: pair[1] - pair[0])]
     assert (np.mean(bursts), np.std(bursts), len(hits) / length) == pytest.approx(

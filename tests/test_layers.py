@@ -23,11 +23,13 @@ LAYERS = {
         "cli",
     ],
     "kdel.codes": [
-        "forms",
-        "base align scramble",
+        "forms align scramble",
+        "differences",
+        "base",
         "baselines guarantee own",
         "__init__",
         "vt bisect classics compact ladder sima_bruck soft word_lists",
+        "packets",
     ],
     "kdel.stream": [
         "__init__",

@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import os
 import signal
@@ -7,6 +8,7 @@ from multiprocessing.connection import Connection
 
 import pytest
 
+import kdel
 from kdel.errors import InputError
 from kdel.system import processes
 from kdel.system.workers import Workers
@@ -102,3 +104,17 @@ def test_leaving_ends_the_pools_processes_and_no_others():
 def test_past_the_deadline_only_the_first_result_is_waited_for():
     with Workers(2) as workers:
         assert list(workers.map(time.sleep, [0.7, 600, 600], deadline=time.monotonic())) == [None]
+
+
+@pytest.mark.parametrize("allowed", [0, 1])
+def test_work_goes_on_where_the_system_allows_no_more_threads(monkeypatch, allowed):
+    start, turns = threading.Thread.start, itertools.count()
+
+    def start_or_fail(thread):
+        if next(turns) >= allowed:
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", start_or_fail)
+    data, encoder, decoder = bytes(3_000_000), kdel.Encoder(jobs=2), kdel.Decoder(jobs=2)
+    assert decoder.feed(encoder.feed(data) + encoder.finish()) + decoder.finish() == data

@@ -1,16 +1,20 @@
 """What a word or a stream costs, computed without encoding."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
+from itertools import product
 
 from kdel.analysis import Row
 from kdel.analysis.literature import terms_at
+from kdel.analysis.skipping import OnWarning, skipped
+from kdel.bits import ceil_div
 from kdel.codes import BASELINES, CLASSICS, SCHEMES, any_code, auto_scheme, build, usual_schemes
 from kdel.codes.base import Code
 from kdel.codes.guarantee import DeletionCode, check_k
 from kdel.errors import InputError
 from kdel.stream.decoder import Decoder
 from kdel.stream.formats import AnySettings, as_written, measure
+from kdel.words.labels import Label
 
 
 def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
@@ -22,7 +26,7 @@ def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
     )
     bound = 8 * k * math.log2(n)
     return {
-        "scheme": chosen.scheme,
+        "scheme": scheme if isinstance(scheme, str) else chosen.scheme,
         "n": n,
         "k": k,
         "unit": unit,
@@ -40,29 +44,46 @@ def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
 
 
 def word_rows(
-    n: int,
-    k: int,
-    schemes: Iterable[str | type[Code]] | None,
-    unit: str,
-    on_refusal: Callable[[object, InputError], None] = lambda scheme, refusal: None,
-) -> list[Row]:
-    """A row for each of the schemes that has a code of this size. It is an error if none has.
+    lengths: Sequence[int], strengths: Sequence[int], schemes: Sequence[str | type[Code]], unit: str, warn: OnWarning
+) -> list[list[Row]]:
+    """Returns for each k and n a row for each of the schemes that has a code of that size. Raises if there is no row.
 
-    The name all stands for every built-in scheme. `on_refusal` is told only of those that were asked for by name.
+    The name all stands for every built-in scheme. Only a scheme that was named and is left out gets a warning.
     """
-    check_k(k)
-    rows, refusals, named = [], {}, list(schemes or ())
-    every = [each for name in named for each in ([*SCHEMES, *CLASSICS, *BASELINES] if name == "all" else [name])]
-    for scheme in dict.fromkeys(every or usual_schemes(unit)):
-        try:
-            rows.append(word_row(n, k, scheme, unit))
-        except InputError as refusal:
-            refusals[scheme] = refusal
-    if not rows:
-        raise refusals.popitem()[1]
-    for scheme in (scheme for scheme in named if scheme in refusals):
-        on_refusal(scheme, refusals[scheme])
-    return rows
+    every = [each for name in schemes for each in ([*SCHEMES, *CLASSICS, *BASELINES] if name == "all" else [name])]
+    groups, refusals = [], {}
+    for k, n in product(strengths, lengths):
+        check_k(k)
+        rows, refused = [], {}
+        for scheme in dict.fromkeys(every or usual_schemes(unit)):
+            try:
+                rows.append(word_row(n, k, scheme, unit))
+            except InputError as refusal:
+                refused[scheme] = refusal
+        for scheme in (scheme for scheme in refused if scheme in schemes or not rows):
+            refusals[f"{getattr(scheme, 'scheme', scheme)} at n = {_size(n)}, k = {k}"] = refused[scheme]
+        groups += [rows] * bool(rows)
+    if refusals and not groups:
+        raise refusals.popitem()[1] if len(refusals) == 1 else skipped(refusals).within("no scheme has such a code")
+    if refusals:
+        warn(skipped(refusals))
+    return groups
+
+
+def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
+    """Returns the rows of the codes that these labels name, in a list for each size."""
+    groups: dict[tuple[int, int], list[Row]] = {}
+    for scheme, n, k, unit in labels:
+        if n is None or k is None or ":" in (scheme or ""):
+            raise InputError.naming(
+                "a word's label lacks its size or names a code of your own; give `n`, `k` and `scheme`"
+            )
+        groups.setdefault((k, n), []).append(word_row(n, k, scheme or "auto", unit or "bit"))
+    return [groups[size] for size in sorted(groups)]
+
+
+def _size(n: int) -> str:
+    return f"{n:,}" if n < 1 << 40 else f"2^{math.log2(n):g}"
 
 
 def with_literature(rows: list[Row]) -> list[Row]:
@@ -77,38 +98,49 @@ def with_literature(rows: list[Row]) -> list[Row]:
 
 
 def stream_row(settings: AnySettings, size: int, text: bool = False) -> Row:
+    """Returns the exact cost of the stream of a file of `size` bytes."""
     stream = measure(settings, size)
     encoded = 8 * stream.bytes + stream.records if text else stream.bytes
-    return _stream_row([as_written(settings, size)], size, encoded, stream.frames)
+    return _stream_row([as_written(settings, size)], size, encoded, stream.frames, 8 * stream.bytes)
 
 
 def file_row(chunks: Iterable[bytes]) -> Row:
-    """The same for a stream that exists. It is decoded, so that the sizes are known to be true."""
-    decoder, sizes = Decoder(), [0]
+    """Returns the same for a stream that exists. It is decoded, so that the sizes are known to be true."""
+    decoder, encoded, digits = Decoder(), 0, 0
 
     def counted() -> Iterable[bytes]:
+        nonlocal encoded, digits
         for chunk in chunks:
-            sizes[0] += len(chunk)
+            encoded += len(chunk)
+            digits += chunk.count(b"0") + chunk.count(b"1")
             yield chunk
 
     for _ in decoder.pump(counted()):
         pass
-    statistics = decoder.statistics
-    return _stream_row(statistics.settings, statistics.size, sizes[0], statistics.frames)
+    statistics, bits = decoder.statistics, digits if decoder.is_text else 8 * encoded
+    return _stream_row(statistics.settings, statistics.size, encoded, statistics.frames, bits)
 
 
 def overhead(size: int, encoded: int) -> float | None:
     return (encoded - size) / size if size else None
 
 
-def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int) -> Row:
+def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int, bits: int) -> Row:
     """Joined streams may differ in their settings; those that do are left empty."""
     shared = {key: {getattr(s, key) for s in settings} for key in ("scheme", "k", "unit", "frame", "parity")}
+    row = {key: values.pop() if len(values) == 1 else None for key, values in shared.items()}
+    n = 8 * min(size, row["frame"]) if row["frame"] and len(settings) == 1 else None
+    redundancy = ceil_div(bits - 8 * size, frames) if frames and n is not None else None
+    bound = 8 * row["k"] * math.log2(n) if n and row["k"] else None
     return {
-        **{key: values.pop() if len(values) == 1 else None for key, values in shared.items()},
+        **row,
         "input_bytes": size,
         "encoded_bytes": encoded,
         "frames": frames,
         "overhead": overhead(size, encoded),
         "code_rate": size / encoded,
+        "n": n,
+        "redundancy": redundancy,
+        "bound": bound,
+        "ratio": redundancy / bound if redundancy is not None and bound else None,
     }

@@ -33,6 +33,7 @@ class SimulationRow(TypedDict):
     size: int | None
     frame: int | None
     parity: int | None
+    edits: int
 
 
 class WordRow(TypedDict):

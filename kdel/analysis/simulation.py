@@ -17,6 +17,7 @@ _TASK_SECONDS = 0.1
 
 
 DEFAULT_TRIALS = 1000
+DEFAULT_SECONDS = 5
 
 
 class Limits(NamedTuple):
@@ -28,11 +29,13 @@ class Limits(NamedTuple):
     max_time: float | None = None
     """In seconds."""
     exhaustive: bool = False
+    is_glance: bool = False
+    """Whether the run ends after `DEFAULT_SECONDS`, though never before its first trial."""
 
-    def bounded(self) -> "Limits":
-        """With a number of trials if nothing else is sure to end the run. Failures are not: they may never come."""
+    def bounded(self, has_seed: bool) -> "Limits":
+        """Returns limits that are sure to end the run. Time does not end one with a seed, which must be repeatable."""
         if self.trials is None and self.max_time is None and not self.exhaustive:
-            return self._replace(trials=DEFAULT_TRIALS)
+            return self._replace(trials=DEFAULT_TRIALS, is_glance=not has_seed)
         return self
 
 
@@ -44,10 +47,12 @@ class Simulation:
         units = case.code.length // case.code.unit_bits
         if limits.exhaustive:
             check_exhaustive(case)
-        next(case.damage.edits(units, case.code.unit_bits, case.draw(0)[1]), None)
+        next(case.damage.draw(units, case.code.unit_bits, case.draw(0)[1]), None)
         self.counts: Counter[str] = Counter()
         self.encode_seconds = self.decode_seconds = 0.0
         self.encoded = 0
+        self.has_run_out_of_time = False
+        """Whether the default time, and no limit of the user's, has ended the run."""
         self.expected = 0 if limits.exhaustive else limits.trials
 
     @property
@@ -76,6 +81,9 @@ class Simulation:
             elapsed = time.monotonic() - start
             if limits.max_time is not None and elapsed >= limits.max_time:
                 return
+            if limits.is_glance and elapsed >= DEFAULT_SECONDS and self.trials != limits.trials:
+                self.has_run_out_of_time = True
+                return
             goals = ((self.trials, self.expected), (self.failures, limits.max_failures), (elapsed, limits.max_time))
             on_progress(max(done / goal for done, goal in goals if goal))
 
@@ -83,7 +91,7 @@ class Simulation:
         case, trials = self.case, self.trials
         low, high = interval(self.failures, trials)
         damage = asdict(case.damage)
-        gilbert = damage.pop("gilbert")
+        gilbert, edits = damage.pop("gilbert"), damage.pop("edits")
         settings = as_written(case.code.settings, case.n // 8) if isinstance(case.code, WholeStream) else None
         return {
             "scheme": case.name,
@@ -105,6 +113,7 @@ class Simulation:
             "size": settings and case.n // 8,
             "frame": settings and settings.frame,
             "parity": settings and settings.parity,
+            "edits": edits,
         }
 
     def _task_size(self) -> int:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from math import comb
 from random import Random
 from typing import NamedTuple
@@ -121,7 +121,7 @@ class Task:
                 raise InputError(
                     f"{chosen.scheme} has words of {len(sent)} and of {chosen.length} bits; all must be equally long"
                 )
-            edits = list(case.damage.edits(len(sent) // chosen.unit_bits, chosen.unit_bits, random))
+            edits = list(case.damage.draw(len(sent) // chosen.unit_bits, chosen.unit_bits, random))
             outcomes.append(_judge(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds))
             if failure := outcomes[-1].failure:
                 failure["edits"] = [edit_row(edit) for edit in edits]
@@ -175,20 +175,24 @@ def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator
 
 def check_exhaustive(case: Case) -> None:
     damage, unit = case.damage, case.code.unit_bits
-    if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst):
+    if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst, edits=damage.edits):
         raise InputError.naming("`exhaustive` takes counts of edits, not rates, `every` or `at`")
-    if damage.delete + damage.insert + damage.flip > 2 * MAX_K:
+    if damage.delete + damage.insert + damage.flip + damage.edits > 2 * MAX_K:
         raise InputError("these edits have too many patterns to try them all")
-    length, values = case.code.length // unit, 1 << unit
-    deletions = comb(length - length // values + damage.delete, damage.delete)
-    others = comb(length + damage.insert, damage.insert) * comb(length, damage.flip)
-    patterns = deletions * others * (values - 1) ** (damage.insert + damage.flip)
+    length, values, patterns = case.code.length // unit, 1 << unit, 0
+    for part in map(damage.split, range(damage.edits + 1)):
+        deletions = comb(length - length // values + part.delete, part.delete)
+        others = comb(length + part.insert, part.insert) * comb(length, part.flip)
+        patterns += deletions * others * (values - 1) ** (part.insert + part.flip)
     if patterns > min(MAX_PATTERNS, (1 << 31) // case.code.length):
         raise InputError(f"about 2^{patterns.bit_length()} patterns a word are too many to try them all")
 
 
 def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarray]:
     """Each distinct word that exactly these counts of edits can make of `sent`, in a fixed order."""
+    if damage.edits:
+        parts = map(damage.split, range(damage.edits + 1))
+        return chain.from_iterable(every_pattern(sent, part, unit) for part in parts)
     words, length = {to_int(sent)}, len(sent) // unit
     for _ in range(damage.delete):
         length -= damage.burst

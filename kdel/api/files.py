@@ -2,25 +2,28 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, Literal
 
+from kdel.arguments import Data, StreamScheme, Symbols
 from kdel.bits import BitOrder
 from kdel.errors import DecodeError
 from kdel.stream.decoder import Decoder, Verifier, data_in
 from kdel.stream.encoder import Encoder
 from kdel.stream.statistics import VerifyRow
 from kdel.system.chunks import CHUNK, Wait, no_more_soon, split_buffer, wait_on
+from kdel.system.inputs import open_input
+from kdel.system.outputs import Write, open_output
 
 
 def encode_file(
-    source: IO[bytes],
-    target: IO[bytes],
+    source: IO[bytes] | str | os.PathLike[str],
+    target: IO[bytes] | str | os.PathLike[str],
     k: int | None = None,
     *,
-    scheme: str = "auto",
-    unit: str = "bit",
+    scheme: StreamScheme = "auto",
+    unit: Literal["bit", "byte"] = "bit",
     frame: int | None = None,
     parity: int | None = None,
     rate: float | None = None,
@@ -28,8 +31,12 @@ def encode_file(
     flip_rate: float | None = None,
     live: bool = False,
     bit_order: BitOrder = "msb",
+    force: bool = False,
 ) -> None:
-    """Writes what `encode` would return. With `live` it sends what has arrived as soon as the source pauses."""
+    """Writes what `encode` would return. With `live` it sends what has arrived as soon as the source pauses.
+
+    A target that is given as a path appears whole or not at all, and replaces a file only with `force`.
+    """
     encoder = Encoder(
         k,
         scheme=scheme,
@@ -42,37 +49,41 @@ def encode_file(
         live=live,
         bit_order=bit_order,
     )
-    _check_files(source, target)
-    for piece in encoder.pump(_input(source, live)[0]):
-        _write(target, piece, live)
+    with _opened(source, target, force, live, live) as ((chunks, _), write):
+        for piece in encoder.pump(chunks):
+            write(piece)
 
 
 def decode_file(
-    source: IO[bytes],
-    target: IO[bytes],
+    source: IO[bytes] | str | os.PathLike[str],
+    target: IO[bytes] | str | os.PathLike[str],
     *,
     salvage: bool = False,
     live: bool = False,
     once: bool = False,
     skip_junk: bool = False,
-    symbols: str | None = None,
+    symbols: Symbols | None = None,
+    force: bool = False,
 ) -> VerifyRow:
     """Writes the data, and returns what `verify` would. The first loss is a DecodeError.
 
     With `salvage` zeros take its place, and with `live` nothing does. Then only the row says so.
+    Paths and `force` are as in `encode_file`.
     """
     decoder = Decoder(salvage=salvage, live=live, once=once, skip_junk=skip_junk, symbols=symbols, count_edits=True)
-    _check_files(source, target)
-    try:
-        for piece in data_in(decoder.pump(*_input(source, live or once))):
-            _write(target, piece, live)
-    except DecodeError:
-        if not (salvage or (live and decoder.statistics.settings)):
-            raise
+    with _opened(source, target, force, live or once, live) as ((chunks, wait), write):
+        try:
+            for piece in data_in(decoder.pump(chunks, wait)):
+                write(piece)
+        except DecodeError:
+            # An input without any stream must not leave an empty file in the place of one that exists.
+            is_named = not hasattr(target, "write")
+            if not (salvage or live) or not (decoder.statistics.settings or (salvage and not is_named)):
+                raise
     return decoder.report()
 
 
-def combine(captures: Iterable[bytes | IO[bytes]], *, symbols: str | None = None) -> bytes:
+def combine(captures: Iterable[Data | IO[bytes]], *, symbols: Symbols | None = None) -> bytes:
     """Returns the data of one stream, from any number of copies of it. Each may be cut or damaged, and junk is skipped.
 
     >>> import kdel
@@ -85,16 +96,38 @@ def combine(captures: Iterable[bytes | IO[bytes]], *, symbols: str | None = None
     return b"".join(data_in(Decoder(symbols=symbols).pump_copies([_input(capture) for capture in captures])))
 
 
-def verify(stream: bytes | IO[bytes]) -> VerifyRow:
+def verify(stream: Data | IO[bytes]) -> VerifyRow:
     """Counts the damage in a stream, given as its bytes or as a file. Damage is no exception, but the status lost."""
     verifier = Verifier()
     return verifier.examine(verifier.pump(*_input(stream))).row()
 
 
-def _check_files(source: object, target: object) -> None:
-    for name, file, method in (("source", source, "read"), ("target", target, "write")):
-        if not hasattr(file, method):
-            raise TypeError(f"{name} must be an open file in binary mode, not a {type(file).__name__}")
+@contextmanager
+def _opened(
+    source: Any, target: Any, force: bool, is_live: bool, flushes: bool
+) -> Iterator[tuple[tuple[Iterator[bytes], Wait], Write]]:
+    """Opens those of the two that are paths. Gives the source's chunks with its `Wait`, and a function that writes."""
+    source_name, target_name = _name_of("source", source, "read"), _name_of("target", target, "write")
+    with ExitStack() as stack:
+        opened = stack.enter_context(open_input(source_name)) if source_name else None
+        write: Write = partial(_write, target, flushes=flushes)
+        if target_name:
+            inputs = [source_name] if source_name else []
+            write = stack.enter_context(open_output(target_name, force, inputs, opened.metadata if opened else None))
+        if opened:
+            yield (opened.read() if is_live else filter(None, opened.read()), opened.wait), write
+        else:
+            yield _input(source, is_live), write
+
+
+def _name_of(argument: str, file: Any, method: str) -> str | None:
+    """Returns the name of a path, or None for an open file. Bytes are refused, as they are more often data."""
+    if isinstance(file, str | os.PathLike):
+        name = os.fsdecode(file)
+        return os.path.join(os.curdir, name) if name in ("", "-") else name
+    if not hasattr(file, method):
+        raise TypeError(f"{argument} must be a path or an open file in binary mode, not a {type(file).__name__}")
+    return None
 
 
 def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:

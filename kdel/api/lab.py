@@ -3,31 +3,66 @@
 Each imports what it needs when it is called, so that `import kdel` stays quick.
 """
 
-import os
-from collections.abc import Callable, Iterable
-from itertools import product
-from typing import Any, TypeVar, cast
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, cast
 
 from kdel.analysis.rows import PlanRow, RateRow, SimulationRow, WordRow
-from kdel.arguments import real, real_or_none, whole, whole_or_none
+from kdel.arguments import Scheme, StreamScheme, Unit, real, real_or_none, text, whole, whole_or_none
 from kdel.bits import UNIT_BITS
 from kdel.codes.base import Code
 from kdel.codes.forms import Bits, is_bases, like, to_bitarray
 from kdel.errors import InputError
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
 T = TypeVar("T")
-Scheme = str | type[Code]
+AnyScheme = Scheme | Literal["soft", "repetition", "none"] | type[Code]
+"""The schemes that the laboratory takes: those of `kdel.code`, the baselines, and a class of your own."""
+
+
+class Edits(TypedDict, total=False):
+    """The damage that `kdel.damage` does. Each key is the flag of that name of `kdel channel`."""
+
+    delete: int | None
+    insert: int | None
+    flip: int | None
+    edits: int | None
+    every: int | None
+    burst: int | None
+    rate: float | None
+    insert_rate: float | None
+    flip_rate: float | None
+    at: int | Iterable[int] | None
+    gilbert: Iterable[float] | None
+
+
+class EditSweep(TypedDict, total=False):
+    """The damage of `kdel.simulate`, in which each count and each rate may be a list."""
+
+    delete: int | Iterable[int] | None
+    insert: int | Iterable[int] | None
+    flip: int | Iterable[int] | None
+    edits: int | Iterable[int] | None
+    every: int | Iterable[int] | None
+    burst: int | Iterable[int] | None
+    rate: float | Iterable[float] | None
+    insert_rate: float | Iterable[float] | None
+    flip_rate: float | Iterable[float] | None
+    at: int | Iterable[int] | None
+    gilbert: Iterable[float] | None
+
 
 _EDITS: dict[str, Callable[[str, Any], Any]] = {
-    **dict.fromkeys(("delete", "insert", "flip", "every", "burst", "at"), whole),
+    **dict.fromkeys(("delete", "insert", "flip", "edits", "every", "burst", "at"), whole),
     **dict.fromkeys(("rate", "insert_rate", "flip_rate", "gilbert"), real),
 }
 _LISTS = ("at", "gilbert")
 
 
-def damage(sent: Bits, *, unit: str | None = None, seed: int | None = None, **edits: Any) -> Bits:
-    """What `kdel channel` makes of bytes or of one word, in the same form. The edits are `delete`, `insert`, `flip`,
-    `every`, `burst`, `rate`, `insert_rate`, `flip_rate`, `at` and `gilbert`.
+def damage(sent: Bits, *, unit: Unit | None = None, seed: int | None = None, **edits: "Unpack[Edits]") -> Bits:
+    """Returns what `kdel channel` makes of bytes or of one word, in the same form. `Edits` lists the keywords.
 
     >>> damage("00001111", at=[0, -1])
     '000111'
@@ -44,20 +79,20 @@ def damage(sent: Bits, *, unit: str | None = None, seed: int | None = None, **ed
     is_bytes = isinstance(sent, bytes | bytearray)
     bits, width = from_bytes(cast(bytes, sent)) if is_bytes else to_bitarray(sent), UNIT_BITS[unit]
     given: dict[str, Any] = {
-        name: tuple(values) if name in _LISTS else _EDITS[name](name, edits[name])
+        name: tuple(values) if name in _LISTS else _EDITS[name](name, dict(edits)[name])
         for name, values in _edits(edits).items()
     }
     chosen, seed = Damage(**given), whole_or_none("seed", seed)
-    got = damage_bits(bits, chosen.edits(len(bits) // width, width, Random(seed)), width)
+    got = damage_bits(bits, chosen.draw(len(bits) // width, width, Random(seed)), width)
     return cast(Bits, got.tobytes()) if is_bytes else like(sent, got, "base" if is_bases(sent) else "bit")
 
 
 def simulate(
     n: int | Iterable[int] = (),
     k: int | Iterable[int] = (),
-    scheme: Scheme | Iterable[Scheme] = "auto",
+    scheme: AnyScheme | Iterable[AnyScheme] = "auto",
     *,
-    unit: str = "bit",
+    unit: Unit = "bit",
     size: int | Iterable[int] = (),
     frame: int | None = None,
     parity: int | None = None,
@@ -67,7 +102,7 @@ def simulate(
     exhaustive: bool = False,
     seed: int | None = None,
     jobs: int = 1,
-    **edits: Any,
+    **edits: "Unpack[EditSweep]",
 ) -> list[SimulationRow]:
     """A row for each combination of the lists. The edits are those of `damage`, and may be lists too.
 
@@ -75,41 +110,44 @@ def simulate(
     [20, 0]
     """
     from kdel.analysis.simulation import Limits
-    from kdel.analysis.sweep import points, without_repeats
+    from kdel.analysis.sweep import points, simulations, time_warning
     from kdel.analysis.trials import StreamShape
     from kdel.system.workers import Workers, cores_for
 
-    lengths, sizes, jobs = _each(n, "n", whole), _each(size, "size", whole), cores_for(jobs)
-    frame, parity, seed = whole_or_none("frame", frame), whole_or_none("parity", parity), whole_or_none("seed", seed)
-    trials, max_failures = whole_or_none("trials", trials), whole_or_none("max_failures", max_failures)
-    max_time = real_or_none("max_time", max_time)
-    if bool(lengths) == bool(sizes) or (lengths and (frame, parity) != (None, None)):
-        raise InputError.naming("give `n` for words, or else `size`, with `frame` and `parity`, for whole streams")
-    if any(limit is not None and limit <= 0 for limit in (trials, max_failures, max_time)):
-        raise InputError.naming("`trials`, `max_failures` and `max_time` are above 0")
-    shape, limits = StreamShape(frame, parity) if sizes else None, Limits(trials, max_failures, max_time, exhaustive)
-    seed = int.from_bytes(os.urandom(4), "big") if seed is None else seed
-    schemes, strengths = _each(scheme, "scheme", _scheme), _each(k, "k", whole)
-    every = points(schemes, lengths or [8 * size for size in sizes], strengths, unit, _edits(edits), shape)
-    runs = without_repeats(point.simulation(seed, limits) for point in every)
+    shape, jobs = StreamShape(whole_or_none("frame", frame), whole_or_none("parity", parity)), cores_for(jobs)
+    counts = whole_or_none("trials", trials), whole_or_none("max_failures", max_failures)
+    limits = Limits(*counts, real_or_none("max_time", max_time), exhaustive)
+    codes = _each(scheme, "scheme", _scheme), _each(n, "n", whole), _each(k, "k", whole)
+    every = points(*codes, text("unit", unit), _edits(edits), _each(size, "size", whole), shape)
+    runs = simulations(every, limits, whole_or_none("seed", seed), _warn)
     with Workers(jobs) as workers:
         for run in runs:
             run.run(workers, lambda failure: None, lambda done: None)
+    if warning := time_warning(runs):
+        _warn(warning)
     return [cast(SimulationRow, run.row()) for run in runs]
 
 
 def report(
-    n: int | Iterable[int], k: int | Iterable[int], scheme: Scheme | Iterable[Scheme] = (), *, unit: str = "bit"
+    n: int | Iterable[int],
+    k: int | Iterable[int],
+    scheme: AnyScheme | Literal["all"] | Iterable[AnyScheme | Literal["all"]] = (),
+    *,
+    unit: Unit = "bit",
 ) -> list[WordRow]:
-    """The exact length of the words of each scheme that has a code of that size."""
+    """Returns the exact length of the words of each scheme that has a code of that size."""
     from kdel.analysis.redundancy import word_rows
 
-    schemes, sizes = _each(scheme, "scheme", _scheme), product(_each(k, "k", whole), _each(n, "n", whole))
-    return [cast(WordRow, row) for k, n in sizes for row in word_rows(n, k, schemes, unit)]
+    codes = _each(n, "n", whole), _each(k, "k", whole), _each(scheme, "scheme", _scheme)
+    return [cast(WordRow, row) for rows in word_rows(*codes, text("unit", unit), _warn) for row in rows]
 
 
 def report_rates(
-    rate: float | Iterable[float], scheme: str | Iterable[str] = (), *, size: int = 10**6, risk: float = 1e-6
+    rate: float | Iterable[float],
+    scheme: StreamScheme | Iterable[StreamScheme] = (),
+    *,
+    size: int = 10**6,
+    risk: float = 1e-6,
 ) -> list[RateRow]:
     """The rate that each scheme reaches at each deletion rate, beside the bounds on capacity."""
     from kdel.analysis.capacity import rate_rows
@@ -125,8 +163,8 @@ def plan(
     insert_rate: float = 0,
     flip_rate: float = 0,
     risk: float = 1e-6,
-    unit: str = "bit",
-    scheme: str = "auto",
+    unit: Literal["bit", "byte"] = "bit",
+    scheme: Literal["auto", "ladder", "soft"] = "auto",
     burst: int = 0,
     bursts: int = 1,
 ) -> list[PlanRow]:
@@ -143,6 +181,10 @@ def plan(
     return [cast(PlanRow, row) for row in plans(rates, *_size_and_risk(size, risk), unit, scheme, fades)]
 
 
+def _warn(problem: InputError) -> None:
+    warnings.warn(str(problem), stacklevel=2)
+
+
 def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
     size, risk = whole("size", size), real("risk", risk)
     if size < 0 or not 0 <= risk <= 1:
@@ -150,14 +192,14 @@ def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
     return size, risk
 
 
-def _edits(edits: dict[str, Any]) -> dict[str, list[Any]]:
+def _edits(edits: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The values of each that is given. None is one that is not."""
     if unknown := edits.keys() - _EDITS.keys():
         raise TypeError(f"unexpected argument {min(unknown)!r}; the edits are {', '.join(_EDITS)}")
     return {name: _each(values, name, _EDITS[name]) for name, values in edits.items() if values is not None}
 
 
-def _scheme(name: str, value: Any) -> Scheme:
+def _scheme(name: str, value: Any) -> str | type[Code]:
     if isinstance(value, str) or (isinstance(value, type) and issubclass(value, Code)):
         return value
     raise TypeError(f"{name} must be a name or a subclass of kdel.Code, not {value!r}")

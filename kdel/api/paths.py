@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable
 
+from kdel.arguments import Path
 from kdel.errors import InputError
 from kdel.sidecar.arguments import targets_to_check, targets_to_protect
 from kdel.sidecar.options import Options
@@ -13,8 +14,6 @@ from kdel.sidecar.shape import Budget
 from kdel.sidecar.verifying import verify_each
 from kdel.system.outcomes import Outcome, Row
 from kdel.system.workers import cores_for
-
-Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 
 def protect_path(

@@ -8,6 +8,8 @@ from kdel.bits import from_bytes, from_int, zeros
 from kdel.channel.damage import DELETE, FLIP, INSERT, Edit
 from kdel.words import BASES, Word
 
+_LONGEST_SHOWN, _MOST_LISTED = 100, 20
+
 
 def damage_bits(bits: bitarray, edits: Iterable[Edit], unit: int, offset: int = 0) -> bitarray:
     """`bits` begin at unit `offset` of what the edits' positions count."""
@@ -79,3 +81,27 @@ def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
             qualities.append(quality[position : position + 1] if kind == FLIP else "!")
         done = position + edit.span
     return word._replace(symbols="".join(symbols), quality=None if word.quality is None else "".join(qualities))
+
+
+def marked(word: Word, edits: list[Edit], unit: int) -> str:
+    """Returns the word with its edits marked, or for a long word the positions of the first few, from 0.
+
+    >>> marked(Word("10110011"), [Edit(1, DELETE, 2), Edit(4, INSERT, 1), Edit(7, FLIP, 1)], 1)
+    '1[-01]1[+1]001[1>0]'
+    """
+    if len(word.symbols) > _LONGEST_SHOWN:
+        verbs = {DELETE: "deleted", INSERT: "inserted", FLIP: "flipped"}
+        places = [
+            f"{verbs[edit.kind]} {f'{edit.value} ' * (edit.span > 1)}at {edit.position}"
+            for edit in edits[:_MOST_LISTED]
+        ]
+        more = [f"and {len(edits) - _MOST_LISTED:,} more"] * (len(edits) > _MOST_LISTED)
+        return ", ".join(places + more) or "no edits"
+    pieces, done, width = [], 0, 1 if word.is_bases else unit
+    for edit in edits:
+        start = max(done, edit.position * width)
+        old = word.symbols[start : (edit.position + edit.span) * width]
+        new = damage_word(Word(old, is_bases=word.is_bases), [edit._replace(position=0)], unit).symbols
+        pieces += [word.symbols[done:start], f"[{old}>{new}]" if old and new else f"[-{old}]" if old else f"[+{new}]"]
+        done = start + len(old)
+    return "".join(pieces) + word.symbols[done:]

@@ -4,7 +4,7 @@ import heapq
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, takewhile
 from random import Random
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Damage:
     insert: int = 0
     flip: int = 0
     every: int | None = None
-    """The three counts hold for each window of this many units. A last, partial one gets its share by chance."""
+    """The counts hold for each window of this many units. A last, partial one gets its share by chance."""
     burst: int = 1
     rate: float = 0
     insert_rate: float = 0
@@ -46,42 +46,59 @@ class Damage:
     at: tuple[int, ...] = ()
     gilbert: tuple[float, ...] = ()
     """For each unit, the chances to enter and to leave a bad state, and the factor on all rates in that state."""
+    edits: int = 0
+    """So many more, each of which is an insertion or a deletion with equal chance."""
 
     def __post_init__(self) -> None:
         rates = self.rate, self.insert_rate, self.flip_rate
         if not all(0 <= rate <= 1 for rate in rates):
             raise InputError("a rate is a probability, from 0 to 1")
-        if min(self.delete, self.insert, self.flip, self.burst - 1, (1 if self.every is None else self.every) - 1) < 0:
+        if (
+            min(
+                self.delete,
+                self.insert,
+                self.flip,
+                self.edits,
+                self.burst - 1,
+                (1 if self.every is None else self.every) - 1,
+            )
+            < 0
+        ):
             raise InputError.naming("a count of edits is at least 0, and `burst` and `every` are at least 1")
         if self.gilbert:
             if len(self.gilbert) != 3 or not all(0 < p <= 1 for p in self.gilbert[:2]) or not self.gilbert[2] > 0:
                 raise InputError.naming("`gilbert` is two probabilities above 0 and a factor, such as 1e-4,0.01,50")
             if not 0 < max(rates) * self.gilbert[2] <= 1:
                 raise InputError.naming("`gilbert` needs a rate to multiply, and the product can be at most 1")
-        if self.delete + self.insert + self.flip > MAX_COUNT:
+        if self.delete + self.insert + self.flip + self.edits > MAX_COUNT:
             raise InputError.naming(f"the limit is {MAX_COUNT} edits at a time; for more, use `rate` or `every`")
-        if self.at and self.delete:
-            raise InputError.naming("`at` names the deletions, so it does not go with `delete`")
+        if self.at and (self.delete or self.edits):
+            other = "delete" if self.delete else "edits"
+            raise InputError.naming(f"`at` names the deletions, so it does not go with `{other}`")
         if self.every is not None:
             if not self.has_counts:
-                raise InputError.naming("`every` needs a count: `delete`, `insert` or `flip`")
+                raise InputError.naming("`every` needs a count: `delete`, `insert`, `flip` or `edits`")
             self.check(self.every)
 
     @property
     def has_counts(self) -> bool:
-        return bool(self.delete or self.insert or self.flip)
+        return bool(self.delete or self.insert or self.flip or self.edits)
 
     @property
     def needs_length(self) -> bool:
         return bool(self.at) or (self.has_counts and self.every is None)
 
+    def split(self, deletions: int) -> "Damage":
+        """Returns the damage in which so many of the `edits` are deletions, and the others are insertions."""
+        return replace(self, delete=self.delete + deletions, insert=self.insert + self.edits - deletions, edits=0)
+
     def check(self, length: int) -> None:
         """Refuse counts that do not fit in this many units."""
-        if (taken := self.delete * self.burst + self.flip) > length:
+        if (taken := (self.delete + self.edits) * self.burst + self.flip) > length:
             raise InputError(f"cannot delete or flip {taken} of {length} units")
 
-    def edits(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
-        """In order, for `length` units of `unit` bits. Without a length they may go on for ever."""
+    def draw(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
+        """Returns random edits in order, for `length` units of `unit` bits. Without a length they may never end."""
         streams: list[Iterable[Edit]] = [
             self._independent(kind, rate, unit, random)
             for kind, rate in ((DELETE, self.rate), (INSERT, self.insert_rate), (FLIP, self.flip_rate))
@@ -103,6 +120,8 @@ class Damage:
 
     def _counted(self, start: int, length: int, unit: int, random: Random) -> list[Edit]:
         """Uniform over all ways to place bursts that do not overlap, and flips among the units that stay."""
+        if self.edits:
+            return self.split(random.getrandbits(self.edits).bit_count())._counted(start, length, unit, random)
         slots = sorted(random.sample(range(length - self.delete * (self.burst - 1)), self.delete))
         edits = [Edit(start + slot + i * (self.burst - 1), DELETE, self.burst) for i, slot in enumerate(slots)]
         if self.flip:

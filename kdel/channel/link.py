@@ -12,9 +12,12 @@ from kdel.channel.log import Replay
 from kdel.errors import InputError
 from kdel.system.chunks import Spool
 from kdel.words import Word
+from kdel.words.labels import Label
 
 OnEdits = Callable[[list[Edit], int, str], None]
 """Is told of edits as they are made, with the number of their word, from 1, and the unit that they count."""
+OnWord = Callable[[Word, list[Edit], str], None]
+"""Is told of each undamaged word, with its edits and their unit."""
 OnWarning = Callable[[str], None]
 
 
@@ -37,10 +40,12 @@ class Link:
         self._damage, self._unit, self._on_edits = damage, unit, on_edits
         self._random = Random(seed)
 
-    def words(self, words: Iterable[Word], on_warning: OnWarning = _ignore) -> Iterator[Word]:
-        """Each word is damaged on its own."""
+    def words(
+        self, words: Iterable[Word], on_warning: OnWarning = _ignore, on_word: OnWord = _ignore
+    ) -> Iterator[Word]:
+        """Each word is damaged on its own, in the unit that its label names unless the link has one."""
         for number, word in enumerate(words, 1):
-            unit = self._unit or ("base" if word.is_bases else "bit")
+            unit = self._unit or ("base" if word.is_bases else (word.label() or Label()).unit or "bit")
             try:
                 if word.is_bases != (unit == "base"):
                     raise _misfit(unit)
@@ -49,8 +54,9 @@ class Link:
             except InputError as error:
                 raise error.within(f"line {word.line}") from None
             self._on_edits(edits, number, unit)
+            on_word(word, edits, unit)
             damaged = damage_word(word, edits, UNIT_BITS[unit])
-            if not damaged.symbols and damaged.name is None:
+            if not damaged.symbols and damaged.name is None and not damaged.comment:
                 on_warning(f"line {word.line}: nothing is left of the word, and decode skips blank lines")
             yield damaged
         self._finish()
@@ -90,7 +96,7 @@ class Link:
 
     def _edits(self, word: int, length: int | None, unit: str) -> Iterator[Edit]:
         if isinstance(self._damage, Damage):
-            return self._damage.edits(length, UNIT_BITS[unit], self._random)
+            return self._damage.draw(length, UNIT_BITS[unit], self._random)
         assert length is not None, "a log is checked against the length"
         return iter(self._damage.edits(word, length, unit))
 

@@ -17,20 +17,11 @@ from kdel.cli.io.messages import complain, silence, warn
 from kdel.errors import REPORTED, Terminated
 from kdel.native import COMPILED, EXTENSION
 
-COMMANDS = (
-    "encode",
-    "decode",
-    "channel",
-    "verify",
-    "protect",
-    "repair",
-    "dna",
-    "report",
-    "plan",
-    "simulate",
-    "check",
-    "completion",
-)
+_GROUPS = {
+    "Commands": ("encode", "channel", "decode", "report"),
+    "More commands": ("simulate", "check", "plan", "verify", "protect", "repair", "dna", "completion"),
+}
+COMMANDS = tuple(name for names in _GROUPS.values() for name in names)
 _SLOW_SECONDS = 2
 
 
@@ -49,6 +40,27 @@ class _Commands(click.Group):
             return None
         command: click.Command = getattr(import_module(f"kdel.cli.commands.{cmd_name}"), cmd_name)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] == "help" and not ctx.resilient_parsing:
+            if len(args) == 1:
+                click.echo(ctx.get_help())
+                ctx.exit()
+            args = [*args[1:], "--help"]
+        if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            nearest = get_close_matches(args[0].lower(), COMMANDS, 1)
+            ctx.fail(f"No such command {args[0]!r}." + "".join(f" Did you mean {name!r}?" for name in nearest))
+        return super().resolve_command(ctx, args)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, names in _GROUPS.items():
+            commands = ((name, self.get_command(ctx, name)) for name in names)
+            with formatter.section(title):
+                formatter.write_dl([(f"{name:10}", each.get_short_help_str()) for name, each in commands if each])
 
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
         if sys.stderr is None:
@@ -111,7 +123,20 @@ def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
         ctx.exit()
 
 
-@click.group("kdel", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+_EPILOG = """\b
+You have                      Use                      The promise is
+at most k deletions a frame   encode -k, decode        proved
+the same, in fewer bits       encode --scheme bisect   probabilistic
+files to leave as they are    protect, repair          probabilistic
+a noisy or live link          encode --rate, --live    measured
+a file to store in DNA        dna encode, dna decode   measured
+
+Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 3 the system failed,
+4 a protected file differs and waits for a repair or an update. kdel help COMMAND has each command's flags.
+"""
+
+
+@click.group("kdel", cls=_Commands, epilog=_EPILOG, context_settings={"help_option_names": ["-h", "--help"]})
 @click.option(
     "--version",
     is_flag=True,
@@ -123,17 +148,13 @@ def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
 def main() -> None:
     """A codec for channels that lose bits: any k deletions, anywhere, are undone.
 
-    \b
-      You have                      Use                      The promise is
-      at most k deletions a frame   encode -k, decode        certified
-      the same, in fewer bits       encode --scheme bisect   proved over a hash
-      files to leave as they are    protect, repair          proved over a hash
-      a noisy or live link          encode --rate, --live    measured
-      a file to store in DNA        dna encode, dna decode   measured
+    kdel runs the code of Sima and Bruck, "Optimal k-Deletion Correcting Codes" (--scheme sima-bruck), which adds
+    8k log n + o(log n) bits to a message of n bits. That bound holds only for very large n, so the default is a
+    practical code with the same guarantee. It adds under 8k log2 n bits for n from 64 to 65,536 at k >= 2.
 
     \b
+      kdel encode 10110011 -k 2 | kdel channel -k 2 | kdel decode
+      kdel encode 10110011 -k 2 --scheme sima-bruck --explain
       kdel encode photo.jpg | kdel channel -k 8 | kdel decode > same.jpg
-
-    Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 3 the system failed,
-    4 a protected file differs and waits for a repair or an update.
+      kdel report
     """

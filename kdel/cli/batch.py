@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from kdel.analysis import Row
 from kdel.cli.io.files import Destination, typed_words, watched
-from kdel.cli.io.messages import complain, describe, note, warn
+from kdel.cli.io.messages import complain, describe, note, verbosity, warn
 from kdel.cli.io.rows import column, row_writer
 from kdel.errors import REPORTED, InputError
 from kdel.system.access import Metadata, narrow
@@ -67,8 +67,7 @@ def run(task: Task, names: Sequence[str], to: Destination, which: Selection) -> 
             raise InputError(f"{flag} names each output after its input, so it needs files")
         sys.exit(_run_many(task, names, to, which))
     if len(names) > 1 and not typed:
-        hint = "; words given as arguments must all be 0 and 1" if task.words else ""
-        raise InputError(f"{len(names)} inputs need --output-dir DIR, which gets one file for each{hint}")
+        raise too_many(names, to, task.words)
     name = names[0] if names else "-"
     protected = Protected([] if typed else [name])
     if which.update:
@@ -84,6 +83,14 @@ def run(task: Task, names: Sequence[str], to: Destination, which: Selection) -> 
     ):
         status = task.job(source, chunks, write)
     sys.exit(status)
+
+
+def too_many(names: Sequence[str], to: Destination, may_be_words: bool = False) -> InputError:
+    """Returns the error for several inputs that have no output directory."""
+    hint = "; words given as arguments must all be 0 and 1" if may_be_words else ""
+    if len(names) == 2 and to.output is None and (names[0] == "-" or os.path.lexists(names[0])):
+        hint = f"; to write to {names[1]}, give -o {names[1]}"
+    return InputError(f"{len(names)} inputs need --output-dir DIR, which gets one file for each{hint}")
 
 
 def _run_many(task: Task, names: Sequence[str], to: Destination, which: Selection) -> int:
@@ -120,7 +127,8 @@ def _run_many(task: Task, names: Sequence[str], to: Destination, which: Selectio
             except REPORTED as error:
                 status = complain(error, about=entry.path)
                 row = {**_row(entry.path, "failed"), "error": describe(error)}
-            add_row(row)
+            if status or verbosity() >= 0 or to.style != "table":
+                add_row(row)
             worst = max(worst, status)
     return worst
 

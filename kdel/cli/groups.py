@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
+from kdel.arguments import Symbols
 from kdel.bits import BitOrder
 from kdel.errors import InputError
 
@@ -21,7 +22,7 @@ def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., Non
     offer, is left to the field's default. Options of no group are passed on as they are.
 
     >>> grouped(words=WordOptions)(lambda words, jobs: print(words, jobs))(bits=True, fasta=None, jobs=2)
-    WordOptions(bits=True, fasta=False, explain=False) 2
+    WordOptions(bits=True, fasta=False, explain=False, label=False) 2
     """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
@@ -87,7 +88,7 @@ class Receiver(NamedTuple):
     once: bool = False
     live: bool = False
     combine: bool = False
-    symbols: str | None = None
+    symbols: Symbols | None = None
 
 
 class WordOptions(NamedTuple):
@@ -96,6 +97,7 @@ class WordOptions(NamedTuple):
     bits: bool = False
     fasta: bool = False
     explain: bool = False
+    label: bool = False
 
 
 class DamageOptions(TypedDict, total=False):
@@ -104,6 +106,7 @@ class DamageOptions(TypedDict, total=False):
     delete: int
     insert: int
     flip: int
+    edits: int
     every: int
     burst: int
     rate: float
@@ -119,6 +122,7 @@ class DamageLists(TypedDict, total=False):
     delete: tuple[int, ...]
     insert: tuple[int, ...]
     flip: tuple[int, ...]
+    edits: tuple[int, ...]
     every: tuple[int, ...]
     burst: tuple[int, ...]
     rate: tuple[float, ...]

@@ -91,12 +91,27 @@ keep_edits = click.option(
     "--keep-edits", is_flag=True, help="You edit files here: a plausible edit with a new time is not damage."
 )
 update = click.option("--update", is_flag=True, help="Skip files whose output is up to date; replace other outputs.")
-row_format = click.option(
-    "--format",
-    "style",
-    type=click.Choice(["table", "json", "csv"], case_sensitive=False),
-    default="table",
-    help="How to print rows; json is one object a line.",
+_STYLE = click.Choice(["table", "json", "csv", "markdown", "latex"], case_sensitive=False)
+_STYLE_HELP = "How to print rows; json is one object a line."
+_STYLES_BY_SUFFIX = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
+
+
+def _style_of_output(ctx: click.Context, param: click.Parameter, given: str | None) -> str:
+    """click handles the options that were given before the others, so the output is known by now."""
+    name = ctx.params.get("output")
+    return given or _STYLES_BY_SUFFIX.get(os.path.splitext(name)[1].lower() if isinstance(name, str) else "", "table")
+
+
+row_format = click.option("--format", "style", type=_STYLE, default="table", help=_STYLE_HELP)
+rows_output = together(
+    output,
+    click.option(
+        "--format",
+        "style",
+        type=_STYLE,
+        callback=_style_of_output,
+        help=f"{_STYLE_HELP}  [default: as -o ends in .csv, .json, .md or .tex, and otherwise table]",
+    ),
 )
 jobs = click.option(
     "-j",
@@ -145,6 +160,7 @@ def damage(lists: bool, delete_names: tuple[str, ...]) -> Decorator:
         option((*delete_names, "delete"), Whole(0), "K", "Delete exactly K units, uniformly placed."),
         option(("--insert",), Whole(0), "I", "Insert exactly I random units."),
         option(("--flip",), Whole(0), "F", "Change exactly F units."),
+        option(("--edits",), Whole(0), "E", "Make E edits, each an insertion or a deletion with equal chance."),
         option(("--every",), Whole(1), "N", "Those counts in every N units."),
         option(("--burst",), Whole(1), "L", "Each deletion takes L units in a row."),
         option(("--rate",), Real(1), "P", "Delete each unit with probability P."),

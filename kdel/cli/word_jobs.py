@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from kdel.cli.io.explain import explainer
+from kdel.cli.io.explain import beside_the_bound, explainer
 from kdel.cli.io.messages import DAMAGED, complain, note, warn
+from kdel.codes import auto_scheme
 from kdel.codes.word_lists import Result, WordDecoder, WordEncoder, code_words
 from kdel.errors import InputError, count
 from kdel.system.inputs import Source
@@ -16,34 +17,35 @@ from kdel.words.text import read_lines
 def encode_words(
     encoder: WordEncoder, style: str, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    total, first_n, is_mixed = 0, 0, False
+    total, first_n, longest, is_mixed = 0, 0, 0, False
     about = f"{source.name}: " if source.name else ""
     with Workers(jobs) as workers, explainer(style if encoder.traced else None, write) as show:
         for result in _results(encoder, chunks, workers):
-            total += 1
+            total, longest = total + 1, max(longest, result.n)
             if total == 1:
                 first_n = result.n
-                if jobs == 1:
-                    note(_how_to_decode(encoder, first_n))
-            elif result.n != first_n and not is_mixed:
+                note(_summary(encoder, result))
+            elif result.n != first_n and not (is_mixed or encoder.labelled or encoder.fasta):
                 is_mixed = True
                 warn(
                     f"{about}the lengths differ: word 1 has {count(first_n, 'bit')}, and word {total} has {result.n}. "
-                    "Decode each length apart, with its own -n; another -n can give a wrong message"
+                    "Give --label, or decode each length apart; another -n can give a wrong message"
                 )
-            show(result.trace, result.text)
-    if total > 1 and first_n == 1 and not is_mixed:
+            show(result)
+    if total > 1 and longest == 1:
         warn(f"{about}each of the {total:,} words is a single bit; if they are one word, write them on one line")
     note(count(total, "word"))
     return 0
 
 
-def _how_to_decode(encoder: WordEncoder, n: int) -> str:
-    """Bases show their unit by themselves."""
-    chosen = encoder.code_for(n)
-    scheme = "" if encoder.scheme == "auto" else f" --scheme {chosen.scheme}"
-    unit = " --unit byte" if chosen.unit == "byte" else ""
-    return f"{chosen.scheme}: {chosen.length} bits; decode with --bits -k {chosen.k} -n {n}{scheme}{unit}"
+def _summary(encoder: WordEncoder, result: Result) -> str:
+    """Gives a codeword's size, and the flags that decode it if it has no label. Bases show their unit by themselves."""
+    name = auto_scheme(result.n, encoder.k, encoder.unit) if encoder.scheme == "auto" else encoder.scheme
+    summary = f"{name}: {result.length} bits; {beside_the_bound(result.n, encoder.k, result.length - result.n)}"
+    if encoder.labelled or encoder.fasta:
+        return summary
+    flags = f" --scheme {name}" * (encoder.scheme != "auto") + " --unit byte" * (encoder.unit == "byte")
+    return f"{summary}; decode with --bits -k {encoder.k} -n {result.n}{flags}"
 
 
 def decode_words(
@@ -56,7 +58,7 @@ def decode_words(
             if result.failure:
                 failed += 1
                 complain(result.failure, about=source.name)
-            show(result.trace, result.text)
+            show(result)
     note(f"{count(total, 'word')}, {failed} failed")
     return DAMAGED if failed else 0
 

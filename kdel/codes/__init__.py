@@ -1,9 +1,9 @@
 """Codes that turn n bits into a word that survives k deletions. Nothing here reads or writes a file."""
 
-import operator
 from functools import lru_cache
 from importlib import import_module
 
+from kdel.arguments import Scheme, Unit, text, whole
 from kdel.codes.base import Code
 from kdel.codes.baselines import Repetition, Uncoded
 from kdel.codes.guarantee import MAX_BITS, DeletionCode, check_k
@@ -22,8 +22,6 @@ CLASSICS = {
     "guess-check": "kdel.codes.classics.guess_and_check:GuessAndCheck",
 }
 """Published codes to compare with, which make bare words only. The third is `vt` over bases or bytes."""
-USUAL_SCHEMES = ("ladder", "compact", "vt", "sima-bruck")
-"""Those that a report has rows for unless it is told otherwise. Scripts rely on these rows, so none is ever added."""
 
 BASELINES = {"repetition": Repetition, "none": Uncoded}
 
@@ -31,7 +29,10 @@ _AUTO_COMPACT_BITS = {2: 1024, 3: 128}
 
 
 def auto_scheme(n: int, k: int, unit: str) -> str:
-    """The shortest code that is fast at this size. Words do not name their scheme, so this never changes."""
+    """Returns the shortest proved code that takes at most a second or two for a word of this size.
+
+    Bare words do not name their scheme, so this choice never changes.
+    """
     if unit == "bit" and k == 1:
         return "vt"
     if unit == "bit" and n <= _AUTO_COMPACT_BITS.get(k, 0):
@@ -40,7 +41,7 @@ def auto_scheme(n: int, k: int, unit: str) -> str:
 
 
 def usual_schemes(unit: str) -> tuple[str, ...]:
-    return USUAL_SCHEMES if unit == "bit" else ("ladder",)
+    return tuple(SCHEMES) if unit == "bit" else ("ladder",)
 
 
 def find_scheme(name: str, unit: str = "bit") -> type[DeletionCode]:
@@ -58,7 +59,7 @@ def build(n: int, k: int, scheme: str, unit: str) -> DeletionCode:
     return find_scheme(scheme, unit)(n, k, unit)
 
 
-def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> DeletionCode:
+def code(n: int, k: int, scheme: Scheme = "auto", unit: Unit = "bit") -> DeletionCode:
     """A code for n-bit messages that corrects any k deleted units ("bit", "base" or "byte").
 
     >>> from bitarray import bitarray
@@ -67,7 +68,10 @@ def code(n: int, k: int, scheme: str = "auto", unit: str = "bit") -> DeletionCod
     >>> c.decode(word[1:-1])
     bitarray('10110010')
     """
-    n, k = operator.index(n), operator.index(k)
+    return _runnable(whole("n", n), whole("k", k), text("scheme", scheme), text("unit", unit))
+
+
+def _runnable(n: int, k: int, scheme: str, unit: str) -> DeletionCode:
     check_k(k)
     scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
     instead = "use the ladder scheme"
@@ -93,7 +97,7 @@ def any_code(n: int, k: int, scheme: str | type[Code], unit: str) -> Code:
         raise InputError(
             "the soft ladder is built for a link's rates, so it has streams and simulations, but no bare words"
         )
-    return _made(BASELINES[scheme], n, k, unit) if scheme in BASELINES else code(n, k, scheme, unit)
+    return _made(BASELINES[scheme], n, k, unit) if scheme in BASELINES else _runnable(n, k, scheme, unit)
 
 
 @lru_cache(maxsize=64)

@@ -1,15 +1,17 @@
 """A word codec: n bits to a word, and back. It promises nothing about damage; `guarantee` adds that."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from bitarray import bitarray
 
-from kdel.bits import UNIT_BITS, zeros
-from kdel.codes.forms import Bits, is_bases, like, to_bitarray
-from kdel.errors import DecodeError, InputError
+from kdel.bits import UNIT_BITS, ceil_div, zeros
+from kdel.codes.differences import Edit, edits_between
+from kdel.codes.forms import Bits, is_bases, is_many, like, like_rows, to_bitarray, to_rows
+from kdel.errors import DecodeError, InputError, count
 
 Trace = dict[str, Any]
 """The stages of one encoding or decoding, by name, in the order in which they ran."""
@@ -75,14 +77,30 @@ class Code(ABC):
         return UNIT_BITS[self.unit]
 
     def encode(self, message: Bits, trace: Trace | None = None) -> Bits:
-        """The codeword of an n-bit message, in the message's form. `trace`, if given, is filled with the stages."""
-        bits = to_bitarray(message)
-        if len(bits) != self.n:
-            raise InputError(f"this code takes {self.n} bits, and the message has {len(bits)}")
-        word: Any = self._encode(bits, {} if trace is None else trace)
+        """Returns the codeword of an n-bit message, in the message's form. A `trace` is filled with the stages.
+
+        A 2-D array, or a list of messages, gives a codeword for each row.
+        """
+        if is_many(message):
+            messages = [self._checked_message(row) for row in to_rows(message, trace)]
+            return like_rows(message, self._encode_rows(messages), self.length, self.unit)
+        word = self._encode_bits(self._checked_message(to_bitarray(message)), {} if trace is None else trace)
+        return like(message, word, self.unit)
+
+    def _checked_message(self, message: bitarray) -> bitarray:
+        if len(message) != self.n:
+            raise InputError(f"this code takes {self.n} bits, and the message has {len(message)}")
+        return message
+
+    def _encode_bits(self, message: bitarray, trace: Trace) -> bitarray:
+        word: Any = self._encode(message, trace)
         if self.unit != "bit" and not isinstance(word, bitarray | str) and self._gives_symbols:
             word = self._spelt(word)
-        return like(message, to_bitarray(word), self.unit)
+        return to_bitarray(word)
+
+    def _encode_rows(self, messages: Sequence[bitarray]) -> list[bitarray]:
+        """Returns a codeword for each message. A code overrides this if it is faster on many at once."""
+        return [self._encode_bits(message, {}) for message in messages]
 
     def _spelt(self, symbols: Any) -> str:
         if not all(0 <= symbol < 1 << self.unit_bits for symbol in symbols):
@@ -96,22 +114,76 @@ class Code(ABC):
         return any(max(self._encode(message, {}), default=0) > 1 for message in trials)
 
     def decode(self, received: Bits, trace: Trace | None = None) -> Bits:
-        """The message behind `received`, in the same form, or a DecodeError."""
+        """Returns the message behind `received`, in the same form, or raises a DecodeError.
+
+        A 2-D array, or a list of words of any lengths, gives a message for each row. If some rows fail, the error's
+        `rows` says which, and its `decoded` has the messages of the others.
+        """
+        self._check_letters(received if is_many(received) else [received])
+        if not is_many(received):
+            return like(received, self._decode_bits(to_bitarray(received), {} if trace is None else trace))
+        words, failures = to_rows(received, trace), {}
+        messages = []
+        for row, (word, message) in enumerate(zip(words, self._decode_quickly(words), strict=True)):
+            try:
+                messages.append(message or self._decode_bits(word, {}))
+            except DecodeError as failure:
+                failures[row] = failure
+                messages.append(zeros(self.n))
+        result = like_rows(received, messages, self.n)
+        if failures:
+            raise _failure_of_rows(failures, result)
+        return result
+
+    def edits(self, received: object) -> list[Edit]:
+        """Decodes one word, and returns the fewest edits that turn its codeword into it, or raises a DecodeError.
+
+        >>> import kdel
+        >>> code = kdel.code(8, 1)
+        >>> code.encode("10110010"), [str(edit) for edit in code.edits("00110110010")]
+        ('001101110010', ['deleted at 5 to 7'])
+        """
+        self._check_letters([received])
         bits = to_bitarray(received)
-        if is_bases(received) and self.unit != "base":
+        return edits_between(self._codeword_behind(bits, self._decode_bits(bits.copy(), {})), bits, self.unit_bits)
+
+    def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:
+        return self._encode_bits(self._checked_message(message), {})
+
+    def _check_letters(self, words: Any) -> None:
+        if self.unit != "base" and isinstance(words, list | tuple) and any(map(is_bases, words)):
             raise InputError(f"this code's unit is the {self.unit}, so its words are 0 and 1, not bases")
+
+    def _decode_quickly(self, received: Sequence[bitarray]) -> Sequence[bitarray | None]:
+        """Returns the messages that a code can find for many words at once, and None for each word that it leaves."""
+        return [None] * len(received)
+
+    def _decode_bits(self, bits: bitarray, trace: Trace) -> bitarray:
         if len(bits) % self.unit_bits:
             raise InputError(f"{len(bits)} bits are not a whole number of {self.unit}s")
-        self._check_length(len(bits) // self.unit_bits)
-        message: Any = self._decode(bits, {} if trace is None else trace)
-        if message is None:
-            raise DecodeError(self._refusal())
+        try:
+            self._check_length(len(bits) // self.unit_bits)
+            if (message := cast(Any, self._decode(bits, trace))) is None:
+                raise DecodeError(self._refusal())
+        except DecodeError as error:
+            if len(bits) > self.length and len(bits) == 8 * ceil_div(self.length, 8):
+                padded = f"if tobytes() has filled up the last byte, keep only the first {self.length} bits"
+                raise error.adding(padded) from None
+            raise
         if self.unit != "bit" and not isinstance(message, bitarray | str) and len(message) < self.n:
             message = self._spelt(message)[: self.n] if self._gives_symbols else message
-        return like(received, to_bitarray(message))
+        return to_bitarray(message)
 
     def _check_length(self, units: int) -> None:  # noqa: B027
         """A code may raise DecodeError here for a word whose length alone rules it out."""
 
     def _refusal(self) -> str:
         return f"{self.scheme} cannot decode this word"
+
+
+def _failure_of_rows(failures: dict[int, DecodeError], messages: Any) -> DecodeError:
+    row, first = next(iter(failures.items()))
+    error = DecodeError(f"{len(failures):,} of {count(len(messages), 'word')} failed; the first is row {row}: {first}")
+    error.rows = list(failures)
+    error.decoded = [None if row in failures else message for row, message in enumerate(messages)]
+    return error

@@ -1,10 +1,12 @@
 """Bits as people hold them: bitarrays, strings of 0 and 1 or of bases, lists, and numpy arrays."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, TypeVar, cast
 
 from bitarray import bitarray
 
+from kdel.bits import from_bytes
 from kdel.errors import InputError
 
 Bits = TypeVar("Bits")
@@ -34,6 +36,8 @@ def to_bitarray(bits: Any) -> bitarray:
         raise TypeError(f"expected a bitarray, a string, a list or an array of bits, not {type(bits).__name__}")
     if getattr(bits, "ndim", 1) != 1:
         raise InputError(f"a word is one row of bits, and this array has {bits.ndim} dimensions")
+    if (packed := _packed(bits)) is not None:
+        return from_bytes(packed, len(bits))
     values = bits.tolist() if hasattr(bits, "tolist") else bits
     for place, value in enumerate(values):
         if value not in (0, 1):
@@ -57,3 +61,53 @@ def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
 
         result = np.frombuffer(bits.unpack(), np.uint8).astype(np.asarray(model).dtype)
     return cast(Bits, result)
+
+
+def is_many(bits: Any) -> bool:
+    """Returns whether this is a 2-D array or a list of words, and not one word."""
+    if isinstance(bits, list | tuple):
+        return bool(bits) and (isinstance(bits[0], str | bitarray | list | tuple) or getattr(bits[0], "ndim", 0) > 0)
+    return getattr(bits, "ndim", 1) == 2
+
+
+def to_rows(words: Any, trace: object) -> list[bitarray]:
+    """Returns each row of a 2-D array, or each word of a list."""
+    if trace is not None:
+        raise InputError("a trace follows one word, and this is a list or an array of words")
+    if not isinstance(words, list | tuple):
+        import numpy as np
+
+        words = np.asarray(words)
+        if words.size and (packed := _packed(words)) is not None:
+            bits, length = from_bytes(packed), words.shape[1]
+            return [bits[at : at + length] for at in range(0, len(bits), len(bits) // len(words))]
+    rows = []
+    for row, word in enumerate(words):
+        try:
+            rows.append(to_bitarray(word))
+        except InputError as error:
+            raise error.within(f"row {row}") from None
+    return rows
+
+
+def like_rows(model: Bits, rows: Sequence[bitarray], length: int, unit: str = "bit") -> Bits:
+    """Returns rows of `length` bits in the form of `model`, which is a 2-D array or a list of words."""
+    if isinstance(model, list | tuple):
+        words = [like(word, row, unit) for word, row in zip(model, rows, strict=True)]
+        return cast(Bits, tuple(words) if isinstance(model, tuple) else words)
+    import numpy as np
+
+    if set(map(len, rows)) - {length}:
+        raise InputError(f"an array needs rows of {length} bits, and this code gave others; pass a list of words")
+    bits = np.frombuffer(b"".join([row.unpack() for row in rows]), np.uint8)
+    return cast(Bits, bits.reshape(len(rows), length).astype(np.asarray(model).dtype))
+
+
+def _packed(bits: Any) -> bytes | None:
+    """Returns the rows of an array of 0 and 1, each filled up to whole bytes, or None if this is anything else."""
+    if isinstance(bits, list | tuple):
+        return None
+    import numpy as np
+
+    ones = np.asarray(bits) == 1
+    return np.packbits(ones, axis=-1).tobytes() if (ones | (np.asarray(bits) == 0)).all() else None

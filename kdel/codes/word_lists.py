@@ -1,5 +1,6 @@
 """Encodes and decodes many bare words, in order, on any number of workers."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from kdel.codes.base import Code, Trace
 from kdel.errors import DecodeError, InputError
 from kdel.system.workers import Workers
 from kdel.words import Word, spell
+from kdel.words.labels import OWN, Label, read_label
 
 _LARGEST_BATCH = 64
 _BATCH_SYMBOLS = 1 << 18
@@ -24,6 +26,8 @@ class Result(NamedTuple):
     trace: Trace
     """The stages, if they were asked for."""
     failure: DecodeError | None = None
+    length: int = 0
+    """The bits in the codeword."""
 
 
 Coder = Callable[[int, Word], Result]
@@ -39,6 +43,7 @@ class WordEncoder:
     unit: str = "bit"
     fasta: bool = False
     traced: bool = False
+    labelled: bool = False
 
     def code_for(self, n: int) -> Code:
         return any_code(n, self.k, self.scheme, self.unit)
@@ -52,36 +57,65 @@ class WordEncoder:
         encoded = chosen.encode(message, trace)
         symbols = spell(encoded, chosen.unit)
         trace.update(parts=chosen.parts, codeword=symbols if chosen.unit == "base" else encoded)
-        name = f"word{number} n={chosen.n} k={chosen.k}" if self.fasta else None
-        return Result(Word(symbols, name=name).text(), chosen.n, trace if self.traced else {})
+        label = Label(_name_in_label(self.scheme, chosen), chosen.n, chosen.k, chosen.unit)
+        name, comment = label.title(number) if self.fasta else None, label.comment() if self.labelled else None
+        text = Word(symbols, name=name, comment=comment).text()
+        return Result(text, chosen.n, trace if self.traced else {}, length=len(encoded))
 
 
 @dataclass(frozen=True)
 class WordDecoder:
-    """A word beyond repair is not raised but returned as a failure, so that the others are still decoded."""
+    """A word beyond repair is not raised but returned as a failure, so that the others are still decoded.
 
-    n: int
-    k: int
-    scheme: str = "auto"
+    What is None here comes from each word's label. What is given has to agree with the label.
+    """
+
+    n: int | None = None
+    k: int | None = None
+    scheme: str | None = None
     unit: str | None = None
-    """None takes it from each word's letters."""
     traced: bool = False
 
-    def __call__(self, number: int, word: Word) -> Result:
-        unit = self.unit or ("base" if word.is_bases else "bit")
+    def code_for(self, word: Word) -> Code:
+        label = read_label(word.comment, word.name) or Label()
+        for name in ("n", "k", "unit"):
+            given, written = getattr(self, name), getattr(label, name)
+            if None not in (given, written) and given != written:
+                raise InputError.naming(f"`{name}` {given} contradicts the word's label, which has {name}={written}")
+        n, k, unit = (
+            self.n or label.n,
+            self.k or label.k,
+            self.unit or label.unit or ("base" if word.is_bases else "bit"),
+        )
+        if n is None or k is None:
+            raise InputError.naming("this word has no label that names its code: give `k`, and `n`, the message's bits")
         if word.is_bases != (unit == "base"):
             raise InputError.naming(f"`unit` {unit} does not fit a word of {'bases' if word.is_bases else '0 and 1'}")
-        chosen, received = any_code(self.n, self.k, self.scheme, unit), word.bits()
+        scheme = self.scheme if self.scheme not in (None, "auto") else None
+        if scheme is None and ":" in (label.scheme or ""):
+            own = str(label.scheme).removeprefix(OWN)
+            raise InputError.naming("the word is of your own code {}, which runs only if `scheme` names it", own)
+        chosen = any_code(n, k, scheme or label.scheme or "auto", unit)
+        if scheme and label.scheme not in (None, _name_in_label(scheme, chosen)):
+            raise InputError.naming("`scheme` {} contradicts the word's label, which has {}", scheme, str(label.scheme))
+        return chosen
+
+    def __call__(self, number: int, word: Word) -> Result:
+        chosen, received = self.code_for(word), word.bits()
         trace = {**_heading(chosen), "received": word.symbols if word.is_bases else received}
         try:
             message = chosen.decode(received, trace)
-            if len(message) != self.n:
-                raise DecodeError(f"{chosen.scheme} gave {len(message)} bits for a message of {self.n}")
+            if len(message) != chosen.n:
+                raise DecodeError(f"{chosen.scheme} gave {len(message)} bits for a message of {chosen.n}")
+            if self.traced:
+                trace["undone"] = [str(edit) for edit in chosen.edits(received)]
         except (DecodeError, InputError) as error:
             name = f", {word.name}" if word.name else ""
             failure = DecodeError(f"word {number} (line {word.line}{name}): {error}")
-            return Result("\n", self.n, {**trace, "message": None} if self.traced else {}, failure)
-        return Result(message.to01() + "\n", self.n, {**trace, "message": message} if self.traced else {})
+            return Result("\n", chosen.n, {**trace, "message": None} if self.traced else {}, failure, chosen.length)
+        return Result(
+            message.to01() + "\n", chosen.n, {**trace, "message": message} if self.traced else {}, None, chosen.length
+        )
 
 
 def code_words(coder: Coder, words: Iterable[Word], workers: Workers) -> Iterator[Result]:
@@ -105,6 +139,11 @@ def _code_batch(coder: Coder, batch: list[tuple[int, Word]]) -> list[Result]:
         except InputError as error:
             raise error.within(f"line {word.line}") from None
     return results
+
+
+def _name_in_label(scheme: str, chosen: Code) -> str:
+    """A user's code goes by its class and arguments. Its file stays out, as a label never makes kdel load one."""
+    return OWN + re.sub(r'[\s"]', "", chosen.scheme) if ":" in scheme else chosen.scheme
 
 
 def _heading(chosen: Code) -> Trace:

@@ -19,6 +19,7 @@ One engine applies the code to files on a disk, and treats a single file as a tr
 
 from hashlib import sha256
 
+from kdel.arguments import Data
 from kdel.errors import DecodeError
 from kdel.sidecar.format import Sidecar, checked, read_sidecar
 from kdel.sidecar.listing import FILE, Item, Listing, trailing_zeros
@@ -31,7 +32,7 @@ from kdel.system.chunks import split_buffer
 __all__ = ["protect", "repair"]
 
 
-def protect(data: bytes, k: int | None = None, *, parity: float | None = None) -> bytes:
+def protect(data: Data, k: int | None = None, *, parity: float | None = None) -> bytes:
     """Returns a sidecar that repairs any k edits of bits or bytes, or one of `parity` percent of the data's size.
 
     The default is 1 percent.
@@ -47,7 +48,7 @@ def protect(data: bytes, k: int | None = None, *, parity: float | None = None) -
     return Sidecar(shape, digest, code, Listing(Budget(k, parity), [item])).to_bytes()
 
 
-def repair(damaged: bytes, sidecar: bytes) -> bytes:
+def repair(damaged: Data, sidecar: Data) -> bytes:
     """Returns the data that the sidecar was made for. Raises DecodeError if too little of it is left."""
     subject = Subject.of(b"".join(split_buffer(damaged, pad=True)))
     shape, key, code, listing = read_sidecar(split_buffer(sidecar, pad=True))

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from kdel.arguments import Symbols
 from kdel.errors import DecodeError, InputError
 from kdel.sidecar import streams
 from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
@@ -172,7 +173,7 @@ def examine_unprotected(target: Target, options: Options) -> Finding:
 
 
 def verify_captures(
-    names: Sequence[str], combine: bool, symbols: str | None, skip_junk: bool, jobs: int | None
+    names: Sequence[str], combine: bool, symbols: Symbols | None, skip_junk: bool, jobs: int | None
 ) -> Iterator[Outcome]:
     """Verifies what came over a link. Captures that are combined get one row, under the name of the first."""
 

@@ -4,6 +4,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from typing import NamedTuple
 
+from kdel.arguments import Data, Symbols
 from kdel.errors import DecodeError, InputError
 from kdel.stream import SYMBOLS
 from kdel.stream.assembler import Piece, assemble
@@ -53,7 +54,7 @@ class Decoder:
         live: bool = False,
         once: bool = False,
         skip_junk: bool = False,
-        symbols: str | None = None,
+        symbols: Symbols | None = None,
         count_edits: bool = False,
         jobs: int | None = 1,
     ) -> None:
@@ -74,7 +75,12 @@ class Decoder:
         """Whether no more input is wanted. With `once` that is so after the first stream."""
         return self._pipeline.is_finished
 
-    def feed(self, data: bytes) -> bytes:
+    @property
+    def is_text(self) -> bool:
+        """Whether the input so far is a stream written as 0 and 1."""
+        return self._source.buffer.is_text
+
+    def feed(self, data: Data) -> bytes:
         """Takes more input, and returns the data that is settled."""
         chunks = split_buffer(data, pad=True)
         return self._data_of(piece for chunk in chunks for piece in self._pipeline.feed(chunk))
@@ -194,9 +200,13 @@ class Verifier(Decoder):
 
     _only_counts = True
 
-    def __init__(self, searches_on: bool = True, symbols: str | None = None, jobs: int | None = 1) -> None:
+    def __init__(self, searches_on: bool = True, symbols: Symbols | None = None, jobs: int | None = 1) -> None:
         """Unless it `searches_on`, the search for a first beacon has a limit, which suits an endless input."""
         super().__init__(salvage=searches_on, symbols=symbols, count_edits=True, jobs=jobs)
+
+    def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon, counts_fades: bool = False) -> Iterator[Output]:
+        """Nobody waits for the data, so pauses are ignored, and the counts do not depend on when the input arrives."""
+        return super().pump(filter(None, chunks), wait, counts_fades)
 
     def examine(self, outputs: Iterable[Output]) -> Statistics:
         """Goes through what `pump` or `pump_copies` yields. An error counts as a loss, and is not raised."""
@@ -206,7 +216,7 @@ class Verifier(Decoder):
         return self.statistics
 
 
-def decode(stream: bytes) -> bytes:
+def decode(stream: Data) -> bytes:
     """Returns the data in a stream, or in several laid end to end. Raises DecodeError if any of it is lost."""
     decoder = Decoder()
     return decoder.feed(stream) + decoder.finish()

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
+from kdel.arguments import Data, StreamScheme
 from kdel.bits import BitOrder, check_bit_order, from_bytes, reversed_bits
 from kdel.errors import InputError
 from kdel.stream.format1.writer import FrameWriter
@@ -27,8 +28,8 @@ class Encoder:
         self,
         k: int | None = None,
         *,
-        scheme: str = "auto",
-        unit: str = "bit",
+        scheme: StreamScheme = "auto",
+        unit: Literal["bit", "byte"] = "bit",
         frame: int | None = None,
         parity: int | None = None,
         rate: float | None = None,
@@ -63,7 +64,7 @@ class Encoder:
         self._tasks = Tasks(partial(_sent, self._writer.seal, bit_order, text), jobs, self._writer.threads)
         self._is_finished = False
 
-    def feed(self, data: bytes) -> bytes:
+    def feed(self, data: Data) -> bytes:
         """Takes more data, and returns as much of the stream as is settled."""
         return b"".join([piece for chunk in self._open(split_buffer(data)) for piece in self._add(chunk)])
 
@@ -99,11 +100,11 @@ class Encoder:
 
 
 def encode(
-    data: bytes,
+    data: Data,
     k: int | None = None,
     *,
-    scheme: str = "auto",
-    unit: str = "bit",
+    scheme: StreamScheme = "auto",
+    unit: Literal["bit", "byte"] = "bit",
     frame: int | None = None,
     parity: int | None = None,
     rate: float | None = None,

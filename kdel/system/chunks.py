@@ -10,10 +10,11 @@ import select
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from typing import IO
+from typing import IO, cast
 
 from bitarray import bitarray
 
+from kdel.arguments import Data
 from kdel.errors import InputError
 
 CHUNK = 1 << 19
@@ -60,10 +61,10 @@ def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
             yield chunk
 
 
-def split_buffer(data: bytes, pad: bool = False) -> Iterator[bytes]:
+def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
     """The bytes of any buffer. A bitarray that ends inside a byte is refused, or with `pad` filled up with zeros."""
     try:
-        view = memoryview(data)
+        view = memoryview(cast(bytes, data))
     except TypeError:
         raise TypeError(f"the data must be bytes or another buffer, not a {type(data).__name__}") from None
     owner: object = view.obj

@@ -1,13 +1,14 @@
 """Runs a function over many items, in batches or on several cores, in order and in bounded memory."""
 
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from math import inf
 from types import TracebackType
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from kdel.arguments import whole
 from kdel.errors import InputError
@@ -80,7 +81,17 @@ class Workers:
             from kdel.system.processes import Processes
 
             self._processes = Processes(self.jobs)
-        return ThreadPoolExecutor(self.jobs)
+        # All threads start now, since a task whose thread fails to start would still be in the queue.
+        executor, all_started = ThreadPoolExecutor(self.jobs), threading.Event()
+        try:
+            for _ in range(self.jobs):
+                executor.submit(all_started.wait)
+        except RuntimeError:  # the system allows no more threads
+            executor.shutdown(wait=False)
+            return _in_the_calling_thread()
+        finally:
+            all_started.set()
+        return executor
 
     def __enter__(self: W) -> W:
         return self
@@ -128,6 +139,18 @@ class Tasks(Workers, Generic[T, R]):
     def discard(self) -> None:
         while self._running:
             self._running.pop().cancel()
+
+
+def _in_the_calling_thread() -> "Executor":
+    from concurrent.futures import Executor, Future
+
+    class Immediate(Executor):
+        def submit(self, function: Callable[..., R], /, *args: Any, **kwargs: Any) -> "Future[R]":
+            future = Future[R]()
+            future.set_result(function(*args, **kwargs))
+            return future
+
+    return Immediate()
 
 
 def _ends_soon(future: "Future[R]") -> bool:

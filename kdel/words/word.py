@@ -8,6 +8,7 @@ from bitarray import bitarray
 from bitarray.util import ba2base, base2ba
 
 from kdel.errors import InputError
+from kdel.words.labels import COMMENT, Label, read_label
 from kdel.words.text import MAX_LINE
 
 Lines = Iterator[tuple[int, str]]
@@ -18,9 +19,12 @@ _NOTHING = re.compile(r"\s*#(?!N/A\b|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|[\s,;
 
 
 def significant(lines: Lines) -> Lines:
-    """The lines that hold something. A byte order mark can begin any of them, where files were joined."""
+    """The lines that hold something. A byte order mark can begin any of them, where files were joined.
+
+    A label alone is such a line: the channel has deleted its whole word.
+    """
     for number, line in lines:
-        if (line := line.removeprefix("\ufeff")) and not _NOTHING.match(line):
+        if (line := line.removeprefix("\ufeff")) and (not _NOTHING.match(line) or COMMENT.match(line.lstrip())):
             yield number, line
 
 
@@ -62,6 +66,14 @@ class Word(NamedTuple):
     name: str | None = None
     """The title of a FASTA or FASTQ record."""
     quality: str | None = None
+    comment: str | None = None
+    """The label on the word's line, from its # on."""
+
+    def label(self) -> Label | None:
+        try:
+            return read_label(self.comment, self.name)
+        except InputError as error:
+            raise error.within(f"line {self.line}") from None
 
     def bits(self) -> bitarray:
         """An N is left out. That makes it a deletion, which every code is sure to repair."""
@@ -71,7 +83,7 @@ class Word(NamedTuple):
 
     def text(self) -> str:
         if self.name is None:
-            return self.symbols + "\n"
+            return f"{self.symbols} {self.comment}\n" if self.comment else self.symbols + "\n"
         if self.quality is not None:
             return f"@{self.name}\n{self.symbols}\n+\n{self.quality}\n"
         rows = (self.symbols[at : at + _FASTA_WIDTH] + "\n" for at in range(0, len(self.symbols), _FASTA_WIDTH))

@@ -36,6 +36,29 @@ def clusters():
     table(("n", "k", "Slowest of 20 words past repair, s"), ((n, k, f"{_slowest_refusal(n, k):.2f}") for n, k in sizes))
 
 
+def past_k():
+    """Words and packets with more damage than they are made for."""
+    rows = (kdel.simulate(256, k, "ladder", flip=k // 2 + 1, trials=3000, seed=37)[0] for k in (2, 4, 8))
+    table(
+        ("k", "Flips", "Trials", "Wrong"), ((row["k"], row["flip"], f"{row['trials']:,}", row["wrong"]) for row in rows)
+    )
+    sizes = ((1, 1), (16, 2), (16, 4), (128, 2), (1024, 8))
+    table(("Bytes", "k", "Trials", "Came back", "Refused", "Wrong"), (_packets(*size, 200_000) for size in sizes))
+
+
+def _packets(size, k, trials):
+    """Each packet gets 1 to 4 edits more than k, close together or anywhere, and random bits fill its last byte."""
+    code, rng, counts = kdel.PacketCode(size, k), random.Random(37), Counter()
+    for trial in range(trials):
+        if trial % 20 == 0:
+            data = rng.randbytes(size)
+            sent = oracle.to_bits(code.encode(data))
+        bits = (oracle.clustered if trial % 4 else oracle.mangle)(sent, k + rng.randint(1, 4), rng)
+        with suppress(kdel.DecodeError):
+            counts[code.decode(oracle.to_bytes(bits + oracle.random_bits(rng, -len(bits) % 8))) == data] += 1
+    return size, k, *(f"{number:,}" for number in (trials, counts[True], trials - counts.total(), counts[False]))
+
+
 def _clustered(n, k, unit, trials):
     code, rng, refused, wrong = kdel.code(n, k, "ladder", unit), random.Random(36), 0, 0
     for _ in range(trials // 20):

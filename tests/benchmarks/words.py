@@ -3,7 +3,9 @@
 import random
 import statistics
 import time
+import timeit
 
+import numpy as np
 from bitarray import bitarray
 
 import kdel
@@ -21,6 +23,24 @@ _SIZES = [
 def timings():
     heading = ("Scheme", "n", "k", "Redundancy", "Encode, mean ms", "Decode, mean ms", "Both, worst crafted word")
     table(heading, (_row(*size) for size in _SIZES))
+
+
+def arrays():
+    """10,000 words of 256 bits with k deletions each, as one array and in a loop over its rows."""
+    table(("k", "Loop, s", "Array, s", "Times as fast"), map(_array_row, (2, 4, 8)))
+
+
+def _array_row(k):
+    code, messages = kdel.code(256, k, "ladder"), np.random.default_rng(k).integers(0, 2, (10_000, 256), np.uint8)
+    rng = random.Random(k)
+    received = np.array([np.delete(word, rng.sample(range(code.length), k)) for word in code.encode(messages)])
+    assert np.array_equal(code.decode(received), messages)
+    work = (
+        lambda: (list(map(code.encode, messages)), list(map(code.decode, received))),
+        lambda: (code.encode(messages), code.decode(received)),
+    )
+    loop, array = (min(timeit.repeat(each, number=1, repeat=5)) for each in work)
+    return k, f"{loop:.2f}", f"{array:.2f}", f"{loop / array:.1f}"
 
 
 def _row(scheme, n, k, count):

@@ -53,8 +53,8 @@ def test_ranges():
         run(f"report -n {wrong} -k 1", status=2)
 
 
-def test_scripts_get_more_rows_only_if_they_ask():
-    assert [row["scheme"] for row in rows("report -n 64 -k 1")] == ["ladder", "compact", "vt", "sima-bruck"]
+def test_the_classics_get_rows_only_if_they_are_asked_for():
+    assert [row["scheme"] for row in rows("report -n 64 -k 1")] == ["ladder", "compact", "vt", "sima-bruck", "bisect"]
     assert [row["scheme"] for row in rows("report -n 64 -k 1 --unit base")] == ["ladder"]
     every = [row["scheme"] for row in rows("report -n 64 -k 1 --scheme all")]
     assert every[4:] == ["bisect", "helberg", "guess-check", "repetition", "none"]
@@ -88,8 +88,8 @@ def test_exponents_that_span_orders_of_magnitude_are_spread_out():
 def test_arguments_of_a_users_code():
     schemes = "own.py:Marker,own.py:Marker(period=2, bits=(0, 1, 1)),ladder,own.py:WithField(period=9)"
     found = run("report", "-n", 8, "-k", 1, "--format", "csv", "--scheme", schemes).stdout.decode().splitlines()
-    assert found[2].startswith('"Marker(period=2, bits=(0, 1, 1))",8,1,bit,14,')
-    assert found[4].startswith("WithField(period=9),8,1,bit,17,")
+    assert found[2].startswith('"own.py:Marker(period=2, bits=(0, 1, 1))",8,1,bit,14,')
+    assert found[4].startswith("own.py:WithField(period=9),8,1,bit,17,")
     for wrong in ("Marker(4)", "Marker(size=4)", "Marker(period=open)", "Marker(n=3)", "Empty"):
         run(f"report -n 8 -k 1 --scheme own.py:{wrong}", status=2)
 

@@ -32,7 +32,7 @@ def untouched(here):
     ("command", "reason"),
     [
         ("encode -k file", "-k takes the number of deletions"),
-        ("encode 1011", "add --bits"),
+        ("encode 1011 -o out", "add --bits"),
         ("encode missing -o out", "missing: No such file"),
         ("encode . -o out", "Is a directory"),
         ("encode file -o no/such/out", "No such file"),
@@ -55,7 +55,7 @@ def untouched(here):
         ("channel file --at 32", "outside the input"),
         ("channel file --rate 2", "from 0 to 1"),
         ("verify missing -fo file", "No such file"),
-        ("report", "report on one thing"),
+        ("report -n 8 --size 8", "report on one thing"),
         ("report -n 1,024 -k 2", "thousands"),
         ("report -n 2^65536 -k 64", "2^2048"),
         ("report -n 64 -k 2 --plot x.bmp", ".png"),

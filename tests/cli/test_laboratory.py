@@ -24,6 +24,7 @@ def test_report_has_a_row_for_every_scheme_that_exists():
         ("ladder", True),
         ("compact", True),
         ("sima-bruck", True),
+        ("bisect", True),
         ("sima-bruck", False),
     ]
     for row in table:
@@ -38,7 +39,7 @@ def test_report_gives_the_size_of_a_stream_to_the_byte(here, flags):
     (here / "stream").write_bytes(run(f"encode {flags}", stdin=bytes(20_000)).stdout)
     [planned], [found] = rows(f"report --size 20000 {flags}"), rows("report stream")
     assert planned["encoded_bytes"] == (here / "stream").stat().st_size
-    assert {"file": "stream", **planned} == found
+    assert {"file": "stream", **planned, "is_stream": True} == found
 
 
 @pytest.mark.parametrize("command", ["report --size 100", "simulate -n 16 --trials 5"])

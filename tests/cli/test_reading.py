@@ -6,8 +6,9 @@ import subprocess
 import pytest
 
 import kdel
+from kdel.stream.decoder import Verifier
 from tests import oracle
-from tests.support import KDEL, rows, run
+from tests.support import KDEL, records, rows, run
 
 DATA = random.Random(1).randbytes(30_000)
 STREAM = kdel.encode(DATA)
@@ -66,3 +67,11 @@ def test_a_failure_says_what_would_have_covered_it(damaged, advice):
 
 def test_verify_gives_no_advice_that_it_cannot_take():
     assert "kdel decode --bits" in run("verify", stdin="0110100110010110\n" * 50, status=1).err
+
+
+def test_a_pause_near_the_end_of_a_frame_is_no_damage_to_verify():
+    stream = kdel.encode(bytes(40_000))
+    end = sum(map(len, records(bytes(40_000))[:3])) // 8
+    for at in range(end - 4, end + 2):
+        verifier = Verifier()
+        assert verifier.examine(verifier.pump([stream[:at], b"", stream[at:]], lambda seconds: False)).edits == 0

@@ -9,8 +9,8 @@ from tests.support import run
 @pytest.mark.parametrize(
     ("flags", "advice"),
     [
-        ("-n 256 --scheme ladder,compact", "Pick compact"),
-        ("-n 256 --scheme auto", "Pick compact"),
+        ("-n 256 --scheme ladder,compact", "auto takes compact here. It takes up to a second"),
+        ("-n 256 --scheme auto", "auto takes compact here. It takes up to a second"),
         ("-n 256 --scheme ladder", "auto takes compact here, with a length of {compact}; add it to --scheme"),
         ("-n 2^21", "encode it as a stream"),
         ("-n 2^21 --unit base", "words of at most 1,048,576 bits"),

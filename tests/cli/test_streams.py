@@ -75,7 +75,7 @@ def test_a_repair_from_parity_is_mentioned():
 def test_the_papers_scheme_warns_of_its_cost_in_one_line():
     done = run("encode --scheme sima-bruck", stdin=b"hi")
     assert done.err.count("\n") == 1
-    assert "times the file" in done.err
+    assert "times a large file" in done.err
     assert run("decode", stdin=done.stdout).stdout == b"hi"
 
 

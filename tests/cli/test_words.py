@@ -86,7 +86,7 @@ def test_encode_warns_of_a_column_of_bits_and_not_of_equal_words():
     assert run("encode --bits -k 1", stdin=MESSAGES).err == ""
 
 
-@pytest.mark.parametrize("flags", ["--scheme ladder", "--unit byte", "--fasta"])
+@pytest.mark.parametrize("flags", ["--scheme ladder", "--unit byte", "--unit base"])
 def test_the_flags_that_encode_names_do_decode(flags):
     sent = run(f"encode --bits -k 2 -v {flags}", stdin=MESSAGES)
     advice = sent.err.partition("decode with ")[2].splitlines()[0]

@@ -199,14 +199,14 @@ def test_explain_shows_both_directions():
     assert min(back["guesses_by_level"]) >= 1
 
 
-def test_tables_show_it_with_its_promise_and_scripts_get_the_rows_that_they_had():
+def test_tables_show_it_with_its_promise_and_no_format_hides_it():
     table = " ".join(run("report -n 2^16 -k 2").stdout.decode().split())
-    assert "but for a chance of 2^-32" in table
-    assert "Pick ladder" in table
+    assert "but for 2^-32" in table
+    assert "auto takes ladder" in table
     assert "bisect is 132 bits shorter" in table
     assert "bisect is" not in run("report -n 64 -k 2").stdout.decode()
     assert [row["scheme"] for row in rows("report -n 2^16 -k 2")] == [row["scheme"] for row in kdel.report(2**16, 2)]
-    assert "bisect" not in [row["scheme"] for row in kdel.report(2**16, 2)]
+    assert "bisect" in [row["scheme"] for row in kdel.report(2**16, 2)]
 
 
 def test_the_advice_for_flips_in_a_stream_names_a_scheme_that_takes_them():

@@ -6,7 +6,7 @@ import json
 import pytest
 
 import kdel
-from kdel.codes import USUAL_SCHEMES, find_scheme
+from kdel.codes import find_scheme
 from kdel.codes.ladder.layout import plan
 from tests import oracle, second_codec
 from tests.golden.cases import FOLDER, LONG_WORDS, STREAMS, WORDS, data_of
@@ -30,9 +30,14 @@ def first_certificate_word(code, message):
 def test_every_scheme_and_unit_is_frozen():
     assert {size_of(word) for word in GOLDEN_WORDS} == set(WORDS)
     assert {(scheme, unit) for scheme, _, _, unit in WORDS} == {
-        (name, unit) for name in USUAL_SCHEMES for unit in find_scheme(name).units
+        (name, unit) for name in ("ladder", "compact", "vt", "sima-bruck") for unit in find_scheme(name).units
     }
-    assert {settings.get("scheme", "ladder") for _, settings in STREAMS.values()} == set(USUAL_SCHEMES)
+    assert {settings.get("scheme", "ladder") for _, settings in STREAMS.values()} == {
+        "ladder",
+        "compact",
+        "vt",
+        "sima-bruck",
+    }
 
 
 @pytest.mark.usefixtures("either_kernel")

@@ -1,26 +1,30 @@
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from functools import partial
+from random import Random
 from typing import NamedTuple
 
 import click
 from bitarray import bitarray
 
-from kdel.bits import BitOrder, check_bit_order, reversed_bits
+from kdel.bits import UNIT_BITS, BitOrder, check_bit_order, reversed_bits
+from kdel.channel.apply import marked
 from kdel.channel.damage import Damage, Edit, names_edits
 from kdel.channel.guess import holds_words
 from kdel.channel.link import Link, OnEdits
 from kdel.channel.log import Replay, log_lines, read_log
-from kdel.cli import options
+from kdel.cli import batch, options
 from kdel.cli.groups import DamageOptions, grouped
-from kdel.cli.io.files import Destination, typed_words, watched
-from kdel.cli.io.messages import note, warn
+from kdel.cli.io.files import Destination, are_plain_words, typed_words, watched
+from kdel.cli.io.messages import note, verbosity, warn
 from kdel.errors import DecodeError, InputError, count
 from kdel.stream.events import Begin
 from kdel.stream.splitting import split_records
 from kdel.system.chunks import Spool, Wait
 from kdel.system.inputs import Source, open_input
-from kdel.system.outputs import distinct_outputs, is_stdout, is_terminal, open_output
-from kdel.words import read_words
+from kdel.system.outputs import Write, distinct_outputs, is_stdout, is_terminal, open_output
+from kdel.words import Word, read_words
 from kdel.words.text import read_lines
 
 
@@ -44,7 +48,7 @@ class _Logs(NamedTuple):
 
 
 @click.command(short_help="Damage data on purpose, as a lossy link would.")
-@click.argument("name", required=False, default="-", type=options.PATH, metavar="[FILE|BITS]")
+@click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
 @options.damage(lists=False, delete_names=("-k", "--delete"))
 @click.option("--per-frame", is_flag=True, help="The counts in every frame of a kdel stream.")
 @click.option("--unit", type=options.UNIT, help="What is lost.  [default: bit, or base for bases]")
@@ -55,29 +59,41 @@ class _Logs(NamedTuple):
 @click.option("--symbols", type=click.Choice(["f32", "i8", "u8"]), help="Write one soft symbol for each bit.")
 @click.option("--log", type=options.PATH, metavar="FILE", help="Write the edits here, as JSON Lines.")
 @click.option("--replay", type=options.PATH, metavar="FILE", help="Apply the edits of such a log.")
-@options.together(options.seed, options.output, options.loudness)
+@options.together(options.seed, options.output, options.output_dir, options.row_format, options.loudness)
 @grouped(damage=DamageOptions, reading=_Reading, logs=_Logs, to=Destination)
 def channel(
-    name: str, damage: DamageOptions, reading: _Reading, logs: _Logs, seed: int | None, to: Destination
+    inputs: tuple[str, ...], damage: DamageOptions, reading: _Reading, logs: _Logs, seed: int | None, to: Destination
 ) -> None:
     """Damage any input on purpose, as a lossy link would.
 
-    Lines of 0 and 1, lines of bases, FASTA and FASTQ are words, each damaged on its own. Anything else is one
-    long word, whose last byte is filled up with zeros.
+    Lines of 0 and 1, lines of bases, FASTA and FASTQ are words, each damaged on its own, and their labels are
+    passed on. Anything else is one long word, whose last byte is filled up with zeros. With -v, each word is shown
+    with its edits: [-1] was deleted, [+1] inserted, and [1>0] flipped.
 
     \b
+      kdel channel -k 2 10110011 -v
+      kdel channel -k 4 --per-frame encoded/*.kdel --output-dir damaged
       kdel channel -k 8 --per-frame < photo.kdel > hit.kdel
       kdel channel --unit byte -k 1 --burst 5000 big.kdel -o hole.kdel
       kdel channel --rate 0.2% --snr 5 --symbols f32 < photo.kdel > soft.f32
       kdel channel --rate 1e-2 --flip-rate 5e-3 strands.fasta
     """
     _check_damage(damage, reading, logs)
+    if to.output_dir is not None:
+        options.refuse("follows one input, so it does not go with --output-dir", **logs._asdict())
+        job = partial(_send_one_of_many, Damage(**damage), options.chosen_seed(seed), reading)
+        batch.run(batch.Task(job, lambda name: name), inputs, to, batch.Selection())
+        return
+    typed = typed_words(inputs) if reading.bits or (are_plain_words(inputs) and not reading.raw) else None
+    if len(inputs) > 1 and not typed:
+        raise batch.too_many(inputs, to)
+    name = inputs[0] if inputs else "-"
     _check_files(name, logs, to)
     if logs.replay:
         replay = _read_replay(logs.replay)
-        _send(name, replay, seed, reading._replace(unit=reading.unit or replay.unit), logs, to)
+        _send(name, typed, replay, seed, reading._replace(unit=reading.unit or replay.unit), logs, to)
     else:
-        _send(name, Damage(**damage), options.chosen_seed(seed), reading, logs, to)
+        _send(name, typed, Damage(**damage), options.chosen_seed(seed), reading, logs, to)
 
 
 def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None:
@@ -86,7 +102,7 @@ def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None
     if logs.replay:
         options.refuse("does not go with --replay, which has its own edits", per_frame=reading.per_frame, **damage)
     elif not (names_edits(damage) or reading.symbols):
-        raise InputError("say what damage to do: -k K, --insert, --flip, --rate, --at or --replay")
+        raise InputError("say what damage to do: -k K, --insert, --flip, --edits, --rate, --at or --replay")
     check_bit_order(reading.bit_order or "msb", reading.unit)
     if reading.per_frame:
         options.refuse("does not go with --per-frame", every=damage.get("every"), at=damage.get("at"))
@@ -108,12 +124,17 @@ def _read_replay(name: str) -> Replay:
 
 
 def _send(
-    name: str, damage: Damage | Replay, seed: int | None, reading: _Reading, logs: _Logs, to: Destination
+    name: str,
+    typed: Source | None,
+    damage: Damage | Replay,
+    seed: int | None,
+    reading: _Reading,
+    logs: _Logs,
+    to: Destination,
 ) -> None:
     """Opens the files, and writes the damaged input and its edits."""
     edit_seed = None if logs.replay else seed
     inputs, made = [name, logs.replay or name], 0
-    typed = typed_words([name]) if reading.bits else None
     with ExitStack() as stack:
         source = typed or stack.enter_context(open_input(name))
         write = stack.enter_context(open_output(to.output, to.force, inputs, like=source.metadata))
@@ -126,14 +147,34 @@ def _send(
             if log:
                 log(log_lines(edits, word, unit, edit_seed).encode())
 
-        pieces = _damaged(spool, source, reading, damage, seed, on_edits)
-        if reading.symbols:
-            from kdel.channel.noise import as_symbols  # loads numpy
-
-            pieces = as_symbols(pieces, reading.symbols, reading.snr, seed)
-        for piece in pieces:
+        for piece in _as_received(_damaged(spool, source, reading, damage, seed, on_edits), reading, seed):
             write(piece)
     note(f"made {count(made, 'edit')}")
+
+
+def _send_one_of_many(
+    damage: Damage, seed: int, reading: _Reading, source: Source, chunks: Iterator[bytes], write: Write
+) -> int:
+    """The file's seed follows from the given one and from its name, and so does not depend on the other inputs."""
+    seed = Random(f"{seed} ".encode() + os.fsencode(os.path.basename(source.name))).getrandbits(32)
+    note(f"{source.name}: seed {seed}")
+    with Spool(chunks) as spool:
+        for piece in _as_received(_damaged(spool, source, reading, damage, seed, lambda *_: None), reading, seed):
+            write(piece)
+    return 0
+
+
+def _as_received(pieces: Iterator[bytes], reading: _Reading, seed: int | None) -> Iterator[bytes]:
+    if not reading.symbols:
+        return pieces
+    from kdel.channel.noise import as_symbols  # loads numpy
+
+    return as_symbols(pieces, reading.symbols, reading.snr, seed)
+
+
+def _show_edits(word: Word, edits: list[Edit], unit: str) -> None:
+    if verbosity() > 0:
+        note(f"line {word.line}: {marked(word, edits, UNIT_BITS[unit])}")
 
 
 def _damaged(
@@ -153,7 +194,9 @@ def _damaged(
         unit, order = begin.settings.unit if is_words else unit, begin.bit_order
     link = Link(damage, unit, seed, on_edits)
     if is_words:
-        return (word.text().encode() for word in link.words(read_words(read_lines(spool.last_pass())), warn))
+        return (
+            word.text().encode() for word in link.words(read_words(read_lines(spool.last_pass())), warn, _show_edits)
+        )
     if reading.per_frame:
         pieces = link.records(_as_sent(*record, order) for record in _records(spool.last_pass(), source.wait))
     else:

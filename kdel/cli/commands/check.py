@@ -20,7 +20,7 @@ _COLUMNS = (
 @click.command(short_help="Check whether a list of words corrects K deletions.")
 @click.argument("book", default="-", type=options.PATH)
 @click.option("-k", type=options.STRENGTH, required=True, metavar="K", help="Deletions that it should correct.")
-@options.together(options.output, options.row_format, options.loudness)
+@options.together(options.rows_output, options.loudness)
 @grouped(to=Destination)
 def check(book: str, k: int, to: Destination) -> None:
     """Check whether the words of BOOK, of bits or bases, correct any K deletions.

@@ -8,8 +8,8 @@ import click
 from kdel.bits import BitOrder, check_bit_order
 from kdel.cli import batch, options
 from kdel.cli.groups import CodeOptions, Receiver, Shape, WordOptions, grouped
-from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import note, warn
+from kdel.cli.io.files import Destination, are_plain_words
+from kdel.cli.io.messages import note, say, warn
 from kdel.errors import InputError, count
 from kdel.stream import STREAM_SUFFIX
 from kdel.system.inputs import Source
@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # a call on words starts sooner without the streams
 _LARGE_FILE = 1 << 20
 
 
-@click.command(short_help="Encode a file or bit strings against deletions or noise.", epilog=options.BISECT_PROMISE)
+@click.command(short_help="Encode bit strings or a file against deletions or noise.", epilog=options.BISECT_PROMISE)
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
 @click.option("-k", type=options.STRENGTH, metavar="K", help="Deletions to survive in each frame or word, 1 to 64.")
 @click.option("--scheme", type=options.SCHEME, default="auto", metavar="S", help=f"The code: {options.SCHEME_NAMES}.")
@@ -33,6 +33,7 @@ _LARGE_FILE = 1 << 20
 @options.stream_shape
 @click.option("--text", is_flag=True, help="Write the stream as 0 and 1, one frame a line.")
 @click.option("--bits", is_flag=True, help="Encode each line of 0 and 1 as a bare word.")
+@click.option("--label", is_flag=True, help="Like --bits, with a label after each word, so that decode needs no flags.")
 @click.option("--fasta", is_flag=True, help="Write words as FASTA. Implies --unit base.")
 @click.option("--explain", is_flag=True, help="Show each stage of a word's encoding.")
 @click.option("-d", "--decode", is_flag=True, help="Decode instead, as tar -I asks for.")
@@ -49,15 +50,20 @@ def encode(
     decode: bool,
     jobs: int | None,
 ) -> None:
-    """Encode a file, or bit strings, against any K deletions, or against a noisy link.
+    """Encode bit strings or a file against any K deletions, or a file against a noisy link.
+
+    Arguments of 0 and 1 are messages. Each becomes a codeword with a label, from which decode learns the code, and K
+    is 2 unless given. With --label or --bits the messages are the lines of a file or a pipe; --bits writes no labels,
+    and needs -k. For K up to 16, the default schemes prove that a word survives any mix of K insertions and deletions,
+    where a flip counts as two.
 
     A file becomes a stream that decodes without flags. It is proved to survive any K deletions in each frame (for
-    bisect, see below); K is 8 unless given.
-    With a rate or --live it is built for random damage instead, and that promise is measured, not proved.
-    With --bits, each line becomes a bare codeword, and -k is required. For K up to 16, the default schemes prove that
-    a word survives any K insertions and deletions, where a flip counts as two.
+    bisect, see below). K is 8 unless given, but 2 for compact and sima-bruck, and 1 for vt. With a rate or --live the
+    stream is built for random damage instead, and that promise is measured, not proved.
 
     \b
+      kdel encode 10110011 -k 2 --scheme sima-bruck --explain
+      kdel encode --label -k 4 messages.txt -o words.txt
       kdel encode photo.jpg -o photo.jpg.kdel
       kdel encode -r --update photos --output-dir archive
       tar -I 'kdel encode --parity 5' -cf photos.tar.kdel photos
@@ -65,9 +71,11 @@ def encode(
       kdel encode --rate 1% --flip-rate 0.1% photo.jpg -o photo.jpg.kdel
       kdel encode --bit-order lsb firmware.bin -o /dev/ttyUSB0
       sensor | kdel encode --live --unit byte -o /dev/ttyUSB0
-      kdel encode --bits 10110010 -k 2
     """
-    bare = words.bits or words.fasta
+    is_for_files = decode or to.output or to.output_dir or any(which) or shape != Shape()
+    if not (words.bits or words.fasta or is_for_files) and are_plain_words(inputs):
+        words = words._replace(label=True)
+    bare = words.bits or words.fasta or words.label
     # Beside their inputs, the streams of an earlier run would be encoded again. An output directory gets every file.
     search = Search() if to.output_dir else Search(lambda path: not path.endswith(STREAM_SUFFIX))
     if decode:
@@ -78,7 +86,7 @@ def encode(
     else:
         options.refuse("follows one word through the code, so it needs --bits", explain=words.explain)
         check_bit_order(order := shape.bit_order or "msb", choice.unit, shape.text)
-        settings = _settings(choice, shape)
+        settings = shape.settings(choice.scheme, choice.k, choice.unit)
         job: batch.Job = partial(_encode_stream, settings, order, shape.text, jobs)
         if not (shape.text or to.output_dir or which.recursive) and is_terminal(to.output):
             job = _refuse_terminal
@@ -103,28 +111,25 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
     from kdel.cli.word_jobs import encode_words
     from kdel.codes.word_lists import WordEncoder
 
-    if choice.k is None:
+    if choice.k is None and not (words.label or words.fasta):
         raise InputError("--bits needs -k, the number of deletions to survive; decode will need it too")
+    k = choice.k or (1 if choice.scheme == "vt" else 2)
     if words.fasta and choice.unit not in (None, "base"):
         raise InputError(f"--fasta writes bases, so it does not go with --unit {choice.unit}")
     unit = "base" if words.fasta else (choice.unit or "bit")
-    encoder = WordEncoder(choice.k, choice.scheme or "auto", unit, words.fasta, traced=words.explain)
+    encoder = WordEncoder(k, choice.scheme or "auto", unit, words.fasta, words.explain, words.label)
     if ":" not in encoder.scheme:
-        encoder.code_for(choice.k + 1)  # refuses a scheme that takes no word at all, before any input is read
+        encoder.code_for(k + 1)  # refuses a scheme that takes no word at all, before any input is read
     return partial(encode_words, encoder, style, jobs)
 
 
-def _settings(choice: CodeOptions, shape: Shape) -> "AnySettings":
-    settings = shape.settings(choice.scheme, choice.k, choice.unit)
+def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
     if settings.caveat:
         from kdel.stream.formats import measure
 
-        growth = measure(settings, _LARGE_FILE).bytes / _LARGE_FILE
-        warn(
-            f"{settings.scheme} {settings.caveat}: the stream will be {growth:.1f} times the file, and slow; "
-            "--scheme ladder is made for files"
-        )
-    return settings
+        growth = measure(settings, size or _LARGE_FILE).bytes / (size or _LARGE_FILE)
+        what = f"{growth:.1f} times the file" if size else f"{growth:.1f} times a large file, more for a small one"
+        warn(f"{settings.scheme} {settings.caveat}: the stream will be {what}, and slow; --scheme ladder is for files")
 
 
 def _is_like(settings: "AnySettings", order: BitOrder, text: bool, size: int, output: str) -> bool:
@@ -155,9 +160,21 @@ def _encode_stream(
 ) -> int:
     from kdel.stream.encoder import Encoder
 
-    written = 0
-    for piece in Encoder.with_settings(settings, order, text, jobs).pump(chunks, source.wait):
+    written, is_only_bits = 0, True
+
+    def watched_for_bits() -> Iterator[bytes]:
+        nonlocal is_only_bits
+        for chunk in chunks:
+            is_only_bits = is_only_bits and not chunk.translate(None, b"01\r\n")
+            yield chunk
+
+    _warn_of_growth(settings, source.size)
+    for piece in Encoder.with_settings(settings, order, text, jobs).pump(watched_for_bits(), source.wait):
         write(piece)
         written += len(piece)
     note(f"{count(source.bytes_read, 'byte')} in, {written:,} out: {settings.scheme}, {settings.promise}")
+    if is_only_bits and source.bytes_read > 2:
+        say(
+            f"{source.name or 'stdin'} has only 0 and 1, and was encoded as a file; --bits or --label takes it as words"
+        )
     return 0

@@ -7,7 +7,7 @@ from kdel.cli import options
 from kdel.cli.groups import grouped
 from kdel.cli.io.files import Destination
 from kdel.cli.io.messages import say
-from kdel.cli.io.rows import column, percent, row_writer
+from kdel.cli.io.rows import FOR_PROGRAMS, column, percent, row_writer
 from kdel.cli.numbers import Real, Whole
 from kdel.errors import InputError
 from kdel.rates import Rates
@@ -47,7 +47,7 @@ class _Wish(NamedTuple):
 @click.option("--bursts", type=Whole(1), metavar="N", help="How many such fades, wherever they fall.  [default: 1]")
 @click.option("--unit", type=click.Choice(["bit", "byte"]), default="bit", help="What the link loses.  [default: bit]")
 @click.option("--scheme", type=click.Choice(["auto", "ladder", "soft"]), default="auto", help="auto takes the cheaper.")
-@options.together(options.output, options.row_format, options.loudness)
+@options.together(options.rows_output, options.loudness)
 @grouped(wish=_Wish, to=Destination)
 def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None, wish: _Wish, to: Destination) -> None:
     """Find the cheapest encode flags that lose the file with probability at most R.
@@ -71,15 +71,12 @@ def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None,
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _COLUMNS) as add_row:
         rows = [_with_flags(row, rates, wish.unit) for row in plans(rates, *wish[:4], bursts)]
         best = rows[0]
-        # A call that release 1.0.0 could answer keeps its one row for scripts, whose risk is exact.
-        proved = [row for row in rows if row["scheme"] == "ladder" and row["risk"] <= wish.risk]
-        if to.style == "table":
-            shown = [*proved, best] if proved != [best] else proved
-        else:
-            shown = proved if proved and insert_rate is None and flip_rate is None else [best]
+        # A table also shows the ladder if it is enough, since under deletions its risk is exact.
+        proved = [row for row in rows[1:] if row["scheme"] == "ladder" and row["risk"] <= wish.risk]
+        shown = [best] if to.style in FOR_PROGRAMS else [*proved, best]
         for row in shown:
             add_row(row)
-    if to.style == "table" and any(row["risk_basis"] == "simulated" for row in shown):
+    if to.style not in FOR_PROGRAMS and any(row["risk_basis"] == "simulated" for row in shown):
         say("a simulated risk is an estimate, from the counted failures of single frames or packets")
     if wish.burst and best["risk"] == 1:
         raise InputError(
@@ -96,7 +93,7 @@ def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None,
 
 
 def _with_flags(plan: Row, rates: Rates, unit: str) -> Row:
-    """Adds the flags that make `encode` follow the plan. Later keys come after those of release 1.0.0."""
+    """Adds the flags that make `encode` follow the plan."""
     if plan["scheme"] == "soft":
         inserts = f" --insert-rate {rates.insert:g}" if rates.insert else ""
         flags = f"--rate {rates.delete:g}{inserts} --flip-rate {rates.flip:g} --parity {plan['parity']}"

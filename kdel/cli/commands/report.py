@@ -1,26 +1,32 @@
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import click
 
 from kdel.analysis import Row, redundancy
+from kdel.analysis.skipping import attempt_each
 from kdel.cli import options, outcomes
 from kdel.cli.groups import CodeLists, Shape, grouped
-from kdel.cli.io.files import Destination, watched
-from kdel.cli.io.messages import attempt_each, describe, warn
+from kdel.cli.io.comparison import comparison
+from kdel.cli.io.files import Destination, begins_with_label, watched
+from kdel.cli.io.messages import say, warn_of
 from kdel.cli.io.plots import plotter
 from kdel.cli.io.plots.subjects import rate_figure, redundancy_figure
-from kdel.cli.io.rows import Column, column, percent, render, row_writer, show, table
+from kdel.cli.io.rows import FOR_PROGRAMS, Column, column, percent, remark, row_writer, show
 from kdel.cli.numbers import Real, Several, Whole
-from kdel.codes import auto_scheme, usual_schemes
-from kdel.codes.guarantee import MAX_BITS
-from kdel.codes.ladder.layout import proved_edits
-from kdel.errors import InputError, count
+from kdel.errors import DecodeError, InputError
+from kdel.stream import STREAM_SUFFIX
+from kdel.stream.formats import AnySettings
+from kdel.stream.losses import NoStream
 from kdel.system.inputs import open_input
 from kdel.system.outcomes import Outcome, attempt
 from kdel.system.outputs import Write, distinct_outputs, open_output
+from kdel.words import read_words
+from kdel.words.labels import Label
+from kdel.words.text import read_lines
 
 _STREAM_COLUMNS = (
     column("scheme", is_text=True),
@@ -31,6 +37,8 @@ _STREAM_COLUMNS = (
     column("encoded_bytes"),
     column("frames"),
     percent("overhead"),
+    Column("bits a frame", lambda row: row["redundancy"], is_optional=True, yields=1),
+    Column("8k log2 n", lambda row: row["bound"], is_optional=True, yields=1),
 )
 _RATE_COLUMNS = (
     column("scheme", is_text=True),
@@ -41,19 +49,11 @@ _RATE_COLUMNS = (
     column("lower_bound", "1 - H(p)"),
     column("upper_bound", "1 - p"),
 )
-_WORD_COLUMNS = (
-    Column(
-        "scheme",
-        lambda row: row["scheme"] + " +" * (row["scheme"] == "bisect") + " *" * (not row["runnable"]),
-        is_text=True,
-    ),
-    column("length"),
-    column("redundancy"),
-    Column("ratio", lambda row: row["ratio"] if (row["ratio"] or 100) >= 100 else f"{row['ratio']:.2f}"),
-    Column("where the bits go", lambda row: ", ".join(f"{p} {show(b)}" for p, b in row["parts"].items() if b), True),
+_USUAL_LENGTHS, _USUAL_K = (1 << 8, 1 << 10, 1 << 16, 1 << 20), 2
+_INTRODUCTION = (
+    "sima-bruck is the paper's code, whose 8k log2 n holds only for far larger n. The others are the practical codes, "
+    "and bisect fails with a probability of up to 2^-32. kdel report -n BITS -k K has the details of one size."
 )
-_QUOTED = "Published leading terms, which are no codes that run here. They leave out all else, and O(x) is taken as x."
-_QUOTED_COLUMNS = (column("scheme", "term", is_text=True), column("redundancy", "bits"), column("source", is_text=True))
 
 
 class _Link(NamedTuple):
@@ -61,7 +61,7 @@ class _Link(NamedTuple):
     risk: float | None = None
 
 
-@click.command(short_help="Compare the schemes, or give the exact size of a stream.")
+@click.command(short_help="Compare the redundancy of the codes with 8k log2 n.")
 @click.argument("files", nargs=-1, type=options.PATH, metavar="[FILE]...")
 @click.option("-n", type=Several(Whole(1, None)), metavar="BITS,...", help="Message lengths of words.")
 @click.option("--size", type=Several(Whole(0)), metavar="BYTES,...", help="Sizes of files to be encoded.")
@@ -79,7 +79,7 @@ class _Link(NamedTuple):
 )
 @options.stream_shape
 @click.option("--text", is_flag=True, help="With --size: as encode --text writes it.")
-@options.together(options.plot, options.output, options.row_format, options.loudness)
+@options.together(options.plot, options.rows_output, options.loudness)
 @grouped(link=_Link, codes=CodeLists, shape=Shape, to=Destination)
 def report(
     files: tuple[str, ...],
@@ -90,18 +90,26 @@ def report(
     shape: Shape,
     to: Destination,
 ) -> None:
-    """Exact lengths, without encoding: of words (-n), of a file's stream (--size), or of a stream FILE.
+    """Give the exact redundancy, without encoding, of words (-n), of a file's stream (--size), or of FILE.
+
+    With no argument it compares the schemes at a few sizes. FILE is a stream, labelled words, or any other file, for
+    which it gives the cost of encoding.
 
     Lists run in every combination. A word's ratio is its redundancy over 8k log2 n, the paper's leading term. --rate
     alone gives the rate that each scheme reaches on such a link, for a file of 1 MB, beside the bounds on capacity.
 
     \b
       kdel report -n 256,2^16 -k 2,4
+      kdel report -n 2^6..2^12 -k 2 --format latex
+      kdel report -k 2 notes.txt
       kdel report -n 2^6..2^20 -k 2 --scheme all --literature --plot -
       kdel report --size 1GB -k 16 --parity 5
       kdel report --rate 0.1%,1%,10% --plot rates.png
     """
-    options.refuse("compares words, so it needs -n", literature=literature and not codes.n)
+    options.refuse(
+        "compares words, so it does not go with a file, --size or --rate",
+        literature=literature and (files or size or link.rate),
+    )
     if link.rate and not (files or codes.n) and (not size or link.risk or to.plot):
         options.refuse(
             "does not go with the rates that the schemes reach", k=codes.k, unit=codes.unit, **shape._asdict()
@@ -110,52 +118,69 @@ def report(
     options.refuse("needs --rate", risk=link.risk)
     options.refuse("is for files, so it goes alone or with --size", rate=link.rate and not size)
     subjects = [subject for subject in (files, codes.n, size) if subject]
-    if len(subjects) != 1:
+    if len(subjects) > 1:
         raise InputError(
-            "report on one thing: words (-n BITS -k K), a size (--size BYTES), a link (--rate P) or a stream (FILE)"
+            "report on one thing: words (-n BITS -k K), a size (--size BYTES), a link (--rate P) or a FILE"
         )
-    if codes.n:
-        options.refuse("is for streams, and does not go with -n", **shape._asdict())
+    if not (files or size):
+        options.refuse("is for streams, so it needs --size or a file", **shape._asdict())
         return _report_words(codes, literature, to)
     options.refuse("draws redundancy against -n", plot=to.plot)
     if size:
         return _report_sizes(size, codes, [shape._replace(rate=rate) for rate in link.rate] or [shape], to)
-    options.refuse("is read from the stream", **codes._asdict(), **shape._asdict())
-    return _report_files(files, to)
+    if any(name.endswith(STREAM_SUFFIX) for name in files):
+        options.refuse("is read from the stream", **codes._asdict(), **shape._asdict())
+    return _report_files(files, codes, shape, to)
 
 
 def _report_words(codes: CodeLists, literature: bool, to: Destination) -> None:
-    if not codes.k:
-        raise InputError("-n needs -k, the number of deletions to survive")
     distinct_outputs(to.output, to.plot)
     unit = codes.unit or "bit"
     options.refuse("has binary codes only, so it does not go with that --unit", literature=literature and unit != "bit")
-
-    def rows_at(n: int, k: int) -> list[Row]:
-        def skipped(scheme: object, refusal: InputError) -> None:
-            if codes.scheme:
-                warn(f"skipped {scheme} at n = {show(n)}, k = {k}: {describe(refusal)}")
-
-        rows = redundancy.word_rows(n, k, codes.scheme or ("bisect", *usual_schemes(unit)), unit, skipped)
-        return redundancy.with_literature(rows) if literature else rows
-
     with open_output(to.output, to.force) as write, plotter(to, write) as draw:
-        sizes = product(codes.k, codes.n)
-        groups = attempt_each((f"n = {show(n)}, k = {k}", partial(rows_at, n, k)) for k, n in sizes)
-        # Scripts get the rows that they have always got, unless they ask for more.
-        is_usual = to.style != "table" and not codes.scheme
-        _write_words([[r for r in rows if not is_usual or r["scheme"] != "bisect"] for rows in groups], to.style, write)
+        groups = redundancy.word_rows(codes.n or _USUAL_LENGTHS, codes.k or [_USUAL_K], codes.scheme, unit, warn_of)
+        groups = list(map(redundancy.with_literature, groups)) if literature else groups
+        _write_words(groups, to.style, write)
+        if not (codes.n or codes.scheme or unit != "bit" or to.style in FOR_PROGRAMS):
+            write(remark([_INTRODUCTION], to.style))
         draw(lambda: redundancy_figure([row for group in groups for row in group]))
 
 
+def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:
+    if style not in FOR_PROGRAMS:
+        write(comparison(groups, style))
+        return
+    with row_writer(style, write, ()) as add_row:
+        for row in chain(*groups):
+            add_row(row)
+
+
+def _settings_for(codes: CodeLists, shapes: Sequence[Shape]) -> list[AnySettings]:
+    attempts = (
+        (f"{scheme} at k = {k}" if k else scheme, partial(shape.settings, scheme, k, codes.unit))
+        for scheme, k, shape in product(codes.scheme or ["auto"], codes.k or [None], shapes)
+    )
+    return attempt_each(attempts, warn_of)
+
+
 def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[Shape], to: Destination) -> None:
+    rows = [redundancy.stream_row(*each, shapes[0].text) for each in product(_settings_for(codes, shapes), sizes)]
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _STREAM_COLUMNS) as add_row:
-        chosen = attempt_each(
-            (f"{scheme} at k = {k}" if k else scheme, partial(shape.settings, scheme, k, codes.unit))
-            for scheme, k, shape in product(codes.scheme or ["auto"], codes.k or [None], shapes)
-        )
-        for settings, size in product(chosen, sizes):
-            add_row(redundancy.stream_row(settings, size, shapes[0].text))
+        for row in rows:
+            add_row(row)
+    _explain_frames(rows, to.style)
+
+
+def _explain_frames(rows: Sequence[Row], style: str) -> None:
+    """Says how a frame's redundancy relates to the paper's bound, if there is one row to say it of."""
+    if len(rows) != 1 or style in FOR_PROGRAMS or not (row := rows[0]).get("bound"):
+        return
+    own = redundancy.word_row(row["n"], row["k"], row["scheme"], row["unit"])["redundancy"]
+    rest = "framing and parity frames" if row["parity"] else "framing"
+    say(
+        f"a frame of n = {row['n']:,} bits costs {row['redundancy']:,} more, against 8k log2 n = {show(row['bound'])}: "
+        f"{own:,} for the code, and {row['redundancy'] - own:,} for {rest} (checksums, guard bits and headers)"
+    )
 
 
 def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to: Destination) -> None:
@@ -171,63 +196,44 @@ def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to:
         draw(lambda: rate_figure(rows))
 
 
-def _report_files(names: Sequence[str], to: Destination) -> None:
+def _report_files(names: Sequence[str], codes: CodeLists, shape: Shape, to: Destination) -> None:
+    """With flags for `encode`, each file gets what it would cost. Without any, its content decides."""
+    has_flags, chosen, rows = any(codes) or any(shape), _settings_for(codes, [shape]), list[Row]()
+    labels = dict[Label, None]()
+
     def examine(name: str) -> list[Outcome]:
         with open_input(name) as source, watched(source) as chunks:
-            return [Outcome({"file": name, **redundancy.file_row(chunks)})]
+            is_labelled, chunks = (False, chunks) if has_flags else begins_with_label(chunks)
+            if is_labelled:
+                labels.update(dict.fromkeys(word.label() or Label() for word in read_words(read_lines(chunks))))
+                return []
+            stream = None if has_flags else _stream_in(name, chunks)
+            if not source.size:
+                deque(chunks, 0)  # only reading a pipe to its end tells its size
+            size = source.size or source.bytes_read
+        if not (stream or has_flags):
+            say(f"{source.name or 'stdin'} holds no kdel stream, so its row is what encode would make of it")
+        found = [stream] if stream else [redundancy.stream_row(settings, size, shape.text) for settings in chosen]
+        rows.extend(found)
+        return [Outcome({"file": name, **row, "is_stream": bool(stream)}) for row in found]
 
-    columns = (column("file", is_text=True), *_STREAM_COLUMNS[1:])
-    examined = (outcome for name in names for outcome in attempt(name, examine, name, ()))
-    outcomes.tabulate(examined, names, columns, to, shows_failed=False)
-
-
-def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:
-    if style == "table":
-        write(b"\n".join(map(_comparison, groups)))
-        return
-    with row_writer(style, write, ()) as add_row:
-        for group in groups:
-            for row in group:
-                add_row(row)
-
-
-def _comparison(rows: Sequence[Row]) -> bytes:
-    quoted, rows = [row for row in rows if row.get("source")], [row for row in rows if not row.get("source")]
-    first = rows[0]
-    n, k, unit = first["n"], first["k"], first["unit"]
-    lines = [
-        f"8k log2 n = {show(first['bound'])}. Levenshtein: the best code needs about k log2 n = "
-        f"{show(first['levenshtein_low'])} to 2k log2 n = {show(first['levenshtein_high'])}. "
-        f"Plain repetition adds {show(first['repetition'])}."
-    ]
-    if not all(row["runnable"] for row in rows):
-        lines.append("* Too large to run; the length is that of its formula.")
-    lengths = {row["scheme"]: row["length"] for row in rows}
-    if "bisect" in lengths:
-        lines.append(f"+ {options.BISECT_PROMISE}")
-    if "ladder" in lengths:
-        deletions = f"any {k} deletions, or " if proved_edits(k) < k else ""
-        edits = count(proved_edits(k), "edit")
-        lines.append(f"The ladder corrects {deletions}any {edits}: insertions or deletions. A flip counts as two.")
-    if "guess-check" in lengths:
-        lines.append("guess-check has no guarantee: it refuses some words that lack only k bits.")
-    lines.append(_advice(n, k, unit, lengths))
-    title = f"n = {show(n)} bits, k = {count(k, f'lost {unit}')}; lengths in bits"
-    text = render(title) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS) + render("\n".join(lines))
-    return text + (render(_QUOTED) + table(quoted, _QUOTED_COLUMNS) if quoted else b"")
+    examined = [outcome for name in names for outcome in attempt(name, examine, name, ())]
+    if labels and examined:
+        raise InputError("labelled words and other files have different columns; report on them in two calls")
+    if labels:
+        with open_output(to.output, to.force, names) as write:
+            return _write_words(redundancy.label_rows(labels), to.style, write)
+    try:
+        outcomes.tabulate(examined, names, (column("file", is_text=True), *_STREAM_COLUMNS[1:]), to, shows_failed=False)
+    finally:
+        _explain_frames(rows, to.style)
 
 
-def _advice(n: int, k: int, unit: str, shown: dict[str, int]) -> str:
-    if n > MAX_BITS and unit == "base":
-        return f"No word this long can run: cut the message into words of at most {show(MAX_BITS)} bits."
-    if n > MAX_BITS:
-        return "No word this long can run: encode it as a stream, whose size report --size gives."
-    best = auto_scheme(n, k, unit)
-    length = shown.get(best) or redundancy.word_row(n, k, best, unit)["length"]
-    saved = length - shown.get("bisect", length)
-    shorter = f" bisect is {count(saved, 'bit')} shorter, with its weaker promise." if saved > 0 else ""
-    if unit != "bit" and shown.get("vt", length) < length:
-        return f"vt is the shortest proved code here. auto takes {best}, with a length of {show(length)}."
-    if best in shown:
-        return f"Pick {best}: the shortest proved code that is fast here, and what auto takes.{shorter}"
-    return f"auto takes {best} here, with a length of {show(length)}; add it to --scheme to compare.{shorter}"
+def _stream_in(name: str, chunks: Iterator[bytes]) -> Row | None:
+    """Returns the row of the stream in a file, or None if neither its content nor its name is that of a stream."""
+    try:
+        return redundancy.file_row(chunks)
+    except DecodeError as error:
+        if isinstance(error.fault, NoStream) and not error.fault.disguise and not name.endswith(STREAM_SUFFIX):
+            return None
+        raise

@@ -2,7 +2,6 @@ import signal
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import click
@@ -12,10 +11,10 @@ from kdel.analysis.simulation import DEFAULT_TRIALS, Limits
 from kdel.cli import options
 from kdel.cli.groups import CodeLists, DamageLists, grouped
 from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import attempt_each, progress
+from kdel.cli.io.messages import note, progress, warn_of
 from kdel.cli.io.plots import plotter
 from kdel.cli.io.plots.subjects import damage_text, failure_figure
-from kdel.cli.io.rows import as_json, column, row_writer
+from kdel.cli.io.rows import Column, as_json, column, row_writer
 from kdel.cli.numbers import Real, Several, Whole
 from kdel.errors import InputError
 from kdel.system.inputs import open_input
@@ -26,6 +25,14 @@ if TYPE_CHECKING:
     from kdel.analysis.simulation import Simulation
     from kdel.analysis.sweep import Point
     from kdel.analysis.trials import Case
+
+_COLUMNS = (
+    column("scheme", is_text=True),
+    *map(column, ("n", "k")),
+    Column("damage", damage_text, is_text=True),
+    *map(column, ("recovered", "refused", "wrong")),
+    Column("failure rate (95%)", lambda row: _failure_rate(row)),
+)
 
 
 class _Streams(NamedTuple):
@@ -82,7 +89,7 @@ class _Machines(NamedTuple):
 @click.option("--failures", type=options.PATH, metavar="FILE", help="Save the failing cases, as JSON Lines.")
 @click.option("--replay", type=options.PATH, metavar="FILE", help="Decode the cases of such a file again.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster.")
-@options.together(options.seed, options.jobs, options.plot, options.output, options.row_format, options.loudness)
+@options.together(options.seed, options.jobs, options.plot, options.rows_output, options.loudness)
 @grouped(
     codes=CodeLists,
     damage=DamageLists,
@@ -105,10 +112,12 @@ def simulate(
     """Send random words or whole streams through a channel, and count those recovered, refused and wrong.
 
     Sizes, schemes and damage may be comma lists, which run in every combination. Without any damage given, each word
-    loses k units. The interval is the exact two-sided 95% one. Ctrl-C keeps the rows so far.
+    loses k units. The interval is the exact two-sided 95% one. Ctrl-C keeps the rows so far. Without --trials,
+    --max-time or --seed, a row ends after 5 seconds.
 
     \b
       kdel simulate -n 256 -k 2 --scheme compact,ladder --delete 2,3
+      kdel simulate -n 256 -k 4 --edits 0..8 --plot -
       kdel simulate -n 1K -k 4,8 --rate 1e-3,2e-3,4e-3 --plot fail.svg
       kdel simulate -n 16 -k 2 --scheme mycode.py:MyCode --exhaustive
       kdel simulate --size 100KB --scheme soft --rate 1% --trials 20
@@ -116,27 +125,18 @@ def simulate(
     failures, replay = files
     if replay:
         options.refuse("does not go with --replay", n=codes.n, k=codes.k, plot=to.plot, failures=failures, **damage)
-        return _replay(replay, codes.scheme, to)
-    if bool(codes.n) == bool(streams.size):
-        raise InputError("give one size: -n BITS and -k K for words, or --size BYTES for whole streams")
-    if codes.n:
-        options.refuse("is for whole streams, so it needs --size", **streams._asdict())
+        _replay(replay, codes.scheme, to)
+        return
     distinct_outputs(to.output, failures, to.plot)
-    return _simulate(_runs(codes, streams, damage, limits, options.chosen_seed(seed)), machines, failures, to)
-
-
-def _runs(codes: CodeLists, streams: _Streams, damage: DamageLists, limits: Limits, seed: int) -> list["Simulation"]:
-    """One for each combination that can run. The others get a warning."""
-    from kdel.analysis.sweep import points, without_repeats
+    from kdel.analysis.sweep import points, simulations, time_warning
     from kdel.analysis.trials import StreamShape
 
-    lengths, shape = codes.n or [8 * size for size in streams.size], StreamShape(*streams[1:]) if streams.size else None
-    return without_repeats(
-        attempt_each(
-            (f"{point.scheme} at n = {point.n}, k = {point.k}", partial(_set_up, point, seed, limits))
-            for point in points(codes.scheme, lengths, codes.k, codes.unit or "bit", damage, shape)
-        )
-    )
+    every = points(codes.scheme, codes.n, codes.k, codes.unit or "bit", damage, streams.size, StreamShape(*streams[1:]))
+    runs = simulations(every, limits, seed, warn_of, _set_up)
+    note(f"seed {runs[0].case.seed}")
+    _simulate(runs, machines, failures, to)
+    if warning := time_warning(runs):
+        warn_of(warning)
 
 
 def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
@@ -161,7 +161,7 @@ def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str |
         save = stack.enter_context(open_output(failures, to.force)) if failures else lambda _: None
         draw = stack.enter_context(plotter(to, write))
         workers = stack.enter_context(machines.workers())
-        with row_writer(to.style, write, ()) as add_row:
+        with row_writer(to.style, write, _COLUMNS) as add_row:
             add_line = _line_writer(write, [run.case for run in runs])
             rows, cut_short = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
         if rows:
@@ -198,17 +198,19 @@ def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]
     known = [("scheme", "n", "k", "damage"), *((c.name, c.n, c.k, damage_text(asdict(c.damage))) for c in cases)]
     scheme, n, k, damage = (max(len(str(cell)) for cell in cells) for cells in zip(*known, strict=True))
     line = f"{{:<{scheme}}} {{:>{n}}} {{:>{k}}} {{:<{damage}}} {{:>9}} {{:>7}} {{:>5}} {{:>22}}\n"
-    heading = [line.format(*known[0], "recovered", "refused", "wrong", "failure rate (95%)")]
+    heading = [line.format(*(each.title for each in _COLUMNS))]
 
     def add_row(row: Row) -> None:
-        rate = f"{row['failure_rate']:.2g} ({row['ci_low']:.2g}-{row['ci_high']:.2g})"
-        if not row["failure_rate"]:
-            rate = f"0 (< {row['ci_high']:.2g})"
-        cells = (row["scheme"], row["n"], row["k"], damage_text(row), row["recovered"], row["refused"], row["wrong"])
-        write(("".join(heading) + line.format(*cells, rate)).encode())
+        write(("".join(heading) + line.format(*(each.cell(row) for each in _COLUMNS))).encode())
         heading.clear()
 
     return add_row
+
+
+def _failure_rate(row: Row) -> str:
+    if not row["failure_rate"]:
+        return f"0 (< {row['ci_high']:.2g})"
+    return f"{row['failure_rate']:.2g} ({row['ci_low']:.2g}-{row['ci_high']:.2g})"
 
 
 def _replay(name: str, own: Sequence[str], to: Destination) -> None:

@@ -30,7 +30,7 @@ _COLUMNS = (
 @options.sidecar
 @options.together(options.keep_edits, options.forget_missing, options.skip_junk)
 @options.together(options.combine, options.symbols, options.recursive)
-@options.together(options.output, options.row_format, options.automatic_jobs, options.loudness)
+@options.together(options.rows_output, options.automatic_jobs, options.loudness)
 @grouped(how=Receiver, to=Destination)
 def verify(
     inputs: tuple[str, ...],

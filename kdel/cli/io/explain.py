@@ -1,71 +1,50 @@
 """Shows the stages of one word's encoding or decoding."""
 
+import math
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import click
 from bitarray import bitarray
 
-from kdel.cli.io.rows import render, row_writer
+from kdel.analysis import Row
+from kdel.cli.io.rows import FOR_PROGRAMS, row_writer, show, width_of
+from kdel.cli.io.stages import COMMON, STAGES, Stage
 from kdel.codes.base import Trace
+from kdel.codes.word_lists import Result
+from kdel.errors import count
 from kdel.system.outputs import Write
 
-_SHOWN = 320
+_LONGEST_VALUE, _MOST_LINES = 72, 4
 
-_LABELS = {
-    "constants": "constants (Lemmas 2 to 5)",
-    "t1": "T1(c) (Proposition 4)",
-    "dense_word": "T(c), the k-dense word (Lemma 4)",
-    "sync_positions": "sync positions, from 1 (Lemma 1)",
-    "received_sync_positions": "sync positions received",
-    "moduli": "moduli 3k N^(e+1) (eq. 2)",
-    "moments": "moments f(sync) (eq. 2)",
-    "merged": "M(f(sync)) (eq. 3)",
-    "p": "modulus p (Lemma 2)",
-    "residue": "residue M(f) mod p (Lemma 2)",
-    "blocks": "blocks a_0 to a_J (Lemma 3)",
-    "colours": "colour of chunk 0, 1, ... (Lemma 5)",
-    "lanes": "their lanes, for Reed-Solomon",
-    "read_lanes": "the lanes of those",
-    "block_hashes": "H(a_0) to H(a_J) (Lemma 5)",
-    "hash_k": "Hash_k(T(c)) (Lemma 3)",
-    "r_prime": "R' = residue, p, Hash_k (Theorem 1)",
-    "hash_of_r_prime": "H(R') (Lemma 5)",
-    "r_double_prime": "R'' = Rep(H(R')) (Theorem 1)",
-    "received_r_double_prime": "what is read of R''",
-    "received_r_prime": "what is read of R'",
-    "received_dense_word": "what is read of T(c)",
-    "read_blocks": "blocks a'_j as read (Lemma 3)",
-    "read_hashes": "H(a'_j) (Lemma 3, step 3)",
-    "stretches": "subsequences b_j (Lemma 3, step 4)",
-    "spoiled_blocks": "spoiled blocks, from 0",
-    "repairs": "by Reed-Solomon and H",
-    "helberg_residue": "residue",
-    "checks_by_level": "checks on level 0, 1, ...",
-    "check_places": "check bits at, from 0",
-    "guesses_by_level": "guesses that pass level 0, 1, ...",
-    "work": "work, of a cap of 2^32",
-    "catches": "bits put back at, from 0",
-    "parts": "redundancy, in bits",
-}
+
+def beside_the_bound(n: int, k: int, redundancy: int) -> str:
+    return f"the redundancy is {count(redundancy, 'bit')}, and 8k log2 n is {show(8 * k * math.log2(n))}"
 
 
 @contextmanager
-def explainer(style: str | None, write: Write) -> Iterator[Callable[[Trace, str], None]]:
-    """Gives a function for a word's stages and its usual output. As JSON or CSV the stages are the data, and
-    take the output's place; for a person they go to stderr. With no style they are left out."""
+def explainer(style: str | None, write: Write) -> Iterator[Callable[[Result], None]]:
+    """Gives a function that writes the result for one word, with its stages if there is a `style` to show them in.
+
+    With the style table the stages go to stderr. In any other they take the place of the output.
+    """
     if style is None:
-        yield lambda trace, output: write(output.encode())
+        yield lambda result: write(result.text.encode())
         return
     with row_writer(style, write, ()) as add_row:
 
-        def explain(trace: Trace, output: str) -> None:
+        def explain(result: Result) -> None:
             if style == "table":
-                click.echo(_for_people(trace), err=True)
-                write(output.encode())
+                click.echo(_for_people(result.trace, result.length - result.n), err=True)
+                write(result.text.encode())
+            elif style in FOR_PROGRAMS:
+                add_row(_as_data(result.trace))
             else:
-                add_row(_as_data(trace))
+                for stage in _stages(result.trace, "received" in result.trace):
+                    add_row(stage | {"value": stage["value"].replace("\n", "; ")})
 
         yield explain
 
@@ -82,18 +61,36 @@ def _as_data(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def _for_people(trace: Trace) -> bytes:
-    from rich.table import Table
-
-    grid = Table.grid(padding=(0, 2))
-    grid.add_column(no_wrap=True)
-    grid.add_column(overflow="fold")
+def _stages(trace: Trace, is_decoding: bool) -> Iterator[Row]:
+    """Yields the title of each stage, its value cut to a few lines, and the sentence on what it does."""
+    known = COMMON | STAGES.get(trace["scheme"], {})
     for key, value in trace.items():
-        text = _words(value)
-        if len(text) > _SHOWN:
-            text = text[: _SHOWN // 3] + " ... (all of it with --format json)"
-        grid.add_row(_LABELS.get(key, str(key).replace("_", " ")), text)
-    return render(grid, descriptor=2)
+        stage = known.get(key) or Stage(str(key).replace("_", " "))
+        lines = _words(value).splitlines()
+        if key not in ("parts", "undone", "constants"):
+            lines = [line if len(line) <= _LONGEST_VALUE else line[: _LONGEST_VALUE - 4] + " ..." for line in lines]
+            lines = lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], f"... {len(lines)} in all"]
+        yield {
+            "stage": stage.title,
+            "value": "\n".join(lines),
+            "meaning": (is_decoding and stage.decoding) or stage.encoding,
+        }
+
+
+def _for_people(trace: Trace, redundancy: int) -> str:
+    fill = partial(textwrap.fill, width=min(100, width_of(2, 100)), subsequent_indent="    ", break_on_hyphens=False)
+    lines, is_cut = [], False
+    for stage in _stages(trace, "received" in trace):
+        values = stage["value"].splitlines()
+        is_cut = is_cut or any("..." in value for value in values)
+        if len(values) == 1 and len(stage["stage"]) + len(values[0]) < _LONGEST_VALUE:
+            lines.append(f"{stage['stage']}: {values[0]}")
+        else:
+            lines += [f"{stage['stage']}:", *(fill("    " + value) for value in values)]
+        if stage["meaning"]:
+            lines.append(fill("  - " + stage["meaning"]))
+    lines += ["Long values are cut; --format json has them whole."] * is_cut
+    return "\n".join([*lines, f"For n = {trace['n']:,}, {beside_the_bound(trace['n'], trace['k'], redundancy)}.\n"])
 
 
 def _words(value: Any) -> str:

@@ -3,19 +3,17 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import click
 
 from kdel import errors
-from kdel.errors import DecodeError, FileDiffers, InputError, KdelError
+from kdel.errors import DecodeError, FileDiffers, KdelError
 
 if TYPE_CHECKING:
     from rich.progress import Progress
-
-T = TypeVar("T")
 
 DAMAGED, WRONG_CALL, SYSTEM_FAILED, DIFFERS = 1, 2, 3, 4
 _BAR_DELAY = 0.4
@@ -68,21 +66,8 @@ def warn(message: str, insist: bool = False) -> None:
         _say(message, "warning", "yellow")
 
 
-def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]]) -> list[T]:
-    """The results of those that are not refused. The others are skipped with a note, unless none is left."""
-    results, refusals = [], {}
-    for label, attempt in attempts:
-        try:
-            results.append(attempt())
-        except InputError as refusal:
-            refusals[f"skipped {label}: {describe(refusal)}"] = refusal
-    if not results and len(refusals) == 1:
-        raise refusals.popitem()[1]
-    for message in refusals:
-        warn(message)
-    if not results:
-        raise InputError("none of these combinations can run")
-    return results
+def warn_of(problem: KdelError) -> None:
+    warn(describe(problem))
 
 
 def say(message: str) -> None:

@@ -1,7 +1,8 @@
-"""Rows as JSON Lines, CSV or a table."""
+"""Rows as JSON Lines, CSV, or a table for the terminal, for Markdown or for LaTeX."""
 
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,14 @@ from kdel.analysis import Row
 from kdel.cli.io.messages import printable
 from kdel.system.outputs import Write
 
+FOR_PROGRAMS = ("json", "csv")
+"""These formats have all the keys of each row. The others are tables of chosen columns."""
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "-": "-{}"},
+}
 _FOLDED = 30
 _MANY_ROWS = 200
 """A longer table is not folded to fit the terminal, as that takes about a millisecond and 3 KB for each row."""
@@ -64,7 +73,7 @@ def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[
     rows: list[Row] = []
 
     def add(row: Row) -> None:
-        if style == "table":
+        if style not in FOR_PROGRAMS:
             rows.append(row)
         else:
             write(as_json(row) if style == "json" else _as_csv(row, with_header=not rows))
@@ -73,15 +82,16 @@ def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[
     try:
         yield add
     finally:
-        if style == "table" and rows:
-            write(table(rows, _worth_showing(rows, columns)))
+        if style not in FOR_PROGRAMS and rows:
+            columns = columns or [column(key, is_text=isinstance(value, str)) for key, value in rows[0].items()]
+            write(table(rows, _worth_showing(rows, columns, style), style))
 
 
-def _worth_showing(rows: Sequence[Row], columns: Sequence[Column]) -> list[Column]:
+def _worth_showing(rows: Sequence[Row], columns: Sequence[Column], style: str) -> list[Column]:
     """A long text can be folded, so it is reckoned with only up to a point."""
     shown = [c for c in columns if not c.is_optional or any(c.cell(row) is not None for row in rows)]
     widths = {c: min(_FOLDED, max(len(c.title), *(len(show(c.cell(row))) for row in rows))) + 2 for c in shown}
-    for spare in sorted((c for c in shown if c.yields), key=lambda c: -c.yields):
+    for spare in sorted((c for c in shown if c.yields and style == "table"), key=lambda c: -c.yields):
         if sum(widths[c] for c in shown) - 2 > width_of(1):
             shown.remove(spare)
     return shown
@@ -94,7 +104,19 @@ def as_json(row: Row) -> bytes:
         return json.dumps(row).encode() + b"\n"
 
 
-def table(rows: Sequence[Row], columns: Sequence[Column]) -> bytes:
+def remark(lines: Sequence[str], style: str) -> bytes:
+    """Returns lines of text that go with a table. In LaTeX they are comments, so that the output is only the table."""
+    if style == "table":
+        return render("\n".join(lines)) if lines else b""
+    return "".join(f"% {line}\n" if style == "latex" else f"{_for_markdown(line)}\n\n" for line in lines).encode()
+
+
+def table(rows: Sequence[Row], columns: Sequence[Column], style: str = "table") -> bytes:
+    if not rows:
+        return b""
+    if style != "table":
+        cells = [[each.title for each in columns], *([show(each.cell(row)) for each in columns] for row in rows)]
+        return "\n".join([*(_latex if style == "latex" else _markdown)(cells, columns), ""]).encode()
     if len(rows) > _MANY_ROWS:
         return _long_table(rows, columns)
     from rich import box
@@ -108,6 +130,33 @@ def table(rows: Sequence[Row], columns: Sequence[Column]) -> bytes:
     for row in rows:
         grid.add_row(*(Text(show(each.cell(row))) for each in columns))
     return render(grid)
+
+
+def _markdown(cells: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[str]:
+    heading, *lines = (f"| {' | '.join(map(_for_markdown, line))} |" for line in cells)
+    return [heading, "|" + "".join("---|" if each.is_text else "---:|" for each in columns), *lines, ""]
+
+
+def _for_markdown(text: str) -> str:
+    return re.sub(r"([\\`*_|<\[&~$])", r"\\\1", text)
+
+
+def _latex(cells: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[str]:
+    """The table needs no package."""
+    heading, *lines = (" & ".join(map(_for_latex, line)) + r" \\" for line in cells)
+    alignments = "".join("l" if each.is_text else "r" for each in columns)
+    return [rf"\begin{{tabular}}{{{alignments}}}", r"\hline", heading, r"\hline", *lines, r"\hline", r"\end{tabular}"]
+
+
+def _for_latex(text: str) -> str:
+    r"""
+    >>> print(_for_latex("8k log2 n"), _for_latex("2^32"), _for_latex("5% of a_b, --frame"))
+    $8k \log_2 n$ $2^{32}$ 5\% of a\_b, -{}-frame
+    """
+    pieces = re.split(r"(\b8k log2 n\b|\b2\^-?\d+\b)", text)
+    pieces[::2] = (re.sub(r"-(?=-)|[^-]", lambda found: _LATEX.get(found[0], found[0]), piece) for piece in pieces[::2])
+    pieces[1::2] = (f"$2^{{{piece[2:]}}}$" if "^" in piece else r"$8k \log_2 n$" for piece in pieces[1::2])
+    return "".join(pieces)
 
 
 def _long_table(rows: Sequence[Row], columns: Sequence[Column]) -> bytes:

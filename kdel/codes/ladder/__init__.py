@@ -3,18 +3,28 @@
 Its time is about linear in the word. docs/ladder.md has the construction and the proofs.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
 
 from bitarray import bitarray
 
 from kdel.bits import from_bytes
-from kdel.codes.align import distance
+from kdel.codes.align import distance, fit_bits
 from kdel.codes.base import Trace
 from kdel.codes.guarantee import MAX_BITS, DeletionCode
 from kdel.codes.ladder.batch import LadderBatch
 from kdel.codes.ladder.layout import SALT_BITS, Layout, plan
 from kdel.errors import InputError
+
+
+class Nearest(NamedTuple):
+    """The codeword that is within k edits of a received word, the decoder that found it, and the number of edits."""
+
+    message: bitarray
+    codeword: bitarray
+    method: str
+    edits: int
 
 
 class Ladder(DeletionCode):
@@ -58,7 +68,43 @@ class Ladder(DeletionCode):
         return word
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
-        for method, suspect in self._suspects(received):
+        if (found := self.nearest(received)) is None:
+            return None
+        self._describe(found.codeword, trace)
+        trace.update(method=found.method, edits=found.edits)
+        return found.message
+
+    def _encode_rows(self, messages: Sequence[bitarray]) -> list[bitarray]:
+        words = self.batch.encode_many([message.tobytes() for message in messages], with_mirror=True)
+        return list(map(partial(from_bytes, length=self.length), words))
+
+    def _decode_quickly(self, received: Sequence[bitarray]) -> list[bitarray | None]:
+        """Runs the matcher on all words at once, and keeps each message whose codeword is within k edits."""
+        unit, k, length, n = self.unit_bits, self.k, self.length, self.n
+        window = length - k * unit
+        rows = [row for row, word in enumerate(received) if len(word) >= window and not len(word) % unit]
+        suspects = self.batch.recover_many([received[row][:window].tobytes() for row in rows])
+        found = {row: message for row, message in zip(rows, suspects, strict=True) if message is not None}
+        # The bits of a message's last byte that lie past n belong to the padding, which an encoder leaves zero.
+        messages = [from_bytes(message, n) for message in found.values()]
+        words = self.batch.encode_many([message.tobytes() for message in messages], with_mirror=True)
+        results: list[bitarray | None] = [None] * len(received)
+        for row, message, word in zip(found, messages, words, strict=True):
+            if fit_bits(word, length // unit, received[row].tobytes(), len(received[row]) // unit, unit, k, 0, True):
+                results[row] = message
+        return results
+
+    def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:
+        found = self.nearest(received)
+        assert found is not None, "the word has just been decoded"
+        return found.codeword
+
+    def nearest(self, received: bitarray, may_search: bool = True) -> Nearest | None:
+        """Returns the codeword that is within k edits, or None. Only the proved decoders run unless it `may_search`.
+
+        The received word has to be within k units of a codeword's length.
+        """
+        for method, suspect in self._suspects(received, may_search):
             if suspect is None:
                 continue
             # Two codewords are never both within k edits of one word, so the first that is, is the answer.
@@ -66,18 +112,17 @@ class Ladder(DeletionCode):
             for with_mirror in (True, False):  # a word of releases 1.0 to 1.2 may have a smaller salt
                 word = from_bytes(self.batch.encode_many([message.tobytes()], with_mirror)[0], self.length)
                 if (edits := distance(word, received, self.unit_bits, self.k)) is not None:
-                    self._describe(word, trace)
-                    trace.update(method=method, edits=edits)
-                    return message
+                    return Nearest(message, word, method, edits)
         return None
 
-    def _suspects(self, received: bitarray) -> Iterator[tuple[str, bytes | None]]:
+    def _suspects(self, received: bitarray, may_search: bool) -> Iterator[tuple[str, bytes | None]]:
         yield "matcher", self.batch.recover_many([received[: self.length - self.k * self.unit_bits].tobytes()])[0]
         if len(received) == self.length:
             yield "flips", self.batch.unflip_many([received.tobytes()])[0]
         yield "alignment", self.batch.realign(received, (0, 0), is_thorough=True)
-        for message in self.batch.search(received, (0, 0), (self.k,), effort=100):
-            yield "search", message
+        if may_search:
+            for message in self.batch.search(received, (0, 0), (self.k,), effort=100):
+                yield "search", message
 
     def _describe(self, word: bitarray, trace: Trace) -> None:
         trace.update(

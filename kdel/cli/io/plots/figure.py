@@ -17,6 +17,8 @@ class Series:
     scheme: str = ""
     mark: str = ""
     """The digit that tells one published term from the others."""
+    dash: int | None = None
+    """The number of the line's dash pattern, if it has to agree with that of other series."""
 
     @property
     def line(self) -> Sequence[tuple[float, float]]:

@@ -34,7 +34,7 @@ def _looks(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
 def draw(figure: Figure, kind: str) -> bytes:
     sheet = drawing.Figure(figsize=(10, 5.5) if len(figure.series) > 14 else (7, 4), layout="constrained")
     axes = sheet.subplots()
-    looks, dashes = _looks(figure), cycle(_DASHES[1:])
+    looks = _looks(figure)
     # Powers of two are placed by their exponent, which stays small where n does not.
     place = figure.place if figure.x_base == 2 else float
     for series in figure.series:
@@ -47,9 +47,11 @@ def draw(figure: Figure, kind: str) -> bytes:
             continue
         if series.guide:
             lone_point = "_" if len(xs) == 1 else ""
-            axes.plot(xs, ys, next(dashes), color="0.35", linewidth=1, marker=lone_point, label=label)
+            dash = _DASHES[(series.dash or 0) % len(_DASHES)]
+            axes.plot(xs, ys, color="0.35", linestyle=dash, linewidth=1, marker=lone_point, label=label)
             continue
         colour, marker, dash = next(looks[series.scheme])
+        dash = dash if series.dash is None else _DASHES[series.dash % len(_DASHES)]
         style: dict[str, Any] = {"color": colour, "markersize": 5, "linewidth": 1.3, "linestyle": dash}
         axes.plot([place(x) for x, _ in series.line], [float(y) for _, y in series.line], **style)
         axes.plot([], [], marker=marker, label=label, **style)

@@ -1,5 +1,6 @@
 """From the rows of `report` and `simulate` to the figures that show them."""
 
+import re
 from collections.abc import Sequence
 
 from kdel.analysis import Row
@@ -11,6 +12,7 @@ _DAMAGE_LABELS = {
     "delete": "deletions in a word",
     "insert": "insertions in a word",
     "flip": "flips in a word",
+    "edits": "insertions and deletions in a word",
     "rate": "deletion rate",
     "insert_rate": "insertion rate",
     "flip_rate": "flip rate",
@@ -25,8 +27,8 @@ def redundancy_figure(rows: Sequence[Row]) -> Figure:
     """Against n, unless only k was swept."""
     only_k = len({row["n"] for row in rows}) == 1 and len({row["k"] for row in rows}) > 1
     axis, other = ("k", "n") if only_k else ("n", "k")
-    values, series = sorted({row[other] for row in rows}), []
-    for value in values:
+    values, series, legend = sorted({row[other] for row in rows}), [], _legend(rows)
+    for style, value in enumerate(values):
         suffix = f", {other} = {value}" if len(values) > 1 else ""
         alike = sorted((row for row in rows if row[other] == value), key=lambda row: row[axis])
         quoted, alike = [row for row in alike if row.get("source")], [row for row in alike if not row.get("source")]
@@ -35,15 +37,17 @@ def redundancy_figure(rows: Sequence[Row]) -> Figure:
             points = [(row[axis], row["redundancy"]) for row in own]
             series.append(
                 Series(
-                    _LABELS.get(scheme, scheme) + suffix,
+                    _LABELS.get(scheme, legend.get(scheme, scheme)) + suffix,
                     points,
                     hollow=[not row["runnable"] for row in own],
                     scheme=scheme,
+                    dash=style,
                 )
             )
         bounds = {"8k log2 n": "bound", "2k log2 n": "levenshtein_high", "k log2 n": "levenshtein_low"}
-        for label, key in list(bounds.items())[: 3 if len(values) == 1 else 1]:
-            series.append(Series(label + suffix, sorted({(r[axis], r[key]) for r in alike if r[key]}), guide=True))
+        for number, (label, key) in enumerate(list(bounds.items())[: 3 if len(values) == 1 else 1], 1):
+            points = sorted({(row[axis], row[key]) for row in alike if row[key]})
+            series.append(Series(label + suffix, points, guide=True, dash=number if len(values) == 1 else style))
         for mark, formula in enumerate(dict.fromkeys(row["scheme"] for row in quoted), 1):
             own = [row for row in quoted if row["scheme"] == formula]
             points = [(row[axis], row["redundancy"]) for row in own]
@@ -55,13 +59,22 @@ def redundancy_figure(rows: Sequence[Row]) -> Figure:
     return Figure(title, x_label, "redundancy (bits)", [s for s in series if s.points], x_base, "too large to run")
 
 
+def _legend(rows: Sequence[Row]) -> dict[str, str]:
+    """Returns each scheme's name in a figure. A user's code goes without its file, unless only that tells it apart."""
+    short = {row["scheme"]: re.sub(r"^[^(]*:", "", row["scheme"]) for row in rows}
+    return short if len(set(short.values())) == len(short) else {name: name for name in short}
+
+
 def rate_figure(rows: Sequence[Row]) -> Figure:
     rows, series = sorted(rows, key=lambda row: row["rate"]), []
     for scheme, basis in dict.fromkeys((row["scheme"], row["risk_basis"]) for row in rows):
         points = [(row["rate"], row["code_rate"]) for row in rows if row["scheme"] == scheme and row["code_rate"]]
         series.append(Series(f"{scheme} ({basis} risk)", points, hollow=[False] * len(points), scheme=scheme))
-    for label, key in (("1 - p, above capacity", "upper_bound"), ("1 - H(p), below capacity", "lower_bound")):
-        series.append(Series(label, sorted({(row["rate"], row[key]) for row in rows}), guide=True))
+    for label, key, dash in (
+        ("1 - p, above capacity", "upper_bound", 1),
+        ("1 - H(p), below capacity", "lower_bound", 2),
+    ):
+        series.append(Series(label, sorted({(row["rate"], row[key]) for row in rows}), guide=True, dash=dash))
     title = f"A file of {rows[0]['size']:,} bytes, at a risk of {rows[0]['target_risk']:g}"
     return Figure(title, "deletion probability p", "rate", [s for s in series if s.points], 10, "", is_linear=True)
 
@@ -71,8 +84,12 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
     varied = [key for key in (*_DAMAGE_LABELS, "n", "k") if len({row[key] for row in rows}) > 1]
     axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
     groups: dict[str, list[Row]] = {}
+    legend = _legend(rows)
     for row in sorted(rows, key=lambda row: row[axis] or 0):
-        names = [row["scheme"], *(f"{key} = {show(row[key])}" for key in varied if key in ("n", "k") and key != axis)]
+        names = [
+            legend[row["scheme"]],
+            *(f"{key} = {show(row[key])}" for key in varied if key in ("n", "k") and key != axis),
+        ]
         others = damage_text(row, without=axis) if set(varied) & (_DAMAGE_LABELS.keys() - {axis}) else ""
         groups.setdefault(", ".join(filter(None, [*names, others])), []).append(row)
     series = [

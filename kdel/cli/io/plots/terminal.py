@@ -3,11 +3,16 @@
 import textwrap
 from itertools import cycle, pairwise
 
-from kdel.cli.io.plots.figure import Figure
+from kdel.cli.io.plots.figure import Figure, Series
 from kdel.cli.io.rows import show
 
 _HEIGHT = 18
 _MARGIN = 9
+
+
+def _layer(series: Series) -> int:
+    """Higher layers are drawn over lower ones. The published terms lie lowest, since one of them is 8k log2 n too."""
+    return 0 if series.mark else 2 if series.guide else 3
 
 
 def sketch(figure: Figure, width: int) -> str:
@@ -23,19 +28,20 @@ def sketch(figure: Figure, width: int) -> str:
         return (top - figure.height(y)) / (top - bottom) * (_HEIGHT - 1) if top > bottom else 0
 
     canvas = [[" "] * columns for _ in range(_HEIGHT)]
-    points, legend, letters, strokes = [], [], cycle("ABCDEFGHIJKLMNOPQRSTUVWXYZ"), cycle("=-~")
+    points = list[tuple[int, float, float, str]]()
+    legend, letters, strokes = [], cycle("ABCDEFGHIJKLMNOPQRSTUVWXYZ"), cycle("=-~")
     for series in figure.series:
         mark = series.mark or (next(strokes) if series.guide else next(letters))
         cells = [(column_of(x), row_of(y)) for x, y in series.points]
         for (x0, y0), (x1, y1) in pairwise((column_of(x), row_of(y)) for x, y in series.line):
             for x in range(round(x0) + 1, round(x1)):
-                canvas[round(y0 + (y1 - y0) * (x - x0) / (x1 - x0))][x] = mark if series.guide else "."
+                points.append((_layer(series), x, y0 + (y1 - y0) * (x - x0) / (x1 - x0), mark if series.guide else "."))
         hollow = series.hollow or [False] * len(cells)
         points += [
-            (series.guide, x, y, mark.lower() if low else mark) for (x, y), low in zip(cells, hollow, strict=True)
+            (_layer(series) + 1, x, y, mark.lower() if low else mark) for (x, y), low in zip(cells, hollow, strict=True)
         ]
         legend.append(f"{mark} {series.label}".replace(" ", "\N{NO-BREAK SPACE}"))
-    for _, across, down, mark in sorted(points, key=lambda point: not point[0]):
+    for _, across, down, mark in sorted(points, key=lambda point: point[0]):
         canvas[round(down)][round(across)] = mark
 
     lines = [f"{figure.title}; {figure.y_label}" + ("" if figure.is_linear else " on a log scale")]
