@@ -127,7 +127,7 @@ def test_every_class_of_kdel_in_a_public_signature_is_exported():
         calls += [getattr(kind, name) for name in names if hasattr(kind, name)]
     named = {name for call in calls for name in re.findall(r"kdel[\w.]*\.(\w+)", str(inspect.signature(call)))}
     assert "VerifyRow" in named
-    assert named <= set(kdel.__all__)
+    assert named - {"_Buffer", "_Array"} <= set(kdel.__all__)  # those two make up Data
 
 
 PROGRAM = """

@@ -1,7 +1,6 @@
 """A word codec: n bits to a word, and back. It promises nothing about damage; `guarantee` adds that."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, cast
@@ -10,7 +9,7 @@ from bitarray import bitarray
 
 from kdel.bits import UNIT_BITS, ceil_div, zeros
 from kdel.codes.differences import Edit, edits_between
-from kdel.codes.forms import Bits, is_bases, is_many, like, like_rows, to_bitarray, to_rows
+from kdel.codes.forms import Bits, Rows, is_bases, is_many, like, like_rows, to_bitarray, to_rows
 from kdel.errors import DecodeError, InputError, count
 
 Trace = dict[str, Any]
@@ -82,25 +81,26 @@ class Code(ABC):
         A 2-D array, or a list of messages, gives a codeword for each row.
         """
         if is_many(message):
-            messages = [self._checked_message(row) for row in to_rows(message, trace)]
+            messages = to_rows(message, trace)
+            for length in set(messages.lengths):
+                self._check_message(length)
             return like_rows(message, self._encode_rows(messages), self.length, self.unit)
-        word = self._encode_bits(self._checked_message(to_bitarray(message)), {} if trace is None else trace)
-        return like(message, word, self.unit)
+        return like(message, self._encode_bits(to_bitarray(message), {} if trace is None else trace), self.unit)
 
-    def _checked_message(self, message: bitarray) -> bitarray:
-        if len(message) != self.n:
-            raise InputError(f"this code takes {self.n} bits, and the message has {len(message)}")
-        return message
+    def _check_message(self, length: int) -> None:
+        if length != self.n:
+            raise InputError(f"this code takes {self.n} bits, and the message has {length}")
 
     def _encode_bits(self, message: bitarray, trace: Trace) -> bitarray:
+        self._check_message(len(message))
         word: Any = self._encode(message, trace)
         if self.unit != "bit" and not isinstance(word, bitarray | str) and self._gives_symbols:
             word = self._spelt(word)
         return to_bitarray(word)
 
-    def _encode_rows(self, messages: Sequence[bitarray]) -> list[bitarray]:
+    def _encode_rows(self, messages: Rows) -> Rows:
         """Returns a codeword for each message. A code overrides this if it is faster on many at once."""
-        return [self._encode_bits(message, {}) for message in messages]
+        return Rows.of([self._encode_bits(messages.bits(row), {}) for row in range(len(messages.data))])
 
     def _spelt(self, symbols: Any) -> str:
         if not all(0 <= symbol < 1 << self.unit_bits for symbol in symbols):
@@ -122,14 +122,14 @@ class Code(ABC):
         self._check_letters(received if is_many(received) else [received])
         if not is_many(received):
             return like(received, self._decode_bits(to_bitarray(received), {} if trace is None else trace))
-        words, failures = to_rows(received, trace), {}
-        messages = []
-        for row, (word, message) in enumerate(zip(words, self._decode_quickly(words), strict=True)):
+        words, failures = to_rows(received, trace), dict[int, DecodeError | InputError]()
+        messages = Rows(self._decode_quickly(words), [self.n] * len(words.data))
+        for row in [row for row, message in enumerate(messages.data) if not message]:
             try:
-                messages.append(message or self._decode_bits(word, {}))
-            except DecodeError as failure:
-                failures[row] = failure
-                messages.append(zeros(self.n))
+                message = self._decode_bits(words.bits(row), {})
+            except (DecodeError, InputError) as failure:
+                failures[row], message = failure, zeros(self.n)
+            messages.data[row], messages.lengths[row] = message.tobytes(), len(message)
         result = like_rows(received, messages, self.n)
         if failures:
             raise _failure_of_rows(failures, result)
@@ -148,15 +148,15 @@ class Code(ABC):
         return edits_between(self._codeword_behind(bits, self._decode_bits(bits.copy(), {})), bits, self.unit_bits)
 
     def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:
-        return self._encode_bits(self._checked_message(message), {})
+        return self._encode_bits(message, {})
 
     def _check_letters(self, words: Any) -> None:
         if self.unit != "base" and isinstance(words, list | tuple) and any(map(is_bases, words)):
             raise InputError(f"this code's unit is the {self.unit}, so its words are 0 and 1, not bases")
 
-    def _decode_quickly(self, received: Sequence[bitarray]) -> Sequence[bitarray | None]:
-        """Returns the messages that a code can find for many words at once, and None for each word that it leaves."""
-        return [None] * len(received)
+    def _decode_quickly(self, received: Rows) -> list[bytes]:
+        """Returns the messages that a code can find for many words at once, and no bytes for each that it leaves."""
+        return [b""] * len(received.data)
 
     def _decode_bits(self, bits: bitarray, trace: Trace) -> bitarray:
         if len(bits) % self.unit_bits:
@@ -181,7 +181,7 @@ class Code(ABC):
         return f"{self.scheme} cannot decode this word"
 
 
-def _failure_of_rows(failures: dict[int, DecodeError], messages: Any) -> DecodeError:
+def _failure_of_rows(failures: dict[int, DecodeError | InputError], messages: Any) -> DecodeError:
     row, first = next(iter(failures.items()))
     error = DecodeError(f"{len(failures):,} of {count(len(messages), 'word')} failed; the first is row {row}: {first}")
     error.rows = list(failures)

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 from bitarray import bitarray
 
-from kdel.bits import from_bytes
+from kdel.bits import ceil_div, from_bytes
 from kdel.errors import InputError
 
 Bits = TypeVar("Bits")
@@ -70,8 +70,22 @@ def is_many(bits: Any) -> bool:
     return getattr(bits, "ndim", 1) == 2
 
 
-def to_rows(words: Any, trace: object) -> list[bitarray]:
-    """Returns each row of a 2-D array, or each word of a list."""
+class Rows(NamedTuple):
+    """Many words, in the form that the kernel takes: each as bytes that are filled up with zeros, and its length."""
+
+    data: list[bytes]
+    lengths: list[int]
+
+    @classmethod
+    def of(cls, words: Sequence[bitarray]) -> "Rows":
+        return cls([word.tobytes() for word in words], [len(word) for word in words])
+
+    def bits(self, row: int) -> bitarray:
+        return from_bytes(self.data[row], self.lengths[row])
+
+
+def to_rows(words: Any, trace: object) -> Rows:
+    """Returns the rows of a 2-D array, or the words of a list."""
     if trace is not None:
         raise InputError("a trace follows one word, and this is a list or an array of words")
     if not isinstance(words, list | tuple):
@@ -79,28 +93,28 @@ def to_rows(words: Any, trace: object) -> list[bitarray]:
 
         words = np.asarray(words)
         if words.size and (packed := _packed(words)) is not None:
-            bits, length = from_bytes(packed), words.shape[1]
-            return [bits[at : at + length] for at in range(0, len(bits), len(bits) // len(words))]
+            data = np.frombuffer(packed, f"V{len(packed) // len(words)}").tolist()
+            return Rows(data, [words.shape[1]] * len(words))
     rows = []
     for row, word in enumerate(words):
         try:
             rows.append(to_bitarray(word))
         except InputError as error:
             raise error.within(f"row {row}") from None
-    return rows
+    return Rows.of(rows)
 
 
-def like_rows(model: Bits, rows: Sequence[bitarray], length: int, unit: str = "bit") -> Bits:
+def like_rows(model: Bits, rows: Rows, length: int, unit: str = "bit") -> Bits:
     """Returns rows of `length` bits in the form of `model`, which is a 2-D array or a list of words."""
     if isinstance(model, list | tuple):
-        words = [like(word, row, unit) for word, row in zip(model, rows, strict=True)]
+        words = [like(word, rows.bits(row), unit) for row, word in enumerate(model)]
         return cast(Bits, tuple(words) if isinstance(model, tuple) else words)
     import numpy as np
 
-    if set(map(len, rows)) - {length}:
+    if set(rows.lengths) - {length}:
         raise InputError(f"an array needs rows of {length} bits, and this code gave others; pass a list of words")
-    bits = np.frombuffer(b"".join([row.unpack() for row in rows]), np.uint8)
-    return cast(Bits, bits.reshape(len(rows), length).astype(np.asarray(model).dtype))
+    packed = np.frombuffer(b"".join(rows.data), np.uint8).reshape(len(rows.data), ceil_div(length, 8))
+    return cast(Bits, np.unpackbits(packed, axis=1, count=length).astype(np.asarray(model).dtype, copy=False))
 
 
 def _packed(bits: Any) -> bytes | None:
@@ -109,5 +123,7 @@ def _packed(bits: Any) -> bytes | None:
         return None
     import numpy as np
 
-    ones = np.asarray(bits) == 1
-    return np.packbits(ones, axis=-1).tobytes() if (ones | (np.asarray(bits) == 0)).all() else None
+    array = np.asarray(bits, order="C")
+    ones = array == 1
+    is_binary = np.count_nonzero(ones) + np.count_nonzero(array == 0) == array.size
+    return np.packbits(ones, axis=-1).tobytes() if is_binary else None

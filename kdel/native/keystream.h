@@ -44,6 +44,22 @@ HOT void xor_shake(uint8_t *data, size_t size, const uint8_t *seed, size_t seed_
     for (size_t i = 0; i < size; i++) data[i] ^= state[i / 8][0] >> i % 8 * 8;
 }
 
+#define SHAKE_WAYS 8
+
+/* Does the same for eight strings side by side. Each seed is at the start of a block that is otherwise zero. */
+HOT void xor_shakes(uint8_t *const *data, size_t size, uint8_t blocks[SHAKE_WAYS][RATE], size_t seed_size) {
+    Ways8 state[25] = {{0}};
+    for (int way = 0; way < SHAKE_WAYS; way++) {
+        blocks[way][seed_size] = 0x1F;
+        for (size_t lane = 0; lane <= seed_size / 8; lane++)
+            state[lane][way] = LITTLE_END(load64(blocks[way] + 8 * lane));
+        state[RATE / 8 - 1][way] |= 1ull << 63;
+    }
+    permute8(state);
+    for (int way = 0; way < SHAKE_WAYS; way++)
+        for (size_t i = 0; i < size; i++) data[way][i] ^= state[i / 8][way] >> i % 8 * 8;
+}
+
 /* Eight states at once pay only where one register holds a lane of them all. */
 static void mask(uint8_t *data, size_t size, size_t seed) {
     int is_wide = 0;

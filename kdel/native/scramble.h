@@ -28,6 +28,45 @@ static void turn_heads(Body body, uint8_t *const *bodies, const uint8_t *salts, 
     for (size_t i = 0; i < count; i++) turn_head(bodies[i], body.head, salts[i], digests[i]);
 }
 
+/* These take SHAKE_WAYS bodies whose keystream is a single block, and run their permutations side by side. */
+static void turn_short_heads(Body body, uint8_t *const *bodies, const uint8_t *salts) {
+    uint8_t blocks[SHAKE_WAYS][RATE] = {{0}}, digests[SHAKE_WAYS][DIGEST_SIZE];
+    const uint8_t *tails[SHAKE_WAYS];
+    for (int i = 0; i < SHAKE_WAYS; i++) tails[i] = bodies[i] + body.head;
+    _Static_assert(SHAKE_WAYS <= SHA_WAYS, "one call hashes all the tails");
+    sha256_many(digests, tails, SHAKE_WAYS, body.size - body.head);
+    for (int i = 0; i < SHAKE_WAYS; i++) {
+        blocks[i][0] = salts[i];
+        memcpy(blocks[i] + 1, digests[i], DIGEST_SIZE);
+    }
+    xor_shakes(bodies, body.head, blocks, 1 + DIGEST_SIZE);
+}
+
+static void mask_short_tails(Body body, uint8_t *const *bodies, const uint8_t *salts) {
+    uint8_t blocks[SHAKE_WAYS][RATE] = {{0}}, *tails[SHAKE_WAYS];
+    for (int i = 0; i < SHAKE_WAYS; i++) {
+        blocks[i][0] = salts[i];
+        memcpy(blocks[i] + 1, bodies[i], body.head);
+        tails[i] = bodies[i] + body.head;
+    }
+    xor_shakes(tails, body.size - body.head, blocks, 1 + body.head + 2); /* the block's number is two zero bytes */
+}
+
+static void convert_short(Body body, uint8_t *const *items, uint8_t *const *results, int salt) {
+    const int back = salt < 0;
+    uint8_t *bodies[SHAKE_WAYS], salts[SHAKE_WAYS];
+    for (int i = 0; i < SHAKE_WAYS; i++) {
+        results[i][0] = salts[i] = back ? items[i][0] : salt;
+        bodies[i] = memcpy(results[i] + !back, items[i] + back, body.size);
+    }
+    if (back) {
+        mask_short_tails(body, bodies, salts);
+        for (int i = 0; i < SHAKE_WAYS; i++) bodies[i][body.size - 1] &= body.last_byte;
+    }
+    turn_short_heads(body, bodies, salts);
+    if (!back) mask_short_tails(body, bodies, salts);
+}
+
 /* Takes each item through the bijection, or back. `salt` is negative for the way back. */
 static PyObject *convert(PyObject *sequence, Py_ssize_t bits, int salt) {
     Body body;
@@ -38,7 +77,10 @@ static PyObject *convert(PyObject *sequence, Py_ssize_t bits, int salt) {
     uint8_t *payload = zeros(1 + size + SLACK, 1);
     if (payload && blank(&results, total, size + !back)) {
         Py_BEGIN_ALLOW_THREADS
-        for (Py_ssize_t first = 0; first < total; first += SHA_WAYS) {
+        Py_ssize_t first = 0;
+        for (; size - body.head <= RATE && first + SHAKE_WAYS <= total; first += SHAKE_WAYS)
+            convert_short(body, items.at + first, results.at + first, salt);
+        for (; first < total; first += SHA_WAYS) {
             const Py_ssize_t count = Py_MIN(SHA_WAYS, total - first);
             uint8_t *bodies[SHA_WAYS], salts[SHA_WAYS];
             for (Py_ssize_t i = 0; i < count; i++) {

@@ -121,7 +121,7 @@ def test_the_search_checks_its_task(task):
         load_kernel(plan(100, 3, 1), True).search(*task, 10, 1)
 
 
-@pytest.mark.parametrize("bits", [1, 7, 8, 9, 63, 64, 65, 1343, 1344, 1345, 12_001])
+@pytest.mark.parametrize("bits", [1, 7, 8, 9, 63, 64, 65, 1343, 1344, 1345, 1472, 1473, 12_001])
 def test_scrambling_and_splicing_equal_their_twins(bits):
     rng = random.Random(bits)
     items = [oracle.to_bytes(oracle.random_bits(rng, bits)) for _ in range(19)]

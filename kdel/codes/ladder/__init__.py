@@ -3,15 +3,16 @@
 Its time is about linear in the word. docs/ladder.md has the construction and the proofs.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 from bitarray import bitarray
 
-from kdel.bits import from_bytes
+from kdel.bits import ceil_div, from_bytes
 from kdel.codes.align import distance, fit_bits
 from kdel.codes.base import Trace
+from kdel.codes.forms import Rows
 from kdel.codes.guarantee import MAX_BITS, DeletionCode
 from kdel.codes.ladder.batch import LadderBatch
 from kdel.codes.ladder.layout import SALT_BITS, Layout, plan
@@ -74,24 +75,22 @@ class Ladder(DeletionCode):
         trace.update(method=found.method, edits=found.edits)
         return found.message
 
-    def _encode_rows(self, messages: Sequence[bitarray]) -> list[bitarray]:
-        words = self.batch.encode_many([message.tobytes() for message in messages], with_mirror=True)
-        return list(map(partial(from_bytes, length=self.length), words))
+    def _encode_rows(self, messages: Rows) -> Rows:
+        return Rows(self.batch.encode_many(messages.data, with_mirror=True), [self.length] * len(messages.data))
 
-    def _decode_quickly(self, received: Sequence[bitarray]) -> list[bitarray | None]:
+    def _decode_quickly(self, received: Rows) -> list[bytes]:
         """Runs the matcher on all words at once, and keeps each message whose codeword is within k edits."""
-        unit, k, length, n = self.unit_bits, self.k, self.length, self.n
-        window = length - k * unit
-        rows = [row for row, word in enumerate(received) if len(word) >= window and not len(word) % unit]
-        suspects = self.batch.recover_many([received[row][:window].tobytes() for row in rows])
-        found = {row: message for row, message in zip(rows, suspects, strict=True) if message is not None}
+        (data, lengths), unit, k = received, self.unit_bits, self.k
+        window, units = self.length - k * unit, self.length // unit
+        rows = [row for row, length in enumerate(lengths) if length >= window and not length % unit]
+        size, last_byte = ceil_div(window, 8), (0xFF << -self.n % 8) & 0xFF
+        suspects = zip(rows, self.batch.recover_many([data[row][:size] for row in rows]), strict=True)
         # The bits of a message's last byte that lie past n belong to the padding, which an encoder leaves zero.
-        messages = [from_bytes(message, n) for message in found.values()]
-        words = self.batch.encode_many([message.tobytes() for message in messages], with_mirror=True)
-        results: list[bitarray | None] = [None] * len(received)
-        for row, message, word in zip(found, messages, words, strict=True):
-            if fit_bits(word, length // unit, received[row].tobytes(), len(received[row]) // unit, unit, k, 0, True):
-                results[row] = message
+        found = {row: message for row, message in suspects if message and message[-1] & last_byte == message[-1]}
+        results = [b""] * len(data)
+        for row, word in zip(found, self.batch.encode_many(list(found.values()), with_mirror=True), strict=True):
+            if fit_bits(word, units, data[row], lengths[row] // unit, unit, k, 0, True):
+                results[row] = found[row]
         return results
 
     def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:

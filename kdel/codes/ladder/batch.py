@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import compress
+from operator import not_
 from typing import TYPE_CHECKING
 
 from bitarray import bitarray
@@ -47,15 +48,17 @@ class LadderBatch:
         bodies = [message.ljust(self.body_bytes, b"\0") for message in messages]
         waiting: Sequence[int] = range(len(bodies))
         for salt in range(1 << SALT_BITS):
-            tried = kernel.assemble(scramble([bodies[i] for i in waiting], self.body_bits, salt))
-            for i, word in zip(waiting, tried, strict=True):
-                words[i] = word
-            passed = list(compress(waiting, kernel.certified(tried)))
+            tried = kernel.assemble(scramble(bodies, self.body_bits, salt))
+            passed = kernel.certified(tried)
             if with_mirror:
-                passed = list(compress(passed, kernel.mirror_certified([words[i] for i in passed])))
-            waiting = sorted(set(waiting).difference(passed))
-            if not waiting:
+                mirrored = iter(kernel.mirror_certified(list(compress(tried, passed))))
+                passed = [each and next(mirrored) for each in passed]
+            for i, word in compress(zip(waiting, tried, strict=True), passed):
+                words[i] = word
+            if all(passed):
                 return words
+            failed = list(map(not_, passed))
+            waiting, bodies = list(compress(waiting, failed)), list(compress(bodies, failed))
         raise InputError("no salt gives this message a certified codeword; try another k")
 
     def peek_many(self, words: Sequence[bytes]) -> Sequence[bytes]:
