@@ -57,7 +57,7 @@ def untouched(here):
         ("verify missing -fo file", "No such file"),
         ("report -n 8 --size 8", "report on one thing"),
         ("report -n 1,024 -k 2", "thousands"),
-        ("report -n 2^65536 -k 64", "2^2048"),
+        ("report -n 2^65536 -k 64 --scheme sima-bruck", "2^2048"),
         ("report -n 64 -k 2 --plot x.bmp", ".png"),
         ("simulate -n 8 -k 2 --exhaustive --insert 4M", "too many"),
         ("simulate -n 4096 -k 8 --exhaustive", "too many"),
