@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from kdel.errors import InputError
 from kdel.system.chunks import Spool
 from kdel.words import read_words
-from kdel.words.text import DamagedGzip, read_lines
+from kdel.words.text import DamagedCompression, read_lines
 from kdel.words.word import significant
 
 _NAME = re.compile(r"\s*[>;@][^\x00\x02-\x08\x0e-\x1f]*")
@@ -22,8 +22,8 @@ _FEWEST_SYMBOLS = 8
 def holds_words(spool: Spool, insist: bool = False, on_warning: Callable[[str], None] = lambda _: None) -> bool:
     """Whether the input is words as text. With `insist`, what speaks against that is raised.
 
-    So it is for what begins as FASTA or FASTQ, and for gzipped words that are cut short: nobody means those as bytes.
-    Only the whole input can tell, but anything that is not such text shows it within a line or two.
+    So it is for what begins as FASTA or FASTQ, and for compressed words that are cut short: nobody means those as
+    bytes. Only the whole input can tell, but anything that is not such text shows it within a line or two.
     """
     words = symbols = 0
     try:
@@ -32,10 +32,10 @@ def holds_words(spool: Spool, insist: bool = False, on_warning: Callable[[str], 
     except InputError as error:
         if insist:
             raise
-        is_gzip = isinstance(error, DamagedGzip)
-        if (is_gzip and words) or _begins_as_records(spool.trial_pass()):
+        is_compressed = isinstance(error, DamagedCompression)
+        if (is_compressed and words) or _begins_as_records(spool.trial_pass()):
             raise InputError.naming(f"{error}; `raw` takes the input as plain bytes") from None
-        if is_gzip:
+        if is_compressed:
             on_warning(f"the input is damaged as plain bytes, because {error}")
         elif (words > 1 or symbols >= _FEWEST_SYMBOLS) and not _is_prose(spool.trial_pass()):
             on_warning(f"the input begins as words, but is damaged as plain bytes, because of {error}")

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from kdel.codes.soft.drift import Bytes, Ints
 from kdel.pool.chemistry import PRIMER_LENGTHS, UNKNOWN
 from kdel.pool.store import Batch
 
@@ -19,6 +20,8 @@ _LONGEST = 32
 _AGREEMENT = 0.65
 """A base that follows or precedes a k-mer in more than this share of the reads belongs to the primer."""
 _MOST = 8
+_COMMON, _MOSTLY = 0.02, 0.7
+"""A k-mer is common if this share of the reads has it, and a read is foreign if that share of its k-mers is common."""
 SLACK = 12
 """The bases by which a copy of a primer may be longer than it, for insertions and an uncertain start."""
 _FEWEST_COPIES, _MOST_COPIES = 5, 40
@@ -27,12 +30,29 @@ _BARCODE, _TYPING_ERRORS = 8, 1.5
 
 
 def likely_primers(sample: Batch) -> list[bytes]:
-    """The ends of stretches that many reads share, and after which they differ, the most frequent first."""
+    """Returns the ends of stretches that many reads share, and after which they differ, the most frequent first.
+
+    A foreign read that is frequent, such as a homopolymer or a dimer of primers, would hide those. So they are first
+    looked for among the reads of which a good part is rare, as a strand's data is.
+    """
     text = sample.text
-    codes = np.zeros(len(text) - _K, np.int32)
+    codes = np.zeros(len(text) - _K, np.int64)
     for at in range(_K):
         codes = codes << 2 | text[at : at + len(codes)] % 4
     places = np.flatnonzero(~sliding_window_view(text == UNKNOWN, _K + 1).any(axis=1))
+    reads = np.searchsorted(sample.spans[:, 0], places, side="right") - 1
+    # A k-mer counts once in each read, or the tail of G in a two-colour machine's reads would outweigh the primers.
+    firsts = np.sort(np.unique(reads << 2 * _K | codes[places], return_index=True)[1])
+    places, reads = places[firsts], reads[firsts]
+    is_common = np.bincount(codes[places])[codes[places]] > max(5, _COMMON * len(sample.spans))
+    is_varied = np.bincount(reads, is_common) < _MOSTLY * np.bincount(reads)
+    varied = _primers_at(text, codes, places[is_varied[reads]])
+    others = [] if is_varied[reads].all() else _primers_at(text, codes, places)
+    return [*varied, *(primer for primer in others if primer not in varied)][:_MOST]
+
+
+def _primers_at(text: Bytes, codes: Ints, places: Ints) -> list[bytes]:
+    """Takes the k-mer at each place of the text as a number, and the places whose k-mers are to be counted."""
     longer = np.bincount(codes[places] << 2 | text[places + _K], minlength=4 ** (_K + 1)).reshape(-1, 4)
     counts = longer @ np.ones(4, np.int64)
     frequent = np.flatnonzero(counts >= max(5, counts.max() / 8))

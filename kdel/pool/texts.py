@@ -14,25 +14,45 @@ from typing import NamedTuple
 
 from kdel.errors import InputError
 from kdel.pool.chemistry import UNKNOWN, reverse_complement
-from kdel.words.text import DamagedGzip, peek, read_lines, unzipped
+from kdel.words.text import DamagedCompression, peek, read_lines, unzipped
 
-READ_FILES = re.compile(r"\.(fastq|fq|fasta|fa|fna|sam|bam)(\.gz)?$", re.IGNORECASE)
-"""The files that are taken from a folder."""
+READ_FILES = re.compile(
+    r"(?!\._).*\.(fastq|fq|fasta|fa|fna|sam|bam)(\.(gz|bgz|bz2|xz|zst))?", re.IGNORECASE | re.DOTALL
+)
+"""The names of the files that are taken from a folder. macOS keeps a file's attributes under its name after ._"""
 
 _NO_BASE = 255
 _CODES = dict(zip(b"ACGTUacgtu", [0, 1, 2, 3, 3] * 2, strict=True)) | dict.fromkeys(b"NRYSWKMBDHVnryswkmbdhv.", UNKNOWN)
 _NUMBERS = bytes(_CODES.get(byte, _NO_BASE) for byte in range(256))
 _FROM_BAM = bytes.maketrans(b"0123456789abcdef", b"NACNGNNNTNNNNNNN")
 _COLUMN = "sequence"
+_MATE_SUFFIXES = {f"/{number}" for number in "1234"}
+_MATE_COMMENTS = {f"{number}:{is_filtered}:" for number in "1234" for is_filtered in "NY"}
+_ARCHIVED_MATE = re.compile(r"[DES]RR\d+\.\d+\.[1-4]")
 _TITLE_ROWS = 20
 _TAR_MAGIC_AT = 257
-_IS_TURNED, _IS_NOT_PRIMARY, _IS_PAIRED = 0x10, 0x900, 0x1
+_IS_TURNED, _IS_NOT_PRIMARY, _IS_PAIRED, _MATE_SHIFT = 0x10, 0x900, 0x1, 6
 """Flags of a record of SAM or BAM."""
 
 
 class Record(NamedTuple):
     name: str
+    """Two mates have the same name. A read without one has no mate."""
     bases: bytes
+    mate: int = 0
+    """The number of the read within its pair, or 0 if the file does not say."""
+
+    @classmethod
+    def titled(cls, title: str, bases: bytes) -> "Record":
+        """Takes the mate's number from a title, as Illumina's programs, samtools and the SRA's tools write it.
+
+        >>> [Record.titled(title, b"")[::2] for title in ("a/2", "a 1:N:0:ACGT", "SRR1.7.3 7", "a\\tRG:Z:1")]
+        [('a', 2), ('a', 1), ('SRR1.7', 3), ('a', 0)]
+        """
+        name, comment, *_ = *title.split(None, 2), "", ""
+        if name[-2:] in _MATE_SUFFIXES or (name[1:3] == "RR" and _ARCHIVED_MATE.fullmatch(name)):
+            return cls(name[:-2], bases, int(name[-1]))
+        return cls(name, bases, int(comment[0]) if comment[:4] in _MATE_COMMENTS else 0)
 
 
 @dataclass
@@ -41,6 +61,8 @@ class Skipped:
 
     count: int = 0
     first: str = ""
+    early_end: str = ""
+    """Why the input could not be read to its end, if it could not."""
 
     def add(self, place: str) -> None:
         self.count, self.first = self.count + 1, self.first or place
@@ -53,8 +75,8 @@ def bases_of(text: str) -> bytes | None:
 
 
 def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
-    """Raises InputError if the input has no record but bad ones. A gzip that is cut short gives those before the
-    cut."""
+    """Raises InputError if the input has no record but bad ones. Compressed data that is cut short gives the
+    records before the cut."""
     is_empty = True
     try:
         start, data = peek(unzipped(chunks))
@@ -65,8 +87,10 @@ def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
         for record in _from_bam(data, skipped) if start.startswith(b"BAM\1") else _from_text(read_lines(data), skipped):
             is_empty = False
             yield record
-    except DamagedGzip as error:
-        skipped.add(str(error))
+    except DamagedCompression as error:
+        skipped.early_end = str(error)
+    if is_empty and skipped.early_end:
+        raise InputError(skipped.early_end)
     if is_empty and skipped.count:
         raise InputError(f"expected FASTQ, FASTA, SAM, BAM, lines of bases or an order form; {skipped.first}")
 
@@ -115,8 +139,8 @@ def _from_fasta(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[
         line = line.strip("\ufeff \t\xa0")
         if line.startswith(">"):
             if pieces:
-                yield Record(name, b"".join(pieces))
-            name, pieces = line[1:].lstrip().partition(" ")[0], []
+                yield Record.titled(name, b"".join(pieces))
+            name, pieces = line[1:], []
         elif bases := bases_of(line):
             pieces.append(bases)
         elif line and not line.startswith((";", "#")):
@@ -132,12 +156,12 @@ def _from_fastq(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[
     for number, line in lines:
         line = line.strip("\ufeff \t")
         if name is not None and len(line) == lacking:
-            yield Record(name, bases)
+            yield Record.titled(name, bases)
             name, lacking = None, -1
         elif line.startswith("@") and not (0 < len(line) < lacking and _is_wrapped(line, bases)):
             if name is not None and bases:
                 skipped.add(f"the record on line {first} is incomplete")
-            name, bases, first, lacking = line[1:].partition(" ")[0].partition("\t")[0], b"", number, -1
+            name, bases, first, lacking = line[1:], b"", number, -1
         elif name is None or not line:
             continue
         elif lacking < 0 and line.startswith("+"):
@@ -150,7 +174,7 @@ def _from_fastq(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[
             skipped.add(f"the record on line {first} is damaged")
             name, lacking = None, -1
     if name is not None and bases:
-        skipped.add(f"the record on line {first} is incomplete")
+        skipped.early_end = f"the record on line {first} is incomplete"
 
 
 def _is_wrapped(line: str, bases: bytes) -> bool:
@@ -163,7 +187,7 @@ def _from_sam(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[tu
         if line.strip() and not line.startswith("@"):
             fields = line.split("\t", 10)
             is_record = len(fields) > 10 and fields[1].isascii() and fields[1].isdecimal() and len(fields[1]) < 6
-            if is_record and (bases := bases_of(fields[9].strip("*"))) is not None:
+            if is_record and (bases := bases_of(fields[9].strip("*").replace("=", "N"))) is not None:
                 yield int(fields[1]), Record(fields[0], bases)
             else:
                 skipped.add(f"line {number} is no record of SAM")
@@ -198,13 +222,14 @@ def _from_bam(chunks: Iterator[bytes], skipped: Skipped) -> Iterator[Record]:
                 bases = packed.hex().encode()[:length].translate(_FROM_BAM).translate(_NUMBERS)
                 yield flags, Record(record[32 : 31 + name_size].decode("latin-1"), bases)
         except struct.error:
-            skipped.add("the BAM data is damaged or cut short")
+            skipped.early_end = "the BAM data is damaged or cut short"
 
     return _as_read(flagged())
 
 
 def _as_read(records: Iterable[tuple[int, Record]]) -> Iterator[Record]:
     """The primary records of SAM or BAM, in the direction in which they were read. Only mates keep their names."""
-    for flags, (name, bases) in records:
+    for flags, (name, bases, _) in records:
         if bases and not flags & _IS_NOT_PRIMARY:
-            yield Record(name * (flags & _IS_PAIRED), reverse_complement(bases) if flags & _IS_TURNED else bases)
+            as_read = reverse_complement(bases) if flags & _IS_TURNED else bases
+            yield Record(name * (flags & _IS_PAIRED), as_read, flags >> _MATE_SHIFT & 3)

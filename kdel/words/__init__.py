@@ -8,7 +8,7 @@ from kdel.errors import InputError
 from kdel.words.bases import begins_as_bases, read_bases, read_fasta, read_fastq
 from kdel.words.bit_strings import read_bit_strings
 from kdel.words.labels import COMMENT, read_label
-from kdel.words.text import peek, read_lines
+from kdel.words.text import packer_of, peek, read_lines
 from kdel.words.word import BASES, Lines, Word, significant, spell
 
 __all__ = ["BASES", "Word", "has_label", "read_words", "spell"]
@@ -41,7 +41,7 @@ def has_label(chunks: Iterable[bytes]) -> bool:
     start, chunks = peek(chunks)
     try:
         # Other data may go on for long without a line break, so it is ruled out by its first bytes.
-        if not start.startswith(b"\x1f\x8b") and not _BEGINNING.match(next(read_lines([start[:8]]), "") + "\n"):
+        if not packer_of(start) and not _BEGINNING.match(next(read_lines([start[:8]]), "") + "\n"):
             return False
         line = next(significant(enumerate(read_lines(chunks))), (0, ""))[1].strip()
     except InputError:

@@ -1,11 +1,12 @@
-"""Lines of text from bytes as people save them: gzipped or not, UTF-8 or UTF-16, with any line ending."""
+"""Lines of text from bytes as people save them: compressed or not, UTF-8 or UTF-16, with any line ending."""
 
 import codecs
-import gzip
 import io
+import sys
 import zlib
 from collections.abc import Iterable, Iterator
 from functools import partial
+from importlib import import_module
 from itertools import chain
 from typing import Any
 
@@ -15,29 +16,46 @@ from kdel.system.chunks import PACKERS
 MAX_LINE = 1 << 24
 
 
-class DamagedGzip(InputError):
-    """The lines before it were whole. The one in which the data breaks off is never given."""
+_UNPACKERS = {
+    "gzip": "gzip",
+    "bzip2": "bz2",
+    "xz": "lzma",
+    "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
+}
+"""The module that reads each kind of compressed data. They all have the same `open`."""
+
+
+class DamagedCompression(InputError):
+    """The lines before the damage were whole. The one in which the data breaks off is never given."""
+
+
+def packer_of(start: bytes) -> str | None:
+    """Returns the program that has compressed the data with these first bytes, if one has."""
+    return next((packer for magic, packer in PACKERS.items() if start.startswith(magic)), None)
 
 
 def unzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """The data, unpacked if it is gzipped."""
+    """Yields the data, which is unpacked if it is compressed."""
     start, chunks = peek(chunks)
-    if not start.startswith(b"\x1f\x8b"):
+    if (packer := packer_of(start)) is None:
         yield from chunks
         return
-    file = gzip.GzipFile(fileobj=_Reader(chunks))
+    if packer not in _UNPACKERS:
+        raise InputError(f"this is a {packer} archive; unpack it first")
+    module = import_module(_UNPACKERS[packer])
+    file = module.open(_Reader(chunks))
+    own_error = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
     try:
         yield from iter(lambda: file.read1(1 << 16), b"")
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise DamagedGzip(f"the gzip data is damaged or cut short: {error}") from error
+    except (EOFError, OSError, own_error) as error:
+        if getattr(error, "errno", None):  # the disk has failed, and not the data
+            raise
+        raise DamagedCompression(f"the {packer} data is damaged or cut short: {error}") from error
 
 
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
     """Each line without its ending. Bytes that are not text come out as U+FFFD."""
     start, chunks = peek(unzipped(chunks))
-    for magic, packer in PACKERS.items():
-        if start.startswith(magic) and packer != "gzip":
-            raise InputError(f"this is {packer} data, and only gzip is read as it is; unpack it first")
     text = io.TextIOWrapper(io.BufferedReader(_Reader(chunks)), _encoding(start), errors="replace")
     for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
         if len(line) > MAX_LINE:

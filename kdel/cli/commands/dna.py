@@ -183,7 +183,7 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
     \b
       kdel dna sequence pool.fasta --for nanopore --reads 5 -o reads.fastq.gz
     """
-    from kdel.cli.io.reads import records_of
+    from kdel.cli.io.reads import strands_in
     from kdel.pool import sequencer
     from kdel.pool.chemistry import letters
 
@@ -196,7 +196,7 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
             scripts = sequencer.read_scripts(read_lines(source.read()))
     machine, made = sequencer.described(*channel), 0
     with open_output(to.output, to.force, [name, edits or name], like=_metadata_of(name)) as write:
-        strands = [record.bases for record in records_of(name, is_strict=True)]
+        strands = strands_in(name)
         if not strands:
             raise InputError("the pool has no strands")
         reads = sequencer.sequence(strands, machine, options.chosen_seed(seed), scripts)
@@ -238,16 +238,23 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
     if to.style != "table" and is_stdout(to.output):
         raise InputError("the row goes to stdout, so --format needs -o FILE for the data")
     given, files = Primers.of(primers), [file for name in names or ("-",) for file in files_in(name)]
+    cut_files = list[str]()
     try:
         with (
             open_output(to.output, to.force, files, like=_metadata_of(files[0])) as write,
             Workers(jobs, native.COMPILED) as workers,
         ):
             with progress("decoding") as update:
-                data, seen = read_pool(reads_in(files), given, workers, update)
+                data, seen = read_pool(reads_in(files, cut_files.append), given, workers, update)
             write(data)
     except DecodeError as error:
         fault = error.fault if isinstance(error.fault, PoolFault) else None
+        if fault and cut_files and fault.cause not in ("primers", "several_pools"):
+            _print_row(to.style, None, fault.summary, "cut_input")
+            raise DecodeError(
+                f"the {count(fault.summary.reads, 'read')} that could be read are not enough, and {cut_files[0]} "
+                "ends early; get a whole copy of it before you sequence more"
+            ) from error
         _print_row(to.style, None, fault and fault.summary, fault.cause if fault else "version")
         raise
     for warning in seen.warnings:
