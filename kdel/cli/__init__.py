@@ -126,7 +126,7 @@ def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
 _EPILOG = """\b
 You have                      Use                      The promise is
 at most k deletions a frame   encode -k, decode        proved
-the same, in fewer bits       encode --scheme bisect   probabilistic
+the same, in long words       encode --scheme bisect   probabilistic
 files to leave as they are    protect, repair          probabilistic
 a noisy or live link          encode --rate, --live    measured
 a file to store in DNA        dna encode, dna decode   measured

@@ -28,10 +28,10 @@ class _Scheme(click.Choice[str]):
 
 _NAMES = ["auto", *SCHEMES, "soft", *CLASSICS, *BASELINES]
 SCHEME, SCHEME_OR_ALL = (_Scheme(names, case_sensitive=False) for names in (_NAMES, [*_NAMES, "all"]))
-SCHEME_NAMES = f"{', '.join(_NAMES)}, or your own FILE.py:CLASS"
+SCHEME_NAMES = f"{', '.join(_NAMES)}, or FILE.py:CLASS, your own subclass of kdel.Code"
 BISECT_PROMISE = (
-    "With bisect the word that was sent is always a candidate. For all patterns of k deletions at once it is the only "
-    "one, but for a chance of 2^-32 over the hash. A word is refused if there are two, or if the search reaches a cap."
+    "bisect corrects deletions only, and its promise is probabilistic: taking its hash as random, all but 1 in 2^32 "
+    "words survive every pattern of k deletions. It refuses the others, and any word whose search reaches a cap."
 )
 UNIT = click.Choice(list(UNIT_BITS), case_sensitive=False)
 STRENGTH = Whole(1, MAX_K)

@@ -18,10 +18,13 @@ MAX_SIZE = MAX_BITS // 8 - _CHECKSUM_BYTES
 
 
 class PacketCode:
-    """Encodes `size` bytes as `length` bytes, which survive any k lost units, or if k <= 16 lost or added ones.
+    """Encodes `size` bytes as `length` bytes, which survive the loss of any k bits or bytes, as `unit` says.
+
+    For k up to 16 they survive any mix of k deletions and insertions, where a flip counts as two.
 
     A packet is a ladder codeword of the data and a checksum of 32 bits. It has no header, so the receiver needs the
-    same arguments, and has to know where each packet begins and ends.
+    same arguments, and the link has to show where each packet begins and ends, as by a pause. On a link that does not,
+    use `kdel.Encoder` and `kdel.Decoder`, whose streams find their own frames.
 
     >>> packets = PacketCode(16, k=2, unit="byte")
     >>> sent = packets.encode(b"temperature 21.5")
@@ -60,10 +63,12 @@ class PacketCode:
             if result := self._code.nearest(word, may_search=False):
                 found[result.message.tobytes()] = result.codeword
         valid = [message[: self.size] for message in found if message == _with_checksum(message[: self.size])]
-        if len(valid) != 1:
+        if len(valid) > 1:
+            raise DecodeError("two packets fit these bytes equally, as their checksums collide")
+        if not valid:
             raise DecodeError(
-                f"these {count(len(bits) // 8, 'byte')} are not within k = {self.k} lost or added {self.unit}s "
-                f"of exactly one packet of {self.length} bytes"
+                f"the packet has more than k = {self.k} lost or added {self.unit}s, or is not one whole packet: "
+                f"{count(len(bits) // 8, 'byte')} came, and {self.length} were sent"
             )
         return valid[0]
 
@@ -85,5 +90,7 @@ def _with_checksum(data: bytes) -> bytes:
 
 def _as_bytes(name: str, value: bytes | bytearray | memoryview) -> bytes:
     if not isinstance(value, bytes | bytearray | memoryview):
-        raise TypeError(f"{name} must be bytes, not a {type(value).__name__}")
+        raise TypeError(
+            f"{name} must be bytes, not a {type(value).__name__}; pack bits with np.packbits(bits).tobytes()"
+        )
     return bytes(value)

@@ -201,7 +201,7 @@ def test_the_name_of_the_output_gives_the_format(here):
         run(f"report -n 64,2^32 -k 2 --scheme ladder -o table.{suffix}")
     latex = (here / "table.tex").read_text()
     assert (
-        "\\begin{tabular}{rrr}\n\\hline\nn & $8k \\log_2 n$ & ladder \\\\\n\\hline\n64 & 96 & 54 \\\\\n$2^{32}$"
+        "\\begin{tabular}{rrr}\n\\hline\n$n$ & $8k \\log_2 n$ & ladder \\\\\n\\hline\n64 & 96 & 54 \\\\\n$2^{32}$"
         in latex
     )
     assert "| n | 8k log2 n | ladder |\n|---:|---:|---:|\n| 64 | 96 | 54 |\n" in (here / "table.md").read_text()

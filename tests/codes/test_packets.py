@@ -72,7 +72,7 @@ def test_within_k_a_colliding_checksum_gives_a_refusal_and_never_other_data(monk
     found = iter([code._code.nearest(code._code.encode(packets.from_bytes(data + bytes(4)))) for data in (b"a", b"b")])
     monkeypatch.setattr(packets, "distance", lambda *_: None)
     monkeypatch.setattr(type(code._code), "nearest", lambda *_, **__: next(found, None))
-    with pytest.raises(kdel.DecodeError, match="exactly one"):
+    with pytest.raises(kdel.DecodeError, match="two packets"):
         code.decode(sent[0])
 
 

@@ -31,7 +31,7 @@ _COLUMNS = (
     *map(column, ("n", "k")),
     Column("damage", damage_text, is_text=True),
     *map(column, ("recovered", "refused", "wrong")),
-    Column("failure rate (95%)", lambda row: _failure_rate(row)),
+    Column("failure rate (95% CI)", lambda row: _failure_rate(row)),
 )
 
 
@@ -112,8 +112,8 @@ def simulate(
     """Send random words or whole streams through a channel, and count those recovered, refused and wrong.
 
     Sizes, schemes and damage may be comma lists, which run in every combination. Without any damage given, each word
-    loses k units. The interval is the exact two-sided 95% one. Ctrl-C keeps the rows so far. Without --trials,
-    --max-time or --seed, a row ends after 5 seconds.
+    loses k units. sima-bruck and bisect decode deletions only, and refuse insertions. The interval is the exact
+    two-sided 95% one. Ctrl-C keeps the rows so far. Without --trials, --max-time or --seed, a row ends after 5 seconds.
 
     \b
       kdel simulate -n 256 -k 2 --scheme compact,ladder --delete 2,3

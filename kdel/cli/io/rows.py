@@ -153,6 +153,8 @@ def _for_latex(text: str) -> str:
     >>> print(_for_latex("8k log2 n"), _for_latex("2^32"), _for_latex("5% of a_b, --frame"))
     $8k \log_2 n$ $2^{32}$ 5\% of a\_b, -{}-frame
     """
+    if text in ("n", "k"):
+        return f"${text}$"
     pieces = re.split(r"(\b8k log2 n\b|\b2\^-?\d+\b)", text)
     pieces[::2] = (re.sub(r"-(?=-)|[^-]", lambda found: _LATEX.get(found[0], found[0]), piece) for piece in pieces[::2])
     pieces[1::2] = (f"$2^{{{piece[2:]}}}$" if "^" in piece else r"$8k \log_2 n$" for piece in pieces[1::2])

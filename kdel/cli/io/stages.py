@@ -14,8 +14,9 @@ class Stage(NamedTuple):
 _SIMA_BRUCK = {
     "constants": Stage(
         "constants (Lemmas 2 to 5)",
-        "N is the length of T(c), and L bounds the distance between its synchronization patterns, which are "
-        "runs of ones after a stretch without such runs.",
+        "A synchronization pattern is a run of that many ones with no such run beginning just before it. T(c) has N "
+        "bits, a run in every B and a pattern in every L = R + B. H gives each chunk of a word a colour, and "
+        "Reed-Solomon takes a hash in several pieces, the lanes; the last numbers are their sizes.",
     ),
     "t1": Stage(
         "T1(c) (Proposition 4)",
@@ -24,17 +25,18 @@ _SIMA_BRUCK = {
     ),
     "dense_word": Stage(
         "T(c), the k-dense word (Lemma 4)",
-        "The second step thins out crowded runs, so that a synchronization pattern comes at least every L bits.",
+        "The second step breaks up runs that crowd too closely to be patterns, and appends a pattern of its own; "
+        "a short message is only appended to.",
         "The repaired blocks and the patterns between them give the whole first part of the codeword.",
     ),
     "sync_positions": Stage(
         "sync positions, from 1 (Lemma 1)",
-        "The synchronization vector has a 1 where a pattern ends, and k deletions change it in few places.",
+        "The synchronization vector has a 1 where a pattern's ones begin, and k deletions change it in few places.",
         "Of all vectors that k deletions allow, only this one has the residue, so the blocks' borders are known.",
     ),
     "received_sync_positions": Stage(
         "sync positions received (Lemma 1)",
-        "Deletions have shifted the patterns, and may have destroyed some or made new ones.",
+        "The missing bits can have shifted the patterns, destroyed some or made new ones.",
     ),
     "moduli": Stage("moduli 3k N^(e+1) (eq. 2)", "The moment of each order e from 0 to 6k is reduced modulo these."),
     "moments": Stage(
@@ -55,12 +57,12 @@ _SIMA_BRUCK = {
     ),
     "blocks": Stage(
         "blocks a_0 to a_J (Lemma 3)",
-        "The sync positions cut T(c) into blocks of at most L bits, of which k deletions spoil at most 2k.",
+        "The blocks are what lies strictly between the sync positions, and k deletions spoil at most 2k of them.",
         "All blocks are now those that were sent.",
     ),
     "colours": Stage(
-        "colour of chunk 0, 1, ... (Lemma 5)",
-        "The hash H cuts a word into chunks, and gives different colours to chunks that k deletions could confuse.",
+        "colour of each value of a chunk (Lemma 5)",
+        "The hash H looks each chunk up in this table, where values that k deletions could confuse differ in colour.",
     ),
     "block_hashes": Stage(
         "H(a_0) to H(a_J) (Lemma 5)",
@@ -69,7 +71,7 @@ _SIMA_BRUCK = {
     ),
     "lanes": Stage(
         "those hashes as field elements (Lemma 3)",
-        "Each hash is cut into pieces, and each row of pieces is the message of one Reed-Solomon code.",
+        "Each hash is cut into pieces, and each row of pieces, a lane, is the message of one Reed-Solomon code.",
         "These are the rows of pieces after Reed-Solomon decoding.",
     ),
     "hash_k": Stage(
@@ -84,7 +86,7 @@ _SIMA_BRUCK = {
     ),
     "hash_of_r_prime": Stage(
         "H(R') (Lemma 5)",
-        "This hash protects R' from k deletions.",
+        "This hash protects R' from k deletions, and like every H it is shorter than its input only for a large n.",
         "Rounding each run of R'' up to a multiple of k + 1 undoes its deletions, and gives the hash.",
     ),
     "r_double_prime": Stage(
@@ -96,7 +98,11 @@ _SIMA_BRUCK = {
         "The decoder works from the end, and reads k bits less of each part, which is sure to be a subsequence of it.",
     ),
     "received_r_prime": Stage("what is read of R' (Theorem 1)", "This is R' with exactly k bits missing."),
-    "received_dense_word": Stage("what is read of T(c) (Theorem 1)", "This is T(c) with exactly k bits missing."),
+    "received_dense_word": Stage(
+        "what is read of T(c) (Theorem 1)",
+        "The decoder always takes exactly k bits too few, so blocks are spoiled even if the channel missed T(c); "
+        "kdel channel --at 2 deletes a bit inside it.",
+    ),
     "read_blocks": Stage(
         "blocks a'_j as read (Lemma 3)",
         "A block is read between two received patterns that fit its borders, and is none if there are no such two.",
@@ -128,7 +134,7 @@ STAGES = {
         "level_widths": Stage("their bits", "A wider symbol is less likely to match the word at a wrong offset."),
         "coded_levels": Stage(
             "coded levels",
-            "So many levels are Reed-Solomon words with k checks, and those above them are fixed markers.",
+            "This many levels are Reed-Solomon words with k checks, and those above them are fixed markers.",
             "From the top down, the known symbols locate the edits, and Reed-Solomon restores the next level.",
         ),
         "salt": _SALT,
@@ -172,6 +178,9 @@ STAGES = {
 
 COMMON = {
     "parts": Stage("redundancy, in bits"),
-    "edits": Stage("edits", "So many insertions and deletions lead from the codeword to the received word."),
-    "undone": Stage("edits undone", "Positions count from 0. Within a run, every position gives the same word."),
+    "edits": Stage("edits", "This many insertions and deletions lead from the codeword to the received word."),
+    "undone": Stage(
+        "edits undone",
+        "Each is one unit, somewhere in that range of positions from 0, as all places in a run give the same word.",
+    ),
 }

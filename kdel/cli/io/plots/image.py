@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from kdel.cli.io.plots.figure import Figure
 from kdel.codes import SCHEMES
 
-_COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255", "#999933")
+_COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#882255", "#999933")
 """Told apart also with colour blindness. Markers differ too, for print."""
 _MARKERS = "osD^v<>Ph"
 _DASHES = ("-", "--", "-.", ":")
@@ -61,11 +61,10 @@ def draw(figure: Figure, kind: str) -> bytes:
             axes.vlines(xs, *zip(*series.spans, strict=True), color=colour, linewidth=1)
     if figure.has_hollow:
         axes.plot([], [], "o", color="0.35", markersize=5, markerfacecolor="white", label=figure.hollow)
-    axes.set(
-        title=figure.title, xlabel=figure.x_label, ylabel=figure.y_label, yscale="linear" if figure.is_linear else "log"
-    )
+    y_label = figure.y_label + ", with its 95% interval" * any(series.spans for series in figure.series)
+    axes.set(title=figure.title, xlabel=figure.x_label, ylabel=y_label, yscale="linear" if figure.is_linear else "log")
     if figure.is_linear:
-        axes.set_ylim(0, 1.02)
+        axes.set_ylim(-0.02, 1.02)
     if figure.x_base == 10:
         axes.set_xscale("log")
     elif all(isinstance(x, int) for series in figure.series for x, _ in series.points):

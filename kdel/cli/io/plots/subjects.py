@@ -7,6 +7,7 @@ from kdel.analysis import Row
 from kdel.cli.io.plots.figure import Figure, Series
 from kdel.cli.io.rows import show
 from kdel.codes import SCHEMES
+from kdel.errors import count
 
 _DAMAGE_LABELS = {
     "delete": "deletions in a word",
@@ -19,7 +20,8 @@ _DAMAGE_LABELS = {
     "burst": "burst length",
     "every": "units between edits",
 }
-_LABELS = {"bisect": "bisect (but for 2^-32)", "guess-check": "guess-check (may fail)"}
+_LABELS = {"bisect": "bisect (fails with p < 2^-32)", "guess-check": "guess-check (may fail)"}
+_SMALLEST_LINEAR = 0.02
 _SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
 
 
@@ -44,7 +46,11 @@ def redundancy_figure(rows: Sequence[Row]) -> Figure:
                     dash=style,
                 )
             )
-        bounds = {"8k log2 n": "bound", "2k log2 n": "levenshtein_high", "k log2 n": "levenshtein_low"}
+        bounds = {
+            "8k log2 n": "bound",
+            "2k log2 n, upper bound": "levenshtein_high",
+            "k log2 n, lower bound": "levenshtein_low",
+        }
         for number, (label, key) in enumerate(list(bounds.items())[: 3 if len(values) == 1 else 1], 1):
             points = sorted({(row[axis], row[key]) for row in alike if row[key]})
             series.append(Series(label + suffix, points, guide=True, dash=number if len(values) == 1 else style))
@@ -80,14 +86,21 @@ def rate_figure(rows: Sequence[Row]) -> Figure:
 
 
 def failure_figure(rows: Sequence[Row]) -> Figure:
-    """Against the first kind of damage that was swept. A row without a failure is drawn at its upper limit."""
+    """Plots the failure rate against the first kind of damage that was swept.
+
+    The axis is logarithmic for a sweep of rates, or if some failure rate is too small to see otherwise. A row without a
+    failure is then drawn at its upper limit.
+    """
     varied = [key for key in (*_DAMAGE_LABELS, "n", "k") if len({row[key] for row in rows}) > 1]
     axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
     groups: dict[str, list[Row]] = {}
     legend = _legend(rows)
+    has_insertions = any(row[key] for row in rows for key in ("edits", "insert", "flip", "insert_rate", "flip_rate"))
+    is_linear = not axis.endswith("rate") and min(row["failure_rate"] or 1 for row in rows) >= _SMALLEST_LINEAR
     for row in sorted(rows, key=lambda row: row[axis] or 0):
+        caveat = " (deletions only)" * (has_insertions and row["scheme"] in ("bisect", "sima-bruck"))
         names = [
-            legend[row["scheme"]],
+            legend[row["scheme"]] + caveat,
             *(f"{key} = {show(row[key])}" for key in varied if key in ("n", "k") and key != axis),
         ]
         others = damage_text(row, without=axis) if set(varied) & (_DAMAGE_LABELS.keys() - {axis}) else ""
@@ -95,9 +108,9 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
     series = [
         Series(
             label,
-            [(row[axis], row["failure_rate"] or row["ci_high"]) for row in own],
-            hollow=[not row["failure_rate"] for row in own],
-            spans=[(row["ci_low"] or row["ci_high"], row["ci_high"]) for row in own],
+            [(row[axis], row["failure_rate"] if is_linear else row["failure_rate"] or row["ci_high"]) for row in own],
+            hollow=[not (is_linear or row["failure_rate"]) for row in own],
+            spans=[(row["ci_low"] if is_linear else row["ci_low"] or row["ci_high"], row["ci_high"]) for row in own],
             scheme=own[0]["scheme"],
         )
         for label, own in groups.items()
@@ -105,7 +118,10 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
     fixed = ", ".join(f"{key} = {show(rows[0][key])}" for key in ("n", "k") if key not in varied)
     base = 10 if axis.endswith("rate") and all(row[axis] for row in rows) else 2 if axis == "n" else None
     title = f"Words that fail at {fixed}" if fixed else "Words that fail"
-    return Figure(title, _DAMAGE_LABELS.get(axis, axis), "failure rate", series, base, "none failed: 95% upper limit")
+    trials = {row["trials"] for row in rows}
+    title += f"; {count(trials.pop(), 'trial')} a point" if len(trials) == 1 else ""
+    labels = _DAMAGE_LABELS.get(axis, axis), "failure rate"
+    return Figure(title, *labels, series, base, "none failed: 95% upper limit", is_linear)
 
 
 def damage_text(row: Row, without: str = "") -> str:

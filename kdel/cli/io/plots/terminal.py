@@ -44,7 +44,7 @@ def sketch(figure: Figure, width: int) -> str:
     for _, across, down, mark in sorted(points, key=lambda point: point[0]):
         canvas[round(down)][round(across)] = mark
 
-    lines = [f"{figure.title}; {figure.y_label}" + ("" if figure.is_linear else " on a log scale")]
+    lines = textwrap.wrap(f"{figure.title}; {figure.y_label}" + ("" if figure.is_linear else " on a log scale"), width)
     for row, cells_of_row in enumerate(canvas):
         height = top - (top - bottom) * row / (_HEIGHT - 1)
         label = show(height if figure.is_linear else 10**height) if row % 4 == 0 or row == _HEIGHT - 1 else ""
