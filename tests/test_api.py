@@ -26,6 +26,8 @@ def test_an_array_gives_what_a_loop_gives(size, kind):
     words = code.encode(messages)
     assert (words.dtype, words.tolist()) == (messages.dtype, [code.encode(row).tolist() for row in messages])
     assert np.array_equal(code.decode(np.delete(words, range(8, 8 + code.unit_bits), axis=1)), messages)
+    ragged = np.array([words[0][code.unit_bits :], words[1]], object)
+    assert np.array_equal(code.decode(ragged), messages[:2])
     assert code.encode(messages[:0]).shape == (0, code.length)
 
 
@@ -88,6 +90,8 @@ def test_files_by_their_paths(here):
         kdel.encode_file("data", "back")
     with pytest.raises(kdel.InputError):
         kdel.encode_file("data", "data", force=True)
+    with open("sent", "rb") as sent, pytest.raises(kdel.InputError):
+        kdel.decode_file(sent, "sent", force=True)
     (here / "cut").write_bytes((here / "sent").read_bytes()[:-3000])
     for name, salvage in (("cut", False), ("data", True)):
         with pytest.raises(kdel.DecodeError):

@@ -76,7 +76,8 @@ def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
     for scheme, n, k, unit in labels:
         if n is None or k is None or ":" in (scheme or ""):
             raise InputError.naming(
-                "a word's label lacks its size or names a code of your own; give `n`, `k` and `scheme`"
+                "a word's label lacks its size or names a code of your own; leave out the file, "
+                "and give `n`, `k` and `scheme`"
             )
         groups.setdefault((k, n), []).append(word_row(n, k, scheme or "auto", unit or "bit"))
     return [groups[size] for size in sorted(groups)]

@@ -112,7 +112,7 @@ def _opened(
         opened = stack.enter_context(open_input(source_name)) if source_name else None
         write: Write = partial(_write, target, flushes=flushes)
         if target_name:
-            inputs = [source_name] if source_name else []
+            inputs = [name for name in [source_name or getattr(source, "name", None)] if isinstance(name, str)]
             write = stack.enter_context(open_output(target_name, force, inputs, opened.metadata if opened else None))
         if opened:
             yield (opened.read() if is_live else filter(None, opened.read()), opened.wait), write

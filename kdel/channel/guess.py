@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from kdel.errors import InputError
 from kdel.system.chunks import Spool
 from kdel.words import read_words
+from kdel.words.labels import mentions_label
 from kdel.words.text import DamagedCompression, read_lines
 from kdel.words.word import significant
 
@@ -22,8 +23,9 @@ _FEWEST_SYMBOLS = 8
 def holds_words(spool: Spool, insist: bool = False, on_warning: Callable[[str], None] = lambda _: None) -> bool:
     """Whether the input is words as text. With `insist`, what speaks against that is raised.
 
-    So it is for what begins as FASTA or FASTQ, and for compressed words that are cut short: nobody means those as
-    bytes. Only the whole input can tell, but anything that is not such text shows it within a line or two.
+    So it is for what begins as FASTA, FASTQ or labelled words, and for compressed words that are cut short: nobody
+    means those as bytes.
+    Only the whole input can tell, but anything that is not such text shows it within a line or two.
     """
     words = symbols = 0
     try:
@@ -33,7 +35,8 @@ def holds_words(spool: Spool, insist: bool = False, on_warning: Callable[[str], 
         if insist:
             raise
         is_compressed = isinstance(error, DamagedCompression)
-        if (is_compressed and words) or _begins_as_records(spool.trial_pass()):
+        is_labelled = mentions_label(next(filter(None, spool.trial_pass()), b""))
+        if (is_compressed and words) or is_labelled or _begins_as_records(spool.trial_pass()):
             raise InputError.naming(f"{error}; `raw` takes the input as plain bytes") from None
         if is_compressed:
             on_warning(f"the input is damaged as plain bytes, because {error}")

@@ -43,10 +43,13 @@ class Link:
     def words(
         self, words: Iterable[Word], on_warning: OnWarning = _ignore, on_word: OnWord = _ignore
     ) -> Iterator[Word]:
-        """Each word is damaged on its own, in the unit that its label names unless the link has one."""
+        """Each word is damaged on its own, in the unit that its label names."""
         for number, word in enumerate(words, 1):
-            unit = self._unit or ("base" if word.is_bases else (word.label() or Label()).unit or "bit")
+            named = (word.label() or Label()).unit
+            unit = self._unit or ("base" if word.is_bases else named or "bit")
             try:
+                if self._unit and named not in (None, unit):
+                    raise InputError.naming(f"`unit` {unit} contradicts the word's label, which has unit={named}")
                 if word.is_bases != (unit == "base"):
                     raise _misfit(unit)
                 length = len(word.symbols) // (8 if unit == "byte" else 1)

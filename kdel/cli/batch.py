@@ -36,6 +36,8 @@ class Task(NamedTuple):
     """Whether the job can make up for bad sectors, and answers for `Source.unreadable`."""
     is_like: Callable[[int, str], bool] = lambda size, output: True
     """Takes an input's size and the name of its output, and returns whether these flags may have made that."""
+    keeping_apart: str = "-r on a directory above both keeps them apart"
+    """The advice for two inputs of the same name."""
 
 
 class Selection(NamedTuple):
@@ -113,10 +115,7 @@ def _run_many(task: Task, names: Sequence[str], to: Destination, which: Selectio
                     continue
                 output = _output_of(entry, task, root)
                 if output in origins:
-                    raise InputError(
-                        f"{output} is already the output of {origins[output]}; "
-                        "-r on a directory above both keeps them apart"
-                    )
+                    raise InputError(f"{output} is already the output of {origins[output]}; {task.keeping_apart}")
                 if which.update and _is_up_to_date(task, entry.path, output, protected):
                     row, status = _row(entry.path, "skipped", output, os.path.getsize(entry.path)), 0
                 else:

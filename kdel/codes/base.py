@@ -83,17 +83,16 @@ class Code(ABC):
         """
         if is_many(message):
             messages = to_rows(message, trace)
-            for length in set(messages.lengths):
-                self._check_message(length)
+            if other := set(messages.lengths) - {self.n}:
+                raise InputError(
+                    f"this code takes {self.n} bits, and of these messages, one a row, one has {min(other)}"
+                )
             return like_rows(message, self._encode_rows(messages), self.length, self.unit)
         return like(message, self._encode_bits(to_bitarray(message), {} if trace is None else trace), self.unit)
 
-    def _check_message(self, length: int) -> None:
-        if length != self.n:
-            raise InputError(f"this code takes {self.n} bits, and the message has {length}")
-
     def _encode_bits(self, message: bitarray, trace: Trace) -> bitarray:
-        self._check_message(len(message))
+        if len(message) != self.n:
+            raise InputError(f"this code takes {self.n} bits, and the message has {len(message)}")
         word: Any = self._encode(message, trace)
         if self.unit != "bit" and not isinstance(word, bitarray | str) and self._gives_symbols:
             word = self._spelt(word)
@@ -120,6 +119,8 @@ class Code(ABC):
         A 2-D array, or a list of words of any lengths, gives a message for each row. If some rows fail, the error's
         `rows` says which, and its `decoded` has the messages of the others.
         """
+        if getattr(received, "dtype", None) == "O" and is_many(rows := list(cast(Any, received))):
+            return cast(Bits, self.decode(rows, trace))  # numpy's form of words with differing lengths
         self._check_letters(received if is_many(received) else [received])
         if not is_many(received):
             return like(received, self._decode_bits(to_bitarray(received), {} if trace is None else trace))

@@ -95,9 +95,13 @@ class WordDecoder:
         if scheme is None and ":" in (label.scheme or ""):
             own = str(label.scheme).removeprefix(OWN)
             raise InputError.naming("the word is of your own code {}, which runs only if `scheme` names it", own)
-        chosen = any_code(n, k, scheme or label.scheme or "auto", unit)
-        if scheme and label.scheme not in (None, _name_in_label(scheme, chosen)):
-            raise InputError.naming("`scheme` {} contradicts the word's label, which has {}", scheme, str(label.scheme))
+        # A user's code can be slow to set up, so it is not made for a word that cannot be its own.
+        is_other_kind = scheme and label.scheme and (":" in scheme) != (":" in label.scheme)
+        chosen = None if is_other_kind else any_code(n, k, scheme or label.scheme or "auto", unit)
+        if chosen is None or (scheme and label.scheme not in (None, _name_in_label(scheme, chosen))):
+            raise InputError.naming(
+                "`scheme` {} contradicts the word's label, which has {}", str(scheme), str(label.scheme)
+            )
         return chosen
 
     def __call__(self, number: int, word: Word) -> Result:

@@ -7,7 +7,7 @@ from itertools import chain, groupby, starmap
 from kdel.errors import InputError
 from kdel.words.bases import begins_as_bases, read_bases, read_fasta, read_fastq
 from kdel.words.bit_strings import read_bit_strings
-from kdel.words.labels import COMMENT, read_label
+from kdel.words.labels import COMMENT, mentions_label, read_label
 from kdel.words.text import packer_of, peek, read_lines
 from kdel.words.word import BASES, Lines, Word, significant, spell
 
@@ -37,8 +37,10 @@ def read_words(lines: Iterable[str]) -> Iterator[Word]:
 
 
 def has_label(chunks: Iterable[bytes]) -> bool:
-    """Returns whether the input is text whose first word has a label. It reads no further than that word's line."""
+    """Returns whether the input is text that begins with labelled words. It reads no further than the first word."""
     start, chunks = peek(chunks)
+    if mentions_label(start):
+        return True
     try:
         # Other data may go on for long without a line break, so it is ruled out by its first bytes.
         if not packer_of(start) and not _BEGINNING.match(next(read_lines([start[:8]]), "") + "\n"):
@@ -61,7 +63,7 @@ def _labelled(number: int, line: str) -> Word:
     """A line with a label holds one word, of bits or of bases, whatever the other lines hold."""
     found = COMMENT.search(line)
     assert found is not None
-    text, comment = line[: found.start()].removeprefix('"'), line[found.start() : found.end("fields")]
+    text, comment = line[: found.start()].removeprefix('"').rstrip(" \t,;"), line[found.start() : found.end("fields")]
     words = list(_unlabelled(iter([(number, text)]), text.lstrip())) if text.strip() else []
     if len(words) > 1:
         raise InputError(f"line {number} has {len(words)} words and one label")

@@ -12,6 +12,7 @@ OWN = "own:"
 COMMENT = re.compile(r"""#\s*kdel\s+(?P<fields>\w+=.*?)["\s,;]*$""")
 """A spreadsheet may have put quotes around the line, and empty cells after it."""
 _TITLE = re.compile(r"word\d+\s+(?P<fields>n=\d+\s+k=\d+(\s+scheme=\S+)?)(\s|$)")
+_MENTION, _LOOK = re.compile(rb"\A(.*\n){0,2}(.*[01ACGT][ \t,;]*#[ ,]kdel\b|>.* word\d+ n=\d+ k=\d)"), 4096
 _FIELD = re.compile(rf"scheme=\S+|[nk]=[0-9]{{1,9}}|unit=({'|'.join(UNIT_BITS)})")
 
 
@@ -46,3 +47,8 @@ def read_label(comment: str | None, title: str | None) -> Label | None:
         fields[key] = value
     n, k = (int(fields[key]) if key in fields else None for key in "nk")
     return Label(fields.get("scheme"), n, k, fields.get("unit"))
+
+
+def mentions_label(start: bytes) -> bool:
+    """Returns whether an input's first bytes are text with a label in it, even if they cannot be read as words."""
+    return b"\0" not in start[:_LOOK] and bool(_MENTION.search(start[:_LOOK]))

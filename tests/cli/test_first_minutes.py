@@ -272,3 +272,19 @@ def test_the_help_leads_with_the_paper_and_four_commands():
     assert "8k log n" in " ".join(first.split())
     assert re.findall(r"^  (\w+)  ", first, re.MULTILINE) == ["encode", "channel", "decode", "report"]
     assert "simulate" in more
+
+
+@pytest.mark.parametrize("command", ["decode", "channel -k 1"])
+@pytest.mark.parametrize("before", [b"word\n", b"1:"])
+def test_labelled_words_with_a_bad_first_line_are_not_taken_for_bytes(command, before):
+    done = run(command, stdin=before + run("encode", *MESSAGES).stdout, status=2)
+    assert ("line 1, column" in done.err, done.stdout) == (True, b"")
+
+
+def test_the_channel_keeps_to_a_labels_unit():
+    assert "contradicts" in run("channel -k 1 --unit byte", stdin=run("encode 10110011").stdout, status=2).err
+
+
+def test_a_label_may_have_a_cell_of_its_own():
+    sent = run("encode 10110011 --unit base").stdout + run("encode 0110").stdout
+    assert run("decode", stdin=sent.replace(b" #", b",#")).stdout == b"10110011\n0110\n"

@@ -82,7 +82,12 @@ def channel(
     if to.output_dir is not None:
         options.refuse("follows one input, so it does not go with --output-dir", **logs._asdict())
         job = partial(_send_one_of_many, Damage(**damage), options.chosen_seed(seed), reading)
-        batch.run(batch.Task(job, lambda name: name), inputs, to, batch.Selection())
+        batch.run(
+            batch.Task(job, lambda name: name, keeping_apart="give it another --output-dir"),
+            inputs,
+            to,
+            batch.Selection(),
+        )
         return
     typed = typed_words(inputs) if reading.bits or (are_plain_words(inputs) and not reading.raw) else None
     if len(inputs) > 1 and not typed:

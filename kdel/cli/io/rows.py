@@ -105,10 +105,13 @@ def as_json(row: Row) -> bytes:
 
 
 def remark(lines: Sequence[str], style: str) -> bytes:
-    """Returns lines of text that go with a table. In LaTeX they are comments, so that the output is only the table."""
+    """Returns lines of text that go with a table. In LaTeX they are comments, but for footnotes to its cells."""
     if style == "table":
         return render("\n".join(lines)) if lines else b""
-    return "".join(f"% {line}\n" if style == "latex" else f"{_for_markdown(line)}\n\n" for line in lines).encode()
+    if style == "markdown":
+        return "".join(f"{_for_markdown(line)}\n\n" for line in lines).encode()
+    notes = (rf"\par{{\footnotesize {_for_latex(line)}}}" if line[0] in "*(" else f"% {line}" for line in lines)
+    return "".join(f"{note}\n" for note in notes).encode()
 
 
 def table(rows: Sequence[Row], columns: Sequence[Column], style: str = "table") -> bytes:

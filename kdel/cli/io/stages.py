@@ -20,14 +20,14 @@ _SIMA_BRUCK = {
     ),
     "t1": Stage(
         "T1(c) (Proposition 4)",
-        "The first step of T puts a long run of ones into every B bits of the message c, and appends one.",
+        "The first step of T makes sure that every B bits of the message c hold a run of ones, and appends a run.",
         "The second step of T is undone, and undoing T1 then gives the message.",
     ),
     "dense_word": Stage(
         "T(c), the k-dense word (Lemma 4)",
         "The second step breaks up runs that crowd too closely to be patterns, and appends a pattern of its own; "
         "a short message is only appended to.",
-        "The repaired blocks and the patterns between them give the whole first part of the codeword.",
+        "The repaired blocks, with a 1 at each sync position, give the whole first part of the codeword.",
     ),
     "sync_positions": Stage(
         "sync positions, from 1 (Lemma 1)",
@@ -47,7 +47,7 @@ _SIMA_BRUCK = {
     "merged": Stage("M(f(sync)) (eq. 3)", "M writes all the moments as one integer, which is too long to send."),
     "p": Stage(
         "modulus p (Lemma 2)",
-        "Modulo p, M still differs from that of every confusable sync vector, and p has only about 2k log n bits.",
+        "Modulo p, M still differs from that of every confusable sync vector, and for large n, p has 2k log n bits.",
         "The modulus is read from R'.",
     ),
     "residue": Stage(
