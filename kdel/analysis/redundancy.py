@@ -8,7 +8,7 @@ from kdel.analysis import Row
 from kdel.analysis.literature import terms_at
 from kdel.analysis.skipping import OnWarning, skipped
 from kdel.bits import ceil_div
-from kdel.codes import BASELINES, CLASSICS, SCHEMES, any_code, auto_scheme, build, usual_schemes
+from kdel.codes import BASELINES, CLASSICS, SCHEMES, any_code, auto_scheme, build, name_in_rows, usual_schemes
 from kdel.codes.base import Code
 from kdel.codes.guarantee import DeletionCode, check_k
 from kdel.errors import InputError
@@ -26,7 +26,7 @@ def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
     )
     bound = 8 * k * math.log2(n)
     return {
-        "scheme": scheme if isinstance(scheme, str) else chosen.scheme,
+        "scheme": name_in_rows(scheme, chosen),
         "n": n,
         "k": k,
         "unit": unit,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from kdel.analysis import Row
 from kdel.analysis.binomial import interval
 from kdel.analysis.trials import Case, Task, WholeStream, check_exhaustive, every_pattern
+from kdel.codes import name_in_rows
 from kdel.stream.formats import as_written
 from kdel.system.workers import Workers
 
@@ -94,7 +95,7 @@ class Simulation:
         gilbert, edits = damage.pop("gilbert"), damage.pop("edits")
         settings = as_written(case.code.settings, case.n // 8) if isinstance(case.code, WholeStream) else None
         return {
-            "scheme": case.name,
+            "scheme": name_in_rows(case.scheme, case.code),
             "n": case.n,
             "k": case.k,
             "unit": case.unit,

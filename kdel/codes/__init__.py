@@ -103,3 +103,9 @@ def any_code(n: int, k: int, scheme: str | type[Code], unit: str) -> Code:
 @lru_cache(maxsize=64)
 def _made(kind: type[Code], n: int, k: int, unit: str) -> Code:
     return kind(n, k, unit)
+
+
+def name_in_rows(scheme: str | type[Code], chosen: Code) -> str:
+    """Returns the scheme as the user gave it, unless it is a class, or a code of the user's that names itself."""
+    names_itself = ":" in str(scheme) and chosen.scheme.partition("(")[0] != type(chosen).__name__
+    return str(scheme) if isinstance(scheme, str) and not names_itself else chosen.scheme

@@ -43,6 +43,8 @@ class DeletionCode(Code):
             )
 
     def _refusal(self) -> str:
+        if self.scheme in ("sima-bruck", "bisect", "helberg"):
+            return f"found no {self.scheme} codeword within k = {self.k} deletions; it corrects no insertions or flips"
         return f"found no {self.scheme} codeword within k = {self.k} edits"
 
 

@@ -226,8 +226,14 @@ def test_a_simulation_without_limits_ends_soon_and_says_so(monkeypatch):
     assert rows("simulate -n 8 -k 1 --seed 1")[0]["trials"] == 1000
 
 
+def test_a_code_may_name_itself(here):
+    (here / "toy.py").write_text(OWN_CODE.replace('"vt"', '"My code"'))
+    for command in ("report", "simulate --trials 1"):
+        assert rows(f"{command} -n 16 -k 1 --scheme toy.py:Rep")[0]["scheme"] == "My code"
+
+
 def test_a_plot_against_edits_has_a_code_of_ones_own(here):
-    (here / "toy.py").write_text(OWN_CODE)
+    (here / "toy.py").write_text(OWN_CODE.replace('scheme = "vt"', ""))
     shown = run("simulate -n 16 -k 1 --scheme toy.py:Rep,ladder --edits 0..2 --trials 20 --plot -").stdout.decode()
     assert ("insertions and deletions in a word" in shown, "A Rep" in shown) == (True, True)
     assert rows("report -n 16 -k 1 --scheme toy.py:Rep")[0]["scheme"] == "toy.py:Rep" == shown.split("\n")[1].split()[0]

@@ -16,6 +16,7 @@ from kdel.cli.io.plots import plotter
 from kdel.cli.io.plots.subjects import damage_text, failure_figure
 from kdel.cli.io.rows import Column, as_json, column, row_writer
 from kdel.cli.numbers import Real, Several, Whole
+from kdel.codes import name_in_rows
 from kdel.errors import InputError
 from kdel.system.inputs import open_input
 from kdel.system.outputs import Write, distinct_outputs, open_output
@@ -195,7 +196,10 @@ def _sweep(
 
 def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]:
     """A table whose widths are known beforehand, so that each row can be written as it ends."""
-    known = [("scheme", "n", "k", "damage"), *((c.name, c.n, c.k, damage_text(asdict(c.damage))) for c in cases)]
+    known = [
+        ("scheme", "n", "k", "damage"),
+        *((name_in_rows(c.scheme, c.code), c.n, c.k, damage_text(asdict(c.damage))) for c in cases),
+    ]
     scheme, n, k, damage = (max(len(str(cell)) for cell in cells) for cells in zip(*known, strict=True))
     line = f"{{:<{scheme}}} {{:>{n}}} {{:>{k}}} {{:<{damage}}} {{:>9}} {{:>7}} {{:>5}} {{:>22}}\n"
     heading = [line.format(*(each.title for each in _COLUMNS))]

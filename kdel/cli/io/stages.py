@@ -12,6 +12,11 @@ class Stage(NamedTuple):
 
 
 _SIMA_BRUCK = {
+    "scheme": Stage(
+        "scheme",
+        "A codeword has three parts (Theorem 1): T(c) is the message c with landmarks put in, R' locates the landmarks "
+        "and repairs what lies between them, and R'' protects R'.",
+    ),
     "constants": Stage(
         "constants (Lemmas 2 to 5)",
         "A synchronization pattern is a run of that many ones with no such run beginning just before it. T(c) has N "
@@ -100,8 +105,8 @@ _SIMA_BRUCK = {
     "received_r_prime": Stage("what is read of R' (Theorem 1)", "This is R' with exactly k bits missing."),
     "received_dense_word": Stage(
         "what is read of T(c) (Theorem 1)",
-        "The decoder always takes exactly k bits too few, so blocks are spoiled even if the channel missed T(c); "
-        "kdel channel --at 2 deletes a bit inside it.",
+        "The decoder always takes exactly k bits too few, so blocks can be spoiled although the channel missed "
+        "T(c), as random deletions mostly do. The channel's --at aims them.",
     ),
     "read_blocks": Stage(
         "blocks a'_j as read (Lemma 3)",

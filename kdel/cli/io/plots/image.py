@@ -15,6 +15,7 @@ from kdel.codes import SCHEMES
 _COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#882255", "#999933")
 """Told apart also with colour blindness. Markers differ too, for print."""
 _MARKERS = "osD^v<>Ph"
+_SPREAD = 0.16
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -31,13 +32,18 @@ def _looks(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
     return looks
 
 
+def _needs_spreading(figure: Figure) -> bool:
+    are_counts = all(isinstance(x, int) for series in figure.series for x, _ in series.points)
+    return len(figure.series) > 1 and are_counts and not figure.x_base and bool(figure.series[0].spans)
+
+
 def draw(figure: Figure, kind: str) -> bytes:
     sheet = drawing.Figure(figsize=(10, 5.5) if len(figure.series) > 14 else (7, 4), layout="constrained")
     axes = sheet.subplots()
     looks = _looks(figure)
     # Powers of two are placed by their exponent, which stays small where n does not.
     place = figure.place if figure.x_base == 2 else float
-    for series in figure.series:
+    for number, series in enumerate(figure.series):
         xs, ys = [place(x) for x, _ in series.points], [float(y) for _, y in series.points]
         label = series.label.replace("log2", r"$\log_2$").replace("2^-32", "$2^{-32}$")
         if series.mark:
@@ -50,10 +56,13 @@ def draw(figure: Figure, kind: str) -> bytes:
             dash = _DASHES[(series.dash or 0) % len(_DASHES)]
             axes.plot(xs, ys, color="0.35", linestyle=dash, linewidth=1, marker=lone_point, label=label)
             continue
+        # Equal failure rates are common, so each series of counts stands a little beside the others.
+        shift = _SPREAD * (number / (len(figure.series) - 1) - 0.5) if _needs_spreading(figure) else 0
+        xs = [x + shift for x in xs]
         colour, marker, dash = next(looks[series.scheme])
         dash = dash if series.dash is None else _DASHES[series.dash % len(_DASHES)]
         style: dict[str, Any] = {"color": colour, "markersize": 5, "linewidth": 1.3, "linestyle": dash}
-        axes.plot([place(x) for x, _ in series.line], [float(y) for _, y in series.line], **style)
+        axes.plot([place(x) + shift for x, _ in series.line], [float(y) for _, y in series.line], **style)
         axes.plot([], [], marker=marker, label=label, **style)
         for x, y, hollow in zip(xs, ys, series.hollow, strict=True):
             axes.plot(x, y, marker=marker, markerfacecolor="white" if hollow else colour, **style)
@@ -77,6 +86,6 @@ def draw(figure: Figure, kind: str) -> bytes:
     sheet.legend(loc="outside right upper", frameon=False, fontsize="small")
     data = io.BytesIO()
     dateless = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}[kind]
-    with matplotlib.rc_context({"svg.hashsalt": "kdel"}):
+    with matplotlib.rc_context({"svg.hashsalt": "kdel", "pdf.fonttype": 42}):
         sheet.savefig(data, format=kind, dpi=200, metadata=dateless)
     return data.getvalue()

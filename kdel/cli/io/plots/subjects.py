@@ -21,7 +21,7 @@ _DAMAGE_LABELS = {
     "every": "units between edits",
 }
 _LABELS = {"bisect": "bisect (fails with p < 2^-32)", "guess-check": "guess-check (may fail)"}
-_SMALLEST_LINEAR = 0.02
+_SMALLEST_LINEAR = 0.002
 _SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
 
 
