@@ -226,7 +226,8 @@ class History:
         after, relisted, codes = self.state(), protected_hashes(), {update_code, verify_code}
         self.counts["nights with exit " + str(min(codes - {0}, default=0))] += 1
 
-        assert codes <= {0, 1, 4}, rows + more_rows
+        # Once the deletion of every file has been accepted, `verify -r` rightly says that it has nothing to check.
+        assert codes <= ({0, 1, 4} if relisted else {0, 2}), rows + more_rows
         assert not list(Path("top").rglob(".kdel-*")), "a temporary file is left"
         assert after.keys() == before.keys(), "the job has made or removed a file"
         for path, (data, *rest) in before.items():
@@ -261,7 +262,9 @@ class History:
                 listed, words = protected_hashes(), self.rng.choice(commands)
                 code, rows = run_here(words)
                 self.counts[f"advice to {words[0]} followed"] += 1
-                assert code in (0, 1), rows
+                # Earlier advice can have recorded that the file's folder was renamed. Its old name is then refused.
+                is_refused = code == 2 and Path(words[-1]) not in listed and protected_hashes() == listed
+                assert code in (0, 1) or is_refused, rows
                 if words[0] == "repair" and code == 0:
                     assert digest(Path(words[-1]).read_bytes()) == listed[Path(words[-1])]
 
