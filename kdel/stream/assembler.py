@@ -60,7 +60,7 @@ class _Assembler:
 
     def __init__(self, begin: Begin, statistics: Statistics, hurries: bool) -> None:
         self._settings, self._diagnosis, self._statistics = begin.settings, begin.diagnosis, statistics
-        self._max_parity, self._hurries = 0 if hurries else begin.max_parity, hurries
+        self._max_parity, self._hurries = begin.max_parity, hurries
         self._group_size, self._group_start = GROUP if self._max_parity else 1, 0
         self._done = 0
         """The frames before this one have been passed on or given up."""
@@ -128,7 +128,8 @@ class _Assembler:
         missing = slot.frames_before - first - (len(self._held) if first == self._group_start else 0)
         # The frame just before a parity record is not given up while it may be the last one, of an unknown size.
         hopeless = slot.frame if slot.is_parity and self._total is None else slot.frames_before
-        yield from self._settle(hopeless if missing > self._max_parity else first)
+        can_wait = missing <= self._max_parity and (slot.is_parity or not self._hurries)
+        yield from self._settle(first if can_wait else hopeless)
         self._enter_group(slot)
         # A frame that has to wait is checked when its turn comes, and a beacon among such frames not at all.
         if self._is_foreign(record, waits=slot.row <= DATA and slot.frame > self._done):

@@ -157,7 +157,7 @@ class Detector:
                     is_last = not is_open or found is not None or not buffer.reaches(stop + 1)
                     is_thorough = is_last or stop - unsearched >= LOOK_BACK // 2
                     limit = found.position if found else stop
-                    found = self._beacon_in(self._first_one(at), at, start, limit, unsearched, is_thorough) or found
+                    found = self._beacon_in(first, at, start, limit, unsearched, is_thorough) or found
             return found
         finally:
             buffer.bit_order = self._order
@@ -183,7 +183,9 @@ class Detector:
     ) -> "Reader | None":
         """Frames look like damaged beacons and are slow to rule out, so only a thorough search tries those."""
         opener, known = self._openers[self._buffer.bit_order], len(self._unreadable)
-        other = self._packet_reader(first, max(first, start - MARGIN // 2), stop)
+        # A stream of format 2 can begin with a sync word, which is then among the bits that were skipped as strays.
+        first, earliest = self._first_one(at), self._first_one(first if self._buffer.holds(first) else at)
+        other = self._packet_reader(earliest, max(earliest, start - MARGIN // 2), stop)
         stop, found = other.position if other else stop, None
         if start == at and not (other or len(self._unreadable) > known or known):
             found = opener.with_edits(first, opener.any_beacon(first), 0)

@@ -76,6 +76,8 @@ def tangled(seed):
         settings, length, k, unit = chosen = chosen if chosen and rng.random() < 0.4 else _settings(rng)
         files.append(rng.randbytes(length))
         others.append(rng.randbytes(length))
+        # Each live stream has a random name of its own, also if its settings are those of the one before.
+        settings = settings._replace(stream=files[-1][:4]) if settings.live and len(files) > 1 else settings
         twin = settings._replace(stream=rng.randbytes(4)) if settings.live else settings
         lines, other = _lines(settings, files[-1]), _lines(twin, others[-1])
         for _ in range(rng.choice((0, 1, 1, 2, 3))):

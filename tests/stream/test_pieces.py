@@ -1,5 +1,6 @@
 """`kdel.Encoder` and `kdel.Decoder`: what they return does not depend on how their input is cut."""
 
+import io
 import random
 import tracemalloc
 
@@ -280,3 +281,12 @@ def test_a_stream_that_is_cut_in_its_first_frame_does_not_ruin_the_next():
 def test_inverted_symbols_of_both_formats():
     bits = np.unpackbits(np.frombuffer(kdel.encode(b"one") + kdel.encode(b"two", rate=0.01), np.uint8))
     assert decoded([(1 - bits).tobytes()], symbols="bits")[:2] == (b"onetwo", None)
+
+
+@pytest.mark.parametrize(("seed", "mode"), [(307466762, "salvage"), (307475872, "live")])
+def test_the_second_stream_of_these_inputs_comes_back(seed, mode):
+    """One begins with a sync word right behind a stream of format 1, and one needs parity for its last packet."""
+    stream, files, _ = tangled(seed)
+    output = io.BytesIO()
+    kdel.decode_file(io.BytesIO(stream), output, **{mode: True})
+    assert files[1] in output.getvalue()
