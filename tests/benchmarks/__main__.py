@@ -26,7 +26,6 @@ SECTIONS = {
     "gains": gains.against_baseline,
     "speed": streams.speed,
     "flips": streams.flips,
-    "jobs": streams.jobs,
     "memory": streams.memory,
     "junk": streams.junk,
     "trees": trees.trees,

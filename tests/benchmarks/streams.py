@@ -99,29 +99,6 @@ def flips():
         table(("1 MB beyond repair", "Seconds", "ms a frame", "MiB"), rows)
 
 
-def jobs():
-    with workshop(base=50 * MB, large=500 * MB) as folder:
-        call("kdel encode base | tee sent | kdel channel -k 8 --per-frame > hit; kdel encode large > long", folder)
-        work = {
-            "`encode`, 50 MB": ("encode base", 3),
-            "`encode`, 500 MB": ("encode large", 1),
-            "`decode`, 500 MB, clean": ("decode long", 1),
-            "`decode`, 50 MB, clean": ("decode sent", 3),
-            "`decode`, 50 MB, k in every frame": ("decode hit", 3),
-            "`simulate -n 1K -k 8 --insert 2 --delete 6`": ("simulate -n 1K -k 8 --insert 2 --delete 6 --seed 1", 3),
-        }
-        heading = ("Work", "Seconds, 1 job", "Speed-up of `--jobs 2`", "Of two separate processes")
-        table(
-            heading,
-            ((name, *_speed_ups(f"kdel {command}", folder, rounds)) for name, (command, rounds) in work.items()),
-        )
-
-
-def _speed_ups(command, folder, rounds):
-    one, two, pair = medians((command, f"{command} --jobs 2", f"{command} & {command}; wait"), folder, rounds)
-    return f"{one:.2f}", f"{one / two:.2f}", f"{2 * one / pair:.2f}"
-
-
 def memory():
     table(("Pipe", "MB/s", "`encode`, MiB", "`channel -k 8`", "`decode`"), map(_peaks, (50, 500)))
 
