@@ -21,7 +21,7 @@ class Code(ABC):
     """Turns a message of n bits into a word of whole units, and a received word back into a message.
 
     A subclass supplies `_encode` and `_decode`, which get bitarrays and may give any form of bits. `_decode` returns
-    None to refuse a word. The commands take such a class as `--scheme FILE.py:CLASS`.
+    None to refuse a word. The commands take such a class as the scheme FILE.py:CLASS.
 
     >>> class Twice(Code):
     ...     def _encode(self, message, trace):

@@ -131,10 +131,12 @@ def test_a_sweep_over_k_alone_is_drawn_against_k():
     assert figure.series[0].points == [(k, kdel.code(256, k, "ladder").redundancy) for k in (2, 3, 8)]
 
 
-def test_an_upper_limit_is_not_joined_to_the_curve():
-    [series] = failure_figure(rows("simulate -n 16 -k 1 --delete 1,2,3 --trials 10")).series
+def test_a_row_without_failures_is_at_zero_or_on_a_log_axis_apart_from_the_curve():
+    found = rows("simulate -n 16 -k 1 --delete 1,2,3 --trials 10")
+    assert failure_figure(found).series[0].line == [(1, 0), (2, 1), (3, 1)]
+    [series] = failure_figure([found[0], found[1] | {"failure_rate": 1e-4}, found[2]]).series
     assert [x for x, _ in series.points] == [1, 2, 3]
-    assert series.line == [(2, 1), (3, 1)]
+    assert series.line == [(2, 1e-4), (3, 1)]
 
 
 def test_columns_fit_the_damage():
