@@ -283,9 +283,9 @@ def test_inverted_symbols_of_both_formats():
     assert decoded([(1 - bits).tobytes()], symbols="bits")[:2] == (b"onetwo", None)
 
 
-@pytest.mark.parametrize(("seed", "mode"), [(307466762, "salvage"), (307475872, "live")])
+@pytest.mark.parametrize(("seed", "mode"), [(307466762, "salvage"), (307475872, "live"), (525047013, "salvage")])
 def test_the_second_stream_of_these_inputs_comes_back(seed, mode):
-    """One begins with a sync word right behind a stream of format 1, and one needs parity for its last packet."""
+    """It begins right behind a stream of format 1, needs parity for its last packet, or follows a damaged beacon."""
     stream, files, _ = tangled(seed)
     output = io.BytesIO()
     kdel.decode_file(io.BytesIO(stream), output, **{mode: True})

@@ -279,7 +279,9 @@ class FrameReader:
         is_short = stop - at < envelope.length - envelope.slack
         yield Gap(due, Reason(Cause.CUT_INSIDE if is_short else Cause.DAMAGED, schedule.settings.k))
         if self._last is None:  # to go back before this stream's beacon would find that beacon for ever
-            yield End(max(following.start, at + 1) if following else None)
+            # Between it and the following record may lie the damaged header of another stream, and its first frames.
+            resume = min(stop, self.beacon.stop) if self.beacon else stop
+            yield End(max(resume, at + 1) if following else None)
             return
         # The detector looks through the gap, since a stream without a header or of another format may begin in it.
         remains = inf if schedule.total is None else at + bits_between(schedule, due, None)
