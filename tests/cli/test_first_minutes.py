@@ -127,7 +127,7 @@ def test_edits_are_insertions_and_deletions_with_equal_chance():
     assert all(
         abs(lengths.count(40 + change) - mean) < 45 for change, mean in ((-3, 100), (-1, 300), (1, 300), (3, 100))
     )
-    [row] = kdel.simulate(4, 2, "compact", edits=2, exhaustive=True)
+    [row] = kdel.simulate(4, 2, "compact", edits=2, exhaustive=True, seed=0)
     assert row["trials"] == row["recovered"] > 500
 
 
