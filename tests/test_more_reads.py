@@ -9,12 +9,15 @@ from importlib import import_module
 
 import pytest
 
-from kdel import dna
+from kdel import InputError, dna
+from kdel.pool.chemistry import letters
+from kdel.pool.texts import Skipped, records_in
+from kdel.words import read_words
 from kdel.words.text import _UNPACKERS
 from tests import raw_reads
 from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, random_bases, turned
 from tests.support import needs_kernel, run
-from tests.test_reads import DATA, strands
+from tests.test_reads import DATA, fault_of, strands
 
 pytestmark = [needs_kernel, pytest.mark.filterwarnings("ignore:only .* of the reads were of use")]
 ADAPTER = "AGATCGGAAGAGCACACGTCTGAACTCCAGTCAC"
@@ -44,7 +47,7 @@ def test_as_many_foreign_reads_again(kind, primers):
 def pairs(seed):
     """Neither mate covers its strand, so the pool decodes only if they are paired rightly."""
     rng = random.Random(seed)
-    return pairs_of(rng, rng.sample(strands(), len(strands())), 110, NOISE)
+    return list(pairs_of(rng, rng.sample(strands(), len(strands())), 110, NOISE))
 
 
 def fastq(records):
@@ -78,6 +81,15 @@ RUNS = {
     "mates in one record": lambda: {
         "a.fq": fastq((f"SRR1.{at} {at} length=220", a + b) for at, (a, b) in enumerate(pairs(5)))
     },
+    "unequal mates in one record": lambda: {
+        "a.fq": fastq((f"SRR1.{at}", a[: 110 - at % 7] + b[: 104 - at % 5]) for at, (a, b) in enumerate(pairs(5)))
+    },
+    "mates and an index in one record": lambda: {
+        "a.fq": fastq((f"M1:{at}", f"{a}ATCACGTT{b}") for at, (a, b) in enumerate(pairs(5)))
+    },
+    "trimmed mates in one record": lambda: {
+        "a.fq": fastq((f"SRR1.{at}", a[20:] + b[20 : 109 - at % 5]) for at, (a, b) in enumerate(pairs(5) + pairs(6)))
+    },
     "mates 1 and 3": lambda: {f"a_{2 * side + 1}.fq": fastq(mates(5, "SRR1.{}.{}", (1, 3), [side])) for side in (0, 1)},
     "titles with tags": lambda: {"a.fa": "".join(f">{t}\n{b}\n" for t, b in mates(5, "r{}/{}\tBC:Z:AC")).encode()},
     "files that hold no reads": lambda: {"a.fq": fastq(mates(5, "r{}/{}")), "._a.fq": b"\0\5\26\7\0\2", "b.fq": b"404"},
@@ -95,8 +107,76 @@ def test_a_folder_of_runs(here, kind):
     assert (done.stdout, "._" in done.err, "bad record" in done.err) == (DATA, False, False)
 
 
-def test_single_reads_from_the_archive_are_not_split():
-    assert run("dna decode", stdin=fastq((f"SRR1.{at}", bases) for at, bases in enumerate(strands()))).stdout == DATA
+@pytest.mark.parametrize("length", [190, 250, 340])
+def test_single_reads_from_the_archive_are_not_split(length):
+    """At a length of 340, the second half of every read begins with a primer."""
+    reads = (first for first, _ in pairs_of(random.Random(0), strands(), length))
+    assert run("dna decode", stdin=fastq((f"SRR1.{at}", bases) for at, bases in enumerate(reads))).stdout == DATA
+
+
+def test_mates_may_be_any_distance_apart(monkeypatch):
+    monkeypatch.setattr("kdel.pool.mates._WAITING_BYTES", 1000)
+    assert run("dna decode", stdin=fastq(mates(5, "r{}", only=[0]) + mates(5, "r{}", only=[1]))).stdout == DATA
+
+
+def test_a_trimmed_run_and_an_untrimmed_one_complete_each_other():
+    whole, trimmed = strands()[::2], [strand[20:-20] for strand in strands()[1::2]]
+    assert dna.decode(whole + 5 * trimmed) == DATA
+
+
+def test_a_deep_run_of_short_reads_does_not_crowd_out_whole_ones():
+    assert dna.decode([strand[:75] for strand in 40 * strands()] + strands()) == DATA
+
+
+@pytest.mark.parametrize("length", [12, 40])
+def test_a_molecular_identifier_before_a_strand_without_primers(length):
+    rng = random.Random(length)
+    assert dna.decode(random_bases(rng, length) + strand for strand in strands(primers=None)) == DATA
+
+
+def poor_run(pool):
+    return dna.sequence(pool, reads=12, rate=0.06, insert_rate=0.02, flip_rate=0.1, seed=1)
+
+
+def test_a_good_run_decodes_beside_a_deep_run_with_many_errors(here):
+    assert fault_of(poor_run(strands()) + strands()).cause == "many_errors"
+    (here / "good.fq").write_bytes(fastq(enumerate(strands())))
+    (here / "poor.fq").write_bytes(fastq((f"p{at}", read) for at, read in enumerate(poor_run(strands()))))
+    done = run("dna decode good.fq poor.fq")
+    assert (done.stdout, "only those of good.fq" in done.err) == (DATA, True)
+
+
+def test_a_small_run_of_another_pool_is_not_taken_for_the_one_that_failed(here):
+    (here / "other.fq").write_bytes(fastq(enumerate(strands(data=DATA[:100]))))
+    (here / "main.txt").write_text("\n".join(30 * strands()[::2]))
+    assert run("dna decode other.fq main.txt", status=1).stdout == b""
+
+
+def test_plenty_of_reads_of_a_header_that_fails_do_not_ask_for_more():
+    assert fault_of(400 * strands()[:12]).cause == "many_errors"
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("@a\nAC.T\n+\nIIII\n\n# note\n@b\nac\ngu\n+b\n@I\n@I\n", ["ACNT", "ACGT"]),
+        (">a\nAC\xa0GT\n;note\n\ufeff>b\n A.\nr\n", ["ACGT", "ANN"]),
+        (">a\nAC\nG!\nTT\n>b\nGG\n", [None, "GG"]),
+        ("@a\nACGT\n+\nII\n@next\nGG\n+\nII\n", [None, "GG"]),
+        ("@a\nAC!T\n+\n@III\n@b\nGG\n+\nII\n", [None, "GG"]),
+    ],
+)
+def test_codewords_and_reads_are_parsed_alike(text, expected):
+    """None marks a bad record. It is an error among codewords, and is skipped among reads."""
+    skipped = Skipped()
+    assert [letters(record.bases) for record in records_in([text.encode()], skipped)] == list(filter(None, expected))
+    assert skipped.count == expected.count(None)
+    if skipped.count:
+        with pytest.raises(InputError) as caught:
+            list(read_words(text.splitlines()))
+        assert str(caught.value) == skipped.first
+    else:
+        assert [word.symbols for word in read_words(text.splitlines())] == expected
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, lzma.compress])

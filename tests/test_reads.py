@@ -168,7 +168,8 @@ def test_bad_records_are_skipped_and_counted():
     records[20] = records[20].replace(b"A", b".", 1)
     done = run("dna decode", stdin=b"".join(records)[:-30])
     assert done.stdout == DATA
-    assert "skipped 3 bad records" in done.err
+    assert "skipped 2 bad records" in done.err
+    assert "ends early" in done.err
     assert run("dna decode", stdin="\n=====\n".join(strands())).stdout == DATA
 
 

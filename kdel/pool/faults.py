@@ -41,6 +41,8 @@ class Summary(NamedTuple):
     """The share of the reads that were of the pool, those of its header included."""
     unchecked: str = ""
     """If primers were named and the reads do not show both: what they show."""
+    header: Header | None = None
+    """The header of the pool that was chosen, if one could be read."""
 
     @property
     def warnings(self) -> Iterator[str]:
@@ -60,8 +62,8 @@ class PoolFault(NamedTuple):
     """How many times as many reads would do, if that is the remedy."""
 
 
-def failure(cause: str, summary: Summary, message: str, factor: float | None = None) -> DecodeError:
-    error = DecodeError.naming(message)
+def failure(cause: str, summary: Summary, message: str, *values: str, factor: float | None = None) -> DecodeError:
+    error = DecodeError.naming(message, *values)
     error.fault = PoolFault(cause, summary, factor)
     return error
 
@@ -113,12 +115,12 @@ def diagnose(header: Header, summary: Summary, coverage: Coverage) -> DecodeErro
             more = ceil(summary.reads * (factor - 1))
             advice = f"about {more:,} more reads {verb} do, which is {factor:g} times as many in all"
             advice += f", though {telling} times may already" if is_shallow and factor > 2 * telling else ""
-            return failure("few_reads", summary, f"the reads are not enough: {seen}; {advice}", factor)
+            return failure("few_reads", summary, f"the reads are not enough: {seen}; {advice}", factor=factor)
     cause, what = "many_errors", "the reads have more errors than the pool was made for"
     if _would_do(header, replace(_model(summary, coverage), reads=30, copies=50), _PERHAPS):
         if is_shallow:
             advice = f"they are too few to tell whether the sample has enough strands; try {telling} times as many"
-            return failure("few_reads", summary, f"the reads are not enough: {seen}; {advice}", telling)
+            return failure("few_reads", summary, f"the reads are not enough: {seen}; {advice}", factor=telling)
         cause, what = "lost_strands", "more strands are missing from the sample than the pool can spare"
     advice = "more reads of the same sample would not do, but those of another sample of the pool may"
     return failure(cause, summary, f"{what}: {seen}; {advice}")

@@ -5,25 +5,24 @@ mates, or two files that begin with the same names and hold one mate each, are p
 """
 
 import re
-from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby, islice, zip_longest
 from operator import itemgetter
 from typing import NamedTuple
+from zlib import crc32
 
-from kdel.pool.pairs import merged
-from kdel.pool.store import Read
+from kdel.pool.pairs import find_splitter
+from kdel.pool.store import Read, Shelves
 from kdel.pool.texts import Record
 
-_WAITING_BYTES, _NAME_BYTES = 1 << 24, 200
+_WAITING_BYTES, _NAME_BYTES = 1 << 23, 200
 """The memory in which reads may wait for their mates, and what each takes of it besides its bases."""
 _FIRST_RECORDS, _WAITING_NAMES = 200, 20
 """So many records of a file are looked at to find that of its mates, and so many of their names are kept for that."""
 _LONGEST_INDEX = 24
 """A sequencer may deliver each molecule's sample index as a short read of its own, under the name of the pair."""
 _MATE_NUMBER = re.compile(r"(?<=[_.R])[1-4](?=[_./])")
-_SPOT = re.compile(r"[DES]RR\d+\.\d+")
-_PRIMER_BASES = 10
+_PARTITIONS = 256
 
 
 class _Beginning(NamedTuple):
@@ -62,22 +61,51 @@ def paired(inputs: Sequence[Iterator[Record]]) -> Iterator[Read]:
 
 
 def _pairs_in(records: Iterable[Record]) -> Iterator[Read]:
-    waiting, size = OrderedDict[str, Record](), 0
-    for record in records:
-        if not record.name:
-            yield record.bases
-            continue
-        if (first := waiting.pop(record.name, None)) is not None:
-            size -= len(first.bases) + _NAME_BYTES
-            if first.mate != record.mate or not first.mate:
-                yield first.bases, record.bases
-                continue
-            yield first.bases
-        waiting[record.name], size = record, size + len(record.bases) + _NAME_BYTES
-        while size > _WAITING_BYTES:
-            yield (oldest := waiting.popitem(last=False)[1].bases)
-            size -= len(oldest) + _NAME_BYTES
-    yield from (record.bases for record in waiting.values())
+    """Yields the pairs among the records, however far apart the mates are, and then the reads that have no mate.
+
+    When too many reads wait for their mates, they go to a temporary file, partitioned by a hash of their names. Each
+    partition is then paired by itself.
+    """
+    with Shelves[list[Record]]() as partitions:
+        waiting, size, has_spilt = dict[str, Record](), 0, False
+        for record in records:
+            size -= _size_of(waiting.get(record.name))
+            if (read := _pair_up(record, waiting)) is not None:
+                yield read
+            size += _size_of(waiting.get(record.name))
+            if size > _WAITING_BYTES:
+                _spill(waiting, partitions)
+                size, has_spilt = 0, True
+        if has_spilt:
+            _spill(waiting, partitions)
+        for number in range(_PARTITIONS):
+            yield from filter(None, (_pair_up(each, waiting) for part in partitions.get(number) for each in part))
+            yield from (record.bases for record in waiting.values())
+            waiting.clear()
+
+
+def _pair_up(record: Record, waiting: dict[str, Record]) -> Read | None:
+    """Returns the pair that the record completes, or a read that can have no mate. Otherwise the record waits."""
+    if not record.name:
+        return record.bases
+    first = waiting.pop(record.name, None)
+    if first and (first.mate != record.mate or not first.mate):
+        return first.bases, record.bases
+    waiting[record.name] = record
+    return first.bases if first else None
+
+
+def _size_of(record: Record | None) -> int:
+    return len(record.bases) + _NAME_BYTES if record else 0
+
+
+def _spill(waiting: dict[str, Record], partitions: Shelves[list[Record]]) -> None:
+    parts = dict[int, list[Record]]()
+    for name, record in waiting.items():
+        parts.setdefault(crc32(name.encode()) % _PARTITIONS, []).append(record)
+    for number, part in parts.items():
+        partitions.put(number, part)
+    waiting.clear()
 
 
 def _runs(inputs: Iterable[Iterator[Record]]) -> Iterator[Iterator[Record]]:
@@ -108,30 +136,20 @@ def _side_by_side(inputs: Iterable[Iterator[Record]]) -> Iterator[tuple[bool, It
 
 
 def _with_spots_split(records: Iterator[Record]) -> Iterator[Record]:
-    """By default `fastq-dump` writes both mates as one record, and only their bases show that it has done so."""
+    """Yields the records, each as two mates if the first ones show that they hold both."""
     first = list(islice(records, _FIRST_RECORDS))
-    is_archived = all(_SPOT.fullmatch(record.name) and not record.mate for record in first)
-    if not (is_archived and _are_joined([_halves(record.bases) for record in first])):
+    may_be_joined = all(record.name and not record.mate for record in first) and not _Beginning.of(first).has_both_mates
+    splitter = find_splitter([record.bases for record in first]) if may_be_joined else None
+    if splitter is None:
         yield from chain(first, records)
         return
-    for record in chain(first, records):
-        yield from (Record(record.name, half, mate) for mate, half in enumerate(_halves(record.bases), 1))
+    for name, bases, _ in chain(first, records):
+        at = splitter(bases)
+        yield from (Record(name, bases[:at], 1), Record(name, bases[at:], 2))
 
 
-def _halves(bases: bytes) -> tuple[bytes, bytes]:
-    return bases[: len(bases) // 2], bases[len(bases) // 2 :]
-
-
-def _are_joined(halves: Sequence[tuple[bytes, bytes]]) -> bool:
-    """Returns whether many second halves begin alike, as with a primer, or overlap their first halves as mates do."""
-    starts = Counter(second[:_PRIMER_BASES] for _, second in halves if len(set(second[:_PRIMER_BASES])) > 2)
-    alike = max(starts.values(), default=0)
-    overlapping = sum(merged(*pair) is not None for pair in halves)
-    return max(alike, overlapping) > max(2, len(halves) / 6)
-
-
-def in_pairing_order(files: Iterable[str], peek: Callable[[str], Iterable[Record]]) -> list[str]:
-    """Returns the files, with those of two mates next to each other.
+def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record]]) -> list[list[str]]:
+    """Returns the files in groups: the two that hold each other's mates, or one file alone.
 
     Mates are known by the names in their first records, which `peek` gives. Several runs may use the same names, so
     files whose own names differ only in the mate's number are matched first.
@@ -151,7 +169,7 @@ def in_pairing_order(files: Iterable[str], peek: Callable[[str], Iterable[Record
             groups.append([file])
             if not beginning.has_both_mates:
                 waiting |= dict.fromkeys(beginning.names[:_WAITING_NAMES], (beginning, groups[-1]))
-    return [file for group in groups for file in group]
+    return groups
 
 
 def _is_index(record: Record) -> bool:

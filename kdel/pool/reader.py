@@ -7,7 +7,7 @@ from statistics import mean
 
 import numpy as np
 
-from kdel.codes.soft.drift import Ints
+from kdel.codes.soft.drift import Flags, Ints
 from kdel.pool.chemistry import UNKNOWN, Primers, reverse_complement
 from kdel.pool.evidence import MOST_READS, OVERHANG, Channel, Decoded, decode_word
 from kdel.pool.faults import LONGER, Coverage, Summary, diagnose, failure
@@ -16,6 +16,7 @@ from kdel.pool.layout import Layout, unpack_file
 from kdel.pool.primers import likely_primers
 from kdel.pool.reads import (
     Placed,
+    Starts,
     add_mates,
     bases_from,
     edits_for,
@@ -25,7 +26,7 @@ from kdel.pool.reads import (
     is_remnant,
     recognise,
 )
-from kdel.pool.sighting import REMNANTS, Sighting, Survey, survey
+from kdel.pool.sighting import LONG_REMNANTS, REMNANTS, Sighting, Survey, survey
 from kdel.pool.store import Batch, Read, Shelves, Store
 from kdel.rates import Rates
 from kdel.system.workers import Workers
@@ -33,6 +34,8 @@ from kdel.system.workers import Workers
 _QUICK_DEPTH = 8
 """A word is first tried with so many reads of each strand, which are mostly enough."""
 _PRIMER_SAMPLE = 1000
+_AMPLE_HEADER_READS = 20
+"""With this mean number of reads for each row of the header, more reads would not help to decode it."""
 _NO_POOL = "they are of no kdel pool, or lack the strands' starts, as second mates alone do"
 
 
@@ -47,11 +50,13 @@ def read_pool(
     with store, Shelves[Placed]() as by_word:
         pool, others = _choose(store, primers)
         layout, width = pool.header.layout, pool.header.length + OVERHANG
-        counts, reach = np.zeros(layout.addresses.strands, np.int64), np.zeros(pool.header.length, np.int64)
+        # Partial reads are counted apart, so that a deep run of them cannot crowd out the whole reads.
+        kept, reach = np.zeros(2 * layout.addresses.strands, np.int64), np.zeros(pool.header.length, np.int64)
         starts = used = 0
         for number, (tried, placed) in enumerate(workers.map(partial(_place, pool, others), store.batches()), 1):
             starts, used = starts + tried, used + len(placed.values)
-            placed = placed.only(first_few(layout.indices(placed.values), MOST_READS, counts))
+            kinds = 2 * layout.indices(placed.values) + _is_partial(layout, placed)
+            placed = placed.only(first_few(kinds, MOST_READS, kept))
             reach += (placed.rows[:, : len(reach)] != UNKNOWN).sum(axis=0)
             for word, chosen in _by_word(layout, placed.values):
                 by_word.put(word, placed.only(chosen))
@@ -66,8 +71,10 @@ def read_pool(
             content += np.packbits(decoded.message[: layout.message_bits // 8 * 8]).tobytes()
             words.append(decoded._replace(message=np.empty(0, np.uint8)))
             on_progress(0.3 + 0.7 * len(words) / layout.words)
+    counts = np.minimum(MOST_READS, kept[::2] + kept[1::2])
     seen = int(np.count_nonzero(counts))
     summary = Summary(store.count, min(used, store.count), len(counts), seen, pool.word.rates, None, len(others))
+    summary = summary._replace(header=pool.header)
     if primers.front and not pool.primers.back:
         summary = summary._replace(unchecked="no primers" if is_remnant(pool.primers.front) else "only one primer")
     data = unpack_file(bytes(content)) if len(words) == layout.words else None
@@ -84,18 +91,25 @@ def read_pool(
 
 
 def _place(pool: Sighting, others: Sequence[Sighting], batch: Batch) -> tuple[int, Placed]:
-    """How many places in a batch could be a strand's start, and the reads from those that have an address."""
+    """Returns how many places in a batch follow the pool's main front primer, and the reads that have an address."""
     addresses, length = pool.header.addresses, pool.header.length
-    candidates = find_starts(batch, pool.primers.front)
+    forms = [pool.primers, *pool.other_primers]
+    by_front = [find_starts(batch, primers.front) for primers in forms]
+    places, reads = map(np.concatenate, zip(*by_front, strict=True))
+    distinct = np.unique(places, return_index=True)[1]
     span = length + sum(map(len, pool.primers))
-    starts, values = recognise(batch, candidates, addresses, edits_for(addresses), span)
+    starts, values = recognise(batch, Starts(places[distinct], reads[distinct]), addresses, edits_for(addresses), span)
     rows = bases_from(batch, starts, length + OVERHANG)
-    add_mates(rows, batch, starts, length, pool.primers)
+    is_left = np.ones(len(rows), bool)
+    for primers, candidates in zip(forms, by_front, strict=True):
+        own = np.flatnonzero(is_left & np.isin(starts.places, candidates.places))
+        is_left[own] = False
+        add_mates(rows, own, batch, starts, length, primers)
     placed = Placed(rows, values)
     # Another pool's reads may have this front primer too, and some of them fit an address by chance.
     for back in {other.primers.back[:20] for other in others} - {pool.primers.back[:20], b""}:
         placed = placed.only(np.array([not end_of_primer(back, row[-60:].tobytes()) for row in placed.rows], bool))
-    return len(candidates.places), placed
+    return max(len(by_front[0].places), len(values)), placed
 
 
 def _by_word(layout: Layout, values: Ints) -> Iterable[tuple[int, Ints]]:
@@ -105,8 +119,15 @@ def _by_word(layout: Layout, values: Ints) -> Iterable[tuple[int, Ints]]:
     return zip(present.tolist(), np.split(order, firsts[1:]), strict=False)
 
 
+def _is_partial(layout: Layout, placed: Placed) -> Flags:
+    """Returns for each read whether it leaves more than a tenth of its strand unread."""
+    length = layout.addresses.length + layout.payload
+    return np.asarray(np.count_nonzero(placed.rows[:, :length] == UNKNOWN, axis=1) > length / 10)
+
+
 def _decode(layout: Layout, channel: Channel, placed: Placed) -> Decoded | None:
     """With a few reads of each strand, then with all, and last for a worse channel and with no back primer."""
+    placed = placed.only(np.argsort(_is_partial(layout, placed), kind="stable"))
     has_many = len(placed.values) > 1.2 * len(first_few(layout.indices(placed.values), _QUICK_DEPTH))
     worse = Channel(Rates(*(min(0.25, 2 * rate + 0.001) for rate in channel.rates)), b"", channel.foreign)
     tries = [(channel, _QUICK_DEPTH)] * has_many + [(channel, MOST_READS), (worse, MOST_READS)]
@@ -128,7 +149,8 @@ def _choose(store: Store, given: Primers) -> tuple[Sighting, list[Sighting]]:
     @cache
     def unaided() -> Survey:
         likely = likely_primers(Batch.of(store.sample[:_PRIMER_SAMPLE]))
-        return survey(store, [*likely, *REMNANTS], are_guessed=True)
+        found = survey(store, [*likely, *REMNANTS], are_guessed=True)
+        return found if found.pools or found.header_reads > 2 else survey(store, LONG_REMNANTS)
 
     # People give primers in either order, and the second as it is ordered or as it stands in the strand.
     seen = survey(store, [*given, *map(reverse_complement, given)]) if given.front else unaided()
@@ -174,13 +196,20 @@ def _no_header(seen: Survey, summary: Summary, sample: Sequence[Read]) -> Except
         message = f"none of the {summary.reads:,} reads is of a kdel pool's header"
         if summary.reads < 500:
             return failure(
-                "few_reads", summary, f"{message}; if they are a pool's, {factor} times as many may show it", factor
+                "few_reads",
+                summary,
+                f"{message}; if they are a pool's, {factor} times as many may show it",
+                factor=factor,
             )
         return failure("no_pool", summary, f"{message}: {_NO_POOL}")
     if seen.header_length < layout.addresses.length + layout.payload // 2:
         message = f"the reads show only about {seen.header_length} bases of each strand"
         return failure("short_reads", summary, f"{message}; {LONGER}")
+    if seen.header_reads >= _AMPLE_HEADER_READS * layout.rows:
+        message = f"{seen.header_reads:,} reads show a pool's header, but it cannot be decoded"
+        advice = "more of them would not help: they mix two pools, show too few strands, or have too many errors"
+        return failure("many_errors", summary, f"{message}; {advice}")
     # The header has at least 16 strands, and a pool whose header fails lacks more still. So this is generous.
     factor = max(4, ceil(100 / seen.header_reads))
     message = f"only {seen.header_reads:,} of the {summary.reads:,} reads show the pool's header, which is too few"
-    return failure("few_reads", summary, f"{message}; try {factor} times as many", factor)
+    return failure("few_reads", summary, f"{message}; try {factor} times as many", factor=factor)

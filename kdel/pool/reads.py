@@ -110,14 +110,14 @@ def bases_from(batch: Batch, starts: Starts, width: int) -> Bytes:
     return rows
 
 
-def add_mates(rows: Bytes, batch: Batch, starts: Starts, length: int, primers: Primers) -> None:
-    """Completes, in place, the rows that end before their strand of `length` bases does, from their mates.
+def add_mates(rows: Bytes, chosen: Ints, batch: Batch, starts: Starts, length: int, primers: Primers) -> None:
+    """Completes, in place, the `chosen` rows that end before their strand of `length` bases does, from their mates.
 
     Such mates were not seen to overlap, so the second is put where it belongs if the molecule has its full length.
     """
     reached = batch.spans[starts.reads, 1] - starts.places
     other_primer, remnant = reverse_complement(primers.back), len(primers.front) * is_remnant(primers.front)
-    for row in np.flatnonzero(reached < length).tolist() if batch.has_mate.any() else ():
+    for row in chosen[reached[chosen] < length].tolist() if batch.has_mate.any() else ():
         mate = batch.mate_of(int(starts.reads[row]))
         skipped = end_of_primer(other_primer, mate) if other_primer and mate else remnant
         if skipped is not None:

@@ -36,12 +36,16 @@ _OVERSHOOT = 14
 """In version 1, and in a pool that is mostly header, most strands begin alike. That passes for the primer's end."""
 REMNANTS = [bytes([UNKNOWN]) * size for size in range(12)]
 """What a read may begin with if its primer was trimmed off, wholly or in part."""
+LONG_REMNANTS = [bytes([UNKNOWN]) * size for size in range(12, 41)]
+"""Longer prefixes that differ from read to read, such as a unique molecular identifier."""
 _ENOUGH = 8
 """With fewer reads of a header in a sample, another pool could have been missed by chance."""
 _EXPLAINED = 0.6
 """If the pools in a sample account for this share of it, none that was missed is larger than they are."""
 _MATE_START = 110
 _WIDTH = MAX_LENGTH * 5 // 4 + 40 + _MATE_START
+_RAREST_LEAD = 32
+"""A candidate for the front primer is tried unless another one has this many times its matches."""
 _HARD_LOOK = 8
 """The batches that are searched for addresses with many edits."""
 
@@ -54,6 +58,8 @@ class Sighting(NamedTuple):
     """Whether the reads show something at either end of the strands that is none of the candidates."""
     header_reads: int
     word: Decoded
+    other_primers: tuple[Primers, ...] = ()
+    """What surrounds the strands in this pool's other reads, as when one run was trimmed and another was not."""
 
     @property
     def header_share(self) -> float:
@@ -91,7 +97,7 @@ def survey(store: Store, primers: Sequence[bytes], are_guessed: bool = False) ->
     for batches, size in store.looks():
         is_all = size == store.count
         hits, lengths = _exact_matches(batches, primers, are_guessed)
-        leads = [lead for lead, count in hits.most_common() if 8 * count >= max(hits.values())]
+        leads = [lead for lead, count in hits.most_common() if _RAREST_LEAD * count >= max(hits.values())]
         pools = _pools(batches, leads, 2, backs)
         if is_all and not pools:
             leads = leads or [_Lead(front, version) for front in primers if UNKNOWN not in front for version in HEADERS]
@@ -120,8 +126,13 @@ def _exact_matches(
 def _pools(batches: Iterable[Batch], leads: Sequence[_Lead], most_edits: int, backs: Sequence[bytes]) -> list[Sighting]:
     """Each pool once, under the lead that shows the most of it."""
     found = [pool for lead in leads for pool in _behind(lead, batches, most_edits, backs)]
-    found.sort(key=lambda pool: pool.reads)
-    return sorted({pool.header: pool for pool in found}.values(), key=lambda pool: -pool.reads)
+    by_header = dict[Header, list[Sighting]]()
+    for pool in sorted(found, key=lambda pool: -pool.reads):
+        by_header.setdefault(pool.header, []).append(pool)
+    return [
+        best._replace(other_primers=tuple(each.primers for each in others if _RAREST_LEAD * each.reads >= best.reads))
+        for best, *others in by_header.values()
+    ]
 
 
 def _behind(lead: _Lead, batches: Iterable[Batch], most_edits: int, backs: Sequence[bytes]) -> Iterator[Sighting]:

@@ -13,7 +13,8 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from kdel.errors import InputError
-from kdel.pool.chemistry import UNKNOWN, reverse_complement
+from kdel.pool.chemistry import numbers, reverse_complement
+from kdel.words.bases import CutRecord, parse_bases, read_fasta, read_fastq
 from kdel.words.text import DamagedCompression, peek, read_lines, unzipped
 
 READ_FILES = re.compile(
@@ -21,10 +22,7 @@ READ_FILES = re.compile(
 )
 """The names of the files that are taken from a folder. macOS keeps a file's attributes under its name after ._"""
 
-_NO_BASE = 255
-_CODES = dict(zip(b"ACGTUacgtu", [0, 1, 2, 3, 3] * 2, strict=True)) | dict.fromkeys(b"NRYSWKMBDHVnryswkmbdhv.", UNKNOWN)
-_NUMBERS = bytes(_CODES.get(byte, _NO_BASE) for byte in range(256))
-_FROM_BAM = bytes.maketrans(b"0123456789abcdef", b"NACNGNNNTNNNNNNN")
+_FROM_BAM = str.maketrans("0123456789abcdef", "NACNGNNNTNNNNNNN")
 _COLUMN = "sequence"
 _MATE_SUFFIXES = {f"/{number}" for number in "1234"}
 _MATE_COMMENTS = {f"{number}:{is_filtered}:" for number in "1234" for is_filtered in "NY"}
@@ -67,11 +65,19 @@ class Skipped:
     def add(self, place: str) -> None:
         self.count, self.first = self.count + 1, self.first or place
 
+    def add_error(self, error: InputError) -> None:
+        if isinstance(error, CutRecord):
+            self.early_end = str(error)
+        else:
+            self.add(str(error))
+
 
 def bases_of(text: str) -> bytes | None:
-    """The numbers of some letters, with any of IUPAC's as unknown. None if they are no bases."""
-    bases = text.encode("ascii", "replace").translate(_NUMBERS, b" \t\r\n")
-    return None if _NO_BASE in bases else bases
+    """Returns the bases in a text as numbers, or None if the text holds anything but bases."""
+    try:
+        return numbers(parse_bases(0, text.replace("\r", "").replace("\n", "")))
+    except InputError:
+        return None
 
 
 def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
@@ -82,6 +88,8 @@ def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
         start, data = peek(unzipped(chunks))
         if start.startswith(b"CRAM"):
             raise InputError("this is CRAM; convert it with samtools fastq")
+        if start.startswith(b"NCBI.sra"):
+            raise InputError("this is an SRA archive; convert it with fasterq-dump")
         if start.startswith(b"ustar", _TAR_MAGIC_AT):
             raise InputError("this is a tar archive; unpack it first")
         for record in _from_bam(data, skipped) if start.startswith(b"BAM\1") else _from_text(read_lines(data), skipped):
@@ -102,10 +110,9 @@ def _from_text(lines: Iterator[str], skipped: Skipped) -> Iterator[Record]:
     lead = next((line.strip() for line in first if line.strip(" \t,;") and not line.lstrip().startswith("#")), "")
     if re.match(r"@(HD|SQ|RG|PG|CO)\t", lead) or lead.count("\t") >= 10:
         return _as_read(_from_sam(numbered, skipped))
-    if lead.startswith("@"):
-        return _from_fastq(numbered, skipped)
-    if lead.startswith((">", ";")):
-        return _from_fasta(numbered, skipped)
+    if lead.startswith(("@", ">", ";")):
+        words = (read_fastq if lead[0] == "@" else read_fasta)(numbered, skipped.add_error)
+        return (Record.titled(word.name or "", numbers(word.symbols)) for word in words if word.symbols)
     for number, line in enumerate(first, 1):
         if _COLUMN in line.lower():
             delimiter = max(",;\t", key=line.count)
@@ -131,55 +138,6 @@ def _from_lines(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[
                 yield Record("", bases)
             else:
                 skipped.add(f"line {number} is not bases")
-
-
-def _from_fasta(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[Record]:
-    name, pieces = "", list[bytes]()
-    for number, line in chain(lines, [(0, ">")]):
-        line = line.strip("\ufeff \t\xa0")
-        if line.startswith(">"):
-            if pieces:
-                yield Record.titled(name, b"".join(pieces))
-            name, pieces = line[1:], []
-        elif bases := bases_of(line):
-            pieces.append(bases)
-        elif line and not line.startswith((";", "#")):
-            skipped.add(f"line {number} is not bases")
-
-
-def _from_fastq(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[Record]:
-    """A quality can begin with @, so a line that does is a name only if it cannot be the rest of the qualities.
-
-    The qualities of a bad record may still pass for a name. No bases follow it, so it is not counted again.
-    """
-    name, bases, first, lacking = None, b"", 0, -1  # `lacking` counts qualities, once the bases have ended
-    for number, line in lines:
-        line = line.strip("\ufeff \t")
-        if name is not None and len(line) == lacking:
-            yield Record.titled(name, bases)
-            name, lacking = None, -1
-        elif line.startswith("@") and not (0 < len(line) < lacking and _is_wrapped(line, bases)):
-            if name is not None and bases:
-                skipped.add(f"the record on line {first} is incomplete")
-            name, bases, first, lacking = line[1:], b"", number, -1
-        elif name is None or not line:
-            continue
-        elif lacking < 0 and line.startswith("+"):
-            lacking = len(bases)
-        elif lacking < 0 and (more := bases_of(line)):
-            bases += more
-        elif len(line) < lacking:
-            lacking -= len(line)
-        else:
-            skipped.add(f"the record on line {first} is damaged")
-            name, lacking = None, -1
-    if name is not None and bases:
-        skipped.early_end = f"the record on line {first} is incomplete"
-
-
-def _is_wrapped(line: str, bases: bytes) -> bool:
-    """Whether a line could be one of several that hold the qualities of these bases."""
-    return len(line) in (60, 70, 80) and len(bases) > len(line) and " " not in line
 
 
 def _from_sam(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[tuple[int, Record]]:
@@ -219,7 +177,7 @@ def _from_bam(chunks: Iterator[bytes], skipped: Skipped) -> Iterator[Record]:
                 record = take(struct.unpack("<i", size)[0])
                 name_size, operations, flags, length = struct.unpack_from("<8xB3xHHI", record)
                 [packed] = struct.unpack_from(f"{(length + 1) // 2}s", record, 32 + name_size + 4 * operations)
-                bases = packed.hex().encode()[:length].translate(_FROM_BAM).translate(_NUMBERS)
+                bases = numbers(packed.hex()[:length].translate(_FROM_BAM))
                 yield flags, Record(record[32 : 31 + name_size].decode("latin-1"), bases)
         except struct.error:
             skipped.early_end = "the BAM data is damaged or cut short"

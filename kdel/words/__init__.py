@@ -30,7 +30,7 @@ def read_words(lines: Iterable[str]) -> Iterator[Word]:
     if lead[0] == "@":
         yield from read_fastq(numbered_again)
     elif lead[0] in ">;":
-        yield from read_fasta(significant(numbered_again))
+        yield from read_fasta(numbered_again)
     else:
         for has_labels, lines_alike in groupby(significant(numbered_again), lambda line: bool(COMMENT.search(line[1]))):
             yield from _read_alike(lines_alike, has_labels, lead)

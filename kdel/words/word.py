@@ -18,13 +18,17 @@ _NOTHING = re.compile(r"\s*#(?!N/A\b|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|[\s,;
 """A comment, a blank line, or a spreadsheet's empty row. A spreadsheet's error is a lost value, and no comment."""
 
 
+def is_blank_or_comment(line: str) -> bool:
+    return bool(_NOTHING.match(line))
+
+
 def significant(lines: Lines) -> Lines:
     """The lines that hold something. A byte order mark can begin any of them, where files were joined.
 
     A label alone is such a line: the channel has deleted its whole word.
     """
     for number, line in lines:
-        if (line := line.removeprefix("\ufeff")) and (not _NOTHING.match(line) or COMMENT.match(line.lstrip())):
+        if (line := line.removeprefix("\ufeff")) and (not is_blank_or_comment(line) or COMMENT.match(line.lstrip())):
             yield number, line
 
 

@@ -8,6 +8,7 @@ import sys
 from tests.benchmarks import (
     bisect,
     compatibility,
+    conversions,
     folders,
     gains,
     laboratory,
@@ -50,6 +51,7 @@ SECTIONS = {
     "copies": receivers.copies,
     "pools": pools.losses,
     "simulators": laboratory.simulators,
+    "conversions": conversions.conversions,
 }
 
 if unknown := set(sys.argv[1:]) - SECTIONS.keys():

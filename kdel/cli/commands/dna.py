@@ -230,7 +230,7 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
       kdel dna decode run_R1.fastq.gz run_R2.fastq.gz -o thesis.pdf
     """
     from kdel import native
-    from kdel.cli.io.reads import files_in, reads_in
+    from kdel.cli.io.reads import decode_files, files_in
     from kdel.pool.chemistry import Primers
     from kdel.pool.faults import PoolFault
     from kdel.pool.reader import read_pool
@@ -238,23 +238,16 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
     if to.style != "table" and is_stdout(to.output):
         raise InputError("the row goes to stdout, so --format needs -o FILE for the data")
     given, files = Primers.of(primers), [file for name in names or ("-",) for file in files_in(name)]
-    cut_files = list[str]()
     try:
         with (
             open_output(to.output, to.force, files, like=_metadata_of(files[0])) as write,
             Workers(jobs, native.COMPILED) as workers,
         ):
             with progress("decoding") as update:
-                data, seen = read_pool(reads_in(files, cut_files.append), given, workers, update)
+                data, seen = decode_files(files, lambda reads: read_pool(reads, given, workers, update))
             write(data)
     except DecodeError as error:
         fault = error.fault if isinstance(error.fault, PoolFault) else None
-        if fault and cut_files and fault.cause not in ("primers", "several_pools"):
-            _print_row(to.style, None, fault.summary, "cut_input")
-            raise DecodeError(
-                f"the {count(fault.summary.reads, 'read')} that could be read are not enough, and {cut_files[0]} "
-                "ends early; get a whole copy of it before you sequence more"
-            ) from error
         _print_row(to.style, None, fault and fault.summary, fault.cause if fault else "version")
         raise
     for warning in seen.warnings:
