@@ -55,40 +55,50 @@ __all__ = [
 
 if TYPE_CHECKING:
     from kdel import dna
-    from kdel.analysis.rows import PlanRow, RateRow, SimulationRow, WordRow
-    from kdel.api.files import combine, decode_file, encode_file, verify
-    from kdel.api.lab import AnyScheme, Edits, EditSweep, damage, plan, report, report_rates, simulate
-    from kdel.api.paths import protect_path, repair_path, verify_path
     from kdel.arguments import Data, Path, Scheme, StreamScheme, Symbols, Unit
     from kdel.bits import BitOrder
     from kdel.codes import code
-    from kdel.codes.base import Code, Trace
-    from kdel.codes.differences import Edit
-    from kdel.codes.guarantee import DeletionCode
+    from kdel.codes.align import Edit
+    from kdel.codes.base import Code, DeletionCode, Trace
     from kdel.codes.packets import PacketCode
+    from kdel.errors import Row
+    from kdel.lab.api import (
+        AnyScheme,
+        Edits,
+        EditSweep,
+        PlanRow,
+        RateRow,
+        SimulationRow,
+        WordRow,
+        damage,
+        plan,
+        report,
+        report_rates,
+        simulate,
+    )
     from kdel.sidecar import protect, repair
+    from kdel.sidecar.api import protect_path, repair_path, verify_path
     from kdel.stream.decoder import Decoder, decode
     from kdel.stream.encoder import Encoder, encode
+    from kdel.stream.files import combine, decode_file, encode_file, verify
     from kdel.stream.statistics import VerifyRow
-    from kdel.system.outcomes import Row
 else:
     _HOMES = {
         "codes": "code",
-        "codes.base": "Code Trace",
-        "codes.guarantee": "DeletionCode",
-        "codes.differences": "Edit",
+        "codes.align": "Edit",
+        "codes.base": "Code DeletionCode Trace",
         "codes.packets": "PacketCode",
         "arguments": "Data Path Scheme StreamScheme Symbols Unit",
         "bits": "BitOrder",
         "stream.encoder": "Encoder encode",
         "stream.decoder": "Decoder decode",
         "stream.statistics": "VerifyRow",
-        "api.files": "combine decode_file encode_file verify",
+        "stream.files": "combine decode_file encode_file verify",
         "sidecar": "protect repair",
-        "api.paths": "protect_path repair_path verify_path",
-        "system.outcomes": "Row",
-        "api.lab": "AnyScheme Edits EditSweep damage plan report report_rates simulate",
-        "analysis.rows": "PlanRow RateRow SimulationRow WordRow",
+        "sidecar.api": "protect_path repair_path verify_path",
+        "errors": "Row",
+        "lab.api": "AnyScheme Edits EditSweep PlanRow RateRow SimulationRow WordRow "
+        "damage plan report report_rates simulate",
     }
 
     def __getattr__(name: str) -> object:

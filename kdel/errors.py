@@ -1,9 +1,12 @@
-"""The failures that kdel reports. Each says what is wrong and, where it can, what to do."""
+"""The failures that kdel reports. Each says what is wrong and, where it can, what to do.
+
+What a command has to report about one file: a row, and perhaps warnings and an error.
+"""
 
 import copy
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 E = TypeVar("E", bound="KdelError")
 
@@ -97,3 +100,36 @@ def describe(error: BaseException, spell: Callable[[str], str] = "`{}`".format) 
 def count(number: int, noun: str) -> str:
     """A number with its noun, for a message."""
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+T = TypeVar("T")
+
+Row = dict[str, Any]
+Notice = str | KdelError
+"""A warning. One that names an argument is a KdelError, so that the command line can spell that as a flag."""
+
+
+class Outcome(NamedTuple):
+    row: Row
+    error: BaseException | None = None
+    """What makes a command's exit code other than 0. The row has its text."""
+    warnings: tuple[Notice, ...] = ()
+
+
+def attempt(name: str, work: Callable[[T], Iterable[Outcome]], subject: T, keys: tuple[str, ...]) -> Iterator[Outcome]:
+    """Yields the outcomes of `work(subject)`, each with all the `keys` in its row, in their order.
+
+    If the work fails, the failure becomes a last row for the file `name`, with the status failed. One bad file thus
+    does not stop the others.
+    """
+
+    def completed(outcome: Outcome) -> Outcome:
+        error_text = {"error": describe(outcome.error)} if outcome.error else {}
+        return Outcome({**dict.fromkeys(keys), **outcome.row, **error_text}, outcome.error, outcome.warnings)
+
+    try:
+        yield from map(completed, work(subject))
+    except BrokenPipeError:
+        raise
+    except REPORTED as error:
+        yield completed(Outcome({"file": name, "status": "failed"}, error))

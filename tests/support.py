@@ -21,7 +21,7 @@ from kdel.cli import COMMANDS, main
 from kdel.stream.assembler import assemble
 from kdel.stream.detector import Detector
 from kdel.stream.events import ReadOptions
-from kdel.stream.format1.settings import choose_settings
+from kdel.stream.format1 import choose_settings
 from kdel.stream.source import BitSource, Pipeline
 from kdel.stream.statistics import Statistics
 

@@ -7,14 +7,11 @@ from bitarray import bitarray
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kdel.channel.apply import as_bytes, damage_bits, damage_chunks
-from kdel.channel.damage import DELETE, Damage
-from kdel.channel.guess import holds_words
-from kdel.channel.link import Link
-from kdel.channel.log import log_lines, read_log
 from kdel.errors import InputError
-from kdel.system.chunks import Spool
-from kdel.words import Word
+from kdel.io.chunks import Spool
+from kdel.io.word_files import Word
+from kdel.lab.channel import Link, as_bytes, damage_bits, damage_chunks, holds_words
+from kdel.lab.damage import DELETE, Damage, log_lines, read_log
 from tests import oracle
 
 CHI_SQUARE_49 = (23.9, 85.4)

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from kdel.algebra.erasure import parity_frames, rebuild, weighted_sums
-from kdel.algebra.field import Field
+from kdel.codes.algebra import parity_frames, rebuild, weighted_sums
+from kdel.codes.algebra.field import Field
 
 
 def test_parity_is_the_cauchy_sum(either_kernel):
@@ -63,5 +63,5 @@ def test_too_little_parity_is_refused():
 
 
 def test_numpy_is_not_loaded():
-    script = "import sys, kdel.algebra.erasure as e; e.parity_frames({0: b'a'}, 1, 1); print('numpy' in sys.modules)"
+    script = "import sys, kdel.codes.algebra as e; e.parity_frames({0: b'a'}, 1, 1); print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"

@@ -11,11 +11,11 @@ import pytest
 from bitarray import bitarray
 
 import kdel
-from kdel.analysis import rows as typed
-from kdel.analysis.codebook import check_book
-from kdel.channel.damage import Damage
+from kdel.io.word_files import Word
+from kdel.lab import api as typed
+from kdel.lab.codebook import check_book
+from kdel.lab.damage import Damage
 from kdel.stream.statistics import VerifyRow
-from kdel.words import Word
 from tests.support import ROOT, needs_kernel, rows, run
 
 HELBERG = f"{ROOT}/examples/helberg.py:Helberg"

@@ -8,25 +8,12 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = {
-    "kdel": [
-        "arguments errors",
-        "bits rates",
-        "system",
-        "words",
-        "native",
-        "algebra",
-        "channel codes",
-        "stream",
-        "pool sidecar",
-        "analysis",
-        "api dna",
-        "cli",
-    ],
+    "kdel": ["arguments errors", "bits rates", "io", "native", "codes", "stream", "dna sidecar", "lab", "cli"],
     "kdel.codes": [
-        "forms align scramble",
-        "differences",
+        "algebra",
+        "align forms scramble",
         "base",
-        "baselines guarantee own",
+        "own",
         "__init__",
         "vt bisect classics compact ladder sima_bruck soft word_lists",
         "packets",
@@ -37,13 +24,14 @@ LAYERS = {
         "events",
         "statistics store",
         "format1 format2",
-        "formats symbols",
+        "symbols",
         "encoder source",
         "assembler detector",
-        "combining splitting",
+        "combining",
         "decoder",
+        "files",
     ],
-    "kdel.cli": ["io", "*", "commands"],
+    "kdel.cli": ["messages", "*", "commands"],
 }
 """For each package, its parts from the lowest up. Parts on one line do not know each other; * is all the others."""
 
@@ -88,10 +76,10 @@ def is_allowed(importer, imported):
     [
         ("kdel.codes.vt", "kdel.stream.buffer"),
         ("kdel.codes.sima_bruck.blocks", "kdel.codes.ladder.layout"),
-        ("kdel.channel.apply", "kdel.codes.base"),
+        ("kdel.io.inputs", "kdel.codes.base"),
         ("kdel.stream.statistics", "kdel.stream.format1.reader"),
-        ("kdel.analysis.planning", "kdel.stream.format2.shape"),
-        ("kdel.cli.io.rows", "kdel.cli.commands.encode"),
+        ("kdel.lab.planning", "kdel.stream.format2.writer"),
+        ("kdel.cli.rows", "kdel.cli.commands.encode"),
     ],
 )
 def test_the_rule_refuses(importer, imported):

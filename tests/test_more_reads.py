@@ -5,19 +5,21 @@ import gzip
 import json
 import lzma
 import random
+import struct
+import zlib
 from importlib import import_module
 
 import pytest
 
 from kdel import InputError, dna
-from kdel.pool.chemistry import letters
-from kdel.pool.texts import Skipped, records_in
-from kdel.words import read_words
-from kdel.words.text import _UNPACKERS
+from kdel.dna.chemistry import letters
+from kdel.dna.read_files import Skipped, records_in
+from kdel.io.chunks import _UNPACKERS
+from kdel.io.word_files import read_words
 from tests import raw_reads
 from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, random_bases, turned
 from tests.support import needs_kernel, run
-from tests.test_reads import DATA, fault_of, strands
+from tests.test_reads import DATA, bam, fault_of, strands
 
 pytestmark = [needs_kernel, pytest.mark.filterwarnings("ignore:only .* of the reads were of use")]
 ADAPTER = "AGATCGGAAGAGCACACGTCTGAACTCCAGTCAC"
@@ -90,6 +92,13 @@ RUNS = {
     "trimmed mates in one record": lambda: {
         "a.fq": fastq((f"SRR1.{at}", a[20:] + b[20 : 109 - at % 5]) for at, (a, b) in enumerate(pairs(5) + pairs(6)))
     },
+    "mates on one line": lambda: {"a.fa": "".join(f"{a}{b}\n" for a, b in pairs(5)).encode()},
+    "mates in one record behind as many primer dimers": lambda: {
+        "a.fq": fastq(enumerate(300 * [2 * FOREIGN["primer dimer"](0)[:110]] + [a + b for a, b in pairs(5) + pairs(6)]))
+    },
+    "two runs with the same names, the first mates first": lambda: {
+        "a.fq": fastq(record for side in (0, 1) for seed in (5, 6) for record in mates(seed, "r{}/{}", only=[side]))
+    },
     "mates 1 and 3": lambda: {f"a_{2 * side + 1}.fq": fastq(mates(5, "SRR1.{}.{}", (1, 3), [side])) for side in (0, 1)},
     "titles with tags": lambda: {"a.fa": "".join(f">{t}\n{b}\n" for t, b in mates(5, "r{}/{}\tBC:Z:AC")).encode()},
     "files that hold no reads": lambda: {"a.fq": fastq(mates(5, "r{}/{}")), "._a.fq": b"\0\5\26\7\0\2", "b.fq": b"404"},
@@ -115,7 +124,7 @@ def test_single_reads_from_the_archive_are_not_split(length):
 
 
 def test_mates_may_be_any_distance_apart(monkeypatch):
-    monkeypatch.setattr("kdel.pool.mates._WAITING_BYTES", 1000)
+    monkeypatch.setattr("kdel.dna.mates._WAITING_BYTES", 1000)
     assert run("dna decode", stdin=fastq(mates(5, "r{}", only=[0]) + mates(5, "r{}", only=[1]))).stdout == DATA
 
 
@@ -185,3 +194,41 @@ def test_a_file_that_ends_early_is_blamed_and_its_whole_copy_decodes(here, pack)
     done = run("dna decode -o data --format json", stdin=whole[: len(whole) // 2 + 50], status=1)
     assert (json.loads(done.stdout)["cause"], "get a whole copy" in done.err) == ("cut_input", True)
     assert run("dna decode", stdin=whole).stdout == DATA
+
+
+def bgzf_without_its_end(data):
+    """Compresses the data as one block of BGZF, by the SAM specification."""
+    body = zlib.compress(data)[2:-4] + struct.pack("<II", zlib.crc32(data), len(data))
+    return b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0" + struct.pack("<H", len(body) + 17) + body
+
+
+CUT = {
+    "a second mate's file": lambda: fastq(mates(5, "r{}/{}", only=[1])[:20]),
+    "before its first record": lambda: bz2.compress(fastq(mates(5, "r{}/{}", only=[1])))[:3000],
+    "SAM": lambda: sam(6)[:3000],
+    "BAM between two blocks": lambda: bgzf_without_its_end(gzip.decompress(bam([("a", 4, strands()[0])]))),
+}
+
+
+@pytest.mark.parametrize("kind", CUT)
+def test_other_signs_of_a_file_that_ends_early(here, kind):
+    (here / "a").write_bytes(fastq(mates(5, "r{}/{}", only=[0])))
+    (here / "b").write_bytes(CUT[kind]())
+    assert "b ends early; get a whole copy" in run("dna decode a b", status=1).err
+
+
+def test_plenty_of_reads_that_go_wrong_late_do_not_ask_for_more():
+    """The header lies in the first 80 bases of its strands, so it shows none of these errors."""
+    rng = random.Random(0)
+    assert fault_of(strand[:120] + random_bases(rng, 70) for strand in 20 * strands()).cause == "many_errors"
+
+
+def test_a_few_reads_with_primers_beside_a_run_with_molecular_identifiers():
+    rng = random.Random(0)
+    assert dna.decode([random_bases(rng, 16) + strand[20:-20] for strand in 3 * strands()] + strands()[:60]) == DATA
+
+
+def test_false_mates_do_not_lend_their_primers_to_a_trimmed_pool():
+    other = strands(data=DATA[::-1])[0]
+    with pytest.warns(UserWarning, match="show no primers"):
+        assert dna.decode([(strand[20:-20], turned(other)) for strand in 2 * strands()], primers=PRIMERS) == DATA

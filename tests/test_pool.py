@@ -10,14 +10,14 @@ import pytest
 
 import kdel
 from kdel import dna
-from kdel.pool import address, writer
-from kdel.pool.chemistry import Limits, Primers, letters, numbers
-from kdel.pool.header import read_header
-from kdel.pool.reader import read_pool
-from kdel.pool.sequencer import MACHINES, Sequencer, read_scripts, sequence
-from kdel.pool.writer import plan_pool, write_pool
+from kdel.dna import encoder, format
+from kdel.dna.chemistry import Limits, Primers, letters, numbers
+from kdel.dna.decoder import read_pool
+from kdel.dna.encoder import plan_pool, write_pool
+from kdel.dna.format import read_header
+from kdel.dna.sequencer import MACHINES, Sequencer, read_scripts, sequence
+from kdel.io.workers import Workers
 from kdel.rates import Rates
-from kdel.system.workers import Workers
 from tests import oracle, raw_reads
 from tests.raw_reads import FORWARD, PRIMERS, REVERSE, poisson
 from tests.support import needs_kernel, rows, run, slow
@@ -118,7 +118,7 @@ def test_a_word_that_decodes_to_other_bytes_is_not_the_file():
     """Every level passes its own check, so only the hash of the file can tell."""
     chosen = plan_pool(DATA, QUICK, LIMITS)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(writer, "pack_file", lambda data, real=writer.pack_file: real(data)[:-1] + b"?")
+        patch.setattr(encoder, "pack_file", lambda data, real=encoder.pack_file: real(data)[:-1] + b"?")
         strands = [letters(row.tobytes()) for row in LIMITS.primers.around(write_pool(DATA, chosen, LIMITS))]
     with pytest.raises(kdel.DecodeError):
         back(strands)
@@ -154,7 +154,7 @@ def test_a_header_that_claims_the_absurd(change):
 @pytest.mark.parametrize("span", [7, 4])
 @pytest.mark.parametrize("limit", [0, 1, 2, 3])
 def test_the_search_finds_the_nearest_address(limit, span):
-    rng, tree = random.Random(limit), address.Addresses(77, 27, 5, 7, 13, span)
+    rng, tree = random.Random(limit), format.Addresses(77, 27, 5, 7, 13, span)
     values = np.array([value for value in range(128) if value % 32 < 27])
     book = dict(zip(values.tolist(), (letters(row.tobytes()) for row in tree.bases(values)), strict=True))
     reads = [
@@ -162,7 +162,7 @@ def test_the_search_finds_the_nearest_address(limit, span):
         for _ in range(40)
     ]
     starts = numbers("".join(reads))
-    assert address.find_addresses(starts, tree, limit) == address.find_addresses.__wrapped__(starts, tree, limit)
+    assert format.find_addresses(starts, tree, limit) == format.find_addresses.__wrapped__(starts, tree, limit)
     for read, found in zip(reads, tree.find(np.frombuffer(starts, np.uint8), limit), strict=True):
         # The search allows two edits in an address's first six bases, and one more for each six after them.
         near = [
@@ -173,7 +173,7 @@ def test_the_search_finds_the_nearest_address(limit, span):
                 for size, edits in ((13, limit), (6, 2), (12, 3))
             )
         ]
-        assert found == (near[0] if len(near) == 1 else address.TIE if near else address.NO_ADDRESS)
+        assert found == (near[0] if len(near) == 1 else format.TIE if near else format.NO_ADDRESS)
 
 
 def test_real_edits_are_replayed():

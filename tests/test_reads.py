@@ -12,10 +12,10 @@ import pytest
 
 import kdel
 from kdel import dna
-from kdel.pool.chemistry import numbers
-from kdel.pool.header import Header
-from kdel.pool.primers import is_another
-from kdel.pool.texts import Skipped, records_in
+from kdel.dna.chemistry import numbers
+from kdel.dna.detection import is_another
+from kdel.dna.format import Header
+from kdel.dna.read_files import Skipped, records_in
 from tests import raw_reads
 from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, turned
 from tests.support import needs_kernel, rows, run, slow
@@ -197,7 +197,7 @@ def test_a_wrong_call_is_named():
 @pytest.mark.parametrize("names", ["run", "run/*", "run/*_R1_* run/*_R2_* run/*_I1_*"])
 def test_lanes_in_any_order_and_with_index_reads(here, monkeypatch, names):
     """No read may wait long for its mate, as in a large run."""
-    monkeypatch.setattr("kdel.pool.mates._WAITING_BYTES", 1000)
+    monkeypatch.setattr("kdel.dna.mates._WAITING_BYTES", 1000)
     pairs = list(enumerate(pairs_of(random.Random(0), strands(), 101)))
     (here / "run").mkdir()
     for lane, (kind, read) in product((1, 2), enumerate(("R1", "R2", "I1"))):

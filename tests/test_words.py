@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import kdel
-from kdel.words import read_words
-from kdel.words.text import read_lines
+from kdel.io.chunks import read_lines
+from kdel.io.word_files import read_words
 
 
 def symbols(data):

@@ -10,8 +10,8 @@ import pytest
 
 import kdel
 from kdel.errors import InputError
-from kdel.system import processes
-from kdel.system.workers import Workers
+from kdel.io import processes
+from kdel.io.workers import Workers
 
 
 @pytest.mark.parametrize("threads", [True, False])

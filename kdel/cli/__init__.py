@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 from kdel import __version__
-from kdel.cli.io.messages import complain, silence, warn
+from kdel.cli.messages import complain, silence, warn
 from kdel.errors import REPORTED, Terminated
 from kdel.native import COMPILED, EXTENSION
 
@@ -22,6 +22,11 @@ _GROUPS = {
     "More commands": ("simulate", "check", "plan", "verify", "protect", "repair", "dna", "completion"),
 }
 COMMANDS = tuple(name for names in _GROUPS.values() for name in names)
+_SHARED_MODULES = {
+    **dict.fromkeys(("protect", "verify", "repair"), "kdel.cli.commands.archive"),
+    "completion": "kdel.cli.commands",
+}
+"""The commands that have no module of their own name in `commands`."""
 _SLOW_SECONDS = 2
 
 
@@ -38,7 +43,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"kdel.cli.commands.{cmd_name}"), cmd_name)
+        module = import_module(_SHARED_MODULES.get(cmd_name, f"kdel.cli.commands.{cmd_name}"))
+        command: click.Command = getattr(module, cmd_name)
         return command
 
     def resolve_command(

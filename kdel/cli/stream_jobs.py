@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
-from kdel.cli.groups import Receiver
-from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import complain, note, progress, verbosity, warn
+from kdel.cli.batch import Destination
+from kdel.cli.messages import complain, note, progress, verbosity, warn
+from kdel.cli.options import Receiver
 from kdel.errors import DecodeError, count
+from kdel.io.inputs import Source, open_captures
+from kdel.io.outputs import Write, is_terminal, open_output
 from kdel.stream.decoder import Decoder, Output, Remark
 from kdel.stream.losses import Loss
 from kdel.stream.statistics import Statistics
-from kdel.system.inputs import Source, open_captures
-from kdel.system.outputs import Write, is_terminal, open_output
 
 
 def combine(names: Sequence[str], how: Receiver, to: Destination, jobs: int | None) -> int:
@@ -83,7 +83,7 @@ def _show(outputs: Iterator[Output], how: Receiver, source: Source, write: Write
 
 def _explained(error: DecodeError, source: Source, more: str = "") -> DecodeError:
     """Adds the cause: the bad sectors if there are any, or else a guess from what the damage looks like."""
-    from kdel.cli.io.advice import advised
+    from kdel.cli.advice import advised
 
     if not source.unreadable:
         return advised(error, more)

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 
-from kdel.cli.io.explain import beside_the_bound, explainer
-from kdel.cli.io.messages import DAMAGED, complain, note, warn
+from kdel.cli.explain import beside_the_bound, explainer
+from kdel.cli.messages import DAMAGED, complain, note, warn
 from kdel.codes import auto_scheme
 from kdel.codes.word_lists import Result, WordDecoder, WordEncoder, code_words
 from kdel.errors import InputError, count
-from kdel.system.inputs import Source
-from kdel.system.outputs import Write
-from kdel.system.workers import Workers
-from kdel.words import read_words
-from kdel.words.text import read_lines
+from kdel.io.chunks import read_lines
+from kdel.io.inputs import Source
+from kdel.io.outputs import Write
+from kdel.io.word_files import read_words
+from kdel.io.workers import Workers
 
 
 def encode_words(

@@ -4,9 +4,7 @@ from functools import lru_cache
 from importlib import import_module
 
 from kdel.arguments import Scheme, Unit, text, whole
-from kdel.codes.base import Code
-from kdel.codes.baselines import Repetition, Uncoded
-from kdel.codes.guarantee import MAX_BITS, DeletionCode, check_k
+from kdel.codes.base import MAX_BITS, Code, DeletionCode, Repetition, Uncoded, check_k
 from kdel.errors import InputError
 
 SCHEMES = {
@@ -18,8 +16,8 @@ SCHEMES = {
 }
 """The codes that are made for any k deletions, and where each class is. Most load numpy, so they load on first use."""
 CLASSICS = {
-    "helberg": "kdel.codes.classics.helberg:Helberg",
-    "guess-check": "kdel.codes.classics.guess_and_check:GuessAndCheck",
+    "helberg": "kdel.codes.classics:Helberg",
+    "guess-check": "kdel.codes.classics:GuessAndCheck",
 }
 """Published codes to compare with, which make bare words only. The third is `vt` over bases or bytes."""
 
@@ -45,7 +43,7 @@ def usual_schemes(unit: str) -> tuple[str, ...]:
 
 
 def find_scheme(name: str, unit: str = "bit") -> type[DeletionCode]:
-    places = SCHEMES | CLASSICS | ({} if unit == "bit" else {"vt": "kdel.codes.classics.tenengolts:Tenengolts"})
+    places = SCHEMES | CLASSICS | ({} if unit == "bit" else {"vt": "kdel.codes.vt:Tenengolts"})
     if name not in places:
         raise InputError(f"unknown scheme {name!r}: choose from auto, {', '.join(places)}")
     module, _, class_name = places[name].partition(":")

@@ -1,14 +1,22 @@
-"""A word codec: n bits to a word, and back. It promises nothing about damage; `guarantee` adds that."""
+"""A word codec: n bits to a word, and back. It promises nothing about damage; `guarantee` adds that.
+
+Codes that undo any 0 to k deletions of whole units.
+
+For `bisect` that holds but for a chance over its hash, and `guess-check` refuses some words. Neither is then wrong.
+
+What any code should beat.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any, ClassVar, cast
 
 from bitarray import bitarray
 
 from kdel.bits import UNIT_BITS, ceil_div, zeros
-from kdel.codes.differences import Edit, edits_between
+from kdel.codes.align import Edit, edits_between
 from kdel.codes.forms import Bits, Rows, is_bases, is_many, like, like_rows, to_bitarray, to_rows
 from kdel.errors import DecodeError, InputError, count
 
@@ -189,3 +197,91 @@ def _failure_of_rows(failures: dict[int, DecodeError | InputError], messages: An
     error.rows = list(failures)
     error.decoded = [None if row in failures else message for row, message in enumerate(messages)]
     return error
+
+
+MAX_K = 64
+MAX_BITS = 1 << 20
+
+
+class DeletionCode(Code):
+    """`decode` gives the message of the one codeword within k edits, so `_decode` only meets lengths within k.
+
+    Making one is cheap at any size and fails only where the scheme has no such code. `kdel.code` also
+    refuses the sizes that are too large to run.
+    """
+
+    units: ClassVar[tuple[str, ...]] = ("bit",)
+    """What the scheme can be made to correct."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_k(self.k)
+        if self.unit not in self.units:
+            raise InputError(f"{self.scheme} corrects lost bits only; for {self.unit}s use the ladder scheme")
+
+    @classmethod
+    @abstractmethod
+    def max_bits(cls, k: int) -> int:
+        """The longest message that runs in reasonable time; 0 if there is none."""
+
+    def _check_length(self, units: int) -> None:
+        sent = self.length // self.unit_bits
+        if abs(units - sent) > self.k:
+            raise DecodeError(
+                f"{units} {self.unit}s is {abs(units - sent)} {'more' if units > sent else 'fewer'} than the "
+                f"{sent} of a {self.scheme} codeword for n = {self.n}, and k is {self.k}"
+            )
+
+    def _refusal(self) -> str:
+        if self.scheme in ("sima-bruck", "bisect", "helberg"):
+            return f"found no {self.scheme} codeword within k = {self.k} deletions; it corrects no insertions or flips"
+        return f"found no {self.scheme} codeword within k = {self.k} edits"
+
+
+def check_k(k: int) -> None:
+    if not 1 <= k <= MAX_K:
+        raise InputError(f"k must be from 1 to {MAX_K}, not {k}")
+
+
+class Uncoded(Code):
+    scheme = "none"
+
+    @property
+    def parts(self) -> dict[str, int]:
+        return {"padding": -self.n % self.unit_bits}
+
+    def _encode(self, message: bitarray, trace: Trace) -> bitarray:
+        return message + bitarray(self.redundancy)
+
+    def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
+        return received[: self.n] if len(received) == self.length else None
+
+
+class Repetition(Code):
+    """Each unit k + 1 times. A run that lost at most k units still rounds up to its length.
+
+    >>> Repetition(3, 2).decode("0001111")
+    '011'
+    """
+
+    scheme = "repetition"
+
+    @property
+    def parts(self) -> dict[str, int]:
+        padding = -self.n % self.unit_bits
+        return {"copies": self.k * (self.n + padding), "padding": padding}
+
+    def _encode(self, message: bitarray, trace: Trace) -> bitarray:
+        word = bitarray()
+        for unit in self._units(message + bitarray(-self.n % self.unit_bits)):
+            word += unit * (self.k + 1)
+        return word
+
+    def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
+        message = bitarray()
+        for unit, run in groupby(self._units(received)):
+            message += unit * ceil_div(len(list(run)), self.k + 1)
+        return message[: self.n] if len(message) * (self.k + 1) == self.length else None
+
+    def _units(self, bits: bitarray) -> list[bitarray]:
+        return [bits[at : at + self.unit_bits] for at in range(0, len(bits), self.unit_bits)]

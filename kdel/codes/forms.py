@@ -26,7 +26,7 @@ def to_bitarray(bits: Any) -> bitarray:
     if isinstance(bits, bitarray):
         return bitarray(bits, endian="big")
     if isinstance(bits, str):
-        from kdel.words import Word
+        from kdel.io.word_files import Word
 
         symbols = "".join(bits.split())
         if stray := re.search("[^ACGTUNacgtun]" if is_bases(bits) else "[^01]", symbols):
@@ -51,7 +51,7 @@ def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
     """The bits in the form of `model`. A string of the unit base is A, C, G and T."""
     result: object = bits
     if isinstance(model, str):
-        from kdel.words import spell
+        from kdel.io.word_files import spell
 
         result = spell(bits, unit)
     elif isinstance(model, list | tuple):

@@ -9,7 +9,7 @@ from bitarray import bitarray
 from kdel.arguments import whole
 from kdel.bits import BitOrder, ceil_div, check_bit_order, from_bytes, reversed_bits
 from kdel.codes.align import distance
-from kdel.codes.guarantee import MAX_BITS
+from kdel.codes.base import MAX_BITS
 from kdel.codes.ladder import Ladder
 from kdel.errors import DecodeError, InputError, count
 

@@ -12,8 +12,8 @@ would let them plant a bad stretch under every salt at once.
 import hashlib
 from collections.abc import Sequence
 
-from kdel.algebra.hashes import digests, mask
 from kdel.bits import ceil_div, xor
+from kdel.codes.algebra import digests, mask
 from kdel.native import accelerated
 
 

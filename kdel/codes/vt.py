@@ -1,10 +1,22 @@
-"""The Varshamov-Tenengolts code, equation (1) of the paper: words with sum i c_i = 0 mod N + 1."""
+"""The Varshamov-Tenengolts code, equation (1) of the paper: words with sum i c_i = 0 mod N + 1.
+
+Tenengolts, "Nonbinary codes, correcting single deletion or insertion" (1984), for bases and bytes.
+
+The sum of the symbols modulo q says which was deleted. The *signature* has a 1 wherever a symbol is at least the one
+before it. A deletion takes one bit from that too, so its Varshamov-Tenengolts checksum says where.
+
+A word is the message, two equal symbols that differ from its last, and then those two checksums.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 from bitarray import bitarray
 from bitarray.util import count_n, sum_indices
 
-from kdel.codes.base import Trace
-from kdel.codes.guarantee import MAX_BITS, DeletionCode
+from kdel.bits import ceil_div, from_int, to_int, zeros
+from kdel.codes.align import is_subsequence
+from kdel.codes.base import MAX_BITS, DeletionCode, Trace
 from kdel.errors import InputError
 
 
@@ -76,3 +88,75 @@ class VarshamovTenengolts(DeletionCode):
             deficit = deficit << 1 | word.pop((1 << bit) - 1)
         # The encoder never writes a check value above N, though such words are in the set.
         return word if deficit <= length else None
+
+
+def checksums(symbols: Sequence[int], q: int) -> tuple[int, int]:
+    """That of the signature, and the sum.
+
+    >>> checksums([1, 3, 0, 0, 2], 4)
+    (3, 2)
+    """
+    return sum(i for i, (a, b) in enumerate(pairwise(symbols), 1) if b >= a) % len(symbols), sum(symbols) % q
+
+
+def repair_symbols(received: Sequence[int], q: int, of_signature: int, total: int) -> list[int] | None:
+    """The word with these checksums that is one symbol longer. Every place for that symbol is tried."""
+    lost, length = (total - sum(received)) % q, len(received) + 1
+    rises = [0, *(b >= a for a, b in pairwise(received)), 0]
+    before = list(accumulate((i * rise for i, rise in enumerate(rises)), initial=0))
+    moved = list(accumulate(((i + 1) * rise for i, rise in enumerate(rises)), initial=0))
+    for place in range(length):
+        into = place * (place > 0 and lost >= received[place - 1])
+        out_of = (place + 1) * (place < len(received) and received[place] >= lost)
+        if (before[place] + into + out_of + moved[-1] - moved[place + 1]) % length == of_signature:
+            return [*received[:place], lost, *received[place:]]
+    return None
+
+
+class Tenengolts(DeletionCode):
+    scheme = "vt"
+    units = ("base", "byte")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.k != 1:
+            raise InputError(f"vt corrects one deletion, not {self.k}; use the ladder scheme")
+
+    @classmethod
+    def max_bits(cls, k: int) -> int:
+        return MAX_BITS if k == 1 else 0
+
+    @property
+    def symbols(self) -> int:
+        return ceil_div(self.n, self.unit_bits)
+
+    @property
+    def parts(self) -> dict[str, int]:
+        width = self.unit_bits
+        signature = width * max(1, ceil_div((self.symbols - 1).bit_length(), width))
+        return {"padding": -self.n % width, "separator": 2 * width, "signature": signature, "sum": width}
+
+    def _encode(self, message: bitarray, trace: Trace) -> bitarray:
+        word, width = message + zeros(self.parts["padding"]), self.unit_bits
+        symbols = self._split(word)
+        of_signature, total = checksums(symbols, 1 << width)
+        trace.update(signature_checksum=of_signature, symbol_sum=total)
+        separator = from_int((symbols[-1] + 1) % (1 << width), width)
+        return word + 2 * separator + from_int(of_signature, self.parts["signature"]) + from_int(total, width)
+
+    def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
+        got, count, width = self._split(received), self.symbols, self.unit_bits
+        symbols: list[int] | None = got[:count]
+        if got[count - 1] == got[count]:  # the separator has come early, so the message lacks a symbol
+            of_signature = to_int(received[-width - self.parts["signature"] : -width])
+            symbols = repair_symbols(got[: count - 1], 1 << width, of_signature, got[-1])
+        if symbols is None:
+            return None
+        message = bitarray("".join(f"{symbol:0{width}b}" for symbol in symbols))[: self.n]
+        return message if is_subsequence(got, self._split(self._encode(message, trace))) else None
+
+    def _split(self, bits: bitarray) -> list[int]:
+        return [to_int(bits[at : at + self.unit_bits]) for at in range(0, len(bits), self.unit_bits)]
+
+    def _refusal(self) -> str:
+        return "found no vt codeword within one deletion"

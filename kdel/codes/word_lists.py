@@ -10,9 +10,9 @@ from typing import NamedTuple
 from kdel.codes import any_code
 from kdel.codes.base import Code, Trace
 from kdel.errors import DecodeError, InputError
-from kdel.system.workers import Workers
-from kdel.words import Word, spell
-from kdel.words.labels import OWN, Label, read_label
+from kdel.io.word import OWN, Label, read_label
+from kdel.io.word_files import Word, spell
+from kdel.io.workers import Workers
 
 _LARGEST_BATCH = 64
 _BATCH_SYMBOLS = 1 << 18

@@ -1,4 +1,4 @@
-/* The search for a read's address in the tree of all addresses. See pool/address.py. */
+/* The search for a read's address in the tree of all addresses. See dna/format.py. */
 
 #include "calls.h"
 

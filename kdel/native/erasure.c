@@ -1,4 +1,4 @@
-/* The compiled twin of algebra/erasure.py. */
+/* The compiled twin of codes/algebra/__init__.py. */
 
 #include "calls.h"
 #include "erasure.h"

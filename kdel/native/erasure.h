@@ -1,4 +1,4 @@
-/* Weighted sums of whole frames over GF(2^8). See algebra/erasure.py. */
+/* Weighted sums of whole frames over GF(2^8). See codes/algebra/__init__.py. */
 #pragma once
 
 #include "bits.h"

@@ -1,4 +1,4 @@
-/* The compiled twins of algebra/hashes.py, and of the scrambler that is built on them. */
+/* The compiled twins of codes/algebra/__init__.py, and of the scrambler that is built on them. */
 
 #include "calls.h"
 #include "digest.h"

@@ -21,13 +21,10 @@ from hashlib import sha256
 
 from kdel.arguments import Data
 from kdel.errors import DecodeError
-from kdel.sidecar.format import Sidecar, checked, read_sidecar
-from kdel.sidecar.listing import FILE, Item, Listing, trailing_zeros
-from kdel.sidecar.recovery import Recovery
-from kdel.sidecar.shape import Budget, choose_shape
-from kdel.sidecar.subject import Subject
-from kdel.sidecar.syndromes import compute_code
-from kdel.system.chunks import split_buffer
+from kdel.io.chunks import split_buffer
+from kdel.sidecar.decoder import Recovery, Subject
+from kdel.sidecar.encoder import Budget, choose_shape, compute_code
+from kdel.sidecar.format import FILE, Item, Listing, Sidecar, checked, read_sidecar, trailing_zeros
 
 __all__ = ["protect", "repair"]
 

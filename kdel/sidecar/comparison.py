@@ -1,25 +1,146 @@
-"""The one comparison of a file or folder with its sidecar, which protect, verify and repair all act on."""
+"""The one comparison of a file or folder with its sidecar, which protect, verify and repair all act on.
+
+What is left of the protected files, end to end: the one damaged string on which the decoder works.
+"""
 
 import os
-from collections import deque
+from bisect import bisect_left, bisect_right
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
+from itertools import accumulate
+from typing import IO
 
 from kdel.errors import REPORTED, DecodeError, E, FileDiffers
-from kdel.sidecar import edits, streams
-from kdel.sidecar.concatenation import Concatenation, Reader
-from kdel.sidecar.format import StoredSidecar, checked, load_sidecar
-from kdel.sidecar.listing import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, lineage, parent_of
+from kdel.io.atomic import is_same_time
+from kdel.io.chunks import CHUNK
+from kdel.io.inputs import read_at
+from kdel.sidecar import matching, streams
+from kdel.sidecar.decoder import GONE, Recovery, Subject, TooDamaged, Whereabouts
+from kdel.sidecar.format import (
+    BLANK,
+    FILE,
+    FOLDER,
+    ROOT,
+    SPECIAL,
+    Item,
+    StoredSidecar,
+    checked,
+    lineage,
+    load_sidecar,
+    parent_of,
+)
 from kdel.sidecar.matching import Match, match_all, match_in_place
-from kdel.sidecar.names import SIDECAR_SUFFIX, quoted
-from kdel.sidecar.options import Options
-from kdel.sidecar.recovery import Recovery, TooDamaged
 from kdel.sidecar.scanning import Scan, add_hashes, scan
 from kdel.sidecar.streams import Content
-from kdel.sidecar.targets import Target
+from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target, quoted
 from kdel.stream import STREAM_SUFFIX
-from kdel.system.changes import is_same_time
+
+_SMALL_FILE = 1 << 16
+_CACHE_SIZE = 1 << 25
+_CACHE_OVERHEAD = 256
+
+
+class Reader:
+    """Reads pieces of the scanned files. The search returns to the same small files often, so those are cached."""
+
+    def __init__(self, now: Scan) -> None:
+        self._now = now
+        self._new_names = dict[str, str]()
+        self._cache, self._cached_bytes = OrderedDict[str, bytes](), 0
+        self._open: tuple[str, IO[bytes]] | None = None
+
+    def follow(self, path: str, new_name: str) -> None:
+        """Records that a repair has given a file or folder another name, under which its bytes are still needed."""
+        self._new_names[path] = new_name
+
+    def name_of(self, path: str) -> str:
+        for above in lineage(path) if self._new_names else ():
+            if above in self._new_names:
+                return self._new_names[above] + path[len(above) :]
+        return self._now.target.name_of(path)
+
+    def chunks(self, path: str, size: int) -> Iterator[bytes]:
+        """Yields the first `size` bytes of a file."""
+        for offset in range(0, size, CHUNK):
+            yield self._read_from_disk(path, offset, min(CHUNK, size - offset))
+
+    def read(self, path: str, offset: int, size: int) -> bytes:
+        """Returns a piece of a file. If the file cannot be read the piece is zeros, which no hash will accept."""
+        whole = self._now.items[path].size
+        try:
+            if whole > _SMALL_FILE:
+                return self._read_from_disk(path, offset, size)
+            if path not in self._cache:
+                self._cache[path] = self._read_from_disk(path, 0, whole)
+                self._cached_bytes += whole + _CACHE_OVERHEAD
+                while self._cached_bytes > _CACHE_SIZE:
+                    self._cached_bytes -= len(self._cache.popitem(last=False)[1]) + _CACHE_OVERHEAD
+            return self._cache[path][offset : offset + size]
+        except OSError:
+            return bytes(size)
+
+    def close(self) -> None:
+        """Closes the file that was read last. Windows does not replace a file that is open."""
+        if self._open:
+            self._open[1].close()
+            self._open = None
+
+    def _read_from_disk(self, path: str, offset: int, size: int) -> bytes:
+        if not self._open or self._open[0] != path:
+            self.close()
+            self._open = path, self._now.open(path, self.name_of(path))
+        return read_at(self._open[1], offset, size, self._now.bad_sectors.get(path, set()))
+
+
+class Concatenation:
+    """Has each file in its listed place: with its protected bytes if some file has them, and otherwise as it is now."""
+
+    def __init__(self, matches: Sequence[Match], now: Scan, reader: Reader) -> None:
+        self._reader, self._paths, sizes = reader, list[str | None](), list[int]()
+        self._unknown, self._gone = list[int](), list[int]()
+        """The numbers of the files whose protected bytes are not at hand, and of those of which nothing is left."""
+        self._old_starts = [0]
+        """The offset of each file in the protected data. `_starts` has its offset in the concatenation."""
+        for match in (match for match in matches if match.item.size):
+            path = next((path for path in (match.source, match.relative, match.place) if path is not None), None)
+            present = now.items[path] if path is not None and now.items[path].kind == FILE else None
+            size = match.item.size if match.is_known else present.size if present else 0
+            self._unknown += [len(sizes)] * (not match.is_known)
+            self._gone += [len(sizes)] * (not size)
+            self._paths.append(path if present else None)
+            self._old_starts.append(self._old_starts[-1] + match.item.size)
+            sizes.append(size)
+        self._starts = list(accumulate(sizes, initial=0))
+
+    @property
+    def subject(self) -> Subject:
+        return Subject(self._starts[-1], self._fetch)
+
+    @property
+    def whereabouts(self) -> Whereabouts:
+        spans = (range(8 * self._starts[number], 8 * self._starts[number + 1]) for number in self._unknown)
+        return Whereabouts(self._place_of, [span for span in spans if span])
+
+    def _place_of(self, offset: int, size: int) -> int | None:
+        first, stop = bisect_right(self._old_starts, offset) - 1, bisect_left(self._old_starts, offset + size)
+        if bisect_left(self._gone, first) < bisect_left(self._gone, stop):
+            return GONE
+        if bisect_left(self._unknown, first) < bisect_left(self._unknown, stop):
+            return None
+        return 8 * (self._starts[first] + offset - self._old_starts[first])
+
+    def _fetch(self, offset: int, size: int) -> bytes:
+        pieces, stop, starts = [], offset + size, self._starts
+        for number in range(bisect_right(starts, offset) - 1, bisect_left(starts, stop)):
+            start, path = max(offset, starts[number]), self._paths[number]
+            if length := min(stop, starts[number + 1]) - start:
+                pieces.append(
+                    bytes(length) if path is None else self._reader.read(path, start - starts[number], length)
+                )
+        return b"".join(pieces)
+
 
 Census = Callable[[], bool]
 """Returns whether most of the files of a call that have sidecars of their own have changed at once."""
@@ -46,14 +167,14 @@ def census_of(targets: Sequence[Target], options: Options) -> Census:
     def is_mass_change() -> bool:
         singles = [each for each in targets if each.sidecar and not (each.selection or os.path.isdir(each.root))]
         changed = 0
-        for target in singles if len(singles) >= edits.FEWEST_IN_MASS_CHANGE else ():
+        for target in singles if len(singles) >= matching.FEWEST_IN_MASS_CHANGE else ():
             with suppress(*REPORTED):
                 stored = read_stored(target)
                 if not os.path.lexists(target.root):
                     changed += options.forget_missing
                 elif stored.sidecar.listing.items[0].time != os.stat(target.root).st_mtime_ns:
                     changed += Comparison(target, stored, Options()).matches[0].state == "changed"
-        return edits.is_mass_change(changed, len(singles))
+        return matching.is_mass_change(changed, len(singles))
 
     return is_mass_change
 
@@ -130,13 +251,13 @@ class Comparison:
 
     def objection(self, match: Match) -> str | None:
         """Returns what speaks against taking the item's difference for an edit, or None if it is a plausible one."""
-        return edits.objection(match, self.now, lambda: self.is_mass_change)
+        return matching.objection(match, self.now, lambda: self.is_mass_change)
 
     def is_meant(self, match: Match) -> bool:
         """Returns whether the user's flags declare a difference to be intended."""
         if match.state in ("missing", "replaced"):
             is_suspect = self.options.keep_edits and (match.item.in_mass_change or self.is_mass_change)
-            return self.options.forget_missing and not (is_suspect or edits.damaged_copy(match, self.now))
+            return self.options.forget_missing and not (is_suspect or matching.damaged_copy(match, self.now))
         return self.options.keep_edits and self.objection(match) is None
 
     def check_not_all_missing(self) -> None:
@@ -154,7 +275,7 @@ class Comparison:
             return self.options.keep_edits and self._census()
         states = [match.state for match in self.matches if match.item.kind == FILE]
         missing = states.count("missing") * (self.options.keep_edits and self.options.forget_missing)
-        return edits.is_mass_change(states.count("changed") + missing, len(states))
+        return matching.is_mass_change(states.count("changed") + missing, len(states))
 
     def difference(self, match: Match) -> str:
         """Returns a sentence that says how an item differs."""
@@ -166,7 +287,7 @@ class Comparison:
     def differs_error(self, match: Match) -> FileDiffers:
         """Returns the error for an item that differs, with the commands that restore it and that accept it."""
         name, sidecar = quoted(self.name_of(match)), quoted(self.target.sidecar or "")
-        if match.state == "missing" and edits.newer_database(match.item, self.name_of(match)):
+        if match.state == "missing" and matching.newer_database(match.item, self.name_of(match)):
             return self._with_ways_to_accept(FileDiffers(self.difference(match)), match)
         if self._is_found_by_name(match):
             restore = f"kdel repair {name}"
@@ -178,9 +299,9 @@ class Comparison:
         return self._with_ways_to_accept(FileDiffers(f"{self.difference(match)}; to restore it, run: {restore}"), match)
 
     def _with_ways_to_accept(self, error: E, match: Match) -> E:
-        if match.state == "missing" and self.options.forget_missing and not edits.damaged_copy(match, self.now):
+        if match.state == "missing" and self.options.forget_missing and not matching.damaged_copy(match, self.now):
             error = error.adding("most files have changed or gone at once, which `keep_edits` does not take in")
-        elif match.state == "missing" and not edits.damaged_copy(match, self.now):
+        elif match.state == "missing" and not matching.damaged_copy(match, self.now):
             error = error.adding("`forget_missing` allows deletions")
         elif match.state == "changed" and not self.objection(match):
             error = error.adding("`keep_edits` allows edits")

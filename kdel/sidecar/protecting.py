@@ -4,27 +4,28 @@ import os
 import time
 from collections.abc import Container, Iterable, Iterator, Sequence
 
-from kdel.errors import DecodeError, FileDiffers, InputError, count
-from kdel.sidecar import names
+from kdel.errors import DecodeError, FileDiffers, InputError, Outcome, Row, attempt, count
+from kdel.io.access import Metadata, narrow
+from kdel.io.atomic import FileChanged, copy_file
+from kdel.io.outputs import Protected, open_output
+from kdel.io.trees import left_out
+from kdel.sidecar import targets as names
 from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
-from kdel.sidecar.format import Sidecar, StoredSidecar
-from kdel.sidecar.listing import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing
+from kdel.sidecar.encoder import Shape, choose_shape
+from kdel.sidecar.format import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing, Sidecar, StoredSidecar
 from kdel.sidecar.matching import Match
-from kdel.sidecar.names import OLD_SUFFIX, sidecar_name, some_of
-from kdel.sidecar.options import Options, exclusion_test
-from kdel.sidecar.replacing import clear_temporaries
+from kdel.sidecar.restoring import clear_temporaries
 from kdel.sidecar.scanning import Scan, scan
-from kdel.sidecar.shape import Shape, choose_shape
 from kdel.sidecar.streams import Content
-from kdel.sidecar.targets import Target
-from kdel.sidecar.updating import Plan, path_in_new_list
-from kdel.sidecar.writing import check_can_be_protected, compute_sidecar, privacy_of, save_sidecar
-from kdel.system.access import Metadata, narrow
-from kdel.system.atomic import copy_file
-from kdel.system.changes import FileChanged
-from kdel.system.outcomes import Outcome, Row, attempt
-from kdel.system.outputs import Protected, open_output
-from kdel.system.trees import left_out
+from kdel.sidecar.targets import OLD_SUFFIX, Options, Target, exclusion_test, sidecar_name, some_of
+from kdel.sidecar.updating import (
+    Plan,
+    check_can_be_protected,
+    compute_sidecar,
+    path_in_new_list,
+    privacy_of,
+    save_sidecar,
+)
 
 KEYS = (
     *("file", "output", "status", "input_bytes", "output_bytes", "error", "edits", "hole_bytes"),

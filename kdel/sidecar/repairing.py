@@ -6,26 +6,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
-from kdel.errors import REPORTED, DecodeError, FileDiffers, InputError
-from kdel.sidecar import edits, streams
+from kdel.errors import REPORTED, DecodeError, FileDiffers, InputError, Outcome, attempt
+from kdel.io.access import Metadata
+from kdel.io.atomic import FileChanged, has_changed
+from kdel.io.outputs import is_atomic, open_output
+from kdel.sidecar import matching, streams
 from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
-from kdel.sidecar.format import checked
-from kdel.sidecar.listing import FILE, FOLDER, ROOT
+from kdel.sidecar.format import FILE, FOLDER, ROOT, checked
 from kdel.sidecar.matching import Match
-from kdel.sidecar.names import SIDECAR_SUFFIX
-from kdel.sidecar.options import Options
-from kdel.sidecar.replacing import Replacer, clear_temporaries
-from kdel.sidecar.restoring import Restorer
+from kdel.sidecar.restoring import Replacer, Restorer, clear_temporaries
 from kdel.sidecar.streams import Content, StreamReport
-from kdel.sidecar.targets import Target
+from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target
+from kdel.sidecar.updating import compute_sidecar, privacy_of, save_sidecar
 from kdel.sidecar.verifying import Finding, examine_new, examine_unprotected, judge, loss_before_protection
-from kdel.sidecar.writing import compute_sidecar, privacy_of, save_sidecar
 from kdel.stream import STREAM_SUFFIX
 from kdel.stream.losses import NoStream
-from kdel.system.access import Metadata
-from kdel.system.changes import FileChanged, has_changed
-from kdel.system.outcomes import Outcome, attempt
-from kdel.system.outputs import is_atomic, open_output
 
 KEYS = ("file", "status", "kept", "error", "found")
 
@@ -142,7 +137,7 @@ def _repair_item(comparison: Comparison, match: Match, restorer: Restorer, call:
         warnings.append(
             f"{name}: the file looks modified, as its time has changed since protect; that version is now {kept}"
         )
-    if copy := edits.damaged_copy(match, comparison.now):
+    if copy := matching.damaged_copy(match, comparison.now):
         warnings.append(f"{name}: {target.name_of(copy)} may be a damaged copy of it")
     # The protected bytes are back, and may be those of a stream that had slight damage before it was protected.
     is_own_stream = not comparison.listing.is_folder and streams.is_stream_file(name)
@@ -163,9 +158,11 @@ def _is_to_be_restored(comparison: Comparison, match: Match) -> bool:
         return True
     if match.state == "missing":
         # A program deletes its journal as part of an edit, and an old journal that came back would undo that edit.
-        return not options.keep_edits and (is_named or not edits.newer_database(match.item, comparison.name_of(match)))
+        return not options.keep_edits and (
+            is_named or not matching.newer_database(match.item, comparison.name_of(match))
+        )
     if options.keep_edits:
-        return is_named and edits.is_wiped(match, comparison.now)
+        return is_named and matching.is_wiped(match, comparison.now)
     return is_named and not comparison.is_meant(match)
 
 

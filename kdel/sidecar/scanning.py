@@ -9,17 +9,23 @@ from hashlib import sha256
 from typing import IO, NamedTuple
 
 from kdel.errors import InputError
-from kdel.sidecar.listing import FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, plain_access, trailing_zeros
-from kdel.sidecar.names import OLD_SUFFIX, is_old_sidecar, is_sidecar, replaced_by_repair
-from kdel.sidecar.options import exclusion_test
-from kdel.sidecar.targets import Target, path_below
-from kdel.system.access import Metadata
-from kdel.system.atomic import is_temporary
-from kdel.system.calls import NO_LINK, blaming
-from kdel.system.chunks import CHUNK
-from kdel.system.sectors import SECTOR, read_at
-from kdel.system.trees import walk
-from kdel.system.workers import Workers
+from kdel.io import NO_LINK, blaming
+from kdel.io.access import Metadata
+from kdel.io.atomic import is_temporary
+from kdel.io.chunks import CHUNK
+from kdel.io.inputs import SECTOR, read_at
+from kdel.io.trees import walk
+from kdel.io.workers import Workers
+from kdel.sidecar.format import FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, plain_access, trailing_zeros
+from kdel.sidecar.targets import (
+    OLD_SUFFIX,
+    Target,
+    exclusion_test,
+    is_old_sidecar,
+    is_sidecar,
+    path_below,
+    replaced_by_repair,
+)
 
 _BATCH = 1 << 22
 """The bytes that one job hashes at a time. Each file counts for one sector more than its size."""

@@ -9,14 +9,14 @@ from itertools import chain, groupby
 from typing import NamedTuple
 
 from kdel.errors import DecodeError
-from kdel.sidecar.options import Options
+from kdel.io.access import Metadata
+from kdel.io.inputs import open_input
+from kdel.sidecar.targets import Options
 from kdel.stream import STREAM_SUFFIX
 from kdel.stream.decoder import Decoder, Verifier, data_in
 from kdel.stream.detector import first_bit_order
 from kdel.stream.encoder import Encoder
 from kdel.stream.statistics import Start, Statistics
-from kdel.system.access import Metadata
-from kdel.system.inputs import open_input
 
 Content = Callable[[], Iterator[bytes]]
 """Returns the chunks of a file. They are checked at their end, so nothing may rely on them before that."""

@@ -5,20 +5,17 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from kdel.arguments import Symbols
-from kdel.errors import DecodeError, InputError
+from kdel.errors import DecodeError, InputError, Outcome, Row, attempt
+from kdel.io.inputs import open_captures
 from kdel.sidecar import streams
 from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
-from kdel.sidecar.listing import FILE
+from kdel.sidecar.format import FILE
 from kdel.sidecar.matching import Match
-from kdel.sidecar.names import SIDECAR_SUFFIX, quoted
-from kdel.sidecar.options import Options
 from kdel.sidecar.streams import Content, StreamReport
-from kdel.sidecar.targets import Target
+from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target, quoted
 from kdel.stream import STREAM_SUFFIX
 from kdel.stream.decoder import Verifier
 from kdel.stream.losses import NoStream
-from kdel.system.inputs import open_captures
-from kdel.system.outcomes import Outcome, Row, attempt
 
 KEYS = (
     *("file", "status", "frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin"),

@@ -7,7 +7,7 @@ another stream can therefore not pass as the file's own, although it has a good 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from kdel.algebra.erasure import rebuild
+from kdel.codes.algebra import rebuild
 from kdel.stream.events import (
     DATA,
     FIRST_PARITY,

@@ -11,6 +11,7 @@ from typing import Any
 
 from kdel.bits import BitOrder, from_bytes
 from kdel.errors import DecodeError
+from kdel.io.chunks import Spool, Wait
 from kdel.stream.assembler import Piece, assemble
 from kdel.stream.buffer import LOOK_BACK, BitBuffer
 from kdel.stream.detector import Detector, has_stream_of
@@ -20,7 +21,6 @@ from kdel.stream.losses import EndLost, FramesLost, InNoCopy, MixedCopies, NoBea
 from kdel.stream.source import BitSource, Pipeline
 from kdel.stream.statistics import Statistics
 from kdel.stream.store import RecordStore
-from kdel.system.chunks import Spool, Wait
 
 Capture = tuple[Iterable[bytes], Wait]
 _OVERLAP = 1 << 15
@@ -91,7 +91,7 @@ def _gather(
     if begin.settings.version == 1:
         events = FrameReader.of_copies(buffer, begin.settings, options)
     else:
-        from kdel.stream.format2.copies import copies  # loads numpy
+        from kdel.stream.format2.reader import copies
 
         events = copies(buffer, begin.recipe, store, options)
     for event in _refusing_other_format(events, buffer, begin.settings):

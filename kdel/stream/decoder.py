@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from kdel.arguments import Data, Symbols
 from kdel.errors import DecodeError, InputError
+from kdel.io.chunks import Wait, no_more_soon, split_buffer
+from kdel.io.workers import cores_for
 from kdel.stream import SYMBOLS
 from kdel.stream.assembler import Piece, assemble
 from kdel.stream.detector import Detector
@@ -13,8 +15,6 @@ from kdel.stream.events import ReadOptions
 from kdel.stream.losses import FramesLost, Junk, Loss, PacketsLost
 from kdel.stream.source import BitSource, Pipeline
 from kdel.stream.statistics import Statistics, VerifyRow
-from kdel.system.chunks import Wait, no_more_soon, split_buffer
-from kdel.system.workers import cores_for
 
 _READ_ON = 8 << 21
 """To count the fades that follow a first one, so many more bits are read."""
@@ -113,7 +113,7 @@ class Decoder:
 
     def pump_copies(self, captures: Sequence[tuple[Iterable[bytes], Wait]]) -> Iterator[Output]:
         """Like `pump`, for inputs that are all copies of one stream."""
-        from kdel.stream.combining import combine  # loads sqlite3
+        from kdel.stream.combining import combine
 
         return filter(
             None,

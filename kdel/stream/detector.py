@@ -2,30 +2,32 @@
 
 Streams may be laid end to end, and damage may take the end of one, the start of the next, or both. No stream may vanish
 in silence by that, so input that no stream accounts for is reported as junk.
+
+Cuts streams into their records, for a channel that damages each record on its own.
 """
 
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
 from bitarray import bitarray
 
-from kdel.bits import BitOrder, from_bytes, ones, reversed_bits
+from kdel.bits import UNIT_BITS, BitOrder, from_bytes, ones, reversed_bits, zeros
 from kdel.codes.align import first_fit
 from kdel.errors import DecodeError
+from kdel.io.chunks import PACKERS, Wait, no_more_soon
 from kdel.rates import Rates, typical
 from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer, Waiting
-from kdel.stream.events import HEADER, End, Event, Found, ReadOptions, Records
+from kdel.stream.events import HEADER, Begin, End, Event, Found, Gap, ReadOptions, Records
 from kdel.stream.format1 import resync
-from kdel.stream.format1.opener import Opener, lies_beyond
 from kdel.stream.format1.reader import FrameReader
 from kdel.stream.format1.record import Record
+from kdel.stream.format1.resync import Opener, lies_beyond
 from kdel.stream.format2.framing import HERALD, first_sync
-from kdel.stream.losses import Disguise, Junk, Loss, NoBeacon, NoStream
-from kdel.stream.source import SAMPLE, BitSource
-from kdel.system.chunks import PACKERS
+from kdel.stream.losses import Disguise, Junk, Loss, Misplaced, NoBeacon, NoStream
+from kdel.stream.source import SAMPLE, BitSource, Pipeline
 
 if TYPE_CHECKING:
     from kdel.stream.format2.reader import PacketReader
@@ -204,10 +206,10 @@ class Detector:
         buffer = self._buffer
         if first_sync(buffer, max(start, buffer.floor), buffer.clamp(stop)) is None:
             return None
-        from kdel.stream.format2 import opener, reader, scanner
+        from kdel.stream.format2 import packets, reader, scanner
 
         for result in scanner.beacons(buffer, max(start, buffer.floor), buffer.clamp(stop)):
-            if isinstance(result, opener.Received):
+            if isinstance(result, packets.Received):
                 return reader.PacketReader(buffer, result, at, self._options)
             if result.channel and not buffer.is_provisional and len(self._unreadable) < 64:
                 self._unreadable[result.start] = result.channel, result.framing.unit
@@ -254,9 +256,9 @@ def has_stream_of(version: int, data: bytes) -> bool:
         return buffer.end > _SHORTEST_BEACON and resync.has_beacon(Opener(buffer), is_start=False)
     if buffer.end < _SHORTEST_BEACON or first_sync(buffer, 0, buffer.end) is None:
         return False
-    from kdel.stream.format2 import opener, scanner  # loads numpy
+    from kdel.stream.format2 import packets, scanner
 
-    return any(isinstance(each, opener.Received) for each in scanner.beacons(buffer, 0, buffer.end))
+    return any(isinstance(each, packets.Received) for each in scanner.beacons(buffer, 0, buffer.end))
 
 
 def first_bit_order(sample: bytes) -> BitOrder | None:
@@ -271,10 +273,10 @@ def first_bit_order(sample: bytes) -> BitOrder | None:
             return buffer.bit_order
     for buffer.bit_order in orders:
         if first_sync(buffer, 0, buffer.clamp(_FIRST_SYNC)):
-            from kdel.stream.format2 import opener, scanner  # loads numpy
+            from kdel.stream.format2 import packets, scanner
 
             if any(
-                isinstance(each, opener.Received) or each.channel for each in scanner.beacons(buffer, 0, _FIRST_SYNC)
+                isinstance(each, packets.Received) or each.channel for each in scanner.beacons(buffer, 0, _FIRST_SYNC)
             ):
                 return buffer.bit_order
     return None
@@ -306,3 +308,35 @@ def _begins_with_beacon(buffer: BitBuffer) -> bool:
         return at is not None and opener.with_deletions(at, opener.any_beacon(at), 0) is not None
     except DecodeError:
         return True  # the beacon is of a later version
+
+
+def split_records(chunks: Iterable[bytes], wait: Wait = no_more_soon) -> Iterator[tuple[bitarray, Begin]]:
+    """Yields the bits of each record in the order of its stream. What lies before a stream goes with its first record.
+
+    Raises DecodeError unless the input is nothing but records.
+    """
+    source = BitSource()
+    return Pipeline(source, _records(source)).pump(chunks, wait)
+
+
+def _records(source: BitSource) -> Generator[tuple[bitarray, Begin] | None, None, None]:
+    buffer, start = source.buffer, 0
+    for event in Detector(source, ReadOptions()).events():
+        if isinstance(event, Begin):
+            begin, unit, has_end = event, UNIT_BITS[event.settings.unit], False
+        elif isinstance(event, Loss):
+            raise event.error()
+        elif isinstance(event, Gap):
+            raise Misplaced(event.slot.name(begin.settings.noun), event.reason).error()
+        elif isinstance(event, End) and not has_end:
+            raise DecodeError("the stream is cut short")
+        elif event is None:
+            yield None
+        for found in event.found if isinstance(event, Records) else ():
+            while buffer.end < found.limit and not buffer.is_closed and found.stop < found.limit:
+                yield None
+            stop = buffer.find(ONE, found.stop, min(found.limit, buffer.end)) or min(found.limit, buffer.end)
+            stop -= (stop - start) % unit
+            held = start if buffer.holds(start) else buffer.floor  # only zeros can have been released
+            yield zeros(held - start) + buffer.peek(held, stop), begin
+            start, has_end = stop, has_end or found.record.frames is not None

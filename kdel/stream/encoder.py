@@ -1,16 +1,87 @@
-"""`Encoder`, which turns data into a stream piece by piece and does no I/O."""
+"""`Encoder`, which turns data into a stream piece by piece and does no I/O.
+
+Chooses the settings of a stream in either format, and computes its size without encoding it.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, Literal
 
-from kdel.arguments import Data, StreamScheme
+from kdel.arguments import Data, StreamScheme, real_or_none, whole_or_none
 from kdel.bits import BitOrder, check_bit_order, from_bytes, reversed_bits
+from kdel.codes import BASELINES, CLASSICS
 from kdel.errors import InputError
+from kdel.io.chunks import PAUSE, Wait, no_more_soon, split_buffer
+from kdel.io.workers import Tasks, cores_for
+from kdel.rates import Rates
+from kdel.stream.events import Group, Size
+from kdel.stream.format1 import Settings, choose_settings, envelope
 from kdel.stream.format1.writer import FrameWriter
-from kdel.stream.formats import choose
-from kdel.system.chunks import PAUSE, Wait, no_more_soon, split_buffer
-from kdel.system.workers import Tasks, cores_for
+from kdel.stream.format2 import LIVE_RATES, ROOM_FOR_FLIPS, SoftSettings
+
+AnySettings = Settings | SoftSettings
+GivenRates = tuple[float | None, float | None, float | None]
+"""The rates of deletions, insertions and flips. None stands for one that was not given."""
+
+
+def choose(
+    scheme: str = "auto",
+    k: int | None = None,
+    unit: str = "bit",
+    frame: int | None = None,
+    parity: int | None = None,
+    rates: GivenRates = (None, None, None),
+    live: bool = False,
+) -> AnySettings:
+    """Any rate, or `live`, selects format 2."""
+    if not isinstance(scheme, str):
+        raise TypeError(f"a stream's scheme must be a name, not {scheme!r}")
+    k, frame, parity = whole_or_none("k", k), whole_or_none("frame", frame), whole_or_none("parity", parity)
+    has_rates = any(rate is not None for rate in rates)
+    if not (has_rates or live):
+        if scheme == "soft":
+            raise InputError.naming(
+                "the soft ladder is built for a link, so it needs `rate`, `insert_rate` or `flip_rate`"
+            )
+        if ":" in scheme or scheme in (*BASELINES, *CLASSICS):
+            raise InputError.naming(f"{scheme} is for bare words, so it needs `bits`; a stream cannot name it")
+        return choose_settings(scheme, k, unit, frame, parity or 0)
+    if k is not None:
+        raise InputError.naming("`k` is a guarantee for so many deletions, and does not go with rates or `live`")
+    if frame is not None or scheme not in ("auto", "soft"):
+        raise InputError.naming(
+            "rates and `live` select the soft ladder and its packets, so `scheme` and `frame` do not go with them"
+        )
+    delete, insert, flip = map(real_or_none, ("rate", "insert_rate", "flip_rate"), rates)
+    link = Rates(delete or 0.0, insert or 0.0, ROOM_FOR_FLIPS if flip is None else flip)
+    return SoftSettings(link if has_rates else LIVE_RATES, unit, parity, live)
+
+
+def measure(settings: AnySettings, total: int) -> Size:
+    """Returns the exact size of the stream of `total` bytes."""
+    if isinstance(settings, Settings):
+        return envelope.measure(settings, total)
+    from kdel.stream.format2 import writer
+
+    return writer.measure(settings, total)
+
+
+def groups(settings: AnySettings, total: int, for_bursts: bool = False) -> list[Group]:
+    """Returns what the risk of losing a file of `total` bytes depends on."""
+    if isinstance(settings, Settings):
+        return envelope.groups(settings, total, for_bursts)
+    from kdel.stream.format2 import writer
+
+    return writer.groups(settings, total)
+
+
+def as_written(settings: AnySettings, total: int) -> AnySettings:
+    """Returns the settings with all that was left to the encoder filled in."""
+    if isinstance(settings, Settings):
+        return settings
+    from kdel.stream.format2 import writer
+
+    return writer.shape_of(settings, total).settings
 
 
 class Encoder:
@@ -56,7 +127,7 @@ class Encoder:
         if settings.version == 1:
             self._writer: Any = FrameWriter(settings)
         else:
-            from kdel.stream.format2.writer import PacketWriter  # loads numpy
+            from kdel.stream.format2.writer import PacketWriter
 
             self._writer = PacketWriter(settings)
         self._is_live = settings.live

@@ -6,8 +6,8 @@ from enum import Enum
 from typing import ClassVar, NamedTuple
 
 from kdel.errors import DecodeError
+from kdel.io.chunks import CHUNK
 from kdel.rates import Rates
-from kdel.system.chunks import CHUNK
 
 
 class Cause(Enum):

@@ -8,8 +8,8 @@ from typing import Generic, TypeVar
 from bitarray import bitarray
 
 from kdel.bits import BitOrder
+from kdel.io.chunks import CHUNK, PAUSE, SILENCE, Wait, no_more_soon
 from kdel.stream.buffer import BitBuffer
-from kdel.system.chunks import CHUNK, PAUSE, SILENCE, Wait, no_more_soon
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class BitSource:
         """In a text, the position and the bytes of the first thing that begins like a binary stream."""
         self._unsniffed: bytearray | None = None if symbols else bytearray()
         if symbols:
-            from kdel.stream.symbols import Demodulator  # loads numpy
+            from kdel.stream.symbols import Demodulator
 
             self._demodulator = Demodulator(symbols, is_live)
 

@@ -13,8 +13,7 @@ from bitarray import bitarray
 from kdel.codes.align import first_fit
 from kdel.codes.soft.drift import Bytes, Floats
 from kdel.stream.buffer import BitBuffer
-from kdel.stream.format1.opener import Opener
-from kdel.stream.format1.resync import has_beacon
+from kdel.stream.format1.resync import Opener, has_beacon
 from kdel.stream.format2.framing import FRAMINGS, OVERLAP, Framing
 
 _TYPES = {"f32": ("<f4", 0.0), "i8": ("i1", 0.0), "u8": ("u1", 128.0), "bits": ("u1", 0.5)}

@@ -5,15 +5,15 @@ from fractions import Fraction
 import pytest
 
 import kdel
-from kdel.analysis.binomial import interval, tail
-from kdel.analysis.planning import cheapest, risk_of
-from kdel.analysis.simulation import Limits, Simulation
-from kdel.analysis.trials import Case, every_pattern
 from kdel.bits import from_int
-from kdel.channel.damage import Damage
-from kdel.stream.format1.settings import Settings
-from kdel.stream.formats import measure
-from kdel.system.workers import Workers
+from kdel.io.workers import Workers
+from kdel.lab.binomial import interval, tail
+from kdel.lab.damage import Damage
+from kdel.lab.planning import cheapest, risk_of
+from kdel.lab.simulation import Limits, Simulation
+from kdel.lab.trials import Case, every_pattern
+from kdel.stream.encoder import measure
+from kdel.stream.format1 import Settings
 from tests import oracle
 from tests.support import records
 

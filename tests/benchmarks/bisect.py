@@ -15,7 +15,7 @@ from bitarray import bitarray
 
 import kdel
 from kdel.codes.bisect import CAP
-from kdel.system.workers import Workers, available_cores
+from kdel.io.workers import Workers, available_cores
 from tests.benchmarks.processes import peak, workshop
 from tests.benchmarks.tables import table
 from tests.bisect_attacks import PATTERNS, anneal, cover

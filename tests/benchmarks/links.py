@@ -7,12 +7,12 @@ import time
 from functools import partial
 
 import kdel
-from kdel.analysis.binomial import interval, tail
-from kdel.stream import formats
-from kdel.stream.format2.shape import census, shape_of
-from kdel.stream.formats import choose
+from kdel.io.workers import Workers, available_cores
+from kdel.lab.binomial import interval, tail
+from kdel.stream import encoder
+from kdel.stream.encoder import choose
+from kdel.stream.format2.writer import census, shape_of
 from kdel.stream.statistics import Statistics
-from kdel.system.workers import Workers, available_cores
 from tests import oracle
 from tests.benchmarks.processes import MB, ONE_CORE, call, medians, peak, workshop
 from tests.benchmarks.tables import table
@@ -81,7 +81,7 @@ def _link(workers, unit, rates):
     high, packets = interval(lost, sent)[1], -(-MB // shape.frame)
     groups = [min(100, packets - first) for first in range(0, packets, 100)]
     risk = sum(tail(count + shape.parity_rows(count), high, shape.parity_rows(count)) for count in groups)
-    link, rate = ", ".join(f"{100 * p:g}%" for p in rates), MB / formats.measure(settings, MB).bytes
+    link, rate = ", ".join(f"{100 * p:g}%" for p in rates), MB / encoder.measure(settings, MB).bytes
     back = f"{sum(ok for ok, _ in results)} of {_FILES}"
     return unit, link, f"{rate:.3f}", back, f"{lost} of {sent:,}", f"{high:.1e}", f"{risk:.0e}"
 

@@ -13,12 +13,12 @@ from functools import partial
 from pathlib import Path
 
 import kdel
-from kdel.analysis.binomial import interval
-from kdel.pool.chemistry import Limits, Primers, letters, numbers
-from kdel.pool.reader import read_pool
-from kdel.pool.sequencer import MACHINES, described
-from kdel.pool.writer import plan_pool, write_pool
-from kdel.system.workers import Workers
+from kdel.dna.chemistry import Limits, Primers, letters, numbers
+from kdel.dna.decoder import read_pool
+from kdel.dna.encoder import plan_pool, write_pool
+from kdel.dna.sequencer import MACHINES, described
+from kdel.io.workers import Workers
+from kdel.lab.binomial import interval
 from tests import raw_reads
 from tests.benchmarks.processes import MB, ONE_CORE, call, medians, peak, workshop
 from tests.benchmarks.tables import table

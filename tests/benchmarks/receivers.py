@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 
 import kdel
-from kdel.analysis.binomial import tail
-from kdel.stream import formats
-from kdel.stream.format2.shape import PACKET_RISK
+from kdel.lab.binomial import tail
+from kdel.stream import encoder
+from kdel.stream.format2.writer import PACKET_RISK
 from kdel.stream.losses import Loss
 from kdel.stream.statistics import Statistics
 from tests import oracle
@@ -43,8 +43,8 @@ def _cell(unit, rates):
     for size in (200, 5000, 100_000):
         plan = kdel.plan(size, rates[0], insert_rate=rates[1], flip_rate=rates[2], unit=unit, scheme="soft")[0]
         assert plan["risk"] <= 1e-6
-        settings = formats.choose(unit=unit, parity=plan["parity"], rates=rates)
-        packets = formats.measure(settings, size).frames
+        settings = encoder.choose(unit=unit, parity=plan["parity"], rates=rates)
+        packets = encoder.measure(settings, size).frames
         files = _FILES if size < 100_000 else -(-_PACKETS // packets)
         results = [_received([random.randbytes(size)], settings) for _ in range(files)]
         if size < 100_000:
@@ -54,7 +54,7 @@ def _cell(unit, rates):
                 _judged(files * packets - sum(good for _, good in results), files * packets, PACKET_RISK[True])
             )
     lines = [piece for _ in range(_PACKETS - 1) for piece in (random.randbytes(38), b"")]
-    _, good = _received(lines, formats.choose(unit=unit, rates=rates, live=True))
+    _, good = _received(lines, encoder.choose(unit=unit, rates=rates, live=True))
     return unit, ", ".join(f"{100 * rate:g}%" for rate in rates), *counts, f"{_PACKETS - good} of {_PACKETS:,}"
 
 

@@ -7,10 +7,10 @@ import statistics
 from bitarray.util import int2ba
 
 import kdel
-from kdel.analysis.binomial import interval
 from kdel.codes import compact
 from kdel.codes.ladder import layout
 from kdel.codes.scramble import scramble
+from kdel.lab.binomial import interval
 from tests.benchmarks.tables import table
 
 _HEADING = ("Code", "Sizes", "Median", "Worst size", "Its rate (95% lower limit)", "All salts fail")

@@ -11,10 +11,10 @@ from click.testing import CliRunner
 
 import kdel
 from kdel.cli import main
+from kdel.io import inputs
+from kdel.io.chunks import CHUNK
+from kdel.io.inputs import SECTOR, read_around
 from kdel.sidecar import scanning
-from kdel.system import inputs
-from kdel.system.chunks import CHUNK
-from kdel.system.sectors import SECTOR, read_around
 from tests.support import run
 
 DATA = random.Random(0).randbytes(CHUNK + 40_000)

@@ -12,7 +12,7 @@ import pytest
 
 import kdel
 from kdel.cli import COMMANDS
-from kdel.cli.numbers import parse_number
+from kdel.cli.options import parse_number
 from tests.support import KDEL, SHELL_ENV, run, shell
 
 

@@ -6,9 +6,9 @@ import re
 
 import pytest
 
-from kdel.channel.damage import Damage, Edit
-from kdel.cli.io.messages import flag
+from kdel.cli.messages import flag
 from kdel.errors import DecodeError, InputError
+from kdel.lab.damage import Damage, Edit
 from tests.support import ROOT, all_flags, run
 
 FLAGS = all_flags()

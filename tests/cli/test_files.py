@@ -8,8 +8,8 @@ from click.testing import CliRunner
 
 import kdel
 from kdel.cli import main
-from kdel.system import atomic
-from kdel.system.access import Metadata
+from kdel.io import atomic
+from kdel.io.access import Metadata
 from tests.support import rows, run, shell
 
 THEN = 1_234_567_890_123_456_789

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import kdel
-from kdel.analysis import simulation
+from kdel.lab import simulation
 from tests import oracle
 from tests.support import needs_kernel, rows, run, shell
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import kdel
-from kdel.cli.io.plots.subjects import failure_figure, redundancy_figure
+from kdel.cli.plots import failure_figure, redundancy_figure
 from tests.support import rows, run, shell
 
 pytestmark = pytest.mark.usefixtures("here")

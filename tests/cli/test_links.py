@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from kdel.cli.io.advice import advised
+from kdel.cli.advice import advised
 from kdel.rates import Rates
 from kdel.stream.losses import PacketsLost
 from tests.support import KDEL, needs_kernel, rows, run, shell

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("here")
 
 ENDLESS = "simulate -n 64 -k 4 --delete 9,1 --max-failures 3 --trials 1G --format json"
 """Its first row ends at once, and its second never."""
-IMPATIENT = [sys.executable, "-c", "import kdel.analysis.cluster as c, kdel.cli; c._PATIENCE = 2; kdel.cli.main()"]
+IMPATIENT = [sys.executable, "-c", "import kdel.lab.cluster as c, kdel.cli; c._PATIENCE = 2; kdel.cli.main()"]
 
 
 @pytest.fixture
@@ -86,7 +86,7 @@ def test_a_killed_worker_is_one_line(here, start, command, data):
     (here / "input").write_bytes(data or run("encode --scheme vt", stdin=bytes(20_000)).stdout)
     # The worker is killed as it starts, so that the work cannot end first.
     program = (
-        "import multiprocessing, kdel.cli, kdel.system.processes as p; start = p.Processes.__init__\n"
+        "import multiprocessing, kdel.cli, kdel.io.processes as p; start = p.Processes.__init__\n"
         "def sabotaged(self, count): start(self, count); multiprocessing.active_children()[0].kill()\n"
         "p.Processes.__init__ = sabotaged; kdel.cli.main()"
     )

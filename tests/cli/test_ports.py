@@ -13,8 +13,8 @@ from contextlib import suppress
 import pytest
 
 import kdel
-from kdel.system.inputs import open_input
-from kdel.system.outputs import open_output
+from kdel.io.inputs import open_input
+from kdel.io.outputs import open_output
 from tests.support import KDEL
 
 DATA = bytes(range(256)) + random.Random(0).randbytes(50_000)

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import kdel
-from kdel.system import atomic
+from kdel.io import atomic
 from tests.support import SHELL_ENV, needs_kernel, rot, rows, run
 
 pytestmark = needs_kernel

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from kdel.cli.io.rows import row_writer
+from kdel.cli.rows import row_writer
 from tests.support import run
 
 pytestmark = pytest.mark.usefixtures("here")

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import kdel
 from kdel.cli import main
-from kdel.system import changes
+from kdel.io import atomic
 from tests.support import rows, run
 
 
@@ -112,7 +112,7 @@ def test_a_file_system_may_round_times_down(monkeypatch, output, same):
 
     os.utime("tree/.top", ns=(0, output))
     monkeypatch.setattr(os, "utime", utime)
-    assert changes.has_time_of("tree/.top", 11_500_000_001) == same
+    assert atomic.has_time_of("tree/.top", 11_500_000_001) == same
 
 
 def test_update_sees_an_edit_within_the_step_of_another_file_system():

@@ -12,9 +12,8 @@ from bitarray import bitarray
 import kdel
 from kdel import native
 from kdel.codes import bisect, build
-from kdel.codes.bisect import checks, search
-from kdel.codes.bisect.checks import Checks
-from kdel.codes.bisect.sizes import Sizes, neighbours, sizes_for
+from kdel.codes.bisect import Sizes, neighbours, search, sizes_for
+from kdel.codes.bisect.search import Checks
 from tests import oracle
 from tests.bisect_attacks import PATTERNS, anneal
 from tests.support import decoded, encoded, needs_kernel, rows, run, slow
@@ -38,7 +37,7 @@ def listed(rules, received, cap=bisect.CAP):
 @pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize(("length", "counts", "k"), [(7, (1, 1, 1), 7), (11, (1, 1, 1, 1), 3), (9, (2, 1, 2), 2)])
 def test_with_weak_checks_it_lists_what_brute_force_lists_for_every_received_word(length, counts, k):
-    rules = Checks(Sizes(length, counts, 0))
+    rules = Checks(length, counts)
     codebook = [word for word in oracle.all_words(length) if passes(word, rules)]
     assert len(codebook) == 2 ** (length - sum(counts))
     for lost in range(min(k, length - 1) + 1):
@@ -53,7 +52,7 @@ def test_with_weak_checks_it_lists_what_brute_force_lists_for_every_received_wor
 @pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize("kind", [slow(0), slow(1), 2])
 def test_the_same_for_every_pattern_in_longer_words_with_long_runs(kind):
-    rules = Checks(Sizes(36, (2, 1, 1, 1, 1, 1), 0))
+    rules = Checks(36, (2, 1, 1, 1, 1, 1))
     word = rules.word_of(bitarray(oracle.awkward_words(29)[kind - 3])).to01()
     for received in oracle.up_to(word, 2):
         expected = sorted(each for each in oracle.supersequences(received, 36 - len(received)) if passes(each, rules))
@@ -66,13 +65,15 @@ def test_the_same_for_every_pattern_in_longer_words_with_long_runs(kind):
 def test_both_searches_find_the_same_for_the_same_work(monkeypatch, n, k):
     code, rng, results = kdel.code(n, k, "bisect"), random.Random(n), []
 
+    compiled = search.search
+
     def both(*arguments):
-        fast, plain = (call(*arguments) for call in (search.search, search.search.__wrapped__))
+        fast, plain = (call(*arguments) for call in (compiled, compiled.__wrapped__))
         assert fast[0] is plain[0] is None or (sorted(fast[0]), *fast[1:]) == (sorted(plain[0]), *plain[1:])
         results.append(fast[0] is None)
         return fast
 
-    monkeypatch.setattr(checks, "search", both)
+    monkeypatch.setattr(search, "search", both)
     content = oracle.random_bits(rng, n + code.sizes.tag)
     for word in (content, content[:20] + "0" * 12 + content[32:]):
         bits = np.array(code.checks.word_of(bitarray(word)).tolist())
@@ -107,7 +108,7 @@ def test_at_every_size_the_checks_fit_the_bound_holds_and_the_redundancy_is_smal
     for n in [*range(1, 200), *(round(2 ** (half / 2)) + step for half in range(16, 128) for step in (-300, 0))]:
         if n > 0:
             length, counts, tag = sizes = sizes_for(n, k)
-            places = [place for level in range(len(counts)) for place in sizes.check_places(level)]
+            places = [place for level in range(len(counts)) for place in search.check_places(counts, level)]
             assert len(set(places)) == sum(counts) == length - n - tag
             assert max(places) < length
             assert counts[-1] == length >> len(counts) - 1
@@ -224,7 +225,7 @@ def test_a_stream_survives_k_in_every_frame_and_an_intact_frame_costs_no_search(
     stream = kdel.encode(data, 4, scheme="bisect", frame=200, parity=10)
     assert kdel.decode(run("channel -k 4 --per-frame --seed 1", stdin=stream).stdout) == data
     assert kdel.decode(stream[:1500] + bytes(100) + stream[1600:]) == data
-    monkeypatch.setattr(checks, "search", lambda *given: losses.append(given[2]) or search.search(*given))
+    monkeypatch.setattr(search, "search", lambda *given, real=search.search: losses.append(given[2]) or real(*given))
     assert kdel.decode(stream) == data
     assert losses.count(0) >= 15
     assert len(losses) - losses.count(0) <= 2  # a reader does not know in advance where the file ends
@@ -236,4 +237,4 @@ def test_the_kernel_sets_the_same_check_bits_as_its_twin(n, k):
     code, rng = kdel.code(n, k, "bisect"), random.Random(n)
     content = bytes(rng.getrandbits(1) for _ in range(n + code.sizes.tag))
     arguments = (content, code.sizes.checks, code.checks.columns, code.checks.targets)
-    assert checks.add_checks(*arguments) == checks.add_checks.__wrapped__(*arguments)
+    assert search.add_checks(*arguments) == search.add_checks.__wrapped__(*arguments)

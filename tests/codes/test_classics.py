@@ -8,7 +8,7 @@ import pytest
 from bitarray import bitarray
 
 import kdel
-from kdel.codes.classics import helberg, tenengolts
+from kdel.codes import classics, vt
 from tests import oracle
 from tests.support import decoded, rows, run
 
@@ -25,11 +25,11 @@ def test_every_word_passes_kdel_check(flags, n):
 
 @pytest.mark.parametrize(("k", "length"), [(1, 8), (2, 9), (3, 9)])
 def test_helbergs_decoder_on_every_word_of_every_residue(k, length):
-    v = list(islice(helberg.weights(k), length + 1))
+    v = list(islice(classics.weights(k), length + 1))
     for bits in product((0, 1), repeat=length):
         word, residue = "".join(map(str, bits)), sum(map(int.__mul__, bits, v)) % v[-1]
         for received in oracle.up_to(word, k, 1):
-            assert helberg.repair(bitarray(received), v, residue).to01() == word
+            assert classics.repair(bitarray(received), v, residue).to01() == word
 
 
 def test_helbergs_words_have_one_residue():
@@ -47,9 +47,9 @@ def test_helbergs_words_have_one_residue():
 def test_tenengolts_decoder_on_every_word_of_every_class():
     classes = defaultdict(set)
     for word in product(range(4), repeat=5):
-        sums = tenengolts.checksums(word, 4)
+        sums = vt.checksums(word, 4)
         classes[sums].add(word)
-        assert all(tenengolts.repair(word[:at] + word[at + 1 :], 4, *sums) == list(word) for at in range(5))
+        assert all(vt.repair_symbols(word[:at] + word[at + 1 :], 4, *sums) == list(word) for at in range(5))
     assert len(classes) == 4 * 5
 
 

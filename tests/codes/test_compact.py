@@ -7,7 +7,7 @@ import pytest
 from bitarray import bitarray
 
 import kdel
-from kdel.codes.compact.search import zero_sum_neighbours
+from kdel.codes.compact import zero_sum_neighbours
 from tests import oracle
 from tests.support import decoded, encoded
 

@@ -7,7 +7,7 @@ import pytest
 
 import kdel
 from kdel import native
-from kdel.codes.ladder.batch import LadderBatch, load_kernel
+from kdel.codes.ladder import LadderBatch, load_kernel
 from kdel.codes.ladder.layout import plan
 from tests import oracle
 from tests.support import decoded, encoded

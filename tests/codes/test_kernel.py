@@ -5,9 +5,8 @@ import random
 
 import pytest
 
-from kdel.algebra import hashes
-from kdel.codes import scramble
-from kdel.codes.ladder.batch import load_kernel
+from kdel.codes import algebra, scramble
+from kdel.codes.ladder import load_kernel
 from kdel.codes.ladder.layout import plan
 from kdel.stream.format1 import envelope
 from tests import oracle
@@ -42,7 +41,7 @@ def test_both_kernels_give_the_same_bits(n, k, unit):
 def test_the_keystream_is_shake_128(seed):
     for size in (seed, seed + 1, seed + 168, seed + 169, seed + 8 * 168 + 1, 50_000):
         items = [random.Random(size).randbytes(size)] * 2
-        assert _kernel.mask(items, size, seed) == hashes.mask.__wrapped__(items, size, seed)
+        assert _kernel.mask(items, size, seed) == algebra.mask.__wrapped__(items, size, seed)
 
 
 @pytest.mark.skipif(not hasattr(_kernel, "digests"), reason="this processor has no SHA instructions")
@@ -132,6 +131,6 @@ def test_scrambling_and_splicing_equal_their_twins(bits):
         (scramble.unscramble, scramble.scramble(items, bits, 7), bits),
         (envelope.cut_out, data, [0, 1, 7, 8, 61, 8 * len(data) - bits], bits),
         (envelope.fence_in, items, bits, 9, bits // 8 + 4),
-        (hashes.digests, items, len(items[0]), 0, len(items[0])),
+        (algebra.digests, items, len(items[0]), 0, len(items[0])),
     ]:
         assert getattr(_kernel, function.__name__, function)(*arguments) == function.__wrapped__(*arguments)

@@ -6,7 +6,7 @@ import pytest
 
 import kdel
 from kdel import native
-from kdel.codes.ladder.batch import load_kernel
+from kdel.codes.ladder import load_kernel
 from kdel.codes.ladder.layout import Layout, plan
 from tests import oracle, second_codec
 from tests.support import decoded, encoded, needs_kernel, slow

@@ -10,14 +10,13 @@ from bitarray import bitarray
 
 import kdel
 from kdel.codes import build
-from kdel.codes.sima_bruck import SimaBruck, reed_solomon
+from kdel.codes.sima_bruck import SimaBruck, blocks
 from kdel.codes.sima_bruck.blocks import block_hash, read_blocks, recover_blocks, split_blocks
 from kdel.codes.sima_bruck.colouring import colours, recover_from_hash, short_hash
 from kdel.codes.sima_bruck.constants import Constants
 from kdel.codes.sima_bruck.dense import is_dense, make_dense, undo_dense
 from kdel.codes.sima_bruck.frequent_runs import add_runs, phi, phi_inverse, remove_runs
-from kdel.codes.sima_bruck.modulus import find_modulus, primes_below, recover_sync
-from kdel.codes.sima_bruck.paths import SyncBall
+from kdel.codes.sima_bruck.modulus import SyncBall, find_modulus, primes_below, recover_sync
 from kdel.codes.sima_bruck.repetition import repeat, unrepeat
 from kdel.codes.sima_bruck.run_free import restore_runs, strip_runs
 from kdel.codes.sima_bruck.sync import moments, positions_of, power_sums, signature, sync_vector
@@ -488,11 +487,11 @@ def test_repair_lemma_3_at_large_k():
 
 
 def test_reedsolo_is_shared_with_other_users_in_the_process():
-    before = reed_solomon.parities([[1, 2, 300]], 4, 9)
+    before = blocks.rs_parities([[1, 2, 300]], 4, 9)
     theirs = reedsolo.RSCodec(6)
     sent = theirs.encode(b"their data")
-    assert reed_solomon.parities([[1, 2, 300]], 4, 9) == before
-    assert reed_solomon.correct([[7, 2, 0, *before[0]]], 4, 9) == [[1, 2, 300]]
+    assert blocks.rs_parities([[1, 2, 300]], 4, 9) == before
+    assert blocks.correct([[7, 2, 0, *before[0]]], 4, 9) == [[1, 2, 300]]
     assert reedsolo.rs_encode_msg(b"their data", 6) == sent
 
 

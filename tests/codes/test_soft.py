@@ -8,11 +8,10 @@ import pytest
 
 from kdel import native
 from kdel.codes import align
-from kdel.codes.soft import drift, list_decoder
-from kdel.codes.soft.design import design
+from kdel.codes.soft import drift, polar
+from kdel.codes.soft.design import damaged, design
 from kdel.codes.soft.levels import Ruler, to_units
 from kdel.codes.soft.polar import Polar
-from kdel.codes.soft.statistics import damaged
 from kdel.codes.soft.word import Copy, SoftWord
 from kdel.rates import Rates
 from tests.support import needs_kernel
@@ -87,7 +86,7 @@ def test_both_list_decoders_agree(size, room, reach):
         rng.integers(-20, 60, size).astype(np.int16),
         (rng.random(size) < np.linspace(1, 0, size)).astype(np.uint8),
     )
-    decode, transform = list_decoder.list_decode, list_decoder.transform
+    decode, transform = polar.list_decode, polar.transform
     words = decode(ratios, frozen, room, reach)
     assert words == decode.__wrapped__(ratios, frozen, room, reach)
     fast, plain = (np.frombuffer(words, np.uint8).reshape(-1, size).copy() for _ in "ab")

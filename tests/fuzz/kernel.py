@@ -6,15 +6,13 @@ from itertools import accumulate
 import numpy as np
 from bitarray import bitarray
 
-from kdel.algebra import POLYNOMIALS
-from kdel.algebra.erasure import weighted_sums
-from kdel.codes.bisect.checks import Checks
-from kdel.codes.bisect.sizes import Sizes
+from kdel.codes.algebra import POLYNOMIALS, weighted_sums
+from kdel.codes.bisect.search import Checks
 from kdel.codes.ladder.layout import Layout
 from kdel.native import _kernel
 from kdel.stream.events import BEACON, DATA
-from kdel.stream.format1.settings import choose_settings
-from kdel.stream.format1.span import has_spans, shape_of
+from kdel.stream.format1 import choose_settings
+from kdel.stream.format1.batch import has_spans, shape_of
 from tests import oracle
 from tests.fuzz.streams import size
 
@@ -115,7 +113,7 @@ def any_bisect_word(rng):
     length = round(2 ** rng.uniform(3, 13))
     top = rng.randrange(max(1, length.bit_length() - 4), length.bit_length())
     counts = (*(rng.randint(1, min(32, length >> level + 1)) for level in range(top)), length >> top)
-    rules = Checks(Sizes(length, counts, 0))
+    rules = Checks(length, counts)
     content = bitarray(oracle.random_bits(rng, length - sum(counts)))
     at = rng.randrange(length)
     content[at : at + round(2 ** rng.uniform(0, 13))] = rng.randrange(2)

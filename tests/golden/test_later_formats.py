@@ -11,7 +11,7 @@ import pytest
 import kdel
 from kdel.sidecar.format import read_sidecar
 from kdel.stream.buffer import BitBuffer
-from kdel.stream.format2.beacon import read_beacon
+from kdel.stream.format2.header import read_beacon
 from kdel.stream.format2.scanner import beacons
 from tests import second_formats
 from tests.support import needs_kernel, write

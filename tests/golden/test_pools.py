@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from kdel import dna
-from kdel.pool import sighting, writer
-from kdel.pool.chemistry import Limits, Primers, letters, numbers
-from kdel.pool.design import Design
-from kdel.pool.store import Store
+from kdel.dna import detection, encoder
+from kdel.dna.chemistry import Limits, Primers, letters, numbers
+from kdel.dna.encoder import Design
+from kdel.dna.store import Store
 from tests import second_formats, second_pool
 from tests.golden.cases import data_of
 from tests.raw_reads import ILLUMINA_SITES, PRIMERS
@@ -42,8 +42,8 @@ def test_pools_open_with_their_primers_and_without(name):
 def test_a_pool_is_written_again_from_its_header(name):
     size, limits = POOLS[name][0], Limits(primers=Primers.of(POOLS[name][1]))
     with Store(map(numbers, strands_of(name))) as store:
-        [pool] = sighting.survey(store, [limits.primers.front]).pools
-    bodies = writer.write_pool(data_of(size), Design(pool.header, pool.header_reads), limits)
+        [pool] = detection.survey(store, [limits.primers.front]).pools
+    bodies = encoder.write_pool(data_of(size), Design(pool.header, pool.header_reads), limits)
     assert [letters(row.tobytes()) for row in limits.primers.around(bodies)] == strands_of(name)
 
 

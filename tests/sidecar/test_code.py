@@ -7,13 +7,10 @@ from itertools import combinations, product
 import pytest
 
 import kdel
-from kdel.algebra import wide_field
-from kdel.sidecar.format import Sidecar, read_sidecar
-from kdel.sidecar.listing import FILE, Item, Listing
-from kdel.sidecar.recovery import Recovery
-from kdel.sidecar.shape import Budget, Shape, choose_shape
-from kdel.sidecar.subject import Subject
-from kdel.sidecar.syndromes import compute_code
+from kdel.codes.algebra import wide_field
+from kdel.sidecar.decoder import Recovery, Subject
+from kdel.sidecar.encoder import Budget, Shape, choose_shape, compute_code
+from kdel.sidecar.format import FILE, Item, Listing, Sidecar, read_sidecar
 from tests import oracle
 from tests.support import needs_kernel, slow
 

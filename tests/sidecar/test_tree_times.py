@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import kdel
-from kdel.sidecar import writing
+from kdel.sidecar import updating
 from tests.support import needs_kernel, rot, rows, run
 
 pytestmark = [needs_kernel, pytest.mark.usefixtures("here")]
@@ -79,7 +79,7 @@ def test_keep_edits_brings_back_no_file():
 def test_an_empty_folder_is_refused_even_if_a_file_had_been_left_out(monkeypatch):
     write({"a": DATA, "log": b"busy"})
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="left out this time"):
-        patch.setattr(writing, "is_as_scanned", lambda file, item: item.path != "log")
+        patch.setattr(updating, "is_as_scanned", lambda file, item: item.path != "log")
         kdel.protect_path("tree")
     shutil.rmtree("tree")
     os.mkdir("tree")

@@ -10,11 +10,10 @@ from pathlib import Path
 import pytest
 
 import kdel
-from kdel.sidecar import writing
-from kdel.sidecar.format import Sidecar
-from kdel.sidecar.listing import FILE, FOLDER, LINK, Item, Listing
-from kdel.sidecar.shape import Budget, Shape
-from kdel.system.access import Access
+from kdel.io.access import Access
+from kdel.sidecar import updating
+from kdel.sidecar.encoder import Budget, Shape
+from kdel.sidecar.format import FILE, FOLDER, LINK, Item, Listing, Sidecar
 from tests.sidecar.histories import run_killed_at
 from tests.support import needs_kernel, rot, rows, run, slow
 
@@ -258,7 +257,7 @@ def test_a_full_disk_loses_nothing():
 @pytest.mark.parametrize("fault", ["changes", "is unreadable"])
 def test_a_file_that_fails_while_it_is_read_is_left_out(monkeypatch, size, fault):
     Path("tree/d1/log").write_bytes(bytes(size))
-    real, looks = writing.is_as_scanned, []
+    real, looks = updating.is_as_scanned, []
 
     def is_as_scanned(file, item):
         looks.append(item.path)
@@ -268,7 +267,7 @@ def test_a_file_that_fails_while_it_is_read_is_left_out(monkeypatch, size, fault
             Path("tree/d1/log").write_bytes(b"longer" * size)
         return real(file, item)
 
-    monkeypatch.setattr(writing, "is_as_scanned", is_as_scanned)
+    monkeypatch.setattr(updating, "is_as_scanned", is_as_scanned)
     done = run("protect -f --parity 10 tree", status=0 if fault == "changes" else 3)
     assert "tree/d1/log" in done.err
     os.unlink("tree/d0/f0")

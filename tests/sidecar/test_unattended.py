@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import kdel
-from kdel.sidecar import repairing, replacing, scanning, writing
-from kdel.sidecar.shape import budget_of, choose_shape
+from kdel.sidecar import repairing, restoring, scanning, updating
+from kdel.sidecar.encoder import budget_of, choose_shape
 from tests.sidecar.histories import commands_in
 from tests.support import needs_kernel, rot, run
 
@@ -108,7 +108,7 @@ def test_where_times_cannot_be_set_damage_is_still_told_from_edits(monkeypatch):
 @pytest.mark.parametrize("change", [append, lambda: os.utime(FILE), lambda: rot(FILE, DATA[1:]), FILE.unlink])
 def test_a_file_that_changes_while_it_is_protected_keeps_its_sidecar(monkeypatch, change):
     before = SIDECAR.read_bytes()
-    stepping_in(monkeypatch, writing, "compute_code", change)
+    stepping_in(monkeypatch, updating, "compute_code", change)
     [row] = kdel.protect_path(FILE, force=True, k=3)
     assert (row["status"], "changed while it was read" in row["error"], SIDECAR.read_bytes()) == (
         "failed",
@@ -130,7 +130,7 @@ def test_a_file_is_not_read_within_the_tick_of_its_last_write(monkeypatch):
 @pytest.mark.parametrize("when", ["atomic_write", "fsync"])
 def test_a_file_that_changes_while_it_is_repaired_is_left_alone(monkeypatch, keep_edits, expected, when):
     rot(FILE, DATA[1:])
-    stepping_in(monkeypatch, os if when == "fsync" else replacing, when, append)
+    stepping_in(monkeypatch, os if when == "fsync" else restoring, when, append)
     assert statuses(kdel.repair_path(FILE, keep_edits=keep_edits)) == [expected]
     assert (FILE.read_bytes(), sorted(os.listdir("tree"))) == (DATA[1:] + b"more", ["a", "a.kfix"])
 

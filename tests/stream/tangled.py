@@ -2,8 +2,8 @@
 
 import random
 
-from kdel.stream.format2.shape import shape_of
-from kdel.stream.formats import choose
+from kdel.stream.encoder import choose
+from kdel.stream.format2.writer import shape_of
 from tests import oracle
 from tests.fuzz.streams import damage, size
 from tests.support import write

@@ -105,7 +105,7 @@ def test_failed_copies_add_up(copies, rate):
 
 
 def test_copies_add_up_even_if_none_shows_its_rates(monkeypatch):
-    monkeypatch.setattr("kdel.stream.format2.opener._BEYOND_CHANCE", 1e9)
+    monkeypatch.setattr("kdel.stream.format2.packets._BEYOND_CHANCE", 1e9)
     stream = kdel.encode(DATA[:9000], rate=0.01)
     assert kdel.combine([oracle.noisy(stream, 0.02, 0, 0, seed) for seed in range(3)]) == DATA[:9000]
 

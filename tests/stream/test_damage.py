@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kdel
-from kdel.stream.format1.opener import Opener
+from kdel.stream.format1.resync import Opener
 from kdel.stream.statistics import Statistics
 from tests import oracle, second_codec
 from tests.stream.cases import DATA, OTHER, joined, salvaged, without

@@ -9,9 +9,9 @@ import pytest
 
 import kdel
 from kdel.stream.events import HEADER
-from kdel.stream.format1.schedule import Schedule
-from kdel.stream.format1.settings import choose_settings
-from kdel.stream.format1.size import bits_between
+from kdel.stream.format1 import choose_settings
+from kdel.stream.format1.envelope import bits_between
+from kdel.stream.format1.record import Schedule
 from kdel.stream.losses import Disguise, Extent, Junk
 from tests import oracle
 from tests.stream.cases import DATA, joined, losses, salvaged, statistics_of

@@ -8,11 +8,10 @@ import pytest
 
 import kdel
 from kdel.rates import Rates
-from kdel.stream import formats
-from kdel.stream.format2.packet import LAST, Packet
-from kdel.stream.format2.shape import shape_of
-from kdel.stream.format2.writer import PacketWriter, seal
-from kdel.stream.formats import choose
+from kdel.stream import encoder
+from kdel.stream.encoder import choose
+from kdel.stream.format2.header import LAST, Packet
+from kdel.stream.format2.writer import PacketWriter, seal, shape_of
 from kdel.stream.losses import Junk, Loss, NoBeacon, PacketsLost
 from kdel.stream.statistics import Statistics
 from tests import oracle
@@ -44,7 +43,7 @@ def pieces(stream, **options):
 
 @pytest.mark.parametrize(("unit", "delete", "insert", "flip", "least"), TARGETS)
 def test_the_rate_of_a_megabyte(unit, delete, insert, flip, least):
-    assert 10**6 / formats.measure(choose(unit=unit, rates=(delete, insert, flip)), 10**6).bytes >= least
+    assert 10**6 / encoder.measure(choose(unit=unit, rates=(delete, insert, flip)), 10**6).bytes >= least
 
 
 @pytest.mark.parametrize("link", [*(row[:4] for row in TARGETS), ("bit", 0.05, 0.05, 0.05), ("byte", 0.02, 0.08, 0.15)])
@@ -60,7 +59,7 @@ def test_a_link_as_bad_as_was_said_or_better(link, share):
 def test_sizes(size, parity):
     data, settings = random.Random(size).randbytes(size), choose(rates=(0.01, None, None), parity=parity)
     stream = b"".join(write([data[:5], b"", data[5:]], settings))
-    assert len(stream) == formats.measure(settings, size).bytes
+    assert len(stream) == encoder.measure(settings, size).bytes
     assert kdel.decode(stream) == data
 
 

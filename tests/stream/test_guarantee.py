@@ -8,8 +8,8 @@ import zipfile
 import pytest
 
 import kdel
-from kdel.stream.format1.settings import choose_settings
-from kdel.stream.formats import measure
+from kdel.stream.encoder import measure
+from kdel.stream.format1 import choose_settings
 from tests import oracle, second_codec
 from tests.support import ROOT, read, records, write
 

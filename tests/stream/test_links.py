@@ -9,11 +9,11 @@ import threading
 import pytest
 
 import kdel
-from kdel.stream import formats
+from kdel.stream import encoder
 from kdel.stream.format2 import scanner, writer
-from kdel.stream.format2.packet import DATA as DATA_PACKET
-from kdel.stream.format2.packet import LAST, Packet
-from kdel.stream.format2.shape import shape_of
+from kdel.stream.format2.header import DATA as DATA_PACKET
+from kdel.stream.format2.header import LAST, Packet
+from kdel.stream.format2.writer import shape_of
 from tests import oracle
 from tests.support import needs_kernel, rows, run
 
@@ -70,7 +70,7 @@ def test_a_fade_that_takes_the_end_is_named():
 
 def live_packets(numbers):
     """The beacon, and then for each number a line in a packet, or with a minus sign the beacon before it."""
-    beacon = shape_of(formats.choose(live=True), None)
+    beacon = shape_of(encoder.choose(live=True), None)
     packets = [
         (beacon.label_for(7), Packet(number, DATA_PACKET, 7, b"%06d\n" % number))
         if number >= 0

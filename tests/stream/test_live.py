@@ -5,7 +5,7 @@ import random
 import pytest
 
 import kdel
-from kdel.stream.format1.settings import choose_settings
+from kdel.stream.format1 import choose_settings
 from kdel.stream.losses import Junk, Loss
 from kdel.stream.statistics import Statistics
 from tests import oracle

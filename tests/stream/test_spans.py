@@ -8,10 +8,10 @@ import kdel
 from kdel import native
 from kdel.codes.ladder import layout
 from kdel.stream.events import HEADER, Slot
-from kdel.stream.format1 import span
+from kdel.stream.format1 import batch as span
+from kdel.stream.format1 import choose_settings
 from kdel.stream.format1.envelope import beacon_envelope, find_starts, frame_envelope
-from kdel.stream.format1.schedule import Schedule, slots_of
-from kdel.stream.format1.settings import choose_settings
+from kdel.stream.format1.record import Schedule, slots_of
 from kdel.stream.format1.writer import FrameWriter
 from tests import oracle
 from tests.support import needs_kernel
@@ -119,8 +119,8 @@ def test_the_kernel_plans_the_layouts_of_the_reference():
 
 
 def test_large_work_spreads_over_the_cores_by_itself_and_gives_the_same_bytes(monkeypatch):
-    monkeypatch.setattr("kdel.system.workers._SMALL_WORK", 0)
-    monkeypatch.setattr("kdel.system.workers.available_cores", lambda: 3)
+    monkeypatch.setattr("kdel.io.workers._SMALL_WORK", 0)
+    monkeypatch.setattr("kdel.io.workers.available_cores", lambda: 3)
     data, encoder, decoder = random.Random(0).randbytes(3_000_000), kdel.Encoder(jobs=None), kdel.Decoder(jobs=None)
     stream = encoder.feed(data) + encoder.finish()
     assert (stream, encoder._tasks.jobs) == (kdel.encode(data), 3)

@@ -9,23 +9,19 @@ import click
 from bitarray import bitarray
 
 from kdel.bits import UNIT_BITS, BitOrder, check_bit_order, reversed_bits
-from kdel.channel.apply import marked
-from kdel.channel.damage import Damage, Edit, names_edits
-from kdel.channel.guess import holds_words
-from kdel.channel.link import Link, OnEdits
-from kdel.channel.log import Replay, log_lines, read_log
 from kdel.cli import batch, options
-from kdel.cli.groups import DamageOptions, grouped
-from kdel.cli.io.files import Destination, are_plain_words, typed_words, watched
-from kdel.cli.io.messages import note, verbosity, warn
+from kdel.cli.batch import Destination, are_plain_words, typed_words, watched
+from kdel.cli.messages import note, verbosity, warn
+from kdel.cli.options import DamageOptions, grouped
 from kdel.errors import DecodeError, InputError, count
+from kdel.io.chunks import Spool, Wait, read_lines
+from kdel.io.inputs import Source, open_input
+from kdel.io.outputs import Write, distinct_outputs, is_stdout, is_terminal, open_output
+from kdel.io.word_files import Word, read_words
+from kdel.lab.channel import Link, OnEdits, as_symbols, holds_words, marked
+from kdel.lab.damage import Damage, Edit, Replay, log_lines, names_edits, read_log
+from kdel.stream.detector import split_records
 from kdel.stream.events import Begin
-from kdel.stream.splitting import split_records
-from kdel.system.chunks import Spool, Wait
-from kdel.system.inputs import Source, open_input
-from kdel.system.outputs import Write, distinct_outputs, is_stdout, is_terminal, open_output
-from kdel.words import Word, read_words
-from kdel.words.text import read_lines
 
 
 class _Reading(NamedTuple):
@@ -172,7 +168,6 @@ def _send_one_of_many(
 def _as_received(pieces: Iterator[bytes], reading: _Reading, seed: int | None) -> Iterator[bytes]:
     if not reading.symbols:
         return pieces
-    from kdel.channel.noise import as_symbols  # loads numpy
 
     return as_symbols(pieces, reading.symbols, reading.snr, seed)
 

@@ -1,14 +1,14 @@
 import click
 
 from kdel.cli import options
-from kdel.cli.groups import grouped
-from kdel.cli.io.files import Destination
-from kdel.cli.io.rows import Column, column, row_writer
+from kdel.cli.batch import Destination
+from kdel.cli.options import grouped
+from kdel.cli.rows import Column, column, row_writer
 from kdel.errors import DecodeError, count
-from kdel.system.inputs import open_input
-from kdel.system.outputs import open_output
-from kdel.words import read_words
-from kdel.words.text import read_lines
+from kdel.io.chunks import read_lines
+from kdel.io.inputs import open_input
+from kdel.io.outputs import open_output
+from kdel.io.word_files import read_words
 
 _COLUMNS = (
     *map(column, ("words", "length", "k")),
@@ -31,7 +31,7 @@ def check(book: str, k: int, to: Destination) -> None:
     \b
       kdel check codewords.txt -k 2
     """
-    from kdel.analysis.codebook import check_book
+    from kdel.lab.codebook import check_book
 
     with open_input(book) as source, open_output(to.output, to.force, [book]) as write:
         row = check_book(read_words(read_lines(source.read())), k)

@@ -5,16 +5,15 @@ from functools import cache, partial
 import click
 
 from kdel.cli import batch, options
-from kdel.cli.groups import CodeOptions, Receiver, WordOptions, grouped
-from kdel.cli.io.files import Destination, are_plain_words, begins_with_label
-from kdel.cli.io.messages import warn
-from kdel.cli.numbers import Whole
+from kdel.cli.batch import Destination, are_plain_words, begins_with_label
+from kdel.cli.messages import warn
+from kdel.cli.options import CodeOptions, Receiver, Whole, WordOptions, grouped
 from kdel.codes import any_code
 from kdel.errors import DecodeError, InputError
+from kdel.io.inputs import Source
+from kdel.io.outputs import Write
+from kdel.io.trees import Search
 from kdel.stream import STREAM_SUFFIX
-from kdel.system.inputs import Source
-from kdel.system.outputs import Write
-from kdel.system.trees import Search
 
 STREAMS = Search(lambda path: path.endswith(STREAM_SUFFIX), needed=f"*{STREAM_SUFFIX} files")
 

@@ -7,20 +7,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 
 from kdel.cli import options
-from kdel.cli.groups import grouped
-from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import note, progress, say, warn
-from kdel.cli.io.rows import row_writer
-from kdel.cli.numbers import Real, Several, Whole
+from kdel.cli.batch import Destination
+from kdel.cli.messages import note, progress, say, warn
+from kdel.cli.options import Real, Several, Whole, grouped
+from kdel.cli.rows import row_writer
 from kdel.errors import DecodeError, InputError, count
-from kdel.system.access import Metadata
-from kdel.system.inputs import open_input
-from kdel.system.outputs import is_stdout, open_output
-from kdel.system.workers import Workers
-from kdel.words.text import read_lines
+from kdel.io.access import Metadata
+from kdel.io.chunks import read_lines
+from kdel.io.inputs import open_input
+from kdel.io.outputs import is_stdout, open_output
+from kdel.io.workers import Workers
 
 if TYPE_CHECKING:
-    from kdel.pool.faults import Summary
+    from kdel.dna.diagnosis import Summary
 
 _BATCH = 1 << 12
 
@@ -138,11 +137,10 @@ def encode(name: str, strands: _Strands, channel: _Channel, density: float | Non
       kdel dna encode thesis.pdf --for illumina --read-length 150 --reads 10 \\
         --synthesis deposition --copies 20 --format csv
     """
-    from kdel.pool.chemistry import Limits, Primers, letters, motifs_of
-    from kdel.pool.design import USUAL_DROPOUT
-    from kdel.pool.layout import check_size
-    from kdel.pool.sequencer import described
-    from kdel.pool.writer import plan_pool, write_pool
+    from kdel.dna.chemistry import Limits, Primers, letters, motifs_of
+    from kdel.dna.encoder import USUAL_DROPOUT, plan_pool, write_pool
+    from kdel.dna.format import check_size
+    from kdel.dna.sequencer import described
 
     motifs = motifs_of([] if strands.avoid is None else strands.avoid.split(","))
     limits = Limits(strands.length, strands.max_run, strands.gc, Primers.of(strands.primers), motifs)
@@ -183,9 +181,9 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
     \b
       kdel dna sequence pool.fasta --for nanopore --reads 5 -o reads.fastq.gz
     """
-    from kdel.cli.io.reads import strands_in
-    from kdel.pool import sequencer
-    from kdel.pool.chemistry import letters
+    from kdel.cli.reads import strands_in
+    from kdel.dna import sequencer
+    from kdel.dna.chemistry import letters
 
     scripts = []
     if edits:
@@ -230,10 +228,10 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
       kdel dna decode run_R1.fastq.gz run_R2.fastq.gz -o thesis.pdf
     """
     from kdel import native
-    from kdel.cli.io.reads import decode_files, files_in
-    from kdel.pool.chemistry import Primers
-    from kdel.pool.faults import PoolFault
-    from kdel.pool.reader import read_pool
+    from kdel.cli.reads import decode_files, files_in
+    from kdel.dna.chemistry import Primers
+    from kdel.dna.decoder import read_pool
+    from kdel.dna.diagnosis import PoolFault
 
     if to.style != "table" and is_stdout(to.output):
         raise InputError("the row goes to stdout, so --format needs -o FILE for the data")

@@ -7,17 +7,17 @@ import click
 
 from kdel.bits import BitOrder, check_bit_order
 from kdel.cli import batch, options
-from kdel.cli.groups import CodeOptions, Receiver, Shape, WordOptions, grouped
-from kdel.cli.io.files import Destination, are_plain_words
-from kdel.cli.io.messages import note, say, warn
+from kdel.cli.batch import Destination, are_plain_words
+from kdel.cli.messages import note, say, warn
+from kdel.cli.options import CodeOptions, Receiver, Shape, WordOptions, grouped
 from kdel.errors import InputError, count
+from kdel.io.inputs import Source
+from kdel.io.outputs import Write, is_terminal
+from kdel.io.trees import Search
 from kdel.stream import STREAM_SUFFIX
-from kdel.system.inputs import Source
-from kdel.system.outputs import Write, is_terminal
-from kdel.system.trees import Search
 
 if TYPE_CHECKING:  # a call on words starts sooner without the streams
-    from kdel.stream.formats import AnySettings
+    from kdel.stream.encoder import AnySettings
 
 _LARGE_FILE = 1 << 20
 
@@ -125,7 +125,7 @@ def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) ->
 
 def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
     if settings.caveat:
-        from kdel.stream.formats import measure
+        from kdel.stream.encoder import measure
 
         growth = measure(settings, size or _LARGE_FILE).bytes / (size or _LARGE_FILE)
         what = f"{growth:.1f} times the file" if size else f"{growth:.1f} times a large file, more for a small one"
@@ -134,7 +134,7 @@ def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
 
 def _is_like(settings: "AnySettings", order: BitOrder, text: bool, size: int, output: str) -> bool:
     """Returns whether a stream has the length and the bit order that these flags give for a file of this size."""
-    from kdel.analysis.redundancy import stream_row
+    from kdel.lab.redundancy import stream_row
     from kdel.stream.detector import first_bit_order
     from kdel.stream.source import SAMPLE
 

@@ -2,16 +2,15 @@ from typing import NamedTuple
 
 import click
 
-from kdel.analysis import Row
 from kdel.cli import options
-from kdel.cli.groups import grouped
-from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import say
-from kdel.cli.io.rows import FOR_PROGRAMS, column, percent, row_writer
-from kdel.cli.numbers import Real, Whole
+from kdel.cli.batch import Destination
+from kdel.cli.messages import say
+from kdel.cli.options import Real, Whole, grouped
+from kdel.cli.rows import FOR_PROGRAMS, column, percent, row_writer
 from kdel.errors import InputError
+from kdel.io.outputs import open_output
+from kdel.lab import Row
 from kdel.rates import Rates
-from kdel.system.outputs import open_output
 
 _HOPELESS = 0.999
 _COLUMNS = (
@@ -61,7 +60,7 @@ def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None,
       kdel plan --rate 1% --flip-rate 0.1% --size 1MB
       kdel plan --rate 1% --size 1MB --burst 200K --bursts 2
     """
-    from kdel.analysis.planning import Bursts, plans
+    from kdel.lab.planning import Bursts, plans
 
     options.refuse("needs --burst, which is their length", bursts=wish.bursts and not wish.burst)
     if (rate, insert_rate, flip_rate) == (None, None, None) and not wish.burst:

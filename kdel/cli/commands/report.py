@@ -1,32 +1,132 @@
+"""The tables in which `report` compares the schemes with each other and with 8k log2 n."""
+
 from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain, product
+from itertools import chain, groupby, product
+from operator import methodcaller
 from typing import NamedTuple
 
 import click
 
-from kdel.analysis import Row, redundancy
-from kdel.analysis.skipping import attempt_each
-from kdel.cli import options, outcomes
-from kdel.cli.groups import CodeLists, Shape, grouped
-from kdel.cli.io.comparison import comparison
-from kdel.cli.io.files import Destination, begins_with_label, watched
-from kdel.cli.io.messages import say, warn_of
-from kdel.cli.io.plots import plotter
-from kdel.cli.io.plots.subjects import rate_figure, redundancy_figure
-from kdel.cli.io.rows import FOR_PROGRAMS, Column, column, percent, remark, row_writer, show
-from kdel.cli.numbers import Real, Several, Whole
-from kdel.errors import DecodeError, InputError
+from kdel.bits import UNIT_BITS
+from kdel.cli import advice, options
+from kdel.cli.batch import Destination, begins_with_label, watched
+from kdel.cli.drawing import plotter
+from kdel.cli.messages import say, warn_of
+from kdel.cli.options import CodeLists, Real, Several, Shape, Whole, grouped
+from kdel.cli.plots import rate_figure, redundancy_figure
+from kdel.cli.rows import FOR_PROGRAMS, Column, column, percent, remark, row_writer, show, table
+from kdel.codes import auto_scheme
+from kdel.codes.base import MAX_BITS
+from kdel.codes.ladder.layout import proved_edits
+from kdel.errors import DecodeError, InputError, Outcome, attempt, count
+from kdel.io.chunks import read_lines
+from kdel.io.inputs import open_input
+from kdel.io.outputs import Write, distinct_outputs, open_output
+from kdel.io.word import Label
+from kdel.io.word_files import read_words
+from kdel.lab import Row, attempt_each, redundancy
+from kdel.lab.redundancy import TERMS, word_row
 from kdel.stream import STREAM_SUFFIX
-from kdel.stream.formats import AnySettings
+from kdel.stream.encoder import AnySettings
 from kdel.stream.losses import NoStream
-from kdel.system.inputs import open_input
-from kdel.system.outcomes import Outcome, attempt
-from kdel.system.outputs import Write, distinct_outputs, open_output
-from kdel.words import read_words
-from kdel.words.labels import Label
-from kdel.words.text import read_lines
+
+_WORD_COLUMNS = (
+    Column("scheme", lambda row: row["scheme"] + " *" * (not row["runnable"]), is_text=True),
+    column("length"),
+    column("redundancy"),
+    Column("ratio", lambda row: row["ratio"] if (row["ratio"] or 100) >= 100 else f"{row['ratio']:.2f}"),
+    Column("corrects any", lambda row: _guarantee(row), is_text=True),
+    Column("where the bits go", lambda row: ", ".join(f"{p} {show(b)}" for p, b in row["parts"].items() if b), True),
+)
+_QUOTED = "Published leading terms, which are no codes that run here. They leave out all else, and O(x) is taken as x."
+_QUOTED_COLUMNS = (column("scheme", "term", is_text=True), column("redundancy", "bits"), column("source", is_text=True))
+_TOO_LARGE = "* Too large to run; the figure is that of its formula."
+
+
+def comparison(groups: Sequence[Sequence[Row]], style: str) -> bytes:
+    """Takes the rows of each n and k. One size gets a detailed table, and several get one table for each k."""
+    by_unit = [own for unit in UNIT_BITS for rows in groups if (own := [row for row in rows if row["unit"] == unit])]
+    if len(by_unit) == 1:
+        return _one_size(by_unit[0], style)
+    tables = [_one_k(list(alike), style) for _, alike in groupby(by_unit, lambda rows: (rows[0]["k"], rows[0]["unit"]))]
+    rows = list(chain(*groups))
+    notes = [_TOO_LARGE] * any(not row["runnable"] and not row.get("source") for row in rows)
+    notes += [f"({number}) {formula}: {source}" for (formula, source), number in _terms(rows).items()]
+    return b"\n".join(tables) + remark(notes + [_QUOTED] * bool(_terms(rows)), style)
+
+
+def _terms(rows: Sequence[Row]) -> dict[tuple[str, str], int]:
+    """Numbers the published terms, whose formulas are too long to head a column."""
+    present = {row.get("source") for row in rows}
+    return {(term.formula, term.source): number for number, term in enumerate(TERMS, 1) if term.source in present}
+
+
+def _one_k(groups: Sequence[Sequence[Row]], style: str) -> bytes:
+    first, terms = groups[0][0], _terms(list(chain(*groups)))
+    lines: list[Row] = []
+    for rows in groups:
+        lines.append({"n": rows[0]["n"], "8k log2 n": round(rows[0]["bound"])})
+        for row in rows:
+            if row.get("source"):
+                lines[-1][f"({terms[row['scheme'], row['source']]})"] = round(row["redundancy"])
+            else:
+                lines[-1][row["scheme"]] = row["redundancy"] if row["runnable"] else f"{show(row['redundancy'])}*"
+    columns = [Column(key, methodcaller("get", key)) for key in dict.fromkeys(chain(*lines))]
+    title = f"Redundancy in bits of a message of n bits, for k = {count(first['k'], 'lost ' + first['unit'])}"
+    return remark([title], style) + table(lines, columns, style)
+
+
+def _one_size(every: Sequence[Row], style: str) -> bytes:
+    quoted, rows = [row for row in every if row.get("source")], [row for row in every if not row.get("source")]
+    first = rows[0]
+    n, k, unit = first["n"], first["k"], first["unit"]
+    lengths = {row["scheme"]: row["length"] for row in rows}
+    notes = [
+        f"The ratio is the redundancy over 8k log2 n = {show(first['bound'])}. By Levenshtein, the best code needs "
+        f"about k log2 n = {show(first['levenshtein_low'])} to 2k log2 n = {show(first['levenshtein_high'])}. "
+        f"Plain repetition adds {show(first['repetition'])}.",
+        *["An edit is an insertion or a deletion, and a flip counts as two."]
+        * bool(lengths.keys() & {"ladder", "compact", "vt"}),
+        *[_TOO_LARGE] * (not all(row["runnable"] for row in rows)),
+        _advice(n, k, unit, lengths),
+    ]
+    title = f"n = {show(n)} bits, k = {count(k, f'lost {unit}')}; lengths in bits"
+    text = remark([title], style) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS, style)
+    return text + remark(notes + [_QUOTED] * bool(quoted), style) + table(quoted, _QUOTED_COLUMNS, style)
+
+
+def _guarantee(row: Row) -> str | None:
+    scheme, k = row["scheme"], row["k"]
+    deletions = count(k, "deletion")
+    if scheme == "ladder" and proved_edits(k) < k:
+        return f"{deletions}, {k // 2} flips or {proved_edits(k)} edits"
+    if scheme in ("ladder", "compact") or (scheme == "vt" and row["unit"] == "bit"):
+        return count(k, "edit")
+    if scheme == "bisect":
+        return f"{deletions}, but for 2^-32"
+    if scheme == "guess-check":
+        return "no guarantee"
+    return deletions if scheme in ("sima-bruck", "helberg", "vt", "repetition") else None
+
+
+def _advice(n: int, k: int, unit: str, shown: dict[str, int]) -> str:
+    if n > MAX_BITS and unit == "base":
+        return f"No word this long can run: cut the message into words of at most {show(MAX_BITS)} bits."
+    if n > MAX_BITS:
+        return "No word this long can run: encode it as a stream, whose size report --size gives."
+    best = auto_scheme(n, k, unit)
+    length = shown.get(best) or word_row(n, k, best, unit)["length"]
+    if unit != "bit" and shown.get("vt", length) < length:
+        return f"vt is the shortest proved code here. auto takes {best}, with a length of {show(length)}."
+    if best not in shown:
+        return f"auto takes {best} here, with a length of {show(length)}; add it to --scheme to compare."
+    slow = " It takes up to a second to encode a word, and the ladder well under a millisecond." * (best == "compact")
+    saved = length - shown.get("bisect", length)
+    shorter = f" bisect is {count(saved, 'bit')} shorter, with its weaker promise." * (saved > 0)
+    return f"auto takes {best} here.{slow}{shorter}"
+
 
 _STREAM_COLUMNS = (
     column("scheme", is_text=True),
@@ -184,7 +284,7 @@ def _explain_frames(rows: Sequence[Row], style: str) -> None:
 
 
 def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to: Destination) -> None:
-    from kdel.analysis.capacity import rate_rows
+    from kdel.lab.planning import rate_rows
 
     options.refuse("takes one value here", size=len(sizes) > 1)
     distinct_outputs(to.output, to.plot)
@@ -224,7 +324,7 @@ def _report_files(names: Sequence[str], codes: CodeLists, shape: Shape, to: Dest
         with open_output(to.output, to.force, names) as write:
             return _write_words(redundancy.label_rows(labels), to.style, write)
     try:
-        outcomes.tabulate(examined, names, (column("file", is_text=True), *_STREAM_COLUMNS[1:]), to, shows_failed=False)
+        advice.tabulate(examined, names, (column("file", is_text=True), *_STREAM_COLUMNS[1:]), to, shows_failed=False)
     finally:
         _explain_frames(rows, to.style)
 

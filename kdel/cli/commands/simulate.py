@@ -6,26 +6,24 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from kdel.analysis import Row
-from kdel.analysis.simulation import DEFAULT_TRIALS, Limits
 from kdel.cli import options
-from kdel.cli.groups import CodeLists, DamageLists, grouped
-from kdel.cli.io.files import Destination
-from kdel.cli.io.messages import note, progress, warn_of
-from kdel.cli.io.plots import plotter
-from kdel.cli.io.plots.subjects import damage_text, failure_figure
-from kdel.cli.io.rows import Column, as_json, column, row_writer
-from kdel.cli.numbers import Real, Several, Whole
+from kdel.cli.batch import Destination
+from kdel.cli.drawing import plotter
+from kdel.cli.messages import note, progress, warn_of
+from kdel.cli.options import CodeLists, DamageLists, Real, Several, Whole, grouped
+from kdel.cli.plots import damage_text, failure_figure
+from kdel.cli.rows import Column, as_json, column, row_writer
 from kdel.codes import name_in_rows
 from kdel.errors import InputError
-from kdel.system.inputs import open_input
-from kdel.system.outputs import Write, distinct_outputs, open_output
-from kdel.system.workers import Workers
+from kdel.io.inputs import open_input
+from kdel.io.outputs import Write, distinct_outputs, open_output
+from kdel.io.workers import Workers
+from kdel.lab import Row
+from kdel.lab.simulation import DEFAULT_TRIALS, Limits
 
 if TYPE_CHECKING:
-    from kdel.analysis.simulation import Simulation
-    from kdel.analysis.sweep import Point
-    from kdel.analysis.trials import Case
+    from kdel.lab.simulation import Point, Simulation
+    from kdel.lab.trials import Case
 
 _COLUMNS = (
     column("scheme", is_text=True),
@@ -63,7 +61,7 @@ class _Machines(NamedTuple):
         import logging
         import warnings
 
-        from kdel.analysis.cluster import cluster_workers
+        from kdel.lab.cluster import cluster_workers
 
         # Dask tells of each failure at length, from its own threads and until the process ends. kdel says it once.
         logging.disable()
@@ -129,8 +127,8 @@ def simulate(
         _replay(replay, codes.scheme, to)
         return
     distinct_outputs(to.output, failures, to.plot)
-    from kdel.analysis.sweep import points, simulations, time_warning
-    from kdel.analysis.trials import StreamShape
+    from kdel.lab.simulation import points, simulations, time_warning
+    from kdel.lab.trials import StreamShape
 
     every = points(codes.scheme, codes.n, codes.k, codes.unit or "bit", damage, streams.size, StreamShape(*streams[1:]))
     runs = simulations(every, limits, seed, warn_of, _set_up)
@@ -218,8 +216,8 @@ def _failure_rate(row: Row) -> str:
 
 
 def _replay(name: str, own: Sequence[str], to: Destination) -> None:
-    from kdel.analysis.trials import replay_failures
-    from kdel.words.text import read_lines
+    from kdel.io.chunks import read_lines
+    from kdel.lab.trials import replay_failures
 
     columns = (column("scheme", is_text=True), *map(column, ("n", "k", "seed", "trial")), column("outcome", "", True))
     with (

@@ -7,14 +7,19 @@ the probes' values is named by the probes at which it catches, of which there ar
 To refine a guess is to find the guesses of the next level that agree with it and pass that level's checks. They are the
 paths of a trellis whose state is the offset. Each catch adds a term of its own to the checksum, so the paths are
 listed from both ends, and joined in the middle on offset and checksum. docs/bisect.md says why none is missed.
+
+The random parity checks of all levels: they set a word's check bits, and list the words behind a received one.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from hashlib import shake_128
 from typing import NamedTuple
 
 import numpy as np
+from bitarray import bitarray
 
+from kdel.bits import from_int, zeros
 from kdel.native import accelerated
 
 MOST_STEPS, MOST_PATHS = 1 << 12, 1 << 23
@@ -159,3 +164,87 @@ def _counts(moves: Sequence[list[tuple[int, int, int]]], starts: Iterable[int]) 
         paths = ahead
         totals.append(sum(paths.values()))
     return totals
+
+
+class Listing(NamedTuple):
+    guesses: list[Guess] | None
+    """The words that were found, each as the places at which it differs from the received bits. None past the cap."""
+    passed: list[int]
+    """How many guesses passed each level, from level 0 up to the one below the top."""
+    work: int
+
+
+def check_places(counts: Sequence[int], level: int) -> range:
+    """Returns the indices, from 0, of a level's check bits: its first probes that no higher level has."""
+    gap = 1 << level
+    step = gap if level == len(counts) - 1 else 2 * gap
+    return range(gap - 1, gap - 1 + step * counts[level], step)
+
+
+class Checks:
+    """Each probe of a level has a column of random bits, and the columns of a word's ones must add up to a target.
+
+    The columns of the level's own check bits are the unit vectors. So whatever the other bits are, there is exactly one
+    way to set those.
+    """
+
+    def __init__(self, length: int, counts: tuple[int, ...]) -> None:
+        self.length, self.counts = length, counts
+        self.columns, self.targets = list[bytes](), list[int]()
+        for level, count in enumerate(counts):
+            stream = shake_128(b"kdel bisect checks" + bytes([level])).digest(4 + 4 * (length >> level))
+            numbers = (np.frombuffer(stream, ">u4") >> (32 - count)).astype(np.uint32)
+            numbers[1 + (np.array(check_places(counts, level)) >> level)] = 1 << np.arange(count)[::-1]
+            self.targets.append(int(numbers[0]))
+            self.columns.append(numbers[1:].tobytes())
+        self.places = sorted(place for level in range(len(counts)) for place in check_places(counts, level))
+        """The indices of all check bits."""
+
+    def word_of(self, content: bitarray) -> bitarray:
+        """The word that has these bits in all places but the checks', and passes every check."""
+        word = zeros(0)
+        word.pack(add_checks(content.unpack(), self.counts, self.columns, self.targets))
+        return word
+
+    def content_of(self, word: bitarray) -> bitarray:
+        content = zeros(0)
+        for before, place in zip([-1, *self.places], [*self.places, len(word)], strict=True):
+            content += word[before + 1 : place]
+        return content
+
+    def list_words(self, received: bitarray, cap: int) -> Listing:
+        """All words that pass the checks, and become `received` by deletions alone."""
+        length, top = self.length, len(self.counts) - 1
+        lost = length - len(received)
+        padded, catches = received + zeros(lost), list[int]()
+        # The top level's probes are all check bits, so they are its target, and its one guess is found by matching.
+        for probe, bit in enumerate(from_int(self.targets[top], self.counts[top])):
+            if padded[(probe + 1 << top) - 1 - len(catches)] != bit:
+                catches.append(probe)
+        if len(catches) > lost:
+            return Listing([], [0] * top, 0)
+        return Listing(
+            *search(padded.tobytes(), length, lost, self.columns[:top], self.targets[:top], tuple(catches), cap)
+        )
+
+    def restored(self, received: bitarray, catches: Guess) -> bitarray:
+        """The word of a guess of level 0. At each catch it has the bit that the received word does not have there."""
+        word = received + zeros(self.length - len(received))
+        for place in catches:
+            word.insert(place, 1 - word[place])
+        return word[: self.length]
+
+
+@accelerated
+def add_checks(content: bytes, counts: Sequence[int], columns: Sequence[bytes], targets: Sequence[int]) -> bytes:
+    """The word around this content, both with one bit in each byte.
+
+    A level's check bits are probes of the levels below it and of none above, so they are set from the top down.
+    """
+    length = len(content) + sum(counts)
+    word, places = np.zeros(length, np.uint8), [list(check_places(counts, level)) for level in range(len(counts))]
+    word[np.delete(np.arange(length), np.concatenate(places))] = np.frombuffer(content, np.uint8)
+    for level in reversed(range(len(counts))):
+        terms = np.frombuffer(columns[level], np.uint32) * word[(1 << level) - 1 :: 1 << level]
+        word[places[level]] = from_int(int(np.bitwise_xor.reduce(terms)) ^ targets[level], counts[level]).tolist()
+    return word.tobytes()

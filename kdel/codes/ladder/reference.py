@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import islice
 
 from kdel.bits import from_bytes
-from kdel.codes.ladder import certificate, edits, matcher, mixed
-from kdel.codes.ladder.geometry import geometry
+from kdel.codes.ladder import deletions, edits
+from kdel.codes.ladder.deletions import geometry
 from kdel.codes.ladder.layout import Layout
 
 
@@ -36,12 +36,12 @@ class Kernel:
     def certified(self, words: Sequence[bytes]) -> list[bool]:
         """Whether each word passes the certificate."""
         shape = self.shape
-        return [certificate.certified(shape, shape.untrimmed(word, self.layout.length)) for word in words]
+        return [deletions.certified(shape, shape.untrimmed(word, self.layout.length)) for word in words]
 
     def mirror_certified(self, words: Sequence[bytes]) -> list[bool]:
         """Whether the mirror image of each word does."""
         shape = self.shape
-        return [certificate.certified(shape, shape.untrimmed(word, self.layout.length), True) for word in words]
+        return [deletions.certified(shape, shape.untrimmed(word, self.layout.length), True) for word in words]
 
     def realign(self, region: bytes, bits: int, guards: tuple[int, int], is_thorough: bool) -> bytes | None:
         """The word that `edits.realign` finds in a region of that many bits, or None."""
@@ -51,17 +51,17 @@ class Kernel:
     def recover(self, windows: Sequence[bytes]) -> list[bytes | None]:
         """The word behind each window that is k units short, or None."""
         shape, bits = self.shape, self.layout.length - self.layout.k * self.layout.unit
-        words = (matcher.recover(shape, shape.untrimmed(window, bits)) for window in windows)
+        words = (deletions.recover(shape, shape.untrimmed(window, bits)) for window in windows)
         return [None if word is None else shape.pack(word[shape.trim :]) for word in words]
 
     def unflip(self, words: Sequence[bytes]) -> list[bytes | None]:
         """The word behind each one that has at most k // 2 wrong symbols on every coded level, or None."""
         shape = self.shape
-        mended = (matcher.unflip(shape, shape.untrimmed(word, self.layout.length)) for word in words)
+        mended = (deletions.unflip(shape, shape.untrimmed(word, self.layout.length)) for word in words)
         return [None if word is None else shape.pack(word[shape.trim :]) for word in mended]
 
     def search(
         self, region: bytes, bits: int, fences: tuple[int, int], budgets: tuple[int, ...], work: int, limit: int
     ) -> list[bytes]:
-        """The first `limit` words that `mixed.candidates` finds in a region of that many bits."""
-        return list(islice(mixed.candidates(self.shape, from_bytes(region, bits), fences, budgets, work), limit))
+        """The first `limit` words that `edits.candidates` finds in a region of that many bits."""
+        return list(islice(edits.candidates(self.shape, from_bytes(region, bits), fences, budgets, work), limit))

@@ -11,8 +11,7 @@ from bitarray import bitarray
 
 from kdel.bits import from_int, to_int
 from kdel.codes.align import distance
-from kdel.codes.base import Trace
-from kdel.codes.guarantee import DeletionCode
+from kdel.codes.base import DeletionCode, Trace
 from kdel.codes.sima_bruck.blocks import block_hash, lanes_of, recover_blocks, split_blocks
 from kdel.codes.sima_bruck.colouring import colours, recover_from_hash, short_hash
 from kdel.codes.sima_bruck.constants import Constants

@@ -1,16 +1,59 @@
-"""Hash_k (Lemma 3): with its sync vector known, a k-dense word is recovered block by block."""
+"""Hash_k (Lemma 3): with its sync vector known, a k-dense word is recovered block by block.
 
-from collections.abc import Sequence
+All of kdel's use of reedsolo.
+
+Its field tables are global, and any codec that anyone makes replaces them. So each call here sets the field
+under a lock, and puts back what it found. RSCodec is avoided, because it splits long messages in silence.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import NamedTuple
 
+import reedsolo
 from bitarray import bitarray
 
 from kdel.bits import ceil_div, ones, to_int, zeros
-from kdel.codes.sima_bruck import reed_solomon
+from kdel.codes.algebra import POLYNOMIALS
 from kdel.codes.sima_bruck.colouring import recover_from_hash, short_hash
 from kdel.codes.sima_bruck.constants import Constants
 from kdel.codes.sima_bruck.sync import positions_of, sync_vector
+from kdel.errors import DecodeError
+
+_LOCK = threading.Lock()
+_GLOBALS = ("gf_exp", "gf_log", "field_charac", "_bytearray")
+
+
+@contextmanager
+def _field(width: int) -> Iterator[None]:
+    with _LOCK:
+        found = {name: getattr(reedsolo, name) for name in _GLOBALS}
+        try:
+            reedsolo.init_tables(prim=POLYNOMIALS[width], generator=2, c_exp=width)
+            yield
+        finally:
+            vars(reedsolo).update(found)
+
+
+def rs_parities(messages: Sequence[list[int]], count: int, width: int) -> list[list[int]]:
+    """`count` parity symbols over GF(2^width) for each message."""
+    with _field(width):
+        generator = reedsolo.rs_generator_poly(count)
+        return [
+            list(reedsolo.rs_encode_msg(message, count, gen=generator)[-count:]) if any(message) else [0] * count
+            for message in messages
+        ]
+
+
+def correct(words: Sequence[list[int]], count: int, width: int) -> list[list[int]]:
+    """The message of each word, which ends in `count` parities and has at most count / 2 wrong symbols."""
+    with _field(width):
+        try:
+            return [list(reedsolo.rs_correct_msg(word, count)[0]) if any(word) else word[:-count] for word in words]
+        except (reedsolo.ReedSolomonError, ZeroDivisionError) as error:
+            raise DecodeError("more than 2k blocks are spoiled") from error
 
 
 class Recovery(NamedTuple):
@@ -31,7 +74,7 @@ def split_blocks(word: bitarray, sync: bitarray) -> list[bitarray]:
 def block_hash(word: bitarray, constants: Constants) -> bitarray:
     """Hash_k(c): the 4k Reed-Solomon parities of H(a_0), ..., H(a_J), lane after lane."""
     lanes = lanes_of(split_blocks(word, sync_vector(word, constants.k)), constants)
-    parities = reed_solomon.parities(lanes, 4 * constants.k, constants.lane_bits)
+    parities = rs_parities(lanes, 4 * constants.k, constants.lane_bits)
     return _join([symbol for lane in parities for symbol in lane], constants.lane_bits)
 
 
@@ -53,7 +96,7 @@ def recover_blocks(received: bitarray, sync: bitarray, hashed: bitarray, constan
     read, parities = lanes_of(guesses, constants), _split(hashed, width)
     words = [lane + parities[4 * k * i : 4 * k * (i + 1)] for i, lane in enumerate(read)]
     read_symbols = zip(*read, strict=True)
-    symbols = list(zip(*reed_solomon.correct(words, 4 * k, width), strict=True))
+    symbols = list(zip(*correct(words, 4 * k, width), strict=True))
 
     # Step 4: each block comes from its hash and the stretch b_j, which is a subsequence of it.
     word, stretches = zeros(0), []

@@ -1,17 +1,171 @@
 """Chooses the redundancy of each level for a channel.
 
 The choice travels with the data, so none of this is part of a format.
+
+Simulates a channel, and measures how reliable each level's LLRs are once the levels before it are known.
+
+Each level's statistics for a grid of channels, which `make tables` measures, and their interpolation.
+
+They only guide the encoder's choice of redundancy. A stream says what was chosen, so they are no part of a format.
 """
 
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import product
+from math import asin, log, prod, sqrt
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from kdel.codes.soft.drift import Floats
-from kdel.codes.soft.levels import WHOLE, Profile, Ruler
-from kdel.codes.soft.statistics import LevelStatistics
-from kdel.codes.soft.tables import longest_period, statistics_for
-from kdel.rates import Rates
+from kdel.codes.soft.drift import Bytes, Flags, Floats, Ints, Reads
+from kdel.codes.soft.levels import WHOLE, Profile, Ruler, to_units
+from kdel.codes.soft.multistage import Detector
+from kdel.io.workers import Workers, available_cores
+from kdel.rates import FLIPS, MAX_SLIPS, Rates
+
+
+def damaged(rows: Bytes, rates: Rates, unit: int, rng: np.random.Generator) -> tuple[Bytes, Ints]:
+    """Sends each row of units through the channel. Returns a text, and the start and length of each copy in it."""
+    lost, added, changed = (rng.random(rows.shape, np.float32) < rate for rate in rates)
+    return edited(rows, lost, added, changed, unit, rng)
+
+
+def edited(
+    rows: Bytes, lost: Flags, added: Flags, changed: Flags, unit: int, rng: np.random.Generator
+) -> tuple[Bytes, Ints]:
+    """The same for edits at the marked units. An insertion goes before its unit."""
+    rows = rows ^ changed * rng.integers(1, 1 << unit, rows.shape, np.uint8)
+    kept = np.stack([added, ~lost], axis=-1)
+    lengths = kept.sum(axis=(1, 2))
+    text = np.stack([rng.integers(0, 1 << unit, rows.shape, np.uint8), rows], axis=-1)[kept]
+    return text, np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
+
+
+def simulated_llrs(
+    words: int, bits: int, unit: int, ruler: Ruler, rates: Rates, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """For each level, a row of LLRs for each of some words whose levels are all zero, so a negative LLR is wrong.
+
+    Each word has a random mask of its own, which makes it as typical as any other.
+    """
+    mask = rng.integers(0, 2, (words, 16 + bits), np.uint8)
+    reads = Reads(*damaged(to_units(mask, unit), rates, unit, rng), mask.shape[1] // unit, unit)
+    detector = Detector(reads, mask, slice(16, None), ruler, rates, is_thorough=True)
+    for level in ruler.levels:
+        yield detector.llrs(level)
+        detector.fix(level, None)
+
+
+class LevelStatistics(NamedTuple):
+    """What the redundancy of a level depends on. Each is a mean over the level's bits."""
+
+    entropy: float
+    """The conditional entropy of a bit given its LLR, in bits. No code can do with less redundancy."""
+    bhattacharyya: float
+    """The Bhattacharyya parameter. It equals the entropy for erasures, and is far larger for flips."""
+    dispersion: float
+    """The variance of a long stretch's entropy, over its mean: about the bits that one edit makes uncertain."""
+
+    @classmethod
+    def of(cls, stretches: Floats) -> "LevelStatistics":
+        """From LLRs that are taken at their word, in rows that are about independent of each other."""
+        size = abs(stretches).astype(float)
+        wrong = 1 / (1 + np.exp(np.minimum(size, 100)))
+        entropy = ((np.log1p(wrong / (1 - wrong)) + wrong * size) / np.log(2)).sum(axis=1) + 1e-9
+        bhattacharyya = 2 * np.sqrt(wrong * (1 - wrong)).mean()
+        return cls(float(entropy.mean() / size.shape[1]), float(bhattacharyya), float(entropy.var() / entropy.mean()))
+
+    @classmethod
+    def observed(cls, stretches: Floats) -> "LevelStatistics":
+        """The same for LLRs of bits that are all zero, by their cross-entropy, which charges for false confidence."""
+        if not stretches.size:
+            return cls(1, 1, 0)
+        entropy = np.logaddexp(0, -stretches.astype(float)).sum(axis=1) / np.log(2) + 1e-9
+        mean = min(1, float(entropy.mean() / stretches.shape[1]))
+        return cls(mean, min(1, max(mean, cls.of(stretches).bhattacharyya)), float(entropy.var() / entropy.mean()))
+
+
+_FILE = Path(__file__).with_name("tables.npz")
+_SLIPS = (1e-4, 3e-4, 0.001, 0.003, 0.006, 0.0125, 0.025, 0.05, 0.075, MAX_SLIPS)
+_INSERTED = (0, 0.15, 0.5, 0.85, 1)
+"""The share of the slips that are insertions."""
+_PERIODS = {1: (256, 256, 256, 256, 128, 64, 32, 16, 8, 8), 8: (256, 256, 256, 256, 128, 128, 64, 32, 16, 16)}
+"""By unit and slips, the longest period of the markers with which the first pass still follows the drift."""
+_SPLITS = {1: slice(0, 1), 2: slice(1, 3), 4: slice(3, 7)}
+"""A table has seven entries for each step: its one, two and four levels under the three splits."""
+_STEPS, _BITS, _STRETCH = 8, 1 << 16, 1 << 12
+
+
+def longest_period(unit: int, rates: Rates) -> int:
+    return min(_period(unit, *index) for index, _ in _around(unit, rates))
+
+
+def statistics_for(unit: int, rates: Rates, ruler: Ruler) -> list[LevelStatistics]:
+    """The statistics of each level of the ruler, whose period must be at most `longest_period`."""
+    steps = ruler.period.bit_length() - 1
+    logs = sum(weight * _table(unit)[index][-steps:, _SPLITS[ruler.split]] for index, weight in _around(unit, rates))
+    return [
+        LevelStatistics(e / (1 + e), o / (1 + o), dispersion)
+        for e, o, dispersion in np.exp(logs).reshape(-1, 3).tolist()
+    ]
+
+
+def _period(unit: int, slips: int, inserted: int, flips: int) -> int:
+    return _PERIODS[unit][slips] // (2 if unit == 1 and FLIPS[unit][flips] > 0.02 else 1)
+
+
+def _around(unit: int, rates: Rates) -> Iterator[tuple[tuple[int, ...], float]]:
+    """The points of the grid around a link, each with its weight. On these scales the tables are nearly straight."""
+    axes = (
+        _between(_SLIPS, max(rates.slips, _SLIPS[0]), log),
+        _between(_INSERTED, rates.insert / rates.slips if rates.slips else 0, lambda share: asin(sqrt(share))),
+        _between(FLIPS[unit], rates.flip, lambda flip: log(flip + 2e-5)),
+    )
+    for corner in product(*axes):
+        yield tuple(index for index, _ in corner), prod(weight for _, weight in corner)
+
+
+def _between(points: Sequence[float], value: float, scale: Callable[[float], float]) -> list[tuple[int, float]]:
+    above = min(bisect_left(points, value * (1 - 1e-9)), len(points) - 1)
+    if above == 0 or value >= points[above] * (1 - 1e-9):
+        return [(above, 1.0)]
+    weight = (scale(value) - scale(points[above - 1])) / (scale(points[above]) - scale(points[above - 1]))
+    return [(above - 1, 1 - weight), (above, weight)]
+
+
+@cache
+def _table(unit: int) -> Floats:
+    """Indexed by slips, share inserted, flips, step and level. It holds the logs of the dispersion, and of the odds
+    x / (1 - x) of the other two statistics, so that interpolation keeps each within its range."""
+    with np.load(_FILE) as tables:
+        return np.asarray(tables[f"unit{unit}"] / 64)
+
+
+def _measure(point: tuple[int, ...]) -> Floats:
+    unit, *index = point
+    slips, share, period = _SLIPS[index[0]], _INSERTED[index[1]], _period(*point)
+    rates = Rates(slips * (1 - share), slips * share, FLIPS[unit][index[2]])
+    words = int(np.clip(0.004 * unit / slips, 6 if unit == 1 else 12, 16 if unit == 1 else 64))
+    table, steps = np.zeros((_STEPS, 7, 3)), period.bit_length() - 1
+    for split, place in _SPLITS.items():
+        levels = simulated_llrs(words, _BITS, unit, Ruler(period, split), rates, np.random.default_rng([*point, split]))
+        measured = np.array([LevelStatistics.of(llrs.reshape(words * _BITS // _STRETCH, -1)) for llrs in levels])
+        measured[:, :2] /= 1 + 1e-6 - measured[:, :2]
+        table[-steps:, place] = np.log(measured + 1e-9).reshape(steps, split, 3)
+    return table
+
+
+def regenerate() -> None:
+    tables = {}
+    with Workers(available_cores(), threads=True) as workers:
+        for unit, flips in FLIPS.items():
+            shape = len(_SLIPS), len(_INSERTED), len(flips)
+            points = np.array(list(workers.map(_measure, ((unit, *index) for index in np.ndindex(shape)))))
+            tables[f"unit{unit}"] = np.rint(64 * points).astype(np.int16).reshape(*shape, *points.shape[1:])
+    np.savez_compressed(_FILE, **tables)
+
 
 USUAL_SAFETY = 9.0
 _SAFETY_FOR_FLIPS, _MANY_FLIPS = 4.0, 0.02

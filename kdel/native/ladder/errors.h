@@ -1,4 +1,4 @@
-/* Reed-Solomon decoding of errors beside erasures. See algebra/reed_solomon.py. */
+/* Reed-Solomon decoding of errors beside erasures. See codes/algebra/field.py. */
 #pragma once
 
 #include "layout.h"

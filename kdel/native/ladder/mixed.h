@@ -1,4 +1,4 @@
-/* The search for the codeword behind edits of any kind. See codes/ladder/mixed.py. */
+/* The search for the codeword behind edits of any kind. See codes/ladder/edits.py. */
 #pragma once
 
 #include "errors.h"

@@ -1,4 +1,4 @@
-/* Steps 1 to 3 of codes/ladder/mixed.py: how a level can be read, once the levels above it are known. */
+/* Steps 1 to 3 of codes/ladder/edits.py: how a level can be read, once the levels above it are known. */
 #pragma once
 
 #include "walk.h"

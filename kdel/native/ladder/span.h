@@ -1,4 +1,4 @@
-/* Whole runs of format 1's records, far from a file's end. stream/format1/span.py has the reference, and the terms. */
+/* Whole runs of format 1's records, far from a file's end. stream/format1/batch.py has the reference, and the terms. */
 #pragma once
 
 #include "../hashes.h"

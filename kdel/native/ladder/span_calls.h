@@ -1,4 +1,4 @@
-/* The calls of stream/format1/span.py. ladder.c includes this once it has defined the type Kernel. */
+/* The calls of stream/format1/batch.py. ladder.c includes this once it has defined the type Kernel. */
 #pragma once
 
 #include "../calls.h"

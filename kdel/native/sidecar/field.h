@@ -1,4 +1,4 @@
-/* GF(2^64) under any modulus, fingerprints in it, and Reed-Solomon sums. See algebra/wide_field.py.
+/* GF(2^64) under any modulus, fingerprints in it, and Reed-Solomon sums. See codes/algebra/wide_field.py.
  * In buffers an element is eight bytes, the most significant first. */
 #pragma once
 

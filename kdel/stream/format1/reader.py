@@ -8,6 +8,7 @@ from math import inf
 from bitarray import bitarray
 
 from kdel.bits import BitOrder
+from kdel.io.workers import Tasks
 from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer
 from kdel.stream.events import (
     BEACON,
@@ -27,17 +28,12 @@ from kdel.stream.events import (
     Span,
     Unreadable,
 )
-from kdel.stream.format1 import resync
-from kdel.stream.format1.batch import Batch, count_edits, decode_batch
-from kdel.stream.format1.envelope import BOUNDARY, envelope_for, find_starts
-from kdel.stream.format1.opener import Opener, envelope_of, kind_of, lies_beyond
-from kdel.stream.format1.record import Record
-from kdel.stream.format1.schedule import Schedule, slots_of
-from kdel.stream.format1.settings import Settings
-from kdel.stream.format1.size import bits_between, records_before
-from kdel.stream.format1.span import has_spans, open_span, shape_of
+from kdel.stream.format1 import Settings, resync
+from kdel.stream.format1.batch import Batch, count_edits, decode_batch, has_spans, open_span, shape_of
+from kdel.stream.format1.envelope import BOUNDARY, bits_between, envelope_for, find_starts, records_before
+from kdel.stream.format1.record import Record, Schedule, slots_of
+from kdel.stream.format1.resync import Opener, envelope_of, kind_of, lies_beyond
 from kdel.stream.losses import Cause, EndLost, Extent, FramesLost, Loss, Reason
-from kdel.system.workers import Tasks
 
 _AROUND = 2048
 """The bits on each side of a batch: more than any slack, and less than the buffer's margin."""

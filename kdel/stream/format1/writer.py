@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from kdel.algebra.erasure import parity_frames
+from kdel.codes.algebra import parity_frames
 from kdel.stream.events import DATA, FIRST_PARITY, GROUP, HEADER, Slot
-from kdel.stream.format1 import span
+from kdel.stream.format1 import Settings
+from kdel.stream.format1 import batch as span
 from kdel.stream.format1.batch import seal
-from kdel.stream.format1.record import LINK_BYTES, Record, digest_of, first_link, next_link
-from kdel.stream.format1.schedule import Schedule
-from kdel.stream.format1.settings import Settings
+from kdel.stream.format1.record import LINK_BYTES, Record, Schedule, digest_of, first_link, next_link
 
 
 class _FullFrames(NamedTuple):

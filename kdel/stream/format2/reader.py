@@ -1,18 +1,99 @@
-"""Follows one stream of format 2 through the input: its packets, the gaps between them, and where it ends."""
+"""Follows one stream of format 2 through the input: its packets, the gaps between them, and where it ends.
 
-from collections.abc import Generator, Iterator
+Says why packets are lost. A fade takes a run of them and calls for parity, and noise calls for stronger packets.
+
+Reads a stream's packets from a capture that may begin, end and repeat anywhere.
+
+A packet that fails is kept too. Its place in the stream is guessed from the good packets on its two sides, and it is
+decoded together with the failed copies that were given the same place. A wrong guess only costs time, since the tag
+judges the result.
+"""
+
+from collections import Counter, deque
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
+from itertools import accumulate, combinations, islice, pairwise
 
+from kdel.rates import Rates, typical
 from kdel.stream import events
 from kdel.stream.buffer import BitBuffer
-from kdel.stream.events import CLOSING, DATA, GROUP, Begin, End, Event, Found, Gap, ReadOptions, Slot
-from kdel.stream.format2.beacon import BEACON_EVERY, read_beacon
-from kdel.stream.format2.diagnosis import LinkDiagnosis
+from kdel.stream.events import (
+    CLOSING,
+    DATA,
+    GROUP,
+    AnyRecord,
+    Begin,
+    End,
+    Event,
+    Found,
+    Gap,
+    ReadOptions,
+    Records,
+    Searched,
+    Slot,
+    Unreadable,
+)
 from kdel.stream.format2.framing import HERALD
-from kdel.stream.format2.opener import Received, Unreadable
-from kdel.stream.format2.record import Record, batch_of, record_of
+from kdel.stream.format2.header import BEACON_EVERY, Beacon, read_beacon
+from kdel.stream.format2.packets import FailedPacket, Received, Record, batch_of, open_together, record_of
 from kdel.stream.format2.scanner import Scanner
-from kdel.stream.losses import Cause, Reason
+from kdel.stream.losses import Cause, Fades, Loss, MixedCopies, PacketsLost, Reason
+from kdel.stream.store import RecordStore
+
+
+class LinkDiagnosis:
+    def __init__(self, beacon: Beacon) -> None:
+        self._beacon, self._fades = beacon, Fades()
+        self._unreadable, self._beacon_rates = deque[Unreadable](maxlen=15), deque[Rates](maxlen=15)
+        self._due = self._good = 0
+        """The ordinal of the packet that should come next, and the number of those that have come."""
+        self._frames: int | None = None
+        self._is_fading = False
+        self._needs = Counter[int]()
+        """By group, the rows of parity that its fades could take. With more parity, each may touch one more packet."""
+
+    def note(self, event: AnyRecord | Gap | Unreadable) -> None:
+        if isinstance(event, Unreadable):
+            self._unreadable.append(event)
+        elif isinstance(event, Record):
+            self._note_record(event)
+
+    def loss(self, first: int, last: int | None, offset: int, size: int, ends_file: bool) -> Loss:
+        beacon, channel = self._beacon, typical(self._beacon_rates)
+        unreadable = [each.channel for each in self._unreadable if each.frame >= first]
+        # On a channel that is far worse than was assumed, the data packets show nothing, and only the beacons can tell.
+        is_far_worse = channel is not None and sum(channel) > 3 * sum(beacon.rates) + 0.005
+        channel = channel if is_far_worse else typical(unreadable)
+        # On a link that is a little too noisy some packets are good too, but many fail that are only a little worse.
+        is_a_little_worse = channel is not None and sum(channel) < 2.5 * sum(beacon.rates) + 0.003
+        is_noise = len(unreadable) >= 3 and is_a_little_worse and 2 * len(unreadable) > self._fades.packets
+        fades = self._fades if last is not None and self._good and not (is_far_worse or is_noise) else None
+        ends_file = ends_file and not beacon.live
+        return PacketsLost(first, last, offset, beacon.rates, channel, size, beacon.framing.unit, ends_file, fades)
+
+    def _note_record(self, record: Record) -> None:
+        beacon, fades, ordinal, is_beacon = self._beacon, self._fades, record.ordinal, record.slot.is_beacon
+        if is_beacon and record.rates:
+            self._beacon_rates.append(record.rates)
+        if (skipped := ordinal - self._due) > 0:
+            fades.count, fades.packets = fades.count + (not self._is_fading), fades.packets + skipped
+            for group in {place // (GROUP + beacon.parity) for place in (self._due, ordinal - 1)}:
+                self._needs[group] += skipped + 1
+            while len(self._needs) > 3:  # of the earlier groups, which are full, only the neediest matters
+                del self._needs[min(sorted(self._needs)[:-2], key=self._needs.__getitem__)]
+        self._is_fading, self._frames = is_beacon and skipped > 0, record.frames or self._frames
+        self._due, self._good = max(self._due, ordinal + (not is_beacon)), self._good + (not is_beacon)
+        fades.has_end = self._frames is not None
+        # A stream without parity is cut into other packets than one with it, so nothing follows for that.
+        if self._needs and beacon.parity and (skipped > 0 or is_beacon):
+            fades.parity = max(map(self._parity_for, self._needs))
+
+    def _parity_for(self, group: int) -> int:
+        """A short group gets fewer rows. Until the length is known, the file is taken to end here."""
+        packets = min(GROUP, max(1, (self._frames or self._due) - group * GROUP))
+        enough = (p for p in range(101) if self._beacon._replace(parity=p).parity_rows(packets) > self._needs[group])
+        return next(enough, 101 if self._frames else 100)
+
 
 _SLACK = 64
 """The units by which the end of a packet and the start of the next may seem to differ."""
@@ -48,7 +129,7 @@ class PacketReader:
                     continue
                 if (to_come := self._bits_to_come()) is not None and result.start > read_to + to_come + slack:
                     break
-                if isinstance(result, Unreadable) and result.channel and not self._is_cut_off(result):
+                if isinstance(result, FailedPacket) and result.channel and not self._is_cut_off(result):
                     yield events.Unreadable(self._due, result.channel)
                 if not (isinstance(result, Received) and (record := record_of(result, beacon))):
                     continue
@@ -113,7 +194,94 @@ class PacketReader:
         rows = beacon.parity_rows((self._frames - 1) % GROUP + 1) - (latest.row - DATA) * latest.is_parity
         return (max(0, rows) * length(beacon.bits) + length(beacon.own_label.bits)) * 5 // 4
 
-    def _is_cut_off(self, result: Unreadable) -> bool:
+    def _is_cut_off(self, result: FailedPacket) -> bool:
         """Returns whether the input ends inside a packet, whose apparent error rates would then only mislead."""
         length = min(label.bits for label in result.cut.labels) * (1 - 2 * self._beacon.rates.delete)
         return self._buffer.is_closed and self._buffer.end < result.cut.label_at + length
+
+
+_LONGEST_RUN = 4 * BEACON_EVERY + GROUP
+"""So many failed packets may wait for a good one after them."""
+_SUBSETS = 6
+"""So many sets of copies are tried for a packet each time that it gets another."""
+
+
+def copies(
+    buffer: BitBuffer, beacon: Beacon, store: RecordStore, options: ReadOptions
+) -> Generator[Event | None, None, None]:
+    """Yields each packet that can be decoded, alone or together with the failed copies in the store."""
+    scanner, before, run = Scanner(buffer, 0, beacon, options), None, list[FailedPacket]()
+    for result in scanner.results():
+        if isinstance(result, Received) and (record := record_of(result, beacon)):
+            if not record.beacon.is_like(beacon):
+                raise MixedCopies().error()
+            scanner.accept(result, record.slot.frame)
+            yield batch_of([(record, result)])
+            yield from _add_up(run, before, result, beacon, store, options)
+            buffer.release(result.start)
+            before, run = result, []
+        elif isinstance(result, FailedPacket) and _is_a_copy(result, beacon, run):
+            run.append(result)
+            if len(run) == _LONGEST_RUN:
+                yield from _add_up(run, before, None, beacon, store, options)
+                before, run = None, []
+        elif result is None or isinstance(result, Searched):
+            yield result
+    yield from _add_up(run, before, None, beacon, store, options)
+
+
+def _is_a_copy(result: FailedPacket, beacon: Beacon, run: Sequence[FailedPacket]) -> bool:
+    """A copy must show by its markers, or by its sync word and a clear label. It may be reported twice."""
+    cut, is_new = result.cut, not run or result.start > run[-1].start + beacon.framing.sync_bits
+    is_packet = result.channel is not None or (cut.has_sync and len(cut.labels) == 1)
+    return is_packet and result.framing == beacon.framing and is_new
+
+
+def _add_up(
+    run: Sequence[FailedPacket],
+    before: Received | None,
+    after: Received | None,
+    beacon: Beacon,
+    store: RecordStore,
+    options: ReadOptions,
+) -> Iterator[Records]:
+    """Counts on from the packet before the run, and back from the one after it.
+
+    If the capture is spliced inside the run, the two counts disagree, and each is right for a part.
+    """
+    first, *places, last = _places([before, *run, after], beacon)
+    anchors = ((record_of(anchor, beacon), place) for anchor, place in ((before, first), (after, last)) if anchor)
+    origins = {record.ordinal - place for record, place in anchors if record}
+    for failed, place in zip(run, places, strict=True):
+        for ordinal in () if failed.cut.labels[0].is_beacon else sorted(origin + place for origin in origins):
+            group, index = divmod(ordinal, GROUP + beacon.parity)
+            slot = Slot(group * GROUP + min(index, GROUP - 1), DATA + max(0, index - GROUP + 1))
+            if ordinal >= 0 and not store.has(slot):
+                kept = store.add_failed(ordinal, failed._replace(cut=failed.cut._replace(near=slot.frame)))
+                if (received := _from_copies(kept, beacon, options.count_edits)) and (
+                    record := record_of(received, beacon)
+                ):
+                    yield batch_of([(record, received)])
+
+
+def _places(results: Sequence[Received | FailedPacket | None], beacon: Beacon) -> list[int]:
+    """Returns how many data and parity packets were sent from the first up to each. Gaps count as full packets."""
+    framing, stretch = beacon.framing, 1 + beacon.rates.insert - beacon.rates.delete
+
+    def step(first: Received | FailedPacket | None, second: Received | FailedPacket | None) -> int:
+        if first is None or second is None:
+            return 0
+        label = first.label if isinstance(first, Received) else first.cut.labels[0]
+        gap = (second.start - first.start) / stretch - framing.length(label.bits)
+        return (not label.is_beacon) + max(0, round(gap / framing.length(beacon.bits)))
+
+    return list(accumulate((step(*pair) for pair in pairwise(results)), initial=0))
+
+
+def _from_copies(kept: Sequence[FailedPacket], beacon: Beacon, count_edits: bool) -> Received | None:
+    """Tries the newest copy with all the others, and then with fewer, in case some are of another packet."""
+    newest, *others = kept
+    others = [each for each in others if newest.cut.labels[0] in each.cut.labels and each.cut.got != newest.cut.got]
+    subsets = (subset for size in range(len(others), 0, -1) for subset in combinations(others, size))
+    opened = (open_together(beacon, [newest, *subset], count_edits) for subset in islice(subsets, _SUBSETS))
+    return next(filter(None, opened), None)

@@ -8,12 +8,12 @@ from functools import partial
 from operator import ne
 
 from kdel import native
+from kdel.io.workers import Tasks
 from kdel.stream.buffer import LOOK_BACK, Allowance, BitBuffer
 from kdel.stream.events import ReadOptions, Searched
-from kdel.stream.format2.beacon import Beacon
 from kdel.stream.format2.framing import FRAMINGS, OVERLAP, SIZES, Framing, Label, first_sync
-from kdel.stream.format2.opener import Cut, Received, Unreadable, labels_at, longest, open_cuts
-from kdel.system.workers import Tasks
+from kdel.stream.format2.header import Beacon
+from kdel.stream.format2.packets import Cut, FailedPacket, Received, labels_at, longest, open_cuts
 
 _BATCH_BITS = 1 << 19
 _STRIDE = 1 << 17
@@ -23,10 +23,10 @@ _FAR = 1 << 14
 _LEAST_NOISE = 24
 """So many changing bytes may be a packet, and are no idle line. The shortest packet has about twice as many."""
 
-Result = Received | Unreadable | Searched
+Result = Received | FailedPacket | Searched
 
 
-def beacons(buffer: BitBuffer, start: int, stop: int) -> Iterator[Received | Unreadable]:
+def beacons(buffer: BitBuffer, start: int, stop: int) -> Iterator[Received | FailedPacket]:
     """Yields the result for each sync word between two positions that seems to begin a beacon."""
     allowance = Allowance(start, _RESERVE)
     while found := first_sync(buffer, start, stop):
@@ -151,13 +151,13 @@ class Scanner:
             if result.start - self._read_to > SIZES[0] * 3 // 4:
                 yield from (yield from buffer.attempt(partial(self._predicted, at), insists=False))
         # A beacon may have shown, since the cut was made, that so many packets were lost that the numbers wrapped.
-        if isinstance(result, Unreadable) and abs(result.cut.near - self._near) > _FAR:
+        if isinstance(result, FailedPacket) and abs(result.cut.near - self._near) > _FAR:
             [result] = self._open([result.cut._replace(near=self._near)])
         if isinstance(result, Searched) or result.start + result.framing.sync_bits > self._read_to:
             yield result
         buffer.release(result.start - LOOK_BACK)
 
-    def _predicted(self, at: int) -> list[Received | Unreadable]:
+    def _predicted(self, at: int) -> list[Received | FailedPacket]:
         buffer, beacon = self._buffer, self._beacon
         following = buffer.cut(at, at + SIZES[0]).tobytes()
         is_noise = sum(map(ne, following, following[1:])) >= _LEAST_NOISE

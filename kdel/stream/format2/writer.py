@@ -1,20 +1,127 @@
-"""Cuts data into packets, adds beacons and parity, and encodes each packet."""
+"""Cuts data into packets, adds beacons and parity, and encodes each packet.
+
+The encoder's choices for a link and a file: framing, profile, size of packets and parity. A beacon carries them.
+"""
 
 import os
+from bisect import bisect_left
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from hashlib import sha256
 
 import numpy as np
 
 from kdel import native
-from kdel.algebra.erasure import parity_frames
-from kdel.stream.events import GROUP
-from kdel.stream.format2.beacon import BEACON_EVERY, Beacon, beacon_profile, word_for
-from kdel.stream.format2.framing import HERALD, Label
-from kdel.stream.format2.packet import CHAIN_BYTES, DATA, LAST, PARITY, Packet, next_chain_hash
-from kdel.stream.format2.settings import SoftSettings
-from kdel.stream.format2.shape import LOOK_AHEAD, shape_of
-from kdel.system.workers import map_in_groups
+from kdel.bits import UNIT_BITS, ceil_div
+from kdel.codes.algebra import parity_frames
+from kdel.codes.soft.design import USUAL_SAFETY, design
+from kdel.io.workers import map_in_groups
+from kdel.stream.events import GROUP, Group, Size
+from kdel.stream.format2 import SoftSettings
+from kdel.stream.format2.framing import FRAMINGS, HERALD, SIZES, Framing, Label
+from kdel.stream.format2.header import (
+    BEACON_EVERY,
+    CHAIN_BYTES,
+    DATA,
+    LAST,
+    PARITY,
+    Beacon,
+    Packet,
+    beacon_profile,
+    next_chain_hash,
+    sizes_up_to,
+    word_for,
+)
+
+LOOK_AHEAD = 24 * SIZES[-1] // 8
+"""From this many bytes on, a file's size no longer changes the shape. The writer reads so far before it begins."""
+_PACKETS = 24
+"""A file is cut into about so many packets, if they stay long enough, so that two of parity cost little."""
+_SMALL_FILE = 2048
+_SHORTEST = 4096
+"""The fewest bits of a full packet, in all but a small file. Shorter ones cost more than they save in parity."""
+_DEFAULT_PARITY = 3
+_LONGEST_LIVE = 1 << 13
+_LIVE, _ALONE = 14.0, 17.0
+"""The `safety` of the design for live packets, and for those of a file without parity, which can spare none."""
+PACKET_RISK = {True: 3e-3, False: 3e-4}
+"""A packet's chance to fail, with parity and without, as `plan` takes it; then a beacon's. See docs/soft-ladder.md."""
+_BEACON_RISK = 7e-4
+_WORST_FOR = {1: (0.003, 0.025), 8: (0.003, 0.06)}
+"""By unit, the sum of the three rates up to which the first and the second strength of framing are used."""
+
+
+def shape_of(settings: SoftSettings, total: int | None) -> Beacon:
+    """The beacon, less its name, for a file of `total` bytes. None stands for any size from LOOK_AHEAD on."""
+    return _shape(settings, LOOK_AHEAD if total is None or settings.live else min(total, LOOK_AHEAD))
+
+
+@lru_cache(maxsize=64)
+def _shape(settings: SoftSettings, total: int) -> Beacon:
+    rates, framing = settings.rates, _framing(settings)
+    if settings.live:
+        sizes = sizes_up_to(_LONGEST_LIVE, live=True)
+        return Beacon(framing, design(framing.unit, rates, sizes, _LIVE, targets=sizes[2:8]), rates, sizes[-1], 0, True)
+    parity = settings.parity
+    if parity is None:
+        parity = _DEFAULT_PARITY if total > _SMALL_FILE else 0
+
+    def with_size(bits: int) -> Beacon:
+        sizes = sizes_up_to(bits, live=False)
+        profile = design(framing.unit, rates, sizes, USUAL_SAFETY if parity else _ALONE, targets=[bits])
+        return Beacon(framing, profile, rates, bits, parity, False)
+
+    frame = max(1, ceil_div(total, _PACKETS) if parity else total)
+    least = max(8 * frame, _SHORTEST if parity and total > _SMALL_FILE else 0)
+    low = min(bisect_left(SIZES, least), len(SIZES) - 1)
+    return with_size(
+        SIZES[bisect_left(SIZES, True, low, len(SIZES) - 1, key=lambda bits: with_size(bits).frame >= frame)]
+    )
+
+
+def _framing(settings: SoftSettings) -> Framing:
+    """The weakest framing that suits the rates, but the very weakest only for a live stream.
+
+    A file hardly notices the cost of the next. Its beacons outlive a channel that is worse than was assumed, and so can
+    say how bad it is.
+    """
+    unit = UNIT_BITS[settings.unit]
+    strength = max(sum(sum(settings.rates) > limit for limit in _WORST_FOR[unit]), not settings.live)
+    return next(framing for framing in FRAMINGS if (framing.unit, framing.strength) == (unit, strength))
+
+
+def census(shape: Beacon, total: int) -> Counter[Label]:
+    """How many packets with each label a stream has. A live one is taken to get all its data at once."""
+    full, rest = divmod(total, shape.frame)
+    sizes = [rest] if rest or not full or shape.live else []
+    count = full + len(sizes)
+    packets = Counter({shape.label_for(shape.frame): full}) + Counter(map(shape.label_for, sizes))
+    groups, last = divmod(count - 1, GROUP)
+    packets[shape.label_for(shape.frame)] += groups * shape.parity_rows(GROUP)
+    packets[shape.label_for(min(shape.frame, total - groups * GROUP * shape.frame))] += shape.parity_rows(last + 1)
+    packets[shape.own_label] = ceil_div(count, BEACON_EVERY) + (not shape.live)
+    return +packets
+
+
+def measure(settings: SoftSettings, total: int) -> Size:
+    shape = shape_of(settings, total)
+    packets = census(shape, total)
+    size = len(HERALD) + sum(count * shape.framing.length(label.bits) // 8 for label, count in packets.items())
+    return Size(size, packets.total() + 1, packets.total() - packets[shape.own_label])
+
+
+def groups(settings: SoftSettings, total: int) -> list[Group]:
+    shape = shape_of(settings, total)
+    full, last = divmod(max(1, ceil_div(total, shape.frame)) - 1, GROUP)
+    counts = ((GROUP, full), (last + 1, 1))
+    risk, unit, spares = PACKET_RISK[shape.parity > 0], shape.framing.unit, census(shape, total)[shape.own_label] - 1
+    units, beacon_units = (shape.framing.length(bits) // unit for bits in (shape.bits, shape.own_label.bits))
+    return [
+        *(Group(times, packets, shape.parity_rows(packets), risk, units) for packets, times in counts if times),
+        Group(1, 1, spares, _BEACON_RISK, beacon_units, spacing=BEACON_EVERY * units),  # any one of them will do
+    ]
+
 
 _BATCH_BITS = 1 << 20
 

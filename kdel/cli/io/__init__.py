@@ -1,1 +1,0 @@
-"""What commands read and write: inputs, atomic outputs, rows, messages and plots."""

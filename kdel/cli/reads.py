@@ -1,0 +1,158 @@
+"""Reads the files of strands and of sequencing reads that a command is given, and warns of their bad records."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
+
+from kdel.cli.messages import describe, warn
+from kdel.dna.diagnosis import PoolFault, Summary, failure
+from kdel.dna.mates import grouped_by_mates, paired
+from kdel.dna.read_files import READ_FILES, Record, Skipped, records_in
+from kdel.dna.store import Read
+from kdel.errors import REPORTED, DecodeError, InputError, count
+from kdel.io.inputs import Source, open_input
+from kdel.io.trees import Search, find
+
+_MOST_RUNS = 16
+"""The largest number of runs that are tried one by one, after all files together have failed."""
+
+Decode = Callable[[Iterator[Read]], tuple[bytes, Summary]]
+
+
+def files_in(name: str) -> list[str]:
+    """Returns the named file, or the files of reads below the named folder."""
+    entries = find(
+        [name],
+        Search(lambda path: bool(READ_FILES.fullmatch(os.path.basename(path))), "FASTQ, FASTA, SAM or BAM files"),
+        warn,
+    )
+    for entry in entries:
+        if entry.error:
+            raise entry.error
+    return sorted(entry.path for entry in entries if not entry.is_directory)
+
+
+def decode_files(files: Sequence[str], decode: Decode) -> tuple[bytes, Summary]:
+    """Returns what `decode` makes of the reads in all the files, or else of one run among them.
+
+    A deep run with many errors can outweigh a good one, so after a failure each run is tried by itself. If that fails
+    too and a file ended early, the error blames that file and not the sequencing.
+    """
+    groups, cut_files = grouped_by_mates(files, _quiet_records), list[str]()
+    try:
+        return decode(_reads_in(list(chain.from_iterable(groups)), cut_files.append))
+    except DecodeError as error:
+        if not isinstance(error.fault, PoolFault) or error.fault.cause in ("primers", "several_pools"):
+            raise
+        if result := _decode_one_run(_runs_among(groups), decode, error.fault.summary):
+            return result
+        cut_files += filter(None, map(_shorter_mate_file, groups))
+        if not cut_files:
+            raise
+        raise failure(
+            "cut_input",
+            error.fault.summary,
+            f"the {count(error.fault.summary.reads, 'read')} that could be read are not enough, and {{}} ends early; "
+            "get a whole copy of it before you sequence more",
+            cut_files[0],
+        ) from error
+
+
+def _shorter_mate_file(group: list[str]) -> str | None:
+    """Returns the file of one mate if it lacks more than a tenth of the records of the other mate's file."""
+    counts = sorted((sum(1 for _ in _quiet_records(file)), file) for file in group if len(group) == 2)
+    return counts[0][1] if counts and counts[0][0] < 0.9 * counts[1][0] else None
+
+
+def _decode_one_run(runs: list[list[str]], decode: Decode, of_all: Summary) -> tuple[bytes, Summary] | None:
+    """Returns the result of a run that decodes by itself. It must be of the pool that all files together showed."""
+    results = dict[bytes, tuple[list[str], Summary]]()
+    for run in runs:
+        with suppress(DecodeError):
+            data, seen = decode(paired([_quiet_records(file) for file in run]))
+            if of_all.header in (None, seen.header):
+                results.setdefault(data, (run, seen))
+                if of_all.header:
+                    break
+    if not results:
+        return None
+    (data, (run, seen)), *others = results.items()
+    if others:
+        message = "{} and {} hold the reads of different pools; decode each on its own"
+        raise failure("several_pools", of_all, message, run[0], others[0][1][0][0])
+    more = f" and {count(len(run) - 1, 'other file')}" if run[1:] else ""
+    warn(f"the reads do not decode together, so only those of {run[0]}{more} were used")
+    return data, seen
+
+
+def _runs_among(groups: list[list[str]]) -> list[list[str]]:
+    """Returns the sets of files that may each be one run, the largest first.
+
+    A run may be a folder, the files whose names differ only in their numbers, or the files of the two mates.
+    """
+    runs = dict[tuple[str, str], list[str]]()
+    for group in groups:
+        for key in (("folder", os.path.dirname(group[0])), ("name", re.sub(r"\d", "", group[0])), ("file", group[0])):
+            runs.setdefault(key, []).extend(filter(_is_regular, group))
+    total = sum(map(len, groups))
+    distinct = dict.fromkeys(tuple(run) for run in runs.values() if 0 < len(run) < total)
+    return [list(run) for run in sorted(distinct, key=lambda run: -sum(map(os.path.getsize, run)))[:_MOST_RUNS]]
+
+
+def _reads_in(files: Sequence[str], on_early_end: Callable[[str], None]) -> Iterator[Read]:
+    """Yields the reads and the pairs in all the files. A file without reads is an error only if all are like it."""
+    unusable = list[InputError]()
+
+    def usable_records(name: str) -> Iterator[Record]:
+        with open_input(name) as source:
+            try:
+                yield from _records(source, False, on_early_end)
+            except InputError as error:
+                unusable.append(error)
+
+    is_empty = True
+    for read in paired([usable_records(file) for file in files]):
+        is_empty = False
+        yield read
+    if unusable and is_empty:
+        raise unusable[0]
+    for error in unusable:
+        warn(f"{describe(error)}; going on without it")
+
+
+def _is_regular(name: str) -> bool:
+    return name != "-" and os.path.isfile(name)
+
+
+def _quiet_records(name: str) -> Iterator[Record]:
+    """Yields the records of a file without any warning. It yields none for a pipe, which can be read only once."""
+    if _is_regular(name):
+        with suppress(*REPORTED), open_input(name) as source:
+            yield from records_in(source.read(), Skipped())
+
+
+def strands_in(name: str) -> list[bytes]:
+    """Returns the strands of a pool. Unlike a run of reads, a pool must have no bad record."""
+    with open_input(name) as source:
+        return [record.bases for record in _records(source, True, lambda _: None)]
+
+
+def _records(source: Source, is_strict: bool, on_early_end: Callable[[str], None]) -> Iterator[Record]:
+    skipped, name, records = Skipped(), source.name or "stdin", 0
+    try:
+        for record in records_in(source.read(), skipped):
+            records += 1
+            yield record
+        if is_strict and (skipped.count or skipped.early_end):
+            raise InputError(skipped.first or skipped.early_end)
+    except InputError as error:
+        if skipped.early_end:
+            on_early_end(name)
+        raise error.within(name) from None
+    if skipped.count:
+        warn(f"{name}: skipped {count(skipped.count, 'bad record')}; the first: {skipped.first}")
+    if skipped.early_end:
+        warn(f"{name} ends early, after {count(records, 'record')}: {skipped.early_end}")
+        on_early_end(name)

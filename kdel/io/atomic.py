@@ -1,0 +1,325 @@
+"""Atomic writes: a file is written under a temporary name, and is renamed only when it is complete.
+
+A writer holds a lock on its temporary file until the rename. A temporary file without a lock was therefore left by a
+process that was killed, and a later run removes it.
+
+Whether a file has been written to: what its times show, and who has it open.
+"""
+
+import errno
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
+from glob import iglob
+from hashlib import sha256
+from itertools import count
+
+from kdel.errors import InputError
+from kdel.io import BINARY, NO_LINK, blaming
+from kdel.io.access import Access, Metadata
+from kdel.io.inputs import SECTOR, read_around
+
+if sys.platform != "win32":
+    import fcntl
+
+_TEMPORARY = re.compile(r"\.kdel-[0-9a-f]{12}\.part")
+_EMPTY_SECTOR = bytes(SECTOR)
+
+
+def is_temporary(name: str) -> bool:
+    """Returns whether a name, without its directory, is that of one of kdel's temporary files."""
+    return bool(_TEMPORARY.fullmatch(name))
+
+
+def temporary_name(target: str, is_random: bool = False) -> str:
+    """Returns a hidden name in the directory of `target`.
+
+    Unless it `is_random`, the name depends only on the target's. The next writer of the same target thus finds what a
+    killed one left, without listing a directory that may hold millions of files.
+    """
+    directory, name = os.path.split(target)
+    tag = os.urandom(6) if is_random else sha256(os.fsencode(name)).digest()[:6]
+    return os.path.join(directory, f".kdel-{tag.hex()}.part")
+
+
+def remove_if_abandoned(temporary: str) -> None:
+    """Removes a temporary file or an empty temporary directory, unless a running process is still writing it."""
+    with suppress(OSError):
+        if os.path.isdir(temporary):
+            os.rmdir(temporary)
+        elif sys.platform == "win32":
+            os.unlink(temporary)  # Windows refuses this while the writer has the file open
+        else:
+            # NFS grants an exclusive lock only on a file that is open for writing.
+            descriptor = os.open(temporary, (os.O_RDWR if os.access(temporary, os.W_OK) else os.O_RDONLY) | NO_LINK)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if _still_has_name(descriptor, temporary):
+                    os.unlink(temporary)
+            finally:
+                os.close(descriptor)
+
+
+def free_temporary_name(target: str) -> str:
+    """Returns an unused temporary name for `target`, after removing what a killed run left under the usual one."""
+    if os.path.lexists(name := temporary_name(target)):
+        remove_if_abandoned(name)
+        return temporary_name(target, is_random=os.path.lexists(name))
+    return name
+
+
+@contextmanager
+def atomic_write(
+    name: str,
+    force: bool,
+    access: Access | None = None,
+    times: tuple[int, int] | None = None,
+    before_rename: Callable[[], None] = lambda: None,
+) -> Iterator[int]:
+    """Yields a descriptor whose file becomes `name` if the block ends without an error.
+
+    The file gets the `access` and the `times`, and is private until then. Without them it is like any new file.
+    `before_rename` is called when all is written, and may still raise to cancel the write.
+    """
+
+    def check() -> None:
+        if not force and os.path.lexists(name):
+            raise InputError.naming("{} exists; `force` replaces it", name)
+
+    check()
+    if not os.path.basename(name):
+        raise InputError.naming("{} is not a file's name; for a directory use `output_dir`", repr(name))
+    target = os.path.realpath(name) if os.path.islink(name) else name
+    with ExitStack() as stack:
+        with blaming(name):
+            temporary, descriptor = _create_temporary(target, 0o600 if access else 0o666, stack)
+        try:
+            yield descriptor
+            # The descriptor is used where the system allows it, as the name could by now lead to another file.
+            handle = descriptor if os.name == "posix" else temporary
+            if times:
+                set_times(handle, times)
+            if access:
+                access.give_to(handle)
+            if force and os.path.exists(target):
+                # Otherwise a power cut could leave the name of a good file on data that never reached the disk.
+                with blaming(name):
+                    _sync(descriptor)
+        finally:
+            with blaming(name):
+                os.close(descriptor)
+        before_rename()
+        check()
+        with blaming(name):
+            os.replace(temporary, target)
+
+
+def _create_temporary(target: str, mode: int, stack: ExitStack) -> tuple[str, int]:
+    """Creates a temporary file, and returns its name and descriptor.
+
+    The file stays locked until the `stack` closes, and is then removed unless it has been renamed.
+    """
+    name, is_random = free_temporary_name(target), False
+    while True:
+        with suppress(FileExistsError):
+            descriptor = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY, mode)
+            if sys.platform == "win32":
+                stack.callback(remove_if_abandoned, name)
+                return name, descriptor
+            # A second descriptor holds the lock, so that closing the first can report a failed write before the rename.
+            stack.callback(_release, lock := os.dup(descriptor), name)
+            with suppress(OSError):  # some file systems have no locks, and then nothing counts as abandoned
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            # Another run may have taken the file for abandoned just before it was locked.
+            if is_random or _still_has_name(lock, name):
+                return name, descriptor
+            os.close(descriptor)
+        name = temporary_name(target, is_random := True)
+
+
+def _release(lock: int, name: str) -> None:
+    with suppress(OSError):
+        if _still_has_name(lock, name):
+            os.unlink(name)
+    with suppress(OSError):
+        os.close(lock)
+
+
+def _still_has_name(descriptor: int, name: str) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), os.lstat(name))
+    except FileNotFoundError:
+        return False
+
+
+def _sync(descriptor: int) -> None:
+    """Waits until a file's data is on the disk. On macOS, fsync only hands it to the drive's cache."""
+    if sys.platform == "darwin":
+        with suppress(OSError):  # network file systems refuse it
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
+
+
+def set_times(file: int | str, times: tuple[int, int]) -> None:
+    """Sets a file's access and modification times if the file system allows it. The data matters more than its time."""
+    with suppress(OSError):
+        os.utime(file, ns=times)
+
+
+def fill(descriptor: int, chunks: Iterable[bytes], with_holes: bool = False) -> None:
+    """Writes the chunks to an empty file. `with_holes` leaves its sectors of zeros unwritten, as in a sparse file."""
+    with open(descriptor, "wb", closefd=False) as file:
+        if not with_holes:
+            file.writelines(chunks)
+            return
+        rest = b""
+        for chunk in chunks:
+            data = rest + chunk
+            whole = len(data) - len(data) % SECTOR
+            for sector in (data[at : at + SECTOR] for at in range(0, whole, SECTOR)):
+                if sector == _EMPTY_SECTOR:
+                    file.seek(SECTOR, os.SEEK_CUR)
+                else:
+                    file.write(sector)
+            rest = data[whole:]
+        file.write(rest)
+        file.truncate()
+
+
+def is_sparse(status: os.stat_result) -> bool:
+    return 512 * getattr(status, "st_blocks", status.st_size) < status.st_size
+
+
+def keep_aside(name: str, suffix: str) -> str:
+    """Gives a file a second name, so that its bytes outlive a replacement, and returns that name.
+
+    The second name is the file's own with the suffix, and with a number if that is taken. A name that would be too long
+    loses some of its end.
+    """
+    for kept in _names_aside(name, suffix):
+        if not os.path.lexists(kept):
+            try:
+                os.link(os.path.realpath(name), kept)
+            except OSError:  # the file system has no hard links
+                copy_file(name, kept)
+            break
+        if os.path.samestat(os.lstat(kept), os.stat(name)):
+            break  # a run was killed after it made this link, and before it replaced the file
+    return kept
+
+
+def move_aside(name: str, suffix: str) -> str:
+    """Renames a file, link or directory to a free name such as `keep_aside` chooses, and returns that name."""
+    kept = next(kept for kept in _names_aside(name, suffix) if not os.path.lexists(kept))
+    os.rename(name, kept)
+    return kept
+
+
+def _names_aside(name: str, suffix: str) -> Iterator[str]:
+    for number in count(1):
+        stem, ending = name, suffix if number == 1 else f"{suffix}.{number}"
+        while _is_too_long(stem + ending) and len(os.path.basename(stem)) > 1:
+            stem = stem[:-1]
+        yield stem + ending
+
+
+def _is_too_long(name: str) -> bool:
+    try:
+        os.lstat(name)
+    except OSError as error:
+        return error.errno == errno.ENAMETOOLONG
+    return False
+
+
+def copy_file(name: str, copy: str, force: bool = False) -> None:
+    """Copies a file atomically, with its mode, times and holes. Sectors that cannot be read become zeros."""
+    with open(name, "rb", 0) as file:
+        old = Metadata.of(file.fileno())
+        with atomic_write(copy, force, old.access, old.times) as descriptor:
+            fill(descriptor, read_around(file, []), is_sparse(old.status))
+            _sync(descriptor)
+
+
+_SECOND = 10**9
+_TICKS = (1, 100, 1000, _SECOND // 100, _SECOND, 2 * _SECOND)
+"""The steps in which file systems keep time, in nanoseconds: from ext4 over NTFS and exFAT to FAT."""
+_CLOCK_TICK = _SECOND // 50
+"""More than the step of the coarse clock by which a system stamps its files."""
+
+
+class FileChanged(InputError):
+    """A file did not stay as it was while kdel worked on it."""
+
+    def __init__(self, message: str = "the file changed while it was read; try again when it is at rest") -> None:
+        super().__init__(message)
+
+
+def is_same_time(kept: int, given: int) -> bool:
+    """Whether a file that was `given` a time could show it as `kept`, on a file system that rounds times down."""
+    return any(kept == given // tick * tick for tick in _TICKS)
+
+
+def has_time_of(output: str, model: int) -> bool:
+    """Whether an output still has the time that it took from its input, whose time is now `model`.
+
+    A time that looks rounded may also be exact, with the input edited a moment later. So the file system is asked.
+    """
+    kept = os.stat(output).st_mtime_ns
+    if kept == model or not is_same_time(kept, model):
+        return kept == model
+    tick = _tick_of(os.path.dirname(os.path.realpath(output)))
+    return kept == model // tick * tick
+
+
+@lru_cache(maxsize=1)
+def _tick_of(directory: str) -> int:
+    """The step in which times are kept there, found by giving an empty file the last nanosecond of the longest step."""
+    probe, given = temporary_name(os.path.join(directory, ""), is_random=True), 10**9 * _SECOND - 1
+    with open(probe, "xb"):
+        pass
+    try:
+        os.utime(probe, ns=(given, given))
+        return max(1, given + 1 - os.stat(probe).st_mtime_ns)
+    finally:
+        os.unlink(probe)
+
+
+def wait_for_the_clock(modified: int) -> None:
+    """Waits, if a file was `modified` a moment ago, until a further write would give it another time."""
+    tick = _CLOCK_TICK + (0 if modified % _SECOND else 2 * _SECOND)
+    if 0 <= (age := time.time_ns() - modified) < tick:
+        time.sleep((tick - age) / _SECOND)
+
+
+def has_changed(name: str, before: os.stat_result) -> bool:
+    """Whether the name now leads to another file or to none, or the file has another size or time."""
+    try:
+        now = os.stat(name)
+    except FileNotFoundError:
+        return True
+    return not os.path.samestat(before, now) or (before.st_size, before.st_mtime_ns) != (now.st_size, now.st_mtime_ns)
+
+
+class Writers:
+    """The processes that have files open for writing. Seeing them takes Linux, and the right to look."""
+
+    def __init__(self) -> None:
+        self._by_path = dict[str, int]()
+        self._valid_until = 0.0
+
+    def of(self, name: str) -> int | None:
+        """Returns the number of a process that has the file open for writing, if one can be seen."""
+        if (start := time.monotonic()) >= self._valid_until:
+            self._by_path = {}
+            for link in iglob("/proc/[0-9]*/fd/*"):
+                with suppress(OSError):
+                    if os.lstat(link).st_mode & 0o200:
+                        self._by_path[os.readlink(link)] = int(link.split("/")[2])
+            # A look at all processes is reused for ten times as long as it took, or it would dominate a large repair.
+            self._valid_until = start + 10 * (time.monotonic() - start)
+        return self._by_path.get(os.path.realpath(name))

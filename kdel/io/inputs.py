@@ -1,0 +1,181 @@
+"""Inputs: files, devices and stdin.
+
+Reads a file around its bad sectors, so that a code can make up for them.
+"""
+
+import errno
+import os
+import re
+import stat
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import IO
+
+from kdel.errors import DecodeError, InputError, count
+from kdel.io import NO_TERMINAL, blaming
+from kdel.io.access import Metadata
+from kdel.io.chunks import CHUNK, Wait, no_more_soon, read_chunks, wait_on
+from kdel.io.ports import is_own_terminal, open_device, raw_mode
+
+SECTOR = 4096
+"""The system reads whole pages, so a smaller step would only ask a failing disk for the same page again."""
+
+
+def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0") -> Iterator[bytes]:
+    """The rest of an unbuffered file that can seek, with the byte `filler` throughout each sector that gives EIO.
+
+    So every byte keeps its offset. Before any filler is yielded, its offsets are added to `unreadable`, where
+    neighbouring sectors are one range. Any other error is raised.
+    """
+    position = file.tell()
+    end = file.seek(0, os.SEEK_END)
+    file.seek(position)
+    careful_until = position  # one bad sector fails a whole chunk, which is then read sector by sector
+    while True:
+        is_careful = position < careful_until
+        size = SECTOR - position % SECTOR if is_careful else CHUNK
+        try:
+            chunk = file.read(size)
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            if not is_careful:
+                careful_until = position + CHUNK
+                file.seek(position)
+                continue
+            chunk = filler * min(size, end - position)
+            _add(unreadable, range(position, position + len(chunk)))
+            file.seek(position + len(chunk))
+        if not chunk:
+            return
+        position += len(chunk)
+        yield chunk
+
+
+def read_at(file: IO[bytes], offset: int, size: int, bad: set[int]) -> bytes:
+    """Returns `size` bytes from an offset of an unbuffered file, with zeros past its end and for each bad sector.
+
+    The numbers of the sectors that give EIO are added to `bad`, and a failing disk is not asked for those again.
+    """
+    sectors = range(offset // SECTOR, (offset + size - 1) // SECTOR + 1)
+    data = b""
+    if not bad or bad.isdisjoint(sectors):
+        try:
+            file.seek(offset)
+            if len(data := file.read(size)) == size or not data:
+                return data or bytes(size)
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            bad.update(sectors if len(sectors) == 1 else ())
+    if len(sectors) == 1:
+        return data.ljust(size, b"\0")
+    middle = sectors[len(sectors) // 2] * SECTOR
+    return read_at(file, offset, middle - offset, bad) + read_at(file, middle, offset + size - middle, bad)
+
+
+def _add(spans: list[range], span: range) -> None:
+    if spans and spans[-1].stop == span.start:
+        spans[-1] = range(spans[-1].start, span.stop)
+    elif span:
+        spans.append(span)
+
+
+_SHOWN = 3
+_FILLER = b"\x55"
+"""For bad sectors. Zeros would pass for padding, and a stream that lay wholly in them would vanish in silence."""
+
+
+@dataclass
+class Source:
+    name: str
+    chunks: Iterable[bytes]
+    size: int | None = None
+    """If it is known beforehand."""
+    metadata: Metadata | None = None
+    """That of the file, if it is a regular one and was named. An output takes its mode and times from this."""
+    unreadable: list[range] = field(default_factory=list)
+    """The offsets of the bad sectors so far, for which `chunks` has a filler."""
+    bytes_read: int = 0
+    wait: Wait = no_more_soon
+
+    def read(self, on_progress: Callable[[float], None] = lambda done: None) -> Iterator[bytes]:
+        for chunk in self.chunks:
+            if self.size:
+                on_progress(self.bytes_read / self.size)
+            self.bytes_read += len(chunk)
+            yield chunk
+
+    def describe_bad_sectors(self) -> str:
+        """Names the input, and the first few places that could not be read.
+
+        >>> Source("disk", [], unreadable=[range(4096, 12288)]).describe_bad_sectors()
+        'disk: read error in 8,192 bytes at offset 4096'
+        """
+        places = [f"{count(len(span), 'byte')} at offset {span.start}" for span in self.unreadable[:_SHOWN]]
+        if len(self.unreadable) > _SHOWN:
+            places.append(f"and {count(len(self.unreadable) - _SHOWN, 'more place')}")
+        return f"{self.name or 'stdin'}: read error in {', '.join(places)}"
+
+    def blamed_for(self, error: DecodeError) -> DecodeError:
+        """The error, with the bad sectors named as its cause if there are any."""
+        return DecodeError(f"{self.describe_bad_sectors()}; {error}", error.fault) if self.unreadable else error
+
+
+@contextmanager
+def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
+    """A file, or stdin for -. Whoever reads `past_bad_sectors` must look at the source's `unreadable`."""
+    is_stdin = name == "-"
+    if is_stdin and sys.stdin is None:
+        raise InputError("stdin is closed; name a file")
+    with blaming(name, _hint(name)):
+        file = open(0, "rb", 0, closefd=False) if is_stdin else open(name, "rb", 0, opener=_opener)  # noqa: SIM115
+    label, is_terminal = "stdin" if is_stdin else name, file.isatty()
+    is_port = is_terminal and not is_own_terminal(file.fileno())
+    with file, raw_mode(file.fileno(), label, writing=False) if is_port else nullcontext():
+        status = os.fstat(file.fileno())
+        # Files under /proc claim to be empty.
+        has_size = stat.S_ISREG(status.st_mode) and status.st_size > 0
+        can_seek = has_size or stat.S_ISBLK(status.st_mode)
+        start, unreadable = file.tell() if can_seek else 0, list[range]()
+        chunks = read_around(file, unreadable, _FILLER) if past_bad_sectors and can_seek else read_chunks(file)
+        yield Source(
+            name="" if is_stdin else name,
+            chunks=_locating_errors(chunks, label, start, is_terminal),
+            size=status.st_size - start if has_size else None,
+            metadata=Metadata.of(file.fileno()) if stat.S_ISREG(status.st_mode) and not is_stdin else None,
+            unreadable=unreadable,
+            wait=wait_on(file.fileno()),
+        )
+
+
+@contextmanager
+def open_captures(names: Sequence[str]) -> Iterator[list[Source]]:
+    """Several inputs at once. Each may make up for the bad sectors of another."""
+    if list(names).count("-") > 1:
+        raise InputError("stdin can be only one of the inputs")
+    with ExitStack() as stack:
+        yield [stack.enter_context(open_input(name, past_bad_sectors=True)) for name in names]
+
+
+def _hint(name: str) -> str:
+    if os.path.isdir(name):
+        return "; `recursive` takes the files in it, where the command has it"
+    return "; to give a bit string, add `bits`" if re.fullmatch("[01]+", name) else ""
+
+
+def _opener(name: str, flags: int) -> int:
+    return open_device(name, flags | NO_TERMINAL)
+
+
+def _locating_errors(chunks: Iterator[bytes], name: str, offset: int, is_terminal: bool) -> Iterator[bytes]:
+    try:
+        for chunk in chunks:
+            offset += len(chunk)
+            yield chunk
+    except OSError as error:
+        has_hung_up = is_terminal and error.errno == errno.EIO
+        if not has_hung_up:
+            raise OSError(error.errno, f"reading from offset {offset}: {error.strerror}", name) from error

@@ -1,0 +1,178 @@
+"""What a word or a stream costs, computed without encoding.
+
+The leading terms of published constructions. They are formulas for large n, and no codes that kdel can run.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import product
+from math import log2
+from typing import NamedTuple
+
+from kdel.bits import ceil_div
+from kdel.codes import BASELINES, CLASSICS, SCHEMES, any_code, auto_scheme, build, name_in_rows, usual_schemes
+from kdel.codes.base import Code, DeletionCode, check_k
+from kdel.errors import InputError
+from kdel.io.word import Label
+from kdel.lab import OnWarning, Row, skipped
+from kdel.stream.decoder import Decoder
+from kdel.stream.encoder import AnySettings, as_written, measure
+
+
+class Term(NamedTuple):
+    source: str
+    formula: str
+    """With O(...), the constant is not known, and is taken as 1."""
+    factor: Callable[[int, float], float | None]
+    """From k and log2 n: what log2 n is multiplied by, or None if the construction has no such k."""
+
+
+def _for_two(factor: int) -> Callable[[int, float], float | None]:
+    return lambda k, _: factor if k == 2 else None
+
+
+TERMS = (
+    Term("Cheng, Jin, Li and Wu 2018", "at least 200k log n", lambda k, _: 200 * k),
+    Term("Kas Hanna and El Rouayheb 2018, may fail", "(k+1)(2k+1) log n", lambda k, _: (k + 1) * (2 * k + 1)),
+    Term("Sima and Bruck 2019", "8k log n", lambda k, _: 8 * k),
+    Term("Sima, Raviv and Bruck 2018", "7 log n", _for_two(7)),
+    Term("Guruswami and Hastad 2021", "4 log n", _for_two(4)),
+    Term("Brakensiek, Guruswami and Zbarsky 2018", "O(k^2 log k log n)", lambda k, _: k * k * log2(k) or None),
+    Term("Haeupler 2018, may fail", "O(k log(n/k))", lambda k, log_n: k * (1 - log2(k) / log_n)),
+)
+
+
+def terms_at(n: int, k: int) -> list[tuple[Term, float]]:
+    """Each construction for this k, with the bits of its leading term."""
+    factors = ((term, term.factor(k, log2(n))) for term in TERMS if n > k)
+    return [(term, factor * log2(n)) for term, factor in factors if factor]
+
+
+def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
+    scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
+    chosen = (
+        build(n, k, scheme, unit)
+        if isinstance(scheme, str) and scheme in SCHEMES | CLASSICS
+        else any_code(n, k, scheme, unit)
+    )
+    bound = 8 * k * math.log2(n)
+    return {
+        "scheme": name_in_rows(scheme, chosen),
+        "n": n,
+        "k": k,
+        "unit": unit,
+        "length": chosen.length,
+        "redundancy": chosen.redundancy,
+        "bound": bound,
+        "ratio": chosen.redundancy / bound if bound else None,
+        "parts": chosen.parts,
+        "runnable": not isinstance(chosen, DeletionCode) or n <= chosen.max_bits(k),
+        "levenshtein_low": bound / 8,
+        "levenshtein_high": bound / 4,
+        "repetition": k * n,
+        "code_rate": n / chosen.length,
+    }
+
+
+def word_rows(
+    lengths: Sequence[int], strengths: Sequence[int], schemes: Sequence[str | type[Code]], unit: str, warn: OnWarning
+) -> list[list[Row]]:
+    """Returns for each k and n a row for each of the schemes that has a code of that size. Raises if there is no row.
+
+    The name all stands for every built-in scheme. Only a scheme that was named and is left out gets a warning.
+    """
+    every = [each for name in schemes for each in ([*SCHEMES, *CLASSICS, *BASELINES] if name == "all" else [name])]
+    groups, refusals = [], {}
+    for k, n in product(strengths, lengths):
+        check_k(k)
+        rows, refused = [], {}
+        for scheme in dict.fromkeys(every or usual_schemes(unit)):
+            try:
+                rows.append(word_row(n, k, scheme, unit))
+            except InputError as refusal:
+                refused[scheme] = refusal
+        for scheme in (scheme for scheme in refused if scheme in schemes or not rows):
+            refusals[f"{getattr(scheme, 'scheme', scheme)} at n = {_size(n)}, k = {k}"] = refused[scheme]
+        groups += [rows] * bool(rows)
+    if refusals and not groups:
+        raise refusals.popitem()[1] if len(refusals) == 1 else skipped(refusals).within("no scheme has such a code")
+    if refusals:
+        warn(skipped(refusals))
+    return groups
+
+
+def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
+    """Returns the rows of the codes that these labels name, in a list for each size."""
+    groups: dict[tuple[int, int], list[Row]] = {}
+    for scheme, n, k, unit in labels:
+        if n is None or k is None or ":" in (scheme or ""):
+            raise InputError.naming(
+                "a word's label lacks its size or names a code of your own; leave out the file, "
+                "and give `n`, `k` and `scheme`"
+            )
+        groups.setdefault((k, n), []).append(word_row(n, k, scheme or "auto", unit or "bit"))
+    return [groups[size] for size in sorted(groups)]
+
+
+def _size(n: int) -> str:
+    return f"{n:,}" if n < 1 << 40 else f"2^{math.log2(n):g}"
+
+
+def with_literature(rows: list[Row]) -> list[Row]:
+    """The rows of one size, and then the published leading terms. Only those have a `source`."""
+    first = rows[0]
+    unknown = dict.fromkeys(("length", "code_rate")) | {"parts": {}, "runnable": False}
+    terms = terms_at(first["n"], first["k"])
+    return [row | {"source": None} for row in rows] + [
+        {**first, **unknown, "scheme": formula, "redundancy": bits, "ratio": bits / first["bound"], "source": source}
+        for (source, formula, _), bits in terms
+    ]
+
+
+def stream_row(settings: AnySettings, size: int, text: bool = False) -> Row:
+    """Returns the exact cost of the stream of a file of `size` bytes."""
+    stream = measure(settings, size)
+    encoded = 8 * stream.bytes + stream.records if text else stream.bytes
+    return _stream_row([as_written(settings, size)], size, encoded, stream.frames, 8 * stream.bytes)
+
+
+def file_row(chunks: Iterable[bytes]) -> Row:
+    """Returns the same for a stream that exists. It is decoded, so that the sizes are known to be true."""
+    decoder, encoded, digits = Decoder(), 0, 0
+
+    def counted() -> Iterable[bytes]:
+        nonlocal encoded, digits
+        for chunk in chunks:
+            encoded += len(chunk)
+            digits += chunk.count(b"0") + chunk.count(b"1")
+            yield chunk
+
+    for _ in decoder.pump(counted()):
+        pass
+    statistics, bits = decoder.statistics, digits if decoder.is_text else 8 * encoded
+    return _stream_row(statistics.settings, statistics.size, encoded, statistics.frames, bits)
+
+
+def overhead(size: int, encoded: int) -> float | None:
+    return (encoded - size) / size if size else None
+
+
+def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int, bits: int) -> Row:
+    """Joined streams may differ in their settings; those that do are left empty."""
+    shared = {key: {getattr(s, key) for s in settings} for key in ("scheme", "k", "unit", "frame", "parity")}
+    row = {key: values.pop() if len(values) == 1 else None for key, values in shared.items()}
+    n = 8 * min(size, row["frame"]) if row["frame"] and len(settings) == 1 else None
+    redundancy = ceil_div(bits - 8 * size, frames) if frames and n is not None else None
+    bound = 8 * row["k"] * math.log2(n) if n and row["k"] else None
+    return {
+        **row,
+        "input_bytes": size,
+        "encoded_bytes": encoded,
+        "frames": frames,
+        "overhead": overhead(size, encoded),
+        "code_rate": size / encoded,
+        "n": n,
+        "redundancy": redundancy,
+        "bound": bound,
+        "ratio": redundancy / bound if redundancy is not None and bound else None,
+    }

@@ -1,0 +1,238 @@
+"""Runs the trials of one case, on any number of workers, to the same counts.
+
+From lists of schemes, sizes and damage to a simulation of each combination.
+"""
+
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+from kdel.codes import CLASSICS, SCHEMES, auto_scheme, name_in_rows
+from kdel.codes.base import Code
+from kdel.codes.own import own_name
+from kdel.errors import InputError
+from kdel.io.workers import Workers
+from kdel.lab import OnWarning, Row, attempt_each
+from kdel.lab.binomial import interval
+from kdel.lab.damage import Damage, names_edits
+from kdel.lab.trials import Case, StreamShape, Task, WholeStream, check_exhaustive, every_pattern
+from kdel.stream.encoder import as_written, choose
+
+_TASK_SECONDS = 0.1
+
+
+DEFAULT_TRIALS = 1000
+DEFAULT_SECONDS = 5
+
+
+class Limits(NamedTuple):
+    """The first limit that is reached ends the run."""
+
+    trials: int | None = None
+    """Messages to draw. An exhaustive run makes one trial of each pattern of each."""
+    max_failures: int | None = None
+    max_time: float | None = None
+    """In seconds."""
+    exhaustive: bool = False
+    is_glance: bool = False
+    """Whether the run ends after `DEFAULT_SECONDS`, though never before its first trial."""
+
+    def bounded(self, has_seed: bool) -> "Limits":
+        """Returns limits that are sure to end the run. Time does not end one with a seed, which must be repeatable."""
+        if self.trials is None and self.max_time is None and not self.exhaustive:
+            return self._replace(trials=DEFAULT_TRIALS, is_glance=not has_seed)
+        return self
+
+
+class Simulation:
+    """Making one checks that the case can run. `row` is valid at any time, also after an interruption."""
+
+    def __init__(self, case: Case, limits: Limits) -> None:
+        self.case, self.limits = case, limits
+        units = case.code.length // case.code.unit_bits
+        if limits.exhaustive:
+            check_exhaustive(case)
+        next(case.damage.draw(units, case.code.unit_bits, case.draw(0)[1]), None)
+        self.counts: Counter[str] = Counter()
+        self.encode_seconds = self.decode_seconds = 0.0
+        self.encoded = 0
+        self.has_run_out_of_time = False
+        """Whether the default time, and no limit of the user's, has ended the run."""
+        self.expected = 0 if limits.exhaustive else limits.trials
+
+    @property
+    def trials(self) -> int:
+        return self.counts.total()
+
+    @property
+    def failures(self) -> int:
+        return self.counts["refused"] + self.counts["wrong"]
+
+    def run(self, workers: Workers, on_failure: Callable[[Row], None], on_progress: Callable[[float], None]) -> None:
+        """Outcomes are counted in the order of their trials, so a limit on failures always stops at the same one."""
+        limits, start = self.limits, time.monotonic()
+        deadline = None if limits.max_time is None else start + limits.max_time
+        for outcomes in workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled(), deadline):
+            for outcome in outcomes:
+                self.counts[outcome.verdict] += 1
+                if not limits.exhaustive:
+                    self.encoded += 1
+                self.encode_seconds += outcome.encode_seconds
+                self.decode_seconds += outcome.decode_seconds
+                if outcome.failure:
+                    on_failure(outcome.failure)
+                    if self.failures == limits.max_failures:
+                        return
+            elapsed = time.monotonic() - start
+            if limits.max_time is not None and elapsed >= limits.max_time:
+                return
+            if limits.is_glance and elapsed >= DEFAULT_SECONDS and self.trials != limits.trials:
+                self.has_run_out_of_time = True
+                return
+            goals = ((self.trials, self.expected), (self.failures, limits.max_failures), (elapsed, limits.max_time))
+            on_progress(max(done / goal for done, goal in goals if goal))
+
+    def row(self) -> Row:
+        case, trials = self.case, self.trials
+        low, high = interval(self.failures, trials)
+        damage = asdict(case.damage)
+        gilbert, edits = damage.pop("gilbert"), damage.pop("edits")
+        settings = as_written(case.code.settings, case.n // 8) if isinstance(case.code, WholeStream) else None
+        return {
+            "scheme": name_in_rows(case.scheme, case.code),
+            "n": case.n,
+            "k": case.k,
+            "unit": case.unit,
+            "redundancy": case.code.redundancy,
+            **damage,
+            "trials": trials,
+            **{verdict: self.counts[verdict] for verdict in ("recovered", "refused", "wrong")},
+            "failure_rate": self.failures / trials,
+            "ci_low": low,
+            "ci_high": high,
+            "seed": case.seed,
+            "encode_seconds": self.encode_seconds / max(1, self.encoded),
+            "decode_seconds": self.decode_seconds / trials,
+            "code_rate": case.n / case.code.length,
+            "gilbert": gilbert,
+            "size": settings and case.n // 8,
+            "frame": settings and settings.frame,
+            "parity": settings and settings.parity,
+            "edits": edits,
+        }
+
+    def _task_size(self) -> int:
+        """Tasks grow as the cost of a trial becomes known. Their size has no effect on the counts."""
+        spent = self.encode_seconds + self.decode_seconds
+        return max(1, min(self.trials, int(_TASK_SECONDS * self.trials / spent))) if spent else 1
+
+    def _sampled(self) -> Iterator[Task]:
+        start, limit = 0, self.limits.trials
+        while limit is None or start < limit:
+            stop = start + self._task_size()
+            yield Task(self.case, range(start, stop if limit is None else min(stop, limit)))
+            start = stop
+
+    def _exhaustive(self) -> Iterator[Task]:
+        chosen, messages, seen = self.case.code, self.limits.trials or 1, 0
+        for trial in range(messages):
+            start = time.perf_counter()
+            sent = chosen.encode(self.case.draw(trial)[0])
+            self.encode_seconds += time.perf_counter() - start
+            self.encoded += 1
+            words = list(every_pattern(sent, self.case.damage, chosen.unit_bits))
+            seen += len(words)
+            self.expected = seen * messages // (trial + 1)
+            waiting = iter(words)
+            while some := list(islice(waiting, self._task_size())):
+                yield Task(self.case, range(trial, trial + 1), sent, some)
+
+
+class Point(NamedTuple):
+    """One combination. It is not checked until it is made a simulation, so that a sweep can skip it."""
+
+    scheme: str | type[Code]
+    n: int
+    k: int
+    unit: str
+    damage: Mapping[str, Any]
+    """Arguments of `Damage`. If they name no edits, each word loses k units."""
+    stream: StreamShape | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.scheme) if isinstance(self.scheme, str) else self.scheme.scheme
+
+    def simulation(self, seed: int, limits: Limits) -> Simulation:
+        """Raises InputError if this combination cannot run."""
+        scheme, k = self.scheme, 0 if self.scheme == "soft" else self.k
+        if self.stream and scheme != "soft":
+            settings = choose(str(scheme), k or None, self.unit, *self.stream)
+            scheme, k = settings.scheme, settings.k or 0
+        elif not k and scheme in ("auto", "repetition", *SCHEMES, *CLASSICS):
+            raise InputError.naming(f"{scheme} needs `k`, the number of deletions that it is built for")
+        elif scheme == "auto":
+            scheme = auto_scheme(self.n, k, self.unit)
+        elif isinstance(scheme, str) and ":" in scheme:
+            scheme = own_name(scheme)
+        damage = Damage(**self.damage) if names_edits(self.damage) else Damage(delete=self.k or k, **self.damage)
+        return Simulation(Case(scheme, self.n, k, self.unit, damage, seed, self.stream), limits)
+
+
+def points(
+    schemes: Sequence[str | type[Code]],
+    lengths: Sequence[int],
+    strengths: Sequence[int],
+    unit: str,
+    damage: Mapping[str, Any],
+    sizes: Sequence[int] = (),
+    shape: StreamShape = StreamShape(),  # noqa: B008
+) -> Iterator[Point]:
+    """Yields every combination, with the last list changing fastest. With `sizes` in bytes they are whole streams.
+
+    `damage` has a list of values for some arguments of `Damage`. `at` and `gilbert` are each one value.
+
+    >>> [(point.n, point.damage) for point in points(["vt"], [8, 16], [1], "bit", {"flip": [0, 1]})]
+    [(8, {'flip': 0}), (8, {'flip': 1}), (16, {'flip': 0}), (16, {'flip': 1})]
+    """
+    if bool(lengths) == bool(sizes):
+        raise InputError.naming("give one size: `n` and `k` for words, or `size` for whole streams")
+    for name, value in shape._asdict().items():
+        if lengths and value is not None:
+            raise InputError.naming(f"`{name}` is for whole streams, so it needs `size`")
+    lengths, stream = lengths or [8 * size for size in sizes], shape if sizes else None
+    swept = {name: [tuple(values)] if name in ("at", "gilbert") else values for name, values in damage.items()}
+    for scheme, n, k, *values in product(schemes, lengths, strengths or [0], *swept.values()):
+        yield Point(scheme, n, k, unit, dict(zip(swept, values, strict=True)), stream)
+
+
+def simulations(
+    every: Iterable[Point],
+    limits: Limits,
+    seed: int | None,
+    on_warning: OnWarning,
+    set_up: Callable[[Point, int, Limits], Simulation] = Point.simulation,
+) -> list[Simulation]:
+    """Returns a simulation of each combination that can run. Without a seed they share a random one."""
+    if any(limit is not None and limit <= 0 for limit in limits[:3]):
+        raise InputError.naming("`trials`, `max_failures` and `max_time` are above 0")
+    limits, seed = limits.bounded(seed is not None), secrets.randbits(32) if seed is None else seed
+    cases = ((f"{point.name} at n = {point.n}, k = {point.k}", partial(set_up, point, seed, limits)) for point in every)
+    # Two points are one case where auto picks a scheme that was also asked for by name.
+    return list({run.case: run for run in attempt_each(cases, on_warning)}.values())
+
+
+def time_warning(runs: Sequence[Simulation]) -> InputError | None:
+    """Returns the warning that the default time has ended some of these runs, if it has."""
+    if not (ended := sum(run.has_run_out_of_time for run in runs)):
+        return None
+    which = "the row" if len(runs) == 1 else f"{ended} of the {len(runs)} rows"
+    return InputError.naming(
+        f"{which} ended after {DEFAULT_SECONDS} seconds, short of {DEFAULT_TRIALS:,} trials; "
+        "give `trials` or `max_time` for more"
+    )

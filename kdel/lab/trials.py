@@ -1,0 +1,229 @@
+"""One trial of a code on a channel. A trial depends on its case, the seed and its number alone."""
+
+import json
+import time
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import chain, combinations, product
+from math import comb
+from random import Random
+from typing import NamedTuple
+
+from bitarray import bitarray
+
+from kdel.bits import from_bytes, from_int, to_int
+from kdel.codes import any_code
+from kdel.codes.base import MAX_K, Code, Trace
+from kdel.errors import DecodeError, InputError, KdelError
+from kdel.io.word_files import Word, read_words, spell
+from kdel.lab import Row
+from kdel.lab.channel import damage_bits
+from kdel.lab.damage import Damage, edit_row
+from kdel.rates import Rates
+from kdel.stream.decoder import decode
+from kdel.stream.encoder import AnySettings, Encoder, choose, measure
+
+MAX_PATTERNS = 1 << 21
+"""The most received words that an exhaustive run makes of one codeword."""
+
+
+class StreamShape(NamedTuple):
+    """Says that a trial is a whole stream of n / 8 bytes."""
+
+    frame: int | None = None
+    parity: int | None = None
+
+
+@dataclass(frozen=True)
+class Case:
+    scheme: str | type[Code]
+    n: int
+    k: int
+    """0 if none was given."""
+    unit: str
+    damage: Damage
+    seed: int
+    stream: StreamShape | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.scheme) if isinstance(self.scheme, str) else self.scheme.scheme
+
+    @property
+    def rates(self) -> Rates:
+        """What the soft ladder is built for: the mean over both states of a link that has two."""
+        enter, leave, factor = self.damage.gilbert or (0, 1, 1)
+        mean = (leave + enter * factor) / (leave + enter)
+        return Rates(
+            mean * self.damage.rate * self.damage.burst, mean * self.damage.insert_rate, mean * self.damage.flip_rate
+        )
+
+    @property
+    def code(self) -> Code:
+        if self.scheme == "soft" and not any(self.rates):
+            raise InputError.naming(
+                "the soft ladder is built for the row's `rate`, `insert_rate` and `flip_rate`; give one"
+            )
+        if self.stream or self.scheme == "soft":
+            return _for_link(
+                self.name, self.n, self.k, self.unit, self.rates if self.scheme == "soft" else None, self.stream
+            )
+        return any_code(self.n, self.k, self.scheme, self.unit)
+
+    def draw(self, trial: int) -> tuple[bitarray, Random]:
+        """The trial's message, and the generator for its damage."""
+        random = Random(f"{self.seed} {trial}")
+        return from_int(random.getrandbits(self.n), self.n), random
+
+
+@lru_cache(maxsize=16)
+def _for_link(scheme: str, n: int, k: int, unit: str, rates: Rates | None, stream: StreamShape | None) -> Code:
+    if stream:
+        return WholeStream(n, k, unit, settings=choose(scheme, k or None, unit, *stream, rates or (None, None, None)))
+    from kdel.codes.soft.word import Soft
+
+    return Soft(n, 0, unit, rates or Rates())
+
+
+class Outcome(NamedTuple):
+    verdict: str
+    """recovered, refused or wrong."""
+    encode_seconds: float
+    decode_seconds: float
+    failure: Row | None
+    """All that is needed to see it again."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some sampled trials, or, with `received`, some of the patterns of one exhaustive trial."""
+
+    case: Case
+    trials: range
+    sent: bitarray | None = None
+    received: Sequence[bitarray] = field(default=())
+
+    def run(self) -> list[Outcome]:
+        case, chosen, outcomes = self.case, self.case.code, []
+        for trial in self.trials:
+            message, random = case.draw(trial)
+            if self.sent is not None:
+                outcomes += [_judge(case, trial, message, self.sent, word, 0.0) for word in self.received]
+                continue
+            start = time.perf_counter()
+            sent = chosen.encode(message)
+            seconds = time.perf_counter() - start
+            if len(sent) != chosen.length:
+                raise InputError(
+                    f"{chosen.scheme} has words of {len(sent)} and of {chosen.length} bits; all must be equally long"
+                )
+            edits = list(case.damage.draw(len(sent) // chosen.unit_bits, chosen.unit_bits, random))
+            outcomes.append(_judge(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds))
+            if failure := outcomes[-1].failure:
+                failure["edits"] = [edit_row(edit) for edit in edits]
+        return outcomes
+
+
+def verdict_on(chosen: Code, message: bitarray, received: bitarray) -> str:
+    try:
+        return "recovered" if chosen.decode(received) == message else "wrong"
+    except DecodeError:
+        return "refused"
+
+
+def _judge(case: Case, trial: int, message: bitarray, sent: bitarray, received: bitarray, seconds: float) -> Outcome:
+    chosen, start = case.code, time.perf_counter()
+    verdict = verdict_on(chosen, message, received)
+    decode_seconds = time.perf_counter() - start
+    if verdict == "recovered":
+        return Outcome(verdict, seconds, decode_seconds, None)
+    failure: Row = {"scheme": case.name, "n": case.n, "k": case.k, "unit": case.unit, "seed": case.seed, "trial": trial}
+    if case.scheme == "soft":
+        failure["rates"] = case.rates
+    if case.stream:
+        failure["stream"] = case.stream
+    words = {"message": message.to01(), "codeword": spell(sent, case.unit), "received": spell(received, case.unit)}
+    return Outcome(verdict, seconds, decode_seconds, {**failure, "outcome": verdict, **words})
+
+
+def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator[Row]:
+    """Decode each saved case again, and give it back with today's outcome. A file cannot name code to run: a user's
+    scheme must also be among the `own`."""
+    for number, line in enumerate(lines, 1):
+        if not line.strip():
+            continue
+        try:
+            case = json.loads(line)
+            row = {key: case[key] for key in ("scheme", "n", "k", "unit", "seed", "trial")}
+            if ":" in row["scheme"] and row["scheme"] not in own:
+                raise KdelError.naming(
+                    f"line {number} is a case of {row['scheme']}, which runs only if `scheme` names it"
+                )
+            damage = Damage(**dict(zip(("rate", "insert_rate", "flip_rate"), case.get("rates", ()), strict=False)))
+            stream = StreamShape(*case["stream"]) if "stream" in case else None
+            chosen = Case(row["scheme"], row["n"], row["k"], row["unit"], damage, 0, stream).code
+            received = next(read_words([case["received"]]), Word("")).bits()
+            row["outcome"] = verdict_on(chosen, bitarray(str(case["message"])), received)
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise InputError.naming(f"line {number} is not a case that `failures` wrote") from None
+        yield row
+
+
+def check_exhaustive(case: Case) -> None:
+    damage, unit = case.damage, case.code.unit_bits
+    if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst, edits=damage.edits):
+        raise InputError.naming("`exhaustive` takes counts of edits, not rates, `every` or `at`")
+    if damage.delete + damage.insert + damage.flip + damage.edits > 2 * MAX_K:
+        raise InputError("these edits have too many patterns to try them all")
+    length, values, patterns = case.code.length // unit, 1 << unit, 0
+    for part in map(damage.split, range(damage.edits + 1)):
+        deletions = comb(length - length // values + part.delete, part.delete)
+        others = comb(length + part.insert, part.insert) * comb(length, part.flip)
+        patterns += deletions * others * (values - 1) ** (part.insert + part.flip)
+    if patterns > min(MAX_PATTERNS, (1 << 31) // case.code.length):
+        raise InputError(f"about 2^{patterns.bit_length()} patterns a word are too many to try them all")
+
+
+def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarray]:
+    """Each distinct word that exactly these counts of edits can make of `sent`, in a fixed order."""
+    if damage.edits:
+        parts = map(damage.split, range(damage.edits + 1))
+        return chain.from_iterable(every_pattern(sent, part, unit) for part in parts)
+    words, length = {to_int(sent)}, len(sent) // unit
+    for _ in range(damage.delete):
+        length -= damage.burst
+        cuts = range(0, (length + 1) * unit, unit)
+        words = {_splice(w, at, removed=damage.burst * unit) for w in words for at in cuts}
+    masks = [
+        sum(value << (place * unit) for place, value in zip(places, values, strict=True))
+        for places in combinations(range(length), damage.flip)
+        for values in product(range(1, 1 << unit), repeat=damage.flip)
+    ]
+    words = {w ^ mask for w in words for mask in masks}
+    for _ in range(damage.insert):
+        length += 1
+        cuts, units = range(0, length * unit, unit), range(1 << unit)
+        words = {_splice(w, at, added=unit, value=new) for w in words for at in cuts for new in units}
+    return (from_int(word, length * unit) for word in sorted(words))
+
+
+def _splice(word: int, at: int, removed: int = 0, added: int = 0, value: int = 0) -> int:
+    """Above the lowest `at` bits of the word, takes out `removed` bits and puts in the `added` bits of `value`."""
+    high, low = word >> (at + removed), word & ((1 << at) - 1)
+    return (((high << added) | value) << at) | low
+
+
+@dataclass(frozen=True, kw_only=True)
+class WholeStream(Code):
+    settings: AnySettings
+
+    @property
+    def parts(self) -> dict[str, int]:
+        return {"stream": 8 * measure(self.settings, self.n // 8).bytes - self.n}
+
+    def _encode(self, message: bitarray, trace: Trace) -> bitarray:
+        return from_bytes(b"".join(Encoder.with_settings(self.settings).pump([message.tobytes()])))
+
+    def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
+        return from_bytes(decode(received.tobytes()))

@@ -1,0 +1,159 @@
+"""Streams from Python, between files and in bounded memory."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import IO, Any, Literal
+
+from kdel.arguments import Data, StreamScheme, Symbols
+from kdel.bits import BitOrder
+from kdel.errors import DecodeError
+from kdel.io.chunks import CHUNK, Wait, no_more_soon, split_buffer, wait_on
+from kdel.io.inputs import open_input
+from kdel.io.outputs import Write, open_output
+from kdel.stream.decoder import Decoder, Verifier, data_in
+from kdel.stream.encoder import Encoder
+from kdel.stream.statistics import VerifyRow
+
+
+def encode_file(
+    source: IO[bytes] | str | os.PathLike[str],
+    target: IO[bytes] | str | os.PathLike[str],
+    k: int | None = None,
+    *,
+    scheme: StreamScheme = "auto",
+    unit: Literal["bit", "byte"] = "bit",
+    frame: int | None = None,
+    parity: int | None = None,
+    rate: float | None = None,
+    insert_rate: float | None = None,
+    flip_rate: float | None = None,
+    live: bool = False,
+    bit_order: BitOrder = "msb",
+    force: bool = False,
+) -> None:
+    """Writes what `encode` would return. With `live` it sends what has arrived as soon as the source pauses.
+
+    A target that is given as a path appears whole or not at all, and replaces a file only with `force`.
+    """
+    encoder = Encoder(
+        k,
+        scheme=scheme,
+        unit=unit,
+        frame=frame,
+        parity=parity,
+        rate=rate,
+        insert_rate=insert_rate,
+        flip_rate=flip_rate,
+        live=live,
+        bit_order=bit_order,
+    )
+    with _opened(source, target, force, live, live) as ((chunks, _), write):
+        for piece in encoder.pump(chunks):
+            write(piece)
+
+
+def decode_file(
+    source: IO[bytes] | str | os.PathLike[str],
+    target: IO[bytes] | str | os.PathLike[str],
+    *,
+    salvage: bool = False,
+    live: bool = False,
+    once: bool = False,
+    skip_junk: bool = False,
+    symbols: Symbols | None = None,
+    force: bool = False,
+) -> VerifyRow:
+    """Writes the data, and returns what `verify` would. The first loss is a DecodeError.
+
+    With `salvage` zeros take its place, and with `live` nothing does. Then only the row says so.
+    Paths and `force` are as in `encode_file`.
+    """
+    decoder = Decoder(salvage=salvage, live=live, once=once, skip_junk=skip_junk, symbols=symbols, count_edits=True)
+    with _opened(source, target, force, live or once, live) as ((chunks, wait), write):
+        try:
+            for piece in data_in(decoder.pump(chunks, wait)):
+                write(piece)
+        except DecodeError:
+            # An input without any stream must not leave an empty file in the place of one that exists.
+            is_named = not hasattr(target, "write")
+            if not (salvage or live) or not (decoder.statistics.settings or (salvage and not is_named)):
+                raise
+    return decoder.report()
+
+
+def combine(captures: Iterable[Data | IO[bytes]], *, symbols: Symbols | None = None) -> bytes:
+    """Returns the data of one stream, from any number of copies of it. Each may be cut or damaged, and junk is skipped.
+
+    >>> import kdel
+    >>> stream = kdel.encode(b"hello, world", frame=4)
+    >>> combine([stream[100:], stream[:200]])
+    b'hello, world'
+    """
+    if isinstance(captures, bytes | bytearray | str) or hasattr(captures, "read"):
+        raise TypeError("captures must be a list of bytes or of open files")
+    return b"".join(data_in(Decoder(symbols=symbols).pump_copies([_input(capture) for capture in captures])))
+
+
+def verify(stream: Data | IO[bytes]) -> VerifyRow:
+    """Counts the damage in a stream, given as its bytes or as a file. Damage is no exception, but the status lost."""
+    verifier = Verifier()
+    return verifier.examine(verifier.pump(*_input(stream))).row()
+
+
+@contextmanager
+def _opened(
+    source: Any, target: Any, force: bool, is_live: bool, flushes: bool
+) -> Iterator[tuple[tuple[Iterator[bytes], Wait], Write]]:
+    """Opens those of the two that are paths. Gives the source's chunks with its `Wait`, and a function that writes."""
+    source_name, target_name = _name_of("source", source, "read"), _name_of("target", target, "write")
+    with ExitStack() as stack:
+        opened = stack.enter_context(open_input(source_name)) if source_name else None
+        write: Write = partial(_write, target, flushes=flushes)
+        if target_name:
+            inputs = [name for name in [source_name or getattr(source, "name", None)] if isinstance(name, str)]
+            write = stack.enter_context(open_output(target_name, force, inputs, opened.metadata if opened else None))
+        if opened:
+            yield (opened.read() if is_live else filter(None, opened.read()), opened.wait), write
+        else:
+            yield _input(source, is_live), write
+
+
+def _name_of(argument: str, file: Any, method: str) -> str | None:
+    """Returns the name of a path, or None for an open file. Bytes are refused, as they are more often data."""
+    if isinstance(file, str | os.PathLike):
+        name = os.fsdecode(file)
+        return os.path.join(os.curdir, name) if name in ("", "-") else name
+    if not hasattr(file, method):
+        raise TypeError(f"{argument} must be a path or an open file in binary mode, not a {type(file).__name__}")
+    return None
+
+
+def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:
+    """Returns the chunks of bytes or of a file. A live file is not asked for more than has arrived."""
+    if not hasattr(source, "read"):
+        return split_buffer(source, pad=True), no_more_soon
+    wait: Wait = no_more_soon
+    with suppress(OSError, AttributeError):  # not every file can be watched
+        wait = wait_on(source.fileno()) if is_live and os.name == "posix" else wait
+
+    def chunks() -> Iterator[bytes]:
+        read = getattr(source, "read1", source.read) if is_live else source.read
+        for chunk in iter(partial(read, CHUNK), b""):
+            if not isinstance(chunk, bytes):
+                raise TypeError("a stream needs a blocking file in binary mode, such as open(name, 'rb')")
+            yield chunk
+            if is_live and len(chunk) < CHUNK and not wait(0):
+                yield b""
+
+    return chunks(), wait
+
+
+def _write(target: IO[bytes], data: bytes, flushes: bool) -> None:
+    """An unbuffered file may take only a part."""
+    while data:
+        written: int | None = target.write(data)
+        data = b"" if written is None else data[written:]
+    if flushes and hasattr(target, "flush"):
+        target.flush()
