@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from kdel.errors import InputError
 
-MAX_SLIPS = 0.1
+MAX_INDELS = 0.1
 FLIPS = {1: (0, 1e-4, 0.001, 0.004, 0.015, 0.05), 8: (0, 3e-4, 0.003, 0.015, 0.05, 0.15)}
 """By the bits of a unit, the flip rates that the soft ladder's tables hold. The last is the limit."""
 
@@ -18,15 +18,15 @@ class Rates(NamedTuple):
     flip: float = 0.0
 
     @property
-    def slips(self) -> float:
+    def indels(self) -> float:
         """Deletions and insertions together, as both shift all that follows."""
         return self.delete + self.insert
 
     def check(self, unit: int) -> None:
         """Refuses a link that there is no profile for."""
-        if min(self) < 0 or not self.slips <= MAX_SLIPS * (1 + 1e-9):
-            limit = f"{MAX_SLIPS:.0%} of deletions and insertions together"
-            raise InputError(f"the soft ladder takes up to {limit}, not {100 * self.slips:.12g}%")
+        if min(self) < 0 or not self.indels <= MAX_INDELS * (1 + 1e-9):
+            limit = f"{MAX_INDELS:.0%} of deletions and insertions together"
+            raise InputError(f"the soft ladder takes up to {limit}, not {100 * self.indels:.12g}%")
         if not self.flip <= FLIPS[unit][-1]:
             limits = f"{FLIPS[1][-1]:.0%} of flipped bits or {FLIPS[8][-1]:.0%} of changed bytes"
             raise InputError(f"the soft ladder takes up to {limits}, not {100 * self.flip:.12g}%")

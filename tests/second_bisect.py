@@ -1,4 +1,4 @@
-"""This is a second bisect codec, written from docs/bisect.md alone.
+"""This is a second bisect codec, written from docs/reference/bisect.md alone.
 
 It shares no code with kdel and works on strings of 0 and 1.
 The decoder walks the whole trellis, so it suits only short words and a small k.

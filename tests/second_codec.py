@@ -1,4 +1,4 @@
-"""A second codec, written from docs/format.md, ladder.md and short-codes.md alone.
+"""A second codec, written from docs/reference/format-1.md, ladder.md and short-codes.md alone.
 
 It shares no code with kdel, so where the two agree, the pages say enough. Words are strings of
 0 and 1; n counts bits, and u is the bits in a unit.

@@ -123,15 +123,15 @@ def read_stream(stream):
     )
     while bits:
         assert bits.startswith(sync)
-        is_beacon, size = divmod(labels.index(bits[len(sync) : len(sync) * 3 // 2]), 33)
+        is_header, size = divmod(labels.index(bits[len(sync) : len(sync) * 3 // 2]), 33)
         stop = len(sync) * 3 // 2 + ((4 + size % 4) << (6 + size // 4))
         content, bits = (
-            read_word(bits[len(sync) * 3 // 2 : stop], *((period, 1, pairs) if is_beacon else profile)),
+            read_word(bits[len(sync) * 3 // 2 : stop], *((period, 1, pairs) if is_header else profile)),
             bits[stop:],
         )
         number, head = struct.unpack_from(">HH", content)
         kind, value, body = head >> 14, head % 2**14, content[4:-8]
-        assert content[-8:] == sha(b"kdel2", b"" if is_beacon else name, number.to_bytes(8, "big"), content[2:-8])[:8]
+        assert content[-8:] == sha(b"kdel2", b"" if is_header else name, number.to_bytes(8, "big"), content[2:-8])[:8]
         if kind == 3:
             name, is_live, split, steps = body[:4], value % 2, 1 << (body[14] >> 4), body[14] % 16
             profile = 1 << steps, split, list(struct.iter_unpack(">HB", body[17 : 17 + 3 * steps * split]))

@@ -1,4 +1,4 @@
-"""A reader of version 2 of the pool, from docs/pool.md alone and with no code of kdel's.
+"""A reader of version 2 of the pool, from docs/reference/pool-format.md alone and with no code of kdel's.
 
 Strands may be missing, but not damaged. Bits are strings of 0 and 1, with ? for a bit of a missing row.
 """
@@ -81,8 +81,8 @@ def read_level(bits, r, for_erasures):
 def read_word(rows, period, split, redundancy, for_erasures):
     """The gaps up to 2^split have two levels. `redundancy` takes a level's number and size."""
     wide = period.bit_length() - 1 - split
-    ruler = levels(len(rows[0]), period, 1)[:wide] + levels(len(rows[0]), period, 2)[2 * wide :]
-    each = ["".join(row[j] for row in rows for j in places) for places in ruler]
+    partition = levels(len(rows[0]), period, 1)[:wide] + levels(len(rows[0]), period, 2)[2 * wide :]
+    each = ["".join(row[j] for row in rows for j in places) for places in partition]
     message = "".join(read_level(bits, redundancy(i, len(bits)), for_erasures) for i, bits in enumerate(each))
     return message[: len(message) // 8 * 8]
 

@@ -1,4 +1,4 @@
-"""Reads sidecars of versions 2 and 3, from docs/sidecar-format.md alone and with no code of kdel's.
+"""Reads sidecars of versions 2 and 3, from docs/reference/sidecar-format.md alone and with no code of kdel's.
 
 The reader takes intact input only, and asserts what the page says of it.
 """

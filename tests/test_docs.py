@@ -10,7 +10,7 @@ import kdel
 from kdel import native
 from tests.support import ROOT, all_flags, shell, slow
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -73,7 +73,9 @@ def test_flags_exist(page):
 def test_the_table_of_lemmas_names_real_functions_and_tests():
     tests = (ROOT / "tests" / "codes" / "test_sima_bruck.py").read_text()
     table = re.findall(
-        r"^\| .* \| `(\w+)` \| (.*) \| (`test_.*) \|$", (ROOT / "docs" / "sima-bruck.md").read_text(), re.M
+        r"^\| .* \| `(\w+)` \| (.*) \| (`test_.*) \|$",
+        (ROOT / "docs" / "reference" / "sima-bruck.md").read_text(),
+        re.M,
     )
     assert len(table) > 10
     for module, functions, names in table:

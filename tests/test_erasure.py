@@ -36,7 +36,7 @@ def test_any_rows_make_up_for_any_frames(either_kernel, count, losses, size):
 
 
 @pytest.mark.parametrize("size", [0, 1, 31, 33, 2047, 2048, 2049, 8192])
-def test_the_kernel_sums_like_its_twin(size):
+def test_the_kernel_sums_like_its_reference(size):
     kernel, rng = pytest.importorskip("kdel.native._kernel"), random.Random(size)
     frames = [rng.randbytes(length) for length in (0, size, size + 9, *(rng.randint(0, size) for _ in range(9)))]
     weights = [rng.randbytes(len(frames)) for _ in range(5)] + [bytes(len(frames))]

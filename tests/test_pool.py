@@ -69,7 +69,7 @@ def test_a_stray_that_is_read_many_times(seed, monkeypatch):
     rng.shuffle(strands)
     strays = [np.frombuffer(numbers(strands.pop()), np.uint8).copy() for _ in range(3)]
     for stray in strays:
-        for bit in range(2 * layout.payload)[layout.ruler.levels[0]]:
+        for bit in range(2 * layout.payload)[layout.partition.levels[0]]:
             stray[len(FORWARD) + layout.addresses.length + bit // 2] ^= 1
     reads = strands[12:] + [letters(stray.tobytes()) for stray in strays] * 20
     assert back(reads)[0] == data

@@ -13,7 +13,7 @@ from kdel.cli.rows import Column, row_writer
 from kdel.codes.base import MAX_K
 from kdel.errors import DecodeError, InputError, Outcome, count
 from kdel.io.outputs import open_output
-from kdel.rates import FLIPS, MAX_SLIPS, Rates, percent
+from kdel.rates import FLIPS, MAX_INDELS, Rates, percent
 from kdel.stream.losses import (
     Cause,
     Disguise,
@@ -24,7 +24,7 @@ from kdel.stream.losses import (
     InNoCopy,
     Junk,
     Loss,
-    NoBeacon,
+    NoHeader,
     NoStream,
     PacketsLost,
 )
@@ -59,7 +59,7 @@ def _advice(fault: object) -> str:
         return _more_parity(fault.fades, fault.assumed, fault.unit)
     if isinstance(fault, PacketsLost) and fault.channel:
         return _stronger(fault.channel, fault.assumed, fault.unit)
-    if isinstance(fault, NoBeacon) and fault.channel:
+    if isinstance(fault, NoHeader) and fault.channel:
         return _stronger(fault.channel, Rates(), fault.unit)
     if isinstance(fault, FramesLost | EndLost):
         reason = fault.reason
@@ -73,7 +73,7 @@ def _another_copy(loss: Loss) -> str:
     advice = "keep these captures, and combine them with a further one of the same stream"
     if isinstance(loss, NoStream):
         return f"soft symbols need --symbols; if these are parts of a stream, {advice}"
-    stronger = _advice(loss) if isinstance(loss, PacketsLost | NoBeacon) else ""
+    stronger = _advice(loss) if isinstance(loss, PacketsLost | NoHeader) else ""
     return f"{advice}; for a new stream, {stronger}" if stronger else advice
 
 
@@ -108,7 +108,7 @@ def _stronger(link: Rates, assumed: Rates, unit: int) -> str:
         return f"no flags would do, as {refusal}; at those limits, decode --combine or --symbols may still get through"
     wanted = Rates(*(max(1.1 * seen, rate) for seen, rate in zip(link, assumed, strict=True)))
     # Within the limits, also once the figures have been rounded to two digits.
-    scale = min(1, (MAX_SLIPS - 0.001) / max(wanted.slips, 1e-9))
+    scale = min(1, (MAX_INDELS - 0.001) / max(wanted.indels, 1e-9))
     wanted = Rates(scale * wanted.delete, scale * wanted.insert, min(wanted.flip, FLIPS[unit][-1]))
     return f"try {_encode(wanted, unit)}"
 
@@ -117,7 +117,7 @@ def _cover(extent: Extent, k: int) -> str:
     """Judges by the slip alone, so it can be wrong: 16 single bits that are lost look like two bytes."""
     unit_bits, records = UNIT_BITS[extent.unit], max(1, extent.records)
     parity = f"encode --parity {min(100, max(2, records + 1))} would have covered that"
-    lost_bits = -extent.slip
+    lost_bits = -extent.indel
     lost_units = lost_bits // unit_bits
     ladder = "" if extent.scheme == "ladder" else "--scheme ladder with "  # the others take no flips, and few deletions
     if lost_bits % unit_bits and abs(lost_bits) <= MAX_K * records:

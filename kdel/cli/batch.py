@@ -165,14 +165,14 @@ def _run_many(task: Task, names: Sequence[str], to: Destination, which: Selectio
     with (
         open_output(None, False, protected) as stdout,
         row_writer(to.style, stdout, _COLUMNS) as add_row,
-        nullcontext(lambda directory: None) if root is None else mirror(root, which.update) as make_twin,
+        nullcontext(lambda directory: None) if root is None else mirror(root, which.update) as make_reference,
     ):
         for entry in entries:
             try:
                 if entry.error:
                     raise entry.error
                 if entry.is_directory:
-                    make_twin(entry)
+                    make_reference(entry)
                     continue
                 output = _output_of(entry, task, root)
                 if output in origins:

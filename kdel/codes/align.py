@@ -8,7 +8,7 @@ know how far each diagonal gets with each number of edits.
 Names the edits that turned a codeword into a received word.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
 from operator import sub
 from typing import Literal, NamedTuple
@@ -177,6 +177,14 @@ def _steps(sent: bitarray, received: bitarray, unit: int) -> Iterator[tuple[bool
         if front.get(diagonal) == size:
             break
         walk.append(front)
+    return walk_back(walk, diagonal)
+
+
+def walk_back(walk: Sequence[Front], diagonal: int) -> Iterator[tuple[bool, int, int]]:
+    """Yields the edits of an alignment that ends on `diagonal` one edit after the fronts in `walk`, the last first.
+
+    Each edit is given as whether it is a deletion, its position in the pattern, and its position in the text.
+    """
     for front in reversed(walk):
         inserted, deleted = front.get(diagonal - 1, -1), front.get(diagonal + 1, -1)
         diagonal += 1 if deleted >= inserted else -1

@@ -212,6 +212,8 @@ class DeletionCode(Code):
 
     units: ClassVar[tuple[str, ...]] = ("bit",)
     """What the scheme can be made to correct."""
+    corrects_insertions: ClassVar[bool] = False
+    """Whether the decoder also corrects insertions, and flips as two edits each."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -224,6 +226,11 @@ class DeletionCode(Code):
     def max_bits(cls, k: int) -> int:
         """The longest message that runs in reasonable time; 0 if there is none."""
 
+    @classmethod
+    def guarantee(cls, k: int) -> str:
+        """Returns the damage that the code is proved to correct, in a few words for the table of `report`."""
+        return count(k, "edit" if cls.corrects_insertions else "deletion")
+
     def _check_length(self, units: int) -> None:
         sent = self.length // self.unit_bits
         if abs(units - sent) > self.k:
@@ -233,7 +240,7 @@ class DeletionCode(Code):
             )
 
     def _refusal(self) -> str:
-        if self.scheme in ("sima-bruck", "bisect", "helberg"):
+        if not self.corrects_insertions:
             return f"found no {self.scheme} codeword within k = {self.k} deletions; it corrects no insertions or flips"
         return f"found no {self.scheme} codeword within k = {self.k} edits"
 

@@ -1,4 +1,4 @@
-"""Codes that the paper's introduction names, to compare with. They make bare words only. See docs/classics.md.
+"""Codes that the paper's introduction names, to compare with. They make bare words only. See docs/reference/classics.md.
 
 Helberg and Ferreira, "On multiple insertion/deletion correcting codes" (2002).
 
@@ -119,6 +119,10 @@ def _block_bits(n: int) -> int:
 
 class GuessAndCheck(DeletionCode):
     scheme = "guess-check"
+
+    @classmethod
+    def guarantee(cls, k: int) -> str:
+        return "no guarantee"
 
     @classmethod
     def max_bits(cls, k: int) -> int:

@@ -1,4 +1,4 @@
-"""The compact code: about 2k log2 n bits of redundancy, for short words. See docs/short-codes.md.
+"""The compact code: about 2k log2 n bits of redundancy, for short words. See docs/reference/short-codes.md.
 
 The single edits of a word c: what each does to the checksum, and which may follow which.
 
@@ -272,6 +272,7 @@ class Compact(DeletionCode):
     """A codeword is the salt, the scrambled message, and r bits that make the checksum zero."""
 
     scheme = "compact"
+    corrects_insertions = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

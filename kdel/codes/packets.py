@@ -1,4 +1,4 @@
-"""Packets of a fixed size for a program's own link. docs/format.md has their bits, and docs/ladder.md the proof."""
+"""Packets of a fixed size for a program's own link. docs/reference/format-1.md has their bits, and docs/reference/ladder.md the proof."""
 
 from collections.abc import Iterator
 from hashlib import sha256

@@ -53,6 +53,7 @@ class VarshamovTenengolts(DeletionCode):
     """Systematic: positions 1, 2, 4, 8, ... hold check bits, and the others hold the message as it is."""
 
     scheme = "vt"
+    corrects_insertions = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,7 +9,7 @@ import numpy as np
 
 from kdel.codes.soft.drift import Flags, Ints
 from kdel.dna.chemistry import UNKNOWN, Primers, reverse_complement
-from kdel.dna.detection import LONG_REMNANTS, REMNANTS, Sighting, Survey, likely_primers, long_remnants_in, survey
+from kdel.dna.detection import LONG_REMNANTS, REMNANTS, DetectedPool, Survey, likely_primers, long_remnants_in, survey
 from kdel.dna.diagnosis import LONGER, Coverage, Summary, diagnose, failure
 from kdel.dna.format import HEADERS, Layout, unpack_file
 from kdel.dna.placement import (
@@ -24,7 +24,7 @@ from kdel.dna.placement import (
     is_remnant,
     recognise,
 )
-from kdel.dna.store import Batch, Read, Shelves, Store
+from kdel.dna.store import Batch, Read, SpillFile, Store
 from kdel.dna.word_decoder import MOST_READS, OVERHANG, Channel, Decoded, decode_word
 from kdel.io.workers import Workers
 from kdel.rates import Rates
@@ -45,7 +45,7 @@ def read_pool(
     A DecodeError has a PoolFault, unless the header was read and cannot be followed.
     """
     store = Store(reads)
-    with store, Shelves[Placed]() as by_word:
+    with store, SpillFile[Placed]() as by_word:
         pool, others = _choose(store, primers)
         layout, width = pool.header.layout, pool.header.length + OVERHANG
         # Partial reads are counted apart, so that a deep run of them cannot crowd out the whole reads.
@@ -88,7 +88,7 @@ def read_pool(
     )
 
 
-def _place(pool: Sighting, others: Sequence[Sighting], batch: Batch) -> tuple[int, Placed]:
+def _place(pool: DetectedPool, others: Sequence[DetectedPool], batch: Batch) -> tuple[int, Placed]:
     """Returns how many places in a batch follow the pool's main front primer, and the reads that have an address."""
     addresses, length = pool.header.addresses, pool.header.length
     forms = [pool.primers, *pool.other_primers]
@@ -138,7 +138,7 @@ def _chance_of_a_match(layout: Layout) -> float:
     return addresses.density * (4.0 * addresses.length) ** edits_for(addresses) / max(1, edits_for(addresses)) ** 2
 
 
-def _choose(store: Store, given: Primers) -> tuple[Sighting, list[Sighting]]:
+def _choose(store: Store, given: Primers) -> tuple[DetectedPool, list[DetectedPool]]:
     """The pool to decode, and the others that have left traces."""
     summary = Summary(store.count)
     if not store.count:
@@ -181,7 +181,7 @@ def _choose(store: Store, given: Primers) -> tuple[Sighting, list[Sighting]]:
     return pool, [each for each in seen.pools if each.header != pool.header]
 
 
-def _primers_of(pools: Sequence[Sighting]) -> str:
+def _primers_of(pools: Sequence[DetectedPool]) -> str:
     return " and ".join(f"one has {pool.primers if pool.shows_both_primers else 'others'}" for pool in pools)
 
 

@@ -147,7 +147,7 @@ _HARD_LOOK = 8
 """The batches that are searched for addresses with many edits."""
 
 
-class Sighting(NamedTuple):
+class DetectedPool(NamedTuple):
     header: Header
     primers: Primers
     """As they stand in the reads. One that the reads lack, or that was not recognised, is empty."""
@@ -177,7 +177,7 @@ class Sighting(NamedTuple):
 
 
 class Survey(NamedTuple):
-    pools: list[Sighting]
+    pools: list[DetectedPool]
     """The one with the most reads first."""
     header_reads: int
     """How many reads have exactly the address of some header's strand."""
@@ -232,10 +232,12 @@ def _exact_matches(
     return +hits, lengths
 
 
-def _pools(batches: Iterable[Batch], leads: Sequence[_Lead], most_edits: int, backs: Sequence[bytes]) -> list[Sighting]:
+def _pools(
+    batches: Iterable[Batch], leads: Sequence[_Lead], most_edits: int, backs: Sequence[bytes]
+) -> list[DetectedPool]:
     """Each pool once, under the lead that shows the most of it."""
     found = [pool for lead in leads for pool in _behind(lead, batches, most_edits, backs)]
-    by_header = dict[Header, list[Sighting]]()
+    by_header = dict[Header, list[DetectedPool]]()
     for pool in sorted(found, key=lambda pool: -pool.reads):
         by_header.setdefault(pool.header, []).append(pool)
     return [
@@ -244,7 +246,7 @@ def _pools(batches: Iterable[Batch], leads: Sequence[_Lead], most_edits: int, ba
     ]
 
 
-def _behind(lead: _Lead, batches: Iterable[Batch], most_edits: int, backs: Sequence[bytes]) -> Iterator[Sighting]:
+def _behind(lead: _Lead, batches: Iterable[Batch], most_edits: int, backs: Sequence[bytes]) -> Iterator[DetectedPool]:
     layout, parts, fronts, reach = HEADERS[lead.version], [], [], len(lead.front) + SLACK
     counts, taken = np.zeros(256, np.int64), np.zeros(256 * layout.rows, np.int64)
     for batch in batches:
@@ -270,7 +272,7 @@ def _behind(lead: _Lead, batches: Iterable[Batch], most_edits: int, backs: Seque
             back, has_other = _back_primer(every.only(chosen[own]), length, backs)
             copies = [row.tobytes() for row in before.rows[chosen[own]]]
             has_other |= is_another(reverse_complement(lead.front), copies)
-            yield Sighting(
+            yield DetectedPool(
                 header, Primers(lead.front, back), has_other, round(counts[name] * len(own) / len(chosen)), word
             )
 

@@ -114,8 +114,8 @@ def _best_shape(draft: Header, strands: int, machine: Sequencer) -> tuple[Header
     A longer address loses and misplaces fewer reads, and takes more of each strand. From a guess at the best, the
     search goes on in either direction for as long as that pays. The statistics depend little on the pool's size.
     """
-    slips = machine.errors.slips
-    draft = _with_strands(draft._replace(split_steps=MOST_SPLIT_STEPS if slips > 0.002 else 0), strands)
+    indels = machine.errors.indels
+    draft = _with_strands(draft._replace(split_steps=MOST_SPLIT_STEPS if indels > 0.002 else 0), strands)
     shapes = [draft._replace(slack=slack, tail=tail) for slack, tail in _ADDRESSES]
 
     @lru_cache
@@ -185,7 +185,7 @@ def simulate(header: Header, machine: Sequencer, most_rows: int = _SAMPLE_ROWS) 
     starts, values = recognise(batch, find_starts(batch, _PRIMER), addresses, edits_for(addresses), header.length)
     placed = Placed(bases_from(batch, starts, header.length + OVERHANG), values)
     decoder, statistics = decoder_for(layout, placed, Channel(machine.errors)), []
-    for level in layout.ruler.levels:
+    for level in layout.partition.levels:
         statistics.append(_at_best_scale(next(decoder.llrs(level))))
         decoder.fix(level, None)
     return tuple(statistics)
@@ -197,7 +197,7 @@ def _at_best_scale(llrs: Floats) -> LevelStatistics:
 
 
 def _with_strands(header: Header, strands: int) -> Header:
-    words = ceil_div(strands, LONGEST_LEVEL // max(header.ruler.sizes(2 * (header.length - 8))))
+    words = ceil_div(strands, LONGEST_LEVEL // max(header.partition.sizes(2 * (header.length - 8))))
     return header._replace(words=words, rows=ceil_div(strands, words))
 
 

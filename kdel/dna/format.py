@@ -24,7 +24,7 @@ import numpy as np
 
 from kdel.bits import ceil_div, ceil_log2
 from kdel.codes.soft.drift import Bytes, Ints
-from kdel.codes.soft.levels import Ruler, to_bits, to_units
+from kdel.codes.soft.levels import Partition, to_bits, to_units
 from kdel.codes.soft.polar import Polar, polar
 from kdel.dna.chemistry import MAX_LENGTH, MIN_LENGTH
 from kdel.errors import DecodeError, InputError
@@ -129,20 +129,20 @@ class Layout(NamedTuple):
     """The bases of a strand that follow its address."""
     words: int
     rows: int
-    ruler: Ruler
+    partition: Partition
     redundancy: tuple[int, ...]
     for_erasures: bool = False
     """Whether the polar codes are built for lost strands, more than for errors."""
 
     @property
     def codes(self) -> list[Polar]:
-        sizes = self.ruler.sizes(2 * self.payload)
+        sizes = self.partition.sizes(2 * self.payload)
         return [polar(self.rows * size, r, self.for_erasures) for size, r in zip(sizes, self.redundancy, strict=True)]
 
     @property
     def message_bits(self) -> int:
         """The bits of a word's message."""
-        return self.rows * sum(self.ruler.sizes(2 * self.payload)) - sum(self.redundancy)
+        return self.rows * sum(self.partition.sizes(2 * self.payload)) - sum(self.redundancy)
 
     def indices(self, values: Ints) -> Ints:
         """The numbers of the strands with these addresses."""
@@ -151,7 +151,7 @@ class Layout(NamedTuple):
     def encode(self, message: Bytes) -> Bytes:
         """The bits of each row of a word, without their masks."""
         rows, at = np.zeros((self.rows, 2 * self.payload), np.uint8), 0
-        for level, code in zip(self.ruler.levels, self.codes, strict=True):
+        for level, code in zip(self.partition.levels, self.codes, strict=True):
             rows[:, level] = code.encode(message[None, at : at + code.message_bits]).reshape(self.rows, -1)
             at += code.message_bits
         return rows
@@ -199,11 +199,11 @@ MOST_SPLIT_STEPS = 3
 HEADERS = {
     2: Layout(
         Addresses(key=2, strands=16, index_bits=4, bits=18, length=24, span=18),
-        payload=56, words=1, rows=16, ruler=Ruler(4, 1), redundancy=(400, 744),
+        payload=56, words=1, rows=16, partition=Partition(4, 1), redundancy=(400, 744),
     ),
     1: Layout(
         Addresses(key=0, strands=64, index_bits=6, bits=18, length=28, span=18),
-        payload=48, words=1, rows=16, ruler=Ruler(4, 1), redundancy=(320, 560),
+        payload=48, words=1, rows=16, partition=Partition(4, 1), redundancy=(320, 560),
     ),
 }  # fmt: skip
 """The layout of the header, by version. An address holds a byte of the name, a salt, and an index i for row i mod
@@ -234,8 +234,8 @@ class Header(NamedTuple):
     version: int = 2
 
     @property
-    def ruler(self) -> Ruler:
-        return Ruler(64, 2) if self.version == 1 else Ruler(128, 2, widest_split=1 << self.split_steps)
+    def partition(self) -> Partition:
+        return Partition(64, 2) if self.version == 1 else Partition(128, 2, widest_split=1 << self.split_steps)
 
     @property
     def addresses(self) -> Addresses:
@@ -246,13 +246,13 @@ class Header(NamedTuple):
 
     @property
     def level_sizes(self) -> list[int]:
-        return [self.rows * size for size in self.ruler.sizes(2 * (self.length - self.addresses.length))]
+        return [self.rows * size for size in self.partition.sizes(2 * (self.length - self.addresses.length))]
 
     @property
     def layout(self) -> Layout:
         addresses, redundancy = self.addresses, _redundancy(self.shares, self.level_sizes)
         payload = self.length - addresses.length
-        return Layout(addresses, payload, self.words, self.rows, self.ruler, redundancy, self.for_erasures)
+        return Layout(addresses, payload, self.words, self.rows, self.partition, redundancy, self.for_erasures)
 
     def as_bits(self) -> Bytes:
         """The message of the header's word, in version 2."""
@@ -286,7 +286,7 @@ def read_header(bits: Bytes, kind: int) -> Header | None:
         header = Header(name, length, words, rows, salt, WHOLE, tail, 0, False, version=1)
     else:
         header = Header(name, length, words, rows, salt >> 4, salt % 16, tail, first % 4, bool(first & 4))
-    header = header._replace(shares=tuple(shares[: len(header.ruler.levels)]))
+    header = header._replace(shares=tuple(shares[: len(header.partition.levels)]))
     is_sane = MIN_LENGTH <= length <= MAX_LENGTH and 0 < words * rows <= MAX_STRANDS and header.salt_bits <= 12
     if is_sane and tail <= 16 and max(header.level_sizes) <= LONGEST_LEVEL and header.layout.message_bits >= 8:
         return header

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from zlib import crc32
 
 from kdel.dna.read_files import Record
-from kdel.dna.store import LONGEST_PAIR, Read, Shelves, find_splitter
+from kdel.dna.store import LONGEST_PAIR, Read, SpillFile, find_splitter
 
 _WAITING_BYTES, _NAME_BYTES = 1 << 23, 300
 """The memory in which reads may wait for their mates, and what each takes of it besides its bases."""
@@ -67,7 +67,7 @@ def _pairs_in(records: Iterable[Record]) -> Iterator[Read]:
     When too many reads wait for their mates, they go to a temporary file, partitioned by a hash of their names. Each
     partition is then paired by itself.
     """
-    with Shelves[list[Record]]() as partitions:
+    with SpillFile[list[Record]]() as partitions:
         waiting, has_spilt = _Waiting(), False
         for record in records:
             if (read := waiting.pair_up(record)) is not None:
@@ -116,7 +116,7 @@ class _Waiting:
         return records
 
 
-def _spill(records: list[Record], partitions: Shelves[list[Record]]) -> None:
+def _spill(records: list[Record], partitions: SpillFile[list[Record]]) -> None:
     parts = dict[int, list[Record]]()
     for record in records:
         parts.setdefault(crc32(record.name.encode()) % _PARTITIONS, []).append(record)

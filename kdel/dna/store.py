@@ -168,7 +168,7 @@ class Batch(NamedTuple):
         return self.text[start:end].tobytes()
 
 
-class Shelves(AbstractContextManager["Shelves[T]"], Generic[T]):
+class SpillFile(AbstractContextManager["SpillFile[T]"], Generic[T]):
     """Lists of objects under numbers. They stay in memory only while they are few."""
 
     def __init__(self) -> None:
@@ -188,7 +188,7 @@ class Shelves(AbstractContextManager["Shelves[T]"], Generic[T]):
         self._file.close()
 
 
-class Store(Shelves[list[Read]]):
+class Store(SpillFile[list[Read]]):
     """All the reads, and a random sample of them, in which a first look finds the primers and the header."""
 
     def __init__(self, reads: Iterable[Read]) -> None:

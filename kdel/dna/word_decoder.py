@@ -48,7 +48,9 @@ def decoder_for(layout: Layout, placed: Placed, channel: Channel, depth: int = M
     text, width = placed.rows[order].ravel(), placed.rows.shape[1]
     spans = np.stack([np.arange(len(order)) * width, np.full(len(order), width)], axis=1)
     reads = Reads(text, spans, units, 2, confidence=(text != UNKNOWN) * np.uint8(255))
-    detector = Detector(reads, blank, span, layout.ruler, Rates(*(max(rate, _LEAST_RATE) for rate in channel.rates)))
+    detector = Detector(
+        reads, blank, span, layout.partition, Rates(*(max(rate, _LEAST_RATE) for rate in channel.rates))
+    )
     # A misplaced read fits the primer and nearly the address, and nothing between them. A foreign one fits by chance
     # alone, but had all addresses to choose from.
     known = to_units(detector.known, 2)
@@ -77,7 +79,7 @@ def decode_word(
 ) -> Decoded | None:
     """None if some level fails. Only a checksum can say that the message is right."""
     decoder = decoder_for(layout, placed, channel, depth) if len(placed.values) else None
-    stages = decoder and decoder.decode(layout.ruler, layout.codes)
+    stages = decoder and decoder.decode(layout.partition, layout.codes)
     if not (decoder and stages):
         return None
     right = np.concatenate([np.where(bits, -llrs, llrs) for _, bits, llrs in stages])

@@ -122,21 +122,21 @@ def mirror(root: str, is_capped: bool) -> Iterator[Callable[[Entry], None]]:
     made: list[tuple[Entry, Metadata, bool]] = []
 
     def make(directory: Entry) -> None:
-        twin = os.path.join(root, directory.place)
-        model, is_new = Metadata.of(directory.path), not os.path.isdir(twin)
+        reference = os.path.join(root, directory.place)
+        model, is_new = Metadata.of(directory.path), not os.path.isdir(reference)
         if is_new:
-            with blaming(twin):
-                os.mkdir(twin, 0o700)
+            with blaming(reference):
+                os.mkdir(reference, 0o700)
         made.append((directory, model, is_new))
 
     try:
         yield make
     finally:
         for directory, model, is_new in reversed(made):
-            twin = os.path.join(root, directory.place)
+            reference = os.path.join(root, directory.place)
             with suppress(OSError):
-                set_times(twin, model.times)
+                set_times(reference, model.times)
                 if is_new:
-                    model.access.without_acl().give_to(twin)
+                    model.access.without_acl().give_to(reference)
                 elif is_capped and directory.place:
-                    narrow(twin, model.access)
+                    narrow(reference, model.access)

@@ -16,7 +16,7 @@ from kdel.errors import InputError
 from kdel.lab import Row
 from kdel.lab.binomial import tail
 from kdel.lab.redundancy import overhead
-from kdel.rates import MAX_SLIPS, Rates
+from kdel.rates import MAX_INDELS, Rates
 from kdel.stream import MAX_FRAME
 from kdel.stream.encoder import AnySettings, as_written, choose, groups, measure
 from kdel.stream.events import Group
@@ -65,10 +65,10 @@ def risk_of(settings: AnySettings, size: int, rate: float | Rates, bursts: Burst
 def _more_edits(units: int, rates: Rates, most: int) -> float:
     """The probability of more than `most` edits, where a flip counts as two."""
     if not rates.flip:
-        return tail(units, rates.slips, most)
+        return tail(units, rates.indels, most)
     beyond = [tail(units, rates.flip, flips) for flips in range(-1, most // 2 + 1)]
     exactly = (before - after for before, after in pairwise(beyond))
-    return beyond[-1] + sum(p * tail(units, rates.slips, most - 2 * flips) for flips, p in enumerate(exactly))
+    return beyond[-1] + sum(p * tail(units, rates.indels, most - 2 * flips) for flips, p in enumerate(exactly))
 
 
 def _any_of(threats: list[tuple[float, int]]) -> float:
@@ -176,7 +176,7 @@ def _plan(scheme: str, rate: float, size: int, risk: float) -> Row | None:
     if scheme == "ladder":
         return cheapest(rate, size, risk)
     if scheme == "soft":
-        return cheapest_soft(Rates(rate), size, risk) if rate <= MAX_SLIPS else None
+        return cheapest_soft(Rates(rate), size, risk) if rate <= MAX_INDELS else None
     # A run of m bits is misread if it loses as many as one bit has copies. A random file has about n / 2^(m+1) of them.
     for copies in count(1):
         misread = sum(8 * size / 2 ** (m + 1) * tail(m * copies, rate, copies - 1) for m in range(1, _LONGEST_RUN))

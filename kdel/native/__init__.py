@@ -22,15 +22,15 @@ COMPILED = bool(EXTENSION) and os.environ.get("KDEL_PURE_PYTHON", "0") in ("", "
 """Whether the extension is in use."""
 
 
-def accelerated(twin: Callable[P, R]) -> Callable[P, R]:
+def accelerated(reference: Callable[P, R]) -> Callable[P, R]:
     """Calls the extension's function of the same name if that is in use, and else `twin`.
 
     Arguments are passed by position. The twin stays within reach as `__wrapped__`, for the tests.
     """
-    compiled: Callable[P, R] = EXTENSION.get(twin.__name__, twin)
+    compiled: Callable[P, R] = EXTENSION.get(reference.__name__, reference)
 
-    @wraps(twin)
+    @wraps(reference)
     def chosen(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (compiled if COMPILED else twin)(*args, **kwargs)
+        return (compiled if COMPILED else reference)(*args, **kwargs)
 
     return chosen

@@ -1,4 +1,4 @@
-/* The compiled twins of cut_out, fence_in and find_starts in stream/format1/envelope.py. */
+/* The compiled twins of cut_out, add_guards and find_starts in stream/format1/envelope.py. */
 
 #include "calls.h"
 
@@ -48,7 +48,7 @@ HOT void write_fenced(uint8_t *out, const uint8_t *word, size_t bits, size_t one
     push_span(&writer, word, 0, bits);
 }
 
-static PyObject *module_fence_in(PyObject *Py_UNUSED(module), PyObject *args) {
+static PyObject *module_add_guards(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *sequence;
     Items items, results = {0};
     int bits, ones, size;
@@ -112,7 +112,7 @@ static PyObject *module_find_starts(PyObject *Py_UNUSED(module), PyObject *args)
 static PyMethodDef splice_methods[] = {
     {"find_starts", module_find_starts, METH_VARARGS, "find_starts(data, start, end, kinds, shapes, has_edits)."},
     {"cut_out", module_cut_out, METH_VARARGS, "cut_out(data, starts, bits): that many bits from each start."},
-    {"fence_in", module_fence_in, METH_VARARGS, "fence_in(words, bits, ones, size): ones, each word, and zeros."},
+    {"add_guards", module_add_guards, METH_VARARGS, "add_guards(words, bits, ones, size): ones, each word, and zeros."},
     {0},
 };
 

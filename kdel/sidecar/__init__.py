@@ -1,6 +1,6 @@
 """Sidecars: small files beside an untouched file or folder, from which that is rebuilt after damage.
 
-The code works on one string of bytes, which for a folder is all its files end to end. docs/sidecar-format.md has the
+The code works on one string of bytes, which for a folder is all its files end to end. docs/reference/sidecar-format.md has the
 construction and its proof, and uses these terms:
 
 leaf        the smallest piece of the data, and the unit in which damage is counted

@@ -1,4 +1,4 @@
-"""Files and pipes as self-describing streams, in the formats of docs/format.md and docs/format-2.md.
+"""Files and pipes as self-describing streams, in the formats of docs/reference/format-1.md and docs/reference/format-2.md.
 
 The input of a `Decoder` flows one way through these stages. Each is a generator, which yields None to wait for input.
 

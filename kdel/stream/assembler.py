@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from kdel.codes.algebra import rebuild
 from kdel.stream.events import (
     DATA,
+    FIRST_HEADER,
     FIRST_PARITY,
     GROUP,
-    HEADER,
     AnyRecord,
     Begin,
     End,
@@ -39,7 +39,7 @@ def assemble(events: Iterable[Event | None], statistics: Statistics, hurries: bo
             statistics.count(event)
             yield from stream.add_all(event)
         elif isinstance(event, Span):
-            statistics.frames += event.records - event.beacons
+            statistics.frames += event.records - event.headers
             yield from stream.add_span(event)
         elif isinstance(event, Gap | Unreadable):
             stream.note(event)
@@ -76,7 +76,7 @@ class _Assembler:
         """The stream's length in frames and in bytes, as some record has claimed it."""
         self._last: AnyRecord | None = None
         """The last data record, once it has been passed on. Only that proves where the stream ends."""
-        self._latest, self._spares, self._has_header, self._lost_up_to = Slot(-1, DATA), 0, False, 0
+        self._latest, self._spares, self._has_first_header, self._lost_up_to = Slot(-1, DATA), 0, False, 0
 
     def note(self, event: Gap | Unreadable) -> None:
         self._diagnosis.note(event)
@@ -112,7 +112,7 @@ class _Assembler:
         elif last and not (statistics.gaps or self._hurries) and self._spares < last.spare_records():
             statistics.note_gap(Misplaced(f"a beacon or a parity {self._settings.noun}", Reason(Cause.MISSING)))
         if last and last.hash_after:
-            yield from statistics.end(last.hash_after, self._has_header)
+            yield from statistics.end(last.hash_after, self._has_first_header)
 
     def _add(self, record: AnyRecord) -> Iterator[Piece]:
         slot = record.slot
@@ -140,9 +140,9 @@ class _Assembler:
             self.note(Gap(slot, self._foreign_reason))  # parity may yet rebuild the right frame
             return
         self._claim_length(record)
-        self._latest, self._has_header = max(self._latest, slot), self._has_header or slot == HEADER
+        self._latest, self._has_first_header = max(self._latest, slot), self._has_first_header or slot == FIRST_HEADER
         self._spares += slot.row != DATA
-        self._statistics.has_seen_start |= slot == HEADER
+        self._statistics.has_seen_start |= slot == FIRST_HEADER
         self._statistics.has_seen_end = self._frames is not None and slot >= Slot(self._frames - 1, DATA)
         self._remember_hash(record)
         if slot.row == DATA:

@@ -15,9 +15,9 @@ from kdel.io.chunks import Spool, Wait
 from kdel.stream.assembler import Piece, assemble
 from kdel.stream.buffer import LOOK_BACK, BitBuffer
 from kdel.stream.detector import Detector, has_stream_of
-from kdel.stream.events import CLOSING, HEADER, Begin, End, Event, ReadOptions, Records, Searched
+from kdel.stream.events import CLOSING, FIRST_HEADER, Begin, End, Event, ReadOptions, Records, Searched
 from kdel.stream.format1.reader import FrameReader
-from kdel.stream.losses import EndLost, FramesLost, InNoCopy, MixedCopies, NoBeacon, NoStream, PacketsLost
+from kdel.stream.losses import EndLost, FramesLost, InNoCopy, MixedCopies, NoHeader, NoStream, PacketsLost
 from kdel.stream.source import BitSource, Pipeline
 from kdel.stream.statistics import Statistics
 from kdel.stream.store import RecordStore
@@ -74,12 +74,12 @@ def _identify(passes: Iterable[tuple[tuple[Spool, Wait], bool]], symbols: str | 
             for event in Pipeline(source, Detector(source, options).events()).pump(chunks, wait):
                 if isinstance(event, Begin):
                     return event
-                if isinstance(event, NoBeacon):
+                if isinstance(event, NoHeader):
                     errors.append(event.error())
         except DecodeError as error:
             errors.append(error)
     fault = errors[0].fault if errors else NoStream(is_text=False, blank="empty")
-    if isinstance(fault, NoBeacon) or (isinstance(fault, NoStream) and not (fault.blank or fault.disguise)):
+    if isinstance(fault, NoHeader) or (isinstance(fault, NoStream) and not (fault.blank or fault.disguise)):
         raise InNoCopy(fault).error()
     raise errors[0] if errors else NoStream(is_text=False, blank="empty").error()
 
@@ -115,7 +115,7 @@ def _refusing_other_format(events: Iterable[Event | None], buffer: BitBuffer, se
         if is_long or isinstance(event, Records | End):
             first = event.found[0] if isinstance(event, Records) else None
             stop = first.start if first else event.start if isinstance(event, Searched) else buffer.end
-            is_between &= first is None or first.record.slot == HEADER
+            is_between &= first is None or first.record.slot == FIRST_HEADER
             start, is_searched = max(covered, buffer.floor), is_between or not getattr(settings, "is_systematic", False)
             if is_searched and stop > start and has_stream_of(3 - settings.version, buffer.peek(start, stop).tobytes()):
                 raise MixedCopies().error()

@@ -20,13 +20,13 @@ from kdel.errors import DecodeError
 from kdel.io.chunks import PACKERS, Wait, no_more_soon
 from kdel.rates import Rates, typical
 from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer, Waiting
-from kdel.stream.events import HEADER, Begin, End, Event, Found, Gap, ReadOptions, Records
+from kdel.stream.events import FIRST_HEADER, Begin, End, Event, Found, Gap, ReadOptions, Records
 from kdel.stream.format1 import resync
 from kdel.stream.format1.reader import FrameReader
 from kdel.stream.format1.record import Record
-from kdel.stream.format1.resync import Opener, lies_beyond
-from kdel.stream.format2.framing import HERALD, first_sync
-from kdel.stream.losses import Disguise, Junk, Loss, Misplaced, NoBeacon, NoStream
+from kdel.stream.format1.resync import RecordDecoder, lies_beyond
+from kdel.stream.format2.framing import SIGNATURE, first_sync
+from kdel.stream.losses import Disguise, Junk, Loss, Misplaced, NoHeader, NoStream
 from kdel.stream.source import SAMPLE, BitSource, Pipeline
 
 if TYPE_CHECKING:
@@ -40,21 +40,21 @@ _FIRST_STRETCH, _LONGEST_LIVE_STRETCH = 1 << 13, 1 << 15
 """The search for a beacon goes through the input in stretches, which double in length."""
 _TEXT_RECORD = re.compile(rb"1[01]{255}")
 _GUARD = ones(8)
-_SHORTEST_BEACON = 256
+_SHORTEST_HEADER = 256
 _MOST_POSTPONED = 100
 
 
 class Detector:
     def __init__(self, source: BitSource, options: ReadOptions) -> None:
         self._source, self._buffer, self._options = source, source.buffer, options
-        self._openers: dict[BitOrder, Opener] = {order: Opener(source.buffer) for order in ("msb", "lsb")}
+        self._openers: dict[BitOrder, RecordDecoder] = {order: RecordDecoder(source.buffer) for order in ("msb", "lsb")}
         self._order: BitOrder = "msb"
         """The bit order of the latest stream, which is tried first."""
         self._unreadable = dict[int, tuple[Rates, int]]()
         """By position, the error rates and the unit of the undecodable beacons of format 2 since the latest stream."""
         self._sample = b""
         """The first bytes after the latest stream, if a long search has released them."""
-        self._has_herald = False
+        self._has_signature = False
         self._unchecked_at = -1
         """Where a stream begins that may be another's data, if a pause has left that open."""
         self._postponed = list[Loss]()
@@ -82,21 +82,23 @@ class Detector:
 
     def _read(self, reader: "Reader", before: End, first: int, at: int) -> Generator[Event | None, None, End]:
         """Passes a stream's events on. What lies before its first record is junk, as far as it cannot be its own."""
-        yield reader.begin._replace(is_text=self._buffer.is_text, has_herald=self._has_herald)
+        yield reader.begin._replace(is_text=self._buffer.is_text, has_signature=self._has_signature)
         is_first = True
         for event in reader.events():
             if is_first and isinstance(event, Records):
                 is_first, (start, slack) = False, reader.start_before(event.found[0])
-                is_header = event.found[0].record.slot == HEADER and reader.position <= event.found[0].start + slack
+                is_first_header = (
+                    event.found[0].record.slot == FIRST_HEADER and reader.position <= event.found[0].start + slack
+                )
                 if (
-                    not is_header
+                    not is_first_header
                     and max(-1, start) < self._unchecked_at < at
                     and getattr(reader.begin.settings, "is_systematic", False)
                 ):
                     yield Junk(self._buffer.offset(self._unchecked_at), 0, disguise=Disguise.INNER)
                 if start > max(at, before.remains) + max(slack, before.slack):
                     for loss in self._junk(before, first, start, is_followed=True):
-                        is_doubt = not is_header or isinstance(loss, NoBeacon)
+                        is_doubt = not is_first_header or isinstance(loss, NoHeader)
                         if is_doubt and not self._options.live:
                             self._postponed += [loss] * (len(self._postponed) < _MOST_POSTPONED)
                         else:
@@ -116,13 +118,15 @@ class Detector:
 
     def _find_stream(self, first: int, at: int, end: End) -> Waiting[tuple["Reader | None", int]]:
         """Returns the reader for the first beacon from `at` on, or else None and the position of the search."""
-        buffer, options, header = self._buffer, self._options, end.next_header
-        limit = header.start if header else None if options.searches_on else at + LOOK_BACK
-        self._unreadable, self._sample, self._has_herald, at = {}, b"", False, max(at, buffer.floor)
+        buffer, options, next_stream = self._buffer, self._options, end.next_stream
+        limit = next_stream.start if next_stream else None if options.searches_on else at + LOOK_BACK
+        self._unreadable, self._sample, self._has_signature, at = {}, b"", False, max(at, buffer.floor)
         start, unsearched, stop, reader = at, at, at + _FIRST_STRETCH, None
         while reader is None and buffer.clamp(start + 1) > start and (limit is None or start < limit):
-            stop = min(stop, header.start) if header else stop
-            reader = yield from buffer.attempt(partial(self._search, first, at, start, stop, unsearched, not header))
+            stop = min(stop, next_stream.start) if next_stream else stop
+            reader = yield from buffer.attempt(
+                partial(self._search, first, at, start, stop, unsearched, not next_stream)
+            )
             if reader is None:
                 if not self._sample and stop - first > 8 * SAMPLE and buffer.holds(first):
                     self._sample = self._bytes_from(first, stop, end)
@@ -130,12 +134,12 @@ class Detector:
                 longest = _LONGEST_LIVE_STRETCH if options.live or options.once else LOOK_BACK // 2
                 start, stop = stop, stop + min(stop - at, longest)
                 buffer.release(start - LOOK_BACK)
-        if reader is None and header:
-            reader = self._frame_reader(header, at, self._order)
+        if reader is None and next_stream:
+            reader = self._frame_reader(next_stream, at, self._order)
         if reader:
             buffer.bit_order = self._order = reader.begin.bit_order
-        if isinstance(reader, FrameReader) and reader.beacon and end.position == 0 and lies_beyond(reader.beacon, at):
-            search = partial(resync.enclosing_beacon, self._openers[self._order], reader.beacon)
+        if isinstance(reader, FrameReader) and reader.header and end.position == 0 and lies_beyond(reader.header, at):
+            search = partial(resync.enclosing_header, self._openers[self._order], reader.header)
             if outer := (yield from buffer.attempt(search, insists=False)):
                 reader = self._frame_reader(outer, at, self._order)
             elif buffer.is_paused and not buffer.is_closed:
@@ -151,7 +155,7 @@ class Detector:
             for kinds in (1, None) if start == at else ():
                 for buffer.bit_order in orders:
                     for place in dict.fromkeys((first, at)):
-                        if buffer.holds(place - 8) and (found := self._header_at(self._first_one(place), kinds)):
+                        if buffer.holds(place - 8) and (found := self._first_header_at(self._first_one(place), kinds)):
                             return found
             buffer.reaches(stop)
             for buffer.bit_order in orders:
@@ -159,7 +163,7 @@ class Detector:
                     is_last = not is_open or found is not None or not buffer.reaches(stop + 1)
                     is_thorough = is_last or stop - unsearched >= LOOK_BACK // 2
                     limit = found.position if found else stop
-                    found = self._beacon_in(first, at, start, limit, unsearched, is_thorough) or found
+                    found = self._header_in(first, at, start, limit, unsearched, is_thorough) or found
             return found
         finally:
             buffer.bit_order = self._order
@@ -170,17 +174,17 @@ class Detector:
             return position
         return self._buffer.find(ONE, position - position % 8, position + 8) or position - position % 8
 
-    def _header_at(self, at: int, kinds: int | None) -> "Reader | None":
+    def _first_header_at(self, at: int, kinds: int | None) -> "Reader | None":
         """Format 1 has the first look at all but an intact herald, so that its guarantee always holds."""
         buffer, opener = self._buffer, self._openers[self._buffer.bit_order]
-        if kinds and buffer.cut(at, at + 64).tobytes() == HERALD[:8]:
-            self._has_herald = True
+        if kinds and buffer.cut(at, at + 64).tobytes() == SIGNATURE[:8]:
+            self._has_signature = True
             if reader := self._packet_reader(at, at, at + _FIRST_SYNC):
                 return reader
-        found = opener.with_deletions(at, islice(opener.any_beacon(at), kinds), 0)
+        found = opener.with_deletions(at, islice(opener.any_header(at), kinds), 0)
         return self._frame_reader(found, at, buffer.bit_order) if found else None
 
-    def _beacon_in(
+    def _header_in(
         self, first: int, at: int, start: int, stop: int, unsearched: int, is_thorough: bool
     ) -> "Reader | None":
         """Frames look like damaged beacons and are slow to rule out, so only a thorough search tries those."""
@@ -190,16 +194,16 @@ class Detector:
         other = self._packet_reader(earliest, max(earliest, start - MARGIN // 2), stop)
         stop, found = other.position if other else stop, None
         if start == at and not (other or len(self._unreadable) > known or known):
-            found = opener.with_edits(first, opener.any_beacon(first), 0)
-        found = found or resync.first_beacon(opener, start, stop, first, with_edits=False)
+            found = opener.with_edits(first, opener.any_header(first), 0)
+        found = found or resync.first_header(opener, start, stop, first, with_edits=False)
         if not found and (other or is_thorough):
-            found = resync.first_beacon(opener, unsearched, stop, first, with_edits=True)
+            found = resync.first_header(opener, unsearched, stop, first, with_edits=True)
         if found is None:
             return other
-        return self._frame_reader(resync.back_to_header(opener, found, first), first, self._buffer.bit_order)
+        return self._frame_reader(resync.back_to_first_header(opener, found, first), first, self._buffer.bit_order)
 
-    def _frame_reader(self, beacon: Found[Record], at: int, order: BitOrder) -> FrameReader:
-        return FrameReader(self._openers[order], beacon.record.schedule, order, self._options, at, beacon)
+    def _frame_reader(self, header: Found[Record], at: int, order: BitOrder) -> FrameReader:
+        return FrameReader(self._openers[order], header.record.schedule, order, self._options, at, header)
 
     def _packet_reader(self, at: int, start: int, stop: int) -> "PacketReader | None":
         """Looks for a beacon of format 2. It loads numpy only once it has seen a sync word."""
@@ -208,7 +212,7 @@ class Detector:
             return None
         from kdel.stream.format2 import packets, reader, scanner
 
-        for result in scanner.beacons(buffer, max(start, buffer.floor), buffer.clamp(stop)):
+        for result in scanner.headers(buffer, max(start, buffer.floor), buffer.clamp(stop)):
             if isinstance(result, packets.Received):
                 return reader.PacketReader(buffer, result, at, self._options)
             if result.channel and not buffer.is_provisional and len(self._unreadable) < 64:
@@ -224,10 +228,12 @@ class Detector:
         sample = self._bytes_from(start, stop, end) if buffer.holds(start) else self._sample * (start == first)
         unreadable = [each for position, each in self._unreadable.items() if start <= position < stop]
         disguise = None if buffer.is_text else disguise_of(sample)
-        is_herald = any(len(sample) > 1 and HERALD.startswith(form[:8]) for form in (sample, reversed_bits(sample[:8])))
+        is_signature = any(
+            len(sample) > 1 and SIGNATURE.startswith(form[:8]) for form in (sample, reversed_bits(sample[:8]))
+        )
         is_alone = end.position == 0 and not is_followed
-        if unreadable or (is_herald and not (disguise or is_alone)):
-            yield NoBeacon(offset, typical(rates for rates, _ in unreadable), unreadable[-1][1] if unreadable else 1)
+        if unreadable or (is_signature and not (disguise or is_alone)):
+            yield NoHeader(offset, typical(rates for rates, _ in unreadable), unreadable[-1][1] if unreadable else 1)
         elif is_alone:
             raise NoStream(buffer.is_text, disguise=disguise).error()
         elif stop > end.remains + end.slack:
@@ -253,12 +259,12 @@ def has_stream_of(version: int, data: bytes) -> bool:
     """Returns whether these bytes hold a beacon of this format that can be decoded."""
     buffer = BitBuffer(data)
     if version == 1:
-        return buffer.end > _SHORTEST_BEACON and resync.has_beacon(Opener(buffer), is_start=False)
-    if buffer.end < _SHORTEST_BEACON or first_sync(buffer, 0, buffer.end) is None:
+        return buffer.end > _SHORTEST_HEADER and resync.has_header(RecordDecoder(buffer), is_start=False)
+    if buffer.end < _SHORTEST_HEADER or first_sync(buffer, 0, buffer.end) is None:
         return False
     from kdel.stream.format2 import packets, scanner
 
-    return any(isinstance(each, packets.Received) for each in scanner.beacons(buffer, 0, buffer.end))
+    return any(isinstance(each, packets.Received) for each in scanner.headers(buffer, 0, buffer.end))
 
 
 def first_bit_order(sample: bytes) -> BitOrder | None:
@@ -269,14 +275,14 @@ def first_bit_order(sample: bytes) -> BitOrder | None:
     buffer = source.buffer
     orders: tuple[BitOrder, ...] = ("msb", "lsb") if source.is_packed else ("msb",)
     for buffer.bit_order in orders:
-        if _begins_with_beacon(buffer):
+        if _begins_with_header(buffer):
             return buffer.bit_order
     for buffer.bit_order in orders:
         if first_sync(buffer, 0, buffer.clamp(_FIRST_SYNC)):
             from kdel.stream.format2 import packets, scanner
 
             if any(
-                isinstance(each, packets.Received) or each.channel for each in scanner.beacons(buffer, 0, _FIRST_SYNC)
+                isinstance(each, packets.Received) or each.channel for each in scanner.headers(buffer, 0, _FIRST_SYNC)
             ):
                 return buffer.bit_order
     return None
@@ -289,7 +295,7 @@ def disguise_of(sample: bytes) -> Disguise | None:
     if (text := _TEXT_RECORD.search(sample)) and first_bit_order(sample[text.start() :]):
         return Disguise.TEXT
     (unpacked := bitarray(endian="big")).pack(sample)
-    herald = from_bytes(HERALD[:32]).unpack()
+    signature = from_bytes(SIGNATURE[:32]).unpack()
     inverted = (~from_bytes(sample)).tobytes()
     for disguise, form in [
         (Disguise.INVERTED, inverted),
@@ -297,15 +303,17 @@ def disguise_of(sample: bytes) -> Disguise | None:
         (Disguise.UNPACKED, unpacked.tobytes()),
     ]:
         # A stream of format 2 is known by its herald, which may be as damaged as the rest.
-        if first_fit(from_bytes(form[:80]).unpack(), herald, len(herald) // 6) or _begins_with_beacon(BitBuffer(form)):
+        if first_fit(from_bytes(form[:80]).unpack(), signature, len(signature) // 6) or _begins_with_header(
+            BitBuffer(form)
+        ):
             return disguise
     return None
 
 
-def _begins_with_beacon(buffer: BitBuffer) -> bool:
-    at, opener = buffer.find(ONE, 0, buffer.end), Opener(buffer)
+def _begins_with_header(buffer: BitBuffer) -> bool:
+    at, opener = buffer.find(ONE, 0, buffer.end), RecordDecoder(buffer)
     try:
-        return at is not None and opener.with_deletions(at, opener.any_beacon(at), 0) is not None
+        return at is not None and opener.with_deletions(at, opener.any_header(at), 0) is not None
     except DecodeError:
         return True  # the beacon is of a later version
 

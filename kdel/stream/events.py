@@ -12,7 +12,7 @@ if TYPE_CHECKING:  # an encoder has no use for these, and starts sooner without 
 
 GROUP = 100
 """The number of data records that share their parity."""
-BEACON, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
+HEADER, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
 
 
 class Slot(NamedTuple):
@@ -23,8 +23,8 @@ class Slot(NamedTuple):
     row: int
 
     @property
-    def is_beacon(self) -> bool:
-        return self.row in (BEACON, CLOSING)
+    def is_header(self) -> bool:
+        return self.row in (HEADER, CLOSING)
 
     @property
     def is_parity(self) -> bool:
@@ -45,7 +45,7 @@ class Slot(NamedTuple):
         return f"the beacon before {noun} {self.frame}" if self.frame else "the header"
 
 
-HEADER = Slot(0, BEACON)
+FIRST_HEADER = Slot(0, HEADER)
 
 
 class AnyRecord(Protocol):
@@ -114,7 +114,7 @@ class Span(NamedTuple):
     first: Slot
     last: Slot
     records: int
-    beacons: int
+    headers: int
     data: bytes
     hash_before: bytes
     hash_after: bytes
@@ -163,7 +163,7 @@ class Begin(NamedTuple):
     first_hash: bytes | None = None
     """The chain hash before the first data record, if every beacon tells it."""
     is_text: bool = False
-    has_herald: bool = False
+    has_signature: bool = False
     """Whether the input has the stream's very first bytes, even if its header is lost."""
 
 
@@ -178,7 +178,7 @@ class End(NamedTuple):
     """The bits by which edits can have moved that position."""
     strays: int = 0
     """Up to this position, insertions and flips can have left ones behind the last record."""
-    next_header: Found[Any] | None = None
+    next_stream: Found[Any] | None = None
     """The header of the next stream, if the search for a record of this one has met it."""
 
 

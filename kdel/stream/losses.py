@@ -39,7 +39,7 @@ class Extent(NamedTuple):
 
     records: int
     """How many could not be read."""
-    slip: int
+    indel: int
     """The bits that arrived in their place, less those that were sent."""
     unit: str
     """The stream's unit."""
@@ -165,7 +165,7 @@ class PacketsLost(Loss):
 
 
 @dataclass(eq=False, repr=False)
-class NoBeacon(Loss):
+class NoHeader(Loss):
     """A stream of format 2 shows by its herald or its sync words, and nothing of it can be read."""
 
     offset: int
@@ -250,7 +250,7 @@ class MixedCopies(Loss):
 class InNoCopy(Loss):
     """Something that none of the captures that were combined has."""
 
-    loss: FramesLost | EndLost | PacketsLost | NoBeacon | NoStream
+    loss: FramesLost | EndLost | PacketsLost | NoHeader | NoStream
     is_mixed: bool = False
     """Whether what they do have in its place may be of another version of the file."""
 

@@ -113,26 +113,26 @@ class Statistics:
         return [f"{names[number]}: nothing of the stream was found in it" for number in self.useless_captures]
 
     def begin(self, begin: Begin) -> None:
-        self.has_seen_start, self.has_seen_end = self.has_seen_start or begin.has_herald, False
+        self.has_seen_start, self.has_seen_end = self.has_seen_start or begin.has_signature, False
         if self.starts is not None:
             self.starts.append(Start(self.size, begin))
         if begin.settings not in self.settings:
             self.settings.append(begin.settings)
 
-    def end(self, chain_hash: bytes, has_header: bool) -> Iterator[Repeated]:
+    def end(self, chain_hash: bytes, has_first_header: bool) -> Iterator[Repeated]:
         """Notes that a stream has given its last data. `chain_hash` stands for all of its data.
 
         The same file may well be sent twice. But a second copy that lacks its header looks just like the overlap that a
         resumed transfer leaves, so nobody can say whether its data belongs in the output.
         """
-        if chain_hash in self._chain_hashes and not has_header:
+        if chain_hash in self._chain_hashes and not has_first_header:
             yield Repeated(self.size)
         self._chain_hashes[chain_hash] = None
         if len(self._chain_hashes) > _REMEMBERED_STREAMS:
             del self._chain_hashes[next(iter(self._chain_hashes))]
 
     def count(self, records: Records) -> None:
-        are_frames = [not found.record.slot.is_beacon for found in records.found]
+        are_frames = [not found.record.slot.is_header for found in records.found]
         self.frames += sum(are_frames)
         self.edits += sum(records.edits)
         self.worst_frame_edits = max([self.worst_frame_edits, *records.edits])

@@ -41,7 +41,7 @@ class RecordStore:
             self._frames, self.records = self._frames or record.frames, self.records + 1
             if known is None:
                 event = pickle.dumps(Records([found], batch.edits[i : i + 1], batch.link))
-                group = None if record.slot.is_beacon else record.slot.frame // GROUP
+                group = None if record.slot.is_header else record.slot.frame // GROUP
                 self._database.execute("INSERT INTO records VALUES (?, ?, ?, ?)", [*record.slot, group, event])
 
     def has(self, slot: Slot) -> bool:

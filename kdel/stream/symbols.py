@@ -13,7 +13,7 @@ from bitarray import bitarray
 from kdel.codes.align import first_fit
 from kdel.codes.soft.drift import Bytes, Floats
 from kdel.stream.buffer import BitBuffer
-from kdel.stream.format1.resync import Opener, has_beacon
+from kdel.stream.format1.resync import RecordDecoder, has_header
 from kdel.stream.format2.framing import FRAMINGS, OVERLAP, Framing
 
 _TYPES = {"f32": ("<f4", 0.0), "i8": ("i1", 0.0), "u8": ("u1", 128.0), "bits": ("u1", 0.5)}
@@ -34,7 +34,7 @@ _TOLERANCES = {32: 0, 64: 5, 256: 36}
 """By its bits, the edits with which a sync word shows the polarity. A false find would turn a whole packet over."""
 _HELD = 1 << 22
 """The most symbols that wait for the polarity to be found."""
-_LONGEST_BEACON = 1 << 13
+_LONGEST_HEADER = 1 << 13
 _TURNED = bytes.maketrans(b"\0\1", b"\1\0")
 
 
@@ -123,10 +123,10 @@ class _Polarity:
         return taken
 
     def _look_for_format_1(self) -> None:
-        recent, is_start = self.bits[max(0, self.searched - _LONGEST_BEACON) :], self.searched <= _LONGEST_BEACON
-        if has_beacon(Opener(BitBuffer(_packed(recent))), is_start):
+        recent, is_start = self.bits[max(0, self.searched - _LONGEST_HEADER) :], self.searched <= _LONGEST_HEADER
+        if has_header(RecordDecoder(BitBuffer(_packed(recent))), is_start):
             self.version = 1
-        elif has_beacon(Opener(BitBuffer(_packed(recent.translate(_TURNED)))), is_start):
+        elif has_header(RecordDecoder(BitBuffer(_packed(recent.translate(_TURNED)))), is_start):
             self.version = 1
             self._turn(0)
 
@@ -137,7 +137,7 @@ class _Polarity:
             at, is_first, self.version = max(0, start - framing.sync_bits), self.version is None, 2
             if is_turned:
                 earlier = _packed(self.bits[:at].translate(_TURNED)) if is_first and at > OVERLAP else b""
-                self._turn(0 if has_beacon(Opener(BitBuffer(earlier)), is_start=False) else at)
+                self._turn(0 if has_header(RecordDecoder(BitBuffer(earlier)), is_start=False) else at)
             if at >= self.taken:
                 filler = bytes(-start % framing.unit)
                 self.bits, self.confidence = (row[:at] + filler + row[at:] for row in (self.bits, self.confidence))

@@ -1,4 +1,4 @@
-"""`make bench`: the figures of docs/benchmarks.md, as Markdown. Name sections to run only those.
+"""`make bench`: the figures of docs/reference/measurements.md, as Markdown. Name sections to run only those.
 
 Those from `attacks` on count outcomes, not time, and take long. They run only when named.
 """

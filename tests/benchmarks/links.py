@@ -76,7 +76,7 @@ def _link(workers, unit, rates):
     settings = choose(unit=unit, rates=rates)
     shape = shape_of(settings, MB)
     results = list(workers.map(partial(_file, settings), [random.getrandbits(32) for _ in range(_FILES)]))
-    sent = _FILES * sum(count for label, count in census(shape, MB).items() if not label.is_beacon)
+    sent = _FILES * sum(count for label, count in census(shape, MB).items() if not label.is_header)
     lost = sent - sum(good for _, good in results)
     high, packets = interval(lost, sent)[1], -(-MB // shape.frame)
     groups = [min(100, packets - first) for first in range(0, packets, 100)]

@@ -19,12 +19,12 @@ from tests.benchmarks.tables import table
 from tests.support import read, write
 
 _FILES, _PACKETS = int(os.environ.get("FILES", "300")), int(os.environ.get("PACKETS", "1000"))
-_SLIPS = ((0, 0), (0.1, 0), (0, 0.1), (0.05, 0.05))
+_INDELS = ((0, 0), (0.1, 0), (0, 0.1), (0.05, 0.05))
 _CELLS = [
     *(
-        (unit, (*slips, flip))
+        (unit, (*indels, flip))
         for unit, most in (("bit", 0.05), ("byte", 0.15))
-        for slips, flip in product(_SLIPS, (0, most))
+        for indels, flip in product(_INDELS, (0, most))
     ),
     # The worst links that get the two weaker framings, and mild ones.
     *(("bit", rates) for rates in ((0, 0.025, 0), (0, 0, 0.025), (0, 0.003, 0), (0.001, 0, 0.001))),

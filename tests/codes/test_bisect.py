@@ -107,7 +107,7 @@ def test_at_every_size_the_checks_fit_the_bound_holds_and_the_redundancy_is_smal
     walks = walks_by_returns(k)
     for n in [*range(1, 200), *(round(2 ** (half / 2)) + step for half in range(16, 128) for step in (-300, 0))]:
         if n > 0:
-            length, counts, tag = sizes = sizes_for(n, k)
+            length, counts, tag = sizes_for(n, k)
             places = [place for level in range(len(counts)) for place in search.check_places(counts, level)]
             assert len(set(places)) == sum(counts) == length - n - tag
             assert max(places) < length
@@ -233,7 +233,7 @@ def test_a_stream_survives_k_in_every_frame_and_an_intact_frame_costs_no_search(
 
 @needs_kernel
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (77, 3), (5000, 8)])
-def test_the_kernel_sets_the_same_check_bits_as_its_twin(n, k):
+def test_the_kernel_sets_the_same_check_bits_as_its_reference(n, k):
     code, rng = kdel.code(n, k, "bisect"), random.Random(n)
     content = bytes(rng.getrandbits(1) for _ in range(n + code.sizes.tag))
     arguments = (content, code.sizes.checks, code.checks.columns, code.checks.targets)

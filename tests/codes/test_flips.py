@@ -82,7 +82,7 @@ def test_one_flip_more_is_refused():
 @pytest.mark.parametrize(
     ("n", "k", "unit"), [(9, 1, 1), (9, 2, 1), (70, 3, 2), (900, 4, 8), (20000, 9, 1), (999, 64, 1)]
 )
-def test_both_twins_agree_past_the_promise(n, k, unit):
+def test_both_references_agree_past_the_promise(n, k, unit):
     layout, rng = plan(n, k, unit), random.Random(n)
     fast, plain = load_kernel(layout, True), load_kernel(layout, False)
     [word] = fast.assemble([rng.randbytes(-(-layout.message_bits // 8))])

@@ -102,10 +102,10 @@ def test_both_searches_give_the_same_words(n, k, unit):
     layout, rng = plan(n, k, unit), random.Random(n)
     fast, plain, found = load_kernel(layout, True), load_kernel(layout, False), 0
     for trial, word in enumerate(fast.assemble([rng.randbytes(-(-layout.message_bits // 8)) for _ in range(6)])):
-        fences, slack = ((32, 8), 3 * unit) if trial % 2 else ((0, 0), 0)
-        sent = "1" * fences[0] + oracle.to_bits(word)[: layout.length] + "0" * fences[1]
+        guards, slack = ((32, 8), 3 * unit) if trial % 2 else ((0, 0), 0)
+        sent = "1" * guards[0] + oracle.to_bits(word)[: layout.length] + "0" * guards[1]
         received = oracle.random_bits(rng, slack) + oracle.mangle(sent, k + trial // 4, rng, unit) + "1" * slack
-        task = oracle.to_bytes(received), len(received), fences, (k, k + 1), 40, 3
+        task = oracle.to_bytes(received), len(received), guards, (k, k + 1), 40, 3
         words = fast.search(*task)
         assert words == plain.search(*task)
         found += word in words
@@ -121,7 +121,7 @@ def test_the_search_checks_its_task(task):
 
 
 @pytest.mark.parametrize("bits", [1, 7, 8, 9, 63, 64, 65, 1343, 1344, 1345, 1472, 1473, 12_001])
-def test_scrambling_and_splicing_equal_their_twins(bits):
+def test_scrambling_and_splicing_equal_their_references(bits):
     rng = random.Random(bits)
     items = [oracle.to_bytes(oracle.random_bits(rng, bits)) for _ in range(19)]
     data = rng.randbytes(bits // 8 + 9)
@@ -130,7 +130,7 @@ def test_scrambling_and_splicing_equal_their_twins(bits):
         (scramble.scramble, items, bits, 201),
         (scramble.unscramble, scramble.scramble(items, bits, 7), bits),
         (envelope.cut_out, data, [0, 1, 7, 8, 61, 8 * len(data) - bits], bits),
-        (envelope.fence_in, items, bits, 9, bits // 8 + 4),
+        (envelope.add_guards, items, bits, 9, bits // 8 + 4),
         (algebra.digests, items, len(items[0]), 0, len(items[0])),
     ]:
         assert getattr(_kernel, function.__name__, function)(*arguments) == function.__wrapped__(*arguments)

@@ -1,4 +1,4 @@
-"""Each statement of the paper that the code relies on. docs/sima-bruck.md maps them to the functions."""
+"""Each statement of the paper that the code relies on. docs/reference/sima-bruck.md maps them to the functions."""
 
 import math
 import random
@@ -182,10 +182,10 @@ def test_proposition_2():
 
 
 def test_proposition_2_needs_the_ball():
-    twins = [with_ones_at({3 * t + 1 for t in ones}, 151) for ones in EQUAL_POWER_SUMS]
-    assert all(map(is_sparse, twins))
-    assert any(confused(twins, radius=151))
-    assert not any(confused(twins))
+    references = [with_ones_at({3 * t + 1 for t in ones}, 151) for ones in EQUAL_POWER_SUMS]
+    assert all(map(is_sparse, references))
+    assert any(confused(references, radius=151))
+    assert not any(confused(references))
 
 
 def test_proposition_2_needs_sparse_words():

@@ -10,7 +10,7 @@ from kdel import native
 from kdel.codes import align
 from kdel.codes.soft import drift, polar
 from kdel.codes.soft.design import damaged, design
-from kdel.codes.soft.levels import Ruler, to_units
+from kdel.codes.soft.levels import Partition, to_units
 from kdel.codes.soft.polar import Polar
 from kdel.codes.soft.word import Copy, SoftWord
 from kdel.rates import Rates
@@ -19,8 +19,8 @@ from tests.support import needs_kernel
 
 @pytest.mark.parametrize(("period", "split"), list(product((2, 8, 256), (1, 2, 4))))
 def test_every_bit_is_a_marker_or_on_one_level(period, split):
-    ruler, bits = Ruler(period, split), range(1344)
-    assert sorted(bit for part in (ruler.markers, *ruler.levels) for bit in bits[part]) == list(bits)
+    partition, bits = Partition(period, split), range(1344)
+    assert sorted(bit for part in (partition.markers, *partition.levels) for bit in bits[part]) == list(bits)
 
 
 def chance(sent, got, delete, insert, flip):
@@ -130,7 +130,7 @@ def test_the_first_fit_is_that_of_the_table_of_distances(size):
 @pytest.mark.parametrize(("unit", "rates"), [(1, Rates(0.02, 0.01, 0.005)), (8, Rates(0.03, 0.01, 0.1))])
 def test_a_word_comes_back(unit, rates):
     profile, rng = design(unit, rates, [1024], 14, [1024]), np.random.default_rng(2)
-    word = SoftWord(1024, unit, profile.ruler, profile.redundancy(1024), bytes([0, 1] * 8))
+    word = SoftWord(1024, unit, profile.partition, profile.redundancy(1024), bytes([0, 1] * 8))
     message = rng.integers(0, 2, (1, word.message_bits), np.uint8)
     sent = word.encode(message)
     got, _ = damaged(to_units(sent, unit), rates, unit, rng)

@@ -10,7 +10,7 @@ from kdel.codes.algebra import POLYNOMIALS, weighted_sums
 from kdel.codes.bisect.search import Checks
 from kdel.codes.ladder.layout import Layout
 from kdel.native import _kernel
-from kdel.stream.events import BEACON, DATA
+from kdel.stream.events import DATA, HEADER
 from kdel.stream.format1 import choose_settings
 from kdel.stream.format1.batch import has_spans, shape_of
 from tests import oracle
@@ -42,19 +42,19 @@ def any_layout(rng):
     kernel.recover(shortened + strings(layout.length - k * unit))
     kernel.unflip(words)
     for word in words[:2] + words[4:6]:
-        fences, edits = (8 * rng.randrange(3), 8 * rng.randrange(3)), rng.randint(0, k + 2)
-        sent = "1" * fences[0] + oracle.to_bits(word)[: layout.length] + "0" * fences[1]
+        guards, edits = (8 * rng.randrange(3), 8 * rng.randrange(3)), rng.randint(0, k + 2)
+        sent = "1" * guards[0] + oracle.to_bits(word)[: layout.length] + "0" * guards[1]
         region = oracle.mangle(sent, min(edits, len(sent) // unit // 2), rng, unit) + "0" * 8 * rng.randrange(3)
         region = region[: rng.choice((len(region), 8 * rng.randrange(20)))]
-        kernel.search(oracle.to_bytes(region), len(region), fences, (k, rng.randrange(101)), 20, 3)
-        kernel.realign(oracle.to_bytes(region), len(region), fences, k < 12 and rng.random() < 0.5)
+        kernel.search(oracle.to_bytes(region), len(region), guards, (k, rng.randrange(101)), 20, 3)
+        kernel.realign(oracle.to_bytes(region), len(region), guards, k < 12 and rng.random() < 0.5)
     bits = rng.choice((layout.length, rng.randrange(-9, 99)))
     with suppress(ValueError):
         _kernel.unscramble(_kernel.scramble(words, bits, rng.randrange(256)), bits)
     with suppress(ValueError):
         _kernel.cut_out(words[0], [rng.randrange(-1, 99)], rng.randrange(-1, layout.length))
     with suppress(ValueError):
-        _kernel.fence_in(words, bits, rng.randrange(-1, 99), len(words[0]) + rng.randrange(16))
+        _kernel.add_guards(words, bits, rng.randrange(-1, 99), len(words[0]) + rng.randrange(16))
     with suppress(ValueError):
         sizes = [rng.randrange(8 * len(words[0]) // unit + 2) for _ in "ab"]
         _kernel.fit_bits(words[0], sizes[0], words[1], sizes[1], unit, rng.randrange(40), rng.randrange(9), k % 2)
@@ -74,15 +74,15 @@ def any_span(rng):
         _kernel.shortest_layout(rng.randrange(-1, 1 << rng.randrange(23)), rng.randrange(70), rng.randrange(10))
     if not has_spans(settings):
         return "spans missing"
-    shape, rows = shape_of(settings), bytes(rng.choices((DATA, DATA, BEACON, rng.randrange(256)), k=rng.randrange(9)))
+    shape, rows = shape_of(settings), bytes(rng.choices((DATA, DATA, HEADER, rng.randrange(256)), k=rng.randrange(9)))
     data = rng.randbytes(settings.frame * rows.count(DATA) + (rng.random() < 0.1))
-    parity = rng.randbytes(settings.frame * (len(rows) - rows.count(DATA) - rows.count(BEACON) + (rng.random() < 0.1)))
+    parity = rng.randbytes(settings.frame * (len(rows) - rows.count(DATA) - rows.count(HEADER) + (rng.random() < 0.1)))
     first = rng.getrandbits(rng.randrange(1, 64))
     try:
         sent = _kernel.seal_span(shape, rows, first, data, parity, _kernel.chain_frames(data, settings.frame, bytes(8)))
     except ValueError:
         return "spans refused"
-    width, lengths = oracle.WIDTH[unit], [(shape.beacon if row == BEACON else shape.frame)[2] for row in rows]
+    width, lengths = oracle.WIDTH[unit], [(shape.header if row == HEADER else shape.frame)[2] for row in rows]
     got = oracle.to_bytes(oracle.mangle(oracle.to_bits(sent) + "0" * 800, rng.randrange(2 * settings.k), rng, width))
     got = got[: rng.choice((len(got), rng.randint(0, len(got))))]
     starts = [at + rng.choice((0, 0, 0, rng.randint(-99, 99), size(rng, 1 << 40))) for at in (0, *accumulate(lengths))]

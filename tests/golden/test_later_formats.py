@@ -11,8 +11,8 @@ import pytest
 import kdel
 from kdel.sidecar.format import read_sidecar
 from kdel.stream.buffer import BitBuffer
-from kdel.stream.format2.header import read_beacon
-from kdel.stream.format2.scanner import beacons
+from kdel.stream.format2.header import read_header
+from kdel.stream.format2.scanner import headers
 from tests import second_formats
 from tests.support import needs_kernel, write
 
@@ -39,8 +39,8 @@ def data_of(size):
 def test_streams(name):
     stream, data = (HERE / "format-2" / f"{name}.kdel").read_bytes(), data_of(STREAMS[name])
     assert kdel.decode(stream) == data
-    opened = next(beacons(BitBuffer(stream), 0, 8 * len(stream)))
-    assert b"".join(write([data], read_beacon(opened.packet, opened.framing))) == stream
+    opened = next(headers(BitBuffer(stream), 0, 8 * len(stream)))
+    assert b"".join(write([data], read_header(opened.packet, opened.framing))) == stream
 
 
 @pytest.mark.parametrize("name", [name for name, size in STREAMS.items() if size < 10_000])

@@ -202,7 +202,7 @@ def test_wrong_budgets(options):
 
 
 @needs_kernel
-def test_the_kernel_equals_its_twins():
+def test_the_kernel_equals_its_references():
     rng = random.Random(0)
     low, data = wide_field.modulus_from(b"key"), rng.randbytes(8 * 420)
     targets = wide_field.evaluate(low, data[11:27], 2, low)

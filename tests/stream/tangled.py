@@ -78,8 +78,8 @@ def tangled(seed):
         others.append(rng.randbytes(length))
         # Each live stream has a random name of its own, also if its settings are those of the one before.
         settings = settings._replace(stream=files[-1][:4]) if settings.live and len(files) > 1 else settings
-        twin = settings._replace(stream=rng.randbytes(4)) if settings.live else settings
-        lines, other = _lines(settings, files[-1]), _lines(twin, others[-1])
+        reference = settings._replace(stream=rng.randbytes(4)) if settings.live else settings
+        lines, other = _lines(settings, files[-1]), _lines(reference, others[-1])
         for _ in range(rng.choice((0, 1, 1, 2, 3))):
             _spoil(rng, lines, other, k, unit)
         bits += (_junk(rng) if rng.random() < 0.15 else "") + "".join(lines)

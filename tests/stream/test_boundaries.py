@@ -43,7 +43,7 @@ def test_junk_is_measured():
     assert losses(joined([*FIRST[:-1], JUNK, *SECOND])) == [Junk(size, 450 - len(FIRST[-1]) // 8)]
 
 
-def test_a_destroyed_closing_beacon_is_no_junk():
+def test_a_destroyed_closing_header_is_no_junk():
     assert kdel.decode(joined([*FIRST[:-1], JUNK[: len(FIRST[-1])], *SECOND])) == DATA + OTHER
 
 
@@ -58,7 +58,7 @@ def test_a_mangled_header_right_after_a_stream():
     assert kdel.decode(joined([*FIRST, header, *SECOND[1:]])) == DATA + OTHER
 
 
-def test_only_salvage_looks_for_a_first_beacon_without_limit():
+def test_only_salvage_looks_for_a_first_header_without_limit():
     stream = b"\x01" * (LOOK_BACK // 8 + 1000) + joined(FIRST[3:])
     with pytest.raises(kdel.DecodeError, match="not a kdel stream"):
         kdel.decode(stream)

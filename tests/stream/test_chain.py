@@ -31,7 +31,7 @@ def test_the_header_vouches_for_frame_0():
     ]
 
 
-def test_a_beacon_vouches_for_the_frame_after_it_when_the_one_before_is_lost():
+def test_a_header_vouches_for_the_frame_after_it_when_the_one_before_is_lost():
     assert salvaged(joined(OWN[:16] + OWN[17:18] + FOREIGN[18:19] + OWN[19:]))[0] == without(DATA, 15, 16)
 
 

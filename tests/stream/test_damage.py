@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kdel
-from kdel.stream.format1.resync import Opener
+from kdel.stream.format1.resync import RecordDecoder
 from kdel.stream.statistics import Statistics
 from tests import oracle, second_codec
 from tests.stream.cases import DATA, OTHER, joined, salvaged, without
@@ -98,7 +98,7 @@ def test_the_short_codes_undo_insertions_in_streams(settings):
 
 
 @pytest.mark.parametrize("at", [0, 4, 8, 9, -9, -8, -1])
-def test_a_flip_or_an_insertion_in_every_fence(at):
+def test_a_flip_or_an_insertion_in_every_guard(at):
     for edit in (lambda bit: str(1 - int(bit)), lambda bit: str(1 - int(bit)) + bit):
         assert kdel.decode(joined(r[:at] + edit(r[at]) + r[at:][1:] for r in SENT)) == DATA
 
@@ -185,8 +185,8 @@ def test_one_frame_more_than_the_parity_is_lost():
     "period", [None, b"\x00\xff\xff", b"\x00" * 3 + b"\xff" * 80], ids=["random", "fences", "long"]
 )
 def test_the_work_on_junk_is_linear(period, monkeypatch):
-    attempts, real = [], Opener.with_deletions
-    monkeypatch.setattr(Opener, "with_deletions", lambda *arguments: attempts.append(1) or real(*arguments))
+    attempts, real = [], RecordDecoder.with_deletions
+    monkeypatch.setattr(RecordDecoder, "with_deletions", lambda *arguments: attempts.append(1) or real(*arguments))
     junk = (period * 100_000)[:300_000] if period else random.Random(2).randbytes(300_000)
     assert salvaged(joined(SENT[:6]) + junk + joined(SENT[6:]))[0] == DATA
     assert 0 < len(attempts) < 1100 + len(junk) // 1000

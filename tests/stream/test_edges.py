@@ -8,7 +8,7 @@ from itertools import accumulate, product
 import pytest
 
 import kdel
-from kdel.stream.events import HEADER
+from kdel.stream.events import FIRST_HEADER
 from kdel.stream.format1 import choose_settings
 from kdel.stream.format1.envelope import bits_between
 from kdel.stream.format1.record import Schedule
@@ -92,7 +92,7 @@ def test_a_systematic_stream_that_was_cut_and_started_again():
 
 
 @pytest.mark.parametrize("unit", ["bit", "byte"])
-def test_deletions_near_the_fences_are_booked_to_their_own_record(unit):
+def test_deletions_near_the_guards_are_booked_to_their_own_record(unit):
     rng, width, sent = random.Random(1), oracle.WIDTH[unit], records(DATA, frame=100, unit=unit)
     for _ in range(10):
         places = [[*range(24), *range(len(r) // width - 24, len(r) // width)] for r in sent]
@@ -134,7 +134,7 @@ def test_a_loss_says_how_far_the_stream_slipped():
 @pytest.mark.parametrize(("size", "parity"), [(0, 0), (3, 50), (70, 0), (407, 2), (800, 3)])
 def test_the_place_of_every_record_is_known(size, parity):
     sent = records(bytes(size), k=1, frame=4, parity=parity)
-    schedule, slot = Schedule(choose_settings(k=1, frame=4, parity=parity), size), HEADER
+    schedule, slot = Schedule(choose_settings(k=1, frame=4, parity=parity), size), FIRST_HEADER
     for before in accumulate(map(len, sent)):
         slot = schedule.after(slot)
-        assert bits_between(schedule, HEADER, slot) == before
+        assert bits_between(schedule, FIRST_HEADER, slot) == before

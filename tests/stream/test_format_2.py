@@ -12,7 +12,7 @@ from kdel.stream import encoder
 from kdel.stream.encoder import choose
 from kdel.stream.format2.header import LAST, Packet
 from kdel.stream.format2.writer import PacketWriter, seal, shape_of
-from kdel.stream.losses import Junk, Loss, NoBeacon, PacketsLost
+from kdel.stream.losses import Junk, Loss, NoHeader, PacketsLost
 from kdel.stream.statistics import Statistics
 from tests import oracle
 from tests.support import needs_kernel, read, write
@@ -64,10 +64,10 @@ def test_sizes(size, parity):
 
 
 def test_files_that_end_with_a_packet_or_a_group():
-    beacon = shape_of(choose(rates=(0.002, 0, 0)), 3000)
-    for size in (beacon.frame, 15 * beacon.frame, 100 * beacon.frame, 100 * beacon.frame + 1):
+    header = shape_of(choose(rates=(0.002, 0, 0)), 3000)
+    for size in (header.frame, 15 * header.frame, 100 * header.frame, 100 * header.frame + 1):
         data = random.Random(size).randbytes(size)
-        lines = b"".join(write([data], beacon, text=True)).decode().split()
+        lines = b"".join(write([data], header, text=True)).decode().split()
         for lost in range(-6, 0):
             assert kdel.decode(oracle.to_bytes("".join(lines[:lost] + lines[lost:][1:]))) == data
 
@@ -81,7 +81,7 @@ def test_a_worse_link_is_refused_with_its_rates():
 
 def test_a_link_that_is_far_worse():
     _, [loss, *_] = pieces(oracle.noisy(kdel.encode(DATA * 9, rate=0.01), 0.11, 0, 0, 1))
-    assert isinstance(loss, NoBeacon | PacketsLost)
+    assert isinstance(loss, NoHeader | PacketsLost)
     assert loss.channel.delete == pytest.approx(0.11, abs=0.03)
 
 
@@ -115,16 +115,16 @@ def test_the_remains_of_a_file_of_one_packet_are_no_junk():
 
 def test_a_link_says_whether_the_file_ends():
     """Or parity from two versions of a file could rebuild a packet with the right data, as a last one."""
-    beacon = shape_of(choose(rates=(0.002, 0, 0), parity=0), 3000)
+    header = shape_of(choose(rates=(0.002, 0, 0), parity=0), 3000)
     [short, long] = (
-        [each[1] for each in next(PacketWriter(beacon).add(DATA[: n * beacon.frame], True, True, True))[1]]
+        [each[1] for each in next(PacketWriter(header).add(DATA[: n * header.frame], True, True, True))[1]]
         for n in (2, 3)
     )
     forged = [*long[:2], long[2]._replace(kind=short[2].kind)]
     assert (forged[2].body[8:], forged[2].kind) == (short[2].body[8:], LAST)
-    labels = beacon.own_label, *[beacon.label_for(beacon.frame)] * 2
+    labels = header.own_label, *[header.label_for(header.frame)] * 2
     with pytest.raises(kdel.DecodeError):
-        kdel.decode(b"".join(seal(beacon, list(zip(labels, forged, strict=True)))))
+        kdel.decode(b"".join(seal(header, list(zip(labels, forged, strict=True)))))
 
 
 def test_a_packet_without_its_sync_word_is_found_by_its_place():
@@ -150,9 +150,9 @@ def test_too_many_lost_packets_are_named_with_their_bytes():
 
 
 def test_a_packet_of_another_file_with_the_same_name_is_never_taken():
-    beacon = shape_of(choose(rates=(0.002, 0, 0)), len(DATA))
+    header = shape_of(choose(rates=(0.002, 0, 0)), len(DATA))
     other = DATA[:3000] + DATA[:2999:-1]
-    ours, theirs = (b"".join(write([data], beacon, text=True)).decode().split() for data in (DATA, other))
+    ours, theirs = (b"".join(write([data], header, text=True)).decode().split() for data in (DATA, other))
     assert kdel.decode(oracle.to_bytes("".join(ours[:12] + theirs[12:13] + ours[13:]))) == DATA
     with pytest.raises(kdel.DecodeError):
         kdel.decode(oracle.to_bytes("".join(ours[:12] + theirs[12:])))
@@ -161,11 +161,11 @@ def test_a_packet_of_another_file_with_the_same_name_is_never_taken():
 @pytest.mark.parametrize("parity", [0, 3])
 def test_no_splice_of_two_versions_of_a_file_gives_a_third(parity):
     """A file that has grown has the name of its shorter self, whose parity and closing beacon then pass their tags."""
-    beacon = shape_of(choose(rates=(0.002, 0, 0), parity=parity), 3000)
-    beacon = beacon._replace(bits=4096)
-    files = [DATA[: int(frames * beacon.frame)] for frames in (2, 2.5, 5.5)]
+    header = shape_of(choose(rates=(0.002, 0, 0), parity=parity), 3000)
+    header = header._replace(bits=4096)
+    files = [DATA[: int(frames * header.frame)] for frames in (2, 2.5, 5.5)]
     streams = [
-        [oracle.to_bytes(line) for line in b"".join(write([f], beacon, text=True)).decode().split()] for f in files
+        [oracle.to_bytes(line) for line in b"".join(write([f], header, text=True)).decode().split()] for f in files
     ]
     for first, second in permutations(streams, 2):
         # Without the first one's end, and without the second one's start.
@@ -175,11 +175,11 @@ def test_no_splice_of_two_versions_of_a_file_gives_a_third(parity):
 
 
 def test_after_a_loss_a_rebuilt_packet_is_not_taken_unchecked():
-    beacon = shape_of(choose(rates=(0.002, 0, 0)), 3000)
-    size, rng = beacon.frame, random.Random(1)
+    header = shape_of(choose(rates=(0.002, 0, 0)), 3000)
+    size, rng = header.frame, random.Random(1)
     ours = rng.randbytes(104 * size)
     theirs = ours[: 102 * size] + rng.randbytes(2 * size)
-    sent, other = (b"".join(write([data], beacon, text=True)).decode().split() for data in (ours, theirs))
+    sent, other = (b"".join(write([data], header, text=True)).decode().split() for data in (ours, theirs))
     # The first group loses its end and its parity, and the second its first two packets. Its parity is the other's.
     data, losses = pieces(oracle.to_bytes("".join(sent[:100] + sent[-5:-3] + other[-3:])))
     assert losses
@@ -235,12 +235,12 @@ def test_nothing_but_sync_words_costs_work_in_proportion(monkeypatch):
 
 
 @pytest.mark.parametrize(("place", "value"), [(14, 0x3F), (14, 0x0F), (14, 0), (15, 200), (15, 0), (16, 101), (8, 255)])
-def test_a_beacon_that_claims_the_absurd(place, value):
-    beacon = shape_of(choose(rates=(0.01, 0, 0)), 10**6)
-    packet = beacon.as_packet()
+def test_a_header_that_claims_the_absurd(place, value):
+    header = shape_of(choose(rates=(0.01, 0, 0)), 10**6)
+    packet = header.as_packet()
     forged = Packet(*packet[:3], packet.body[:place] + bytes([value]) + packet.body[place + 1 :])
     with pytest.raises(kdel.DecodeError):
-        kdel.decode(seal(beacon, [(beacon.own_label, forged)])[0])
+        kdel.decode(seal(header, [(header.own_label, forged)])[0])
 
 
 LINES = [f"{number:037}\n".encode() for number in range(60)]
@@ -334,14 +334,14 @@ def test_an_overlap_never_gives_the_data_twice_in_silence(settings):
 
 @pytest.mark.parametrize("count", [24, 100])
 def test_salvage_never_gives_more_than_the_file(count):
-    beacon = shape_of(choose(rates=(0.002, 0, 0)), 3000)
-    data = random.Random(0).randbytes((count - 1) * beacon.frame + 5)
-    sent = [oracle.to_bytes(line) for line in b"".join(write([data], beacon, text=True)).decode().split()]
-    rows = beacon.parity_rows(count)
+    header = shape_of(choose(rates=(0.002, 0, 0)), 3000)
+    data = random.Random(0).randbytes((count - 1) * header.frame + 5)
+    sent = [oracle.to_bytes(line) for line in b"".join(write([data], header, text=True)).decode().split()]
+    rows = header.parity_rows(count)
     for lost, after in product([4, 6], [sent[-1 - rows :], sent[-1 - rows : -1], sent[-1:], []]):
         output = io.BytesIO()
         kdel.decode_file(io.BytesIO(b"".join(sent[: -1 - rows - lost] + after)), output, salvage=True)
-        assert len(data) - lost * beacon.frame < len(output.getvalue()) <= len(data)
+        assert len(data) - lost * header.frame < len(output.getvalue()) <= len(data)
     loss = pieces(b"".join(sent[: -1 - rows - 6] + sent[-1 - rows :]))[1][-1]
     assert "the file's end, whose length is not known" in str(loss)
 
@@ -363,9 +363,9 @@ def test_a_packet_without_its_tag_is_not_taken():
 
 
 def test_packet_numbers_go_on_past_their_16_bits():
-    beacon = shape_of(choose(live=True), None)._replace(number=65_530)
-    sent = [(beacon.label_for(38), Packet(65_530 + at, 0, 38, line)) for at, line in enumerate(LINES[:12])]
-    data, losses = pieces(b"".join(seal(beacon, [(beacon.own_label, beacon.as_packet()), *sent])), live=True)
+    header = shape_of(choose(live=True), None)._replace(number=65_530)
+    sent = [(header.label_for(38), Packet(65_530 + at, 0, 38, line)) for at, line in enumerate(LINES[:12])]
+    data, losses = pieces(b"".join(seal(header, [(header.own_label, header.as_packet()), *sent])), live=True)
     assert (data, losses[-2].last) == (b"".join(LINES[:12]), 65_529)
 
 

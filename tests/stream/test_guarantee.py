@@ -83,7 +83,7 @@ def test_the_slow_schemes_carry_files(scheme):
     assert {kdel.decode(received) for received in damaged(records(data, scheme=scheme), 2, random.Random(5))} == {data}
 
 
-def test_every_pattern_around_a_pair_of_fences():
+def test_every_pattern_around_a_pair_of_guards():
     header, frame = records(b"hi", k=2)
     for tail in oracle.up_to(header[-16:], 2):
         for head in oracle.up_to(frame[:14], 2):

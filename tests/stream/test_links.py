@@ -70,15 +70,15 @@ def test_a_fade_that_takes_the_end_is_named():
 
 def live_packets(numbers):
     """The beacon, and then for each number a line in a packet, or with a minus sign the beacon before it."""
-    beacon = shape_of(encoder.choose(live=True), None)
+    header = shape_of(encoder.choose(live=True), None)
     packets = [
-        (beacon.label_for(7), Packet(number, DATA_PACKET, 7, b"%06d\n" % number))
+        (header.label_for(7), Packet(number, DATA_PACKET, 7, b"%06d\n" % number))
         if number >= 0
-        else (beacon.own_label, beacon._replace(number=-number).as_packet())
+        else (header.own_label, header._replace(number=-number).as_packet())
         for number in numbers
     ]
-    end = beacon.label_for(0), Packet(max(numbers) + 1, LAST, 0, b"")
-    return writer.seal(beacon, [(beacon.own_label, beacon.as_packet()), *packets, end])
+    end = header.label_for(0), Packet(max(numbers) + 1, LAST, 0, b"")
+    return writer.seal(header, [(header.own_label, header.as_packet()), *packets, end])
 
 
 def test_a_hole_in_a_live_stream_is_called_one():
@@ -103,7 +103,7 @@ def test_an_idle_line_between_live_packets_is_not_searched(monkeypatch):
 
 
 @pytest.mark.parametrize("far", [65_010, 200_010])
-def test_data_again_from_the_first_beacon_after_a_long_gap(far):
+def test_data_again_from_the_first_header_after_a_long_gap(far):
     stream = b"".join(live_packets([0, 1, -far, *range(far, far + 9)]))
     assert run("decode --live", stdin=stream, status=1).stdout.count(b"\n") == 11
 

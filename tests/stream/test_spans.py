@@ -7,10 +7,10 @@ import pytest
 import kdel
 from kdel import native
 from kdel.codes.ladder import layout
-from kdel.stream.events import HEADER, Slot
+from kdel.stream.events import FIRST_HEADER, Slot
 from kdel.stream.format1 import batch as span
 from kdel.stream.format1 import choose_settings
-from kdel.stream.format1.envelope import beacon_envelope, find_starts, frame_envelope
+from kdel.stream.format1.envelope import find_starts, frame_envelope, header_envelope
 from kdel.stream.format1.record import Schedule, slots_of
 from kdel.stream.format1.writer import FrameWriter
 from tests import oracle
@@ -36,7 +36,7 @@ def full_frames(settings, rng):
 
 @pytest.mark.parametrize("parity", [0, 1, 100])
 def test_the_rows_are_those_of_the_slots_in_turn(parity):
-    schedule, slots = Schedule(choose_settings(parity=parity), None), [HEADER]
+    schedule, slots = Schedule(choose_settings(parity=parity), None), [FIRST_HEADER]
     while len(slots) < 2000:
         slots.append(schedule.after(slots[-1]))
     for first in range(0, 1500, 7):
@@ -50,7 +50,7 @@ def test_spans_are_sealed_and_opened_as_the_references_do(k, unit, frame, parity
     settings, rng = choose_settings("ladder", k, unit, frame, parity), random.Random(k)
     _, rows, first, data, _, hashes = batch = full_frames(settings, rng)
     assert both(span.chain_frames, data, frame, hashes[:8]) == hashes
-    shape, envelopes = span.shape_of(settings), (beacon_envelope(k, unit), frame_envelope(settings, frame))
+    shape, envelopes = span.shape_of(settings), (header_envelope(k, unit), frame_envelope(settings, frame))
     sent = oracle.to_bits(both(span.seal_span, shape, *batch[1:]))
     kinds, shapes, counts = bytes(map(bool, rows)), tuple((e.body, e.length, e.slack) for e in envelopes), set()
     for trial in range(24):

@@ -49,7 +49,7 @@ def decode(
 
     What was encoded with -k K survives any K deletions in each frame or word; for bisect, see below. For K up to 16,
     a word of vt, compact or the ladder survives any mix of K insertions and deletions, where a flip counts as two.
-    Ladder words of releases 1.0 to 1.2 lack that second guarantee, and docs/ladder.md has what holds for them and for
+    Ladder words of releases 1.0 to 1.2 lack that second guarantee, and docs/reference/ladder.md has what holds for them and for
     larger K. That a stream survives insertions, flips or a noisy link is measured and not proved.
 
     Of a stream, only bytes that passed their checksum are written. A word that fails gives an empty line.

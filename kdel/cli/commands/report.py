@@ -17,9 +17,8 @@ from kdel.cli.messages import say, warn_of
 from kdel.cli.options import CodeLists, Real, Several, Shape, Whole, grouped
 from kdel.cli.plots import rate_figure, redundancy_figure
 from kdel.cli.rows import FOR_PROGRAMS, Column, column, percent, remark, row_writer, show, table
-from kdel.codes import auto_scheme
+from kdel.codes import CLASSICS, SCHEMES, auto_scheme, find_scheme
 from kdel.codes.base import MAX_BITS
-from kdel.codes.ladder.layout import proved_edits
 from kdel.errors import DecodeError, InputError, Outcome, attempt, count
 from kdel.io.chunks import read_lines
 from kdel.io.inputs import open_input
@@ -98,17 +97,10 @@ def _one_size(every: Sequence[Row], style: str) -> bytes:
 
 
 def _guarantee(row: Row) -> str | None:
-    scheme, k = row["scheme"], row["k"]
-    deletions = count(k, "deletion")
-    if scheme == "ladder" and proved_edits(k) < k:
-        return f"{deletions}, {k // 2} flips or {proved_edits(k)} edits"
-    if scheme in ("ladder", "compact") or (scheme == "vt" and row["unit"] == "bit"):
-        return count(k, "edit")
-    if scheme == "bisect":
-        return f"{deletions}, but for 2^-32"
-    if scheme == "guess-check":
-        return "no guarantee"
-    return deletions if scheme in ("sima-bruck", "helberg", "vt", "repetition") else None
+    """Returns what the row's code is proved to correct, or None for a user's code and for no code at all."""
+    if row["scheme"] in SCHEMES | CLASSICS:
+        return find_scheme(row["scheme"], row["unit"]).guarantee(row["k"])
+    return count(row["k"], "deletion") if row["scheme"] == "repetition" else None
 
 
 def _advice(n: int, k: int, unit: str, shown: dict[str, int]) -> str:

@@ -1,4 +1,4 @@
-"""The bisect code: any k deletions for about 3k log2 n bits, but for a chance of 2^-32. See docs/bisect.md.
+"""The bisect code: any k deletions for about 3k log2 n bits, but for a chance of 2^-32. See docs/reference/bisect.md.
 
 It is kdel's own, and not the paper's. Random parity checks on every second, fourth, eighth bit and so on let the
 decoder halve the stretch in which each deletion can lie, for about k bits a level. Its promise is of its own kind:
@@ -78,7 +78,7 @@ def expected_rivals(length: int, k: int, checks: tuple[int, ...]) -> Fraction:
     """A bound on the expected number of other words that pass all checks, and that k deletions can confuse with a word.
 
     Those whose highest differing level is v pass the checks of the levels up to v by chance. None differs on the top
-    level, all of whose probes are check bits. docs/bisect.md has the proof.
+    level, all of whose probes are check bits. docs/reference/bisect.md has the proof.
     """
     return sum(
         (Fraction(neighbours(length, k, level), 1 << sum(checks[: level + 1])) for level in range(len(checks) - 1)),
@@ -127,6 +127,10 @@ class Bisect(DeletionCode):
             raise InputError(f"bisect corrects up to {MOST_DELETIONS} deletions, not {self.k}; use the ladder scheme")
         if self.n > _LONGEST:
             raise InputError("bisect is defined for messages of up to 2^64 bits")
+
+    @classmethod
+    def guarantee(cls, k: int) -> str:
+        return f"{super().guarantee(k)}, but for 2^-32"
 
     @classmethod
     def max_bits(cls, k: int) -> int:

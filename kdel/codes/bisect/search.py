@@ -6,7 +6,7 @@ the probes' values is named by the probes at which it catches, of which there ar
 
 To refine a guess is to find the guesses of the next level that agree with it and pass that level's checks. They are the
 paths of a trellis whose state is the offset. Each catch adds a term of its own to the checksum, so the paths are
-listed from both ends, and joined in the middle on offset and checksum. docs/bisect.md says why none is missed.
+listed from both ends, and joined in the middle on offset and checksum. docs/reference/bisect.md says why none is missed.
 
 The random parity checks of all levels: they set a word's check bits, and list the words behind a received one.
 """

@@ -1,6 +1,6 @@
 """The ladder code: any k insertions and deletions for k up to 16, and any k deletions for all k.
 
-Its time is about linear in the word. docs/ladder.md has the construction and the proofs.
+Its time is about linear in the word. docs/reference/ladder.md has the construction and the proofs.
 
 The ladder on many words at once, which is how the kernel is fast. The word codec and streams both build on it.
 """
@@ -19,7 +19,7 @@ from kdel.codes.algebra import POLYNOMIALS
 from kdel.codes.align import distance, fit_bits
 from kdel.codes.base import MAX_BITS, DeletionCode, Trace
 from kdel.codes.forms import Rows
-from kdel.codes.ladder.layout import SALT_BITS, Layout, plan
+from kdel.codes.ladder.layout import SALT_BITS, Layout, plan, proved_edits
 from kdel.codes.scramble import scramble, unscramble
 from kdel.errors import InputError
 
@@ -83,20 +83,20 @@ class LadderBatch:
     def unflip_many(self, words: Sequence[bytes]) -> list[bytes | None]:
         return self._messages(self.kernel.unflip(words))
 
-    def realign(self, region: bitarray, fences: tuple[int, int], is_thorough: bool = False) -> bytes | None:
-        return self._messages([self.kernel.realign(region.tobytes(), len(region), fences, is_thorough)])[0]
+    def realign(self, region: bitarray, guards: tuple[int, int], is_thorough: bool = False) -> bytes | None:
+        return self._messages([self.kernel.realign(region.tobytes(), len(region), guards, is_thorough)])[0]
 
-    def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
+    def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
         k = self.layout.k
-        return self.search(region, fences, (k, k + min(k, _EDITS_BEYOND_K)), effort)
+        return self.search(region, guards, (k, k + min(k, _EDITS_BEYOND_K)), effort)
 
     def search(
-        self, region: bitarray, fences: tuple[int, int], budgets: tuple[int, ...], effort: int
+        self, region: bitarray, guards: tuple[int, int], budgets: tuple[int, ...], effort: int
     ) -> Iterator[bytes]:
         """The messages of the words that `mixed` finds, in `effort` percent of its usual work."""
         layout = self.layout
         work = _WORK * effort // 100 // (1 + layout.symbols // 1000 + layout.k**2 // 128)
-        task = region.tobytes(), len(region), fences, budgets, max(work, 4 * layout.coded_levels)
+        task = region.tobytes(), len(region), guards, budgets, max(work, 4 * layout.coded_levels)
         # The first is nearly always the right one, and the search for more would use up all the work.
         if first := self.kernel.search(*task, 1):
             yield from self.peek_many(first)
@@ -131,12 +131,19 @@ class Nearest(NamedTuple):
 
 class Ladder(DeletionCode):
     scheme = "ladder"
+    corrects_insertions = True
     units = ("bit", "base", "byte")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.n > 1 << 64:
             raise InputError("the ladder is planned for n up to 2^64")
+
+    @classmethod
+    def guarantee(cls, k: int) -> str:
+        if proved_edits(k) < k:
+            return f"{k} deletions, {k // 2} flips or {proved_edits(k)} edits"
+        return super().guarantee(k)
 
     @classmethod
     def max_bits(cls, k: int) -> int:

@@ -4,7 +4,7 @@ A layout as index arrays over the units of a word.
 
 Words here begin with the zero units that the layout trims, so that all symbols of a level look alike.
 
-The encoder's check that the matcher cannot be kept behind for long. The proof is in docs/ladder.md.
+The encoder's check that the matcher cannot be kept behind for long. The proof is in docs/reference/ladder.md.
 
 On each coded level, cost[l] is the least (deletions spent - probes entered) of a stretch in which the
 matcher stays behind and now has lag l, for l = 1 to k:

@@ -1,4 +1,4 @@
-"""The decoder for insertions and deletions together. docs/ladder.md proves it for words that have both certificates.
+"""The decoder for insertions and deletions together. docs/reference/ladder.md proves it for words that have both certificates.
 
 On each coded level, from the top down, the symbols above the level are known. They are the probes.
 
@@ -32,7 +32,7 @@ from bitarray import bitarray
 
 from kdel.bits import from_bytes, ones, zeros
 from kdel.codes.algebra.field import Ints
-from kdel.codes.align import Front, fronts
+from kdel.codes.align import Front, fronts, walk_back
 from kdel.codes.ladder.deletions import Geometry
 from kdel.codes.ladder.layout import MOST_CHOICES
 
@@ -91,12 +91,10 @@ def _align(shape: Geometry, word: Ints, level: int, received: bitarray, guards: 
             break
     else:
         return None
-    diagonal, places = ends[0], list[int]()
-    for front in reversed(walk[:-1]):
-        inserted, deleted = front.get(diagonal - 1, -1), front.get(diagonal + 1, -1)
-        places.insert(0, (2 * deleted + 1 if deleted >= inserted else 2 * inserted) - 2 * lead // unit)
-        diagonal += 1 if deleted >= inserted else -1
-    return Alignment(diagonal + lead // unit, places)
+    edits = list(walk_back(walk[:-1], ends[0]))[::-1]
+    places = [2 * at + is_deletion - 2 * lead // unit for is_deletion, at, _ in edits]
+    first_diagonal = edits[0][2] - edits[0][1] if edits else ends[0]
+    return Alignment(first_diagonal + lead // unit, places)
 
 
 def _read(shape: Geometry, level: int, units: Ints, alignment: Alignment) -> Ints:
@@ -143,14 +141,14 @@ _NEVER = 1 << 20
 
 
 def candidates(
-    shape: Geometry, received: bitarray, fences: tuple[int, int], budgets: Sequence[int], work: int
+    shape: Geometry, received: bitarray, guards: tuple[int, int], budgets: Sequence[int], work: int
 ) -> Iterator[bytes]:
     """Words with the right markers and parity that are within one of `budgets` edits of `received`.
 
     The word was sent between so many ones and zeros as `fences` says. If there are any, it may lie anywhere inside
     `received`. Each budget gets `work` Reed-Solomon decodings.
     """
-    searches = [_Search(shape, received, fences, budget, work) for budget in budgets]
+    searches = [_Search(shape, received, guards, budget, work) for budget in budgets]
     # The budgets take turns, so that one that is too small does not use up its work before the next begins.
     for tries, search in product(_TRIES_PER_ROUND, searches):
         yield from search.run(tries)
@@ -183,12 +181,12 @@ class _Node:
 class _Search:
     """For one budget. Positions and sizes are in units, and count from the start of the first fence."""
 
-    def __init__(self, shape: Geometry, received: bitarray, fences: tuple[int, int], budget: int, work: int) -> None:
+    def __init__(self, shape: Geometry, received: bitarray, guards: tuple[int, int], budget: int, work: int) -> None:
         self.shape, self.text, self.budget, self.work = shape, received, budget, work
-        self.before, self.after = ones(fences[0]), zeros(fences[1])
-        self.size = (sum(fences) + shape.layout.length) // shape.unit
+        self.before, self.after = ones(guards[0]), zeros(guards[1])
+        self.size = (sum(guards) + shape.layout.length) // shape.unit
         self.slack = len(received) // shape.unit - self.size
-        self.starts = range(max(0, self.slack) + 1 if any(fences) else 1)
+        self.starts = range(max(0, self.slack) + 1 if any(guards) else 1)
         self.units = shape.units(received.tobytes(), len(received))
         self.random = 0
         self.has_begun = False

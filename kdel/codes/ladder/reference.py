@@ -61,7 +61,7 @@ class Kernel:
         return [None if word is None else shape.pack(word[shape.trim :]) for word in mended]
 
     def search(
-        self, region: bytes, bits: int, fences: tuple[int, int], budgets: tuple[int, ...], work: int, limit: int
+        self, region: bytes, bits: int, guards: tuple[int, int], budgets: tuple[int, ...], work: int, limit: int
     ) -> list[bytes]:
         """The first `limit` words that `edits.candidates` finds in a region of that many bits."""
-        return list(islice(edits.candidates(self.shape, from_bytes(region, bits), fences, budgets, work), limit))
+        return list(islice(edits.candidates(self.shape, from_bytes(region, bits), guards, budgets, work), limit))

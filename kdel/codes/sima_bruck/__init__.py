@@ -1,4 +1,4 @@
-"""Theorem 1 of Sima and Bruck, "Optimal k-Deletion Correcting Codes". See docs/sima-bruck.md.
+"""Theorem 1 of Sima and Bruck, "Optimal k-Deletion Correcting Codes". See docs/reference/sima-bruck.md.
 
 E(c) = T(c), R', R''
 R'   = M(f(sync(T(c)))) mod p, p, Hash_k(T(c))

@@ -68,7 +68,7 @@ class Constants:
 
     @cached_property
     def p_bits(self) -> int:
-        """The width of p and of the residue. docs/sima-bruck.md shows that a prime of this size exists."""
+        """The width of p and of the residue. docs/reference/sima-bruck.md shows that a prime of this size exists."""
         return (ball_size(self.dense_length, self.k) * self.moment_bits + 1).bit_length()
 
     @cached_property

@@ -4,7 +4,7 @@ In the field's terms it is a marker code with multilevel coding and multistage d
 markers, and the others are dealt out to levels, each of which is a polar codeword. The decoder takes the levels in
 turn. A forward-backward (BCJR) pass over the drift gives a log-likelihood ratio (LLR) for each bit of a level, a
 successive cancellation list decoder turns those into the level's codeword, and its bits then serve as markers for the
-next pass. docs/soft-ladder.md has the method, and docs/format-2.md the bits.
+next pass. docs/reference/multilevel-code.md has the method, and docs/reference/format-2.md the bits.
 
 levels         which bit belongs to which level, and each level's redundancy    (part of the formats)
 polar          the code of one level                                            (part of the formats)

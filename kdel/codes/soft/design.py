@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kdel.codes.soft.drift import Bytes, Flags, Floats, Ints, Reads
-from kdel.codes.soft.levels import WHOLE, Profile, Ruler, to_units
+from kdel.codes.soft.levels import WHOLE, Partition, Profile, to_units
 from kdel.codes.soft.multistage import Detector
 from kdel.io.workers import Workers, available_cores
-from kdel.rates import FLIPS, MAX_SLIPS, Rates
+from kdel.rates import FLIPS, MAX_INDELS, Rates
 
 
 def damaged(rows: Bytes, rates: Rates, unit: int, rng: np.random.Generator) -> tuple[Bytes, Ints]:
@@ -44,7 +44,7 @@ def edited(
 
 
 def simulated_llrs(
-    words: int, bits: int, unit: int, ruler: Ruler, rates: Rates, rng: np.random.Generator
+    words: int, bits: int, unit: int, partition: Partition, rates: Rates, rng: np.random.Generator
 ) -> Iterator[Floats]:
     """For each level, a row of LLRs for each of some words whose levels are all zero, so a negative LLR is wrong.
 
@@ -52,8 +52,8 @@ def simulated_llrs(
     """
     mask = rng.integers(0, 2, (words, 16 + bits), np.uint8)
     reads = Reads(*damaged(to_units(mask, unit), rates, unit, rng), mask.shape[1] // unit, unit)
-    detector = Detector(reads, mask, slice(16, None), ruler, rates, is_thorough=True)
-    for level in ruler.levels:
+    detector = Detector(reads, mask, slice(16, None), partition, rates, is_thorough=True)
+    for level in partition.levels:
         yield detector.llrs(level)
         detector.fix(level, None)
 
@@ -88,7 +88,7 @@ class LevelStatistics(NamedTuple):
 
 
 _FILE = Path(__file__).with_name("tables.npz")
-_SLIPS = (1e-4, 3e-4, 0.001, 0.003, 0.006, 0.0125, 0.025, 0.05, 0.075, MAX_SLIPS)
+_INDELS = (1e-4, 3e-4, 0.001, 0.003, 0.006, 0.0125, 0.025, 0.05, 0.075, MAX_INDELS)
 _INSERTED = (0, 0.15, 0.5, 0.85, 1)
 """The share of the slips that are insertions."""
 _PERIODS = {1: (256, 256, 256, 256, 128, 64, 32, 16, 8, 8), 8: (256, 256, 256, 256, 128, 128, 64, 32, 16, 16)}
@@ -102,25 +102,27 @@ def longest_period(unit: int, rates: Rates) -> int:
     return min(_period(unit, *index) for index, _ in _around(unit, rates))
 
 
-def statistics_for(unit: int, rates: Rates, ruler: Ruler) -> list[LevelStatistics]:
+def statistics_for(unit: int, rates: Rates, partition: Partition) -> list[LevelStatistics]:
     """The statistics of each level of the ruler, whose period must be at most `longest_period`."""
-    steps = ruler.period.bit_length() - 1
-    logs = sum(weight * _table(unit)[index][-steps:, _SPLITS[ruler.split]] for index, weight in _around(unit, rates))
+    steps = partition.period.bit_length() - 1
+    logs = sum(
+        weight * _table(unit)[index][-steps:, _SPLITS[partition.split]] for index, weight in _around(unit, rates)
+    )
     return [
         LevelStatistics(e / (1 + e), o / (1 + o), dispersion)
         for e, o, dispersion in np.exp(logs).reshape(-1, 3).tolist()
     ]
 
 
-def _period(unit: int, slips: int, inserted: int, flips: int) -> int:
-    return _PERIODS[unit][slips] // (2 if unit == 1 and FLIPS[unit][flips] > 0.02 else 1)
+def _period(unit: int, indels: int, inserted: int, flips: int) -> int:
+    return _PERIODS[unit][indels] // (2 if unit == 1 and FLIPS[unit][flips] > 0.02 else 1)
 
 
 def _around(unit: int, rates: Rates) -> Iterator[tuple[tuple[int, ...], float]]:
     """The points of the grid around a link, each with its weight. On these scales the tables are nearly straight."""
     axes = (
-        _between(_SLIPS, max(rates.slips, _SLIPS[0]), log),
-        _between(_INSERTED, rates.insert / rates.slips if rates.slips else 0, lambda share: asin(sqrt(share))),
+        _between(_INDELS, max(rates.indels, _INDELS[0]), log),
+        _between(_INSERTED, rates.insert / rates.indels if rates.indels else 0, lambda share: asin(sqrt(share))),
         _between(FLIPS[unit], rates.flip, lambda flip: log(flip + 2e-5)),
     )
     for corner in product(*axes):
@@ -145,12 +147,14 @@ def _table(unit: int) -> Floats:
 
 def _measure(point: tuple[int, ...]) -> Floats:
     unit, *index = point
-    slips, share, period = _SLIPS[index[0]], _INSERTED[index[1]], _period(*point)
-    rates = Rates(slips * (1 - share), slips * share, FLIPS[unit][index[2]])
-    words = int(np.clip(0.004 * unit / slips, 6 if unit == 1 else 12, 16 if unit == 1 else 64))
+    indels, share, period = _INDELS[index[0]], _INSERTED[index[1]], _period(*point)
+    rates = Rates(indels * (1 - share), indels * share, FLIPS[unit][index[2]])
+    words = int(np.clip(0.004 * unit / indels, 6 if unit == 1 else 12, 16 if unit == 1 else 64))
     table, steps = np.zeros((_STEPS, 7, 3)), period.bit_length() - 1
     for split, place in _SPLITS.items():
-        levels = simulated_llrs(words, _BITS, unit, Ruler(period, split), rates, np.random.default_rng([*point, split]))
+        levels = simulated_llrs(
+            words, _BITS, unit, Partition(period, split), rates, np.random.default_rng([*point, split])
+        )
         measured = np.array([LevelStatistics.of(llrs.reshape(words * _BITS // _STRETCH, -1)) for llrs in levels])
         measured[:, :2] /= 1 + 1e-6 - measured[:, :2]
         table[-steps:, place] = np.log(measured + 1e-9).reshape(steps, split, 3)
@@ -161,7 +165,7 @@ def regenerate() -> None:
     tables = {}
     with Workers(available_cores(), threads=True) as workers:
         for unit, flips in FLIPS.items():
-            shape = len(_SLIPS), len(_INSERTED), len(flips)
+            shape = len(_INDELS), len(_INSERTED), len(flips)
             points = np.array(list(workers.map(_measure, ((unit, *index) for index in np.ndindex(shape)))))
             tables[f"unit{unit}"] = np.rint(64 * points).astype(np.int16).reshape(*shape, *points.shape[1:])
     np.savez_compressed(_FILE, **tables)
@@ -205,23 +209,23 @@ def design(unit: int, rates: Rates, sizes: Sequence[int], safety: float, targets
     safety += _SAFETY_FOR_FLIPS * share_of_flips**1.5 / (1 + (rates.flip / _MANY_FLIPS) ** 3)
     safety += _SAFETY_FOR_BYTES if unit == 8 else 0
 
-    def wanted(ruler: Ruler, words: Sequence[int]) -> tuple[Floats, Floats]:
+    def wanted(partition: Partition, words: Sequence[int]) -> tuple[Floats, Floats]:
         """The size of each level in words of each of these lengths, and the redundancy that it needs."""
-        lengths = np.array([ruler.sizes(bits) for bits in words], float).T
+        lengths = np.array([partition.sizes(bits) for bits in words], float).T
         return lengths, redundancy_needed(
-            lengths, LevelStatistics(*np.array(statistics_for(unit, rates, ruler)).T[:, :, None]), safety
+            lengths, LevelStatistics(*np.array(statistics_for(unit, rates, partition)).T[:, :, None]), safety
         )
 
-    def rate(ruler: Ruler) -> float:
-        lengths, redundancy = wanted(ruler, targets)
+    def rate(partition: Partition) -> float:
+        lengths, redundancy = wanted(partition, targets)
         # A level also takes three bytes of every beacon, which is about three bits for each packet.
         cost = len(lengths) * (_COST_OF_LEVEL + 3 / max(targets))
         return float(((lengths - redundancy).sum(axis=0) / targets).mean()) - cost
 
     periods = [1 << steps for steps in range(1, longest_period(unit, rates).bit_length())]
-    ruler = max((Ruler(period, split) for period in periods for split in (1, 2, 4)), key=rate)
+    partition = max((Partition(period, split) for period in periods for split in (1, 2, 4)), key=rate)
     weights = np.isin(sizes, targets) / np.array(sizes)
-    return Profile(ruler, tuple(_cover(*level, weights) for level in zip(*wanted(ruler, sizes), strict=True)))
+    return Profile(partition, tuple(_cover(*level, weights) for level in zip(*wanted(partition, sizes), strict=True)))
 
 
 def _cover(sizes: Floats, wanted: Floats, weights: Floats) -> tuple[int, int]:

@@ -14,14 +14,14 @@ from kdel.codes.soft.drift import Bytes
 _TURNS = {1: (0,), 2: (0, 1), 4: (0, 2, 1, 3)}
 
 
-class Ruler(NamedTuple):
+class Partition(NamedTuple):
     """The partition of a word into markers and levels, which looks like the marks on a ruler.
 
     Count the bits from 1. Every `period`-th is a marker. Those halfway between known bits are the next step, and so
     on down to every second bit. Each step is dealt out to `split` levels, so that its later levels gain from the
     earlier ones too.
 
-    >>> [list(range(1, 17)[level]) for level in Ruler(4, 2).levels]
+    >>> [list(range(1, 17)[level]) for level in Partition(4, 2).levels]
     [[2, 10], [6, 14], [1, 5, 9, 13], [3, 7, 11, 15]]
     """
 
@@ -68,19 +68,19 @@ class Profile(NamedTuple):
 
     The first term pays for the usual damage, and the second for bad luck, which weighs more in a short word.
 
-    >>> Profile(Ruler(4, 1), ((2048, 8), (1024, 16))).redundancy(400)
+    >>> Profile(Partition(4, 1), ((2048, 8), (1024, 16))).redundancy(400)
     [60, 78]
     """
 
-    ruler: Ruler
+    partition: Partition
     levels: tuple[tuple[int, int], ...]
 
     def redundancy(self, bits: int) -> list[int]:
-        return [redundancy_of(n, *level) for n, level in zip(self.ruler.sizes(bits), self.levels, strict=True)]
+        return [redundancy_of(n, *level) for n, level in zip(self.partition.sizes(bits), self.levels, strict=True)]
 
     def message_bits(self, bits: int) -> int:
         """What is left for the message in a word of that many bits."""
-        return sum(self.ruler.sizes(bits)) - sum(self.redundancy(bits))
+        return sum(self.partition.sizes(bits)) - sum(self.redundancy(bits))
 
 
 def redundancy_of(size: int, share: int, spare: int) -> int:

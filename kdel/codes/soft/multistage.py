@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kdel.codes.soft.drift import Bytes, Floats, Ints, Reads
-from kdel.codes.soft.levels import Ruler, to_units
+from kdel.codes.soft.levels import Partition, to_units
 from kdel.codes.soft.polar import Polar
 from kdel.rates import Rates
 
@@ -27,7 +27,7 @@ _WINDOWS = {1: (64, 32, 32, 16), 2: (32, 16), 8: (64, 32, 16)}
 Each decoded level pins the drift down further, so later passes need fewer states.
 """
 _WIDE_WINDOWS = (128, 64, 32, 32, 16)
-_MANY_SLIPS = 0.015
+_MANY_INDELS = 0.015
 """In a long word of bits with more slips than this, the markers alone locate the drift only within a wide window."""
 _TRIAL_RATES = (0, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16)
 _SAMPLE = 1 << 15
@@ -45,7 +45,7 @@ class Detector:
     """
 
     def __init__(
-        self, reads: Reads, blank: Bytes, span: slice, ruler: Ruler, rates: Rates, is_thorough: bool = False
+        self, reads: Reads, blank: Bytes, span: slice, partition: Partition, rates: Rates, is_thorough: bool = False
     ) -> None:
         """A thorough detector follows more drifts, which is slower and less likely to lose the true one."""
         self.reads, self.blank, self.span, self.rates = reads, blank, span, rates
@@ -53,9 +53,9 @@ class Detector:
         """The units of each read's word, right in the bits that are known."""
         self.known = np.ones(blank.shape[1], np.uint8)
         self.known[span] = 0
-        self.known[span][ruler.markers] = 1
+        self.known[span][partition.markers] = 1
         self.passes = 0
-        is_hard = reads.unit == 1 and rates.slips > _MANY_SLIPS and blank.shape[1] > _SAMPLE // 8
+        is_hard = reads.unit == 1 and rates.indels > _MANY_INDELS and blank.shape[1] > _SAMPLE // 8
         self.windows = _WIDE_WINDOWS if is_hard or is_thorough else _WINDOWS[reads.unit]
 
     def llrs(self, level: slice) -> Floats:
@@ -149,13 +149,13 @@ class MultistageDecoder:
         self._of_reads: Floats = np.empty((len(owners), 0))
         self._learnt = 0
 
-    def decode(self, ruler: Ruler, codes: Sequence[Polar]) -> list[Stage] | None:
+    def decode(self, partition: Partition, codes: Sequence[Polar]) -> list[Stage] | None:
         """The levels that carry a message, or None as soon as one fails its check.
 
         The checks are short, so only a checksum over the whole message can say that it is right.
         """
         stages = []
-        for level, code in zip(ruler.levels, codes, strict=True):
+        for level, code in zip(partition.levels, codes, strict=True):
             if not code.message_bits:
                 self.fix(level, None)
                 continue

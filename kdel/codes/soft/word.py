@@ -17,7 +17,7 @@ from kdel.bits import ceil_div
 from kdel.codes.base import Code, Trace
 from kdel.codes.soft.design import USUAL_SAFETY, design
 from kdel.codes.soft.drift import CERTAIN, Bytes, Flags, Reads
-from kdel.codes.soft.levels import Profile, Ruler, to_units
+from kdel.codes.soft.levels import Partition, Profile, to_units
 from kdel.codes.soft.multistage import SIGNIFICANT, Detector, MultistageDecoder
 from kdel.codes.soft.polar import polar, random_bits
 from kdel.errors import InputError
@@ -50,9 +50,11 @@ class SoftWord:
     detector whatever the message is. Arrays have one bit in each byte, or one unit if they are received.
     """
 
-    def __init__(self, bits: int, unit: int, ruler: Ruler, redundancy: Sequence[int], prefix: bytes = b"") -> None:
-        self.unit, self.ruler, self.span = unit, ruler, slice(len(prefix), None)
-        self.codes = [polar(*level) for level in zip(ruler.sizes(bits), redundancy, strict=True)]
+    def __init__(
+        self, bits: int, unit: int, partition: Partition, redundancy: Sequence[int], prefix: bytes = b""
+    ) -> None:
+        self.unit, self.partition, self.span = unit, partition, slice(len(prefix), None)
+        self.codes = [polar(*level) for level in zip(partition.sizes(bits), redundancy, strict=True)]
         self.message_bits = sum(code.message_bits for code in self.codes)
         self.mask = np.concatenate([np.frombuffer(prefix, np.uint8), random_bits(b"kdel mask", bits)])
         self.units = len(self.mask) // unit
@@ -60,7 +62,7 @@ class SoftWord:
     def encode(self, messages: Bytes) -> Bytes:
         """Each row of `message_bits` bits becomes a row of the prefix and the word."""
         words, at = np.zeros((len(messages), len(self.mask)), np.uint8), 0
-        for level, code in zip(self.ruler.levels, self.codes, strict=True):
+        for level, code in zip(self.partition.levels, self.codes, strict=True):
             words[:, self.span][:, level] = code.encode(messages[:, at : at + code.message_bits])
             at += code.message_bits
         words ^= self.mask
@@ -78,17 +80,20 @@ class SoftWord:
             plain[row] |= (word ^ self.mask) * bit
         prefix, rest = plain[:, : self.span.start], plain[:, self.span]
         parts, faults = zip(
-            *(code.peek(rest[:, level]) for level, code in zip(self.ruler.levels, self.codes, strict=True)), strict=True
+            *(code.peek(rest[:, level]) for level, code in zip(self.partition.levels, self.codes, strict=True)),
+            strict=True,
         )
         messages = np.hstack(parts)
-        faulty = np.bitwise_or.reduce(np.hstack([prefix, rest[:, self.ruler.markers], np.transpose(faults)]), axis=1)
+        faulty = np.bitwise_or.reduce(
+            np.hstack([prefix, rest[:, self.partition.markers], np.transpose(faults)]), axis=1
+        )
         unpacked = np.array([messages[row] & bit != 0 for row, bit in places]).view(np.uint8)
         return unpacked, np.array([not faulty[row] & bit for row, bit in places])
 
     def decode(self, copies: Sequence[Copy], rates: Rates, is_thorough: bool = False) -> Outcome:
         """The copies have met independent damage, so their evidence adds up."""
         detector = self._detector(copies, rates, is_thorough)
-        stages = MultistageDecoder(detector, np.zeros(len(copies), np.int64)).decode(self.ruler, self.codes)
+        stages = MultistageDecoder(detector, np.zeros(len(copies), np.int64)).decode(self.partition, self.codes)
         if stages is None:
             return Outcome(None, self.units, detector)
         final_drift = int(detector.reads.paths[0, -1])
@@ -99,11 +104,13 @@ class SoftWord:
 
         A detector that expects far too many slips between two markers lets the drift wander off the true one.
         """
-        options = [(rate, rate / 8) if rate * self.ruler.period / self.unit > 0.05 else (rate,) for rate in assumed[:2]]
+        options = [
+            (rate, rate / 8) if rate * self.partition.period / self.unit > 0.05 else (rate,) for rate in assumed[:2]
+        ]
         choices = [Rates(delete, insert, assumed.flip) for delete, insert in product(*options)]
         if len(choices) == 1:
             return assumed
-        detector, units = self._detector([got], assumed), _SAMPLE_MARKERS * self.ruler.period // self.unit
+        detector, units = self._detector([got], assumed), _SAMPLE_MARKERS * self.partition.period // self.unit
         return max(choices, key=lambda rates: detector.log_likelihood(rates, units) + SIGNIFICANT * (rates == assumed))
 
     def count_edits(self, got: Bytes, message: Bytes, guess: Rates) -> Rates:
@@ -123,7 +130,7 @@ class SoftWord:
         spans = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
         reads = Reads(text, spans, self.units, self.unit, confidence if len(confidence) == len(text) else CERTAIN)
         blank = np.broadcast_to(self.mask, (len(copies), len(self.mask)))
-        return Detector(reads, blank, self.span, self.ruler, rates, is_thorough)
+        return Detector(reads, blank, self.span, self.partition, rates, is_thorough)
 
 
 MAX_BITS = 1 << 17
@@ -154,7 +161,7 @@ class Soft(Code):
         if fitting == len(sizes):
             raise InputError(f"a soft word has at most {MAX_BITS} bits, which is too few for {self.n} on this link")
         bits = sizes[fitting]
-        return SoftWord(bits, self.unit_bits, profile(bits).ruler, profile(bits).redundancy(bits))
+        return SoftWord(bits, self.unit_bits, profile(bits).partition, profile(bits).redundancy(bits))
 
     @property
     def parts(self) -> dict[str, int]:

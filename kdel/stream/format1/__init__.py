@@ -1,4 +1,4 @@
-"""Format 1: codewords between guard bits, each of which survives any k deletions. docs/format.md has its bits.
+"""Format 1: codewords between guard bits, each of which survives any k deletions. docs/reference/format-1.md has its bits.
 
 record      one codeword with its guard bits: a beacon, a data frame or a parity frame
 beacon      a record that describes the stream; the first is the header, and the others repeat it
@@ -74,10 +74,10 @@ class FrameCodec(Protocol):
     def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
         """The message of each word that has only flips, if the code has a quick way to it."""
 
-    def realign(self, region: bitarray, fences: tuple[int, int]) -> bytes | None:
+    def realign(self, region: bitarray, guards: tuple[int, int]) -> bytes | None:
         """The message behind insertions and deletions, if the code has a quick way to it."""
 
-    def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
+    def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
         """Messages whose codeword may be in `region`, with edits of any kind, in `effort` percent of a bounded work."""
 
 
@@ -109,12 +109,12 @@ class _WordByWord:
     def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
         return [None] * len(words)
 
-    def realign(self, region: bitarray, fences: tuple[int, int]) -> bytes | None:
+    def realign(self, region: bitarray, guards: tuple[int, int]) -> bytes | None:
         return None
 
-    def candidates(self, region: bitarray, fences: tuple[int, int], effort: int) -> Iterator[bytes]:
+    def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
         """Every start within the slack and every length within k, the likeliest first."""
-        code, unit, (before, after) = self.code, self.code.unit_bits, fences
+        code, unit, (before, after) = self.code, self.code.unit_bits, guards
         slack = (len(region) - before - code.length - after) // 2 // unit
         tries = list(product(sorted(range(-slack, slack + 1), key=abs), self._changes()))
         for shift, change in tries[: max(2 * code.k + 1, len(tries) * effort // 100)]:
@@ -156,7 +156,7 @@ class _BisectFrames(_WordByWord):
 
 
 VERSION = 1
-SETTINGS_BYTES, BEACON_BYTES = 6, 26
+SETTINGS_BYTES, HEADER_BYTES = 6, 26
 TRAILER_BYTES = 24
 """What a frame carries beside its data: its place, the link and the tag."""
 

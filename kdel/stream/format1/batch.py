@@ -19,9 +19,9 @@ from kdel.codes.align import distance, find_end
 from kdel.codes.ladder import Ladder
 from kdel.errors import InputError
 from kdel.native import accelerated
-from kdel.stream.events import BEACON, DATA, Found, Records, Slot
+from kdel.stream.events import DATA, HEADER, Found, Records, Slot
 from kdel.stream.format1 import Settings, unpack_settings
-from kdel.stream.format1.envelope import Envelope, beacon_envelope, by_envelope, cut_out, frame_envelope
+from kdel.stream.format1.envelope import Envelope, by_envelope, cut_out, frame_envelope, header_envelope
 from kdel.stream.format1.record import LINK_BYTES, Record, Schedule, digest_of, next_link, slots_of
 from kdel.stream.format1.resync import BRIEF_EFFORT, bits_of, envelope_of, kind_of, locate_in
 
@@ -133,7 +133,7 @@ class _QuickDecoding:
         return count_edits(found[i], self._batch.cut(start, found[i].limit + self.envelopes[i].slack), stop)
 
     def _words(self, indices: list[int], bits: int) -> list[bytes]:
-        offset = self.envelopes[indices[0]].fences[0]
+        offset = self.envelopes[indices[0]].guards[0]
         return cut_out(self._batch.data, [self._batch.starts[i] + offset for i in indices], bits)
 
     def _try(self, decode: Callable[[list[bytes]], Sequence[bytes | None]], indices: list[int], bits: int) -> None:
@@ -152,7 +152,7 @@ class Shape(NamedTuple):
 
     settings: bytes
     frame_size: int
-    beacon: tuple[Any, int, int]
+    header: tuple[Any, int, int]
     frame: tuple[Any, int, int]
 
 
@@ -167,8 +167,8 @@ def shape_of(settings: Settings) -> Shape:
         assert isinstance(envelope.code, Ladder)
         return envelope.code.batch.kernel, len(envelope.ones), envelope.length
 
-    beacon, frame = beacon_envelope(settings.k, settings.unit), frame_envelope(settings, settings.frame)
-    return Shape(settings.packed, settings.frame, kind(beacon), kind(frame))
+    header, frame = header_envelope(settings.k, settings.unit), frame_envelope(settings, settings.frame)
+    return Shape(settings.packed, settings.frame, kind(header), kind(frame))
 
 
 @accelerated
@@ -191,7 +191,7 @@ def records_of(schedule: Schedule, rows: bytes, frame: int, data: bytes, parity:
         if slot.row == DATA:
             records.append(Record(schedule, slot, link, data[frames * size : (frames + 1) * size], digest))
         else:
-            content = b"" if slot.row == BEACON else parity[parity_frames * size : (parity_frames + 1) * size]
+            content = b"" if slot.row == HEADER else parity[parity_frames * size : (parity_frames + 1) * size]
             records.append(Record(schedule, slot, link, content, digest_of(content)))
         frames, parity_frames = frames + (slot.row == DATA), parity_frames + slot.is_parity
     return records

@@ -17,9 +17,9 @@ from kdel.bits import ceil_div, ceil_log2, from_bytes, ones
 from kdel.codes import build
 from kdel.codes.base import DeletionCode
 from kdel.native import accelerated
-from kdel.stream.events import BEACON, CLOSING, DATA, FIRST_PARITY, GROUP, HEADER, Group, Size, Slot
-from kdel.stream.format1 import BEACON_BYTES, TRAILER_BYTES, Settings, frame_codec
-from kdel.stream.format1.record import BEACON_EVERY, Schedule
+from kdel.stream.events import CLOSING, DATA, FIRST_HEADER, FIRST_PARITY, GROUP, HEADER, Group, Size, Slot
+from kdel.stream.format1 import HEADER_BYTES, TRAILER_BYTES, Settings, frame_codec
+from kdel.stream.format1.record import HEADER_EVERY, Schedule
 
 MIN_ZEROS, MIN_ONES = 8, 9
 BOUNDARY = frozenbitarray("0" * MIN_ZEROS + "1" * MIN_ONES, endian="big")
@@ -42,14 +42,14 @@ class Envelope:
         """Where the codeword ends."""
         self.length = self.body + max(self.missing, MIN_ZEROS)
         self.length += -self.length % 8
-        self.fences = len(self.ones), self.length - self.body
+        self.guards = len(self.ones), self.length - self.body
         self.most_edits = 2 * code.k + 16
         """More edits than this are not looked for. It covers a start that was taken in the last record's tail."""
         self.slack = self.most_edits * self.unit
 
     def seal(self, contents: Sequence[bytes]) -> list[bytes]:
         """What is sent for each content: its codeword between the fences."""
-        return fence_in(self.codec.encode_many(contents), self.word_length, len(self.ones), self.length // 8)
+        return add_guards(self.codec.encode_many(contents), self.word_length, len(self.ones), self.length // 8)
 
 
 @lru_cache(maxsize=256)
@@ -58,15 +58,15 @@ def frame_envelope(settings: Settings, data_size: int) -> Envelope:
 
 
 @lru_cache(maxsize=256)
-def beacon_envelope(k: int, unit: str) -> Envelope:
+def header_envelope(k: int, unit: str) -> Envelope:
     """A reader has to guess a beacon's code, so k is rounded up to one of six strengths."""
-    return Envelope(build(8 * BEACON_BYTES, max(2, 1 << ceil_log2(k)), "ladder", unit))
+    return Envelope(build(8 * HEADER_BYTES, max(2, 1 << ceil_log2(k)), "ladder", unit))
 
 
 def envelope_for(schedule: Schedule, slot: Slot) -> Envelope:
     settings = schedule.settings
-    if slot.is_beacon:
-        return beacon_envelope(settings.k, settings.unit)
+    if slot.is_header:
+        return header_envelope(settings.k, settings.unit)
     return frame_envelope(settings, schedule.data_size(slot))
 
 
@@ -75,8 +75,8 @@ def by_envelope(schedule: Schedule, slots: Sequence[Slot]) -> dict[Envelope, lis
     groups = dict[Envelope, list[int]]()
     if schedule.total is None:
         # Far from the file's end all frames are full, so there are only two envelopes.
-        groups[envelope_for(schedule, HEADER)] = [i for i, slot in enumerate(slots) if slot.row == BEACON]
-        groups[envelope_for(schedule, Slot(0, DATA))] = [i for i, slot in enumerate(slots) if slot.row != BEACON]
+        groups[envelope_for(schedule, FIRST_HEADER)] = [i for i, slot in enumerate(slots) if slot.row == HEADER]
+        groups[envelope_for(schedule, Slot(0, DATA))] = [i for i, slot in enumerate(slots) if slot.row != HEADER]
         return {envelope: indices for envelope, indices in groups.items() if indices}
     for i, slot in enumerate(slots):
         groups.setdefault(envelope_for(schedule, slot), []).append(i)
@@ -95,7 +95,7 @@ def cut_out(data: bytes, starts: Sequence[int], bits: int) -> list[bytes]:
 
 
 @accelerated
-def fence_in(words: Sequence[bytes], bits: int, lead: int, size: int) -> list[bytes]:
+def add_guards(words: Sequence[bytes], bits: int, lead: int, size: int) -> list[bytes]:
     """For each word of that many bits: `lead` ones, the word, and zeros up to `size` bytes."""
     return [(ones(lead) + from_bytes(word, bits)).tobytes().ljust(size, b"\0") for word in words]
 
@@ -126,7 +126,7 @@ def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
     """Each kind of record in the stream of a file of `total` bytes: an example, and how many there are."""
     schedule = Schedule(settings, total)
     last = schedule.last_frame or 0
-    counts = Counter({HEADER: last // BEACON_EVERY + 1 + schedule.closes})
+    counts = Counter({FIRST_HEADER: last // HEADER_EVERY + 1 + schedule.closes})
     counts[Slot(0, DATA)] += last
     counts[Slot(last, DATA)] += 1
     counts[Slot(GROUP - 1, FIRST_PARITY)] += last // GROUP * settings.parity
@@ -139,7 +139,7 @@ def measure(settings: Settings, total: int) -> Size:
     return Size(
         bytes=sum(envelope.length // 8 * count for _, envelope, count in records),
         records=sum(count for _, _, count in records),
-        frames=sum(count for slot, _, count in records if not slot.is_beacon),
+        frames=sum(count for slot, _, count in records if not slot.is_header),
     )
 
 
@@ -151,9 +151,9 @@ def records_before(schedule: Schedule, slot: Slot | None) -> Counter[Envelope]:
         counts = Counter[Envelope]()
         for _, envelope, count in census(settings, schedule.total):
             counts[envelope] += count
-        counts[envelope_for(schedule, HEADER)] -= slot is not None
+        counts[envelope_for(schedule, FIRST_HEADER)] -= slot is not None
         return counts
-    counts = Counter({envelope_for(schedule, HEADER): ceil_div(slot.frame + (slot.row != BEACON), BEACON_EVERY)})
+    counts = Counter({envelope_for(schedule, FIRST_HEADER): ceil_div(slot.frame + (slot.row != HEADER), HEADER_EVERY)})
     counts[envelope_for(schedule, Slot(0, DATA))] += slot.frame + slot.frame // GROUP * settings.parity
     if slot.is_parity:
         counts[envelope_for(schedule, Slot(slot.frame, DATA))] += 1
@@ -176,9 +176,9 @@ def groups(settings: Settings, total: int, for_bursts: bool) -> list[Group]:
     def group(times: int, records: int, parity: int, envelope: Envelope) -> Group:
         return Group(times, records, parity, units=envelope.length // envelope.unit, k=envelope.code.k)
 
-    schedule, (_, beacon, beacons), *frames = Schedule(settings, total), *census(settings, total)
-    spacing = BEACON_EVERY * frames[0][1].length // beacon.unit
-    alone = [group(1, 1, beacons - 1, beacon)._replace(spacing=spacing) if for_bursts else group(beacons, 1, 0, beacon)]
+    schedule, (_, header, headers), *frames = Schedule(settings, total), *census(settings, total)
+    spacing = HEADER_EVERY * frames[0][1].length // header.unit
+    alone = [group(1, 1, headers - 1, header)._replace(spacing=spacing) if for_bursts else group(headers, 1, 0, header)]
     alone += [group(count, 1, 0, envelope) for _, envelope, count in frames if not settings.parity]
     last = schedule.last_frame or 0
     # No frame is longer than a parity frame, so that stands for all.

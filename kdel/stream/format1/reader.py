@@ -11,8 +11,8 @@ from kdel.bits import BitOrder
 from kdel.io.workers import Tasks
 from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer
 from kdel.stream.events import (
-    BEACON,
     DATA,
+    FIRST_HEADER,
     GROUP,
     HEADER,
     AnyRecord,
@@ -32,7 +32,7 @@ from kdel.stream.format1 import Settings, resync
 from kdel.stream.format1.batch import Batch, count_edits, decode_batch, has_spans, open_span, shape_of
 from kdel.stream.format1.envelope import BOUNDARY, bits_between, envelope_for, find_starts, records_before
 from kdel.stream.format1.record import Record, Schedule, slots_of
-from kdel.stream.format1.resync import Opener, envelope_of, kind_of, lies_beyond
+from kdel.stream.format1.resync import RecordDecoder, envelope_of, kind_of, lies_beyond
 from kdel.stream.losses import Cause, EndLost, Extent, FramesLost, Loss, Reason
 
 _AROUND = 2048
@@ -66,23 +66,23 @@ class FrameReader:
 
     def __init__(
         self,
-        opener: Opener,
+        opener: RecordDecoder,
         schedule: Schedule,
         order: BitOrder,
         options: ReadOptions,
         at: int,
-        beacon: Found[Record] | None,
+        header: Found[Record] | None,
     ) -> None:
         self._opener, self._buffer, self._options, settings = opener, opener.buffer, options, schedule.settings
-        self.beacon, self.position = beacon, beacon.start if beacon else 0
+        self.header, self.position = header, header.start if header else 0
         self.begin = Begin(settings, settings, order, FrameDiagnosis(), settings.parity and settings.parity + 1)
         self._schedule, self._at = schedule, at
         """The next record begins at the first 1 from `_at` on."""
-        self._due: Slot | None = HEADER
+        self._due: Slot | None = FIRST_HEADER
         self._last: Found[Record] | None = None
         self._has_edits = False
         """Whether the stream has had other damage than deletions, so that a stray 1 is to be expected."""
-        self._follows_copies = beacon is None
+        self._follows_copies = header is None
 
     def events(self) -> _Events:
         decode = partial(_decode, self._options.spans and has_spans(self.begin.settings))
@@ -92,22 +92,22 @@ class FrameReader:
     @classmethod
     def of_copies(cls, buffer: BitBuffer, settings: Settings, options: ReadOptions) -> _Events:
         """Reads an input that holds copies of a known stream, which may begin, end and repeat anywhere."""
-        return cls(Opener(buffer), Schedule(settings, None), buffer.bit_order, options, 0, None).events()
+        return cls(RecordDecoder(buffer), Schedule(settings, None), buffer.bit_order, options, 0, None).events()
 
     def start_before(self, first: Found[Record]) -> tuple[int, int]:
         """Returns where the stream began, judging by the first record that was read, and the slack of that estimate."""
         schedule, slot = first.record.schedule, first.record.slot
-        if slot == HEADER:
+        if slot == FIRST_HEADER:
             return first.start, envelope_of(first.record).slack
         slack = envelope_of(first.record).slack * (records_before(schedule, slot).total() + 1)
-        own = bits_between(schedule, HEADER, slot)
+        own = bits_between(schedule, FIRST_HEADER, slot)
         return first.start - own, max(slack, _SHORTEST_STREAM - own)
 
     def _read(self) -> _Events:
         buffer = self._buffer
         self._at = max(self._at, buffer.floor)
-        if self.beacon and self.beacon.record.slot == HEADER:
-            yield from self._accept(Records([self.beacon]))
+        if self.header and self.header.record.slot == FIRST_HEADER:
+            yield from self._accept(Records([self.header]))
         while True:
             schedule = self._schedule
             yield from self._read_batches()
@@ -117,7 +117,7 @@ class FrameReader:
                 envelope = envelope_of(self._last.record)
                 yield End(self._at, strays=self._last.limit + envelope.missing + envelope.unit)
                 return
-            due = self._due or HEADER
+            due = self._due or FIRST_HEADER
             if (at := (yield from buffer.skip_zeros(self._at))) is None:
                 yield from (Gap(due, Reason(Cause.CUT_BEFORE)), End(None))
                 return
@@ -125,16 +125,16 @@ class FrameReader:
             if found is None or (self._begins_another(found, due, at) and not self._follows_copies):
                 yield from self._cut_off(due, at, found)
                 return
-            search = partial(resync.walk_back, self._opener, found, HEADER if self._follows_copies else due, at)
+            search = partial(resync.walk_back, self._opener, found, FIRST_HEADER if self._follows_copies else due, at)
             records = [*(yield from buffer.attempt(search, insists=False)), found]
-            if self._last and self._last.record.slot == HEADER and not self._follows_copies:
+            if self._last and self._last.record.slot == FIRST_HEADER and not self._follows_copies:
                 # If a stream is cut in its first frame, the first frame of the next one has just the slot that is due.
                 is_foreign = (
                     records[0].record.slot == due and records[0].record.hash_before != self._last.record.hash_before
                 )
-                search = partial(resync.walk_back, self._opener, records[0], HEADER, at)
-                if is_foreign and (header := (yield from buffer.attempt(search, insists=False))):
-                    yield from self._cut_off(due, at, header[0])
+                search = partial(resync.walk_back, self._opener, records[0], FIRST_HEADER, at)
+                if is_foreign and (next_stream := (yield from buffer.attempt(search, insists=False))):
+                    yield from self._cut_off(due, at, next_stream[0])
                     return
             if reason := _why_missing(due, at, records[0]):
                 yield Gap(due, reason)
@@ -223,7 +223,7 @@ class FrameReader:
         rows = schedule.rows_from(slot, count)
         if schedule.total is None:
             envelopes, kinds = (
-                [envelope_for(schedule, HEADER), envelope_for(schedule, Slot(0, DATA))],
+                [envelope_for(schedule, FIRST_HEADER), envelope_for(schedule, Slot(0, DATA))],
                 rows.translate(_IS_FRAME),
             )
         else:
@@ -257,13 +257,13 @@ class FrameReader:
             buffer.release(limit - LOOK_BACK)
             found = yield from buffer.attempt(partial(search.first, limit := limit + _STRETCH))
         if found and found.record.slot < due:  # it may be of the next stream, which its header would show
-            found = yield from buffer.attempt(partial(resync.back_to_header, opener, found, at))
+            found = yield from buffer.attempt(partial(resync.back_to_first_header, opener, found, at))
         return found
 
     def _begins_another(self, found: Found[Record], due: Slot, at: int) -> bool:
         """Returns whether a record that was found when `due` should have been at `at` is of the next stream."""
         slot = found.record.slot
-        if (slot == HEADER and due != HEADER) or found.record.schedule.settings != self._schedule.settings:
+        if (slot == FIRST_HEADER and due != FIRST_HEADER) or found.record.schedule.settings != self._schedule.settings:
             return True
         # After all the data and some damage, an earlier record is the next stream's, and not a repeat.
         return self._schedule.is_past_data(due) and slot < due and lies_beyond(found, at)
@@ -276,17 +276,17 @@ class FrameReader:
         yield Gap(due, Reason(Cause.CUT_INSIDE if is_short else Cause.DAMAGED, schedule.settings.k))
         if self._last is None:  # to go back before this stream's beacon would find that beacon for ever
             # Between it and the following record may lie the damaged header of another stream, and its first frames.
-            resume = min(stop, self.beacon.stop) if self.beacon else stop
+            resume = min(stop, self.header.stop) if self.header else stop
             yield End(max(resume, at + 1) if following else None)
             return
         # The detector looks through the gap, since a stream without a header or of another format may begin in it.
         remains = inf if schedule.total is None else at + bits_between(schedule, due, None)
-        header = following if following and following.record.slot == HEADER else None
-        if following and not header:
+        next_stream = following if following and following.record.slot == FIRST_HEADER else None
+        if following and not next_stream:
             yield End(at, min(remains, stop))
         else:  # the remains of a systematic stream show its data, which may hold streams
             skipped = int(min(remains, stop)) if schedule.settings.is_systematic else at
-            yield End(min(skipped, stop), remains, envelope.slack, next_header=header)
+            yield End(min(skipped, stop), remains, envelope.slack, next_stream=next_stream)
 
     def _with_last_counts(self, events: _Events) -> _Events:
         """Holds the last record of each batch back until the next one shows where it ends, and counts its edits."""
@@ -318,13 +318,13 @@ def _decode(with_spans: bool, batch: Batch) -> tuple[tuple[Span, Batch] | None, 
         count, *content = open_span(shape, rows, batch.frame, batch.data, batch.starts, batch.count_edits)
     if not count:
         return None, *decode_batch(batch)
-    last, beacons, own = schedule.later(first, count - 1), rows.count(BEACON, 0, count), batch.part(0, count)
+    last, headers, own = schedule.later(first, count - 1), rows.count(HEADER, 0, count), batch.part(0, count)
     span = Span(
         batch.base + batch.starts[0],
         first,
         last,
         count,
-        beacons,
+        headers,
         content[0],
         content[1],
         content[2],
@@ -339,8 +339,8 @@ def _why_missing(due: Slot, at: int, first: Found[Record]) -> Reason | None:
     schedule, slot, extent = first.record.schedule, first.record.slot, None
     if slot >= due and schedule.holds(due):
         records = (records_before(schedule, slot) - records_before(schedule, due)).total()
-        slip = first.start - at - bits_between(schedule, due, slot)
-        extent = Extent(records, slip, schedule.settings.unit, schedule.settings.scheme)
+        indel = first.start - at - bits_between(schedule, due, slot)
+        extent = Extent(records, indel, schedule.settings.unit, schedule.settings.scheme)
     if lies_beyond(first, at):
         return Reason(Cause.DAMAGED, schedule.settings.k, extent=extent)
     return Reason(Cause.REPLACED, schedule.settings.k, slot.name(), extent) if slot > due else None

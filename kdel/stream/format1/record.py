@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from kdel.bits import ceil_div, runs
 from kdel.codes.algebra import digests
-from kdel.stream.events import BEACON, CLOSING, DATA, GROUP, Slot
+from kdel.stream.events import CLOSING, DATA, GROUP, HEADER, Slot
 from kdel.stream.format1 import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_settings
 
-BEACON_EVERY = 16
+HEADER_EVERY = 16
 TINY_FILE = 64
 """Up to this many bytes, a closing beacon would be as large as what it protects, and is left out."""
 
@@ -57,8 +57,8 @@ class Schedule:
         last = self.last_frame
         if slot.frame < 0 or (last is not None and slot.frame > last):
             return False
-        if slot.row == BEACON:
-            return slot.frame % BEACON_EVERY == 0
+        if slot.row == HEADER:
+            return slot.frame % HEADER_EVERY == 0
         if slot.row == CLOSING:
             return slot.frame == last and self.closes
         return slot.row <= DATA + self.parity_rows(slot.frame)
@@ -66,18 +66,18 @@ class Schedule:
     def after(self, slot: Slot) -> Slot | None:
         frame, row = slot
         if row == DATA and self.total is None and (frame + 1) % GROUP:  # the usual case, taken early for speed
-            return Slot(frame + 1, DATA if (frame + 1) % BEACON_EVERY else BEACON)
+            return Slot(frame + 1, DATA if (frame + 1) % HEADER_EVERY else HEADER)
         if row == CLOSING:
             return None
         if row < DATA + self.parity_rows(frame):
             return Slot(frame, row + 1)
         if frame == self.last_frame:
             return Slot(frame, CLOSING) if self.closes else None
-        return Slot(frame + 1, DATA if (frame + 1) % BEACON_EVERY else BEACON)
+        return Slot(frame + 1, DATA if (frame + 1) % HEADER_EVERY else HEADER)
 
     def records_before(self, frame: int) -> int:
         """Returns the number of records before this data frame and its beacon."""
-        return frame + ceil_div(frame, BEACON_EVERY) + frame // GROUP * self.settings.parity
+        return frame + ceil_div(frame, HEADER_EVERY) + frame // GROUP * self.settings.parity
 
     def rows_from(self, slot: Slot, count: int) -> bytes:
         """Returns the rows of up to so many records, from this slot on."""
@@ -97,11 +97,11 @@ class Schedule:
         return Slot(frames_before - (rows[count] > DATA), rows[count])
 
     def _ordinal(self, slot: Slot) -> int:
-        return self.records_before(slot.frame) + slot.row - (slot.frame % BEACON_EVERY != 0)
+        return self.records_before(slot.frame) + slot.row - (slot.frame % HEADER_EVERY != 0)
 
     def before(self, slot: Slot) -> Slot | None:
         frame, row = slot
-        if row != CLOSING and row != BEACON and self.holds(Slot(frame, row - 1)):
+        if row != CLOSING and row != HEADER and self.holds(Slot(frame, row - 1)):
             return Slot(frame, row - 1)
         if row != CLOSING:
             frame -= 1
@@ -112,7 +112,7 @@ def slots_of(rows: bytes, frame: int) -> list[Slot]:
     """Returns the slots of records that follow each other, given their rows and the frame number of the first."""
     slots = [Slot(frame, rows[0])]
     for row in rows[1:]:
-        slots.append(Slot(slots[-1].frame + (row <= DATA and slots[-1].row != BEACON), row))
+        slots.append(Slot(slots[-1].frame + (row <= DATA and slots[-1].row != HEADER), row))
     return slots
 
 
@@ -120,15 +120,15 @@ def slots_of(rows: bytes, frame: int) -> list[Slot]:
 def _period(parity: int) -> bytes:
     """Far from a file's end, the rows repeat once the beacons and the groups have both come round."""
     rows = bytearray()
-    for frame in range(lcm(BEACON_EVERY, GROUP)):
-        rows += bytes(range(DATA if frame % BEACON_EVERY else BEACON, DATA + 1 + parity * ((frame + 1) % GROUP == 0)))
+    for frame in range(lcm(HEADER_EVERY, GROUP)):
+        rows += bytes(range(DATA if frame % HEADER_EVERY else HEADER, DATA + 1 + parity * ((frame + 1) % GROUP == 0)))
     return bytes(rows)
 
 
 LINK_BYTES = _TAG_BYTES = 8
-_BEACON_TAG_BYTES = 4
+_HEADER_TAG_BYTES = 4
 _FRAME_NUMBERS = 1 << 32
-_HERALDED = 2
+_SIGNATURE_VERSION = 2
 """A beacon of this version is only there for release 1.0.0. The stream behind it is known by its sync words."""
 
 
@@ -136,7 +136,7 @@ class Record(NamedTuple):
     schedule: Schedule
     slot: Slot
     hash_before: bytes
-    """The chain hash of all the data frames before this record. docs/format.md calls it the link."""
+    """The chain hash of all the data frames before this record. docs/reference/format-1.md calls it the link."""
     data: bytes
     digest: bytes
 
@@ -164,7 +164,7 @@ class Record(NamedTuple):
         return (
             schedule.records_before(last)
             - last
-            + (last % BEACON_EVERY == 0)
+            + (last % HEADER_EVERY == 0)
             + schedule.parity_rows(last)
             + schedule.closes
         )
@@ -193,8 +193,8 @@ class Record(NamedTuple):
         place = (self.slot.frame % _FRAME_NUMBERS) << 32 | self.slot.row << 24 | reach
         fields = place.to_bytes(8, "big") + self.hash_before
         tag = _tag(settings.packed, fields, self.digest)
-        if self.slot.is_beacon:
-            return settings.packed + fields + tag[:_BEACON_TAG_BYTES]
+        if self.slot.is_header:
+            return settings.packed + fields + tag[:_HEADER_TAG_BYTES]
         return self.data + (fields + tag)
 
 
@@ -226,10 +226,13 @@ def unpack_frames(contents: Sequence[bytes], settings: Settings, near: int) -> l
     return records
 
 
-def unpack_beacon(content: bytes, near: int) -> Record | None:
-    packed, fields = content[:SETTINGS_BYTES], content[SETTINGS_BYTES:-_BEACON_TAG_BYTES]
+def unpack_header(content: bytes, near: int) -> Record | None:
+    packed, fields = content[:SETTINGS_BYTES], content[SETTINGS_BYTES:-_HEADER_TAG_BYTES]
     digest = digest_of(b"")
-    if _tag(packed, fields, digest)[:_BEACON_TAG_BYTES] != content[-_BEACON_TAG_BYTES:] or packed[0] == _HERALDED:
+    if (
+        _tag(packed, fields, digest)[:_HEADER_TAG_BYTES] != content[-_HEADER_TAG_BYTES:]
+        or packed[0] == _SIGNATURE_VERSION
+    ):
         return None
     return _record(unpack_settings(packed), fields, None, digest, near)
 
@@ -250,8 +253,8 @@ def _record(settings: Settings, fields: bytes, data: bytes | None, digest: bytes
     if not is_usual and (reach > 2 * settings.frame or not schedule.holds(slot)):
         return None
     if data is None:
-        return Record(schedule, slot, fields[8:], b"", digest) if slot.is_beacon else None
-    fits = (is_usual or not slot.is_beacon) and len(data) == schedule.data_size(slot)
+        return Record(schedule, slot, fields[8:], b"", digest) if slot.is_header else None
+    fits = (is_usual or not slot.is_header) and len(data) == schedule.data_size(slot)
     return Record(schedule, slot, fields[8:], data, digest) if fits else None
 
 

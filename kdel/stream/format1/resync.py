@@ -20,19 +20,19 @@ from bitarray import bitarray
 from kdel.bits import UNIT_BITS, from_bytes, zeros
 from kdel.codes.align import find_end
 from kdel.stream.buffer import LOOK_BACK, ONE, Allowance, BitBuffer
-from kdel.stream.events import DATA, HEADER, Found, Slot
+from kdel.stream.events import DATA, FIRST_HEADER, Found, Slot
 from kdel.stream.format1 import Settings
 from kdel.stream.format1.envelope import (
     BOUNDARY,
     MIN_ZEROS,
     STRENGTHS,
     Envelope,
-    beacon_envelope,
     bits_between,
     envelope_for,
     frame_envelope,
+    header_envelope,
 )
-from kdel.stream.format1.record import Record, Schedule, unpack_beacon, unpack_frames
+from kdel.stream.format1.record import Record, Schedule, unpack_frames, unpack_header
 
 BRIEF_EFFORT = 10
 """The percentage of a full search within which nearly all records with k edits are found."""
@@ -53,7 +53,7 @@ class Kind(NamedTuple):
         if self.settings and contents:
             records = iter(unpack_frames(contents, self.settings, near))
         else:
-            records = (unpack_beacon(content, near) for content in contents)
+            records = (unpack_header(content, near) for content in contents)
         return [None if message is None else next(records) for message in messages]
 
     def search(self, region: bitarray, near: int, effort: int) -> Record | None:
@@ -61,16 +61,16 @@ class Kind(NamedTuple):
 
         The quick decoder for insertions and deletions comes first, and then `effort` percent of the full search.
         """
-        codec, fences = self.envelope.codec, self.envelope.fences
-        messages = chain([codec.realign(region, fences)], codec.candidates(region, fences, effort) if effort else ())
+        codec, guards = self.envelope.codec, self.envelope.guards
+        messages = chain([codec.realign(region, guards)], codec.candidates(region, guards, effort) if effort else ())
         return next(filter(None, (self.unpack([message], near)[0] for message in messages)), None)
 
 
 def kind_of(schedule: Schedule, slot: Slot) -> Kind:
-    return Kind(envelope_for(schedule, slot), None if slot.is_beacon else schedule.settings)
+    return Kind(envelope_for(schedule, slot), None if slot.is_header else schedule.settings)
 
 
-class Opener:
+class RecordDecoder:
     """Decodes records from a buffer, and limits the work that the whole input spends on futile searches."""
 
     def __init__(self, buffer: BitBuffer) -> None:
@@ -79,13 +79,13 @@ class Opener:
         self._futile = dict[tuple[int, Kind], None]()
         """The latest searches that failed. When a caller starts again with more input, they are not paid for twice."""
 
-    def any_beacon(self, start: int) -> Iterator[Kind]:
+    def any_header(self, start: int) -> Iterator[Kind]:
         """Yields every kind of beacon, those first whose leading ones are most like the ones at `start`."""
         first_zero = self.buffer.find(zeros(1), start, start + _LONGEST_GUARD)
         lead = _LONGEST_GUARD if first_zero is None else first_zero - start
         kinds = [(k, unit) for unit in ("bit", "byte") for k in STRENGTHS]
         for k, unit in sorted(kinds, key=lambda kind: abs((kind[0] + 1) * UNIT_BITS[kind[1]] - lead)):
-            yield Kind(beacon_envelope(k, unit), None)
+            yield Kind(header_envelope(k, unit), None)
 
     def with_deletions(self, start: int, kinds: Iterable[Kind], near: int) -> Found[Record] | None:
         """Returns the record that begins exactly at `start` and has lost at most k units. This cannot miss."""
@@ -176,7 +176,7 @@ class BoundarySearch:
 
     def __init__(
         self,
-        opener: Opener,
+        opener: RecordDecoder,
         start: int,
         kinds: Callable[[int], Iterable[Kind]],
         near: int,
@@ -220,7 +220,7 @@ class BoundarySearch:
         return None
 
 
-def close_record(opener: Opener, at: int, schedule: Schedule, due: Slot) -> Found[Record] | None:
+def close_record(opener: RecordDecoder, at: int, schedule: Schedule, due: Slot) -> Found[Record] | None:
     """Returns the first record within a few frames from `at` that can be decoded, of this stream or of another."""
     kind, frame, close = kind_of(schedule, due), _full_frame(schedule), end_of_close_search(at, schedule)
     if found := opener.with_deletions(at, [kind], due.frame) or opener.with_edits(at, [kind], due.frame):
@@ -230,54 +230,54 @@ def close_record(opener: Opener, at: int, schedule: Schedule, due: Slot) -> Foun
         # and above all a full frame, which is too long to lie inside another.
         own_frames = BoundarySearch(opener, at, lambda _: [frame], due.frame, with_edits=False, burst=_DENSE_BURST)
         if found := own_frames.first(close) or _look_closely(opener, at, close, schedule, due, own_only=True):
-            return back_to_header(opener, found, at)
+            return back_to_first_header(opener, found, at)
         if opener.buffer.is_provisional:
             return None
     found = _look_closely(opener, at, close, schedule, due, own_only=False)
-    return back_to_header(opener, found, at) if found and found.record.slot < due else found
+    return back_to_first_header(opener, found, at) if found and found.record.slot < due else found
 
 
 def end_of_close_search(at: int, schedule: Schedule) -> int:
     return at + _CLOSE_FRAMES * _full_frame(schedule).envelope.length
 
 
-def far_search(opener: Opener, start: int, schedule: Schedule, due: Slot) -> BoundarySearch:
+def far_search(opener: RecordDecoder, start: int, schedule: Schedule, due: Slot) -> BoundarySearch:
     """Returns a search for the stream's own kinds of record, and for the beacons of any other."""
     return BoundarySearch(opener, start, partial(_kinds_in, opener, schedule), due.frame)
 
 
-def first_beacon(opener: Opener, start: int, stop: int, floor: int, with_edits: bool) -> Found[Record] | None:
+def first_header(opener: RecordDecoder, start: int, stop: int, floor: int, with_edits: bool) -> Found[Record] | None:
     """Returns the first beacon next to a boundary between two positions, if it does not begin before `floor`."""
-    return BoundarySearch(opener, start, opener.any_beacon, 0, with_edits, floor).first(stop)
+    return BoundarySearch(opener, start, opener.any_header, 0, with_edits, floor).first(stop)
 
 
-def has_beacon(opener: Opener, is_start: bool) -> bool:
+def has_header(opener: RecordDecoder, is_start: bool) -> bool:
     """Returns whether a closed buffer holds a beacon. At an input's start, a header may lack its guard bits."""
     if (at := opener.buffer.find(ONE, 0, end := opener.buffer.end)) is None:
         return False
-    found = opener.with_deletions(at, opener.any_beacon(at), 0) or first_beacon(opener, at, end, at, with_edits=True)
-    return bool(found or (is_start and opener.with_edits(at, opener.any_beacon(at), 0)))
+    found = opener.with_deletions(at, opener.any_header(at), 0) or first_header(opener, at, end, at, with_edits=True)
+    return bool(found or (is_start and opener.with_edits(at, opener.any_header(at), 0)))
 
 
-def enclosing_beacon(opener: Opener, inner: Found[Record]) -> Found[Record] | None:
+def enclosing_header(opener: RecordDecoder, inner: Found[Record]) -> Found[Record] | None:
     """Returns a beacon of a systematic stream that has lost its header, and in whose data `inner` lies."""
-    kinds = [Kind(beacon_envelope(k, "bit"), None) for k in _SYSTEMATIC_STRENGTHS]
+    kinds = [Kind(header_envelope(k, "bit"), None) for k in _SYSTEMATIC_STRENGTHS]
     search = BoundarySearch(opener, inner.stop, lambda _: kinds, 0, with_edits=False, burst=_DENSE_BURST)
     begun = set[Settings]()
     for found in search.up_to(inner.start + LOOK_BACK * 3 // 4):
         schedule, slot = found.record.schedule, found.record.slot
         # A full frame is too long to lie inside another, so a header before one begins a stream after `inner`.
-        if slot == HEADER and (at := opener.buffer.find(ONE, found.stop, found.limit + 1)) is not None:
+        if slot == FIRST_HEADER and (at := opener.buffer.find(ONE, found.stop, found.limit + 1)) is not None:
             begun |= {schedule.settings} if opener.with_deletions(at, [_full_frame(schedule)], 0) else set()
         if schedule.settings in begun:
             continue
         # If `inner` came before that stream, a whole beacon more than the stream's own length would lie between.
-        if schedule.settings.is_systematic and found.start - inner.start < bits_between(schedule, HEADER, slot):
+        if schedule.settings.is_systematic and found.start - inner.start < bits_between(schedule, FIRST_HEADER, slot):
             return found
     return None
 
 
-def walk_back(opener: Opener, anchor: Found[Record], earliest: Slot, floor: int) -> list[Found[Record]]:
+def walk_back(opener: RecordDecoder, anchor: Found[Record], earliest: Slot, floor: int) -> list[Found[Record]]:
     """Returns the records just before `anchor`, in order, back to the slot `earliest` or to the position `floor`.
 
     The search passed over them because their guard bits were damaged, their length was not known, or it had no tries
@@ -299,26 +299,26 @@ def walk_back(opener: Opener, anchor: Found[Record], earliest: Slot, floor: int)
     return found[:0:-1]
 
 
-def back_to_header(opener: Opener, found: Found[Record], floor: int) -> Found[Record]:
+def back_to_first_header(opener: RecordDecoder, found: Found[Record], floor: int) -> Found[Record]:
     """Returns the header of the record's stream if a walk back reaches it, and otherwise the record."""
-    before = walk_back(opener, found, HEADER, floor)
-    return before[0] if before and before[0].record.slot == HEADER else found
+    before = walk_back(opener, found, FIRST_HEADER, floor)
+    return before[0] if before and before[0].record.slot == FIRST_HEADER else found
 
 
 def _full_frame(schedule: Schedule) -> Kind:
     return Kind(frame_envelope(schedule.settings, schedule.settings.frame), schedule.settings)
 
 
-def _kinds_in(opener: Opener, schedule: Schedule, edge: int) -> Iterator[Kind]:
+def _kinds_in(opener: RecordDecoder, schedule: Schedule, edge: int) -> Iterator[Kind]:
     yield _full_frame(schedule)
-    yield kind_of(schedule, HEADER)
+    yield kind_of(schedule, FIRST_HEADER)
     if schedule.last_frame is not None:
         yield kind_of(schedule, Slot(schedule.last_frame, DATA))
-    yield from opener.any_beacon(edge)
+    yield from opener.any_header(edge)
 
 
 def _look_closely(
-    opener: Opener, at: int, close: int, schedule: Schedule, due: Slot, own_only: bool
+    opener: RecordDecoder, at: int, close: int, schedule: Schedule, due: Slot, own_only: bool
 ) -> Found[Record] | None:
     """Returns the first record before `close`, also if it is a full frame that has lost the zeros before it."""
 
@@ -334,7 +334,7 @@ def _look_closely(
     return earlier if earlier and counts(earlier) else found
 
 
-def _search_by_ones(opener: Opener, start: int, limit: int, kind: Kind, near: int) -> Found[Record] | None:
+def _search_by_ones(opener: RecordDecoder, start: int, limit: int, kind: Kind, near: int) -> Found[Record] | None:
     """Returns the first record before `limit` that its leading ones alone give away. Random bits have those often."""
     envelope = kind.envelope
     for _ in range(_GUARD_TRIES):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from kdel.codes.algebra import parity_frames
-from kdel.stream.events import DATA, FIRST_PARITY, GROUP, HEADER, Slot
+from kdel.stream.events import DATA, FIRST_HEADER, FIRST_PARITY, GROUP, Slot
 from kdel.stream.format1 import Settings
 from kdel.stream.format1 import batch as span
 from kdel.stream.format1.batch import seal
@@ -25,7 +25,7 @@ class _FullFrames(NamedTuple):
 class FrameWriter:
     def __init__(self, settings: Settings) -> None:
         self._settings, self.threads, self._held = settings, settings.threads, bytearray()
-        self._slot, self._link, self._group = HEADER, b"", dict[int, bytes]()
+        self._slot, self._link, self._group = FIRST_HEADER, b"", dict[int, bytes]()
 
     @staticmethod
     def seal(batch: _FullFrames | list[Record], one_by_one: bool) -> list[bytes]:

@@ -1,4 +1,4 @@
-"""Format 2: packets of a multilevel polar code with markers, for channels with random damage. See docs/format-2.md.
+"""Format 2: packets of a multilevel polar code with markers, for channels with random damage. See docs/reference/format-2.md.
 
 It is a concatenated code. The inner code protects each packet. The outer one is a Reed-Solomon erasure code across
 packets, for those whose checksum fails. Its promise is a measured failure rate, and no guarantee.

@@ -12,18 +12,18 @@ from kdel.codes.align import first_fit
 from kdel.rates import Rates
 from kdel.stream.buffer import BitBuffer
 
-HERALD = bytes.fromhex("ff80b25ab253b290e8919adba8f9d13d6463ab36940a4efe11eaf6797c27799956c50a8800")
+SIGNATURE = bytes.fromhex("ff80b25ab253b290e8919adba8f9d13d6463ab36940a4efe11eaf6797c27799956c50a8800")
 """A stream begins with this beacon of format 1, which names version 2."""
 SIZES = tuple(quarters << shift for shift in range(6, 15) for quarters in (4, 5, 6, 7))[:33]
 """The lengths that a soft word can have, in bits: 256, 320, 384, 448, 512, 640 and so on up to 65,536."""
 
 
 class Label(NamedTuple):
-    is_beacon: bool
+    is_header: bool
     bits: int
 
 
-LABELS = tuple(Label(is_beacon, bits) for is_beacon in (False, True) for bits in SIZES)
+LABELS = tuple(Label(is_header, bits) for is_header in (False, True) for bits in SIZES)
 
 
 class Framing(NamedTuple):
@@ -35,8 +35,8 @@ class Framing(NamedTuple):
     """The edits with which the sync word is still found."""
     worst: Rates
     """The channel that is assumed until a beacon has been read."""
-    beacon_period: int
-    beacon_levels: tuple[tuple[int, int], ...]
+    header_period: int
+    header_levels: tuple[tuple[int, int], ...]
 
     @property
     def label_bits(self) -> int:

@@ -9,7 +9,7 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from kdel.bits import ceil_div
-from kdel.codes.soft.levels import Profile, Ruler
+from kdel.codes.soft.levels import Partition, Profile
 from kdel.codes.soft.word import SoftWord
 from kdel.errors import DecodeError
 from kdel.rates import Rates
@@ -17,7 +17,7 @@ from kdel.stream.events import GROUP
 from kdel.stream.format2 import VERSION, SoftSettings
 from kdel.stream.format2.framing import SIZES, Framing, Label
 
-DATA, LAST, PARITY, BEACON = range(4)
+DATA, LAST, PARITY, HEADER = range(4)
 HEAD_BYTES, TAG_BYTES, CHAIN_BYTES = 4, 8, 8
 OVERHEAD = HEAD_BYTES + TAG_BYTES
 FILE_OVERHEAD = OVERHEAD + CHAIN_BYTES + 2
@@ -70,14 +70,14 @@ def _tag(stream: bytes, number: int, shard: bytes) -> bytes:
     return sha256(b"kdel2" + stream + number.to_bytes(8, "big") + shard).digest()[:TAG_BYTES]
 
 
-BEACON_EVERY = 15
+HEADER_EVERY = 15
 _FIELDS = struct.Struct(">4sI3HBBB")
 _LIVE, _CLOSING = 1, 2
 _SPLITS = (1, 2, 4)
 _PER_RATE = 100_000
 
 
-class Beacon(NamedTuple):
+class Header(NamedTuple):
     framing: Framing
     profile: Profile
     rates: Rates
@@ -107,7 +107,7 @@ class Beacon(NamedTuple):
     def is_opening(self) -> bool:
         return not (self.number or self.closing)
 
-    def is_like(self, other: "Beacon") -> bool:
+    def is_like(self, other: "Header") -> bool:
         """Whether both describe the same stream, wherever in it they stand."""
         return self._replace(number=other.number, closing=other.closing) == other
 
@@ -123,7 +123,7 @@ class Beacon(NamedTuple):
     @property
     def own_label(self) -> Label:
         size = OVERHEAD + _FIELDS.size + 3 * len(self.profile.levels)
-        return Label(True, next(bits for bits in SIZES if _message_bytes(beacon_profile(self.framing), bits) >= size))
+        return Label(True, next(bits for bits in SIZES if _message_bytes(header_profile(self.framing), bits) >= size))
 
     def parity_rows(self, packets: int) -> int:
         """The parity packets of a group of that many. A short group keeps two, as a burst can hit two neighbours."""
@@ -143,32 +143,34 @@ class Beacon(NamedTuple):
     def spares(self, packets: int) -> int:
         """The beacons and parity packets of a file that has so many data packets."""
         groups, last = divmod(packets - 1, GROUP)
-        return ceil_div(packets, BEACON_EVERY) + 1 + groups * self.parity_rows(GROUP) + self.parity_rows(last + 1)
+        return ceil_div(packets, HEADER_EVERY) + 1 + groups * self.parity_rows(GROUP) + self.parity_rows(last + 1)
 
     def as_packet(self) -> Packet:
-        ruler = self.profile.ruler
-        shape = _SPLITS.index(ruler.split) << 4 | (ruler.period.bit_length() - 1)
+        partition = self.profile.partition
+        shape = _SPLITS.index(partition.split) << 4 | (partition.period.bit_length() - 1)
         rates = (int(rate * _PER_RATE + 1e-6) for rate in self.rates)  # rounded down, to stay within the limits
         body = _FIELDS.pack(self.stream, self.number % (1 << 32), *rates, shape, SIZES.index(self.bits), self.parity)
         body += b"".join(struct.pack(">HB", *level) for level in self.profile.levels)
-        return Packet(0, BEACON, VERSION << 8 | self.live * _LIVE | self.closing * _CLOSING, body)
+        return Packet(0, HEADER, VERSION << 8 | self.live * _LIVE | self.closing * _CLOSING, body)
 
 
-def read_beacon(packet: Packet, framing: Framing) -> Beacon:
+def read_header(packet: Packet, framing: Framing) -> Header:
     """The beacon in a packet that passed its tag. Raises DecodeError if no stream can be like that."""
     if packet.value >> 8 != VERSION:
         raise DecodeError(f"this stream has format version {packet.value >> 8}; install a later kdel")
     try:
         stream, number, *rates, shape, size, parity = _FIELDS.unpack_from(packet.body)
-        ruler = Ruler(1 << shape % 16, _SPLITS[shape >> 4])
-        levels = tuple(struct.unpack_from(">HB", packet.body, _FIELDS.size + 3 * i) for i in range(len(ruler.levels)))
+        partition = Partition(1 << shape % 16, _SPLITS[shape >> 4])
+        levels = tuple(
+            struct.unpack_from(">HB", packet.body, _FIELDS.size + 3 * i) for i in range(len(partition.levels))
+        )
         channel = Rates(*(rate / _PER_RATE for rate in rates))
         flags = bool(packet.value & _LIVE), bool(packet.value & _CLOSING)
-        beacon = Beacon(
-            framing, Profile(ruler, levels), channel, SIZES[size], parity, flags[0], stream, number, flags[1]
+        header = Header(
+            framing, Profile(partition, levels), channel, SIZES[size], parity, flags[0], stream, number, flags[1]
         )
-        if ruler.period <= SIZES[0] and beacon.frame > 0 and beacon.settings:
-            return beacon
+        if partition.period <= SIZES[0] and header.frame > 0 and header.settings:
+            return header
     except (struct.error, IndexError, ValueError):
         pass
     raise DecodeError("the stream's beacon asks for the impossible")
@@ -179,15 +181,15 @@ def sizes_up_to(bits: int, live: bool) -> tuple[int, ...]:
     return SIZES[2 if live else max(0, SIZES.index(bits) - 8) : SIZES.index(bits) + 1]
 
 
-def beacon_profile(framing: Framing) -> Profile:
-    return Profile(Ruler(framing.beacon_period, 1), framing.beacon_levels)
+def header_profile(framing: Framing) -> Profile:
+    return Profile(Partition(framing.header_period, 1), framing.header_levels)
 
 
 @lru_cache(maxsize=48)
 def word_for(framing: Framing, profile: Profile, label: Label) -> SoftWord:
     """The soft word of a packet. Its label is the word's known prefix, and so helps to find the drift at the start."""
     prefix = framing.label(label).unpack()
-    return SoftWord(label.bits, framing.unit, profile.ruler, profile.redundancy(label.bits), prefix)
+    return SoftWord(label.bits, framing.unit, profile.partition, profile.redundancy(label.bits), prefix)
 
 
 @lru_cache(maxsize=1024)

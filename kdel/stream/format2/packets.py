@@ -24,16 +24,16 @@ from kdel.stream.buffer import BitBuffer
 from kdel.stream.events import GROUP, Found, Records, Slot
 from kdel.stream.format2.framing import LABELS, Framing, Label
 from kdel.stream.format2.header import (
-    BEACON,
     CHAIN_BYTES,
+    HEADER,
     LAST,
     OVERHEAD,
     PARITY,
-    Beacon,
+    Header,
     Packet,
-    beacon_profile,
+    header_profile,
     next_chain_hash,
-    read_beacon,
+    read_header,
     sizes_up_to,
     unpack,
     word_for,
@@ -44,7 +44,7 @@ _BEYOND_CHANCE = 25.0
 _CLOSE_LABELS = 3
 _CLEAR_LABEL = 10.0
 """With a lower log-likelihood, the likeliest label may well be wrong."""
-_USUAL_BEACON = 5120
+_USUAL_HEADER = 5120
 """The longest word that kdel's own beacons have."""
 _FEW_EDITS = Rates(0.005, 0.005, 0.005)
 """A label is allowed at least these rates, as the end of its sync word may be misjudged."""
@@ -112,7 +112,7 @@ class FailedPacket(NamedTuple):
 
 
 def labels_at(
-    buffer: BitBuffer, framing: Framing, start: int, beacon: Beacon | None, is_predicted: bool = False
+    buffer: BitBuffer, framing: Framing, start: int, header: Header | None, is_predicted: bool = False
 ) -> tuple[Label, ...]:
     """The labels that the bits from `start` on may be, the likeliest first. Without a `beacon`, only those of beacons.
 
@@ -122,19 +122,19 @@ def labels_at(
     patterns, exact = _patterns(framing)
     count, units = patterns.shape
     if label := exact.get(framing.units(buffer.cut(start, start + framing.label_bits))):
-        return (label,) if beacon or label.is_beacon else ()
+        return (label,) if header or label.is_header else ()
     got = framing.units(buffer.cut(start, start + 2 * framing.label_bits))
-    rates = Rates(*map(max, beacon.rates, _FEW_EDITS)) if beacon else framing.worst
+    rates = Rates(*map(max, header.rates, _FEW_EDITS)) if header else framing.worst
     reads = Reads(np.frombuffer(got, np.uint8), np.tile([0, len(got)], (count, 1)), units, framing.unit)
     fits = reads.log_likelihoods(patterns, np.full(units, (1 << framing.unit) - 1, np.uint8), rates)
     ranked = [LABELS[i] for i in np.argsort(-fits)]
     is_due = is_predicted or framing.strength or buffer.cut(start - framing.sync_bits, start) == framing.sync
     if is_due and fits.max() < _CLEAR_LABEL:
-        sizes = sizes_up_to(beacon.bits, beacon.live) if beacon else ()
-        likely = [each for each in ranked if (each.bits <= _USUAL_BEACON if each.is_beacon else each.bits in sizes)]
+        sizes = sizes_up_to(header.bits, header.live) if header else ()
+        likely = [each for each in ranked if (each.bits <= _USUAL_HEADER if each.is_header else each.bits in sizes)]
         return tuple(likely[:_CLOSE_LABELS])
     close = ranked[: min(_CLOSE_LABELS, int((fits > max(0, fits.max() - 2 * SIGNIFICANT)).sum()))]
-    return tuple(label for label in close if beacon or label.is_beacon)
+    return tuple(label for label in close if header or label.is_header)
 
 
 def longest(framing: Framing, labels: Sequence[Label], rates: Rates) -> int:
@@ -144,7 +144,7 @@ def longest(framing: Framing, labels: Sequence[Label], rates: Rates) -> int:
 
 
 def open_cuts(
-    beacon: Beacon | None, count_edits: bool, cuts: Sequence[Cut], only_intact: bool = False
+    header: Header | None, count_edits: bool, cuts: Sequence[Cut], only_intact: bool = False
 ) -> list[Received | FailedPacket]:
     """What each cut holds. Without their stream's beacon, only beacons can be read.
 
@@ -152,17 +152,17 @@ def open_cuts(
     """
 
     def decode(cut: Cut) -> Received | FailedPacket:
-        return FailedPacket(cut, cut.framing, cut.start, None) if only_intact else _decode(beacon, cut, count_edits)
+        return FailedPacket(cut, cut.framing, cut.start, None) if only_intact else _decode(header, cut, count_edits)
 
     def open_alike(key: tuple[Framing, Label], alike: list[Cut]) -> list[Received | FailedPacket]:
         framing, label = key
-        if (word := _word(beacon, framing, label)) is None:
+        if (word := _word(header, framing, label)) is None:
             return list(map(decode, alike))
         rows = np.frombuffer(b"".join(cut.got[: word.units].ljust(word.units) for cut in alike), np.uint8)
         messages, are_intact = word.peek(to_bits(rows.reshape(len(alike), -1), word.unit))
         return [
             Received(packet, framing, label, cut.start, cut.label_at + word.units * word.unit, Rates())
-            if is_intact and (packet := _packet(beacon, cut, label, message))
+            if is_intact and (packet := _packet(header, cut, label, message))
             else decode(cut)
             for cut, message, is_intact in zip(alike, messages, are_intact, strict=True)
         ]
@@ -170,10 +170,10 @@ def open_cuts(
     return map_in_groups(open_alike, [((cut.framing, cut.labels[0]), cut) for cut in cuts])
 
 
-def _decode(beacon: Beacon | None, cut: Cut, count_edits: bool) -> Received | FailedPacket:
+def _decode(header: Header | None, cut: Cut, count_edits: bool) -> Received | FailedPacket:
     """Tries each label in turn, until a message passes its tag."""
     got, estimates = cut.copy, [(0.0, Rates())]
-    assumed = beacon.rates if beacon and beacon.framing == cut.framing else cut.framing.worst
+    assumed = header.rates if header and header.framing == cut.framing else cut.framing.worst
 
     def attempts(word: SoftWord) -> Iterator[Outcome]:
         """First with the assumed rates or lower ones, and then thoroughly, with those that the markers suggest."""
@@ -187,11 +187,11 @@ def _decode(beacon: Beacon | None, cut: Cut, count_edits: bool) -> Received | Fa
                 yield word.decode([got], rates if is_better else first.detector.rates, is_thorough=True)
 
     for label in cut.labels:
-        if (word := _word(beacon, cut.framing, label)) is None:
+        if (word := _word(header, cut.framing, label)) is None:
             continue
         for message, units, detector in attempts(word):
-            if message is not None and (packet := _packet(beacon, cut, label, message)):
-                is_counted = count_edits or label.is_beacon
+            if message is not None and (packet := _packet(header, cut, label, message)):
+                is_counted = count_edits or label.is_header
                 edits = word.count_edits(got.units, message, detector.rates) if is_counted else Rates()
                 return Received(packet, cut.framing, label, cut.start, cut.label_at + units * word.unit, edits)
     score, rates = max(estimates)
@@ -199,38 +199,38 @@ def _decode(beacon: Beacon | None, cut: Cut, count_edits: bool) -> Received | Fa
     return FailedPacket(cut, cut.framing, cut.start, rates if score > _BEYOND_CHANCE else None)
 
 
-def open_together(beacon: Beacon, failed: Sequence[FailedPacket], count_edits: bool) -> Received | None:
+def open_together(header: Header, failed: Sequence[FailedPacket], count_edits: bool) -> Received | None:
     """The packet of which these are all copies, if their evidence suffices. Its edits are those of the first."""
     cut, label = failed[0].cut, failed[0].cut.labels[0]
-    if (word := _word(beacon, cut.framing, label)) is None:
+    if (word := _word(header, cut.framing, label)) is None:
         return None
     # The rates that a failed copy appears to have are rough, and may overlook one kind of edit.
-    worse = Rates(*(1.5 * rate for rate in beacon.rates))
+    worse = Rates(*(1.5 * rate for rate in header.rates))
     estimates = [each.cut.unforeseen(each.channel) if each.channel else worse for each in failed]
     seen = Rates(*np.mean(estimates, axis=0).tolist())
-    rates = Rates(*map(max, seen, cut.unforeseen(beacon.rates)))
+    rates = Rates(*map(max, seen, cut.unforeseen(header.rates)))
     message = word.decode([each.cut.copy for each in failed], rates, is_thorough=True).message
-    if message is None or (packet := _packet(beacon, cut, label, message)) is None:
+    if message is None or (packet := _packet(header, cut, label, message)) is None:
         return None
     edits = word.count_edits(cut.copy.units, message, rates) if count_edits else Rates()
     return Received(packet, cut.framing, label, cut.start, cut.label_at + word.units * word.unit, edits)
 
 
-def _word(beacon: Beacon | None, framing: Framing, label: Label) -> SoftWord | None:
+def _word(header: Header | None, framing: Framing, label: Label) -> SoftWord | None:
     """The soft word that goes with a label, or None if the stream can have no such packet."""
-    if label.is_beacon:
-        profile = beacon_profile(framing)
-    elif beacon and beacon.framing == framing and label.bits <= beacon.bits:
-        profile = beacon.profile
+    if label.is_header:
+        profile = header_profile(framing)
+    elif header and header.framing == framing and label.bits <= header.bits:
+        profile = header.profile
     else:
         return None
     word = word_for(framing, profile, label)
     return word if word.message_bits >= 8 * OVERHEAD else None
 
 
-def _packet(beacon: Beacon | None, cut: Cut, label: Label, message: Bytes) -> Packet | None:
+def _packet(header: Header | None, cut: Cut, label: Label, message: Bytes) -> Packet | None:
     content = np.packbits(message[: len(message) // 8 * 8]).tobytes()
-    return unpack(content, beacon.stream, cut.near) if beacon and not label.is_beacon else unpack(content, b"", 0)
+    return unpack(content, header.stream, cut.near) if header and not label.is_header else unpack(content, b"", 0)
 
 
 @cache
@@ -242,7 +242,7 @@ def _patterns(framing: Framing) -> tuple[Bytes, dict[bytes, Label]]:
 
 class Record(NamedTuple):
     packet: Packet
-    beacon: Beacon
+    header: Header
     """What the packet holds if it is a beacon, and otherwise a beacon of its stream."""
     rates: Rates | None = None
     """The error rates that it met. A packet that was rebuilt from parity has none, and no tag either."""
@@ -251,15 +251,15 @@ class Record(NamedTuple):
 
     @property
     def slot(self) -> Slot:
-        packet, number = self.packet, self.beacon.number
-        if packet.kind == BEACON:
-            return Slot(number - 1, events.CLOSING) if self.beacon.closing else Slot(number, events.BEACON)
+        packet, number = self.packet, self.header.number
+        if packet.kind == HEADER:
+            return Slot(number - 1, events.CLOSING) if self.header.closing else Slot(number, events.HEADER)
         return Slot(packet.number, events.FIRST_PARITY + packet.value if packet.kind == PARITY else events.DATA)
 
     @property
     def ordinal(self) -> int:
         """The number of data and parity packets that are sent before this one."""
-        return self.beacon.next_ordinal if self.packet.kind == BEACON else self.beacon.ordinal(self.packet)
+        return self.header.next_ordinal if self.packet.kind == HEADER else self.header.ordinal(self.packet)
 
     @property
     def frames(self) -> int | None:
@@ -270,11 +270,11 @@ class Record(NamedTuple):
 
     @property
     def hash_after(self) -> bytes | None:
-        return None if self.beacon.live or self.packet.kind >= PARITY else self.packet.body[:CHAIN_BYTES]
+        return None if self.header.live or self.packet.kind >= PARITY else self.packet.body[:CHAIN_BYTES]
 
     @property
     def data(self) -> bytes:
-        packet, skipped = self.packet, 0 if self.beacon.live else CHAIN_BYTES
+        packet, skipped = self.packet, 0 if self.header.live else CHAIN_BYTES
         return packet.body if packet.kind == PARITY else packet.body[skipped : skipped + packet.value]
 
     @property
@@ -284,27 +284,27 @@ class Record(NamedTuple):
     def continues(self, chain_hash: bytes | None) -> bool:
         """After a loss the chain begins afresh, but only with a packet that has passed its tag."""
         packet, data = self.packet, self.data
-        if len(data) != packet.value or self.beacon.live:
+        if len(data) != packet.value or self.header.live:
             return len(data) == packet.value
-        if packet.kind != LAST and len(data) != self.beacon.frame:
+        if packet.kind != LAST and len(data) != self.header.frame:
             return False
         return self.hash_after == next_chain_hash(chain_hash, packet.kind, data) if chain_hash else bool(self.rates)
 
     def spare_records(self) -> int:
-        return 0 if self.beacon.live else self.beacon.spares(self.packet.number + 1)
+        return 0 if self.header.live else self.header.spares(self.packet.number + 1)
 
     def rebuilt(self, shards: Mapping[int, bytes], hashes: object, held: object) -> list["Record"]:
         """A shard holds its own chain hash, which is checked when the packet's turn comes."""
         packets = (Packet.of_shard(number, shard) for number, shard in shards.items())
-        return [Record(packet, self.beacon) for packet in packets if packet.kind < PARITY]
+        return [Record(packet, self.header) for packet in packets if packet.kind < PARITY]
 
 
-def record_of(received: Received, beacon: Beacon) -> Record | None:
+def record_of(received: Received, header: Header) -> Record | None:
     """Returns the record for a packet of the stream that has this beacon, or None if no stream can have it."""
     packet, units = received.packet, _units_of(received)
     if packet.kind == PARITY and packet.value >= GROUP:
         return None
-    own = read_beacon(packet, received.framing) if packet.kind == BEACON else beacon
+    own = read_header(packet, received.framing) if packet.kind == HEADER else header
     return Record(packet, own, Rates(*(edits / units for edits in received.edits)))
 
 

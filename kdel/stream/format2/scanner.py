@@ -12,7 +12,7 @@ from kdel.io.workers import Tasks
 from kdel.stream.buffer import LOOK_BACK, Allowance, BitBuffer
 from kdel.stream.events import ReadOptions, Searched
 from kdel.stream.format2.framing import FRAMINGS, OVERLAP, SIZES, Framing, Label, first_sync
-from kdel.stream.format2.header import Beacon
+from kdel.stream.format2.header import Header
 from kdel.stream.format2.packets import Cut, FailedPacket, Received, labels_at, longest, open_cuts
 
 _BATCH_BITS = 1 << 19
@@ -26,7 +26,7 @@ _LEAST_NOISE = 24
 Result = Received | FailedPacket | Searched
 
 
-def beacons(buffer: BitBuffer, start: int, stop: int) -> Iterator[Received | FailedPacket]:
+def headers(buffer: BitBuffer, start: int, stop: int) -> Iterator[Received | FailedPacket]:
     """Yields the result for each sync word between two positions that seems to begin a beacon."""
     allowance = Allowance(start, _RESERVE)
     while found := first_sync(buffer, start, stop):
@@ -42,9 +42,9 @@ def _price(labels: tuple[Label, ...]) -> int:
     return max([512, *(label.bits for label in labels)]) // 3
 
 
-def _cut(buffer: BitBuffer, beacon: Beacon | None, at: int, framing: Framing, labels: tuple[Label, ...]) -> Cut:
+def _cut(buffer: BitBuffer, header: Header | None, at: int, framing: Framing, labels: tuple[Label, ...]) -> Cut:
     """Returns what has arrived of the packet whose label begins at this position."""
-    stop = at + longest(framing, labels, beacon.rates if beacon and beacon.framing == framing else framing.worst)
+    stop = at + longest(framing, labels, header.rates if header and header.framing == framing else framing.worst)
     got, confidence = framing.units(buffer.peek(at, stop)), buffer.confidence(at, stop) if framing.unit == 1 else b""
     return Cut(framing, labels, at, got, 0, buffer.end < stop and not buffer.is_closed, True, confidence)
 
@@ -52,9 +52,9 @@ def _cut(buffer: BitBuffer, beacon: Beacon | None, at: int, framing: Framing, la
 class Scanner:
     """Scans for the packets of the stream that has this beacon, and for the beacons of any other."""
 
-    def __init__(self, buffer: BitBuffer, position: int, beacon: Beacon, options: ReadOptions) -> None:
-        self._buffer, self._beacon, self._near = buffer, beacon, beacon.number
-        self._open = partial(open_cuts, beacon, options.count_edits)
+    def __init__(self, buffer: BitBuffer, position: int, header: Header, options: ReadOptions) -> None:
+        self._buffer, self._header, self._near = buffer, header, header.number
+        self._open = partial(open_cuts, header, options.count_edits)
         self._tasks = Tasks(self._open, options.jobs, native.COMPILED)
         self._cuts = list[Cut]()
         self._read_to = self._predicted_at = position
@@ -110,7 +110,7 @@ class Scanner:
         So it is also tried early: for being intact once its usual length has arrived, and in full at each pause.
         """
         buffer, is_tried = self._buffer, False
-        rates = self._beacon.rates if framing == self._beacon.framing else framing.worst
+        rates = self._header.rates if framing == self._header.framing else framing.worst
         while buffer.end < at + longest(framing, labels, rates) and not buffer.is_closed:
             end = buffer.end
             is_urgent = yield from self._decode_before_waiting()
@@ -127,7 +127,7 @@ class Scanner:
             yield from self._decode(all_of_them=False)
 
     def _cut(self, at: int, framing: Framing, labels: tuple[Label, ...]) -> Cut:
-        return _cut(self._buffer, self._beacon, at, framing, labels)._replace(near=self._near)
+        return _cut(self._buffer, self._header, at, framing, labels)._replace(near=self._near)
 
     def _decode_before_waiting(self) -> Generator[Result | None, None, bool]:
         """With several jobs, the work goes on during a wait unless the input has paused."""
@@ -144,7 +144,7 @@ class Scanner:
                 yield from self._deliver(result)
 
     def _deliver(self, result: Result) -> Iterator[Result | None]:
-        buffer, framing = self._buffer, self._beacon.framing
+        buffer, framing = self._buffer, self._header.framing
         # After an accepted packet the next one's place is known, even if its sync word is too damaged to find.
         while self._predicted_at != self._read_to and buffer.holds(self._read_to):
             self._predicted_at, at = self._read_to, self._read_to + framing.sync_bits
@@ -158,13 +158,13 @@ class Scanner:
         buffer.release(result.start - LOOK_BACK)
 
     def _predicted(self, at: int) -> list[Received | FailedPacket]:
-        buffer, beacon = self._buffer, self._beacon
+        buffer, header = self._buffer, self._header
         following = buffer.cut(at, at + SIZES[0]).tobytes()
         is_noise = sum(map(ne, following, following[1:])) >= _LEAST_NOISE
-        if not (labels := labels_at(buffer, beacon.framing, at, beacon, is_predicted=True) if is_noise else ()):
+        if not (labels := labels_at(buffer, header.framing, at, header, is_predicted=True) if is_noise else ()):
             return []
-        buffer.reaches(at + longest(beacon.framing, labels, beacon.rates))
-        return self._open([self._cut(at, beacon.framing, labels)._replace(has_sync=False)])
+        buffer.reaches(at + longest(header.framing, labels, header.rates))
+        return self._open([self._cut(at, header.framing, labels)._replace(has_sync=False)])
 
     def _next_sync(self, position: int, expected: int | None) -> "_Sync | None":
         """Returns where the next sync word within a stride ends, with its framing and the labels that may follow it.
@@ -172,7 +172,7 @@ class Scanner:
         After an intact packet it is right where it is `expected`. Otherwise the stream's own sync word is looked for
         around there, and if that fails, the sync word of any framing.
         """
-        buffer, own, found = self._buffer, self._beacon.framing, None
+        buffer, own, found = self._buffer, self._header.framing, None
         if buffer.is_provisional:
             position = max(position, self._read_to - 8 * own.unit)
         if expected is not None and buffer.holds(expected):
@@ -185,7 +185,7 @@ class Scanner:
         at, framing = found
         if not buffer.reaches(at + framing.label_bits) and buffer.is_provisional:
             return None
-        return at, framing, labels_at(buffer, framing, at, self._beacon if framing == own else None)
+        return at, framing, labels_at(buffer, framing, at, self._header if framing == own else None)
 
     def _whole_sync(self, start: int, stop: int, framings: tuple[Framing, ...]) -> tuple[int, Framing] | None:
         """Returns the first sync word between two positions, unless it is so close to `stop` that it may go on."""
