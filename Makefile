@@ -1,6 +1,8 @@
 # Each target installs what it needs into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# The exact versions of all that the tests install, so that a new release of a tool cannot break them.
+LOCKED := .ci/constraints.txt
 BUILT_FROM := pyproject.toml $(wildcard kdel/native/*.[ch] kdel/native/*/*.[ch])
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Python compiles only what is used, and keeps it. The tests start it about a thousand times.
@@ -8,7 +10,7 @@ INSTALL := rm -f kdel/native/*.so && $(BIN)/python -m pip install --quiet --no-c
 unexport PYTHONDONTWRITEBYTECODE
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint pytest test-slow bench fuzz tables clean
+.PHONY: demo test lint pytest test-slow bench fuzz tables commands lock clean
 
 demo: .venv/installed
 	@sh examples/pipeline.sh docs/redundancy.png
@@ -38,6 +40,14 @@ fuzz: .venv/installed-dev
 tables: .venv/installed-dev
 	$(BIN)/python -c 'from kdel.codes.soft.tables import regenerate; regenerate()'
 
+commands: .venv/installed-dev
+	$(BIN)/python -m tests.command_reference
+
+lock: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --upgrade --universal --python-version 3.10 --extra dev --no-annotate \
+		--custom-compile-command 'make lock' pyproject.toml -o $(LOCKED)
+
 clean:
 	rm -rf .venv build dist *.egg-info kdel/native/*.so
 
@@ -48,6 +58,6 @@ $(BIN)/python:
 	$(INSTALL) .
 	@touch $@
 
-.venv/installed-dev: $(BUILT_FROM) | $(BIN)/python
-	$(INSTALL) '.[dev]'
+.venv/installed-dev: $(BUILT_FROM) $(LOCKED) | $(BIN)/python
+	$(INSTALL) '.[dev]' --constraint $(LOCKED)
 	@touch $@ .venv/installed

@@ -8,6 +8,7 @@ import pytest
 
 import kdel
 from kdel import native
+from tests import command_reference
 from tests.support import ROOT, all_flags, shell, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -18,19 +19,24 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def prose(page):
+    return re.sub(r"^```.*?^```$", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
 def having(language, slow_ones=()):
     pages = [slow(page) if page.stem in slow_ones else page for page in PAGES if blocks(page, language)]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@having("console", slow_ones=("guide", "classics", "soft-ladder", "dna"))
+@having("console", slow_ones=("classics",))
 @pytest.mark.usefixtures("here")
 def test_commands_print_what_the_page_shows(page):
-    """A line of three dots stands for any lines."""
-    if page.stem in ("guide", "dna", "sidecar", "soft-ladder") and not native.COMPILED:
+    """Three dots stand for any text. A command goes on over the lines that begin with >, if it has a here-document."""
+    if page.stem in ("links", "dna", "archives", "multilevel-code") and not native.COMPILED:
         pytest.skip("takes minutes on the Python reference")
     for step in re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.MULTILINE)[1:]:
-        command, expected = step.split("\n", 1)
+        command, expected = re.fullmatch(r"(.*<<'END'\n(?:>.*\n)+|.*\n)((?s:.*))", step).groups()
+        command = re.sub(r"^> ?", "", command, flags=re.MULTILINE)
         status, output = shell(f"set -o pipefail; {command}")
         assert status == 0, command + output
         assert doctest.OutputChecker().check_output(expected, output, doctest.ELLIPSIS), f"{command}\n{output}"
@@ -57,7 +63,7 @@ def test_every_block_is_of_a_kind_that_is_checked(page):
 
 @each_page
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose(page)):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
@@ -85,8 +91,22 @@ def test_the_table_of_lemmas_names_real_functions_and_tests():
 
 
 def test_the_first_table_of_the_readme():
-    lines = re.findall(r"^\| `([a-z-]+)`[^|]*((?:\| (?:[\d,]+|too slow) ){4})\|$", PAGES[0].read_text(), re.MULTILINE)
+    lines = re.findall(r"^\| `([a-z-]+)`[^|]*\|[^|]*((?:\| [\d,]+\*? ){4})\|$", PAGES[0].read_text(), re.MULTILINE)
     assert len(lines) == 4
     for scheme, cells in lines:
         found = kdel.report([2**8, 2**10, 2**16, 2**20], 2, scheme)
-        assert cells == "".join(f"| {row['redundancy']:,} " if row["runnable"] else "| too slow " for row in found)
+        assert cells == "".join(f"| {row['redundancy']:,}{'' if row['runnable'] else '*'} " for row in found)
+
+
+def test_the_page_of_commands_is_up_to_date():
+    assert command_reference.PAGE.read_text() == command_reference.text(), "run make commands"
+
+
+@each_page
+def test_prose_is_wrapped(page):
+    assert [line for line in prose(page).splitlines() if len(line) > 100 and not line.startswith("|")] == []
+
+
+def test_the_manual_is_short():
+    manual = [page for page in PAGES if page.parent.name != "reference"]
+    assert sum(len(page.read_text().split()) for page in manual) <= 16_000
