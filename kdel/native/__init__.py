@@ -1,7 +1,8 @@
-"""The C extension, and the one place that chooses between it and its Python twins.
+"""Loads the C extension (the kernel), and chooses between it and its Python references.
 
-Every hot loop exists twice, with the same name and the same results: in Python, beside the logic that uses it, and
-in C, in this folder. KDEL_PURE_PYTHON=1 forces the twins, which also run where nothing could be compiled.
+Every hot loop exists twice, with the same name and the same results: in C, in this folder, and as a readable Python
+reference, next to the code that calls it. The references run if the extension could not be compiled, or if the
+environment sets KDEL_PURE_PYTHON=1.
 """
 
 import os
@@ -15,17 +16,19 @@ R = TypeVar("R")
 
 try:
     EXTENSION = vars(import_module("kdel.native._kernel"))
+    """The functions and types that the extension exports, by name. The dict is empty if there is no extension."""
 except ImportError:
     EXTENSION = {}
 
 COMPILED = bool(EXTENSION) and os.environ.get("KDEL_PURE_PYTHON", "0") in ("", "0")
-"""Whether the extension is in use."""
+"""Whether the extension is in use: it was loaded, and KDEL_PURE_PYTHON does not turn it off."""
 
 
 def accelerated(reference: Callable[P, R]) -> Callable[P, R]:
-    """Calls the extension's function of the same name if that is in use, and else `twin`.
+    """Decorates a Python reference so that calls go to the extension's function of the same name.
 
-    Arguments are passed by position. The twin stays within reach as `__wrapped__`, for the tests.
+    The reference itself runs if the extension is not in use or has no such function. Callers must pass arguments by
+    position, as the C functions take no keywords. Tests can call the reference directly as `__wrapped__`.
     """
     compiled: Callable[P, R] = EXTENSION.get(reference.__name__, reference)
 

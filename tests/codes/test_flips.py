@@ -1,4 +1,4 @@
-"""The ladder's promise about flips: any k // 2 substituted units in a bare word."""
+"""The ladder's promise about flips: it corrects any k // 2 substituted units in a bare codeword."""
 
 import random
 from itertools import combinations, product
@@ -14,13 +14,13 @@ from tests.support import decoded, encoded
 
 
 def substituted(word, changes, width):
-    """`changes` maps units to what is added to them."""
+    """Returns the word with some units changed. `changes` maps a unit's position to the value XORed onto it."""
     total = sum(change << len(word) - (at + 1) * width for at, change in changes.items())
     return format(int(word, 2) ^ total, f"0{len(word)}b")
 
 
 def symbols_by_level(layout):
-    """For each level, the units of each of its symbols. The markers count as one level."""
+    """Returns for each level the unit positions of each of its symbols. The markers count as one level."""
     levels, at = {}, 0
     for i in range(1, layout.symbols + 1):
         level = (i & -i).bit_length() - 1
@@ -32,7 +32,7 @@ def symbols_by_level(layout):
 
 @pytest.fixture
 def no_search(monkeypatch):
-    """The promise must not lean on the search."""
+    """Turns the best-effort search off, since the guarantee must hold without it."""
     monkeypatch.setattr(LadderBatch, "search", lambda *_, **__: ())
 
 
@@ -46,9 +46,9 @@ def test_every_pattern_on_small_words(n, k, unit):
     [word] = kernel.assemble([random.Random(n).randbytes(-(-layout.message_bits // 8))])
     bits = oracle.to_bits(word)[: layout.length]
     patterns = [
-        dict(zip(places, changes, strict=True))
+        dict(zip(positions, changes, strict=True))
         for flips in range(k // 2 + 1)
-        for places in combinations(range(layout.length // unit), flips)
+        for positions in combinations(range(layout.length // unit), flips)
         for changes in product(range(1, 1 << unit), repeat=flips)
     ][:: 1 if native.COMPILED else 97]
     assert set(kernel.unflip([oracle.to_bytes(substituted(bits, p, unit)) for p in patterns])) == {word}
@@ -67,8 +67,8 @@ def test_bursts_and_flips_that_crowd_one_level(n, k, unit):
             patterns.append([rng.choice(units) for units in symbols])
     for message in oracle.awkward_words(n)[:: 2 if native.COMPILED else 9]:
         word = encoded(code, message)
-        for places in patterns[:: 1 if native.COMPILED else 5]:
-            changes = {at: rng.randrange(1, 1 << width) for at in places}
+        for positions in patterns[:: 1 if native.COMPILED else 5]:
+            changes = {at: rng.randrange(1, 1 << width) for at in positions}
             assert decoded(code, substituted(word, changes, width)) == message
 
 
@@ -82,7 +82,7 @@ def test_one_flip_more_is_refused():
 @pytest.mark.parametrize(
     ("n", "k", "unit"), [(9, 1, 1), (9, 2, 1), (70, 3, 2), (900, 4, 8), (20000, 9, 1), (999, 64, 1)]
 )
-def test_both_references_agree_past_the_promise(n, k, unit):
+def test_the_kernel_and_its_reference_agree_beyond_the_guarantee(n, k, unit):
     layout, rng = plan(n, k, unit), random.Random(n)
     fast, plain = load_kernel(layout, True), load_kernel(layout, False)
     [word] = fast.assemble([rng.randbytes(-(-layout.message_bits // 8))])

@@ -1,4 +1,4 @@
-"""The C kernel against its Python twin, and against what it must refuse."""
+"""The C kernel against its Python reference, and the invalid arguments that it must refuse."""
 
 import hashlib
 import random

@@ -13,7 +13,7 @@ from tests.support import decoded, encoded
 
 
 def words_of(layout, count, seed=0):
-    """Words with the right parity, and whether each is certified."""
+    """Returns random codewords with the right parity, each with whether it passes the certificate."""
     kernel = load_kernel(layout, native.COMPILED)
     rng = random.Random(seed)
     words = kernel.assemble([rng.randbytes(-(-layout.message_bits // 8)) for _ in range(count)])
@@ -21,7 +21,7 @@ def words_of(layout, count, seed=0):
 
 
 def failures(layout, word):
-    """Of all the distinct results of k deletions, how many the matcher gets wrong."""
+    """Returns how many of the distinct results of k deletions the matcher decodes wrongly."""
     kernel = load_kernel(layout, native.COMPILED)
     windows = [oracle.to_bytes(short) for short in oracle.subsequences(word, layout.k, layout.unit)]
     return len(windows) - kernel.recover(windows).count(oracle.to_bytes(word))
@@ -53,9 +53,9 @@ def test_a_certificate_that_only_compares_constant_shifts_is_unsound():
         for word, ok in words_of(layout, 400)
         if all(word[a:b] != word[a + lag : b + lag] for a, b in probes for lag in (1, 2))
     ]
-    verdicts = {(ok, failures(layout, word) > 0) for word, ok in accepted[:25]}
-    assert (False, True) in verdicts
-    assert (True, True) not in verdicts
+    outcomes = {(ok, failures(layout, word) > 0) for word, ok in accepted[:25]}
+    assert (False, True) in outcomes
+    assert (True, True) not in outcomes
 
 
 @pytest.mark.usefixtures("either_kernel")
@@ -73,7 +73,7 @@ def test_a_certificate_that_only_compares_constant_shifts_is_unsound():
 )
 def test_the_certificate_is_the_recurrence_of_the_docs(n, k, unit):
     drawn = words_of(plan(n, k, unit), 60)
-    words = [word for verdict in (True, False) for word in [w for w in drawn if w[1] == verdict][:6]]
+    words = [word for passes in (True, False) for word in [w for w in drawn if w[1] == passes][:6]]
     assert [ok for _, ok in words] == [second_codec.certified(word, n, k, unit) for word, _ in words]
     assert {ok for _, ok in words} == {True, False}
 

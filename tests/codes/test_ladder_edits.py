@@ -37,8 +37,8 @@ def ball(word, k, width):
     """Returns every word that up to k insertions and deletions of units can make."""
     found, units = {word}, [format(value, f"0{width}b") for value in range(1 << width)]
     for _ in range(k):
-        places = [(each[:at], each[at:]) for each in found for at in range(0, len(each) + 1, width)]
-        found |= {left + middle for left, right in places for middle in (right[width:], *(u + right for u in units))}
+        splits = [(each[:at], each[at:]) for each in found for at in range(0, len(each) + 1, width)]
+        found |= {left + middle for left, right in splits for middle in (right[width:], *(u + right for u in units))}
     return found
 
 
@@ -73,7 +73,7 @@ def test_without_the_second_certificate_words_can_be_made_to_fail():
 @pytest.mark.usefixtures("either_kernel")
 def test_the_second_certificate_is_the_recurrence_on_the_mirror_image(n, k, unit):
     drawn = draw(plan(n, k, unit), 80)
-    words = [each for verdict in (True, False) for each in [w for w in drawn if w[2] == verdict][:5]]
+    words = [each for passes in (True, False) for each in [w for w in drawn if w[2] == passes][:5]]
     assert [each[2] for each in words] == [second_codec.certified(each[0], n, k, unit, True) for each in words]
     assert {each[2] for each in words} == {True, False}
 

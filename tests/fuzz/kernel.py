@@ -18,7 +18,7 @@ from tests.fuzz.streams import size
 
 
 def any_layout(rng):
-    """Not only the planner's: whatever the kernel accepts, it must run safely."""
+    """Runs random layouts, not only the planner's: the kernel must safely run any layout that it accepts."""
     k, unit, symbols = round(2 ** rng.uniform(0, 6.1)), rng.choice((1, 1, 2, 8)), round(2 ** rng.uniform(0, 12))
     least = [max(2, count.bit_length()) for count in Layout(k, unit, symbols, (), 0).counts]
     widths = [min(24, -(-(width + rng.choice((0, 0, 3, 12))) // unit) * unit) for width in least]
@@ -166,14 +166,16 @@ def any_soft_call(rng):
 
 
 def any_field_call(rng):
-    low, width, stripes, rows = rng.getrandbits(64), size(rng, 64), size(rng, 8), size(rng, 512)
+    low, width, interleaves, rows = rng.getrandbits(64), size(rng, 64), size(rng, 8), size(rng, 512)
     data, numbers = (
         rng.randbytes(8 * width * rows + (rng.random() < 0.05)),
         [rng.getrandbits(size(rng, 64)) for _ in range(rng.randrange(5))],
     )
     for call in (
         lambda: _kernel.evaluate(low, data, rng.choice((0, width, rows)), low),
-        lambda: _kernel.add_rows(low, bytearray(8 * width * stripes * rng.randrange(4)), stripes, width, numbers, data),
+        lambda: _kernel.add_rows(
+            low, bytearray(8 * width * interleaves * rng.randrange(4)), interleaves, width, numbers, data
+        ),
         lambda: _kernel.solve_rows(low, data, numbers),
         lambda: _kernel.roll(low, 0, low, data, bytes(len(data)), data[: rng.randrange(3) * 8]),
     ):

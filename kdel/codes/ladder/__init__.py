@@ -1,8 +1,23 @@
-"""The ladder code: any k insertions and deletions for k up to 16, and any k deletions for all k.
+"""The ladder code, which corrects any k deletions, and for k up to 16 any k insertions and deletions together.
 
-Its time is about linear in the word. docs/reference/ladder.md has the construction and the proofs.
+A codeword is a sequence of symbols that are spread over interleaved levels. Each level is either a Reed-Solomon
+codeword or a set of fixed markers. A decoder recovers the levels from the sparsest to the densest, and uses those that
+it has recovered to locate the symbols of the next. For deletions this takes time about linear in the codeword's length.
+docs/reference/ladder.md has the construction and the proofs.
 
-The ladder on many words at once, which is how the kernel is fast. The word codec and streams both build on it.
+Terms:
+
+- A *unit* is what the channel deletes or inserts: a bit, a base or a byte. An *edit* is one deletion or insertion. A
+  *flip* substitutes one unit, and counts as two edits.
+- A *certificate* is a check on a codeword that guarantees that it can be decoded. The *mirror certificate* is the same
+  check on the reversed codeword; the guarantee for insertions needs both.
+- The encoder scrambles the message with a one-byte *salt*, and tries salts until the codeword passes the check.
+- A *bare* codeword stands alone. In a stream, a codeword carries a checksum and is sent between *guard bits*: a run of
+  ones before it and a run of zeros after it.
+
+`Ladder` is the code for bare codewords, and verifies what it decodes. `LadderBatch` does the work for both `Ladder` and
+streams, on many words at once. It calls a *kernel*, which holds the hot loops: the C extension or its Python reference
+in `reference`. The module `layout` chooses the sizes of the symbols, and `deletions` and `edits` hold the decoders.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,15 +42,19 @@ if TYPE_CHECKING:
     from kdel.codes.ladder.reference import Kernel
 
 _EDITS_BEYOND_K = 4
-"""How far past k the search goes where a checksum judges the result."""
-_WORK = 1500
-"""Reed-Solomon decodings in the search of a short word at small k. Longer words and larger k get fewer."""
+"""The most edits beyond k that the best-effort search allows in a stream, where a checksum verifies the result."""
+_WORK_LIMIT = 1500
+"""The work limit of the best-effort search, in successful Reed-Solomon decodings, for a short codeword and a small k.
+
+Longer codewords and larger k get a lower limit, because each decoding takes longer.
+"""
 
 
 class LadderBatch:
-    """Messages of n bits, and their words in one layout. Nothing here checks a length or a result.
+    """The encoder and decoders for messages of n bits in one layout. Methods named `*_many` work on a whole batch.
 
-    Bit strings go in and out as bytes, filled up with zeros. A body is a message with the layout's padding.
+    The caller must pass inputs of the right length, and must verify each decoded message. Bit strings in batches are
+    bytes, padded with zero bits. A *body* is a message padded with zeros to the size that the layout holds.
     """
 
     def __init__(self, layout: Layout, n: int) -> None:
@@ -48,9 +67,10 @@ class LadderBatch:
         return load_kernel(self.layout, native.COMPILED)
 
     def encode_many(self, messages: Sequence[bytes], with_mirror: bool = False) -> list[bytes]:
-        """Gives each message the least salt under which its word is certified, and `with_mirror` its mirror image too.
+        """Returns the codeword of each message, made with the smallest salt for which it passes the certificate.
 
-        Bare words have both certificates. Frames have only the first, and so do the words of releases 1.0 to 1.2.
+        If `with_mirror` is set, the codeword must pass the mirror certificate too. Bare codewords are made that way.
+        Codewords in streams, and the bare codewords that releases 1.0 to 1.2 wrote, need only the first certificate.
         """
         kernel, words = self.kernel, [b""] * len(messages)
         bodies = [message.ljust(self.body_bytes, b"\0") for message in messages]
@@ -67,69 +87,101 @@ class LadderBatch:
                 return words
             failed = list(map(not_, passed))
             waiting, bodies = list(compress(waiting, failed)), list(compress(bodies, failed))
-        raise InputError("no salt gives this message a certified codeword; try another k")
+        raise InputError(
+            "cannot encode this message: none of the 256 salts gives a codeword that is guaranteed to decode; "
+            "try another k"
+        )
 
     def peek_many(self, words: Sequence[bytes]) -> Sequence[bytes]:
+        """Returns the message of each codeword, assuming that it is undamaged. No errors are detected or corrected."""
         size = ceil_div(self.n, 8)
         return [body[:size] for body in unscramble(self.kernel.extract(words), self.body_bits)]
 
     def are_codewords(self, words: Sequence[bytes]) -> list[bool]:
+        """Returns for each word whether its markers and parity are right. The certificate is not checked."""
         kernel = self.kernel
         return [word == again for word, again in zip(words, kernel.assemble(kernel.extract(words)), strict=True)]
 
     def recover_many(self, windows: Sequence[bytes]) -> list[bytes | None]:
+        """Corrects deletions, and returns the message for each window, or None where decoding fails.
+
+        A window is a received word that has been cut to exactly k units less than the length of a codeword.
+        """
         return self._messages(self.kernel.recover(windows))
 
     def unflip_many(self, words: Sequence[bytes]) -> list[bytes | None]:
+        """Corrects up to k // 2 flips in each full-length word, and returns its message, or None if that fails."""
         return self._messages(self.kernel.unflip(words))
 
     def realign(self, region: bitarray, guards: tuple[int, int], is_thorough: bool = False) -> bytes | None:
+        """Corrects insertions and deletions in the received bits `region`, and returns the message, or None.
+
+        `guards` gives the numbers of guard bits that were sent before and after the codeword. With `is_thorough`, the
+        decoder makes every attempt that its proof needs; without, only the first few. See `edits.realign`.
+        """
         return self._messages([self.kernel.realign(region.tobytes(), len(region), guards, is_thorough)])[0]
 
     def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
+        """Yields candidate messages for a codeword of a stream, by a `search` for k edits and for a few more than k.
+
+        The caller must test each candidate against its checksum.
+        """
         k = self.layout.k
         return self.search(region, guards, (k, k + min(k, _EDITS_BEYOND_K)), effort)
 
     def search(
         self, region: bitarray, guards: tuple[int, int], budgets: tuple[int, ...], effort: int
     ) -> Iterator[bytes]:
-        """The messages of the words that `mixed` finds, in `effort` percent of its usual work."""
+        """Yields the message of each codeword that the best-effort search, `edits.candidates`, finds in `region`.
+
+        `guards` is as for `realign`. One search runs for each entry of `budgets`, which is the most edits that it
+        allows. `effort` scales the work limit, in percent.
+        """
         layout = self.layout
-        work = _WORK * effort // 100 // (1 + layout.symbols // 1000 + layout.k**2 // 128)
+        work = _WORK_LIMIT * effort // 100 // (1 + layout.symbols // 1000 + layout.k**2 // 128)
         task = region.tobytes(), len(region), guards, budgets, max(work, 4 * layout.coded_levels)
-        # The first is nearly always the right one, and the search for more would use up all the work.
+        # The first candidate is nearly always right, and searching for more runs until the work limit. So the kernel
+        # is asked for one candidate, and for the others only if the caller reads on.
         if first := self.kernel.search(*task, 1):
             yield from self.peek_many(first)
-            yield from self.peek_many(self.kernel.search(*task, _WORK)[1:])
+            yield from self.peek_many(self.kernel.search(*task, _WORK_LIMIT)[1:])
 
     def _messages(self, words: Sequence[bytes | None]) -> list[bytes | None]:
+        """Returns the message of each corrected codeword, and None for each entry that is None."""
         messages = iter(self.peek_many([word for word in words if word is not None]))
         return [None if word is None else next(messages) for word in words]
 
 
 @lru_cache(maxsize=32)
 def load_kernel(layout: Layout, compiled: bool) -> "Kernel":
-    """The hot loops for one layout, with their tables. The twin loads numpy, so it is imported only if it is used."""
+    """Returns the kernel for a layout: the C one if `compiled` is set, and otherwise the Python reference.
+
+    Kernels are cached because they hold precomputed tables. The reference is imported lazily because it loads numpy.
+    """
     if not compiled:
         from kdel.codes.ladder.reference import Kernel
 
         return Kernel(layout)
     polynomials = tuple(POLYNOMIALS[width] for width in layout.widths)
-    shape = layout.k, layout.unit, layout.symbols, polynomials, layout.trim, layout.markers
-    kernel: Kernel = native.EXTENSION["Kernel"](*shape)
+    arguments = layout.k, layout.unit, layout.symbols, polynomials, layout.trim, layout.markers
+    kernel: Kernel = native.EXTENSION["Kernel"](*arguments)
     return kernel
 
 
 class Nearest(NamedTuple):
-    """The codeword that is within k edits of a received word, the decoder that found it, and the number of edits."""
+    """The result of decoding: the codeword that is within k edits of a received word, and its message."""
 
     message: bitarray
     codeword: bitarray
     method: str
+    """The decoder that found the codeword: "matcher" (for deletions), "flips", "alignment" or "search"."""
     edits: int
+    """The fewest insertions and deletions that turn the codeword into the received word."""
 
 
 class Ladder(DeletionCode):
+    """The ladder code for bare codewords. It decodes a received word only if a codeword is within k edits of it."""
+
     scheme = "ladder"
     corrects_insertions = True
     units = ("bit", "base", "byte")
@@ -137,7 +189,7 @@ class Ladder(DeletionCode):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.n > 1 << 64:
-            raise InputError("the ladder is planned for n up to 2^64")
+            raise InputError("the ladder code supports n only up to 2^64")
 
     @classmethod
     def guarantee(cls, k: int) -> str:
@@ -173,13 +225,13 @@ class Ladder(DeletionCode):
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
         word = from_bytes(self.batch.encode_many([message.tobytes()], with_mirror=True)[0], self.length)
-        self._describe(word, trace)
+        self._add_to_trace(word, trace)
         return word
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
         if (found := self.nearest(received)) is None:
             return None
-        self._describe(found.codeword, trace)
+        self._add_to_trace(found.codeword, trace)
         trace.update(method=found.method, edits=found.edits)
         return found.message
 
@@ -187,14 +239,20 @@ class Ladder(DeletionCode):
         return Rows(self.batch.encode_many(messages.data, with_mirror=True), [self.length] * len(messages.data))
 
     def _decode_quickly(self, received: Rows) -> list[bytes]:
-        """Runs the matcher on all words at once, and keeps each message whose codeword is within k edits."""
-        (data, lengths), unit, k = received, self.unit_bits, self.k
+        """Runs the deletion decoder on all received words at once, and returns the message of each.
+
+        A message is accepted only if its codeword is within k edits of the received word. The result is b"" for every
+        other word, which the caller then decodes on its own with the slower decoders.
+        """
+        data, lengths = received
+        unit, k = self.unit_bits, self.k
         window, units = self.length - k * unit, self.length // unit
         rows = [row for row, length in enumerate(lengths) if length >= window and not length % unit]
-        size, last_byte = ceil_div(window, 8), (0xFF << -self.n % 8) & 0xFF
-        suspects = zip(rows, self.batch.recover_many([data[row][:size] for row in rows]), strict=True)
-        # The bits of a message's last byte that lie past n belong to the padding, which an encoder leaves zero.
-        found = {row: message for row, message in suspects if message and message[-1] & last_byte == message[-1]}
+        size = ceil_div(window, 8)
+        decoded = zip(rows, self.batch.recover_many([data[row][:size] for row in rows]), strict=True)
+        # The bits of a message's last byte that lie past n are padding, and the encoder leaves them zero.
+        padding_mask = (1 << -self.n % 8) - 1
+        found = {row: message for row, message in decoded if message and not message[-1] & padding_mask}
         results = [b""] * len(data)
         for row, word in zip(found, self.batch.encode_many(list(found.values()), with_mirror=True), strict=True):
             if fit_bits(word, units, data[row], lengths[row] // unit, unit, k, 0, True):
@@ -202,27 +260,33 @@ class Ladder(DeletionCode):
         return results
 
     def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:
+        """Returns the codeword that `received` was decoded to.
+
+        Encoding the message again would not do, because a codeword from releases 1.0 to 1.2 may have another salt.
+        """
         found = self.nearest(received)
         assert found is not None, "the word has just been decoded"
         return found.codeword
 
     def nearest(self, received: bitarray, may_search: bool = True) -> Nearest | None:
-        """Returns the codeword that is within k edits, or None. Only the proved decoders run unless it `may_search`.
+        """Returns the codeword that is within k edits of `received`, with its message, or None if none is found.
 
-        The received word has to be within k units of a codeword's length.
+        The decoders that have a proof run first. If they fail and `may_search` is set, the best-effort search runs too.
+        The length of `received` must be within k units of the length of a codeword.
         """
-        for method, suspect in self._suspects(received, may_search):
-            if suspect is None:
+        for method, candidate in self._candidate_messages(received, may_search):
+            if candidate is None:
                 continue
-            # Two codewords are never both within k edits of one word, so the first that is, is the answer.
-            message = from_bytes(suspect, self.n)
-            for with_mirror in (True, False):  # a word of releases 1.0 to 1.2 may have a smaller salt
+            # At most one codeword is within k edits of any received word, so the first such candidate is the answer.
+            message = from_bytes(candidate, self.n)
+            for with_mirror in (True, False):  # a codeword from releases 1.0 to 1.2 may have a smaller salt
                 word = from_bytes(self.batch.encode_many([message.tobytes()], with_mirror)[0], self.length)
                 if (edits := distance(word, received, self.unit_bits, self.k)) is not None:
                     return Nearest(message, word, method, edits)
         return None
 
-    def _suspects(self, received: bitarray, may_search: bool) -> Iterator[tuple[str, bytes | None]]:
+    def _candidate_messages(self, received: bitarray, may_search: bool) -> Iterator[tuple[str, bytes | None]]:
+        """Runs the decoders, the fastest first, and yields each one's name with its unverified message, or None."""
         yield "matcher", self.batch.recover_many([received[: self.length - self.k * self.unit_bits].tobytes()])[0]
         if len(received) == self.length:
             yield "flips", self.batch.unflip_many([received.tobytes()])[0]
@@ -231,7 +295,8 @@ class Ladder(DeletionCode):
             for message in self.batch.search(received, (0, 0), (self.k,), effort=100):
                 yield "search", message
 
-    def _describe(self, word: bitarray, trace: Trace) -> None:
+    def _add_to_trace(self, word: bitarray, trace: Trace) -> None:
+        """Adds the layout and the salt of the codeword `word` to the trace."""
         trace.update(
             level_symbols=self.layout.counts,
             level_widths=list(self.layout.widths),

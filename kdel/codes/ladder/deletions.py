@@ -1,21 +1,29 @@
-"""The decoder for deletions: from the coarsest level down, match, erase, read and solve.
+"""The ladder's decoders for deletions and for flips, and the certificate that makes the first of them always succeed.
 
-A layout as index arrays over the units of a word.
+This is the Python reference for matcher.h, flips.h and certificate.h in kdel/native/ladder/. The proofs are in
+docs/reference/ladder.md.
 
-Words here begin with the zero units that the layout trims, so that all symbols of a level look alike.
+A word is an array with one integer per unit (a bit, a base or a byte). It begins with the zero units that the layout
+trims off the first symbol, so that all symbols of a level have the same size. `Geometry` gives their positions.
 
-The encoder's check that the matcher cannot be kept behind for long. The proof is in docs/reference/ladder.md.
+`recover` corrects deletions one level at a time, from the top down. While it decodes a level, the symbols of the higher
+levels are known and are called *probes*. The level's own symbols lie between the probes and are called *gaps*. The
+*matcher* compares the probes with the received word from left to right. It takes each mismatch as one deletion, which
+is called a *catch*, and shifts all later comparisons by one unit. Each catch makes one gap an erasure, and
+Reed-Solomon decoding fills the erasures in. `unflip` corrects flips (substituted units) by Reed-Solomon decoding alone.
 
-On each coded level, cost[l] is the least (deletions spent - probes entered) of a stretch in which the
-matcher stays behind and now has lag l, for l = 1 to k:
+The matcher's *lag* is the number of deletions that it has passed without catching them. A codeword c passes the
+*certificate* if no d deletions can keep the lag above 0 all through d consecutive probes. The encoder checks this with
+`certified`, which evaluates the following recurrence on each coded level. For l = 1 to k, cost[l] is the least value of
+(deletions spent - probes entered) over all stretches in which the lag has stayed above 0 and is now l:
 
     entering a probe    cost[l] = min(cost[l], l) - 1
     at its unit i       cost'[l] = min(cost[l] if c[i] = c[i + l],  cost[l + 1],  cost'[l - 1] + 1)
 
-with cost[k + 1] = cost[k] + 1 and zeros after the word. Leaving a probe with cost[1] = 0 is a violation.
-
-Neighbouring costs differ by 0 or 1, so they fit one integer, `steps`, whose bit l - 1 is
-cost[l + 1] - cost[l]; one unit is then one addition, as in bit-parallel longest common subsequence.
+Here cost[k + 1] = cost[k] + 1, and c is zero after its end. Leaving a probe with cost[1] = 0 is a *violation*, which
+fails the certificate. Neighbouring costs differ by 0 or 1, so the *state* between two probes fits one integer, `steps`,
+whose bit l - 1 is cost[l + 1] - cost[l]. A unit then takes one addition, as in the bit-parallel algorithm for the
+longest common subsequence.
 """
 
 from functools import lru_cache
@@ -26,88 +34,121 @@ from numpy.typing import NDArray
 from kdel.codes.algebra.field import Ints, ReedSolomon
 from kdel.codes.ladder.layout import Layout
 
+Masks = NDArray[np.uint64]
+"""An array of 64-bit masks, each with one bit per lag: bit l - 1 is for lag l."""
+
+_FRESH = ~np.uint64(0)
+"""The certificate's initial state, cost[l] = l, in which nothing is carried over from earlier probes."""
+_ONE = np.uint64(1)
+
 
 class Geometry:
+    """The index arrays and Reed-Solomon codes for one layout. Positions and sizes are in units, not bits."""
+
     def __init__(self, layout: Layout) -> None:
         self.layout, self.k, self.unit = layout, layout.k, layout.unit
         self.trim = layout.trim // layout.unit
+        """The number of leading zero units that words have here, but that are not sent."""
         self.length = self.trim + layout.length // layout.unit
+        """The number of units in a word, including the trimmed units."""
         levels = np.zeros(layout.symbols, np.int64)
         for level in range(1, len(layout.widths)):
             levels[(1 << level) - 1 :: 1 << level] = level
         self.sizes: Ints = np.array(layout.widths)[levels] // layout.unit
         self.starts: Ints = np.cumsum(self.sizes) - self.sizes
-        """Symbol i has its entry at index i - 1."""
+        """The position at which each symbol starts. Here and in `sizes`, symbol i has the index i - 1."""
         self.level_of: Ints = np.repeat(levels, self.sizes)
-        """One entry for each unit."""
-        self.cells = [
+        """For each unit of a word, the level of the symbol that the unit belongs to."""
+        self.positions = [
             self.starts[levels == level, None] + np.arange(width // layout.unit)
             for level, width in enumerate(layout.widths)
         ]
-        """For each level, the positions of each of its symbols' units."""
+        """For each level, a matrix with one row per symbol, which lists the positions of that symbol's units."""
         self.codes = [
             ReedSolomon(layout.widths[level], layout.counts[level], layout.k) for level in range(layout.coded_levels)
         ]
+        """The Reed-Solomon code of each coded level, from level 0 up."""
         self.blank = np.zeros(self.length, np.int64)
-        """The markers, and zeros."""
+        """A word that has the markers in their positions and zeros everywhere else."""
         for j, marker in enumerate(layout.markers, 1):
             symbol = (j << layout.coded_levels) - 1
             self.write(self.blank, self.starts[symbol] + np.arange(self.sizes[symbol]), np.array(marker))
-        data = [cells[: -layout.k].ravel() for cells in self.cells[: layout.coded_levels]]
+        data = [positions[: -layout.k].ravel() for positions in self.positions[: layout.coded_levels]]
         self.payload = np.sort(np.concatenate(data))[self.trim :]
+        """The positions, in ascending order, of the units that carry the salt and the scrambled message."""
 
-    def read(self, word: Ints, cells: Ints) -> Ints:
-        """The symbols whose units are at `cells`. Units outside the word read as zero."""
-        inside = (cells >= 0) & (cells < len(word))
-        symbols: Ints = (word.take(cells, mode="clip") * inside) @ (1 << self._shifts(cells))
+    def read(self, word: Ints, positions: Ints) -> Ints:
+        """Returns one symbol value per row of `positions`, made of the units of `word` that the row points to.
+
+        Positions outside the word read as zero.
+        """
+        inside = (positions >= 0) & (positions < len(word))
+        symbols: Ints = (word.take(positions, mode="clip") * inside) @ (1 << self._shifts(positions))
         return symbols
 
-    def write(self, word: Ints, cells: Ints, symbols: Ints) -> None:
-        word[cells] = symbols[..., None] >> self._shifts(cells) & (1 << self.unit) - 1
+    def write(self, word: Ints, positions: Ints, symbols: Ints) -> None:
+        """Splits each of `symbols` into units, and stores them in `word` where its row of `positions` points."""
+        word[positions] = symbols[..., None] >> self._shifts(positions) & (1 << self.unit) - 1
 
-    def units(self, data: bytes, bits: int) -> Ints:
-        """The units in the first `bits` bits of `data`."""
+    def unpack(self, data: bytes, bits: int) -> Ints:
+        """Returns the first `bits` bits of `data` as an array of units."""
         grouped = np.unpackbits(np.frombuffer(data, np.uint8), count=bits).reshape(-1, self.unit)
         units: Ints = grouped @ (1 << np.arange(self.unit)[::-1])
         return units
 
     def pack(self, units: Ints) -> bytes:
+        """Returns an array of units as bytes, with zero bits to fill the last byte."""
         return np.packbits((units[:, None] >> np.arange(self.unit)[::-1] & 1).astype(np.uint8)).tobytes()
 
+    def pack_trimmed(self, word: Ints) -> bytes:
+        """Returns a word as the bytes that are sent, that is, without its leading trimmed units."""
+        return self.pack(word[self.trim :])
+
     def untrimmed(self, data: bytes, bits: int) -> Ints:
-        return np.concatenate([np.zeros(self.trim, np.int64), self.units(data, bits)])
+        """Returns the first `bits` bits of `data` as an array of units, with the trimmed zero units put in front."""
+        return np.concatenate([np.zeros(self.trim, np.int64), self.unpack(data, bits)])
 
-    def _shifts(self, cells: Ints) -> Ints:
-        return self.unit * np.arange(cells.shape[-1])[::-1]
+    def _shifts(self, positions: Ints) -> Ints:
+        """Returns the bit shift of each unit within its symbol's value. The first unit is the most significant."""
+        return self.unit * np.arange(positions.shape[-1])[::-1]
 
 
-geometry = lru_cache(maxsize=32)(Geometry)
+geometry_of = lru_cache(maxsize=32)(Geometry)
+"""Returns the `Geometry` of a layout, from a cache if it was built recently."""
 
 
-def recover(shape: Geometry, received: Ints) -> Ints | None:
-    """The certified word of which `received` is a subsequence, exactly k units short."""
-    word = shape.blank.copy()
-    for level in reversed(range(len(shape.codes))):
-        cells, code = shape.cells[level], shape.codes[level]
-        probes = np.flatnonzero(shape.level_of > level)
-        caught = match(word, probes, received, shape.k)
+def recover(geometry: Geometry, received: Ints) -> Ints | None:
+    """Returns the codeword from which deleting k units gives `received`, or None if decoding fails.
+
+    `received` must be exactly k units shorter than a codeword. Decoding is guaranteed to succeed if only deletions
+    happened and the codeword passes the certificate.
+    """
+    word = geometry.blank.copy()
+    for level in reversed(range(len(geometry.codes))):
+        positions, code = geometry.positions[level], geometry.codes[level]
+        probes = np.flatnonzero(geometry.level_of > level)
+        caught = match(word, probes, received, geometry.k)
         if caught is None:
             return None
-        caught += [shape.length] * (shape.k - len(caught))
-        offsets = np.searchsorted(caught, cells[:, 0])
-        symbols = shape.read(received, cells - offsets[:, None])
-        erased = erase([int(gap) - 1 for gap in np.searchsorted(cells[:, 0], caught)])
-        shape.write(word, cells, code.fill(symbols, erased, code.syndromes(symbols)))
-    sent = np.arange(shape.trim, shape.length)
-    if word[: shape.trim].any() or match(word, sent, received, shape.k) is None:
+        # Deletions that no probe caught are attributed to the last gap.
+        caught += [geometry.length] * (geometry.k - len(caught))
+        offsets = np.searchsorted(caught, positions[:, 0])
+        symbols = geometry.read(received, positions - offsets[:, None])
+        erased = erase([int(gap) - 1 for gap in np.searchsorted(positions[:, 0], caught)])
+        geometry.write(word, positions, code.fill(symbols, erased, code.syndromes(symbols)))
+    # Accept the result only if its trimmed units are zero and `received` is a subsequence of it.
+    sent = np.arange(geometry.trim, geometry.length)
+    if word[: geometry.trim].any() or match(word, sent, received, geometry.k) is None:
         return None
     return word
 
 
 def match(word: Ints, positions: Ints, received: Ints, k: int) -> list[int] | None:
-    """Embed the word's units at `positions` greedily: where does it catch a deletion? None if more than k.
+    """Runs the matcher over the units of `word` at `positions`, and returns the positions of its catches.
 
-    Each catch adds 1 to the offset, so the matcher is never ahead of the truth.
+    Unit i is compared with received[i - offset], where the offset is the number of catches so far. Returns None if
+    there are more than k catches. On a word with only deletions, the offset never exceeds the true number of deletions
+    so far, because no mismatch can occur while the two are equal.
     """
     padded = np.concatenate([received, np.full(k, -1)])
     caught: list[int] = []
@@ -120,7 +161,10 @@ def match(word: Ints, positions: Ints, received: Ints, k: int) -> list[int] | No
 
 
 def erase(gaps: list[int]) -> list[int]:
-    """Each catch erases the nearest free gap to its left; one that finds none takes the first free gap.
+    """Returns the indices of the gaps to erase, one for each catch and all different.
+
+    `gaps` lists, in ascending order, the gap just before each catch. A catch erases the nearest gap at or before its
+    own that is not yet erased. If there is none, it erases the first gap of the level that is not yet erased.
 
     >>> erase([0, 0, 5, 6, 6])
     [0, 1, 4, 5, 6]
@@ -131,48 +175,44 @@ def erase(gaps: list[int]) -> list[int]:
     return [max(gap, e) for e, gap in enumerate(erased)]
 
 
-def unflip(shape: Geometry, received: Ints) -> Ints | None:
-    """The decoder for flips. With no slip, each level is a Reed-Solomon word with errors.
+def unflip(geometry: Geometry, received: Ints) -> Ints | None:
+    """Corrects flips in a received word of full length, and returns the codeword, or None if there are too many.
 
-    Returns the word with the right markers and parity that differs in at most k // 2 symbols on each coded level,
-    if there is one.
+    Without insertions or deletions every symbol is still in its position, so each coded level is decoded as a
+    Reed-Solomon codeword with up to k // 2 wrong symbols. The markers are simply restored.
     """
-    word = shape.blank.copy()
-    for cells, code in zip(shape.cells, shape.codes, strict=False):
-        symbols = shape.read(received, cells)
+    word = geometry.blank.copy()
+    for positions, code in zip(geometry.positions, geometry.codes, strict=False):
+        symbols = geometry.read(received, positions)
         syndromes = code.syndromes(symbols)
         errors = code.find_errors([], syndromes)
         if errors is None:
             return None
-        shape.write(word, cells, code.fill(symbols, errors, syndromes))
-    return None if word[: shape.trim].any() else word
+        geometry.write(word, positions, code.fill(symbols, errors, syndromes))
+    return None if word[: geometry.trim].any() else word
 
 
-Masks = NDArray[np.uint64]
+def certified(geometry: Geometry, word: Ints, is_mirrored: bool = False) -> bool:
+    """Returns whether the codeword `word` passes the certificate on every coded level.
 
-_FRESH = ~np.uint64(0)
-_ONE = np.uint64(1)
-
-
-def certified(shape: Geometry, word: Ints, is_mirrored: bool = False) -> bool:
-    """Returns whether no d deletions keep the matcher behind across d probes, on any level.
-
-    If it `is_mirrored`, the word and its layout are read from the end to the start.
+    If `is_mirrored` is set, the check runs on the mirror image: the word and its layout are read from end to start.
     """
-    chains = [np.arange(2 << v, shape.layout.symbols + 1, 2 << v) - 1 for v in range(len(shape.codes))]
-    starts = shape.starts
+    # There is one chain for each coded level. It lists the symbol indices of that level's probes, in order.
+    chains = [np.arange(2 << v, geometry.layout.symbols + 1, 2 << v) - 1 for v in range(len(geometry.codes))]
+    starts = geometry.starts
     if is_mirrored:
-        word, starts, chains = word[::-1], shape.length - starts - shape.sizes, [chain[::-1] for chain in chains]
+        word, starts, chains = word[::-1], geometry.length - starts - geometry.sizes, [chain[::-1] for chain in chains]
     probes = np.concatenate(chains)
     has_next = np.ones(len(probes), bool)
     has_next[np.cumsum([len(chain) for chain in chains]) - 1] = False
-    match = matches(word, shape.k)
+    masks = matches(word, geometry.k)
 
-    # Every probe is first crossed from a fresh state. Few hand anything on, and only those are followed.
+    # All probes are first evaluated at once, each from the initial state. Few of them end in any other state. The
+    # probe after each of those is evaluated again from that state, and so on until no state changes.
     entering = np.full(len(probes), _FRESH)
     todo = np.arange(len(probes))
     while len(todo):
-        leaving = cross(match, starts[probes[todo]], shape.sizes[probes[todo]], entering[todo], shape.k)
+        leaving = cross(masks, starts[probes[todo]], geometry.sizes[probes[todo]], entering[todo], geometry.k)
         if leaving is None:
             return False
         todo, leaving = todo[has_next[todo]] + 1, leaving[has_next[todo]]
@@ -183,27 +223,31 @@ def certified(shape: Geometry, word: Ints, is_mirrored: bool = False) -> bool:
 
 
 def matches(word: Ints, k: int) -> Masks:
-    """For each position i, the lags l with c[i] = c[i + l], as bit l - 1."""
+    """Returns a mask for each position i, whose bit l - 1 is set if word[i] = word[i + l], for l = 1 to k."""
     padded = np.concatenate([word, np.zeros(k, np.int64)])
-    match = np.zeros(len(word), np.uint64)
+    masks = np.zeros(len(word), np.uint64)
     for lag in range(1, k + 1):
-        match |= (word == padded[lag : lag + len(word)]).astype(np.uint64) << np.uint64(lag - 1)
-    return match
+        masks |= (word == padded[lag : lag + len(word)]).astype(np.uint64) << np.uint64(lag - 1)
+    return masks
 
 
-def cross(match: Masks, starts: Ints, sizes: Ints, steps: Masks, k: int) -> Masks | None:
-    """Take each state through its probe, to the start of the next one. None on a violation."""
+def cross(masks: Masks, starts: Ints, sizes: Ints, steps: Masks, k: int) -> Masks | None:
+    """Runs the certificate's recurrence through many probes at once, and returns the state after each probe.
+
+    Probe j has sizes[j] units from position starts[j] on, and is entered in the state steps[j]. `masks` is the result
+    of `matches`. Returns None if any probe ends in a violation.
+    """
     top = _FRESH << np.uint64(k - 1)
-    cost = np.zeros(len(steps), np.uint64)
+    cost = np.zeros(len(steps), np.uint64)  # cost[1] of the recurrence, for each probe
     for offset in range(sizes.max()):
         inside = offset < sizes
-        kept = steps & match.take(starts + offset, mode="clip")
+        kept = steps & masks.take(starts + offset, mode="clip")
         moved = (steps + kept) | (steps - kept)
         cost += moved & inside
         steps = np.where(inside, (moved >> _ONE) | top, steps)
     if not cost.all():
         return None
-    # min(cost[l], l) brings cost[1] down to 1, and so raises the lowest cost[1] - 1 flat steps.
-    for level in range(1, int(cost.max())):
-        steps = np.where(cost > level, steps | (steps + _ONE), steps)
+    # Apply cost[l] = min(cost[l], l). That lowers cost[1] to 1, which sets the lowest cost[1] - 1 zero bits of `steps`.
+    for rise in range(1, int(cost.max())):
+        steps = np.where(cost > rise, steps | (steps + _ONE), steps)
     return steps

@@ -1,25 +1,40 @@
-"""The decoder for insertions and deletions together. docs/reference/ladder.md proves it for words that have both certificates.
+"""Two separate decoders of the ladder code for a mix of insertions and deletions: one proved, and one best-effort.
 
-On each coded level, from the top down, the symbols above the level are known. They are the probes.
+Both decode one coded level at a time, from the top down. The symbols above that level are already known, and are called
+*probes*. A *unit* is a bit, a base or a byte, and an *edit* inserts or deletes one unit. An *alignment* pairs the units
+of the sent word with those of the received word by means of edits; a unit that is not yet known matches anything. In a
+stream, a codeword is sent between *guard bits*, which are ones before it and zeros after it, and those are known too.
 
-1. Find a cheapest alignment of the probes with the received word, in which all other units are wild cards.
-2. Read each symbol of the level at the offset that this alignment has there.
-3. Let each edit of the alignment erase the nearest symbol that is not erased yet, either to its left or to its right.
-4. Decode errors and erasures for each such set, and accept the first result that can be aligned within k edits.
+The proved decoder: `realign`
+-----------------------------
 
-native/ladder/edits.h gives the same words.
+It corrects any `layout.proved_edits(k)` edits if the codeword passes both certificates (the encoder's checks, see
+`deletions`). docs/reference/ladder.md has the proof, and kdel/native/ladder/edits.h the C version. On each level:
 
-A best-effort search for the codeword behind insertions, deletions and flips, in bounded work.
+1. Find an alignment of the probes with the received word that has the fewest edits.
+2. Read each symbol of the level from the position that this alignment gives it.
+3. For each edit, erase the nearest symbol that is not yet erased, either to the edit's left or to its right. Each
+   choice of directions gives one *erasure set*.
+4. Run Reed-Solomon decoding of errors and erasures with each set, and accept the first result that can be aligned with
+   at most k edits. The decoder never returns to a level that it has accepted.
 
-It walks down the levels as the matcher does. On each level:
+The best-effort search: `candidates`
+------------------------------------
 
-1. The symbols that are known, those above the level, are aligned with what came, from both ends (see `align`).
-2. Each of the level's symbols can be read on any diagonal, and the two walks say how many edits that would take.
-3. The cheapest reading is taken. Its margin is how much dearer any other value would be.
-4. The symbols with the smallest margins are erased, and Reed-Solomon decodes errors and erasures.
-5. A filling that cannot be aligned within the budget of edits is dropped. The others lead to the next level.
+It guarantees nothing, and stops at a limit on its work. It is the fallback where the proof does not apply: for a
+codeword with only one certificate, or for more edits. kdel/native/ladder/mixed.h is the C version. On each level:
 
-Further tries add noise to the costs, so that near ties fall the other way. native/ladder/mixed.h gives the same words.
+1. Align the probes with the received word twice, from its start and from its end. Each pass is called a *walk*.
+2. A symbol can be read on any *diagonal* d, that is, d units after the position at which it was sent. The *cost* of
+   such a reading is the number of edits that the two walks need to reach the symbol on that diagonal.
+3. Take the cheapest reading of each symbol. Its *margin* is how much more it would cost for that value to be wrong.
+4. Erase the symbols with the smallest margins, and run Reed-Solomon decoding of errors and erasures. Each result is a
+   *solution* of the level.
+5. Drop a solution that cannot be aligned within the *budget*, which is the number of edits allowed. Continue depth
+   first on the next level with each other solution.
+
+A *try* is one run of steps 3 to 5. Later tries on the same level add pseudo-random noise to the costs, so that near
+ties can fall the other way.
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,274 +49,356 @@ from kdel.bits import from_bytes, ones, zeros
 from kdel.codes.algebra.field import Ints
 from kdel.codes.align import Front, fronts, walk_back
 from kdel.codes.ladder.deletions import Geometry
-from kdel.codes.ladder.layout import MOST_CHOICES
+from kdel.codes.ladder.layout import MAX_CHOICES
+
+
+def _pattern(geometry: Geometry, word: Ints, level: int, guards: tuple[int, int]) -> tuple[bitarray, bitarray]:
+    """Returns what both decoders align with the received word: the bits of `word` between its guard bits, and a mask.
+
+    The mask has a 1 for each bit that is known, that is, for the guard bits and the symbols above `level`.
+    """
+    lead, tail = guards
+    bits = geometry.layout.length
+    known_units = np.where(geometry.level_of > level, (1 << geometry.unit) - 1, 0)
+    pattern = ones(lead) + from_bytes(geometry.pack_trimmed(word), bits) + zeros(tail)
+    known = ones(lead) + from_bytes(geometry.pack_trimmed(known_units), bits) + ones(tail)
+    return pattern, known
+
+
+def _first_symbol_mask(geometry: Geometry) -> int:
+    """Returns a mask for the value of the codeword's first symbol that clears its trimmed bits, which are not sent."""
+    return (1 << (geometry.layout.widths[0] - geometry.layout.trim)) - 1
+
+
+# The proved decoder
 
 _QUICK_SETS = 40
-"""So many sets of erasures are tried on a level where no proof asks for more."""
+"""The most erasure sets that are tried on a level, unless the decoder is thorough and the proof needs more."""
 
 
 class Alignment(NamedTuple):
-    """Places count half units from the word's start: 2i is an insertion before unit i, and 2i + 1 its deletion."""
+    """An alignment of a codeword with the received word, given as a starting offset and a list of edits."""
 
     offset: int
-    """Where unit 0 of the word would be in the received units, if there were no edits."""
-    places: list[int]
+    """The position in the received word at which unit 0 of the codeword would be if there were no edits."""
+    edits: list[int]
+    """The edits from left to right. 2i stands for an insertion before unit i, and 2i + 1 for the deletion of unit i."""
 
 
-def realign(shape: Geometry, received: bitarray, guards: tuple[int, int], is_thorough: bool) -> Ints | None:
-    """Returns a word with the right markers and parity that is within k edits of `received`, or None.
+def realign(geometry: Geometry, received: bitarray, guards: tuple[int, int], is_thorough: bool) -> Ints | None:
+    """Runs the proved decoder. Returns a word with valid markers and parity within k edits of `received`, or None.
 
-    The word was sent between so many ones and zeros as `guards` says. If there are any, it may lie anywhere inside
-    `received`. Unless the decoder `is_thorough`, it tries few sets, and leaves the last test to the caller's checksum.
+    `guards` gives the number of ones that were sent before the codeword and the number of zeros after it. If there are
+    any, the codeword may lie anywhere inside `received`.
+
+    The proof applies only if `is_thorough` is set. Otherwise the decoder tries at most `_QUICK_SETS` erasure sets per
+    level and does not check that the final word is within k edits, so the caller must verify it with a checksum.
     """
-    word, units = shape.blank, shape.units(received.tobytes(), len(received))
-    alignment = _align(shape, word, len(shape.codes) - 1, received, guards)
-    for level in reversed(range(len(shape.codes))):
+    word = geometry.blank
+    units = geometry.unpack(received.tobytes(), len(received))
+    alignment = _align(geometry, word, len(geometry.codes) - 1, received, guards)
+    for level in reversed(range(len(geometry.codes))):
         if alignment is None:
             return None
-        cells, code = shape.cells[level], shape.codes[level]
-        symbols = _read(shape, level, units, alignment)
-        syndromes, sides, alignment = code.syndromes(symbols), _sides(shape, level, alignment.places), None
-        for erased in _erasure_sets(sides, len(cells), shape.k, is_thorough):
+        positions, code = geometry.positions[level], geometry.codes[level]
+        symbols = _read_level(geometry, level, units, alignment)
+        syndromes = code.syndromes(symbols)
+        neighbours = _nearest_symbols(geometry, level, alignment.edits)
+        alignment = None
+        for erased in _erasure_sets(neighbours, len(positions), geometry.k, is_thorough):
             if (errors := code.find_errors(erased, syndromes)) is None:
                 continue
             filled = word.copy()
-            shape.write(filled, cells, code.fill(symbols, [*erased, *errors], syndromes))
-            if filled[: shape.trim].any():
+            geometry.write(filled, positions, code.fill(symbols, [*erased, *errors], syndromes))
+            if filled[: geometry.trim].any():
                 continue
             if level == 0 and not is_thorough:
                 return filled
-            if alignment := _align(shape, filled, level - 1, received, guards):
+            if alignment := _align(geometry, filled, level - 1, received, guards):
                 word = filled
                 break
     return word if alignment else None
 
 
-def _align(shape: Geometry, word: Ints, level: int, received: bitarray, guards: tuple[int, int]) -> Alignment | None:
-    """Returns a cheapest alignment of the symbols above the level, whose edits come as late as they can."""
-    (lead, tail), unit, bits = guards, shape.unit, shape.layout.length
-    is_known = (shape.level_of[shape.trim :] > level) * ((1 << unit) - 1)
-    pattern = ones(lead) + from_bytes(shape.pack(word[shape.trim :]), bits) + zeros(tail)
-    known = ones(lead) + from_bytes(shape.pack(is_known), bits) + ones(tail)
-    size, slack = len(pattern) // unit, (len(received) - len(pattern)) // unit
-    starts, walk = range(max(0, slack) + 1 if lead + tail else 1), []
-    for front in islice(fronts(pattern, received, unit, starts, known), shape.k + 1):
+def _align(geometry: Geometry, word: Ints, level: int, received: bitarray, guards: tuple[int, int]) -> Alignment | None:
+    """Aligns the symbols of `word` above `level` with `received` in the fewest edits, each placed as late as possible.
+
+    Returns None if that takes more than k edits. This is step 1 of the proved decoder.
+    """
+    unit, lead = geometry.unit, guards[0]
+    pattern, known = _pattern(geometry, word, level, guards)
+    size = len(pattern) // unit
+    slack = (len(received) - len(pattern)) // unit
+    starts = range(max(0, slack) + 1 if any(guards) else 1)
+    walk = []
+    for front in islice(fronts(pattern, received, unit, starts, known), geometry.k + 1):
         walk.append(front)
         if ends := [slack - start for start in starts if front.get(slack - start) == size]:
             break
     else:
         return None
-    edits = list(walk_back(walk[:-1], ends[0]))[::-1]
-    places = [2 * at + is_deletion - 2 * lead // unit for is_deletion, at, _ in edits]
-    first_diagonal = edits[0][2] - edits[0][1] if edits else ends[0]
-    return Alignment(first_diagonal + lead // unit, places)
+    steps = list(walk_back(walk[:-1], ends[0]))[::-1]
+    edits = [2 * at + is_deletion - 2 * lead // unit for is_deletion, at, _ in steps]
+    first_diagonal = steps[0][2] - steps[0][1] if steps else ends[0]
+    return Alignment(first_diagonal + lead // unit, edits)
 
 
-def _read(shape: Geometry, level: int, units: Ints, alignment: Alignment) -> Ints:
-    cells = shape.cells[level] - shape.trim
-    shifts = np.cumsum([alignment.offset, *(-1 if place % 2 else 1 for place in alignment.places)])
-    offsets = shifts[np.searchsorted(alignment.places, 2 * np.maximum(cells[:, 0], 0), side="right")]
-    symbols = shape.read(units, cells + offsets[:, None])
+def _read_level(geometry: Geometry, level: int, units: Ints, alignment: Alignment) -> Ints:
+    """Returns the level's symbols, each read from the received `units` at the position that `alignment` gives it.
+
+    This is step 2 of the proved decoder.
+    """
+    positions = geometry.positions[level] - geometry.trim
+    shifts = np.cumsum([alignment.offset, *(-1 if edit % 2 else 1 for edit in alignment.edits)])
+    offsets = shifts[np.searchsorted(alignment.edits, 2 * np.maximum(positions[:, 0], 0), side="right")]
+    symbols = geometry.read(units, positions + offsets[:, None])
     if level == 0:
-        symbols[0] &= (1 << (shape.layout.widths[0] - shape.layout.trim)) - 1
+        symbols[0] &= _first_symbol_mask(geometry)
     return symbols
 
 
-def _sides(shape: Geometry, level: int, places: Sequence[int]) -> list[tuple[int, int]]:
-    """Returns for each edit the nearest symbol to its left and to its right. Inside a gap, both are that gap's."""
-    probes = np.arange(2 << level, shape.layout.symbols + 1, 2 << level) - 1
-    starts = 2 * (shape.starts[probes] - shape.trim)
-    ends, count = starts + 2 * shape.sizes[probes], len(shape.cells[level])
-    return [(min(int((ends < place).sum()), count - 1), int((starts <= place).sum())) for place in places]
+def _nearest_symbols(geometry: Geometry, level: int, edits: Sequence[int]) -> list[tuple[int, int]]:
+    """Returns for each edit the indices, within the level, of the nearest symbol to its left and to its right.
+
+    `edits` is as in `Alignment`. For an edit that lies between two probes, both are the symbol between those probes.
+    """
+    probes = np.arange(2 << level, geometry.layout.symbols + 1, 2 << level) - 1
+    starts = 2 * (geometry.starts[probes] - geometry.trim)
+    ends = starts + 2 * geometry.sizes[probes]
+    count = len(geometry.positions[level])
+    return [(min(int((ends < edit).sum()), count - 1), int((starts <= edit).sum())) for edit in edits]
 
 
-def _erasure_sets(sides: Sequence[tuple[int, int]], count: int, k: int, is_thorough: bool) -> Iterator[list[int]]:
-    """Yields each set once. In the first all edits erase to the left, and then more and more of them to the right."""
+def _erasure_sets(neighbours: Sequence[tuple[int, int]], count: int, k: int, is_thorough: bool) -> Iterator[list[int]]:
+    """Yields the distinct erasure sets to try on a level of `count` symbols, each as a list of symbol indices.
 
-    def turns(edits: int) -> Iterator[tuple[int, tuple[int, ...]]]:
-        return ((edits, turned) for size in range(edits + 1) for turned in combinations(range(edits), size))
+    `neighbours` is the result of `_nearest_symbols`. In the first set every edit erases a symbol to its left; in later
+    sets more and more edits erase to their right. The sets end after `_QUICK_SETS` choices of directions, unless
+    `is_thorough` is set and the edits are few enough for the proof. In that case every choice for the first
+    `MAX_CHOICES` edits follows, and any further edits erase nothing. This is step 3 of the proved decoder.
+    """
 
-    is_proved, seen = is_thorough and 2 * len(sides) - MOST_CHOICES <= k, set[frozenset[int]]()
-    tries = chain(islice(turns(len(sides)), _QUICK_SETS), turns(min(len(sides), MOST_CHOICES)) if is_proved else ())
-    for edits, turned in tries:
+    def choices(edits: int) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """Yields a pair of `edits` and a subset of range(edits) for each subset, the smallest subsets first."""
+        return ((edits, subset) for size in range(edits + 1) for subset in combinations(range(edits), size))
+
+    is_proved = is_thorough and 2 * len(neighbours) - MAX_CHOICES <= k
+    quick = islice(choices(len(neighbours)), _QUICK_SETS)
+    exhaustive = choices(min(len(neighbours), MAX_CHOICES)) if is_proved else ()
+    seen = set[frozenset[int]]()
+    for edits, rightward in chain(quick, exhaustive):
         erased = list[int]()
-        for number, (left, right) in enumerate(sides[:edits]):
-            side = range(right, count) if number in turned else range(left, -1, -1)
+        for number, (left, right) in enumerate(neighbours[:edits]):
+            side = range(right, count) if number in rightward else range(left, -1, -1)
             erased += islice((symbol for symbol in side if symbol not in erased), 1)
         if frozenset(erased) not in seen:
             seen.add(frozenset(erased))
             yield erased
 
 
+# The best-effort search
+
 _TRIES_PER_ROUND = (1, 4, 16, 64)
-_EDIT = 512
-"""The cost of one edit. Noise is a byte times a strength, so it reaches half an edit for each unit of strength."""
-_STRENGTHS = (1, 3, 5, 8)
-_NEVER = 1 << 20
+"""For each round of the search, the most tries that a node may have had in all by the end of that round."""
+_EDIT_COST = 512
+"""The cost of one edit on the finer scale on which noise is added to costs."""
+_NOISE_STRENGTHS = (1, 3, 5, 8)
+"""The factors of which each noisy try picks one. Noise is that factor times a random byte: up to half an edit for 1."""
+_INFINITY = 1 << 20
+"""A stand-in for an infinite cost. Its negative is the position reached on a diagonal that a walk never enters."""
 
 
 def candidates(
-    shape: Geometry, received: bitarray, guards: tuple[int, int], budgets: Sequence[int], work: int
+    geometry: Geometry, received: bitarray, guards: tuple[int, int], budgets: Sequence[int], work: int
 ) -> Iterator[bytes]:
-    """Words with the right markers and parity that are within one of `budgets` edits of `received`.
+    """Runs the best-effort search, and yields words with valid markers and parity that are close to `received`.
 
-    The word was sent between so many ones and zeros as `fences` says. If there are any, it may lie anywhere inside
-    `received`. Each budget gets `work` Reed-Solomon decodings.
+    One search runs for each entry of `budgets`, and yields only words within that many edits. Each search starts no
+    more tries once it has made `work` successful Reed-Solomon decodings.
+
+    `guards` gives the number of ones that were sent before the codeword and the number of zeros after it. If there are
+    any, the codeword may lie anywhere inside `received`.
     """
-    searches = [_Search(shape, received, guards, budget, work) for budget in budgets]
-    # The budgets take turns, so that one that is too small does not use up its work before the next begins.
+    searches = [_Search(geometry, received, guards, budget, work) for budget in budgets]
+    # The searches take turns, so that a search whose budget is too small does not use up its work before the next runs.
     for tries, search in product(_TRIES_PER_ROUND, searches):
         yield from search.run(tries)
 
 
-class _Doubt(NamedTuple):
-    """The ways to read one symbol. Costs are in edits, for the whole word."""
+class _DoubtfulSymbol(NamedTuple):
+    """A symbol whose cheapest reading has a small margin, together with all of its readings."""
 
-    place: int
+    number: int
+    """The symbol's index within its level."""
     values: list[int]
+    """The value that is read for the symbol on each viable diagonal."""
     costs: list[int]
-    broken: int
-    """The cost if an edit lies inside the symbol, so that no reading is right."""
+    """For each entry of `values`, the number of edits that the whole word needs if that reading is right."""
+    broken_cost: int
+    """The number of edits that the whole word needs if an edit lies inside the symbol, so that no reading is right."""
 
 
 @dataclass
 class _Node:
-    """A word that is filled in above `level`, and can still be aligned within the budget."""
+    """A node of the search tree: a word whose levels above `level` are decoded and can be aligned within the budget."""
 
     word: Ints
     level: int
     symbols: Ints
-    """The cheapest reading of the level."""
-    doubts: list[_Doubt]
+    """The cheapest reading of each symbol of `level`."""
+    doubtful: list[_DoubtfulSymbol]
+    """The symbols of `level` with the smallest margins. Only these are read anew, or erased, in a try."""
     tries: int = 0
+    """The number of tries that have been made on this node so far."""
     seen: set[bytes] = field(default_factory=set)
+    """The solutions of `level` that those tries have found, so that none is explored twice."""
     children: list["_Node"] = field(default_factory=list)
 
 
 class _Search:
-    """For one budget. Positions and sizes are in units, and count from the start of the first fence."""
+    """The state of the best-effort search for one budget of edits, which is kept from round to round.
 
-    def __init__(self, shape: Geometry, received: bitarray, guards: tuple[int, int], budget: int, work: int) -> None:
-        self.shape, self.text, self.budget, self.work = shape, received, budget, work
-        self.before, self.after = ones(guards[0]), zeros(guards[1])
-        self.size = (sum(guards) + shape.layout.length) // shape.unit
-        self.slack = len(received) // shape.unit - self.size
+    Positions and sizes are in units. Positions in the sent word count from its first guard bit.
+    """
+
+    def __init__(self, geometry: Geometry, received: bitarray, guards: tuple[int, int], budget: int, work: int) -> None:
+        self.geometry, self.received, self.guards = geometry, received, guards
+        self.budget, self.work = budget, work
+        self.size = (sum(guards) + geometry.layout.length) // geometry.unit
+        """The number of units that were sent, including the guard bits."""
+        self.slack = len(received) // geometry.unit - self.size
+        """The number of units received minus the number sent."""
         self.starts = range(max(0, self.slack) + 1 if any(guards) else 1)
-        self.units = shape.units(received.tobytes(), len(received))
-        self.random = 0
+        """The positions in the received word at which the sent word may begin."""
+        self.units = geometry.unpack(received.tobytes(), len(received))
+        self.random_state = 0
         self.has_begun = False
         self.root: _Node | None = None
 
     def run(self, tries: int) -> Iterator[bytes]:
+        """Runs one round, which brings each node up to `tries` tries in all, and yields the new words that it finds."""
         if not self.has_begun:
-            self.has_begun, self.root = True, self._node(self.shape.blank, self.shape.layout.coded_levels - 1)
+            self.has_begun = True
+            self.root = self._make_node(self.geometry.blank, self.geometry.layout.coded_levels - 1)
         if self.root:
             yield from self._explore(self.root, tries)
 
     def _explore(self, node: _Node, tries: int) -> Iterator[bytes]:
-        """Depth first, giving each node up to `tries` tries, those of earlier rounds included."""
-        shape = self.shape
+        """Searches the subtree of `node` depth first, and yields each new complete word that is within the budget.
+
+        Each node gets up to `tries` tries, counting those that it had in earlier rounds.
+        """
+        geometry = self.geometry
         for child in node.children:
             yield from self._explore(child, tries)
         while node.tries < tries and self.work > 0:
-            for filling in self._fillings(node):
+            for solution in self._solutions(node):
                 word = node.word.copy()
-                shape.write(word, shape.cells[node.level], filling)
-                if word[: shape.trim].any():
+                geometry.write(word, geometry.positions[node.level], solution)
+                if word[: geometry.trim].any():
                     continue
                 if node.level == 0:
-                    if self._align(*self._pattern(word, -1)):
-                        yield shape.pack(word[shape.trim :])
-                elif found := self._node(word, node.level - 1):
+                    if self._forward_walk(*_pattern(geometry, word, -1, self.guards)):
+                        yield geometry.pack_trimmed(word)
+                elif found := self._make_node(word, node.level - 1):
                     node.children.append(found)
                     yield from self._explore(found, tries)
 
-    def _pattern(self, word: Ints, level: int) -> tuple[bitarray, bitarray]:
-        """What was sent, and which of its bits are known."""
-        shape, bits = self.shape, self.shape.layout.length
-        known = (shape.level_of[shape.trim :] > level) * ((1 << shape.unit) - 1)
-        return (
-            self.before + from_bytes(shape.pack(word[shape.trim :]), bits) + self.after,
-            ones(len(self.before)) + from_bytes(shape.pack(known), bits) + ones(len(self.after)),
-        )
-
     def _walk(self, pattern: bitarray, text: bitarray, known: bitarray) -> list[Front]:
-        return list(islice(fronts(pattern, text, self.shape.unit, self.starts, known), self.budget + 1))
+        """Aligns the `known` bits of `pattern` with `text`, and returns one front for each of 0 to `budget` edits.
 
-    def _align(self, pattern: bitarray, known: bitarray) -> list[Front] | None:
-        """The walk from the left, if it gets to the end."""
-        forward = self._walk(pattern, self.text, known)
-        # The walk from the other end begins where this one ends, so both must allow the same ends.
+        A front maps each diagonal to the number of units of the pattern that can be aligned on it.
+        """
+        return list(islice(fronts(pattern, text, self.geometry.unit, self.starts, known), self.budget + 1))
+
+    def _forward_walk(self, pattern: bitarray, known: bitarray) -> list[Front] | None:
+        """Returns the walk from the start of the received word, or None if the pattern needs more than the budget."""
+        forward = self._walk(pattern, self.received, known)
+        # The backward walk begins where this walk ends, so the allowed ends are the mirror image of the allowed starts.
         return forward if any(forward[-1].get(self.slack - start) == self.size for start in self.starts) else None
 
-    def _node(self, word: Ints, level: int) -> _Node | None:
-        """Steps 1 to 3. The arrays have a row for each diagonal, and a column for each symbol of the level."""
-        pattern, known = self._pattern(word, level)
-        forward = self._align(pattern, known)
+    def _make_node(self, word: Ints, level: int) -> _Node | None:
+        """Returns the node for a word that is decoded above `level`, or None if it cannot be aligned within the budget.
+
+        This runs steps 1 to 3 of the search, without noise.
+        """
+        geometry = self.geometry
+        pattern, known = _pattern(geometry, word, level, self.guards)
+        forward = self._forward_walk(pattern, known)
         if forward is None:
             return None
-        backward = self._walk(pattern[::-1], self.text[::-1], known[::-1])
-        shape, lead = self.shape, len(self.before) // self.shape.unit
-        cells = shape.cells[level] + lead - shape.trim
-        first, last = np.maximum(cells[:, 0], lead), cells[:, -1] + 1
-        diagonals = np.array(self._useful(forward, backward))
-        left = np.array([_edits(forward, d, first) for d in diagonals])
-        right = np.array([_edits(backward, self.slack - d, self.size - last) for d in diagonals])
-        costs, every = left + right, np.arange(len(cells))
-        values = np.array([shape.read(self.units, cells + d) for d in diagonals])
+        backward = self._walk(pattern[::-1], self.received[::-1], known[::-1])
+        lead = self.guards[0] // geometry.unit
+        positions = geometry.positions[level] + lead - geometry.trim
+        starts, ends = np.maximum(positions[:, 0], lead), positions[:, -1] + 1
+        diagonals = np.array(self._viable_diagonals(forward, backward))
+        # The matrices below have a row for each viable diagonal, and a column for each symbol of the level.
+        left = np.array([_edits_to_reach(forward, d, starts) for d in diagonals])
+        right = np.array([_edits_to_reach(backward, self.slack - d, self.size - ends) for d in diagonals])
+        costs = left + right
+        values = np.array([geometry.read(self.units, positions + d) for d in diagonals])
         if level == 0:
-            values[:, 0] &= (1 << (shape.layout.widths[0] - shape.layout.trim)) - 1
+            values[:, 0] &= _first_symbol_mask(geometry)
+        columns = np.arange(len(positions))
         best, least = costs.argmin(axis=0), costs.min(axis=0)
-        # One edit inside a symbol joins the walks on two neighbouring diagonals. A flip is two edits on one.
+        # One edit inside a symbol joins the two walks on neighbouring diagonals. A flip is two edits on one diagonal.
         joined = 1 + np.minimum(left[1:] + right[:-1], left[:-1] + right[1:])
         broken = np.vstack([joined[np.diff(diagonals) == 1], least + 2]).min(axis=0)
         others = costs.copy()
-        others[best, every] = _NEVER
-        # Only the symbols that come closest to a tie are worth a second look.
-        closest = np.argsort(np.minimum(others.min(axis=0), broken) - least, kind="stable")[: 4 * shape.k + 8]
-        doubts = [_Doubt(int(j), values[:, j].tolist(), costs[:, j].tolist(), int(broken[j])) for j in closest]
-        return _Node(word, level, values[best, every], doubts)
+        others[best, columns] = _INFINITY
+        # Only the 4k + 8 symbols that come closest to a tie are reconsidered in each try.
+        closest = np.argsort(np.minimum(others.min(axis=0), broken) - least, kind="stable")[: 4 * geometry.k + 8]
+        doubtful = [
+            _DoubtfulSymbol(int(j), values[:, j].tolist(), costs[:, j].tolist(), int(broken[j])) for j in closest
+        ]
+        return _Node(word, level, values[best, columns], doubtful)
 
-    def _useful(self, forward: list[Front], backward: list[Front]) -> list[int]:
-        """The diagonals on which the two walks meet within the budget, or with one edit more."""
+    def _viable_diagonals(self, forward: list[Front], backward: list[Front]) -> list[int]:
+        """Returns the diagonals on which the forward and backward walks meet with at most `budget` + 1 edits in all."""
         pairs = [(forward[e], backward[min(self.budget, self.budget + 1 - e)]) for e in range(self.budget + 1)]
         return [
             d
             for d in sorted(forward[-1])
-            if any(a.get(d, -_NEVER) + b.get(self.slack - d, -_NEVER) >= self.size for a, b in pairs)
+            if any(a.get(d, -_INFINITY) + b.get(self.slack - d, -_INFINITY) >= self.size for a, b in pairs)
         ]
 
-    def _fillings(self, node: _Node) -> Iterator[Ints]:
-        """Step 4: the Reed-Solomon words that one more try finds, and no earlier one has."""
-        k, code = self.shape.k, self.shape.codes[node.level]
-        strength = _STRENGTHS[self._byte() >> 6] if node.tries else 0
+    def _solutions(self, node: _Node) -> Iterator[Ints]:
+        """Makes one more try on `node`, and yields each solution of its level that no earlier try has found.
+
+        This runs steps 3 and 4 of the search. Every try but the node's first adds noise to the costs.
+        """
+        k, code = self.geometry.k, self.geometry.codes[node.level]
+        strength = _NOISE_STRENGTHS[self._random_byte() >> 6] if node.tries else 0
         node.tries += 1
         symbols, margins = node.symbols.copy(), {}
-        for doubt in node.doubts:
-            costs = [cost * _EDIT + strength * self._byte() for cost in doubt.costs]
-            symbols[doubt.place] = value = doubt.values[costs.index(min(costs))]
-            rivals = [cost for cost, other in zip(costs, doubt.values, strict=True) if other != value]
-            margins[doubt.place] = min([doubt.broken * _EDIT + strength * self._byte(), *rivals]) - min(costs)
-        doubtful, syndromes = sorted(margins, key=margins.__getitem__), code.syndromes(symbols)
-        # The fewer erasures a result needs, the more syndromes vouch for it, so those come first.
+        for symbol in node.doubtful:
+            costs = [cost * _EDIT_COST + strength * self._random_byte() for cost in symbol.costs]
+            symbols[symbol.number] = value = symbol.values[costs.index(min(costs))]
+            other_costs = [cost for cost, other in zip(costs, symbol.values, strict=True) if other != value]
+            broken_cost = symbol.broken_cost * _EDIT_COST + strength * self._random_byte()
+            margins[symbol.number] = min([broken_cost, *other_costs]) - min(costs)
+        by_margin = sorted(margins, key=margins.__getitem__)
+        syndromes = code.syndromes(symbols)
+        # Few erasures are tried first, because they leave more syndromes to confirm the solution.
         for erasures in range(k % 2, k + 1, 2):
-            errors = code.find_errors(doubtful[:erasures], syndromes)
+            errors = code.find_errors(by_margin[:erasures], syndromes)
             if errors is None:
                 continue
             self.work -= 1
-            filling = code.fill(symbols, doubtful[:erasures] + errors, syndromes)
-            if filling.tobytes() not in node.seen:
-                node.seen.add(filling.tobytes())
-                yield filling
+            solution = code.fill(symbols, by_margin[:erasures] + errors, syndromes)
+            if solution.tobytes() not in node.seen:
+                node.seen.add(solution.tobytes())
+                yield solution
+            # A solution that four spare syndromes confirm is reliable enough to end the try.
             if erasures + 2 * len(errors) + 4 <= k:
                 return
 
-    def _byte(self) -> int:
-        """The top byte of a linear congruential generator, which begins at 0."""
-        self.random = (self.random * 1664525 + 1013904223) % (1 << 32)
-        return self.random >> 24
+    def _random_byte(self) -> int:
+        """Returns the next byte of noise, from the same linear congruential generator that the C version uses."""
+        self.random_state = (self.random_state * 1664525 + 1013904223) % (1 << 32)
+        return self.random_state >> 24
 
 
-def _edits(walk: list[Front], diagonal: int, positions: Ints) -> Ints:
-    """The edits with which the walk reaches each of `positions` on the diagonal; len(walk) if it does not."""
+def _edits_to_reach(walk: list[Front], diagonal: int, positions: Ints) -> Ints:
+    """Returns the fewest edits with which `walk` reaches each of `positions` on `diagonal`, or len(walk) if never."""
     return np.searchsorted([front.get(diagonal, -1) for front in walk], positions)

@@ -1,4 +1,17 @@
-"""The shape of a ladder codeword, and the planner that picks it. All of this is part of the format."""
+"""The layout of a ladder codeword, and the planner that chooses a layout for given n, k and unit.
+
+A codeword is a sequence of symbols, numbered from 1. Symbol i is on level v if the binary form of i ends in exactly v
+zeros. So level 0 has every other symbol, and each higher level has about half as many. A level with more than k symbols
+is *coded*: it is a Reed-Solomon codeword whose last k symbols are parity. The symbols of the other levels are fixed
+*markers*. The remaining bits are the *payload*, which holds a salt and the message scrambled with that salt.
+
+A decoder locates the symbols of a level by those of all higher levels, which are called its *probes*. The encoder
+checks that the probes cannot mislead the decoder, and tries another salt if they can. That check is the *certificate*.
+Wider probes fail it less often but cost redundancy, and the planner balances the two.
+
+Every choice made here is part of the stored format (docs/reference/format-1.md). kdel/native/ladder/plan.h is the
+planner in C. Throughout, `unit` is the number of bits that the channel deletes or inserts at a time: 1, 2 or 8.
+"""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -11,46 +24,59 @@ from kdel.bits import ceil_div, ceil_log2
 from kdel.native import accelerated
 
 SALT_BITS = 8
-MOST_CHOICES = 16
-"""So many edits of a word try both directions in the decoder of `edits`. Each one more would double its worst time."""
+MAX_CHOICES = 16
+"""The most edits for which `edits.realign` tries both choices: erasing a symbol to the edit's left, or to its right.
+
+That decoder's worst-case time is proportional to 2^MAX_CHOICES.
+"""
 
 _MIN_PROBE_BITS = {1: 6, 2: 6, 8: 16}
-_HAZARD_SCALE = 24
+"""The smallest width in bits of a symbol on a coded level above level 0, for each size of unit."""
+_FRACTION_BITS = 24
+"""Expected numbers of certificate violations are fixed-point integers with this many bits after the point."""
 _LONGEST_COMPILED = 1 << 21
+"""The C planner is used for messages of fewer bits than this, and the Python planner for all others."""
 
 
 def proved_edits(k: int) -> int:
-    """Returns how many insertions and deletions together a word with both certificates is proved to survive."""
-    return min(k, (k + MOST_CHOICES) // 2)
+    """Returns how many insertions and deletions, in any mix, the ladder code with parameter k is proved to correct.
+
+    The proof holds for a codeword that passes the certificate both forwards and reversed.
+    """
+    return min(k, (k + MAX_CHOICES) // 2)
 
 
 class Layout(NamedTuple):
-    """Symbols 1 to `symbols`; symbol i is on level ctz(i) and has that level's width. Lengths are in bits."""
+    """The number and the widths of a codeword's symbols, which fix the position of every bit."""
 
     k: int
+    """The number of deletions that the code corrects, which is also the number of parity symbols per coded level."""
     unit: int
     symbols: int
+    """The number of symbols in a codeword, on all levels together."""
     widths: tuple[int, ...]
+    """The width in bits of the symbols of each level, from level 0 up."""
     trim: int
-    """Leading bits of symbol 1 that are zero by definition, and not sent."""
+    """The number of leading bits of symbol 1 that are defined to be zero and are not sent."""
 
     @property
     def counts(self) -> list[int]:
-        """How many symbols each level has, finest level first."""
+        """The number of symbols on each level, from level 0 up."""
         return list(_counts(self.symbols))
 
     @property
     def coded_levels(self) -> int:
-        """Levels below this are Reed-Solomon words. The others, of k symbols or fewer, are markers."""
+        """The number of levels that are Reed-Solomon codewords. These are the lowest; all higher ones hold markers."""
         return (self.symbols // (2 * self.k + 1)).bit_length()
 
     @property
     def length(self) -> int:
+        """The length of a codeword in bits."""
         return sum(map(mul, _counts(self.symbols), self.widths)) - self.trim
 
     @property
     def message_bits(self) -> int:
-        """Bits that are neither parity nor marker: the salt, the message and a little padding."""
+        """The size of the payload in bits. It includes the salt and a little padding as well as the message."""
         return _room(self.symbols, self.k, self.widths) - self.trim
 
     @property
@@ -59,15 +85,17 @@ class Layout(NamedTuple):
 
     @property
     def markers(self) -> tuple[int, ...]:
-        """The symbols above the coded levels, from left to right."""
+        """The values of the markers, in the order in which they stand in the codeword."""
         return _markers(self.widths[-1], self.unit, self.symbols >> self.coded_levels)
 
 
 @lru_cache(maxsize=256)
 def _markers(width: int, unit: int, count: int) -> tuple[int, ...]:
-    """Markers are pseudo-random, since one repeated marker would match at a lag of one period.
+    """Returns `count` pseudo-random marker values of `width` bits each.
 
-    Each must differ from itself at lags 1 and 2, which are the cheapest for the channel to set up.
+    The markers are not all the same, because a shift by the distance between two markers would then go unnoticed. For
+    bits and bases, each marker also differs in at least two bits from itself shifted by one unit, and by two units.
+    Those shifts matter most, because they take the fewest deletions.
     """
     pool = hashlib.shake_128(b"kdel markers").digest(2048)
     values = (int.from_bytes(pool[i : i + 2], "big") >> (16 - width) for i in range(0, len(pool), 2))
@@ -77,19 +105,26 @@ def _markers(width: int, unit: int, count: int) -> tuple[int, ...]:
 
 @lru_cache(maxsize=4096)
 def plan(n: int, k: int, unit: int) -> Layout:
-    """Returns the layout that holds n message bits and the salt."""
+    """Returns the layout that the format prescribes for a message of n bits plus its salt, and for k deletions."""
     search = shortest_layout if n < _LONGEST_COMPILED else _shortest_layout
     return Layout(k, unit, *search(n + SALT_BITS, k, unit))
 
 
 @accelerated
 def shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...], int]:
-    """A folder of small files needs thousands of layouts, so the kernel has this search for the sizes that can run."""
+    """Returns the result of `_shortest_layout`, computed in C if the extension is in use.
+
+    Speed matters because a folder of small files needs thousands of layouts. The C version accepts a `need` of up to
+    2^22 bits, which covers every message that can be encoded.
+    """
     return _shortest_layout(need, k, unit)
 
 
 def _shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...], int]:
-    """Returns the symbols, widths and trim of the shortest of a few layouts, or of the first of them on a tie."""
+    """Returns the `symbols`, `widths` and `trim` of a short layout whose payload holds `need` bits.
+
+    One layout is tried for each width of level 0, in rising order. The shortest wins, and the earliest on a tie.
+    """
     best = layout = _fit(need, k, unit, _round_up(3, unit))
     while (finest := layout.widths[0] + unit) <= 16:
         layout = _fit(need, k, unit, finest)
@@ -98,9 +133,16 @@ def _shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...]
 
 
 def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
-    """Find a symbol count with room for `need` bits, then give back the room that is left over."""
+    """Returns a layout whose payload holds `need` bits, and whose symbols on level 0 have at least `finest` bits.
+
+    It first searches for a small number of symbols that suffices, and then trims unused bits off symbol 1.
+    """
 
     def fewest(high: int, widths_for: Callable[[int], Sequence[int]]) -> int:
+        """Bisects for the fewest symbols, at most `high`, that hold `need` bits. `widths_for(m)` gives the widths.
+
+        The payload size is not monotone in the number of symbols m, so this exact bisection is part of the format.
+        """
         low = 2 * k + 1
         while low < high:
             middle = (low + high) // 2
@@ -110,12 +152,12 @@ def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
                 low = middle + 1
         return low
 
-    # The room jumps where a width does, so a second search, with the widths held, can still drop symbols.
+    # The payload size jumps where a width grows, so a second search with those widths fixed may need fewer symbols.
     symbols = fewest(2 * k + need, lambda m: _widths(m, k, unit, finest))
-    held = _widths(symbols, k, unit, finest)
-    symbols = fewest(symbols, lambda _: held)
+    fixed_widths = _widths(symbols, k, unit, finest)
+    symbols = fewest(symbols, lambda _: fixed_widths)
     counts = _counts(symbols)
-    coded = held[: sum(count > k for count in counts)]
+    coded = fixed_widths[: sum(count > k for count in counts)]
     widths = coded + (_marker_width(k, unit, len(coded)),) * (len(counts) - len(coded))
     spare = _room(symbols, k, widths) - need
     return Layout(k, unit, symbols, widths, trim=min(spare - spare % unit, widths[0] - unit))
@@ -123,16 +165,18 @@ def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
 
 @lru_cache(maxsize=1 << 14)
 def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
-    """Widths for the coded levels that keep the expected violations of the certificate within a budget.
+    """Returns the symbol width in bits for each level, with 0 for the levels of markers.
 
-    A probe of w bits adds about 2^-w. From the top down, each level may use an equal share of what is left.
+    A probe of w bits violates the certificate with probability about 2^-w. The widths keep the sum of these
+    probabilities within `_violation_budget`: from the top down, each level may use an equal share of the budget that is
+    left. Level 0 is never a probe. It gets at least `finest` bits, and enough for a Reed-Solomon code of its length.
     """
-    budget = _hazard_budget(k)
+    budget = _violation_budget(k)
     counts = _counts(symbols)
     widths = [0] * len(counts)
     for level in range(len(counts) - 1, 0, -1):
         if counts[level] > k:
-            scaled = counts[level] << _HAZARD_SCALE
+            scaled = counts[level] << _FRACTION_BITS
             width = ceil_log2(ceil_div(scaled, budget // level))
             widths[level] = _round_up(max(width, _MIN_PROBE_BITS[unit]), unit)
             budget -= scaled >> widths[level]
@@ -140,13 +184,21 @@ def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
     return tuple(widths)
 
 
-def _hazard_budget(k: int) -> int:
-    """Small k has no redundancy to spare under 8k log2 n; larger k spends some on fewer retries."""
-    return (9 if k < 8 else 2) << (_HAZARD_SCALE - 4)
+def _violation_budget(k: int) -> int:
+    """Returns the expected number of certificate violations allowed per codeword: 9/16 or 2/16, in fixed point.
+
+    For k below 8 the budget is large, because the probes must be narrow to keep the redundancy under 8k log2 n. A
+    larger k can afford wider probes, with which the encoder has to try fewer salts.
+    """
+    return (9 if k < 8 else 2) << (_FRACTION_BITS - 4)
 
 
 def _marker_width(k: int, unit: int, coded_levels: int) -> int:
-    """Up to 2k + 1 markers are probes on every coded level, so their width grows with both numbers."""
+    """Returns the width of the markers in bits.
+
+    There are up to 2k + 1 markers, and each can violate the certificate on every coded level. So where the unit is a
+    bit, the width grows with k and with the number of coded levels. For bases and bytes it is fixed.
+    """
     if unit == 1:
         width = max(5, ceil_log2(k) + 2)
         return width + 1 if coded_levels > 2 else width
@@ -154,17 +206,22 @@ def _marker_width(k: int, unit: int, coded_levels: int) -> int:
 
 
 def _self_mismatches(value: int, width: int, shift: int) -> int:
-    """In how many places a value of `width` bits differs from itself `shift` bits on."""
+    """Returns in how many positions a value of `width` bits differs from itself shifted by `shift` bits.
+
+    Only the `width - shift` positions that overlap are compared.
+    """
     overlap = (1 << (width - shift)) - 1
     return ((value ^ (value >> shift)) & overlap).bit_count()
 
 
 @lru_cache(maxsize=1024)
 def _counts(symbols: int) -> tuple[int, ...]:
+    """Returns the number of symbols on each level, from level 0 up, in a codeword of `symbols` symbols."""
     return tuple([((symbols >> level) + 1) // 2 for level in range(symbols.bit_length())])
 
 
 def _room(symbols: int, k: int, widths: Sequence[int]) -> int:
+    """Returns the size of the payload in bits before trimming: all but the k parity symbols of each coded level."""
     return sum([(c - k) * w for c, w in zip(_counts(symbols), widths, strict=False) if c > k])
 
 

@@ -1,67 +1,90 @@
-"""The ladder's hot loops in numpy: the readable twin of the C kernel, with the same names and bits."""
+"""The Python reference for the ladder's C kernel, kdel/native/ladder/ladder.c.
+
+Both classes named `Kernel` have the same methods and give the same results, bit for bit. This one converts between
+bytes and numpy arrays, and calls the decoders in `deletions` and `edits`.
+
+A *unit* is what the channel deletes or inserts: a bit, a base or a byte. A *payload* is the part of a codeword that is
+neither parity nor marker, that is, the salt and the scrambled message. The *certificate* is the encoder's check that a
+codeword is guaranteed to decode.
+"""
 
 from collections.abc import Sequence
 from itertools import islice
 
 from kdel.bits import from_bytes
+from kdel.codes.algebra.field import Ints
 from kdel.codes.ladder import deletions, edits
-from kdel.codes.ladder.deletions import geometry
 from kdel.codes.ladder.layout import Layout
 
 
 class Kernel:
-    """Bit strings go in and out as bytes, filled up with zeros."""
+    """The ladder's hot loops for one layout. Bit strings are passed and returned as bytes, padded with zero bits."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.shape = layout, geometry(layout)
+        self.layout = layout
+        self.geometry = deletions.geometry_of(layout)
 
     def assemble(self, payloads: Sequence[bytes]) -> list[bytes]:
-        """The word of each payload: markers in place, and the last k symbols of each level made parity."""
-        shape, words = self.shape, []
+        """Returns the codeword for each payload, by adding the markers and each coded level's k parity symbols."""
+        geometry, words = self.geometry, []
         for payload in payloads:
-            word = shape.blank.copy()
-            word[shape.payload] = shape.units(payload, self.layout.message_bits)
-            for cells, code in zip(shape.cells, shape.codes, strict=False):
-                symbols = shape.read(word, cells)
-                parity = range(len(cells) - shape.k, len(cells))
-                shape.write(word, cells, code.fill(symbols, parity, code.syndromes(symbols)))
-            words.append(shape.pack(word[shape.trim :]))
+            word = geometry.blank.copy()
+            word[geometry.payload] = geometry.unpack(payload, self.layout.message_bits)
+            for positions, code in zip(geometry.positions, geometry.codes, strict=False):
+                symbols = geometry.read(word, positions)
+                parity = range(len(positions) - geometry.k, len(positions))
+                geometry.write(word, positions, code.fill(symbols, parity, code.syndromes(symbols)))
+            words.append(geometry.pack_trimmed(word))
         return words
 
     def extract(self, words: Sequence[bytes]) -> list[bytes]:
-        """The payload of each word."""
-        shape = self.shape
-        return [shape.pack(shape.untrimmed(word, self.layout.length)[shape.payload]) for word in words]
+        """Returns the payload of each codeword, without checking or correcting anything."""
+        return [self.geometry.pack(self._unpack(word)[self.geometry.payload]) for word in words]
 
     def certified(self, words: Sequence[bytes]) -> list[bool]:
-        """Whether each word passes the certificate."""
-        shape = self.shape
-        return [deletions.certified(shape, shape.untrimmed(word, self.layout.length)) for word in words]
+        """Returns for each codeword whether it passes the certificate."""
+        return [deletions.certified(self.geometry, self._unpack(word)) for word in words]
 
     def mirror_certified(self, words: Sequence[bytes]) -> list[bool]:
-        """Whether the mirror image of each word does."""
-        shape = self.shape
-        return [deletions.certified(shape, shape.untrimmed(word, self.layout.length), True) for word in words]
-
-    def realign(self, region: bytes, bits: int, guards: tuple[int, int], is_thorough: bool) -> bytes | None:
-        """The word that `edits.realign` finds in a region of that many bits, or None."""
-        word = edits.realign(self.shape, from_bytes(region, bits), guards, is_thorough)
-        return None if word is None else self.shape.pack(word[self.shape.trim :])
+        """Returns for each codeword whether it passes the certificate when it is read from end to start."""
+        return [deletions.certified(self.geometry, self._unpack(word), is_mirrored=True) for word in words]
 
     def recover(self, windows: Sequence[bytes]) -> list[bytes | None]:
-        """The word behind each window that is k units short, or None."""
-        shape, bits = self.shape, self.layout.length - self.layout.k * self.layout.unit
-        words = (deletions.recover(shape, shape.untrimmed(window, bits)) for window in windows)
-        return [None if word is None else shape.pack(word[shape.trim :]) for word in words]
+        """Corrects deletions, and returns the codeword for each window, or None where decoding fails.
+
+        A window is a received word that has been cut to exactly k units less than the length of a codeword.
+        """
+        geometry = self.geometry
+        bits = self.layout.length - self.layout.k * self.layout.unit
+        return [self._pack(deletions.recover(geometry, geometry.untrimmed(window, bits))) for window in windows]
 
     def unflip(self, words: Sequence[bytes]) -> list[bytes | None]:
-        """The word behind each one that has at most k // 2 wrong symbols on every coded level, or None."""
-        shape = self.shape
-        mended = (deletions.unflip(shape, shape.untrimmed(word, self.layout.length)) for word in words)
-        return [None if word is None else shape.pack(word[shape.trim :]) for word in mended]
+        """Corrects substitutions, and returns the codeword for each received word, or None where decoding fails.
+
+        The received words have full length. Decoding succeeds if each coded level has at most k // 2 wrong symbols.
+        """
+        return [self._pack(deletions.unflip(self.geometry, self._unpack(word))) for word in words]
+
+    def realign(self, region: bytes, bits: int, guards: tuple[int, int], is_thorough: bool) -> bytes | None:
+        """Corrects insertions and deletions in the `bits` received bits of `region`. Returns the codeword, or None.
+
+        `edits.realign` does the work, and explains `guards` and `is_thorough`.
+        """
+        return self._pack(edits.realign(self.geometry, from_bytes(region, bits), guards, is_thorough))
 
     def search(
         self, region: bytes, bits: int, guards: tuple[int, int], budgets: tuple[int, ...], work: int, limit: int
     ) -> list[bytes]:
-        """The first `limit` words that `edits.candidates` finds in a region of that many bits."""
-        return list(islice(edits.candidates(self.shape, from_bytes(region, bits), guards, budgets, work), limit))
+        """Returns the first `limit` codewords that a best-effort search finds in the `bits` received bits of `region`.
+
+        `edits.candidates` does the work, and explains `guards`, `budgets` and `work`.
+        """
+        return list(islice(edits.candidates(self.geometry, from_bytes(region, bits), guards, budgets, work), limit))
+
+    def _unpack(self, word: bytes) -> Ints:
+        """Converts a word of full length from bytes to the array of units that the decoders take."""
+        return self.geometry.untrimmed(word, self.layout.length)
+
+    def _pack(self, word: Ints | None) -> bytes | None:
+        """Converts a decoder's result from an array of units to bytes. None, for a failure, stays None."""
+        return None if word is None else self.geometry.pack_trimmed(word)
