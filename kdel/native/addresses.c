@@ -1,33 +1,48 @@
-/* The search for a read's address in the tree of all addresses. See dna/format.py. */
+/* Finds the address with which a DNA read begins, allowing for sequencing errors. The Python reference is
+ * `find_addresses` in kdel/dna/format.py.
+ *
+ * An address is a sequence of bases that encodes an integer value, whose low bits are the strand's index. Addresses
+ * form a tree code: each base carries up to two bits of the value, the highest first, and depends on a hash of all
+ * earlier bits. The search goes through this tree depth first, and matches each prefix against the read with the
+ * bit-parallel algorithm of Wu and Manber. An edit here is an insertion, a deletion or a substitution of one base. */
 
 #include "calls.h"
 
-#define WINDOW 64
-#define MAX_EDITS 6
-#define NO_ADDRESS (-1)
-#define TIE (-2)
+#define WINDOW 64 /* bases that are passed in from the start of each read */
+#define MAX_EDITS 6 /* the largest allowed limit on the edits in an address */
+#define NO_ADDRESS (-1) /* the result if no address matches the read */
+#define TIE (-2) /* the result if several addresses match */
 
+/* The parameters of the tree code, and the state of the search for one read. */
 typedef struct {
-    uint64_t key, count, equal[4]; /* bit j of equal[b] says that base j of the read is b */
+    /* `key` seeds the hash, and `count` is the number of strands. Bit j of equal[b] is set if base j of the read is
+     * b. */
+    uint64_t key, count, equal[4];
+    /* A value has `bits` bits, of which the last `index_bits` are the index. An address has `length` bases, and matches
+     * if it has at most `limit` edits. */
     int bits, index_bits, length, limit;
-    uint8_t known[WINDOW + 1]; /* the bits of the value that the first so many bases carry */
-    int64_t found;
+    uint8_t known[WINDOW + 1]; /* known[d] is the number of the value's bits that the first d bases carry */
+    int64_t found; /* the value of the matching address, or NO_ADDRESS or TIE */
 } Tree;
 
-INLINE uint64_t mixed(uint64_t x) {
+/* Returns a 64-bit hash of x: the output function of the generator SplitMix64. */
+INLINE uint64_t splitmix64(uint64_t x) {
     x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9ull;
     x = (x ^ x >> 27) * 0x94D049BB133111EBull;
     return x ^ x >> 31;
 }
 
-/* Bit j of reach[e] says that the address so far fits the read's first j bases with at most e edits. */
+/* Searches all addresses that continue a prefix of `depth` bases, which carries the bits `prefix`, and updates
+ * tree->found with each match. Bit j of reach[e] is set if the prefix matches the read's first j bases with at most e
+ * edits. */
 static void descend(Tree *tree, int depth, uint64_t prefix, const uint64_t *reach) {
     if (depth == tree->length) {
         tree->found = tree->found == NO_ADDRESS ? (int64_t)prefix : TIE;
         return;
     }
-    const uint64_t hash = mixed(tree->key ^ ((uint64_t)depth << 56 | prefix));
+    const uint64_t hash = splitmix64(tree->key ^ ((uint64_t)depth << 56 | prefix));
     const int known = tree->known[depth + 1], bits = known - tree->known[depth];
+    /* To prune the tree near its root, two edits are allowed at first, and one more for every six bases. */
     const int allowed = 2 + depth / 6 < tree->limit ? 2 + depth / 6 : tree->limit;
     const uint64_t step = bits == 1 ? 1 + (hash >> 2) % 3 : 1;
     for (int branch = 0; branch < 1 << bits && tree->found != TIE; branch++) {
@@ -41,6 +56,9 @@ static void descend(Tree *tree, int depth, uint64_t prefix, const uint64_t *reac
     }
 }
 
+/* find_addresses(starts, addresses, limit): returns one native 64-bit integer per read, which is the value of its
+ * address, or NO_ADDRESS or TIE. `starts` has WINDOW bytes per read, one per base; a byte above 3 matches no base.
+ * `addresses` is the tuple `Addresses` of the Python reference. */
 static PyObject *call_find_addresses(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *starts;
     unsigned long long key, count;

@@ -1,13 +1,19 @@
-/* Edit distance by insertions and deletions of whole units. See codes/align.py. */
+/* Computes the edit distance between two bit strings, where an edit inserts or deletes one unit (a fixed number of
+ * bits). The Python reference is `fit_bits` in kdel/codes/align.py.
+ *
+ * It uses the diagonal method of Ukkonen and Myers. Diagonal d pairs unit i of the pattern with unit i + d of the text.
+ * The front holds, for each diagonal, how many units of the pattern can be aligned on it with the edits so far. */
 
 #include "calls.h"
 
+/* The two bit strings to align. Each must be followed by at least SLACK readable bytes. */
 typedef struct {
     const uint8_t *pattern, *text;
-    Py_ssize_t size, text_size, unit; /* the sizes are in units */
+    Py_ssize_t size, text_size, unit; /* the lengths of pattern and text in units, and the bits per unit */
 } Pair;
 
-/* How far the pattern agrees with the text on diagonal d, from unit `at` on. */
+/* Returns the first position in the pattern, from unit `at` on, at which it differs from the text on diagonal d, or at
+ * which either string ends. */
 INLINE Py_ssize_t slide_pair(const Pair *pair, Py_ssize_t d, Py_ssize_t at) {
     const Py_ssize_t unit = pair->unit, last = Py_MIN(pair->size, pair->text_size - d);
     for (Py_ssize_t bit = at * unit; bit < last * unit; bit += 56) {
@@ -17,8 +23,11 @@ INLINE Py_ssize_t slide_pair(const Pair *pair, Py_ssize_t d, Py_ssize_t at) {
     return last;
 }
 
-/* The fewest edits, or -1, and in `end` the last unit at which the pattern can then end.
- * `front` has room for the diagonals from -min(limit, size) to slack + limit + 1. */
+/* Returns the fewest edits that align the whole pattern with a part of the text, or -1 if that takes more than `limit`.
+ * The part may start up to `slack` units into the text. If `whole` is set, it must end where the text ends. On success,
+ * `*end` is the latest position in the text at which the pattern can end with that many edits.
+ *
+ * `front` is working memory, with room for the indices from -min(limit, size) to slack + limit + 1. */
 HOT Py_ssize_t fit_pair(const Pair *pair, Py_ssize_t limit, Py_ssize_t slack, int whole, Py_ssize_t *front,
                         Py_ssize_t *end) {
     Py_ssize_t low = 0, high = slack;
@@ -40,6 +49,8 @@ HOT Py_ssize_t fit_pair(const Pair *pair, Py_ssize_t limit, Py_ssize_t slack, in
     }
 }
 
+/* fit_bits(pattern, size, text, text_size, unit, limit, slack, whole): returns (edits, end) as computed by fit_pair, or
+ * None if more than `limit` edits are needed. */
 static PyObject *fit_bits(PyObject *Py_UNUSED(module), PyObject *args) {
     const char *pattern, *text;
     Py_ssize_t pattern_bytes, text_bytes, size, text_size, unit, limit, slack, edits, end;

@@ -1,19 +1,20 @@
-/* Bit strings in byte buffers, most significant bit first, and what the other headers need of the compiler.
+/* Reads and writes bit strings in byte buffers, most significant bit first, and defines the compiler-specific macros
+ * that all C files use. It has no Python reference of its own: the references use bitarray and kdel/bits.py.
  *
- * Every buffer handed to these functions has SLACK zero bytes after its last bit, so that a whole
- * machine word can be read or written at any position inside it. */
+ * Every buffer passed to these functions must have SLACK zero bytes after its last bit, so that a whole machine word
+ * can be read or written at any position inside it. */
 #pragma once
 
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
-#define SLACK 96
+#define SLACK 96 /* bytes */
 
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 25")
 
-/* A HOT function is compiled for several instruction sets where the loader can choose one at run time. */
+/* A HOT function is compiled for several instruction sets, on platforms where the loader can choose one at run time. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(KDEL_NO_CLONES) && __has_attribute(target_clones)
 #if !defined(__clang__) && __GNUC__ >= 12
 #define HOT static __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
@@ -24,9 +25,12 @@
 #define HOT static
 #endif
 
+/* `Lanes` is a vector of LANES 32-bit integers. It may be loaded from any address that is a multiple of 4. */
 #define LANES 8
 typedef uint32_t Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
+/* BIG_END and LITTLE_END convert a 64-bit integer between the host's byte order and the named one, in either
+ * direction. */
 #if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
 #define BIG_END(x) __builtin_bswap64(x)
 #define LITTLE_END(x) (x)
@@ -35,6 +39,7 @@ typedef uint32_t Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_al
 #define LITTLE_END(x) __builtin_bswap64(x)
 #endif
 
+/* Returns the eight bytes at `at`, which need not be aligned, in the host's byte order. */
 INLINE uint64_t load64(const uint8_t *at) {
     uint64_t value;
     memcpy(&value, at, 8);
@@ -45,24 +50,26 @@ INLINE void store64(uint8_t *at, uint64_t value) { memcpy(at, &value, 8); }
 
 INLINE size_t bytes_for(size_t bits) { return (bits + 7) / 8; }
 
-/* The `width` bits at `position`, for a width of 1 to 56. */
+/* Returns the `width` bits from bit `position` on, as an integer. `width` must be 1 to 56. */
 INLINE uint64_t get_bits(const uint8_t *bits, size_t position, unsigned width) {
     return BIG_END(load64(bits + position / 8)) << position % 8 >> (64 - width);
 }
 
-/* Sets bits that were zero. */
+/* Writes `value` to the `width` bits from bit `position` on. Those bits must be zero, and `width` must be 1 to 56. */
 INLINE void put_bits(uint8_t *bits, size_t position, unsigned width, uint64_t value) {
     uint8_t *at = bits + position / 8;
     store64(at, load64(at) | BIG_END(value << (64 - width) >> position % 8));
 }
 
-/* Appends bits without reading back what it wrote. */
+/* Appends bits to a buffer, without reading back what it has written. Initialise it as {buffer, 0, 0}. */
 typedef struct {
-    uint8_t *at;
-    uint64_t pending;
+    uint8_t *at; /* the first byte that is not complete yet */
+    uint64_t pending; /* its lowest `count` bits are the bits written to that byte so far */
     unsigned count;
 } Writer;
 
+/* Appends `value` as `width` bits. `width` must be 1 to 56, and `value` must fit. This stores eight bytes, so it also
+ * zeroes the bits just after the new end. */
 INLINE void push_bits(Writer *writer, uint64_t value, unsigned width) {
     writer->pending = writer->pending << width | value;
     writer->count += width;
@@ -71,9 +78,11 @@ INLINE void push_bits(Writer *writer, uint64_t value, unsigned width) {
     writer->count %= 8;
 }
 
+/* Appends `length` bits of `bits`, from bit `start` on. The source must not overlap the writer's buffer. */
 INLINE void push_span(Writer *writer, const uint8_t *bits, size_t start, size_t length) {
     if (length >= 128) {
-        /* Once the writer is on a byte's edge, whole words are independent of each other, and vectorise. */
+        /* Move the writer to a byte boundary. From there the 64-bit words are independent of each other, so the
+         * compiler can vectorise the loop. */
         unsigned lead = 8 - writer->count;
         push_bits(writer, get_bits(bits, start, lead), lead);
         start += lead, length -= lead;

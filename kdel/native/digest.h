@@ -1,8 +1,9 @@
-/* SHA-256 (FIPS 180-4) by the processor's own instructions; without them, hashlib does the work.
+/* Computes SHA-256 (FIPS 180-4) with the SHA instructions of x86-64 processors. The Python reference is `digests` in
+ * kdel/codes/algebra/__init__.py, which calls hashlib and is also used on processors without these instructions.
  *
- * hashlib is as fast, but it drops and retakes the GIL for each frame, and a hand-over costs more than the
- * hash. Hashing a whole batch in one call is what lets threads run side by side. With AVX-512, sixteen inputs also go
- * through the vector unit at once, which is several times as fast again. */
+ * hashlib hashes as fast, but it releases and retakes the GIL for each frame, which costs more than the hash itself.
+ * Hashing a whole batch in one call lets threads run in parallel. With AVX-512, sixteen inputs are hashed at once in
+ * vector registers, which is several times faster still. */
 #pragma once
 
 #include "hashes.h"
@@ -13,9 +14,10 @@
 
 #define SHA __attribute__((target("sha,sse4.1")))
 
+/* The standard's initial hash value and round constants. sha256_setup computes them. */
 static uint32_t sha_start[8], sha_constants[64];
 
-/* The first 32 bits after the point of a square or cube root. */
+/* Returns the first 32 bits of the fractional part of the square root (`degree` 2) or cube root (3) of `prime`. */
 static uint32_t root_fraction(unsigned prime, unsigned degree) {
     uint64_t root = 0;
     for (uint64_t bit = 1ull << 35; bit; bit >>= 1) {
@@ -26,7 +28,8 @@ static uint32_t root_fraction(unsigned prime, unsigned degree) {
     return root;
 }
 
-/* Returns whether sha256 may be called. */
+/* Computes the constants, and returns whether the processor has the SHA instructions. The hash functions below may be
+ * called only after it has returned true. */
 static int sha256_setup(void) {
     for (unsigned n = 2, found = 0; found < 64; n++) {
         unsigned divisor = 2;
@@ -39,7 +42,8 @@ static int sha256_setup(void) {
     return __get_cpuid_count(7, 0, &a, &b, &c, &d) && b & bit_SHA;
 }
 
-/* The instructions keep the state as (a, b, e, f) and (c, d, g, h), and take four words of the schedule at once. */
+/* Updates `state` with `blocks` 64-byte blocks of `data`. The instructions keep the state as (a, b, e, f) and (c, d, g,
+ * h), and take four words of the message schedule at a time. */
 SHA static void compress(__m128i state[2], const uint8_t *data, size_t blocks) {
     const __m128i big_end = _mm_set_epi8(12, 13, 14, 15, 8, 9, 10, 11, 4, 5, 6, 7, 0, 1, 2, 3);
     for (; blocks--; data += 64) {
@@ -60,7 +64,8 @@ SHA static void compress(__m128i state[2], const uint8_t *data, size_t blocks) {
     }
 }
 
-/* Writes the bytes after the last whole block, with their padding. Returns how many blocks that makes. */
+/* Writes to `last` the bytes of `data` that follow its last whole block, and then SHA-256's padding for an input of
+ * `size` bytes. Returns the number of blocks in `last`, 1 or 2. */
 static size_t pad(uint8_t last[128], const uint8_t *data, size_t size) {
     const size_t rest = size % 64, blocks = rest < 56 ? 1 : 2;
     memset(last, 0, 128);
@@ -70,8 +75,9 @@ static size_t pad(uint8_t last[128], const uint8_t *data, size_t size) {
     return blocks;
 }
 
+/* Writes the DIGEST_SIZE bytes of the SHA-256 of `data` to `digest`. */
 SHA static void sha256(uint8_t *digest, const uint8_t *data, size_t size) {
-    static const int cell_of[8] = {3, 2, 7, 6, 1, 0, 5, 4};
+    static const int cell_of[8] = {3, 2, 7, 6, 1, 0, 5, 4}; /* where the instructions keep each of a to h */
     union {
         __m128i halves[2];
         uint32_t cell[8];
@@ -86,9 +92,11 @@ SHA static void sha256(uint8_t *digest, const uint8_t *data, size_t size) {
 #define WIDE __attribute__((target("avx512f,avx512bw")))
 #define RIGHT(x, n) ((x) >> (n) | (x) << (32 - (n)))
 
+/* One 32-bit word for each of SHA_WAYS inputs. */
 typedef uint32_t Words __attribute__((vector_size(4 * SHA_WAYS)));
 
-/* w[i] becomes word i of each input's block at `offset`. Interleaving the halves four times transposes 16 by 16. */
+/* Loads the block at byte `offset` of each of 16 inputs, so that w[i] holds word i of every block. That is a
+ * transposition of a 16 by 16 matrix, done by interleaving its two halves four times. */
 WIDE static inline void load_blocks(Words w[16], const uint8_t *const *inputs, size_t offset) {
     const __m512i big_end = _mm512_set4_epi32(0x0C0D0E0F, 0x08090A0B, 0x04050607, 0x00010203);
     const Words low = {0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23};
@@ -104,6 +112,7 @@ WIDE static inline void load_blocks(Words w[16], const uint8_t *const *inputs, s
     UNROLL for (int i = 0; i < 16; i++) w[i] = (Words)rows[i];
 }
 
+/* Updates the states of SHA_WAYS hashes at once, with `blocks` blocks from each of `inputs`. It needs AVX-512. */
 WIDE static void compress_wide(Words state[8], const uint8_t *const *inputs, size_t blocks) {
     for (size_t block = 0; block < blocks; block++) {
         Words w[16], a = state[0], b = state[1], c = state[2], d = state[3];
@@ -125,6 +134,8 @@ WIDE static void compress_wide(Words state[8], const uint8_t *const *inputs, siz
     }
 }
 
+/* Writes the SHA-256 of each of `count` inputs of `size` bytes to `digests`. `count` must be 1 to SHA_WAYS, and the
+ * processor must have AVX-512. */
 WIDE static void sha256_wide(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
     Words state[8];
     const uint8_t *lanes[SHA_WAYS];
@@ -139,12 +150,15 @@ WIDE static void sha256_wide(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *con
         for (int i = 0; i < DIGEST_SIZE; i++) digests[way][i] = state[i / 4][way] >> (24 - i % 4 * 8);
 }
 
-/* The digests of up to SHA_WAYS inputs of one size. The vectors pay from about six inputs on. */
+/* Writes the SHA-256 of each of `count` inputs of `size` bytes to `digests`. `count` must be at most SHA_WAYS. The
+ * vector version is the faster one from about six inputs on. */
 static void sha256_many(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
     if (count >= 6 && __builtin_cpu_supports("avx512bw")) sha256_wide(digests, inputs, count, size);
     else for (size_t i = 0; i < count; i++) sha256(digests[i], inputs[i], size);
 }
 #else
+
+/* On other architectures the setup reports that there are no SHA instructions, so sha256_many is never called. */
 static int sha256_setup(void) { return 0; }
 static void sha256_many(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
     abort();

@@ -1,11 +1,13 @@
-/* Weighted sums of whole frames over GF(2^8). See codes/algebra/__init__.py. */
+/* Computes weighted sums of whole frames (byte strings) over GF(2^8), byte by byte. The Python reference is
+ * `weighted_sums` in kdel/codes/algebra/__init__.py. */
 #pragma once
 
 #include "bits.h"
 
-#define BYTE_POLYNOMIAL 0x11D
+#define BYTE_POLYNOMIAL 0x11D /* the primitive polynomial that defines GF(2^8) */
 
-/* This many bytes of every frame are summed for all rows before the next, so that they stay in the cache. */
+/* The number of bytes of each frame that are processed at a time. All sums are computed for one such strip before the
+ * next strip is begun, so that the frames' bytes stay in the cache. */
 #define STRIP 2048
 
 typedef struct {
@@ -13,8 +15,11 @@ typedef struct {
     size_t size;
 } Frame;
 
-/* Bytes `from` to `from + size` of sum_i weights[i] * frames[i]. Horner's rule runs over the bits of the weights,
- * so a frame is only ever added, and the whole sum needs eight multiplications by x. */
+/* Computes bytes `from` to `from + size` of the sum of weights[i] * frames[i] over `count` frames, and writes them to
+ * the same positions of `out`. `size` must be at most STRIP. A frame counts as zero past its end.
+ *
+ * Horner's rule runs over the bits of the weights, so frames are only added, never multiplied, and the whole sum needs
+ * just eight multiplications by x. */
 HOT void sum_strip(uint8_t *out, const Frame *frames, const uint8_t *weights, size_t count, size_t from, size_t size) {
     uint8_t sum[STRIP] __attribute__((aligned(64)));
     memset(sum, 0, size);

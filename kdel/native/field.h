@@ -1,28 +1,35 @@
-/* Reed-Solomon erasure decoding over GF(2^w), eight field elements at a time and without log tables.
+/* Reed-Solomon erasure decoding over GF(2^w), on eight field elements at a time and without logarithm tables. The
+ * Python references are `Field` and `ReedSolomon` in kdel/codes/algebra/field.py. narrow.h has a faster method for w up
+ * to 16.
  *
- * A level's symbols s_j satisfy sum_j s_j a^(j t) = 0 for t = 0 .. k-1, where a is the element x.
- * A Row holds one element for each t, or for each erasure; only its first `blocks` vectors are used. */
+ * Let a be the field element x. Symbol j of a word has the locator X_j = a^j, and the word's k syndromes are S_t =
+ * sum_j s_j X_j^t for t = 0 to k - 1. They are all zero for a codeword. Throughout, `blocks` is the number of vectors
+ * of LANES elements that an operation covers. */
 #pragma once
 
 #include "bits.h"
 
-#define MAX_K 64
-#define MAX_WIDTH 24
-#define MAX_BUCKETS (3 << 8)
+#define MAX_K 64 /* the most parity symbols in a codeword */
+#define MAX_WIDTH 24 /* the most bits in a symbol */
+#define MAX_BUCKETS (3 << 8) /* the most buckets that sum_by_digits needs: three digits of eight bits */
 
+/* GF(2^width), defined by `polynomial`, which includes its leading term x^width. */
 typedef struct {
     unsigned width;
     uint32_t polynomial;
 } Field;
 
+/* One field element for each syndrome or for each erasure, accessible as vectors or singly. Only the first `blocks`
+ * vectors are used. */
 typedef union {
     Lanes block[MAX_K / LANES];
     uint32_t at[MAX_K];
 } Row;
 
+/* Gives v * x, for a single element or a vector. */
 #define TIMES_X(field, v) ((v) << 1 ^ (-((v) >> ((field).width - 1)) & (field).polynomial))
 
-/* out = a * b, element by element. `out` may be `a` or `b`. */
+/* Sets out = a * b, element by element. `out` may be the same as `a` or `b`. */
 INLINE void multiply(Field field, unsigned blocks, Lanes *out, const Lanes *a, const Lanes *b) {
     for (unsigned i = 0; i < blocks; i++) {
         Lanes product = {0}, shifted = a[i], factor = b[i];
@@ -34,7 +41,7 @@ INLINE void multiply(Field field, unsigned blocks, Lanes *out, const Lanes *a, c
     }
 }
 
-/* out += scalar * a */
+/* Adds scalar * a to `out`, element by element. */
 INLINE void add_scaled(Field field, unsigned blocks, Lanes *out, const Lanes *a, uint32_t scalar) {
     for (unsigned i = 0; i < blocks; i++) {
         Lanes shifted = a[i];
@@ -45,7 +52,7 @@ INLINE void add_scaled(Field field, unsigned blocks, Lanes *out, const Lanes *a,
     }
 }
 
-/* a^(2^w - 2), which is 1 / a. */
+/* Replaces each element of the row by its inverse, computed as its power 2^w - 2. A zero stays zero. */
 INLINE void invert(Field field, unsigned blocks, Row *a) {
     Row square;
     multiply(field, blocks, square.block, a->block, a->block);
@@ -56,7 +63,8 @@ INLINE void invert(Field field, unsigned blocks, Row *a) {
     }
 }
 
-/* Row j of `checks` is a^(j t) over t, and locators[j] is a^j. */
+/* Builds the tables of a code of `count` symbols. Sets locators[j] = a^j, and sets row j of the parity-check matrix
+ * `checks` to a^(j t) for t = 0, 1, and so on. Each row has `blocks` vectors. */
 HOT void make_checks(Field field, unsigned blocks, uint32_t count, Lanes *checks, uint32_t *locators) {
     Row step;
     uint32_t power = 1;
@@ -69,7 +77,11 @@ HOT void make_checks(Field field, unsigned blocks, uint32_t count, Lanes *checks
     }
 }
 
-/* One block of `syndromes`, with the symbols cut into `digits` digits of `bits` bits. */
+/* Computes one vector of syndromes, *out = sum_j symbols[j] * checks[j * stride]. Each symbol is split into `digits`
+ * digits of `bits` bits, which together must cover the field's width.
+ *
+ * There is a bucket for each value of each digit, and every row of `checks` is added to the buckets of its symbol's
+ * digits. Combining the buckets then takes one multiplication by x per bit, however many symbols there are. */
 INLINE void sum_by_digits(Field field, unsigned digits, unsigned bits, Lanes *out, const uint32_t *symbols,
                           uint32_t count, const Lanes *checks, unsigned stride) {
     Lanes buckets[MAX_BUCKETS] __attribute__((aligned(64))), sum = {0};
@@ -91,11 +103,12 @@ INLINE void sum_by_digits(Field field, unsigned digits, unsigned bits, Lanes *ou
     *out = sum;
 }
 
-/* out = sum_j symbols[j] * checks[j]. Rows whose symbols share a digit are summed first, so that the
- * field is multiplied in once for each bit of the width, not once for each symbol. Wider digits mean fewer
- * additions for each symbol, and more buckets to add up afterwards. */
-INLINE void syndromes(Field field, unsigned blocks, Row *out, const uint32_t *symbols, uint32_t count,
-                      const Lanes *checks) {
+/* Writes the syndromes of `count` symbols to `out`, using the matrix `checks` from make_checks.
+ *
+ * It chooses the size of the digits for sum_by_digits: wider digits mean fewer additions per symbol, but more buckets
+ * to combine afterwards. */
+INLINE void compute_syndromes(Field field, unsigned blocks, Row *out, const uint32_t *symbols, uint32_t count,
+                              const Lanes *checks) {
     for (unsigned i = 0; i < blocks; i++) {
         Lanes *sum = out->block + i;
         if (field.width <= 12) sum_by_digits(field, 3, 4, sum, symbols, count, checks + i, blocks);
@@ -105,14 +118,17 @@ INLINE void syndromes(Field field, unsigned blocks, Row *out, const uint32_t *sy
     }
 }
 
-/* Lagrange weights for k erasures with locators X: erasure e is (sum_t S_t terms[t][e]) * scale[e].
- * terms[t][e] is the coefficient of z^t in q_e(z), the product of z + X_i over all i but e. */
+/* The Lagrange weights that turn syndromes into the error values at k erasures with the locators X_e. The error at
+ * erasure e is scale[e] * sum_t S_t terms[t][e]. Here terms[t][e] is the coefficient of z^t in q_e(z), the product of z
+ * + X_i over all i other than e, and scale[e] is 1 / q_e(X_e). */
 typedef struct {
     Row terms[MAX_K], scale;
 } Weights;
 
+/* Computes `weights` for k erasures with the given locators, which must all differ. k must be at least 1. */
 INLINE void make_weights(Field field, unsigned k, unsigned blocks, Weights *weights, const Row *locators) {
-    Row product = {0}, shifted;  /* of all z + X_i, highest power first, without its leading 1 */
+    /* `product` becomes the product of all z + X_i, highest power first and without its leading 1. */
+    Row product = {0}, shifted;
     for (unsigned e = 0; e < k; e++) {
         shifted.at[0] = 1;
         memcpy(shifted.at + 1, product.at, blocks * sizeof(Lanes) - sizeof(uint32_t));
@@ -132,8 +148,10 @@ INLINE void make_weights(Field field, unsigned k, unsigned blocks, Weights *weig
     invert(field, blocks, scale);
 }
 
-INLINE void solve(Field field, unsigned k, unsigned blocks, Row *out, const Weights *weights, const Row *sums) {
+/* Writes to `out` the error value at each of the k erasures for which `weights` was made. Adding these values to the
+ * erased symbols makes the first k of the given syndromes zero. */
+INLINE void solve(Field field, unsigned k, unsigned blocks, Row *out, const Weights *weights, const Row *syndromes) {
     memset(out->block, 0, blocks * sizeof(Lanes));
-    for (unsigned t = 0; t < k; t++) add_scaled(field, blocks, out->block, weights->terms[t].block, sums->at[t]);
+    for (unsigned t = 0; t < k; t++) add_scaled(field, blocks, out->block, weights->terms[t].block, syndromes->at[t]);
     multiply(field, blocks, out->block, out->block, weights->scale.block);
 }

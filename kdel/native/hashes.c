@@ -1,17 +1,20 @@
-/* The compiled twins of codes/algebra/__init__.py, and of the scrambler that is built on them. */
+/* Exports SHA-256, the SHAKE-128 keystream and the scrambler that is built from them, both to Python and to the other C
+ * files (through hashes.h). The Python references are `digests` and `mask` in kdel/codes/algebra/__init__.py, and
+ * kdel/codes/scramble.py. */
 
 #include "calls.h"
 #include "digest.h"
 #include "keystream.h"
 #include "scramble.h"
 
+/* hashes.h documents this flag and the three functions that follow. */
 int has_sha;
 
 void digest_many(uint8_t (*digests)[DIGEST_SIZE], const uint8_t *const *inputs, size_t count, size_t size) {
     sha256_many(digests, inputs, count, size);
 }
 
-void turn_head(uint8_t *head, size_t size, uint8_t salt, const uint8_t *digest_of_tail) {
+void mask_head(uint8_t *head, size_t size, uint8_t salt, const uint8_t *digest_of_tail) {
     uint8_t seed[1 + DIGEST_SIZE] = {salt};
     memcpy(seed + 1, digest_of_tail, DIGEST_SIZE);
     xor_shake(head, size, seed, sizeof(seed));
@@ -19,6 +22,8 @@ void turn_head(uint8_t *head, size_t size, uint8_t salt, const uint8_t *digest_o
 
 void mask_payload(uint8_t *payload, size_t size, size_t seed) { mask(payload, size, seed); }
 
+/* mask(items, size, seed): returns each item of `size` bytes with its first `seed` bytes unchanged, and the rest XORed
+ * with the keystream that those bytes seed. */
 static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *sequence;
     Items items, results = {0};
@@ -27,8 +32,8 @@ static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
     if (seed < 1 || seed > MAX_SEED || size < seed || (size_t)size > MAX_KEYSTREAM)
         return PyErr_Format(PyExc_ValueError, "cannot mask %zd bytes under a seed of %zd", size, seed);
     if (!take(&items, sequence, size)) return NULL;
-    uint8_t *data = zeros(size + SLACK, 1);
-    if (data && blank(&results, items.count, size)) {
+    uint8_t *data = allocate_zeros(size + SLACK, 1);
+    if (data && new_results(&results, items.count, size)) {
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < items.count; i++) {
             memcpy(data, items.at[i], size);
@@ -39,9 +44,10 @@ static PyObject *module_mask(PyObject *Py_UNUSED(module), PyObject *args) {
     }
     free(data);
     drop(&items);
-    return finished(&results);
+    return finish_results(&results);
 }
 
+/* digests(items, size, start, stop): returns the SHA-256 of item[start:stop] for each item of `size` bytes. */
 static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *sequence;
     Items items, results = {0};
@@ -50,7 +56,7 @@ static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
     if (start < 0 || stop < start || size < stop)
         return PyErr_Format(PyExc_ValueError, "cannot hash bytes %zd to %zd of %zd", start, stop, size);
     if (!take(&items, sequence, size)) return NULL;
-    if (blank(&results, items.count, DIGEST_SIZE)) {
+    if (new_results(&results, items.count, DIGEST_SIZE)) {
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t first = 0; first < items.count; first += SHA_WAYS) {
             const Py_ssize_t count = Py_MIN(SHA_WAYS, items.count - first);
@@ -63,7 +69,7 @@ static PyObject *module_digests(PyObject *Py_UNUSED(module), PyObject *args) {
         Py_END_ALLOW_THREADS
     }
     drop(&items);
-    return finished(&results);
+    return finish_results(&results);
 }
 
 static PyMethodDef mask_methods[] = {
@@ -76,6 +82,8 @@ static PyMethodDef sha_methods[] = {
     {0},
 };
 
+/* Registers `mask`. The functions that need SHA-256 are registered only if the processor has SHA instructions;
+ * otherwise their Python references run. Returns a negative value on failure. */
 int add_hashes(PyObject *module) {
     keccak_setup();
     if (PyModule_AddFunctions(module, mask_methods) < 0) return -1;

@@ -1,7 +1,14 @@
-/* Keccak on WAYS states side by side. keystream.h includes this once for each width, under names that end in it. */
+/* The Keccak-f[1600] permutation and the scrambler's keystream, computed on WAYS states in parallel. The Python
+ * reference is `mask` in kdel/codes/algebra/__init__.py.
+ *
+ * This file is a template. keystream.h includes it once for each value of WAYS, and NAMED appends that value to each
+ * name: mask1, mask4 and mask8. */
+
+/* The same 64-bit lane of each of the WAYS states. */
 typedef uint64_t NAMED(Ways) __attribute__((vector_size(8 * WAYS)));
 
-/* Lane (x, y) is state[x + 5 y]. */
+/* Applies one round to `state`, with the round constant `constant`, and writes the result to `next`, which must be a
+ * different array. Lane (x, y) of the standard is state[x + 5 y]. */
 INLINE void NAMED(keccak_round)(const NAMED(Ways) *state, NAMED(Ways) *next, uint64_t constant) {
     static const unsigned rho[25] = {0,  1,  62, 28, 27, 36, 44, 6,  55, 20, 3,  10, 43,
                                      25, 39, 41, 45, 15, 21, 8,  18, 2,  61, 56, 14};
@@ -20,6 +27,7 @@ INLINE void NAMED(keccak_round)(const NAMED(Ways) *state, NAMED(Ways) *next, uin
     next[0] ^= constant;
 }
 
+/* Applies all 24 rounds to the 25 lanes of `state`, in place. */
 INLINE void NAMED(permute)(NAMED(Ways) *state) {
     NAMED(Ways) other[25];
     for (int round = 0; round < 24; round += 2) {
@@ -28,11 +36,12 @@ INLINE void NAMED(permute)(NAMED(Ways) *state) {
     }
 }
 
-/* The first `seed` bytes of `data` stay, and key the stream that is XORed onto the rest. */
+/* Leaves the first `seed` of the `size` bytes of `data` unchanged, and XORs the keystream that they seed onto the rest.
+ * `seed` must be at most MAX_SEED, and `size` at most MAX_KEYSTREAM. Up to seven bytes past the end are changed too. */
 HOT void NAMED(mask)(uint8_t *data, size_t size, size_t seed) {
     uint8_t block[RATE] = {0};
     memcpy(block, data, seed);
-    block[seed + 2] = 0x1F;
+    block[seed + 2] = 0x1F; /* SHAKE's padding, after the seed and the two bytes of the block number */
     block[RATE - 1] = 0x80;
     for (size_t at = seed, number = 0; at < size;) {
         NAMED(Ways) state[25] = {{0}};

@@ -1,18 +1,21 @@
-/* The scrambler's keystream: block j is the first 168 bytes of SHAKE-128(seed, j), as in FIPS 202.
- * A block is one Keccak permutation, so several blocks go through the vector unit side by side. */
+/* The scrambler's keystream, and SHAKE-128 (FIPS 202) for short inputs. The Python references are `mask` in
+ * kdel/codes/algebra/__init__.py, and the calls of hashlib.shake_128 in kdel/codes/scramble.py.
+ *
+ * Block j of the keystream is the first 168 bytes of SHAKE-128(seed, j), with j in two bytes. Each block takes one
+ * Keccak permutation and is independent of the others, so several are computed in parallel in vector registers. */
 #pragma once
 
 #include "bits.h"
 
-#define RATE 168
-#define MAX_SEED 64
-#define MAX_KEYSTREAM ((size_t)RATE << 16)
+#define RATE 168 /* bytes that SHAKE-128 absorbs or yields per permutation */
+#define MAX_SEED 64 /* the most bytes in a seed */
+#define MAX_KEYSTREAM ((size_t)RATE << 16) /* the most bytes in a keystream, since a block's number has 16 bits */
 
 #define ROTATE(x, n) ((n) ? (x) << (n) | (x) >> ((64 - (n)) % 64) : (x))
 
-/* Filled in by keccak_setup, from their definitions in the standard. */
 static uint64_t round_constants[24];
 
+/* Computes `round_constants` from their definition in the standard. It must run before any other function here. */
 static void keccak_setup(void) {
     unsigned lfsr = 1;
     for (int round = 0; round < 24; round++)
@@ -22,6 +25,7 @@ static void keccak_setup(void) {
         }
 }
 
+/* Instantiate the template keccak.h for 1, 4 and 8 parallel states. NAMED(mask) becomes mask1, mask4 and mask8. */
 #define JOINED(name, ways) name##ways
 #define EXPANDED(name, ways) JOINED(name, ways)
 #define NAMED(name) EXPANDED(name, WAYS)
@@ -32,7 +36,8 @@ static void keccak_setup(void) {
 #define WAYS 8
 #include "keccak.h"
 
-/* XORs the first `size` bytes of SHAKE-128(seed) onto `data`. The seed and `size` are both shorter than a block. */
+/* XORs the first `size` bytes of SHAKE-128(seed) onto `data`. `seed_size` must be below RATE, and `size` at most
+ * RATE. */
 HOT void xor_shake(uint8_t *data, size_t size, const uint8_t *seed, size_t seed_size) {
     uint8_t block[RATE] = {0};
     memcpy(block, seed, seed_size);
@@ -44,9 +49,10 @@ HOT void xor_shake(uint8_t *data, size_t size, const uint8_t *seed, size_t seed_
     for (size_t i = 0; i < size; i++) data[i] ^= state[i / 8][0] >> i % 8 * 8;
 }
 
-#define SHAKE_WAYS 8
+#define SHAKE_WAYS 8 /* the number of strings that xor_shakes handles at once */
 
-/* Does the same for eight strings side by side. Each seed is at the start of a block that is otherwise zero. */
+/* Does what xor_shake does, for SHAKE_WAYS strings in parallel. blocks[i] must hold the seed for data[i], followed by
+ * zeros; it is modified. */
 HOT void xor_shakes(uint8_t *const *data, size_t size, uint8_t blocks[SHAKE_WAYS][RATE], size_t seed_size) {
     Ways8 state[25] = {{0}};
     for (int way = 0; way < SHAKE_WAYS; way++) {
@@ -60,7 +66,9 @@ HOT void xor_shakes(uint8_t *const *data, size_t size, uint8_t blocks[SHAKE_WAYS
         for (size_t i = 0; i < size; i++) data[way][i] ^= state[i / 8][way] >> i % 8 * 8;
 }
 
-/* Eight states at once pay only where one register holds a lane of them all. */
+/* Leaves the first `seed` of the `size` bytes of `data` unchanged, and XORs the keystream that they seed onto the rest.
+ * The preconditions are those of the template in keccak.h, of which this picks the fastest instance. Eight parallel
+ * states are faster than four only with AVX-512, where one register holds a lane of all eight. */
 static void mask(uint8_t *data, size_t size, size_t seed) {
     int is_wide = 0;
 #ifdef __x86_64__

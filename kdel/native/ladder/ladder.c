@@ -1,4 +1,9 @@
-/* Kernel: the compiled twin of codes/ladder/reference.py, with the same names and the same bits. */
+/* Exports the ladder code to Python: the type Kernel, which holds the tables and hot loops for one layout, and the
+ * planner `shortest_layout`. The Python references are `Kernel` in kdel/codes/ladder/reference.py and `shortest_layout`
+ * in kdel/codes/ladder/layout.py, which have the same names and give the same bits.
+ *
+ * This file checks the arguments, and the headers that it includes do the work. layout.h defines the terms. A region is
+ * a stretch of received bits that holds one codeword, together with its guard bits if it has any. */
 
 #include <stddef.h>
 
@@ -10,20 +15,24 @@
 #include "mixed.h"
 #include "plan.h"
 
-#define MAX_SYMBOLS (1 << 18)
-#define MAX_FENCE 1024
+#define MAX_SYMBOLS (1 << 18) /* the most symbols in a codeword */
+#define MAX_GUARD_BITS 1024 /* the most guard bits on either side of a codeword */
 
+/* An instance of the Python type Kernel. */
 typedef struct {
     PyObject_HEAD
     Ladder ladder;
-    Planes planes; /* built, under the GIL, by the first call that needs them */
+    Planes planes; /* built, while the GIL is held, by the first call that needs them */
 } Kernel;
 
 #include "span_calls.h"
 
+/* One operation on one bit string. It reads scratch->in, may write scratch->out, and returns 1 for success, else 0. */
 typedef int (*Step)(const Ladder *, Scratch *);
 
-/* Runs `step` on each item. Gives its output or None, or, if it has no output, True or False. */
+/* Runs `step` on each item of `sequence`, a bytes object of `in_bits` bits, and returns a list of the results. Each
+ * result is the step's output of `out_bits` bits, or None if the step failed. If `out_bits` is 0, each result is
+ * instead True or False. Returns NULL with an exception set on an error. */
 static PyObject *run(const Ladder *ladder, Step step, PyObject *sequence, uint32_t in_bits, uint32_t out_bits) {
     const size_t in_size = bytes_for(in_bits), out_size = bytes_for(out_bits);
     Items items, results = {0};
@@ -33,7 +42,7 @@ static PyObject *run(const Ladder *ladder, Step step, PyObject *sequence, uint32
     uint8_t *passed = malloc(count + 1);
     if (!passed || !make_scratch(ladder, &scratch)) {
         PyErr_NoMemory();
-    } else if (blank(&results, count, out_size)) {
+    } else if (new_results(&results, count, out_size)) {
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < count; i++) {
             memcpy(scratch.in, items.at[i], in_size);
@@ -49,9 +58,10 @@ static PyObject *run(const Ladder *ladder, Step step, PyObject *sequence, uint32
     free(scratch.value);
     free(passed);
     drop(&items);
-    return finished(&results);
+    return finish_results(&results);
 }
 
+/* The fields of `self`, for use inside the methods of Kernel. */
 #define LADDER (&((Kernel *)self)->ladder)
 #define PLANES (&((Kernel *)self)->planes)
 
@@ -75,6 +85,7 @@ static PyObject *kernel_recover(PyObject *self, PyObject *windows) {
     return run(LADDER, recover, windows, LADDER->length - LADDER->k * LADDER->unit, LADDER->length);
 }
 
+/* Adapts `unflip` to the type Step. `ladder` must be the field of a Kernel whose planes have been built. */
 static int unflip_step(const Ladder *ladder, Scratch *scratch) {
     const Kernel *kernel = (const Kernel *)((const char *)ladder - offsetof(Kernel, ladder));
     return unflip(ladder, &kernel->planes, scratch);
@@ -85,24 +96,29 @@ static PyObject *kernel_unflip(PyObject *self, PyObject *words) {
     return run(LADDER, unflip_step, words, LADDER->length, LADDER->length);
 }
 
+/* Returns whether `region` is a valid input of `bits` bits for a codeword sent after `lead` and before `tail` guard
+ * bits. All three must be whole units and within their limits, and `region` must have the matching size. */
 static int is_region(const Ladder *ladder, PyObject *region, int bits, int lead, int tail) {
-    return (bits | lead | tail) >= 0 && (bits | lead | tail) % ladder->unit == 0 && lead <= MAX_FENCE &&
-           tail <= MAX_FENCE && PyBytes_Size(region) == (Py_ssize_t)bytes_for(bits) &&
-           (uint32_t)bits <= ladder->length + 8 * MAX_FENCE;
+    return (bits | lead | tail) >= 0 && (bits | lead | tail) % ladder->unit == 0 && lead <= MAX_GUARD_BITS &&
+           tail <= MAX_GUARD_BITS && PyBytes_Size(region) == (Py_ssize_t)bytes_for(bits) &&
+           (uint32_t)bits <= ladder->length + 8 * MAX_GUARD_BITS;
 }
 
+/* Kernel.realign(region, bits, (lead, tail), is_thorough): runs the proved decoder for insertions and deletions
+ * (edits.h), and returns the codeword or None. */
 static PyObject *kernel_realign(PyObject *self, PyObject *args) {
     PyObject *region;
     int bits, lead, tail, is_thorough, status;
     if (!PyArg_ParseTuple(args, "Si(ii)p", &region, &bits, &lead, &tail, &is_thorough)) return NULL;
-    if (!is_region(LADDER, region, bits, lead, tail)) return PyErr_Format(PyExc_ValueError, "not a region of this layout");
-    const size_t size = bytes_for(LADDER->length), text_size = bytes_for(bits) + 2 * TEXT_ROOM;
+    if (!is_region(LADDER, region, bits, lead, tail))
+        return PyErr_Format(PyExc_ValueError, "not a region of this layout");
+    const size_t size = bytes_for(LADDER->length), text_size = bytes_for(bits) + 2 * TEXT_PADDING;
     uint8_t *text = make_planes(LADDER, PLANES) ? calloc(text_size + size + SLACK, 1) : NULL;
     if (!text) return PyErr_NoMemory();
-    memcpy(text + TEXT_ROOM, BYTES(region), bytes_for(bits));
-    if (bits % 8) text[TEXT_ROOM + bits / 8] &= 0xFF00 >> bits % 8;
+    memcpy(text + TEXT_PADDING, BYTES(region), bytes_for(bits));
+    if (bits % 8) text[TEXT_PADDING + bits / 8] &= 0xFF00 >> bits % 8;
     Py_BEGIN_ALLOW_THREADS
-    status = realign(LADDER, PLANES, text + TEXT_ROOM, bits, lead, tail, is_thorough, text + text_size);
+    status = realign(LADDER, PLANES, text + TEXT_PADDING, bits, lead, tail, is_thorough, text + text_size);
     Py_END_ALLOW_THREADS
     PyObject *word = status > 0 ? PyBytes_FromStringAndSize((char *)text + text_size, size)
                      : status   ? PyErr_NoMemory()
@@ -111,6 +127,8 @@ static PyObject *kernel_realign(PyObject *self, PyObject *args) {
     return word;
 }
 
+/* Kernel.search(region, bits, (lead, tail), budgets, work, limit): runs the best-effort search (mixed.h), and returns a
+ * list of at most `limit` codewords. */
 static PyObject *kernel_search(PyObject *self, PyObject *args) {
     PyObject *region, *given;
     int bits, lead, tail, work, limit, budgets[MAX_BUDGETS];
@@ -125,26 +143,29 @@ static PyObject *kernel_search(PyObject *self, PyObject *args) {
     }
     if (!valid) return PyErr_Format(PyExc_ValueError, "not a search of this layout");
     if (!make_planes(LADDER, PLANES)) return PyErr_NoMemory();
-    Finds finds = {NULL, 0, limit};
+    Results results = {NULL, 0, limit};
     const uint8_t *bytes = BYTES(region);
     Py_BEGIN_ALLOW_THREADS
-    valid = search_region(LADDER, PLANES, bytes, bits, lead, tail, budgets, searches, work, &finds);
+    valid = search_region(LADDER, PLANES, bytes, bits, lead, tail, budgets, searches, work, &results);
     Py_END_ALLOW_THREADS
     const size_t size = bytes_for(LADDER->length);
     Items words = {0};
     if (!valid) PyErr_NoMemory();
-    else if (blank(&words, finds.count, size))
-        for (size_t i = 0; i < finds.count; i++) memcpy(words.at[i], finds.words + i * size, size);
-    free(finds.words);
-    return finished(&words);
+    else if (new_results(&words, results.count, size))
+        for (size_t i = 0; i < results.count; i++) memcpy(words.at[i], results.words + i * size, size);
+    free(results.words);
+    return finish_results(&words);
 }
 
+/* Raises a ValueError that names `what` as the invalid part of a layout, and returns 0. */
 static int refuse(const char *what) {
     PyErr_Format(PyExc_ValueError, "not a ladder layout: %s", what);
     return 0;
 }
 
-/* `polynomials` has one for each level; its degree is the level's width. */
+/* Checks the constructor's arguments (k, unit, symbols, polynomials, trim, markers), and stores them in `ladder`, which
+ * must be zeroed. `polynomials` has the field polynomial of each level, whose degree is that level's width. Returns 1,
+ * or 0 with an exception set. */
 static int read_layout(Ladder *ladder, PyObject *args) {
     int k, unit, symbols, trim;
     PyObject *polynomials, *markers;
@@ -191,7 +212,7 @@ static void kernel_dealloc(PyObject *self) {
     free_planes(PLANES);
     PyObject *type = (PyObject *)Py_TYPE(self);
     PyObject_Free(self);
-    Py_DECREF(type); /* each instance has a reference to a type that was made at run time */
+    Py_DECREF(type); /* each instance of a heap type owns a reference to that type */
 }
 
 static PyMethodDef kernel_methods[] = {
@@ -216,6 +237,7 @@ static PyType_Slot kernel_slots[] = {
 
 static PyType_Spec kernel_spec = {"kdel.native._kernel.Kernel", sizeof(Kernel), 0, Py_TPFLAGS_DEFAULT, kernel_slots};
 
+/* shortest_layout(need, k, unit): returns (symbols, widths, trim) of the layout whose payload holds `need` bits. */
 static PyObject *module_shortest_layout(PyObject *Py_UNUSED(module), PyObject *args) {
     int need, k, unit;
     if (!PyArg_ParseTuple(args, "iii", &need, &k, &unit)) return NULL;
@@ -223,7 +245,7 @@ static PyObject *module_shortest_layout(PyObject *Py_UNUSED(module), PyObject *a
     const Plan plan = shortest_layout(need, k, unit);
     PyObject *widths = PyTuple_New(bit_length(plan.symbols));
     for (int level = 0; widths && level < bit_length(plan.symbols); level++)
-        PyTuple_SetItem(widths, level, PyLong_FromLong(plan.width[level])); /* small integers always exist */
+        PyTuple_SetItem(widths, level, PyLong_FromLong(plan.width[level]));
     return Py_BuildValue("LNL", (long long)plan.symbols, widths, (long long)plan.trim);
 }
 
@@ -232,9 +254,11 @@ static PyMethodDef plan_methods[] = {
     {0},
 };
 
+/* Registers the planner and the type Kernel, and the functions of span_calls.h if the processor has SHA instructions.
+ * add_hashes must have run, because it sets `has_sha`. Returns a negative value on failure. */
 int add_ladder(PyObject *module) {
     if (PyModule_AddFunctions(module, plan_methods) < 0) return -1;
     if (!(kernel_type = PyType_FromSpec(&kernel_spec)) || PyModule_AddType(module, (PyTypeObject *)kernel_type) < 0)
         return -1;
-    return has_sha ? PyModule_AddFunctions(module, span_methods) : 0; /* add_hashes has run before */
+    return has_sha ? PyModule_AddFunctions(module, span_methods) : 0;
 }

@@ -1,11 +1,23 @@
-/* The decoder for deletions: match, erase, read and solve, from the coarsest level down. See matcher.py. */
+/* The ladder's decoder for deletions. The Python references are `recover`, `match` and `erase` in
+ * kdel/codes/ladder/deletions.py. layout.h defines levels, gaps, probes and units.
+ *
+ * It decodes the coded levels from the top down. On each, the matcher compares the known probes with the received word
+ * from left to right. It takes each mismatch as one deletion, called a catch, and from there on reads one unit earlier;
+ * the total shift is the offset. The gaps are read at the matcher's offset, each catch erases one gap, and Reed-Solomon
+ * decoding fills in the erasures. The received word is always in scratch->in, and is exactly k units shorter than a
+ * codeword. */
 #pragma once
 
 #include "layout.h"
 
-/* Reads the gaps from `gap` on for as long as the probe after each is whole at this offset, and returns the first gap
- * whose probe is not, or else `stop`. A gap always begins equally far before its probe. */
-INLINE size_t skim(const Ladder *ladder, Scratch *scratch, unsigned v, size_t gap, size_t stop, uint32_t offset) {
+/* The matcher's fast path on level v. Starting with index `gap`, it reads gaps into scratch->row for as long as the
+ * probe after each matches at `offset` bits. Returns the index of the first gap that it did not read, going no further
+ * than `stop`.
+ *
+ * `gap` must be at least 1, and the probes before `stop` must end inside the received word. It relies on each gap
+ * beginning the same distance before its probe. */
+INLINE size_t read_intact_gaps(const Ladder *ladder, Scratch *scratch, unsigned v, size_t gap, size_t stop,
+                               uint32_t offset) {
     const size_t stride = 2 << v, width = ladder->level[v].field.width;
     const uint32_t *start = ladder->start + (gap + 1) * stride, *value = scratch->value + (gap + 1) * stride;
     const uint8_t *received = scratch->in;
@@ -28,8 +40,9 @@ INLINE size_t skim(const Ladder *ladder, Scratch *scratch, unsigned v, size_t ga
     return gap;
 }
 
-/* Reads level v's symbols into scratch->row, and notes the gap before each of the k catches.
- * Returns 0 if the probes catch more than k deletions. */
+/* Runs the matcher on level v, whose probes must be in scratch->value. Reads the level's symbols into scratch->row, and
+ * writes to `caught` the index of the gap before each of the k catches. Deletions that no probe catches are attributed
+ * to the last gap. Returns 0 if there are more than k catches, and otherwise 1. */
 INLINE int match(const Ladder *ladder, Scratch *scratch, unsigned v, uint32_t *caught) {
     const unsigned k = ladder->k, unit = ladder->unit, width = ladder->level[v].field.width;
     const uint32_t count = ladder->level[v].count, symbols = ladder->symbols, *start = ladder->start;
@@ -38,10 +51,10 @@ INLINE int match(const Ladder *ladder, Scratch *scratch, unsigned v, uint32_t *c
     uint32_t *row = scratch->row, offset = 0;
     unsigned catches = 0;
     const size_t step = 1 << v;
-    size_t inside = symbols / (2 * step); /* the probes that cannot reach past the received word */
+    size_t inside = symbols / (2 * step); /* becomes the number of probes that end inside the received word */
     while (inside && start[2 * step * inside + 1] > end) inside--;
     for (size_t gap = 0; gap < count; gap++) {
-        if (gap && (gap = skim(ladder, scratch, v, gap, inside, offset)) == count) break;
+        if (gap && (gap = read_intact_gaps(ladder, scratch, v, gap, inside, offset)) == count) break;
         const size_t probe = 2 * step * (gap + 1);
         row[gap] = get_bits(received, start[probe - step] - offset, width);
         if (probe > symbols) break;
@@ -49,7 +62,7 @@ INLINE int match(const Ladder *ladder, Scratch *scratch, unsigned v, uint32_t *c
         const int whole = get_bits(received, at - offset, left) == value[probe] && at + left - offset <= end;
         if (__builtin_expect(whole, 1)) continue;
         for (; left; at += unit) {
-            if (at + left - offset <= end) { /* goes straight to the first unit that differs */
+            if (at + left - offset <= end) { /* skip straight to the first unit that differs */
                 const uint32_t wrong = get_bits(received, at - offset, left) ^ (value[probe] & ((1u << left) - 1));
                 if (!wrong) break;
                 const uint32_t same = (left - 32 + __builtin_clz(wrong)) & -unit;
@@ -68,7 +81,8 @@ INLINE int match(const Ladder *ladder, Scratch *scratch, unsigned v, uint32_t *c
     return 1;
 }
 
-/* Each catch erases the nearest free gap to its left; one that finds none takes the first free gap. */
+/* Turns `gaps`, the ascending gap indices of k catches, into k distinct gaps to erase, in place. A catch erases the
+ * nearest gap at or before its own that is not yet erased. If there is none, it erases the first gap that is not. */
 INLINE void erase(unsigned k, uint32_t *gaps) {
     for (unsigned e = k - 1; e-- > 0;)
         if (gaps[e] >= gaps[e + 1]) gaps[e] = gaps[e + 1] ? gaps[e + 1] - 1 : 0;
@@ -76,8 +90,8 @@ INLINE void erase(unsigned k, uint32_t *gaps) {
         if (gaps[e] < e) gaps[e] = e;
 }
 
-/* Whether `part`, k units short, is a subsequence of `word`. */
-INLINE int explains(const Ladder *ladder, const uint8_t *word, const uint8_t *part) {
+/* Returns whether `part`, which is k units shorter than the codeword `word`, is a subsequence of it. */
+INLINE int is_subsequence(const Ladder *ladder, const uint8_t *word, const uint8_t *part) {
     const uint32_t missing = ladder->k * ladder->unit, end = ladder->length - missing;
     for (uint32_t at = 0, offset = 0; at < end;) {
         unsigned width = end - at < 56 ? end - at : 56;
@@ -93,8 +107,11 @@ INLINE int explains(const Ladder *ladder, const uint8_t *word, const uint8_t *pa
     return 1;
 }
 
-/* Writes the word once level 0 is mended. A gap that is not erased, and a probe without a catch, are what was
- * received, so the stretches between the others are copied whole. */
+/* Writes the decoded codeword to scratch->out. Level 0 must be corrected in scratch->row, and the higher levels in
+ * scratch->value. `caught` and `erased` are the k catches and erasures of level 0.
+ *
+ * Gaps that were not erased and probes without a catch are unchanged in the received word, so stretches of them are
+ * copied from there in one piece. */
 INLINE void write_word(const Ladder *ladder, Scratch *scratch, const uint32_t *caught, const uint32_t *erased) {
     const uint32_t k = ladder->k, last = ladder->level[0].count - 1, *start = ladder->start;
     Writer writer = {scratch->out, 0, 0};
@@ -111,7 +128,8 @@ INLINE void write_word(const Ladder *ladder, Scratch *scratch, const uint32_t *c
     }
 }
 
-/* scratch->in, exactly k units short, becomes scratch->out, the word that it came from. */
+/* Corrects the k deletions of the word in scratch->in, and writes the codeword to scratch->out. Returns 1 if it finds a
+ * codeword of which the received word is a subsequence, and otherwise 0. */
 HOT int recover(const Ladder *ladder, Scratch *scratch) {
     uint32_t *value = scratch->value, *row = scratch->row, caught[MAX_K], erased[MAX_K];
     for (uint32_t j = 1; j <= ladder->symbols >> ladder->coded; j++) value[j << ladder->coded] = ladder->marker[j];
@@ -124,7 +142,8 @@ HOT int recover(const Ladder *ladder, Scratch *scratch) {
         if (v == 0) break;
         for (size_t j = 0, count = level->count; j < count; j++) value[(2 * j + 1) << v] = row[j];
     }
+    /* The trimmed bits of symbol 1 must be zero. */
     if (row[0] >> width_of(ladder, 1)) return 0;
     write_word(ladder, scratch, caught, erased);
-    return explains(ladder, scratch->out, scratch->in);
+    return is_subsequence(ladder, scratch->out, scratch->in);
 }

@@ -1,108 +1,127 @@
-/* Steps 1 to 3 of codes/ladder/edits.py: how a level can be read, once the levels above it are known. */
+/* Steps 1 to 3 of the best-effort search in mixed.h: finds the ways in which a level's symbols can be read from the
+ * received word, once the levels above it are known. The Python reference is `_Search._make_node` in
+ * kdel/codes/ladder/edits.py. walk.h defines the pattern, the text, diagonals and walks.
+ *
+ * A reading of a symbol is its value on one diagonal. The cost of a reading is the number of edits that the forward and
+ * backward walks need to reach the symbol on that diagonal. A symbol is broken if an edit lies inside it, so that no
+ * reading is right. Its margin is how much more its second-best explanation costs than its cheapest reading, and the
+ * 4k + 8 symbols with the smallest margins are called doubtful. */
 #pragma once
 
 #include "walk.h"
 
-#define MAX_DOUBTS (4 * MAX_K + 8)
-
-/* A word that is filled in above `level`. One block of memory holds it and its arrays. */
+/* A node of the search tree: a word whose levels above `level` are decoded, with the readings of `level`. The node and
+ * its arrays, except `seen`, are one block of memory. */
 typedef struct Node {
     int level;
-    uint32_t tries, doubts, diagonals, fillings;
+    /* The numbers of tries made, doubtful symbols, viable diagonals and solutions found. */
+    uint32_t tries, doubtful_count, diagonals, solutions;
     struct Node *child, *last_child, *sibling;
-    uint64_t *seen;         /* a hash of each of its fillings */
-    uint32_t *above;        /* the filling of level + 1 that led here */
-    uint32_t *symbols;      /* the cheapest reading */
-    uint32_t *place;        /* by doubt */
-    uint32_t *values;       /* by doubt and diagonal */
-    uint8_t *costs, *broken; /* the same, and by doubt */
+    uint64_t *seen; /* a hash of each solution (Reed-Solomon codeword) found for this level */
+    uint32_t *above; /* the solution of level + 1 that led to this node */
+    uint32_t *symbols; /* the chosen reading of each symbol of the level, at first the cheapest */
+    uint32_t *position; /* the index in the level of each doubtful symbol */
+    uint32_t *values; /* the readings: a row for each doubtful symbol, a column for each viable diagonal */
+    uint8_t *costs, *broken; /* the cost of each entry of `values`, and of each doubtful symbol being broken */
 } Node;
 
-/* What the searches for all budgets share. Only one is at work at a time. */
+/* The working memory that the searches for all budgets share. Only one search runs at a time. */
 typedef struct {
     const Ladder *ladder;
-    uint32_t lead, tail; /* bits of the fences */
-    uint32_t *value;     /* by symbol: the word on the way from the root to the node at work */
-    Reach *forward, *backward;
-    int32_t *useful;
-    uint8_t *rows; /* three rows of a byte for each symbol of a level, and then `left` and `right` for each diagonal */
+    uint32_t lead, tail; /* the numbers of guard bits before and after the codeword */
+    uint32_t *value; /* by symbol number, the levels decoded on the path from the root to the current node */
+    Reach *forward, *backward; /* the two walks */
+    int32_t *viable; /* the diagonals that find_viable found, in ascending order */
+    /* Rows of one byte per symbol of a level: `least`, `broken` and `margin` (see rank_readings), and then `left` and
+     * `right` (see fill_edits) for each viable diagonal. */
+    uint8_t *rows;
     size_t rows_size;
-    uint32_t *best;
-    int failed; /* memory ran out */
-} Bench;
+    uint32_t *best; /* for each symbol of a level, the index into `viable` of its cheapest reading */
+    int failed; /* set if memory ran out */
+} Shared;
 
-/* Whether the symbols above the level, and the fences, fit the text within the budget. Leaves the walk from the left.
- */
-INLINE int fits(Bench *bench, Course *course, int level) {
-    set_probes(course, bench->ladder, bench->value, level, bench->lead, bench->tail);
-    walk_forward(course, bench->forward);
-    for (int32_t start = 0; start < course->starts; start++)
-        if (reached(course, bench->forward, course->budget, course->text_size - course->size - start) == course->size)
+/* Returns whether the guard bits and the symbols above `level` in shared->value can be aligned with the text within the
+ * budget. Level -1 stands for the whole codeword. It sets the task's probes, and leaves the walk in shared->forward. */
+INLINE int fits(Shared *shared, Task *task, int level) {
+    set_probes(task, shared->ladder, shared->value, level, shared->lead, shared->tail);
+    walk_forward(task, shared->forward);
+    for (int32_t start = 0; start < task->starts; start++)
+        if (reached(task, shared->forward, task->budget, task->text_size - task->size - start) == task->size)
             return 1;
     return 0;
 }
 
-/* The diagonals on which the two walks meet within the budget, or with one edit more. */
-INLINE uint32_t find_useful(Bench *bench, const Course *course) {
-    const int32_t budget = course->budget, slack = course->text_size - course->size;
+/* Finds the viable diagonals, on which the forward and backward walks meet with at most budget + 1 edits in all. Writes
+ * them to shared->viable, and returns their number. Both walks must have been made. */
+INLINE uint32_t find_viable(Shared *shared, const Task *task) {
+    const int32_t budget = task->budget, slack = task->text_size - task->size;
     uint32_t count = 0;
-    for (int32_t d = -budget; d < course->starts + budget; d++)
+    for (int32_t d = -budget; d < task->starts + budget; d++)
         for (int32_t e = 0; e <= budget; e++) {
-            const int32_t a = reached(course, bench->forward, e, d);
-            const int32_t b = reached(course, bench->backward, e ? budget + 1 - e : budget, slack - d);
-            if (a < 0 || b < 0 || a + b < course->size) continue;
-            bench->useful[count++] = d;
+            const int32_t a = reached(task, shared->forward, e, d);
+            const int32_t b = reached(task, shared->backward, e ? budget + 1 - e : budget, slack - d);
+            if (a < 0 || b < 0 || a + b < task->size) continue;
+            shared->viable[count++] = d;
             break;
         }
     return count;
 }
 
-/* How many of the level's symbols begin (`side` 0) or end (`side` 1) at or before that unit of the pattern. */
-INLINE uint32_t symbols_up_to(const Bench *bench, const Course *course, int level, int side, int32_t unit) {
-    const int64_t bit = (int64_t)unit * (1 << course->shift) - bench->lead;
-    uint32_t low = 0, high = bench->ladder->level[level].count;
+/* Returns how many of the level's symbols begin (`side` 0) or end (`side` 1) at or before position `unit` of the
+ * pattern. */
+INLINE uint32_t symbols_up_to(const Shared *shared, const Task *task, int level, int side, int32_t unit) {
+    const int64_t bit = (int64_t)unit * (1 << task->shift) - shared->lead;
+    uint32_t low = 0, high = shared->ladder->level[level].count;
     while (low < high) {
         const uint32_t middle = (low + high) / 2;
-        if (bench->ladder->start[symbol_at(level, middle) + side] <= bit) low = middle + 1;
+        if (shared->ladder->start[symbol_at(level, middle) + side] <= bit) low = middle + 1;
         else high = middle;
     }
     return low;
 }
 
-/* For each symbol, the edits with which the two walks reach its two sides on diagonal d. */
-INLINE void fill_edits(Bench *bench, const Course *course, int level, int32_t d, uint8_t *left, uint8_t *right) {
-    const uint32_t count = bench->ladder->level[level].count;
+/* For each symbol j of the level, sets left[j] to the edits with which the forward walk reaches its start on diagonal
+ * d, and right[j] to the edits with which the backward walk reaches its end. A walk that never gets there counts as
+ * budget + 1 edits. */
+INLINE void fill_edits(Shared *shared, const Task *task, int level, int32_t d, uint8_t *left, uint8_t *right) {
+    const uint32_t count = shared->ladder->level[level].count;
     uint32_t done = 0, undone = count;
     int32_t before = -1, after = -1;
-    for (int32_t e = 0; e <= course->budget; e++) {
-        const int32_t a = reached(course, bench->forward, e, d);
-        const int32_t b = reached(course, bench->backward, e, course->text_size - course->size - d);
-        const uint32_t up_to = a > before ? symbols_up_to(bench, course, level, 0, a) : done;
-        const uint32_t from = b > after ? symbols_up_to(bench, course, level, 1, course->size - b - 1) : undone;
+    for (int32_t e = 0; e <= task->budget; e++) {
+        const int32_t a = reached(task, shared->forward, e, d);
+        const int32_t b = reached(task, shared->backward, e, task->text_size - task->size - d);
+        const uint32_t up_to = a > before ? symbols_up_to(shared, task, level, 0, a) : done;
+        const uint32_t from = b > after ? symbols_up_to(shared, task, level, 1, task->size - b - 1) : undone;
         if (up_to > done) memset(left + done, e, up_to - done);
         if (undone > from) memset(right + from, e, undone - from);
         done = up_to, undone = from, before = a, after = b;
     }
-    memset(left + done, course->budget + 1, count - done);
-    memset(right, course->budget + 1, undone);
+    memset(left + done, task->budget + 1, count - done);
+    memset(right, task->budget + 1, undone);
 }
 
 #define LESSER(a, b) ((a) < (b) ? (a) : (b))
 
-/* By symbol: the least cost, its diagonal, and the cost of a broken symbol. `margin` is 128 more than the margin. */
-HOT void rank_readings(uint32_t count, uint32_t diagonals, const int32_t *useful, const uint8_t *restrict edits,
+/* Compares the readings of `count` symbols. `edits` holds the rows `left` and `right` from fill_edits for each of the
+ * `diagonals` diagonals in `viable`.
+ *
+ * For each symbol j, it sets least[j] to the cost of the cheapest reading, best[j] to that reading's index into
+ * `viable`, broken[j] to the cost of the symbol being broken, and margin[j] to the margin plus 128, as a margin can be
+ * negative. The initial cost 250 stands for infinity. */
+HOT void rank_readings(uint32_t count, uint32_t diagonals, const int32_t *viable, const uint8_t *restrict edits,
                        uint32_t *restrict best, uint8_t *restrict least, uint8_t *restrict broken,
                        uint8_t *restrict margin) {
     memset(least, 250, count), memset(broken, 250, count), memset(margin, 250, count);
     for (uint32_t row = 0; row < diagonals; row++) {
         const uint8_t *left = edits + (size_t)2 * row * count, *right = left + count;
         for (size_t j = 0; j < count; j++) {
-            const uint8_t cost = left[j] + right[j], dearer = cost < least[j] ? least[j] : cost;
-            margin[j] = LESSER(margin[j], dearer);
+            const uint8_t cost = left[j] + right[j], higher = cost < least[j] ? least[j] : cost;
+            margin[j] = LESSER(margin[j], higher);
             best[j] = cost < least[j] ? row : best[j];
             least[j] = LESSER(least[j], cost);
         }
-        if (!row || useful[row - 1] + 1 != useful[row]) continue;
+        if (!row || viable[row - 1] + 1 != viable[row]) continue;
+        /* One edit inside a symbol joins the two walks on neighbouring diagonals. */
         const uint8_t *left_before = left - 2 * (size_t)count, *right_before = left - count;
         for (size_t j = 0; j < count; j++) {
             const uint8_t up = left[j] + right_before[j] + 1, down = left_before[j] + right[j] + 1,
@@ -111,61 +130,70 @@ HOT void rank_readings(uint32_t count, uint32_t diagonals, const int32_t *useful
         }
     }
     for (size_t j = 0; j < count; j++) {
-        const uint8_t flipped = least[j] + 2;
+        const uint8_t flipped = least[j] + 2; /* a flip is two edits on one diagonal */
         broken[j] = LESSER(broken[j], flipped);
         margin[j] = LESSER(margin[j], broken[j]) - least[j] + 128;
     }
 }
 
-INLINE uint32_t read_on(const Bench *bench, const Course *course, int level, uint32_t j, int32_t d) {
+/* Returns the reading of symbol j of the level on diagonal d. */
+INLINE uint32_t read_on(const Shared *shared, const Task *task, int level, uint32_t j, int32_t d) {
     const uint32_t i = symbol_at(level, j);
-    const ptrdiff_t position = (ptrdiff_t)bench->lead + bench->ladder->start[i] + (ptrdiff_t)d * (1 << course->shift);
-    return text_bits(course, position, width_of(bench->ladder, i));
+    const ptrdiff_t position = (ptrdiff_t)shared->lead + shared->ladder->start[i] + (ptrdiff_t)d * (1 << task->shift);
+    return text_bits(task, position, width_of(shared->ladder, i));
 }
 
-static Node *blank_node(uint32_t above, uint32_t count, uint32_t doubts, uint32_t diagonals) {
-    const size_t cells = (size_t)doubts * diagonals;
-    Node *node = malloc(sizeof(Node) + sizeof(uint32_t) * (above + count + doubts + cells) + cells + doubts);
+/* Allocates a node for a level of `count` symbols, below a level of `above` symbols. Its arrays are not initialised.
+ * Returns NULL if memory runs out. */
+static Node *blank_node(uint32_t above, uint32_t count, uint32_t doubtful_count, uint32_t diagonals) {
+    const size_t cells = (size_t)doubtful_count * diagonals;
+    Node *node =
+        malloc(sizeof(Node) + sizeof(uint32_t) * (above + count + doubtful_count + cells) + cells + doubtful_count);
     if (!node) return NULL;
-    *node = (Node){.doubts = doubts, .diagonals = diagonals, .above = (uint32_t *)(node + 1)};
-    node->symbols = node->above + above, node->place = node->symbols + count, node->values = node->place + doubts;
+    *node = (Node){.doubtful_count = doubtful_count, .diagonals = diagonals, .above = (uint32_t *)(node + 1)};
+    node->symbols = node->above + above, node->position = node->symbols + count,
+        node->values = node->position + doubtful_count;
     node->costs = (uint8_t *)(node->values + cells), node->broken = node->costs + cells;
     return node;
 }
 
-/* The node for the word in bench->value, or NULL if it does not fit. */
-HOT Node *make_node(Bench *bench, Course *course, int level) {
-    if (!fits(bench, course, level)) return NULL;
-    walk_backward(course, bench->backward);
-    const Ladder *ladder = bench->ladder;
-    const uint32_t count = ladder->level[level].count, diagonals = find_useful(bench, course);
-    const uint32_t doubts = LESSER(count, 4 * ladder->k + 8), above = ladder->level[level + 1].count;
+/* Returns a new node for `level`, given the higher levels in shared->value. The caller fills node->above. Returns NULL
+ * if those levels cannot be aligned within the budget, or if memory runs out, which also sets shared->failed. */
+HOT Node *make_node(Shared *shared, Task *task, int level) {
+    if (!fits(shared, task, level)) return NULL;
+    walk_backward(task, shared->backward);
+    const Ladder *ladder = shared->ladder;
+    const uint32_t count = ladder->level[level].count, diagonals = find_viable(shared, task);
+    const uint32_t doubtful_count = LESSER(count, 4 * ladder->k + 8), above = ladder->level[level + 1].count;
     const size_t size = (size_t)count * (3 + 2 * diagonals);
     if (!diagonals) return NULL;
-    if (size > bench->rows_size) free(bench->rows), bench->rows = malloc(bench->rows_size = size);
-    Node *node = bench->rows ? blank_node(above, count, doubts, diagonals) : NULL;
-    if (!node) return bench->failed = 1, NULL;
+    if (size > shared->rows_size) free(shared->rows), shared->rows = malloc(shared->rows_size = size);
+    Node *node = shared->rows ? blank_node(above, count, doubtful_count, diagonals) : NULL;
+    if (!node) return shared->failed = 1, NULL;
     node->level = level;
-    uint8_t *least = bench->rows, *broken = least + count, *margin = broken + count, *edits = margin + count;
+    uint8_t *least = shared->rows, *broken = least + count, *margin = broken + count, *edits = margin + count;
     for (size_t row = 0; row < diagonals; row++)
-        fill_edits(bench, course, level, bench->useful[row], edits + 2 * row * count, edits + (2 * row + 1) * count);
-    rank_readings(count, diagonals, bench->useful, edits, bench->best, least, broken, margin);
+        fill_edits(shared, task, level, shared->viable[row], edits + 2 * row * count, edits + (2 * row + 1) * count);
+    rank_readings(count, diagonals, shared->viable, edits, shared->best, least, broken, margin);
     for (uint32_t j = 0; j < count; j++)
-        node->symbols[j] = read_on(bench, course, level, j, bench->useful[bench->best[j]]);
+        node->symbols[j] = read_on(shared, task, level, j, shared->viable[shared->best[j]]);
+    /* Collect the doubtful symbols in ascending order of margin, and from left to right among equal margins. */
     uint8_t smallest = 255;
     for (uint32_t j = 0; j < count; j++) smallest = LESSER(smallest, margin[j]);
-    for (uint32_t doubt = 0, wanted = smallest; doubt < doubts; wanted++)
-        for (uint8_t *at = margin; doubt < doubts && (at = memchr(at, wanted, margin + count - at)); at++, doubt++) {
-            const uint32_t j = node->place[doubt] = at - margin;
+    for (uint32_t doubt = 0, wanted = smallest; doubt < doubtful_count; wanted++)
+        for (uint8_t *at = margin; doubt < doubtful_count && (at = memchr(at, wanted, margin + count - at));
+             at++, doubt++) {
+            const uint32_t j = node->position[doubt] = at - margin;
             node->broken[doubt] = broken[j];
             for (size_t row = 0; row < diagonals; row++) {
-                node->values[doubt * diagonals + row] = read_on(bench, course, level, j, bench->useful[row]);
+                node->values[doubt * diagonals + row] = read_on(shared, task, level, j, shared->viable[row]);
                 node->costs[doubt * diagonals + row] = edits[2 * row * count + j] + edits[(2 * row + 1) * count + j];
             }
         }
     return node;
 }
 
+/* Frees `node`, its later siblings and all their descendants. `node` may be NULL. */
 static void free_nodes(Node *node) {
     for (Node *next; node; node = next) {
         next = node->sibling;

@@ -1,4 +1,12 @@
-/* Whole runs of format 1's records, far from a file's end. stream/format1/batch.py has the reference, and the terms. */
+/* Encodes and decodes a span: a run of consecutive records of a format 1 stream that uses the ladder code. A span lies
+ * far from the end of the file, so all its frames are full. The Python references are `chain_frames`, `seal_span` and
+ * `open_span` in kdel/stream/format1/batch.py, and docs/reference/format-1.md specifies the bits.
+ *
+ * A record is a header or a frame (of data or parity), sent as a codeword between guard bits. Its content is the
+ * stream's settings or the frame's data, and then three fields. The slot says where the record belongs: its frame
+ * number, its row (header, data, or which parity frame) and how much of the file is left. The chain hash covers all
+ * earlier data. The tag is the record's checksum. The content, padded with zeros, is the body that the scrambler
+ * (../hashes.h) turns into the codeword's payload. The format's page calls the slot "place". */
 #pragma once
 
 #include "../hashes.h"
@@ -7,76 +15,92 @@
 #include "flips.h"
 #include "matcher.h"
 
+/* Sizes in bytes. */
 #define SETTINGS_SIZE 6
-#define LINK_SIZE 8
-#define FIELDS_SIZE 16 /* the place and the link */
-#define TRAILER_SIZE 24
-#define BEACON_SIZE 26
-#define TAGGED_SIZE (4 + SETTINGS_SIZE + FIELDS_SIZE + DIGEST_SIZE)
-#define HASHES_SIZE (LINK_SIZE + DIGEST_SIZE) /* the link before a frame, and the digest of its data */
+#define CHAIN_SIZE 8 /* a chain hash */
+#define FIELDS_SIZE 16 /* the slot and the chain hash */
+#define TRAILER_SIZE 24 /* what follows a frame's data: the slot, the chain hash and the tag */
+#define HEADER_SIZE 26 /* the content of a header */
+#define TAGGED_SIZE (4 + SETTINGS_SIZE + FIELDS_SIZE + DIGEST_SIZE) /* the input of the hash that gives a tag */
+#define HASHES_SIZE (CHAIN_SIZE + DIGEST_SIZE) /* the chain hash before a frame, and the digest of its data */
 
-enum { BEACON_ROW, DATA_ROW };
+/* The rows of a header and of a data frame. Higher rows are parity frames. */
+enum { HEADER_ROW, DATA_ROW };
 
-/* Beacons or frames. Lengths are in bits and sizes in bytes. */
+/* The code, the dimensions and the working memory for one kind of record: headers, or frames. */
 typedef struct {
     const Ladder *ladder;
     const Planes *planes;
+    /* In bits: `lead` is the number of leading guard bits, and `length` the length of the whole record. In bytes: the
+     * sizes of the data (0 for a header), the tag, the body and the scrambler's head, and `fields_at`, the offset of
+     * the slot in the body. */
     uint32_t lead, length, data_size, fields_at, tag_size, body_size, head_size;
     Scratch scratch;
-    uint8_t *payloads; /* SHA_WAYS + 1 of them, each of `stride` bytes: a salt, a body and slack */
+    /* SHA_WAYS + 1 buffers of `stride` bytes, each for a salt, a body and padding. The last is encode_member's own. */
+    uint8_t *payloads;
     size_t stride;
-    uint8_t *text; /* for realign */
+    uint8_t *text; /* the padded copy of a received record that `realign` needs */
 } Kind;
 
+/* A span of `count` records, of which record i has the row rows[i]. */
 typedef struct {
-    Kind kind[2]; /* a beacon, and a frame */
+    Kind kind[2]; /* for headers, and for frames */
     const uint8_t *settings, *rows;
     size_t count;
-    uint64_t frame; /* of the record that comes next */
-} Run;
+    uint64_t frame; /* the frame number of the last record put into a group; initially that of the first record */
+} Span;
 
-/* One record, while its group is worked on. */
+/* One record of the group that is being encoded or decoded. */
 typedef struct {
-    size_t index;
-    uint8_t row, is_good, *payload, place[8], digest[DIGEST_SIZE];
+    size_t index; /* its index in the span */
+    /* `is_good` is set once the record is decoded and verified. `slot` is the value that its slot field must have, and
+     * `digest` is the SHA-256 of its data. */
+    uint8_t row, is_good, *payload, slot[8], digest[DIGEST_SIZE];
 } Member;
 
-/* Up to SHA_WAYS frames, whose hashes are computed side by side, and the beacons among them. */
+/* Consecutive records whose hashes are computed in parallel: up to SHA_WAYS frames, and the headers among them.
+ * `member` lists them in order, and `of_kind` lists the headers and the frames separately. */
 typedef struct {
     Member member[2 * SHA_WAYS], *of_kind[2][SHA_WAYS];
     size_t count, kind_count[2];
 } Group;
 
+/* Returns a pointer to the member's body, which follows the salt byte of its payload. */
 INLINE uint8_t *body_of(const Member *member) { return member->payload + 1; }
 
+/* Computes the sizes of the body and allocates the buffers of a kind whose other dimensions are set. Returns 0 if
+ * memory runs out. Either way, free_span frees the buffers. */
 static int make_kind(Kind *kind) {
     const uint32_t body_bits = kind->ladder->room - 8;
     kind->body_size = bytes_for(body_bits), kind->head_size = body_bits / 16 < 16 ? body_bits / 16 : 16;
     kind->stride = (bytes_for(kind->length) + 2 * SLACK) / 64 * 64;
     kind->payloads = calloc(SHA_WAYS + 1, kind->stride);
-    kind->text = calloc(bytes_for(kind->length) + 2 * MAX_K + 2 * TEXT_ROOM, 1);
+    kind->text = calloc(bytes_for(kind->length) + 2 * MAX_K + 2 * TEXT_PADDING, 1);
     return kind->payloads && kind->text && make_scratch(kind->ladder, &kind->scratch);
 }
 
-static void free_run(Run *run) {
-    for (int i = 0; i < 2; i++) free(run->kind[i].payloads), free(run->kind[i].text), free(run->kind[i].scratch.value);
+static void free_span(Span *span) {
+    for (int i = 0; i < 2; i++)
+        free(span->kind[i].payloads), free(span->kind[i].text), free(span->kind[i].scratch.value);
 }
 
-/* Takes the records from `first` on into a group, and works out the place that each must have. */
-static void next_group(Run *run, size_t first, Group *group) {
+/* Fills `group` with as many records as fit, from index `first` on, and computes the slot of each. Groups must be taken
+ * in order, because this advances span->frame. */
+static void next_group(Span *span, size_t first, Group *group) {
     group->count = group->kind_count[0] = group->kind_count[1] = 0;
-    for (size_t i = first; i < run->count; i++) {
-        const int row = run->rows[i], is_frame = row != BEACON_ROW;
+    for (size_t i = first; i < span->count; i++) {
+        const int row = span->rows[i], is_frame = row != HEADER_ROW;
         if (group->kind_count[is_frame] == SHA_WAYS) break;
-        run->frame += i && row <= DATA_ROW && run->rows[i - 1] != BEACON_ROW;
-        const Kind *kind = &run->kind[is_frame];
+        span->frame += i && row <= DATA_ROW && span->rows[i - 1] != HEADER_ROW;
+        const Kind *kind = &span->kind[is_frame];
         Member *member = group->of_kind[is_frame][group->kind_count[is_frame]] = &group->member[group->count++];
         *member = (Member){i, row, 0, kind->payloads + kind->stride * group->kind_count[is_frame]++};
-        store64(member->place, BIG_END(run->frame << 32 | (uint64_t)row << 24 | 2 * run->kind[1].data_size));
+        store64(member->slot, BIG_END(span->frame << 32 | (uint64_t)row << 24 | 2 * span->kind[1].data_size));
     }
 }
 
-/* The digests of the same part of each member's body. */
+/* Writes to `digests` the SHA-256 of bytes `start` to `stop` of the body of each of `count` members, at most
+ * SHA_WAYS. */
 static void digest_bodies(uint8_t (*digests)[DIGEST_SIZE], Member *const *members, size_t count, size_t start,
                           size_t stop) {
     const uint8_t *inputs[SHA_WAYS];
@@ -84,13 +108,14 @@ static void digest_bodies(uint8_t (*digests)[DIGEST_SIZE], Member *const *member
     if (count) digest_many(digests, inputs, count, stop - start);
 }
 
-/* The tag of each member, from its fields and the digest of its data. */
-static void make_tags(const Run *run, const Kind *kind, Member *const *members, size_t count,
+/* Computes the tag of each of `count` members from the settings, the slot and chain hash in its body, and
+ * member->digest. Each entry of `tags` is a whole digest, of which a record stores the first kind->tag_size bytes. */
+static void make_tags(const Span *span, const Kind *kind, Member *const *members, size_t count,
                       uint8_t (*tags)[DIGEST_SIZE]) {
     uint8_t tagged[SHA_WAYS][TAGGED_SIZE];
     const uint8_t *inputs[SHA_WAYS];
     for (size_t i = 0; i < count; i++) {
-        memcpy(tagged[i], "kdel", 4), memcpy(tagged[i] + 4, run->settings, SETTINGS_SIZE);
+        memcpy(tagged[i], "kdel", 4), memcpy(tagged[i] + 4, span->settings, SETTINGS_SIZE);
         memcpy(tagged[i] + 4 + SETTINGS_SIZE, body_of(members[i]) + kind->fields_at, FIELDS_SIZE);
         memcpy(tagged[i] + TAGGED_SIZE - DIGEST_SIZE, members[i]->digest, DIGEST_SIZE);
         inputs[i] = tagged[i];
@@ -98,14 +123,17 @@ static void make_tags(const Run *run, const Kind *kind, Member *const *members, 
     if (count) digest_many(tags, inputs, count, TAGGED_SIZE);
 }
 
-/* `hashes` is a link and a digest, and `link` becomes the link after them. */
-static void next_link(uint8_t *link, const uint8_t *hashes) {
+/* Writes to `chain` the chain hash after a frame. `hashes` holds the chain hash before that frame, followed by the
+ * digest of its data. */
+static void next_chain_hash(uint8_t *chain, const uint8_t *hashes) {
     uint8_t digest[1][DIGEST_SIZE];
     digest_many(digest, &hashes, 1, HASHES_SIZE);
-    memcpy(link, digest, LINK_SIZE);
+    memcpy(chain, digest, CHAIN_SIZE);
 }
 
-/* For each frame of the data, its link and its digest, and then the link after the last. The first link is given. */
+/* Hashes `frames` frames of `size` bytes each. On entry, `hashes` begins with the chain hash before the first frame. On
+ * return it holds, for each frame, the chain hash before it and its digest, and finally the chain hash after the
+ * last. */
 static void chain_frames(uint8_t *hashes, const uint8_t *data, size_t frames, size_t size) {
     for (size_t first = 0; first < frames; first += SHA_WAYS) {
         const size_t count = frames - first < SHA_WAYS ? frames - first : SHA_WAYS;
@@ -114,21 +142,23 @@ static void chain_frames(uint8_t *hashes, const uint8_t *data, size_t frames, si
         for (size_t i = 0; i < count; i++) inputs[i] = data + (first + i) * size;
         digest_many(digests, inputs, count, size);
         for (size_t i = 0; i < count; i++, hashes += HASHES_SIZE) {
-            memcpy(hashes + LINK_SIZE, digests[i], DIGEST_SIZE);
-            next_link(hashes + HASHES_SIZE, hashes);
+            memcpy(hashes + CHAIN_SIZE, digests[i], DIGEST_SIZE);
+            next_chain_hash(hashes + HASHES_SIZE, hashes);
         }
     }
 }
 
-/* Writes the record whose content is in the member's body, under the least salt that is certified. 0 if none is. */
-HOT int seal_member(Kind *kind, const Member *member, const uint8_t *digest_of_tail, uint8_t *out) {
+/* Encodes the content in the member's body with the smallest salt whose codeword passes the certificate, and writes the
+ * record, guard bits included, to `out`. `digest_of_tail` is the SHA-256 of the body after its head. Returns 1, or 0 if
+ * no salt passes. */
+HOT int encode_member(Kind *kind, const Member *member, const uint8_t *digest_of_tail, uint8_t *out) {
     const Ladder *ladder = kind->ladder;
     Scratch assembling = kind->scratch, certifying = kind->scratch;
     uint8_t *spare = kind->payloads + SHA_WAYS * kind->stride;
     assembling.in = spare, certifying.in = assembling.out;
     for (unsigned salt = 0; salt < 256; salt++) {
         memcpy(spare + 1, body_of(member), kind->body_size);
-        turn_head(spare + 1, kind->head_size, spare[0] = salt, digest_of_tail);
+        mask_head(spare + 1, kind->head_size, spare[0] = salt, digest_of_tail);
         mask_payload(spare, 1 + kind->body_size, 1 + kind->head_size);
         assemble(ladder, &assembling);
         if (!certified(ladder, &certifying)) continue;
@@ -142,21 +172,23 @@ HOT int seal_member(Kind *kind, const Member *member, const uint8_t *digest_of_t
     return 0;
 }
 
-/* `data` and `parity` hold the frames of the two sorts, and `hashes` is what chain_frames gave for the data. */
-static int seal_run(Run *run, const uint8_t *data, const uint8_t *parity, const uint8_t *hashes, uint8_t *out) {
+/* Encodes all records of the span, and writes them to `out` one after another. `data` holds the data frames, `parity`
+ * the parity frames, and `hashes` the result of chain_frames for `data`. Returns 1, or 0 if a record has no salt that
+ * passes the certificate. */
+static int encode_span(Span *span, const uint8_t *data, const uint8_t *parity, const uint8_t *hashes, uint8_t *out) {
     Group group;
-    for (size_t first = 0; first < run->count; first += group.count) {
+    for (size_t first = 0; first < span->count; first += group.count) {
         uint8_t *outs[2 * SHA_WAYS], digests[SHA_WAYS][DIGEST_SIZE];
-        next_group(run, first, &group);
+        next_group(span, first, &group);
         for (Member *member = group.member; member < group.member + group.count; member++) {
-            const Kind *kind = &run->kind[member->row != BEACON_ROW];
+            const Kind *kind = &span->kind[member->row != HEADER_ROW];
             uint8_t *body = body_of(member), *fields = body + kind->fields_at;
             memset(fields, 0, kind->body_size - kind->fields_at);
-            memcpy(body, member->row == BEACON_ROW ? run->settings : member->row == DATA_ROW ? data : parity,
+            memcpy(body, member->row == HEADER_ROW ? span->settings : member->row == DATA_ROW ? data : parity,
                    kind->fields_at);
-            memcpy(fields, member->place, 8), memcpy(fields + 8, hashes, LINK_SIZE);
+            memcpy(fields, member->slot, 8), memcpy(fields + 8, hashes, CHAIN_SIZE);
             if (member->row == DATA_ROW) {
-                memcpy(member->digest, hashes + LINK_SIZE, DIGEST_SIZE);
+                memcpy(member->digest, hashes + CHAIN_SIZE, DIGEST_SIZE);
                 data += kind->data_size, hashes += HASHES_SIZE;
             } else {
                 digest_bodies(&member->digest, &member, 1, 0, kind->data_size);
@@ -165,36 +197,40 @@ static int seal_run(Run *run, const uint8_t *data, const uint8_t *parity, const 
             outs[member - group.member] = out, out += kind->length / 8;
         }
         for (int is_frame = 0; is_frame < 2; is_frame++) {
-            Kind *kind = &run->kind[is_frame];
+            Kind *kind = &span->kind[is_frame];
             Member *const *members = group.of_kind[is_frame];
             const size_t count = group.kind_count[is_frame];
-            make_tags(run, kind, members, count, digests);
+            make_tags(span, kind, members, count, digests);
             for (size_t i = 0; i < count; i++)
                 memcpy(body_of(members[i]) + kind->fields_at + FIELDS_SIZE, digests[i], kind->tag_size);
             digest_bodies(digests, members, count, kind->head_size, kind->body_size);
             for (size_t i = 0; i < count; i++)
-                if (!seal_member(kind, members[i], digests[i], outs[members[i] - group.member])) return 0;
+                if (!encode_member(kind, members[i], digests[i], outs[members[i] - group.member])) return 0;
         }
     }
     return 1;
 }
 
-/* The ways to decode a record, the cheapest first. */
+/* The methods of decoding a record, the fastest first: assume no damage, correct flips, correct deletions, and correct
+ * insertions and deletions together. METHODS is their number. */
 enum { PEEK, UNFLIP, RECOVER, REALIGN, METHODS };
 
+/* Copies `length` bits of `bits`, from bit `start` on, to `out`, and pads the copy with zeros to `room` bytes. */
 INLINE void copy_window(uint8_t *out, const uint8_t *bits, size_t start, size_t length, size_t room) {
     Writer writer = {out, 0, 0};
     push_span(&writer, bits, start, length);
     memset(out + bytes_for(length), 0, room - bytes_for(length));
 }
 
+/* Returns whether the `length` bits from bit `start` on all equal `value`. */
 INLINE int are_all(const uint8_t *bits, size_t start, size_t length, int value) {
     for (size_t at = start; at < start + length; at++)
         if (get_bits(bits, at, 1) != (uint64_t)value) return 0;
     return 1;
 }
 
-/* Whether the record at `start` is exactly what its payload encodes to, with whole guard bits. */
+/* Returns whether the record at bit `start` of `bits` is undamaged: its codeword is exactly the one that `payload`
+ * encodes to, and its guard bits are all there. `payload` must still be scrambled. */
 INLINE int is_intact(Kind *kind, uint8_t *payload, const uint8_t *bits, size_t start) {
     const size_t length = kind->ladder->length, body = kind->lead + length;
     Scratch assembling = kind->scratch;
@@ -205,7 +241,9 @@ INLINE int is_intact(Kind *kind, uint8_t *payload, const uint8_t *bits, size_t s
            are_all(bits, start + body, kind->length - body, 0);
 }
 
-/* Puts the payload that one method finds into the member. 0 if it finds none. */
+/* Decodes the record at bit `start` of `bits` by one method, and writes the result to member->payload. The tail is
+ * unmasked there, but the head is still masked, and the tag is not checked. Returns 0 if the method fails, or if
+ * `only_intact` is set and the record is damaged, and otherwise 1. */
 HOT int find_payload(Kind *kind, int method, Member *member, const uint8_t *bits, size_t start, int only_intact) {
     const Ladder *ladder = kind->ladder;
     size_t at = start + kind->lead;
@@ -213,8 +251,9 @@ HOT int find_payload(Kind *kind, int method, Member *member, const uint8_t *bits
     if (method == REALIGN) {
         const uint32_t missing = ladder->k * ladder->unit, length = kind->length + 2 * missing;
         const uint32_t tail = kind->length - kind->lead - ladder->length;
-        copy_window(kind->text + TEXT_ROOM, bits, start - missing, length, bytes_for(length));
-        if (realign(ladder, kind->planes, kind->text + TEXT_ROOM, length, kind->lead, tail, 0, kind->scratch.out) < 1)
+        copy_window(kind->text + TEXT_PADDING, bits, start - missing, length, bytes_for(length));
+        if (realign(ladder, kind->planes, kind->text + TEXT_PADDING, length, kind->lead, tail, 0,
+                    kind->scratch.out) < 1)
             return 0;
         word = kind->scratch.out, at = 0;
     } else if (method != PEEK) {
@@ -225,17 +264,21 @@ HOT int find_payload(Kind *kind, int method, Member *member, const uint8_t *bits
         word = kind->scratch.out, at = 0;
     }
     Writer writer = {member->payload, 0, 0};
-    for (const Span *span = ladder->span; span < ladder->span + ladder->spans; span++)
-        push_span(&writer, word, at + span->start, span->length);
+    for (const Segment *segment = ladder->segment; segment < ladder->segment + ladder->segments; segment++)
+        push_span(&writer, word, at + segment->start, segment->length);
     if (only_intact && !is_intact(kind, member->payload, bits, start)) return 0;
     mask_payload(member->payload, 1 + kind->body_size, 1 + kind->head_size);
     member->payload[kind->body_size] &= 0xFF << (-ladder->room & 7);
     return 1;
 }
 
-/* Decodes the members of one kind, and marks those that pass their tag and have their place. */
-static void open_members(const Run *run, Kind *kind, Member *const *members, size_t count, const uint8_t *bits,
-                         const int64_t *starts, int only_intact) {
+/* Decodes `count` members of one kind, trying each method in turn on those that are not yet good. Sets `is_good` for
+ * each member whose tag and slot are right and, for a header, whose settings are too.
+ *
+ * starts[i] is the bit at which record i of the span begins. PEEK and UNFLIP are tried only on a record that has its
+ * full length. With `only_intact`, damaged records are not decoded. */
+static void decode_members(const Span *span, Kind *kind, Member *const *members, size_t count, const uint8_t *bits,
+                           const int64_t *starts, int only_intact) {
     for (int method = PEEK; method < (only_intact ? PEEK + 1 : METHODS); method++) {
         Member *tried[SHA_WAYS];
         uint8_t digests[SHA_WAYS][DIGEST_SIZE];
@@ -246,40 +289,44 @@ static void open_members(const Run *run, Kind *kind, Member *const *members, siz
             if (find_payload(kind, method, members[i], bits, start[0], only_intact)) tried[found++] = members[i];
         }
         digest_bodies(digests, tried, found, kind->head_size, kind->body_size);
-        for (size_t i = 0; i < found; i++) turn_head(body_of(tried[i]), kind->head_size, tried[i]->payload[0], digests[i]);
+        for (size_t i = 0; i < found; i++)
+            mask_head(body_of(tried[i]), kind->head_size, tried[i]->payload[0], digests[i]);
         digest_bodies(digests, tried, found, 0, kind->data_size);
         for (size_t i = 0; i < found; i++) memcpy(tried[i]->digest, digests[i], DIGEST_SIZE);
-        make_tags(run, kind, tried, found, digests);
+        make_tags(span, kind, tried, found, digests);
         for (size_t i = 0; i < found; i++) {
             const uint8_t *body = body_of(tried[i]), *fields = body + kind->fields_at;
             tried[i]->is_good = !memcmp(fields + FIELDS_SIZE, digests[i], kind->tag_size) &&
-                                !memcmp(fields, tried[i]->place, 8) &&
-                                (kind->data_size || !memcmp(body, run->settings, SETTINGS_SIZE));
+                                !memcmp(fields, tried[i]->slot, 8) &&
+                                (kind->data_size || !memcmp(body, span->settings, SETTINGS_SIZE));
         }
     }
 }
 
-/* Decodes records for as long as each is good and continues the one before. Returns how many that were. Their data
- * goes to `*out`, which moves on, and `links` gets the link before the first and the one after the last. */
-static size_t open_run(Run *run, const uint8_t *bits, const int64_t *starts, int only_intact, uint8_t **out,
-                       uint8_t links[2][LINK_SIZE]) {
+/* Decodes the span's records, and returns how many were decoded. It stops before the first record that fails, or whose
+ * chain hash does not follow from the record before. `bits`, `starts` and `only_intact` are as for decode_members.
+ *
+ * The data frames are written to `*out`, which is advanced past them. If any record was decoded, chains[0] is the chain
+ * hash before the first, and chains[1] the chain hash after the last. */
+static size_t decode_span(Span *span, const uint8_t *bits, const int64_t *starts, int only_intact, uint8_t **out,
+                          uint8_t chains[2][CHAIN_SIZE]) {
     Group group;
-    for (size_t first = 0; first < run->count; first += group.count) {
-        next_group(run, first, &group);
+    for (size_t first = 0; first < span->count; first += group.count) {
+        next_group(span, first, &group);
         for (int is_frame = 0; is_frame < 2; is_frame++)
-            open_members(run, &run->kind[is_frame], group.of_kind[is_frame], group.kind_count[is_frame], bits, starts,
-                         only_intact);
+            decode_members(span, &span->kind[is_frame], group.of_kind[is_frame], group.kind_count[is_frame],
+                           bits, starts, only_intact);
         for (const Member *member = group.member; member < group.member + group.count; member++) {
-            const Kind *kind = &run->kind[member->row != BEACON_ROW];
-            const uint8_t *link = body_of(member) + kind->fields_at + 8;
-            if (!member->is_good || (member->index && memcmp(link, links[1], LINK_SIZE))) return member->index;
-            if (!member->index) memcpy(links[0], link, LINK_SIZE), memcpy(links[1], link, LINK_SIZE);
+            const Kind *kind = &span->kind[member->row != HEADER_ROW];
+            const uint8_t *chain = body_of(member) + kind->fields_at + 8;
+            if (!member->is_good || (member->index && memcmp(chain, chains[1], CHAIN_SIZE))) return member->index;
+            if (!member->index) memcpy(chains[0], chain, CHAIN_SIZE), memcpy(chains[1], chain, CHAIN_SIZE);
             if (member->row != DATA_ROW) continue;
             uint8_t hashes[HASHES_SIZE];
-            memcpy(hashes, link, LINK_SIZE), memcpy(hashes + LINK_SIZE, member->digest, DIGEST_SIZE);
-            next_link(links[1], hashes);
+            memcpy(hashes, chain, CHAIN_SIZE), memcpy(hashes + CHAIN_SIZE, member->digest, DIGEST_SIZE);
+            next_chain_hash(chains[1], hashes);
             memcpy(*out, body_of(member), kind->data_size), *out += kind->data_size;
         }
     }
-    return run->count;
+    return span->count;
 }
