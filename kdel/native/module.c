@@ -23,7 +23,7 @@ PyMODINIT_FUNC PyInit__kernel(void) {
 #ifdef Py_GIL_DISABLED
     /* Declare that the module does not need the GIL. Its tables are filled at import, and those of a Kernel when it is
      * created; afterwards they are only read. The exceptions are the tables that make_planes and logs_of build on first
-     * use, which have no lock of their own. A call copies its list of inputs into a tuple of bytes objects, which
+     * use and publish atomically once complete. A call copies its list of inputs into a tuple of bytes objects, which
      * nothing can change, and writes only to its own memory. */
     if (module && PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED) < 0) Py_CLEAR(module);
 #endif

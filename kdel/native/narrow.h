@@ -15,20 +15,19 @@ typedef struct {
     uint16_t *log, *power; /* power[e] = a^e for e below `order`, and log[a^e] = e; log[0] is 0 */
 } Logs;
 
-/* Returns the tables of `field`, which are built on first use and then shared and never freed. The caller must hold the
- * GIL.
+/* Returns the tables of `field`, which are built on first use and then shared and never freed.
  *
  * Returns NULL, so that the caller uses field.h instead, if the field is wider than NARROW_WIDTH, if its polynomial is
  * not primitive, if tables of that width already exist for another polynomial, or if memory runs out. */
 static const Logs *logs_of(Field field) {
-    static Logs by_width[NARROW_WIDTH + 1];
+    static Logs *by_width[NARROW_WIDTH + 1];
     if (field.width > NARROW_WIDTH) return NULL;
-    Logs *logs = &by_width[field.width];
-    if (logs->polynomial) return logs->polynomial == field.polynomial ? logs : NULL;
+    Logs *known = __atomic_load_n(&by_width[field.width], __ATOMIC_ACQUIRE);
+    if (known) return known->polynomial == field.polynomial ? known : NULL;
     const uint32_t order = (1u << field.width) - 1;
-    uint16_t *log = calloc(2 * order + 1, sizeof(uint16_t));
-    if (!log) return NULL;
-    uint16_t *power = log + order + 1;
+    Logs *logs = calloc(1, sizeof(Logs) + (2 * order + 1) * sizeof(uint16_t));
+    if (!logs) return NULL;
+    uint16_t *log = (uint16_t *)(logs + 1), *power = log + order + 1;
     uint32_t exponent = 0, value = 1;
     do {
         log[value] = exponent;
@@ -36,11 +35,15 @@ static const Logs *logs_of(Field field) {
         value = TIMES_X(field, value);
     } while (exponent < order && value != 1);
     if (exponent < order || value != 1) {
-        free(log);
+        free(logs);
         return NULL;
     }
     *logs = (Logs){field.polynomial, order, log, power};
-    return logs;
+    if (__atomic_compare_exchange_n(&by_width[field.width], &known, logs, 0, __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE))
+        return logs;
+    /* On free-threaded Python another thread has published its tables meanwhile. */
+    free(logs);
+    return known->polynomial == field.polynomial ? known : NULL;
 }
 
 /* Returns `exponent` modulo the order. `exponent` must be below twice the order. */

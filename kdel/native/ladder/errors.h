@@ -51,10 +51,14 @@ static int make_planes(const Ladder *ladder, Planes *planes) {
     const unsigned powers = ladder->k / 2 + 1;
     for (unsigned v = 0; v < ladder->coded; v++) {
         const Level *level = &ladder->level[v];
-        if (planes->level[v]) continue;
-        planes->level[v] = calloc((level->count / PLANE_BITS + 1) * powers * level->field.width, sizeof(Lanes));
-        if (!planes->level[v]) return 0;
-        fill_planes(level->field, level->count, powers, planes->level[v]);
+        if (__atomic_load_n(&planes->level[v], __ATOMIC_ACQUIRE)) continue;
+        Lanes *built = calloc((level->count / PLANE_BITS + 1) * powers * level->field.width, sizeof(Lanes));
+        Lanes *none = NULL;
+        if (!built) return 0;
+        fill_planes(level->field, level->count, powers, built);
+        /* On free-threaded Python another thread may have built the same table meanwhile. The first one stays. */
+        if (!__atomic_compare_exchange_n(&planes->level[v], &none, built, 0, __ATOMIC_ACQ_REL, __ATOMIC_ACQUIRE))
+            free(built);
     }
     return 1;
 }

@@ -221,7 +221,7 @@ static PyMethodDef kernel_methods[] = {
     {"certified", kernel_certified, METH_O, "Whether each word passes the certificate."},
     {"mirror_certified", kernel_mirror_certified, METH_O, "Whether the mirror image of each word does."},
     {"recover", kernel_recover, METH_O, "The word behind each window that is k units short, or None."},
-    {"unflip", kernel_unflip, METH_O, "The word behind each one with flips and no slip, or None."},
+    {"unflip", kernel_unflip, METH_O, "Corrects the flips in each word, or gives None for it."},
     {"realign", kernel_realign, METH_VARARGS, "The word behind insertions and deletions, or None."},
     {"search", kernel_search, METH_VARARGS, "The first words that a search finds behind edits of any kind."},
     {0},

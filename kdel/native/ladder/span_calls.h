@@ -139,7 +139,7 @@ static PyObject *module_open_span(PyObject *Py_UNUSED(module), PyObject *args) {
 
 static PyMethodDef span_methods[] = {
     {"chain_frames", module_chain_frames, METH_VARARGS,
-     "chain_frames(data, size, link): each frame's link and digest."},
+     "chain_frames(data, size, chain_hash): each frame's chain hash and digest."},
     {"seal_span", module_seal_span, METH_VARARGS, "seal_span(shape, rows, frame, data, parity, hashes): the records."},
     {"open_span", module_open_span, METH_VARARGS, "open_span(shape, rows, frame, bits, starts, only_intact)."},
     {0},
