@@ -1,6 +1,6 @@
-"""Reads sidecars of versions 2 and 3, from docs/reference/sidecar-format.md alone and with no code of kdel's.
+"""An independent reader of sidecars of versions 2 and 3, written from docs/reference/sidecar-format.md alone.
 
-The reader takes intact input only, and asserts what the page says of it.
+It shares no code with kdel. It takes undamaged input only, and asserts that the input is as that page specifies.
 """
 
 import struct
@@ -24,6 +24,7 @@ class Entry(NamedTuple):
 
 
 def code_size(size, leaf, interleaves, checks):
+    """Returns the size in bytes of the code between the header and the list, for the four sizes in the header."""
     if not checks:
         return size
     budget = interleaves * checks
@@ -32,7 +33,7 @@ def code_size(size, leaf, interleaves, checks):
 
 
 def read_list(content):
-    """Returns the entries by their paths, and the exclusions."""
+    """Parses a sidecar's decoded content, and returns (the entries by their paths, the exclusion patterns)."""
     magic, version, _, is_folder, total, *shape = HEADER.unpack_from(content)
     assert (magic, version, is_folder) in {(b"KFIX", 2, 0), (b"KFIX", 3, 0), (b"KFIX", 3, 1)}
     inflater = zlib.decompressobj()
@@ -70,7 +71,7 @@ def read_list(content):
 
 
 def read_checked(content, files):
-    """Returns the entries, after checking the hashes and the code against `files`, which has the data by its path."""
+    """Returns a sidecar's entries, after checking its hashes and code against `files`, a map from path to bytes."""
     _, _, key, _, total, *shape = HEADER.unpack_from(content)
     entries, data = read_list(content)[0], b""
     for path, entry in entries.items():

@@ -1,20 +1,25 @@
-"""Sidecars: small files beside an untouched file or folder, from which that is rebuilt after damage.
+"""Sidecars: small files that lie beside a file or folder, and from which it can be rebuilt after damage.
 
-The code works on one string of bytes, which for a folder is all its files end to end. docs/reference/sidecar-format.md has the
-construction and its proof, and uses these terms:
+The protected file or folder itself is not modified. The code works on one string of bytes, which for a folder is the
+concatenation of its files. docs/reference/sidecar-format.md has the construction and its proof, and uses these terms:
 
-leaf        the smallest piece of the data, and the unit in which damage is counted
-block       2^v consecutive leaves, on level v
-interleave  the blocks or leaves whose numbers agree modulo some count; each is one Reed-Solomon word
+leaf        the smallest piece into which the data is cut, and the unit in which damage is counted
+block       2^v consecutive leaves, where v is the block's level
+interleave  the blocks or leaves whose numbers agree modulo the number of interleaves; Reed-Solomon syndromes are
+            computed for each interleave separately
 
-`shape` chooses the sizes, `syndromes` encodes, and `recovery` decodes with the help of `search`. `format` and `listing`
-hold the bytes of a sidecar.
+`encoder` chooses the sizes and computes the syndromes, `decoder` rebuilds the data, and `format` reads and writes the
+bytes of a sidecar. The two functions here apply them to data in memory.
 
-One engine applies the code to files on a disk, and treats a single file as a tree of one. It has three steps:
+The other modules apply the code to files on a disk, and treat a single file like a folder with one entry. They work in
+three steps:
 
-1. `arguments` turns what the user named into `targets`, each a file or folder with its sidecar.
-2. `comparison` says which files lack their protected bytes, by `scanning` and `matching`, and supplies those bytes.
-3. `protecting`, `verifying` and `repairing` act on its answer.
+1. `locating` turns the names that the user gave into `targets`: files or folders, each with its sidecar.
+2. `comparison` finds the files that differ from what was protected (with `scanning` and `matching`), and supplies their
+   protected bytes.
+3. `protecting` (with `updating`), `verifying` and `repairing` (with `restoring`) act on that comparison.
+
+`streams` handles files that are kdel streams, and `api` offers the three commands as Python functions.
 """
 
 from hashlib import sha256
@@ -22,17 +27,18 @@ from hashlib import sha256
 from kdel.arguments import Data
 from kdel.errors import DecodeError
 from kdel.io.chunks import split_buffer
-from kdel.sidecar.decoder import Recovery, Subject
+from kdel.sidecar.decoder import DamagedData, Recovery
 from kdel.sidecar.encoder import Budget, choose_shape, compute_code
-from kdel.sidecar.format import FILE, Item, Listing, Sidecar, checked, read_sidecar, trailing_zeros
+from kdel.sidecar.format import FILE, Item, Listing, Sidecar, hash_checked, read_sidecar, trailing_zeros
 
 __all__ = ["protect", "repair"]
 
 
 def protect(data: Data, k: int | None = None, *, parity: float | None = None) -> bytes:
-    """Returns a sidecar that repairs any k edits of bits or bytes, or one of `parity` percent of the data's size.
+    """Returns the bytes of a sidecar, from which `repair` can rebuild `data` after damage.
 
-    The default is 1 percent.
+    Give either `k`, the number of edits that the sidecar must be able to repair, or `parity`, the sidecar's size as a
+    percentage of the data's size. The default is 1 percent. An edit deletes, inserts or changes one bit or one byte.
 
     >>> data = bytes(range(256)) * 400
     >>> repair(data[:5000] + data[5001:], protect(data, k=3)) == data
@@ -46,9 +52,15 @@ def protect(data: Data, k: int | None = None, *, parity: float | None = None) ->
 
 
 def repair(damaged: Data, sidecar: Data) -> bytes:
-    """Returns the data that the sidecar was made for. Raises DecodeError if too little of it is left."""
-    subject = Subject.of(b"".join(split_buffer(damaged, pad=True)))
+    """Returns the original data, rebuilt from a `damaged` copy and the bytes of the `sidecar` that `protect` made.
+
+    Raises DecodeError if the damage is more than the sidecar can repair, or if the sidecar is unreadable or protects a
+    folder. The result is checked against the original's SHA-256.
+    """
+    damaged_data = DamagedData.of(b"".join(split_buffer(damaged, pad=True)))
     shape, key, code, listing = read_sidecar(split_buffer(sidecar, pad=True))
     if listing.is_folder:
-        raise DecodeError("the sidecar is that of a whole folder")
-    return b"".join(checked(Recovery(subject, shape, key, code).read(0, shape.size), listing.items[0].content))
+        raise DecodeError("the sidecar protects a whole folder, and not a single file")
+    return b"".join(
+        hash_checked(Recovery(damaged_data, shape, key, code).read(0, shape.size), listing.items[0].content)
+    )

@@ -1,4 +1,12 @@
-"""`protect`, `verify` and `repair` for Python. Each returns the rows of its command, and warns through `warnings`."""
+"""The commands `protect`, `verify` and `repair` as Python functions that work on files and folders.
+
+Each function returns the rows that its command prints, as a list of dictionaries, and issues the command's warnings
+through the `warnings` module. A problem with one file is reported in that file's row, under the key `error`, and is not
+raised. The keyword arguments correspond to the commands' flags, which docs/archives.md describes.
+
+A sidecar is the small file NAME.kfix from which NAME can be repaired. A plausible edit is a change that gave the file a
+new modification time, and shows no sign of a fault, such as the file having been emptied.
+"""
 
 import os
 import warnings
@@ -30,10 +38,14 @@ def protect_path(
     exclude: str | Iterable[str] = (),
     jobs: int = 1,
 ) -> list[Row]:
-    """Writes the sidecar of a file or a folder, or with `recursive` that of each file in a directory.
+    """Writes the sidecar of a file or folder, or with `recursive` a sidecar for each file below a folder.
 
-    With `update`, a file that differs keeps its protection and gets a row with an error, unless `keep_edits`,
-    `forget_missing` or `accept` says that the difference is meant.
+    Returns a row for each sidecar, and for each file that could not be protected as it is. Either `k` (the edits that
+    must be repairable) or `parity` (a percentage of the data's size, 1 by default) sets the sidecar's size.
+
+    With `update`, an existing sidecar is brought up to date. A file that differs from its protected version then keeps
+    that version protected and gets a row with an error, unless `keep_edits`, `forget_missing` or `accept` says that the
+    difference is intended.
     """
     options = Options(
         keep_edits=keep_edits,
@@ -42,7 +54,7 @@ def protect_path(
         accept=[_name(each) for each in ([accept] if isinstance(accept, str | bytes | os.PathLike) else accept)],
         exclude=[exclude] if isinstance(exclude, str) else list(exclude),
         budget=Budget(k, parity),
-        output=_name_for_one("output", output, recursive),
+        output=_single_file_name("output", output, recursive),
         force=force,
         jobs=cores_for(jobs),
     )
@@ -60,13 +72,14 @@ def verify_path(
     skip_junk: bool = False,
     jobs: int = 1,
 ) -> list[Row]:
-    """Checks a stream, a protected file or a protected folder, or with `recursive` all those in a directory.
+    """Checks a kdel stream, a protected file or a protected folder, and returns a row with the status of each file.
 
-    All is well exactly if no row has an error.
+    With `recursive`, checks every stream and protected file below a folder. Nothing is written. All is well if and only
+    if no row has an error.
     """
-    other = _name_for_one("sidecar", sidecar, recursive)
+    sidecar_name = _single_file_name("sidecar", sidecar, recursive)
     options = Options(keep_edits, forget_missing=forget_missing, skip_junk=skip_junk, jobs=cores_for(jobs))
-    return _rows(verify_each(targets_to_check([_name(path)], other, recursive, _warn, writes=False), options))
+    return _rows(verify_each(targets_to_check([_name(path)], sidecar_name, recursive, _warn, writes=False), options))
 
 
 def repair_path(
@@ -80,35 +93,49 @@ def repair_path(
     forget_missing: bool = False,
     jobs: int = 1,
 ) -> list[Row]:
-    """Restores a file. In a folder it restores the files that are missing, or that differ and have their old time.
+    """Restores a protected file or folder from its sidecar, and returns a row that says what was done with each file.
 
-    `keep_edits=True` leaves plausible edits and missing files alone, and `keep_edits=False` restores all that differs.
+    A file that `path` names is restored whatever has changed it. In a folder, only those files are restored that are
+    missing, or that differ but still have their protected modification time, since the others may have been edited on
+    purpose. `keep_edits=True` leaves plausible edits and missing files alone, and `keep_edits=False` restores
+    everything that differs.
     """
-    other, output = _name_for_one("sidecar", sidecar, recursive), _name_for_one("output", output, recursive)
+    sidecar_name, output = (
+        _single_file_name("sidecar", sidecar, recursive),
+        _single_file_name("output", output, recursive),
+    )
     undo_edits = keep_edits is not None and not keep_edits
     options = Options(bool(keep_edits), undo_edits, forget_missing, output=output, force=force, jobs=cores_for(jobs))
-    return _rows(repair_each(targets_to_check([_name(path)], other, recursive, _warn, writes=True), options))
+    return _rows(repair_each(targets_to_check([_name(path)], sidecar_name, recursive, _warn, writes=True), options))
 
 
 def _name(path: Path) -> str:
-    """To the commands - is stdin or stdout. Here it is a name like any other."""
+    """Returns a path as a string. "-" becomes "./-", so that it names a file and is not taken for stdin or stdout."""
     name = os.fsdecode(path)
     return os.path.join(os.curdir, name) if name == "-" else name
 
 
-def _name_for_one(argument: str, path: Path | None, recursive: bool) -> str | None:
+def _single_file_name(argument: str, path: Path | None, recursive: bool) -> str | None:
+    """Returns the `path` of an optional argument as a string, or None if it was not given.
+
+    The argument, whose name is `argument`, makes sense for a single file only, so it raises InputError together with
+    `recursive`.
+    """
     if path is not None and recursive:
         raise InputError.naming(f"`{argument}` goes with one file, and not with `recursive`")
     return None if path is None else _name(path)
 
 
 def _rows(outcomes: Iterable[Outcome]) -> list[Row]:
-    """The warnings come last, so that a filter which raises them cannot stop the work halfway."""
-    done = list(outcomes)
-    for outcome in done:
+    """Runs the work behind `outcomes` to its end, then issues its warnings, and returns its rows.
+
+    The warnings come last so that a warnings filter which turns them into exceptions cannot stop the work halfway.
+    """
+    finished = list(outcomes)
+    for outcome in finished:
         for warning in outcome.warnings:
             warnings.warn(str(warning), stacklevel=3)
-    return [outcome.row for outcome in done]
+    return [outcome.row for outcome in finished]
 
 
 def _warn(message: str) -> None:

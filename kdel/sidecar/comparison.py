@@ -1,6 +1,17 @@
-"""The one comparison of a file or folder with its sidecar, which protect, verify and repair all act on.
+"""Compares a file or folder with its sidecar. protect --update, verify and repair all act on this one comparison.
 
-What is left of the protected files, end to end: the one damaged string on which the decoder works.
+A `Comparison` scans the disk and holds a `Match` for each protected item (a file, folder or symbolic link), which says
+what has become of it. It also words the messages about items that differ, and supplies a file's protected bytes: the
+content that the file had when it was protected. If no file on the disk has those bytes, they are decoded from the
+sidecar and from what is left of all the files, which `Concatenation` presents to the decoder as one string.
+
+Terms:
+
+path            an item's path relative to the root, which is the protected file or folder itself
+name            a file name as the operating system takes it
+selected        covered by the user's arguments, which may name only some files of a protected folder
+plausible edit  a change with a new modification time and no sign of a fault (see `matching.why_not_an_edit`)
+mass change     a change of most files at once, as after ransomware; it never counts as a plausible edit
 """
 
 import os
@@ -17,7 +28,7 @@ from kdel.io.atomic import is_same_time
 from kdel.io.chunks import CHUNK
 from kdel.io.inputs import read_at
 from kdel.sidecar import matching, streams
-from kdel.sidecar.decoder import GONE, Recovery, Subject, TooDamaged, Whereabouts
+from kdel.sidecar.decoder import GONE, DamagedData, Hints, Recovery, TooDamaged
 from kdel.sidecar.format import (
     BLANK,
     FILE,
@@ -26,49 +37,65 @@ from kdel.sidecar.format import (
     SPECIAL,
     Item,
     StoredSidecar,
-    checked,
+    hash_checked,
     lineage,
     load_sidecar,
     parent_of,
 )
 from kdel.sidecar.matching import Match, match_all, match_in_place
-from kdel.sidecar.scanning import Scan, add_hashes, scan
+from kdel.sidecar.scanning import Scan, add_hashes, scan_target
 from kdel.sidecar.streams import Content
 from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target, quoted
 from kdel.stream import STREAM_SUFFIX
 
 _SMALL_FILE = 1 << 16
+"""The size in bytes up to which `Reader` caches a whole file."""
 _CACHE_SIZE = 1 << 25
+"""The most bytes that the cache of a `Reader` may take."""
 _CACHE_OVERHEAD = 256
+"""The bytes that each cached file is assumed to take in addition to its content."""
+
+MassChangeTest = Callable[[], bool]
+"""A function that returns whether there is a mass change among a command's files that each have their own sidecar.
+
+One such sidecar knows only its own file, so the question has to be answered for the command as a whole.
+"""
 
 
 class Reader:
-    """Reads pieces of the scanned files. The search returns to the same small files often, so those are cached."""
+    """A reader of the scanned files. It caches small files, because the decoder's search often rereads them."""
 
-    def __init__(self, now: Scan) -> None:
-        self._now = now
+    def __init__(self, scan: Scan) -> None:
+        self._scan = scan
         self._new_names = dict[str, str]()
         self._cache, self._cached_bytes = OrderedDict[str, bytes](), 0
         self._open: tuple[str, IO[bytes]] | None = None
 
     def follow(self, path: str, new_name: str) -> None:
-        """Records that a repair has given a file or folder another name, under which its bytes are still needed."""
+        """Records that a repair has renamed the file or folder at `path` to `new_name`, so that it is read from there.
+
+        A damaged file that was moved aside may still be needed to decode other files.
+        """
         self._new_names[path] = new_name
 
     def name_of(self, path: str) -> str:
+        """Returns the name under which the scanned item at `path` is found now, after any renaming by a repair."""
         for above in lineage(path) if self._new_names else ():
             if above in self._new_names:
                 return self._new_names[above] + path[len(above) :]
-        return self._now.target.name_of(path)
+        return self._scan.target.name_of(path)
 
     def chunks(self, path: str, size: int) -> Iterator[bytes]:
-        """Yields the first `size` bytes of a file."""
+        """Yields the first `size` bytes of the file at `path`, in chunks."""
         for offset in range(0, size, CHUNK):
             yield self._read_from_disk(path, offset, min(CHUNK, size - offset))
 
     def read(self, path: str, offset: int, size: int) -> bytes:
-        """Returns a piece of a file. If the file cannot be read the piece is zeros, which no hash will accept."""
-        whole = self._now.items[path].size
+        """Returns `size` bytes from `offset` of the file at `path`, or zeros if the file cannot be read.
+
+        The zeros are safe: they act as further damage, and whatever is rebuilt is checked against its SHA-256.
+        """
+        whole = self._scan.items[path].size
         try:
             if whole > _SMALL_FILE:
                 return self._read_from_disk(path, offset, size)
@@ -82,56 +109,82 @@ class Reader:
             return bytes(size)
 
     def close(self) -> None:
-        """Closes the file that was read last. Windows does not replace a file that is open."""
+        """Closes the file that was read last, which is otherwise kept open. Windows cannot replace an open file."""
         if self._open:
             self._open[1].close()
             self._open = None
 
     def _read_from_disk(self, path: str, offset: int, size: int) -> bytes:
+        """Returns a piece of a file, with zeros for unreadable sectors. The file stays open for the next call."""
         if not self._open or self._open[0] != path:
             self.close()
-            self._open = path, self._now.open(path, self.name_of(path))
-        return read_at(self._open[1], offset, size, self._now.bad_sectors.get(path, set()))
+            self._open = path, self._scan.open(path, self.name_of(path))
+        return read_at(self._open[1], offset, size, self._scan.bad_sectors.get(path, set()))
 
 
 class Concatenation:
-    """Has each file in its listed place: with its protected bytes if some file has them, and otherwise as it is now."""
+    """What is left of the protected files, joined in their listed order: the damaged data that the decoder searches.
 
-    def __init__(self, matches: Sequence[Match], now: Scan, reader: Reader) -> None:
-        self._reader, self._paths, sizes = reader, list[str | None](), list[int]()
-        self._unknown, self._gone = list[int](), list[int]()
-        """The numbers of the files whose protected bytes are not at hand, and of those of which nothing is left."""
-        self._old_starts = [0]
-        """The offset of each file in the protected data. `_starts` has its offset in the concatenation."""
+    Each file is represented by its protected bytes if some file on the disk has them. Otherwise it is represented by
+    the current bytes of a similar file or of the file itself, or by nothing if it is gone.
+    """
+
+    def __init__(self, matches: Sequence[Match], scan: Scan, reader: Reader) -> None:
+        self._reader = reader
+        self._paths = list[str | None]()
+        """For each non-empty protected file, the path of the file on the disk that represents it, or None."""
+        self._unavailable = list[int]()
+        """The indices into `_paths` of the files whose protected bytes no file on the disk has."""
+        self._gone = list[int]()
+        """The indices into `_paths` of the files of which nothing at all is left."""
+        self._protected_starts = [0]
+        """The byte offset of each file in the protected data. `_starts` has its offset in this concatenation."""
+        sizes = list[int]()
         for match in (match for match in matches if match.item.size):
-            path = next((path for path in (match.source, match.relative, match.place) if path is not None), None)
-            present = now.items[path] if path is not None and now.items[path].kind == FILE else None
-            size = match.item.size if match.is_known else present.size if present else 0
-            self._unknown += [len(sizes)] * (not match.is_known)
-            self._gone += [len(sizes)] * (not size)
+            path = next(
+                (path for path in (match.source, match.similar_path, match.current_path) if path is not None), None
+            )
+            present = scan.items[path] if path is not None and scan.items[path].kind == FILE else None
+            size = match.item.size if match.is_available else present.size if present else 0
+            if not match.is_available:
+                self._unavailable.append(len(sizes))
+            if not size:
+                self._gone.append(len(sizes))
             self._paths.append(path if present else None)
-            self._old_starts.append(self._old_starts[-1] + match.item.size)
+            self._protected_starts.append(self._protected_starts[-1] + match.item.size)
             sizes.append(size)
         self._starts = list(accumulate(sizes, initial=0))
 
     @property
-    def subject(self) -> Subject:
-        return Subject(self._starts[-1], self._fetch)
+    def damaged_data(self) -> DamagedData:
+        return DamagedData(self._starts[-1], self._fetch)
 
     @property
-    def whereabouts(self) -> Whereabouts:
-        spans = (range(8 * self._starts[number], 8 * self._starts[number + 1]) for number in self._unknown)
-        return Whereabouts(self._place_of, [span for span in spans if span])
+    def hints(self) -> Hints:
+        """What the decoder can know without searching: where the blocks of intact files lie, and which bits to
+        search.
+        """
+        spans = (range(8 * self._starts[number], 8 * self._starts[number + 1]) for number in self._unavailable)
+        return Hints(self._position_of, [span for span in spans if span])
 
-    def _place_of(self, offset: int, size: int) -> int | None:
-        first, stop = bisect_right(self._old_starts, offset) - 1, bisect_left(self._old_starts, offset + size)
+    def _position_of(self, offset: int, size: int) -> int | None:
+        """Returns the bit position in the concatenation of the `size` bytes at `offset` of the protected data.
+
+        Returns GONE if they overlap a file of which nothing is left, and None if they overlap another file whose
+        protected bytes are unavailable, so that the decoder has to search for them.
+        """
+        first, stop = (
+            bisect_right(self._protected_starts, offset) - 1,
+            bisect_left(self._protected_starts, offset + size),
+        )
         if bisect_left(self._gone, first) < bisect_left(self._gone, stop):
             return GONE
-        if bisect_left(self._unknown, first) < bisect_left(self._unknown, stop):
+        if bisect_left(self._unavailable, first) < bisect_left(self._unavailable, stop):
             return None
-        return 8 * (self._starts[first] + offset - self._old_starts[first])
+        return 8 * (self._starts[first] + offset - self._protected_starts[first])
 
     def _fetch(self, offset: int, size: int) -> bytes:
+        """Returns `size` bytes from `offset` of the concatenation, which may span several files."""
         pieces, stop, starts = [], offset + size, self._starts
         for number in range(bisect_right(starts, offset) - 1, bisect_left(starts, stop)):
             start, path = max(offset, starts[number]), self._paths[number]
@@ -142,80 +195,99 @@ class Concatenation:
         return b"".join(pieces)
 
 
-Census = Callable[[], bool]
-"""Returns whether most of the files of a call that have sidecars of their own have changed at once."""
-
-
 def read_stored(target: Target) -> StoredSidecar:
-    """Reads a target's sidecar. If it is damaged beyond repair, the DecodeError says what can be done."""
+    """Reads a target's sidecar. If that cannot be decoded, raises a DecodeError that advises the user what to do."""
     assert target.sidecar
     try:
         return load_sidecar(target.sidecar)
     except DecodeError as error:
         if not os.path.lexists(target.root):
-            raise error.adding("its file is gone too, so it can be deleted") from None
-        error = error.adding("if {} is sound, protect `force` writes a new one", target.root)
+            raise error.adding("the file that it protected is gone too, so the sidecar can be deleted") from None
+        error = error.adding("if {} is undamaged, protect `force` writes a new one", target.root)
         if target.root.endswith(STREAM_SUFFIX):
-            error = error.adding("without the sidecar, the stream is judged by its own code")
+            error = error.adding("without the sidecar, the stream would be checked by its own checksums alone")
         raise error from None
 
 
-def census_of(targets: Sequence[Target], options: Options) -> Census:
-    """Returns a census that is taken at its first use, since it reads every sidecar and each file with a new time."""
+def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassChangeTest:
+    """Returns a function that tells whether there is a mass change among the targets that are single protected files.
+
+    The answer is computed at the first call and then cached, because that reads every such sidecar and every file with
+    a new modification time. Missing files count as changed if `options.forget_missing` would accept them.
+    """
 
     @cache
     def is_mass_change() -> bool:
-        singles = [each for each in targets if each.sidecar and not (each.selection or os.path.isdir(each.root))]
+        single_files = [each for each in targets if each.sidecar and not (each.selection or os.path.isdir(each.root))]
         changed = 0
-        for target in singles if len(singles) >= matching.FEWEST_IN_MASS_CHANGE else ():
+        for target in single_files if len(single_files) >= matching.MIN_FILES_IN_MASS_CHANGE else ():
             with suppress(*REPORTED):
                 stored = read_stored(target)
                 if not os.path.lexists(target.root):
                     changed += options.forget_missing
                 elif stored.sidecar.listing.items[0].time != os.stat(target.root).st_mtime_ns:
                     changed += Comparison(target, stored, Options()).matches[0].state == "changed"
-        return matching.is_mass_change(changed, len(singles))
+        return matching.is_mass_change(changed, len(single_files))
 
     return is_mass_change
 
 
 class Comparison:
-    """Says which protected items differ and how, and supplies their protected bytes. It changes nothing on the disk.
+    """The comparison of a target with its sidecar: which items differ, how they differ, and their protected bytes.
 
-    If only parts of a folder are selected and those are intact, the other files are not read, unless `options.update`.
+    It changes nothing on the disk. If the user selected only parts of a folder and those are intact, the other files
+    are not read, except for an update, which needs them all.
     """
 
     def __init__(
-        self, target: Target, stored: StoredSidecar, options: Options, census: Census = bool, now: Scan | None = None
+        self,
+        target: Target,
+        stored: StoredSidecar,
+        options: Options,
+        mass_change_test: MassChangeTest = lambda: False,
+        scan: Scan | None = None,
     ) -> None:
+        """Compares the target with its sidecar `stored`. The disk is scanned unless an existing `scan` is given."""
         assert target.sidecar
-        self.target, self.stored, self.options, self._census = target, stored, options, census
+        self.target, self.stored, self.options, self._mass_change_test = target, stored, options, mass_change_test
         self.listing = stored.sidecar.listing
         self.listed = {item.path: item for item in self.listing.items}
         exclusions = (*self.listing.exclusions, *options.exclude)
-        self.now = now or scan(target, target.sidecar, exclusions, self.listed, self.listing.is_folder)
-        self.reader = Reader(self.now)
-        self.matches, self._is_partial = list[Match](), False
+        self.scan = scan or scan_target(target, target.sidecar, exclusions, self.listed, self.listing.is_folder)
+        self.reader = Reader(self.scan)
+        self.matches = list[Match]()
+        """A match for each protected item in the sidecar's order, or only for the selected ones if
+        `_is_selection_only`.
+        """
+        self._is_selection_only = False
         if target.selection and not options.update:
             selected = [item for item in self.listing.items if target.selects(item.path)]
-            self.matches = match_in_place(selected, self.now, self._hash)
+            self.matches = match_in_place(selected, self.scan, self._hash)
             # A selected file that is not listed may be a listed one that has moved.
-            may_have_moved = self.listed.keys() - self.now.items.keys() and target.selection.keys() - self.listed.keys()
-            self._is_partial = not (may_have_moved or any(match.differs for match in self.matches))
-        if not self._is_partial:
-            self.matches = match_all(self.listed, self.now, self._hash)
+            may_have_moved = (
+                self.listed.keys() - self.scan.items.keys() and target.selection.keys() - self.listed.keys()
+            )
+            self._is_selection_only = not (may_have_moved or any(match.differs for match in self.matches))
+        if not self._is_selection_only:
+            self.matches = match_all(self.listed, self.scan, self._hash)
         root = self.matches[0] if self.matches else None
         if root and root.differs and root.item.path == ROOT and not target.is_named and os.path.islink(target.root):
-            # A link that a search has met may lead anywhere, so nothing is written through it or taken in from it.
+            # The root is a symbolic link that the user did not name, and it may lead to an unrelated file. Marking it
+            # as replaced keeps a repair from writing through it, and an update from taking its target for an edit.
             self.matches[0] = root._replace(state="replaced")
 
     def _hash(self, paths: Sequence[str]) -> None:
+        """Hashes the files at `paths` into the scan, and shows the progress."""
         with self.options.progress(self.target.root) as update:
-            jobs = self.options.jobs_for(sum(self.now.items[path].size for path in paths))
-            add_hashes(self.now, paths, self.listed, jobs, update)
+            jobs = self.options.jobs_for(sum(self.scan.items[path].size for path in paths))
+            add_hashes(self.scan, paths, self.listed, jobs, update)
 
     def reported(self) -> Iterator[Match]:
-        """Yields the selected matches that get a row. A folder gets one only if it was empty and is now gone."""
+        """Yields the selected matches that get a row in the command's output.
+
+        Blanks (files that could not be read when they were protected) get none. A folder gets a row only if it was
+        empty when protected and is now missing or replaced, since otherwise the rows of its contents say so.
+        """
         parents = {parent_of(path) for path in self.listed if path != ROOT}
         for match in self.matches:
             is_silent = match.item.kind == FOLDER and (not match.differs or match.item.path in parents)
@@ -223,72 +295,98 @@ class Comparison:
                 yield match
 
     def selects(self, match: Match) -> bool:
-        """Returns whether the user has named the item, under its protected name or under the one that it has now."""
-        return self.target.selects(match.item.path) or (match.place is not None and self.target.selects(match.place))
+        """Returns whether the user's arguments cover the item, by its protected path or by the path that it has now."""
+        return self.target.selects(match.item.path) or (
+            match.current_path is not None and self.target.selects(match.current_path)
+        )
 
     def new_items(self) -> Iterator[Item]:
-        """Yields the selected files and links that are not protected."""
-        moved_to = {match.place for match in self.matches if match.place != match.item.path}
-        for path, item in self.now.items.items():
+        """Yields the selected files and links that are new: not protected under this path or any other."""
+        moved_to = {match.current_path for match in self.matches if match.current_path != match.item.path}
+        for path, item in self.scan.items.items():
             is_new = (path not in self.listed or self.listed[path].kind == BLANK) and path not in moved_to
             if is_new and item.kind not in (FOLDER, SPECIAL) and self.target.selects(path):
                 yield item
 
     def name_of(self, match: Match) -> str:
-        """Returns the name under which an item was protected."""
+        """Returns the name that an item had when it was protected, even if it has moved since."""
         return self.target.moved_from or self.target.name_of(match.item.path)
 
     def new_name_of(self, match: Match) -> str | None:
-        """Returns the name of an item that has moved."""
-        has_moved = match.place not in (None, match.item.path) or self.target.moved_from
-        return self.target.name_of(match.place or ROOT) if has_moved else None
+        """Returns the current name of an item that has moved, or None if it has not moved."""
+        has_moved = match.current_path not in (None, match.item.path) or self.target.moved_from
+        return self.target.name_of(match.current_path or ROOT) if has_moved else None
 
     def has_new_time(self, match: Match) -> bool | None:
-        """Returns None unless the item is a file that has a time both in the list and on the disk."""
-        if match.place is None or match.item.kind != FILE or match.item.time is None:
+        """Returns whether a file's modification time differs from the protected one.
+
+        Returns None if the item is not a file, was not found, or has no time in the sidecar.
+        """
+        if match.current_path is None or match.item.kind != FILE or match.item.time is None:
             return None
-        return not is_same_time(self.now.items[match.place].time or 0, match.item.time)
+        return not is_same_time(self.scan.items[match.current_path].time or 0, match.item.time)
 
-    def objection(self, match: Match) -> str | None:
-        """Returns what speaks against taking the item's difference for an edit, or None if it is a plausible one."""
-        return matching.objection(match, self.now, lambda: self.is_mass_change)
+    def why_not_an_edit(self, match: Match) -> str | None:
+        """Returns why the item's difference is not a plausible edit, as words that follow "the file", or None
+        if it is.
+        """
+        return matching.why_not_an_edit(match, self.scan, lambda: self.is_mass_change)
 
-    def is_meant(self, match: Match) -> bool:
-        """Returns whether the user's flags declare a difference to be intended."""
+    def is_intended(self, match: Match) -> bool:
+        """Returns whether the user's options declare the item's difference to be intended.
+
+        `keep_edits` covers plausible edits, and `forget_missing` covers missing and replaced items. A deletion is not
+        covered if the file seems to have been renamed and damaged. With both options it is not covered in a mass change
+        either, because ransomware often renames the files that it encrypts.
+        """
         if match.state in ("missing", "replaced"):
             is_suspect = self.options.keep_edits and (match.item.in_mass_change or self.is_mass_change)
-            return self.options.forget_missing and not (is_suspect or matching.damaged_copy(match, self.now))
-        return self.options.keep_edits and self.objection(match) is None
+            return self.options.forget_missing and not (is_suspect or matching.damaged_copy(match, self.scan))
+        return self.options.keep_edits and self.why_not_an_edit(match) is None
 
     def check_not_all_missing(self) -> None:
-        """Raises DecodeError if `forget_missing` would give up a whole folder, as it would on an unmounted disk."""
+        """Raises DecodeError if `forget_missing` is set and all the data of a protected folder is missing.
+
+        That is how an unmounted disk looks, and accepting it would drop the protection of the whole folder.
+        """
         if self.options.forget_missing and self.listing.is_folder and not self.target.selection:
             states = {match.state for match in self.matches if match.item.size and match.state != "blank"}
             if states == {"missing"}:
-                message = "all the data is missing, as on a disk that is not mounted; protect `force` starts afresh"
+                message = (
+                    "all the data is missing, as on a disk that is not mounted; "
+                    "if it is really gone, protect `force` replaces the sidecar with a new one"
+                )
                 raise DecodeError.naming(message)
 
     @cached_property
     def is_mass_change(self) -> bool:
-        """Ransomware often renames what it encrypts. So if both would be taken in, deletions count along with edits."""
+        """Whether most of the folder's files have changed at once, or for a single file, most of the command's files.
+
+        Ransomware often renames what it encrypts. So if the options would accept both edits and deletions, missing
+        files count as changed. For a single file the answer is False without `keep_edits`, which saves the slow test.
+        """
         if not self.listing.is_folder:
-            return self.options.keep_edits and self._census()
+            return self.options.keep_edits and self._mass_change_test()
         states = [match.state for match in self.matches if match.item.kind == FILE]
-        missing = states.count("missing") * (self.options.keep_edits and self.options.forget_missing)
+        missing = states.count("missing") if self.options.keep_edits and self.options.forget_missing else 0
         return matching.is_mass_change(states.count("changed") + missing, len(states))
 
     def difference(self, match: Match) -> str:
-        """Returns a sentence that says how an item differs."""
+        """Returns a clause for a message that says how an item differs, such as "the file has been emptied"."""
         noun = "file" if match.item.kind == FILE else "folder" if match.item.kind == FOLDER else "link"
         new_name = self.new_name_of(match)
         subject = f"the {noun}, which has moved to {new_name}," if new_name else f"the {noun}"
-        return f"{subject} {self.objection(match) or 'has changed since it was protected'}"
+        return f"{subject} {self.why_not_an_edit(match) or 'has changed since it was protected'}"
 
     def differs_error(self, match: Match) -> FileDiffers:
-        """Returns the error for an item that differs, with the commands that restore it and that accept it."""
+        """Returns the error for an item that differs, which names a command to restore it and one to accept the change.
+
+        No command to restore is given for a missing journal of a database that has changed since, because the old
+        journal would undo those changes.
+        """
         name, sidecar = quoted(self.name_of(match)), quoted(self.target.sidecar or "")
         if match.state == "missing" and matching.newer_database(match.item, self.name_of(match)):
-            return self._with_ways_to_accept(FileDiffers(self.difference(match)), match)
+            return self._with_advice_to_accept(FileDiffers(self.difference(match)), match)
         if self._is_found_by_name(match):
             restore = f"kdel repair {name}"
         elif self.target.has_usual_sidecar:
@@ -296,14 +394,19 @@ class Comparison:
         else:
             whole = f"--undo-edits {quoted(self.target.root)}"
             restore = f"kdel repair --sidecar {sidecar} {name if self.target.names_file(match.item.path) else whole}"
-        return self._with_ways_to_accept(FileDiffers(f"{self.difference(match)}; to restore it, run: {restore}"), match)
+        return self._with_advice_to_accept(
+            FileDiffers(f"{self.difference(match)}; to restore it, run: {restore}"), match
+        )
 
-    def _with_ways_to_accept(self, error: E, match: Match) -> E:
-        if match.state == "missing" and self.options.forget_missing and not matching.damaged_copy(match, self.now):
-            error = error.adding("most files have changed or gone at once, which `keep_edits` does not take in")
-        elif match.state == "missing" and not matching.damaged_copy(match, self.now):
+    def _with_advice_to_accept(self, error: E, match: Match) -> E:
+        """Returns `error` extended by advice on accepting the item's change: any option that applies, and a command."""
+        if match.state == "missing" and self.options.forget_missing and not matching.damaged_copy(match, self.scan):
+            error = error.adding(
+                "with `keep_edits`, no deletion is accepted when most files have changed or gone at once"
+            )
+        elif match.state == "missing" and not matching.damaged_copy(match, self.scan):
             error = error.adding("`forget_missing` allows deletions")
-        elif match.state == "changed" and not self.objection(match):
+        elif match.state == "changed" and not self.why_not_an_edit(match):
             error = error.adding("`keep_edits` allows edits")
         command = f"kdel protect --update --accept {quoted(self.name_of(match))}"
         if not self.target.has_usual_sidecar:
@@ -313,94 +416,123 @@ class Comparison:
         return error.adding("to accept just this change, run: {}", command)
 
     def _is_found_by_name(self, match: Match) -> bool:
-        """Returns whether the item's name alone leads to this sidecar, and not to a nearer one."""
+        """Returns whether a command that is given only the item's name would use this sidecar.
+
+        It would not if this sidecar has an unusual name, or if the item or a folder in between has a sidecar of its
+        own.
+        """
         nearer = (self.target.name_of(above) + SIDECAR_SUFFIX for above in lineage(match.item.path) if above != ROOT)
         return self.target.has_usual_sidecar and not any(map(os.path.isfile, nearer))
 
     @cached_property
     def margin(self) -> int | None:
-        """The edits that the sidecar has to spare. Whatever differs uses up some, an edit as much as damage."""
-        if self._is_partial:
+        """The number of further edits (of one bit or byte each) that the sidecar is guaranteed to repair.
+
+        Every file that has to be decoded lowers it, whether the difference is intended or not. It is None if the
+        sidecar is a plain copy, or if only the selected files were compared.
+        """
+        if self._is_selection_only:
             return None
-        if all(match.is_known for match in self.matches):
+        if all(match.is_available for match in self.matches):
             return self.stored.sidecar.shape.edits
-        return self._recovery.margin and max(0, self._recovery.margin)
+        margin = self._recovery.margin
+        return None if margin is None else max(0, margin)
 
     def original(self, match: Match) -> Content:
-        """Returns the protected bytes of a file, or raises DecodeError if they cannot be had."""
+        """Returns a function that yields a file's protected bytes, or raises DecodeError if they cannot be recovered.
+
+        The bytes are checked against their SHA-256 only after the last chunk, so iterating can raise DecodeError too.
+        """
         item, source = match.item, match.source
         if source is not None or not item.size:
-            return self._checked(lambda: self.reader.chunks(source or ROOT, item.size), item)
+            return self._hash_checked(lambda: self.reader.chunks(source or ROOT, item.size), item)
         start = self._offsets[item.path]
         try:
-            self._recovery.read(start, start + item.size)
+            self._recovery.read(start, start + item.size)  # raises at once if any of these bytes are lost
         except DecodeError as error:
-            return self._from_own_code(match, error)
+            return self._original_by_reencoding(match, error)
         finally:
             self.reader.close()
-        return self._checked(lambda: self._recovery.read(start, start + item.size), item)
+        return self._hash_checked(lambda: self._recovery.read(start, start + item.size), item)
 
     def verified_original(self, match: Match) -> Content:
-        """Like `original`, but the bytes are first rebuilt once and held against their hash."""
+        """Returns what `original` does, after rebuilding the bytes once to check their SHA-256.
+
+        For an item that is not a file, the returned function yields nothing.
+        """
         content = self.original(match) if match.item.kind == FILE else lambda: iter(())
         deque(content(), 0)
         return content
 
-    def _checked(self, content: Content, item: Item) -> Content:
+    def _hash_checked(self, content: Content, item: Item) -> Content:
+        """Returns `content` wrapped so that it checks the item's SHA-256 at its end, and then closes the reader."""
+
         def chunks() -> Iterator[bytes]:
             try:
-                yield from checked(content(), item.content)
+                yield from hash_checked(content(), item.content)
             finally:
                 self.reader.close()
 
         return chunks
 
-    def _from_own_code(self, match: Match, error: DecodeError) -> Content:
-        """A stream can undo damage that is too scattered for the sidecar, whose hash must still approve the result."""
-        cause, place = str(error), match.place
+    def _original_by_reencoding(self, match: Match, error: DecodeError) -> Content:
+        """Returns a file's protected bytes by decoding and re-encoding it, if it is a kdel stream that can be decoded.
+
+        This is the fallback when the sidecar's decoder has failed with `error`: a stream's own error correction can
+        undo damage that is too scattered for the sidecar. The result must still have the protected SHA-256. Otherwise
+        this raises the DecodeError that tells the user that the file cannot be restored, and why.
+        """
+        cause, current_path = str(error), match.current_path
         if self.listing.is_folder:
-            cause = "the folder has lost or changed more than its sidecar can make up for"
-        elif isinstance(error.fault, TooDamaged) and not (place is not None and self.now.items[place].size):
-            cause = "its sidecar holds too little to rebuild a whole file"
-        if (
-            place is not None
-            and self.now.items[place].kind == FILE
-            and streams.is_stream_file(self.reader.name_of(place))
+            cause = "more of the folder is missing or changed than its sidecar can rebuild"
+        elif isinstance(error.fault, TooDamaged) and not (
+            current_path is not None and self.scan.items[current_path].size
         ):
-            statistics = streams.examine_file(name := self.reader.name_of(place), self.options).statistics
+            cause = "its sidecar is too small to rebuild the whole file"
+        if (
+            current_path is not None
+            and self.scan.items[current_path].kind == FILE
+            and streams.is_stream_file(self.reader.name_of(current_path))
+        ):
+            statistics = streams.examine_file(name := self.reader.name_of(current_path), self.options).statistics
             if not (statistics.loss or statistics.junk):
-                afresh = self._checked(streams.written_afresh(name, statistics.starts or ()), match.item)
+                clean_content = self._hash_checked(streams.reencoded(name, statistics.starts or ()), match.item)
                 with suppress(DecodeError):
-                    deque(afresh(), 0)
-                    return afresh
-                cause += "; as a stream the file decodes, but written afresh it is not what was protected"
+                    deque(clean_content(), 0)
+                    return clean_content
+                cause += (
+                    "; the file is a kdel stream that decodes, but encoding it again does not give what was protected"
+                )
         lost = DecodeError(f"{self.difference(match)}, and cannot be restored: {cause}", error.fault)
-        raise self._with_ways_to_accept(lost, match) from error
+        raise self._with_advice_to_accept(lost, match) from error
 
     @cached_property
     def _offsets(self) -> dict[str, int]:
-        """The offset in the protected data of each file whose bytes are not at hand."""
+        """Maps the path of each file that has to be decoded to its byte offset in the protected data."""
         offsets, offset = dict[str, int](), 0
         for match in self.matches:
-            if not match.is_known:
+            if not match.is_available:
                 offsets[match.item.path] = offset
             offset += match.item.size
         return offsets
 
     @cached_property
     def _recovery(self) -> Recovery:
+        """The decoder's result for the concatenation of all files. The search runs at the first use."""
         shape, key, code, _ = self.stored.sidecar
-        whole = Concatenation(self.matches, self.now, self.reader)
-        subject, known = whole.subject, whole.whereabouts if self.listing.is_folder else None
+        whole = Concatenation(self.matches, self.scan, self.reader)
+        damaged = whole.damaged_data
+        hints = whole.hints if self.listing.is_folder else None
         with self.options.progress(self.target.root) as update:
-            report = [update]
+            is_searching = True
 
             def fetch(offset: int, size: int) -> bytes:
-                report[0](offset / subject.size)
-                return subject.fetch(offset, size)
+                if is_searching:
+                    update(offset / damaged.size)
+                return damaged.fetch(offset, size)
 
             try:
-                return Recovery(subject._replace(fetch=fetch), shape, key, code, known)
+                return Recovery(damaged._replace(fetch=fetch), shape, key, code, hints)
             finally:
-                report[0] = lambda done: None  # the recovery goes on reading after the progress bar has gone
+                is_searching = False  # the recovery is read from later too, when the progress bar has gone
                 self.reader.close()

@@ -1,8 +1,17 @@
-"""The sidecar's encoder: the Reed-Solomon syndromes of every level.
+"""The sidecar's encoder: it chooses the sizes of the code, and computes the fingerprints and syndromes of the data.
 
-The field has characteristic 2, so adding a block twice takes it out again, and the decoder uses the same routines.
+The data is cut into leaves of equal size. A block of level v is 2^v consecutive leaves, so it has a left and a right
+half on level v - 1. A block's fingerprint is a 64-bit hash: its bits, read as a polynomial, reduced to an element of
+GF(2^64). The code consists of the fingerprints of the blocks of the top level, Reed-Solomon syndromes of fingerprints
+for each level from the top down to 1, and Reed-Solomon syndromes of the leaves themselves. The blocks of a level are
+divided among several interleaves, which have separate syndromes: block i belongs to interleave i modulo their number.
+docs/reference/sidecar-format.md has the details.
 
-The sizes of a sidecar's parts, and how they are chosen for a budget.
+`choose_shape` turns a budget (the size that the user asks for) into a `Shape`, and `compute_code` computes the code of
+that shape. The field has characteristic 2, so adding a block to the syndromes a second time subtracts it. The decoder
+therefore uses the class `Syndromes` too.
+
+An edit deletes, inserts or changes one bit or one byte. A hole is one contiguous stretch of lost bytes.
 """
 
 from bisect import bisect_left, bisect_right
@@ -21,27 +30,59 @@ from kdel.io.inputs import SECTOR
 from kdel.io.workers import Workers
 
 MAX_K = 1000
+"""The largest number of edits that a budget may ask for."""
 MAX_LEAF = 1 << 16
+"""The largest size of a leaf, in bytes."""
 _EDIT_LEAF = 64
-"""The leaf of a budget in edits. That of a budget in percent is always larger."""
+"""The size of a leaf, in bytes, if the budget is a number of edits."""
+_MIN_PERCENT_LEAF = 256
+"""The smallest size of a leaf, in bytes, if the budget is a percentage. It is larger than `_EDIT_LEAF`, so the size of
+its leaves tells which kind of budget a shape was made for.
+"""
 _USUAL_PERCENTAGES = (1, 5, 10, 2, 20, 25, 50, 100)
-_FINEST = 10**6
-"""The steps into which one percent is cut when a budget is worked out from a shape."""
+"""The percentages that `budget_of` tries first, in this order, when it infers a budget from a shape."""
+_STEPS_PER_PERCENT = 10**6
+"""The resolution of the search in `budget_of`: the number of steps into which it divides one percent."""
 _CHECKS = 24
-"""In each interleave of a large budget. The time to protect a file grows with it, and so does the share of the budget
-that scattered damage can use."""
-_TREE_CHECKS, _TREE_WORK = 72, 1 << 35
-"""A tree gets up to so many, as long as their product with its size stays below the second figure."""
-_MOST_LEAVES = 1 << 19
-"""For a budget in percent. In a larger file the leaves grow, which keeps the search short."""
-_HOLE = 0.7
-"""The least share of the percentage that one hole may take."""
-_WRAPPING, _TREE_WRAPPING = 0.09, 0.04
-"""About what the stream around the sidecar's content takes of the whole."""
+"""The number of syndromes per interleave that a budget in percent aims for. With more, encoding takes longer, but
+scattered damage spreads more evenly over the interleaves, so more of it can be repaired.
+"""
+_MAX_FOLDER_CHECKS = 72
+"""The largest number of syndromes per interleave that a folder's sidecar aims for, in place of `_CHECKS`."""
+_MAX_FOLDER_WORK = 1 << 35
+"""The limit on a folder's size in bytes times its syndromes per interleave, which bounds the time to encode it. A large
+folder gets fewer syndromes per interleave to stay within the limit, but never fewer than `_CHECKS`.
+"""
+_MAX_LEAVES = 1 << 19
+"""The number of leaves that a budget in percent tries not to exceed. Larger data gets larger leaves instead (up to
+`MAX_LEAF`), which keeps the decoder's search short.
+"""
+_MIN_HOLE_FRACTION = 0.7
+"""The shortest hole that a budget in percent must be able to repair, as a fraction of the requested sidecar size. A
+sidecar of 1 percent thus repairs a hole of at least 0.7 percent of the data.
+"""
+_STREAM_OVERHEAD, _FOLDER_STREAM_OVERHEAD = 0.09, 0.04
+"""The approximate fraction of a sidecar's size that is overhead of the kdel stream in which its content is stored. The
+first value is for a file's sidecar, and the second for a folder's.
+"""
+
+PIECE = 1 << 22
+"""The largest part of a block, in bytes, that is read as one piece. A larger block is read in several pieces."""
+_MAX_BATCH = 1 << 24
+"""The most bytes of data that are added to the syndromes in one batch."""
+_BATCH_LEAVES = 96
+"""The number of leaves that a batch should have for each interleave."""
+_MAX_TABLE_MEMORY = 1 << 29
+"""The bytes that the syndrome tables of all parallel jobs may take together. Two jobs are allowed in any case."""
+
+Read = Callable[[int, int], bytes]
+"""A function that takes an offset and a size, and returns that many bytes of the original data from that offset on.
+Bytes past the end of the data are zeros.
+"""
 
 
 class Budget(NamedTuple):
-    """The size that a user asks of a sidecar. At most one of the two is given, and with neither it is 1 percent."""
+    """The size that a user asks a sidecar to have. At most one field is given, and with neither it is 1 percent."""
 
     k: int | None = None
     """The number of edits that the sidecar must repair."""
@@ -54,63 +95,77 @@ class Budget(NamedTuple):
 
 
 class Shape(NamedTuple):
+    """The parameters of a sidecar's code, from which the sizes of all its parts follow."""
+
     size: int
-    """The size of the file. This and `leaf` are in bytes."""
+    """The size of the protected data, in bytes."""
     leaf: int
+    """The size of a leaf, in bytes."""
     interleaves: int
     checks: int
-    """Syndromes in each interleave. With none, the sidecar is a copy of the file."""
+    """The number of syndromes per interleave on each level. If it is 0, the sidecar holds a plain copy of the data."""
 
     @property
     def syndromes(self) -> int:
-        """The number of syndromes on each level."""
+        """The number of syndromes on each level, over all interleaves."""
         return self.interleaves * self.checks
 
     @property
     def top(self) -> int:
-        """The lowest level with no more blocks than syndromes."""
+        """The top level, which is the lowest level whose number of blocks is at most `syndromes`."""
         return ceil_log2(ceil_div(self.blocks(0), self.syndromes))
 
     def blocks(self, level: int) -> int:
+        """Returns the number of blocks on a level, including an incomplete last block."""
         return ceil_div(self.size, self.leaf << level)
 
     @property
     def code_size(self) -> int:
-        """The bytes that the fingerprints and syndromes take, or the copy."""
+        """The size of the code in bytes: the fingerprints and syndromes, or the copy of the data if there are none."""
         if not self.checks:
             return self.size
         return ELEMENT * self.blocks(self.top) + self.syndromes * (ELEMENT * self.top + self.leaf)
 
     @property
     def edits(self) -> int | None:
-        """How many are sure to be repaired; None for any number. The file's ragged end takes one sum."""
+        """The number of edits that are guaranteed to be repaired, or None if the sidecar is a copy and repairs any
+        number.
+
+        It is one less than `checks`, because an incomplete last block always counts as damaged and uses one syndrome.
+        """
         return self.checks - 1 if self.checks else None
 
     @property
     def hole(self) -> int:
-        """The longest stretch of bytes whose loss is sure to be repaired."""
+        """The length in bytes of the longest hole that is guaranteed to be repaired."""
         return max(0, self.syndromes - self.interleaves - 1) * self.leaf if self.checks else self.size
 
 
-def choose_shape(size: int, k: int | None = None, parity: float | None = None, of_tree: bool = False) -> Shape:
+def choose_shape(size: int, k: int | None = None, parity: float | None = None, is_folder: bool = False) -> Shape:
+    """Returns the shape of the code for `size` bytes of data and a budget of `k` edits or `parity` percent.
+
+    The default is 1 percent. `is_folder` says that the data is the files of a folder. If the code would be no smaller
+    than the data, the shape is that of a plain copy. Raises InputError for an invalid budget.
+    """
     if k is not None and parity is not None:
         raise InputError.naming("`k` and `parity` each set the sidecar's size; give one of them")
     shape = (
-        _by_percent(size, 1 if parity is None else real("parity", parity), of_tree)
+        _shape_for_percent(size, 1 if parity is None else real("parity", parity), is_folder)
         if k is None
-        else _by_edits(size, whole("k", k))
+        else _shape_for_edits(size, whole("k", k))
     )
-    # At 100 percent a copy fits, and only a copy brings back data that is wholly gone.
+    # At 100 percent a copy fits, and only a copy can restore data of which nothing is left.
     return shape if size and shape.code_size < size and parity != 100 else Shape(size, shape.leaf, 1, 0)
 
 
 def budget_of(shape: Shape) -> Budget:
-    """Returns a budget from which `choose_shape` gives this shape, for a sidecar of version 1, which records none.
+    """Returns a budget for which `choose_shape` gives this shape. Sidecars of version 1 do not record their budget.
 
-    In a small file many budgets give the same shape. The result is then the default if that is among them, and else
-    the roundest.
+    For a small file, many budgets give the same shape. The result is then the default budget if that is among them, and
+    otherwise the roundest number.
     """
     if shape.leaf == _EDIT_LEAF:
+        # A copy does not show its k, so take the smallest k from `_CHECKS` on that gives a copy.
         enough = bisect_left(range(MAX_K), True, _CHECKS, key=lambda k: not choose_shape(shape.size, k).checks)
         return Budget(k=max(1, shape.checks - 1) if shape.checks else enough)
 
@@ -120,58 +175,67 @@ def budget_of(shape: Shape) -> Budget:
     for percent in _USUAL_PERCENTAGES:
         if choose_shape(shape.size, parity=percent) == shape:
             return Budget(parity=percent)
-    steps = range(1, 100 * _FINEST + 1)
-    least = (1 + bisect_left(steps, shape.code_size, key=lambda step: code_size(step / _FINEST))) / _FINEST
+    # Find the smallest percentage that gives a code of this size, and round it up to as few decimals as keep that size.
+    steps = range(1, 100 * _STEPS_PER_PERCENT + 1)
+    least = (
+        1 + bisect_left(steps, shape.code_size, key=lambda step: code_size(step / _STEPS_PER_PERCENT))
+    ) / _STEPS_PER_PERCENT
     rounded_up = (min(100, ceil(least * 10**digits - 1e-9) / 10**digits) for digits in range(6))
     fitting = (percent for percent in rounded_up if code_size(percent) == shape.code_size)
     return Budget(parity=next(fitting, min(100, least)))
 
 
-def _by_edits(size: int, k: int) -> Shape:
+def _shape_for_edits(size: int, k: int) -> Shape:
+    """Returns the shape that repairs any `k` edits in `size` bytes. It has small leaves and a single interleave."""
     if not 1 <= k <= MAX_K:
         raise InputError.naming(f"`k` is from 1 to {MAX_K} for a sidecar, not {k}; for more, give `parity`")
     return Shape(size, _EDIT_LEAF, 1, k + 1)
 
 
-def _by_percent(size: int, percent: float, of_tree: bool) -> Shape:
+def _shape_for_percent(size: int, percent: float, is_folder: bool) -> Shape:
+    """Returns the largest shape whose sidecar takes at most about `percent` percent of `size` bytes.
+
+    A larger shape is returned if that is needed to repair a hole of one disk sector, or of the length that
+    `_MIN_HOLE_FRACTION` demands.
+    """
     if not 0 < percent <= 100:
         raise InputError.naming(f"`parity` is a percentage above 0 and up to 100, not {percent}")
-    leaf = min(MAX_LEAF, max(256, 1 << ceil_log2(max(1, ceil_div(size, _MOST_LEAVES)))))
+    leaf = min(MAX_LEAF, max(_MIN_PERCENT_LEAF, 1 << ceil_log2(max(1, ceil_div(size, _MAX_LEAVES)))))
 
-    # Files that are lost fill the interleaves unevenly, and larger interleaves even that out.
-    checks = min(_TREE_CHECKS, max(_CHECKS, _TREE_WORK // max(1, size))) if of_tree else _CHECKS
+    # Lost files load the interleaves unevenly. Fewer interleaves with more syndromes each even that out.
+    checks = min(_MAX_FOLDER_CHECKS, max(_CHECKS, _MAX_FOLDER_WORK // max(1, size))) if is_folder else _CHECKS
 
-    def with_budget(budget: int) -> Shape:
-        interleaves = max(1, budget // checks)
-        return Shape(max(size, 1), leaf, interleaves, budget // interleaves)
+    def with_syndromes(syndromes: int) -> Shape:
+        interleaves = max(1, syndromes // checks)
+        return Shape(max(size, 1), leaf, interleaves, syndromes // interleaves)
 
-    budgets = range(ceil_div(SECTOR, leaf) + 2, size // leaf + SECTOR)
-    most = size * percent / 100 * (1 - (_TREE_WRAPPING if of_tree else _WRAPPING))
-    fitting = bisect_right(budgets, most, key=lambda budget: with_budget(budget).code_size)
+    # The candidates for the number of syndromes per level begin with the fewest that repair one sector.
+    counts = range(ceil_div(SECTOR, leaf) + 2, size // leaf + SECTOR)
+    max_code_size = size * percent / 100 * (1 - (_FOLDER_STREAM_OVERHEAD if is_folder else _STREAM_OVERHEAD))
+    fitting = bisect_right(counts, max_code_size, key=lambda syndromes: with_syndromes(syndromes).code_size)
     # In a small file the fingerprints and the rounding weigh more, and the sidecar grows past its percentage.
-    shapes = map(with_budget, budgets[max(0, fitting - 1) :])
-    return next(shape for shape in shapes if shape.hole >= max(SECTOR, _HOLE * percent / 100 * size))
-
-
-PIECE = 1 << 22
-"""The most bytes of a block that are read at once."""
-_MOST_BATCH = 1 << 24
-_MOST_TABLES = 1 << 29
-"""The memory that the tables of all jobs may take, if there are more than two."""
-Read = Callable[[int, int], bytes]
-"""So many bytes from an offset of the original, with zeros past its end."""
+    shapes = map(with_syndromes, counts[max(0, fitting - 1) :])
+    return next(shape for shape in shapes if shape.hole >= max(SECTOR, _MIN_HOLE_FRACTION * percent / 100 * size))
 
 
 def compute_code(shape: Shape, key: bytes, read: Read, jobs: int = 1) -> bytes:
-    """Returns what a sidecar holds between its header and its list. The data is read once, and in order."""
-    return Syndromes.of_all(shape, key, read, jobs) if shape.checks else read(0, shape.size)
+    """Returns the code of the data that `read` supplies: its fingerprints and syndromes, or a copy if `shape` says so.
+
+    `key` chooses the field's modulus, and `jobs` is the most threads to use. The data is read once, from start to end.
+    """
+    return Syndromes.encode_all(shape, key, read, jobs) if shape.checks else read(0, shape.size)
 
 
 class Syndromes:
-    """`tables[0]` is over the leaves themselves. For v > 0, `tables[v]` is over the fingerprints of the left halves of
-    the blocks of level v, each under its block's number."""
+    """The Reed-Solomon syndromes of all levels, to which blocks can be added and from which lost blocks can be solved.
+
+    `tables[v]` holds the syndromes of level v, interleave by interleave. Each block of the level contributes one row to
+    them, where a row is a vector of field elements. On level 0 the row is the leaf itself. On a higher level it is one
+    element, the fingerprint of the block's left half.
+    """
 
     def __init__(self, shape: Shape, key: bytes, stored: bytes | memoryview = b"") -> None:
+        """Starts with the syndromes at the end of `stored`, the code of a sidecar, or with zeros if that is empty."""
         self.shape, self.modulus = shape, modulus_from(key)
         self.tables: list[bytearray] = []
         stop = len(stored)
@@ -181,34 +245,44 @@ class Syndromes:
             stop -= size
 
     def as_bytes(self) -> bytes:
+        """Returns the tables in the order in which a sidecar stores them, from the top level down."""
         return b"".join(reversed(self.tables))
 
     def weight(self, size: int) -> int:
-        """What a fingerprint is multiplied by when so many bytes follow."""
+        """Returns x^(8 * size), the factor by which appending `size` bytes to some data multiplies its fingerprint."""
         return power(self.modulus, X, 8 * size)
 
     def add_fingerprints(self, level: int, blocks: Sequence[int], read: Read) -> None:
-        """Adds the fingerprints of all that lies inside some blocks of a level."""
+        """Adds the rows of the given blocks of `level`, and of all smaller blocks inside them, to the tables above 0.
+
+        `blocks` has the blocks' numbers, and `read` supplies their bytes. The table of the leaves is not changed.
+        """
         low = self._piece_level(level)
-        prints = [self._add_fingerprints(low, *batch) for batch in self._pieces(level, blocks, read)]
-        self._climb(b"".join(prints), blocks, low, level if blocks else low)
+        fingerprints = [self._add_fingerprints(low, *batch) for batch in self._pieces(level, blocks, read)]
+        self._combine_up_to(b"".join(fingerprints), blocks, low, level if blocks else low)
 
     def add_leaves(self, level: int, blocks: Sequence[int], read: Read) -> None:
+        """Adds all leaves inside the given blocks of `level` to the table of level 0. `read` supplies their bytes."""
         for pieces, leaves in self._pieces(level, blocks, read):
             self._add_rows(0, pieces, leaves)
 
     def keep_leaf_syndromes(self, checks: int) -> None:
-        """Drops all but the first of each interleave. The time to add a leaf grows with their number."""
+        """Keeps only the first `checks` syndromes of each interleave on level 0, which makes adding leaves faster."""
         table, leaf = self.tables[0], self.shape.leaf
         self.tables[0] = bytearray().join(
             table[at : at + checks * leaf] for at in range(0, len(table), self.shape.checks * leaf)
         )
 
     @classmethod
-    def of_all(cls, shape: Shape, key: bytes, read: Read, jobs: int) -> bytes:
-        """Returns the fingerprints of the top blocks and all syndromes. Each job fills tables of its own."""
-        jobs = min(jobs, max(2, _MOST_TABLES // shape.code_size))
-        (first, *others), idle = [cls(shape, key) for _ in range(jobs)], SimpleQueue[Syndromes]()
+    def encode_all(cls, shape: Shape, key: bytes, read: Read, jobs: int) -> bytes:
+        """Returns the code of the whole data: the fingerprints of the top-level blocks, followed by all syndromes.
+
+        Each of up to `jobs` threads adds batches of the data to tables of its own, and the tables are summed at the
+        end.
+        """
+        jobs = min(jobs, max(2, _MAX_TABLE_MEMORY // shape.code_size))
+        first, *others = [cls(shape, key) for _ in range(jobs)]
+        idle = SimpleQueue[Syndromes]()
         low, tops = first._piece_level(shape.top), range(shape.blocks(shape.top))
         for syndromes in (first, *others):
             idle.put(syndromes)
@@ -222,59 +296,90 @@ class Syndromes:
                 idle.put(syndromes)
 
         with Workers(jobs, threads=True) as workers:
-            prints = b"".join(workers.map(add, first._pieces(shape.top, tops, read, are_adjacent=True)))
+            fingerprints = b"".join(workers.map(add, first._pieces(shape.top, tops, read, are_adjacent=True)))
         for syndromes in others:
             for table, more in zip(first.tables, syndromes.tables, strict=True):
                 bits = bitarray(buffer=table)
                 bits ^= bitarray(buffer=more)
-        return first._climb(prints, tops, low, shape.top) + first.as_bytes()
+        return first._combine_up_to(fingerprints, tops, low, shape.top) + first.as_bytes()
 
     def _add_fingerprints(self, level: int, blocks: Sequence[int], leaves: bytes) -> bytes:
+        """Adds one batch of blocks of `level` to the tables from 1 to `level`, and returns the blocks' fingerprints.
+
+        `blocks` has the blocks' numbers, and `leaves` their concatenated bytes.
+        """
         of_leaves = evaluate(self.modulus, leaves, self.shape.leaf // ELEMENT, self.weight(ELEMENT))
-        return self._climb(of_leaves, blocks, 0, level)
+        return self._combine_up_to(of_leaves, blocks, 0, level)
 
     def _piece_level(self, level: int) -> int:
-        """A block that is too large to be read at once is read as the blocks of a lower level."""
+        """Returns the highest level up to `level` whose blocks have at most `PIECE` bytes, and so can be read
+        at once.
+        """
         return min(level, (PIECE // self.shape.leaf).bit_length() - 1)
 
     def _pieces(
         self, level: int, blocks: Sequence[int], read: Read, are_adjacent: bool = False
     ) -> Iterator[tuple[list[int], bytes]]:
-        """In batches. An interleave is updated once for each batch, so a batch should have many of its leaves."""
+        """Reads the given blocks of `level`, and yields batches as pairs (numbers of pieces, their concatenated bytes).
+
+        The pieces are the blocks of `_piece_level(level)` that make up the given blocks. If the blocks `are_adjacent`,
+        each batch is read with one call. The syndromes of an interleave are updated once per batch, so a batch is made
+        large enough to hold many leaves of each interleave.
+        """
         low = self._piece_level(level)
         pieces = [piece for block in blocks for piece in range(block << (level - low), (block + 1) << (level - low))]
         size = self.shape.leaf << low
-        count = max(1, min(_MOST_BATCH, max(PIECE // 4, 96 * self.shape.interleaves * self.shape.leaf)) // size)
+        batch_size = min(_MAX_BATCH, max(PIECE // 4, _BATCH_LEAVES * self.shape.interleaves * self.shape.leaf))
+        count = max(1, batch_size // size)
         for at in range(0, len(pieces), count):
-            some = pieces[at : at + count]
-            spans = [(some[0], len(some))] if are_adjacent else [(piece, 1) for piece in some]
-            yield some, b"".join([read(first * size, length * size) for first, length in spans])
+            batch = pieces[at : at + count]
+            spans = [(batch[0], len(batch))] if are_adjacent else [(piece, 1) for piece in batch]
+            yield batch, b"".join([read(first * size, length * size) for first, length in spans])
 
     def solve(self, level: int, blocks: Sequence[int]) -> Iterator[tuple[int, bytes]]:
-        """The row of each of these blocks, once all others have been taken out of the level's table.
+        """Solves for the rows of the missing `blocks` of a level, and yields pairs (block number, row).
 
-        An interleave that has more of them than it has syndromes gives none.
+        All other blocks must already have been subtracted from the level's table. Nothing is yielded for an interleave
+        that has more missing blocks than syndromes.
         """
         interleaves, size = dict[int, list[int]](), self._row_size(level)
         for block in blocks:
             interleaves.setdefault(block % self.shape.interleaves, []).append(block)
-        for interleave, own in interleaves.items():
+        for interleave, members in interleaves.items():
             length = len(self.tables[level]) // self.shape.interleaves
-            if len(own) * size > length:
+            if len(members) * size > length:
                 continue
             start = interleave * length
-            rows = solve_rows(self.modulus, bytes(self.tables[level][start : start + len(own) * size]), own)
-            yield from ((block, rows[j * size : (j + 1) * size]) for j, block in enumerate(own))
+            rows = solve_rows(self.modulus, bytes(self.tables[level][start : start + len(members) * size]), members)
+            yield from ((block, rows[j * size : (j + 1) * size]) for j, block in enumerate(members))
 
-    def _climb(self, prints: bytes, runs: Sequence[int], level: int, goal: int) -> bytes:
-        """From the fingerprints of a level's blocks to those of the `goal` level, whose numbers are the `runs`."""
+    def _combine_up_to(self, fingerprints: bytes, blocks_above: Sequence[int], level: int, goal: int) -> bytes:
+        """Combines the fingerprints of blocks of `level` in pairs, level by level, and returns those of the level
+        `goal`.
+
+        On the way, the rows of each level above `level` are added to its table. `blocks_above` has the numbers of the
+        blocks of the level `goal`, and `fingerprints` covers exactly the blocks inside them, in order.
+        """
         for below in range(level, goal):
-            self._add_rows(below + 1, runs, memoryview(prints).cast("Q")[::2].tobytes())
-            prints = evaluate(self.modulus, prints, 2, self.weight(self.shape.leaf << below))
-        return prints
+            # Every second fingerprint is that of a left half, and so is a row of the level above.
+            self._add_rows(below + 1, blocks_above, memoryview(fingerprints).cast("Q")[::2].tobytes())
+            fingerprints = evaluate(self.modulus, fingerprints, 2, self.weight(self.shape.leaf << below))
+        return fingerprints
 
-    def _add_rows(self, level: int, runs: Sequence[int], rows: bytes) -> None:
-        add_rows(self.modulus, self.tables[level], self.shape.interleaves, self._row_size(level) // ELEMENT, runs, rows)
+    def _add_rows(self, level: int, blocks_above: Sequence[int], rows: bytes) -> None:
+        """Adds the concatenated `rows` to the table of `level`.
+
+        The rows belong to all blocks of `level` that lie inside some blocks of the same or a higher level, whose
+        numbers are `blocks_above`.
+        """
+        add_rows(
+            self.modulus,
+            self.tables[level],
+            self.shape.interleaves,
+            self._row_size(level) // ELEMENT,
+            blocks_above,
+            rows,
+        )
 
     def _row_size(self, level: int) -> int:
         return ELEMENT if level else self.shape.leaf

@@ -1,11 +1,14 @@
-"""The bytes of a sidecar, and the kdel stream around them that lets it survive damage of its own.
+"""Reads and writes the bytes of a sidecar, as docs/reference/sidecar-format.md specifies them.
 
-Version 3 is written. Versions 1 (a file) and 2 (a folder) are read into the same form.
+A sidecar's content has three parts: a header, the code (the fingerprints and syndromes that `encoder` computes), and
+the listing. The listing has an item for each protected file, folder and symbolic link, beginning with the root, which
+is the protected file or folder itself. The content is stored inside a kdel stream, whose own error correction lets the
+sidecar survive slight damage.
 
-The list of protected files that a sidecar holds.
+Version 3 of the format is written. Versions 1 (for a file) and 2 (for a folder) are read into the same classes.
 
-The list is untrusted input, and repair writes to its paths. The reader therefore refuses any path that could lead out
-of the protected folder.
+The listing is untrusted input, and `repair` writes to the paths in it. The reader therefore refuses any path that could
+lead out of the protected folder.
 """
 
 import os
@@ -27,46 +30,73 @@ from kdel.stream.decoder import Decoder, data_in
 from kdel.stream.encoder import encode
 
 FILE, FOLDER, LINK, BLANK, SPECIAL = range(5)
-"""The kinds of item. A blank holds zeros in the place of a file that could not be read while the sidecar was computed.
-A special file, such as a pipe or a device, can be found on a disk but is never listed."""
+"""The kinds of item. LINK is a symbolic link. A BLANK stands for a file that could not be read while the sidecar was
+computed, and its bytes count as zeros in the protected data. A SPECIAL file, such as a pipe or a device, can be found
+on the disk but is never stored in a listing.
+"""
 ROOT = ""
-"""The path of the protected file or folder itself."""
+"""The path that the protected file or folder itself has in a listing."""
 
-_BUDGET, _LENGTH = struct.Struct(">Hd"), struct.Struct(">I")
-_ITEM, _ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqIQ?"), struct.Struct(">BHHHIIQqI")
+_MAGIC, _VERSION = b"KFIX", 3
+_HEADER = struct.Struct(">4sB32sqQIII")  # the magic, and then the fields of `_Header`
+_INVALID_HEADER = "the sidecar is invalid: its header has impossible values"
+_LONG_FRAMES_FROM = 16 * SECTOR
+"""The size of a sidecar's content, in bytes, from which its stream gets long frames. One lost disk sector then touches
+no more frames than the stream's parity frames can rebuild.
+"""
+
+_BUDGET = struct.Struct(">Hd")  # k and the percentage, each 0 if it was not given
+_LENGTH = struct.Struct(">I")
+_ITEM = struct.Struct(">BHHHIIQqIQ?")
+"""The fixed fields of a stored item: kind, length of the path, length of the content, mode, owner, group, size, seconds
+and nanoseconds of the modification time, trailing zeros, and the mass-change flag.
+"""
+_ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqI")  # lacks the last two fields
 _NO_MODE, _NO_TIME = 0xFFFF, 0xFFFFFFFF
-_LONGEST = 1 << 30
-_SECOND = 10**9
-_NO_NAMES = ("", os.curdir, os.pardir)
-_FORBIDDEN = frozenset("\0" if os.name == "posix" else "\0\\:")
+"""The values that are stored as an item's mode and as its nanoseconds if the mode or the time is unknown."""
+_MAX_LISTING = 1 << 30
+"""The most bytes that a listing may have after decompression. This bounds the memory that a forged sidecar can take."""
+_SECOND = 10**9  # in nanoseconds
+_TIME_LIMIT = _SECOND << 40
+"""The bound on an item's modification time, in nanoseconds before or after 1970 (about 35,000 years)."""
+_FORBIDDEN_NAMES = ("", os.curdir, os.pardir)
+_FORBIDDEN_CHARACTERS = frozenset("\0" if os.name == "posix" else "\0\\:")
+"""The characters that no name in a listing may contain. On Windows a backslash or a colon could leave the folder."""
 
-plain_access = lru_cache(maxsize=1024)(Access)
-"""Makes an Access that is shared, since a million files have only a few different ones."""
+shared_access = lru_cache(maxsize=1024)(Access)
+"""Constructs an `Access` through a cache, so that items with the same mode, owner and group share one object. This
+saves memory, since a million files have only a few different combinations.
+"""
 
 
 class Item(NamedTuple):
-    """A file, folder or link, as it was protected or as it is now."""
+    """The record of one file, folder or symbolic link, either as it was protected or as it is on the disk now."""
 
     path: str
-    """The path below the root, with slashes."""
+    """The path relative to the protected folder, with / between its names. The root's own path is ROOT."""
     kind: int
     size: int = 0
     time: int | None = None
-    """The modification time in nanoseconds, if it is known."""
+    """The modification time in nanoseconds since 1970, or None if it is unknown."""
     access: Access | None = None
+    """The permission bits, owner and group, or None for a link or if they are unknown."""
     content: bytes = b""
-    """A file's SHA-256, or a link's target."""
+    """A file's SHA-256, or the target of a symbolic link. It is empty for other kinds, and until a file is hashed."""
     zeros: int = 0
     """The number of zero bytes at the end of a file."""
     in_mass_change: bool = False
-    """Whether an update has seen the file change along with most others, and the user has not settled that since."""
+    """Whether an update saw this file change or disappear together with most other files, as after ransomware, and the
+    user has neither restored nor accepted it since.
+    """
 
 
 class Listing(NamedTuple):
+    """The part of a sidecar that lists what is protected, with the settings that an update must keep."""
+
     budget: Budget
-    """The budget that was asked for, which an update keeps."""
+    """The size that the user asked the sidecar to have. An update uses it again unless it is given another."""
     items: Sequence[Item]
-    """The root comes first, and each folder comes before what it holds."""
+    """The protected items. The root comes first, and each folder comes before its contents."""
     exclusions: tuple[str, ...] = ()
     """Patterns for the files that are not to be protected, in the syntax of .gitignore."""
 
@@ -75,14 +105,15 @@ class Listing(NamedTuple):
         return self.items[0].kind == FOLDER
 
     def pack(self) -> bytes:
+        """Returns the listing as it is stored in a sidecar of version 3, compressed with zlib."""
         packer = zlib.compressobj()
         head = [_BUDGET.pack(self.budget.k or 0, self.budget.parity or 0), _LENGTH.pack(len(self.exclusions))]
         head += [_LENGTH.pack(len(pattern)) + pattern for pattern in map(os.fsencode, self.exclusions)]
         parts = [packer.compress(b"".join(head))]
         for path, kind, size, time, access, content, *more in self.items:
-            name, rights = os.fsencode(path), access[:3] if access else (_NO_MODE, 0, 0)
-            moment = (0, _NO_TIME) if time is None else divmod(time, _SECOND)
-            fields = _ITEM.pack(kind, len(name), len(content), *rights, size, *moment, *more)
+            name, permissions = os.fsencode(path), access[:3] if access else (_NO_MODE, 0, 0)
+            stored_time = (0, _NO_TIME) if time is None else divmod(time, _SECOND)
+            fields = _ITEM.pack(kind, len(name), len(content), *permissions, size, *stored_time, *more)
             parts.append(packer.compress(fields + name + content))
         return b"".join([*parts, packer.flush()])
 
@@ -92,7 +123,7 @@ def parent_of(path: str) -> str:
 
 
 def lineage(path: str) -> Iterator[str]:
-    """Yields a path, and then each folder above it.
+    """Yields a path of a listing, and then the path of each folder above it, ending with ROOT.
 
     >>> list(lineage("a/b"))
     ['a/b', 'a', '']
@@ -103,7 +134,9 @@ def lineage(path: str) -> Iterator[str]:
 
 
 def trailing_zeros(chunk: bytes, before: int = 0) -> int:
-    r"""Returns the number of zero bytes that end some data, from its last chunk and that number `before` the chunk.
+    r"""Returns the number of zero bytes at the end of data that is read in chunks.
+
+    `chunk` is the latest chunk, and `before` is the number of zero bytes at the end of the data that precedes it.
 
     >>> trailing_zeros(b"a\0", 7), trailing_zeros(b"\0\0", 7)
     (1, 9)
@@ -114,19 +147,25 @@ def trailing_zeros(chunk: bytes, before: int = 0) -> int:
 
 
 def read_listing(packed: bytes | memoryview, version: int, size: int) -> Listing:
-    """Parses the list of a sidecar of version 2 or 3, whose files must have `size` bytes together.
+    """Parses the compressed listing of a sidecar of version 2 or 3. The items' sizes must add up to `size` bytes.
 
-    Raises DecodeError unless some file or folder can be as the list says.
+    Raises DecodeError if the listing is malformed, or does not describe a possible file or folder.
     """
     try:
-        plain = (unpacker := zlib.decompressobj()).decompress(packed, _LONGEST)
-        (k, parity), at, exclusions = _BUDGET.unpack_from(plain), _BUDGET.size, list[str]()
+        unpacker = zlib.decompressobj()
+        plain = unpacker.decompress(packed, _MAX_LISTING)
+        k, parity = _BUDGET.unpack_from(plain)
+        at, exclusions = _BUDGET.size, list[str]()
         if version == 3:
-            (patterns,), at = _LENGTH.unpack_from(plain, at), at + _LENGTH.size
+            (patterns,) = _LENGTH.unpack_from(plain, at)
+            at += _LENGTH.size
             for _ in range(patterns):
-                (length,), at = _LENGTH.unpack_from(plain, at), at + _LENGTH.size
-                exclusions.append(os.fsdecode(plain[at : (at := at + length)]))
-        items = [Item(ROOT, FOLDER)] * (version == 2) + list(_parse_items(plain, at, version))
+                (length,) = _LENGTH.unpack_from(plain, at)
+                at += _LENGTH.size
+                exclusions.append(os.fsdecode(plain[at : at + length]))
+                at += length
+        items = [Item(ROOT, FOLDER)] if version == 2 else []  # version 2 stores no item for the root
+        items += _parse_items(plain, at, version)
         if unpacker.eof and items and sum(item.size for item in items) == size:
             _check_items(items)
             return Listing(Budget(k or None, parity or None), items, tuple(exclusions))
@@ -136,74 +175,84 @@ def read_listing(packed: bytes | memoryview, version: int, size: int) -> Listing
 
 
 def _parse_items(plain: bytes, at: int, version: int) -> Iterator[Item]:
+    """Yields the items that are stored in the decompressed listing `plain`, from the offset `at` to its end."""
     layout = _ITEM if version == 3 else _ITEM_OF_VERSION_2
     while at < len(plain):
         kind, name_size, content_size, mode, owner, group, size, seconds, rest, *more = layout.unpack_from(plain, at)
         start = at + layout.size + name_size
-        path, content = os.fsdecode(plain[start - name_size : start]), plain[start : (at := start + content_size)]
+        at = start + content_size
+        path, content = os.fsdecode(plain[start - name_size : start]), plain[start:at]
         time = None if rest == _NO_TIME else seconds * _SECOND + rest
-        access = None if mode == _NO_MODE or kind == LINK else plain_access(mode & 0o777, owner, group)
+        # Only the nine permission bits are taken, so that a forged listing cannot create a set-user-ID file.
+        access = None if mode == _NO_MODE or kind == LINK else shared_access(mode & 0o777, owner, group)
         yield Item(path, kind, size, time, access, content, *more)
 
 
 def _check_items(items: Sequence[Item]) -> None:
+    """Raises DecodeError unless the items form a valid tree that `repair` can write without leaving the root.
+
+    The first item must be the root. Every other item must have a unique path and an ordinary name, and must lie in an
+    earlier item that is a folder, so that no path leads through a symbolic link. Each item's size and content must suit
+    its kind.
+    """
     kinds = dict[str, int]()
     for path, kind, size, time, _, content, *_ in items:
         folder, _, name = path.rpartition("/")
         if kinds:
-            is_inside = kinds.get(folder) == FOLDER and name not in _NO_NAMES and not path.startswith("/")
+            is_inside = kinds.get(folder) == FOLDER and name not in _FORBIDDEN_NAMES and not path.startswith("/")
         else:
             is_inside = path == ROOT and kind in (FILE, FOLDER)
         if kind == FILE:
-            is_whole = len(content) == 32
+            is_consistent = len(content) == 32  # a SHA-256
         elif kind == LINK:
-            is_whole = bool(content) and b"\0" not in content and not size
+            is_consistent = bool(content) and b"\0" not in content and not size
         else:
-            is_whole = kind == BLANK or (kind == FOLDER and not size)
-        is_plain = _FORBIDDEN.isdisjoint(name) and abs(time or 0) < _SECOND << 40
-        if path in kinds or not (is_inside and is_plain and is_whole):
-            raise DecodeError(f"the sidecar's list of files has an entry that no tree can have: {path!r}")
+            is_consistent = kind == BLANK or (kind == FOLDER and not size)
+        is_usable = _FORBIDDEN_CHARACTERS.isdisjoint(name) and abs(time or 0) < _TIME_LIMIT
+        if path in kinds or not (is_inside and is_usable and is_consistent):
+            raise DecodeError(f"the sidecar's list of files has an invalid entry: {path!r}")
         kinds[path] = kind
 
 
-_MAGIC, _VERSION = b"KFIX", 3
-_HEADER = struct.Struct(">4sB32sqQIII")
-_IMPOSSIBLE = "the sidecar's header asks for the impossible"
-_LARGE = 16 * SECTOR
-"""From this size on, a sidecar's frames are so long that one sector touches no more than parity makes up for."""
-
-
 class Sidecar(NamedTuple):
+    """The content of a sidecar, in parsed form."""
+
     shape: Shape
     key: bytes
-    """The 32 bytes that choose the field's modulus, and with it the fingerprints."""
+    """The 32 bytes from which the modulus of the field GF(2^64) is derived. The fingerprints depend on that modulus."""
     code: bytes | memoryview
-    """The fingerprints of the top blocks and the syndromes of each level, or else a copy of the data."""
+    """The fingerprints of the top-level blocks followed by the syndromes of each level. If the shape has no syndromes,
+    this is a plain copy of the protected data instead.
+    """
     listing: Listing
 
     def to_bytes(self) -> bytes:
+        """Returns the bytes of the sidecar's file: the content in version 3 of the format, encoded as a kdel stream."""
         header = _HEADER.pack(_MAGIC, _VERSION, self.key, self.listing.is_folder, *self.shape)
         return _wrap(b"".join([header, self.code, self.listing.pack()]))
 
 
 class StoredSidecar(NamedTuple):
-    """A sidecar as it was read from a file."""
+    """A sidecar that was read from a file, with what is needed to rewrite that file if it is damaged."""
 
     sidecar: Sidecar
     content: bytearray
-    """The data of the stream, with the stream's damage undone."""
+    """The sidecar's unparsed content, as decoded from the file's stream, so with any damage corrected."""
     is_damaged: bool
+    """Whether the sidecar's file had damage, which decoding has corrected in `content`."""
 
-    def mended(self) -> bytes:
-        """Returns the bytes that the file had when it was written, in its own version of the format."""
+    def corrected_bytes(self) -> bytes:
+        """Returns the bytes that the sidecar's file had before it was damaged, in the same version of the format."""
         return _wrap(bytes(self.content))
 
 
 class _Header(NamedTuple):
+    """The fields at the start of a sidecar's content, after the magic."""
+
     version: int
     key: bytes
     extra: int
-    """In version 1 this is the file's modification time, and in version 3 it is 1 for a folder and 0 for a file."""
+    """In version 1, the protected file's modification time. In version 3, 1 for a folder and 0 for a file."""
     shape: Shape
 
     @property
@@ -212,21 +261,25 @@ class _Header(NamedTuple):
 
 
 def read_sidecar(chunks: Iterable[bytes]) -> Sidecar:
-    """Parses a sidecar. Raises DecodeError if it is damaged beyond its own protection, or is no sidecar."""
-    return _parse(_gather(_unwrap(chunks, Decoder(skip_junk=True))))
+    """Decodes and parses a sidecar from the chunks of its file.
+
+    Raises DecodeError if the chunks are not a sidecar, or have more damage than the sidecar's stream can correct.
+    """
+    return _parse(_join(_unwrap(chunks, Decoder(skip_junk=True))))
 
 
 def load_sidecar(name: str) -> StoredSidecar:
-    """Reads a sidecar from a file, and raises as `read_sidecar` does."""
+    """Reads the sidecar file `name`, and notes whether it is damaged. Raises DecodeError as `read_sidecar` does."""
     with open_input(name, past_bad_sectors=True) as source:
         decoder = Decoder(skip_junk=True, count_edits=True)
-        content, found = _gather(_unwrap(source.read(), decoder)), decoder.statistics
-        is_damaged = bool(found.edits or found.gaps or found.junk_bytes or source.unreadable)
+        content = _join(_unwrap(source.read(), decoder))
+        statistics = decoder.statistics
+        is_damaged = bool(statistics.edits or statistics.gaps or statistics.junk_bytes or source.unreadable)
     return StoredSidecar(_parse(content), content, is_damaged)
 
 
 def protects_folder(name: str) -> bool:
-    """Returns whether a sidecar is that of a folder. Only its first frames are read."""
+    """Returns whether the sidecar file `name` protects a folder rather than a file. Only its header is decoded."""
     with open_input(name, past_bad_sectors=True) as source:
         content = b""
         for piece in _unwrap(source.read(), Decoder(skip_junk=True)):
@@ -235,33 +288,41 @@ def protects_folder(name: str) -> bool:
         return _parse_header(content).is_folder
 
 
-def checked(chunks: Iterable[bytes], digest: bytes) -> Iterator[bytes]:
-    """Passes the chunks on, and raises DecodeError after the last one unless together they have this SHA-256."""
+def hash_checked(chunks: Iterable[bytes], digest: bytes) -> Iterator[bytes]:
+    """Yields the chunks unchanged, and raises DecodeError after the last one unless their SHA-256 is `digest`."""
     hasher = sha256()
     for chunk in chunks:
         hasher.update(chunk)
         yield chunk
     if hasher.digest() != digest:
-        raise DecodeError("what was rebuilt does not have the file's SHA-256; if files are changing, try again")
+        raise DecodeError(
+            "the rebuilt data does not match the file's SHA-256 checksum; if files are changing, try again"
+        )
 
 
 def _wrap(content: bytes) -> bytes:
+    """Returns a sidecar's content encoded as a kdel stream, which protects the sidecar itself against slight damage."""
     size = len(content)
-    frame = min(max(SECTOR // 2, size // 400), 2 * SECTOR) if size >= _LARGE else min(512, max(64, size // 12))
-    # The frames are equal, so that a hole cannot take a short last one on top of its share.
+    # Large content is cut into about 400 frames, each of half a sector to two sectors. Small content is cut into about
+    # 12 frames, each of 64 to 512 bytes.
+    frame = (
+        min(max(SECTOR // 2, size // 400), 2 * SECTOR) if size >= _LONG_FRAMES_FROM else min(512, max(64, size // 12))
+    )
+    # All frames get the same length. With a short last frame, one lost sector could touch one frame more than planned.
     frame = ceil_div(size, max(1, size // frame))
     return encode(content, 2, frame=frame, parity=3)
 
 
 def _unwrap(chunks: Iterable[bytes], decoder: Decoder) -> Iterator[bytes]:
+    """Yields a sidecar's content in pieces, by decoding the chunks of its file as a kdel stream."""
     try:
         yield from data_in(decoder.pump(chunks))
     except DecodeError as error:
         raise error.within("the sidecar cannot be read") from None
 
 
-def _gather(pieces: Iterable[bytes]) -> bytearray:
-    """Joins the pieces without holding them all twice."""
+def _join(pieces: Iterable[bytes]) -> bytearray:
+    """Concatenates the pieces as they arrive. Unlike `bytes.join`, this never holds all the data in memory twice."""
     content = bytearray()
     for piece in pieces:
         content += piece
@@ -269,21 +330,24 @@ def _gather(pieces: Iterable[bytes]) -> bytearray:
 
 
 def _parse(content: bytearray) -> Sidecar:
+    """Parses a sidecar's content of any version. Raises DecodeError if it is invalid."""
     version, key, extra, shape = header = _parse_header(content)
     stop = _HEADER.size + shape.code_size
+    # Version 1 ends with the code. In later versions a listing must follow.
     if len(content) < stop or (len(content) == stop) != (version == 1):
-        raise DecodeError(_IMPOSSIBLE)
+        raise DecodeError(_INVALID_HEADER)
     code, rest = memoryview(content)[_HEADER.size : stop], memoryview(content)[stop:]
-    if version == 1:  # it has no list, and its key is the file's SHA-256
+    if version == 1:  # this version has no listing, and its key is the file's SHA-256
         listing = Listing(budget_of(shape), [Item(ROOT, FILE, shape.size, _time_of_version_1(extra), content=key)])
     else:
         listing = read_listing(rest, version, shape.size)
     if listing.is_folder != header.is_folder:
-        raise DecodeError(_IMPOSSIBLE)
+        raise DecodeError(_INVALID_HEADER)
     return Sidecar(shape, key, code, listing)
 
 
 def _parse_header(content: bytes | bytearray) -> _Header:
+    """Parses the header at the start of a sidecar's content. Raises DecodeError if it is invalid or too new."""
     if len(content) < _HEADER.size or not content.startswith(_MAGIC):
         raise DecodeError("the sidecar is a kdel stream, but not one that protect wrote")
     _, version, key, extra, *sizes = _HEADER.unpack_from(content)
@@ -292,12 +356,16 @@ def _parse_header(content: bytes | bytearray) -> _Header:
     shape = Shape(*sizes)
     has_leaves = 0 < shape.leaf <= MAX_LEAF and shape.leaf % ELEMENT == 0
     has_code = shape.interleaves and shape.checks <= MAX_K + 1 and (shape.size or not shape.checks)
-    if not (has_leaves and has_code) or shape.size >> 56:
-        raise DecodeError(_IMPOSSIBLE)
+    if not (has_leaves and has_code) or shape.size >> 56:  # no real data has 2^56 bytes
+        raise DecodeError(_INVALID_HEADER)
     return _Header(version, key, extra, shape)
 
 
 def _time_of_version_1(stored: int) -> int | None:
-    """Version 1 stores the time modulo 2^64 nanoseconds, or 0 if it is unknown. Returns the value nearest to today."""
+    """Returns the modification time in nanoseconds that a header of version 1 means by `stored`, or None if unknown.
+
+    Version 1 stores the time modulo 2^64, and 0 for an unknown time. Of the times that fit, the one nearest to the
+    present is returned.
+    """
     earliest = time_ns() - (1 << 63)
     return earliest + (stored - earliest) % (1 << 64) if stored else None

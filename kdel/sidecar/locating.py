@@ -1,13 +1,16 @@
 """Turns the arguments of protect, verify and repair into targets: files and folders, each with its sidecar.
 
-A file is found in one of three ways. It has a sidecar of its own and is named, or it has one and lies in a directory
-that is searched, or it is listed in the sidecar of a folder above it.
+`targets_to_protect` and `targets_to_check` are the entry points. They use three helpers:
 
-Searches a directory for sidecars and for the files that have none, as a recursive call does.
+- `EnclosingFolders` finds the sidecar for a name. That is the file's own sidecar NAME.kfix, or else the sidecar of the
+  nearest protected folder above it that lists the file.
+- `search` walks a directory for a recursive command, and finds the sidecars and the files that have none.
+- `MovedFiles` recognises a protected file that was renamed while its sidecar kept the old name.
 
-Finds the sidecar for a name: its own, or that of the nearest protected folder above it that lists it.
-
-Finds a file that was renamed without the sidecar of its own.
+A name is a file name as the user gives it, and a path is relative to a protected folder. When only some files of a
+protected folder are named, the target is the folder, and its `selection` has those files. A previous sidecar
+(NAME.kfix.old) is one that an update has replaced, and a damaged version (NAME.damaged) is a file that a repair has
+replaced. A stream is a file that `kdel encode` wrote, which can be checked without a sidecar.
 """
 
 import os
@@ -24,7 +27,6 @@ from kdel.io.atomic import remove_if_abandoned
 from kdel.io.inputs import open_input
 from kdel.io.outputs import is_atomic
 from kdel.io.trees import Search, Warn, find, left_out
-from kdel.sidecar import targets as names
 from kdel.sidecar.format import lineage, load_sidecar, protects_folder
 from kdel.sidecar.streams import is_stream_file
 from kdel.sidecar.targets import (
@@ -32,30 +34,49 @@ from kdel.sidecar.targets import (
     SIDECAR_SUFFIX,
     Options,
     Target,
+    damaged_versions_warning,
     exclusion_test,
+    format_names,
     is_old_sidecar,
     is_sidecar,
     path_below,
-    real_place,
+    real_location,
     replaced_by_repair,
     sidecar_name,
 )
 from kdel.stream import STREAM_SUFFIX
 
+_REPOSITORIES = (".git", ".hg", ".svn")
+"""The folders of version control systems. A recursive protect gives each of them one sidecar for the whole folder,
+because those systems would mistake sidecars inside it for files of their own.
+"""
 
-class _List(NamedTuple):
+
+class _FolderListing(NamedTuple):
+    """The paths that a folder's sidecar lists, and the test of (path, is_folder) for its exclusion patterns."""
+
     paths: set[str]
     is_excluded: Callable[[str, bool], bool]
 
 
 class EnclosingFolders:
-    """Finds the protected folders above the arguments, and reads each of their lists once."""
+    """A lookup of the sidecar that covers a name, which may be that of a folder above. It caches what it reads."""
 
     def __init__(self) -> None:
-        self._lists = cache(self._read_list)
-        self._has_sidecar = cache(has_tree_sidecar)
+        self._listings = cache(self._read_listing)
+        self._has_sidecar = cache(has_folder_sidecar)
 
     def target_of(self, name: str) -> Target:
+        """Returns the target for one argument, with the sidecar that covers it if there is one.
+
+        The first of these cases that applies decides:
+
+        1. `name` is itself a sidecar or a previous sidecar. The target is what that protects.
+        2. `name` has its own sidecar.
+        3. The sidecar of a folder above lists it. The nearest such folder is the target, with `name` selected.
+        4. It is new in the nearest protected folder, and belongs in that folder's sidecar.
+        5. It is a symbolic link to something that has a sidecar.
+        """
         if name == "-":
             return Target(name)
         if is_sidecar(name) and not os.path.isdir(name):
@@ -66,65 +87,84 @@ class EnclosingFolders:
             return Target(name, own)
         enclosing = list(self._enclosing(name))
         for folder, path in enclosing:
-            if (known := self._lists(folder)) is None or path in known.paths:
+            if (listing := self._listings(folder)) is None or path in listing.paths:
                 return Target(folder, folder + SIDECAR_SUFFIX, {path: name.rstrip(os.sep)}, is_named=False)
-        if enclosing and self._would_take_in(*enclosing[0], name):
+        if enclosing and self._would_protect(*enclosing[0], name):
             folder, path = enclosing[0]
             return Target(folder, folder + SIDECAR_SUFFIX, {path: name.rstrip(os.sep)}, is_named=False)
         if os.path.islink(stem := name.rstrip(os.sep)) and os.path.isfile(os.path.realpath(stem) + SIDECAR_SUFFIX):
             return Target(os.path.realpath(stem), os.path.realpath(stem) + SIDECAR_SUFFIX)
-        return Target(name, is_in_tree=bool(enclosing))
+        return Target(name, is_in_protected_folder=bool(enclosing))
 
-    def _would_take_in(self, folder: str, path: str, name: str) -> bool:
-        """Returns whether a new file or folder is a matter for the folder's sidecar. A stream can stand on its own."""
-        known, is_folder = self._lists(folder), os.path.isdir(name)
-        if not known or not os.path.lexists(name) or replaced_by_repair(name.rstrip(os.sep)):
+    def _would_protect(self, folder: str, path: str, name: str) -> bool:
+        """Returns whether the unlisted file or folder `name`, at `path` in `folder`, belongs in that folder's sidecar.
+
+        It does not if it is excluded or is a damaged version. Nor does a stream, which can be checked by itself.
+        """
+        listing, is_folder = self._listings(folder), os.path.isdir(name)
+        if not listing or not os.path.lexists(name) or replaced_by_repair(name.rstrip(os.sep)):
             return False
-        is_excluded = any(known.is_excluded(above, is_folder or above != path) for above in lineage(path))
+        is_excluded = any(listing.is_excluded(above, is_folder or above != path) for above in lineage(path))
         return not is_excluded and (is_folder or (os.path.isfile(name) and not is_stream_file(name)))
 
     def with_sidecar(self, name: str, sidecar: str) -> Target:
-        """Returns the target for a sidecar that the user chose. A folder's sidecar also serves a part of the folder."""
+        """Returns the target for `name` with a `sidecar` that the user chose explicitly.
+
+        If the sidecar protects a folder, `name` may be that folder, or a file or subfolder that the sidecar lists. If
+        the sidecar does not suit `name`, the target carries an error.
+        """
         try:
             is_folder = protects_folder(sidecar)
         except REPORTED:
-            return Target(name, sidecar)  # the comparison meets the same failure, and reports it
+            return Target(name, sidecar)  # the comparison will meet the same error, and report it
         stem = sidecar.removesuffix(OLD_SUFFIX).removesuffix(SIDECAR_SUFFIX)
         own = [(stem, path)] if os.path.isdir(stem) and (path := path_below(stem, name)) else []
-        places = own if os.path.isdir(name) else [*own, *self._enclosing(name)]
-        if is_folder and places:
+        locations = own if os.path.isdir(name) else [*own, *self._enclosing(name)]
+        if is_folder and locations:
             listed = {item.path for item in load_sidecar(sidecar).sidecar.listing.items}
-            for folder, path in places:
+            for folder, path in locations:
                 if path in listed:
                     return Target(folder, sidecar, {path: name.rstrip(os.sep)}, is_named=False)
-        if is_folder != os.path.isdir(name) and (os.path.exists(name) or (is_folder and places)):
-            kind = "a whole folder, whose list does not have {}" if is_folder else "one file, and {} is a folder"
+        if is_folder != os.path.isdir(name) and (os.path.exists(name) or (is_folder and locations)):
+            kind = "a whole folder, and does not list {}" if is_folder else "one file, and {} is a folder"
             return Target(name, error=InputError.naming("{} is the sidecar of " + kind, sidecar, name))
         return Target(name, sidecar)
 
     def _enclosing(self, name: str) -> Iterator[tuple[str, str]]:
-        """Yields each protected folder above a file, from the nearest on, with the file's path below it."""
-        as_typed = [] if os.pardir in Path(name).parts else [Path(os.path.abspath(name))]
-        for place in dict.fromkeys([*as_typed, real_place(name)]):
-            for folder in place.parents:
-                if folder.name and self._has_sidecar(str(folder)):
-                    yield _as_short_as(name, folder), place.relative_to(folder).as_posix()
+        """Yields (folder, path of `name` in that folder) for each protected folder above `name`, the nearest first.
 
-    def _read_list(self, folder: str) -> _List | None:
-        """Returns None if the sidecar cannot be read. It then counts as listing every file, and the error is shown."""
+        The folders above the name as it was typed come first, and then those above it once symbolic links are resolved.
+        """
+        as_typed = [] if os.pardir in Path(name).parts else [Path(os.path.abspath(name))]
+        for location in dict.fromkeys([*as_typed, real_location(name)]):
+            for folder in location.parents:
+                if folder.name and self._has_sidecar(str(folder)):
+                    yield _folder_name(name, folder), location.relative_to(folder).as_posix()
+
+    def _read_listing(self, folder: str) -> _FolderListing | None:
+        """Returns the paths and exclusions in a folder's sidecar, or None if the sidecar cannot be read.
+
+        An unreadable sidecar is treated as listing every file, so that its error is reported and not passed over.
+        """
         with suppress(*REPORTED):
             listing = load_sidecar(folder + SIDECAR_SUFFIX).sidecar.listing
-            return _List({item.path for item in listing.items}, exclusion_test(listing.exclusions))
+            return _FolderListing({item.path for item in listing.items}, exclusion_test(listing.exclusions))
         return None
 
 
-def _as_short_as(name: str, folder: Path) -> str:
-    """Returns a folder's path from the working directory, if the user gave a relative name and the folder is below."""
+def _folder_name(name: str, folder: Path) -> str:
+    """Returns the name to use for `folder`, an absolute path above the user's argument `name`.
+
+    The result is relative if `name` is relative and the folder lies below the working directory, and else absolute.
+    """
     is_below = not os.path.isabs(name) and Path.cwd() in folder.parents
     return str(folder.relative_to(Path.cwd()) if is_below else folder)
 
 
-def has_tree_sidecar(folder: str) -> bool:
+def has_folder_sidecar(folder: str) -> bool:
+    """Returns whether FOLDER.kfix exists and protects a folder. An unreadable one counts, so that its error is
+    reported.
+    """
     if not os.path.isfile(folder + SIDECAR_SUFFIX):
         return False
     with suppress(*REPORTED):
@@ -132,21 +172,33 @@ def has_tree_sidecar(folder: str) -> bool:
     return True
 
 
-_REPOSITORIES = (".git", ".hg", ".svn")
-"""These programs take a sidecar among their files for one of their own, so such a folder gets a single sidecar."""
-
-
 def search(
-    directory: str, is_tree: bool, warn: Warn, writes: bool, exclude: Sequence[str] = (), is_protecting: bool = False
+    directory: str,
+    is_protected_folder: bool,
+    warn: Warn,
+    writes: bool,
+    exclude: Sequence[str] = (),
+    is_protecting: bool = False,
 ) -> list[Target]:
-    """Returns a target for each sidecar below a directory, and for each file there that no sidecar covers."""
+    """Returns a target for each sidecar below `directory`, and for each file there that no sidecar covers.
+
+    `is_protected_folder` says that a folder's sidecar already covers the directory itself. `writes` says that the
+    command changes files: the search then removes abandoned temporary files, and skips sidecars that are symbolic
+    links, so that nothing is written through them. `exclude` has .gitignore patterns to skip, and `is_protecting` says
+    that the command is protect. `warn` is called with a message about files that are left out.
+    """
     is_excluded, start = exclusion_test(exclude), len(os.path.join(directory, ""))
-    covered, others, damaged = {directory.rstrip(os.sep)} if is_tree else set(), list[Target](), list[str]()
+    covered = (
+        {directory.rstrip(os.sep)} if is_protected_folder else set()
+    )  # the folders whose files a folder's sidecar covers
+    others = list[Target]()  # the targets that the walk does not return: repositories, and sidecars that are links
+    damaged = list[str]()  # the damaged versions that are left out
 
     def enters(folder: str) -> bool:
+        """Returns whether to search a subfolder, and notes whether a sidecar covers it or it is a repository."""
         if is_excluded(folder[start:], True):
             return False
-        if os.path.dirname(folder) in covered or has_tree_sidecar(folder):
+        if os.path.dirname(folder) in covered or has_folder_sidecar(folder):
             covered.add(folder)
         elif is_protecting and os.path.basename(folder) in _REPOSITORIES and not _holds_sidecars(folder):
             others.append(Target(folder, is_named=False))
@@ -154,10 +206,11 @@ def search(
         return True
 
     def takes(name: str) -> bool:
+        """Returns whether the walk should return this file: a sidecar, or a file that no sidecar covers."""
         if is_old_sidecar(name) or is_excluded((original := name.removesuffix(SIDECAR_SUFFIX))[start:], False):
             return False
         if is_sidecar(original):
-            # A repair from this would put an earlier sidecar back, and the file would then look damaged.
+            # Repairing from NAME.kfix.kfix could put an outdated NAME.kfix back, and NAME would then look damaged.
             warn(f"{name}: left out, as it is the sidecar of a sidecar")
         elif is_sidecar(name) and os.path.islink(name):
             if writes:
@@ -168,7 +221,7 @@ def search(
             return not (os.path.isdir(original) and is_excluded(original[start:], True))
         elif os.path.dirname(name) in covered or os.path.isfile(name + SIDECAR_SUFFIX):
             pass
-        elif names.replaced_by_repair(name):
+        elif replaced_by_repair(name):
             damaged.append(name)
         else:
             return is_protecting or name.endswith(STREAM_SUFFIX) or (os.path.isfile(name) and not os.path.islink(name))
@@ -182,7 +235,7 @@ def search(
             root = entry.path.removesuffix(SIDECAR_SUFFIX) if sidecar else entry.path
             targets.append(Target(root, sidecar, is_named=False, error=entry.error))
     if damaged and is_protecting:
-        warn(names.damaged_versions_warning(damaged))
+        warn(damaged_versions_warning(damaged))
     return targets + others
 
 
@@ -191,14 +244,14 @@ def _holds_sidecars(folder: str) -> bool:
 
 
 class MovedFiles:
-    """Files without a sidecar, among which one may be a protected file under a new name."""
+    """A set of files without sidecars, among which to look for protected files that have been renamed."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._names = names
 
     @classmethod
     def beside(cls, directory: str) -> "MovedFiles":
-        """Returns the unprotected files of one directory."""
+        """Returns the set of the files in `directory` that have no sidecar, and are no sidecars or damaged versions."""
         names = list[str]()
         with suppress(OSError):
             names = [os.path.join(directory, name) for name in sorted(os.listdir(directory or os.curdir))]
@@ -206,7 +259,10 @@ class MovedFiles:
         return cls(n for n in names if not (is_sidecar(n) or n + SIDECAR_SUFFIX in present or replaced_by_repair(n)))
 
     def claim(self, sidecar: str) -> str | None:
-        """Returns a file that has the size, time and bytes that the sidecar protects. Each file is given out once."""
+        """Returns the name of a file with the size, modification time and SHA-256 that `sidecar` records, or None.
+
+        The file is removed from the set, so that no two sidecars are paired with the same file.
+        """
         with suppress(*REPORTED):
             listing = load_sidecar(sidecar).sidecar.listing
             item = listing.items[0]
@@ -219,6 +275,7 @@ class MovedFiles:
 
     @cached_property
     def _by_size_and_time(self) -> dict[tuple[int, int | None], list[str]]:
+        """The names of the regular files in the set, grouped by (size, modification time in nanoseconds)."""
         files = dict[tuple[int, int | None], list[str]]()
         for name in self._names:
             with suppress(OSError):
@@ -228,6 +285,7 @@ class MovedFiles:
 
 
 def _digest_of(name: str) -> bytes:
+    """Returns the SHA-256 of the file `name`."""
     hasher = sha256()
     with open_input(name) as source:
         for chunk in source.read():
@@ -238,12 +296,16 @@ def _digest_of(name: str) -> bytes:
 def targets_to_check(
     arguments: Sequence[str], sidecar: str | None, recursive: bool, warn: Warn, writes: bool
 ) -> list[Target]:
-    """Returns what verify works on, or what repair does if the caller `writes`."""
-    trees, targets = EnclosingFolders(), list[Target]()
+    """Returns the targets of verify or repair for the user's `arguments`. `writes` is true for repair.
+
+    `sidecar` is one that the user chose for the only argument, or None. With `recursive`, directories are searched for
+    sidecars and streams. `warn` is called with a message about files that are left out.
+    """
+    folders, targets = EnclosingFolders(), list[Target]()
     if sidecar is not None:
-        return [trees.with_sidecar(arguments[0], sidecar)]
+        return [folders.with_sidecar(arguments[0], sidecar)]
     for name in _without_companions(arguments):
-        target = trees.target_of(name)
+        target = folders.target_of(name)
         if not (recursive and name != "-" and os.path.isdir(name)):
             targets.append(target)
             continue
@@ -254,34 +316,40 @@ def targets_to_check(
         unchecked = [each.root for each in unprotected if each.root not in moved and not _is_stream(each)]
         if unchecked and not writes and any(each.sidecar for each in found):
             files = count(len(unchecked), "file")
-            warn(f"{name}: {files} with no sidecar, and so not checked: {names.some_of(unchecked)}")
+            warn(f"{name}: {files} with no sidecar, and so not checked: {format_names(unchecked)}")
         if not (found or target.sidecar):
             found = [Target(name, error=InputError(f"{name}: it holds no *{STREAM_SUFFIX} or *{SIDECAR_SUFFIX} files"))]
-        targets += [target] * bool(target.sidecar) + found
+        targets += [target, *found] if target.sidecar else found
     return _with_moves(_merged(targets), ())
 
 
 def targets_to_protect(arguments: Sequence[str], recursive: bool, options: Options, warn: Warn) -> list[Target]:
-    """Returns what protect works on. A sidecar is itself protected only if it is the one argument, without `update`."""
-    trees, targets = EnclosingFolders(), list[Target]()
+    """Returns the targets of protect for the user's `arguments`. Only a target that is to be updated has a `sidecar`.
+
+    With `recursive`, each file below a directory is a target. A sidecar is itself protected only if it is the sole
+    argument and this is no update, because a shell's * would otherwise create sidecars of sidecars.
+    """
+    folders, targets = EnclosingFolders(), list[Target]()
     if options.output is not None:
         exists = options.update and os.path.isfile(options.output) and is_atomic(options.output)
         return [Target(arguments[0], options.output if exists else None)]
-    for name in _without_companions(_with_accepted(arguments, options.accept, trees)):
+    for name in _without_companions(_with_accepted(arguments, options.accept, folders)):
         if not options.update and len(arguments) > 1 and is_sidecar(name) and not os.path.isdir(name):
             warn(f"{name}: left out, as it is a sidecar")
             continue
         if options.update and is_old_sidecar(name) and not os.path.isdir(name):
-            warn(f"{name}: left out, as it is the step back of a sidecar")
+            warn(f"{name}: left out, as it is the previous version of a sidecar")
             continue
-        target = trees.target_of(name) if options.update else Target(name)
+        target = folders.target_of(name) if options.update else Target(name)
         if not (recursive and os.path.isdir(name)):
             targets.append(target)
             continue
         found = search(name, bool(target.sidecar), warn, True, options.exclude, is_protecting=True)
         if options.update:
-            found = _with_moves([target] * bool(target.sidecar) + found, [each for each in found if not each.sidecar])
-        targets += found if options.update else [each._replace(sidecar=None) for each in found if _exists(each)]
+            unprotected = [each for each in found if not each.sidecar]
+            targets += _with_moves([target, *found] if target.sidecar else found, unprotected)
+        else:
+            targets += [each._replace(sidecar=None) for each in found if _exists(each)]
     return _with_moves(_merged(targets), ())
 
 
@@ -290,15 +358,19 @@ def _is_stream(target: Target) -> bool:
 
 
 def _exists(target: Target) -> bool:
+    """Returns whether the target's root exists and is not a symbolic link."""
     return os.path.exists(target.root) and not os.path.islink(target.root)
 
 
 def _merged(targets: Iterable[Target]) -> list[Target]:
-    """Joins the targets that are parts of one folder, so that its sidecar is read and written only once."""
+    """Returns the targets with those that share a folder's sidecar merged, so that it is read and written only once.
+
+    Their selections are united. A target for the whole folder takes the place of any that select parts of it.
+    """
     merged = dict[object, Target]()
     for number, target in enumerate(targets):
-        is_tree = target.sidecar and (target.selection or os.path.isdir(target.root))
-        key = os.path.realpath(target.sidecar) if target.sidecar and is_tree else number
+        is_protected_folder = target.sidecar and (target.selection or os.path.isdir(target.root))
+        key = os.path.realpath(target.sidecar) if target.sidecar and is_protected_folder else number
         if (earlier := merged.get(key)) and earlier.selection and target.selection:
             assert isinstance(earlier.selection, dict)
             earlier.selection.update(target.selection)
@@ -308,9 +380,11 @@ def _merged(targets: Iterable[Target]) -> list[Target]:
 
 
 def _with_moves(targets: Sequence[Target], unprotected: Sequence[Target]) -> list[Target]:
-    """Pairs each sidecar whose file is gone with an unprotected file that has the protected size, time and bytes.
+    """Returns the targets, with each one whose file is missing redirected to the renamed file, if that can be found.
 
-    The files are those that a search found, or else those beside a sidecar that was named.
+    The renamed file must have the protected size, modification time and SHA-256. For a target that the user named, it
+    is looked for in the same directory. For any other, it is looked for among the `unprotected` targets that a search
+    found. The renamed file's own target, which has no sidecar, is dropped.
     """
     found, beside = MovedFiles(each.root for each in unprotected), cache(MovedFiles.beside)
     moves = dict[int, str]()
@@ -327,22 +401,29 @@ def _with_moves(targets: Sequence[Target], unprotected: Sequence[Target]) -> lis
     ]
 
 
-def _with_accepted(arguments: Sequence[str], accepted: Sequence[str], trees: EnclosingFolders) -> list[str]:
-    """Returns the arguments and the accepted paths that lie outside them."""
+def _with_accepted(arguments: Sequence[str], accepted: Sequence[str], folders: EnclosingFolders) -> list[str]:
+    """Returns the arguments, followed by those `accepted` names (from --accept) that lie in none of the arguments.
+
+    Raises InputError for an accepted name that neither exists nor is protected, since that is probably a typing error.
+    """
     for name in accepted:
-        if not (os.path.lexists(name) or trees.target_of(name).sidecar):
+        if not (os.path.lexists(name) or folders.target_of(name).sidecar):
             raise InputError.naming("`accept` names {}, which does not exist and was not protected", name)
     outside = [name for name in accepted if all(path_below(argument, name) is None for argument in arguments)]
     return [*arguments, *outside]
 
 
 def _without_companions(arguments: Sequence[str]) -> list[str]:
-    """Drops what a shell's * brings along with a file: its sidecar, earlier sidecars and damaged versions."""
+    """Returns the arguments without the files of kdel's own that a shell's * adds to the user's files.
+
+    A sidecar is dropped if its file is an argument too, and so is a damaged version that has no sidecar of its own. A
+    previous sidecar is dropped unless it is the only argument.
+    """
     given = {name.rstrip(os.sep) for name in arguments}
 
     def is_companion(name: str) -> bool:
         if is_sidecar(name) or is_old_sidecar(name):
             return name.rpartition(SIDECAR_SUFFIX)[0] in given or (is_old_sidecar(name) and len(given) > 1)
-        return names.replaced_by_repair(name) in given and not os.path.isfile(name + SIDECAR_SUFFIX)
+        return replaced_by_repair(name) in given and not os.path.isfile(name + SIDECAR_SUFFIX)
 
     return [name for name in arguments if not is_companion(name)]

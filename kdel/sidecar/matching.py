@@ -1,8 +1,14 @@
-"""Matches the protected items with what a scan has found: which are intact, moved, different or gone.
+"""Matches each protected item with what is on the disk now, and decides whether a difference looks like an edit.
 
-Decides whether a change is a plausible edit, and says in words how a file differs.
+An item is a file, folder or symbolic link. The sidecar lists the protected items, and a `Scan` has the current ones.
+Paths are relative to the root, which is the protected file or folder itself, and a time is always a modification time.
+`match_all` finds out which items are intact, moved, different or missing. While it looks for moved items, `unclaimed`
+has the paths of the unprotected items on the disk that no protected item has been matched with yet.
 
-kdel cannot know what a file's owner intended. These rules apply only where the user has said that files are edited.
+The second half of the file holds the rules for a plausible edit: a change that the file's owner could well have made on
+purpose. kdel cannot know what the owner intended, so a plausible edit is accepted only if the user has said that these
+files get edited (`keep_edits`). `why_not_an_edit` applies the rules, and its wording is also used in messages that say
+how a file differs.
 """
 
 import os
@@ -16,84 +22,129 @@ from kdel.io.inputs import SECTOR
 from kdel.sidecar.format import BLANK, FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, parent_of
 from kdel.sidecar.scanning import Scan
 
+MIN_FILES_IN_MASS_CHANGE = 20
+"""The smallest number of changed files that can count as a mass change (see `is_mass_change`)."""
+_KIND_NAMES = {FILE: "a file", FOLDER: "a folder", LINK: "a link", SPECIAL: "a pipe or a device"}
+_JOURNAL = re.compile(r"-(wal|shm|journal)\Z")
+"""Matches the suffix that SQLite adds to a database's name for its journal files."""
+_SMALLEST_BLOCK = 512
+"""The size in bytes of the smallest disk block, which is the unit in which a crash leaves zeros in a file."""
+_MIN_NEW_ZEROS = 16
+"""The smallest number of additional zero bytes at the end of a file that counts as a sign of a crash."""
+
 State = Literal["intact", "moved", "damaged", "changed", "replaced", "missing", "failed", "blank"]
-"""A file that differs is damaged if it has its old time, and changed if it has a new one. An item is replaced if it, or
-a folder above it, has become another kind of thing. It has failed if it cannot be read."""
+"""What has become of a protected item:
+
+intact    It has its protected content at its protected path.
+moved     It has its protected content at another path.
+damaged   Its content differs although its modification time is the same, which an ordinary edit would have changed.
+changed   Its content differs, and its modification time is new (or the sidecar has none to compare with).
+replaced  It, or a folder above it, has become another kind of item, for example a file has become a link.
+missing   It was not found.
+failed    It cannot be read.
+blank     It could not be read when the sidecar was made, so there is nothing to compare it with.
+"""
 
 
 class Match(NamedTuple):
+    """A protected item, with what has become of it on the disk."""
+
     item: Item
     """The item as it was protected."""
     state: State
-    place: str | None = None
-    """The path of the item now, whatever its bytes."""
+    current_path: str | None = None
+    """The path at which the item is now, whether or not its content differs. None if it was not found or read."""
     source: str | None = None
-    """The path of a file that begins with the protected bytes."""
-    relative: str | None = None
-    """The path of another file that may hold most of the protected bytes, so that the search should look there."""
+    """The path of a file from which the protected bytes can be copied, or None if there is none.
+
+    That file has exactly those bytes, or begins with them. It may be the item itself or a duplicate.
+    """
+    similar_path: str | None = None
+    """The path of another file that may be this one, renamed and altered. The decoder searches it for the lost
+    bytes.
+    """
 
     @property
     def differs(self) -> bool:
         return self.state in ("damaged", "changed", "replaced", "missing")
 
     @property
-    def is_known(self) -> bool:
-        """Whether the protected bytes can be had without the sidecar's code."""
+    def is_available(self) -> bool:
+        """Whether the protected bytes are available without decoding: a file has them, or the item is empty or
+        blank.
+        """
         return self.source is not None or self.state == "blank" or not self.item.size
 
 
-def match_all(listed: Mapping[str, Item], now: Scan, hash_files: Callable[[Sequence[str]], None]) -> list[Match]:
-    """Returns a match for each listed item, in order. `hash_files` adds the hashes of some paths to the scan."""
-    matches = match_in_place(list(listed.values()), now, hash_files)
+def match_all(listed: Mapping[str, Item], scan: Scan, hash_files: Callable[[Sequence[str]], None]) -> list[Match]:
+    """Returns a match for each of the `listed` (protected) items, in their order, looking also for items that have
+    moved.
+
+    `hash_files` is called with the paths whose hashes are needed, and must add those hashes to the scan.
+    """
+    matches = match_in_place(list(listed.values()), scan, hash_files)
     absent = [match.item for match in matches if match.differs]
     if not absent or listed[ROOT].kind == FILE:
         return matches
+    # Only a new file with the size or the time of an item that differs can be that item, so no other is hashed.
     sizes, times = {item.size for item in absent}, {item.time for item in absent}
-    new = [item for path, item in now.items.items() if path not in listed or listed[path].kind == BLANK]
+    new = [item for path, item in scan.items.items() if path not in listed or listed[path].kind == BLANK]
     hash_files([item.path for item in new if item.kind == FILE and (item.size in sizes or item.time in times)])
-    # A file cannot count as moved to a place whose folder stands in the way of another protected file.
+    # An item cannot count as moved into a folder that has taken the path of a protected file or link, because restoring
+    # that file or link would move the folder away.
     unclaimed = {
         item.path
         for item in new
-        if item.path in now.items
+        if item.path in scan.items
         and all(listed[above].kind in (FOLDER, BLANK) for above in lineage(item.path) if above in listed)
     }
-    _find_by_hash(matches, now, unclaimed)
-    _follow_folders(matches, now, unclaimed)
-    _find_relatives(matches, now, unclaimed)
+    _find_by_hash(matches, scan, unclaimed)
+    _follow_folders(matches, scan, unclaimed)
+    _find_similar_files(matches, scan, unclaimed)
     return matches
 
 
-def match_in_place(items: Sequence[Item], now: Scan, hash_files: Callable[[Sequence[str]], None]) -> list[Match]:
-    """Compares each item with what has its path now."""
+def match_in_place(items: Sequence[Item], scan: Scan, hash_files: Callable[[Sequence[str]], None]) -> list[Match]:
+    """Returns a match for each item by comparing it with what is at the same path now. Moves are not looked for."""
     hash_files(
-        [item.path for item in items if item.path in now.items and now.items[item.path].kind == item.kind == FILE]
+        [item.path for item in items if item.path in scan.items and scan.items[item.path].kind == item.kind == FILE]
     )
-    return [_compare(item, item.path, now) for item in items]
+    return [_compare(item, item.path, scan) for item in items]
 
 
-def _compare(item: Item, place: str, now: Scan) -> Match:
-    present = now.items.get(place)
+def _compare(item: Item, current_path: str, scan: Scan) -> Match:
+    """Returns the match of a protected item with whatever the scan found at `current_path`."""
+    present = scan.items.get(current_path)
     if item.kind == BLANK:
         return Match(item, "blank")
-    if now.failure_at(place):
+    if scan.failure_at(current_path):
         return Match(item, "failed")
     if present is None:
-        nearest = next((now.items[above] for above in lineage(place) if above in now.items), None)
+        nearest = next((scan.items[above] for above in lineage(current_path) if above in scan.items), None)
         return Match(item, "replaced" if nearest and nearest.kind != FOLDER else "missing")
     if present.kind != item.kind:
-        return Match(item, "replaced", place)
+        return Match(item, "replaced", current_path)
     if present.content == item.content:
-        return Match(item, "intact" if place == item.path else "moved", place, place)
+        return Match(item, "intact" if current_path == item.path else "moved", current_path, current_path)
     has_old_time = item.time is not None and present.time is not None and is_same_time(present.time, item.time)
-    return Match(item, "damaged" if has_old_time else "changed", place, place if place in now.appended else None)
+    return Match(
+        item,
+        "damaged" if has_old_time else "changed",
+        current_path,
+        current_path if current_path in scan.appended else None,
+    )
 
 
-def _find_by_hash(matches: list[Match], now: Scan, unclaimed: set[str]) -> None:
-    """Finds the files that have moved, and copies of those that differ. Empty files are all alike, and are left out."""
+def _find_by_hash(matches: list[Match], scan: Scan, unclaimed: set[str]) -> None:
+    """Updates `matches` by the files' hashes: marks missing files as moved, and gives differing files a `source`.
+
+    A missing file has moved if an unclaimed file has its hash, and that path is then removed from `unclaimed`. Any file
+    with the right hash can be a source. Empty files are skipped, because they all have the same hash.
+    """
     wanted = {match.item.content for match in matches if match.differs and match.item.kind == FILE and match.item.size}
-    copies, free = dict[bytes, str](), dict[tuple[bytes, str], list[str]]()
-    for path, present in reversed(now.items.items()):
+    copies = dict[bytes, str]()
+    free = dict[tuple[bytes, str], list[str]]()  # the unclaimed paths, by (hash, base name) and by (hash, "")
+    for path, present in reversed(scan.items.items()):
         if present.kind == FILE and present.content in wanted:
             copies[present.content] = path
             for name in (basename(path), "") if path in unclaimed else ():
@@ -101,140 +152,181 @@ def _find_by_hash(matches: list[Match], now: Scan, unclaimed: set[str]) -> None:
     # Among files with the same bytes, those that have kept their names are paired first.
     for by_name in (True, False):
         for number, (item, state, *_) in enumerate(matches):
-            places = free.get((item.content, basename(item.path) * by_name), []) if state == "missing" else []
-            while places and places[-1] not in unclaimed:
-                places.pop()
-            if places:
-                unclaimed.remove(place := places.pop())
-                matches[number] = Match(item, "moved", place, place)
+            name = basename(item.path) if by_name else ""
+            candidates = free.get((item.content, name), []) if state == "missing" else []
+            while candidates and candidates[-1] not in unclaimed:
+                candidates.pop()
+            if candidates:
+                unclaimed.remove(current_path := candidates.pop())
+                matches[number] = Match(item, "moved", current_path, current_path)
     for number, match in enumerate(matches):
         if match.differs and not match.source and match.item.kind == FILE:
             matches[number] = match._replace(source=copies.get(match.item.content))
 
 
-def _follow_folders(matches: list[Match], now: Scan, unclaimed: set[str]) -> None:
-    """Looks for a missing item where its folder has gone. An item without bytes is also recognised by its time."""
+def _follow_folders(matches: list[Match], scan: Scan, unclaimed: set[str]) -> None:
+    """Updates `matches` for missing items that moved along with a renamed folder, even if they are also damaged.
+
+    A folder's new path is inferred from the files in it that were found by their hashes. An item of size 0 (an empty
+    file, a folder or a link) is also recognised elsewhere, by its kind, time and content. A file with other content is
+    matched only if it has the protected time and that time is distinctive. Otherwise it could be an unrelated file,
+    such as a new version from a package, which a repair would overwrite.
+    """
     new_folders = dict[str, str]()
-    for item, state, place, *_ in matches:
-        old, new = item.path, place or ROOT
-        while state == "moved" and basename(old) == basename(new) and parent_of(old) not in now.items:
+    for item, state, current_path, *_ in matches:
+        old, new = item.path, current_path or ROOT
+        while state == "moved" and basename(old) == basename(new) and parent_of(old) not in scan.items:
             old, new = parent_of(old), parent_of(new)
             new_folders.setdefault(old, new)
-    empty = (now.items[path] for path in sorted(unclaimed) if not now.items[path].size)
+    empty = (scan.items[path] for path in sorted(unclaimed) if not scan.items[path].size)
     lookalikes = {(item.kind, item.time, item.content): item.path for item in empty}
     for number, match in enumerate(matches):
         if match.state != "missing":
             continue
         item, folder = match.item, new_folders.get(parent_of(match.item.path))
-        place = new_folders.get(item.path) or (None if folder is None else join(folder, basename(item.path)))
-        if place not in unclaimed and not item.size:
-            place = lookalikes.get((item.kind, item.time, item.content))
-        if place not in unclaimed:
+        current_path = new_folders.get(item.path) or (None if folder is None else join(folder, basename(item.path)))
+        if current_path not in unclaimed and not item.size:
+            current_path = lookalikes.get((item.kind, item.time, item.content))
+        if current_path not in unclaimed:
             continue
-        there = _compare(item, place, now)
-        if there.state == "moved" or (there.state == "damaged" and has_telling_time(item)):
-            unclaimed.remove(place)
-            matches[number] = there._replace(source=there.source or match.source)
+        candidate_match = _compare(item, current_path, scan)
+        if candidate_match.state == "moved" or (candidate_match.state == "damaged" and has_distinctive_time(item)):
+            unclaimed.remove(current_path)
+            matches[number] = candidate_match._replace(source=candidate_match.source or match.source)
             if item.kind == FOLDER:
-                new_folders.setdefault(item.path, place)
+                new_folders.setdefault(item.path, current_path)
 
 
-def _find_relatives(matches: list[Match], now: Scan, unclaimed: set[str]) -> None:
-    """Picks, for a file that may have been both moved and altered, another file that has its time or its name."""
+def _find_similar_files(matches: list[Match], scan: Scan, unclaimed: set[str]) -> None:
+    """Sets `similar_path` in the matches of files that may have been both renamed and altered.
+
+    The candidates are the unclaimed and the changed files, except for copies of protected files. A candidate with the
+    same time and size is preferred, then one with the same distinctive time, and for a missing file lastly one with the
+    same base name. No candidate is given to two files.
+    """
     protected = {match.item.content for match in matches}
     changed = {match.item.path for match in matches if match.state == "changed"}
     candidates, taken = dict[object, str](), set[str]()
     for path in sorted(unclaimed | changed):
-        if (present := now.items[path]).kind == FILE and not (present.content and present.content in protected):
+        if (present := scan.items[path]).kind == FILE and not (present.content and present.content in protected):
             candidates |= dict.fromkeys([present.time, (present.time, present.size), basename(path)], path)
     for number, match in enumerate(matches):
-        if match.state in ("missing", "changed") and not match.is_known:
+        if match.state in ("missing", "changed") and not match.is_available:
             item = match.item
-            keys: list[object] = [(item.time, item.size), *[item.time] * has_telling_time(item)]
-            keys += [basename(item.path)] * (match.state == "missing")
+            keys: list[object] = [(item.time, item.size)]
+            if has_distinctive_time(item):
+                keys.append(item.time)
+            if match.state == "missing":
+                keys.append(basename(item.path))
             found = (candidates[key] for key in keys if key in candidates)
-            if relative := next((path for path in found if path != item.path and path not in taken), None):
-                taken.add(relative)
-                matches[number] = match._replace(relative=relative)
+            if similar_path := next((path for path in found if path != item.path and path not in taken), None):
+                taken.add(similar_path)
+                matches[number] = match._replace(similar_path=similar_path)
 
 
-def has_telling_time(item: Item) -> bool:
-    """Returns whether an unrelated file is unlikely to get this time. Packages give one whole second to many files."""
+def has_distinctive_time(item: Item) -> bool:
+    """Returns whether the item's modification time is unlikely to be shared by an unrelated file.
+
+    That is so if the time has a fraction of a second. Unpacking a package gives many files the same whole second.
+    """
     return item.time is not None and item.time % 10**9 != 0
 
 
-FEWEST_IN_MASS_CHANGE = 20
-_KINDS = {FILE: "a file", FOLDER: "a folder", LINK: "a link", SPECIAL: "a pipe or a device"}
-_JOURNAL = re.compile(r"-(wal|shm|journal)\Z")
-_SMALLEST_BLOCK, _FEWEST_ZEROS = 512, 16
-
-
 def is_mass_change(changed: int, files: int) -> bool:
-    """Returns whether so many files have changed at once that ransomware is likelier than their owner."""
-    return changed >= FEWEST_IN_MASS_CHANGE and 2 * changed > files
+    """Returns whether the change of `changed` out of `files` files is a mass change: at least 20, and over half.
+
+    Ransomware is a likelier cause of such a change than the files' owner, so it does not count as a plausible edit.
+    """
+    return changed >= MIN_FILES_IN_MASS_CHANGE and 2 * changed > files
 
 
-def is_wiped(match: Match, now: Scan) -> bool:
-    """Returns whether a changed file was emptied or turned to zeros, as happens after a crash or a failed sync."""
-    if match.state != "changed" or match.place is None or match.place in now.busy or match.item.kind != FILE:
+def is_wiped(match: Match, scan: Scan) -> bool:
+    """Returns whether a file with a new time is now empty or has turned to zeros, wholly or at its end.
+
+    A crash or a failed synchronisation leaves files like that, so it is no plausible edit. A file that was being
+    written during the scan does not count, since it may only be unfinished.
+    """
+    if (
+        match.state != "changed"
+        or match.current_path is None
+        or match.current_path in scan.busy
+        or match.item.kind != FILE
+    ):
         return False
-    present = now.items[match.place]
+    present = scan.items[match.current_path]
     return not present.size or _has_new_zeros(match.item, present)
 
 
-def damaged_copy(match: Match, now: Scan) -> str | None:
-    """Returns the path of a file that looks like the protected one, renamed and damaged, by its exact time."""
-    has_time = match.relative is not None and now.items[match.relative].time == match.item.time
-    return match.relative if has_time and has_telling_time(match.item) else None
+def damaged_copy(match: Match, scan: Scan) -> str | None:
+    """Returns the path of a file that appears to be the protected file, renamed and damaged, or None if there is none.
+
+    The evidence is that this other file has exactly the protected modification time, and that the time is distinctive.
+    """
+    has_time = match.similar_path is not None and scan.items[match.similar_path].time == match.item.time
+    return match.similar_path if has_time and has_distinctive_time(match.item) else None
 
 
 def newer_database(item: Item, name: str) -> str | None:
-    """Returns the database of which this item is a journal, if that was written to after the journal was protected."""
+    """Returns the name of a database if `item` is its journal and the database is newer than the protected journal.
+
+    Otherwise returns None. `name` is the item's file name. Restoring such a journal would undo the database's later
+    changes.
+    """
     database, is_journal = _JOURNAL.subn("", name)
-    return (
-        database
-        if is_journal and os.path.isfile(database) and os.stat(database).st_mtime_ns > (item.time or 0)
-        else None
-    )
+    if is_journal and os.path.isfile(database) and os.stat(database).st_mtime_ns > (item.time or 0):
+        return database
+    return None
 
 
-def objection(match: Match, now: Scan, is_among_many: Callable[[], bool]) -> str | None:
-    """Returns what speaks against taking a difference for an edit, as the end of a sentence about the file, or None."""
-    item, name_of = match.item, now.target.name_of
-    if copy := damaged_copy(match, now):
-        return f"looks moved and damaged, since {name_of(copy)} has its time and other bytes"
+def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[], bool]) -> str | None:
+    """Returns why the item's difference is not a plausible edit, or None if it is one.
+
+    The reason is worded to follow "the file", as in "has been emptied". `is_part_of_mass_change` tells whether most
+    files have changed at once. It can be slow, and is called only if no other reason applies.
+    """
+    item, name_of = match.item, scan.target.name_of
+    if copy := damaged_copy(match, scan):
+        return f"looks moved and damaged, since {name_of(copy)} has its modification time but different contents"
     if match.state == "failed":
         return "cannot be read"
     if match.state == "missing":
         if database := newer_database(item, name_of(item.path)):
-            return f"is missing, and is a journal whose return would undo later changes to {database}"
+            return f"is missing, but is a database journal, and restoring it would undo later changes to {database}"
         return "is missing"
     if match.state == "replaced":
-        nearest = next(now.items[above] for above in lineage(item.path) if above in now.items)
-        kind = _KINDS[LINK if nearest.kind == item.kind == FILE and nearest.path == item.path else nearest.kind]
-        return (
-            f"is now {kind}" if nearest.path == item.path else f"is gone, since {name_of(nearest.path)} is now {kind}"
-        )
-    assert match.place is not None
-    if match.place in now.bad_sectors:
-        return f"has {now.unreadable_bytes(match.place):,} bytes that the disk cannot read"
+        nearest = next(scan.items[above] for above in lineage(item.path) if above in scan.items)
+        # A root that is a link to a file is scanned as a file. If that counts as replaced, the link is the reason.
+        kind = _KIND_NAMES[LINK if nearest.kind == item.kind == FILE and nearest.path == item.path else nearest.kind]
+        if nearest.path == item.path:
+            return f"is now {kind}"
+        return f"is gone, since {name_of(nearest.path)} is now {kind}"
+    assert match.current_path is not None
+    if match.current_path in scan.bad_sectors:
+        return f"has {scan.unreadable_bytes(match.current_path):,} bytes that the disk cannot read"
     if match.state == "damaged":
-        return "has other bytes than were protected, although its time has not changed"
-    if is_wiped(match, now):
-        present = now.items[match.place]
+        return "differs from its protected version, although its modification time has not changed"
+    if is_wiped(match, scan):
+        present = scan.items[match.current_path]
         if not present.size:
             return "has been emptied"
         return "has been filled with zeros" if present.zeros == present.size else "now ends in a run of zeros"
     if item.time is None:
-        return "has other bytes than were protected, and its sidecar holds no time by which to tell an edit"
-    return "has changed at once with most of the other files" if item.in_mass_change or is_among_many() else None
+        return (
+            "differs from its protected version, and its sidecar holds no modification time to tell an edit from damage"
+        )
+    if item.in_mass_change or is_part_of_mass_change():
+        return "has changed at the same time as most of the other files"
+    return None
 
 
 def _has_new_zeros(old: Item, new: Item) -> bool:
+    """Returns whether a file has gained enough zero bytes at its end, from `old` to `new`, to suggest a crash."""
     if new.zeros == new.size:
         return old.zeros < old.size
     if old.zeros >= _SMALLEST_BLOCK:
-        # Formats such as tar pad their end with zeros, and the amount varies from one version to the next.
+        # Formats such as tar pad their end with zeros, and the amount varies from one version to the next. So the zeros
+        # must have grown by a sector, or by four sectors if the file's size has changed.
         return new.zeros - old.zeros >= (SECTOR if new.size == old.size else 4 * SECTOR)
-    last_block = min(_SMALLEST_BLOCK, max(_FEWEST_ZEROS, new.size % SECTOR or SECTOR))
-    return new.zeros >= last_block and new.zeros >= old.zeros + _FEWEST_ZEROS
+    # The zeros must fill the used part of the file's last sector, or one smallest block if that is less.
+    last_block = min(_SMALLEST_BLOCK, max(_MIN_NEW_ZEROS, new.size % SECTOR or SECTOR))
+    return new.zeros >= last_block and new.zeros >= old.zeros + _MIN_NEW_ZEROS

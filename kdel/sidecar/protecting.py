@@ -1,4 +1,16 @@
-"""`protect`: writes a new sidecar, or updates one without giving up any bytes that the user has not let go of."""
+"""The command `protect`: it writes a new sidecar for a file or folder, or updates an existing one.
+
+An update never drops the protection of a file's earlier content unless the user has accepted the change.
+`updating.Plan` decides what to accept, and this module carries the plan out and reports on it. Results are `Outcome`s:
+a row of the command's output, with any error and warnings.
+
+Terms:
+
+root              the protected file or folder itself
+held              said of a file that differs or cannot be read, and whose earlier content stays protected
+busy              said of a file that changed while kdel was reading it
+previous sidecar  NAME.kfix.old, the copy that an update keeps of the old sidecar whenever it drops some protection
+"""
 
 import os
 import time
@@ -9,90 +21,118 @@ from kdel.io.access import Metadata, narrow
 from kdel.io.atomic import FileChanged, copy_file
 from kdel.io.outputs import Protected, open_output
 from kdel.io.trees import left_out
-from kdel.sidecar import targets as names
-from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
+from kdel.sidecar.comparison import Comparison, MassChangeTest, make_mass_change_test, read_stored
 from kdel.sidecar.encoder import Shape, choose_shape
 from kdel.sidecar.format import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing, Sidecar, StoredSidecar
 from kdel.sidecar.matching import Match
 from kdel.sidecar.restoring import clear_temporaries
-from kdel.sidecar.scanning import Scan, scan
+from kdel.sidecar.scanning import Scan, scan_target
 from kdel.sidecar.streams import Content
-from kdel.sidecar.targets import OLD_SUFFIX, Options, Target, exclusion_test, sidecar_name, some_of
+from kdel.sidecar.targets import (
+    OLD_SUFFIX,
+    Options,
+    Target,
+    damaged_versions_warning,
+    exclusion_test,
+    format_names,
+    sidecar_name,
+)
 from kdel.sidecar.updating import (
     Plan,
     check_can_be_protected,
     compute_sidecar,
     path_in_new_list,
-    privacy_of,
     save_sidecar,
+    sidecar_metadata,
 )
 
 KEYS = (
     *("file", "output", "status", "input_bytes", "output_bytes", "error", "edits", "hole_bytes"),
     *("edited_files", "forgotten_files"),
 )
-_TRIES = 5
-"""How often a sidecar is computed before kdel gives up on files that keep changing."""
-_NOTABLE_LOSS = 0.1
-"""Missing files are forgotten without a warning only up to this share of a folder's bytes."""
+"""The keys of the rows that `protect` outputs, in order."""
+_MAX_ATTEMPTS = 5
+"""The number of times that an update tries to compute a sidecar before it gives up because files keep changing."""
+_WARNING_FRACTION = 0.1
+"""The fraction of the protected bytes above which an update warns about the missing files whose deletion it accepts."""
 
 
 def check_options(options: Options) -> None:
-    """Refuses a wrong call before any file is read."""
+    """Raises InputError if the options of `protect` are invalid, so that this happens before any file is read."""
     choose_shape(0, *options.budget)
     exclusion_test(options.exclude)
     for argument in ("keep_edits", "forget_missing", "accept"):
         if getattr(options, argument) and not options.update:
-            raise InputError.naming(f"`{argument}` goes with `update`; without that, `force` starts afresh")
+            raise InputError.naming(f"`{argument}` goes with `update`; to replace a sidecar instead, use `force`")
 
 
 def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
-    inputs, census = Protected(target.root for target in targets), census_of(targets, options)
+    """Updates the sidecar of each target that has one, writes a new one for each other target, and yields the outcomes.
+
+    An error in one target becomes an outcome, and does not stop the others.
+    """
+    inputs, mass_change_test = Protected(target.root for target in targets), make_mass_change_test(targets, options)
 
     def protect(target: Target) -> Iterator[Outcome]:
         if target.error:
             raise target.error
-        # The patterns are relative to a folder that the user named, and would mean something else in one below it.
-        own = options if target.is_named or target.selection else options._replace(exclude=())
-        return _update(target, own, census, inputs) if target.sidecar else _protect(target, own, inputs)
+        # Exclusion patterns are relative to the folder that the user named. In a protected folder that a search found
+        # below it they would match other files, so they are not passed on.
+        target_options = options if target.is_named or target.selection else options._replace(exclude=())
+        return (
+            _update(target, target_options, mass_change_test, inputs)
+            if target.sidecar
+            else _protect(target, target_options, inputs)
+        )
 
     for target in targets:
         yield from attempt(target.root, protect, target, KEYS)
 
 
 def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Outcome]:
-    """Writes a sidecar for all that is there. Yields a row for each unreadable file, and one for the target."""
+    """Writes a new sidecar for the target as it is now. Yields an outcome for each unreadable file, then the target's.
+
+    Files in a folder that are busy or unreadable are left out. `inputs` are the command's input files, which the
+    sidecar must not overwrite.
+    """
     output = options.output or sidecar_name(target.root)
-    now = scan(target, output, options.exclude, (), descends=True)
-    check_can_be_protected(now)
-    clear_temporaries(now, output)
-    is_folder = now.items[ROOT].kind == FOLDER
-    like = privacy_of(target.root, (item for item in now.items.values() if item.kind != SPECIAL))
+    scan = scan_target(target, output, options.exclude, (), descends=True)
+    check_can_be_protected(scan)
+    clear_temporaries(scan, output)
+    is_folder = scan.items[ROOT].kind == FOLDER
+    like = sidecar_metadata(target.root, (item for item in scan.items.values() if item.kind != SPECIAL))
     try:
         with open_output(output, options.force or options.update, inputs, like, is_capped=True) as write:
             sidecar = None
-            while sidecar is None:  # each try that fails leaves out at least one more file
-                if ROOT in now.busy or ROOT in now.failures:
-                    raise now.failures.get(ROOT, FileChanged())
-                left = now.busy | now.failures.keys()
+            while sidecar is None:  # this ends, because each failed attempt leaves out at least one more file
+                if ROOT in scan.busy or ROOT in scan.failures:
+                    raise scan.failures.get(ROOT, FileChanged())
+                skipped = scan.busy | scan.failures.keys()
                 items = [
-                    i for i in now.items.values() if i.kind == FOLDER or (i.kind != SPECIAL and i.path not in left)
+                    item
+                    for item in scan.items.values()
+                    if item.kind == FOLDER or (item.kind != SPECIAL and item.path not in skipped)
                 ]
-                sidecar = compute_sidecar(
-                    now, Listing(options.budget, items, tuple(options.exclude) * is_folder), {}, options
-                )
+                exclusions = tuple(options.exclude) if is_folder else ()
+                sidecar = compute_sidecar(scan, Listing(options.budget, items, exclusions), {}, options)
             write(stored := sidecar.to_bytes())
     except FileChanged:
         if target.is_named and not options.update:
             raise
         yield Outcome({"file": target.root, "status": "skipped"}, warnings=(_busy_warning(target.root),))
         return
-    yield from _unreadable_rows(now, ())
+    yield from _unreadable_rows(scan, ())
     row = _row(target, output, "ok", sidecar.shape, len(stored))
-    yield Outcome(row, warnings=tuple(_left_out_warnings(now, sidecar.listing, since=0)))
+    yield Outcome(row, warnings=tuple(_left_out_warnings(scan, sidecar.listing, since=0)))
 
 
-def _update(target: Target, options: Options, census: Census, inputs: Protected) -> Iterator[Outcome]:
+def _update(target: Target, options: Options, mass_change_test: MassChangeTest, inputs: Protected) -> Iterator[Outcome]:
+    """Updates the target's existing sidecar, and yields the outcomes.
+
+    If files change during the update, it starts again and treats them as busy, up to `_MAX_ATTEMPTS` times in all. An
+    unreadable sidecar is replaced only with `force`, and only if the whole target is selected, because the new sidecar
+    would protect any damage that the files have by now.
+    """
     assert target.sidecar
     inputs.check(os.stat(target.sidecar))
     try:
@@ -108,24 +148,29 @@ def _update(target: Target, options: Options, census: Census, inputs: Protected)
     if not stored.sidecar.listing.is_folder:
         options = options._replace(exclude=())
     busy = set[str]()
-    for _ in range(_TRIES):
-        comparison = Comparison(target, stored, options, census)
+    for _ in range(_MAX_ATTEMPTS):
+        comparison = Comparison(target, stored, options, mass_change_test)
         plan = Plan(comparison, busy)
         if ROOT not in plan.accepted:
             comparison.check_not_all_missing()
         root = comparison.matches[0]
         if root.state in ("missing", "replaced") and not plan.held:
-            yield from _retire(plan, inputs)
+            yield from _retire_sidecar(plan, inputs)
             return
         if (outcomes := _carry_out(plan)) is not None:
             yield from outcomes
             return
-        busy |= comparison.now.busy | comparison.now.failures.keys()
+        busy |= comparison.scan.busy | comparison.scan.failures.keys()
     raise FileChanged("the files kept changing while they were read, so the sidecar stays as it was; try again later")
 
 
-def _retire(plan: Plan, inputs: Protected) -> Iterator[Outcome]:
-    """Turns the sidecar into the step back, because what it protects is gone, or is now another kind of thing."""
+def _retire_sidecar(plan: Plan, inputs: Protected) -> Iterator[Outcome]:
+    """Renames the sidecar to NAME.kfix.old, once the user has accepted that its root is gone or is another kind of
+    item.
+
+    If a regular file has taken the root's place, or a folder that the user named, a new sidecar is written for that.
+    Yields the outcomes.
+    """
     target, options = plan.comparison.target, plan.comparison.options
     assert target.sidecar
     os.replace(target.sidecar, target.sidecar + OLD_SUFFIX)
@@ -138,56 +183,68 @@ def _retire(plan: Plan, inputs: Protected) -> Iterator[Outcome]:
 
 
 def _carry_out(plan: Plan) -> list[Outcome] | None:
-    """Writes the planned sidecar if it says anything new. Returns None if a file changed meanwhile."""
+    """Writes the planned sidecar, unless it would equal the old one, and returns the outcomes of the update.
+
+    Returns None if a file changed while the new sidecar was computed, and the caller must then plan again. If a held
+    file cannot be rebuilt, the old sidecar stays, and the last outcome reports the failure.
+    """
     comparison = plan.comparison
-    target, now, stored = comparison.target, comparison.now, comparison.stored
+    target, scan, stored = comparison.target, comparison.scan, comparison.stored
     assert target.sidecar
-    clear_temporaries(now, target.sidecar)
-    # The rights come first, since the old sidecar may have to stay.
-    like = privacy_of(target.root, plan.listing.items) if ROOT in now.items else Metadata.of(target.sidecar)
-    warnings = _narrow_sidecars(target.sidecar, like)
+    clear_temporaries(scan, target.sidecar)
+    # A sidecar reveals its files' names and bytes. Restrict its permissions first, since the old one may have to stay.
+    like = sidecar_metadata(target.root, plan.listing.items) if ROOT in scan.items else Metadata.of(target.sidecar)
+    warnings = _restrict_permissions(target.sidecar, like)
     last_written = os.stat(target.sidecar).st_mtime_ns
     outcomes, sidecar, status = _held_rows(plan), stored.sidecar, "skipped"
     if stored.is_damaged:
-        warnings.append(f"{target.sidecar}: it was damaged, and is written afresh")
-        save_sidecar(target.sidecar, stored.mended(), like)
+        warnings.append(f"{target.sidecar}: it was damaged, and has been repaired")
+        save_sidecar(target.sidecar, stored.corrected_bytes(), like)
     is_gone = comparison.matches[0].state in ("missing", "replaced")
-    if not plan.is_needless() and not (is_gone and (comparison.listing.is_folder or not plan.with_old_code())):
+    # While the root is gone and held, a folder's sidecar stays as it is, and in a file's only the listing may change.
+    if not plan.changes_nothing() and not (is_gone and (comparison.listing.is_folder or not plan.with_old_code())):
         try:
             if (new := _compute(plan)) is None:
                 return None
         except DecodeError as error:
-            return [*outcomes, _blocked(plan, error, warnings)]
+            return [*outcomes, _failed_update(plan, error, warnings)]
         content = new.to_bytes()
-        if plan.gives_up_bytes:
+        if plan.drops_protection:  # keep the previous sidecar first, so that a change accepted by mistake can be undone
             copy_file(target.sidecar, target.sidecar + OLD_SUFFIX, force=True)
         save_sidecar(target.sidecar, content, like)
         sidecar, status = new, "ok"
-        warnings += _given_up_warnings(plan)
+        warnings += _dropped_protection_warnings(plan)
     warnings += [_postponed_warning(target.name_of(path)) for path in sorted(plan.postponed)]
-    # What stays the same from night to night is said once, by the first update that writes a sidecar without it.
-    warnings += _left_out_warnings(now, sidecar.listing, since=last_written if status == "ok" else time.time_ns())
+    # A nightly job should not repeat the same warning. So a file that is always left out is named only once, by the
+    # first update that writes a sidecar after the file appeared.
+    warnings += _left_out_warnings(scan, sidecar.listing, since=last_written if status == "ok" else time.time_ns())
     row = _row(target, target.sidecar, status, sidecar.shape, os.path.getsize(target.sidecar))
     row |= {"edited_files": _count_files(plan.edited), "forgotten_files": _count_files(plan.forgotten)}
-    if outcomes and not comparison.listing.is_folder:
+    if outcomes and not comparison.listing.is_folder:  # a single file that is held gets one row, and not two
         return [Outcome(row | {"status": outcomes[0].row["status"]}, outcomes[0].error, tuple(warnings))]
-    return [*outcomes, *_unreadable_rows(now, comparison.listed), Outcome(row, warnings=tuple(warnings))]
+    return [*outcomes, *_unreadable_rows(scan, comparison.listed), Outcome(row, warnings=tuple(warnings))]
 
 
 def _compute(plan: Plan) -> Sidecar | None:
-    """Raises DecodeError unless every held file can be rebuilt, both from the old sidecar and from the new one."""
+    """Returns the new sidecar for a plan, or None if a file changed or became unreadable while it was computed.
+
+    The earlier content of the held files is rebuilt from the old sidecar and encoded into the new one. Raises
+    DecodeError unless every held file can be rebuilt from the old sidecar, and then also from the new one, since an
+    update must not turn a repairable file into a lost one.
+    """
     comparison = plan.comparison
     if reused := plan.with_old_code():
         return reused
     files = [match for match in plan.held if match.item.kind == FILE]
     supplied = {path_in_new_list(match): _original(comparison, match) for match in files}
-    sidecar = compute_sidecar(comparison.now, plan.listing, supplied, comparison.options)
+    sidecar = compute_sidecar(comparison.scan, plan.listing, supplied, comparison.options)
     if sidecar and files:
-        now = comparison.now
-        now.items |= {i.path: i for i in sidecar.listing.items if i.kind == FILE and i.path not in supplied}
+        # Compare the disk with the new sidecar as a later repair would, reusing the hashes that were just computed.
+        scan = comparison.scan
+        scan.items |= {i.path: i for i in sidecar.listing.items if i.kind == FILE and i.path not in supplied}
         for match in plan.excluded:
-            now.items.pop(match.item.path, None)
-        after = Comparison(comparison.target, StoredSidecar(sidecar, bytearray(), False), comparison.options, now=now)
+            scan.items.pop(match.item.path, None)
+        after = Comparison(comparison.target, StoredSidecar(sidecar, bytearray(), False), comparison.options, scan=scan)
         for match in after.matches:
             if match.item.path in supplied:
                 _original(after, match)
@@ -195,39 +252,50 @@ def _compute(plan: Plan) -> Sidecar | None:
 
 
 def _original(comparison: Comparison, match: Match) -> Content:
+    """Returns `comparison.original(match)`, but on failure raises a shorter DecodeError that only names the file."""
     try:
         return comparison.original(match)
     except DecodeError as error:
         raise DecodeError(
-            f"the protected bytes of {comparison.name_of(match)} cannot be rebuilt", error.fault
+            f"the protected version of {comparison.name_of(match)} cannot be rebuilt", error.fault
         ) from error
 
 
-def _blocked(plan: Plan, error: DecodeError, warnings: Sequence[str]) -> Outcome:
+def _failed_update(plan: Plan, error: DecodeError, warnings: Sequence[str]) -> Outcome:
+    """Returns the outcome of an update that keeps the old sidecar, because `error` says that a held file cannot be
+    rebuilt.
+
+    Its message names the new and edited files that remain unprotected as a result.
+    """
     target = plan.comparison.target
     new = [target.name_of(item.path) for item in plan.comparison.new_items()]
     waiting = [*new, *(plan.comparison.name_of(match) for match in plan.edited)]
     message = f"the old sidecar is kept, because {error}"
     if waiting:
-        message += f"; until that file is restored or accepted, these are not protected as they are: {some_of(waiting)}"
+        message += "; until that file is restored or accepted, the current contents of these files are not protected: "
+        message += format_names(waiting)
     return Outcome(
         {"file": target.root, "output": target.sidecar, "status": "failed"}, DecodeError(message), tuple(warnings)
     )
 
 
 def _held_rows(plan: Plan) -> list[Outcome]:
+    """Returns an outcome with an error for each held item that the user's arguments cover.
+
+    A file that is held only because it is busy gets none, since a warning is enough for it.
+    """
     comparison, outcomes = plan.comparison, list[Outcome]()
     held = {match.item.path for match in plan.held} - plan.postponed
     for match in comparison.reported() if held else ():
         if match.item.path in held:
-            failure = comparison.now.failure_at(match.item.path)
+            failure = comparison.scan.failure_at(match.item.path)
             row = {"file": comparison.name_of(match), "status": "failed" if failure else "skipped"}
             outcomes.append(Outcome(row, failure or _held_error(comparison, match)))
     return outcomes
 
 
 def _held_error(comparison: Comparison, match: Match) -> FileDiffers:
-    """Advises a repair only if the sidecar can do one."""
+    """Returns the error for a held item. It advises a repair only if the sidecar can actually restore the item."""
     try:
         if match.item.kind == FILE:
             comparison.original(match)
@@ -238,37 +306,49 @@ def _held_error(comparison: Comparison, match: Match) -> FileDiffers:
     return comparison.differs_error(match)
 
 
-def _unreadable_rows(now: Scan, listed: Container[str]) -> Iterator[Outcome]:
-    """Yields a row for each file or folder that is left out because it cannot be read."""
-    for path, error in now.failures.items():
-        if (path not in listed or now.items.get(path, Item(path, FILE)).kind == FOLDER) and now.target.selects(path):
-            yield Outcome({"file": now.target.name_of(path), "status": "failed"}, error)
+def _unreadable_rows(scan: Scan, listed: Container[str]) -> Iterator[Outcome]:
+    """Yields a failed outcome for each unreadable folder, and for each unreadable file that is not in `listed`.
+
+    `listed` has the paths that were already protected. Those files are held, and `_held_rows` reports them.
+    """
+    for path, error in scan.failures.items():
+        if (path not in listed or scan.items.get(path, Item(path, FILE)).kind == FOLDER) and scan.target.selects(path):
+            yield Outcome({"file": scan.target.name_of(path), "status": "failed"}, error)
 
 
-def _left_out_warnings(now: Scan, listing: Listing, since: int) -> list[str]:
-    """Names the busy files, and whatever else is not protected and has appeared `since` that time in nanoseconds."""
+def _left_out_warnings(scan: Scan, listing: Listing, since: int) -> list[str]:
+    """Returns warnings about the files that the scan found but `listing` does not protect.
+
+    Busy files are always named. Special files (such as pipes) and the damaged versions that repairs have kept are named
+    only if their ctime is at least `since`, in nanoseconds since 1970.
+    """
 
     def recent(paths: Iterable[str]) -> list[str]:
-        existing = filter(os.path.lexists, map(now.target.name_of, paths))
+        existing = filter(os.path.lexists, map(scan.target.name_of, paths))
         return [name for name in existing if os.lstat(name).st_ctime_ns >= since]
 
     protected = {item.path for item in listing.items if item.kind != BLANK}
-    warnings = [_busy_warning(now.target.name_of(path)) for path in sorted(now.busy - protected)]
+    warnings = [_busy_warning(scan.target.name_of(path)) for path in sorted(scan.busy - protected)]
     warnings += map(
-        left_out, recent(i.path for i in now.items.values() if i.kind == SPECIAL and i.path not in protected)
+        left_out, recent(i.path for i in scan.items.values() if i.kind == SPECIAL and i.path not in protected)
     )
-    if damaged := recent(now.damaged_versions):
-        warnings.append(names.damaged_versions_warning(damaged))
+    if damaged := recent(scan.damaged_versions):
+        warnings.append(damaged_versions_warning(damaged))
     return warnings
 
 
-def _given_up_warnings(plan: Plan) -> Iterator[str]:
+def _dropped_protection_warnings(plan: Plan) -> Iterator[str]:
+    """Yields warnings about files that lose their protection: all newly excluded ones, and deleted ones if they are
+    large.
+
+    Large means that together they exceed `_WARNING_FRACTION` of the protected bytes.
+    """
     comparison = plan.comparison
     if excluded := [comparison.name_of(match) for match in plan.excluded if match.item.kind != FOLDER]:
-        yield f"excluded, and no longer protected: {some_of(excluded)}"
+        yield f"excluded, and no longer protected: {format_names(excluded)}"
     gone = [match for match in plan.forgotten if match.item.kind == FILE]
-    if (size := sum(match.item.size for match in gone)) > _NOTABLE_LOSS * comparison.stored.sidecar.shape.size:
-        gone_names = some_of([comparison.name_of(match) for match in gone])
+    if (size := sum(match.item.size for match in gone)) > _WARNING_FRACTION * comparison.stored.sidecar.shape.size:
+        gone_names = format_names([comparison.name_of(match) for match in gone])
         yield f"forgot {count(len(gone), 'missing file')} of {count(size, 'byte')}: {gone_names}"
 
 
@@ -277,20 +357,27 @@ def _busy_warning(name: str) -> str:
 
 
 def _postponed_warning(name: str) -> str:
-    return f"{name}: it changed while it was read, so its earlier bytes stay protected"
+    return f"{name}: it changed while it was read, so its earlier version stays protected"
 
 
-def _narrow_sidecars(sidecar: str, like: Metadata) -> list[str]:
-    """Takes from a sidecar and from its step back the rights that the files no longer give. Returns any warnings."""
+def _restrict_permissions(sidecar: str, like: Metadata) -> list[str]:
+    """Removes from a sidecar, and from its previous sidecar, any permissions that go beyond those in `like`.
+
+    Returns a warning for each of the two whose permissions are too wide and cannot be changed.
+    """
     existing = (name for name in (sidecar, sidecar + OLD_SUFFIX) if os.path.isfile(name))
     stuck = [name for name in existing if not narrow(name, like.access)]
-    return [f"{name}: it is more open than its file, and its mode cannot be changed" for name in stuck]
+    return [
+        f"{name}: its permissions are wider than those of what it protects, and cannot be changed" for name in stuck
+    ]
 
 
 def _count_files(matches: Sequence[Match]) -> int:
+    """Returns the number of the matches that are files or links, and not folders."""
     return sum(match.item.kind != FOLDER for match in matches)
 
 
 def _row(target: Target, output: str, status: str, shape: Shape, size: int) -> Row:
+    """Returns the row for a target whose sidecar has the name `output`, this `shape`, and `size` bytes."""
     row = {"file": target.root, "output": output, "status": status, "input_bytes": shape.size, "output_bytes": size}
     return row | {"edits": shape.edits, "hole_bytes": shape.hole}

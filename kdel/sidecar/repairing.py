@@ -1,4 +1,12 @@
-"""`repair`: decides which files to restore, and reports what became of each."""
+"""The command `repair`: it decides which files to restore, and reports what became of each.
+
+A protected file is restored from its sidecar, and `restoring` does the writing. A kdel stream (a file that `kdel
+encode` wrote) has error correction of its own, so it can also be repaired without a sidecar, by decoding it and
+encoding the data again. Whatever a repair replaces is kept as NAME.damaged.
+
+An item is a protected file, folder or symbolic link, and its `Match` says what has become of it. A `Finding` is the
+status of one item, and an `Outcome` is a row of the command's output with any error and warnings.
+"""
 
 import os
 from collections import deque
@@ -11,38 +19,48 @@ from kdel.io.access import Metadata
 from kdel.io.atomic import FileChanged, has_changed
 from kdel.io.outputs import is_atomic, open_output
 from kdel.sidecar import matching, streams
-from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
-from kdel.sidecar.format import FILE, FOLDER, ROOT, checked
+from kdel.sidecar.comparison import Comparison, MassChangeTest, make_mass_change_test, read_stored
+from kdel.sidecar.format import FILE, FOLDER, ROOT, hash_checked
 from kdel.sidecar.matching import Match
 from kdel.sidecar.restoring import Replacer, Restorer, clear_temporaries
 from kdel.sidecar.streams import Content, StreamReport
 from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target
-from kdel.sidecar.updating import compute_sidecar, privacy_of, save_sidecar
-from kdel.sidecar.verifying import Finding, examine_new, examine_unprotected, judge, loss_before_protection
+from kdel.sidecar.updating import compute_sidecar, save_sidecar, sidecar_metadata
+from kdel.sidecar.verifying import Finding, examine_new, examine_protected, examine_unprotected, loss_before_protection
 from kdel.stream import STREAM_SUFFIX
 from kdel.stream.losses import NoStream
 
 KEYS = ("file", "status", "kept", "error", "found")
+"""The keys of the rows that `repair` outputs, in order."""
 
 
-class _Call(NamedTuple):
-    """What the targets of one call share."""
+class _Context(NamedTuple):
+    """The state that all targets of one `repair` command share."""
 
     options: Options
-    census: Census
+    mass_change_test: MassChangeTest
     replacer: Replacer
 
 
 def repair_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
+    """Returns an iterator that repairs the targets one by one, and yields an outcome for each file.
+
+    An error in one target becomes an outcome, and does not stop the others.
+    """
     if options.output and options.keep_edits:
         raise InputError.naming("`output` leaves the file as it is anyway, so it does not go with `keep_edits`")
-    call = _Call(options, census_of(targets, options), Replacer())
-    outcomes = (each for target in targets for each in attempt(target.root, lambda t: _repair(t, call), target, KEYS))
-    return _with_link_warnings(outcomes, call.replacer)
+    context = _Context(options, make_mass_change_test(targets, options), Replacer())
+    outcomes = (
+        each for target in targets for each in attempt(target.root, lambda t: _repair(t, context), target, KEYS)
+    )
+    return _with_link_warnings(outcomes, context.replacer)
 
 
 def _with_link_warnings(outcomes: Iterable[Outcome], replacer: Replacer) -> Iterator[Outcome]:
-    """Adds the warnings about hard links to the last outcome, since until then a link may still be repaired."""
+    """Yields the outcomes, and adds to the last one the warnings about hard links that still lead to a damaged file.
+
+    The warnings have to wait for the end, because a later target may be one of those links and get repaired too.
+    """
     last = None
     for outcome in outcomes:
         if last:
@@ -57,50 +75,63 @@ def _with_link_warnings(outcomes: Iterable[Outcome], replacer: Replacer) -> Iter
 
 
 def _outcome(name: str, finding: Finding, kept: str | None = None, found: str | None = None) -> Outcome:
-    return Outcome({"file": name, "status": finding.status, "kept": kept, "found": found}, *finding[1:3])
+    """Returns the outcome for the file `name`.
+
+    `kept` is the name under which the replaced version is kept, and `found` is the file's new name if it has moved.
+    """
+    return Outcome(
+        {"file": name, "status": finding.status, "kept": kept, "found": found}, finding.error, finding.warnings
+    )
 
 
-def _repair(target: Target, call: _Call) -> Iterator[Outcome]:
+def _repair(target: Target, context: _Context) -> Iterator[Outcome]:
+    """Repairs one target, and its sidecar if that is damaged. Yields the outcomes, including those of new files."""
     if not target.sidecar:
-        yield _repair_stream(target, call)
+        yield _repair_stream(target, context)
         return
     try:
-        comparison = Comparison(target, read_stored(target), call.options, call.census)
+        comparison = Comparison(target, read_stored(target), context.options, context.mass_change_test)
         comparison.check_not_all_missing()
     except DecodeError as error:
         yield from (_outcome(name, Finding("lost", error)) for name in target.selection.values() or [target.root])
         return
-    restorer = Restorer(comparison, call.replacer)
-    if call.options.output:
-        yield _to_output(comparison, restorer)
+    restorer = Restorer(comparison, context.replacer)
+    if context.options.output:
+        yield _repair_to_output(comparison, restorer)
         return
-    clear_temporaries(comparison.now, target.sidecar)
+    clear_temporaries(comparison.scan, target.sidecar)
     if comparison.stored.is_damaged:
-        like = privacy_of(target.root, comparison.listing.items) if os.path.exists(target.root) else None
-        save_sidecar(target.sidecar, comparison.stored.mended(), like or Metadata.of(target.sidecar))
+        like = sidecar_metadata(target.root, comparison.listing.items) if os.path.exists(target.root) else None
+        save_sidecar(target.sidecar, comparison.stored.corrected_bytes(), like or Metadata.of(target.sidecar))
     try:
-        yield from _in_place(comparison, restorer, call)
+        yield from _repair_in_place(comparison, restorer, context)
     finally:
         restorer.finish()
     for item in comparison.new_items():
         if os.path.lexists(name := target.name_of(item.path)):
-            yield _outcome(name, examine_new(name, item.kind, call.options))
+            yield _outcome(name, examine_new(name, item.kind, context.options))
     if comparison.stored.is_damaged:
         yield _outcome(target.sidecar, Finding("repaired"))
 
 
-def _in_place(comparison: Comparison, restorer: Restorer, call: _Call) -> Iterator[Outcome]:
+def _repair_in_place(comparison: Comparison, restorer: Restorer, context: _Context) -> Iterator[Outcome]:
+    """Repairs a target's selected items where they are, and yields an outcome for each.
+
+    With `undo_edits`, items that have moved are renamed back after all others are done.
+    """
     moves = list[tuple[Match, Outcome]]()
     for match in comparison.reported():
         try:
-            finding, kept = _repair_item(comparison, match, restorer, call)
+            finding, kept = _repair_item(comparison, match, restorer, context)
         except FileChanged as error:
-            finding, kept = Finding("modified") if call.options.keep_edits else Finding("failed", error), None
+            finding = Finding("modified") if context.options.keep_edits else Finding("failed", error)
+            kept = None
         except REPORTED as error:
-            finding, kept = Finding("lost" if isinstance(error, DecodeError) else "failed", error), None
+            finding = Finding("lost" if isinstance(error, DecodeError) else "failed", error)
+            kept = None
         outcome = _outcome(comparison.name_of(match), finding, kept, comparison.new_name_of(match))
-        if call.options.undo_edits and outcome.row["found"] and not outcome.error:
-            moves.append((match, outcome))  # the file may yet be read where it is now
+        if context.options.undo_edits and outcome.row["found"] and not outcome.error:
+            moves.append((match, outcome))  # not renamed yet, since repairing another file may have to read this one
         else:
             yield outcome
     for match, outcome in moves:
@@ -111,21 +142,29 @@ def _in_place(comparison: Comparison, restorer: Restorer, call: _Call) -> Iterat
             yield Outcome(outcome.row | {"status": "failed"}, error)
 
 
-def _repair_item(comparison: Comparison, match: Match, restorer: Restorer, call: _Call) -> tuple[Finding, str | None]:
-    """Returns what became of an item, and the name under which the version that was replaced is kept."""
+def _repair_item(
+    comparison: Comparison, match: Match, restorer: Restorer, context: _Context
+) -> tuple[Finding, str | None]:
+    """Restores one item if it should be restored, and returns (its finding, the name of the kept version or None).
+
+    The kept version is whatever the repair has replaced.
+    """
     target, name = comparison.target, comparison.name_of(match)
     if not _is_to_be_restored(comparison, match):
-        finding = _left_alone(comparison, match)
-        if finding.stream and finding.stream.can_be_mended and not (match.differs or finding.error):
-            return _mend_protected_stream(comparison, finding.stream, call.replacer, name)
+        finding = _finding_if_left_alone(comparison, match)
+        if finding.stream and finding.stream.can_be_repaired and not (match.differs or finding.error):
+            return _repair_protected_stream(comparison, finding.stream, context.replacer, name)
         return finding, None
     content = comparison.original(match) if match.item.kind == FILE else lambda: iter(())
     if target.moved_from:
         restorer.create(name, match.item, content)
         return Finding("repaired"), None
     loss = loss_before_protection(comparison, match, content)
-    stays_moved = match.differs and match.place is not None and not target.names_file(match.item.path)
-    kept = restorer.restore(match, content, match.place if stays_moved and match.place else match.item.path)
+    # A file that has moved and differs is repaired where it is now, unless the user asked for it by its old name.
+    stays_moved = match.differs and match.current_path is not None and not target.names_file(match.item.path)
+    kept = restorer.restore(
+        match, content, match.current_path if stays_moved and match.current_path else match.item.path
+    )
     if loss:
         return Finding("lost", loss), kept
     warnings = []
@@ -135,100 +174,131 @@ def _repair_item(comparison: Comparison, match: Match, restorer: Restorer, call:
         )
     elif kept and match.state == "changed":
         warnings.append(
-            f"{name}: the file looks modified, as its time has changed since protect; that version is now {kept}"
+            f"{name}: the file looks modified, as its modification time has changed since it was protected; "
+            f"the modified version is kept as {kept}"
         )
-    if copy := matching.damaged_copy(match, comparison.now):
+    if copy := matching.damaged_copy(match, comparison.scan):
         warnings.append(f"{name}: {target.name_of(copy)} may be a damaged copy of it")
-    # The protected bytes are back, and may be those of a stream that had slight damage before it was protected.
+    # The restored file may be a stream that already had slight damage when it was protected. If so, repair that too.
     is_own_stream = not comparison.listing.is_folder and streams.is_stream_file(name)
-    if is_own_stream and (stream := streams.examine_file(name, call.options)).can_be_mended:
-        _mend_protected_stream(comparison, stream, call.replacer, name)
+    if is_own_stream and (stream := streams.examine_file(name, context.options)).can_be_repaired:
+        _repair_protected_stream(comparison, stream, context.replacer, name)
     return Finding("repaired", warnings=tuple(warnings)), kept
 
 
 def _is_to_be_restored(comparison: Comparison, match: Match) -> bool:
-    """A new time or a deletion may be the user's work, so such an item is restored only if the user asks for it."""
+    """Returns whether `repair` should write the item's protected version, given the options and what the user named.
+
+    A file that differs but has its old modification time is damaged, and is always restored. A new modification time
+    may mean the user's own edit, so such a file is restored only if the user named it or gave `undo_edits`. A missing
+    file is restored unless the options say that the user edits or deletes files here. With `keep_edits`, a named file
+    with a new time is restored only if it was emptied or zeroed.
+    """
     options = comparison.options
     is_named = comparison.target.names_file(match.item.path)
     if match.state == "moved" or comparison.target.moved_from:
+        # A moved file that is asked for by its old name gets a copy there. `undo_edits` renames it back instead.
         return is_named and not (options.keep_edits or options.undo_edits)
-    if not match.differs or (comparison.is_meant(match) and match.state == "missing"):
+    if not match.differs or (comparison.is_intended(match) and match.state == "missing"):
         return False
     if match.state == "damaged" or options.undo_edits:
         return True
     if match.state == "missing":
-        # A program deletes its journal as part of an edit, and an old journal that came back would undo that edit.
+        # A database deletes its journal when it commits a change, and restoring the old journal would undo that change.
         return not options.keep_edits and (
             is_named or not matching.newer_database(match.item, comparison.name_of(match))
         )
     if options.keep_edits:
-        return is_named and matching.is_wiped(match, comparison.now)
-    return is_named and not comparison.is_meant(match)
+        return is_named and matching.is_wiped(match, comparison.scan)
+    return is_named and not comparison.is_intended(match)
 
 
-def _left_alone(comparison: Comparison, match: Match) -> Finding:
-    if match.state not in ("changed", "replaced") or comparison.is_meant(match):
-        return judge(comparison, match)
+def _finding_if_left_alone(comparison: Comparison, match: Match) -> Finding:
+    """Returns the finding for an item that is not restored.
+
+    An item that has a new modification time or has become another kind of item is reported as modified, with an error
+    unless the options accept the change. Any other item gets the finding that `verify` would give it.
+    """
+    if match.state not in ("changed", "replaced") or comparison.is_intended(match):
+        return examine_protected(comparison, match)
     if comparison.options.keep_edits or match.state == "replaced":
         return Finding("modified", comparison.differs_error(match))
-    message = "{}, and is left alone because its time is new; `undo_edits` restores such files, and `keep_edits` leaves"
-    return Finding(
-        "modified", FileDiffers.naming(message + " plausible edits without an error", comparison.difference(match))
+    message = (
+        "{}, and is left alone because its new modification time may mean that you edited it; "
+        "`undo_edits` restores such files, and with `keep_edits` a change that looks like an edit is not an error"
     )
+    return Finding("modified", FileDiffers.naming(message, comparison.difference(match)))
 
 
-def _mend_protected_stream(
+def _repair_protected_stream(
     comparison: Comparison, stream: StreamReport, replacer: Replacer, name: str
 ) -> tuple[Finding, str | None]:
-    """Writes afresh a stream that had slight damage when it was protected, and protects the result."""
+    """Re-encodes a stream that already had slight damage when it was protected, and protects the clean stream instead.
+
+    Returns (the finding, the name under which the damaged stream is kept or None). A stream that is covered by a
+    folder's sidecar, or that has been renamed, is left as it is with a warning.
+    """
     target = comparison.target
     if comparison.listing.is_folder or target.moved_from or not stream.metadata:
         warning = f"{name}: the stream had slight damage when it was protected; repair can write a clean copy elsewhere"
         return Finding("repairable", warnings=(warning,)), None
-    afresh, hasher, size = streams.written_afresh(name, stream.statistics.starts or ()), sha256(), 0
-    for chunk in afresh():
+    clean_content = streams.reencoded(name, stream.statistics.starts or ())
+    hasher, size = sha256(), 0
+    for chunk in clean_content():
         hasher.update(chunk)
         size += len(chunk)
     old, digest = stream.metadata, hasher.digest()
     item = comparison.listed[ROOT]._replace(size=size, content=digest, time=old.times[1])
     sidecar = compute_sidecar(
-        comparison.now, comparison.listing._replace(items=[item]), {ROOT: afresh}, comparison.options
+        comparison.scan, comparison.listing._replace(items=[item]), {ROOT: clean_content}, comparison.options
     )
     if sidecar is None:
         raise FileChanged
 
     def protect_first() -> None:
-        """After a kill between the sidecar and the file, the stream's own code gives what is now protected."""
-        save_sidecar(target.sidecar or "", sidecar.to_bytes(), privacy_of(name, ()))
+        """Saves the new sidecar, just before the clean stream replaces the damaged one.
+
+        This order survives a kill between the two steps: the next repair re-encodes the damaged stream again, and so
+        gets the bytes that the new sidecar protects.
+        """
+        save_sidecar(target.sidecar or "", sidecar.to_bytes(), sidecar_metadata(name, ()))
 
     return Finding("repaired"), replacer.replace(
-        name, lambda: checked(afresh(), digest), old, None, None, protect_first
+        name, lambda: hash_checked(clean_content(), digest), old, None, None, protect_first
     )
 
 
-def _to_output(comparison: Comparison, restorer: Restorer) -> Outcome:
-    """Writes one file's protected bytes elsewhere, and changes nothing else."""
+def _repair_to_output(comparison: Comparison, restorer: Restorer) -> Outcome:
+    """Writes the protected bytes of the one named file to `options.output`, and returns the outcome.
+
+    The file and its sidecar are not changed. A stream that had slight damage when it was protected, and has not changed
+    since, is written without that damage.
+    """
     target, output = comparison.target, comparison.options.output or "-"
     match = next((each for each in comparison.matches if target.names_file(each.item.path)), None)
     if not match or match.item.kind != FILE:
-        raise InputError.naming("`output` is for one file; to keep a folder as it is, repair a copy with `sidecar`")
+        raise InputError.naming(
+            "`output` is for one file; to leave a folder as it is, copy it, and repair the copy with `sidecar` "
+            "naming the folder's sidecar"
+        )
     name, finding = comparison.name_of(match), Finding("repaired")
     try:
         if match.differs:
             content = comparison.original(match)
-            finding = Finding("lost", loss) if (loss := loss_before_protection(comparison, match, content)) else finding
-        elif (finding := judge(comparison, match)).error:
+            if loss := loss_before_protection(comparison, match, content):
+                finding = Finding("lost", loss)
+        elif (finding := examine_protected(comparison, match)).error:
             return _outcome(name, finding)
-        elif finding.stream and finding.stream.can_be_mended:
-            content = streams.written_afresh(
-                target.name_of(match.place or ROOT), finding.stream.statistics.starts or ()
+        elif finding.stream and finding.stream.can_be_repaired:
+            content = streams.reencoded(
+                target.name_of(match.current_path or ROOT), finding.stream.statistics.starts or ()
             )
             finding = Finding("repaired")
         else:
             content = comparison.original(match)
         like = restorer.metadata_for(match.item)
-        if match.place is not None and comparison.now.items[match.place].kind != FOLDER:
-            like = like._replace(access=Metadata.of(target.name_of(match.place)).access)
+        if match.current_path is not None and comparison.scan.items[match.current_path].kind != FOLDER:
+            like = like._replace(access=Metadata.of(target.name_of(match.current_path)).access)
         _write(content, output, comparison.options, [name, target.sidecar or name], like)
     except DecodeError as error:
         finding = Finding("lost", error)
@@ -236,41 +306,46 @@ def _to_output(comparison: Comparison, restorer: Restorer) -> Outcome:
 
 
 def _write(content: Content, output: str, options: Options, inputs: Sequence[str], like: Metadata | None) -> None:
+    """Writes `content` to `output`, which must not be one of the `inputs`. A new file gets the metadata `like`."""
     if not is_atomic(output):
-        deque(content(), 0)  # a pipe cannot take back what it was given, so the bytes are checked first
+        deque(content(), 0)  # bytes written to a pipe cannot be withdrawn, so check them all before writing any
     with open_output(output, options.force, inputs, like) as write:
         for chunk in content():
             write(chunk)
 
 
-def _repair_stream(target: Target, call: _Call) -> Outcome:
-    """Writes a stream that has no sidecar afresh with its own settings, if its data is whole."""
-    name, options = target.root, call.options
+def _repair_stream(target: Target, context: _Context) -> Outcome:
+    """Repairs a file that has no sidecar, if it is a stream whose data decodes completely, and returns the outcome.
+
+    The data is encoded again with the stream's own settings, in place or to `options.output`. Any other file is left as
+    it is, and the outcome says why.
+    """
+    name, options = target.root, context.options
     if os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name)):
         raise InputError("repair needs a regular file")
     finding = examine_unprotected(target, options)
     stream, error = finding.stream, finding.error
     is_plain = not stream or (isinstance(error, DecodeError) and isinstance(error.fault, NoStream))
     if is_plain and not name.endswith(STREAM_SUFFIX) and (stream or options.output):
-        message = "there is no {}, and the file is no kdel stream; `sidecar` names another"
+        message = "there is no {}, and the file is not a kdel stream; if its sidecar is elsewhere, give `sidecar`"
         return _outcome(name, finding._replace(error=InputError.naming(message, name + SIDECAR_SUFFIX)))
-    if error or not stream or not (old := stream.metadata) or not (stream.can_be_mended or options.output):
+    if error or not stream or not (old := stream.metadata) or not (stream.can_be_repaired or options.output):
         return _outcome(name, finding)
-    afresh = streams.written_afresh(name, streams.joined_starts(stream.statistics.starts or ()))
+    clean_content = streams.reencoded(name, streams.merged_starts(stream.statistics.starts or ()))
 
     def content() -> Iterator[bytes]:
-        yield from afresh()
+        yield from clean_content()
         if has_changed(name, old.status):
             raise FileChanged
 
     try:
         if options.output:
             _write(content, options.output, options, [name], old)
-        kept = None if options.output else call.replacer.replace(name, content, old, None)
+        kept = None if options.output else context.replacer.replace(name, content, old, None)
     except FileChanged:
         if options.keep_edits:
             return _outcome(name, Finding("modified"))
         raise
     except DecodeError as failure:
         return _outcome(name, Finding("lost", failure))
-    return _outcome(name, Finding("repaired" if stream.can_be_mended else finding.status), kept)
+    return _outcome(name, Finding("repaired" if stream.can_be_repaired else finding.status), kept)

@@ -1,6 +1,16 @@
-"""Brings the items of one sidecar back to the disk. Nothing is written through a link below the protected folder.
+"""Writes restored files, folders and symbolic links (items) to the disk, for the command `repair`.
 
-Puts restored bytes in a file's place. At every moment the name has the old file or the new one.
+`Restorer` restores the items of one sidecar, and uses a `Replacer` to replace damaged regular files. They keep these
+rules, so that a repair cannot destroy anything:
+
+- A file is written under a temporary name and then renamed. When a damaged file is replaced, its name therefore leads
+  to the complete old file or the complete new one at every moment, even if kdel is killed.
+- Whatever is replaced is kept as NAME.damaged, since it may have been the user's own work.
+- A file that changes during the repair is left alone.
+- Nothing is written through a symbolic link below the protected folder, since the link could lead anywhere.
+
+A path is relative to the root, which is the protected file or folder itself. A name is a file name as the operating
+system takes it.
 """
 
 import os
@@ -32,25 +42,34 @@ from kdel.sidecar.streams import Content
 from kdel.sidecar.targets import DAMAGED_SUFFIX, OLD_SUFFIX
 
 
-def clear_temporaries(now: Scan, sidecar: str) -> None:
-    """Removes the temporary files that a killed run has left in a folder, or beside a file and its sidecars."""
-    beside = [temporary_name(os.path.realpath(name)) for name in (now.target.root, sidecar, sidecar + OLD_SUFFIX)]
-    for name in (*map(now.target.name_of, now.temporaries), *filter(os.path.lexists, beside)):
+def clear_temporaries(scan: Scan, sidecar: str) -> None:
+    """Removes the temporary files that killed runs of kdel left inside the scanned root, or beside it and its sidecars.
+
+    A temporary file that a running process is still writing stays.
+    """
+    beside = [temporary_name(os.path.realpath(name)) for name in (scan.target.root, sidecar, sidecar + OLD_SUFFIX)]
+    for name in (*map(scan.target.name_of, scan.temporaries), *filter(os.path.lexists, beside)):
         remove_if_abandoned(name)
 
 
 @dataclass
 class _Inode:
-    """A damaged file that has several hard links."""
+    """The record of a damaged file that has several hard links, at least one of which has been repaired."""
 
     name: str
-    """The first of its names that was repaired."""
+    """The name of the first hard link that was repaired. Later ones become hard links to this repaired file."""
     digest: bytes | None
+    """The SHA-256 of the repaired file, or None if it is unknown."""
     links_left: int
+    """The number of hard links that still lead to the damaged file, not counting the kept NAME.damaged."""
 
 
 class Replacer:
-    """Replaces the files of one call. Hard links to one damaged file become links to one repaired file."""
+    """A replacer of damaged regular files, which is shared by all targets of one command.
+
+    It remembers what it has replaced, so that several hard links to one damaged file become hard links to one repaired
+    file.
+    """
 
     def __init__(self) -> None:
         self._writers = Writers()
@@ -65,25 +84,33 @@ class Replacer:
         digest: bytes | None = None,
         before_rename: Callable[[], None] = lambda: None,
     ) -> str:
-        """Replaces a regular file, unless it differs from `old` by now. Returns the name under which it is kept.
+        """Replaces the regular file `name` by `content`, and returns the name under which the old file is kept.
 
-        The new file has the old one's rights, and the modification `time` if one is given.
+        `old` is the file's metadata from when it was examined. Raises FileChanged if the file has changed since, and
+        InputError if a process has it open for writing. The new file gets the old one's permissions, and the
+        modification time `time`, or the old one's if that is None.
+
+        `digest` is the SHA-256 of `content`. If another hard link to the old file was already repaired to that digest,
+        `name` becomes a hard link to that repaired file. `before_rename` is called just before the new file takes the
+        name.
         """
         kept = name
 
         def keep_the_old_file() -> None:
+            """Makes the last checks before the rename, and gives the old file its second name NAME.damaged."""
             nonlocal kept
-            self._check_at_rest(name, old)
+            self._check_not_in_use(name, old)
             before_rename()
             kept = keep_aside(name, DAMAGED_SUFFIX)
 
         inode = self._inodes.get(key := (old.status.st_dev, old.status.st_ino))
-        if not (inode and digest and inode.digest == digest and _link(inode.name, name, keep_the_old_file)):
+        if not (inode and digest and inode.digest == digest and _replace_by_link(inode.name, name, keep_the_old_file)):
             times = old.times if time is None else (old.times[0], time)
             with atomic_write(name, True, old.access, times, keep_the_old_file) as descriptor:
                 fill(descriptor, content(), with_holes=is_sparse(old.status))
         if old.status.st_nlink > 1:
-            # The version that is kept is one of the links, unless the system made it a copy.
+            # Count the links to the damaged file as they were before this repair. The kept version has taken the place
+            # of `name` among them, unless the file system could only make it a copy.
             links = os.stat(kept).st_nlink if os.path.samestat(os.stat(kept), old.status) else old.status.st_nlink
             self._inodes.setdefault(key, _Inode(name, digest, links)).links_left -= 1
         return kept
@@ -94,25 +121,34 @@ class Replacer:
         return bool(self._inodes)
 
     def link_warnings(self) -> list[str]:
-        """Names the files whose damage lives on under hard links that this call has not repaired."""
+        """Returns a warning for each repaired file that has other hard links which still lead to the damaged
+        version.
+        """
         return [
-            f"{inode.name}: it had {count(inode.links_left, 'other hard link')}, and under those it is still damaged"
+            f"{inode.name}: it had {count(inode.links_left, 'other hard link')}, where the file is still damaged"
             for inode in self._inodes.values()
             if inode.links_left > 0
         ]
 
-    def _check_at_rest(self, name: str, old: Metadata) -> None:
-        """A program that writes to the file would go on writing to the version that is kept aside."""
+    def _check_not_in_use(self, name: str, old: Metadata) -> None:
+        """Raises FileChanged if the file has changed since `old` was taken, and InputError if it is open for writing.
+
+        A program that has the file open would go on writing to the old version, and its data would end up in
+        NAME.damaged.
+        """
         if has_changed(name, old.status):
             raise FileChanged
         if writer := self._writers.of(name):
             raise InputError(
-                f"process {writer} has the file open for writing, so it is left alone; try again after that"
+                f"process {writer} has the file open for writing, so it is left alone; try again once it is closed"
             )
 
 
-def _link(source: str, name: str, before_rename: Callable[[], None]) -> bool:
-    """Makes `name` a hard link to `source`, and returns False if the system does not allow one."""
+def _replace_by_link(source: str, name: str, before_rename: Callable[[], None]) -> bool:
+    """Atomically replaces `name` by a hard link to `source`. Returns False if the system does not allow the link.
+
+    `before_rename` is called just before the replacement, and can cancel it by raising.
+    """
     target = os.path.realpath(name)
     try:
         os.link(os.path.realpath(source), temporary := free_temporary_name(target))
@@ -128,7 +164,10 @@ def _link(source: str, name: str, before_rename: Callable[[], None]) -> bool:
 
 
 def make_folder(name: str, access: Access | None) -> None:
-    """Makes a folder that has its rights from its first moment, except that its owner can always write to it."""
+    """Creates a folder with the owner and permissions `access`, except that its owner gets full access for now.
+
+    The folder is prepared under a temporary name, so that it never appears under `name` with other permissions.
+    """
     os.mkdir(temporary := free_temporary_name(name := name.rstrip(os.sep)), 0o700)
     if access:
         access._replace(mode=access.mode | 0o700).give_to(temporary)
@@ -136,21 +175,26 @@ def make_folder(name: str, access: Access | None) -> None:
 
 
 class Restorer:
-    """Restores items one by one. `finish` must be called at the end."""
+    """A writer of the restored items of one sidecar. `finish` must be called after the last item."""
 
     def __init__(self, comparison: Comparison, replacer: Replacer) -> None:
         self._comparison, self._replacer = comparison, replacer
-        self._name_of, self._now = comparison.target.name_of, comparison.now
-        self._made = list[Item]()
+        self._name_of, self._scan = comparison.target.name_of, comparison.scan
+        self._created_folders = list[Item]()
         self._checked_folders = set[str]()
 
     def restore(self, match: Match, content: Content, path: str) -> str | None:
-        """Gives `path` the protected item, and returns the name under which whatever it replaces is kept."""
+        """Writes the protected item of `match` at `path`, and creates any missing folders above it.
+
+        `content` supplies a file's bytes. Returns the name under which whatever was in the way is kept, or None if
+        nothing was. Raises FileChanged if a file has appeared at `path` since the scan, or if the file that is to be
+        replaced has changed.
+        """
         item, name = match.item, self._name_of(path)
         if item.kind == FOLDER:
             return self._make_folders(path)
         if item.kind == FILE and path != ROOT and not os.path.isdir(os.path.dirname(name) or os.curdir):
-            for _ in content():  # so that no folder is made for a file that cannot be had
+            for _ in content():  # check the hash first, so that no folder is created for a file that cannot be restored
                 pass
         kept = self._make_folders(parent_of(path)) if path != ROOT else None
         if item.kind == LINK:
@@ -158,12 +202,13 @@ class Restorer:
             os.symlink(item.content, os.fsencode(name))
             with suppress(OSError, NotImplementedError):
                 os.utime(name, ns=(item.time or 0, item.time or 0), follow_symlinks=False)
-        elif path == match.place and (
+        elif path == match.current_path and (
             match.state == "damaged" or (match.state == "changed" and not os.path.islink(name))
         ):
-            # A link is followed only to a file that has the protected time. Any other may be an unrelated file.
-            old, seen = Metadata.of(name), self._now.items[path]
-            if (old.status.st_size, old.status.st_mtime_ns) != (seen.size, seen.time) or (
+            # If the root is a symbolic link, it is followed only to a file that has the protected modification time.
+            # Any other target may be an unrelated file, so the last branch moves the link aside instead.
+            old, scanned = Metadata.of(name), self._scan.items[path]
+            if (old.status.st_size, old.status.st_mtime_ns) != (scanned.size, scanned.time) or (
                 path and os.path.islink(name)
             ):
                 raise FileChanged
@@ -175,45 +220,62 @@ class Restorer:
         return kept
 
     def create(self, name: str, item: Item, content: Content) -> None:
-        """Writes a file under a name that is free, with the rights and the time of its item."""
+        """Writes `content` to a new file `name`, with the permissions and time of `item`. It never overwrites a
+        file.
+        """
         like = self.metadata_for(item)
         with atomic_write(name, False, like.access, like.times) as descriptor:
             fill(descriptor, content())
 
     def move_back(self, match: Match) -> None:
-        """Renames an item that has moved to the name under which it was protected."""
+        """Renames an item that has moved back to its protected name. Raises InputError if that name is in use."""
         old_name, new_name = self._comparison.name_of(match), self._comparison.new_name_of(match)
         assert new_name
         if match.item.path != ROOT:
             self._make_folders(parent_of(match.item.path))
         if os.path.lexists(old_name):
-            raise InputError("something else has taken its place; move that away, and repair again")
+            raise InputError(
+                "it cannot be moved back, as something else has its old name; move that away, and repair again"
+            )
         os.rename(new_name, old_name)
 
     def metadata_for(self, item: Item) -> Metadata:
-        """Returns the rights and times for a file that is gone. Where the list has none, the sidecar's are taken."""
+        """Returns the permissions and times for a file that is created from `item`.
+
+        Where the item does not record them, those of the sidecar's own file are used.
+        """
         like = Metadata.of(self._comparison.target.sidecar or "")
         return Metadata(like.status, item.access or like.access, like.times if item.time is None else (item.time,) * 2)
 
     def finish(self) -> None:
-        """Gives the folders that were brought back their times and exact modes, which may forbid writing."""
-        for item in reversed(self._made):
+        """Gives the folders that were created their protected modification times and permissions.
+
+        This comes last, because writing into a folder changes its time, and its permissions may forbid writing.
+        """
+        for item in reversed(self._created_folders):
             if item.time is not None:
                 set_times(self._name_of(item.path), (item.time, item.time))
             if item.access:
                 item.access.give_to(self._name_of(item.path))
 
     def _move_aside(self, path: str) -> str | None:
-        """Makes room at a path. Only what the comparison saw there is moved; anything newer is the user's."""
+        """Renames whatever is at `path` to NAME.damaged, and returns that name, or None if nothing is there.
+
+        Raises FileChanged if the scan saw nothing at that path, because what has appeared since is the user's new work.
+        """
         if not os.path.lexists(name := self._name_of(path)):
             return None
-        if path not in self._now.items:
+        if path not in self._scan.items:
             raise FileChanged
         self._comparison.reader.follow(path, kept := move_aside(name.rstrip(os.sep), DAMAGED_SUFFIX))
         return kept
 
     def _make_folders(self, path: str) -> str | None:
-        """Makes a folder and those above it. Returns the new name of something else that stood in the place of one."""
+        """Makes sure that `path` and every path above it is a folder, and creates those that are missing.
+
+        A file or symbolic link in the way is moved aside, so that nothing is written through a link below the root.
+        Returns the name under which it is kept, or None.
+        """
         kept = None
         for folder in reversed([above for above in lineage(path) if above not in self._checked_folders]):
             name = self._name_of(folder)
@@ -221,6 +283,6 @@ class Restorer:
                 kept = self._move_aside(folder)
                 item = self._comparison.listed.get(folder, Item(folder, FOLDER))
                 make_folder(name, item.access)
-                self._made.append(item)
+                self._created_folders.append(item)
             self._checked_folders.add(folder)
         return kept

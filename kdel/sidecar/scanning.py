@@ -1,4 +1,11 @@
-"""Finds out what a protected file or folder holds now, and hashes its files."""
+"""Scans a file or folder as it is on the disk now, for comparison with what its sidecar lists.
+
+`scan_target` records the kind, size, modification time and permissions of each item (a file, folder or symbolic link)
+without reading any file. `add_hashes` then reads the files whose SHA-256 is needed.
+
+The root is the protected file or folder itself. A path is relative to the root, and the root's own path is ROOT. An
+item is listed if the sidecar protects it.
+"""
 
 import os
 import stat
@@ -16,7 +23,7 @@ from kdel.io.chunks import CHUNK
 from kdel.io.inputs import SECTOR, read_at
 from kdel.io.trees import walk
 from kdel.io.workers import Workers
-from kdel.sidecar.format import FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, plain_access, trailing_zeros
+from kdel.sidecar.format import FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, shared_access, trailing_zeros
 from kdel.sidecar.targets import (
     OLD_SUFFIX,
     Target,
@@ -27,100 +34,119 @@ from kdel.sidecar.targets import (
     replaced_by_repair,
 )
 
-_BATCH = 1 << 22
-"""The bytes that one job hashes at a time. Each file counts for one sector more than its size."""
+_BATCH_SIZE = 1 << 22
+"""The approximate number of bytes in a batch of files, which one thread hashes as one task. Each file counts as one
+sector larger than it is, to allow for the cost of opening it.
+"""
 
 
 @dataclass
 class Scan:
-    """A file or folder as it is now. All the collections hold paths below the root."""
+    """The current state of a file or folder on the disk. Its collections identify items by their paths."""
 
     target: Target
     items: dict[str, Item] = field(default_factory=dict)
-    """Each folder comes before what it holds. A file has no `content` until it is hashed."""
+    """The items that were found, each folder before its contents. A file's `content` is empty until it is hashed."""
     failures: dict[str, OSError | InputError] = field(default_factory=dict)
-    """The files and folders that could not be read."""
+    """The error for each file or folder that could not be read."""
     busy: set[str] = field(default_factory=set)
-    """The files that were written to while they were read."""
+    """The files that changed while kdel was reading them."""
     appended: set[str] = field(default_factory=set)
-    """The files that begin with their protected bytes, and go on after them."""
+    """The files that have only been appended to: they begin with all their protected bytes, and are longer."""
     bad_sectors: dict[str, set[int]] = field(default_factory=dict)
+    """For each file with sectors that the disk cannot read, the numbers of those sectors within the file."""
     damaged_versions: list[str] = field(default_factory=list)
-    """What earlier repairs replaced. These files are left out of `items`."""
+    """The damaged versions (NAME.damaged) that earlier repairs have kept. They are left out of `items`."""
     temporaries: list[str] = field(default_factory=list)
-    """The temporary files of other runs of kdel, which are left out too."""
+    """The temporary files of other runs of kdel, whether running or killed. They are left out of `items`."""
 
     def failure_at(self, path: str) -> OSError | InputError | None:
-        """Returns the failure of the path or of a folder above it."""
+        """Returns the error that kept `path`, or a folder above it, from being read, or None if there was none."""
         failed = (self.failures[above] for above in lineage(path) if above in self.failures)
         return next(failed, None) if self.failures else None
 
     def open(self, path: str, name: str | None = None) -> IO[bytes]:
-        """Opens a file, under another `name` if it has been renamed. Only the root may be a link."""
+        """Opens the file at `path` for unbuffered reading. If it was renamed after the scan, `name` is its new name.
+
+        Only the root may be a symbolic link. Any other link is refused, since it could lead out of the protected
+        folder.
+        """
+        # Both sets of flags include O_NONBLOCK, so that opening does not hang if the file has become a named pipe.
         flags = NO_LINK if path != ROOT else getattr(os, "O_NONBLOCK", 0)
         return open(name or self.target.name_of(path), "rb", 0, opener=lambda name, usual: os.open(name, usual | flags))
 
     def unreadable_bytes(self, path: str) -> int:
+        """Returns the number of bytes of a file that lie in sectors which the disk cannot read."""
         return sum(min(SECTOR, self.items[path].size - SECTOR * sector) for sector in self.bad_sectors.get(path, ()))
 
 
-def scan(target: Target, sidecar: str, exclusions: Sequence[str], listed: Container[str], descends: bool) -> Scan:
-    """Lists the target's root and, if it `descends`, all below it. Links below the root are not followed.
+def scan_target(
+    target: Target, sidecar: str, exclusions: Sequence[str], listed: Container[str], descends: bool
+) -> Scan:
+    """Returns a scan of the target's root and, if `descends` is true, of everything below it. No file is hashed.
 
-    kdel's own files and the `exclusions` are left out, unless they are `listed` as protected.
+    Symbolic links below the root are recorded but not followed. The scan leaves out whatever matches the .gitignore
+    patterns in `exclusions`, and kdel's own files: sidecars (including the one named `sidecar`), damaged versions and
+    temporary files. A path in `listed` is never left out, so that a protected file is always checked.
     """
-    now, is_excluded = Scan(target), exclusion_test(exclusions)
+    scan, is_excluded = Scan(target), exclusion_test(exclusions)
     with blaming(target.root), suppress(FileNotFoundError, NotADirectoryError):
         is_dangling = os.path.islink(target.root) and not os.path.exists(target.root)
-        now.items[ROOT] = _item(ROOT, target.root, is_dangling)
-    if not (descends and ROOT in now.items and now.items[ROOT].kind == FOLDER):
-        return now
-    own = path_below(target.root, sidecar)
+        scan.items[ROOT] = _item_on_disk(ROOT, target.root, is_dangling)
+    if not (descends and ROOT in scan.items and scan.items[ROOT].kind == FOLDER):
+        return scan
+    sidecar_path = path_below(target.root, sidecar)
 
     def is_left_out(path: str, child: os.DirEntry[str]) -> bool:
+        """Returns whether to leave an entry out of the scan, and records temporary files and damaged versions."""
         is_folder = child.is_dir(follow_symlinks=False)
         if is_temporary(child.name):
-            now.temporaries.append(path)
+            scan.temporaries.append(path)
         elif replaced_by_repair(child.path):
-            now.damaged_versions.append(path)
+            scan.damaged_versions.append(path)
         elif is_folder or not (is_sidecar(child.name) or is_old_sidecar(child.name)):
-            return is_excluded(path, is_folder) or (own is not None and path in (own, own + OLD_SUFFIX))
+            return is_excluded(path, is_folder) or (
+                sidecar_path is not None and path in (sidecar_path, sidecar_path + OLD_SUFFIX)
+            )
         return True
 
-    for folder, children in walk(target.root, lambda path: path in now.items):
+    for folder, children in walk(target.root, lambda path: path in scan.items):
         if isinstance(children, OSError):
             if folder == ROOT:
                 raise children
-            now.failures[folder] = children
+            scan.failures[folder] = children
             continue
         for child in children:
             path = f"{folder}/{child.name}" if folder else child.name
             try:
                 if path in listed or not is_left_out(path, child):
-                    now.items[path] = _item(path, child.path, child.is_symlink())
+                    scan.items[path] = _item_on_disk(path, child.path, child.is_symlink())
             except FileNotFoundError:
                 continue
             except OSError as error:
-                now.failures[path] = error
-    return now
+                scan.failures[path] = error
+    return scan
 
 
-def _item(path: str, name: str, is_link: bool) -> Item:
+def _item_on_disk(path: str, name: str, is_link: bool) -> Item:
+    """Returns the item with this `path` for what is on the disk under `name`. A file is not hashed."""
     if is_link:
         return Item(path, LINK, time=os.lstat(name).st_mtime_ns, content=os.fsencode(os.readlink(name)))
     status, access, _ = Metadata.of(name)
     kind = FILE if stat.S_ISREG(status.st_mode) else FOLDER if stat.S_ISDIR(status.st_mode) else SPECIAL
-    plain = plain_access(*(access.without_acl() if access.acl else access)[:3])
+    plain = shared_access(*(access.without_acl() if access.acl else access)[:3])
     return Item(path, kind, status.st_size if kind == FILE else 0, status.st_mtime_ns, plain)
 
 
 def is_as_scanned(file: IO[bytes], item: Item) -> bool:
-    """Returns whether an open file still has the size and the time of its item."""
+    """Returns whether an open file is still a regular file with the size and modification time recorded in `item`."""
     status = os.fstat(file.fileno())
     return (status.st_size, status.st_mtime_ns) == (item.size, item.time) and stat.S_ISREG(status.st_mode)
 
 
-class _Reading(NamedTuple):
+class _HashResult(NamedTuple):
+    """The result of hashing one file: its item with the hash filled in, and the facts that `Scan` has fields for."""
+
     item: Item
     is_busy: bool
     is_appended: bool
@@ -128,49 +154,58 @@ class _Reading(NamedTuple):
 
 
 def add_hashes(
-    now: Scan, paths: Sequence[str], listed: Mapping[str, Item], jobs: int, on_progress: Callable[[float], None]
+    scan: Scan, paths: Sequence[str], listed: Mapping[str, Item], jobs: int, on_progress: Callable[[float], None]
 ) -> None:
-    """Reads those of the files that have no hash yet, and records in the scan what the reading shows."""
+    """Hashes those of the files at `paths` that have no hash yet, and records the results and any errors in `scan`.
 
-    def read_batch(batch: Sequence[str]) -> list[tuple[str, _Reading | OSError]]:
-        readings = list[tuple[str, _Reading | OSError]]()
+    `listed` has the protected items by their paths. Up to `jobs` threads do the work, and `on_progress` is called with
+    the fraction that is done.
+    """
+
+    def hash_batch(batch: Sequence[str]) -> list[tuple[str, _HashResult | OSError]]:
+        results = list[tuple[str, _HashResult | OSError]]()
         for path in batch:
             try:
-                readings.append((path, _read(now, now.items[path], listed.get(path))))
+                results.append((path, _hash_file(scan, scan.items[path], listed.get(path))))
             except OSError as error:
-                readings.append((path, error))
-        return readings
+                results.append((path, error))
+        return results
 
-    paths = [path for path in paths if not now.items[path].content and path not in now.failures]
-    total, done = sum(now.items[path].size for path in paths), 0
+    paths = [path for path in paths if not scan.items[path].content and path not in scan.failures]
+    total, done = sum(scan.items[path].size for path in paths), 0
     with Workers(jobs if len(paths) > 1 else 1, threads=True) as workers:
-        for readings in workers.map(read_batch, _batches(now, paths)):
-            for path, reading in readings:
-                done += now.items[path].size
-                _record(now, path, reading)
+        for results in workers.map(hash_batch, _batches(scan, paths)):
+            for path, result in results:
+                done += scan.items[path].size
+                _record(scan, path, result)
             on_progress(done / max(1, total))
 
 
-def _record(now: Scan, path: str, reading: _Reading | OSError) -> None:
-    if isinstance(reading, FileNotFoundError):
-        del now.items[path]
-    elif isinstance(reading, OSError):
-        now.failures[path] = reading
+def _record(scan: Scan, path: str, result: _HashResult | OSError) -> None:
+    """Stores the result of hashing one file, or the error, in the scan. A file that has vanished is removed from it."""
+    if isinstance(result, FileNotFoundError):
+        del scan.items[path]
+    elif isinstance(result, OSError):
+        scan.failures[path] = result
     else:
-        now.items[path] = reading.item
-        if reading.is_busy:
-            now.busy.add(path)
-        if reading.is_appended:
-            now.appended.add(path)
-        if reading.bad_sectors:
-            now.bad_sectors[path] = reading.bad_sectors
+        scan.items[path] = result.item
+        if result.is_busy:
+            scan.busy.add(path)
+        if result.is_appended:
+            scan.appended.add(path)
+        if result.bad_sectors:
+            scan.bad_sectors[path] = result.bad_sectors
 
 
-def _read(now: Scan, item: Item, listed: Item | None) -> _Reading:
-    """Hashes a file as far as its size at the moment of opening. A file with bad sectors gets a hash that none has."""
+def _hash_file(scan: Scan, item: Item, listed: Item | None) -> _HashResult:
+    """Hashes a file up to the size that it has when it is opened. `listed` is its protected item, if it has one.
+
+    A file with unreadable sectors gets a hash of all zeros, so that it never counts as intact.
+    """
     hasher, bad, zeros, is_appended = sha256(), set[int](), 0, False
-    with now.open(item.path) as file:
+    with scan.open(item.path) as file:
         before = os.fstat(file.fileno())
+        # A file that has grown is hashed in two stretches, to see whether the first is exactly its protected bytes.
         protected_size = listed.size if listed and 0 < listed.size < before.st_size else 0
         for start, stop in ((0, protected_size), (protected_size, before.st_size)):
             if start and listed:
@@ -181,15 +216,19 @@ def _read(now: Scan, item: Item, listed: Item | None) -> _Reading:
         after = os.fstat(file.fileno())
     digest = bytes(32) if bad else hasher.digest()
     is_busy = (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns)
-    # A write in mid-reading gives the file its new time, so that the torn bytes are not taken for damage.
+    # A file that differs but has its old modification time counts as damaged, and may be overwritten by a repair. So if
+    # the file was written to during the reading, record the new time: the mixture of old and new bytes is no damage.
     time = after.st_mtime_ns if listed and digest != listed.content else before.st_mtime_ns
-    return _Reading(Item(item.path, FILE, before.st_size, time, item.access, digest, zeros), is_busy, is_appended, bad)
+    return _HashResult(
+        Item(item.path, FILE, before.st_size, time, item.access, digest, zeros), is_busy, is_appended, bad
+    )
 
 
-def _batches(now: Scan, paths: Sequence[str]) -> Iterator[Sequence[str]]:
+def _batches(scan: Scan, paths: Sequence[str]) -> Iterator[Sequence[str]]:
+    """Yields the paths in consecutive groups, each with about `_BATCH_SIZE` bytes to hash."""
     first = size = 0
     for stop, path in enumerate(paths, 1):
-        size += now.items[path].size + SECTOR
-        if size >= _BATCH or stop == len(paths):
+        size += scan.items[path].size + SECTOR
+        if size >= _BATCH_SIZE or stop == len(paths):
             yield paths[first:stop]
             first, size = stop, 0

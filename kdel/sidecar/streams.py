@@ -1,7 +1,13 @@
-"""Files that are kdel streams, and so have a code of their own.
+"""Checks and re-encodes files that are kdel streams, for verify and repair.
 
-A stream's checksums and a sidecar answer different questions. Only the sidecar notices that one of two joined streams
-is gone, and only the stream notices that it was cut before it was protected.
+A stream is what `kdel encode` writes. It has checksums and error correction of its own, so a damaged stream can be
+repaired without a sidecar, by decoding it and encoding the data again. One file may hold several concatenated streams.
+A `Start` records where one of them begins in the decoded data, and with which settings it was encoded. Junk is bytes of
+the file that belong to no stream.
+
+A stream that has a sidecar is checked in both ways, because the two detect different faults. Only the sidecar notices
+that one of two concatenated streams is gone, and only the stream's own checksums notice that it was already truncated
+when it was protected.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,38 +25,52 @@ from kdel.stream.encoder import Encoder
 from kdel.stream.statistics import Start, Statistics
 
 Content = Callable[[], Iterator[bytes]]
-"""Returns the chunks of a file. They are checked at their end, so nothing may rely on them before that."""
+"""A function that returns a fresh iterator over the bytes of a file, in chunks.
+
+The bytes may be verified only after the last chunk, when the iterator raises if they are wrong. So a caller must not
+rely on any chunk until the iteration has ended.
+"""
 
 
 class StreamReport(NamedTuple):
-    """What a file's own code makes of it."""
+    """The result of checking a file as a stream, by the stream's own checksums and without a sidecar."""
 
     statistics: Statistics
     error: DecodeError | None
-    """The stream's first loss of data, or else the junk around it unless that is to be skipped."""
+    """The error for the first data that could not be decoded. If all data was decoded, it is the error for any junk
+    (unless the user gave `skip_junk`), and otherwise None.
+    """
     warnings: tuple[str, ...]
     unreadable_bytes: int
     metadata: Metadata | None
+    """The file's permissions and times from when it was opened, or None if the input is not a regular file."""
 
     @property
-    def can_be_mended(self) -> bool:
-        """Whether writing the stream afresh improves it. Junk rules that out, as it may be a destroyed stream."""
+    def can_be_repaired(self) -> bool:
+        """Whether the stream has damage that re-encoding would remove, and the file has no junk.
+
+        Junk may be the remains of a destroyed stream, which re-encoding would discard.
+        """
         return self.statistics.status == "repairable" and not self.statistics.junk
 
 
 def is_stream(name: str, content: Content | None) -> bool:
-    """Returns whether a file counts as a stream, by its name or, if its `content` is given, by its first bytes."""
+    """Returns whether a file counts as a stream: `name` ends in .kdel, or its `content` is given and begins
+    like one.
+    """
     return name.endswith(STREAM_SUFFIX) or (content is not None and first_bit_order(next(content(), b"")) is not None)
 
 
 def examine_file(name: str, options: Options) -> StreamReport:
-    """Reads a file, or stdin for -, as a stream."""
+    """Decodes the file `name` (stdin for "-") as a stream, and returns a report of its damage. Nothing is written."""
     with open_input(name, past_bad_sectors=True) as source, options.progress(source.name or "stdin") as update:
-        # A pipe may never end, so only a file is searched for a stream without a limit.
+        # A pipe may never end, so the search for the start of a stream is limited there, unless junk is to be skipped.
         verifier = Verifier(searches_on=source.size is not None or options.skip_junk, jobs=options.jobs)
-        verifier.statistics.unreadable, verifier.statistics.starts = source.unreadable, [] if source.metadata else None
+        verifier.statistics.unreadable = source.unreadable
+        verifier.statistics.starts = [] if source.metadata else None  # only a regular file can be re-encoded later
         statistics = verifier.examine(verifier.pump(source.read(update), source.wait))
-    error, warnings = source.blamed_for(statistics.loss) if statistics.loss else statistics.junk, list[str]()
+    error = source.blamed_for(statistics.loss) if statistics.loss else statistics.junk
+    warnings = list[str]()
     if not statistics.loss and statistics.junk and options.skip_junk:
         error, warnings = None, [f"{name}: {statistics.junk}" if source.name else str(statistics.junk)]
     elif not error and source.unreadable:
@@ -58,8 +78,12 @@ def examine_file(name: str, options: Options) -> StreamReport:
     return StreamReport(statistics, error, tuple(warnings), sum(map(len, source.unreadable)), source.metadata)
 
 
-def written_afresh(name: str, starts: Sequence[Start]) -> Content:
-    """Returns the content of a file of streams without their damage. `starts` are those that its examination found."""
+def reencoded(name: str, starts: Sequence[Start]) -> Content:
+    """Returns the content that the file `name` has once its streams are decoded and encoded again, which removes
+    damage.
+
+    `starts` gives each stream's beginning and settings, as `examine_file` found them.
+    """
 
     def chunks() -> Iterator[bytes]:
         with open_input(name, past_bad_sectors=True) as source:
@@ -69,9 +93,11 @@ def written_afresh(name: str, starts: Sequence[Start]) -> Content:
 
 
 def _encoded_again(data: Iterator[bytes], starts: Sequence[Start]) -> Iterator[bytes]:
+    """Yields the encoding of the decoded `data` as one stream for each of the `starts`, with that stream's settings."""
     rest = b""
 
     def take(wanted: int) -> Iterator[bytes]:
+        """Yields the next `wanted` bytes of `data`, in chunks."""
         nonlocal rest
         while wanted > 0 and (piece := rest or next(data, b"")):
             yield piece[:wanted]
@@ -82,16 +108,17 @@ def _encoded_again(data: Iterator[bytes], starts: Sequence[Start]) -> Iterator[b
         yield from Encoder.with_settings(begin.recipe, begin.bit_order, begin.is_text).pump(chunks)
 
 
-def joined_starts(starts: Sequence[Start]) -> list[Start]:
-    """Makes one stream of those that follow each other with the same settings.
+def merged_starts(starts: Sequence[Start]) -> list[Start]:
+    """Returns `starts` with consecutive streams that have the same settings merged into one.
 
-    Without a sidecar, nothing says whether such streams were written apart, or only look so because of damage.
+    This is for a file without a sidecar, where nothing tells whether such streams were written separately, or are one
+    stream that damage has split.
     """
     runs = [list(run) for _, run in groupby(starts, lambda start: (start.begin.settings, start.begin.bit_order))]
     return [Start(offset, begin._replace(recipe=begin.settings) if more else begin) for (offset, begin), *more in runs]
 
 
 def is_stream_file(name: str) -> bool:
-    """Returns whether a regular file counts as a stream, by its name or by its first bytes."""
+    """Returns whether the regular file `name` counts as a stream: its name ends in .kdel, or it begins like one."""
     with open_input(name, past_bad_sectors=True) as source:
         return is_stream(name, source.read)

@@ -1,8 +1,13 @@
-"""A target of protect, verify or repair: a file or folder with its sidecar, and the parts of it that are meant.
+"""The targets and options of protect, verify and repair, and the names of the files that those commands create.
 
-The names of kdel's own files, and the names and commands that its messages show.
+A `Target` is a file or folder, called the root, together with its sidecar (the file from which it is repaired) and the
+parts of it that the user selected. `Options` holds what the user asked the command to do.
 
-What a user can ask of protect, verify and repair. The fields are named as the arguments of the Python calls are.
+A name is a file name as the operating system takes it: absolute, or relative to the working directory. A path is
+relative to a target's root, as in the sidecar's list of files, and the root's own path is ROOT.
+
+Three kinds of file lie beside the user's own: the sidecar NAME.kfix, the previous sidecar NAME.kfix.old that an update
+keeps, and the damaged version NAME.damaged that a repair keeps.
 """
 
 import os
@@ -21,16 +26,21 @@ from kdel.sidecar.format import ROOT, lineage
 
 SIDECAR_SUFFIX = ".kfix"
 OLD_SUFFIX = ".old"
-"""Added to a sidecar's name for the version that an update replaced."""
+"""The suffix that is added to a sidecar's name for the previous sidecar, which an update has replaced."""
 DAMAGED_SUFFIX = ".damaged"
-"""Added to a file's name for the version that a repair replaced."""
+"""The suffix that is added to a file's name for the damaged version, which a repair has replaced."""
 
 _DAMAGED_ENDING = re.compile(rf"{re.escape(DAMAGED_SUFFIX)}(\.\d{{1,3}})?\Z")
-_MOST_NAMES_SHOWN = 20
+_MAX_NAMES_SHOWN = 20
+_MIN_PARALLEL_SIZE = 1 << 23
+"""The size in bytes from which work is spread over several cores, if the user has not chosen a number of jobs."""
 
 
 def sidecar_name(name: str) -> str:
-    """Returns the usual name of the sidecar of a file or folder. A folder that is given as a dot gets its real name."""
+    """Returns the default name of the sidecar of a file or folder, which is its name with .kfix appended.
+
+    A name that ends in . or .. is first resolved to the folder's real name, so that the sidecar lies beside the folder.
+    """
     stem = name.rstrip(os.sep) or name
     return (os.path.realpath(name) if os.path.basename(stem) in (os.curdir, os.pardir) else stem) + SIDECAR_SUFFIX
 
@@ -44,7 +54,10 @@ def is_old_sidecar(name: str) -> bool:
 
 
 def replaced_by_repair(name: str) -> str | None:
-    """Returns the file of which `name` is the damaged version, or None for an ordinary file such as car.damaged."""
+    """Returns the name X if `name` is X.damaged or X.damaged.N and X exists, as after a repair of X. Else returns None.
+
+    X must exist so that a user's own file with a name such as car.damaged is treated like any other.
+    """
     if DAMAGED_SUFFIX not in name:
         return None
     original, endings = _DAMAGED_ENDING.subn("", name)
@@ -52,17 +65,20 @@ def replaced_by_repair(name: str) -> str | None:
 
 
 def damaged_versions_warning(names: Sequence[str]) -> str:
-    return f"not protected, because the name is one that repair gives to a damaged version: {some_of(names)}"
+    """Returns the warning that these files are not protected, because they look like damaged versions kept by a
+    repair.
+    """
+    return f"not protected, because repair gives such a name to a file's damaged version: {format_names(names)}"
 
 
-def some_of(names: Sequence[str]) -> str:
-    """Returns the first few names for a message, and says how many more there are."""
-    more = len(names) - _MOST_NAMES_SHOWN
-    return ", ".join(names[:_MOST_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
+def format_names(names: Sequence[str]) -> str:
+    """Returns the names joined by commas for a message. A long list is cut short, and ends with "and N more"."""
+    more = len(names) - _MAX_NAMES_SHOWN
+    return ", ".join(names[:_MAX_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def quoted(name: str) -> str:
-    """Returns a file's name as it must be typed in a shell.
+    """Returns a file's name quoted for a shell, so that a command in a message can be copied and run.
 
     >>> quoted("-my file")
     "'./-my file'"
@@ -75,65 +91,85 @@ def quoted(name: str) -> str:
 
 
 class Target(NamedTuple):
+    """A file or folder that a command works on, with its sidecar and the parts of it that the user selected."""
+
     root: str
-    """The file or folder that the sidecar protects, or is to protect."""
+    """The name of the file or folder that the sidecar protects, or is going to protect."""
     sidecar: str | None = None
-    """The sidecar, if there is one."""
+    """The name of the existing sidecar, or None if there is none or it is to be replaced without being read."""
     selection: Mapping[str, str] = MappingProxyType({})
-    """If only parts of a folder were named, this maps the path of each part to the name that the user gave."""
+    """The files and subfolders that the user named inside a protected folder, or nothing if the whole root is meant.
+
+    It maps the path of each to the name that the user gave.
+    """
     is_named: bool = True
-    """Whether the root was an argument, and not found by searching a directory."""
-    is_in_tree: bool = False
-    """Whether a file without a sidecar lies in a protected folder whose list does not have it."""
+    """Whether the user named the root itself. It is False for a root that was found by searching a directory, or by
+    looking upwards from a file inside it.
+    """
+    is_in_protected_folder: bool = False
+    """Whether the root has no sidecar, and lies in a protected folder whose sidecar does not list it."""
     moved_from: str | None = None
-    """The earlier name of a file that was renamed without its sidecar."""
+    """The name under which the root was protected, if the file has since been renamed but its sidecar has not."""
     error: OSError | InputError | None = None
-    """Why a directory could not be searched."""
+    """The error to report instead of working on this target, for example that a directory could not be searched."""
 
     def name_of(self, path: str) -> str:
-        """Returns the name that leads from the working directory to a path of the list."""
+        """Returns the name by which the item at `path` is opened, and shown in messages.
+
+        For an item in a selected part, the name begins with the name that the user gave for that part.
+        """
         for above in lineage(path) if self.selection else ():
             if above in self.selection:
                 return self.selection[above] + path[len(above) :]
         return os.path.join(self.root, path) if path else self.root
 
     def selects(self, path: str) -> bool:
+        """Returns whether the command covers `path`: there is no selection, or the path is or lies in a
+        selected part.
+        """
         return not self.selection or any(above in self.selection for above in lineage(path))
 
     def names_file(self, path: str) -> bool:
-        """Returns whether the user named this very path, and not just a folder above it."""
+        """Returns whether the user named exactly this path, and not merely a folder above it."""
         return path in self.selection or (path == ROOT and self.is_named)
 
     @property
     def has_usual_sidecar(self) -> bool:
+        """Whether the sidecar has the default name for the root, so that a command finds it without being told."""
         return self.sidecar == sidecar_name(self.moved_from or self.root)
 
 
 def files_of(targets: Iterable[Target]) -> Iterator[str]:
-    """Yields the names of the targets and their sidecars, which no output of rows may replace."""
+    """Yields the names of the targets' roots, sidecars and selected parts. A command's report must not
+    overwrite them.
+    """
     for target in targets:
         yield from filter(None, (target.root, target.sidecar, *target.selection.values()))
 
 
 def path_below(folder: str, name: str) -> str | None:
-    """Returns the path of `name` below `folder`, which is ROOT for the folder itself, or None if it lies elsewhere."""
+    """Returns the path of `name` relative to `folder`: ROOT for the folder itself, and None if `name` lies outside it.
+
+    If `name` is a symbolic link that lies inside the folder, the result is the path of the link, and not of its target.
+    """
     top = Path(os.path.realpath(folder))
-    for place in (real_place(name), Path(os.path.realpath(name))):
-        if place.is_relative_to(top):
-            return ROOT if place == top else place.relative_to(top).as_posix()
+    for location in (real_location(name), Path(os.path.realpath(name))):
+        if location.is_relative_to(top):
+            return ROOT if location == top else location.relative_to(top).as_posix()
     return None
 
 
-def real_place(name: str) -> Path:
-    """Returns an absolute path in which all links are resolved, except for one that is its last part."""
+def real_location(name: str) -> Path:
+    """Returns `name` as an absolute path, with symbolic links resolved in every component except the last."""
     directory, last = os.path.split(name.rstrip(os.sep) or name)
     return Path(os.path.realpath(name)) if last in (os.curdir, os.pardir) else Path(os.path.realpath(directory), last)
 
 
-_LARGE = 1 << 23
-
 Progress = Callable[[str], AbstractContextManager[Callable[[float], None]]]
-"""Takes a file's name, and yields a function that is called with the share of the work on it that is done."""
+"""A function that takes a file's name, and returns a context manager that shows the progress of the work on it.
+
+The context manager provides a callback, which is called with the fraction of the work that is done.
+"""
 
 
 def no_progress(name: str) -> AbstractContextManager[Callable[[float], None]]:
@@ -141,30 +177,40 @@ def no_progress(name: str) -> AbstractContextManager[Callable[[float], None]]:
 
 
 class Options(NamedTuple):
+    """What the user asked of protect, verify or repair. Most fields are named like the arguments in `api`."""
+
     keep_edits: bool = False
-    """Whether the user edits these files, so that a plausible edit is not damage."""
+    """Whether the user edits these files, so that a change which looks like an edit is not treated as damage."""
     undo_edits: bool = False
-    """Whether repair restores everything that differs, and also moves files back."""
+    """Whether repair restores every file that differs, even if it looks edited, and moves renamed files back."""
     forget_missing: bool = False
-    """Whether the files that are missing were deleted on purpose."""
+    """Whether missing files are taken to have been deleted on purpose."""
     update: bool = False
+    """Whether protect brings existing sidecars up to date, instead of writing new ones from scratch."""
     accept: Sequence[str] = ()
-    """The files and folders that an update takes as they are."""
+    """The names of the files and folders whose current state an update accepts, however they have changed."""
     exclude: Sequence[str] = ()
+    """Patterns for the files that are not to be protected, in the syntax of .gitignore."""
     budget: Budget = Budget()
     output: str | None = None
     force: bool = False
+    """Whether an existing output may be overwritten. With `update`, it means that every difference is accepted."""
     skip_junk: bool = False
+    """Whether bytes around a kdel stream that belong to no stream cause a warning instead of an error."""
     jobs: int | None = 1
+    """The number of cores to use, or None to choose by the amount of work."""
     progress: Progress = no_progress
 
     def jobs_for(self, size: int) -> int:
-        """Returns the cores for so many bytes. If the user has not chosen, only large work gets more than one."""
-        return self.jobs or (unasked_cores() if size >= _LARGE else 1)
+        """Returns the number of cores to use for `size` bytes. Unless the user chose a number, small work gets one."""
+        return self.jobs or (unasked_cores() if size >= _MIN_PARALLEL_SIZE else 1)
 
 
 def exclusion_test(patterns: Sequence[str]) -> Callable[[str, bool], bool]:
-    """Returns a test of whether the patterns of a .gitignore match a path. It also takes whether that is a folder."""
+    """Returns a function of (path, is_folder) that tells whether the .gitignore `patterns` exclude that path.
+
+    The root is never excluded. Raises InputError if a pattern is invalid.
+    """
     if not patterns:
         return lambda path, is_folder: False
     from pathspec import GitIgnoreSpec
@@ -173,4 +219,4 @@ def exclusion_test(patterns: Sequence[str]) -> Callable[[str, bool], bool]:
         spec = GitIgnoreSpec.from_lines(patterns)
     except ValueError as error:
         raise InputError.naming("`exclude` takes the patterns of a .gitignore: {}", str(error)) from error
-    return lambda path, is_folder: bool(path) and spec.match_file(path + "/" * is_folder)
+    return lambda path, is_folder: bool(path) and spec.match_file(path + "/" if is_folder else path)

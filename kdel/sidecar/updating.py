@@ -1,6 +1,17 @@
-"""Plans an update: which differences it takes in, and which files keep the protection of their earlier bytes.
+"""Plans the update of a sidecar, and computes and saves sidecars, both new and updated ones.
 
-Computes and saves a sidecar. Each file is read once, so that its hash and the code are of the same bytes.
+`Plan` decides which differences between the disk and the old sidecar an update accepts, and builds the new listing (the
+sidecar's list of items: files, folders and symbolic links). `compute_sidecar` then reads the files and computes the
+code (the fingerprints and syndromes from which they can be repaired). It reads each file once for both its SHA-256 and
+the code, so that the two cannot describe different bytes.
+
+Terms:
+
+root         the protected file or folder itself; the paths of items are relative to it
+held         said of an item that differs or cannot be read, and whose earlier version stays protected
+busy         said of a file that changed while kdel was reading it
+blank        an item that stands for a file which could not be read, and counts as zeros in the code
+mass change  a change of most files at once, as after ransomware
 """
 
 import os
@@ -37,60 +48,74 @@ from kdel.sidecar.targets import Options, exclusion_test, path_below
 
 
 class Plan:
-    """Sorts the matches of a comparison by what an update does with them, and builds the new list.
+    """The plan for one update: what it does with each protected item, and the `listing` of the new sidecar.
 
-    `busy` has the files that changed during an earlier try to write the sidecar.
+    An item is `edited` if its new content is accepted, `forgotten` if its deletion is accepted, `excluded` if an
+    exclusion pattern now matches it, and `held` if it keeps its old entry. Intact and moved items are in none of these
+    lists. The argument `busy` has the paths of the files that changed or failed during an earlier attempt at this
+    update.
     """
 
     def __init__(self, comparison: Comparison, busy: Collection[str]) -> None:
-        self.comparison, options, now = comparison, comparison.options, comparison.now
+        self.comparison = comparison
+        options, scan = comparison.options, comparison.scan
         self.edited, self.forgotten, self.excluded = list[Match](), list[Match](), list[Match]()
         self.held = list[Match]()
-        """The items that differ or cannot be read, and keep their entries. Their bytes have to be rebuilt."""
+        """The items that differ or cannot be read, and keep their old entries. To compute the new code, their protected
+        bytes have to be recovered with the old sidecar.
+        """
         self.postponed = set[str]()
-        """The paths of the held files whose edits would have been taken in, had they not been busy."""
+        """The paths of the held files whose changes would have been accepted if the files had not been busy."""
         exclusions = _with_added(comparison.listing.exclusions, tuple(options.exclude))
         self._is_excluded = exclusion_test(exclusions)
         self.accepted = self._accepted_paths()
         parents = {parent_of(path) for path in comparison.listed if path != ROOT}
-        doubted = (match for match in comparison.matches if match.relative and not self._takes(match))
-        self._damaged_copies = {damaged_copy(match, now) for match in doubted} - {None}
-        """Files that look like a held one, renamed and damaged. They are not taken in while that is unsettled."""
+        unaccepted = (match for match in comparison.matches if match.similar_path and not self._accepts(match))
+        self._damaged_copies = {damaged_copy(match, scan) for match in unaccepted} - {None}
+        """The paths of files that seem to be a held file, renamed and damaged. Their content is not protected until the
+        user restores or accepts the held file, so that the damage does not become a protected version.
+        """
         for match in comparison.matches:
-            item, is_busy = match.item, match.place in now.busy or (match.place is not None and match.place in busy)
+            item = match.item
+            is_busy = match.current_path in scan.busy or (match.current_path is not None and match.current_path in busy)
             if item.kind == BLANK or (item.kind == FOLDER and match.state == "missing" and item.path in parents):
-                continue  # a missing folder stays in the list exactly if something in it does
+                continue  # a blank protects nothing, and a missing folder stays listed only if something in it does
             if exclusions and self._is_or_lies_in_excluded(item):
                 self.excluded.append(match)
             elif (
                 match.state == "failed"
-                or (match.differs and not self._takes(match))
+                or (match.differs and not self._accepts(match))
                 or (match.differs and item.path in self._damaged_copies)
             ):
                 self.held.append(match)
             elif match.differs and is_busy:
                 self.held.append(match)
                 self.postponed.add(item.path)
+            elif match.state in ("missing", "replaced"):
+                self.forgotten.append(match)
             elif match.differs:
-                (self.forgotten if match.state in ("missing", "replaced") else self.edited).append(match)
+                self.edited.append(match)
         budget = options.budget if options.budget.is_given else comparison.listing.budget
         self.listing = Listing(budget, self._items(busy, bool(exclusions)), exclusions)
 
     @property
-    def gives_up_bytes(self) -> bool:
-        """Whether the new sidecar no longer protects something that the old one does."""
+    def drops_protection(self) -> bool:
+        """Whether the old sidecar protects some version of a file or link that the new sidecar will not protect."""
         return any(match.item.kind != FOLDER for match in (*self.edited, *self.forgotten, *self.excluded))
 
-    def is_needless(self) -> bool:
-        """Returns whether the old sidecar says all that the new one would."""
+    def changes_nothing(self) -> bool:
+        """Returns whether the new sidecar would record the same as the old one, so that it need not be written."""
         old, new = self.comparison.listing, self.listing
         if (old.budget, old.exclusions, len(old.items)) != (new.budget, new.exclusions, len(new.items)):
-            return self._has_same_shape_in_version_1() and _says_the_same(old.items[0], new.items[0])
+            return self._has_same_shape_in_version_1() and _is_same_entry(old.items[0], new.items[0])
         listed = self.comparison.listed
-        return all(item.path in listed and _says_the_same(listed[item.path], item) for item in new.items)
+        return all(item.path in listed and _is_same_entry(listed[item.path], item) for item in new.items)
 
     def with_old_code(self) -> Sidecar | None:
-        """Returns the new sidecar if the protected data is the same as before, so that no code need be computed."""
+        """Returns the new sidecar made from the old code and the new listing, or None if the code has to be recomputed.
+
+        The old code can be reused if the budget is the same, and the files have the same contents in the same order.
+        """
         old = self.comparison.stored.sidecar
         before, after = ([(i.size, i.content) for i in each.items if i.size] for each in (old.listing, self.listing))
         has_all_hashes = all(item.content for item in self.listing.items if item.kind == FILE)
@@ -98,7 +123,11 @@ class Plan:
         return old._replace(listing=self.listing) if is_same else None
 
     def _has_same_shape_in_version_1(self) -> bool:
-        """Version 1 records no budget, so one that the user gives counts as the same if it leads to the same shape."""
+        """Returns whether the old sidecar is of version 1, and the new budget would give its code the same shape.
+
+        Version 1 records no budget, so a budget that the user gives counts as unchanged if it leads to the same shape.
+        Such a sidecar is recognised by protecting a single file without recording its permissions.
+        """
         shape, listing = self.comparison.stored.sidecar.shape, self.comparison.listing
         return (
             listing.items[0].access is None
@@ -106,13 +135,23 @@ class Plan:
             and shape == choose_shape(shape.size, *self.listing.budget)
         )
 
-    def _takes(self, match: Match) -> bool:
-        comparison, paths = self.comparison, {match.item.path, match.place or match.item.path}
+    def _accepts(self, match: Match) -> bool:
+        """Returns whether the update accepts an item's difference.
+
+        It does if the item is or lies in an accepted path, or if the user's arguments cover the item and `keep_edits`
+        or `forget_missing` declares the difference intended.
+        """
+        comparison, paths = self.comparison, {match.item.path, match.current_path or match.item.path}
         if any(above in self.accepted for path in paths for above in lineage(path)):
             return True
-        return comparison.selects(match) and comparison.is_meant(match)
+        return comparison.selects(match) and comparison.is_intended(match)
 
     def _accepted_paths(self) -> set[str]:
+        """Returns the paths at and below which every difference is accepted.
+
+        With `force` these are all that the user named. Otherwise they come from `accept`, where a folder above the root
+        accepts the whole root.
+        """
         target, options = self.comparison.target, self.comparison.options
         if options.force:
             return set(target.selection) or {ROOT}
@@ -124,22 +163,32 @@ class Plan:
         return any(self._is_excluded(above, above != item.path or item.kind == FOLDER) for above in lineage(item.path))
 
     def _held_item(self, match: Match) -> Item:
-        """A mass change is remembered, since the new files that come with it would soon make it less than half."""
+        """Returns the new listing's entry for a held item: its old entry at its current path, marked if in a mass
+        change.
+
+        The mark is stored because a later update might not see the mass change any more: once new files such as ransom
+        notes are protected, the changed files may be fewer than half of all.
+        """
         is_part = match.state in ("changed", "missing") and match.item.kind == FILE and self.comparison.is_mass_change
         return match.item._replace(path=path_in_new_list(match), in_mass_change=match.item.in_mass_change or is_part)
 
     def _items(self, busy: Collection[str], has_exclusions: bool) -> list[Item]:
-        """Returns the held items and their folders, and all that is on the disk and does not stand in their way."""
-        now, listed = self.comparison.now, self.comparison.listed
+        """Returns the items of the new listing, each folder before its contents.
+
+        These are the held items with the folders above them, and every item on the disk that does not conflict with
+        those. Special files (such as pipes) and excluded items are left out. So are busy files, unreadable files and
+        suspected damaged copies, unless they were found to have their protected content.
+        """
+        scan, listed = self.comparison.scan, self.comparison.listed
         held = {item.path: item for item in map(self._held_item, self.held)}
         for path in list(held):
             for above in lineage(path):
-                if above not in held and not (above in now.items and now.items[above].kind == FOLDER):
+                if above not in held and not (above in scan.items and scan.items[above].kind == FOLDER):
                     held[above] = listed[above]
-        intact = {match.place for match in self.comparison.matches if match.state in ("intact", "moved")}
-        unsettled = {*busy, *now.busy, *now.failures, *self._damaged_copies} - intact
+        intact = {match.current_path for match in self.comparison.matches if match.state in ("intact", "moved")}
+        unsettled = {*busy, *scan.busy, *scan.failures, *self._damaged_copies} - intact
         items = dict[str, Item]()
-        for path, item in now.items.items():
+        for path, item in scan.items.items():
             is_unsettled = item.kind == FILE and path in unsettled
             folder = held.get(parent_of(path)) or items.get(parent_of(path))
             is_reachable = path == ROOT or (folder is not None and folder.kind == FOLDER)
@@ -152,41 +201,61 @@ class Plan:
 
 
 def path_in_new_list(match: Match) -> str:
-    """A held file that has moved along with its folder is listed under its new path."""
-    return match.item.path if match.place is None else match.place
+    """Returns the path of a held item in the new listing: its current path if it was found, and else its old path.
+
+    The two differ if the item has moved along with a renamed folder.
+    """
+    return match.item.path if match.current_path is None else match.current_path
 
 
 def _with_added(old: tuple[str, ...], added: tuple[str, ...]) -> tuple[str, ...]:
-    """A later pattern overrides an earlier one, so a pattern that is given again moves to the end."""
+    """Returns the `old` exclusion patterns followed by the `added` ones.
+
+    A later pattern overrides an earlier one, so an old pattern that is given again moves to the end.
+    """
     return (*(pattern for pattern in old if pattern not in added), *added)
 
 
-def _says_the_same(old: Item, new: Item) -> bool:
-    """A folder's time changes with each temporary file in it, and the older formats lack some fields."""
+def _is_same_entry(old: Item, new: Item) -> bool:
+    """Returns whether two entries for an item are equal in all that is worth rewriting the sidecar for.
+
+    A folder's modification time is ignored, because every temporary file in the folder changes it. Permissions are
+    ignored if the old entry has none, as in the older versions of the format.
+    """
     is_same_time = old.time == new.time or old.kind == FOLDER
     is_same = (old.kind, old.content, old.in_mass_change) == (new.kind, new.content, new.in_mass_change)
     return is_same and is_same_time and old.access in (None, new.access)
 
 
-def compute_sidecar(now: Scan, listing: Listing, supplied: Mapping[str, Content], options: Options) -> Sidecar | None:
-    """Returns the sidecar for a list of items, whose files are read from the disk unless their bytes are `supplied`.
+def compute_sidecar(scan: Scan, listing: Listing, supplied: Mapping[str, Content], options: Options) -> Sidecar | None:
+    """Reads the files of `listing`, and returns their sidecar, or None if the caller must plan and try again.
 
-    A file that changes or cannot be read is added to the scan's busy files or failures. It becomes a blank if it has no
-    hash yet and none of it has entered the code. Otherwise the result is None, and the caller must try again.
+    `supplied` has the content, by path, of the files that are not to be read from the disk. The returned sidecar's
+    listing has the files' hashes filled in.
+
+    A file that changes or cannot be read is added to `scan.busy` or `scan.failures`. It is listed as a blank if it had
+    no hash yet, is not the root, and none of its bytes have entered the code. In any other such case the result is
+    None.
     """
-    items, spoiled = list(listing.items), list[str]()
+    items, needing_retry = list(listing.items), list[str]()
     size, times = sum(item.size for item in items), [item.time or 0 for item in items if item.kind == FILE]
+    # A write within the same clock tick as the last one would not change the file's time, and would later pass for
+    # damage. So no file is read until that tick is over.
     wait_for_the_clock(max((moment for moment in times if moment <= time.time_ns()), default=0))
+    # The key is needed before any file is read, so it is derived from the sizes and times and not from the contents.
     key = sha256(b"".join(b"%d %d " % (item.size, item.time or 0) for item in items)).digest()
-    shape = choose_shape(size, *listing.budget, of_tree=listing.is_folder)
+    shape = choose_shape(size, *listing.budget, is_folder=listing.is_folder)
 
     def all_chunks() -> Iterator[bytes]:
+        """Yields the bytes of all files in order, and stores their hashes in `items`. Zeros stand in for unread
+        bytes.
+        """
         for number, item in enumerate(items):
             if item.kind != FILE:
                 continue
             hasher, done, zeros = sha256(), 0, 0
             try:
-                for chunk in supplied[item.path]() if item.path in supplied else _chunks(now, item):
+                for chunk in supplied[item.path]() if item.path in supplied else _read_unchanged(scan, item):
                     hasher.update(chunk)
                     done, zeros = done + len(chunk), trailing_zeros(chunk, zeros)
                     yield chunk
@@ -195,34 +264,45 @@ def compute_sidecar(now: Scan, listing: Listing, supplied: Mapping[str, Content]
                 items[number] = item._replace(content=hasher.digest(), zeros=zeros)
             except (OSError, FileChanged) as error:
                 if isinstance(error, FileChanged | FileNotFoundError):
-                    now.busy.add(item.path)
+                    scan.busy.add(item.path)
                 else:
-                    now.failures[item.path] = error
+                    scan.failures[item.path] = error
                 if done or item.content or item.path == ROOT:
-                    spoiled.append(item.path)
+                    needing_retry.append(item.path)
                 items[number] = item._replace(kind=BLANK, content=b"")
                 yield from (bytes(min(PIECE, item.size - offset)) for offset in range(done, item.size, PIECE))
 
-    with options.progress(now.target.root) as update:
-        code = compute_code(shape, key, _in_order(chunks := all_chunks(), size, update), options.jobs_for(size))
-        deque(chunks, 0)  # this finishes the last file, and the empty ones after it
-    return None if spoiled else Sidecar(shape, key, code, listing._replace(items=items))
+    with options.progress(scan.target.root) as update:
+        code = compute_code(
+            shape, key, _sequential_reader(chunks := all_chunks(), size, update), options.jobs_for(size)
+        )
+        deque(chunks, 0)  # runs the generator to its end, which hashes the last file and any empty ones after it
+    return None if needing_retry else Sidecar(shape, key, code, listing._replace(items=items))
 
 
-def _chunks(now: Scan, item: Item) -> Iterator[bytes]:
-    """Yields a file's bytes. If it has a hash already, that decides whether they are right, and it may have grown."""
-    with now.open(item.path) as file:
+def _read_unchanged(scan: Scan, item: Item) -> Iterator[bytes]:
+    """Yields the first `item.size` bytes of a file in chunks, and raises FileChanged if the file has changed.
+
+    If the item has no hash yet, the file must keep its scanned size and modification time. If it has one, the caller
+    checks the bytes against that hash instead, so the file may have grown in the meantime.
+    """
+    with scan.open(item.path) as file:
         for offset in range(0, max(1, item.size), PIECE):
             chunk = file.read(wanted := min(PIECE, item.size - offset))
             if len(chunk) < wanted or not (item.content or is_as_scanned(file, item)):
                 raise FileChanged
             yield chunk
         if not item.size and not item.content and file.read(1):
-            raise FileChanged  # the files under /proc claim to be empty
+            raise FileChanged  # the file has content although its size is 0, like those under /proc
 
 
-def _in_order(chunks: Iterator[bytes], size: int, on_progress: Callable[[float], None]) -> Read:
-    """Returns a function that reads the chunks from their start to their end, in pieces of any size."""
+def _sequential_reader(chunks: Iterator[bytes], size: int, on_progress: Callable[[float], None]) -> Read:
+    """Returns a function `read(offset, size)` that hands out the bytes of `chunks` in order, padded with zeros at the
+    end.
+
+    Each call continues where the last one stopped. Its offset serves only to tell `on_progress` what fraction of the
+    total `size` has been read.
+    """
     rest = b""
 
     def read(offset: int, wanted: int) -> bytes:
@@ -239,10 +319,11 @@ def _in_order(chunks: Iterator[bytes], size: int, on_progress: Callable[[float],
     return read
 
 
-def privacy_of(root: str, items: Iterable[Item]) -> Metadata:
-    """Returns the metadata for a new sidecar, which gives away names and bytes and is as private as any of its files.
+def sidecar_metadata(root: str, items: Iterable[Item]) -> Metadata:
+    """Returns the owner, permissions and times to give to the sidecar of `root`, which protects these `items`.
 
-    Its time is the present, because a program that copies only changed files must see that it has changed.
+    A sidecar reveals the names and bytes of its files, so it gets no permission that any of them denies. Its
+    modification time is the present, so that a backup program which copies only changed files sees that it has changed.
     """
     model, present = Metadata.of(root), (time.time_ns(),) * 2
     if not os.path.isdir(root):
@@ -250,19 +331,22 @@ def privacy_of(root: str, items: Iterable[Item]) -> Metadata:
     mode, top = 0o644, model.access.without_acl()
     for kind, access in {(FOLDER, top), *((item.kind, item.access) for item in items)}:
         rights = 0o777 if kind == LINK or access is None else access.in_group(top.group).mode
+        # Reading what is in a folder takes both its read bit and its execute bit. The owner always keeps access.
         mode &= 0o600 | (rights & rights << 2 if kind == FOLDER else rights)
     return model._replace(access=Access(mode, top.owner, top.group), times=present)
 
 
 def save_sidecar(name: str, content: bytes, like: Metadata) -> None:
-    """Replaces a sidecar. The new one is no more open than the old one, or than `like`."""
+    """Replaces the sidecar file `name` atomically, with permissions no wider than its old ones or than those of
+    `like`.
+    """
     with open_output(name, True, like=like, is_capped=True) as write:
         write(content)
 
 
-def check_can_be_protected(now: Scan) -> None:
-    """Raises InputError unless the root of the scan is a regular file or a folder."""
-    with blaming(now.target.root):
-        os.stat(now.target.root)
-    if now.items[ROOT].kind not in (FILE, FOLDER):
+def check_can_be_protected(scan: Scan) -> None:
+    """Raises OSError if the scan's root does not exist, and InputError if it is neither a regular file nor a folder."""
+    with blaming(scan.target.root):
+        os.stat(scan.target.root)
+    if scan.items[ROOT].kind not in (FILE, FOLDER):
         raise InputError("protect needs a regular file or a folder")

@@ -1,4 +1,13 @@
-"""`verify`: a row for each file that says whether it has its protected bytes, and if not, whether they can be had."""
+"""The command `verify`: it reports for each file whether it is intact, and if not, whether it can be repaired.
+
+A protected file is compared with its sidecar, and its protected bytes are the content that the sidecar was made for. A
+kdel stream (a file that `kdel encode` wrote) is also checked by its own checksums, with or without a sidecar. Nothing
+is written. docs/archives.md lists the statuses.
+
+An item is a protected file, folder or symbolic link, and its `Match` says what has become of it. The `examine`
+functions return a `Finding`, the status of one file, which `repair` uses too. An `Outcome` is a row of the command's
+output with any error and warnings.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -8,7 +17,7 @@ from kdel.arguments import Symbols
 from kdel.errors import DecodeError, InputError, Outcome, Row, attempt
 from kdel.io.inputs import open_captures
 from kdel.sidecar import streams
-from kdel.sidecar.comparison import Census, Comparison, census_of, read_stored
+from kdel.sidecar.comparison import Comparison, MassChangeTest, make_mass_change_test, read_stored
 from kdel.sidecar.format import FILE
 from kdel.sidecar.matching import Match
 from kdel.sidecar.streams import Content, StreamReport
@@ -22,31 +31,34 @@ KEYS = (
     *("rebuilt_frames", "error", "junk_bytes", "unreadable_bytes", "delete_rate", "insert_rate", "flip_rate"),
     *("modified", "found"),
 )
-_BEFORE = "it was like that when it was protected"
+"""The keys of the rows that `verify` outputs, in order."""
+_FAULT_PREDATES_SIDECAR = "the stream already had this fault when it was protected"
 
 
 class Finding(NamedTuple):
-    """The status of one file, with what `repair` needs in order to act on it."""
+    """The status of one file, with the error and the warnings to report about it."""
 
     status: str
     error: BaseException | None = None
     warnings: tuple[str, ...] = ()
     stream: StreamReport | None = None
-    """What the file's own code makes of it as it is now, if it is a stream."""
+    """The result of checking the file's current bytes as a stream, or None if it was not checked as one."""
 
 
 def verify_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
-    census = census_of(targets, options)
+    """Verifies the targets, and yields an outcome for each file. An error in one target does not stop the others."""
+    mass_change_test = make_mass_change_test(targets, options)
     for target in targets:
-        yield from attempt(target.root, lambda target: _verify(target, options, census), target, KEYS)
+        yield from attempt(target.root, lambda target: _verify(target, options, mass_change_test), target, KEYS)
 
 
-def _verify(target: Target, options: Options, census: Census) -> Iterator[Outcome]:
+def _verify(target: Target, options: Options, mass_change_test: MassChangeTest) -> Iterator[Outcome]:
+    """Yields the outcomes of one target: its selected protected items, its new files, and its sidecar if damaged."""
     if not target.sidecar:
         yield _outcome(target.root, examine_unprotected(target, options), {})
         return
     try:
-        comparison = Comparison(target, read_stored(target), options, census)
+        comparison = Comparison(target, read_stored(target), options, mass_change_test)
         comparison.check_not_all_missing()
     except DecodeError as error:
         yield from (
@@ -55,77 +67,104 @@ def _verify(target: Target, options: Options, census: Census) -> Iterator[Outcom
         return
     is_folder = comparison.listing.is_folder
     budget = {"k": comparison.stored.sidecar.shape.edits, "margin": comparison.margin}
-    warnings = [f"{target.root}: its sidecar has no budget left for further damage"] * (
-        is_folder and budget["margin"] == 0
-    )
+    warnings = list[str]()  # these go with the first row only
+    if is_folder and budget["margin"] == 0:
+        warnings.append(f"{target.root}: its sidecar has no capacity to spare, so further damage may not be repairable")
     for match in comparison.reported():
-        finding = judge(comparison, match)
+        finding = examine_protected(comparison, match)
         row: Row = {"modified": comparison.has_new_time(match), "found": comparison.new_name_of(match)}
+        # If the stream's own check explains the status, the row shows the stream's k and margin, and not the sidecar's.
         if not (finding.stream and finding.stream.statistics.status == finding.status):
             row |= budget | ({"margin": None} if finding.status == "lost" and not is_folder else {})
-        row["unreadable_bytes"] = 0 if match.place is None else comparison.now.unreadable_bytes(match.place)
+        row["unreadable_bytes"] = (
+            0 if match.current_path is None else comparison.scan.unreadable_bytes(match.current_path)
+        )
         yield _outcome(comparison.name_of(match), finding._replace(warnings=(*warnings, *finding.warnings)), row)
         warnings = []
     for item in comparison.new_items():
         name = target.name_of(item.path)
         yield _outcome(name, examine_new(name, item.kind, options), budget)
     if comparison.stored.is_damaged:
-        warning = f"{target.sidecar}: the sidecar has damage that repair would mend"
+        warning = f"{target.sidecar}: the sidecar is slightly damaged, and repair would fix it"
         yield Outcome({"file": target.sidecar, "status": "repairable"}, warnings=(warning,))
 
 
 def _outcome(name: str, finding: Finding, more: Row) -> Outcome:
+    """Returns the outcome for the file `name`. Its row has the counts of any stream, overridden by the values in
+    `more`.
+    """
     stream = finding.stream
     counts = {**stream.statistics.row(), "unreadable_bytes": stream.unreadable_bytes} if stream else {}
-    return Outcome({**counts, **more, "file": name, "status": finding.status, "error": None}, *finding[1:3])
+    row = {**counts, **more, "file": name, "status": finding.status, "error": None}
+    return Outcome(row, finding.error, finding.warnings)
 
 
-def judge(comparison: Comparison, match: Match) -> Finding:
-    """Returns the status of a protected item, as `verify` gives it."""
+def examine_protected(comparison: Comparison, match: Match) -> Finding:
+    """Returns the finding for a protected item. An error in reading or rebuilding the item becomes part of the
+    finding.
+    """
     if match.state == "failed":
-        return Finding("failed", comparison.now.failure_at(match.item.path))
-    if match.differs and comparison.is_meant(match):
+        return Finding("failed", comparison.scan.failure_at(match.item.path))
+    if match.differs and comparison.is_intended(match):
         return Finding("missing" if match.state == "missing" else "modified")
     try:
-        return _judge_different(comparison, match) if match.differs else _judge_same(comparison, match)
+        return _examine_differing(comparison, match) if match.differs else _examine_unchanged(comparison, match)
     except DecodeError as error:
-        return Finding("lost", error, stream=_stream_in_place(comparison, match))
+        return Finding("lost", error, stream=_current_stream_report(comparison, match))
     except (InputError, OSError) as error:
         return Finding("failed", error)
 
 
-def _judge_same(comparison: Comparison, match: Match) -> Finding:
+def _examine_unchanged(comparison: Comparison, match: Match) -> Finding:
+    """Returns the finding for an item that has its protected content.
+
+    It is intact or moved, unless it is a stream whose own checksums show a fault that it already had when it was
+    protected.
+    """
     status = "moved" if comparison.new_name_of(match) else "intact"
-    stream = _stream_in_place(comparison, match)
+    stream = _current_stream_report(comparison, match)
     if stream is None:
         return Finding(status)
     if stream.statistics.junk and not (stream.statistics.loss or comparison.name_of(match).endswith(STREAM_SUFFIX)):
-        return Finding(status)  # the file merely holds a stream, so its sidecar alone decides
+        return Finding(status)  # this is some other file that merely contains a stream, so only its sidecar counts
     status = status if stream.statistics.status == "intact" else stream.statistics.status
-    return Finding(status, stream.error and stream.error.adding(_BEFORE), stream.warnings, stream)
+    return Finding(status, stream.error and stream.error.adding(_FAULT_PREDATES_SIDECAR), stream.warnings, stream)
 
 
-def _judge_different(comparison: Comparison, match: Match) -> Finding:
+def _examine_differing(comparison: Comparison, match: Match) -> Finding:
+    """Returns the finding for an item that differs from its protected version, after rebuilding that version as a
+    trial.
+
+    It is repairable, unless the protected version is itself a stream that cannot be decoded. Raises DecodeError if the
+    protected version cannot be rebuilt.
+    """
     error = loss_before_protection(comparison, match, comparison.verified_original(match))
-    stream = _stream_in_place(comparison, match)
-    return (
-        Finding("lost", error, stream=stream)
-        if error
-        else Finding("repairable", comparison.differs_error(match), (), stream)
-    )
+    stream = _current_stream_report(comparison, match)
+    if error:
+        return Finding("lost", error, stream=stream)
+    return Finding("repairable", comparison.differs_error(match), stream=stream)
 
 
 def loss_before_protection(comparison: Comparison, match: Match, original: Content) -> DecodeError | None:
-    """Returns the loss in the protected bytes themselves, if they are a stream that was already beyond repair."""
+    """Returns an error if a file's protected bytes, `original`, are a stream that cannot be decoded completely.
+
+    Such a stream was already beyond repair when it was protected, so restoring it does not recover all its data.
+    Returns None for any other item.
+    """
     if not (match.item.kind == FILE and _is_stream(comparison, match, original)):
         return None
     verifier = Verifier(jobs=comparison.options.jobs)
     loss = verifier.examine(verifier.pump(original())).loss
-    return loss and loss.within("the sidecar undoes the damage, but the stream was lost before it was protected")
+    context = "the sidecar undoes the later damage, but the stream was already beyond repair when it was protected"
+    return loss and loss.within(context)
 
 
 def _is_stream(comparison: Comparison, match: Match, content: Content) -> bool:
-    """A folder's files count by their names alone, unless one is named: a look into each would slow a large folder."""
+    """Returns whether a protected file counts as a stream, by its name or by the first bytes of `content`.
+
+    For a file in a protected folder only the name counts, unless the user named that file, because looking into every
+    file would slow down a large folder.
+    """
     looks_inside = not comparison.listing.is_folder or comparison.target.names_file(match.item.path)
     try:
         return streams.is_stream(match.item.path or comparison.target.root, content if looks_inside else None)
@@ -133,8 +172,9 @@ def _is_stream(comparison: Comparison, match: Match, content: Content) -> bool:
         comparison.reader.close()
 
 
-def _stream_in_place(comparison: Comparison, match: Match) -> StreamReport | None:
-    if match.place is None or (present := comparison.now.items[match.place]).kind != FILE:
+def _current_stream_report(comparison: Comparison, match: Match) -> StreamReport | None:
+    """Returns the result of checking the item's current file as a stream, or None if it is missing or is no stream."""
+    if match.current_path is None or (present := comparison.scan.items[match.current_path]).kind != FILE:
         return None
     if not _is_stream(comparison, match, lambda: comparison.reader.chunks(present.path, present.size)):
         return None
@@ -142,7 +182,11 @@ def _stream_in_place(comparison: Comparison, match: Match) -> StreamReport | Non
 
 
 def examine_new(name: str, kind: int, options: Options) -> Finding:
-    """Returns the status of a file that its folder's sidecar does not list. A stream that has a fault says so."""
+    """Returns the finding for an item that its folder's sidecar does not list.
+
+    The status is "new", unless the item is a file named *.kdel that cannot be read, has lost data, or has bytes that
+    belong to no stream.
+    """
     if kind == FILE and name.endswith(STREAM_SUFFIX):
         try:
             if (stream := streams.examine_file(name, options)).error:
@@ -153,14 +197,19 @@ def examine_new(name: str, kind: int, options: Options) -> Finding:
 
 
 def examine_unprotected(target: Target, options: Options) -> Finding:
-    """Returns the status of something that has no sidecar, and so can only be judged as a stream."""
+    """Returns the finding for a target that has no sidecar, and so can only be checked as a stream.
+
+    Raises the target's own error if it has one, and InputError if the target is a folder.
+    """
     name = target.root
     if target.error:
         raise target.error
     if name != "-" and os.path.isdir(name):
-        message = "the folder has no sidecar; `recursive` takes the files in it one by one, and this writes one: {}"
+        message = (
+            "the folder has no sidecar; give `recursive` to handle its files one by one, or write a sidecar with: {}"
+        )
         raise InputError.naming(message, f"kdel protect {quoted(name)}")
-    if target.is_in_tree and os.path.isfile(name) and not streams.is_stream_file(name):
+    if target.is_in_protected_folder and os.path.isfile(name) and not streams.is_stream_file(name):
         return Finding("new", warnings=(f"{name}: not checked, because its folder's sidecar does not list it",))
     stream = streams.examine_file(name, options)
     error = stream.error
@@ -172,7 +221,12 @@ def examine_unprotected(target: Target, options: Options) -> Finding:
 def verify_captures(
     names: Sequence[str], combine: bool, symbols: Symbols | None, skip_junk: bool, jobs: int | None
 ) -> Iterator[Outcome]:
-    """Verifies what came over a link. Captures that are combined get one row, under the name of the first."""
+    """Verifies captures, which are recordings of a stream as received over a communication link, and yields the
+    outcomes.
+
+    Each capture in `names` gets a row. With `combine`, they are copies of one transmission and are decoded together,
+    and get a single row under the first name. `symbols` says how the captures represent the received bits.
+    """
 
     def verify(name: str) -> list[Outcome]:
         verifier = Verifier(symbols=symbols, jobs=jobs)

@@ -1,4 +1,4 @@
-"""Random histories of a folder under the nightly job, judged by a second reader of its sidecars.
+"""Random histories of a folder under the nightly job, checked with an independent reader of its sidecars.
 
 `make bench SECTIONS=nights` runs 10,000 of them, and the tests run a few.
 """
@@ -31,7 +31,7 @@ WORKING = ("--keep-edits", "--forget-missing")
 
 
 def run_killed_at(words, step):
-    """Returns the exit code of a command that runs in a process of its own, and is killed if it reaches that step."""
+    """Runs a command in a child process, kills it just before its write number `step`, and returns its exit code."""
     main.get_command(None, words[0])  # imports it, once for all the nights
     if child := os.fork():
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
@@ -99,7 +99,7 @@ def protected_hashes():
 
 
 class History:
-    """One folder, with one sidecar or with one for each file. `counts` has what happened to it."""
+    """A folder that changes at random, with one sidecar or with one for each file. `counts` counts the events."""
 
     def __init__(self, seed, is_per_file, flags=()):
         self.rng, self.names, self.clock, self.counts = random.Random(seed), count(), 10**18, Counter()

@@ -8,7 +8,7 @@ import pytest
 
 import kdel
 from kdel.codes.algebra import wide_field
-from kdel.sidecar.decoder import Recovery, Subject
+from kdel.sidecar.decoder import DamagedData, Recovery
 from kdel.sidecar.encoder import Budget, Shape, choose_shape, compute_code
 from kdel.sidecar.format import FILE, Item, Listing, Sidecar, read_sidecar
 from tests import oracle
@@ -35,7 +35,7 @@ def with_code(shape, code, key=bytes(32)):
 
 def repaired(damaged, sidecar):
     try:
-        data = b"".join(Recovery(Subject.of(damaged), *sidecar[:3]).read(0, sidecar.shape.size))
+        data = b"".join(Recovery(DamagedData.of(damaged), *sidecar[:3]).read(0, sidecar.shape.size))
     except kdel.DecodeError:
         return None
     return data if sha256(data).digest() == sidecar.key else None
@@ -217,8 +217,8 @@ def test_the_kernel_equals_its_references():
         assert function(low, *arguments) == function.__wrapped__(low, *arguments)
     assert wide_field.roll(low, start, wide_field.power(low, 2, 128), data[:50], data[16:66], targets)[1] == 88
     # An interleave gets 420, 28, 35 or 7 rows. The kernel takes them in fours or twos, and the rest singly.
-    for stripes, width in ((1, 1), (3, 5), (4, 3), (12, 5)):
-        sums = [bytearray(data[: 8 * width * stripes * 4]) for _ in "ab"]
-        wide_field.add_rows(low, sums[0], stripes, width, [9, 2], data)
-        wide_field.add_rows.__wrapped__(low, sums[1], stripes, width, [9, 2], data)
-        assert sums[0] == sums[1]
+    for interleaves, width in ((1, 1), (3, 5), (4, 3), (12, 5)):
+        syndromes = [bytearray(data[: 8 * width * interleaves * 4]) for _ in "ab"]
+        wide_field.add_rows(low, syndromes[0], interleaves, width, [9, 2], data)
+        wide_field.add_rows.__wrapped__(low, syndromes[1], interleaves, width, [9, 2], data)
+        assert syndromes[0] == syndromes[1]

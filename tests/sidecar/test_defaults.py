@@ -74,7 +74,7 @@ def test_by_default_every_difference_is_reported_kept_and_restored_as_advised(ca
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_the_advice_to_accept_settles_it_and_keeps_one_step_back(call, call_here, way, change):
+def test_the_advice_to_accept_settles_it_and_keeps_the_previous_sidecar(call, call_here, way, change):
     CHANGES[change]()
     assert call_here(*commands_in(call("verify")[2])[1])[0] == 0
     assert call_here("verify", "-r", "tree")[0] == 0
@@ -179,7 +179,11 @@ def test_an_update_that_cannot_keep_a_file_restorable_keeps_the_old_sidecar(call
     FILE.write_bytes(b"")
     Path("tree/new").write_bytes(b"new")
     code, _, said = call_here("protect", "--update", *budget, "tree")
-    assert (code, "not protected as they are: tree/new" in said, Path("tree.kfix").read_bytes()) == (1, True, before)
+    assert (code, "these files are not protected: tree/new" in said, Path("tree.kfix").read_bytes()) == (
+        1,
+        True,
+        before,
+    )
 
 
 def test_a_folder_that_became_a_file(call_here):
@@ -197,11 +201,11 @@ def test_a_folder_that_became_a_file(call_here):
 def test_hard_links_stay_linked(call_here, is_per_file):
     FILE.parent.mkdir(parents=True)
     FILE.write_bytes(DATA)
-    os.link(FILE, "tree/twin")
+    os.link(FILE, "tree/link")
     plant({}, is_per_file)
     rot(FILE, DATA[1:])
     code, _, said = call_here("repair", "-r", "tree")
-    assert (code, said, has_its_bytes(), FILE.samefile("tree/twin")) == (0, "", True, True)
+    assert (code, said, has_its_bytes(), FILE.samefile("tree/link")) == (0, "", True, True)
 
 
 def test_a_full_budget_brings_back_a_tree_of_one_file(call_here):

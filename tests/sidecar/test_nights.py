@@ -22,7 +22,7 @@ def test_histories(first, flags):
 
 
 def test_the_histories_notice_an_update_that_trusts_a_new_time(monkeypatch):
-    monkeypatch.setattr(Plan, "_takes", lambda self, match: match.state == "changed")
+    monkeypatch.setattr(Plan, "_accepts", lambda self, match: match.state == "changed")
     with pytest.raises(AssertionError, match="has left the sidecar"):
         [run_history(seed) for seed in range(20)]
 

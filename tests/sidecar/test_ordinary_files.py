@@ -145,7 +145,7 @@ def test_the_python_calls_return_the_rows_of_the_commands(call_here):
         kdel.protect_path("a", 5, parity=5)
 
 
-def test_a_sidecar_with_wrong_sums_repairs_nothing():
+def test_a_sidecar_with_wrong_syndromes_repairs_nothing():
     """Its own checksums hold, as they would after a collision of fingerprints. Only the file's SHA-256 can tell."""
     path = damaged("a")
     content = bytearray(kdel.decode(Path("a.kfix").read_bytes()))

@@ -83,7 +83,7 @@ def test_a_stream_that_was_cut_before_it_was_protected_is_lost(is_damaged_since)
 
 
 @pytest.mark.parametrize("is_damaged_since", [False, True])
-def test_a_stream_that_had_slight_damage_when_it_was_protected_is_mended(is_damaged_since):
+def test_a_stream_that_had_slight_damage_when_it_was_protected_is_repaired(is_damaged_since):
     hit = flipped(FIRST + SECOND, 999)
     PATH.write_bytes(hit)
     kdel.protect_path(PATH, k=30)
@@ -96,7 +96,7 @@ def test_a_stream_that_had_slight_damage_when_it_was_protected_is_mended(is_dama
     assert kdel.protect_path(PATH, update=True)[0]["edits"] == 30
 
 
-def test_a_kill_between_the_new_sidecar_and_the_mended_stream_loses_nothing(monkeypatch):
+def test_a_kill_between_the_new_sidecar_and_the_repaired_stream_loses_nothing(monkeypatch):
     def replace(temporary, name, real=os.replace):
         if name == "log.kdel":
             raise KeyboardInterrupt

@@ -119,7 +119,7 @@ def test_accepting_one_file_does_not_forget_a_whole_folder():
     assert code_of("protect --update --forget-missing --accept tree/a tree") == 1
 
 
-def test_the_step_back_can_be_named_and_outlives_the_removal_of_an_empty_folder():
+def test_the_previous_sidecar_can_be_named_and_outlives_the_removal_of_an_empty_folder():
     os.makedirs("tree/empty")
     plant({"tree/a": DATA})
     shell(": > tree/a; kdel protect --update --accept tree/a; rmdir tree/empty")

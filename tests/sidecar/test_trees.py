@@ -153,13 +153,13 @@ def test_an_update_protects_neither_damage_nor_loss():
 
 
 def test_past_the_budget_what_can_be_checked_is_repaired_and_the_advice_leads_on():
-    shutil.copy2("tree/d0/f0", "tree/twin")
+    shutil.copy2("tree/d0/f0", "tree/duplicate")
     kdel.protect_path("tree", update=True)
-    for name in ("large", "twin", "d0/empty"):
+    for name in ("large", "duplicate", "d0/empty"):
         os.unlink(f"tree/{name}")
     without_a_bit("tree/d2/f2")
     damaged = Path("tree/d2/f2").read_bytes()
-    expected = {"large": "lost", "d2/f2": "lost", "twin": "repaired", "d0/empty": "repaired"}
+    expected = {"large": "lost", "d2/f2": "lost", "duplicate": "repaired", "d0/empty": "repaired"}
     assert news(rows("repair tree", status=1)) == expected
     assert Path("tree/d2/f2").read_bytes() == damaged
     run("protect --update --forget-missing --accept tree/d2/f2 tree")
@@ -292,7 +292,7 @@ def test_names_of_the_tree_and_of_its_sidecar(monkeypatch):
     assert "of a whole folder" in run("verify inside --sidecar ../tree.kfix", status=2).err
 
 
-def test_a_damaged_sidecar_is_mended_and_jobs_change_nothing():
+def test_a_damaged_sidecar_is_repaired_and_jobs_change_nothing():
     Path("tree/padding").write_bytes(random.Random(1).randbytes(5_000_000))
     kdel.protect_path("tree", update=True, jobs=2)
     sidecar = Path("tree.kfix").read_bytes()

@@ -61,7 +61,11 @@ def test_update_protects_no_damage_and_says_so(call_here, now, is_sidecar_copied
         SIDECAR.write_bytes(before)
     rot(FILE, now)
     code, _, said = call_here("protect", "-rq", "--update", "tree")
-    assert (code, "tree/a: the file has other bytes" in said, SIDECAR.read_bytes()) == (4, True, before)
+    assert (code, "tree/a: the file differs from its protected version" in said, SIDECAR.read_bytes()) == (
+        4,
+        True,
+        before,
+    )
     assert call_here(*commands_in(said)[1])[0] == 0
     assert statuses(kdel.verify_path(FILE)) == ["intact"]
 
@@ -85,7 +89,7 @@ def test_a_sidecar_that_holds_no_time_undoes_nothing_unasked_and_gets_one_at_the
     SIDECAR.write_bytes(kdel.protect(DATA))
     rot(FILE, DATA[1:])
     assert statuses(kdel.repair_path(FILE, keep_edits=True)) == ["modified"]
-    assert "holds no time" in kdel.protect_path(FILE, update=True, keep_edits=True)[0]["error"]
+    assert "holds no modification time" in kdel.protect_path(FILE, update=True, keep_edits=True)[0]["error"]
     with pytest.warns(match="looks modified"):
         assert statuses(kdel.repair_path(FILE) + kdel.protect_path(FILE, update=True)) == ["repaired", "ok"]
     rot(FILE, DATA[1:])
@@ -135,7 +139,7 @@ def test_a_file_that_changes_while_it_is_repaired_is_left_alone(monkeypatch, kee
     assert (FILE.read_bytes(), sorted(os.listdir("tree"))) == (DATA[1:] + b"more", ["a", "a.kfix"])
 
 
-def test_a_file_that_is_rewritten_while_it_is_judged_is_not_called_lost(monkeypatch):
+def test_a_file_that_is_rewritten_while_it_is_checked_is_not_called_lost(monkeypatch):
     stepping_in(monkeypatch, scanning, "read_at", lambda: FILE.write_bytes(b"anew"))
     assert statuses(kdel.repair_path(FILE, keep_edits=True)) == ["modified"]
 
