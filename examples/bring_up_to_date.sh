@@ -1,5 +1,6 @@
 #!/bin/sh
-# Whoever has an old copy of a file needs only the new version's sidecar. Its maker need not know the old copy.
+# Updates an old copy of a file by sending only the new version's sidecar: kdel repairs the differences as if they were
+# damage. The sender does not need to know what the old copy contains.
 set -e
 cd "$(mktemp -d)"
 
@@ -10,7 +11,7 @@ a new line' old.txt > new.txt
 # On the machine that has the new version:
 kdel protect -k 20 new.txt
 
-# On the other, which has been sent only new.txt.kfix:
+# On the machine that has the old copy, and has received only new.txt.kfix:
 kdel repair old.txt --sidecar new.txt.kfix -o updated.txt
 cmp new.txt updated.txt && echo "up to date, for $(wc -c < new.txt.kfix) bytes in the place of $(wc -c < new.txt)"
 rm -r "$PWD"

@@ -1,15 +1,19 @@
 #!/bin/sh
-# A nightly check of a protected folder. It is silent while all is well, so cron sends mail only when there is news.
+# Updates the sidecar of a protected folder and then verifies the folder, as a nightly cron job. The script prints
+# nothing while all is well, so cron sends mail only when something needs attention. Example lines for a crontab:
 #   An archive, in which nothing is edited:  30 3 * * *  sh nightly.sh /srv/photos
 #   A folder in which you work:              30 3 * * *  sh nightly.sh /home/me/work --keep-edits --forget-missing
 # Run `kdel protect --parity 5 DIR` once beforehand, or give -r here for a sidecar beside each file.
-# The job never repairs, because some programs edit a file and put its time back. It names the command that does.
+#
+# The job never repairs a file, and only prints the command that would. Some programs edit a file and then reset its
+# modification time. Such an edit looks like damage, and an automatic repair would undo it.
 folder=${1:?give a folder}
 shift
 
-# cron's own PATH lacks the places where pip and pipx put kdel.
+# cron's default PATH lacks the directories in which pip and pipx install kdel.
 PATH=$PATH:$HOME/.local/bin:/usr/local/bin
 
+# All flags are passed to `kdel protect`. Pick out those that `kdel verify` needs too.
 recursive= meant=
 for flag; do
     case $flag in
@@ -18,10 +22,11 @@ for flag; do
     esac
 done
 
-# A link stands for the folder that it leads to, unless it has a sidecar of its own.
+# If the argument is a symbolic link without a sidecar of its own, use the folder that it points to.
 if [ -L "${folder%/}" ] && [ ! -f "${folder%/}.kfix" ]; then folder=$(realpath -- "$folder"); fi
 
-# A copy or a new name can leave the sidecar behind, and a fresh one would protect any damage.
+# Refuse to create the folder's first sidecar. The old one may have been left behind when the folder was copied or
+# renamed, and a new one would record any damage as the correct content.
 if [ -z "$recursive" ] && [ ! -f "${folder%/}.kfix" ] && [ ! -f "$(realpath -- "$folder").kfix" ]; then
     echo "$folder has no sidecar: bring its .kfix along, make the first with kdel protect, or give -r" >&2
     exit 2
@@ -32,7 +37,8 @@ update_code=$?
 verify_said=$(kdel verify -q $recursive $meant -- "$folder" 2>&1 > /dev/null)
 verify_code=$?
 
-# Both commands name a file that differs, and once is enough. The exit codes 1 to 3 are more serious than 4.
+# Both commands report a file that differs, so print each distinct line only once. Then exit with the more serious of
+# the two exit codes: 3, 2 and 1 (a failure or a loss) outrank 4 (a difference that can be repaired).
 printf '%s\n' "$update_said" "$verify_said" | awk 'NF && !seen[$0]++' >&2
 for code in 3 2 1; do
     if [ $update_code = $code ] || [ $verify_code = $code ]; then exit $code; fi
