@@ -400,12 +400,13 @@ class Comparison:
 
     def _with_advice_to_accept(self, error: E, match: Match) -> E:
         """Returns `error` extended by advice on accepting the item's change: any option that applies, and a command."""
-        if match.state == "missing" and self.options.forget_missing and not matching.damaged_copy(match, self.scan):
-            error = error.adding(
-                "with `keep_edits`, no deletion is accepted when most files have changed or gone at once"
-            )
-        elif match.state == "missing" and not matching.damaged_copy(match, self.scan):
-            error = error.adding("`forget_missing` allows deletions")
+        if match.state == "missing" and not matching.damaged_copy(match, self.scan):
+            if not self.options.forget_missing:
+                error = error.adding("`forget_missing` allows deletions")
+            elif self.options.keep_edits:
+                error = error.adding(
+                    "with `keep_edits`, no deletion is accepted when most files have changed or gone at once"
+                )
         elif match.state == "changed" and not self.why_not_an_edit(match):
             error = error.adding("`keep_edits` allows edits")
         command = f"kdel protect --update --accept {quoted(self.name_of(match))}"

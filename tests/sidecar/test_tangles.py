@@ -141,3 +141,10 @@ def test_an_update_advises_no_repair_that_cannot_work():
     Path("tree/a").write_bytes(b"")
     message = run("protect --update tree", status=4).err
     assert ("cannot be restored" in message, "kdel repair" in message) == (True, False)
+
+
+def test_one_lost_file_is_not_blamed_on_a_mass_change():
+    plant({"tree/a": DATA * 9}, is_per_file=True, parity=1)
+    os.remove("tree/a")
+    message = run("repair --forget-missing tree/a -o out", status=1).err
+    assert ("cannot be restored" in message, "most files" in message) == (True, False)
