@@ -119,7 +119,7 @@ def test_accepting_one_file_does_not_forget_a_whole_folder():
     assert code_of("protect --update --forget-missing --accept tree/a tree") == 1
 
 
-def test_the_step_back_can_be_named_and_outlives_the_removal_of_an_empty_folder():
+def test_the_previous_sidecar_can_be_named_and_outlives_the_removal_of_an_empty_folder():
     os.makedirs("tree/empty")
     plant({"tree/a": DATA})
     shell(": > tree/a; kdel protect --update --accept tree/a; rmdir tree/empty")
@@ -141,3 +141,10 @@ def test_an_update_advises_no_repair_that_cannot_work():
     Path("tree/a").write_bytes(b"")
     message = run("protect --update tree", status=4).err
     assert ("cannot be restored" in message, "kdel repair" in message) == (True, False)
+
+
+def test_one_lost_file_is_not_blamed_on_a_mass_change():
+    plant({"tree/a": DATA * 9}, is_per_file=True, parity=1)
+    os.remove("tree/a")
+    message = run("repair --forget-missing tree/a -o out", status=1).err
+    assert ("cannot be restored" in message, "most files" in message) == (True, False)
