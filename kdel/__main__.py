@@ -1,20 +1,21 @@
-"""The start of the `kdel` command, which tunes the interpreter for a short process before it loads anything large."""
+"""The entry point of the `kdel` command and of `python -m kdel`."""
 
 import gc
 import os
 
 
 def run() -> None:
-    # Nearly all that imports create lives to the end, so collecting cycles among it is wasted time, also at the exit.
+    """Tunes the interpreter for a short-lived process, and then imports and runs the command line."""
+    # Nearly all objects that imports create live until the exit, so frequent garbage collection would waste time.
     gc.set_threshold(50_000)
-    # kdel does no large matrix products, and the threads of numpy's BLAS spin for a while once they have started.
+    # kdel does no large matrix products, and the threads of numpy's BLAS would busy-wait for a while after starting.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from kdel.cli import main
 
     try:
         main(prog_name="kdel")
     finally:
-        gc.freeze()
+        gc.freeze()  # spares the interpreter a last garbage collection at the exit
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""The command line. Only this package imports click or rich, or knows about terminals."""
+"""The command line: the `kdel` group, which loads the commands, handles signals and turns errors into exit codes.
+
+The commands themselves are in `commands`. Only this package imports click or rich, or formats output for a terminal.
+"""
 
 import os
 import signal
@@ -13,7 +16,7 @@ from typing import Any
 import click
 
 from kdel import __version__
-from kdel.cli.messages import complain, silence, warn
+from kdel.cli.messages import report_error, silence, warn
 from kdel.errors import REPORTED, Terminated
 from kdel.native import COMPILED, EXTENSION
 
@@ -21,21 +24,24 @@ _GROUPS = {
     "Commands": ("encode", "channel", "decode", "report"),
     "More commands": ("simulate", "check", "plan", "verify", "protect", "repair", "dna", "completion"),
 }
+"""The names of the commands, under the headings and in the order in which `kdel --help` lists them."""
 COMMANDS = tuple(name for names in _GROUPS.values() for name in names)
 _SHARED_MODULES = {
     **dict.fromkeys(("protect", "verify", "repair"), "kdel.cli.commands.archive"),
     "completion": "kdel.cli.commands",
 }
-"""The commands that have no module of their own name in `commands`."""
+"""The module of each command that is not defined in `commands/NAME.py`."""
 _SLOW_SECONDS = 2
+"""The seconds of processor time after which an install without the C kernel warns that it is slow."""
 
 
 def _terminate(number: int, frame: object) -> None:
+    """Handles the signal `number` by raising an exception that exits with the code 128 + `number`."""
     raise Terminated(128 + number)
 
 
 class _Commands(click.Group):
-    """Imports a command only when it is called."""
+    """The group of kdel's commands. It imports a command's module only when needed, to keep start-up fast."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -50,6 +56,7 @@ class _Commands(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
+        """Finds the command that `args` name. Also accepts `help [COMMAND]`, and suggests a command after a typo."""
         if args[0] == "help" and not ctx.resilient_parsing:
             if len(args) == 1:
                 click.echo(ctx.get_help())
@@ -63,25 +70,28 @@ class _Commands(click.Group):
         return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Writes the list of commands into the help, under the headings of `_GROUPS`."""
         for title, names in _GROUPS.items():
             commands = ((name, self.get_command(ctx, name)) for name in names)
             with formatter.section(title):
                 formatter.write_dl([(f"{name:10}", each.get_short_help_str()) for name, each in commands if each])
 
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
-        if sys.stderr is None:
+        """Parses the arguments. A failure at this stage, such as --help on a full disk, also gets an exit code."""
+        if sys.stderr is None:  # kdel was started with stderr closed
             sys.stderr = open(os.devnull, "w")  # noqa: SIM115
         with _exit_codes():
             return super().make_context(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Installs the signal handlers, runs the chosen command, and turns its errors into exit codes."""
         if threading.current_thread() is threading.main_thread():
-            # Leaving by an exception, not by the default action, removes half-written files.
+            # A signal's default action would leave half-written files behind. An exception lets kdel remove them.
             for name in ("SIGTERM", "SIGHUP"):
                 if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
                     signal.signal(getattr(signal, name), _terminate)
-        # Freeing one large block raises glibc's threshold for handing memory back. Without that, the buffers
-        # of every batch are mapped and faulted in afresh, which takes a third of a decoding's time.
+        # Allocating and freeing one large block raises glibc's threshold for returning memory to the system. Otherwise
+        # the buffers of every batch are mapped and page-faulted again, which takes a third of the decoding time.
         bytes(16 << 20)
         with _exit_codes(), nullcontext() if EXTENSION else _warning_if_slow():
             return super().invoke(ctx)
@@ -89,12 +99,15 @@ class _Commands(click.Group):
 
 @contextmanager
 def _warning_if_slow() -> Iterator[None]:
-    """Names the missing kernel as soon as a run has been slow, or at its end where there is no timer for that."""
+    """Warns that the C kernel is missing, once the process has used `_SLOW_SECONDS` of processor time.
+
+    Where no interval timer is available, the warning comes when the `with` block ends.
+    """
     said = []
 
     def say(*_: object) -> None:
         said.append(True)
-        warn("this install has no C kernel, and is 30 times as slow or more; reinstall it with a C compiler")
+        warn("this install has no C kernel, so it is at least 30 times slower; reinstall it with a C compiler")
 
     has_timer = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
     if has_timer:
@@ -111,34 +124,43 @@ def _warning_if_slow() -> Iterator[None]:
 
 @contextmanager
 def _exit_codes() -> Iterator[None]:
-    """The one place where failures become exit codes."""
+    """Catches Ctrl-C and expected errors in the `with` block, prints the error, and exits with its code.
+
+    Ctrl-C and a closed pipe print nothing, and exit with 128 plus the number of their signal, as a shell reports them.
+    """
     try:
         yield
     except KeyboardInterrupt:
         sys.exit(130)
     except REPORTED as error:
-        status = 141 if isinstance(error, BrokenPipeError) else complain(error)
+        status = 141 if isinstance(error, BrokenPipeError) else report_error(error)
         if isinstance(error, OSError):
             silence(1)
         sys.exit(status)
 
 
 def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    """Handles --version: prints the version and whether the C kernel is in use, and exits."""
     if wanted and not ctx.resilient_parsing:
         click.echo(f"kdel {__version__} (formats 1 and 2, {'C kernel' if COMPILED else 'Python reference'})")
         ctx.exit()
 
 
 _EPILOG = """\b
-You have                      Use                      The promise is
-at most k deletions a frame   encode -k, decode        proved
-the same, in long words       encode --scheme bisect   probabilistic
-files to leave as they are    protect, repair          probabilistic
-a noisy or live link          encode --rate, --live    measured
-a file to store in DNA        dna encode, dna decode   measured
+Your task                      Use                      Guarantee
+at most k deletions per frame  encode -k, decode        proved
+the same, in long codewords    encode --scheme bisect   probabilistic
+protect files in place         protect, repair          probabilistic
+a noisy or live link           encode --rate, --live    measured in trials
+store a file in DNA            dna encode, dna decode   measured in trials
 
-Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 3 the system failed,
-4 a protected file differs and waits for a repair or an update. kdel help COMMAND has each command's flags.
+Numbers may be written as 4096, 2^12, 4K, 1e-5 or 0.1%. K and KiB mean 1,024, and KB means 1,000. A flag that takes a
+list, such as -n BITS,..., accepts commas, and for whole numbers ranges: 1..8, or 2^4..2^20 for the powers of two.
+
+Exit codes: 0 success; 1 the data is damaged beyond repair; 2 wrong usage, unusable input or a limit exceeded; 3 a
+system error, such as a full disk; 4 a protected file differs from its sidecar, and needs repair or protect --update.
+
+Run kdel help COMMAND for the flags of a command.
 """
 
 
@@ -149,14 +171,15 @@ Exit codes: 0 done, 1 data damaged beyond repair, 2 wrong call or past a limit, 
     is_eager=True,
     expose_value=False,
     callback=_show_version,
-    help="Show the version, and whether the C kernel is in use.",
+    help="Show the version, and whether the fast C kernel is in use.",
 )
 def main() -> None:
-    """A codec for channels that lose bits: any k deletions, anywhere, are undone.
+    """Encode data so that it survives a channel that loses bits: any k deletions, at any positions, are corrected.
 
-    kdel runs the code of Sima and Bruck, "Optimal k-Deletion Correcting Codes" (--scheme sima-bruck), which adds
-    8k log n + o(log n) bits to a message of n bits. That bound holds only for very large n, so the default is a
-    practical code with the same guarantee. It adds under 8k log2 n bits for n from 64 to 65,536 at k >= 2.
+    kdel implements the code of Sima and Bruck, "Optimal k-Deletion Correcting Codes" (--scheme sima-bruck), which adds
+    8k log n + o(log n) bits to a message of n bits. At sizes that can be run, the o(log n) term dominates, so the
+    default is a practical code with the same guarantee. The default code adds fewer than 8k log2 n bits for n from 64
+    to 65,536 and k >= 2.
 
     \b
       kdel encode 10110011 -k 2 | kdel channel -k 2 | kdel decode

@@ -1,4 +1,4 @@
-"""Draws a figure in the terminal, or to a file with matplotlib, which is an optional extra."""
+"""Draws a `plots.Figure`, either as text for the terminal, or to a file with the optional package matplotlib."""
 
 import io
 import os
@@ -13,51 +13,66 @@ import click
 
 from kdel.cli.batch import Destination
 from kdel.cli.plots import Figure, Series
-from kdel.cli.rows import show, width_of
+from kdel.cli.rows import format_value, terminal_width
 from kdel.codes import SCHEMES
 from kdel.errors import InputError
 from kdel.io.outputs import Write, open_output
 
 _COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#882255", "#999933")
-"""Told apart also with colour blindness. Markers differ too, for print."""
+"""Colours that people with colour blindness can tell apart. The markers differ too, for printing in black and white."""
 _MARKERS = "osD^v<>Ph"
 _SPREAD = 0.16
+"""The width, in units of the x axis, over which series are shifted sideways so that their markers do not overlap."""
 _DASHES = ("-", "--", "-.", ":")
+_HEIGHT = 18
+"""The height of a terminal plot, in lines."""
+_MARGIN = 9
+"""The width of the labels on a terminal plot's y axis, in characters."""
 
 
-def _looks(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
-    """Colour, marker and dash for each scheme's series. Beside others, a scheme keeps its colour in every figure."""
+def _line_styles(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
+    """Maps each scheme to an endless iterator of (colour, marker, dash pattern), which gives one for each of its
+    series.
+
+    If the figure has several schemes, each scheme has one colour, and its series differ in marker and dashes. A
+    built-in scheme then has the same colour in every figure. If there is only one scheme, its series differ in colour
+    and marker.
+    """
     several = len({series.scheme for series in figure.series if not series.guide}) > 1
-    looks: dict[str, Iterator[tuple[str, str, str]]] = {}
+    line_styles: dict[str, Iterator[tuple[str, str, str]]] = {}
     for number, name in enumerate(dict.fromkeys([*SCHEMES, *(series.scheme for series in figure.series)])):
         turns = [(number + i) % len(_COLOURS) for i in range(len(_COLOURS))]
         colours = [_COLOURS[turns[0] if several else turn] for turn in turns]
-        looks[name] = zip(
+        line_styles[name] = zip(
             cycle(colours), cycle([_MARKERS[turn] for turn in turns]), cycle(_DASHES[: 4 if several else 1])
         )
-    return looks
+    return line_styles
 
 
 def _needs_spreading(figure: Figure) -> bool:
+    """Returns whether to shift the series sideways: there are several, with error bars, at whole numbers on a linear x
+    axis.
+    """
     are_counts = all(isinstance(x, int) for series in figure.series for x, _ in series.points)
     return len(figure.series) > 1 and are_counts and not figure.x_base and bool(figure.series[0].spans)
 
 
 def draw(figure: Figure, kind: str) -> bytes:
+    """Draws `figure` with matplotlib, and returns the content of a file of the `kind` "png", "svg" or "pdf"."""
     import matplotlib
     from matplotlib import figure as drawing
     from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     sheet = drawing.Figure(figsize=(10, 5.5) if len(figure.series) > 14 else (7, 4), layout="constrained")
     axes = sheet.subplots()
-    looks = _looks(figure)
-    # Powers of two are placed by their exponent, which stays small where n does not.
-    place = figure.place if figure.x_base == 2 else float
+    line_styles = _line_styles(figure)
+    # On a base-2 axis, points are plotted at their exponent, because n itself may be too large for a float.
+    x_position = figure.x_position if figure.x_base == 2 else float
     for number, series in enumerate(figure.series):
-        xs, ys = [place(x) for x, _ in series.points], [float(y) for _, y in series.points]
+        xs, ys = [x_position(x) for x, _ in series.points], [float(y) for _, y in series.points]
         label = series.label.replace("log2", r"$\log_2$").replace("2^-32", "$2^{-32}$")
         if series.mark:
-            # Several terms coincide, so each has its digit at another point.
+            # Several published formulas can give the same line, so each draws its digit at a different point.
             digit: dict[str, Any] = {"marker": f"${series.mark}$", "markevery": [-int(series.mark) % len(xs)]}
             axes.plot(xs, ys, ":", color="0.5", linewidth=0.7, markeredgewidth=0.3, zorder=3, label=label, **digit)
             continue
@@ -66,13 +81,13 @@ def draw(figure: Figure, kind: str) -> bytes:
             dash = _DASHES[(series.dash or 0) % len(_DASHES)]
             axes.plot(xs, ys, color="0.35", linestyle=dash, linewidth=1, marker=lone_point, label=label)
             continue
-        # Equal failure rates are common, so each series of counts stands a little beside the others.
+        # Equal failure rates are common, so each series is shifted sideways a little to keep its markers visible.
         shift = _SPREAD * (number / (len(figure.series) - 1) - 0.5) if _needs_spreading(figure) else 0
         xs = [x + shift for x in xs]
-        colour, marker, dash = next(looks[series.scheme])
+        colour, marker, dash = next(line_styles[series.scheme])
         dash = dash if series.dash is None else _DASHES[series.dash % len(_DASHES)]
         style: dict[str, Any] = {"color": colour, "markersize": 5, "linewidth": 1.3, "linestyle": dash}
-        axes.plot([place(x) + shift for x, _ in series.line], [float(y) for _, y in series.line], **style)
+        axes.plot([x_position(x) + shift for x, _ in series.line], [float(y) for _, y in series.line], **style)
         axes.plot([], [], marker=marker, label=label, **style)
         for x, y, hollow in zip(xs, ys, series.hollow, strict=True):
             axes.plot(x, y, marker=marker, markerfacecolor="white" if hollow else colour, **style)
@@ -80,7 +95,9 @@ def draw(figure: Figure, kind: str) -> bytes:
             axes.vlines(xs, *zip(*series.spans, strict=True), color=colour, linewidth=1)
     if figure.has_hollow:
         axes.plot([], [], "o", color="0.35", markersize=5, markerfacecolor="white", label=figure.hollow)
-    y_label = figure.y_label + ", with its 95% interval" * any(series.spans for series in figure.series)
+    y_label = figure.y_label
+    if any(series.spans for series in figure.series):
+        y_label += ", with its 95% interval"
     axes.set(title=figure.title, xlabel=figure.x_label, ylabel=y_label, yscale="linear" if figure.is_linear else "log")
     if figure.is_linear:
         axes.set_ylim(-0.02, 1.02)
@@ -95,36 +112,39 @@ def draw(figure: Figure, kind: str) -> bytes:
     axes.spines[["top", "right"]].set_visible(False)
     sheet.legend(loc="outside right upper", frameon=False, fontsize="small")
     data = io.BytesIO()
+    # Without a date and with a fixed salt, the same figure always gives the same file.
     dateless = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}[kind]
     with matplotlib.rc_context({"svg.hashsalt": "kdel", "pdf.fonttype": 42}):
         sheet.savefig(data, format=kind, dpi=200, metadata=dateless)
     return data.getvalue()
 
 
-_HEIGHT = 18
-_MARGIN = 9
-
-
 def _layer(series: Series) -> int:
-    """Higher layers are drawn over lower ones. The published terms lie lowest, since one of them is 8k log2 n too."""
+    """Returns the layer of a series in a terminal plot, where higher layers cover lower ones.
+
+    Published formulas are lowest, because one of them coincides with the reference line 8k log2 n, which must stay
+    visible.
+    """
     return 0 if series.mark else 2 if series.guide else 3
 
 
 def sketch(figure: Figure, width: int) -> str:
+    """Returns `figure` drawn with characters, for a terminal that is `width` columns wide."""
     columns = max(20, min(width, 100) - _MARGIN - 3)
     xs = sorted({x for series in figure.series for x, _ in series.points})
-    ys = [figure.height(y) for series in figure.series for _, y in series.points]
-    left, right, bottom, top = figure.place(xs[0]), figure.place(xs[-1]), min(ys), max(ys)
+    ys = [figure.y_position(y) for series in figure.series for _, y in series.points]
+    left, right, bottom, top = figure.x_position(xs[0]), figure.x_position(xs[-1]), min(ys), max(ys)
 
     def column_of(x: float) -> float:
-        return (figure.place(x) - left) / (right - left) * (columns - 1) if right > left else columns / 2
+        return (figure.x_position(x) - left) / (right - left) * (columns - 1) if right > left else columns / 2
 
     def row_of(y: float) -> float:
-        return (top - figure.height(y)) / (top - bottom) * (_HEIGHT - 1) if top > bottom else 0
+        return (top - figure.y_position(y)) / (top - bottom) * (_HEIGHT - 1) if top > bottom else 0
 
     canvas = [[" "] * columns for _ in range(_HEIGHT)]
-    points = list[tuple[int, float, float, str]]()
-    legend, letters, strokes = [], cycle("ABCDEFGHIJKLMNOPQRSTUVWXYZ"), cycle("=-~")
+    points = list[tuple[int, float, float, str]]()  # (layer, column, row, character)
+    legend = []
+    letters, strokes = cycle("ABCDEFGHIJKLMNOPQRSTUVWXYZ"), cycle("=-~")
     for series in figure.series:
         mark = series.mark or (next(strokes) if series.guide else next(letters))
         cells = [(column_of(x), row_of(y)) for x, y in series.points]
@@ -142,12 +162,12 @@ def sketch(figure: Figure, width: int) -> str:
     lines = textwrap.wrap(f"{figure.title}; {figure.y_label}" + ("" if figure.is_linear else " on a log scale"), width)
     for row, cells_of_row in enumerate(canvas):
         height = top - (top - bottom) * row / (_HEIGHT - 1)
-        label = show(height if figure.is_linear else 10**height) if row % 4 == 0 or row == _HEIGHT - 1 else ""
+        label = format_value(height if figure.is_linear else 10**height) if row % 4 == 0 or row == _HEIGHT - 1 else ""
         lines.append(f"{label:>{_MARGIN}} |{''.join(cells_of_row)}".rstrip())
     ticks = ""
     for value in xs:
         is_power = figure.x_base == 2 and isinstance(value, int) and value.bit_count() == 1
-        label = f"2^{int(value).bit_length() - 1}" if is_power else show(value)
+        label = f"2^{int(value).bit_length() - 1}" if is_power else format_value(value)
         at = min(_MARGIN + 2 + round(column_of(value)) - len(label) // 2, _MARGIN + 2 + columns - len(label))
         ticks = ticks.ljust(at) + label if at > len(ticks) else ticks
     lines += [" " * _MARGIN + " +" + "-" * columns, ticks, figure.x_label.center(columns + 2 * _MARGIN).rstrip()]
@@ -158,19 +178,23 @@ def sketch(figure: Figure, width: int) -> str:
 
 
 Draw = Callable[[Callable[[], Figure]], None]
-"""Takes a function that makes the figure, and calls it only if one is wanted."""
+"""A function that draws a figure. Its argument builds the figure, and is called only if --plot was given."""
 
 
 @contextmanager
 def plotter(to: Destination, write: Write) -> Iterator[Draw]:
-    """Gives a function that draws a figure where --plot said. What can go wrong does so before the work begins."""
+    """Yields a function that draws a figure where --plot says, or does nothing if --plot was not given.
+
+    With --plot -, the figure follows a plain table through `write`, and goes to stderr for any other --format. A bad
+    file name or a missing matplotlib is reported on entry, before the command spends time on its work.
+    """
     name = to.plot
     if name is None:
         yield lambda _: None
     elif name == "-" and to.style == "table":
-        yield lambda figure: write(b"\n" + sketch(figure(), width_of(1, 80)).encode())
+        yield lambda figure: write(b"\n" + sketch(figure(), terminal_width(1, 80)).encode())
     elif name == "-":
-        yield lambda figure: click.echo(sketch(figure(), width_of(2, 80)), err=True, nl=False)
+        yield lambda figure: click.echo(sketch(figure(), terminal_width(2, 80)), err=True, nl=False)
     else:
         kind = os.path.splitext(name)[1].lower().lstrip(".")
         if kind not in ("png", "svg", "pdf"):
@@ -189,7 +213,11 @@ def plotter(to: Destination, write: Write) -> Iterator[Draw]:
 
 @contextmanager
 def _no_backend() -> Iterator[None]:
-    """A file needs no backend, but matplotlib fails to load if MPLBACKEND names one that it lacks, as in a notebook."""
+    """Hides the environment variable MPLBACKEND within the `with` block.
+
+    Drawing to a file needs no backend, but importing matplotlib fails if the variable names a backend that is not
+    installed, as can happen under a notebook.
+    """
     backend = os.environ.pop("MPLBACKEND", None)
     try:
         yield

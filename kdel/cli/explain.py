@@ -1,6 +1,8 @@
-"""Shows the stages of one word's encoding or decoding.
+"""Implements --explain, which shows each stage of the encoding or decoding of one codeword.
 
-What `--explain` says about each stage of a code. The lemmas and equations are those of Sima and Bruck's paper.
+A code records its intermediate values in a trace, a dict with one key for each stage. The tables in this module give
+each key a title and an explanation, and the functions after them print a trace. The numbers of lemmas and equations are
+those of Sima and Bruck's paper.
 """
 
 import math
@@ -13,7 +15,7 @@ from typing import Any, NamedTuple
 import click
 from bitarray import bitarray
 
-from kdel.cli.rows import FOR_PROGRAMS, row_writer, show, width_of
+from kdel.cli.rows import MACHINE_READABLE, format_value, row_writer, terminal_width
 from kdel.codes.base import Trace
 from kdel.codes.word_lists import Result
 from kdel.errors import count
@@ -22,205 +24,319 @@ from kdel.lab import Row
 
 
 class Stage(NamedTuple):
+    """The title and the explanation that --explain prints for one key of a trace."""
+
     title: str
     encoding: str = ""
-    """One sentence on what the stage does."""
+    """What the stage does, in a sentence or two."""
     decoding: str = ""
-    """The sentence for the decoder, if that differs."""
+    """The explanation to print when decoding. If it is empty, `encoding` is printed then too."""
 
 
 _SIMA_BRUCK = {
     "scheme": Stage(
         "scheme",
-        "A codeword has three parts (Theorem 1): T(c) is the message c with landmarks put in, R' locates the landmarks "
-        "and repairs what lies between them, and R'' protects R'.",
+        "A codeword has three parts (Theorem 1). T(c) is the message c, rewritten so that it contains "
+        "synchronization patterns. R' lets the decoder locate those patterns and repair the blocks between them. "
+        "R'' protects R'.",
     ),
     "constants": Stage(
         "constants (Lemmas 2 to 5)",
-        "A synchronization pattern is a run of that many ones with no such run beginning just before it. T(c) has N "
-        "bits, a run in every B and a pattern in every L = R + B. H gives each chunk of a word a colour, and "
-        "Reed-Solomon takes a hash in several pieces, the lanes; the last numbers are their sizes.",
+        "These sizes depend only on n and k. The patterns divide T(c) into blocks of bounded length, so that each "
+        "deletion damages only a small part of it.",
     ),
     "t1": Stage(
         "T1(c) (Proposition 4)",
-        "The first step of T makes sure that every B bits of the message c hold a run of ones, and appends a run.",
-        "The second step of T is undone, and undoing T1 then gives the message.",
+        "The first step of T rewrites the message c so that any B consecutive bits contain a run of ones, and "
+        "appends a run of ones.",
+        "The decoder undoes the second step of T, which gives T1(c). Undoing the first step then gives the message.",
     ),
     "dense_word": Stage(
         "T(c), the k-dense word (Lemma 4)",
-        "The second step breaks up runs that crowd too closely to be patterns, and appends a pattern of its own; "
-        "a short message is only appended to.",
-        "The repaired blocks, with a 1 at each sync position, give the whole first part of the codeword.",
+        "The second step of T breaks up runs of ones that are too close together to form patterns, and appends one "
+        "pattern. A short message needs no rewriting, so both steps only append to it.",
+        "Joining the repaired blocks, with a 1 at each sync position, gives T(c), the first part of the codeword.",
     ),
     "sync_positions": Stage(
         "sync positions, from 1 (Lemma 1)",
-        "The synchronization vector has a 1 where a pattern's ones begin, and k deletions change it in few places.",
-        "Of all vectors that k deletions allow, only this one has the residue, so the blocks' borders are known.",
+        "A sync position is where the run of ones of a pattern begins. The sync vector has a 1 at these positions "
+        "and 0 elsewhere, and k deletions can change it in only a few places.",
+        "Of all sync vectors that fit the received bits, only this one has the right residue. It gives the "
+        "boundaries of the blocks.",
     ),
     "received_sync_positions": Stage(
         "sync positions received (Lemma 1)",
-        "The missing bits can have shifted the patterns, destroyed some or made new ones.",
+        "The patterns are at these positions in the bits that were read. Deletions may have shifted patterns, "
+        "destroyed some, or created new ones.",
     ),
-    "moduli": Stage("moduli 3k N^(e+1) (eq. 2)", "The moment of each order e from 0 to 6k is reduced modulo these."),
+    "moduli": Stage(
+        "moduli 3k N^(e+1) (eq. 2)",
+        "The sync vector has one moment for each order e from 0 to 6k. Each is reduced by the modulus of its order.",
+    ),
     "moments": Stage(
         "moments f(sync) (Lemma 1, eq. 2)",
-        "These weighted sums differ between any two sync vectors that k deletions could confuse.",
-        "The moments of the recovered vector let you check it against the residue.",
+        "The moments are weighted sums of the sync vector. Two sync vectors that k deletions could confuse never "
+        "have all the same moments.",
+        "These are the moments of the recovered sync vector, shown so that you can check the residue.",
     ),
-    "merged": Stage("M(f(sync)) (eq. 3)", "M writes all the moments as one integer, which is too long to send."),
+    "merged": Stage(
+        "M(f(sync)) (eq. 3)", "M packs all the moments into one integer, which is too long to send in full."
+    ),
     "p": Stage(
         "modulus p (Lemma 2)",
-        "Modulo p, M still differs from that of every confusable sync vector, and for large n, p has 2k log n bits.",
-        "The modulus is read from R'.",
+        "p is chosen so that M modulo p still distinguishes this sync vector from all that it could be confused "
+        "with. For large n, p has about 2k log n bits.",
+        "The modulus p is read from R'.",
     ),
     "residue": Stage(
         "residue M(f) mod p (Lemma 2)",
-        "The residue and p are all that the decoder needs to find the sync vector.",
-        "The residue is read from R', and with p it identifies the sync vector.",
+        "Only this residue and p are sent. They are enough for the decoder to find the sync vector.",
+        "The residue is read from R'. Together with p, it identifies the sync vector.",
     ),
     "blocks": Stage(
         "blocks a_0 to a_J (Lemma 3)",
-        "The blocks are what lies strictly between the sync positions, and k deletions spoil at most 2k of them.",
-        "All blocks are now those that were sent.",
+        "The blocks are the parts of T(c) strictly between the sync positions. k deletions corrupt at most 2k blocks.",
+        "After the repair, all blocks equal the ones that were sent.",
     ),
     "colours": Stage(
         "colour of each value of a chunk (Lemma 5)",
-        "The hash H looks each chunk up in this table, where values that k deletions could confuse differ in colour.",
+        "The hash H replaces each chunk by its entry in this table, its colour. Two chunks that k deletions could "
+        "confuse always have different colours.",
     ),
     "block_hashes": Stage(
         "H(a_0) to H(a_J) (Lemma 5)",
-        "A block can be recovered from its hash and from what k deletions leave of it.",
-        "Reed-Solomon decoding with Hash_k has corrected the hashes of the spoiled blocks.",
+        "These are the hashes of the blocks. A block can be recovered from its hash and from the bits that remain "
+        "of it after k deletions.",
+        "These are the hashes of the blocks, after Reed-Solomon decoding with Hash_k has corrected the wrong ones.",
     ),
     "lanes": Stage(
-        "those hashes as field elements (Lemma 3)",
-        "Each hash is cut into pieces, and each row of pieces, a lane, is the message of one Reed-Solomon code.",
-        "These are the rows of pieces after Reed-Solomon decoding.",
+        "the hashes as field elements (Lemma 3)",
+        "Each hash is cut into pieces, shown as one column. Each row, called a lane, is the message of one "
+        "Reed-Solomon code.",
+        "These are the pieces of the hashes after Reed-Solomon decoding, with one row for each lane.",
     ),
     "hash_k": Stage(
         "Hash_k(T(c)) (Lemma 3)",
-        "Only the Reed-Solomon parity of the hashes is sent, which is enough to correct 2k wrong ones.",
-        "The Reed-Solomon parity of the blocks' hashes is read from R'.",
+        "The hashes themselves are not sent. Only their Reed-Solomon parity is, which can correct 2k wrong hashes.",
+        "The Reed-Solomon parity of the block hashes is read from R'.",
     ),
     "r_prime": Stage(
         "R' = residue, p, Hash_k (Theorem 1)",
-        "R' follows T(c) and protects it, but can itself lose bits.",
-        "The hash H(R') restores R' from what is left of it.",
+        "R' is the second part of the codeword. It protects T(c), but may itself lose bits.",
+        "The decoder restores R' from the bits that it read and from the hash H(R').",
     ),
     "hash_of_r_prime": Stage(
         "H(R') (Lemma 5)",
-        "This hash protects R' from k deletions, and like every H it is shorter than its input only for a large n.",
-        "Rounding each run of R'' up to a multiple of k + 1 undoes its deletions, and gives the hash.",
+        "This hash protects R' against k deletions. The output of H is shorter than its input only when n is large.",
+        "Rounding the length of each run in R'' up to a multiple of k + 1 undoes its deletions, and gives this hash.",
     ),
     "r_double_prime": Stage(
         "R'' = Rep(H(R')) (Theorem 1)",
-        "Each bit of that hash is sent k + 1 times, so the codeword T(c), R', R'' needs no further protection.",
+        "R'' repeats each bit of H(R') k + 1 times, so it needs no further protection. The codeword is T(c), R' and "
+        "R'', in this order.",
     ),
     "received_r_double_prime": Stage(
-        "what is read of R'' (Theorem 1)",
-        "The decoder works from the end, and reads k bits less of each part, which is sure to be a subsequence of it.",
+        "bits read of R'' (Theorem 1)",
+        "The decoder starts with the last part. It reads each part from its original position and stops k bits "
+        "early, so that what it reads is a subsequence of that part, wherever the deletions fell.",
     ),
-    "received_r_prime": Stage("what is read of R' (Theorem 1)", "This is R' with exactly k bits missing."),
+    "received_r_prime": Stage("bits read of R' (Theorem 1)", "This is R' with exactly k bits missing."),
     "received_dense_word": Stage(
-        "what is read of T(c) (Theorem 1)",
-        "The decoder always takes exactly k bits too few, so blocks can be spoiled although the channel missed "
-        "T(c), as random deletions mostly do. The channel's --at aims them.",
+        "bits read of T(c) (Theorem 1)",
+        "This is T(c) with exactly k bits missing. Because the decoder always stops k bits early, blocks may need "
+        "repair even if no deletion hit T(c). Most random deletions fall in R' and R''; use kdel channel --at to "
+        "put them in T(c).",
     ),
     "read_blocks": Stage(
         "blocks a'_j as read (Lemma 3)",
-        "A block is read between two received patterns that fit its borders, and is none if there are no such two.",
+        "Each block is read between the two received patterns that match its boundaries. If there is no such pair, "
+        "the block is shown as none.",
     ),
-    "read_hashes": Stage("H(a'_j) (Lemma 3, step 3)", "At most 2k of these differ from the hashes that were sent."),
+    "read_hashes": Stage(
+        "H(a'_j) (Lemma 3, step 3)",
+        "These are the hashes of the blocks as read. At most 2k of them differ from those of the blocks that were "
+        "sent.",
+    ),
     "read_lanes": Stage(
-        "those as field elements (Lemma 3)", "The hashes are cut into the pieces that Reed-Solomon decoding takes."
+        "these hashes as field elements (Lemma 3)",
+        "The hashes are cut into pieces, which are the input to Reed-Solomon decoding.",
     ),
     "stretches": Stage(
         "subsequences b_j (Lemma 3, step 4)",
-        "Wherever the deletions fell, these received bits are what k deletions leave of each block.",
+        "Each b_j is a stretch of received bits that equals block j with k bits deleted, wherever the deletions fell.",
     ),
-    "spoiled_blocks": Stage("spoiled blocks, from 0 (Lemma 3)", "These blocks were misread, or not read at all."),
+    "spoiled_blocks": Stage(
+        "corrupted blocks, from 0 (Lemma 3)", "These blocks were read wrongly, or could not be read at all."
+    ),
     "repairs": Stage(
-        "their repair (Lemmas 3 and 5)", "Each is recovered from its subsequence b_j and its corrected hash."
+        "repaired blocks (Lemmas 3 and 5)",
+        "Each corrupted block is recovered from its subsequence b_j and its corrected hash.",
     ),
 }
 
 _SALT = Stage(
     "salt",
-    "The message is scrambled under salt 0, 1, 2, ... until the encoder can prove that the word will decode.",
-    "The word names the salt under which the message was scrambled.",
+    "The salt selects how the message is scrambled. The encoder tries 0, 1, 2, ... until it can prove "
+    "that the codeword will decode.",
+    "The salt is stored in the codeword, and tells the decoder how to unscramble the message.",
 )
 
-STAGES = {
+_STAGES = {
     "sima-bruck": _SIMA_BRUCK,
     "ladder": {
-        "level_symbols": Stage("symbols on level 0, 1, ...", "Each level's symbols lie between those of higher ones."),
-        "level_widths": Stage("their bits", "A wider symbol is less likely to match the word at a wrong offset."),
+        "level_symbols": Stage(
+            "symbols on level 0, 1, ...",
+            "The codeword interleaves the symbols of several levels. Those of each level lie between the symbols of "
+            "the higher levels.",
+        ),
+        "level_widths": Stage(
+            "bits per symbol on each level",
+            "A wider symbol is less likely to match the received word by accident at a wrong offset.",
+        ),
         "coded_levels": Stage(
             "coded levels",
-            "This many levels are Reed-Solomon words with k checks, and those above them are fixed markers.",
-            "From the top down, the known symbols locate the edits, and Reed-Solomon restores the next level.",
+            "This many levels, from level 0 up, are Reed-Solomon codewords with k parity symbols each. The higher "
+            "levels are fixed markers, which the decoder knows in advance.",
+            "The decoder works from the top level down. The symbols that it already knows locate the edits, and "
+            "Reed-Solomon decoding then restores the next level.",
         ),
         "salt": _SALT,
         "method": Stage(
-            "method", "The matcher undoes deletions, flips undoes substitutions, and the others undo any mix of edits."
+            "method",
+            "This is the decoder that succeeded. matcher corrects deletions, flips corrects substitutions, and "
+            "alignment and search correct any mix of edits.",
         ),
     },
     "compact": {
         "salt": _SALT,
-        "checksum": Stage("checksum", "No other word that k edits could confuse with this one has this checksum."),
+        "checksum": Stage(
+            "checksum", "Any other word that k edits could confuse with this one has a different checksum."
+        ),
     },
     "vt": {
-        "modulus": Stage("modulus", "In a codeword, the positions of the ones add up to 0 modulo this number."),
-        "check_value": Stage("check value", "The bits at the powers of two spell this number to make that sum 0."),
-        "syndrome": Stage("syndrome", "The change in that sum tells which bit was lost or added, and in which run."),
-        "signature_checksum": Stage("signature checksum", "This checksum of the word's rises locates the deletion."),
-        "symbol_sum": Stage("symbol sum", "The change in this sum is the value of the deleted symbol."),
+        "modulus": Stage(
+            "modulus", "In every codeword, the positions of the ones, counted from 1, add up to 0 modulo this number."
+        ),
+        "check_value": Stage(
+            "check value",
+            "This number is written in binary into the positions 1, 2, 4, 8, ..., which brings the sum of the "
+            "positions of the ones to 0.",
+        ),
+        "syndrome": Stage(
+            "syndrome",
+            "This is the sum of the positions of the ones in the received word, reduced by the modulus. It tells which "
+            "bit was deleted or inserted, and in which run.",
+        ),
+        "signature_checksum": Stage(
+            "signature checksum",
+            "The signature records where the symbols rise or fall from one to the next. Its checksum locates the "
+            "deletion.",
+        ),
+        "symbol_sum": Stage(
+            "symbol sum",
+            "This is the sum of all symbols of the message. After a deletion, its change gives the deleted symbol.",
+        ),
     },
     "bisect": {
-        "tag": Stage("tag", "This hash of the message picks the right word among the decoder's candidates."),
-        "scrambled": Stage("scrambled", "The message is scrambled under its tag, so that it has no long runs."),
-        "checks_by_level": Stage("checks on level 0, 1, ...", "Each level halves the spacing of the bits it checks."),
-        "check_places": Stage("check bits at, from 0", "These bits are set so that every level passes its checks."),
-        "lost": Stage("lost", "The length of the word shows how many bits were deleted."),
-        "guesses_by_level": Stage(
-            "guesses that pass level 0, 1, ...", "Each level locates the deletions twice as closely as the one above."
+        "tag": Stage(
+            "tag", "The tag is a hash of the message. The decoder uses it to pick the right one among its candidates."
         ),
-        "work": Stage("work, of a cap of 2^32", "The decoder refuses a word whose search reaches the cap."),
-        "catches": Stage("bits put back at, from 0", "Only this candidate has the tag of its own message."),
+        "scrambled": Stage(
+            "scrambled",
+            "The message is scrambled with a key made from its tag, which makes long runs of equal bits unlikely.",
+        ),
+        "checks_by_level": Stage(
+            "checks on level 0, 1, ...",
+            "These are the numbers of parity checks. Level 0 checks every bit, level 1 every second bit, level 2 every "
+            "fourth, and so on.",
+        ),
+        "check_places": Stage(
+            "check bits at, from 0", "The bits at these positions are set so that all parity checks hold."
+        ),
+        "lost": Stage("lost", "This many bits were deleted, as the length of the received word shows."),
+        "guesses_by_level": Stage(
+            "guesses that pass level 0, 1, ...",
+            "A guess says where the deletions fell. The decoder starts at the top level, and each lower level doubles "
+            "the precision of the guesses and discards those that fail its checks.",
+        ),
+        "work": Stage(
+            "work, of a limit of 2^32",
+            "This is the work that the search took. If it exceeds the limit, decoding fails.",
+        ),
+        "catches": Stage(
+            "bits put back at, from 0",
+            "Restoring bits at these positions gives the only candidate whose tag matches its message.",
+        ),
     },
     "helberg": {
-        "weights": Stage("weights", "Each weight is 1 more than the sum of the k before it."),
-        "modulus": Stage("modulus", "The weights of a word's ones are added up modulo the next weight."),
-        "helberg_residue": Stage("residue", "All codewords have this sum, and its change tells which bits were lost."),
+        "weights": Stage(
+            "weights", "Each position has a weight, which is 1 more than the sum of the k weights before it."
+        ),
+        "modulus": Stage(
+            "modulus",
+            "The weights of the positions that hold a 1 are added up modulo this number, the next weight in the "
+            "sequence.",
+        ),
+        "helberg_residue": Stage(
+            "residue",
+            "Every codeword has this weighted sum. After deletions, its change tells which bits were lost.",
+        ),
     },
     "guess-check": {
-        "parities": Stage("parities", "These parity symbols of the message are sent with each bit k + 1 times."),
-        "candidates": Stage("candidates", "Each guess at the blocks with deletions is checked against the parities."),
+        "parities": Stage(
+            "parities", "These are the parity symbols of the message. Each of their bits is sent k + 1 times."
+        ),
+        "candidates": Stage(
+            "candidates",
+            "The decoder tries every guess at which blocks had the deletions. These are the messages that agree with "
+            "the parities.",
+        ),
     },
 }
+"""For each scheme, the stages of its trace by key."""
 
-COMMON = {
+_COMMON_STAGES = {
     "parts": Stage("redundancy, in bits"),
-    "edits": Stage("edits", "This many insertions and deletions lead from the codeword to the received word."),
+    "edits": Stage("edits", "This many insertions and deletions turn the codeword into the received word."),
     "undone": Stage(
         "edits undone",
-        "Each is one unit, somewhere in that range of positions from 0, as all places in a run give the same word.",
+        "Each edit affects one unit, and positions count from 0. A range means that an edit anywhere in it gives "
+        "the same received word.",
     ),
 }
+"""The stages that the traces of all schemes share, by key."""
+
+_CONSTANTS = {
+    "ones in a pattern": "a synchronization pattern ends in a run of {} ones, with no such run starting just before it",
+    "N": "N = {} is the length of T(c) in bits",
+    "B": "B = {}: any B consecutive bits of T(c) contain such a run of ones",
+    "R": "R = {}: any R consecutive bits contain a stretch of a pattern's length without such a run",
+    "L": "L = R + B = {}: no block between two patterns is longer than L bits",
+    "bits of p": "the modulus p is stored in {} bits",
+    "chunk of H": "the hash H cuts its input into chunks of {} bits",
+    "colour": "H replaces each chunk by a number of {} bits, called its colour",
+    "lanes": "the hash of each block is cut into {} pieces for Reed-Solomon coding",
+    "lane": "each of those pieces has {} bits",
+}
+"""For each key of the "constants" in a trace of sima-bruck, the line that shows its value and says what it means."""
+
+_LONGEST_VALUE = 72
+"""The number of characters after which a line of a stage's value is cut."""
+_MOST_LINES = 4
+"""The number of lines after which a stage's value is cut."""
 
 
-_LONGEST_VALUE, _MOST_LINES = 72, 4
-
-
-def beside_the_bound(n: int, k: int, redundancy: int) -> str:
-    return f"the redundancy is {count(redundancy, 'bit')}, and 8k log2 n is {show(8 * k * math.log2(n))}"
+def compare_with_bound(n: int, k: int, redundancy: int) -> str:
+    """Returns a clause that compares a `redundancy` in bits with 8k log2 n, the leading term of the paper's code."""
+    return f"the redundancy is {count(redundancy, 'bit')}, and 8k log2 n is {format_value(8 * k * math.log2(n))}"
 
 
 @contextmanager
 def explainer(style: str | None, write: Write) -> Iterator[Callable[[Result], None]]:
-    """Gives a function that writes the result for one word, with its stages if there is a `style` to show them in.
+    """Yields a function that writes the result for one word through `write`, and shows its stages in `style`.
 
-    With the style table the stages go to stderr. In any other they take the place of the output.
+    If `style` is None, no stages are shown. With "table", the stages go to stderr and the result is written as usual.
+    With any other style, the stages are written instead of the result.
     """
     if style is None:
         yield lambda result: write(result.text.encode())
@@ -229,9 +345,9 @@ def explainer(style: str | None, write: Write) -> Iterator[Callable[[Result], No
 
         def explain(result: Result) -> None:
             if style == "table":
-                click.echo(_for_people(result.trace, result.length - result.n), err=True)
+                click.echo(_trace_text(result.trace, result.length - result.n), err=True)
                 write(result.text.encode())
-            elif style in FOR_PROGRAMS:
+            elif style in MACHINE_READABLE:
                 add_row(_as_data(result.trace))
             else:
                 for stage in _stages(result.trace, "received" in result.trace):
@@ -241,6 +357,7 @@ def explainer(style: str | None, write: Write) -> Iterator[Callable[[Result], No
 
 
 def _as_data(value: Any) -> Any:
+    """Returns a value of a trace converted to types that JSON can hold. Bit arrays become strings of 0 and 1."""
     if isinstance(value, dict):
         return {str(key): _as_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -253,11 +370,16 @@ def _as_data(value: Any) -> Any:
 
 
 def _stages(trace: Trace, is_decoding: bool) -> Iterator[Row]:
-    """Yields the title of each stage, its value cut to a few lines, and the sentence on what it does."""
-    known = COMMON | STAGES.get(trace["scheme"], {})
+    """Yields a row for each key of `trace`, with the stage's title, its value as shortened text, and its
+    explanation.
+    """
+    known = _COMMON_STAGES | _STAGES.get(trace["scheme"], {})
     for key, value in trace.items():
         stage = known.get(key) or Stage(str(key).replace("_", " "))
-        lines = _words(value).splitlines()
+        if key == "constants" and isinstance(value, dict) and value.keys() == _CONSTANTS.keys():
+            lines = [line.format(value[name]) for name, line in _CONSTANTS.items()]
+        else:
+            lines = _value_text(value).splitlines()
         if key not in ("parts", "undone", "constants"):
             lines = [line if len(line) <= _LONGEST_VALUE else line[: _LONGEST_VALUE - 4] + " ..." for line in lines]
             lines = lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], f"... {len(lines)} in all"]
@@ -268,8 +390,11 @@ def _stages(trace: Trace, is_decoding: bool) -> Iterator[Row]:
         }
 
 
-def _for_people(trace: Trace, redundancy: int) -> str:
-    fill = partial(textwrap.fill, width=min(100, width_of(2, 100)), subsequent_indent="    ", break_on_hyphens=False)
+def _trace_text(trace: Trace, redundancy: int) -> str:
+    """Returns the text that --explain prints on stderr for one trace. `redundancy` is the codeword's, in bits."""
+    fill = partial(
+        textwrap.fill, width=min(100, terminal_width(2, 100)), subsequent_indent="    ", break_on_hyphens=False
+    )
     lines, is_cut = [], False
     for stage in _stages(trace, "received" in trace):
         values = stage["value"].splitlines()
@@ -280,17 +405,18 @@ def _for_people(trace: Trace, redundancy: int) -> str:
             lines += [f"{stage['stage']}:", *(fill("    " + value) for value in values)]
         if stage["meaning"]:
             lines.append(fill("  - " + stage["meaning"]))
-    lines += ["Long values are cut; --format json has them whole."] * is_cut
-    return "\n".join([*lines, f"For n = {trace['n']:,}, {beside_the_bound(trace['n'], trace['k'], redundancy)}.\n"])
+    if is_cut:
+        lines.append("Long values are shortened; --format json prints them in full.")
+    return "\n".join([*lines, f"For n = {trace['n']:,}, {compare_with_bound(trace['n'], trace['k'], redundancy)}.\n"])
 
 
-def _words(value: Any) -> str:
+def _value_text(value: Any) -> str:
+    """Returns a value of a trace as text. In a list of bit arrays, lists or dicts, each item gets its own line."""
     if isinstance(value, bitarray):
         return f"{len(value)} bits: {value.to01()}" if len(value) > 64 else value.to01() or "(empty)"
     if isinstance(value, dict):
-        return ", ".join(f"{key} {_words(item)}" for key, item in value.items())
+        return ", ".join(f"{key} {_value_text(item)}" for key, item in value.items())
     if isinstance(value, list):
-        return ("\n" if any(isinstance(item, dict | bitarray | list) for item in value) else ", ").join(
-            map(_words, value)
-        ) or "none"
+        separator = "\n" if any(isinstance(item, dict | bitarray | list) for item in value) else ", "
+        return separator.join(map(_value_text, value)) or "none"
     return "none" if value is None else str(value)

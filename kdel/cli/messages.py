@@ -1,7 +1,4 @@
-"""All that kdel says on stderr: errors, notes and progress.
-
-What commands read and write: inputs, atomic outputs, rows, messages and plots.
-"""
+"""Prints errors, warnings, notes and progress bars on stderr, and maps errors to exit codes."""
 
 import os
 import sys
@@ -18,18 +15,31 @@ from kdel.errors import DecodeError, FileDiffers, KdelError
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-DAMAGED, WRONG_CALL, SYSTEM_FAILED, DIFFERS = 1, 2, 3, 4
+DAMAGED = 1
+"""The exit code for data that is damaged beyond repair."""
+WRONG_CALL = 2
+"""The exit code for wrong usage, unusable input or an exceeded limit."""
+SYSTEM_FAILED = 3
+"""The exit code for a failure of the system, such as a full disk."""
+DIFFERS = 4
+"""The exit code for a protected file that differs from its sidecar and can still be restored."""
+
 _BAR_DELAY = 0.4
+"""The seconds that a job must run before its progress bar appears."""
 _USUAL_SPELLING = {"delete": "--delete (-k)", "force": "-f", "output": "-o", "recursive": "-r", "machine": "--for"}
+"""How messages spell the flags for these arguments of the library, in place of what `flag` returns."""
 
 
 def printable(text: str) -> str:
-    """File names may hold line breaks, terminal escapes and bytes that are not text."""
+    """Returns `text` with its unprintable characters escaped.
+
+    File names may hold line breaks, terminal escape sequences and bytes that are not text.
+    """
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def flag(argument: str) -> str:
-    """The option that stands for an argument of the library.
+    """Returns the command-line flag that corresponds to an argument name of the library.
 
     >>> flag("k"), flag("flip_rate")
     ('-k', '--flip-rate')
@@ -39,12 +49,12 @@ def flag(argument: str) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """One line, in which the arguments that the library names are flags."""
+    """Returns the error's message as one line, with the library's argument names replaced by their flags."""
     return errors.describe(error, lambda argument: _USUAL_SPELLING.get(argument, flag(argument)))
 
 
-def complain(error: BaseException, about: str = "") -> int:
-    """Report a failure, and give its exit code."""
+def report_error(error: BaseException, about: str = "") -> int:
+    """Prints `error` on stderr, and returns its exit code. `about` is a file name to put before the message."""
     message = describe(error)
     _say(f"{about}: {message}" if about and not message.startswith(about + ":") else message, "error", "red")
     if isinstance(error, FileDiffers):
@@ -54,50 +64,58 @@ def complain(error: BaseException, about: str = "") -> int:
     return SYSTEM_FAILED
 
 
-def worse(code: int, other: int) -> int:
-    """Returns the exit code of a command that has met both. A difference that can be repaired counts least.
+def worse_exit_code(code: int, other: int) -> int:
+    """Returns the more severe of two exit codes. DIFFERS outranks only 0, because no data is lost yet.
 
-    >>> worse(0, DIFFERS), worse(DIFFERS, DAMAGED), worse(DAMAGED, SYSTEM_FAILED)
+    >>> worse_exit_code(0, DIFFERS), worse_exit_code(DIFFERS, DAMAGED), worse_exit_code(DAMAGED, SYSTEM_FAILED)
     (4, 1, 3)
     """
     return max(code, other, key=(0, DIFFERS, DAMAGED, WRONG_CALL, SYSTEM_FAILED).index)
 
 
 def warn(message: str, insist: bool = False) -> None:
-    """Said unless -q is given, or with `insist` even then."""
+    """Prints a warning on stderr. -q suppresses it, unless `insist` is true."""
     if insist or verbosity() >= 0:
         _say(message, "warning", "yellow")
 
 
 def warn_of(problem: KdelError) -> None:
+    """Prints an error object as a warning, with the library's argument names replaced by their flags."""
     warn(describe(problem))
 
 
 def say(message: str) -> None:
-    """Said unless -q is given."""
+    """Prints a message on stderr, unless -q was given."""
     if verbosity() >= 0:
         _say(message)
 
 
 def note(message: str) -> None:
-    """Said only with -v."""
+    """Prints a message on stderr, but only if -v was given."""
     if verbosity() > 0:
         _say(message)
 
 
 def verbosity() -> int:
+    """Returns -1 if -q was given, 1 if only -v was given, and otherwise 0."""
     meta = click.get_current_context().meta
     return -1 if meta.get("quiet") else int(meta.get("verbose", 0))
 
 
 def silence(descriptor: int) -> None:
-    """After a write has failed. Python would try its buffer again on the way out, and change the exit code."""
+    """Redirects a file descriptor to the null device, after a write to that descriptor has failed.
+
+    Otherwise Python would try to flush its buffer at the exit, fail again, and change the exit code.
+    """
     os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
 
 @contextmanager
 def progress(label: str, wanted: bool = True) -> Iterator[Callable[[float], None]]:
-    """Gives a function to call with the share that is done. Work that ends quickly never shows a bar."""
+    """Yields a function that updates a progress bar, given the fraction of the work that is done, from 0 to 1.
+
+    The bar appears only if it is `wanted`, stderr is a terminal, -q was not given, and `_BAR_DELAY` has passed.
+    """
     wanted = wanted and verbosity() >= 0 and sys.stderr.isatty()
     start, bars = time.monotonic(), list["Progress"]()
 
@@ -115,6 +133,7 @@ def progress(label: str, wanted: bool = True) -> Iterator[Callable[[float], None
 
 
 def _start_bar(label: str) -> "Progress":
+    """Starts and returns a progress bar on stderr, which disappears when it is stopped."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -134,6 +153,7 @@ def _start_bar(label: str) -> "Progress":
 
 
 def _say(message: str, kind: str = "", colour: str = "") -> None:
+    """Prints "kdel: KIND: MESSAGE" on stderr. `kind`, such as "error", is optional, and is coloured on a terminal."""
     label = f"{kind}: " if kind else ""
     if kind and sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
         label = click.style(label, fg=colour, bold=True)

@@ -1,10 +1,10 @@
-"""Options that several commands share, so that each means the same everywhere.
+"""The options that several commands share, so that each flag means the same everywhere.
 
-Options that belong together reach a command as one small typed object.
+The module has three parts. First come the parameter types, which parse numbers as people type them (4096, 2^12, 4K,
+4KiB, 1e-5, 5%) and lists of such numbers. Then come the shared options, as decorators. Last come the option groups:
+small typed objects in which `grouped` passes related options to a command.
 
-To add an option to a group, declare it on the command and give the group a field of the same name.
-
-Numbers as people type them: 4096, 2^12, 4K, 4KiB, 1e-5, 5%, and lists of those.
+To add an option to a group, declare it on the command, and give the group's class a field of the same name.
 """
 
 import os
@@ -24,20 +24,31 @@ from kdel.errors import InputError
 from kdel.io.workers import cores_for
 from kdel.stream import MAX_FRAME, SYMBOLS
 
+if TYPE_CHECKING:
+    from kdel.stream.encoder import AnySettings
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+
 _MAX_EXPONENT = 1 << 16
+"""A number written as a power is accepted up to about 2 to this exponent, so that parsing stays fast."""
 _LONGEST_RANGE = 4096
+"""The largest number of values that a range such as 1..8 may expand to."""
 _OUTER_COMMA = re.compile(r",(?![^:]*\)\s*(?:,|$))")
-"""Not one among the arguments in FILE.py:CLASS(a=1, b=2)."""
+"""Matches a comma between the items of a list, but not a comma inside FILE.py:CLASS(a=1, b=2)."""
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?:(?P<base>\d{1,20})(?:\^|\*\*)(?P<power>-?\d{1,9})"
     r"|(?=\.?\d)(?P<whole>\d{0,99})(?:\.(?P<part>\d{0,99}))?(?:e(?P<exponent>[-+]?\d{1,4}))?"
     r" ?(?:(?P<prefix>[kmgt])(?P<suffix>ib|i|b)?|b|(?P<percent>%))?)",
     re.IGNORECASE | re.ASCII,
 )
+"""Matches a power such as 2^12, or a decimal number with an optional exponent and a size suffix or percent sign."""
 
 
 def parse_number(text: str) -> tuple[int, int] | None:
-    """As a fraction. K and KiB are 1024, and KB is 1000, as in GNU tools.
+    """Returns the number in `text` as (numerator, denominator), or None if it is not a number or is too large.
+
+    The fraction is not reduced. K and KiB mean 1024, and KB means 1000, as in GNU tools.
 
     >>> [parse_number(text) for text in ("2^12", "4K", "1.5KB", "1e-5", "4 096")]
     [(4096, 1), (4096, 1), (15000, 10), (1, 100000), None]
@@ -46,26 +57,37 @@ def parse_number(text: str) -> tuple[int, int] | None:
     if found is None:
         return None
     if found["base"]:
-        value, base, power, below = 1, int(found["base"]), int(found["power"]), 1
+        mantissa, denominator = 1, 1
+        base, power = int(found["base"]), int(found["power"])
         if abs(power) * (base.bit_length() - 1) > _MAX_EXPONENT or (base == 0 and power < 0):
             return None
     else:
-        part = found["part"] or ""
-        value, base, power, below = (int(found["whole"] + part), 10, int(found["exponent"] or 0), 10 ** len(part))
+        decimals = found["part"] or ""
+        mantissa, denominator = int(found["whole"] + decimals), 10 ** len(decimals)
+        base, power = 10, int(found["exponent"] or 0)
         if found["prefix"]:
-            value *= (1000 if found["suffix"] in ("b", "B") else 1024) ** ("kmgt".index(found["prefix"].lower()) + 1)
-        below *= 100 if found["percent"] else 1
-    value = -value if found["sign"] == "-" else value
-    return value * base ** max(power, 0), below * base ** max(-power, 0)
+            kilo = 1000 if found["suffix"] in ("b", "B") else 1024
+            mantissa *= kilo ** ("kmgt".index(found["prefix"].lower()) + 1)
+        if found["percent"]:
+            denominator *= 100
+    if found["sign"] == "-":
+        mantissa = -mantissa
+    return mantissa * base ** max(power, 0), denominator * base ** max(-power, 0)
 
 
-class Whole(click.ParamType[int]):
+class Integer(click.ParamType[int]):
+    """The type of an option that takes a whole number from `low` to `high`, in any notation of `parse_number`.
+
+    A `high` of None means no upper limit. With `percent`, the option counts in percent, so 5% is the same as 5.
+    """
+
     name = "integer"
 
     def __init__(self, low: int, high: int | None = 1 << 62, percent: bool = False) -> None:
         self.low, self.high, self.percent = low, high, percent
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        """Returns the whole number that `value` spells, or fails with a usage error."""
         text = str(value).removesuffix("%") if self.percent else str(value)
         fraction = parse_number(text)
         if fraction is None or fraction[0] % fraction[1]:
@@ -74,68 +96,86 @@ class Whole(click.ParamType[int]):
             self.fail(f"{value!r} is not a whole number such as 4096, 2^12 or 4K, up to 2^{_MAX_EXPONENT}.", param, ctx)
         number = fraction[0] // fraction[1]
         if number < self.low:
-            self.fail(f"{value} is less than {self.low}, the least that it can be.", param, ctx)
+            self.fail(f"{value} is less than the minimum of {self.low}.", param, ctx)
         if self.high is not None and number > self.high:
             self.fail(f"{value} is more than the limit of {self.high}.", param, ctx)
         return number
 
 
 class Real(click.ParamType[float]):
+    """The type of an option that takes a real number from 0 to `high`, in any notation of `parse_number`.
+
+    With `positive`, 0 is rejected. With `percent`, the option counts in percent, so 5% is 5 instead of 0.05.
+    """
+
     name = "number"
 
     def __init__(self, high: int, positive: bool = False, percent: bool = False) -> None:
         self.high, self.positive, self.percent = high, positive, percent
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        above, below = parse_number(str(value).removesuffix("%" if self.percent else "")) or (-1, 1)
-        if not 0 <= above <= self.high * below or (self.positive and not above / below):
+        """Returns the number that `value` spells, or fails with a usage error."""
+        numerator, denominator = parse_number(str(value).removesuffix("%" if self.percent else "")) or (-1, 1)
+        if not 0 <= numerator <= self.high * denominator or (self.positive and not numerator / denominator):
             low = "above 0 and up" if self.positive else "from 0"
             self.fail(f"{value!r} is not a number {low} to {self.high}, such as 0.5 or 1e-5.", param, ctx)
-        return above / below
+        return numerator / denominator
 
 
-class Several(click.ParamType[tuple[Any, ...]]):
-    """A comma list, without its repeats. Whole numbers may be ranges.
+class CommaList(click.ParamType[tuple[Any, ...]]):
+    """The type of an option that takes a comma-separated list of values of `item_type`.
 
-    >>> Several(Whole(0)).convert("1..3,2^4..2^6", None, None)
+    Whole numbers may be given as ranges. Repeated values are dropped, unless `keeps_repeats` is true.
+
+    >>> CommaList(Integer(0)).convert("1..3,2^4..2^6", None, None)
     (1, 2, 3, 16, 32, 64)
     """
 
     name = "list"
 
-    def __init__(self, each: click.ParamType[Any], keeps_repeats: bool = False) -> None:
-        self.each, self.keeps_repeats = each, keeps_repeats
+    def __init__(self, item_type: click.ParamType[Any], keeps_repeats: bool = False) -> None:
+        self.item_type, self.keeps_repeats = item_type, keeps_repeats
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
+        """Returns the values of the list, with its ranges expanded. A list that looks like 1,024 is a usage error."""
         if isinstance(value, tuple):
             return value
         items = [item.strip() for item in _OUTER_COMMA.split(str(value))]
         if any(re.fullmatch(r"0\d\d", item) for item in items[1:]):
-            self.fail(f"commas separate the values of a list, so write {value!r} without thousands marks.", param, ctx)
-        values = [each for item in items for each in self._values(item, param, ctx)]
+            self.fail(
+                f"commas separate the values of a list, so write {value!r} without thousands separators.",
+                param,
+                ctx,
+            )
+        values = [parsed for item in items for parsed in self._values(item, param, ctx)]
         return tuple(values if self.keeps_repeats else dict.fromkeys(values))
 
     def _values(self, item: str, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+        """Returns the values of one item of the list: a single value, or all values of a range such as 1..8.
+
+        If both ends of a range are written as powers of two, the range holds only the powers of two.
+        """
         ends = [end.strip() for end in item.split("..", 1)]
-        if len(ends) == 1 or not isinstance(self.each, Whole):
-            return [self.each.convert(item, param, ctx)]
-        low, high = (self.each.convert(end, param, ctx) for end in ends)
+        if len(ends) == 1 or not isinstance(self.item_type, Integer):
+            return [self.item_type.convert(item, param, ctx)]
+        low, high = (self.item_type.convert(end, param, ctx) for end in ends)
         are_powers = all(end.startswith(("2^", "2**")) for end in ends)
         first, last = (low.bit_length() - 1, high.bit_length() - 1) if are_powers else (low, high)
         if not 0 <= last - first < _LONGEST_RANGE:
-            self.fail(f"a range rises, and has at most {_LONGEST_RANGE} values; 2^4..2^20 takes powers.", param, ctx)
+            self.fail(
+                f"a range must go from low to high, and have at most {_LONGEST_RANGE} values; "
+                "write 2^4..2^20 for the powers of two.",
+                param,
+                ctx,
+            )
         return [1 << step if are_powers else step for step in range(first, last + 1)]
 
     def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list[Any]:
-        return self.each.shell_complete(ctx, param, incomplete)
-
-
-Command = Callable[..., Any]
-Decorator = Callable[[Command], Command]
+        return self.item_type.shell_complete(ctx, param, incomplete)
 
 
 class _Scheme(click.Choice[str]):
-    """One of kdel's, or a user's own."""
+    """The type of --scheme: the name of a built-in code, or a user's own code, which is any value with a colon."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         return str(value) if ":" in str(value) else super().convert(value, param, ctx)
@@ -143,18 +183,24 @@ class _Scheme(click.Choice[str]):
 
 _NAMES = ["auto", *SCHEMES, "soft", *CLASSICS, *BASELINES]
 SCHEME, SCHEME_OR_ALL = (_Scheme(names, case_sensitive=False) for names in (_NAMES, [*_NAMES, "all"]))
-SCHEME_NAMES = f"{', '.join(_NAMES)}, or FILE.py:CLASS, your own subclass of kdel.Code"
-BISECT_PROMISE = (
-    "bisect corrects deletions only, and its promise is probabilistic: taking its hash as random, all but 1 in 2^32 "
-    "words survive every pattern of k deletions. It refuses the others, and any word whose search reaches a cap."
+SCHEME_NAMES = f"{', '.join(_NAMES)}, or FILE.py:CLASS for your own subclass of kdel.Code"
+"""The list of values of --scheme, for help texts."""
+BISECT_GUARANTEE = (
+    "The scheme bisect corrects deletions only, and its guarantee is probabilistic: if its hash behaves as a random "
+    "function, all but 1 in 2^32 codewords survive every pattern of K deletions. When the result is ambiguous, or the "
+    "decoder's search reaches its work limit, decode reports a failure instead of a wrong message."
 )
+"""The last paragraph of the help of `encode` and `decode`."""
 UNIT = click.Choice(list(UNIT_BITS), case_sensitive=False)
-STRENGTH = Whole(1, MAX_K)
+DELETION_COUNT = Integer(1, MAX_K)
+"""The type of -k, the number of deletions that a code corrects."""
 PATH = click.Path(readable=False, allow_dash=True)
-"""Checked when it is opened, so that one bad file of many does not stop the rest."""
+"""The type of a file name. click does not check the file, so that one bad input of many does not stop the rest."""
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """Returns one decorator that applies all the `decorators`, as if they were stacked in this order."""
+
     def decorate(function: Command) -> Command:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -164,60 +210,110 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def _remember(ctx: click.Context, param: click.Parameter, value: bool) -> None:
+    """Stores the value of -q or -v in click's context, where `messages.verbosity` reads it."""
     ctx.meta[str(param.name)] = value
 
 
 def output_instead_of(usual_place: str) -> Decorator:
+    """Returns the options -o and -f. `usual_place` is what the help shows as the output's default."""
     return together(
-        click.option("-o", "--output", type=PATH, metavar="FILE", help=f"Write here, not {usual_place}."),
-        click.option("-f", "--force", is_flag=True, help="Replace files that exist."),
+        click.option(
+            "-o", "--output", type=PATH, metavar="FILE", help=f"Write the output to FILE.  [default: {usual_place}]"
+        ),
+        click.option("-f", "--force", is_flag=True, help="Overwrite output files that already exist."),
     )
 
 
-loudness = together(
-    click.option("-q", "--quiet", is_flag=True, expose_value=False, callback=_remember, help="Say only errors."),
-    click.option("-v", "--verbose", is_flag=True, expose_value=False, callback=_remember, help="Say more."),
+def recursive(text: str) -> Decorator:
+    """Returns the option -r, with the help `text`, which says which files the command takes from a directory."""
+    return click.option("-r", "--recursive", is_flag=True, help=text)
+
+
+verbosity_flags = together(
+    click.option(
+        "-q",
+        "--quiet",
+        is_flag=True,
+        expose_value=False,
+        callback=_remember,
+        help="Print no progress bars, notes or routine warnings. Errors are still printed.",
+    ),
+    click.option(
+        "-v", "--verbose", is_flag=True, expose_value=False, callback=_remember, help="Print more details on stderr."
+    ),
 )
-output = output_instead_of("to stdout")
+output = output_instead_of("stdout")
 output_dir = click.option(
-    "--output-dir", type=PATH, metavar="DIR", help="Write one file here for each input, and print a row for each."
+    "--output-dir",
+    type=PATH,
+    metavar="DIR",
+    help="Write one output file for each input into DIR, and print a table of the results.",
 )
-recursive = click.option("-r", "--recursive", is_flag=True, help="Take directories, and the files below them.")
-sidecar = click.option("--sidecar", type=PATH, metavar="PATH", help="The sidecar.  [default: FILE.kfix]")
+sidecar = click.option(
+    "--sidecar",
+    type=PATH,
+    metavar="PATH",
+    help="The sidecar to use, when there is a single FILE.  [default: FILE.kfix]",
+)
 bit_order = click.option(
     "--bit-order",
     type=click.Choice(["msb", "lsb"]),
-    help="Which bit of each byte the link sends first; a UART sends lsb.  [default: msb]",
+    help="Which bit of each byte the link sends first: the most or the least significant. A serial port (UART) "
+    "sends lsb first.  [default: msb]",
 )
-skip_junk = click.option("--skip-junk", is_flag=True, help="Only warn of bytes around whole streams, and exit 0.")
+skip_junk = click.option(
+    "--skip-junk",
+    is_flag=True,
+    help="Treat stray bytes before, between or after complete streams as a warning instead of an error.",
+)
 combine = click.option(
-    "--combine", is_flag=True, help="All inputs are copies of one stream, each perhaps cut or damaged."
+    "--combine",
+    is_flag=True,
+    help="Treat all inputs as copies of the same stream, and decode them together. Each copy may be incomplete "
+    "or damaged.",
 )
 symbols = click.option(
     "--symbols",
     type=click.Choice(SYMBOLS, case_sensitive=False),
-    help="The input has one value for each bit, of any scale and polarity: floats, signed bytes, bytes around 128, "
-    "or 0 and 1.",
+    help="Read a demodulator's soft output, which has one value for each bit, of any scale and polarity. f32 "
+    "is little-endian floats, i8 signed bytes, u8 unsigned bytes centred on 128, and bits is bytes that "
+    "are 0 or 1.",
 )
 forget_missing = click.option(
-    "--forget-missing", is_flag=True, help="Protected files that are missing were deleted on purpose."
+    "--forget-missing",
+    is_flag=True,
+    help="Treat protected files that are missing as deleted on purpose, and not as damage.",
 )
 keep_edits = click.option(
-    "--keep-edits", is_flag=True, help="You edit files here: a plausible edit with a new time is not damage."
+    "--keep-edits",
+    is_flag=True,
+    help="Treat a changed file that has a new modification time as your own edit, and not as damage. A file "
+    "that was emptied or zeroed, has unreadable sectors, or changed together with most others still "
+    "counts as damaged.",
 )
-update = click.option("--update", is_flag=True, help="Skip files whose output is up to date; replace other outputs.")
 _STYLE = click.Choice(["table", "json", "csv", "markdown", "latex"], case_sensitive=False)
-_STYLE_HELP = "How to print rows; json is one object a line."
 _STYLES_BY_SUFFIX = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
 
 
 def _style_of_output(ctx: click.Context, param: click.Parameter, given: str | None) -> str:
-    """click handles the options that were given before the others, so the output is known by now."""
+    """Returns the value of --format: the `given` one, or else the one that the suffix of -o implies, or "table".
+
+    click processes the options that the user gave before those that were left out, so -o is known when the default is
+    needed.
+    """
     name = ctx.params.get("output")
     return given or _STYLES_BY_SUFFIX.get(os.path.splitext(name)[1].lower() if isinstance(name, str) else "", "table")
 
 
-row_format = click.option("--format", "style", type=_STYLE, default="table", help=_STYLE_HELP)
+def row_format(text: str = "The format of the table of results. json prints one object per line.") -> Decorator:
+    """Returns the option --format, with the help `text`, for a command whose -o receives data and not the table."""
+    return click.option("--format", "style", type=_STYLE, default="table", help=f"{text}  [default: table]")
+
+
+stages_or_files_format = row_format(
+    "The format of the table that -r and --output-dir print. json prints one object per line. With "
+    "--explain, any format but table writes the stages instead of the usual output."
+)
 rows_output = together(
     output,
     click.option(
@@ -225,99 +321,153 @@ rows_output = together(
         "style",
         type=_STYLE,
         callback=_style_of_output,
-        help=f"{_STYLE_HELP}  [default: as -o ends in .csv, .json, .md or .tex, and otherwise table]",
+        help="The format of the table of results. json prints one object per line.  [default: chosen by the suffix "
+        "of -o if that is .csv, .json, .md or .tex; otherwise table]",
     ),
 )
 jobs = click.option(
     "-j",
     "--jobs",
-    type=Whole(0, 256),
+    type=Integer(0, 256),
     default=1,
     metavar="J",
     callback=lambda ctx, param, value: cores_for(value),
-    help="Cores to use; 0 for all.  [default: 1]",
+    help="The number of processor cores to use; 0 means all.  [default: 1]",
 )
 automatic_jobs = click.option(
     "-j",
     "--jobs",
-    type=Whole(0, 256),
+    type=Integer(0, 256),
     metavar="J",
     callback=lambda ctx, param, value: None if value is None else cores_for(value),
-    help="Cores to use; 0 for all.  [default: up to 8 for a large file, and otherwise 1]",
+    help="The number of processor cores to use; 0 means all.  [default: up to 8 for a large file; otherwise 1]",
 )
 stream_shape = together(
-    click.option("--frame", type=Whole(1, MAX_FRAME), metavar="BYTES", help="Data in each frame.  [default: 8K]"),
+    click.option(
+        "--frame",
+        type=Integer(1, MAX_FRAME),
+        metavar="BYTES",
+        help="The bytes of data in each frame, up to 128K. Smaller frames survive more damage for the same K, and "
+        "add more overhead.  [default: 8K, but 16 for compact and 32 for sima-bruck]",
+    ),
     click.option(
         "--parity",
-        type=Whole(0, 100, percent=True),
+        type=Integer(0, 100, percent=True),
         metavar="PERCENT",
-        help="Extra frames, which make up for lost ones.  [default: 0, or 3 with rates]",
+        help="Add this many parity frames for every 100 data frames, from 0 to 100. Each can replace one frame "
+        "that is lost entirely.  [default: 0, but 3 for a file over 2 KiB that is encoded for error rates]",
     ),
 )
-link = together(
-    click.option("--rate", type=Real(1), metavar="P", help="The probability that the link loses a unit."),
-    click.option("--insert-rate", type=Real(1), metavar="P", help="The probability that it inserts one."),
-    click.option("--flip-rate", type=Real(1), metavar="P", help="The probability that it changes one."),
+seed = click.option(
+    "--seed",
+    type=Integer(0, 1 << 128),
+    metavar="N",
+    help="The seed for the random choices. The same seed gives the same result.  [default: a random seed, "
+    "which -v shows]",
 )
-seed = click.option("--seed", type=Whole(0, 1 << 128), metavar="N", help="Make the run repeatable.")
-plot = click.option("--plot", type=PATH, metavar="FILE", help="Draw FILE.png, .svg or .pdf; - draws in the terminal.")
+plot = click.option(
+    "--plot",
+    type=PATH,
+    metavar="FILE",
+    help="Also draw a figure into FILE, which must end in .png, .svg or .pdf and needs matplotlib. With - it "
+    "is drawn in the terminal.",
+)
+
+
+def link_rates(flip_default: str = "0") -> Decorator:
+    """Returns the options --rate, --insert-rate and --flip-rate. `flip_default` is the default that the help shows."""
+    return together(
+        click.option(
+            "--rate",
+            type=Real(1),
+            metavar="P",
+            help="The probability that the link deletes a unit, such as 1% or 1e-4.  [default: 0]",
+        ),
+        click.option(
+            "--insert-rate",
+            type=Real(1),
+            metavar="P",
+            help="The probability that the link inserts a random unit before a given unit.  [default: 0]",
+        ),
+        click.option(
+            "--flip-rate",
+            type=Real(1),
+            metavar="P",
+            help=f"The probability that the link changes the value of a unit.  [default: {flip_default}]",
+        ),
+    )
 
 
 def damage(lists: bool, delete_names: tuple[str, ...]) -> Decorator:
-    """The options that make a Damage. With `lists`, each takes several values."""
+    """Returns the options that describe a channel's damage, which are the arguments of `lab.damage.Damage`.
+
+    With `lists`, each count and rate takes a list of values to sweep. `delete_names` are the flags for the number of
+    deletions, which differ between commands because `simulate` uses -k for the code.
+    """
 
     def option(names: tuple[str, ...], kind: click.ParamType[Any], metavar: str, text: str) -> Decorator:
         return click.option(
-            *names, type=Several(kind) if lists else kind, metavar=f"{metavar},..." if lists else metavar, help=text
+            *names, type=CommaList(kind) if lists else kind, metavar=f"{metavar},..." if lists else metavar, help=text
         )
 
     return together(
-        option((*delete_names, "delete"), Whole(0), "K", "Delete exactly K units, uniformly placed."),
-        option(("--insert",), Whole(0), "I", "Insert exactly I random units."),
-        option(("--flip",), Whole(0), "F", "Change exactly F units."),
-        option(("--edits",), Whole(0), "E", "Make E edits, each an insertion or a deletion with equal chance."),
-        option(("--every",), Whole(1), "N", "Those counts in every N units."),
-        option(("--burst",), Whole(1), "L", "Each deletion takes L units in a row."),
-        option(("--rate",), Real(1), "P", "Delete each unit with probability P."),
-        option(("--insert-rate",), Real(1), "P", "Insert before each unit with probability P."),
-        option(("--flip-rate",), Real(1), "P", "Change each unit with probability P."),
+        option((*delete_names, "delete"), Integer(0), "K", "Delete exactly K units, at random positions."),
+        option(("--insert",), Integer(0), "I", "Insert exactly I random units, at random positions."),
+        option(("--flip",), Integer(0), "F", "Change the value of exactly F units, at random positions."),
+        option(
+            ("--edits",), Integer(0), "E", "Make exactly E edits, each equally likely to be an insertion or a deletion."
+        ),
+        option(
+            ("--every",),
+            Integer(1),
+            "N",
+            "Apply the counts of --delete, --insert, --flip and --edits to every N units.  [default: once to each "
+            "whole word or file]",
+        ),
+        option(("--burst",), Integer(1), "L", "Make each deletion remove L consecutive units.  [default: 1]"),
+        option(("--rate",), Real(1), "P", "Delete each unit with probability P, such as 1% or 1e-4."),
+        option(("--insert-rate",), Real(1), "P", "Insert a random unit before each unit with probability P."),
+        option(("--flip-rate",), Real(1), "P", "Change the value of each unit with probability P."),
         click.option(
             "--at",
-            type=Several(Whole(-(1 << 62))),
+            type=CommaList(Integer(-(1 << 62))),
             metavar="0,17,-1",
-            help="Delete these positions, from 0; negative ones count from the end.",
+            help="Delete the units at these positions, counted from 0. Negative positions count from the end.",
         ),
         click.option(
             "--gilbert",
-            type=Several(Real(10**9), keeps_repeats=True),
+            type=CommaList(Real(10**9), keeps_repeats=True),
             metavar="ENTER,LEAVE,FACTOR",
-            help="A bad state: the chances to enter and leave it at each unit, and its factor on all rates.",
+            help="Make errors come in bursts (the Gilbert-Elliott model). At each unit, the channel enters a bad state "
+            "with probability ENTER, or leaves it with probability LEAVE. In the bad state, --rate, "
+            "--insert-rate and --flip-rate are multiplied by FACTOR.",
         ),
     )
 
 
 def chosen_seed(given: int | None) -> int:
+    """Returns the `given` seed, or a random 32-bit seed if that is None. With -v, it also prints the seed."""
     value = int.from_bytes(os.urandom(4), "big") if given is None else given
     note(f"seed {value}")
     return value
 
 
 def refuse(reason: str, **given: object) -> None:
-    """Stop if any of these options was given. `reason` completes a sentence that begins with its name."""
+    """Raises InputError if any of the keyword arguments has a true value, that is, if the user gave that option.
+
+    The message is the option's flag followed by `reason`, as in "--risk needs --rate".
+    """
     for name, value in given.items():
         if value:
             raise InputError(f"{flag(name)} {reason}")
 
 
-if TYPE_CHECKING:
-    from kdel.stream.encoder import AnySettings
-
-
 def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Decorates a command: each keyword names one of its parameters, and the class that it is made of.
+    """Returns a decorator that bundles a command's options into objects before it calls the command.
 
-    A class takes the options that are named like its fields. One that has no value, or that the command does not
-    offer, is left to the field's default. Options of no group are passed on as they are.
+    Each keyword names a parameter of the command, and its value is the class of that parameter. The object is built
+    from the options that have the names of the class's fields. A field keeps its default if its option is None, or if
+    the command has no such option. Options that belong to no class are passed on unchanged.
 
     >>> grouped(words=WordOptions)(lambda words, jobs: print(words, jobs))(bits=True, fasta=None, jobs=2)
     WordOptions(bits=True, fasta=False, explain=False, label=False) 2
@@ -328,7 +478,7 @@ def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., Non
         def call(**values: Any) -> None:
             made = {}
             for parameter, group in groups.items():
-                # These stay in the order in which they were typed, which is the order of a sweep's rows.
+                # Keep the order in which the options were typed, because it sets the order of simulate's rows.
                 own = {name: values.pop(name) for name in list(values) if name in group.__annotations__}
                 made[parameter] = group(**{name: value for name, value in own.items() if value is not None})
             command(**values, **made)
@@ -339,7 +489,9 @@ def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., Non
 
 
 class CodeOptions(NamedTuple):
-    """One code. What was not given is None, because streams and words have different defaults."""
+    """The options that select one code. An option that was not given is None, because streams and single codewords have
+    different defaults.
+    """
 
     n: int | None = None
     k: int | None = None
@@ -348,7 +500,7 @@ class CodeOptions(NamedTuple):
 
 
 class CodeLists(NamedTuple):
-    """Codes to run in every combination."""
+    """The options that select several codes: `report` and `simulate` run every combination of n, k and scheme."""
 
     n: tuple[int, ...] = ()
     k: tuple[int, ...] = ()
@@ -356,8 +508,8 @@ class CodeLists(NamedTuple):
     unit: str | None = None
 
 
-class Shape(NamedTuple):
-    """How a stream is laid out."""
+class StreamOptions(NamedTuple):
+    """The options that set how a stream is encoded, apart from the scheme, k and the unit."""
 
     frame: int | None = None
     parity: int | None = None
@@ -369,7 +521,7 @@ class Shape(NamedTuple):
     bit_order: BitOrder | None = None
 
     def settings(self, scheme: str | None, k: int | None, unit: str | None) -> "AnySettings":
-        """The settings of a stream of this shape, with the defaults for what was not given."""
+        """Returns the stream settings for these options and this code, with defaults for the values that are None."""
         from kdel.stream.encoder import choose
 
         if unit == "base":
@@ -378,8 +530,8 @@ class Shape(NamedTuple):
         return choose(scheme or "auto", k, unit or "bit", self.frame, self.parity, rates, self.live)
 
 
-class Receiver(NamedTuple):
-    """How a stream is received."""
+class DecodeOptions(NamedTuple):
+    """The options that set how a stream is decoded."""
 
     salvage: bool = False
     skip_junk: bool = False
@@ -390,7 +542,7 @@ class Receiver(NamedTuple):
 
 
 class WordOptions(NamedTuple):
-    """Whether the input is bare words, and how they are shown."""
+    """The options for encoding or decoding single codewords instead of a stream."""
 
     bits: bool = False
     fasta: bool = False
@@ -399,7 +551,7 @@ class WordOptions(NamedTuple):
 
 
 class DamageOptions(TypedDict, total=False):
-    """The arguments of `Damage` that were given. A given 0 is not the same as none."""
+    """The arguments of `Damage` that the user gave. An option that was left out has no key, unlike one that is 0."""
 
     delete: int
     insert: int
@@ -415,7 +567,10 @@ class DamageOptions(TypedDict, total=False):
 
 
 class DamageLists(TypedDict, total=False):
-    """The same, with the values to sweep. `at` and `gilbert` are each one value."""
+    """Like `DamageOptions`, but each key holds the values that `simulate` sweeps over.
+
+    `at` and `gilbert` are not swept: each of these tuples is a single value.
+    """
 
     delete: tuple[int, ...]
     insert: tuple[int, ...]

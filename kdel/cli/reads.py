@@ -1,4 +1,8 @@
-"""Reads the files of strands and of sequencing reads that a command is given, and warns of their bad records."""
+"""Reads the input files of the `dna` commands, and warns of their bad records.
+
+A pool is the set of strands that stores one file, and a run is the reads from one sequencing of a pool. In paired-end
+sequencing, each molecule gives two reads, its mates, which often come in two files.
+"""
 
 import os
 import re
@@ -16,13 +20,14 @@ from kdel.io.inputs import Source, open_input
 from kdel.io.trees import Search, find
 
 _MOST_RUNS = 16
-"""The largest number of runs that are tried one by one, after all files together have failed."""
+"""The largest number of runs that are decoded separately, after decoding all files together has failed."""
 
 Decode = Callable[[Iterator[Read]], tuple[bytes, Summary]]
+"""A function that decodes reads, and returns the stored file and a summary of the reads."""
 
 
 def files_in(name: str) -> list[str]:
-    """Returns the named file, or the files of reads below the named folder."""
+    """Returns [name] if `name` is a file, or the sorted paths of the read files below it if it is a folder."""
     entries = find(
         [name],
         Search(lambda path: bool(READ_FILES.fullmatch(os.path.basename(path))), "FASTQ, FASTA, SAM or BAM files"),
@@ -35,10 +40,10 @@ def files_in(name: str) -> list[str]:
 
 
 def decode_files(files: Sequence[str], decode: Decode) -> tuple[bytes, Summary]:
-    """Returns what `decode` makes of the reads in all the files, or else of one run among them.
+    """Decodes the reads in all the `files` together, and returns (the stored file, a summary of the reads).
 
-    A deep run with many errors can outweigh a good one, so after a failure each run is tried by itself. If that fails
-    too and a file ended early, the error blames that file and not the sequencing.
+    A run with many reads and many errors can outweigh a good run, so after a failure each run is tried separately. If
+    that fails too and some file is truncated, the error blames that file instead of the sequencing.
     """
     groups, cut_files = grouped_by_mates(files, _quiet_records), list[str]()
     try:
@@ -61,13 +66,20 @@ def decode_files(files: Sequence[str], decode: Decode) -> tuple[bytes, Summary]:
 
 
 def _shorter_mate_file(group: list[str]) -> str | None:
-    """Returns the file of one mate if it lacks more than a tenth of the records of the other mate's file."""
+    """Returns the file of a pair of mate files that has under 90% of the other's records, and so seems truncated.
+
+    Returns None if there is no such file, or if `group` is not a pair.
+    """
     counts = sorted((sum(1 for _ in _quiet_records(file)), file) for file in group if len(group) == 2)
     return counts[0][1] if counts and counts[0][0] < 0.9 * counts[1][0] else None
 
 
 def _decode_one_run(runs: list[list[str]], decode: Decode, of_all: Summary) -> tuple[bytes, Summary] | None:
-    """Returns the result of a run that decodes by itself. It must be of the pool that all files together showed."""
+    """Decodes each of the `runs` separately, and returns (file, summary) for one that succeeds, or None.
+
+    `of_all` is the summary of the failed attempt on all files. If that attempt found a pool's header, only a run with
+    the same header counts. Otherwise all runs are tried, and it is an error if they decode to different files.
+    """
     results = dict[bytes, tuple[list[str], Summary]]()
     for run in runs:
         with suppress(DecodeError):
@@ -88,9 +100,11 @@ def _decode_one_run(runs: list[list[str]], decode: Decode, of_all: Summary) -> t
 
 
 def _runs_among(groups: list[list[str]]) -> list[list[str]]:
-    """Returns the sets of files that may each be one run, the largest first.
+    """Returns up to `_MOST_RUNS` sets of files that might each be one run, the largest in bytes first.
 
-    A run may be a folder, the files whose names differ only in their numbers, or the files of the two mates.
+    Each of the `groups` is a single file or the files of two mates. A candidate run is the files of one folder, the
+    files whose names differ only in their digits, or one group. The set of all files is left out, as it has already
+    failed.
     """
     runs = dict[tuple[str, str], list[str]]()
     for group in groups:
@@ -102,7 +116,11 @@ def _runs_among(groups: list[list[str]]) -> list[list[str]]:
 
 
 def _reads_in(files: Sequence[str], on_early_end: Callable[[str], None]) -> Iterator[Read]:
-    """Yields the reads and the pairs in all the files. A file without reads is an error only if all are like it."""
+    """Yields the single reads and the pairs of mates in all the `files`.
+
+    A file that cannot be parsed is skipped with a warning, unless no file has any reads; then its error is raised.
+    `on_early_end` is called with the name of each truncated file.
+    """
     unusable = list[InputError]()
 
     def usable_records(name: str) -> Iterator[Record]:
@@ -119,27 +137,36 @@ def _reads_in(files: Sequence[str], on_early_end: Callable[[str], None]) -> Iter
     if unusable and is_empty:
         raise unusable[0]
     for error in unusable:
-        warn(f"{describe(error)}; going on without it")
+        warn(f"{describe(error)}; skipping that file")
 
 
 def _is_regular(name: str) -> bool:
+    """Returns whether `name` is a regular file, which unlike stdin or a pipe can be read more than once."""
     return name != "-" and os.path.isfile(name)
 
 
 def _quiet_records(name: str) -> Iterator[Record]:
-    """Yields the records of a file without any warning. It yields none for a pipe, which can be read only once."""
+    """Yields the records of the file `name`, and ignores all errors.
+
+    It yields nothing for a pipe, which can be read only once and must be kept for the main pass.
+    """
     if _is_regular(name):
         with suppress(*REPORTED), open_input(name) as source:
             yield from records_in(source.read(), Skipped())
 
 
 def strands_in(name: str) -> list[bytes]:
-    """Returns the strands of a pool. Unlike a run of reads, a pool must have no bad record."""
+    """Returns the strands in the pool file `name`. Any bad record is an error, whereas bad reads are only skipped."""
     with open_input(name) as source:
         return [record.bases for record in _records(source, True, lambda _: None)]
 
 
 def _records(source: Source, is_strict: bool, on_early_end: Callable[[str], None]) -> Iterator[Record]:
+    """Yields the sequence records of `source`, and then warns of any that were skipped, or of a truncated file.
+
+    With `is_strict`, those problems raise InputError instead. `on_early_end` is called with the name of a truncated
+    file.
+    """
     skipped, name, records = Skipped(), source.name or "stdin", 0
     try:
         for record in records_in(source.read(), skipped):

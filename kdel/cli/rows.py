@@ -1,4 +1,7 @@
-"""Rows as JSON Lines, CSV, or a table for the terminal, for Markdown or for LaTeX."""
+"""Formats a command's results as JSON Lines, CSV, or a table for the terminal, Markdown or LaTeX.
+
+A row is a dict that holds one result. A style is a value of --format: table, json, csv, markdown or latex.
+"""
 
 import io
 import os
@@ -13,44 +16,53 @@ from kdel.cli.messages import printable
 from kdel.io.outputs import Write
 from kdel.lab import Row
 
-FOR_PROGRAMS = ("json", "csv")
-"""These formats have all the keys of each row. The others are tables of chosen columns."""
+MACHINE_READABLE = ("json", "csv")
+"""The styles that programs read, which have every key of each row. The other styles show selected columns."""
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "-": "-{}"},
 }
-_FOLDED = 30
-_MANY_ROWS = 200
-"""A longer table is not folded to fit the terminal, as that takes about a millisecond and 3 KB for each row."""
-_PATHS = ("file", "output", "kept", "found")
+"""The LaTeX for each character that is special there."""
+_WRAPPED_WIDTH = 30
+"""When a table's width is estimated, no column counts as wider than this many characters, since cells can wrap."""
+_MAX_WRAPPED_ROWS = 200
+"""Tables with more rows than this are not wrapped to fit the terminal, which costs about 1 ms and 3 KB per row."""
+_PATH_KEYS = ("file", "output", "kept", "found")
+"""The keys of a row whose values are file names."""
 
 
 class Column(NamedTuple):
-    """One column of a table. JSON and CSV have all of a row's keys."""
+    """One column of a table. JSON and CSV ignore the columns, and print every key of a row."""
 
     title: str
     cell: Callable[[Row], Any]
+    """Returns the column's value for a row."""
     is_text: bool = False
+    """Whether the column is aligned left, as text, instead of right, as numbers."""
     is_optional: bool = False
-    """Whether it is left out if no row has a value for it."""
-    yields: int = 0
-    """If the table is too wide, the columns with a number above 0 are left out, the highest first."""
+    """Whether the column is left out if its value is None in every row."""
+    drop_priority: int = 0
+    """If the table is too wide for the terminal, the columns with the highest values are left out first. A column with
+    the value 0 is never left out.
+    """
 
 
 def column(key: str, title: str = "", is_text: bool = False) -> Column:
+    """Returns a column that shows `row[key]`. Its title defaults to the key, with spaces for underscores."""
     return Column(title or key.replace("_", " "), lambda row: row[key], is_text)
 
 
 def percent(key: str) -> Column:
+    """Returns a column that shows the fraction `row[key]` as a percentage."""
     return Column(key, lambda row: None if row[key] is None else f"{row[key]:,.2%}")
 
 
-def show(value: Any) -> str:
-    """A value as a person wants to read it.
+def format_value(value: Any) -> str:
+    """Returns `value` as text for people to read, with thousands separators, rounding, and "-" for None.
 
-    >>> [show(value) for value in (65536, 2**64, 3 * 10**20, 0.000123456, 1024.0, None)]
+    >>> [format_value(value) for value in (65536, 2**64, 3 * 10**20, 0.000123456, 1024.0, None)]
     ['65,536', '2^64', '3.00e20', '0.000123', '1,024', '-']
     """
     if isinstance(value, bool):
@@ -69,43 +81,54 @@ def show(value: Any) -> str:
 
 @contextmanager
 def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[Callable[[Row], None]]:
-    """JSON and CSV rows go out as they come. A table needs all its rows, and comes last, also after a failure."""
+    """Yields a function that takes one row at a time, and writes the rows through `write` in the given `style`.
+
+    JSON and CSV rows are written at once. A table needs all its rows to size its columns, so it is written when the
+    `with` block ends, even by an exception. If `columns` is empty, the table has a column for each key of the first
+    row.
+    """
     rows: list[Row] = []
 
     def add(row: Row) -> None:
-        if style not in FOR_PROGRAMS:
+        if style not in MACHINE_READABLE:
             rows.append(row)
         else:
             write(as_json(row) if style == "json" else _as_csv(row, with_header=not rows))
-            rows[:] = [row]
+            rows[:] = [row]  # only records that the CSV header has been written
 
     try:
         yield add
     finally:
-        if style not in FOR_PROGRAMS and rows:
+        if style not in MACHINE_READABLE and rows:
             columns = columns or [column(key, is_text=isinstance(value, str)) for key, value in rows[0].items()]
-            write(table(rows, _worth_showing(rows, columns, style), style))
+            write(table(rows, _visible_columns(rows, columns, style), style))
 
 
-def _worth_showing(rows: Sequence[Row], columns: Sequence[Column], style: str) -> list[Column]:
-    """A long text can be folded, so it is reckoned with only up to a point."""
+def _visible_columns(rows: Sequence[Row], columns: Sequence[Column], style: str) -> list[Column]:
+    """Returns the columns to print: all but the empty optional ones, and those dropped to fit the terminal."""
     shown = [c for c in columns if not c.is_optional or any(c.cell(row) is not None for row in rows)]
-    widths = {c: min(_FOLDED, max(len(c.title), *(len(show(c.cell(row))) for row in rows))) + 2 for c in shown}
-    for spare in sorted((c for c in shown if c.yields and style == "table"), key=lambda c: -c.yields):
-        if sum(widths[c] for c in shown) - 2 > width_of(1):
+    widths = {
+        c: min(_WRAPPED_WIDTH, max(len(c.title), *(len(format_value(c.cell(row))) for row in rows))) + 2 for c in shown
+    }
+    for spare in sorted((c for c in shown if c.drop_priority and style == "table"), key=lambda c: -c.drop_priority):
+        if sum(widths[c] for c in shown) - 2 > terminal_width(1):
             shown.remove(spare)
     return shown
 
 
 def as_json(row: Row) -> bytes:
+    """Returns `row` as one line of JSON."""
     import json
 
-    with _any_integer():
+    with _unlimited_digits():
         return json.dumps(row).encode() + b"\n"
 
 
-def remark(lines: Sequence[str], style: str) -> bytes:
-    """Returns lines of text that go with a table. In LaTeX they are comments, but for footnotes to its cells."""
+def format_notes(lines: Sequence[str], style: str) -> bytes:
+    """Returns the `lines` of a table's title or notes, formatted for `style`.
+
+    In LaTeX, a line that begins with * or ( is a footnote to a cell, and is typeset. All other lines become comments.
+    """
     if style == "table":
         return render("\n".join(lines)) if lines else b""
     if style == "markdown":
@@ -115,12 +138,16 @@ def remark(lines: Sequence[str], style: str) -> bytes:
 
 
 def table(rows: Sequence[Row], columns: Sequence[Column], style: str = "table") -> bytes:
+    """Returns the rows as a table in the style "table", "markdown" or "latex". No rows give no output."""
     if not rows:
         return b""
     if style != "table":
-        cells = [[each.title for each in columns], *([show(each.cell(row)) for each in columns] for row in rows)]
+        cells = [
+            [each.title for each in columns],
+            *([format_value(each.cell(row)) for each in columns] for row in rows),
+        ]
         return "\n".join([*(_latex if style == "latex" else _markdown)(cells, columns), ""]).encode()
-    if len(rows) > _MANY_ROWS:
+    if len(rows) > _MAX_WRAPPED_ROWS:
         return _long_table(rows, columns)
     from rich import box
     from rich.table import Table
@@ -131,28 +158,33 @@ def table(rows: Sequence[Row], columns: Sequence[Column], style: str = "table") 
         justify: Any = "left" if each.is_text else "right"
         grid.add_column(Text(each.title), justify=justify, overflow="fold")
     for row in rows:
-        grid.add_row(*(Text(show(each.cell(row))) for each in columns))
+        grid.add_row(*(Text(format_value(each.cell(row))) for each in columns))
     return render(grid)
 
 
 def _markdown(cells: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[str]:
+    """Returns the lines of a Markdown table. `cells` holds the titles, and then the texts of each row."""
     heading, *lines = (f"| {' | '.join(map(_for_markdown, line))} |" for line in cells)
     return [heading, "|" + "".join("---|" if each.is_text else "---:|" for each in columns), *lines, ""]
 
 
 def _for_markdown(text: str) -> str:
+    """Returns `text` with the characters that are special in Markdown escaped."""
     return re.sub(r"([\\`*_|<\[&~$])", r"\\\1", text)
 
 
 def _latex(cells: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[str]:
-    """The table needs no package."""
+    """Returns the lines of a LaTeX table, which needs no package. `cells` holds the titles, and then
+    each row's texts.
+    """
     heading, *lines = (" & ".join(map(_for_latex, line)) + r" \\" for line in cells)
     alignments = "".join("l" if each.is_text else "r" for each in columns)
     return [rf"\begin{{tabular}}{{{alignments}}}", r"\hline", heading, r"\hline", *lines, r"\hline", r"\end{tabular}"]
 
 
 def _for_latex(text: str) -> str:
-    r"""
+    r"""Returns `text` escaped for LaTeX, with n, k, 8k log2 n and powers of two set as mathematics.
+
     >>> print(_for_latex("8k log2 n"), _for_latex("2^32"), _for_latex("5% of a_b, --frame"))
     $8k \log_2 n$ $2^{32}$ 5\% of a\_b, -{}-frame
     """
@@ -165,9 +197,10 @@ def _for_latex(text: str) -> str:
 
 
 def _long_table(rows: Sequence[Row], columns: Sequence[Column]) -> bytes:
+    """Returns a plain-text table without wrapping any cell, which for many rows is much faster than using rich."""
     padded = []
     for each in columns:
-        cells = [each.title, *(show(each.cell(row)) for row in rows)]
+        cells = [each.title, *(format_value(each.cell(row)) for row in rows)]
         width, pad = max(map(len, cells)), cache(str.ljust if each.is_text else str.rjust)
         padded.append([pad(cell, width) for cell in cells])
     title, *lines = ("  ".join(cells).rstrip() for cells in zip(*padded, strict=True))
@@ -176,44 +209,51 @@ def _long_table(rows: Sequence[Row], columns: Sequence[Column]) -> bytes:
 
 
 def render(item: Any, descriptor: int = 1) -> bytes:
-    """Any of rich's renderables, as plain text that fits the terminal."""
+    """Returns a string or a rich renderable as plain text, wrapped to the width of the output on `descriptor`."""
     from rich.console import Console
 
     text = io.StringIO()
-    Console(file=text, width=width_of(descriptor), markup=False, highlight=False, color_system=None).print(item)
+    Console(file=text, width=terminal_width(descriptor), markup=False, highlight=False, color_system=None).print(item)
     return "".join(line.rstrip() + "\n" for line in text.getvalue().splitlines()).encode()
 
 
-def width_of(descriptor: int, elsewhere: int = 200) -> int:
+def terminal_width(descriptor: int, elsewhere: int = 200) -> int:
+    """Returns the width in characters for output to `descriptor`.
+
+    That is $COLUMNS if it is set, or else the terminal's width, or `elsewhere` if the descriptor is not a terminal.
+    """
     if os.environ.get("COLUMNS", "").isdecimal():
         return max(20, int(os.environ["COLUMNS"]))
     return (os.get_terminal_size(descriptor).columns or 80) if os.isatty(descriptor) else elsewhere
 
 
 def _as_csv(row: Row, with_header: bool) -> bytes:
+    """Returns `row` as a line of CSV, after a line of its keys if `with_header` is true."""
     import csv
     import json
 
     def cell(key: str, value: Any) -> Any:
-        # A spreadsheet would take such text for a formula. The flags that plan names are kdel's own, and for a shell.
+        # A spreadsheet would run text that begins like a formula, so such text gets a prefix. The "flags" of plan
+        # are exempt: kdel itself writes them, and they must work when pasted into a shell.
         if isinstance(value, str) and value != "-" and value.startswith(tuple("=+-@\t\r")) and key != "flags":
-            return ("./" if key in _PATHS else "'") + value
+            return ("./" if key in _PATH_KEYS else "'") + value
         return json.dumps(value) if isinstance(value, bool | dict | list | tuple) else value
 
     def line(cells: Iterable[Any]) -> str:
-        # Some Pythons quote only the line breaks that are in the terminator, so it has both until the row is made.
+        # Some Python versions quote a cell with CR or LF only if that character is in the line terminator. So the
+        # row is written with CRLF, which is then replaced by LF.
         text = io.StringIO()
         csv.writer(text, lineterminator="\r\n").writerow(cells)
         return text.getvalue().removesuffix("\r\n") + "\n"
 
-    with _any_integer():
+    with _unlimited_digits():
         lines = (line(row) if with_header else "") + line(cell(key, value) for key, value in row.items())
     return lines.encode(errors="surrogateescape")
 
 
 @contextmanager
-def _any_integer() -> Iterator[None]:
-    """Python refuses to print integers of more than 4,300 digits, and `report` goes far beyond."""
+def _unlimited_digits() -> Iterator[None]:
+    """Lifts Python's limit of 4,300 digits on printing integers within the `with` block, since `report` exceeds it."""
     if not hasattr(sys, "get_int_max_str_digits"):  # before 3.10.7 there is no limit
         yield
         return

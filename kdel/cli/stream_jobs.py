@@ -1,10 +1,10 @@
-"""The work of `decode` on streams: it writes the data, prints the rest, and gives the exit code."""
+"""The work of `decode` on streams: runs the decoder, writes its data, and prints its errors and warnings."""
 
 from collections.abc import Iterator, Sequence
 
 from kdel.cli.batch import Destination
-from kdel.cli.messages import complain, note, progress, verbosity, warn
-from kdel.cli.options import Receiver
+from kdel.cli.messages import note, progress, report_error, verbosity, warn
+from kdel.cli.options import DecodeOptions
 from kdel.errors import DecodeError, count
 from kdel.io.inputs import Source, open_captures
 from kdel.io.outputs import Write, is_terminal, open_output
@@ -13,64 +13,79 @@ from kdel.stream.losses import Loss
 from kdel.stream.statistics import Statistics
 
 
-def combine(names: Sequence[str], how: Receiver, to: Destination, jobs: int | None) -> int:
+def combine(names: Sequence[str], decoding: DecodeOptions, to: Destination, jobs: int | None) -> int:
+    """Decodes the files in `names` together as copies of one stream, writes the data, and returns the exit code."""
     with (
         open_captures(names) as sources,
         open_output(to.output, to.force, names, sources[0].metadata) as write,
         progress("combining", not is_terminal(to.output)) as update,
     ):
-        decoder = decoder_for(how, jobs)
+        decoder = decoder_for(decoding, jobs)
         outputs = decoder.pump_copies([(source.read(update), source.wait) for source in sources])
         try:
-            return _show(outputs, how, Source("", []), write, decoder.statistics)
+            return _write_decoded(outputs, decoding, Source("", []), write, decoder.statistics)
         finally:
             for warning in decoder.statistics.useless_warnings([source.name or "stdin" for source in sources]):
                 warn(warning)
 
 
-def decoder_for(how: Receiver, jobs: int | None) -> Decoder:
+def decoder_for(decoding: DecodeOptions, jobs: int | None) -> Decoder:
+    """Returns a Decoder for these options. Raises InputError if the options contradict each other."""
     return Decoder(
-        salvage=how.salvage,
-        live=how.live,
-        once=how.once,
-        skip_junk=how.skip_junk,
-        symbols=how.symbols,
+        salvage=decoding.salvage,
+        live=decoding.live,
+        once=decoding.once,
+        skip_junk=decoding.skip_junk,
+        symbols=decoding.symbols,
         count_edits=verbosity() > 0,
         jobs=jobs,
     )
 
 
-def decode_stream(how: Receiver, jobs: int | None, source: Source, chunks: Iterator[bytes], write: Write) -> int:
-    decoder = decoder_for(how, jobs)
+def decode_stream(
+    decoding: DecodeOptions, jobs: int | None, source: Source, chunks: Iterator[bytes], write: Write
+) -> int:
+    """Decodes the streams in one input, passes their data to `write`, and returns the exit code."""
+    decoder = decoder_for(decoding, jobs)
     decoder.statistics.unreadable = source.unreadable
-    return _show(decoder.pump(chunks, source.wait, counts_fades=True), how, source, write, decoder.statistics)
+    outputs = decoder.pump(chunks, source.wait, counts_fades=True)
+    return _write_decoded(outputs, decoding, source, write, decoder.statistics)
 
 
-def _show(outputs: Iterator[Output], how: Receiver, source: Source, write: Write, statistics: Statistics) -> int:
-    """Writes the data, prints the rest, and returns the exit code."""
+def _write_decoded(
+    outputs: Iterator[Output], decoding: DecodeOptions, source: Source, write: Write, statistics: Statistics
+) -> int:
+    """Writes the data among a decoder's `outputs`, prints its remarks and losses, and returns the exit code.
+
+    It also warns if parity was needed or sectors were unreadable, and with -v prints a summary of the `statistics`. A
+    DecodeError is raised again with advice, unless the decoder has already continued past an earlier loss.
+    """
     status = 0
     try:
         for piece in outputs:
             if isinstance(piece, Remark):
                 (warn if piece.is_warning else note)(f"{source.name}: {piece.text}" if source.name else piece.text)
             elif isinstance(piece, Loss):
-                repeats_advice = how.live or (status and not source.unreadable)
-                status = complain(piece.error() if repeats_advice else _explained(piece.error(), source), source.name)
+                # Advice comes only with the first loss, and never on a live link. Bad sectors are named every time.
+                omits_advice = decoding.live or (status and not source.unreadable)
+                loss = piece.error() if omits_advice else _with_cause(piece.error(), source)
+                status = report_error(loss, source.name)
             else:
                 write(piece)
     except DecodeError as error:
-        if status:  # what was salvaged so far is kept
-            return complain(error, source.name)
+        if status:  # return instead of raising, so that the data salvaged so far is kept
+            return report_error(error, source.name)
         can_be_salvaged = bool(statistics.settings) and isinstance(error.fault, Loss)
-        raise _explained(error, source, "--salvage keeps what can be read" * can_be_salvaged) from error
+        raise _with_cause(error, source, "--salvage keeps what can be read" if can_be_salvaged else "") from error
     record = "packet" if statistics.channel_units else "frame"
-    # A live receiver that joined late has lost frames, and no error.
-    has_left_early = how.combine and how.once
+    # With --combine --once, reading stops as soon as the data is complete, so gaps are expected and get no warning.
+    has_left_early = decoding.combine and decoding.once
+    # A live receiver that joined late has lost frames but the status 0, and must not be told that the data is whole.
     if (statistics.gaps or source.unreadable) and not (status or statistics.lost_frames or has_left_early):
         cause = source.describe_bad_sectors() if source.unreadable else statistics.first_gap
-        rebuilt = f"{count(statistics.rebuilt_frames, record)} rebuilt from parity, and " * bool(
-            statistics.rebuilt_frames
-        )
+        rebuilt = ""
+        if statistics.rebuilt_frames:
+            rebuilt = f"{count(statistics.rebuilt_frames, record)} rebuilt from parity, and "
         warn(f"{cause}; {rebuilt}the data is whole")
     note(
         f"{count(statistics.size, 'byte')} in {count(statistics.frames, record)}; "
@@ -81,10 +96,13 @@ def _show(outputs: Iterator[Output], how: Receiver, source: Source, write: Write
     return status
 
 
-def _explained(error: DecodeError, source: Source, more: str = "") -> DecodeError:
-    """Adds the cause: the bad sectors if there are any, or else a guess from what the damage looks like."""
-    from kdel.cli.advice import advised
+def _with_cause(error: DecodeError, source: Source, more: str = "") -> DecodeError:
+    """Returns `error` with its likely cause and the sentence `more` added to the message.
+
+    The cause is the source's bad sectors if it has any, and otherwise a guess from the kind of damage.
+    """
+    from kdel.cli.advice import with_advice
 
     if not source.unreadable:
-        return advised(error, more)
+        return with_advice(error, more)
     return DecodeError("; ".join(filter(None, [str(source.blamed_for(error)), more])), error.fault)

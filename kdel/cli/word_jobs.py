@@ -1,9 +1,9 @@
-"""The jobs of `encode --bits` and `decode --bits`: they print what the library makes of each word."""
+"""The work of `encode` and `decode` on single codewords, which are read and written as text, and are not streams."""
 
 from collections.abc import Iterator
 
-from kdel.cli.explain import beside_the_bound, explainer
-from kdel.cli.messages import DAMAGED, complain, note, warn
+from kdel.cli.explain import compare_with_bound, explainer
+from kdel.cli.messages import DAMAGED, note, report_error, warn
 from kdel.codes import auto_scheme
 from kdel.codes.word_lists import Result, WordDecoder, WordEncoder, code_words
 from kdel.errors import InputError, count
@@ -17,11 +17,19 @@ from kdel.io.workers import Workers
 def encode_words(
     encoder: WordEncoder, style: str, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    total, first_n, longest, is_mixed = 0, 0, 0, False
+    """Encodes each message of the input, writes the codewords, and returns the exit code 0.
+
+    `style` is the value of --format, which applies to --explain. It warns if messages without labels differ in length,
+    since `decode` takes only one -n, and if every message is a single bit, since a column of bits is probably one
+    message.
+    """
+    total = first_n = longest = 0
+    is_mixed = False
     about = f"{source.name}: " if source.name else ""
-    with Workers(jobs) as workers, explainer(style if encoder.traced else None, write) as show:
+    with Workers(jobs) as workers, explainer(style if encoder.traced else None, write) as write_result:
         for result in _results(encoder, chunks, workers):
-            total, longest = total + 1, max(longest, result.n)
+            total += 1
+            longest = max(longest, result.n)
             if total == 1:
                 first_n = result.n
                 note(_summary(encoder, result))
@@ -29,9 +37,9 @@ def encode_words(
                 is_mixed = True
                 warn(
                     f"{about}the lengths differ: word 1 has {count(first_n, 'bit')}, and word {total} has {result.n}. "
-                    "Give --label, or decode each length apart; another -n can give a wrong message"
+                    "Give --label, or decode each length separately, because the wrong -n can give a wrong message"
                 )
-            show(result)
+            write_result(result)
     if total > 1 and longest == 1:
         warn(f"{about}each of the {total:,} words is a single bit; if they are one word, write them on one line")
     note(count(total, "word"))
@@ -39,34 +47,42 @@ def encode_words(
 
 
 def _summary(encoder: WordEncoder, result: Result) -> str:
-    """Gives a codeword's size, and the flags that decode it if it has no label. Bases show their unit by themselves."""
+    """Returns the note that -v prints about a codeword: its size, and if it has no label, the flags that decode it."""
     name = auto_scheme(result.n, encoder.k, encoder.unit) if encoder.scheme == "auto" else encoder.scheme
-    summary = f"{name}: {result.length} bits; {beside_the_bound(result.n, encoder.k, result.length - result.n)}"
+    summary = f"{name}: {result.length} bits; {compare_with_bound(result.n, encoder.k, result.length - result.n)}"
     if encoder.labelled or encoder.fasta:
         return summary
-    flags = f" --scheme {name}" * (encoder.scheme != "auto") + " --unit byte" * (encoder.unit == "byte")
+    flags = "" if encoder.scheme == "auto" else f" --scheme {name}"
+    if encoder.unit == "byte":  # the unit base needs no flag, because decode recognises the letters
+        flags += " --unit byte"
     return f"{summary}; decode with --bits -k {encoder.k} -n {result.n}{flags}"
 
 
 def decode_words(
     decoder: WordDecoder, style: str, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
+    """Decodes each received word of the input, writes the messages, and returns the exit code.
+
+    A word that cannot be decoded gets an error message and an empty line, and makes the exit code DAMAGED. `style` is
+    the value of --format, which applies to --explain.
+    """
     total = failed = 0
-    with Workers(jobs) as workers, explainer(style if decoder.traced else None, write) as show:
+    with Workers(jobs) as workers, explainer(style if decoder.traced else None, write) as write_result:
         for result in _results(decoder, chunks, workers):
             total += 1
             if result.failure:
                 failed += 1
-                complain(result.failure, about=source.name)
-            show(result)
+                report_error(result.failure, about=source.name)
+            write_result(result)
     note(f"{count(total, 'word')}, {failed} failed")
     return DAMAGED if failed else 0
 
 
 def _results(coder: WordEncoder | WordDecoder, chunks: Iterator[bytes], workers: Workers) -> Iterator[Result]:
+    """Yields the result of `coder` for each word of the input, in order. Raises InputError if there is no word."""
     results = code_words(coder, read_words(read_lines(chunks)), workers)
     first = next(results, None)
     if first is None:
-        raise InputError("the input has no words: only blank lines and comments, or nothing")
+        raise InputError("the input has no words: it is empty, or has only blank lines and comments")
     yield first
     yield from results

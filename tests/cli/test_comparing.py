@@ -73,7 +73,7 @@ def test_published_terms_cannot_pass_for_codes():
     assert all(row["source"] and not row["runnable"] and row["length"] is None for row in quoted)
     assert {row["scheme"]: row["redundancy"] for row in quoted}["7 log n"] == 70
     text = run("report -n 2^6..2^9 -k 3 --scheme all --literature --plot -").stdout.decode()
-    assert ("no codes that run" in text, "term only" in text, "7 log n" in text) == (True, True, False)
+    assert ("not codes that kdel can run" in text, "term only" in text, "7 log n" in text) == (True, True, False)
 
 
 def test_a_scheme_that_was_named_is_not_dropped_in_silence():
@@ -119,6 +119,8 @@ def test_a_slow_set_up_can_be_ended():
 def test_the_papers_steps_can_be_redone_from_what_explain_shows():
     flags = "-k 1 --scheme sima-bruck --explain"
     [sent] = rows(f"encode --bits 0111110001111101 {flags}")
+    shown = run(f"encode --bits 0111110001111101 {flags}").err
+    assert f"N = {sent['constants']['N']} is the length of T(c)" in shown
     assert sent["moduli"] == [3 * sent["constants"]["N"] ** (e + 1) for e in range(7)]
     merged = 0
     for e in reversed(range(7)):

@@ -11,7 +11,7 @@ from contextlib import suppress
 import pytest
 
 import kdel
-from kdel.cli import COMMANDS
+from kdel.cli import COMMANDS, main
 from kdel.cli.options import parse_number
 from tests.support import KDEL, SHELL_ENV, run, shell
 
@@ -75,8 +75,8 @@ def test_a_wrong_call_says_why_and_changes_nothing(here, command, reason):
     ("text", "value"), [("4096", 4096), ("2^12", 4096), ("4K", 4096), ("4KiB", 4096), ("4kB", 4000), ("1e-5", 1e-5)]
 )
 def test_numbers(text, value):
-    above, below = parse_number(text)
-    assert above / below == value
+    numerator, denominator = parse_number(text)
+    assert numerator / denominator == value
 
 
 @pytest.mark.parametrize("text", ["", "K", "1e", "nan", "2^999999999", "0^-1", "\N{FULLWIDTH DIGIT ONE}"])
@@ -182,6 +182,13 @@ def test_colour_and_progress_only_on_a_terminal():
 @pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help_fits_80_columns(command):
     assert 40 < max(map(len, run(f"{command} --help", env=SHELL_ENV).stdout.decode().splitlines())) <= 80
+
+
+def test_every_flag_has_help():
+    commands = [main.get_command(None, name) for name in COMMANDS]
+    commands += main.get_command(None, "dna").commands.values()
+    flags = [option for command in commands for option in command.params if option.opts[0].startswith("-")]
+    assert [option.opts for option in flags if not option.help] == []
 
 
 def test_the_version_names_the_kernel():

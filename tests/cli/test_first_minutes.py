@@ -86,6 +86,20 @@ def test_a_flag_that_contradicts_a_label_is_an_error(flag):
     assert (f"{flag} contradicts the word's label" in done.err, done.stdout) == (True, b"")
 
 
+@pytest.mark.parametrize("flag", ["--salvage", "--skip-junk", "--once", "--live"])
+@pytest.mark.parametrize("save", [bytes, gzip.compress])
+def test_a_flag_for_streams_on_labelled_codewords_says_so(here, flag, save):
+    (here / "words").write_bytes(save(run("encode", *MESSAGES).stdout))
+    done = run(f"decode {flag} words -o out", status=2)
+    assert f"{flag} is for streams, and the input holds labelled codewords" in done.err
+    assert (done.err.count("\n"), (here / "out").exists()) == (1, False)
+
+
+def test_salvage_finds_a_stream_after_labelled_codewords():
+    words = run("encode", *MESSAGES).stdout
+    assert run("decode --salvage", stdin=words + kdel.encode(b"data" * 100), status=1).stdout == b"data" * 100
+
+
 def test_what_a_label_lacks_is_asked_for():
     cut = run("encode 10110011").stdout.partition(b" k=")[0]
     assert "give -k" in run("decode", stdin=cut, status=2).err
@@ -164,7 +178,7 @@ def test_report_needs_no_argument():
 
 def test_a_sweep_has_one_table_for_each_k_and_one_warning():
     done = run("report -n 64,128,256 -k 1,2,3 --scheme vt,ladder")
-    assert (done.stdout.count(b"8k log2 n"), done.stdout.count(b"auto takes"), done.err.count("\n")) == (3, 0, 1)
+    assert (done.stdout.count(b"8k log2 n"), done.stdout.count(b"auto chooses"), done.err.count("\n")) == (3, 0, 1)
     with pytest.warns(UserWarning, match="skipped vt at n = 64, k = 2"):
         assert [row["k"] for row in kdel.report(64, [1, 2], ["vt"])] == [1]
     with pytest.warns(UserWarning, match="skipped vt at n = 8, k = 2"):

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from kdel.cli.advice import advised
+from kdel.cli.advice import with_advice
 from kdel.rates import Rates
 from kdel.stream.losses import PacketsLost
 from tests.support import KDEL, needs_kernel, rows, run, shell
@@ -49,7 +49,7 @@ def test_a_worse_link_names_flags_that_would_do():
     ],
 )
 def test_no_flags_are_named_that_encode_would_refuse(link, advice):
-    assert advice in str(advised(PacketsLost(0, 0, 0, Rates(0.01), link).error()))
+    assert advice in str(with_advice(PacketsLost(0, 0, 0, Rates(0.01), link).error()))
 
 
 def test_live_lines_come_out_while_the_pipes_stay_open():

@@ -95,7 +95,7 @@ def test_a_private_file_comes_back_private(here):
     ] * 2
 
 
-def test_a_stream_with_a_sidecar_has_two_codes_and_one_verdict(here):
+def test_a_stream_with_a_sidecar_has_two_codes_and_one_status(here):
     path, stream = here / "a.kdel", kdel.encode(DATA)
     path.write_bytes(stream)
     run("protect a.kdel")

@@ -9,11 +9,11 @@ from tests.support import run
 @pytest.mark.parametrize(
     ("flags", "advice"),
     [
-        ("-n 256 --scheme ladder,compact", "auto takes compact here. It takes up to a second"),
-        ("-n 256 --scheme auto", "auto takes compact here. It takes up to a second"),
-        ("-n 256 --scheme ladder", "auto takes compact here, with a length of {compact}; add it to --scheme"),
+        ("-n 256 --scheme ladder,compact", "auto chooses compact. It takes up to a second"),
+        ("-n 256 --scheme auto", "auto chooses compact. It takes up to a second"),
+        ("-n 256 --scheme ladder", "auto chooses compact, with a length of {compact} bits; add it to --scheme"),
         ("-n 2^21", "encode it as a stream"),
-        ("-n 2^21 --unit base", "words of at most 1,048,576 bits"),
+        ("-n 2^21 --unit base", "messages of at most 1,048,576 bits"),
     ],
 )
 def test_the_last_line(flags, advice):

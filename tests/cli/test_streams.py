@@ -86,7 +86,7 @@ def test_verify(here):
     keys = ("file", "status", "frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin")
     intact, hit, lost = ([row[key] for key in keys] for row in rows("verify intact hit lost", status=1))
     assert intact == ["intact", "intact", 4, 0, 0, 0, 0, 8, 8]
-    # The last three zeros of the closing beacon cannot be told from the padding of the last byte.
+    # The last three zeros of the closing header cannot be told from the padding of the last byte.
     assert hit == ["hit", "repairable", 4, 4, 0, 18, 3, 8, 5]
     assert lost == ["lost", "lost", 4, 0, 1, 0, 0, 8, None]
     assert run("verify -q intact").stdout == b""

@@ -1,14 +1,20 @@
-"""One file a command. Each parses its options, calls the library, and prints."""
+"""The commands of kdel. Each parses its options, calls the library, and prints the result.
+
+A command's docstring is its help text. `protect`, `verify` and `repair` share the module `archive`, `completion` is
+defined here, and every other command has a module of its own name.
+"""
 
 import click
 from click.shell_completion import get_completion_class
 
 
-@click.command(short_help="Print the script that completes kdel in your shell.")
+@click.command(short_help="Print a tab-completion script for your shell.")
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 @click.pass_context
 def completion(ctx: click.Context, shell: str) -> None:
-    """Print the script that completes kdel's commands and flags.
+    """Print a script that adds tab completion of kdel's commands and flags to your shell.
+
+    To turn it on, put the line for your shell into its start-up file:
 
     \b
       eval "$(kdel completion bash)"     in ~/.bashrc

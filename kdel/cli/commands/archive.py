@@ -1,11 +1,17 @@
+"""The commands `kdel protect`, `kdel verify` and `kdel repair`, which guard stored files against damage.
+
+A sidecar is a small file, NAME.kfix, from which a damaged file or folder can be restored. `verify` and `repair` also
+work on streams, which carry their own redundancy.
+"""
+
 from collections.abc import Iterable, Iterator
 
 import click
 
 from kdel.cli import advice, options
 from kdel.cli.batch import Destination
-from kdel.cli.messages import note, progress, say, warn, worse
-from kdel.cli.options import Real, Receiver, Whole, grouped
+from kdel.cli.messages import note, progress, say, warn, worse_exit_code
+from kdel.cli.options import DecodeOptions, Integer, Real, grouped
 from kdel.cli.rows import Column, column
 from kdel.errors import InputError, Outcome, Row, count
 from kdel.io.outputs import is_stdout
@@ -27,23 +33,28 @@ _PROTECT_COLUMNS = (
 )
 
 
-@click.command(short_help="Write a small repair file beside a file or folder, which stays as it is.")
+@click.command(short_help="Write a small repair file (sidecar) for a file or folder.")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="FILE|DIR...")
 @click.option(
     "--parity",
     type=Real(100, positive=True, percent=True),
     metavar="PERCENT",
-    help="The sidecar's size, beside the file's.  [default: 1]",
+    help="The size of the sidecar, as a percentage of the protected data, up to 100.  [default: 1]",
 )
 @click.option(
     "-k",
-    type=Whole(1, MAX_K),
+    type=Integer(1, MAX_K),
     metavar="K",
-    help="Instead of --parity: the edits of bits or bytes that it is sure to repair.",
+    help=f"Instead of --parity: make the sidecar large enough to repair any K edits, from 1 to {MAX_K:,}. An "
+    "edit deletes, inserts or changes one bit or byte.",
 )
-@options.together(options.output_instead_of("to FILE.kfix"), options.recursive)
+@options.output_instead_of("FILE.kfix")
+@options.recursive("Give each file below a folder its own sidecar, instead of writing one for the whole folder.")
 @click.option(
-    "--update", is_flag=True, help="Take in new files, moves, modes and times. A file that differs stays protected."
+    "--update",
+    is_flag=True,
+    help="Update an existing sidecar with new files, moves, permissions and modification times. A file whose "
+    "content differs keeps its old protection.",
 )
 @options.together(options.keep_edits, options.forget_missing)
 @click.option(
@@ -51,10 +62,16 @@ _PROTECT_COLUMNS = (
     multiple=True,
     type=options.PATH,
     metavar="PATH",
-    help="With --update: take this file or folder as it is.",
+    help="With --update: accept the current state of this file or folder as correct. Can be repeated.",
 )
-@click.option("--exclude", multiple=True, metavar="GLOB", help="Leave out what this pattern of a .gitignore matches.")
-@options.together(options.row_format, options.automatic_jobs, options.loudness)
+@click.option(
+    "--exclude",
+    multiple=True,
+    metavar="GLOB",
+    help="Leave out the files that match this pattern, in the syntax of .gitignore. Can be repeated. A "
+    "folder's sidecar remembers the patterns.",
+)
+@options.together(options.row_format(), options.automatic_jobs, options.verbosity_flags)
 @grouped(to=Destination)
 def protect(
     inputs: tuple[str, ...],
@@ -69,15 +86,18 @@ def protect(
     jobs: int | None,
     to: Destination,
 ) -> None:
-    """Write FILE.kfix, from which repair rebuilds FILE after deletions, insertions, flips, holes or a cut.
+    """Write a sidecar: a small file, FILE.kfix, from which repair can restore FILE after deletions, insertions, flipped
+    bits, missing stretches or truncation. FILE itself is not changed.
 
-    Each row says what the sidecar is sure to cover. A small file's sidecar covers at least one sector of 4 KiB, or is a
-    copy, which covers everything.
+    The table shows what each sidecar is guaranteed to repair: a number of edits anywhere, or one missing stretch (hole)
+    of a number of bytes. A small file's sidecar covers at least one 4 KiB sector, or is a full copy of the file.
 
-    A folder gets one sidecar, DIR.kfix, which also brings back files that are lost. With -r each file gets its own.
+    A folder gets a single sidecar, DIR.kfix, which can also restore files that are lost entirely. With -r, each file
+    gets its own sidecar instead.
 
-    --update never gives up a protected byte unasked. If a file differs or is missing, it keeps that file's protection
-    and exits 4. An update that takes in an edit or a deletion keeps the sidecar that it replaces as FILE.kfix.old.
+    --update never drops the protection of old content unless you ask. If a file differs or is missing, it stays
+    repairable and the exit code is 4. To confirm such a change, add --accept, --keep-edits or --forget-missing, or -f
+    for all changes. The previous sidecar is then kept as FILE.kfix.old.
 
     \b
       kdel protect --parity 5 photos
@@ -104,31 +124,36 @@ def protect(
     for outcome in done:
         if outcome.row["status"] == "skipped" and not (outcome.warnings or outcome.error):
             note(f"skipped: {to.output} is up to date")
-        worst = worse(worst, advice.tell(outcome, insist=True)[1])
+        worst = worse_exit_code(worst, advice.report_outcome(outcome, insist=True)[1])
     raise SystemExit(worst)
 
 
 def _with_summary(done: Iterable[Outcome]) -> Iterator[Outcome]:
-    """Passes the outcomes on, and then says how many edits and deletions the updates have taken in."""
+    """Yields the outcomes unchanged, and then prints how many edited and deleted files the updates have accepted."""
     edited = forgotten = 0
     for outcome in done:
         edited += outcome.row["edited_files"] or 0
         forgotten += outcome.row["forgotten_files"] or 0
         yield outcome
-    parts = [count(edited, "edited file")] * bool(edited) + [count(forgotten, "deletion")] * bool(forgotten)
+    parts = [count(number, noun) for number, noun in ((edited, "edited file"), (forgotten, "deletion")) if number]
     if parts:
-        say(f"took in {' and '.join(parts)}; each sidecar that this replaced is kept as NAME.kfix.old")
+        say(f"accepted {' and '.join(parts)}; each replaced sidecar is kept as NAME.kfix.old")
 
 
 _COUNTS = ("frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin", "modified")
-_YIELDS = {"worst_frame_edits": 6, "lost_frames": 5, "repaired_frames": 4, "frames": 3, "k": 2}
+"""The keys of the middle columns of `verify`'s table. Each column's title is the first word of its key."""
+_DROP_PRIORITIES = {"worst_frame_edits": 6, "lost_frames": 5, "repaired_frames": 4, "frames": 3, "k": 2}
+"""The priority with which each of these columns is dropped on a narrow terminal. The highest goes first."""
 _RATES = ("delete_rate", "insert_rate", "flip_rate")
 _VERIFY_COLUMNS = (
     column("file", is_text=True),
     column("status", is_text=True),
-    *(column(key, key.partition("_")[0])._replace(is_optional=True, yields=_YIELDS.get(key, 0)) for key in _COUNTS),
+    *(
+        column(key, key.partition("_")[0])._replace(is_optional=True, drop_priority=_DROP_PRIORITIES.get(key, 0))
+        for key in _COUNTS
+    ),
     Column("found", lambda row: row.get("found"), is_text=True, is_optional=True),
-    Column("del ins flip", lambda row: _percentages(row), is_optional=True, yields=1),
+    Column("del ins flip", lambda row: _percentages(row), is_optional=True, drop_priority=1),
 )
 
 
@@ -136,26 +161,28 @@ _VERIFY_COLUMNS = (
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|DIR]...")
 @options.sidecar
 @options.together(options.keep_edits, options.forget_missing, options.skip_junk)
-@options.together(options.combine, options.symbols, options.recursive)
-@options.together(options.rows_output, options.automatic_jobs, options.loudness)
-@grouped(how=Receiver, to=Destination)
+@options.together(options.combine, options.symbols)
+@options.recursive("Check every *.kdel file, and every file that has a sidecar, below each folder.")
+@options.together(options.rows_output, options.automatic_jobs, options.verbosity_flags)
+@grouped(decoding=DecodeOptions, to=Destination)
 def verify(
     inputs: tuple[str, ...],
     sidecar: str | None,
     keep_edits: bool,
     forget_missing: bool,
-    how: Receiver,
+    decoding: DecodeOptions,
     to: Destination,
     recursive: bool,
     jobs: int | None,
 ) -> None:
-    """Check streams, and files that have a sidecar, without changing anything.
+    """Check streams, and files or folders that have a sidecar, without changing anything.
 
-    Each is intact, repairable or lost. The files of a protected folder may also be moved or new. With -q, only those
-    that are not intact get a row. The margin is the number of further edits that are sure to be repaired.
+    Each file gets a row with its status: intact, repairable or lost. The files of a protected folder may also be moved
+    or new. The margin is the number of further edits that could still be repaired for certain. With -q, intact files
+    get no row.
 
-    The exit code is 0 only if every protected file has its protected bytes. It is 4 if some differ and all of those can
-    be repaired, and 1 if any is lost. A stream without a sidecar exits 0 if it decodes and has no junk around it.
+    For protected files, the exit code is 0 if all match their sidecars, 4 if some differ but all can be repaired, and 1
+    if any is lost. A stream without a sidecar gives 0 if it decodes and has no stray bytes around it, and otherwise 1.
 
     \b
       kdel verify archive/*.kdel
@@ -163,7 +190,7 @@ def verify(
       kdel verify -q photos
       kdel verify -rq --keep-edits notes
     """
-    if how.combine or how.symbols:
+    if decoding.combine or decoding.symbols:
         options.refuse(
             "is for files, and does not go with --combine or --symbols",
             sidecar=sidecar,
@@ -173,7 +200,7 @@ def verify(
         )
         names = inputs or ("-",)
         advice.tabulate(
-            verify_captures(names, how.combine, how.symbols, how.skip_junk, jobs),
+            verify_captures(names, decoding.combine, decoding.symbols, decoding.skip_junk, jobs),
             names,
             _VERIFY_COLUMNS,
             to,
@@ -182,17 +209,21 @@ def verify(
     if len(inputs) > 1 or recursive:
         options.refuse("goes with one file", sidecar=sidecar)
     if sidecar and inputs in ((), ("-",)):
-        raise InputError("--sidecar needs a file to compare with, which may be read more than once")
+        raise InputError("--sidecar needs a named file to check, because stdin cannot be read more than once")
     targets = targets_to_check(inputs or ("-",), sidecar, recursive, warn, writes=False)
-    chosen = Options(keep_edits, forget_missing=forget_missing, skip_junk=how.skip_junk, jobs=jobs, progress=progress)
+    chosen = Options(
+        keep_edits, forget_missing=forget_missing, skip_junk=decoding.skip_junk, jobs=jobs, progress=progress
+    )
     advice.tabulate(verify_each(targets, chosen), files_of(targets), _VERIFY_COLUMNS, to, usual=["intact"])
 
 
 def _percentages(row: Row) -> str | None:
+    """Returns the measured rates of deletions, insertions and flips in `row` as one cell, or None if it has none."""
     return None if row["delete_rate"] is None else " ".join(percent(row[key]) for key in _RATES)
 
 
-_LEFT_AS_IT_IS = ("intact", "modified", "moved", "new", "missing")
+_UNCHANGED = ("intact", "modified", "moved", "new", "missing")
+"""The statuses of files that `repair` did not change. With -q, they get a row only if they also have an error."""
 _REPAIR_COLUMNS = (
     column("file", is_text=True),
     column("status", is_text=True),
@@ -201,16 +232,20 @@ _REPAIR_COLUMNS = (
 )
 
 
-@click.command(short_help="Repair files from their sidecars, or write streams afresh.")
+@click.command(short_help="Restore files from their sidecars, or rewrite damaged streams.")
 @click.argument("inputs", nargs=-1, required=True, type=options.PATH, metavar="FILE|DIR...")
 @options.sidecar
 @click.option(
     "--keep-edits/--undo-edits",
     default=None,
-    help="Leave plausible edits and bring back no missing file; or restore all that differs, and undo moves.",
+    help="--keep-edits leaves alone the files that look edited on purpose, and does not restore a folder's "
+    "missing files. --undo-edits restores every file that differs, and moves renamed files back.  "
+    "[default: neither]",
 )
-@options.together(options.output_instead_of("in FILE's place"), options.recursive, options.forget_missing)
-@options.together(options.row_format, options.automatic_jobs, options.loudness)
+@options.output_instead_of("replace the damaged file")
+@options.recursive("Repair every *.kdel file, and every file that has a sidecar, below each folder.")
+@options.forget_missing
+@options.together(options.row_format(), options.automatic_jobs, options.verbosity_flags)
 @grouped(to=Destination)
 def repair(
     inputs: tuple[str, ...],
@@ -221,15 +256,17 @@ def repair(
     jobs: int | None,
     to: Destination,
 ) -> None:
-    """Repair each FILE in place from FILE.kfix, and keep what it replaces as FILE.damaged.
+    """Restore each FILE in place from its sidecar, FILE.kfix, and keep the damaged version as FILE.damaged.
 
-    A file that you name is restored, whatever has changed it. If it has no sidecar of its own, that of a folder above
-    it is used. A result must have the protected SHA-256, or nothing is changed and the exit code is 1.
+    A file that you name is restored even if you changed it on purpose. If it has no sidecar of its own, the sidecar of
+    the nearest folder above it is used. If the result does not have the SHA-256 that the sidecar records, nothing is
+    changed and the exit code is 1.
 
-    In a folder, and with -r, repair mends the files that differ and have their old time, and brings back missing ones.
-    It leaves a file with a new time alone, since that may be your work, and exits 4.
+    For a folder, and with -r, repair restores the files that are missing, and those whose content differs although
+    their modification time is unchanged. A file with a new modification time may be your own edit, so repair leaves it
+    alone and exits 4.
 
-    A damaged kdel stream that has no sidecar is written afresh with its own settings, if its data is whole.
+    A damaged kdel stream without a sidecar is encoded again with its own settings, if all its data can be recovered.
 
     \b
       kdel repair photos/a.jpg
@@ -245,5 +282,5 @@ def repair(
     targets = targets_to_check(inputs, sidecar, recursive, warn, writes=True)
     done = repair_each(targets, chosen._replace(output=to.output, force=to.force))
     if to.output and is_stdout(to.output):
-        raise SystemExit(advice.tell(next(done))[1])
-    advice.tabulate(done, (), _REPAIR_COLUMNS, to._replace(output=None), usual=_LEFT_AS_IT_IS, insist=True)
+        raise SystemExit(advice.report_outcome(next(done))[1])
+    advice.tabulate(done, (), _REPAIR_COLUMNS, to._replace(output=None), usual=_UNCHANGED, insist=True)

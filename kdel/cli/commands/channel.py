@@ -1,3 +1,9 @@
+"""The command `kdel channel`, which damages its input on purpose, to test a code.
+
+The input is damaged in one of three ways: word by word if it is text that holds bits or bases, record by record (a
+record is a frame, packet or header of a stream) with --per-frame, and otherwise as one long string of bits or bytes.
+"""
+
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -10,7 +16,7 @@ from bitarray import bitarray
 
 from kdel.bits import UNIT_BITS, BitOrder, check_bit_order, reversed_bits
 from kdel.cli import batch, options
-from kdel.cli.batch import Destination, are_plain_words, typed_words, watched
+from kdel.cli.batch import Destination, are_plain_words, read_with_progress, words_from_arguments
 from kdel.cli.messages import note, verbosity, warn
 from kdel.cli.options import DamageOptions, grouped
 from kdel.errors import DecodeError, InputError, count
@@ -25,7 +31,7 @@ from kdel.stream.events import Begin
 
 
 class _Reading(NamedTuple):
-    """What the input is taken for, and what it is sent as."""
+    """The options that say how the input is interpreted, and in what form it is sent."""
 
     per_frame: bool = False
     raw: bool = False
@@ -37,7 +43,7 @@ class _Reading(NamedTuple):
 
 
 class _Logs(NamedTuple):
-    """The files of edits to write and to apply."""
+    """The paths of the edit logs: `log` is written, and `replay` is read and applied."""
 
     log: str | None = None
     replay: str | None = None
@@ -46,25 +52,63 @@ class _Logs(NamedTuple):
 @click.command(short_help="Damage data on purpose, as a lossy link would.")
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
 @options.damage(lists=False, delete_names=("-k", "--delete"))
-@click.option("--per-frame", is_flag=True, help="The counts in every frame of a kdel stream.")
-@click.option("--unit", type=options.UNIT, help="What is lost.  [default: bit, or base for bases]")
+@click.option(
+    "--per-frame",
+    is_flag=True,
+    help="Damage each frame and header of a kdel stream separately, so that the counts of -k, --insert, --flip "
+    "and --edits apply to each.",
+)
+@click.option(
+    "--unit",
+    type=options.UNIT,
+    help="What one edit affects: a bit, a DNA base or a byte.  [default: the unit of the label, of the "
+    "replayed log or, with --per-frame, of the stream; base for DNA; otherwise bit]",
+)
 @options.bit_order
-@click.option("--raw", is_flag=True, help="Take even 0/1 text or bases as plain bytes.")
-@click.option("--bits", is_flag=True, help="Insist on words, or take the argument as one.")
-@click.option("--snr", type=float, metavar="DB", help="After the other damage, send each bit through white noise.")
-@click.option("--symbols", type=click.Choice(["f32", "i8", "u8"]), help="Write one soft symbol for each bit.")
-@click.option("--log", type=options.PATH, metavar="FILE", help="Write the edits here, as JSON Lines.")
-@click.option("--replay", type=options.PATH, metavar="FILE", help="Apply the edits of such a log.")
-@options.together(options.seed, options.output, options.output_dir, options.row_format, options.loudness)
+@click.option(
+    "--raw", is_flag=True, help="Treat the input as plain bytes, even if it looks like lines of 0 and 1 or like DNA."
+)
+@click.option(
+    "--bits",
+    is_flag=True,
+    help="Treat the input as words, and fail if it cannot be read as such. An argument of 0 and 1 is then a "
+    "word even if a file has that name.",
+)
+@click.option(
+    "--snr",
+    type=float,
+    metavar="DB",
+    help="After the other damage, send each bit as +1 or -1 with white Gaussian noise at this signal-to-noise "
+    "ratio, from -100 to 100 dB. Needs --symbols.  [default: no noise]",
+)
+@click.option(
+    "--symbols",
+    type=click.Choice(["f32", "i8", "u8"]),
+    help="Write one soft value for each bit, as a demodulator would: f32 is little-endian floats, i8 signed "
+    "bytes, and u8 unsigned bytes centred on 128.",
+)
+@click.option("--log", type=options.PATH, metavar="FILE", help="Write the edits that were made to FILE, as JSON Lines.")
+@click.option(
+    "--replay",
+    type=options.PATH,
+    metavar="FILE",
+    help="Apply the edits in FILE, which --log wrote, instead of random ones.",
+)
+@options.together(options.seed, options.output, options.output_dir)
+@options.row_format("The format of the table that --output-dir prints. json prints one object per line.")
+@options.verbosity_flags
 @grouped(damage=DamageOptions, reading=_Reading, logs=_Logs, to=Destination)
 def channel(
     inputs: tuple[str, ...], damage: DamageOptions, reading: _Reading, logs: _Logs, seed: int | None, to: Destination
 ) -> None:
-    """Damage any input on purpose, as a lossy link would.
+    """Damage any input on purpose, as a lossy link would, to test that it still decodes.
 
-    Lines of 0 and 1, lines of bases, FASTA and FASTQ are words, each damaged on its own, and their labels are
-    passed on. Anything else is one long word, whose last byte is filled up with zeros. With -v, each word is shown
-    with its edits: [-1] was deleted, [+1] inserted, and [1>0] flipped.
+    Give exact counts of edits, such as -k 2, or probabilities, such as --rate 1%. Both refer to units, which are bits
+    unless --unit says otherwise.
+
+    Lines of 0 and 1, lines of DNA bases, and FASTA or FASTQ records are treated as words: each is damaged separately,
+    and keeps its label. Any other input is damaged as one long string, and the last byte of the output is padded with
+    zeros. With -v, each word is shown with its edits: [-1] is a deleted 1, [+1] an inserted 1, and [1>0] a flip.
 
     \b
       kdel channel -k 2 10110011 -v
@@ -76,18 +120,18 @@ def channel(
     """
     _check_damage(damage, reading, logs)
     if to.output_dir is not None:
-        options.refuse("follows one input, so it does not go with --output-dir", **logs._asdict())
+        options.refuse("works on a single input, so it does not go with --output-dir", **logs._asdict())
         job = partial(_send_one_of_many, Damage(**damage), options.chosen_seed(seed), reading)
         batch.run(
-            batch.Task(job, lambda name: name, keeping_apart="give it another --output-dir"),
+            batch.Task(job, lambda name: name, name_clash_advice="give it another --output-dir"),
             inputs,
             to,
             batch.Selection(),
         )
         return
-    typed = typed_words(inputs) if reading.bits or (are_plain_words(inputs) and not reading.raw) else None
+    typed = words_from_arguments(inputs) if reading.bits or (are_plain_words(inputs) and not reading.raw) else None
     if len(inputs) > 1 and not typed:
-        raise batch.too_many(inputs, to)
+        raise batch.too_many_inputs(inputs, to)
     name = inputs[0] if inputs else "-"
     _check_files(name, logs, to)
     if logs.replay:
@@ -98,6 +142,7 @@ def channel(
 
 
 def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None:
+    """Raises InputError if the options describe no damage, or contradict each other."""
     if reading.snr is not None and not (reading.symbols and -100 <= reading.snr <= 100):
         raise InputError("--snr is from -100 to 100 dB, and needs --symbols f32, i8 or u8")
     if logs.replay:
@@ -112,6 +157,7 @@ def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None
 
 
 def _check_files(name: str, logs: _Logs, to: Destination) -> None:
+    """Raises InputError if the data and a log would share stdin, stdout or an output file."""
     if logs.log and is_stdout(logs.log) and is_stdout(to.output):
         raise InputError("the data goes to stdout, so --log needs a file")
     if name == "-" and logs.replay == "-":
@@ -133,14 +179,18 @@ def _send(
     logs: _Logs,
     to: Destination,
 ) -> None:
-    """Opens the files, and writes the damaged input and its edits."""
+    """Damages one input, and writes the result and, with --log, the edits.
+
+    The input is `typed`, the words that were given as arguments, or the file `name` if `typed` is None.
+    """
     edit_seed = None if logs.replay else seed
-    inputs, made = [name, logs.replay or name], 0
+    inputs = [name, logs.replay or name]
+    made = 0
     with ExitStack() as stack:
         source = typed or stack.enter_context(open_input(name))
         write = stack.enter_context(open_output(to.output, to.force, inputs, like=source.metadata))
         log = stack.enter_context(open_output(logs.log, to.force, inputs)) if logs.log else None
-        spool = stack.enter_context(Spool(stack.enter_context(watched(source, not is_terminal(to.output)))))
+        spool = stack.enter_context(Spool(stack.enter_context(read_with_progress(source, not is_terminal(to.output)))))
 
         def on_edits(edits: list[Edit], word: int, unit: str) -> None:
             nonlocal made
@@ -156,7 +206,11 @@ def _send(
 def _send_one_of_many(
     damage: Damage, seed: int, reading: _Reading, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    """The file's seed follows from the given one and from its name, and so does not depend on the other inputs."""
+    """Damages one of the inputs of a call with --output-dir, and returns the exit code 0.
+
+    The file gets a seed of its own, made from `seed` and its base name, so its damage does not depend on the other
+    inputs.
+    """
     seed = Random(f"{seed} ".encode() + os.fsencode(os.path.basename(source.name))).getrandbits(32)
     note(f"{source.name}: seed {seed}")
     with Spool(chunks) as spool:
@@ -166,13 +220,14 @@ def _send_one_of_many(
 
 
 def _as_received(pieces: Iterator[bytes], reading: _Reading, seed: int | None) -> Iterator[bytes]:
+    """Returns the damaged `pieces` as they are, or with --symbols as soft symbols with the noise of --snr."""
     if not reading.symbols:
         return pieces
-
     return as_symbols(pieces, reading.symbols, reading.snr, seed)
 
 
 def _show_edits(word: Word, edits: list[Edit], unit: str) -> None:
+    """With -v, prints the undamaged `word` with its edits marked."""
     if verbosity() > 0:
         note(f"line {word.line}: {marked(word, edits, UNIT_BITS[unit])}")
 
@@ -180,18 +235,25 @@ def _show_edits(word: Word, edits: list[Edit], unit: str) -> None:
 def _damaged(
     spool: Spool, source: Source, reading: _Reading, damage: Damage | Replay, seed: int | None, on_edits: OnEdits
 ) -> Iterator[bytes]:
-    """Takes the input as words, as the records of a stream, or as raw bytes."""
+    """Returns an iterator over the pieces of the damaged input, which is read as words, as a stream's records, or as
+    bytes.
+
+    `spool` holds the input so that it can be read more than once. `on_edits` is called with the edits as they are made.
+    """
     unit = reading.unit
     is_words = not reading.raw and holds_words(spool, reading.bits or unit == "base", warn)
     if is_words and reading.symbols:
-        raise InputError("--symbols sends the bits of a binary stream, and this is text; --raw takes it as bytes")
+        raise InputError("--symbols sends the bits of a binary stream, and this is text; --raw treats it as bytes")
     if is_words and reading.bit_order == "lsb":
-        raise InputError("--bit-order is for the bits of bytes, and this is text; --raw takes it as bytes")
+        raise InputError("--bit-order is for the bits of bytes, and this is text; --raw treats it as bytes")
     order = reading.bit_order or "msb"
     if reading.per_frame and not (unit if is_words else reading.bit_order):
-        # A stream as text has a record on each line, and only its header knows the unit.
+        # Read the stream's first header for the bit order. A stream written as text has one record per line, and
+        # is damaged as words; its unit comes from the header too, as its lines have no labels.
         _, begin = next(_records(spool.trial_pass(), source.wait))
-        unit, order = begin.settings.unit if is_words else unit, begin.bit_order
+        order = begin.bit_order
+        if is_words:
+            unit = begin.settings.unit
     link = Link(damage, unit, seed, on_edits)
     if is_words:
         return (
@@ -201,12 +263,14 @@ def _damaged(
         pieces = link.records(_as_sent(*record, order) for record in _records(spool.last_pass(), source.wait))
     else:
         pieces = link.raw(spool, source.size, lowest_first=order == "lsb")
-    # Symbols stay in the order in which they were sent, and a receiver of bytes packs them as the sender did.
+    # The pieces are in the link's bit order. Soft symbols keep that order, and bytes go back to the sender's.
     return map(reversed_bits, pieces) if order == "lsb" and not reading.symbols else pieces
 
 
 def _as_sent(record: bitarray, begin: Begin, order: BitOrder) -> tuple[bitarray, str]:
-    """Returns a record's bits in the link's order, and its unit."""
+    """Returns (the record's bits in the link's bit `order`, the name of its stream's unit). It may change `record` in
+    place.
+    """
     if order != begin.bit_order:
         record.fill()
         record.bytereverse()
@@ -214,6 +278,7 @@ def _as_sent(record: bitarray, begin: Begin, order: BitOrder) -> tuple[bitarray,
 
 
 def _records(chunks: Iterable[bytes], wait: Wait) -> Iterator[tuple[bitarray, Begin]]:
+    """Yields (a record's bits, the event that began its stream) for each record of the input."""
     try:
         yield from split_records(chunks, wait)
     except DecodeError as error:

@@ -1,3 +1,5 @@
+"""The command `kdel check`, which tests whether a codebook, a list of all codewords of a code, corrects k deletions."""
+
 import click
 
 from kdel.cli import options
@@ -17,16 +19,25 @@ _COLUMNS = (
 )
 
 
-@click.command(short_help="Check whether a list of words corrects K deletions.")
-@click.argument("book", default="-", type=options.PATH)
-@click.option("-k", type=options.STRENGTH, required=True, metavar="K", help="Deletions that it should correct.")
-@options.together(options.rows_output, options.loudness)
+@click.command(short_help="Check whether a list of codewords corrects K deletions.")
+@click.argument("book", default="-", type=options.PATH, metavar="[CODEBOOK]")
+@click.option(
+    "-k",
+    type=options.DELETION_COUNT,
+    required=True,
+    metavar="K",
+    help="The number of deletions that the code should correct.",
+)
+@options.together(options.rows_output, options.verbosity_flags)
 @grouped(to=Destination)
 def check(book: str, k: int, to: Destination) -> None:
-    """Check whether the words of BOOK, of bits or bases, correct any K deletions.
+    """Check whether a code that is given as a list of its codewords corrects any K deletions.
 
-    If not, it exits 1, and names two words and a subsequence that both can become. The redundancy is a word's bits less
-    log2 of the number of words.
+    CODEBOOK, or stdin, has one codeword of bits or DNA bases per line, all of the same length. If the code does not
+    correct K deletions, check names two codewords and a subsequence that both can turn into, and exits 1.
+
+    The table shows the largest number of deletions that the code corrects, and its redundancy: the bits in a codeword
+    minus log2 of the number of codewords.
 
     \b
       kdel check codewords.txt -k 2
@@ -40,5 +51,7 @@ def check(book: str, k: int, to: Destination) -> None:
     if row["witness"]:
         first, second, common = row["witness"]
         if first == second:
-            raise DecodeError(f"{first} is in the book twice")
-        raise DecodeError(f"{first} and {second} both become {common} by {count(len(first) - len(common), 'deletion')}")
+            raise DecodeError(f"{first} is in the codebook twice")
+        raise DecodeError(
+            f"{first} and {second} both become {common} after {count(len(first) - len(common), 'deletion')}"
+        )

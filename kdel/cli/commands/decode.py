@@ -1,3 +1,5 @@
+"""The command `kdel decode`, which recovers files from streams, and messages from codewords."""
+
 import sys
 from collections.abc import Iterator
 from functools import cache, partial
@@ -7,7 +9,7 @@ import click
 from kdel.cli import batch, options
 from kdel.cli.batch import Destination, are_plain_words, begins_with_label
 from kdel.cli.messages import warn
-from kdel.cli.options import CodeOptions, Receiver, Whole, WordOptions, grouped
+from kdel.cli.options import CodeOptions, DecodeOptions, Integer, WordOptions, grouped
 from kdel.codes import any_code
 from kdel.errors import DecodeError, InputError
 from kdel.io.inputs import Source
@@ -16,43 +18,87 @@ from kdel.io.trees import Search
 from kdel.stream import STREAM_SUFFIX
 
 STREAMS = Search(lambda path: path.endswith(STREAM_SUFFIX), needed=f"*{STREAM_SUFFIX} files")
+"""Selects the files that `decode -r` takes from a directory."""
 
 
-@click.command(short_help="Undo the damage, and give back the data.", epilog=options.BISECT_PROMISE)
+@click.command(short_help="Correct the errors, and recover the original data.", epilog=options.BISECT_GUARANTEE)
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
-@click.option("--salvage", is_flag=True, help="Go on past lost frames, with zeros in their place. Still exits 1.")
+@click.option(
+    "--salvage",
+    is_flag=True,
+    help="Continue after a frame of a stream is lost, and write zeros in its place. The exit code is still 1.",
+)
 @options.skip_junk
-@click.option("--once", is_flag=True, help="End after the first stream, without waiting for the input to close.")
-@click.option("--live", is_flag=True, help="Join anywhere, write at once, and name gaps without filling them.")
+@click.option(
+    "--once",
+    is_flag=True,
+    help="Stop after the first complete stream, without waiting for the input to close. Useful on a serial port.",
+)
+@click.option(
+    "--live",
+    is_flag=True,
+    help="Join a stream at any point, and write its data as soon as it is checked. Gaps are reported on "
+    "stderr, and are not filled.",
+)
 @options.together(options.combine, options.symbols)
-@click.option("--bits", is_flag=True, help="Decode words that have no labels: lines, FASTA or FASTQ.")
-@click.option("-k", type=options.STRENGTH, metavar="K", help="With --bits: the k that they were encoded for.")
-@click.option("-n", type=Whole(1), metavar="BITS", help="With --bits: the length of each message.")
-@click.option("--scheme", type=options.SCHEME, metavar="S", help="With --bits: as given to encode.")
-@click.option("--unit", type=options.UNIT, help="With --bits: as given to encode.")
-@click.option("--explain", is_flag=True, help="Show each stage of a word's decoding.")
-@options.together(options.output, options.output_dir, options.recursive)
-@options.together(options.row_format, options.automatic_jobs, options.loudness)
-@grouped(how=Receiver, choice=CodeOptions, words=WordOptions, to=Destination, which=batch.Selection)
+@click.option(
+    "--bits",
+    is_flag=True,
+    help="Decode codewords that have no labels, given as lines, FASTA, FASTQ or arguments. Needs -k and -n.",
+)
+@click.option(
+    "-k",
+    type=options.DELETION_COUNT,
+    metavar="K",
+    help="With --bits: the number of deletions that the codewords were encoded for.",
+)
+@click.option("-n", type=Integer(1), metavar="BITS", help="With --bits: the length of each original message, in bits.")
+@click.option(
+    "--scheme",
+    type=options.SCHEME,
+    metavar="S",
+    help="With --bits: the scheme that encode was given. Your own code, FILE.py:CLASS, must be named even for "
+    "labelled codewords.  [default: auto]",
+)
+@click.option(
+    "--unit",
+    type=options.UNIT,
+    help="With --bits: the unit that encode was given.  [default: base for A, C, G and T; otherwise bit]",
+)
+@click.option(
+    "--explain",
+    is_flag=True,
+    help="Show each stage of decoding a codeword on stderr, and the edits that were corrected. Not for streams.",
+)
+@options.together(options.output, options.output_dir)
+@options.recursive(
+    "Decode every *.kdel file below each directory. Without --output-dir, each FILE is written beside its FILE.kdel."
+)
+@options.stages_or_files_format
+@options.together(options.automatic_jobs, options.verbosity_flags)
+@grouped(decoding=DecodeOptions, code=CodeOptions, words=WordOptions, to=Destination, selection=batch.Selection)
 def decode(
     inputs: tuple[str, ...],
-    how: Receiver,
-    choice: CodeOptions,
+    decoding: DecodeOptions,
+    code: CodeOptions,
     words: WordOptions,
     to: Destination,
-    which: batch.Selection,
+    selection: batch.Selection,
     jobs: int | None,
 ) -> None:
-    """Undo the damage, and give back the data.
+    """Correct the errors in a stream or in codewords, and write the original data.
 
-    A stream or a labelled word names its own code, and needs no flags.
+    The input is a FILE, stdin, or codewords given as arguments. Streams and labelled codewords record which code they
+    use, so they need no flags.
 
-    What was encoded with -k K survives any K deletions in each frame or word; for bisect, see below. For K up to 16,
-    a word of vt, compact or the ladder survives any mix of K insertions and deletions, where a flip counts as two.
-    Ladder words of releases 1.0 to 1.2 lack that second guarantee, and docs/reference/ladder.md has what holds for them and for
-    larger K. That a stream survives insertions, flips or a noisy link is measured and not proved.
+    Data that was encoded with -k K survives any K deletions in each frame or codeword (for bisect, see below). For K up
+    to 16, a single codeword of vt, compact or ladder also survives any mix of K insertions and deletions, where a
+    flipped bit counts as two. For larger K, and for ladder codewords written by releases 1.0 to 1.2, see
+    docs/reference/ladder.md. How well a stream survives insertions, flips or a noisy link is measured in trials, not
+    proved.
 
-    Of a stream, only bytes that passed their checksum are written. A word that fails gives an empty line.
+    From a stream, only data that passes its checksum is written, and decoding stops at the first lost frame. A codeword
+    that cannot be decoded gives an empty line. In both cases the exit code is 1.
 
     \b
       kdel encode 10110011 | kdel channel -k 2 | kdel decode --explain
@@ -64,38 +110,43 @@ def decode(
       demod | kdel decode --combine --once --symbols f32 -o photo.jpg
       kdel decode --bits -k 4 -n 200 reads.fastq.gz
     """
-    if words.bits or (not any(how) and are_plain_words(inputs)):
-        options.refuse("is for streams; words always go on past a failure", salvage=how.salvage)
-        options.refuse("is for streams, and does not go with --bits", **how._asdict())
-        task = batch.Task(_word_job(choice, words, to.style, jobs or 1), _original_name, STREAMS, words=True)
+    if words.bits or (not any(decoding) and are_plain_words(inputs)):
+        options.refuse(
+            "is for streams; decoding always continues after a codeword that fails", salvage=decoding.salvage
+        )
+        options.refuse("is for streams, and does not go with --bits", **decoding._asdict())
+        task = batch.Task(_word_job(code, words, to.style, jobs or 1), _original_name, STREAMS, words=True)
     else:
         from kdel.cli.stream_jobs import combine, decoder_for
 
-        decoder_for(how, jobs)  # refuses a wrong call before any file is opened
-        if any(how):
-            _check_for_stream(choice, words)
-        if how.combine:
-            if how.live:
-                raise InputError("--combine waits for other copies, and --live waits for nothing; give one of them")
+        decoder_for(decoding, jobs)  # rejects contradictory options before any file is opened
+        if any(decoding):
+            _check_for_stream(code, words)
+        if decoding.combine:
+            if decoding.live:
+                raise InputError("--combine waits for all copies, and --live writes at once; give only one of them")
             options.refuse(
-                "does not go with --combine, which has one output", output_dir=to.output_dir, **which._asdict()
+                "does not go with --combine, which has one output", output_dir=to.output_dir, **selection._asdict()
             )
-            sys.exit(combine(inputs or ("-",), how, to, jobs))
-        task = stream_task(how, jobs)
-        if not any(how):
-            task = task._replace(job=partial(_by_content, task.job, choice, words, to.style, jobs))
-    batch.run(task, inputs, to, which)
+            sys.exit(combine(inputs or ("-",), decoding, to, jobs))
+        task = stream_task(decoding, jobs)
+        if any(decoding):
+            task = task._replace(job=partial(_as_stream_only, task.job, decoding))
+        else:
+            task = task._replace(job=partial(_by_content, task.job, code, words, to.style, jobs))
+    batch.run(task, inputs, to, selection)
 
 
-def stream_task(how: Receiver, jobs: int | None) -> batch.Task:
+def stream_task(decoding: DecodeOptions, jobs: int | None) -> batch.Task:
+    """Returns the task that decodes each input as a stream. `encode -d` uses it too."""
     from kdel.cli.stream_jobs import decode_stream
 
-    return batch.Task(partial(decode_stream, how, jobs), _original_name, STREAMS, repairs=True)
+    return batch.Task(partial(decode_stream, decoding, jobs), _original_name, STREAMS, handles_bad_sectors=True)
 
 
 def _by_content(
     stream_job: batch.Job,
-    choice: CodeOptions,
+    code: CodeOptions,
     words: WordOptions,
     style: str,
     jobs: int | None,
@@ -103,35 +154,72 @@ def _by_content(
     chunks: Iterator[bytes],
     write: Write,
 ) -> int:
-    """Decodes an input as words if its first word has a label, and otherwise as a stream."""
+    """Decodes an input as codewords if it begins with a labelled codeword, and otherwise with `stream_job`. Returns the
+    exit code.
+    """
     is_labelled, chunks = begins_with_label(chunks)
     if not is_labelled:
-        _check_for_stream(choice, words)
+        _check_for_stream(code, words)
         return stream_job(source, chunks, write)
-    status = _word_job(choice, words, style, jobs or 1)(source, chunks, write)
+    status = _word_job(code, words, style, jobs or 1)(source, chunks, write)
     if source.unreadable:
         raise DecodeError(source.describe_bad_sectors())
     return status
 
 
+def _as_stream_only(
+    stream_job: batch.Job, decoding: DecodeOptions, source: Source, chunks: Iterator[bytes], write: Write
+) -> int:
+    """Runs `stream_job` for a call that has flags which apply only to streams, and returns the exit code.
+
+    If the input turns out to hold labelled codewords and no stream, the error names the flag that does not fit. That is
+    checked only after the job has failed, because a stream may follow such text, and looking ahead would delay a live
+    input.
+    """
+    from kdel.stream.losses import NoStream
+
+    first_chunk = b""
+
+    def keeping_first() -> Iterator[bytes]:
+        nonlocal first_chunk
+        for chunk in chunks:
+            first_chunk = first_chunk or chunk
+            yield chunk
+
+    try:
+        return stream_job(source, keeping_first(), write)
+    except DecodeError as error:
+        if isinstance(error.fault, NoStream) and begins_with_label(iter([first_chunk]))[0]:
+            options.refuse(
+                "is for streams, and the input holds labelled codewords; decode it without that flag",
+                **decoding._asdict(),
+            )
+        raise
+
+
 @cache  # warns once, however many files there are
-def _check_for_stream(choice: CodeOptions, words: WordOptions) -> None:
+def _check_for_stream(code: CodeOptions, words: WordOptions) -> None:
+    """Rejects the options that need single codewords, and warns of those that are ignored for a stream."""
     options.refuse(
-        "is for bare words, so it needs --bits", n=choice.n, explain=words.explain, unit=choice.unit == "base"
+        "is for single codewords, so it needs --bits", n=code.n, explain=words.explain, unit=code.unit == "base"
     )
-    if choice.k or choice.scheme or choice.unit:
-        warn("a stream names its own k, scheme and unit; those flags are for --bits, and are ignored")
+    if code.k or code.scheme or code.unit:
+        warn("a stream records its own k, scheme and unit, so those flags are ignored; they are for --bits")
 
 
-def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) -> batch.Job:
+def _word_job(code: CodeOptions, words: WordOptions, style: str, jobs: int) -> batch.Job:
+    """Returns the job that decodes single codewords."""
     from kdel.cli.word_jobs import decode_words
     from kdel.codes.word_lists import WordDecoder
 
-    if choice.n and choice.k:  # refuses a size that cannot run, before any input is read
-        any_code(choice.n, choice.k, choice.scheme or "auto", choice.unit or "bit")
-    return partial(decode_words, WordDecoder(*choice, traced=words.explain), style, jobs)
+    if code.n and code.k:  # fails before any input is read if there is no code of this size
+        any_code(code.n, code.k, code.scheme or "auto", code.unit or "bit")
+    return partial(decode_words, WordDecoder(*code, traced=words.explain), style, jobs)
 
 
 def _original_name(name: str) -> str:
+    """Returns the output's name for the input `name`: that name without .kdel, or with .out added if that would not
+    give a new, usable name.
+    """
     stem = name.removesuffix(STREAM_SUFFIX)
     return name + ".out" if stem in (name, "", ".", "..") else stem

@@ -1,3 +1,9 @@
+"""The commands `kdel dna encode`, `kdel dna sequence` and `kdel dna decode`, which store a file in DNA.
+
+A pool is the set of strands that holds one file. The modules of `kdel.dna` load numpy, so each command imports them
+only when it runs.
+"""
+
 import gzip
 import os
 from itertools import islice
@@ -9,7 +15,7 @@ import click
 from kdel.cli import options
 from kdel.cli.batch import Destination
 from kdel.cli.messages import note, progress, say, warn
-from kdel.cli.options import Real, Several, Whole, grouped
+from kdel.cli.options import CommaList, Integer, Real, grouped
 from kdel.cli.rows import row_writer
 from kdel.errors import DecodeError, InputError, count
 from kdel.io.access import Metadata
@@ -22,9 +28,12 @@ if TYPE_CHECKING:
     from kdel.dna.diagnosis import Summary
 
 _BATCH = 1 << 12
+"""The number of strands or reads that are formatted and written at a time."""
 
 
 class _Channel(NamedTuple):
+    """The options that describe synthesis and sequencing, in the order of the arguments of `sequencer.described`."""
+
     machine: str | None = None
     rate: float | None = None
     insert_rate: float | None = None
@@ -38,6 +47,8 @@ class _Channel(NamedTuple):
 
 
 class _Strands(NamedTuple):
+    """The options that set the length of the strands and the constraints on their bases."""
+
     length: int = 150
     max_run: int = 4
     gc: tuple[float, ...] = (40, 60)
@@ -45,50 +56,78 @@ class _Strands(NamedTuple):
     avoid: str | None = None
 
 
-_primers = click.option(
-    "--primers",
-    metavar="FWD,REV",
-    help="The two primers, 5' to 3'. A strand begins with FWD, and ends with the reverse complement of REV.",
-)
 _channel = options.together(
     click.option(
         "--for",
         "machine",
         type=click.Choice(["illumina", "nanopore"], case_sensitive=False),
-        help="The sequencer whose errors to assume.  [default: nanopore]",
+        help="The kind of sequencer, which sets the error rates of the reads.  [default: nanopore]",
     ),
-    click.option("--rate", type=Real(1), metavar="P", help="Instead of --for: the probability that a base is lost."),
-    click.option("--insert-rate", type=Real(1), metavar="P", help="The probability that a base is inserted."),
-    click.option("--flip-rate", type=Real(1), metavar="P", help="The probability that a base is substituted."),
+    click.option(
+        "--rate",
+        type=Real(1),
+        metavar="P",
+        help="Instead of --for: the probability that a base is deleted in a read, such as 1%.  [default: 0 if "
+        "another rate is given]",
+    ),
+    click.option(
+        "--insert-rate",
+        type=Real(1),
+        metavar="P",
+        help="Instead of --for: the probability that a base is inserted before a given base.  [default: 0 if "
+        "another rate is given]",
+    ),
+    click.option(
+        "--flip-rate",
+        type=Real(1),
+        metavar="P",
+        help="Instead of --for: the probability that a base is substituted.  [default: 0 if another rate is given]",
+    ),
     click.option(
         "--reads",
         type=Real(1000, positive=True),
         metavar="MEAN",
-        help="Reads or pairs of each strand.  [default: 3]",
+        help="The coverage: the mean number of reads, or of read pairs, per strand.  [default: 3]",
     ),
-    click.option("--even", is_flag=True, help="Exactly --reads of each, not a Poisson number."),
-    click.option("--dropout", type=Real(1), metavar="SHARE", help="The share of strands that are never read."),
+    click.option(
+        "--even", is_flag=True, help="Give every strand exactly --reads reads, instead of a Poisson-distributed number."
+    ),
+    click.option(
+        "--dropout",
+        type=Real(1),
+        metavar="SHARE",
+        help="The fraction of strands that are never read at any coverage, such as 0.05 or 5%.  [default: 5% for "
+        "dna encode, 0 for dna sequence]",
+    ),
     click.option(
         "--synthesis",
         type=click.Choice(["deposition", "electrochemical", "photolithographic"], case_sensitive=False),
         metavar="KIND",
-        help="deposition, electrochemical or photolithographic: the errors that a molecule has before it is read.",
+        help="The synthesis method: deposition, electrochemical or photolithographic. It sets the errors that a "
+        "molecule has before it is read.  [default: no synthesis errors, or deposition if --copies is given]",
     ),
     click.option(
         "--copies",
         type=Real(10**9, positive=True),
         metavar="MEAN",
-        help="Molecules of each strand that are kept.  [default: 50]",
+        help="The mean number of physical molecules of each strand in the sample. It turns on synthesis errors.  "
+        "[default: 50, with --synthesis]",
     ),
-    click.option("--read-length", type=Whole(1, 10**6), metavar="BASES", help="Reads are pairs of this length."),
+    click.option(
+        "--read-length",
+        type=Integer(1, 10**6),
+        metavar="BASES",
+        help="Use paired-end reads of this many bases each.  [default: single reads of the whole strand]",
+    ),
 )
 
 
 @click.group(short_help="Store a file in a pool of DNA strands.")
 def dna() -> None:
-    """Store a file in a pool of DNA strands, and get it back from raw reads.
+    """Store a file in a pool of short DNA strands, and recover it from raw sequencing reads.
 
-    How often that succeeds is measured on real reads' edits, not proved. A checksum rules out a wrong file.
+    The success rate is measured in trials that replay the errors of real reads; it is not proved. A checksum ensures
+    that a wrong file is never returned.
 
     \b
       kdel dna encode thesis.pdf --for nanopore --reads 5 -o pool.fasta
@@ -97,40 +136,61 @@ def dna() -> None:
     """
 
 
-@dna.command(short_help="Turn a file into strands.")
+@dna.command(short_help="Encode a file as DNA strands.")
 @click.argument("name", default="-", type=options.PATH, metavar="[FILE]")
 @click.option(
-    "--length", type=Whole(1), metavar="BASES", help="The length of a strand, without primers.  [default: 150]"
+    "--length",
+    type=Integer(1),
+    metavar="BASES",
+    help="The length of each strand in bases, from 80 to 500, not counting the primers.  [default: 150]",
 )
-@_primers
-@click.option("--max-run", type=Whole(1, 1000), metavar="N", help="The longest run of one base.  [default: 4]")
+@click.option(
+    "--primers",
+    metavar="FWD,REV",
+    help="The forward and the reverse primer, both written 5' to 3'. Each strand begins with FWD, and ends "
+    "with the reverse complement of REV.  [default: no primers]",
+)
+@click.option(
+    "--max-run",
+    type=Integer(1, 1000),
+    metavar="N",
+    help="The longest run of one repeated base (homopolymer) that a strand may contain.  [default: 4]",
+)
 @click.option(
     "--gc",
-    type=Several(Real(100, percent=True), keeps_repeats=True),
+    type=CommaList(Real(100, percent=True), keeps_repeats=True),
     metavar="LOW,HIGH",
-    help="The share of G and C, in percent.  [default: 40,60]",
+    help="The lowest and the highest GC content of a strand, in percent.  [default: 40,60]",
 )
-@click.option("--avoid", metavar="MOTIF,...", help="Motifs that no strand may hold, in either direction.")
+@click.option(
+    "--avoid",
+    metavar="MOTIF,...",
+    help="Sequences, such as restriction sites, that no strand may contain in either direction.",
+)
 @_channel
 @click.option(
     "--density",
     type=Real(2, positive=True),
     metavar="BITS",
-    help="Store this many bits a base, whether or not the reads allow it.",
+    help="Store this many bits per base, from 0.05 to below 2, even if the expected reads cannot recover that "
+    "much.  [default: the most that the expected reads allow]",
 )
 @click.option(
     "--format",
     "style",
     type=click.Choice(["fasta", "csv"], case_sensitive=False),
     default="fasta",
-    help="csv is an order form.  [default: fasta]",
+    help="The format of the strands: FASTA, or CSV with the columns name and sequence for ordering them.  "
+    "[default: fasta]",
 )
-@options.together(options.output, options.loudness)
+@options.together(options.output, options.verbosity_flags)
 @grouped(strands=_Strands, channel=_Channel, to=Destination)
 def encode(name: str, strands: _Strands, channel: _Channel, density: float | None, to: Destination) -> None:
-    """Turn FILE into as few strands as the reads allow. Every one meets --max-run, --gc and --avoid.
+    """Encode FILE, or stdin, as a pool of DNA strands to synthesise.
 
-    Unless it is told otherwise, it assumes nanopore errors, 3 reads a strand, and 5% of the strands lost.
+    Describe how the pool will be sequenced, and kdel makes as few strands as those reads allow. By default it assumes
+    nanopore errors, a mean of 3 reads per strand, and that 5% of the strands are lost. Every strand satisfies
+    --max-run, --gc and --avoid.
 
     \b
       kdel dna encode thesis.pdf --for nanopore --reads 5 -o pool.fasta
@@ -161,22 +221,29 @@ def encode(name: str, strands: _Strands, channel: _Channel, density: float | Non
             write("".join(line.format(number, letters(row.tobytes())) for number, row in rows).encode())
     basis = "as --density asks" if density else f"for {machine}"
     reached = 8 * len(data) / bodies.size
-    say(f"{count(len(bodies), 'strand')} of {limits.length} bases, {reached:.3f} bits a base, {basis}")
+    say(f"{count(len(bodies), 'strand')} of {limits.length} bases, {reached:.3f} bits per base, {basis}")
     order = f"order {len(bodies) * (limits.length + sum(map(len, limits.primers))):,} bases"
     reads = count(ceil(len(bodies) * machine.reads), "pair" if machine.read_length else "read")
     say(order if density else f"{order}, and buy at least {reads}")
 
 
-@dna.command(short_help="Simulate the reads of a pool.")
+@dna.command(short_help="Simulate sequencing a pool of strands.")
 @click.argument("name", default="-", type=options.PATH, metavar="[POOL]")
 @_channel
-@click.option("--edits", type=options.PATH, metavar="FILE", help="Replay real reads' edits in the place of rates.")
-@options.together(options.seed, options.output, options.loudness)
+@click.option(
+    "--edits",
+    type=options.PATH,
+    metavar="FILE",
+    help="Instead of random errors, apply the edits of real reads, which FILE lists as JSON Lines. See "
+    "docs/dna.md for the format.",
+)
+@options.together(options.seed, options.output, options.verbosity_flags)
 @grouped(channel=_Channel, to=Destination)
 def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, to: Destination) -> None:
-    """Write simulated reads of POOL as shuffled FASTQ, half of them reverse complemented. -o FILE.gz is gzipped.
+    """Simulate sequencing the strands in POOL, or stdin, and write the reads as FASTQ.
 
-    With --read-length they are pairs, each mate after the other.
+    The reads have random errors and are shuffled, and half of them are reverse complemented. With --read-length they
+    are pairs, written interleaved. An output whose name ends in .gz is compressed with gzip.
 
     \b
       kdel dna sequence pool.fasta --for nanopore --reads 5 -o reads.fastq.gz
@@ -192,12 +259,14 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
         )
         with open_input(edits) as source:
             scripts = sequencer.read_scripts(read_lines(source.read()))
-    machine, made = sequencer.described(*channel), 0
+    machine = sequencer.described(*channel)
+    made = 0
     with open_output(to.output, to.force, [name, edits or name], like=_metadata_of(name)) as write:
         strands = strands_in(name)
         if not strands:
             raise InputError("the pool has no strands")
         reads = sequencer.sequence(strands, machine, options.chosen_seed(seed), scripts)
+        # The loop runs once even without reads, so that an empty .gz output is still a valid gzip file.
         while (batch := list(islice(reads, _BATCH))) or not made:
             named = (
                 (f"read{number}{suffix}", bases)
@@ -212,17 +281,27 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
     note(f"{count(made, 'pair' if machine.read_length else 'read')} of {count(len(strands), 'strand')}")
 
 
-@dna.command(short_help="Get the file back from raw reads.")
+@dna.command(short_help="Recover the file from raw sequencing reads.")
 @click.argument("names", nargs=-1, type=options.PATH, metavar="[READS]...")
-@_primers
-@options.together(options.output, options.row_format, options.jobs, options.loudness)
+@click.option(
+    "--primers",
+    metavar="FWD,REV",
+    help="Decode the pool that has these two primers. Needed only if the reads come from several pools.  "
+    "[default: found in the reads]",
+)
+@options.output
+@options.row_format(
+    "With json, csv, markdown or latex, print statistics about the reads on stdout, which needs -o for "
+    "the data. table prints none."
+)
+@options.together(options.jobs, options.verbosity_flags)
 @grouped(to=Destination)
 def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destination) -> None:
-    """Get the file back from READS: files or folders of FASTQ, FASTA, SAM or BAM, in any order and direction.
+    """Recover the stored file from READS, which are files or folders of FASTQ, FASTA, SAM or BAM, or from stdin.
 
-    Pairs may be in two files or interleaved. The reads may have adapters, be cut short or joined, or come from
-    elsewhere. The primers are found in them, so --primers is needed only to choose among pools. A failure exits 1, and
-    names its cause. With -o, --format json or csv prints a row about the reads.
+    The reads need no preprocessing. They may be in any order and orientation, have adapters, be truncated or joined
+    together, or include foreign DNA. Pairs may be in two files or interleaved. If decoding fails, kdel names the cause
+    and exits 1.
 
     \b
       kdel dna decode run_R1.fastq.gz run_R2.fastq.gz -o thesis.pdf
@@ -235,7 +314,8 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
 
     if to.style != "table" and is_stdout(to.output):
         raise InputError("the row goes to stdout, so --format needs -o FILE for the data")
-    given, files = Primers.of(primers), [file for name in names or ("-",) for file in files_in(name)]
+    given = Primers.of(primers)
+    files = [file for name in names or ("-",) for file in files_in(name)]
     try:
         with (
             open_output(to.output, to.force, files, like=_metadata_of(files[0])) as write,
@@ -252,14 +332,19 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
         warn(warning)
     assert seen.rates and seen.strands
     note(
-        f"{count(len(data), 'byte')} from {seen.reads_used:,} of {count(seen.reads, 'read')}, which show "
+        f"{count(len(data), 'byte')} from {seen.reads_used:,} of {count(seen.reads, 'read')}, which cover "
         f"{seen.strands_seen:,} of {count(seen.strands, 'data strand')}, with {seen.rates.for_bases()}; "
-        f"{seen.margin:.0%} of the redundancy was to spare"
+        f"{seen.margin:.0%} of the redundancy was not needed"
     )
     _print_row(to.style, len(data), seen, None)
 
 
 def _print_row(style: str, size: int | None, seen: "Summary | None", cause: str | None) -> None:
+    """Prints the row of statistics about the reads on stdout, unless `style` is "table".
+
+    `size` is the decoded file's size in bytes, or None after a failure. `cause` names the reason for a failure, or is
+    None.
+    """
     if style != "table":
         counts = {key: getattr(seen, key, None) for key in ("reads", "reads_used", "strands", "strands_seen")}
         rates = dict(zip(("delete_rate", "insert_rate", "flip_rate"), (seen and seen.rates) or [None] * 3, strict=True))
@@ -268,5 +353,8 @@ def _print_row(style: str, size: int | None, seen: "Summary | None", cause: str 
 
 
 def _metadata_of(name: str) -> Metadata | None:
-    """For an output to take its mode from, so that what is private stays so."""
+    """Returns the permissions, owner and times of the file `name`, or None if it is not a regular file.
+
+    An output copies them from its input, so that private data stays private.
+    """
     return Metadata.of(name) if name != "-" and os.path.isfile(name) else None

@@ -1,3 +1,5 @@
+"""The command `kdel encode`, which turns bit strings into codewords, and files into streams."""
+
 import os
 from collections.abc import Iterator
 from functools import partial
@@ -9,57 +11,121 @@ from kdel.bits import BitOrder, check_bit_order
 from kdel.cli import batch, options
 from kdel.cli.batch import Destination, are_plain_words
 from kdel.cli.messages import note, say, warn
-from kdel.cli.options import CodeOptions, Receiver, Shape, WordOptions, grouped
+from kdel.cli.options import CodeOptions, DecodeOptions, StreamOptions, WordOptions, grouped
 from kdel.errors import InputError, count
 from kdel.io.inputs import Source
 from kdel.io.outputs import Write, is_terminal
 from kdel.io.trees import Search
 from kdel.stream import STREAM_SUFFIX
 
-if TYPE_CHECKING:  # a call on words starts sooner without the streams
+if TYPE_CHECKING:  # the stream modules are imported lazily, so that a call on codewords starts faster
     from kdel.stream.encoder import AnySettings
 
 _LARGE_FILE = 1 << 20
+"""The size in bytes that the warning about a stream's growth assumes if the input's size is unknown."""
 
 
-@click.command(short_help="Encode bit strings or a file against deletions or noise.", epilog=options.BISECT_PROMISE)
+@click.command(
+    short_help="Encode bit strings or a file to survive deletions or noise.", epilog=options.BISECT_GUARANTEE
+)
 @click.argument("inputs", nargs=-1, type=options.PATH, metavar="[FILE|BITS]...")
-@click.option("-k", type=options.STRENGTH, metavar="K", help="Deletions to survive in each frame or word, 1 to 64.")
-@click.option("--scheme", type=options.SCHEME, default="auto", metavar="S", help=f"The code: {options.SCHEME_NAMES}.")
-@click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
-@options.link
-@click.option("--live", is_flag=True, help="Send what has arrived as soon as the input pauses.")
+@click.option(
+    "-k",
+    type=options.DELETION_COUNT,
+    metavar="K",
+    help="The number of deletions to correct in each codeword or frame, from 1 to 64.  [default: 2 for "
+    "codewords and 8 for streams; but 1 for vt, and 2 for compact and sima-bruck]",
+)
+@click.option(
+    "--scheme",
+    type=options.SCHEME,
+    default="auto",
+    metavar="S",
+    help="The code to use. auto picks ladder for a stream, and vt, compact or ladder for a codeword. ladder "
+    "works for any K and for long messages; compact adds fewer bits to short messages, for K up to 4; vt "
+    "is for K = 1; sima-bruck is the paper's code; bisect adds few bits to long messages, with a weaker "
+    "guarantee; and soft is what the error rates and --live select. For single codewords there are also "
+    "the classic codes helberg and guess-check, the baselines repetition and none, and FILE.py:CLASS for "
+    "your own subclass of kdel.Code.  [default: auto]",
+)
+@click.option(
+    "--unit",
+    type=options.UNIT,
+    help="What one deletion removes: a bit, a DNA base or a byte. base is only for codewords, and writes them "
+    "as A, C, G and T.  [default: bit]",
+)
+@options.link_rates(flip_default="0.01% if another rate is given")
+@click.option(
+    "--live",
+    is_flag=True,
+    help="Send the data as soon as the input pauses, without parity, for a receiver that may join at any time. "
+    "If no rate is given, 0.1% deletions and 0.1% flips are assumed.",
+)
 @options.bit_order
 @options.stream_shape
-@click.option("--text", is_flag=True, help="Write the stream as 0 and 1, one frame a line.")
-@click.option("--bits", is_flag=True, help="Encode each line of 0 and 1 as a bare word.")
-@click.option("--label", is_flag=True, help="Like --bits, with a label after each word, so that decode needs no flags.")
-@click.option("--fasta", is_flag=True, help="Write words as FASTA. Implies --unit base.")
-@click.option("--explain", is_flag=True, help="Show each stage of a word's encoding.")
-@click.option("-d", "--decode", is_flag=True, help="Decode instead, as tar -I asks for.")
-@options.together(options.output, options.output_dir, options.recursive, options.update)
-@options.together(options.row_format, options.automatic_jobs, options.loudness)
-@grouped(choice=CodeOptions, shape=Shape, words=WordOptions, to=Destination, which=batch.Selection)
+@click.option("--text", is_flag=True, help="Write the stream as the characters 0 and 1, one frame per line.")
+@click.option(
+    "--bits",
+    is_flag=True,
+    help="Encode each line of 0 and 1 as one codeword, without a label. Needs -k, and decode will need -k and -n.",
+)
+@click.option(
+    "--label",
+    is_flag=True,
+    help="Like --bits, but end each line with a label that names the code, so that decode needs no flags.",
+)
+@click.option(
+    "--fasta",
+    is_flag=True,
+    help="Like --label, but write each codeword as a FASTA record whose title is the label. Implies --unit base.",
+)
+@click.option(
+    "--explain",
+    is_flag=True,
+    help="Show each stage of encoding a codeword on stderr, with an explanation. Not for streams.",
+)
+@click.option(
+    "-d",
+    "--decode",
+    is_flag=True,
+    help="Decode instead, and ignore the flags for encoding a stream. This lets tar -I use one command for "
+    "both directions.",
+)
+@options.together(options.output, options.output_dir)
+@options.recursive(
+    "Encode every file below each directory. Without --output-dir, FILE.kdel is written beside each FILE, "
+    "and *.kdel files are skipped."
+)
+@click.option(
+    "--update",
+    is_flag=True,
+    help="Skip each input whose output is up to date, and overwrite the other outputs. An output is up to date "
+    "if it has its input's modification time, and the size and bit order that these flags give.",
+)
+@options.stages_or_files_format
+@options.together(options.automatic_jobs, options.verbosity_flags)
+@grouped(code=CodeOptions, shape=StreamOptions, words=WordOptions, to=Destination, selection=batch.Selection)
 def encode(
     inputs: tuple[str, ...],
-    choice: CodeOptions,
-    shape: Shape,
+    code: CodeOptions,
+    shape: StreamOptions,
     words: WordOptions,
     to: Destination,
-    which: batch.Selection,
+    selection: batch.Selection,
     decode: bool,
     jobs: int | None,
 ) -> None:
-    """Encode bit strings or a file against any K deletions, or a file against a noisy link.
+    """Encode bit strings or a file so that they survive any K deletions, or encode a file for a noisy link.
 
-    Arguments of 0 and 1 are messages. Each becomes a codeword with a label, from which decode learns the code, and K
-    is 2 unless given. With --label or --bits the messages are the lines of a file or a pipe; --bits writes no labels,
-    and needs -k. For K up to 16, the default schemes prove that a word survives any mix of K insertions and deletions,
-    where a flip counts as two.
+    Each argument of 0 and 1 is a message. It becomes one codeword, followed by a label that tells decode which code was
+    used. With --label or --bits, the messages are the lines of a file or of stdin. For K up to 16, the default schemes
+    guarantee that a codeword survives any mix of K insertions and deletions, where a flipped bit counts as two.
 
-    A file becomes a stream that decodes without flags. It is proved to survive any K deletions in each frame (for
-    bisect, see below). K is 8 unless given, but 2 for compact and sima-bruck, and 1 for vt. With a rate or --live the
-    stream is built for random damage instead, and that promise is measured, not proved.
+    A FILE, or stdin, becomes a stream: a series of codewords, called frames, that decode reads without any flags. Each
+    frame is guaranteed to survive any K deletions (for bisect, see below).
+
+    With --rate, --insert-rate, --flip-rate or --live, the stream is built for random errors instead of K deletions.
+    Give the worst rates that you expect. How often such a stream fails is measured in trials, not proved.
 
     \b
       kdel encode 10110011 -k 2 --scheme sima-bruck --explain
@@ -72,58 +138,66 @@ def encode(
       kdel encode --bit-order lsb firmware.bin -o /dev/ttyUSB0
       sensor | kdel encode --live --unit byte -o /dev/ttyUSB0
     """
-    is_for_files = decode or to.output or to.output_dir or any(which) or shape != Shape()
+    is_for_files = decode or to.output or to.output_dir or any(selection) or shape != StreamOptions()
     if not (words.bits or words.fasta or is_for_files) and are_plain_words(inputs):
         words = words._replace(label=True)
-    bare = words.bits or words.fasta or words.label
-    # Beside their inputs, the streams of an earlier run would be encoded again. An output directory gets every file.
+    is_words = words.bits or words.fasta or words.label
+    # When outputs go beside their inputs, *.kdel is skipped, or the streams of an earlier run would be encoded again.
     search = Search() if to.output_dir else Search(lambda path: not path.endswith(STREAM_SUFFIX))
     if decode:
-        task = _decoding_task(words, which, jobs)
-    elif bare:
-        options.refuse("is for streams, and does not go with --bits", **shape._asdict())
-        task = batch.Task(_word_job(choice, words, to.style, jobs or 1), _encoded_name, search, words=True)
+        task = _decoding_task(words, selection, jobs)
+    elif is_words:
+        options.refuse("is for streams, and does not go with --bits, --label or --fasta", **shape._asdict())
+        task = batch.Task(_word_job(code, words, to.style, jobs or 1), _encoded_name, search, words=True)
     else:
-        options.refuse("follows one word through the code, so it needs --bits", explain=words.explain)
-        check_bit_order(order := shape.bit_order or "msb", choice.unit, shape.text)
-        settings = shape.settings(choice.scheme, choice.k, choice.unit)
+        options.refuse("shows the stages of single codewords, so it needs --bits or --label", explain=words.explain)
+        check_bit_order(order := shape.bit_order or "msb", code.unit, shape.text)
+        settings = shape.settings(code.scheme, code.k, code.unit)
         job: batch.Job = partial(_encode_stream, settings, order, shape.text, jobs)
-        if not (shape.text or to.output_dir or which.recursive) and is_terminal(to.output):
+        if not (shape.text or to.output_dir or selection.recursive) and is_terminal(to.output):
             job = _refuse_terminal
-        task = batch.Task(job, _encoded_name, search, is_like=partial(_is_like, settings, order, shape.text))
-    batch.run(task, inputs, to, which)
+        task = batch.Task(
+            job, _encoded_name, search, matches_flags=partial(_matches_flags, settings, order, shape.text)
+        )
+    batch.run(task, inputs, to, selection)
 
 
 def _encoded_name(name: str) -> str:
     return name + STREAM_SUFFIX
 
 
-def _decoding_task(words: WordOptions, which: batch.Selection, jobs: int | None) -> batch.Task:
-    """tar adds -d to the very command that it encodes with, so the flags of a stream are passed over in silence."""
+def _decoding_task(words: WordOptions, selection: batch.Selection, jobs: int | None) -> batch.Task:
+    """Returns the task for `encode -d`, which decodes streams.
+
+    tar decodes by adding -d to the same command that it encodes with, so the flags for encoding a stream are ignored
+    without a warning.
+    """
     from kdel.cli.commands.decode import stream_task
 
     options.refuse("does not go with -d; use kdel decode --bits", **words._asdict())
-    options.refuse("does not go with -d", update=which.update)
-    return stream_task(Receiver(), jobs)
+    options.refuse("does not go with -d", update=selection.update)
+    return stream_task(DecodeOptions(), jobs)
 
 
-def _word_job(choice: CodeOptions, words: WordOptions, style: str, jobs: int) -> batch.Job:
+def _word_job(code: CodeOptions, words: WordOptions, style: str, jobs: int) -> batch.Job:
+    """Checks the options for encoding single codewords, and returns the job that does it."""
     from kdel.cli.word_jobs import encode_words
     from kdel.codes.word_lists import WordEncoder
 
-    if choice.k is None and not (words.label or words.fasta):
+    if code.k is None and not (words.label or words.fasta):
         raise InputError("--bits needs -k, the number of deletions to survive; decode will need it too")
-    k = choice.k or (1 if choice.scheme == "vt" else 2)
-    if words.fasta and choice.unit not in (None, "base"):
-        raise InputError(f"--fasta writes bases, so it does not go with --unit {choice.unit}")
-    unit = "base" if words.fasta else (choice.unit or "bit")
-    encoder = WordEncoder(k, choice.scheme or "auto", unit, words.fasta, words.explain, words.label)
+    k = code.k or (1 if code.scheme == "vt" else 2)
+    if words.fasta and code.unit not in (None, "base"):
+        raise InputError(f"--fasta writes bases, so it does not go with --unit {code.unit}")
+    unit = "base" if words.fasta else (code.unit or "bit")
+    encoder = WordEncoder(k, code.scheme or "auto", unit, words.fasta, words.explain, words.label)
     if ":" not in encoder.scheme:
-        encoder.code_for(k + 1)  # refuses a scheme that takes no word at all, before any input is read
+        encoder.code_for(k + 1)  # fails before any input is read if the scheme rejects this k or unit
     return partial(encode_words, encoder, style, jobs)
 
 
 def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
+    """Warns how large the stream of `size` bytes will be, if the scheme is a poor choice for streams."""
     if settings.caveat:
         from kdel.stream.encoder import measure
 
@@ -132,8 +206,10 @@ def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
         warn(f"{settings.scheme} {settings.caveat}: the stream will be {what}, and slow; --scheme ladder is for files")
 
 
-def _is_like(settings: "AnySettings", order: BitOrder, text: bool, size: int, output: str) -> bool:
-    """Returns whether a stream has the length and the bit order that these flags give for a file of this size."""
+def _matches_flags(settings: "AnySettings", order: BitOrder, text: bool, size: int, output: str) -> bool:
+    """Returns whether the stream in the file `output` has the length and bit order that these settings give for an
+    input of `size` bytes.
+    """
     from kdel.lab.redundancy import stream_row
     from kdel.stream.detector import first_bit_order
     from kdel.stream.source import SAMPLE
@@ -145,7 +221,10 @@ def _is_like(settings: "AnySettings", order: BitOrder, text: bool, size: int, ou
 
 
 def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> int:
-    """This is a job so that a wrong input, which is opened first, is still the error that is reported."""
+    """Raises the error that a binary stream cannot be written to a terminal.
+
+    It has the form of a job so that it runs after the input is opened, and a bad input is reported first.
+    """
     raise InputError("a binary stream is not written to a terminal; redirect it, or use -o FILE or --text")
 
 
@@ -158,23 +237,28 @@ def _encode_stream(
     chunks: Iterator[bytes],
     write: Write,
 ) -> int:
+    """Encodes the input as one stream, passes that to `write`, and returns the exit code 0.
+
+    If the input has only 0, 1 and line breaks, it prints a hint that the user may have meant --bits or --label.
+    """
     from kdel.stream.encoder import Encoder
 
     written, is_only_bits = 0, True
 
-    def watched_for_bits() -> Iterator[bytes]:
+    def checking_for_bits() -> Iterator[bytes]:
         nonlocal is_only_bits
         for chunk in chunks:
             is_only_bits = is_only_bits and not chunk.translate(None, b"01\r\n")
             yield chunk
 
     _warn_of_growth(settings, source.size)
-    for piece in Encoder.with_settings(settings, order, text, jobs).pump(watched_for_bits(), source.wait):
+    for piece in Encoder.with_settings(settings, order, text, jobs).pump(checking_for_bits(), source.wait):
         write(piece)
         written += len(piece)
     note(f"{count(source.bytes_read, 'byte')} in, {written:,} out: {settings.scheme}, {settings.promise}")
     if is_only_bits and source.bytes_read > 2:
         say(
-            f"{source.name or 'stdin'} has only 0 and 1, and was encoded as a file; --bits or --label takes it as words"
+            f"{source.name or 'stdin'} has only 0 and 1, but was encoded as a file; "
+            "to encode each line as a codeword, give --bits or --label"
         )
     return 0

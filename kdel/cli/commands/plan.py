@@ -1,18 +1,23 @@
-from typing import NamedTuple
+"""The command `kdel plan`, which finds the flags for `encode` that meet a given risk with the least overhead."""
+
+from typing import Literal, NamedTuple
 
 import click
 
 from kdel.cli import options
 from kdel.cli.batch import Destination
 from kdel.cli.messages import say
-from kdel.cli.options import Real, Whole, grouped
-from kdel.cli.rows import FOR_PROGRAMS, column, percent, row_writer
+from kdel.cli.options import Integer, Real, grouped
+from kdel.cli.rows import MACHINE_READABLE, column, percent, row_writer
 from kdel.errors import InputError
 from kdel.io.outputs import open_output
 from kdel.lab import Row
 from kdel.rates import Rates
 
 _HOPELESS = 0.999
+"""The risk above which the error message says that the file is almost certain to be lost, instead of
+giving a number.
+"""
 _COLUMNS = (
     column("scheme", is_text=True),
     percent("overhead"),
@@ -22,77 +27,115 @@ _COLUMNS = (
 )
 
 
-class _Wish(NamedTuple):
+class _Goal(NamedTuple):
+    """The options that say what the plan must achieve, apart from the link's error rates."""
+
     size: int
     risk: float
-    unit: str
-    scheme: str
+    unit: Literal["bit", "byte"]
+    scheme: Literal["auto", "ladder", "soft"]
     burst: int = 0
     bursts: int | None = None
 
 
-@click.command(short_help="Find the cheapest encode flags for a link.")
-@options.link
-@click.option("--size", type=Whole(0), required=True, metavar="BYTES", help="The size of the file.")
+@click.command(short_help="Find the encode flags with the least overhead for a link.")
+@options.link_rates()
+@click.option(
+    "--size",
+    type=Integer(0),
+    required=True,
+    metavar="BYTES",
+    help="The size of the file to send, in bytes, such as 200KB.",
+)
 @click.option(
     "--risk",
     type=Real(1, positive=True),
     default="1e-6",
-    show_default=True,
     metavar="R",
-    help="The chance of losing the file that you accept.",
+    help="The highest probability of losing the file that you accept.  [default: 1e-6]",
 )
-@click.option("--burst", type=Whole(1), metavar="UNITS", help="The length of a fade that must be survived too.")
-@click.option("--bursts", type=Whole(1), metavar="N", help="How many such fades, wherever they fall.  [default: 1]")
-@click.option("--unit", type=click.Choice(["bit", "byte"]), default="bit", help="What the link loses.  [default: bit]")
-@click.option("--scheme", type=click.Choice(["auto", "ladder", "soft"]), default="auto", help="auto takes the cheaper.")
-@options.together(options.rows_output, options.loudness)
-@grouped(wish=_Wish, to=Destination)
-def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None, wish: _Wish, to: Destination) -> None:
-    """Find the cheapest encode flags that lose the file with probability at most R.
+@click.option(
+    "--burst",
+    type=Integer(1),
+    metavar="UNITS",
+    help="Also survive a fade, in which this many consecutive units are lost or garbled, at any position.  "
+    "[default: no fades]",
+)
+@click.option(
+    "--bursts", type=Integer(1), metavar="N", help="The number of such fades to survive. Needs --burst.  [default: 1]"
+)
+@click.option(
+    "--unit",
+    type=click.Choice(["bit", "byte"]),
+    default="bit",
+    help="What one error affects: a bit or a byte.  [default: bit]",
+)
+@click.option(
+    "--scheme",
+    type=click.Choice(["auto", "ladder", "soft"]),
+    default="auto",
+    help="The code to plan for: ladder, which corrects K deletions per frame, or soft, which is built for "
+    "random errors. auto compares both.  [default: auto]",
+)
+@options.together(options.rows_output, options.verbosity_flags)
+@grouped(goal=_Goal, to=Destination)
+def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None, goal: _Goal, to: Destination) -> None:
+    """Find the flags for encode that add the least overhead, while the probability of losing the file (the risk) stays
+    at most R.
 
-    Edits are taken to be independent. For the ladder under deletions alone the risk is exact: the binomial tail of
-    losing more than is guaranteed to be repaired. Any other risk is an estimate from simulation. If no flags are
-    enough, it shows the safest, and exits 2.
+    Describe the link by its error rates; errors are assumed to be independent. For the scheme ladder on a link that
+    only deletes, the risk is computed exactly, as the probability of more deletions than the stream is guaranteed to
+    correct. Every other risk is estimated from simulations. If no flags are good enough, plan shows the safest ones and
+    exits 2.
 
     \b
       kdel plan --rate 1e-4 --size 200KB --risk 1e-6
       kdel plan --rate 1% --flip-rate 0.1% --size 1MB
       kdel plan --rate 1% --size 1MB --burst 200K --bursts 2
     """
-    from kdel.lab.planning import Bursts, plans
+    from kdel.lab import api
 
-    options.refuse("needs --burst, which is their length", bursts=wish.bursts and not wish.burst)
-    if (rate, insert_rate, flip_rate) == (None, None, None) and not wish.burst:
-        raise InputError("say what the link does: --rate, --insert-rate, --flip-rate or --burst")
-    bursts = Bursts(wish.burst, wish.bursts or bool(wish.burst))
+    options.refuse("needs --burst, which is their length", bursts=goal.bursts and not goal.burst)
+    if (rate, insert_rate, flip_rate) == (None, None, None) and not goal.burst:
+        raise InputError("describe the link's errors with --rate, --insert-rate, --flip-rate or --burst")
     rates = Rates(rate or 0.0, insert_rate or 0.0, flip_rate or 0.0)
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _COLUMNS) as add_row:
-        rows = [_with_flags(row, rates, wish.unit) for row in plans(rates, *wish[:4], bursts)]
+        plans = api.plan(
+            goal.size,
+            rates.delete,
+            insert_rate=rates.insert,
+            flip_rate=rates.flip,
+            risk=goal.risk,
+            unit=goal.unit,
+            scheme=goal.scheme,
+            burst=goal.burst,
+            bursts=goal.bursts or 1,
+        )
+        rows = [_with_flags(dict(row), rates, goal.unit) for row in plans]
         best = rows[0]
-        # A table also shows the ladder if it is enough, since under deletions its risk is exact.
-        proved = [row for row in rows[1:] if row["scheme"] == "ladder" and row["risk"] <= wish.risk]
-        shown = [best] if to.style in FOR_PROGRAMS else [*proved, best]
+        # A table also shows the ladder's plan if that meets the risk, because for deletions its risk is exact.
+        ladder_rows = [row for row in rows[1:] if row["scheme"] == "ladder" and row["risk"] <= goal.risk]
+        shown = [best] if to.style in MACHINE_READABLE else [*ladder_rows, best]
         for row in shown:
             add_row(row)
-    if to.style not in FOR_PROGRAMS and any(row["risk_basis"] == "simulated" for row in shown):
-        say("a simulated risk is an estimate, from the counted failures of single frames or packets")
-    if wish.burst and best["risk"] == 1:
+    if to.style not in MACHINE_READABLE and any(row["risk_basis"] == "simulated" for row in shown):
+        say("a simulated risk is an estimate, based on how often single frames or packets failed in trials")
+    if goal.burst and best["risk"] == 1:
         raise InputError(
-            "no flags cover such fades, as parity works within groups of 100 frames or packets, and a beacon must "
-            "survive; send the stream several times, and decode --combine"
+            "no flags cover such fades, because parity works within groups of 100 frames or packets, and at "
+            "least one header must survive; send the stream several times, and decode --combine"
         )
-    if best["risk"] > wish.risk:
+    if best["risk"] > goal.risk:
         closest = (
-            "is all but sure to lose the file" if best["risk"] > _HOPELESS else f"has a risk of {best['risk']:.3g}"
+            "is almost certain to lose the file" if best["risk"] > _HOPELESS else f"has a risk of {best['risk']:.3g}"
         )
         raise InputError(
-            f"no flags bring the risk down to {wish.risk:g} at {rates}; the closest, {best['flags']}, {closest}"
+            f"no flags bring the risk down to {goal.risk:g} at {rates}; the closest, {best['flags']}, {closest}"
         )
 
 
 def _with_flags(plan: Row, rates: Rates, unit: str) -> Row:
-    """Adds the flags that make `encode` follow the plan."""
+    """Returns the row `plan` with the added key "flags": the flags that make `encode` follow the plan."""
     if plan["scheme"] == "soft":
         inserts = f" --insert-rate {rates.insert:g}" if rates.insert else ""
         flags = f"--rate {rates.delete:g}{inserts} --flip-rate {rates.flip:g} --parity {plan['parity']}"
@@ -100,5 +143,6 @@ def _with_flags(plan: Row, rates: Rates, unit: str) -> Row:
         flags = f"-k {plan['k']} --frame {plan['frame']}" + (f" --parity {plan['parity']}" if plan["parity"] else "")
     if unit != "bit":
         flags += f" --unit {unit}"
+    # In JSON and CSV, "flags" comes before these keys.
     later = ("encoded_bytes", "scheme", "risk_basis")
     return {**{key: plan[key] for key in plan if key not in later}, "flags": flags, **{key: plan[key] for key in later}}

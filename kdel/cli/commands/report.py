@@ -1,4 +1,12 @@
-"""The tables in which `report` compares the schemes with each other and with 8k log2 n."""
+"""The command `kdel report`, which computes what the codes cost without encoding anything.
+
+It reports on one of four subjects: single codewords (-n), the stream for a file size (--size), the code rates on a link
+(--rate), or existing files. `report` chooses the subject, and a `_report_` function handles each. The functions at the
+end build the tables that compare codewords with 8k log2 n, the leading term of Sima and Bruck's redundancy.
+
+A row that has a "source" is not a code of kdel, but a published term: the leading term of a published code's
+redundancy.
+"""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -11,12 +19,12 @@ import click
 
 from kdel.bits import UNIT_BITS
 from kdel.cli import advice, options
-from kdel.cli.batch import Destination, begins_with_label, watched
+from kdel.cli.batch import Destination, begins_with_label, read_with_progress
 from kdel.cli.drawing import plotter
 from kdel.cli.messages import say, warn_of
-from kdel.cli.options import CodeLists, Real, Several, Shape, Whole, grouped
+from kdel.cli.options import CodeLists, CommaList, Integer, Real, StreamOptions, grouped
 from kdel.cli.plots import rate_figure, redundancy_figure
-from kdel.cli.rows import FOR_PROGRAMS, Column, column, percent, remark, row_writer, show, table
+from kdel.cli.rows import MACHINE_READABLE, Column, column, format_notes, format_value, percent, row_writer, table
 from kdel.codes import CLASSICS, SCHEMES, auto_scheme, find_scheme
 from kdel.codes.base import MAX_BITS
 from kdel.errors import DecodeError, InputError, Outcome, attempt, count
@@ -32,94 +40,25 @@ from kdel.stream.encoder import AnySettings
 from kdel.stream.losses import NoStream
 
 _WORD_COLUMNS = (
-    Column("scheme", lambda row: row["scheme"] + " *" * (not row["runnable"]), is_text=True),
+    Column("scheme", lambda row: row["scheme"] + ("" if row["runnable"] else " *"), is_text=True),
     column("length"),
     column("redundancy"),
     Column("ratio", lambda row: row["ratio"] if (row["ratio"] or 100) >= 100 else f"{row['ratio']:.2f}"),
     Column("corrects any", lambda row: _guarantee(row), is_text=True),
-    Column("where the bits go", lambda row: ", ".join(f"{p} {show(b)}" for p, b in row["parts"].items() if b), True),
+    Column(
+        "where the bits go", lambda row: ", ".join(f"{p} {format_value(b)}" for p, b in row["parts"].items() if b), True
+    ),
 )
-_QUOTED = "Published leading terms, which are no codes that run here. They leave out all else, and O(x) is taken as x."
-_QUOTED_COLUMNS = (column("scheme", "term", is_text=True), column("redundancy", "bits"), column("source", is_text=True))
-_TOO_LARGE = "* Too large to run; the figure is that of its formula."
-
-
-def comparison(groups: Sequence[Sequence[Row]], style: str) -> bytes:
-    """Takes the rows of each n and k. One size gets a detailed table, and several get one table for each k."""
-    by_unit = [own for unit in UNIT_BITS for rows in groups if (own := [row for row in rows if row["unit"] == unit])]
-    if len(by_unit) == 1:
-        return _one_size(by_unit[0], style)
-    tables = [_one_k(list(alike), style) for _, alike in groupby(by_unit, lambda rows: (rows[0]["k"], rows[0]["unit"]))]
-    rows = list(chain(*groups))
-    notes = [_TOO_LARGE] * any(not row["runnable"] and not row.get("source") for row in rows)
-    notes += [f"({number}) {formula}: {source}" for (formula, source), number in _terms(rows).items()]
-    return b"\n".join(tables) + remark(notes + [_QUOTED] * bool(_terms(rows)), style)
-
-
-def _terms(rows: Sequence[Row]) -> dict[tuple[str, str], int]:
-    """Numbers the published terms, whose formulas are too long to head a column."""
-    present = {row.get("source") for row in rows}
-    return {(term.formula, term.source): number for number, term in enumerate(TERMS, 1) if term.source in present}
-
-
-def _one_k(groups: Sequence[Sequence[Row]], style: str) -> bytes:
-    first, terms = groups[0][0], _terms(list(chain(*groups)))
-    lines: list[Row] = []
-    for rows in groups:
-        lines.append({"n": rows[0]["n"], "8k log2 n": round(rows[0]["bound"])})
-        for row in rows:
-            if row.get("source"):
-                lines[-1][f"({terms[row['scheme'], row['source']]})"] = round(row["redundancy"])
-            else:
-                lines[-1][row["scheme"]] = row["redundancy"] if row["runnable"] else f"{show(row['redundancy'])}*"
-    columns = [Column(key, methodcaller("get", key)) for key in dict.fromkeys(chain(*lines))]
-    title = f"Redundancy in bits of a message of n bits, for k = {count(first['k'], 'lost ' + first['unit'])}"
-    return remark([title], style) + table(lines, columns, style)
-
-
-def _one_size(every: Sequence[Row], style: str) -> bytes:
-    quoted, rows = [row for row in every if row.get("source")], [row for row in every if not row.get("source")]
-    first = rows[0]
-    n, k, unit = first["n"], first["k"], first["unit"]
-    lengths = {row["scheme"]: row["length"] for row in rows}
-    notes = [
-        f"The ratio is the redundancy over 8k log2 n = {show(first['bound'])}. By Levenshtein, the best code needs "
-        f"about k log2 n = {show(first['levenshtein_low'])} to 2k log2 n = {show(first['levenshtein_high'])}. "
-        f"Plain repetition adds {show(first['repetition'])}.",
-        *["An edit is an insertion or a deletion, and a flip counts as two."]
-        * bool(lengths.keys() & {"ladder", "compact", "vt"}),
-        *[_TOO_LARGE] * (not all(row["runnable"] for row in rows)),
-        _advice(n, k, unit, lengths),
-    ]
-    title = f"n = {show(n)} bits, k = {count(k, f'lost {unit}')}; lengths in bits"
-    text = remark([title], style) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS, style)
-    return text + remark(notes + [_QUOTED] * bool(quoted), style) + table(quoted, _QUOTED_COLUMNS, style)
-
-
-def _guarantee(row: Row) -> str | None:
-    """Returns what the row's code is proved to correct, or None for a user's code and for no code at all."""
-    if row["scheme"] in SCHEMES | CLASSICS:
-        return find_scheme(row["scheme"], row["unit"]).guarantee(row["k"])
-    return count(row["k"], "deletion") if row["scheme"] == "repetition" else None
-
-
-def _advice(n: int, k: int, unit: str, shown: dict[str, int]) -> str:
-    if n > MAX_BITS and unit == "base":
-        return f"No word this long can run: cut the message into words of at most {show(MAX_BITS)} bits."
-    if n > MAX_BITS:
-        return "No word this long can run: encode it as a stream, whose size report --size gives."
-    best = auto_scheme(n, k, unit)
-    length = shown.get(best) or word_row(n, k, best, unit)["length"]
-    if unit != "bit" and shown.get("vt", length) < length:
-        return f"vt is the shortest proved code here. auto takes {best}, with a length of {show(length)}."
-    if best not in shown:
-        return f"auto takes {best} here, with a length of {show(length)}; add it to --scheme to compare."
-    slow = " It takes up to a second to encode a word, and the ladder well under a millisecond." * (best == "compact")
-    saved = length - shown.get("bisect", length)
-    shorter = f" bisect is {count(saved, 'bit')} shorter, with its weaker promise." * (saved > 0)
-    return f"auto takes {best} here.{slow}{shorter}"
-
-
+_PUBLISHED_NOTE = (
+    "The published terms are formulas from the literature, not codes that kdel can run. Only the leading "
+    "term of each is counted, and O(x) is evaluated as x."
+)
+_PUBLISHED_COLUMNS = (
+    column("scheme", "term", is_text=True),
+    column("redundancy", "bits"),
+    column("source", is_text=True),
+)
+_TOO_LARGE = "* kdel cannot run this code at this size; the redundancy is computed from its formula."
 _STREAM_COLUMNS = (
     column("scheme", is_text=True),
     column("k"),
@@ -129,8 +68,8 @@ _STREAM_COLUMNS = (
     column("encoded_bytes"),
     column("frames"),
     percent("overhead"),
-    Column("bits a frame", lambda row: row["redundancy"], is_optional=True, yields=1),
-    Column("8k log2 n", lambda row: row["bound"], is_optional=True, yields=1),
+    Column("bits a frame", lambda row: row["redundancy"], is_optional=True, drop_priority=1),
+    Column("8k log2 n", lambda row: row["bound"], is_optional=True, drop_priority=1),
 )
 _RATE_COLUMNS = (
     column("scheme", is_text=True),
@@ -141,54 +80,115 @@ _RATE_COLUMNS = (
     column("lower_bound", "1 - H(p)"),
     column("upper_bound", "1 - p"),
 )
-_USUAL_LENGTHS, _USUAL_K = (1 << 8, 1 << 10, 1 << 16, 1 << 20), 2
+_USUAL_LENGTHS = (1 << 8, 1 << 10, 1 << 16, 1 << 20)
+"""The default of -n: the message lengths in bits that the README compares."""
+_USUAL_K = 2
 _INTRODUCTION = (
-    "sima-bruck is the paper's code, whose 8k log2 n holds only for far larger n. The others are the practical codes, "
-    "and bisect fails with a probability of up to 2^-32. kdel report -n BITS -k K has the details of one size."
+    "sima-bruck is the code of the paper; its redundancy approaches 8k log2 n only for far larger n. The others are "
+    "kdel's practical codes. Of these, bisect has a weaker guarantee: decoding fails with probability at most 2^-32. "
+    "For the details of one size, run kdel report -n BITS -k K."
 )
+"""The note under the table that `report` prints if neither -n nor --scheme is given."""
 
 
 class _Link(NamedTuple):
+    """The options for comparing code rates: the deletion probabilities, and the accepted probability of losing the
+    file.
+    """
+
     rate: tuple[float, ...] = ()
     risk: float | None = None
 
 
 @click.command(short_help="Compare the redundancy of the codes with 8k log2 n.")
 @click.argument("files", nargs=-1, type=options.PATH, metavar="[FILE]...")
-@click.option("-n", type=Several(Whole(1, None)), metavar="BITS,...", help="Message lengths of words.")
-@click.option("--size", type=Several(Whole(0)), metavar="BYTES,...", help="Sizes of files to be encoded.")
-@click.option("-k", type=Several(options.STRENGTH), metavar="K,...", help="Deletions to survive.")
 @click.option(
-    "--scheme", type=Several(options.SCHEME_OR_ALL), metavar="S,...", help=f"all, or of {options.SCHEME_NAMES}."
+    "-n",
+    type=CommaList(Integer(1, None)),
+    metavar="BITS,...",
+    help="The message lengths to compare the codes at, in bits.  [default: 256,1024,65536,2^20]",
 )
-@click.option("--literature", is_flag=True, help="With -n: add the leading terms of published codes.")
-@click.option("--unit", type=options.UNIT, help="What the link loses.  [default: bit]")
-@click.option("--rate", type=Several(Real(1)), metavar="P,...", help="Deletion rates. With --size: as given to encode.")
-@click.option("--insert-rate", type=Real(1), metavar="P", help="With --size: as given to encode.")
-@click.option("--flip-rate", type=Real(1), metavar="P", help="With --size: as given to encode.")
 @click.option(
-    "--risk", type=Real(1, positive=True), metavar="R", help="Of losing the file, with --rate.  [default: 1e-6]"
+    "--size",
+    type=CommaList(Integer(0)),
+    metavar="BYTES,...",
+    help="Report the size of the stream that encode would write for files of these sizes, in bytes.",
+)
+@click.option(
+    "-k",
+    type=CommaList(options.DELETION_COUNT),
+    metavar="K,...",
+    help="The numbers of deletions to correct.  [default: 2 for codewords; as for encode for streams]",
+)
+@click.option(
+    "--scheme",
+    type=CommaList(options.SCHEME_OR_ALL),
+    metavar="S,...",
+    help=f"The codes to report on: all, or any of {options.SCHEME_NAMES}.  [default: ladder, compact, vt, "
+    "sima-bruck and bisect for codewords of bits; ladder, soft and repetition with --rate alone; "
+    "otherwise ladder]",
+)
+@click.option(
+    "--literature",
+    is_flag=True,
+    help="With -n: also list the leading term of the redundancy of codes from the literature. These are formulas only.",
+)
+@click.option(
+    "--unit", type=options.UNIT, help="What one deletion removes: a bit, a DNA base or a byte.  [default: bit]"
+)
+@click.option(
+    "--rate",
+    type=CommaList(Real(1)),
+    metavar="P,...",
+    help="The probabilities that the link deletes a bit, such as 1%. Alone, or with --risk or --plot: compare "
+    "the code rates of the schemes. With only --size: report the stream that encode --rate would write.",
+)
+@click.option(
+    "--insert-rate",
+    type=Real(1),
+    metavar="P",
+    help="With --size or FILE: the probability of an insertion per unit, as for encode.  [default: 0]",
+)
+@click.option(
+    "--flip-rate",
+    type=Real(1),
+    metavar="P",
+    help="With --size or FILE: the probability that a unit is changed, as for encode.  [default: 0.01% if "
+    "another rate is given]",
+)
+@click.option(
+    "--risk",
+    type=Real(1, positive=True),
+    metavar="R",
+    help="With --rate: the highest probability of losing the file that you accept.  [default: 1e-6]",
 )
 @options.stream_shape
-@click.option("--text", is_flag=True, help="With --size: as encode --text writes it.")
-@options.together(options.plot, options.rows_output, options.loudness)
-@grouped(link=_Link, codes=CodeLists, shape=Shape, to=Destination)
+@click.option(
+    "--text", is_flag=True, help="With --size or FILE: report the size of the stream as encode --text writes it."
+)
+@options.together(options.plot, options.rows_output, options.verbosity_flags)
+@grouped(link=_Link, codes=CodeLists, shape=StreamOptions, to=Destination)
 def report(
     files: tuple[str, ...],
     size: tuple[int, ...] | None,
     literature: bool,
     link: _Link,
     codes: CodeLists,
-    shape: Shape,
+    shape: StreamOptions,
     to: Destination,
 ) -> None:
-    """Give the exact redundancy, without encoding, of words (-n), of a file's stream (--size), or of FILE.
+    """Show how much redundancy each code adds. The figures are exact, and nothing is encoded.
 
-    With no argument it compares the schemes at a few sizes. FILE is a stream, labelled words, or any other file, for
-    which it gives the cost of encoding.
+    With -n, or with no arguments, compare the schemes on single codewords. The ratio is the redundancy divided by 8k
+    log2 n, the leading term in Sima and Bruck's paper. Lists of values are reported in every combination.
 
-    Lists run in every combination. A word's ratio is its redundancy over 8k log2 n, the paper's leading term. --rate
-    alone gives the rate that each scheme reaches on such a link, for a file of 1 MB, beside the bounds on capacity.
+    With --size, show the size of the stream that encode would write for a file of that size.
+
+    With --rate alone, show the code rate (data bits per bit sent) that each scheme reaches for a 1 MB file on a link
+    with that deletion probability, beside the bounds on the link's capacity.
+
+    With FILE, show the overhead of a stream, the redundancy of labelled codewords, or for any other file what encoding
+    it would cost.
 
     \b
       kdel report -n 256,2^16 -k 2,4
@@ -199,55 +199,64 @@ def report(
       kdel report --rate 0.1%,1%,10% --plot rates.png
     """
     options.refuse(
-        "compares words, so it does not go with a file, --size or --rate",
+        "compares single codewords, so it does not go with a file, --size or --rate",
         literature=literature and (files or size or link.rate),
     )
     if link.rate and not (files or codes.n) and (not size or link.risk or to.plot):
         options.refuse(
-            "does not go with the rates that the schemes reach", k=codes.k, unit=codes.unit, **shape._asdict()
+            "does not go with comparing the schemes' code rates; for the size of "
+            "one stream, give --size without --risk or --plot",
+            k=codes.k,
+            unit=codes.unit,
+            **shape._asdict(),
         )
         return _report_rates(link, size or (10**6,), codes.scheme, to)
     options.refuse("needs --rate", risk=link.risk)
-    options.refuse("is for files, so it goes alone or with --size", rate=link.rate and not size)
+    options.refuse("can be given alone or with --size, but not with -n or a FILE", rate=link.rate and not size)
     subjects = [subject for subject in (files, codes.n, size) if subject]
     if len(subjects) > 1:
         raise InputError(
-            "report on one thing: words (-n BITS -k K), a size (--size BYTES), a link (--rate P) or a FILE"
+            "report on one thing: codewords (-n BITS -k K), a size (--size BYTES), a link (--rate P) or a FILE"
         )
     if not (files or size):
         options.refuse("is for streams, so it needs --size or a file", **shape._asdict())
         return _report_words(codes, literature, to)
-    options.refuse("draws redundancy against -n", plot=to.plot)
+    options.refuse("does not go with a FILE, or with --size unless --rate is given too", plot=to.plot)
     if size:
         return _report_sizes(size, codes, [shape._replace(rate=rate) for rate in link.rate] or [shape], to)
     if any(name.endswith(STREAM_SUFFIX) for name in files):
-        options.refuse("is read from the stream", **codes._asdict(), **shape._asdict())
+        options.refuse(
+            "does not go with a *.kdel file, which records its own settings", **codes._asdict(), **shape._asdict()
+        )
     return _report_files(files, codes, shape, to)
 
 
 def _report_words(codes: CodeLists, literature: bool, to: Destination) -> None:
+    """Writes the comparison of the schemes on single codewords, and draws it if --plot was given."""
     distinct_outputs(to.output, to.plot)
     unit = codes.unit or "bit"
-    options.refuse("has binary codes only, so it does not go with that --unit", literature=literature and unit != "bit")
+    options.refuse("lists binary codes only, so it needs --unit bit", literature=literature and unit != "bit")
     with open_output(to.output, to.force) as write, plotter(to, write) as draw:
         groups = redundancy.word_rows(codes.n or _USUAL_LENGTHS, codes.k or [_USUAL_K], codes.scheme, unit, warn_of)
         groups = list(map(redundancy.with_literature, groups)) if literature else groups
         _write_words(groups, to.style, write)
-        if not (codes.n or codes.scheme or unit != "bit" or to.style in FOR_PROGRAMS):
-            write(remark([_INTRODUCTION], to.style))
+        if not (codes.n or codes.scheme or unit != "bit" or to.style in MACHINE_READABLE):
+            write(format_notes([_INTRODUCTION], to.style))
         draw(lambda: redundancy_figure([row for group in groups for row in group]))
 
 
 def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> None:
-    if style not in FOR_PROGRAMS:
-        write(comparison(groups, style))
+    """Writes the rows of codewords as JSON or CSV, or as tables. Each of the `groups` holds the rows of one n and k."""
+    if style not in MACHINE_READABLE:
+        write(_comparison(groups, style))
         return
     with row_writer(style, write, ()) as add_row:
         for row in chain(*groups):
             add_row(row)
 
 
-def _settings_for(codes: CodeLists, shapes: Sequence[Shape]) -> list[AnySettings]:
+def _settings_for(codes: CodeLists, shapes: Sequence[StreamOptions]) -> list[AnySettings]:
+    """Returns the stream settings for every combination of scheme, k and `shapes`, and warns of invalid ones."""
     attempts = (
         (f"{scheme} at k = {k}" if k else scheme, partial(shape.settings, scheme, k, codes.unit))
         for scheme, k, shape in product(codes.scheme or ["auto"], codes.k or [None], shapes)
@@ -255,7 +264,8 @@ def _settings_for(codes: CodeLists, shapes: Sequence[Shape]) -> list[AnySettings
     return attempt_each(attempts, warn_of)
 
 
-def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[Shape], to: Destination) -> None:
+def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[StreamOptions], to: Destination) -> None:
+    """Writes a row for the stream of each file size, in bytes, under each combination of settings."""
     rows = [redundancy.stream_row(*each, shapes[0].text) for each in product(_settings_for(codes, shapes), sizes)]
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _STREAM_COLUMNS) as add_row:
         for row in rows:
@@ -264,21 +274,25 @@ def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[Shape
 
 
 def _explain_frames(rows: Sequence[Row], style: str) -> None:
-    """Says how a frame's redundancy relates to the paper's bound, if there is one row to say it of."""
-    if len(rows) != 1 or style in FOR_PROGRAMS or not (row := rows[0]).get("bound"):
+    """Prints how a frame's redundancy divides between code and framing, and compares it with 8k log2 n.
+
+    It prints nothing unless the output is a table with exactly one row, and that row has a "bound".
+    """
+    if len(rows) != 1 or style in MACHINE_READABLE or not (row := rows[0]).get("bound"):
         return
     own = redundancy.word_row(row["n"], row["k"], row["scheme"], row["unit"])["redundancy"]
-    rest = "framing and parity frames" if row["parity"] else "framing"
+    rest = "framing (checksums, guard bits and headers)" + (" and parity frames" if row["parity"] else "")
     say(
-        f"a frame of n = {row['n']:,} bits costs {row['redundancy']:,} more, against 8k log2 n = {show(row['bound'])}: "
-        f"{own:,} for the code, and {row['redundancy'] - own:,} for {rest} (checksums, guard bits and headers)"
+        f"each frame of n = {row['n']:,} data bits has {row['redundancy']:,} bits of redundancy, compared with "
+        f"8k log2 n = {format_value(row['bound'])}: {own:,} for the code, and {row['redundancy'] - own:,} for {rest}"
     )
 
 
 def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to: Destination) -> None:
+    """Writes the code rate that each scheme reaches at each deletion probability, and draws it if --plot was given."""
     from kdel.lab.planning import rate_rows
 
-    options.refuse("takes one value here", size=len(sizes) > 1)
+    options.refuse("takes only one value when the schemes' code rates are compared", size=len(sizes) > 1)
     distinct_outputs(to.output, to.plot)
     with open_output(to.output, to.force) as write, plotter(to, write) as draw:
         rows = list(rate_rows(link.rate, sizes[0], link.risk or 1e-6, schemes))
@@ -288,13 +302,20 @@ def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to:
         draw(lambda: rate_figure(rows))
 
 
-def _report_files(names: Sequence[str], codes: CodeLists, shape: Shape, to: Destination) -> None:
-    """With flags for `encode`, each file gets what it would cost. Without any, its content decides."""
-    has_flags, chosen, rows = any(codes) or any(shape), _settings_for(codes, [shape]), list[Row]()
-    labels = dict[Label, None]()
+def _report_files(names: Sequence[str], codes: CodeLists, shape: StreamOptions, to: Destination) -> None:
+    """Writes a row for each of the files in `names`.
+
+    If any flags of `encode` were given, each row shows what encoding the file would cost. Otherwise the content
+    decides: a stream gets its actual overhead, labelled codewords get the rows of their codes, and any other file gets
+    the cost of encoding it with the defaults.
+    """
+    has_flags = any(codes) or any(shape)
+    chosen = _settings_for(codes, [shape])
+    rows: list[Row] = []
+    labels: dict[Label, None] = {}  # an ordered set
 
     def examine(name: str) -> list[Outcome]:
-        with open_input(name) as source, watched(source) as chunks:
+        with open_input(name) as source, read_with_progress(source) as chunks:
             is_labelled, chunks = (False, chunks) if has_flags else begins_with_label(chunks)
             if is_labelled:
                 labels.update(dict.fromkeys(word.label() or Label() for word in read_words(read_lines(chunks))))
@@ -304,14 +325,14 @@ def _report_files(names: Sequence[str], codes: CodeLists, shape: Shape, to: Dest
                 deque(chunks, 0)  # only reading a pipe to its end tells its size
             size = source.size or source.bytes_read
         if not (stream or has_flags):
-            say(f"{source.name or 'stdin'} holds no kdel stream, so its row is what encode would make of it")
+            say(f"{source.name or 'stdin'} holds no kdel stream, so its row shows what encoding it would cost")
         found = [stream] if stream else [redundancy.stream_row(settings, size, shape.text) for settings in chosen]
         rows.extend(found)
         return [Outcome({"file": name, **row, "is_stream": bool(stream)}) for row in found]
 
     examined = [outcome for name in names for outcome in attempt(name, examine, name, ())]
     if labels and examined:
-        raise InputError("labelled words and other files have different columns; report on them in two calls")
+        raise InputError("labelled codewords and other files have different columns; report on them in two calls")
     if labels:
         with open_output(to.output, to.force, names) as write:
             return _write_words(redundancy.label_rows(labels), to.style, write)
@@ -322,10 +343,122 @@ def _report_files(names: Sequence[str], codes: CodeLists, shape: Shape, to: Dest
 
 
 def _stream_in(name: str, chunks: Iterator[bytes]) -> Row | None:
-    """Returns the row of the stream in a file, or None if neither its content nor its name is that of a stream."""
+    """Decodes the stream in a file and returns its row, or None if neither the file's content nor its name is a
+    stream's.
+    """
     try:
         return redundancy.file_row(chunks)
     except DecodeError as error:
         if isinstance(error.fault, NoStream) and not error.fault.disguise and not name.endswith(STREAM_SUFFIX):
             return None
         raise
+
+
+def _comparison(groups: Sequence[Sequence[Row]], style: str) -> bytes:
+    """Returns the tables and notes that compare the schemes. Each of the `groups` holds the rows of one n and k.
+
+    A single group gets a detailed table. Several groups get one table for each k, with a line for each n.
+    """
+    by_unit = [own for unit in UNIT_BITS for rows in groups if (own := [row for row in rows if row["unit"] == unit])]
+    if len(by_unit) == 1:
+        return _detailed_table(by_unit[0], style)
+    tables = [
+        _table_for_k(list(alike), style) for _, alike in groupby(by_unit, lambda rows: (rows[0]["k"], rows[0]["unit"]))
+    ]
+    rows = list(chain(*groups))
+    notes = []
+    if any(not row["runnable"] and not row.get("source") for row in rows):
+        notes.append(_TOO_LARGE)
+    if terms := _terms(rows):
+        notes += [f"({number}) {formula}: {source}" for (formula, source), number in terms.items()]
+        notes.append(_PUBLISHED_NOTE)
+    return b"\n".join(tables) + format_notes(notes, style)
+
+
+def _terms(rows: Sequence[Row]) -> dict[tuple[str, str], int]:
+    """Maps the (formula, source) of each published term in `rows` to its footnote number.
+
+    The number serves as the column's title, for which the formula is too long.
+    """
+    present = {row.get("source") for row in rows}
+    return {(term.formula, term.source): number for number, term in enumerate(TERMS, 1) if term.source in present}
+
+
+def _table_for_k(groups: Sequence[Sequence[Row]], style: str) -> bytes:
+    """Returns the titled table of redundancies for one k, with a line for each n and a column for each scheme."""
+    first, terms = groups[0][0], _terms(list(chain(*groups)))
+    lines: list[Row] = []
+    for rows in groups:
+        lines.append({"n": rows[0]["n"], "8k log2 n": round(rows[0]["bound"])})
+        for row in rows:
+            if row.get("source"):
+                lines[-1][f"({terms[row['scheme'], row['source']]})"] = round(row["redundancy"])
+            else:
+                lines[-1][row["scheme"]] = (
+                    row["redundancy"] if row["runnable"] else f"{format_value(row['redundancy'])}*"
+                )
+    columns = [Column(key, methodcaller("get", key)) for key in dict.fromkeys(chain(*lines))]
+    title = f"Redundancy in bits of a message of n bits, for k = {count(first['k'], 'lost ' + first['unit'])}"
+    return format_notes([title], style) + table(lines, columns, style)
+
+
+def _detailed_table(all_rows: Sequence[Row], style: str) -> bytes:
+    """Returns the detailed table for the rows of one n and k, followed by its notes and by any published terms."""
+    published = [row for row in all_rows if row.get("source")]
+    rows = [row for row in all_rows if not row.get("source")]
+    first = rows[0]
+    n, k, unit = first["n"], first["k"], first["unit"]
+    lengths = {row["scheme"]: row["length"] for row in rows}
+    bound, low, high, repetition = (
+        format_value(first[key]) for key in ("bound", "levenshtein_low", "levenshtein_high", "repetition")
+    )
+    notes = [
+        f"The ratio is the redundancy divided by 8k log2 n = {bound}. By Levenshtein's bounds, the best possible code "
+        f"adds roughly between k log2 n = {low} and 2k log2 n = {high} bits. Plain repetition adds {repetition} bits."
+    ]
+    if lengths.keys() & {"ladder", "compact", "vt"}:
+        notes.append("An edit is an insertion or a deletion; a flip (substitution) counts as two edits.")
+    if "bisect" in lengths:
+        notes.append("bisect has a weaker guarantee: decoding fails with probability at most 2^-32.")
+    if not all(row["runnable"] for row in rows):
+        notes.append(_TOO_LARGE)
+    notes.append(_scheme_advice(n, k, unit, lengths))
+    if published:
+        notes.append(_PUBLISHED_NOTE)
+    title = f"n = {format_value(n)} bits, k = {count(k, f'lost {unit}')}; lengths in bits"
+    text = format_notes([title], style) + table(sorted(rows, key=lambda row: row["length"]), _WORD_COLUMNS, style)
+    return text + format_notes(notes, style) + table(published, _PUBLISHED_COLUMNS, style)
+
+
+def _guarantee(row: Row) -> str | None:
+    """Returns the damage that the row's code is guaranteed to correct, or None for a user's code and for
+    uncoded data.
+    """
+    if row["scheme"] in SCHEMES | CLASSICS:
+        return find_scheme(row["scheme"], row["unit"]).guarantee(row["k"])
+    return count(row["k"], "deletion") if row["scheme"] == "repetition" else None
+
+
+def _scheme_advice(n: int, k: int, unit: str, shown: dict[str, int]) -> str:
+    """Returns the note on which scheme `auto` chooses at this size, or on what to do if n is too large for a codeword.
+
+    `shown` maps each scheme in the table to the length of its codewords in bits.
+    """
+    too_long = "This message is too long for one codeword"
+    if n > MAX_BITS and unit == "base":
+        return f"{too_long}: cut it into messages of at most {format_value(MAX_BITS)} bits."
+    if n > MAX_BITS:
+        return f"{too_long}: encode it as a stream. report --size gives the size of a stream."
+    best = auto_scheme(n, k, unit)
+    length = shown.get(best) or word_row(n, k, best, unit)["length"]
+    note = f"At this size, the default --scheme auto chooses {best}"
+    if unit != "bit" and shown.get("vt", length) < length:
+        return f"{note}, with a length of {format_value(length)} bits, but vt is the shortest proved code."
+    if best not in shown:
+        return f"{note}, with a length of {format_value(length)} bits; add it to --scheme to compare."
+    note += "."
+    if best == "compact":
+        note += " It takes up to a second to encode a message, whereas ladder takes well under a millisecond."
+    if (saved := length - shown.get("bisect", length)) > 0:
+        note += f" bisect is {count(saved, 'bit')} shorter, but has the weaker guarantee."
+    return note

@@ -1,3 +1,8 @@
+"""The command `kdel simulate`, which measures the failure rates of codes on a simulated channel.
+
+Each combination of code and damage is one simulation, and gives one row of results.
+"""
+
 import signal
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
@@ -10,7 +15,7 @@ from kdel.cli import options
 from kdel.cli.batch import Destination
 from kdel.cli.drawing import plotter
 from kdel.cli.messages import note, progress, warn_of
-from kdel.cli.options import CodeLists, DamageLists, Real, Several, Whole, grouped
+from kdel.cli.options import CodeLists, CommaList, DamageLists, Integer, Real, grouped
 from kdel.cli.plots import damage_text, failure_figure
 from kdel.cli.rows import Column, as_json, column, row_writer
 from kdel.codes import name_in_rows
@@ -35,7 +40,7 @@ _COLUMNS = (
 
 
 class _Streams(NamedTuple):
-    """The shape of whole streams, if those are simulated."""
+    """The options for simulating whole streams: the file sizes in bytes, and the streams' frame size and parity."""
 
     size: tuple[int, ...] = ()
     frame: int | None = None
@@ -43,19 +48,20 @@ class _Streams(NamedTuple):
 
 
 class _Files(NamedTuple):
-    """The files of failing cases, to write and to read."""
+    """The paths of files of failing cases: `failures` is written, and `replay` is read."""
 
     failures: str | None = None
     replay: str | None = None
 
 
 class _Machines(NamedTuple):
-    """Where the trials run."""
+    """The options that say where the trials run: on `jobs` local cores, or on the Dask cluster at `scheduler`."""
 
     jobs: int = 1
     scheduler: str | None = None
 
     def workers(self) -> AbstractContextManager[Workers]:
+        """Returns a context manager that provides the workers for the trials."""
         if not self.scheduler:
             return Workers(self.jobs)
         import logging
@@ -63,32 +69,83 @@ class _Machines(NamedTuple):
 
         from kdel.lab.cluster import cluster_workers
 
-        # Dask tells of each failure at length, from its own threads and until the process ends. kdel says it once.
+        # Dask logs each failure at length, from its own threads and until the process ends. kdel reports it once.
         logging.disable()
         warnings.filterwarnings("ignore", module="distributed|dask|tornado|asyncio")
         return cluster_workers(self.scheduler)
 
 
-@click.command(short_help="Measure how often words or streams fail under damage.")
-@click.option("-n", type=Several(Whole(1)), metavar="BITS,...", help="Message lengths.")
-@click.option("-k", type=Several(options.STRENGTH), metavar="K,...", help="Strengths of the code.")
+@click.command(short_help="Measure how often a code fails on a simulated channel.")
 @click.option(
-    "--scheme", type=Several(options.SCHEME), default="auto", metavar="S,...", help=f"Of {options.SCHEME_NAMES}."
+    "-n", type=CommaList(Integer(1)), metavar="BITS,...", help="The message lengths, in bits. Give either -n or --size."
 )
 @click.option(
-    "--size", type=Several(Whole(1, 1 << 26)), metavar="BYTES,...", help="Whole streams of files this large, not words."
+    "-k",
+    type=CommaList(options.DELETION_COUNT),
+    metavar="K,...",
+    help="The numbers of deletions that the code is built to correct. With -n, the built-in schemes need it, "
+    "except soft and none.  [default with --size: as for encode]",
+)
+@click.option(
+    "--scheme",
+    type=CommaList(options.SCHEME),
+    default="auto",
+    metavar="S,...",
+    help=f"The codes to test, from: {options.SCHEME_NAMES}.  [default: auto]",
+)
+@click.option(
+    "--size",
+    type=CommaList(Integer(1, 1 << 26)),
+    metavar="BYTES,...",
+    help="Test whole streams instead of single codewords, for files of these sizes in bytes, up to 64M.",
 )
 @options.stream_shape
-@click.option("--unit", type=options.UNIT, default="bit", help="What is lost.  [default: bit]")
+@click.option(
+    "--unit",
+    type=options.UNIT,
+    default="bit",
+    help="What one edit affects: a bit, a DNA base or a byte.  [default: bit]",
+)
 @options.damage(lists=True, delete_names=("--delete",))
-@click.option("--trials", type=Whole(1), metavar="T", help=f"Words for each row.  [default: {DEFAULT_TRIALS}]")
-@click.option("--max-failures", type=Whole(1), metavar="F", help="End a row at its Fth failure.")
-@click.option("--max-time", type=Real(10**9, positive=True), metavar="SECONDS", help="End a row after this long.")
-@click.option("--exhaustive", is_flag=True, help="Try every distinct pattern, on --trials words.  [default: 1]")
-@click.option("--failures", type=options.PATH, metavar="FILE", help="Save the failing cases, as JSON Lines.")
-@click.option("--replay", type=options.PATH, metavar="FILE", help="Decode the cases of such a file again.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster.")
-@options.together(options.seed, options.jobs, options.plot, options.rows_output, options.loudness)
+@click.option(
+    "--trials",
+    type=Integer(1),
+    metavar="T",
+    help=f"The number of random messages to send for each row.  [default: {DEFAULT_TRIALS}; no limit with "
+    "--max-time; 1 with --exhaustive]",
+)
+@click.option(
+    "--max-failures",
+    type=Integer(1),
+    metavar="F",
+    help="End a row as soon as F trials have failed.  [default: no limit]",
+)
+@click.option(
+    "--max-time",
+    type=Real(10**9, positive=True),
+    metavar="SECONDS",
+    help="End a row after this many seconds.  [default: 5, but no limit with --trials, --seed or --exhaustive]",
+)
+@click.option(
+    "--exhaustive",
+    is_flag=True,
+    help="For each of the --trials messages, try every distinct result of the damage instead of one random "
+    "result. Needs counts of edits, not rates.",
+)
+@click.option("--failures", type=options.PATH, metavar="FILE", help="Save each failing case to FILE, as JSON Lines.")
+@click.option(
+    "--replay",
+    type=options.PATH,
+    metavar="FILE",
+    help="Decode the cases in FILE, which --failures wrote, instead of running new trials.",
+)
+@click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Run the trials on the Dask cluster whose scheduler has this address. The cluster needs the same "
+    "versions of kdel, Dask and Python.",
+)
+@options.together(options.seed, options.jobs, options.plot, options.rows_output, options.verbosity_flags)
 @grouped(
     codes=CodeLists,
     damage=DamageLists,
@@ -108,11 +165,14 @@ def simulate(
     to: Destination,
     seed: int | None,
 ) -> None:
-    """Send random words or whole streams through a channel, and count those recovered, refused and wrong.
+    """Measure how often a code fails: encode random messages, damage them, and decode them.
 
-    Sizes, schemes and damage may be comma lists, which run in every combination. Without any damage given, each word
-    loses k units. sima-bruck and bisect decode deletions only, and refuse insertions. The interval is the exact
-    two-sided 95% one. Ctrl-C keeps the rows so far. Without --trials, --max-time or --seed, a row ends after 5 seconds.
+    Each trial counts as recovered, refused (the decoder reported a failure) or wrong (it returned another message). The
+    failure rate is the share of refused and wrong trials, and comes with its exact two-sided 95% confidence interval.
+
+    Sizes, schemes and damage may be comma-separated lists, and every combination gets a row. If no damage is given, K
+    units are deleted in each trial. sima-bruck and bisect correct deletions only, and refuse insertions. Ctrl-C stops
+    the run and keeps the rows so far.
 
     \b
       kdel simulate -n 256 -k 2 --scheme compact,ladder --delete 2,3
@@ -139,7 +199,11 @@ def simulate(
 
 
 def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
-    """A user's code may take for ever to be made, so that too gets only the time of a row, though at least a second."""
+    """Builds and returns the simulation for one combination of parameters.
+
+    A user's own code may take arbitrarily long to construct. So with --max-time, construction is limited to that time,
+    or to one second if that is longer, and raises InputError when the time is up.
+    """
 
     def give_up(*_: object) -> None:
         raise InputError(f"{point.scheme} was not set up within --max-time")
@@ -147,7 +211,7 @@ def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
     if not (limits.max_time and ":" in str(point.scheme) and hasattr(signal, "setitimer")):
         return point.simulation(seed, limits)
     signal.signal(signal.SIGALRM, give_up)
-    signal.setitimer(signal.ITIMER_REAL, min(max(1, limits.max_time), 1e8))
+    signal.setitimer(signal.ITIMER_REAL, min(max(1, limits.max_time), 1e8))  # 1e8 s keeps the timer in range
     try:
         return point.simulation(seed, limits)
     finally:
@@ -155,6 +219,7 @@ def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
 
 
 def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str | None, to: Destination) -> None:
+    """Runs the simulations, and writes their rows, the failing cases to the file `failures`, and the plot."""
     with ExitStack() as stack:
         write = stack.enter_context(open_output(to.output, to.force))
         save = stack.enter_context(open_output(failures, to.force)) if failures else lambda _: None
@@ -165,7 +230,7 @@ def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str |
             rows, cut_short = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
         if rows:
             draw(lambda: failure_figure(rows))
-    # Raised only now, so that the files with the rows so far are kept.
+    # Raised only after the outputs are closed, so that the files with the rows so far are kept.
     if cut_short:
         raise cut_short
 
@@ -173,7 +238,11 @@ def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str |
 def _sweep(
     runs: Sequence["Simulation"], workers: Workers, add_row: Callable[[Row], None], save: Write
 ) -> tuple[list[Row], BaseException | None]:
-    """The rows, and what cut them short: Ctrl-C or lost workers. The row under way is kept, with the trials it had."""
+    """Runs the simulations in order, and returns (their rows, the exception that stopped the sweep or None).
+
+    Each row is passed to `add_row` as soon as it is finished, and each failing case to `save`. Ctrl-C, lost workers or
+    a lack of memory stop the sweep; the interrupted row is kept if it has any trials.
+    """
     rows = []
     cut_short: BaseException | None = None
     for number, run in enumerate(runs, 1):
@@ -193,7 +262,10 @@ def _sweep(
 
 
 def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]:
-    """A table whose widths are known beforehand, so that each row can be written as it ends."""
+    """Returns a function that writes one row of the results table at once, preceded by the titles the first time.
+
+    The column widths are computed from all the `cases` in advance, so no row has to wait for the later ones.
+    """
     known = [
         ("scheme", "n", "k", "damage"),
         *((name_in_rows(c.scheme, c.code), c.n, c.k, damage_text(asdict(c.damage))) for c in cases),
@@ -210,12 +282,18 @@ def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]
 
 
 def _failure_rate(row: Row) -> str:
+    """Returns the table cell with the failure rate and its 95% interval, or only the upper limit if nothing failed."""
     if not row["failure_rate"]:
         return f"0 (< {row['ci_high']:.2g})"
     return f"{row['failure_rate']:.2g} ({row['ci_low']:.2g}-{row['ci_high']:.2g})"
 
 
 def _replay(name: str, own: Sequence[str], to: Destination) -> None:
+    """Decodes the failing cases in the file `name` again, and writes a row with the outcome of each.
+
+    `own` are the values of --scheme. A case of a user's own code runs only if that code is among them, so that a file
+    alone can never make kdel load code.
+    """
     from kdel.io.chunks import read_lines
     from kdel.lab.trials import replay_failures
 
