@@ -32,6 +32,7 @@ class Helberg(kdel.Code):
 
     def _decode(self, received: bitarray, trace: object) -> bitarray | None:
         for number, word in enumerate(self.book):
+            # `bit in rest` consumes the iterator, so this tests whether `received` is a subsequence of the codeword.
             rest = iter(word)
             if len(word) - len(received) <= self.k and all(bit in rest for bit in received):
                 return bitarray(f"{number:0{self.n}b}")

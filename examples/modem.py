@@ -43,6 +43,7 @@ def measure(noise: float) -> dict[str, float]:
     if lost is None or added is None or changed is None:
         sys.exit("not even the probe came through")
     print(f"the link loses {lost:.1%} of the bytes, adds {added:.1%}, and changes {changed:.1%}")
+    # Add a margin of 25%, but stay within the highest rates that kdel supports.
     return {
         "rate": min(0.08, 1.25 * lost + 0.001),
         "insert_rate": min(0.02, 1.25 * added + 0.001),

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Encode a file, delete 8 bits from every frame, and get the file back.  Usage: pipeline.sh FILE
+# Encodes a file, deletes 8 bits from every frame, and decodes the original file from the result.
+# Usage: pipeline.sh FILE
 set -eu
 file=${1:?usage: pipeline.sh FILE}
 work=$(mktemp -d)

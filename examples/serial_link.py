@@ -18,7 +18,7 @@ SPACING = 3000
 
 
 def received(port: int) -> Iterator[int]:
-    with suppress(OSError):  # Linux ends a pseudo-terminal with an error
+    with suppress(OSError):  # on Linux, reading fails once the other end has been closed
         while chunk := os.read(port, 4096):
             yield from chunk
 
@@ -26,7 +26,7 @@ def received(port: int) -> Iterator[int]:
 def main(source: str, copy: str) -> int:
     far_end, near_end = pty.openpty()
     tty.setraw(near_end)
-    # To kdel the port is a terminal, and binary goes to one only if it is named.
+    # The port is a terminal, and kdel writes binary data to a terminal only if -o names it.
     encode = ["kdel", "encode", "--unit", "byte", "-k", str(LONGEST_BURST), "--frame", "2K", source]
     sender = subprocess.Popen([*encode, "-o", os.ttyname(near_end)], pass_fds=[near_end])
     os.close(near_end)

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Failure rates of two schemes against the deletion rate, as CSV.  Usage: sweep.sh [TRIALS] > sweep.csv
+# Measures how often two schemes fail at three deletion rates, and prints the results as CSV.
+# Usage: sweep.sh [TRIALS] > sweep.csv
 set -eu
 kdel simulate --scheme compact,ladder -n 64 -k 2 --rate 0.005,0.01,0.02 \
     --trials "${1:-1000}" --seed 1 --jobs 0 --format csv

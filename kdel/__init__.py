@@ -83,7 +83,7 @@ if TYPE_CHECKING:
     from kdel.stream.files import combine, decode_file, encode_file, verify
     from kdel.stream.statistics import VerifyRow
 else:
-    _HOMES = {
+    _LAZY_NAMES = {
         "codes": "code",
         "codes.align": "Edit",
         "codes.base": "Code DeletionCode Trace",
@@ -105,7 +105,7 @@ else:
         """The other names are imported on first use, which spares every command their time."""
         if name == "dna":
             return import_module("kdel.dna")
-        for module, names in _HOMES.items():
+        for module, names in _LAZY_NAMES.items():
             if name in names.split():
                 return globals().setdefault(name, getattr(import_module(f"kdel.{module}"), name))
         raise AttributeError(f"module 'kdel' has no attribute {name!r}")

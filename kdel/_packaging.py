@@ -11,7 +11,7 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 from setuptools.command.sdist import sdist
 
-_ALSO = ("Makefile", ".ci/*", "docs/**/*", "examples/**/*", "tests/**/*")
+_SDIST_EXTRAS = ("Makefile", ".ci/*", "docs/**/*", "examples/**/*", "tests/**/*")
 
 _HAS_STABLE_ABI = (
     sys.implementation.name == "cpython"
@@ -25,7 +25,7 @@ class CompleteSdist(sdist):  # type: ignore[misc]
     """All that `make test` and `make demo` need."""
 
     def make_distribution(self) -> None:
-        found = (path for pattern in _ALSO for path in Path().glob(pattern))
+        found = (path for pattern in _SDIST_EXTRAS for path in Path().glob(pattern))
         self.filelist.extend(str(path) for path in found if path.is_file() and "__pycache__" not in path.parts)
         self.filelist.sort()
         self.filelist.remove_duplicates()
@@ -37,23 +37,23 @@ class StableKernel(build_ext):  # type: ignore[misc]
 
     def finalize_options(self) -> None:
         for extension in self.distribution.ext_modules:
-            extension.sources = _native("*.c")
-            # Or a build directory that is left from before would keep its kernel after a header has changed.
-            extension.depends = _native("*.h")
-        for extension in self.distribution.ext_modules if _HAS_STABLE_ABI else ():
-            extension.py_limited_api = True
-            extension.define_macros = [("Py_LIMITED_API", "0x030B0000")]
+            extension.sources = _native_files("*.c")
+            # Without this, an existing build directory would keep its old kernel after a C header file has changed.
+            extension.depends = _native_files("*.h")
+            if _HAS_STABLE_ABI:
+                extension.py_limited_api = True
+                extension.define_macros = [("Py_LIMITED_API", "0x030B0000")]  # Python 3.11
         super().finalize_options()
 
     def build_extensions(self) -> None:
         """Compiles the kernel's files side by side. setuptools does that only with whole extensions."""
-        compile_in_turn = self.compiler.compile
+        compile_serially = self.compiler.compile
 
-        def compile_each(sources: list[str], **options: object) -> list[str]:
+        def compile_in_parallel(sources: list[str], **options: object) -> list[str]:
             with ThreadPoolExecutor(os.cpu_count() if os.name == "posix" else 1) as threads:
-                return list(threads.map(lambda source: compile_in_turn([source], **options)[0], sources))
+                return list(threads.map(lambda source: compile_serially([source], **options)[0], sources))
 
-        self.compiler.compile = compile_each
+        self.compiler.compile = compile_in_parallel
         super().build_extensions()
 
     def get_ext_filename(self, fullname: str) -> str:
@@ -69,5 +69,5 @@ class StableWheel(bdist_wheel):  # type: ignore[misc]
         super().finalize_options()
 
 
-def _native(pattern: str) -> list[str]:
+def _native_files(pattern: str) -> list[str]:
     return sorted(path.as_posix() for path in Path("kdel/native").rglob(pattern))

@@ -71,16 +71,17 @@ def reversed_bits(data: bytes) -> bytes:
     >>> reversed_bits(b"\x80\x03")
     b'\x01\xc0'
     """
-    (bits := from_bytes(data)).bytereverse()
+    bits = from_bytes(data)
+    bits.bytereverse()
     return bits.tobytes()
 
 
 def check_bit_order(bit_order: str, unit: str | None, text: bool = False) -> None:
     if bit_order not in ("msb", "lsb"):
-        raise InputError.naming("`bit_order` is msb or lsb, not {}", repr(bit_order))
+        raise InputError.naming("`bit_order` must be msb or lsb, not {}", repr(bit_order))
     if bit_order == "lsb" and unit == "byte":
         raise InputError.naming(
-            "`bit_order` lsb does not go with `unit` byte: a link that loses whole bytes needs no order"
+            "`bit_order` lsb does not go with `unit` byte: bit order does not matter if whole bytes are lost"
         )
     if bit_order == "lsb" and text:
         raise InputError.naming("`bit_order` lsb does not go with `text`, which has one bit in each character")

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 E = TypeVar("E", bound="KdelError")
+T = TypeVar("T")
 
 _ARGUMENT = re.compile(r"`(\w+)`")
 
@@ -45,8 +46,10 @@ class KdelError(Exception):
 
     def adding(self: E, more: str, *texts: str) -> E:
         """A copy with the same facts, whose message goes on with `more`, which is read as by `naming`."""
-        error, addition = copy.copy(self), KdelError.naming(more, *texts)
-        error.args, error.arguments = (f"{self}; {addition}",), self.arguments + addition.arguments
+        addition = KdelError.naming(more, *texts)
+        error = copy.copy(self)
+        error.args = (f"{self}; {addition}",)
+        error.arguments = self.arguments + addition.arguments
         return error
 
 
@@ -65,7 +68,7 @@ class DecodeError(KdelError):
     """If many words were decoded in one call, the message of each, or None for one that failed."""
 
     def __init__(self, message: str, fault: object = None) -> None:
-        # Pickling calls the class with `args` and then restores the attributes, so the fault survives it.
+        # Unpickling calls the class with `args` and then restores the attributes, so `fault` need not be in `args`.
         super().__init__(message)
         self.fault = fault
 
@@ -102,11 +105,8 @@ def count(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
-T = TypeVar("T")
-
 Row = dict[str, Any]
 Notice = str | KdelError
-"""A warning. One that names an argument is a KdelError, so that the command line can spell that as a flag."""
 
 
 class Outcome(NamedTuple):

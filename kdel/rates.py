@@ -24,12 +24,12 @@ class Rates(NamedTuple):
 
     def check(self, unit: int) -> None:
         """Refuses a link that there is no profile for."""
-        if min(self) < 0 or not self.indels <= MAX_INDELS * (1 + 1e-9):
+        if min(self) < 0 or not self.indels <= MAX_INDELS * (1 + 1e-9):  # the factor allows for rounding in the sum
             limit = f"{MAX_INDELS:.0%} of deletions and insertions together"
-            raise InputError(f"the soft ladder takes up to {limit}, not {100 * self.indels:.12g}%")
+            raise InputError(f"the soft scheme takes up to {limit}, not {100 * self.indels:.12g}%")
         if not self.flip <= FLIPS[unit][-1]:
             limits = f"{FLIPS[1][-1]:.0%} of flipped bits or {FLIPS[8][-1]:.0%} of changed bytes"
-            raise InputError(f"the soft ladder takes up to {limits}, not {100 * self.flip:.12g}%")
+            raise InputError(f"the soft scheme takes up to {limits}, not {100 * self.flip:.12g}%")
 
     def for_bases(self) -> str:
         return str(self).replace("flips", "substitutions")

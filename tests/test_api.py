@@ -71,7 +71,7 @@ def test_the_edits_lead_from_the_codeword_to_the_received_word(size):
         assert sum(1 + (edit.op == "flip") for edit in edits) <= code.k
 
 
-def test_an_edit_has_every_place_that_gives_the_same_word():
+def test_an_edit_has_every_position_that_gives_the_same_word():
     code = kdel.code(16, 2, "ladder")
     sent = code.encode("0110100111010110")
     for at in range(len(sent)):

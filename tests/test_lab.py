@@ -44,7 +44,7 @@ class Ragged(Twice):
 
 
 @pytest.mark.parametrize("form", [str, list, tuple, bitarray, np.uint8, bool, float])
-def test_bits_come_back_in_their_form(form):
+def test_bits_are_returned_in_their_form(form):
     bits = [1, 0, 1, 1, 0, 0, 1, 0]
     message = "10110010" if form is str else form(bits) if form in (list, tuple, bitarray) else np.array(bits, form)
     word = kdel.code(8, 2).encode(message)
@@ -201,7 +201,7 @@ def test_baselines(unit):
 
 
 @needs_kernel
-def test_the_soft_ladder_and_whole_streams(here):
+def test_the_multilevel_code_and_whole_streams(here):
     [word] = rows("simulate -n 2000 --scheme soft --rate 2% --trials 30 --seed 1")
     assert word["recovered"] == 30
     assert 0.5 < word["code_rate"] < 0.86
@@ -210,11 +210,11 @@ def test_the_soft_ladder_and_whole_streams(here):
     assert [case["outcome"] for case in rows("simulate --replay cases")] == ["refused"] * 3
 
 
-def largest_k(book):
+def largest_k(codebook):
     def ball(word, k):
         return set(combinations(word, len(word) - k))
 
-    clash = (k for k in range(len(book[0]) + 1) if any(ball(a, k) & ball(b, k) for a, b in combinations(book, 2)))
+    clash = (k for k in range(len(codebook[0]) + 1) if any(ball(a, k) & ball(b, k) for a, b in combinations(codebook, 2)))
     return next(clash) - 1
 
 
@@ -222,12 +222,12 @@ def largest_k(book):
 def test_check_agrees_with_brute_force(letters):
     rng = Random(0)
     for _ in range(150):
-        book = list({"".join(rng.choices(letters, k=7)) for _ in range(rng.randint(3, 5))})
-        row = check_book([Word(word, is_bases=letters != "01") for word in book], 2)
-        assert row["corrects"] == largest_k(book)
+        codebook = list({"".join(rng.choices(letters, k=7)) for _ in range(rng.randint(3, 5))})
+        row = check_book([Word(word, is_bases=letters != "01") for word in codebook], 2)
+        assert row["corrects"] == largest_k(codebook)
         if row["corrects"] < 2:
             *pair, common = row["witness"]
-            assert all(word in book and tuple(common) in combinations(word, 6 - row["corrects"]) for word in pair)
+            assert all(word in codebook and tuple(common) in combinations(word, 6 - row["corrects"]) for word in pair)
 
 
 def test_check_confirms_known_codes():
@@ -235,8 +235,8 @@ def test_check_confirms_known_codes():
     assert [(row["words"], row["corrects"]) for row in rows("check -k 1", stdin="\n".join(vt))] == [(316, 1)]
     assert "both become" in run("check -k 2", stdin="\n".join(vt), status=1).err
     for scheme, k in (("compact", 2), ("ladder", 2), ("ladder", 3)):
-        book = [Word(kdel.code(5, k, scheme).encode(f"{number:05b}")) for number in range(32)]
-        assert check_book(book, k)["corrects"] >= k
+        codebook = [Word(kdel.code(5, k, scheme).encode(f"{number:05b}")) for number in range(32)]
+        assert check_book(codebook, k)["corrects"] >= k
     assert "twice" in run("check -k 1", stdin="01\n01", status=1).err
     assert "equally long" in run("check -k 1", stdin="01\n011", status=2).err
     assert "by line 1" in run("check -k 9", stdin="01" * 100, status=2).err

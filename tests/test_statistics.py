@@ -66,8 +66,8 @@ def test_real_files_are_lost_no_more_often_than_planned(parity):
 
 def test_no_k_is_cheaper_than_the_plan():
     plan = cheapest(1e-4, 20_000, 1e-4)
-    rivals = [Settings("ladder", k, "bit", frame, 0) for k in range(1, 65) for frame in (1024, 8192, 20_000)]
-    enough = [measure(rival, 20_000).bytes for rival in rivals if risk_of(rival, 20_000, 1e-4) <= 1e-4]
+    candidates = [Settings("ladder", k, "bit", frame, 0) for k in range(1, 65) for frame in (1024, 8192, 20_000)]
+    enough = [measure(candidate, 20_000).bytes for candidate in candidates if risk_of(candidate, 20_000, 1e-4) <= 1e-4]
     assert plan["encoded_bytes"] <= min(enough)
 
 

@@ -49,6 +49,20 @@ def test_bit_strings(text, encoding):
     assert symbols(data) == ["101", "0011"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("text", ["", "1", "10", "101"])
+def test_the_encoding_of_a_very_short_input(text, encoding):
+    assert symbols(text.encode(encoding)) == text.split()
+
+
+@pytest.mark.parametrize("start", [b"\0\0\0 ftyp", b"1\0\0\0"])
+def test_binary_data_with_zeros_is_refused_at_its_first_line_break(start):
+    chunks = iter([start + b"\n\0\xff\xff" * 4, b"later"])
+    with pytest.raises(kdel.InputError, match="line 1"):
+        list(read_words(read_lines(chunks)))
+    assert list(chunks) == [b"later"]
+
+
 def test_a_long_array_as_numpy_prints_it():
     assert symbols(f"{np.ones(200, int)}\n{np.zeros(99, np.uint8)!r}") == ["1" * 200, "0" * 99]
 

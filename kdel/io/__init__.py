@@ -17,7 +17,7 @@ NO_TERMINAL = getattr(os, "O_NOCTTY", 0)
 NO_LINK = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 """Without it, opening what was a file a moment ago could follow a link, or wait for the other end of a pipe."""
 
-_WRONG_PATH = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
+_BAD_PATH_ERRORS = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
 
 @contextmanager
@@ -26,7 +26,7 @@ def blaming(name: str, hint: str = "") -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in _WRONG_PATH:
+        if error.errno in _BAD_PATH_ERRORS:
             raise InputError.naming("{}: {}" + hint, name, str(error.strerror)) from error
         error.filename = name
         raise

@@ -57,7 +57,7 @@ class Access(NamedTuple):
             with suppress(OSError):
                 os.chown(file, -1, self.group)
             access = self.in_group(os.stat(file).st_gid)
-        # A new file may have inherited an ACL from its directory, which a wider mode would bring to life.
+        # A new file may have inherited an ACL from its directory, and widening the mode would activate its entries.
         with suppress(OSError, AttributeError):
             os.removexattr(file, _ACL)
         with suppress(OSError):

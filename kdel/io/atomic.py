@@ -26,13 +26,19 @@ from kdel.io.inputs import SECTOR, read_around
 if sys.platform != "win32":
     import fcntl
 
-_TEMPORARY = re.compile(r"\.kdel-[0-9a-f]{12}\.part")
+_TEMPORARY_NAME = re.compile(r"\.kdel-[0-9a-f]{12}\.part")
 _EMPTY_SECTOR = bytes(SECTOR)
+
+_SECOND = 10**9
+_TIME_RESOLUTIONS = (1, 100, 1000, _SECOND // 100, _SECOND, 2 * _SECOND)
+"""The steps in which file systems keep time, in nanoseconds: from ext4 over NTFS and exFAT to FAT."""
+_CLOCK_TICK = _SECOND // 50
+"""More than the step of the coarse clock by which a system stamps its files."""
 
 
 def is_temporary(name: str) -> bool:
     """Returns whether a name, without its directory, is that of one of kdel's temporary files."""
-    return bool(_TEMPORARY.fullmatch(name))
+    return bool(_TEMPORARY_NAME.fullmatch(name))
 
 
 def temporary_name(target: str, is_random: bool = False) -> str:
@@ -86,34 +92,34 @@ def atomic_write(
     `before_rename` is called when all is written, and may still raise to cancel the write.
     """
 
-    def check() -> None:
+    def refuse_to_overwrite() -> None:
         if not force and os.path.lexists(name):
             raise InputError.naming("{} exists; `force` replaces it", name)
 
-    check()
+    refuse_to_overwrite()
     if not os.path.basename(name):
-        raise InputError.naming("{} is not a file's name; for a directory use `output_dir`", repr(name))
+        raise InputError.naming("{} is not a file name; for a directory use `output_dir`", repr(name))
     target = os.path.realpath(name) if os.path.islink(name) else name
     with ExitStack() as stack:
         with blaming(name):
             temporary, descriptor = _create_temporary(target, 0o600 if access else 0o666, stack)
         try:
             yield descriptor
-            # The descriptor is used where the system allows it, as the name could by now lead to another file.
+            # Use the descriptor where the system allows it, because the name may meanwhile refer to another file.
             handle = descriptor if os.name == "posix" else temporary
             if times:
                 set_times(handle, times)
             if access:
                 access.give_to(handle)
             if force and os.path.exists(target):
-                # Otherwise a power cut could leave the name of a good file on data that never reached the disk.
+                # Without a sync, a power cut could replace a good file with data that never reached the disk.
                 with blaming(name):
                     _sync(descriptor)
         finally:
             with blaming(name):
                 os.close(descriptor)
         before_rename()
-        check()
+        refuse_to_overwrite()
         with blaming(name):
             os.replace(temporary, target)
 
@@ -134,11 +140,11 @@ def _create_temporary(target: str, mode: int, stack: ExitStack) -> tuple[str, in
             stack.callback(_release, lock := os.dup(descriptor), name)
             with suppress(OSError):  # some file systems have no locks, and then nothing counts as abandoned
                 fcntl.flock(lock, fcntl.LOCK_EX)
-            # Another run may have taken the file for abandoned just before it was locked.
+            # Another process may have removed the file as abandoned just before it was locked.
             if is_random or _still_has_name(lock, name):
                 return name, descriptor
             os.close(descriptor)
-        name = temporary_name(target, is_random := True)
+        name, is_random = temporary_name(target, is_random=True), True
 
 
 def _release(lock: int, name: str) -> None:
@@ -192,7 +198,7 @@ def fill(descriptor: int, chunks: Iterable[bytes], with_holes: bool = False) -> 
 
 
 def is_sparse(status: os.stat_result) -> bool:
-    return 512 * getattr(status, "st_blocks", status.st_size) < status.st_size
+    return 512 * getattr(status, "st_blocks", status.st_size) < status.st_size  # st_blocks counts 512-byte blocks
 
 
 def keep_aside(name: str, suffix: str) -> str:
@@ -201,7 +207,7 @@ def keep_aside(name: str, suffix: str) -> str:
     The second name is the file's own with the suffix, and with a number if that is taken. A name that would be too long
     loses some of its end.
     """
-    for kept in _names_aside(name, suffix):
+    for kept in _backup_names(name, suffix):
         if not os.path.lexists(kept):
             try:
                 os.link(os.path.realpath(name), kept)
@@ -209,18 +215,18 @@ def keep_aside(name: str, suffix: str) -> str:
                 copy_file(name, kept)
             break
         if os.path.samestat(os.lstat(kept), os.stat(name)):
-            break  # a run was killed after it made this link, and before it replaced the file
+            break  # an earlier run made this hard link, and was killed before it replaced the file
     return kept
 
 
 def move_aside(name: str, suffix: str) -> str:
     """Renames a file, link or directory to a free name such as `keep_aside` chooses, and returns that name."""
-    kept = next(kept for kept in _names_aside(name, suffix) if not os.path.lexists(kept))
+    kept = next(kept for kept in _backup_names(name, suffix) if not os.path.lexists(kept))
     os.rename(name, kept)
     return kept
 
 
-def _names_aside(name: str, suffix: str) -> Iterator[str]:
+def _backup_names(name: str, suffix: str) -> Iterator[str]:
     for number in count(1):
         stem, ending = name, suffix if number == 1 else f"{suffix}.{number}"
         while _is_too_long(stem + ending) and len(os.path.basename(stem)) > 1:
@@ -245,41 +251,37 @@ def copy_file(name: str, copy: str, force: bool = False) -> None:
             _sync(descriptor)
 
 
-_SECOND = 10**9
-_TICKS = (1, 100, 1000, _SECOND // 100, _SECOND, 2 * _SECOND)
-"""The steps in which file systems keep time, in nanoseconds: from ext4 over NTFS and exFAT to FAT."""
-_CLOCK_TICK = _SECOND // 50
-"""More than the step of the coarse clock by which a system stamps its files."""
-
-
 class FileChanged(InputError):
     """A file did not stay as it was while kdel worked on it."""
 
-    def __init__(self, message: str = "the file changed while it was read; try again when it is at rest") -> None:
+    def __init__(
+        self, message: str = "the file changed while it was read; try again when nothing is writing to it"
+    ) -> None:
         super().__init__(message)
 
 
-def is_same_time(kept: int, given: int) -> bool:
+def is_same_time(stored: int, given: int) -> bool:
     """Whether a file that was `given` a time could show it as `kept`, on a file system that rounds times down."""
-    return any(kept == given // tick * tick for tick in _TICKS)
+    return any(stored == given // resolution * resolution for resolution in _TIME_RESOLUTIONS)
 
 
-def has_time_of(output: str, model: int) -> bool:
-    """Whether an output still has the time that it took from its input, whose time is now `model`.
+def has_time_of(output: str, input_time: int) -> bool:
+    """Whether an output still has the time that it took from its input, whose time is now `input_time`.
 
     A time that looks rounded may also be exact, with the input edited a moment later. So the file system is asked.
     """
-    kept = os.stat(output).st_mtime_ns
-    if kept == model or not is_same_time(kept, model):
-        return kept == model
-    tick = _tick_of(os.path.dirname(os.path.realpath(output)))
-    return kept == model // tick * tick
+    stored = os.stat(output).st_mtime_ns
+    if stored == input_time or not is_same_time(stored, input_time):
+        return stored == input_time
+    resolution = _time_resolution(os.path.dirname(os.path.realpath(output)))
+    return stored == input_time // resolution * resolution
 
 
 @lru_cache(maxsize=1)
-def _tick_of(directory: str) -> int:
+def _time_resolution(directory: str) -> int:
     """The step in which times are kept there, found by giving an empty file the last nanosecond of the longest step."""
-    probe, given = temporary_name(os.path.join(directory, ""), is_random=True), 10**9 * _SECOND - 1
+    probe = temporary_name(os.path.join(directory, ""), is_random=True)
+    given = 10**9 * _SECOND - 1
     with open(probe, "xb"):
         pass
     try:
@@ -291,9 +293,10 @@ def _tick_of(directory: str) -> int:
 
 def wait_for_the_clock(modified: int) -> None:
     """Waits, if a file was `modified` a moment ago, until a further write would give it another time."""
-    tick = _CLOCK_TICK + (0 if modified % _SECOND else 2 * _SECOND)
-    if 0 <= (age := time.time_ns() - modified) < tick:
-        time.sleep((tick - age) / _SECOND)
+    # A time in whole seconds suggests a file system such as FAT, whose resolution is as coarse as two seconds.
+    delay = _CLOCK_TICK + (0 if modified % _SECOND else 2 * _SECOND)
+    if 0 <= (age := time.time_ns() - modified) < delay:
+        time.sleep((delay - age) / _SECOND)
 
 
 def has_changed(name: str, before: os.stat_result) -> bool:
@@ -318,8 +321,8 @@ class Writers:
             self._by_path = {}
             for link in iglob("/proc/[0-9]*/fd/*"):
                 with suppress(OSError):
-                    if os.lstat(link).st_mode & 0o200:
+                    if os.lstat(link).st_mode & 0o200:  # the link is writable if the descriptor is
                         self._by_path[os.readlink(link)] = int(link.split("/")[2])
-            # A look at all processes is reused for ten times as long as it took, or it would dominate a large repair.
+            # A scan of /proc stays valid for ten times its own duration, so that scans do not dominate a large repair.
             self._valid_until = start + 10 * (time.monotonic() - start)
         return self._by_path.get(os.path.realpath(name))

@@ -10,17 +10,17 @@ from itertools import chain
 from typing import NoReturn
 
 from kdel.errors import InputError
-from kdel.io.word import Lines, Pieces, Word, is_blank_or_comment, stray
+from kdel.io.word import Lines, Word, WordBuilder, is_blank_or_comment, unexpected_character
 
 _AMBIGUOUS = "NRYSWKMBDHV"
 """IUPAC's codes for a base that is one of several."""
 _LETTERS = "ACGTU" + _AMBIGUOUS + "acgtu" + _AMBIGUOUS.lower() + "."
 """Older Illumina files have a dot where the sequencer called no base."""
-_MEANINGS = 2 * ("ACGTT" + "N" * len(_AMBIGUOUS)) + "N"
+_NORMALISED = 2 * ("ACGTT" + "N" * len(_AMBIGUOUS)) + "N"
 _SPACES = " \t\xa0"
-_MARGIN = "\ufeff" + _SPACES
+_STRIPPED = "\ufeff" + _SPACES
 """A byte order mark can begin any line, where files were concatenated."""
-_TO_MEANINGS = str.maketrans(_LETTERS, _MEANINGS, _SPACES)
+_NORMALISE = str.maketrans(_LETTERS, _NORMALISED, _SPACES)
 _NOT_A_BASE = re.compile(f"[^{_LETTERS}{_SPACES}]")
 _PRINTED_BITS = re.compile(r"(array|tensor)\(|np\.|numpy\.|true|nan,|n/a|\.", re.IGNORECASE)
 """These begin a printed row of bits, although their first character could be a base."""
@@ -46,8 +46,8 @@ def parse_bases(number: int, line: str) -> str:
     if not line.encode("ascii", "replace").translate(None, b"ACGTN"):
         return line
     if found := _NOT_A_BASE.search(line):
-        raise stray(number, line, found.start(), "A, C, G, T or N, or another IUPAC letter")
-    return line.translate(_TO_MEANINGS)
+        raise unexpected_character(number, line, found.start(), "A, C, G, T or N, or another IUPAC letter")
+    return line.translate(_NORMALISE)
 
 
 def read_bases(lines: Lines) -> Iterator[Word]:
@@ -57,13 +57,13 @@ def read_bases(lines: Lines) -> Iterator[Word]:
 
 def read_fasta(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
     """Yields the FASTA records. A record with a bad line is left out whole, since its later bases would be shifted."""
-    title, bases, is_skipping = None, Pieces(0), False
+    title, bases, is_skipping = None, WordBuilder(0), False
     for number, line in chain(lines, [(0, ">")]):
-        text = line.strip(_MARGIN)
+        text = line.strip(_STRIPPED)
         if text.startswith(">"):
             if title is not None and not is_skipping:
                 yield Word(bases.joined(), bases.line, True, title)
-            title, bases, is_skipping = text[1:].strip(), Pieces(number), False
+            title, bases, is_skipping = text[1:].strip(), WordBuilder(number), False
         elif not (is_skipping or text.startswith(";") or is_blank_or_comment(text)):
             try:
                 if title is None:
@@ -82,7 +82,7 @@ def read_fastq(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
     """
     pushed_back, is_skipping = list[tuple[int, str]](), False
     while numbered := pushed_back.pop() if pushed_back else next(lines, None):
-        number, text = numbered[0], numbered[1].strip(_MARGIN)
+        number, text = numbered[0], numbered[1].strip(_STRIPPED)
         if text.startswith("@"):
             result = _fastq_record(number, text[1:], lines, pushed_back)
         elif is_blank_or_comment(text):
@@ -102,16 +102,16 @@ def _fastq_record(first: int, title: str, lines: Lines, pushed_back: list[tuple[
     Qualities can begin with @ or +, so only their number says where they end. If the record breaks off at the title of
     the next one, that line is added to `pushed_back`.
     """
-    bases, quality, kind = Pieces(first), None, InputError
+    bases, quality, error_class = WordBuilder(first), None, InputError
     for number, line in lines:
-        text = line.strip(_MARGIN)
+        text = line.strip(_STRIPPED)
         if text.startswith("@") and (quality is None or quality.length + len(text) > bases.length):
             pushed_back.append((number, line))
             break
         if quality is not None:
             quality.add(text)
         elif text.startswith("+"):
-            quality = Pieces(first)
+            quality = WordBuilder(first)
         else:
             try:
                 bases.add(parse_bases(number, line))
@@ -122,6 +122,6 @@ def _fastq_record(first: int, title: str, lines: Lines, pushed_back: list[tuple[
                 return Word(bases.joined(), first, True, title, quality.joined())
             break
     else:
-        kind = CutRecord
+        error_class = CutRecord
     qualities = quality.length if quality else 0
-    return kind(f"the FASTQ record on line {first} is incomplete: {bases.length} bases, {qualities} qualities")
+    return error_class(f"the FASTQ record on line {first} is incomplete: {bases.length} bases, {qualities} qualities")

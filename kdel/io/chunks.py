@@ -6,7 +6,6 @@ what it holds, or find out with a `Wait` function how long the pause lasts.
 Lines of text from bytes as people save them: compressed or not, UTF-8 or UTF-16, with any line ending.
 """
 
-import codecs
 import io
 import os
 import re
@@ -27,6 +26,7 @@ from kdel.arguments import Data
 from kdel.errors import InputError
 
 CHUNK = 1 << 19
+MAX_LINE = 1 << 24
 PACKERS = {
     b"\x1f\x8b\x08": "gzip",
     b"BZh": "bzip2",
@@ -35,10 +35,17 @@ PACKERS = {
     b"PK\x03\x04": "zip",
 }
 """The first bytes of compressed data, and the program that makes them."""
+_UNPACKERS = {
+    "gzip": "gzip",
+    "bzip2": "bz2",
+    "xz": "lzma",
+    "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
+}
+"""The module that reads each kind of compressed data. They all have the same `open`."""
 
 
-PAUSE, SILENCE = 0.05, 2
-"""The seconds that exceed the gaps between the bytes of a busy serial port, and those after which a sender is done."""
+PAUSE = 0.05
+SILENCE = 2
 
 Wait = Callable[[float], bool]
 """Waits up to so many seconds for more input, and returns whether some has come."""
@@ -56,13 +63,13 @@ def no_more_soon(seconds: float) -> bool:
 def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
     """All that an unbuffered file, pipe or port holds, as it arrives."""
     descriptor = file.fileno()
-    # A regular file never pauses, and Windows can only watch sockets.
+    # A regular file never pauses, and on Windows `select` works only on sockets.
     is_live = os.name == "posix" and not stat.S_ISREG(os.fstat(descriptor).st_mode)
     while True:
         if is_live and not wait_on(descriptor)(0):
             yield b""
             select.select([descriptor], [], [])
-        # Another program may have left a shared pipe non-blocking. Then no data yet is None, and not the end.
+        # Another program may have made a shared pipe non-blocking. `read` then returns None until data arrives.
         chunk = file.read(CHUNK)
         if chunk == b"":
             return
@@ -77,7 +84,7 @@ def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
     except TypeError:
         raise TypeError(f"the data must be bytes or another buffer, not a {type(data).__name__}") from None
     owner: object = view.obj
-    # In the format of a record, the name of each field stands between colons.
+    # "O" is the format code of a Python object. Field names, which stand between colons, may contain an O too.
     if "O" in re.sub(":[^:]*:", "", view.format):
         raise InputError("an array of objects holds their addresses, not their data; convert it to numbers or bytes")
     if isinstance(owner, bitarray) and owner.padbits and view.nbytes == owner.nbytes:
@@ -102,7 +109,7 @@ class Spool(AbstractContextManager["Spool"]):
 
     def trial_pass(self, is_settled: Callable[[], bool] = lambda: False) -> Iterator[bytes]:
         """From the start. What it reads is kept, on disk if it is much, until it `is_settled` that no pass follows."""
-        yield from self._again()
+        yield from self._replay()
         for chunk in self._chunks:
             if not is_settled():
                 self._kept.write(chunk)
@@ -112,7 +119,7 @@ class Spool(AbstractContextManager["Spool"]):
         """From the start. Nothing more is kept, so no pass can follow."""
         return self.trial_pass(is_settled=lambda: True)
 
-    def _again(self) -> Iterator[bytes]:
+    def _replay(self) -> Iterator[bytes]:
         self._kept.seek(0)
         return iter(lambda: self._kept.read(CHUNK), b"")
 
@@ -120,50 +127,38 @@ class Spool(AbstractContextManager["Spool"]):
         self._kept.close()
 
 
-MAX_LINE = 1 << 24
-
-
-_UNPACKERS = {
-    "gzip": "gzip",
-    "bzip2": "bz2",
-    "xz": "lzma",
-    "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
-}
-"""The module that reads each kind of compressed data. They all have the same `open`."""
-
-
 class DamagedCompression(InputError):
     """The lines before the damage were whole. The one in which the data breaks off is never given."""
 
 
-def packer_of(start: bytes) -> str | None:
+def compression_of(start: bytes) -> str | None:
     """Returns the program that has compressed the data with these first bytes, if one has."""
-    return next((packer for magic, packer in PACKERS.items() if start.startswith(magic)), None)
+    return next((compression for magic, compression in PACKERS.items() if start.startswith(magic)), None)
 
 
 def unzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Yields the data, which is unpacked if it is compressed."""
     start, chunks = peek(chunks)
-    if (packer := packer_of(start)) is None:
+    if (compression := compression_of(start)) is None:
         yield from chunks
         return
-    if packer not in _UNPACKERS:
-        raise InputError(f"this is a {packer} archive; unpack it first")
-    module = import_module(_UNPACKERS[packer])
-    file = module.open(_Reader(chunks))
-    own_error = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
+    if compression not in _UNPACKERS:
+        raise InputError(f"this is a {compression} archive; unpack it first")
+    module = import_module(_UNPACKERS[compression])
+    file = module.open(_ChunkFile(chunks))
+    format_error = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
     try:
         yield from iter(lambda: file.read1(1 << 16), b"")
-    except (EOFError, OSError, own_error) as error:
-        if getattr(error, "errno", None):  # the disk has failed, and not the data
+    except (EOFError, OSError, format_error) as error:
+        if getattr(error, "errno", None):  # a read error of the system, and not corrupted data
             raise
-        raise DamagedCompression(f"the {packer} data is damaged or cut short: {error}") from error
+        raise DamagedCompression(f"the {compression} data is damaged or cut short: {error}") from error
 
 
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
     """Each line without its ending. Bytes that are not text come out as U+FFFD."""
     start, chunks = peek(unzipped(chunks))
-    text = io.TextIOWrapper(io.BufferedReader(_Reader(chunks)), _encoding(start), errors="replace")
+    text = io.TextIOWrapper(io.BufferedReader(_ChunkFile(chunks)), _encoding(start), errors="replace")
     for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
         if len(line) > MAX_LINE:
             raise InputError(f"line {number} is longer than the limit of {MAX_LINE} characters")
@@ -171,13 +166,10 @@ def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
 
 
 def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if start[:2].count(0) == 1:
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return "utf-8-sig"
+    from json import detect_encoding
+
+    encoding = detect_encoding(start)
+    return "utf-8" if encoding in ("utf-32-le", "utf-32-be") else encoding
 
 
 def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
@@ -188,15 +180,15 @@ def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
     return start, chain([start], rest)
 
 
-class _Reader(io.RawIOBase):
+class _ChunkFile(io.RawIOBase):
     def __init__(self, chunks: Iterable[bytes]) -> None:
-        self._chunks, self._left = filter(None, chunks), memoryview(b"")
+        self._chunks, self._unread = filter(None, chunks), memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._left = self._left or memoryview(next(self._chunks, b""))
-        size = min(len(buffer), len(self._left))
-        buffer[:size], self._left = self._left[:size], self._left[size:]
+        self._unread = self._unread or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._unread))
+        buffer[:size], self._unread = self._unread[:size], self._unread[size:]
         return size

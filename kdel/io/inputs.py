@@ -21,6 +21,9 @@ from kdel.io.ports import is_own_terminal, open_device, raw_mode
 
 SECTOR = 4096
 """The system reads whole pages, so a smaller step would only ask a failing disk for the same page again."""
+_MAX_RANGES_SHOWN = 3
+_FILLER = b"\x55"
+"""For bad sectors. Zeros would pass for padding, and a stream that lay wholly in them would vanish in silence."""
 
 
 def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0") -> Iterator[bytes]:
@@ -32,7 +35,7 @@ def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0")
     position = file.tell()
     end = file.seek(0, os.SEEK_END)
     file.seek(position)
-    careful_until = position  # one bad sector fails a whole chunk, which is then read sector by sector
+    careful_until = position  # one bad sector fails a whole chunk, so read sector by sector up to this offset
     while True:
         is_careful = position < careful_until
         size = SECTOR - position % SECTOR if is_careful else CHUNK
@@ -46,7 +49,7 @@ def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0")
                 file.seek(position)
                 continue
             chunk = filler * min(size, end - position)
-            _add(unreadable, range(position, position + len(chunk)))
+            _add_range(unreadable, range(position, position + len(chunk)))
             file.seek(position + len(chunk))
         if not chunk:
             return
@@ -69,23 +72,19 @@ def read_at(file: IO[bytes], offset: int, size: int, bad: set[int]) -> bytes:
         except OSError as error:
             if error.errno != errno.EIO:
                 raise
-            bad.update(sectors if len(sectors) == 1 else ())
+            if len(sectors) == 1:
+                bad.add(sectors[0])
     if len(sectors) == 1:
         return data.ljust(size, b"\0")
     middle = sectors[len(sectors) // 2] * SECTOR
     return read_at(file, offset, middle - offset, bad) + read_at(file, middle, offset + size - middle, bad)
 
 
-def _add(spans: list[range], span: range) -> None:
+def _add_range(spans: list[range], span: range) -> None:
     if spans and spans[-1].stop == span.start:
         spans[-1] = range(spans[-1].start, span.stop)
     elif span:
         spans.append(span)
-
-
-_SHOWN = 3
-_FILLER = b"\x55"
-"""For bad sectors. Zeros would pass for padding, and a stream that lay wholly in them would vanish in silence."""
 
 
 @dataclass
@@ -114,9 +113,9 @@ class Source:
         >>> Source("disk", [], unreadable=[range(4096, 12288)]).describe_bad_sectors()
         'disk: read error in 8,192 bytes at offset 4096'
         """
-        places = [f"{count(len(span), 'byte')} at offset {span.start}" for span in self.unreadable[:_SHOWN]]
-        if len(self.unreadable) > _SHOWN:
-            places.append(f"and {count(len(self.unreadable) - _SHOWN, 'more place')}")
+        places = [f"{count(len(span), 'byte')} at offset {span.start}" for span in self.unreadable[:_MAX_RANGES_SHOWN]]
+        if len(self.unreadable) > _MAX_RANGES_SHOWN:
+            places.append(f"and {count(len(self.unreadable) - _MAX_RANGES_SHOWN, 'more place')}")
         return f"{self.name or 'stdin'}: read error in {', '.join(places)}"
 
     def blamed_for(self, error: DecodeError) -> DecodeError:
@@ -130,7 +129,7 @@ def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
     is_stdin = name == "-"
     if is_stdin and sys.stdin is None:
         raise InputError("stdin is closed; name a file")
-    with blaming(name, _hint(name)):
+    with blaming(name, _path_hint(name)):
         file = open(0, "rb", 0, closefd=False) if is_stdin else open(name, "rb", 0, opener=_opener)  # noqa: SIM115
     label, is_terminal = "stdin" if is_stdin else name, file.isatty()
     is_port = is_terminal and not is_own_terminal(file.fileno())
@@ -139,11 +138,12 @@ def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
         # Files under /proc claim to be empty.
         has_size = stat.S_ISREG(status.st_mode) and status.st_size > 0
         can_seek = has_size or stat.S_ISBLK(status.st_mode)
-        start, unreadable = file.tell() if can_seek else 0, list[range]()
+        start = file.tell() if can_seek else 0
+        unreadable: list[range] = []
         chunks = read_around(file, unreadable, _FILLER) if past_bad_sectors and can_seek else read_chunks(file)
         yield Source(
             name="" if is_stdin else name,
-            chunks=_locating_errors(chunks, label, start, is_terminal),
+            chunks=_with_error_offsets(chunks, label, start, is_terminal),
             size=status.st_size - start if has_size else None,
             metadata=Metadata.of(file.fileno()) if stat.S_ISREG(status.st_mode) and not is_stdin else None,
             unreadable=unreadable,
@@ -160,9 +160,9 @@ def open_captures(names: Sequence[str]) -> Iterator[list[Source]]:
         yield [stack.enter_context(open_input(name, past_bad_sectors=True)) for name in names]
 
 
-def _hint(name: str) -> str:
+def _path_hint(name: str) -> str:
     if os.path.isdir(name):
-        return "; `recursive` takes the files in it, where the command has it"
+        return "; `recursive`, if the command has that option, takes the files in it"
     return "; to give a bit string, add `bits`" if re.fullmatch("[01]+", name) else ""
 
 
@@ -170,7 +170,7 @@ def _opener(name: str, flags: int) -> int:
     return open_device(name, flags | NO_TERMINAL)
 
 
-def _locating_errors(chunks: Iterator[bytes], name: str, offset: int, is_terminal: bool) -> Iterator[bytes]:
+def _with_error_offsets(chunks: Iterator[bytes], name: str, offset: int, is_terminal: bool) -> Iterator[bytes]:
     try:
         for chunk in chunks:
             offset += len(chunk)

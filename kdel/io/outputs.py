@@ -15,9 +15,9 @@ from kdel.io.ports import is_own_terminal, open_device, raw_mode
 
 Write = Callable[[bytes], None]
 
-_STANDARD = {None: 1, "-": 1, "/dev/stdout": 1, "/dev/stderr": 2}
-_NUMBERED = re.compile(r"/(?:dev|proc/self)/fd/([0-9]{1,9})")
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
+_STANDARD_DESCRIPTORS = {None: 1, "-": 1, "/dev/stdout": 1, "/dev/stderr": 2}
+_DESCRIPTOR_PATH = re.compile(r"/(?:dev|proc/self)/fd/([0-9]{1,9})")
+_NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
 
 
 class Protected:
@@ -69,7 +69,7 @@ def open_output(
             _check_inherited(descriptor, name)
             protected.check(os.fstat(descriptor))
             is_screen = descriptor == 1 and os.isatty(1)
-            yield _for_screen() if is_screen else _writer(descriptor, name, stack)
+            yield _screen_writer() if is_screen else _writer(descriptor, name, stack)
             return
         existing = None
         with blaming(name), suppress(FileNotFoundError):
@@ -96,8 +96,8 @@ def distinct_outputs(*names: str | None) -> None:
 
 def _descriptor_of(name: str | None) -> int | None:
     """The one that a name stands for. Opened anew, its file would lose the position and the mode of a >>."""
-    numbered = _NUMBERED.fullmatch(name or "")
-    return int(numbered[1]) if numbered else _STANDARD.get(name)
+    numbered = _DESCRIPTOR_PATH.fullmatch(name or "")
+    return int(numbered[1]) if numbered else _STANDARD_DESCRIPTORS.get(name)
 
 
 def _check_inherited(descriptor: int, name: str) -> None:
@@ -139,7 +139,7 @@ def _write(descriptor: int, data: bytes, name: str) -> None:
             raise
 
 
-def _for_screen() -> Write:
+def _screen_writer() -> Write:
     is_binary = _binary_detector()
 
     def write(data: bytes) -> None:
@@ -153,4 +153,4 @@ def _for_screen() -> Write:
 def _binary_detector() -> Callable[[bytes], bool]:
     """For the pieces of one output, which may be cut inside a character."""
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
-    return lambda data: bool(_CONTROL.search(decoder.decode(data)))
+    return lambda data: bool(_NOT_TEXT.search(decoder.decode(data)))

@@ -27,14 +27,14 @@ def is_own_terminal(descriptor: int) -> bool:
     if device in (_device_of(2), _device_of("/dev/tty")):
         return True
     try:
-        os.tcgetpgrp(descriptor)  # answers only for the controlling terminal
+        os.tcgetpgrp(descriptor)  # fails unless this is the controlling terminal
     except OSError:
         return False
-    if (leaders := _device_of(f"/proc/{os.getsid(0)}/fd/2")) is not None:
-        return leaders == device
+    if (leader_stderr := _device_of(f"/proc/{os.getsid(0)}/fd/2")) is not None:
+        return leader_stderr == device
     import fcntl
 
-    # Where the session's leader cannot be seen: a login opens its terminal both ways, and a redirection only one.
+    # The session leader cannot be inspected. A login opens its terminal read-write, which a redirection does not.
     return fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDWR
 
 
@@ -56,7 +56,7 @@ def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
     try:
         before = termios.tcgetattr(descriptor)
         try:
-            termios.tcsetattr(descriptor, termios.TCSANOW, _raw(before, keep_keys=is_own_terminal(descriptor)))
+            termios.tcsetattr(descriptor, termios.TCSANOW, _raw_settings(before, keep_keys=is_own_terminal(descriptor)))
             with _draining(descriptor, writing):
                 yield
         finally:
@@ -88,20 +88,20 @@ def _draining(descriptor: int, writing: bool) -> Iterator[None]:
         raise
 
 
-def _raw(settings: list[Any], keep_keys: bool) -> list[Any]:
+def _raw_settings(settings: list[Any], keep_keys: bool) -> list[Any]:
     """Speed, parity, stop bits and hardware flow control describe the line, and stay as the user set them.
 
     `tty.setraw` would turn parity off, and before Python 3.12 it leaves on several flags that change bytes.
     """
     import termios
 
-    inward, outward, line, local, in_speed, out_speed, characters = settings
-    outward &= ~termios.OPOST
-    line = (line & ~termios.CSIZE) | termios.CS8
+    input_flags, output_flags, control_flags, local_flags, in_speed, out_speed, characters = settings
+    output_flags &= ~termios.OPOST
+    control_flags = (control_flags & ~termios.CSIZE) | termios.CS8
     if not keep_keys:
-        line |= termios.CLOCAL | termios.CREAD  # ignores the carrier signal, and turns the receiver on
-        inward &= termios.IGNBRK | termios.IGNPAR | termios.INPCK
-        local &= ~(termios.ECHO | termios.ECHONL | termios.ICANON | termios.IEXTEN | termios.ISIG)
+        control_flags |= termios.CLOCAL | termios.CREAD  # ignores the carrier signal, and turns the receiver on
+        input_flags &= termios.IGNBRK | termios.IGNPAR | termios.INPCK
+        local_flags &= ~(termios.ECHO | termios.ECHONL | termios.ICANON | termios.IEXTEN | termios.ISIG)
         characters = list(characters)
         characters[termios.VMIN], characters[termios.VTIME] = 1, 0
-    return [inward, outward, line, local, in_speed, out_speed, characters]
+    return [input_flags, output_flags, control_flags, local_flags, in_speed, out_speed, characters]

@@ -19,7 +19,7 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-_FROM_TERMINAL = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
+_TERMINAL_SIGNALS = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
 """These reach a whole process group. The parent alone acts on them."""
 
 
@@ -27,13 +27,13 @@ class Processes:
     """Up to `count` threads may call `run` at once."""
 
     def __init__(self, count: int) -> None:
-        self._members: list[_Member] = []
-        self._idle: SimpleQueue[_Member] = SimpleQueue()
+        self._workers: list[_Worker] = []
+        self._idle: SimpleQueue[_Worker] = SimpleQueue()
         try:
             for _ in range(count):
-                with _terminal_signals_held():
-                    self._members.append(_Member())
-                self._idle.put(self._members[-1])
+                with _terminal_signals_blocked():
+                    self._workers.append(_Worker())
+                self._idle.put(self._workers[-1])
         except BaseException:
             self.kill()
             self.close()
@@ -41,25 +41,25 @@ class Processes:
 
     def run(self, function: Callable[[T], R], item: T) -> R:
         """`function(item)` in an idle process. Raises ChildProcessError if that process has died."""
-        member = self._idle.get()
+        worker = self._idle.get()
         try:
-            return member.run(function, item)
+            return worker.run(function, item)
         finally:
-            self._idle.put(member)
+            self._idle.put(worker)
 
     def kill(self) -> None:
         """Calls under way end at once, with an error."""
-        for member in self._members:
-            member.process.kill()
+        for worker in self._workers:
+            worker.process.kill()
 
     def close(self) -> None:
         """After `kill`, once no call is under way."""
-        for member in self._members:
-            member.process.join()
-            member.pipe.close()
+        for worker in self._workers:
+            worker.process.join()
+            worker.pipe.close()
 
 
-class _Member:
+class _Worker:
     def __init__(self) -> None:
         self.pipe, far_end = multiprocessing.Pipe()
         with far_end:
@@ -70,14 +70,14 @@ class _Member:
         result: R
         try:
             _send(self.pipe, (function, item))
-            result, error, where = self.pipe.recv()
+            result, error, remote_traceback = self.pipe.recv()
         except (EOFError, OSError) as broken:
-            raise ChildProcessError(f"a worker process {self._fate()}") from broken
+            raise ChildProcessError(f"a worker process {self._describe_exit()}") from broken
         if error is not None:
-            raise error from RuntimeError(f"in a worker process:\n{where}")
+            raise error from RuntimeError(f"in a worker process:\n{remote_traceback}")
         return result
 
-    def _fate(self) -> str:
+    def _describe_exit(self) -> str:
         self.process.join(1)
         status = self.process.exitcode
         if status is None or status >= 0:
@@ -92,12 +92,12 @@ def _send(pipe: Connection, message: object) -> None:
 
 
 @contextmanager
-def _terminal_signals_held() -> Iterator[None]:
+def _terminal_signals_blocked() -> Iterator[None]:
     """A process that starts here inherits the block, which covers it until it can ignore them."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, _FROM_TERMINAL)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _TERMINAL_SIGNALS)
     try:
         yield
     finally:
@@ -106,7 +106,7 @@ def _terminal_signals_held() -> Iterator[None]:
 
 def _serve(pipe: Connection) -> None:
     reply: tuple[object, Exception | None, str]
-    for number in _FROM_TERMINAL:
+    for number in _TERMINAL_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -122,21 +122,21 @@ def mirror(root: str, is_capped: bool) -> Iterator[Callable[[Entry], None]]:
     made: list[tuple[Entry, Metadata, bool]] = []
 
     def make(directory: Entry) -> None:
-        reference = os.path.join(root, directory.place)
-        model, is_new = Metadata.of(directory.path), not os.path.isdir(reference)
+        copy = os.path.join(root, directory.place)
+        original, is_new = Metadata.of(directory.path), not os.path.isdir(copy)
         if is_new:
-            with blaming(reference):
-                os.mkdir(reference, 0o700)
-        made.append((directory, model, is_new))
+            with blaming(copy):
+                os.mkdir(copy, 0o700)
+        made.append((directory, original, is_new))
 
     try:
         yield make
     finally:
-        for directory, model, is_new in reversed(made):
-            reference = os.path.join(root, directory.place)
+        for directory, original, is_new in reversed(made):
+            copy = os.path.join(root, directory.place)
             with suppress(OSError):
-                set_times(reference, model.times)
+                set_times(copy, original.times)
                 if is_new:
-                    model.access.without_acl().give_to(reference)
+                    original.access.without_acl().give_to(copy)
                 elif is_capped and directory.place:
-                    narrow(reference, model.access)
+                    narrow(copy, original.access)

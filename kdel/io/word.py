@@ -17,11 +17,12 @@ from kdel.io.chunks import MAX_LINE
 OWN = "own:"
 """Begins the name of a user's code in a label, so that the name cannot be taken for one of kdel's."""
 
-COMMENT = re.compile(r"""#\s*kdel\s+(?P<fields>\w+=.*?)["\s,;]*$""")
+LABEL_COMMENT = re.compile(r"""#\s*kdel\s+(?P<fields>\w+=.*?)["\s,;]*$""")
 """A spreadsheet may have put quotes around the line, and empty cells after it."""
-_TITLE = re.compile(r"word\d+\s+(?P<fields>n=\d+\s+k=\d+(\s+scheme=\S+)?)(\s|$)")
-_MENTION, _LOOK = re.compile(rb"\A(.*\n){0,2}(.*[01ACGT][ \t,;]*#[ ,]kdel\b|>.* word\d+ n=\d+ k=\d)"), 4096
-_FIELD = re.compile(rf"scheme=\S+|[nk]=[0-9]{{1,9}}|unit=({'|'.join(UNIT_BITS)})")
+_LABEL_TITLE = re.compile(r"word\d+\s+(?P<fields>n=\d+\s+k=\d+(\s+scheme=\S+)?)(\s|$)")
+_ROUGH_LABEL = re.compile(rb"\A(.*\n){0,2}(.*[01ACGT][ \t,;]*#[ ,]kdel\b|>.* word\d+ n=\d+ k=\d)")
+_SEARCHED_BYTES = 4096
+_LABEL_FIELD = re.compile(rf"scheme=\S+|[nk]=[0-9]{{1,9}}|unit=({'|'.join(UNIT_BITS)})")
 
 
 class Label(NamedTuple):
@@ -45,32 +46,34 @@ def read_label(comment: str | None, title: str | None) -> Label | None:
     >>> read_label("# kdel scheme=vt n=8", None), read_label(None, "word1 n=8 k=2"), read_label(None, "read 7")
     (Label(scheme='vt', n=8, k=None, unit=None), Label(scheme=None, n=8, k=2, unit='base'), None)
     """
-    if (found := COMMENT.search(comment or "") or _TITLE.match(title or "")) is None:
+    if (found := LABEL_COMMENT.search(comment or "") or _LABEL_TITLE.match(title or "")) is None:
         return None
     fields = {} if comment else {"unit": "base"}
     for field in found["fields"].split():
         key, _, value = field.partition("=")
-        if not _FIELD.fullmatch(field) or key in fields:
-            raise InputError(f"a label has scheme, n, k and unit, each at most once, and this one has {field[:40]!r}")
+        if not _LABEL_FIELD.fullmatch(field) or key in fields:
+            raise InputError(
+                f"a label may have scheme, n, k and unit, each at most once, but this one has {field[:40]!r}"
+            )
         fields[key] = value
     n, k = (int(fields[key]) if key in fields else None for key in "nk")
     return Label(fields.get("scheme"), n, k, fields.get("unit"))
 
 
-def mentions_label(start: bytes) -> bool:
+def looks_labelled(start: bytes) -> bool:
     """Returns whether an input's first bytes are text with a label in it, even if they cannot be read as words."""
-    return b"\0" not in start[:_LOOK] and bool(_MENTION.search(start[:_LOOK]))
+    return b"\0" not in start[:_SEARCHED_BYTES] and bool(_ROUGH_LABEL.search(start[:_SEARCHED_BYTES]))
 
 
 Lines = Iterator[tuple[int, str]]
 """Each with its number, from 1."""
 
-_NOTHING = re.compile(r"\s*#(?!N/A\b|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|[\s,;]*$")
+_BLANK_OR_COMMENT = re.compile(r"\s*#(?!N/A\b|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|[\s,;]*$")
 """A comment, a blank line, or a spreadsheet's empty row. A spreadsheet's error is a lost value, and no comment."""
 
 
 def is_blank_or_comment(line: str) -> bool:
-    return bool(_NOTHING.match(line))
+    return bool(_BLANK_OR_COMMENT.match(line))
 
 
 def significant(lines: Lines) -> Lines:
@@ -79,18 +82,20 @@ def significant(lines: Lines) -> Lines:
     A label alone is such a line: the channel has deleted its whole word.
     """
     for number, line in lines:
-        if (line := line.removeprefix("\ufeff")) and (not is_blank_or_comment(line) or COMMENT.match(line.lstrip())):
+        if (line := line.removeprefix("\ufeff")) and (
+            not is_blank_or_comment(line) or LABEL_COMMENT.match(line.lstrip())
+        ):
             yield number, line
 
 
-def stray(number: int, line: str, at: int, expected: str, hint: str = "") -> InputError:
+def unexpected_character(number: int, line: str, at: int, expected: str, hint: str = "") -> InputError:
     """The error for the character at an index of a line."""
     found = "a byte that is not text" if line[at] == "\ufffd" else repr(line[at])
     message = f"line {number}, column {at + 1}: expected {expected}, found {found}"
     return InputError(f"{message}; {hint}" if hint else message)
 
 
-class Pieces:
+class WordBuilder:
     """A word that spans lines. It is held to the same limit as one line, however many pieces it comes in."""
 
     def __init__(self, line: int) -> None:

@@ -9,13 +9,23 @@ from itertools import chain, groupby, starmap
 
 from kdel.errors import InputError
 from kdel.io.bases import begins_as_bases, read_bases, read_fasta, read_fastq
-from kdel.io.chunks import packer_of, peek, read_lines
-from kdel.io.word import BASES, COMMENT, Lines, Pieces, Word, mentions_label, read_label, significant, spell, stray
+from kdel.io.chunks import compression_of, peek, read_lines
+from kdel.io.word import (
+    LABEL_COMMENT,
+    Lines,
+    WordBuilder,
+    looks_labelled,
+    read_label,
+    significant,
+    unexpected_character,
+)
+from kdel.io.word import Word as Word
+from kdel.io.word import spell as spell
 
-_NOT_BITS = str.maketrans("", "", " \t,;_")
+_DROP_SEPARATORS = str.maketrans("", "", " \t,;_")
 _PREFIX = re.compile(r"\s*0[bB]")
 _BITS = r"(?:\s*0[bB])?(?P<bits>[ \t,_]*[01][01 \t,_]*)"
-_TYPED = re.compile(_BITS)
+_PLAIN = re.compile(_BITS)
 _QUOTED = re.compile(rf"""\s*(?P<call>(?:frozen)?bitarray\()?(?P<quote>['"]){_BITS}(?P=quote)(?(call)\))\s*""")
 _CELLS = re.compile(r"(?P<bits>(?!.*[01][01])[01;]+|[01]+;+)")
 """A bit in each cell, or a word in the first. In other lines a semicolon may separate words, so it is refused."""
@@ -42,94 +52,7 @@ _HINTS = {
         r"^\s*[01]([.,][01]+)?[eE]\+?0*[1-9]\d*\s*$"
     ): "a spreadsheet has rounded this word, so store it as text",
 }
-
-
-def read_bit_strings(lines: Lines) -> Iterator[Word]:
-    """A word is a line, or what stands between brackets, or a column of floats, as np.savetxt writes a vector."""
-    reader = _Reader()
-    for is_column, group in groupby(lines, lambda line: not reader.is_open and bool(_LONE_FLOAT.fullmatch(line[1]))):
-        if is_column:
-            yield _column(group)
-            continue
-        for number, line in group:
-            yield from reader.words(number, line)
-    if reader.is_open:
-        raise InputError(f"the bracket on line {reader.bits.line} is never closed")
-
-
-def _column(lines: Lines) -> Word:
-    number, line = next(lines)
-    bits = Pieces(number)
-    bits.add(line.lstrip()[0])
-    for _, line in lines:
-        bits.add(line.lstrip()[0])
-    return Word(bits.joined(), number)
-
-
-class _Reader:
-    """Each innermost pair of brackets is a word, on however many lines. Outer ones only group words."""
-
-    def __init__(self) -> None:
-        self.bits = Pieces(0)
-        self.is_open = False
-        """The last bracket was an opening one."""
-        self._has_closed = False
-        """A word in brackets has ended, so outer brackets and a dtype may follow."""
-
-    def words(self, number: int, line: str) -> Iterator[Word]:
-        """Those that end on this line."""
-        if ("," in line or ";" in line) and (empty := _EMPTY_CELL.search(line)):
-            raise stray(number, line, empty.start("cell"), "0 or 1", "a cell is empty")
-        if not self.is_open:
-            if whole := _TYPED.fullmatch(line) or _QUOTED.fullmatch(line) or _CELLS.fullmatch(line.strip()):
-                yield Word(whole["bits"].translate(_NOT_BITS), number)
-                return
-            if line.translate(_NOT_BITS) in ("0b", "0B"):
-                raise InputError(f"line {number} has no bits after its 0b")
-            self.bits = Pieces(number)
-        yield from self._tokens(number, line)
-        if self.bits.length and not self.is_open:
-            yield Word(self.bits.joined(), number)
-
-    def _tokens(self, number: int, line: str) -> Iterator[Word]:
-        takes_bits = True
-        start = prefix.end() if not self.is_open and (prefix := _PREFIX.match(line)) else 0
-        for token in _TOKEN.finditer(line, start):
-            kind, is_between_words = token.lastgroup, not self.bits.length
-            if kind in ("digits", "value") and takes_bits:
-                self.bits.add(token[0] if kind == "digits" else _bit(token[0]))
-            elif kind == "open" and is_between_words:
-                self.bits, self.is_open, takes_bits = Pieces(number), True, True
-            elif kind == "close" and self.is_open:
-                if is_between_words:
-                    raise InputError(f"line {self.bits.line} has no bits between its brackets")
-                yield Word(self.bits.joined(), self.bits.line)
-                self.bits, self.is_open, self._has_closed, takes_bits = Pieces(number), False, True, False
-            elif kind in ("close", "keyword") and self._has_closed and is_between_words and not self.is_open:
-                takes_bits = False
-            elif kind != "gap":
-                raise _stray(number, line, token.start(), "0 or 1" if takes_bits else "nothing after the bracket")
-
-
-def _bit(value: str) -> str:
-    """The digit of a bit that is written as some other type.
-
-    >>> [_bit(value) for value in ("1.0e+00", "np.int16(0)", "np.True_", "'0'")]
-    ['1', '0', '1', '0']
-    """
-    inside = value.rpartition("(")[2].removeprefix("np.").lstrip("'\"")
-    return "1" if inside[0] in "1tT" else "0"
-
-
-def _stray(number: int, line: str, at: int, expected: str) -> InputError:
-    nearby = line[max(0, at - 40) : at + 40]
-    hint = next((hint for pattern, hint in _HINTS.items() if pattern.search(nearby)), "")
-    return stray(number, line, at, expected, hint)
-
-
-__all__ = ["BASES", "Word", "has_label", "read_words", "spell"]
-
-_BEGINNING = re.compile(r'[#>@]|[\s01ACGTNacgtn"]{2}|[01\s]#|\s')
+_START_OF_WORDS = re.compile(r'[#>@]|[\s01ACGTNacgtn"]{2}|[01\s]#|\s')
 
 
 def read_words(lines: Iterable[str]) -> Iterator[Word]:
@@ -148,39 +71,128 @@ def read_words(lines: Iterable[str]) -> Iterator[Word]:
     elif lead[0] in ">;":
         yield from read_fasta(numbered_again)
     else:
-        for has_labels, lines_alike in groupby(significant(numbered_again), lambda line: bool(COMMENT.search(line[1]))):
-            yield from _read_alike(lines_alike, has_labels, lead)
+        for has_labels, group in groupby(significant(numbered_again), lambda line: bool(LABEL_COMMENT.search(line[1]))):
+            yield from _read_group(group, has_labels, lead)
 
 
 def has_label(chunks: Iterable[bytes]) -> bool:
     """Returns whether the input is text that begins with labelled words. It reads no further than the first word."""
     start, chunks = peek(chunks)
-    if mentions_label(start):
+    if looks_labelled(start):
         return True
     try:
-        # Other data may go on for long without a line break, so it is ruled out by its first bytes.
-        if not packer_of(start) and not _BEGINNING.match(next(read_lines([start[:8]]), "") + "\n"):
+        # Binary data may have no line break for a long time, so rule it out by its first bytes before reading a line.
+        if not compression_of(start) and not _START_OF_WORDS.match(next(read_lines([start[:8]]), "") + "\n"):
             return False
         line = next(significant(enumerate(read_lines(chunks))), (0, ""))[1].strip()
     except InputError:
         return False
-    return bool(read_label(None, line[1:]) if line.startswith((">", "@")) else COMMENT.search(line))
+    return bool(read_label(None, line[1:]) if line.startswith((">", "@")) else LABEL_COMMENT.search(line))
 
 
-def _read_alike(lines: Lines, has_labels: bool, first: str) -> Iterator[Word]:
-    return starmap(_labelled, lines) if has_labels else _unlabelled(lines, first)
+def _read_group(lines: Lines, has_labels: bool, first: str) -> Iterator[Word]:
+    return starmap(_read_labelled, lines) if has_labels else _read_unlabelled(lines, first)
 
 
-def _unlabelled(lines: Lines, first: str) -> Iterator[Word]:
+def _read_unlabelled(lines: Lines, first: str) -> Iterator[Word]:
     return read_bases(lines) if begins_as_bases(first.partition("#")[0] or "0") else read_bit_strings(lines)
 
 
-def _labelled(number: int, line: str) -> Word:
+def _read_labelled(number: int, line: str) -> Word:
     """A line with a label holds one word, of bits or of bases, whatever the other lines hold."""
-    found = COMMENT.search(line)
+    found = LABEL_COMMENT.search(line)
     assert found is not None
-    text, comment = line[: found.start()].removeprefix('"').rstrip(" \t,;"), line[found.start() : found.end("fields")]
-    words = list(_unlabelled(iter([(number, text)]), text.lstrip())) if text.strip() else []
+    text = line[: found.start()].removeprefix('"').rstrip(" \t,;")
+    comment = line[found.start() : found.end("fields")]
+    words = list(_read_unlabelled(iter([(number, text)]), text.lstrip())) if text.strip() else []
     if len(words) > 1:
         raise InputError(f"line {number} has {len(words)} words and one label")
     return (words[0] if words else Word("", number, "unit=base" in comment))._replace(comment=comment)
+
+
+def read_bit_strings(lines: Lines) -> Iterator[Word]:
+    """A word is a line, or what stands between brackets, or a column of floats, as np.savetxt writes a vector."""
+    reader = _BitReader()
+    for is_column, group in groupby(lines, lambda line: not reader.is_open and bool(_LONE_FLOAT.fullmatch(line[1]))):
+        if is_column:
+            yield _read_column(group)
+            continue
+        for number, line in group:
+            yield from reader.words(number, line)
+    if reader.is_open:
+        raise InputError(f"the bracket on line {reader.bits.line} is never closed")
+
+
+def _read_column(lines: Lines) -> Word:
+    number, line = next(lines)
+    bits = WordBuilder(number)
+    bits.add(line.lstrip()[0])
+    for _, line in lines:
+        bits.add(line.lstrip()[0])
+    return Word(bits.joined(), number)
+
+
+class _BitReader:
+    """Each innermost pair of brackets is a word, on however many lines. Outer ones only group words."""
+
+    def __init__(self) -> None:
+        self.bits = WordBuilder(0)
+        self.is_open = False
+        """The last bracket was an opening one."""
+        self._has_closed = False
+        """A word in brackets has ended, so outer brackets and a dtype may follow."""
+
+    def words(self, number: int, line: str) -> Iterator[Word]:
+        """Those that end on this line."""
+        if ("," in line or ";" in line) and (empty := _EMPTY_CELL.search(line)):
+            raise unexpected_character(number, line, empty.start("cell"), "0 or 1", "a cell is empty")
+        if not self.is_open:
+            if whole := _PLAIN.fullmatch(line) or _QUOTED.fullmatch(line) or _CELLS.fullmatch(line.strip()):
+                yield Word(whole["bits"].translate(_DROP_SEPARATORS), number)
+                return
+            if line.translate(_DROP_SEPARATORS) in ("0b", "0B"):
+                raise InputError(f"line {number} has no bits after its 0b")
+            self.bits = WordBuilder(number)
+        yield from self._tokens(number, line)
+        if self.bits.length and not self.is_open:
+            yield Word(self.bits.joined(), number)
+
+    def _tokens(self, number: int, line: str) -> Iterator[Word]:
+        takes_bits = True
+        start = prefix.end() if not self.is_open and (prefix := _PREFIX.match(line)) else 0
+        for token in _TOKEN.finditer(line, start):
+            kind, is_between_words = token.lastgroup, not self.bits.length
+            if kind in ("digits", "value") and takes_bits:
+                self.bits.add(token[0] if kind == "digits" else _bit(token[0]))
+            elif kind == "open" and is_between_words:
+                self.bits = WordBuilder(number)
+                self.is_open = takes_bits = True
+            elif kind == "close" and self.is_open:
+                if is_between_words:
+                    raise InputError(f"line {self.bits.line} has no bits between its brackets")
+                yield Word(self.bits.joined(), self.bits.line)
+                self.bits = WordBuilder(number)
+                self.is_open = takes_bits = False
+                self._has_closed = True
+            elif kind in ("close", "keyword") and self._has_closed and is_between_words and not self.is_open:
+                takes_bits = False
+            elif kind != "gap":
+                raise _unexpected_with_hint(
+                    number, line, token.start(), "0 or 1" if takes_bits else "nothing after the bracket"
+                )
+
+
+def _bit(value: str) -> str:
+    """The digit of a bit that is written as some other type.
+
+    >>> [_bit(value) for value in ("1.0e+00", "np.int16(0)", "np.True_", "'0'")]
+    ['1', '0', '1', '0']
+    """
+    inside = value.rpartition("(")[2].removeprefix("np.").lstrip("'\"")
+    return "1" if inside[0] in "1tT" else "0"
+
+
+def _unexpected_with_hint(number: int, line: str, at: int, expected: str) -> InputError:
+    nearby = line[max(0, at - 40) : at + 40]
+    hint = next((hint for pattern, hint in _HINTS.items() if pattern.search(nearby)), "")
+    return unexpected_character(number, line, at, expected, hint)

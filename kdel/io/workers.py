@@ -24,8 +24,8 @@ R = TypeVar("R")
 W = TypeVar("W", bound="Workers")
 
 _CHECK_SECONDS = 0.5
-_SMALL_WORK, _MOST_UNASKED_JOBS = 0.02, 8
-"""Threads pay after so many seconds of work. With more than so many, reading and writing are the bound."""
+_SMALL_WORK = 0.02
+_MAX_DEFAULT_JOBS = 8
 
 
 class Workers:
@@ -45,7 +45,7 @@ class Workers:
         if self.jobs == 1 and self._executor is None:
             yield from map(function, items)
             return
-        for number, future in enumerate(self._in_turn(function, items)):
+        for number, future in enumerate(self._submit_ahead(function, items)):
             while not _ends_soon(future):
                 overdue = deadline is not None and time.monotonic() >= deadline
                 self._check(overdue)
@@ -53,7 +53,7 @@ class Workers:
                     return
             yield self._result(future)
 
-    def _in_turn(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator["Future[R]"]:
+    def _submit_ahead(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator["Future[R]"]:
         """Each task when it is done, or when no more should be started before it is."""
         running: deque[Future[R]] = deque()
         for item in items:
@@ -81,14 +81,14 @@ class Workers:
             from kdel.io.processes import Processes
 
             self._processes = Processes(self.jobs)
-        # All threads start now, since a task whose thread fails to start would still be in the queue.
+        # Start all threads up front: if a thread failed to start for a real task, the task would stay in the queue.
         executor, all_started = ThreadPoolExecutor(self.jobs), threading.Event()
         try:
             for _ in range(self.jobs):
                 executor.submit(all_started.wait)
         except RuntimeError:  # the system allows no more threads
             executor.shutdown(wait=False)
-            return _in_the_calling_thread()
+            return _inline_executor()
         finally:
             all_started.set()
         return executor
@@ -100,7 +100,7 @@ class Workers:
         self, kind: type[BaseException] | None, error: BaseException | None, where: TracebackType | None
     ) -> None:
         if self._processes:
-            self._processes.kill()  # whatever still runs is no longer wanted
+            self._processes.kill()  # nobody will read the results of tasks that are still running
         if self._executor:
             self._executor.shutdown()
         if self._processes:
@@ -116,7 +116,9 @@ class Tasks(Workers, Generic[T, R]):
     def __init__(self, function: Callable[[T], R], jobs: int | None, threads: bool) -> None:
         super().__init__(jobs or 1, threads)
         self._seconds_left = _SMALL_WORK if jobs is None and threads else inf
-        self._function, self._waiting, self._running = function, deque[T](), deque["Future[R]"]()
+        self._function = function
+        self._waiting: deque[T] = deque()
+        self._running: deque[Future[R]] = deque()
 
     def add(self, item: T) -> None:
         """The caller must ask for `results` after each item, which keeps the memory bounded."""
@@ -128,7 +130,8 @@ class Tasks(Workers, Generic[T, R]):
     def results(self, all_of_them: bool) -> Iterator[R]:
         """Yields the results that are ready. It waits for others only if too many tasks run, or for `all_of_them`."""
         while self._waiting:
-            start, result = time.perf_counter(), self._function(self._waiting.popleft())
+            start = time.perf_counter()
+            result = self._function(self._waiting.popleft())
             self._seconds_left -= time.perf_counter() - start
             if self._seconds_left < 0:
                 self.jobs = unasked_cores()
@@ -141,7 +144,7 @@ class Tasks(Workers, Generic[T, R]):
             self._running.pop().cancel()
 
 
-def _in_the_calling_thread() -> "Executor":
+def _inline_executor() -> "Executor":
     from concurrent.futures import Executor, Future
 
     class Immediate(Executor):
@@ -174,11 +177,11 @@ def available_cores() -> int:
 
 def unasked_cores() -> int:
     """Returns the cores that large work gets if the user has not said how many."""
-    return min(available_cores(), _MOST_UNASKED_JOBS)
+    return min(available_cores(), _MAX_DEFAULT_JOBS)
 
 
 def cores_for(jobs: int) -> int:
     """The cores that a user's `jobs` asks for."""
     if (jobs := whole("jobs", jobs)) < 0:
-        raise InputError.naming(f"`jobs` is at least 1, or 0 for all cores, not {jobs}")
+        raise InputError.naming(f"`jobs` must be at least 1, or 0 for all cores, not {jobs}")
     return jobs or available_cores()

@@ -8,45 +8,57 @@ The Python calls that need more than one layer. `kdel` imports each module on fi
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from kdel.errors import InputError
+from kdel.errors import Row as Row
 
-Row = dict[str, Any]
+if TYPE_CHECKING:
+    from kdel.codes.base import Code
 
-
+K = TypeVar("K")
 T = TypeVar("T")
 OnWarning = Callable[[InputError], None]
-"""Takes a warning. It is an error in form, so that the command line can spell the arguments that it names as flags."""
 
-_NAMED = 3
+_MAX_REASONS_SHOWN = 3
 
 
-def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]], on_warning: OnWarning) -> list[T]:
-    """Calls each named function, and returns the results of those that are not refused. Raises if all of them are."""
+def scheme_name(scheme: "str | type[Code]") -> str:
+    return str(scheme) if isinstance(scheme, str) else scheme.scheme
+
+
+def results_and_refusals(attempts: Iterable[tuple[K, Callable[[], T]]]) -> tuple[list[T], dict[K, InputError]]:
     results, refusals = [], {}
-    for name, attempt in attempts:
+    for key, attempt in attempts:
         try:
             results.append(attempt())
         except InputError as refusal:
-            refusals[name] = refusal
+            refusals[key] = refusal
+    return results, refusals
+
+
+def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]], on_warning: OnWarning) -> list[T]:
+    results, refusals = results_and_refusals(attempts)
     if not results and len(set(map(str, refusals.values()))) == 1:
         raise refusals.popitem()[1]
     if not results:
-        raise skipped(refusals).within("none of these combinations can run")
+        raise summarise_refusals(refusals).within("none of these combinations can run")
     if refusals:
-        on_warning(skipped(refusals))
+        on_warning(summarise_refusals(refusals))
     return results
 
 
-def skipped(refusals: Mapping[str, InputError]) -> InputError:
-    """Returns one message that gives the first few reasons, each with the first combination that it ruled out."""
-    names: dict[str, list[str]] = {}
+def summarise_refusals(refusals: Mapping[str, InputError]) -> InputError:
+    names_by_reason: dict[str, list[str]] = {}
     for name, refusal in refusals.items():
-        names.setdefault(str(refusal), []).append(name)
-    told = list(names.items())[:_NAMED]
-    parts = [f"{alike[0]}{f' and {len(alike) - 1} more' * (len(alike) > 1)}: {reason}" for reason, alike in told]
-    untold = len(refusals) - sum(len(alike) for _, alike in told)
-    message = InputError("skipped " + ". Also ".join(parts + [f"{untold} more"] * bool(untold)))
+        names_by_reason.setdefault(str(refusal), []).append(name)
+    parts, not_shown = [], len(refusals)
+    for reason, names in list(names_by_reason.items())[:_MAX_REASONS_SHOWN]:
+        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
+        parts.append(f"{names[0]}{others}: {reason}")
+        not_shown -= len(names)
+    if not_shown:
+        parts.append(f"{not_shown} more")
+    message = InputError("skipped " + ". Also ".join(parts))
     message.arguments = tuple(argument for refusal in refusals.values() for argument in refusal.arguments)
     return message

@@ -15,6 +15,13 @@ from kdel.codes.base import Code
 from kdel.codes.forms import Bits, is_bases, like, to_bitarray
 from kdel.errors import InputError
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+T = TypeVar("T")
+AnyScheme = Scheme | Literal["soft", "repetition", "none"] | type[Code]
+"""The schemes that the laboratory takes: those of `kdel.code`, the baselines, and a class of your own."""
+
 
 class SimulationRow(TypedDict):
     scheme: str
@@ -89,14 +96,6 @@ class PlanRow(TypedDict):
     risk_basis: str
 
 
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
-
-T = TypeVar("T")
-AnyScheme = Scheme | Literal["soft", "repetition", "none"] | type[Code]
-"""The schemes that the laboratory takes: those of `kdel.code`, the baselines, and a class of your own."""
-
-
 class Edits(TypedDict, total=False):
     """The damage that `kdel.damage` does. Each key is the flag of that name of `kdel channel`."""
 
@@ -129,11 +128,11 @@ class EditSweep(TypedDict, total=False):
     gilbert: Iterable[float] | None
 
 
-_EDITS: dict[str, Callable[[str, Any], Any]] = {
+_EDIT_CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("delete", "insert", "flip", "edits", "every", "burst", "at"), whole),
     **dict.fromkeys(("rate", "insert_rate", "flip_rate", "gilbert"), real),
 }
-_LISTS = ("at", "gilbert")
+_TUPLE_EDITS = ("at", "gilbert")
 
 
 def damage(sent: Bits, *, unit: Unit | None = None, seed: int | None = None, **edits: "Unpack[Edits]") -> Bits:
@@ -150,12 +149,13 @@ def damage(sent: Bits, *, unit: Unit | None = None, seed: int | None = None, **e
 
     unit = unit or ("base" if is_bases(sent) else "bit")
     if unit not in UNIT_BITS or (is_bases(sent) and unit != "base"):
-        raise InputError(f"the unit is bit, base or byte, and for A, C, G and T it is base; not {unit!r}")
+        raise InputError(f"the unit must be bit, base or byte, and base for a word of A, C, G and T, not {unit!r}")
     is_bytes = isinstance(sent, bytes | bytearray)
-    bits, width = from_bytes(cast(bytes, sent)) if is_bytes else to_bitarray(sent), UNIT_BITS[unit]
+    bits = from_bytes(cast(bytes, sent)) if is_bytes else to_bitarray(sent)
+    width = UNIT_BITS[unit]
     given: dict[str, Any] = {
-        name: tuple(values) if name in _LISTS else _EDITS[name](name, dict(edits)[name])
-        for name, values in _edits(edits).items()
+        name: tuple(values) if name in _TUPLE_EDITS else _EDIT_CONVERTERS[name](name, dict(edits)[name])
+        for name, values in _edit_lists(edits).items()
     }
     chosen, seed = Damage(**given), whole_or_none("seed", seed)
     got = damage_bits(bits, chosen.draw(len(bits) // width, width, Random(seed)), width)
@@ -188,11 +188,12 @@ def simulate(
     from kdel.lab.simulation import Limits, points, simulations, time_warning
     from kdel.lab.trials import StreamShape
 
-    shape, jobs = StreamShape(whole_or_none("frame", frame), whole_or_none("parity", parity)), cores_for(jobs)
+    shape = StreamShape(whole_or_none("frame", frame), whole_or_none("parity", parity))
+    jobs = cores_for(jobs)
     counts = whole_or_none("trials", trials), whole_or_none("max_failures", max_failures)
     limits = Limits(*counts, real_or_none("max_time", max_time), exhaustive)
-    codes = _each(scheme, "scheme", _scheme), _each(n, "n", whole), _each(k, "k", whole)
-    every = points(*codes, text("unit", unit), _edits(edits), _each(size, "size", whole), shape)
+    codes = _as_list(scheme, "scheme", _checked_scheme), _as_list(n, "n", whole), _as_list(k, "k", whole)
+    every = points(*codes, text("unit", unit), _edit_lists(edits), _as_list(size, "size", whole), shape)
     runs = simulations(every, limits, whole_or_none("seed", seed), _warn)
     with Workers(jobs) as workers:
         for run in runs:
@@ -212,7 +213,7 @@ def report(
     """Returns the exact length of the words of each scheme that has a code of that size."""
     from kdel.lab.redundancy import word_rows
 
-    codes = _each(n, "n", whole), _each(k, "k", whole), _each(scheme, "scheme", _scheme)
+    codes = _as_list(n, "n", whole), _as_list(k, "k", whole), _as_list(scheme, "scheme", _checked_scheme)
     return [cast(WordRow, row) for rows in word_rows(*codes, text("unit", unit), _warn) for row in rows]
 
 
@@ -226,7 +227,7 @@ def report_rates(
     """The rate that each scheme reaches at each deletion rate, beside the bounds on capacity."""
     from kdel.lab.planning import rate_rows
 
-    rates, schemes = _each(rate, "rate", real), _each(scheme, "scheme", lambda _, name: str(name))
+    rates, schemes = _as_list(rate, "rate", real), _as_list(scheme, "scheme", lambda _, name: str(name))
     return [cast(RateRow, row) for row in rate_rows(rates, *_size_and_risk(size, risk), schemes)]
 
 
@@ -249,10 +250,11 @@ def plan(
     rates = Rates(real("rate", rate), real("insert_rate", insert_rate), real("flip_rate", flip_rate))
     if not all(0 <= p <= 1 for p in rates):
         raise InputError("a rate is a probability, from 0 to 1")
-    fades = Bursts(whole("burst", burst), whole("bursts", bursts) * bool(burst))
-    if min(fades) < 0:
-        raise InputError.naming("`burst` and `bursts` are at least 0")
-    return [cast(PlanRow, row) for row in plans(rates, *_size_and_risk(size, risk), unit, scheme, fades)]
+    burst, bursts = whole("burst", burst), whole("bursts", bursts)
+    expected_bursts = Bursts(burst, bursts if burst else 0)
+    if min(expected_bursts) < 0:
+        raise InputError.naming("`burst` and `bursts` must be at least 0")
+    return [cast(PlanRow, row) for row in plans(rates, *_size_and_risk(size, risk), unit, scheme, expected_bursts)]
 
 
 def _warn(problem: InputError) -> None:
@@ -266,20 +268,22 @@ def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
     return size, risk
 
 
-def _edits(edits: Mapping[str, Any]) -> dict[str, list[Any]]:
+def _edit_lists(edits: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The values of each that is given. None is one that is not."""
-    if unknown := edits.keys() - _EDITS.keys():
-        raise TypeError(f"unexpected argument {min(unknown)!r}; the edits are {', '.join(_EDITS)}")
-    return {name: _each(values, name, _EDITS[name]) for name, values in edits.items() if values is not None}
+    if unknown := edits.keys() - _EDIT_CONVERTERS.keys():
+        raise TypeError(f"unexpected argument {min(unknown)!r}; the edits are {', '.join(_EDIT_CONVERTERS)}")
+    return {
+        name: _as_list(values, name, _EDIT_CONVERTERS[name]) for name, values in edits.items() if values is not None
+    }
 
 
-def _scheme(name: str, value: Any) -> str | type[Code]:
+def _checked_scheme(name: str, value: Any) -> str | type[Code]:
     if isinstance(value, str) or (isinstance(value, type) and issubclass(value, Code)):
         return value
     raise TypeError(f"{name} must be a name or a subclass of kdel.Code, not {value!r}")
 
 
-def _each(values: Any, name: str, convert: Callable[[str, Any], T]) -> list[T]:
+def _as_list(values: Any, name: str, convert: Callable[[str, Any], T]) -> list[T]:
     """The values of an argument that takes one or several."""
     several = isinstance(values, Iterable) and not isinstance(values, str)
     return [convert(name, value) for value in (values if several else [values])]

@@ -16,11 +16,18 @@ from bitarray import bitarray
 from kdel.bits import UNIT_BITS, from_bytes, from_int, reversed_bits, zeros
 from kdel.errors import InputError
 from kdel.io.chunks import DamagedCompression, Spool, read_lines
-from kdel.io.word import Label, mentions_label, significant
-from kdel.io.word_files import BASES, Word, read_words
+from kdel.io.word import BASES, Label, Word, looks_labelled, significant
+from kdel.io.word_files import read_words
 from kdel.lab.damage import DELETE, FLIP, INSERT, Damage, Edit, Replay
 
-_LONGEST_SHOWN, _MOST_LISTED = 100, 20
+_MAX_SYMBOLS_SHOWN = 100
+_MAX_EDITS_LISTED = 20
+
+OnEdits = Callable[[list[Edit], int, str], None]
+"""Is told of edits as they are made, with the number of their word, from 1, and the unit that they count."""
+OnWord = Callable[[Word, list[Edit], str], None]
+"""Is told of each undamaged word, with its edits and their unit."""
+OnWarning = Callable[[str], None]
 
 
 def damage_bits(bits: bitarray, edits: Iterable[Edit], unit: int, offset: int = 0) -> bitarray:
@@ -42,7 +49,7 @@ def damage_bits(bits: bitarray, edits: Iterable[Edit], unit: int, offset: int = 
 
 
 def damage_chunks(
-    chunks: Iterable[bytes], edits: Iterator[Edit], unit: int, note: Callable[[list[Edit]], None]
+    chunks: Iterable[bytes], edits: Iterator[Edit], unit: int, on_edits: Callable[[list[Edit]], None]
 ) -> Iterator[bitarray]:
     """One long word, a chunk at a time. `note` is told of the edits that the input was long enough for."""
     offset, waiting = 0, next(edits, None)
@@ -50,19 +57,21 @@ def damage_chunks(
         stop, due = offset + 8 * len(chunk) // unit, []
         while waiting and waiting.position < stop:
             if waiting.kind == DELETE and waiting.position + waiting.value > stop:
+                # The deletion crosses the end of the chunk, so its rest is applied to the next chunk.
                 due.append(waiting._replace(value=stop - waiting.position))
                 waiting = Edit(stop, DELETE, waiting.value - due[-1].value)
             else:
                 due.append(waiting)
                 waiting = next(edits, None)
-        note(due)
+        on_edits(due)
         yield damage_bits(from_bytes(chunk), due, unit, offset)
         offset = stop
+    # Of the remaining edits, only insertions at the very end of the input still apply.
     due = []
     while waiting and waiting[:2] == (offset, INSERT):
         due.append(waiting)
         waiting = next(edits, None)
-    note(due)
+    on_edits(due)
     yield damage_bits(zeros(0), due, unit, offset)
 
 
@@ -83,6 +92,7 @@ def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
         return word._replace(symbols=damage_bits(word.bits(), edits, unit).to01())
     symbols, qualities, done = [], [], 0
     quality = word.quality or ""
+    # The added deletion of no units at the end makes the loop copy the rest of the word.
     for edit in [*edits, Edit(len(word.symbols), DELETE, 0)]:
         position, kind = max(edit.position, done), edit.kind
         symbols.append(word.symbols[done:position])
@@ -101,15 +111,17 @@ def marked(word: Word, edits: list[Edit], unit: int) -> str:
     >>> marked(Word("10110011"), [Edit(1, DELETE, 2), Edit(4, INSERT, 1), Edit(7, FLIP, 1)], 1)
     '1[-01]1[+1]001[1>0]'
     """
-    if len(word.symbols) > _LONGEST_SHOWN:
+    if len(word.symbols) > _MAX_SYMBOLS_SHOWN:
         verbs = {DELETE: "deleted", INSERT: "inserted", FLIP: "flipped"}
-        places = [
-            f"{verbs[edit.kind]} {f'{edit.value} ' * (edit.span > 1)}at {edit.position}"
-            for edit in edits[:_MOST_LISTED]
-        ]
-        more = [f"and {len(edits) - _MOST_LISTED:,} more"] * (len(edits) > _MOST_LISTED)
-        return ", ".join(places + more) or "no edits"
-    pieces, done, width = [], 0, 1 if word.is_bases else unit
+        listed = []
+        for edit in edits[:_MAX_EDITS_LISTED]:
+            length = f"{edit.value} " if edit.span > 1 else ""
+            listed.append(f"{verbs[edit.kind]} {length}at {edit.position}")
+        if len(edits) > _MAX_EDITS_LISTED:
+            listed.append(f"and {len(edits) - _MAX_EDITS_LISTED:,} more")
+        return ", ".join(listed) or "no edits"
+    width = 1 if word.is_bases else unit  # characters per unit
+    pieces, done = [], 0
     for edit in edits:
         start = max(done, edit.position * width)
         old = word.symbols[start : (edit.position + edit.span) * width]
@@ -117,13 +129,6 @@ def marked(word: Word, edits: list[Edit], unit: int) -> str:
         pieces += [word.symbols[done:start], f"[{old}>{new}]" if old and new else f"[-{old}]" if old else f"[+{new}]"]
         done = start + len(old)
     return "".join(pieces) + word.symbols[done:]
-
-
-OnEdits = Callable[[list[Edit], int, str], None]
-"""Is told of edits as they are made, with the number of their word, from 1, and the unit that they count."""
-OnWord = Callable[[Word, list[Edit], str], None]
-"""Is told of each undamaged word, with its edits and their unit."""
-OnWarning = Callable[[str], None]
 
 
 def _ignore(*_: object) -> None:
@@ -156,7 +161,7 @@ class Link:
                 if self._unit and named not in (None, unit):
                     raise InputError.naming(f"`unit` {unit} contradicts the word's label, which has unit={named}")
                 if word.is_bases != (unit == "base"):
-                    raise _misfit(unit)
+                    raise _wrong_unit(unit)
                 length = len(word.symbols) // (8 if unit == "byte" else 1)
                 edits = list(self._edits(number, length, unit))
             except InputError as error:
@@ -192,7 +197,7 @@ class Link:
 
     def _damaged_records(self, records: Iterable[tuple[bitarray, str]]) -> Iterator[bitarray]:
         if isinstance(self._damage, Replay):
-            raise InputError.naming("a log counts from the start of the whole input, so only `raw` can replay it")
+            raise InputError.naming("a log's positions count from the start of the input, so only `raw` can replay it")
         offset = 0
         for record, own_unit in records:
             unit = self._unit or own_unit
@@ -213,23 +218,23 @@ class Link:
             self._damage.check_used_up()
 
 
-def _misfit(unit: str) -> InputError:
+def _wrong_unit(unit: str) -> InputError:
     if unit == "base":
         return InputError.naming("`unit` base does not fit words of 0 and 1, which lose bits or bytes")
     return InputError.naming(f"`unit` {unit} does not fit words of bases; `raw` takes them as plain bytes")
 
 
-_NAME = re.compile(r"\s*[>;@][^\x00\x02-\x08\x0e-\x1f]*")
+_TITLE = re.compile(r"\s*[>;@][^\x00\x02-\x08\x0e-\x1f]*")
 """The title line of a FASTA or FASTQ record. NCBI joins names with \\x01."""
 _SEQUENCE = re.compile(r"[A-Z*.-]+|[a-z*.-]{20,}")
 """Also of a protein or an alignment, which are FASTA all the same."""
-_FEWEST_BASES = 12
+_MIN_BASES = 12
 """Short English, such as "data" and "thanks", can be all IUPAC letters."""
-_FEWEST_SYMBOLS = 8
+_MIN_SYMBOLS = 8
 """A single word that is shorter says nothing about the rest: `seq` begins with a line of 1."""
 
 
-def holds_words(spool: Spool, insist: bool = False, on_warning: Callable[[str], None] = lambda _: None) -> bool:
+def holds_words(spool: Spool, insist: bool = False, on_warning: OnWarning = _ignore) -> bool:
     """Whether the input is words as text. With `insist`, what speaks against that is raised.
 
     So it is for what begins as FASTA, FASTQ or labelled words, and for compressed words that are cut short: nobody
@@ -244,32 +249,32 @@ def holds_words(spool: Spool, insist: bool = False, on_warning: Callable[[str], 
         if insist:
             raise
         is_compressed = isinstance(error, DamagedCompression)
-        is_labelled = mentions_label(next(filter(None, spool.trial_pass()), b""))
-        if (is_compressed and words) or is_labelled or _begins_as_records(spool.trial_pass()):
+        is_labelled = looks_labelled(next(filter(None, spool.trial_pass()), b""))
+        if (is_compressed and words) or is_labelled or _begins_as_fasta_or_fastq(spool.trial_pass()):
             raise InputError.naming(f"{error}; `raw` takes the input as plain bytes") from None
         if is_compressed:
-            on_warning(f"the input is damaged as plain bytes, because {error}")
-        elif (words > 1 or symbols >= _FEWEST_SYMBOLS) and not _is_prose(spool.trial_pass()):
-            on_warning(f"the input begins as words, but is damaged as plain bytes, because of {error}")
+            on_warning(f"the input is treated as plain bytes, because {error}")
+        elif (words > 1 or symbols >= _MIN_SYMBOLS) and not _is_prose(spool.trial_pass()):
+            on_warning(f"the input begins as words, but is treated as plain bytes, because of {error}")
         return False
     if insist or not words:
         return insist
     if not symbols:
-        # Any bytes that begin with > and hold no line break are a FASTA name.
+        # Any bytes that begin with > and have no line break parse as a FASTA title, so require printable ASCII.
         return all(line.isascii() and line.isprintable() for line in _lines(spool.trial_pass()))
     return not _is_prose(spool.trial_pass())
 
 
-def _begins_as_records(chunks: Iterable[bytes]) -> bool:
+def _begins_as_fasta_or_fastq(chunks: Iterable[bytes]) -> bool:
     """A name, and then a sequence. Quoted mail, a batch file and binary data can begin with > or @ too."""
-    has_name = False
+    has_title = False
     try:
         for line in _lines(chunks):
-            if not _NAME.fullmatch(line):
-                return has_name and bool(_SEQUENCE.fullmatch(line) or _is_mostly_bases(line))
-            has_name = True
+            if not _TITLE.fullmatch(line):
+                return has_title and bool(_SEQUENCE.fullmatch(line) or _is_mostly_bases(line))
+            has_title = True
     except InputError:
-        return has_name
+        return has_title
     return False
 
 
@@ -278,7 +283,7 @@ def _is_prose(chunks: Iterable[bytes]) -> bool:
     letters = next(_lines(chunks)).upper().replace(" ", "").replace("\t", "")
     if not letters.isalpha() or not letters.strip("ACGTN"):
         return False
-    return len(letters) < _FEWEST_BASES or not _is_mostly_bases(letters)
+    return len(letters) < _MIN_BASES or not _is_mostly_bases(letters)
 
 
 def _is_mostly_bases(line: str) -> bool:
@@ -300,10 +305,10 @@ def as_symbols(chunks: Iterable[bytes], kind: str, snr: float | None, seed: int 
     rng, deviation = np.random.default_rng(seed), 0 if snr is None else 10 ** (-snr / 20)
     for chunk in chunks:
         signal = 2 * np.unpackbits(np.frombuffer(chunk, np.uint8)).astype(np.float32) - 1
-        heard = signal + np.float32(deviation) * rng.standard_normal(len(signal), np.float32)
+        noisy = signal + np.float32(deviation) * rng.standard_normal(len(signal), np.float32)
         if kind == "f32":
-            yield heard.astype("<f4").tobytes()
+            yield noisy.astype("<f4").tobytes()
         elif kind == "i8":
-            yield np.rint(_BYTE_SCALE * heard).clip(-127, 127).astype(np.int8).tobytes()
+            yield np.rint(_BYTE_SCALE * noisy).clip(-127, 127).astype(np.int8).tobytes()
         else:
-            yield np.rint(128 + _BYTE_SCALE * heard).clip(0, 255).astype(np.uint8).tobytes()
+            yield np.rint(128 + _BYTE_SCALE * noisy).clip(0, 255).astype(np.uint8).tobytes()

@@ -38,7 +38,7 @@ def cluster_workers(scheduler: str) -> Iterator[Workers]:
     try:
         yield _Cluster(client, scheduler)
     finally:
-        with suppress(Exception):  # a scheduler that is gone cannot be taken leave of
+        with suppress(Exception):  # closing fails if the scheduler is gone
             client.close(timeout=_REPLY_SECONDS)
 
 
@@ -47,20 +47,20 @@ class _Cluster(Workers):
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
-        self._last_well = time.monotonic()
+        self._last_healthy = time.monotonic()
         while not (threads := self._count_threads(patient=True)):
             time.sleep(0.1)
-        with self._failures():
+        with self._as_connection_errors():
             self._compare_versions()
         super().__init__(threads, executor=client.get_executor(pure=False))
 
     def _submit(self, function: Callable[[T], R], item: T) -> Future[R]:
-        with self._failures():
+        with self._as_connection_errors():
             return super()._submit(partial(_run_on_worker, kdel.__version__, function), item)
 
     def _result(self, future: Future[R]) -> R:
-        self._last_well = time.monotonic()
-        with self._failures():
+        self._last_healthy = time.monotonic()
+        with self._as_connection_errors():
             return future.result()
 
     def _check(self, overdue: bool) -> None:
@@ -74,36 +74,36 @@ class _Cluster(Workers):
         except Exception:
             threads, trouble = 0, "no longer answers"
         if threads:
-            self._last_well = time.monotonic()
-        elif not patient or time.monotonic() - self._last_well > _PATIENCE:
+            self._last_healthy = time.monotonic()
+        elif not patient or time.monotonic() - self._last_healthy > _PATIENCE:
             raise ConnectionError(f"the scheduler at {self._address} {trouble}")
         return threads
 
     def _compare_versions(self) -> None:
         from distributed.versions import get_versions
 
-        client, ours = self._client, _essentials(get_versions())
+        client, ours = self._client, _versions_to_match(get_versions())
         ask = partial(client.sync, callback_timeout=_PATIENCE)
         workers = ask(client.scheduler.broadcast, msg={"op": "versions"}, on_error="ignore").values()
         members = [("the scheduler", ask(client.scheduler.versions)), *(("a worker", each) for each in workers)]
         for member, versions in members:
-            for name, version in _essentials(versions).items():
+            for name, version in _versions_to_match(versions).items():
                 if version != ours[name]:
-                    raise _Mismatch.of(member, name, version, ours[name])
+                    raise _VersionMismatch.of(member, name, version, ours[name])
         try:
             kdels = client.run(resolve_name, "kdel:__version__", callback_timeout=_PATIENCE)
         except ImportError as error:
             raise InputError(f"a worker at {self._address} cannot import kdel; install it on every worker") from error
         for version in kdels.values():
             if version != kdel.__version__:
-                raise _Mismatch.of("a worker", "kdel", version, kdel.__version__)
+                raise _VersionMismatch.of("a worker", "kdel", version, kdel.__version__)
 
     @contextmanager
-    def _failures(self) -> Iterator[None]:
+    def _as_connection_errors(self) -> Iterator[None]:
         """Dask's errors have no common base, and differ from version to version."""
         try:
             yield
-        except (KdelError, MemoryError, _Mismatch):
+        except (KdelError, MemoryError, _VersionMismatch):
             raise
         except Exception as error:
             if isinstance(error, CancelledError) or self._client.status != "running":
@@ -111,20 +111,20 @@ class _Cluster(Workers):
             raise ConnectionError(f"the cluster at {self._address} failed: {_summary(error)}") from error
 
 
-class _Mismatch(ConnectionError):
+class _VersionMismatch(ConnectionError):
     @classmethod
-    def of(cls, member: str, package: str, theirs: str, ours: str) -> "_Mismatch":
+    def of(cls, member: str, package: str, theirs: str, ours: str) -> "_VersionMismatch":
         return cls(f"{member} of the cluster has {package} {theirs}, and this machine {ours}; install the same on both")
 
 
 def _run_on_worker(version: str, function: Callable[[T], R], item: T) -> R:
     """A worker may join after the versions were compared, and another kdel might count differently."""
     if version != kdel.__version__:
-        raise _Mismatch.of("a worker", "kdel", kdel.__version__, version)
+        raise _VersionMismatch.of("a worker", "kdel", kdel.__version__, version)
     return function(item)
 
 
-def _essentials(versions: dict[str, Any]) -> dict[str, str]:
+def _versions_to_match(versions: dict[str, Any]) -> dict[str, str]:
     """The part of Dask's report about a machine that has to agree for tasks to be understood."""
     packages = versions["packages"]
     python = ".".join(packages["python"].split(".")[:2])

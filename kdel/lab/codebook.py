@@ -9,9 +9,8 @@ from bitarray import bitarray
 from numpy.typing import NDArray
 
 from kdel.bits import UNIT_BITS, from_int, to_int
-from kdel.errors import InputError
-from kdel.io.word_files import Word, spell
-from kdel.lab import Row
+from kdel.errors import InputError, Row
+from kdel.io.word import Word, spell
 
 MAX_SUBSEQUENCES = 1 << 25
 """The limit on the subsequences of all words together, if they fit a machine word. For longer ones it is less."""
@@ -22,26 +21,27 @@ Array = NDArray[Any]
 def check_book(words: Iterable[Word], k: int) -> Row:
     """`corrects` is the largest k, or None if a word is there twice. Past the given k it goes on only within the limit,
     and `is_largest` says whether it came to the end."""
-    values, length, unit = _read(words, k)
+    values, length, unit = _read_codebook(words, k)
     width = UNIT_BITS[unit]
     owners: Array = np.arange(len(values), dtype=np.int32)
-    shorter, corrects = np.array(values, np.uint64 if length * width < 64 else object), -1
-    witness = None
+    # Each round tests the subsequences after `corrects + 1` deletions. `owners` has the codeword of each subsequence.
+    shorter = np.array(values, np.uint64 if length * width < 64 else object)
+    corrects, witness = -1, None
     while len(values) > 1:
         order = np.argsort(shorter)
         shorter, owners = shorter[order], owners[order]
         is_repeat = shorter[1:] == shorter[:-1]
-        if len(clashes := np.flatnonzero(is_repeat & (owners[1:] != owners[:-1]))):
-            at = int(clashes[0])
+        if len(collisions := np.flatnonzero(is_repeat & (owners[1:] != owners[:-1]))):
+            at = int(collisions[0])
             first, second = (from_int(values[owner], length * width) for owner in sorted(owners[at : at + 2]))
             common = from_int(int(shorter[at]), (length - corrects - 1) * width)
             witness = [spell(bits, unit) for bits in (first, second, common)]
             break
         corrects += 1
         is_first = np.append(True, ~is_repeat)
-        if corrects >= k and is_first.sum() * (length - corrects) > 2 * _limit(length * width):
+        if corrects >= k and is_first.sum() * (length - corrects) > 2 * _subsequence_limit(length * width):
             break
-        shorter, owners = _less_one(shorter[is_first], owners[is_first], length - corrects, width)
+        shorter, owners = _single_deletions(shorter[is_first], owners[is_first], length - corrects, width)
     corrects = length if len(values) == 1 else corrects
     return {
         "words": len(values),
@@ -54,7 +54,7 @@ def check_book(words: Iterable[Word], k: int) -> Row:
     }
 
 
-def _read(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
+def _read_codebook(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
     """The words as numbers, their length, and their unit. It refuses a book as soon as that is too large."""
     values, length, unit, subsequences = list[int](), 0, "bit", 0
     for word in words:
@@ -64,33 +64,34 @@ def _read(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
             raise InputError(f"line {word.line}: all words must be equally long, here {length}, and have no N")
         bits: bitarray = word.bits()
         runs = 1 + sum(map(str.__ne__, word.symbols, word.symbols[1:]))
+        # Levenshtein's bound on the distinct subsequences that k deletions make of a word with this many runs.
         subsequences += min(math.comb(runs + k - 1, k), 1 << len(bits))
-        if subsequences > _limit(len(bits)):
-            raise InputError(
-                f"by line {word.line}, the words pass the limit of {_limit(len(bits)):,} subsequences at k = {k}"
-            )
+        if subsequences > (limit := _subsequence_limit(len(bits))):
+            raise InputError(f"by line {word.line}, the words exceed the limit of {limit:,} subsequences at k = {k}")
         values.append(to_int(bits))
     if not values:
-        raise InputError("the book has no words")
+        raise InputError("the codebook has no words")
     if k > length:
-        raise InputError(f"words of {length} {unit}s cannot lose {k}")
+        raise InputError(f"words of {length} {unit}s cannot lose {k} {unit}s")
     return values, length, unit
 
 
-def _limit(bits: int) -> int:
+def _subsequence_limit(bits: int) -> int:
     return MAX_SUBSEQUENCES if bits < 64 else MAX_SUBSEQUENCES // (16 + bits // 64)
 
 
-def _less_one(words: Array, owners: Array, length: int, width: int) -> tuple[Array, Array]:
+def _single_deletions(words: Array, owners: Array, length: int, width: int) -> tuple[Array, Array]:
     """All that one deletion makes of each word. Any within a run gives the same, so only its last is made."""
-    shorter, their_owners, number = [], [], words.dtype.type
+    scalar = words.dtype.type
+    shorter, their_owners = [], []
     for shift in range(0, length * width, width):
-        high, unit = words >> number(shift + width), number((1 << width) - 1)
+        high = words >> scalar(shift + width)
+        unit_mask = scalar((1 << width) - 1)
         ends_run = (
             np.ones(len(words), bool)
             if shift == 0
-            else (words >> number(shift) ^ words >> number(shift - width)) & unit != 0
+            else (words >> scalar(shift) ^ words >> scalar(shift - width)) & unit_mask != 0
         )
-        shorter.append((high << number(shift) | words & number((1 << shift) - 1))[ends_run])
+        shorter.append((high << scalar(shift) | words & scalar((1 << shift) - 1))[ends_run])
         their_owners.append(owners[ends_run])
     return np.concatenate(shorter), np.concatenate(their_owners)

@@ -12,8 +12,7 @@ from itertools import count, pairwise
 from typing import NamedTuple
 
 from kdel.codes.base import MAX_K
-from kdel.errors import InputError
-from kdel.lab import Row
+from kdel.errors import InputError, Row
 from kdel.lab.binomial import tail
 from kdel.lab.redundancy import overhead
 from kdel.rates import MAX_INDELS, Rates
@@ -23,8 +22,12 @@ from kdel.stream.events import Group
 
 _FRAMES = sorted({base << shift for base in (2, 3) for shift in range(17) if base << shift <= MAX_FRAME} | {1})
 _PARITIES = (0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100)
-_SEARCH_MISSES = 0.004
+_SEARCH_FAILURE_RATE = 0.004
 """The upper 95% limit for frames with k mixed edits, of which 1,000 of 1,000 came back."""
+SCHEMES = ("ladder", "soft", "repetition")
+_LONGEST_RUN = 200
+"""Longer runs are too rare in random data to add to the risk."""
+_MAX_COPIES = 1000
 
 
 class Bursts(NamedTuple):
@@ -33,9 +36,12 @@ class Bursts(NamedTuple):
     units: int = 0
     times: int = 0
 
-    def taken_from(self, group: Group) -> int:
+    def records_lost(self, group: Group) -> int:
         """The most records that they can cost. A group's last frame or packet may be short, and so go for free."""
-        return self.times * group.hit_by(self.units) + (not group.spacing) if self.units and self.times else 0
+        if not (self.units and self.times):
+            return 0
+        short_last_record = 0 if group.spacing else 1
+        return self.times * group.hit_by(self.units) + short_last_record
 
 
 NO_BURSTS = Bursts()
@@ -52,9 +58,11 @@ def risk_of(settings: AnySettings, size: int, rate: float | Rates, bursts: Burst
     def lost(group: Group) -> float:
         each = group.risk
         if group.k:
-            missed = _SEARCH_MISSES * _more_edits(group.units, rates, group.k // 2) if rates.insert or rates.flip else 0
-            each = min(1, _more_edits(group.units, rates, group.k) + missed)
-        if (spare := group.parity - bursts.taken_from(group)) < 0:
+            missed = 0.0
+            if rates.insert or rates.flip:
+                missed = _SEARCH_FAILURE_RATE * _edit_tail(group.units, rates, group.k // 2)
+            each = min(1, _edit_tail(group.units, rates, group.k) + missed)
+        if (spare := group.parity - bursts.records_lost(group)) < 0:
             return 1
         return each if group.k and not group.parity else tail(group.records + spare, each, spare)
 
@@ -62,7 +70,7 @@ def risk_of(settings: AnySettings, size: int, rate: float | Rates, bursts: Burst
 
 
 @lru_cache(maxsize=4096)
-def _more_edits(units: int, rates: Rates, most: int) -> float:
+def _edit_tail(units: int, rates: Rates, most: int) -> float:
     """The probability of more than `most` edits, where a flip counts as two."""
     if not rates.flip:
         return tail(units, rates.indels, most)
@@ -71,11 +79,11 @@ def _more_edits(units: int, rates: Rates, most: int) -> float:
     return beyond[-1] + sum(p * tail(units, rates.indels, most - 2 * flips) for flips, p in enumerate(exactly))
 
 
-def _any_of(threats: list[tuple[float, int]]) -> float:
+def _any_of(events: list[tuple[float, int]]) -> float:
     """The probability that any comes true, of so many with each probability."""
-    if any(p >= 1 for p, _ in threats):
+    if any(p >= 1 for p, _ in events):
         return 1.0
-    return abs(math.expm1(sum(count * math.log1p(-p) for p, count in threats)))
+    return abs(math.expm1(sum(count * math.log1p(-p) for p, count in events)))
 
 
 def cheapest(rate: float | Rates, size: int, risk: float, unit: str = "bit", bursts: Bursts = NO_BURSTS) -> Row:
@@ -95,7 +103,8 @@ def cheapest(rate: float | Rates, size: int, risk: float, unit: str = "bit", bur
 
 def cheapest_soft(rates: Rates, size: int, risk: float, unit: str = "bit", bursts: Bursts = NO_BURSTS) -> Row:
     """The same for format 2, where only the parity is open. Raises InputError for a link past its limits."""
-    parities = sorted({*range(11), *_PARITIES, *range(0, 101 * (bursts != NO_BURSTS), 4)})
+    finer_for_bursts = range(0, 101, 4) if bursts != NO_BURSTS else ()
+    parities = sorted({*range(11), *_PARITIES, *finer_for_bursts})
     rows = [
         _row(as_written(s, size), size, measure(s, size).bytes, risk_of(s, size, rates, bursts), True)
         for s in (choose(unit=unit, parity=parity, rates=rates) for parity in parities)
@@ -122,7 +131,7 @@ def plans(
     """A row for the ladder and one for the soft ladder, the better first. That is the shorter of those that meet the
     risk, or else the safer. With `auto`, a link past the soft ladder's limits only gets the first."""
     if scheme not in ("auto", "ladder", "soft"):
-        raise InputError(f"a plan is for the scheme auto, ladder or soft, not {scheme!r}")
+        raise InputError(f"the scheme of a plan must be auto, ladder or soft, not {scheme!r}")
     rows = [] if scheme == "soft" else [cheapest(rates, size, risk, unit, bursts)]
     if scheme != "ladder":
         with suppress(InputError) if rows else nullcontext():
@@ -134,18 +143,13 @@ def _candidates(risk_with: Callable[[AnySettings], float], size: int, risk: floa
     """For each frame and parity, the least k that is enough, or the greatest that there is."""
     for frame in sorted({min(frame, max(1, size)) for frame in _FRAMES}):
         for parity in _PARITIES:
-            yield _weakest(partial(choose, "ladder", unit=unit, frame=frame, parity=parity), risk_with, risk)
+            yield _with_smallest_k(partial(choose, "ladder", unit=unit, frame=frame, parity=parity), risk_with, risk)
 
 
-def _weakest(
+def _with_smallest_k(
     with_k: Callable[[int], AnySettings], risk_with: Callable[[AnySettings], float], risk: float
 ) -> AnySettings:
     return with_k(bisect_left(range(MAX_K), True, 1, key=lambda k: risk_with(with_k(k)) <= risk))
-
-
-SCHEMES = ("ladder", "soft", "repetition")
-_LONGEST_RUN = 200
-"""Longer runs are too rare in random data to add to the risk."""
 
 
 def rate_rows(rates: Sequence[float], size: int, risk: float, schemes: Sequence[str] = ()) -> Iterator[Row]:
@@ -157,7 +161,7 @@ def rate_rows(rates: Sequence[float], size: int, risk: float, schemes: Sequence[
         raise InputError("rates are reported for deletion rates above 0 and below 50%, and a file that is not empty")
     for scheme in schemes or SCHEMES:
         for rate in rates:
-            plan = _plan(scheme, rate, size, risk)
+            plan = _plan_for_scheme(scheme, rate, size, risk)
             is_met = plan is not None and plan["risk"] <= risk
             yield {
                 "scheme": scheme,
@@ -172,14 +176,15 @@ def rate_rows(rates: Sequence[float], size: int, risk: float, schemes: Sequence[
             }
 
 
-def _plan(scheme: str, rate: float, size: int, risk: float) -> Row | None:
+def _plan_for_scheme(scheme: str, rate: float, size: int, risk: float) -> Row | None:
     if scheme == "ladder":
         return cheapest(rate, size, risk)
     if scheme == "soft":
         return cheapest_soft(Rates(rate), size, risk) if rate <= MAX_INDELS else None
-    # A run of m bits is misread if it loses as many as one bit has copies. A random file has about n / 2^(m+1) of them.
+    # The repetition code sends each bit `copies` times. A run of m equal data bits is misread if it loses `copies` or
+    # more of its sent bits, and a random file of n bits has about n / 2^(m+1) such runs.
     for copies in count(1):
         misread = sum(8 * size / 2 ** (m + 1) * tail(m * copies, rate, copies - 1) for m in range(1, _LONGEST_RUN))
-        if misread <= risk or copies > 1000:
+        if misread <= risk or copies > _MAX_COPIES:
             break
     return {"risk": misread, "encoded_bytes": copies * size}

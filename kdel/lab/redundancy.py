@@ -3,8 +3,8 @@
 The leading terms of published constructions. They are formulas for large n, and no codes that kdel can run.
 """
 
-import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import product
 from math import log2
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from typing import NamedTuple
 from kdel.bits import ceil_div
 from kdel.codes import BASELINES, CLASSICS, SCHEMES, any_code, auto_scheme, build, name_in_rows, usual_schemes
 from kdel.codes.base import Code, DeletionCode, check_k
-from kdel.errors import InputError
+from kdel.errors import InputError, Row
 from kdel.io.word import Label
-from kdel.lab import OnWarning, Row, skipped
+from kdel.lab import OnWarning, results_and_refusals, scheme_name, summarise_refusals
 from kdel.stream.decoder import Decoder
 from kdel.stream.encoder import AnySettings, as_written, measure
 
@@ -27,7 +27,7 @@ class Term(NamedTuple):
     """From k and log2 n: what log2 n is multiplied by, or None if the construction has no such k."""
 
 
-def _for_two(factor: int) -> Callable[[int, float], float | None]:
+def _only_for_k_2(factor: int) -> Callable[[int, float], float | None]:
     return lambda k, _: factor if k == 2 else None
 
 
@@ -35,8 +35,8 @@ TERMS = (
     Term("Cheng, Jin, Li and Wu 2018", "at least 200k log n", lambda k, _: 200 * k),
     Term("Kas Hanna and El Rouayheb 2018, may fail", "(k+1)(2k+1) log n", lambda k, _: (k + 1) * (2 * k + 1)),
     Term("Sima and Bruck 2019", "8k log n", lambda k, _: 8 * k),
-    Term("Sima, Raviv and Bruck 2018", "7 log n", _for_two(7)),
-    Term("Guruswami and Hastad 2021", "4 log n", _for_two(4)),
+    Term("Sima, Raviv and Bruck 2018", "7 log n", _only_for_k_2(7)),
+    Term("Guruswami and Hastad 2021", "4 log n", _only_for_k_2(4)),
     Term("Brakensiek, Guruswami and Zbarsky 2018", "O(k^2 log k log n)", lambda k, _: k * k * log2(k) or None),
     Term("Haeupler 2018, may fail", "O(k log(n/k))", lambda k, log_n: k * (1 - log2(k) / log_n)),
 )
@@ -55,7 +55,7 @@ def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
         if isinstance(scheme, str) and scheme in SCHEMES | CLASSICS
         else any_code(n, k, scheme, unit)
     )
-    bound = 8 * k * math.log2(n)
+    bound = 8 * k * log2(n)
     return {
         "scheme": name_in_rows(scheme, chosen),
         "n": n,
@@ -85,19 +85,20 @@ def word_rows(
     groups, refusals = [], {}
     for k, n in product(strengths, lengths):
         check_k(k)
-        rows, refused = [], {}
-        for scheme in dict.fromkeys(every or usual_schemes(unit)):
-            try:
-                rows.append(word_row(n, k, scheme, unit))
-            except InputError as refusal:
-                refused[scheme] = refusal
-        for scheme in (scheme for scheme in refused if scheme in schemes or not rows):
-            refusals[f"{getattr(scheme, 'scheme', scheme)} at n = {_size(n)}, k = {k}"] = refused[scheme]
-        groups += [rows] * bool(rows)
+        rows, refused = results_and_refusals(
+            (scheme, partial(word_row, n, k, scheme, unit)) for scheme in dict.fromkeys(every or usual_schemes(unit))
+        )
+        for scheme, refusal in refused.items():
+            if scheme in schemes or not rows:
+                refusals[f"{scheme_name(scheme)} at n = {_format_length(n)}, k = {k}"] = refusal
+        if rows:
+            groups.append(rows)
     if refusals and not groups:
-        raise refusals.popitem()[1] if len(refusals) == 1 else skipped(refusals).within("no scheme has such a code")
+        if len(refusals) == 1:
+            raise refusals.popitem()[1]
+        raise summarise_refusals(refusals).within("no scheme has such a code")
     if refusals:
-        warn(skipped(refusals))
+        warn(summarise_refusals(refusals))
     return groups
 
 
@@ -114,8 +115,8 @@ def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
     return [groups[size] for size in sorted(groups)]
 
 
-def _size(n: int) -> str:
-    return f"{n:,}" if n < 1 << 40 else f"2^{math.log2(n):g}"
+def _format_length(n: int) -> str:
+    return f"{n:,}" if n < 1 << 40 else f"2^{log2(n):g}"
 
 
 def with_literature(rows: list[Row]) -> list[Row]:
@@ -138,7 +139,8 @@ def stream_row(settings: AnySettings, size: int, text: bool = False) -> Row:
 
 def file_row(chunks: Iterable[bytes]) -> Row:
     """Returns the same for a stream that exists. It is decoded, so that the sizes are known to be true."""
-    decoder, encoded, digits = Decoder(), 0, 0
+    decoder = Decoder()
+    encoded = digits = 0
 
     def counted() -> Iterable[bytes]:
         nonlocal encoded, digits
@@ -149,7 +151,8 @@ def file_row(chunks: Iterable[bytes]) -> Row:
 
     for _ in decoder.pump(counted()):
         pass
-    statistics, bits = decoder.statistics, digits if decoder.is_text else 8 * encoded
+    statistics = decoder.statistics
+    bits = digits if decoder.is_text else 8 * encoded
     return _stream_row(statistics.settings, statistics.size, encoded, statistics.frames, bits)
 
 
@@ -163,7 +166,7 @@ def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: in
     row = {key: values.pop() if len(values) == 1 else None for key, values in shared.items()}
     n = 8 * min(size, row["frame"]) if row["frame"] and len(settings) == 1 else None
     redundancy = ceil_div(bits - 8 * size, frames) if frames and n is not None else None
-    bound = 8 * row["k"] * math.log2(n) if n and row["k"] else None
+    bound = 8 * row["k"] * log2(n) if n and row["k"] else None
     return {
         **row,
         "input_bytes": size,

@@ -15,17 +15,15 @@ from typing import Any, NamedTuple
 from kdel.codes import CLASSICS, SCHEMES, auto_scheme, name_in_rows
 from kdel.codes.base import Code
 from kdel.codes.own import own_name
-from kdel.errors import InputError
+from kdel.errors import InputError, Row
 from kdel.io.workers import Workers
-from kdel.lab import OnWarning, Row, attempt_each
+from kdel.lab import OnWarning, attempt_each, scheme_name
 from kdel.lab.binomial import interval
 from kdel.lab.damage import Damage, names_edits
 from kdel.lab.trials import Case, StreamShape, Task, WholeStream, check_exhaustive, every_pattern
 from kdel.stream.encoder import as_written, choose
 
 _TASK_SECONDS = 0.1
-
-
 DEFAULT_TRIALS = 1000
 DEFAULT_SECONDS = 5
 
@@ -39,13 +37,13 @@ class Limits(NamedTuple):
     max_time: float | None = None
     """In seconds."""
     exhaustive: bool = False
-    is_glance: bool = False
+    has_default_time_limit: bool = False
     """Whether the run ends after `DEFAULT_SECONDS`, though never before its first trial."""
 
     def bounded(self, has_seed: bool) -> "Limits":
         """Returns limits that are sure to end the run. Time does not end one with a seed, which must be repeatable."""
         if self.trials is None and self.max_time is None and not self.exhaustive:
-            return self._replace(trials=DEFAULT_TRIALS, is_glance=not has_seed)
+            return self._replace(trials=DEFAULT_TRIALS, has_default_time_limit=not has_seed)
         return self
 
 
@@ -57,6 +55,7 @@ class Simulation:
         units = case.code.length // case.code.unit_bits
         if limits.exhaustive:
             check_exhaustive(case)
+        # Drawing one edit raises InputError if the damage does not fit a codeword.
         next(case.damage.draw(units, case.code.unit_bits, case.draw(0)[1]), None)
         self.counts: Counter[str] = Counter()
         self.encode_seconds = self.decode_seconds = 0.0
@@ -79,7 +78,7 @@ class Simulation:
         deadline = None if limits.max_time is None else start + limits.max_time
         for outcomes in workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled(), deadline):
             for outcome in outcomes:
-                self.counts[outcome.verdict] += 1
+                self.counts[outcome.status] += 1
                 if not limits.exhaustive:
                     self.encoded += 1
                 self.encode_seconds += outcome.encode_seconds
@@ -91,7 +90,7 @@ class Simulation:
             elapsed = time.monotonic() - start
             if limits.max_time is not None and elapsed >= limits.max_time:
                 return
-            if limits.is_glance and elapsed >= DEFAULT_SECONDS and self.trials != limits.trials:
+            if limits.has_default_time_limit and elapsed >= DEFAULT_SECONDS and self.trials != limits.trials:
                 self.has_run_out_of_time = True
                 return
             goals = ((self.trials, self.expected), (self.failures, limits.max_failures), (elapsed, limits.max_time))
@@ -111,7 +110,7 @@ class Simulation:
             "redundancy": case.code.redundancy,
             **damage,
             "trials": trials,
-            **{verdict: self.counts[verdict] for verdict in ("recovered", "refused", "wrong")},
+            **{status: self.counts[status] for status in ("recovered", "refused", "wrong")},
             "failure_rate": self.failures / trials,
             "ci_low": low,
             "ci_high": high,
@@ -164,10 +163,6 @@ class Point(NamedTuple):
     """Arguments of `Damage`. If they name no edits, each word loses k units."""
     stream: StreamShape | None = None
 
-    @property
-    def name(self) -> str:
-        return str(self.scheme) if isinstance(self.scheme, str) else self.scheme.scheme
-
     def simulation(self, seed: int, limits: Limits) -> Simulation:
         """Raises InputError if this combination cannot run."""
         scheme, k = self.scheme, 0 if self.scheme == "soft" else self.k
@@ -201,11 +196,12 @@ def points(
     [(8, {'flip': 0}), (8, {'flip': 1}), (16, {'flip': 0}), (16, {'flip': 1})]
     """
     if bool(lengths) == bool(sizes):
-        raise InputError.naming("give one size: `n` and `k` for words, or `size` for whole streams")
+        raise InputError.naming("give either `n` and `k` for words, or `size` for whole streams")
     for name, value in shape._asdict().items():
         if lengths and value is not None:
             raise InputError.naming(f"`{name}` is for whole streams, so it needs `size`")
-    lengths, stream = lengths or [8 * size for size in sizes], shape if sizes else None
+    lengths = lengths or [8 * size for size in sizes]
+    stream = shape if sizes else None
     swept = {name: [tuple(values)] if name in ("at", "gilbert") else values for name, values in damage.items()}
     for scheme, n, k, *values in product(schemes, lengths, strengths or [0], *swept.values()):
         yield Point(scheme, n, k, unit, dict(zip(swept, values, strict=True)), stream)
@@ -219,11 +215,16 @@ def simulations(
     set_up: Callable[[Point, int, Limits], Simulation] = Point.simulation,
 ) -> list[Simulation]:
     """Returns a simulation of each combination that can run. Without a seed they share a random one."""
-    if any(limit is not None and limit <= 0 for limit in limits[:3]):
-        raise InputError.naming("`trials`, `max_failures` and `max_time` are above 0")
-    limits, seed = limits.bounded(seed is not None), secrets.randbits(32) if seed is None else seed
-    cases = ((f"{point.name} at n = {point.n}, k = {point.k}", partial(set_up, point, seed, limits)) for point in every)
-    # Two points are one case where auto picks a scheme that was also asked for by name.
+    if any(limit is not None and limit <= 0 for limit in (limits.trials, limits.max_failures, limits.max_time)):
+        raise InputError.naming("`trials`, `max_failures` and `max_time` must be above 0")
+    limits = limits.bounded(has_seed=seed is not None)
+    if seed is None:
+        seed = secrets.randbits(32)
+    cases = (
+        (f"{scheme_name(point.scheme)} at n = {point.n}, k = {point.k}", partial(set_up, point, seed, limits))
+        for point in every
+    )
+    # Drop duplicate cases, which arise if auto picks a scheme that was also requested by name.
     return list({run.case: run for run in attempt_each(cases, on_warning)}.values())
 
 

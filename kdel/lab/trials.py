@@ -15,9 +15,10 @@ from bitarray import bitarray
 from kdel.bits import from_bytes, from_int, to_int
 from kdel.codes import any_code
 from kdel.codes.base import MAX_K, Code, Trace
-from kdel.errors import DecodeError, InputError, KdelError
-from kdel.io.word_files import Word, read_words, spell
-from kdel.lab import Row
+from kdel.errors import DecodeError, InputError, KdelError, Row
+from kdel.io.word import Word, spell
+from kdel.io.word_files import read_words
+from kdel.lab import scheme_name
 from kdel.lab.channel import damage_bits
 from kdel.lab.damage import Damage, edit_row
 from kdel.rates import Rates
@@ -26,6 +27,7 @@ from kdel.stream.encoder import AnySettings, Encoder, choose, measure
 
 MAX_PATTERNS = 1 << 21
 """The most received words that an exhaustive run makes of one codeword."""
+_MAX_PATTERN_BITS = 1 << 31
 
 
 class StreamShape(NamedTuple):
@@ -48,7 +50,7 @@ class Case:
 
     @property
     def name(self) -> str:
-        return str(self.scheme) if isinstance(self.scheme, str) else self.scheme.scheme
+        return scheme_name(self.scheme)
 
     @property
     def rates(self) -> Rates:
@@ -63,10 +65,10 @@ class Case:
     def code(self) -> Code:
         if self.scheme == "soft" and not any(self.rates):
             raise InputError.naming(
-                "the soft ladder is built for the row's `rate`, `insert_rate` and `flip_rate`; give one"
+                "the soft scheme is built for the channel's rates, so it needs `rate`, `insert_rate` or `flip_rate`"
             )
         if self.stream or self.scheme == "soft":
-            return _for_link(
+            return _stream_or_soft_code(
                 self.name, self.n, self.k, self.unit, self.rates if self.scheme == "soft" else None, self.stream
             )
         return any_code(self.n, self.k, self.scheme, self.unit)
@@ -78,7 +80,9 @@ class Case:
 
 
 @lru_cache(maxsize=16)
-def _for_link(scheme: str, n: int, k: int, unit: str, rates: Rates | None, stream: StreamShape | None) -> Code:
+def _stream_or_soft_code(
+    scheme: str, n: int, k: int, unit: str, rates: Rates | None, stream: StreamShape | None
+) -> Code:
     if stream:
         return WholeStream(n, k, unit, settings=choose(scheme, k or None, unit, *stream, rates or (None, None, None)))
     from kdel.codes.soft.word import Soft
@@ -87,7 +91,7 @@ def _for_link(scheme: str, n: int, k: int, unit: str, rates: Rates | None, strea
 
 
 class Outcome(NamedTuple):
-    verdict: str
+    status: str
     """recovered, refused or wrong."""
     encode_seconds: float
     decode_seconds: float
@@ -109,7 +113,7 @@ class Task:
         for trial in self.trials:
             message, random = case.draw(trial)
             if self.sent is not None:
-                outcomes += [_judge(case, trial, message, self.sent, word, 0.0) for word in self.received]
+                outcomes += [_decode_trial(case, trial, message, self.sent, word, 0.0) for word in self.received]
                 continue
             start = time.perf_counter()
             sent = chosen.encode(message)
@@ -119,32 +123,36 @@ class Task:
                     f"{chosen.scheme} has words of {len(sent)} and of {chosen.length} bits; all must be equally long"
                 )
             edits = list(case.damage.draw(len(sent) // chosen.unit_bits, chosen.unit_bits, random))
-            outcomes.append(_judge(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds))
+            outcomes.append(
+                _decode_trial(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds)
+            )
             if failure := outcomes[-1].failure:
                 failure["edits"] = [edit_row(edit) for edit in edits]
         return outcomes
 
 
-def verdict_on(chosen: Code, message: bitarray, received: bitarray) -> str:
+def decoding_status(chosen: Code, message: bitarray, received: bitarray) -> str:
     try:
         return "recovered" if chosen.decode(received) == message else "wrong"
     except DecodeError:
         return "refused"
 
 
-def _judge(case: Case, trial: int, message: bitarray, sent: bitarray, received: bitarray, seconds: float) -> Outcome:
+def _decode_trial(
+    case: Case, trial: int, message: bitarray, sent: bitarray, received: bitarray, seconds: float
+) -> Outcome:
     chosen, start = case.code, time.perf_counter()
-    verdict = verdict_on(chosen, message, received)
+    status = decoding_status(chosen, message, received)
     decode_seconds = time.perf_counter() - start
-    if verdict == "recovered":
-        return Outcome(verdict, seconds, decode_seconds, None)
+    if status == "recovered":
+        return Outcome(status, seconds, decode_seconds, None)
     failure: Row = {"scheme": case.name, "n": case.n, "k": case.k, "unit": case.unit, "seed": case.seed, "trial": trial}
     if case.scheme == "soft":
         failure["rates"] = case.rates
     if case.stream:
         failure["stream"] = case.stream
     words = {"message": message.to01(), "codeword": spell(sent, case.unit), "received": spell(received, case.unit)}
-    return Outcome(verdict, seconds, decode_seconds, {**failure, "outcome": verdict, **words})
+    return Outcome(status, seconds, decode_seconds, {**failure, "outcome": status, **words})
 
 
 def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator[Row]:
@@ -164,9 +172,9 @@ def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator
             stream = StreamShape(*case["stream"]) if "stream" in case else None
             chosen = Case(row["scheme"], row["n"], row["k"], row["unit"], damage, 0, stream).code
             received = next(read_words([case["received"]]), Word("")).bits()
-            row["outcome"] = verdict_on(chosen, bitarray(str(case["message"])), received)
+            row["outcome"] = decoding_status(chosen, bitarray(str(case["message"])), received)
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise InputError.naming(f"line {number} is not a case that `failures` wrote") from None
+            raise InputError.naming(f"line {number} is not a failing case as saved by `failures`") from None
         yield row
 
 
@@ -176,13 +184,16 @@ def check_exhaustive(case: Case) -> None:
         raise InputError.naming("`exhaustive` takes counts of edits, not rates, `every` or `at`")
     if damage.delete + damage.insert + damage.flip + damage.edits > 2 * MAX_K:
         raise InputError("these edits have too many patterns to try them all")
-    length, values, patterns = case.code.length // unit, 1 << unit, 0
+    length = case.code.length // unit
+    values = 1 << unit  # the size of the alphabet
+    patterns = 0
     for part in map(damage.split, range(damage.edits + 1)):
+        # Deletions within one run give the same word, and a random word has about length - length / values runs.
         deletions = comb(length - length // values + part.delete, part.delete)
         others = comb(length + part.insert, part.insert) * comb(length, part.flip)
         patterns += deletions * others * (values - 1) ** (part.insert + part.flip)
-    if patterns > min(MAX_PATTERNS, (1 << 31) // case.code.length):
-        raise InputError(f"about 2^{patterns.bit_length()} patterns a word are too many to try them all")
+    if patterns > min(MAX_PATTERNS, _MAX_PATTERN_BITS // case.code.length):
+        raise InputError(f"about 2^{patterns.bit_length()} patterns per codeword are too many to try them all")
 
 
 def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarray]:
@@ -196,8 +207,8 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
         cuts = range(0, (length + 1) * unit, unit)
         words = {_splice(w, at, removed=damage.burst * unit) for w in words for at in cuts}
     masks = [
-        sum(value << (place * unit) for place, value in zip(places, values, strict=True))
-        for places in combinations(range(length), damage.flip)
+        sum(value << (position * unit) for position, value in zip(positions, values, strict=True))
+        for positions in combinations(range(length), damage.flip)
         for values in product(range(1, 1 << unit), repeat=damage.flip)
     ]
     words = {w ^ mask for w in words for mask in masks}
