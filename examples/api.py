@@ -1,4 +1,4 @@
-"""kdel from Python: a stream of bytes, and a bare word of bits."""
+"""Shows the two main uses of kdel from Python: a stream that protects bytes, and a single codeword of bits."""
 
 from bitarray import bitarray
 

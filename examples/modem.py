@@ -1,10 +1,10 @@
-"""A file over sound: kdel, the software modem minimodem, white noise, and back. It needs minimodem on the path.
+"""Sends a file as audio, through the software modem minimodem and white noise. minimodem must be on the PATH.
 
     python examples/modem.py FILE NOISE
 
-NOISE is the noise's standard deviation over the signal's amplitude. At 0.86 about 3% of the bytes are hit, and at
-1.01 about 15%. The link is first measured with a probe, and the file is then encoded for what was found, with a
-quarter to spare.
+NOISE is the standard deviation of the noise divided by the amplitude of the signal. At 0.86 about 3% of the bytes are
+corrupted, and at 1.01 about 15%. The script first sends a probe to measure the link's error rates, and then encodes the
+file for those rates plus a margin of 25%.
 """
 
 import subprocess
@@ -18,10 +18,13 @@ import numpy as np
 import kdel
 
 SAMPLES = 48_000
+"""The audio sample rate, in Hz."""
 LOUDEST = 4_000
+"""The amplitude of the signal in 16-bit samples, well below full scale to leave room for the noise."""
 
 
 def over_the_air(data: bytes, noise: float, seed: int) -> bytes:
+    """Modulates `data` at 1200 baud, adds Gaussian noise, and returns the bytes that the modem demodulates."""
     with tempfile.TemporaryDirectory() as folder:
         sound = str(Path(folder, "sound.wav"))
         volume = str(LOUDEST / 32_768)
@@ -36,7 +39,11 @@ def over_the_air(data: bytes, noise: float, seed: int) -> bytes:
 
 
 def measure(noise: float) -> dict[str, float]:
-    """The rates of a probe that is built for the worst link that there is a profile for."""
+    """Measures the link's error rates, and returns them with a margin, as arguments for `kdel.encode`.
+
+    The probe is encoded for the highest rates that kdel supports, and `kdel.verify` estimates the rates from its
+    damage.
+    """
     probe = kdel.encode(bytes(5_000), unit="byte", rate=0.08, insert_rate=0.02, flip_rate=0.15)
     found = kdel.verify(over_the_air(probe, noise, seed=1))
     lost, added, changed = found["delete_rate"], found["insert_rate"], found["flip_rate"]

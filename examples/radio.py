@@ -1,11 +1,11 @@
-"""A file over a radio link that GNU Radio simulates: BPSK, noise, and clocks and carriers that do not agree.
+"""Sends stdin over a BPSK radio link that GNU Radio simulates, with noise, clock drift and a carrier offset.
 
     kdel encode --rate 0.02% --flip-rate 2% FILE | python3 examples/radio.py 1.5 > soft.f32
     kdel decode --symbols f32 --skip-junk soft.f32
 
-Run it with a Python that has GNU Radio 3.10, such as Debian's own. The argument is Es/N0 in dB. It writes what a
-receiver would: one float for each symbol that its own clock recovery finds, whose polarity is anybody's guess. With
-`--signs` it writes only their signs, for `--symbols bits`.
+Run it with a Python that has GNU Radio 3.10, such as Debian's system Python. The argument is Es/N0 in dB. The output is
+that of a real receiver: one float for each symbol that clock recovery finds, so symbols can be lost or repeated, and
+all signs may be inverted. With `--signs` it writes hard decisions instead, for `kdel decode --symbols bits`.
 """
 
 import random
@@ -16,13 +16,15 @@ from gnuradio import blocks, channels, digital, gr
 from gnuradio import filter as filters
 
 SAMPLES = 4
-"""For each symbol."""
+"""The number of samples per symbol."""
 CLOCK_RATIO, CARRIER_OFFSET = 1.00005, 1e-5
+"""The ratio between the two ends' sample clocks, and the carrier's frequency offset in cycles per sample."""
 PADDING = 300
-"""Random bytes before and after the stream, in which the loops lock and the filters empty."""
+"""The number of random bytes sent before and after the stream, so that the loops can lock and the filters can drain."""
 
 
 def over_the_air(data: bytes, decibels: float) -> np.ndarray:
+    """Sends `data` through the link at an Es/N0 of `decibels`, and returns the received soft symbols as float32."""
     pulse = filters.firdes.root_raised_cosine(SAMPLES, SAMPLES, 1, 0.35, 11 * SAMPLES)
     padding = random.Random(0).randbytes(PADDING)
     flow, sink = gr.top_block(), blocks.vector_sink_f()

@@ -1,4 +1,4 @@
-"""Send a file over a pseudo-terminal whose far end drops bursts of bytes, as an overrun UART does.
+"""Sends a file over a pseudo-terminal whose receiver drops bursts of bytes, as an overrun UART does.
 
 Usage: python serial_link.py FILE COPY
 """
@@ -13,17 +13,20 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 LONGEST_BURST = 8
+"""The most bytes that one burst drops. It is also the code's k, the number of deletions that a frame survives."""
 SPACING = 3000
-"""Bytes from burst to burst. A frame of 2K meets at most one, so k = 8 is enough."""
+"""The distance between bursts, in bytes. A frame of 2 KiB is hit by at most one burst, so k = 8 is enough."""
 
 
 def received(port: int) -> Iterator[int]:
+    """Yields each byte that arrives on the descriptor `port`, until the sender closes its end."""
     with suppress(OSError):  # on Linux, reading fails once the other end has been closed
         while chunk := os.read(port, 4096):
             yield from chunk
 
 
 def main(source: str, copy: str) -> int:
+    """Sends the file `source` over the lossy link, decodes it into the file `copy`, and returns the exit code."""
     far_end, near_end = pty.openpty()
     tty.setraw(near_end)
     # The port is a terminal, and kdel writes binary data to a terminal only if -o names it.

@@ -1,4 +1,11 @@
-"""A codec for channels that lose bits: any k deletions, anywhere, are undone."""
+"""A codec for channels that lose bits. It encodes data so that any k deletions, anywhere, can be corrected.
+
+- `code` and `PacketCode` turn one message into one codeword.
+- `encode`, `decode`, `Encoder`, `Decoder` and their relatives turn bytes or files into streams of many codewords.
+- `protect` and `repair` leave the data unchanged, and keep the redundancy in a separate sidecar.
+- `dna` stores data in DNA strands.
+- `damage`, `simulate`, `report` and `plan` are for experiments and for choosing settings.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -100,9 +107,10 @@ else:
         "lab.api": "AnyScheme Edits EditSweep PlanRow RateRow SimulationRow WordRow "
         "damage plan report report_rates simulate",
     }
+    """Maps each module below `kdel` to the public names that it defines, separated by spaces."""
 
     def __getattr__(name: str) -> object:
-        """The other names are imported on first use, which spares every command their time."""
+        """Imports a public name on first use, so that no command spends start-up time on modules it does not need."""
         if name == "dna":
             return import_module("kdel.dna")
         for module, names in _LAZY_NAMES.items():

@@ -1,4 +1,8 @@
-"""How the package is built. Only setuptools uses this, through pyproject.toml."""
+"""Custom build commands. Only setuptools imports this module, as pyproject.toml tells it to.
+
+The kernel is kdel's optional C extension. Where possible it is built for Python's stable ABI (abi3), so that one binary
+works with Python 3.11 and every later version.
+"""
 
 import os
 import re
@@ -12,17 +16,22 @@ from setuptools.command.build_ext import build_ext
 from setuptools.command.sdist import sdist
 
 _SDIST_EXTRAS = ("Makefile", ".ci/*", "docs/**/*", "examples/**/*", "tests/**/*")
+"""Glob patterns of the files outside the package that the source distribution also includes."""
 
 _HAS_STABLE_ABI = (
     sys.implementation.name == "cpython"
     and sys.version_info >= (3, 11)
     and not sysconfig.get_config_var("Py_GIL_DISABLED")
 )
-"""The kernel needs buffers, which joined the stable ABI in 3.11. Any other Python gets a kernel of its own."""
+"""Whether the kernel can be built for the stable ABI of the running Python.
+
+The kernel needs the buffer protocol, which joined that ABI in CPython 3.11. Any other Python gets a kernel that is
+specific to its version.
+"""
 
 
 class CompleteSdist(sdist):  # type: ignore[misc]
-    """All that `make test` and `make demo` need."""
+    """Builds a source distribution that includes every file that `make test` and `make demo` need."""
 
     def make_distribution(self) -> None:
         found = (path for pattern in _SDIST_EXTRAS for path in Path().glob(pattern))
@@ -33,7 +42,7 @@ class CompleteSdist(sdist):  # type: ignore[misc]
 
 
 class StableKernel(build_ext):  # type: ignore[misc]
-    """A kernel that every later Python can load."""
+    """Builds the kernel from all C files in kdel/native, for the stable ABI if this Python supports it."""
 
     def finalize_options(self) -> None:
         for extension in self.distribution.ext_modules:
@@ -46,7 +55,7 @@ class StableKernel(build_ext):  # type: ignore[misc]
         super().finalize_options()
 
     def build_extensions(self) -> None:
-        """Compiles the kernel's files side by side. setuptools does that only with whole extensions."""
+        """Compiles the kernel's C files in parallel. On its own, setuptools parallelises only across extensions."""
         compile_serially = self.compiler.compile
 
         def compile_in_parallel(sources: list[str], **options: object) -> list[str]:
@@ -57,12 +66,15 @@ class StableKernel(build_ext):  # type: ignore[misc]
         super().build_extensions()
 
     def get_ext_filename(self, fullname: str) -> str:
-        """On Python 3.15 and later the name would hold the platform, and no earlier Python would find the file."""
+        """Returns the kernel's file name, without a platform tag after ".abi3".
+
+        Python 3.15 and later add such a tag, and earlier versions would then not find the file.
+        """
         return re.sub(r"\.abi3-[\w-]+", ".abi3", super().get_ext_filename(fullname))
 
 
 class StableWheel(bdist_wheel):  # type: ignore[misc]
-    """A wheel whose name says so."""
+    """Builds a wheel that is tagged cp311-abi3 if its kernel uses the stable ABI."""
 
     def finalize_options(self) -> None:
         self.py_limited_api = "cp311" if _HAS_STABLE_ABI else False
@@ -70,4 +82,5 @@ class StableWheel(bdist_wheel):  # type: ignore[misc]
 
 
 def _native_files(pattern: str) -> list[str]:
+    """Returns the sorted paths of the files below kdel/native that match a glob pattern."""
     return sorted(path.as_posix() for path in Path("kdel/native").rglob(pattern))

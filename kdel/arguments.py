@@ -1,4 +1,8 @@
-"""The types of the arguments that a program passes, and their checks. numpy's numbers become plain ones."""
+"""The types of the Python API's arguments, and functions that check an argument's type.
+
+Each check takes the argument's `name`, for the message of its TypeError, and the `value`. It converts numpy's numbers
+to plain Python numbers.
+"""
 
 import operator
 import os
@@ -6,10 +10,16 @@ from numbers import Real
 from typing import Any, Literal, Protocol
 
 Unit = Literal["bit", "base", "byte"]
+"""The symbol that a channel deletes or inserts: a bit, a DNA base (2 bits) or a byte."""
 Scheme = Literal["auto", "ladder", "compact", "vt", "sima-bruck", "bisect", "helberg", "guess-check"]
-"""The names that `kdel.code` takes."""
+"""The scheme names that `kdel.code` accepts."""
 StreamScheme = Literal["auto", "ladder", "compact", "vt", "sima-bruck", "bisect", "soft"]
+"""The scheme names that `kdel.encode` accepts for a stream."""
 Symbols = Literal["f32", "i8", "u8", "bits"]
+"""The formats of a demodulator's output, which has one value per received bit.
+
+The value is a 32-bit float, a signed byte, an unsigned byte, or (for "bits") a byte that is 0 or 1.
+"""
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 
@@ -22,11 +32,15 @@ class _Array(Protocol):
 
 
 Data = _Buffer | _Array
-"""Bytes or any other buffer. Before Python 3.12, the type of a numpy array does not show that it is one."""
+"""Bytes or any other object that supports the buffer protocol.
+
+`_Array` is included because, before Python 3.12, type checkers cannot see that a numpy array is a buffer.
+"""
 
 
 def whole(name: str, value: Any) -> int:
-    """
+    """Returns `value` as an int, or raises TypeError if it is not of an integer type.
+
     >>> whole("size", 1e6)
     Traceback (most recent call last):
     TypeError: size must be an integer, not 1000000.0
@@ -38,6 +52,7 @@ def whole(name: str, value: Any) -> int:
 
 
 def real(name: str, value: Any) -> float:
+    """Returns `value` as a float, or raises TypeError if it is not a real number."""
     if not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     return float(value)
@@ -52,6 +67,7 @@ def real_or_none(name: str, value: Any) -> float | None:
 
 
 def text(name: str, value: Any) -> str:
+    """Returns `value` unchanged, or raises TypeError if it is not a string."""
     if not isinstance(value, str):
         raise TypeError(f"{name} must be a string, not {value!r}")
     return value

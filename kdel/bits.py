@@ -9,14 +9,14 @@ from bitarray import bitarray
 from kdel.errors import InputError
 
 BitOrder = Literal["msb", "lsb"]
-"""Which bit of each byte a link sends first."""
+"""Which bit of each byte a link sends first: the most significant or the least significant."""
 
 UNIT_BITS = {"bit": 1, "base": 2, "byte": 8}
-"""What a channel can lose, and how many bits one of them holds."""
+"""Maps each unit, the symbol that a channel deletes or inserts, to its size in bits."""
 
 
 def from_bytes(data: bytes, length: int | None = None) -> bitarray:
-    """The bits of `data`, or the first `length` of them."""
+    """Returns the bits of `data`, or only the first `length` bits if a length is given."""
     bits = bitarray(endian="big")
     bits.frombytes(data)
     if length is not None:
@@ -25,12 +25,12 @@ def from_bytes(data: bytes, length: int | None = None) -> bitarray:
 
 
 def from_int(value: int, width: int) -> bitarray:
-    """`value` in exactly `width` bits, which may be none."""
+    """Returns the binary representation of `value` in exactly `width` bits. The width may be 0."""
     return from_bytes((value << -width % 8).to_bytes(ceil_div(width, 8), "big"), width)
 
 
 def to_int(bits: bitarray) -> int:
-    """The number that `bits` spell; 0 if there are none."""
+    """Returns the unsigned integer that `bits` represent, or 0 if `bits` is empty."""
     return int.from_bytes(bits.tobytes(), "big") >> -len(bits) % 8
 
 
@@ -43,7 +43,7 @@ def ones(length: int) -> bitarray:
 
 
 def xor(a: bytes, b: bytes) -> bytes:
-    """The XOR of two equally long byte strings."""
+    """Returns the XOR of two byte strings of equal length."""
     return (int.from_bytes(a, "big") ^ int.from_bytes(b, "big")).to_bytes(len(a), "big")
 
 
@@ -56,7 +56,7 @@ def ceil_log2(x: int) -> int:
 
 
 def runs(numbers: Iterable[int]) -> list[range]:
-    """The stretches of consecutive numbers in a rising sequence.
+    """Splits an increasing sequence of integers into runs of consecutive values, and returns each run as a range.
 
     >>> runs([1, 2, 3, 7])
     [range(1, 4), range(7, 8)]
@@ -66,7 +66,7 @@ def runs(numbers: Iterable[int]) -> list[range]:
 
 
 def reversed_bits(data: bytes) -> bytes:
-    r"""Reverses the order of the bits in each byte.
+    r"""Returns `data` with the order of the bits reversed within each byte.
 
     >>> reversed_bits(b"\x80\x03")
     b'\x01\xc0'
@@ -77,6 +77,10 @@ def reversed_bits(data: bytes) -> bytes:
 
 
 def check_bit_order(bit_order: str, unit: str | None, text: bool = False) -> None:
+    """Raises InputError if `bit_order` is unknown, or is "lsb" where the order has no meaning.
+
+    It has no meaning if the `unit` is a byte, or if the stream is written as `text`, with one character per bit.
+    """
     if bit_order not in ("msb", "lsb"):
         raise InputError.naming("`bit_order` must be msb or lsb, not {}", repr(bit_order))
     if bit_order == "lsb" and unit == "byte":

@@ -1,6 +1,10 @@
-"""The failures that kdel reports. Each says what is wrong and, where it can, what to do.
+"""kdel's exceptions, and the way in which commands report failures.
 
-What a command has to report about one file: a row, and perhaps warnings and an error.
+An error's message says what is wrong and, where possible, what to do about it. A message puts the name of a Python
+argument between backticks, so that the command line can show the matching flag in its place.
+
+A command that handles many files reports an `Outcome` for each. `attempt` turns the failure of one file into such an
+outcome, so that the remaining files are still processed.
 """
 
 import copy
@@ -15,16 +19,17 @@ _ARGUMENT = re.compile(r"`(\w+)`")
 
 
 class KdelError(Exception):
-    """Base of every error that kdel raises on purpose."""
+    """The base class of every error that kdel raises on purpose."""
 
     arguments: tuple[str, ...] = ()
-    """The arguments that the message names. Each stands in it between backticks."""
+    """The names of the Python arguments that the message mentions. Each appears there between backticks."""
 
     @classmethod
     def naming(cls: type[E], message: str, *texts: str) -> E:
-        """An error in whose message each word between backticks is an argument, which a front end may spell its way.
+        """Returns an error that records each name between backticks in `message` as the name of an argument.
 
-        The `texts` take the places of {} in the message. They are the user's own, such as file names, and name nothing.
+        The `texts` replace the {} placeholders in the message. Pass the user's own text, such as a file name, in this
+        way, so that backticks in it are not mistaken for arguments.
 
         >>> error = InputError.naming("`every` needs a count")
         >>> error.arguments, error.worded(str.upper)
@@ -35,17 +40,23 @@ class KdelError(Exception):
         return error
 
     def worded(self, spell: Callable[[str], str]) -> str:
-        """The message, with `spell(name)` for each of its arguments. Other backticks, as in a file's name, stay."""
+        """Returns the message with each argument name, and its backticks, replaced by `spell(name)`.
+
+        Other backticks, such as those in a file name, are left unchanged.
+        """
         return _ARGUMENT.sub(lambda found: spell(found[1]) if found[1] in self.arguments else found[0], str(self))
 
     def within(self: E, place: str) -> E:
-        """A copy with the same facts, whose message begins with where it happened."""
+        """Returns a copy of this error whose message is prefixed with `place`, such as a file name or "line 3"."""
         error = copy.copy(self)
         error.args = (f"{place}: {self}",)
         return error
 
     def adding(self: E, more: str, *texts: str) -> E:
-        """A copy with the same facts, whose message goes on with `more`, which is read as by `naming`."""
+        """Returns a copy of this error with a semicolon and `more` appended to its message.
+
+        `more` and `texts` are interpreted as in `naming`.
+        """
         addition = KdelError.naming(more, *texts)
         error = copy.copy(self)
         error.args = (f"{self}; {addition}",)
@@ -54,18 +65,18 @@ class KdelError(Exception):
 
 
 class DecodeError(KdelError):
-    """The data is damaged beyond repair, cut short, or was never encoded by kdel.
+    """The data is damaged beyond repair, is truncated, or was never encoded by kdel.
 
-    `fault` is a typed record of the facts, such as the frame, offset and size of a loss, or None.
+    `fault` is None, or an object with details for programs, such as the frame, offset and size of the lost data.
     """
 
     partial = b""
-    """The last data before the loss, if `Decoder.finish` could not return it."""
+    """If `Decoder.finish` raised this error, the data before the loss that had been decoded but not yet returned."""
 
     rows: Sequence[int] = ()
-    """If many words were decoded in one call, the numbers of those that failed, from 0."""
+    """If many received words were decoded in one call, the indices (from 0) of the words that failed."""
     decoded: Sequence[Any] = ()
-    """If many words were decoded in one call, the message of each, or None for one that failed."""
+    """If many received words were decoded in one call, the message of each word, or None where decoding failed."""
 
     def __init__(self, message: str, fault: object = None) -> None:
         # Unpickling calls the class with `args` and then restores the attributes, so `fault` need not be in `args`.
@@ -74,23 +85,23 @@ class DecodeError(KdelError):
 
 
 class FileDiffers(KdelError):
-    """A protected file lacks its protected bytes, and the user has to choose between restoring and accepting it."""
+    """A file differs from its protected version, and the user must choose to restore it or to accept the change."""
 
 
 class Terminated(SystemExit):
-    """A signal has asked the process to end."""
+    """The process received a signal, such as SIGTERM, that asks it to exit."""
 
 
 class InputError(KdelError, ValueError):
-    """A call or an input cannot be used: a wrong value, or one past a stated limit."""
+    """An argument or an input cannot be used, because its value is invalid or exceeds a documented limit."""
 
 
 REPORTED = (KdelError, OSError, MemoryError)
-"""The failures that a user is told of in one line. Any other is a fault in kdel."""
+"""The exceptions that are shown to the user as a one-line message. Any other exception is a bug in kdel."""
 
 
 def describe(error: BaseException, spell: Callable[[str], str] = "`{}`".format) -> str:
-    """The failure in one line, with `spell(name)` for each argument that it names."""
+    """Returns a one-line message for `error`, in which each argument name is written as `spell(name)`."""
     if isinstance(error, KdelError):
         return error.worded(spell)
     if isinstance(error, MemoryError):
@@ -101,26 +112,30 @@ def describe(error: BaseException, spell: Callable[[str], str] = "`{}`".format) 
 
 
 def count(number: int, noun: str) -> str:
-    """A number with its noun, for a message."""
+    """Returns a number followed by its noun in the singular or plural, such as "1 frame" or "1,024 frames"."""
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 Row = dict[str, Any]
+"""One row of a command's output, as a mapping from keys to values. It is printed as a table row, CSV or JSON."""
 Notice = str | KdelError
+"""A warning. If it mentions an argument it is a KdelError, so that the command line can show the matching flag."""
 
 
 class Outcome(NamedTuple):
+    """What a command reports about one file: an output row, and possibly an error and warnings."""
+
     row: Row
     error: BaseException | None = None
-    """What makes a command's exit code other than 0. The row has its text."""
+    """The failure, if any, which makes the command's exit code non-zero. Its message is in `row["error"]`."""
     warnings: tuple[Notice, ...] = ()
 
 
 def attempt(name: str, work: Callable[[T], Iterable[Outcome]], subject: T, keys: tuple[str, ...]) -> Iterator[Outcome]:
-    """Yields the outcomes of `work(subject)`, each with all the `keys` in its row, in their order.
+    """Yields the outcomes of `work(subject)`. Each row gets all the `keys`, in order, with None for missing values.
 
-    If the work fails, the failure becomes a last row for the file `name`, with the status failed. One bad file thus
-    does not stop the others.
+    If `work` raises one of the `REPORTED` exceptions, a final outcome with the status "failed" is yielded for the file
+    `name`, so that one bad file does not stop the others. BrokenPipeError is not caught.
     """
 
     def completed(outcome: Outcome) -> Outcome:

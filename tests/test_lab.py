@@ -214,7 +214,9 @@ def largest_k(codebook):
     def ball(word, k):
         return set(combinations(word, len(word) - k))
 
-    clash = (k for k in range(len(codebook[0]) + 1) if any(ball(a, k) & ball(b, k) for a, b in combinations(codebook, 2)))
+    clash = (
+        k for k in range(len(codebook[0]) + 1) if any(ball(a, k) & ball(b, k) for a, b in combinations(codebook, 2))
+    )
     return next(clash) - 1
 
 
@@ -227,7 +229,8 @@ def test_check_agrees_with_brute_force(letters):
         assert row["corrects"] == largest_k(codebook)
         if row["corrects"] < 2:
             *pair, common = row["witness"]
-            assert all(word in codebook and tuple(common) in combinations(word, 6 - row["corrects"]) for word in pair)
+            length = 6 - row["corrects"]
+            assert all(word in codebook and tuple(common) in combinations(word, length) for word in pair)
 
 
 def test_check_confirms_known_codes():

@@ -1,6 +1,6 @@
-"""What kdel needs of the operating system: files, trees, ports and processes. It knows nothing of codes.
+"""Input and output: files, directory trees, serial ports, text formats and worker processes.
 
-What inputs and outputs both need of the operating system.
+Nothing in this package depends on the codes. This module has the flags and helpers that reading and writing share.
 """
 
 import errno
@@ -11,18 +11,25 @@ from contextlib import contextmanager
 from kdel.errors import InputError
 
 BINARY = getattr(os, "O_BINARY", 0)
-"""Without it, Windows rewrites line ends."""
+"""The `os.open` flag that stops Windows from translating line endings. It is 0 on other systems."""
 NO_TERMINAL = getattr(os, "O_NOCTTY", 0)
-"""Without it, a serial port can become the controlling terminal, whose hang-up kills the process."""
+"""The `os.open` flag that stops a serial port from becoming the controlling terminal, whose hang-up would kill kdel."""
 NO_LINK = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
-"""Without it, opening what was a file a moment ago could follow a link, or wait for the other end of a pipe."""
+"""The `os.open` flags for a path that is expected to be a regular file, but may just have been replaced.
+
+With them, opening the path neither follows a symbolic link nor blocks on a named pipe.
+"""
 
 _BAD_PATH_ERRORS = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
 
 @contextmanager
 def blaming(name: str, hint: str = "") -> Iterator[None]:
-    """A path that leads nowhere is a wrong call. Any other failure is the system's."""
+    """Attributes any OSError in the `with` block to the file `name`.
+
+    An invalid path, such as a missing file, is the user's mistake and becomes an InputError, with `hint` appended to
+    its message. Any other OSError is re-raised with `name` as its file name.
+    """
     try:
         yield
     except OSError as error:
@@ -33,7 +40,10 @@ def blaming(name: str, hint: str = "") -> Iterator[None]:
 
 
 def wait_for(descriptor: int, writing: bool) -> None:
-    """Another program may have left a shared pipe non-blocking. No data yet is not the end of the data."""
+    """Blocks until `descriptor` is ready for writing, or for reading if `writing` is false.
+
+    This is needed when another program has put a shared pipe into non-blocking mode.
+    """
     import select
 
     select.select([] if writing else [descriptor], [descriptor] if writing else [], [])

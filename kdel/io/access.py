@@ -1,4 +1,7 @@
-"""Who may read and write a file, and how that is passed on to a file that is made from it."""
+"""File permissions (mode, owner, group and POSIX ACL), and how an output inherits them from its input.
+
+Where permissions cannot be copied exactly, the output gets fewer rights, so that it never exposes private data.
+"""
 
 import os
 import struct
@@ -6,22 +9,27 @@ from contextlib import suppress
 from typing import NamedTuple
 
 _ACL = "system.posix_acl_access"
-"""The extended attribute in which Linux keeps a file's ACL: a version of four bytes, and then the entries."""
+"""The extended attribute in which Linux stores a file's ACL: a 4-byte version number, followed by the entries."""
 _ACL_ENTRY = struct.Struct("<HHI")
+"""The layout of one ACL entry: its tag, its rwx bits, and a user or group ID."""
 _NAMED_USER, _OWNING_GROUP, _NAMED_GROUP = 0x02, 0x04, 0x08
+"""The tags of the ACL entries ACL_USER, ACL_GROUP_OBJ and ACL_GROUP."""
 
 
 class Access(NamedTuple):
+    """The permissions and ownership of a file. `acl` is the raw extended attribute, or empty if there is no ACL."""
+
     mode: int
-    """The nine permission bits, never set-user-ID or the like. With an ACL, the group's three are the ACL's mask."""
+    """The nine rwx bits, without set-user-ID and the like. If there is an ACL, the three group bits are its mask."""
     owner: int
     group: int
     acl: bytes = b""
 
     def without_acl(self) -> "Access":
-        """The widest plain mode that gives nobody a right which the ACL denies them.
+        """Returns the most permissive access without an ACL that grants nobody a right which the ACL denies them.
 
-        Without the ACL, a user whom it names would count as the group or as others, and a named group as others.
+        Once the ACL is dropped, a user named in it falls under "group" or "others", and a named group under "others".
+        Those classes are therefore limited to the rights of the named entries.
         """
         mask = group = self.mode >> 3 & 7
         others = self.mode & 7
@@ -33,7 +41,11 @@ class Access(NamedTuple):
         return Access(self.mode & 0o700 | group << 3 | others, self.owner, self.group)
 
     def in_group(self, group: int) -> "Access":
-        """For a file of another group. People move between "group" and "others", so each gets only what both had."""
+        """Returns the access that is safe for a copy of the file that belongs to `group`.
+
+        If the group changes, users move between the classes "group" and "others", so both classes get only the rights
+        that they had in common.
+        """
         if group == self.group:
             return self
         mode = self.without_acl().mode
@@ -41,17 +53,23 @@ class Access(NamedTuple):
         return Access(mode & 0o700 | common << 3 | common, self.owner, group)
 
     def at_most(self, limit: "Access") -> "Access":
-        """The owner and group of `limit`, with only the rights that both give. An owner who could read still can."""
+        """Returns an access with the owner and group of `limit`, and only the rights that `self` and `limit` share.
+
+        As an exception, `limit` never removes the owner's right to read. The result has no ACL.
+        """
         limit = limit.without_acl()
         return limit._replace(mode=(limit.mode | 0o400) & self.without_acl().mode)
 
     def exceeds(self, limit: "Access") -> bool:
-        """Whether it may give a right that `limit` does not, other than its owner's right to read."""
+        """Returns whether this access may grant a right that `limit` does not, ignoring the owner's right to read."""
         allowed = limit.without_acl().in_group(self.group).mode | 0o400
         return self != limit and bool(self.acl or self.mode & ~allowed)
 
     def give_to(self, file: int | str) -> None:
-        """Sets it on a file, as far as the user and the file system allow. Where they do not, the file gets less."""
+        """Applies this access to `file`, a descriptor or a path, as far as privileges and the file system allow.
+
+        If the group or the ACL cannot be set, the file gets fewer rights instead.
+        """
         access = self
         if os.name == "posix":
             with suppress(OSError):
@@ -71,15 +89,16 @@ class Access(NamedTuple):
 
 
 class Metadata(NamedTuple):
-    """All that is known of a file without reading it."""
+    """A file's `stat` result, permissions and timestamps."""
 
     status: os.stat_result
     access: Access
     times: tuple[int, int]
-    """When the file was last read and last modified, in nanoseconds."""
+    """The file's access time and modification time, in nanoseconds."""
 
     @classmethod
     def of(cls, file: int | str) -> "Metadata":
+        """Reads the metadata of `file`, which is a descriptor or a path."""
         status, acl = os.stat(file), b""
         with suppress(OSError, AttributeError):
             acl = os.getxattr(file, _ACL)
@@ -88,7 +107,10 @@ class Metadata(NamedTuple):
 
 
 def narrow(name: str, limit: Access) -> bool:
-    """Takes from a file the rights that go beyond `limit`. Returns False if the system does not allow that."""
+    """Removes the permissions of the file `name` that exceed `limit`, and returns whether that succeeded.
+
+    When run as root, it also changes the file's owner to that of `limit`.
+    """
     access = Metadata.of(name).access
     has_other_owner = access.owner != limit.owner and os.name == "posix" and os.geteuid() == 0
     if access.exceeds(limit) or has_other_owner:

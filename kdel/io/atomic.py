@@ -1,9 +1,11 @@
-"""Atomic writes: a file is written under a temporary name, and is renamed only when it is complete.
+"""Replaces files safely: atomic writes, backups, and detection of changes by other programs.
 
-A writer holds a lock on its temporary file until the rename. A temporary file without a lock was therefore left by a
-process that was killed, and a later run removes it.
+An atomic write goes to a temporary file, which is renamed only when it is complete. The writer holds a lock on the
+temporary file until the rename. A temporary file without a lock was therefore abandoned by a process that was killed,
+and a later run removes it.
 
-Whether a file has been written to: what its times show, and who has it open.
+`keep_aside` and `move_aside` keep a backup of a file that is about to be replaced. The last part of the module tells
+whether a file has been written to, from its modification time and from the processes that have it open.
 """
 
 import errno
@@ -30,22 +32,23 @@ _TEMPORARY_NAME = re.compile(r"\.kdel-[0-9a-f]{12}\.part")
 _EMPTY_SECTOR = bytes(SECTOR)
 
 _SECOND = 10**9
+"""One second, in nanoseconds."""
 _TIME_RESOLUTIONS = (1, 100, 1000, _SECOND // 100, _SECOND, 2 * _SECOND)
-"""The steps in which file systems keep time, in nanoseconds: from ext4 over NTFS and exFAT to FAT."""
+"""The timestamp resolutions of file systems, in nanoseconds: from 1 ns (ext4) through NTFS and exFAT to 2 s (FAT)."""
 _CLOCK_TICK = _SECOND // 50
-"""More than the step of the coarse clock by which a system stamps its files."""
+"""An upper bound, in nanoseconds, on the tick of the coarse clock from which the system takes file timestamps."""
 
 
 def is_temporary(name: str) -> bool:
-    """Returns whether a name, without its directory, is that of one of kdel's temporary files."""
+    """Returns whether `name`, a file name without its directory, has the form of kdel's temporary files."""
     return bool(_TEMPORARY_NAME.fullmatch(name))
 
 
 def temporary_name(target: str, is_random: bool = False) -> str:
-    """Returns a hidden name in the directory of `target`.
+    """Returns the path of a hidden temporary file in the directory of `target`.
 
-    Unless it `is_random`, the name depends only on the target's. The next writer of the same target thus finds what a
-    killed one left, without listing a directory that may hold millions of files.
+    Unless `is_random` is set, the name depends only on the target's name. The next writer of the same target can thus
+    find an abandoned temporary file without listing a directory that may hold millions of files.
     """
     directory, name = os.path.split(target)
     tag = os.urandom(6) if is_random else sha256(os.fsencode(name)).digest()[:6]
@@ -71,7 +74,11 @@ def remove_if_abandoned(temporary: str) -> None:
 
 
 def free_temporary_name(target: str) -> str:
-    """Returns an unused temporary name for `target`, after removing what a killed run left under the usual one."""
+    """Returns an unused temporary path for `target`.
+
+    An abandoned file under the usual temporary name is removed first. If that name stays in use, a random name is
+    returned.
+    """
     if os.path.lexists(name := temporary_name(target)):
         remove_if_abandoned(name)
         return temporary_name(target, is_random=os.path.lexists(name))
@@ -86,10 +93,11 @@ def atomic_write(
     times: tuple[int, int] | None = None,
     before_rename: Callable[[], None] = lambda: None,
 ) -> Iterator[int]:
-    """Yields a descriptor whose file becomes `name` if the block ends without an error.
+    """Yields the descriptor of a temporary file, which is renamed to `name` if the block ends without an error.
 
-    The file gets the `access` and the `times`, and is private until then. Without them it is like any new file.
-    `before_rename` is called when all is written, and may still raise to cancel the write.
+    An existing file is replaced only with `force`. If `access` is given, the file is private while it is written, and
+    gets those permissions at the end; otherwise the umask applies. `times` are the access and modification times to
+    set, in nanoseconds. `before_rename` is called after all data is written, and may raise to cancel the write.
     """
 
     def refuse_to_overwrite() -> None:
@@ -125,9 +133,9 @@ def atomic_write(
 
 
 def _create_temporary(target: str, mode: int, stack: ExitStack) -> tuple[str, int]:
-    """Creates a temporary file, and returns its name and descriptor.
+    """Creates a temporary file for `target` with the permission bits `mode`, and returns its path and descriptor.
 
-    The file stays locked until the `stack` closes, and is then removed unless it has been renamed.
+    The file stays locked until `stack` closes, and is then removed unless it has been renamed.
     """
     name, is_random = free_temporary_name(target), False
     while True:
@@ -148,6 +156,7 @@ def _create_temporary(target: str, mode: int, stack: ExitStack) -> tuple[str, in
 
 
 def _release(lock: int, name: str) -> None:
+    """Removes the temporary file `name` unless it has been renamed, and closes the descriptor that holds its lock."""
     with suppress(OSError):
         if _still_has_name(lock, name):
             os.unlink(name)
@@ -156,6 +165,7 @@ def _release(lock: int, name: str) -> None:
 
 
 def _still_has_name(descriptor: int, name: str) -> bool:
+    """Returns whether the path `name` still refers to the file that is open as `descriptor`."""
     try:
         return os.path.samestat(os.fstat(descriptor), os.lstat(name))
     except FileNotFoundError:
@@ -163,7 +173,7 @@ def _still_has_name(descriptor: int, name: str) -> bool:
 
 
 def _sync(descriptor: int) -> None:
-    """Waits until a file's data is on the disk. On macOS, fsync only hands it to the drive's cache."""
+    """Waits until a file's data is on the disk. macOS needs F_FULLFSYNC, as its fsync stops at the drive's cache."""
     if sys.platform == "darwin":
         with suppress(OSError):  # network file systems refuse it
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
@@ -172,13 +182,16 @@ def _sync(descriptor: int) -> None:
 
 
 def set_times(file: int | str, times: tuple[int, int]) -> None:
-    """Sets a file's access and modification times if the file system allows it. The data matters more than its time."""
+    """Sets a file's access and modification times, in nanoseconds. A failure is ignored, as the data is unharmed."""
     with suppress(OSError):
         os.utime(file, ns=times)
 
 
 def fill(descriptor: int, chunks: Iterable[bytes], with_holes: bool = False) -> None:
-    """Writes the chunks to an empty file. `with_holes` leaves its sectors of zeros unwritten, as in a sparse file."""
+    """Writes `chunks` to the empty file that is open as `descriptor`.
+
+    If `with_holes` is set, sectors that contain only zeros are skipped, which makes the file sparse.
+    """
     with open(descriptor, "wb", closefd=False) as file:
         if not with_holes:
             file.writelines(chunks)
@@ -198,14 +211,15 @@ def fill(descriptor: int, chunks: Iterable[bytes], with_holes: bool = False) -> 
 
 
 def is_sparse(status: os.stat_result) -> bool:
+    """Returns whether a file occupies less disk space than its size, which suggests that it has holes."""
     return 512 * getattr(status, "st_blocks", status.st_size) < status.st_size  # st_blocks counts 512-byte blocks
 
 
 def keep_aside(name: str, suffix: str) -> str:
-    """Gives a file a second name, so that its bytes outlive a replacement, and returns that name.
+    """Makes a backup of the file `name`, as a hard link or else as a copy, and returns the backup's path.
 
-    The second name is the file's own with the suffix, and with a number if that is taken. A name that would be too long
-    loses some of its end.
+    The path is `name` plus `suffix`, followed by a number if that path is taken. If the path would be too long, the end
+    of `name` is cut off.
     """
     for kept in _backup_names(name, suffix):
         if not os.path.lexists(kept):
@@ -220,13 +234,14 @@ def keep_aside(name: str, suffix: str) -> str:
 
 
 def move_aside(name: str, suffix: str) -> str:
-    """Renames a file, link or directory to a free name such as `keep_aside` chooses, and returns that name."""
+    """Renames a file, link or directory to an unused backup name, formed as in `keep_aside`, and returns that name."""
     kept = next(kept for kept in _backup_names(name, suffix) if not os.path.lexists(kept))
     os.rename(name, kept)
     return kept
 
 
 def _backup_names(name: str, suffix: str) -> Iterator[str]:
+    """Yields `name + suffix`, then the same with ".2", ".3" and so on, each shortened to fit the file system."""
     for number in count(1):
         stem, ending = name, suffix if number == 1 else f"{suffix}.{number}"
         while _is_too_long(stem + ending) and len(os.path.basename(stem)) > 1:
@@ -243,7 +258,10 @@ def _is_too_long(name: str) -> bool:
 
 
 def copy_file(name: str, copy: str, force: bool = False) -> None:
-    """Copies a file atomically, with its mode, times and holes. Sectors that cannot be read become zeros."""
+    """Copies the file `name` to the path `copy` atomically, with its permissions, times and holes.
+
+    Unreadable sectors become zeros. An existing `copy` is replaced only with `force`.
+    """
     with open(name, "rb", 0) as file:
         old = Metadata.of(file.fileno())
         with atomic_write(copy, force, old.access, old.times) as descriptor:
@@ -252,7 +270,7 @@ def copy_file(name: str, copy: str, force: bool = False) -> None:
 
 
 class FileChanged(InputError):
-    """A file did not stay as it was while kdel worked on it."""
+    """Another program changed a file while kdel was working on it."""
 
     def __init__(
         self, message: str = "the file changed while it was read; try again when nothing is writing to it"
@@ -261,14 +279,19 @@ class FileChanged(InputError):
 
 
 def is_same_time(stored: int, given: int) -> bool:
-    """Whether a file that was `given` a time could show it as `kept`, on a file system that rounds times down."""
+    """Returns whether the timestamp `stored` equals `given`, rounded down to some file system's resolution.
+
+    Both timestamps are in nanoseconds.
+    """
     return any(stored == given // resolution * resolution for resolution in _TIME_RESOLUTIONS)
 
 
 def has_time_of(output: str, input_time: int) -> bool:
-    """Whether an output still has the time that it took from its input, whose time is now `input_time`.
+    """Returns whether the modification time of the file `output` is a copy of `input_time`, in nanoseconds.
 
-    A time that looks rounded may also be exact, with the input edited a moment later. So the file system is asked.
+    An output takes its time from its input, so a match means that the input has not changed since. The file system may
+    have rounded the copy down. But a time that looks rounded can also be exact, with the input edited a moment later,
+    so in that case the file system's actual resolution is measured.
     """
     stored = os.stat(output).st_mtime_ns
     if stored == input_time or not is_same_time(stored, input_time):
@@ -279,7 +302,11 @@ def has_time_of(output: str, input_time: int) -> bool:
 
 @lru_cache(maxsize=1)
 def _time_resolution(directory: str) -> int:
-    """The step in which times are kept there, found by giving an empty file the last nanosecond of the longest step."""
+    """Returns the timestamp resolution, in nanoseconds, of the file system that holds `directory`.
+
+    It gives an empty file a time that is 1 ns short of a multiple of every possible resolution, and measures how far
+    that time is rounded down.
+    """
     probe = temporary_name(os.path.join(directory, ""), is_random=True)
     given = 10**9 * _SECOND - 1
     with open(probe, "xb"):
@@ -292,7 +319,11 @@ def _time_resolution(directory: str) -> int:
 
 
 def wait_for_the_clock(modified: int) -> None:
-    """Waits, if a file was `modified` a moment ago, until a further write would give it another time."""
+    """Sleeps until a new write to a file would get a later timestamp than `modified`, which is in nanoseconds.
+
+    It returns at once unless `modified` is very recent. Without the wait, a second write within the same clock tick
+    would leave the modification time unchanged, and go unnoticed.
+    """
     # A time in whole seconds suggests a file system such as FAT, whose resolution is as coarse as two seconds.
     delay = _CLOCK_TICK + (0 if modified % _SECOND else 2 * _SECOND)
     if 0 <= (age := time.time_ns() - modified) < delay:
@@ -300,7 +331,10 @@ def wait_for_the_clock(modified: int) -> None:
 
 
 def has_changed(name: str, before: os.stat_result) -> bool:
-    """Whether the name now leads to another file or to none, or the file has another size or time."""
+    """Returns whether the file `name` was removed or replaced since the `stat` result `before`, or was modified.
+
+    A file counts as modified if its size or its modification time differs.
+    """
     try:
         now = os.stat(name)
     except FileNotFoundError:
@@ -309,14 +343,17 @@ def has_changed(name: str, before: os.stat_result) -> bool:
 
 
 class Writers:
-    """The processes that have files open for writing. Seeing them takes Linux, and the right to look."""
+    """Finds the processes that have a file open for writing.
+
+    It scans /proc, so it works only on Linux, and sees only the processes that the user is allowed to inspect.
+    """
 
     def __init__(self) -> None:
         self._by_path = dict[str, int]()
         self._valid_until = 0.0
 
     def of(self, name: str) -> int | None:
-        """Returns the number of a process that has the file open for writing, if one can be seen."""
+        """Returns the ID of a process that has the file `name` open for writing, or None if none is found."""
         if (start := time.monotonic()) >= self._valid_until:
             self._by_path = {}
             for link in iglob("/proc/[0-9]*/fd/*"):

@@ -1,7 +1,8 @@
-"""Reads DNA sequences from text: one on each line, FASTA or FASTQ. Codewords and sequencing reads both come this way.
+"""Parses DNA sequences from text: one sequence per line, FASTA or FASTQ. It serves both codewords and sequencing reads.
 
-The readers return upper-case letters, with U as T and every ambiguous base as N. They pass the error of each bad
-record to `on_error`, which raises it by default. If `on_error` returns, they go on with the next record.
+Sequences are normalised to upper case, with T for U and N for every ambiguous base. The FASTA and FASTQ readers pass
+the error of each malformed record to `on_error`, which raises it by default. If `on_error` returns, they continue with
+the next record.
 """
 
 import re
@@ -13,17 +14,18 @@ from kdel.errors import InputError
 from kdel.io.word import Lines, Word, WordBuilder, is_blank_or_comment, unexpected_character
 
 _AMBIGUOUS = "NRYSWKMBDHV"
-"""IUPAC's codes for a base that is one of several."""
+"""The IUPAC codes for an ambiguous base."""
 _LETTERS = "ACGTU" + _AMBIGUOUS + "acgtu" + _AMBIGUOUS.lower() + "."
-"""Older Illumina files have a dot where the sequencer called no base."""
+"""Every character that is accepted as a base. Older Illumina files have a dot where no base was called."""
 _NORMALISED = 2 * ("ACGTT" + "N" * len(_AMBIGUOUS)) + "N"
+"""The normalised base (A, C, G, T or N) for each character of `_LETTERS`, in the same order."""
 _SPACES = " \t\xa0"
 _STRIPPED = "\ufeff" + _SPACES
-"""A byte order mark can begin any line, where files were concatenated."""
+"""The characters to strip from both ends of a line. In concatenated files, any line can have a byte order mark."""
 _NORMALISE = str.maketrans(_LETTERS, _NORMALISED, _SPACES)
 _NOT_A_BASE = re.compile(f"[^{_LETTERS}{_SPACES}]")
 _PRINTED_BITS = re.compile(r"(array|tensor)\(|np\.|numpy\.|true|nan,|n/a|\.", re.IGNORECASE)
-"""These begin a printed row of bits, although their first character could be a base."""
+"""Matches the start of a row of bits as Python or a spreadsheet prints it, where the first character is also a base."""
 
 OnError = Callable[[InputError], None]
 
@@ -37,12 +39,15 @@ def _raise(error: InputError) -> NoReturn:
 
 
 def begins_as_bases(line: str) -> bool:
-    """Returns whether a file with this first line should be read as bases, and not as bits."""
+    """Returns whether an input whose first line is `line` should be parsed as bases rather than as bits."""
     return not _PRINTED_BITS.match(line) and (line[0] in "ACGTNacgtn" or not _NOT_A_BASE.search(line))
 
 
 def parse_bases(number: int, line: str) -> str:
-    """Returns the bases on line `number`, or raises an InputError that points at the first other character."""
+    """Returns the normalised bases of `line`, without spaces.
+
+    At the first character that is not a base, it raises an InputError that gives the line's `number` and the column.
+    """
     if not line.encode("ascii", "replace").translate(None, b"ACGTN"):
         return line
     if found := _NOT_A_BASE.search(line):
@@ -51,12 +56,15 @@ def parse_bases(number: int, line: str) -> str:
 
 
 def read_bases(lines: Lines) -> Iterator[Word]:
-    """Yields one word for each line."""
+    """Yields one word of bases for each line."""
     return (Word(parse_bases(number, line), number, True) for number, line in lines)
 
 
 def read_fasta(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
-    """Yields the FASTA records. A record with a bad line is left out whole, since its later bases would be shifted."""
+    """Yields a word for each FASTA record.
+
+    A record with a malformed line is skipped entirely, because dropping only that line would shift the later bases.
+    """
     title, bases, is_skipping = None, WordBuilder(0), False
     for number, line in chain(lines, [(0, ">")]):
         text = line.strip(_STRIPPED)
@@ -75,10 +83,10 @@ def read_fasta(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
 
 
 def read_fastq(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
-    """Yields the FASTQ records, whose bases and qualities may be wrapped over several lines.
+    """Yields a word for each FASTQ record. Bases and qualities may be wrapped over several lines.
 
-    After a bad record the reader looks for the next line that begins with @. That can be a line of qualities, so no
-    further error is reported until a record has been read.
+    After a malformed record, parsing resumes at the next line that begins with @. A quality line can begin with @ too,
+    so no further error is reported until a valid record has been read.
     """
     pushed_back, is_skipping = list[tuple[int, str]](), False
     while numbered := pushed_back.pop() if pushed_back else next(lines, None):
@@ -97,10 +105,10 @@ def read_fastq(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
 
 
 def _fastq_record(first: int, title: str, lines: Lines, pushed_back: list[tuple[int, str]]) -> Word | InputError:
-    """Reads the rest of the record whose title is on line `first`, and returns the record or what is wrong with it.
+    """Reads the rest of the record whose title is on line `first`. Returns the word, or an error if it is malformed.
 
-    Qualities can begin with @ or +, so only their number says where they end. If the record breaks off at the title of
-    the next one, that line is added to `pushed_back`.
+    A quality line can begin with @ or +, so the record ends when it has as many qualities as bases. If the next
+    record's title comes before that, its line is appended to `pushed_back` for the caller to read again.
     """
     bases, quality, error_class = WordBuilder(first), None, InputError
     for number, line in lines:

@@ -1,9 +1,11 @@
-"""Input as a sequence of byte strings, which also tells when a live source pauses.
+"""Input as an iterator of byte strings, called chunks, and their conversion to lines of text.
 
-An empty chunk is no data and not the end: it says that the next read would have to wait. A consumer can then pass on
-what it holds, or find out with a `Wait` function how long the pause lasts.
+An empty chunk does not mean the end of the input. It signals that a live source, such as a pipe or a serial port, has
+paused and that the next read would block. The consumer can then flush its buffered output, or call a `Wait` function to
+find out how long the pause lasts.
 
-Lines of text from bytes as people save them: compressed or not, UTF-8 or UTF-16, with any line ending.
+`read_chunks` and `split_buffer` produce chunks, and `Spool` lets them be read more than once. `read_lines` turns chunks
+into lines, whether the text is compressed or not, in UTF-8, UTF-16 or UTF-32, and with any line ending.
 """
 
 import io
@@ -26,7 +28,9 @@ from kdel.arguments import Data
 from kdel.errors import InputError
 
 CHUNK = 1 << 19
+"""The number of bytes to read at a time."""
 MAX_LINE = 1 << 24
+"""The maximum length of a line of text, in characters."""
 PACKERS = {
     b"\x1f\x8b\x08": "gzip",
     b"BZh": "bzip2",
@@ -34,34 +38,41 @@ PACKERS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"PK\x03\x04": "zip",
 }
-"""The first bytes of compressed data, and the program that makes them."""
+"""Maps the magic bytes at the start of compressed data to the name of its format."""
 _UNPACKERS = {
     "gzip": "gzip",
     "bzip2": "bz2",
     "xz": "lzma",
     "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
 }
-"""The module that reads each kind of compressed data. They all have the same `open`."""
+"""Maps each supported compression format to the module that reads it. All these modules have the same `open`."""
 
 
 PAUSE = 0.05
+"""The seconds without input that count as a real pause. The gaps between bytes on a busy serial port are shorter."""
 SILENCE = 2
+"""The seconds without input after which the sender is assumed to have finished."""
 
 Wait = Callable[[float], bool]
-"""Waits up to so many seconds for more input, and returns whether some has come."""
+"""A function that waits up to the given number of seconds for more input, and returns whether any has arrived."""
 
 
 def wait_on(descriptor: int) -> Wait:
+    """Returns a `Wait` function that watches `descriptor` for input."""
     return lambda seconds: bool(select.select([descriptor], [], [], seconds)[0])
 
 
 def no_more_soon(seconds: float) -> bool:
-    """The Wait for an input that cannot be watched. It takes each pause to be real, and none to be final."""
+    """Serves as the `Wait` function of an input that cannot be watched, and answers without waiting.
+
+    It returns False for a short wait such as `PAUSE`, and True for a long wait such as `SILENCE`. Every empty chunk
+    thus counts as a real pause, but never as the end of the transmission.
+    """
     return seconds > 1
 
 
 def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
-    """All that an unbuffered file, pipe or port holds, as it arrives."""
+    """Yields the data of an unbuffered file, pipe or port as it arrives, and an empty chunk before each wait."""
     descriptor = file.fileno()
     # A regular file never pauses, and on Windows `select` works only on sockets.
     is_live = os.name == "posix" and not stat.S_ISREG(os.fstat(descriptor).st_mode)
@@ -78,7 +89,10 @@ def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
-    """The bytes of any buffer. A bitarray that ends inside a byte is refused, or with `pad` filled up with zeros."""
+    """Returns an iterator over the bytes of any buffer object, in chunks of at most `CHUNK` bytes.
+
+    A bitarray that is not a whole number of bytes raises InputError, unless `pad` is set, which pads it with zeros.
+    """
     try:
         view = memoryview(cast(bytes, data))
     except TypeError:
@@ -99,7 +113,7 @@ def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
 
 
 class Spool(AbstractContextManager["Spool"]):
-    """Lets a pipe be read more than once, in flat memory."""
+    """Stores chunks as they are read, so that a pipe can be read more than once. Large inputs spill to a disk file."""
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
         from tempfile import SpooledTemporaryFile
@@ -108,7 +122,10 @@ class Spool(AbstractContextManager["Spool"]):
         self._kept = SpooledTemporaryFile(16 * CHUNK)  # noqa: SIM115
 
     def trial_pass(self, is_settled: Callable[[], bool] = lambda: False) -> Iterator[bytes]:
-        """From the start. What it reads is kept, on disk if it is much, until it `is_settled` that no pass follows."""
+        """Yields the input from its start, and stores newly read chunks for later passes.
+
+        Chunks are not stored once `is_settled()` returns True, by which the caller promises that no pass will follow.
+        """
         yield from self._replay()
         for chunk in self._chunks:
             if not is_settled():
@@ -116,7 +133,7 @@ class Spool(AbstractContextManager["Spool"]):
             yield chunk
 
     def last_pass(self) -> Iterator[bytes]:
-        """From the start. Nothing more is kept, so no pass can follow."""
+        """Yields the input from its start without storing any more of it, so no further pass is possible."""
         return self.trial_pass(is_settled=lambda: True)
 
     def _replay(self) -> Iterator[bytes]:
@@ -128,16 +145,19 @@ class Spool(AbstractContextManager["Spool"]):
 
 
 class DamagedCompression(InputError):
-    """The lines before the damage were whole. The one in which the data breaks off is never given."""
+    """Compressed input is corrupted or truncated.
+
+    The lines that were yielded before this error are complete. The line in which the data breaks off is never yielded.
+    """
 
 
 def compression_of(start: bytes) -> str | None:
-    """Returns the program that has compressed the data with these first bytes, if one has."""
+    """Returns the compression format, such as "gzip", of data that begins with `start`, or None if it has none."""
     return next((compression for magic, compression in PACKERS.items() if start.startswith(magic)), None)
 
 
 def unzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Yields the data, which is unpacked if it is compressed."""
+    """Yields the data of `chunks`, decompressed if it is in gzip, bzip2, xz or zstd format. Zip files are refused."""
     start, chunks = peek(chunks)
     if (compression := compression_of(start)) is None:
         yield from chunks
@@ -156,7 +176,7 @@ def unzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
-    """Each line without its ending. Bytes that are not text come out as U+FFFD."""
+    """Yields each line of possibly compressed text, without its line ending. Undecodable bytes become U+FFFD."""
     start, chunks = peek(unzipped(chunks))
     text = io.TextIOWrapper(io.BufferedReader(_ChunkFile(chunks)), _encoding(start), errors="replace")
     for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
@@ -166,6 +186,11 @@ def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
 
 
 def _encoding(start: bytes) -> str:
+    """Returns the name of the Unicode encoding of text that begins with the bytes `start`.
+
+    UTF-32 is accepted only with a byte order mark. Many binary files, such as MP4, begin with zeros as UTF-32 does, and
+    in that encoding they would be read up to `MAX_LINE` in search of a line break.
+    """
     from json import detect_encoding
 
     encoding = detect_encoding(start)
@@ -173,7 +198,10 @@ def _encoding(start: bytes) -> str:
 
 
 def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """At least the first four bytes, if there are so many, and all the chunks again."""
+    """Returns the start of the input, and an iterator over the whole input including that start.
+
+    The start has at least four bytes, unless the input is shorter.
+    """
     rest, start = iter(chunks), b""
     while len(start) < 4 and (chunk := next(rest, None)) is not None:
         start += chunk
@@ -181,6 +209,8 @@ def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
 
 
 class _ChunkFile(io.RawIOBase):
+    """A read-only binary file object whose data comes from an iterable of chunks."""
+
     def __init__(self, chunks: Iterable[bytes]) -> None:
         self._chunks, self._unread = filter(None, chunks), memoryview(b"")
 

@@ -1,6 +1,7 @@
-"""Inputs: files, devices and stdin.
+"""Opens files, devices and stdin for reading.
 
-Reads a file around its bad sectors, so that a code can make up for them.
+`open_input` gives a `Source`, which yields the data as byte strings called chunks. `read_around` and `read_at` continue
+past the bad sectors of a failing disk and substitute filler bytes, so that a decoder can repair the gaps.
 """
 
 import errno
@@ -20,17 +21,25 @@ from kdel.io.chunks import CHUNK, Wait, no_more_soon, read_chunks, wait_on
 from kdel.io.ports import is_own_terminal, open_device, raw_mode
 
 SECTOR = 4096
-"""The system reads whole pages, so a smaller step would only ask a failing disk for the same page again."""
+"""The size, in bytes, of the blocks in which unreadable data is skipped.
+
+The system reads whole pages, so a smaller size would only ask a failing disk for the same page again.
+"""
 _MAX_RANGES_SHOWN = 3
+"""The number of unreadable ranges that a message lists before it summarises the rest."""
 _FILLER = b"\x55"
-"""For bad sectors. Zeros would pass for padding, and a stream that lay wholly in them would vanish in silence."""
+"""The byte that a `Source` substitutes for unreadable data.
+
+Zeros would be mistaken for padding, so a stream that lay entirely in bad sectors would be lost without any error.
+"""
 
 
 def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0") -> Iterator[bytes]:
-    """The rest of an unbuffered file that can seek, with the byte `filler` throughout each sector that gives EIO.
+    """Yields the rest of a seekable, unbuffered file, with each unreadable sector replaced by `filler` bytes.
 
-    So every byte keeps its offset. Before any filler is yielded, its offsets are added to `unreadable`, where
-    neighbouring sectors are one range. Any other error is raised.
+    Every readable byte thus keeps its offset. The offsets of a bad sector are appended to `unreadable` before its
+    filler is yielded, and adjacent sectors are merged into one range. A sector is unreadable if it gives EIO; any other
+    error is raised.
     """
     position = file.tell()
     end = file.seek(0, os.SEEK_END)
@@ -58,9 +67,10 @@ def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0")
 
 
 def read_at(file: IO[bytes], offset: int, size: int, bad: set[int]) -> bytes:
-    """Returns `size` bytes from an offset of an unbuffered file, with zeros past its end and for each bad sector.
+    """Returns `size` bytes at `offset` of an unbuffered file, with zeros for bad sectors and past the file's end.
 
-    The numbers of the sectors that give EIO are added to `bad`, and a failing disk is not asked for those again.
+    A read that fails with EIO is split in half until the bad sectors are isolated. Their indices are added to `bad`,
+    and sectors in `bad` are never read again, which spares a failing disk.
     """
     sectors = range(offset // SECTOR, (offset + size - 1) // SECTOR + 1)
     data = b""
@@ -81,6 +91,7 @@ def read_at(file: IO[bytes], offset: int, size: int, bad: set[int]) -> bytes:
 
 
 def _add_range(spans: list[range], span: range) -> None:
+    """Appends `span` to `spans`, or merges it into the last range if the two are adjacent."""
     if spans and spans[-1].stop == span.start:
         spans[-1] = range(spans[-1].start, span.stop)
     elif span:
@@ -89,18 +100,22 @@ def _add_range(spans: list[range], span: range) -> None:
 
 @dataclass
 class Source:
+    """An open input: its name (empty for stdin), its data as chunks, and what is known about it."""
+
     name: str
     chunks: Iterable[bytes]
     size: int | None = None
-    """If it is known beforehand."""
+    """The size of the input in bytes, or None if that is not known in advance."""
     metadata: Metadata | None = None
-    """That of the file, if it is a regular one and was named. An output takes its mode and times from this."""
+    """The permissions and times for an output to inherit. None for stdin and for anything but a regular file."""
     unreadable: list[range] = field(default_factory=list)
-    """The offsets of the bad sectors so far, for which `chunks` has a filler."""
+    """The byte ranges of the bad sectors found so far. `chunks` has filler bytes in their place."""
     bytes_read: int = 0
     wait: Wait = no_more_soon
+    """Waits up to a given number of seconds for more input, and returns whether any has arrived."""
 
     def read(self, on_progress: Callable[[float], None] = lambda done: None) -> Iterator[bytes]:
+        """Yields the chunks and counts their bytes. If the size is known, `on_progress` gets the fraction read."""
         for chunk in self.chunks:
             if self.size:
                 on_progress(self.bytes_read / self.size)
@@ -108,7 +123,7 @@ class Source:
             yield chunk
 
     def describe_bad_sectors(self) -> str:
-        """Names the input, and the first few places that could not be read.
+        """Returns a message that names the input and its first few unreadable ranges.
 
         >>> Source("disk", [], unreadable=[range(4096, 12288)]).describe_bad_sectors()
         'disk: read error in 8,192 bytes at offset 4096'
@@ -119,13 +134,17 @@ class Source:
         return f"{self.name or 'stdin'}: read error in {', '.join(places)}"
 
     def blamed_for(self, error: DecodeError) -> DecodeError:
-        """The error, with the bad sectors named as its cause if there are any."""
+        """Returns `error` with the bad sectors named as its cause, or unchanged if there are no bad sectors."""
         return DecodeError(f"{self.describe_bad_sectors()}; {error}", error.fault) if self.unreadable else error
 
 
 @contextmanager
 def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
-    """A file, or stdin for -. Whoever reads `past_bad_sectors` must look at the source's `unreadable`."""
+    """Opens the file `name`, or stdin for "-", and yields it as a `Source`. A serial port is put into raw mode.
+
+    With `past_bad_sectors`, unreadable sectors are replaced by filler bytes and raise no error, so the caller must
+    check the source's `unreadable`.
+    """
     is_stdin = name == "-"
     if is_stdin and sys.stdin is None:
         raise InputError("stdin is closed; name a file")
@@ -153,7 +172,10 @@ def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
 
 @contextmanager
 def open_captures(names: Sequence[str]) -> Iterator[list[Source]]:
-    """Several inputs at once. Each may make up for the bad sectors of another."""
+    """Opens several received copies of the same data, and yields a `Source` for each.
+
+    Bad sectors raise no error, because another copy may supply the missing data.
+    """
     if list(names).count("-") > 1:
         raise InputError("stdin can be only one of the inputs")
     with ExitStack() as stack:
@@ -161,6 +183,7 @@ def open_captures(names: Sequence[str]) -> Iterator[list[Source]]:
 
 
 def _path_hint(name: str) -> str:
+    """Returns advice for the error message if `name` is a directory or looks like a bit string, and otherwise ""."""
     if os.path.isdir(name):
         return "; `recursive`, if the command has that option, takes the files in it"
     return "; to give a bit string, add `bits`" if re.fullmatch("[01]+", name) else ""
@@ -171,6 +194,10 @@ def _opener(name: str, flags: int) -> int:
 
 
 def _with_error_offsets(chunks: Iterator[bytes], name: str, offset: int, is_terminal: bool) -> Iterator[bytes]:
+    """Yields `chunks`, which start at byte `offset`, and adds the file's name and current offset to any read error.
+
+    On a terminal, EIO means that the other end has hung up, and is treated as the end of the input.
+    """
     try:
         for chunk in chunks:
             offset += len(chunk)

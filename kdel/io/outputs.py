@@ -1,4 +1,7 @@
-"""Outputs. An output file appears whole or not at all, and an input is never changed."""
+"""Opens files, devices and stdout for writing.
+
+A regular file is written atomically, so it appears complete or not at all. An input is never overwritten.
+"""
 
 import codecs
 import os
@@ -14,14 +17,20 @@ from kdel.io.atomic import atomic_write
 from kdel.io.ports import is_own_terminal, open_device, raw_mode
 
 Write = Callable[[bytes], None]
+"""A function that writes all the given bytes to an output."""
 
 _STANDARD_DESCRIPTORS = {None: 1, "-": 1, "/dev/stdout": 1, "/dev/stderr": 2}
+"""Maps the output names that stand for stdout or stderr to their file descriptors."""
 _DESCRIPTOR_PATH = re.compile(r"/(?:dev|proc/self)/fd/([0-9]{1,9})")
 _NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
+"""Matches a control character other than white space, or U+FFFD, which stands for bytes that are not UTF-8."""
 
 
 class Protected:
-    """The inputs, which no output may be. Each is looked up once, however many outputs there are."""
+    """The set of input files, which must not be overwritten, identified by device and inode.
+
+    Each input is looked up only once, however many outputs are checked against the set.
+    """
 
     def __init__(self, names: Iterable[str]) -> None:
         self._files = set[tuple[int, int]]()
@@ -31,20 +40,26 @@ class Protected:
                 self._files.add((status.st_dev, status.st_ino))
 
     def check(self, output: os.stat_result) -> None:
+        """Raises InputError if the file with the `stat` result `output` is one of the inputs."""
         if stat.S_ISREG(output.st_mode) and (output.st_dev, output.st_ino) in self._files:
             raise InputError("the output is an input too, and inputs are never changed; choose another output")
 
 
 def is_stdout(output: str | None) -> bool:
+    """Returns whether the output name stands for stdout, as None, "-" and "/dev/stdout" do."""
     return _descriptor_of(output) == 1
 
 
 def is_terminal(output: str | None) -> bool:
+    """Returns whether the output is stdout and stdout is a terminal."""
     return is_stdout(output) and os.isatty(1)
 
 
 def is_atomic(output: str) -> bool:
-    """Whether a failure leaves nothing of this output. A pipe or a device cannot take back what it was given."""
+    """Returns whether `output` is written atomically, so that a failure leaves no partial data behind.
+
+    That holds for a new or regular file, but not for stdout, a pipe or a device.
+    """
     return _descriptor_of(output) is None and (os.path.isfile(output) or not os.path.exists(output))
 
 
@@ -56,10 +71,11 @@ def open_output(
     like: Metadata | None = None,
     is_capped: bool = False,
 ) -> Iterator[Write]:
-    """A function that writes to the file, or to stdout for - and None.
+    """Opens the file `name`, or stdout for "-" and None, and yields a function that writes to it.
 
-    A new file takes its mode, owner and times from `like`. One that replaces another keeps that file's mode and owner,
-    unless it `is_capped`: then it is no more open than either of the two.
+    An existing regular file is replaced only with `force`, and never if it is one of the `inputs`. The output takes its
+    times from `like`. A new file takes its permissions and owner from `like` too, whereas a replacement keeps those of
+    the old file. With `is_capped`, a replacement gets only the permissions that both the old file and `like` grant.
     """
     protected = inputs if isinstance(inputs, Protected) else Protected(inputs)
     descriptor = _descriptor_of(name)
@@ -89,19 +105,28 @@ def open_output(
 
 
 def distinct_outputs(*names: str | None) -> None:
+    """Raises InputError if two of the output names refer to the same file. Stdout and the null device may repeat."""
     paths = [os.path.realpath(name) for name in names if name not in (None, "-", os.devnull) and name]
     if len(set(paths)) < len(paths):
         raise InputError("two outputs name the same file; give each its own")
 
 
 def _descriptor_of(name: str | None) -> int | None:
-    """The one that a name stands for. Opened anew, its file would lose the position and the mode of a >>."""
+    """Returns the open descriptor that a name such as "-" or "/dev/fd/3" stands for, or None for an ordinary path.
+
+    The descriptor must be used directly, because reopening its file would lose the position and the append mode of a
+    shell's >> redirection.
+    """
     numbered = _DESCRIPTOR_PATH.fullmatch(name or "")
     return int(numbered[1]) if numbered else _STANDARD_DESCRIPTORS.get(name)
 
 
 def _check_inherited(descriptor: int, name: str) -> None:
-    """If the caller left it closed, the number may by now be a file of kdel's own. Those are never inheritable."""
+    """Raises InputError unless `descriptor` is open and was inherited from the parent process.
+
+    If the parent left the descriptor closed, its number may have been reused for a file that kdel opened itself. Such
+    files are recognised because they are never inheritable.
+    """
     with suppress(OSError):
         if os.get_inheritable(descriptor):
             return
@@ -109,7 +134,11 @@ def _check_inherited(descriptor: int, name: str) -> None:
 
 
 def _writer(descriptor: int, name: str, stack: ExitStack) -> Write:
-    """A port is in raw mode until the stack ends. The user's own terminal is so only once binary data comes."""
+    """Returns a function that writes to `descriptor`, and that handles terminals so that no byte is altered.
+
+    A serial port is put into raw mode at once, and the user's own terminal only when binary data is first written. The
+    previous mode is restored when `stack` closes.
+    """
     if not os.isatty(descriptor):
         return lambda data: _write(descriptor, data, name)
     if not is_own_terminal(descriptor):
@@ -128,6 +157,7 @@ def _writer(descriptor: int, name: str, stack: ExitStack) -> Write:
 
 
 def _write(descriptor: int, data: bytes, name: str) -> None:
+    """Writes all of `data`, even to a non-blocking descriptor. An error gets `name` as its file name."""
     view = memoryview(data)
     while view:
         try:
@@ -140,6 +170,7 @@ def _write(descriptor: int, data: bytes, name: str) -> None:
 
 
 def _screen_writer() -> Write:
+    """Returns a function that writes text to stdout, which is a terminal, and raises InputError for binary data."""
     is_binary = _binary_detector()
 
     def write(data: bytes) -> None:
@@ -151,6 +182,9 @@ def _screen_writer() -> Write:
 
 
 def _binary_detector() -> Callable[[bytes], bool]:
-    """For the pieces of one output, which may be cut inside a character."""
+    """Returns a function that is given the successive pieces of one output, and tells whether each is binary.
+
+    The function keeps state, because a UTF-8 character may be split between two pieces.
+    """
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     return lambda data: bool(_NOT_TEXT.search(decoder.decode(data)))

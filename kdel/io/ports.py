@@ -1,4 +1,8 @@
-"""Serial ports. In its default mode a terminal rewrites line ends, echoes, and obeys control characters."""
+"""Opens and configures serial ports so that they carry binary data unchanged.
+
+To the system a serial port is a terminal. In its default mode a terminal translates line endings, echoes its input and
+acts on control characters. Raw mode turns all that off.
+"""
 
 import os
 import stat
@@ -8,7 +12,10 @@ from typing import Any
 
 
 def open_device(name: str, flags: int) -> int:
-    """Opens any file, but does not wait for a port's carrier signal, which a cable of three wires never gives."""
+    """Opens any file as `os.open` does, and returns its descriptor, but does not wait for a serial port's carrier.
+
+    A three-wire cable never raises the carrier signal, so a plain `os.open` could block for ever.
+    """
     if os.name != "posix" or not stat.S_ISCHR(os.stat(name).st_mode):
         return os.open(name, flags)
     os.set_blocking(descriptor := os.open(name, flags | os.O_NONBLOCK), True)
@@ -16,10 +23,11 @@ def open_device(name: str, flags: int) -> int:
 
 
 def is_own_terminal(descriptor: int) -> bool:
-    """Whether a person sits at this terminal, whose keys must keep working. Any other terminal is a port.
+    """Returns whether the terminal `descriptor` is the user's interactive terminal rather than a serial port.
 
-    To be the controlling terminal is not enough. A shell that has none, as under cron, acquires the first port that it
-    opens for a redirection. What marks a person's terminal is that the session's messages go there.
+    On the user's terminal, keys such as Ctrl-C must keep working. Being the controlling terminal is not proof enough: a
+    shell without one, as under cron, acquires the first port that it opens for a redirection. The test is therefore
+    whether the stderr of this process or of the session leader goes to the terminal.
     """
     if os.name != "posix":
         return True
@@ -39,6 +47,7 @@ def is_own_terminal(descriptor: int) -> bool:
 
 
 def _device_of(file: int | str) -> int | None:
+    """Returns the device number of a descriptor or path, or None if `stat` fails."""
     try:
         return os.stat(file).st_rdev
     except OSError:
@@ -47,7 +56,10 @@ def _device_of(file: int | str) -> int | None:
 
 @contextmanager
 def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
-    """Makes a terminal pass every byte unchanged, and puts its settings back however the block ends."""
+    """Puts a terminal into raw mode for the `with` block, and restores its settings however the block ends.
+
+    If `writing` is set, pending output is sent before the settings are restored. `name` is used in error messages.
+    """
     if os.name != "posix":
         yield
         return
@@ -68,7 +80,10 @@ def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
 
 @contextmanager
 def _draining(descriptor: int, writing: bool) -> Iterator[None]:
-    """Waits until all is sent. After a signal it drops the rest instead, because a stalled port never drains."""
+    """Waits at the end of the `with` block until all output has been transmitted, if `writing` is set.
+
+    After a signal such as Ctrl-C it discards the pending output instead, because a stalled port would never finish.
+    """
     import termios
 
     if not writing:
@@ -89,9 +104,10 @@ def _draining(descriptor: int, writing: bool) -> Iterator[None]:
 
 
 def _raw_settings(settings: list[Any], keep_keys: bool) -> list[Any]:
-    """Speed, parity, stop bits and hardware flow control describe the line, and stay as the user set them.
+    """Returns the termios `settings` changed to raw mode. With `keep_keys`, input is still processed as before.
 
-    `tty.setraw` would turn parity off, and before Python 3.12 it leaves on several flags that change bytes.
+    Speed, parity, stop bits and hardware flow control stay as the user set them. `tty.setraw` is not used because it
+    turns parity off, and before Python 3.12 it leaves on several flags that alter bytes.
     """
     import termios
 

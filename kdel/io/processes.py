@@ -1,7 +1,10 @@
-"""A pool of processes that outlives none of its callers, and that the death of a member cannot hang.
+"""A process pool whose workers exit with their parent, and which does not hang if a worker is killed.
 
-The standard library's pool has one pipe for all results, and waits for ever if a process is killed while it writes
-there. Here each process has a pipe of its own, whose end is the news of its death, so any may be killed at any time.
+The standard library's pool sends all results through one pipe, and waits for ever if a worker is killed while it writes
+there. Here each worker has its own pipe, and end-of-file on that pipe shows that the worker has died.
+
+The library loky is not used because its workers (as of loky 3.7), both idle and busy, keep running after their parent
+is killed with SIGKILL. Here a thread in each worker watches the parent.
 """
 
 import multiprocessing
@@ -20,11 +23,11 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _TERMINAL_SIGNALS = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
-"""These reach a whole process group. The parent alone acts on them."""
+"""The signals that a terminal sends to a whole process group. Workers ignore them, and only the parent reacts."""
 
 
 class Processes:
-    """Up to `count` threads may call `run` at once."""
+    """A pool of `count` worker processes. Up to `count` threads may call `run` at the same time."""
 
     def __init__(self, count: int) -> None:
         self._workers: list[_Worker] = []
@@ -40,7 +43,7 @@ class Processes:
             raise
 
     def run(self, function: Callable[[T], R], item: T) -> R:
-        """`function(item)` in an idle process. Raises ChildProcessError if that process has died."""
+        """Returns `function(item)`, computed in an idle worker. Raises ChildProcessError if that worker has died."""
         worker = self._idle.get()
         try:
             return worker.run(function, item)
@@ -48,18 +51,20 @@ class Processes:
             self._idle.put(worker)
 
     def kill(self) -> None:
-        """Calls under way end at once, with an error."""
+        """Kills all workers. Any `run` call in progress raises ChildProcessError."""
         for worker in self._workers:
             worker.process.kill()
 
     def close(self) -> None:
-        """After `kill`, once no call is under way."""
+        """Reaps the workers and closes their pipes. Call it after `kill`, once no `run` call is in progress."""
         for worker in self._workers:
             worker.process.join()
             worker.pipe.close()
 
 
 class _Worker:
+    """One worker process, and the parent's end of the pipe to it."""
+
     def __init__(self) -> None:
         self.pipe, far_end = multiprocessing.Pipe()
         with far_end:
@@ -67,6 +72,7 @@ class _Worker:
             self.process.start()
 
     def run(self, function: Callable[[T], R], item: T) -> R:
+        """Sends a task to the process and returns its result, or re-raises the exception that the task raised."""
         result: R
         try:
             _send(self.pipe, (function, item))
@@ -78,6 +84,7 @@ class _Worker:
         return result
 
     def _describe_exit(self) -> str:
+        """Returns how the process ended, as a phrase that completes "a worker process ..."."""
         self.process.join(1)
         status = self.process.exitcode
         if status is None or status >= 0:
@@ -87,13 +94,20 @@ class _Worker:
 
 
 def _send(pipe: Connection, message: object) -> None:
-    """Not `pipe.send`: when that fails, the traceback keeps a view of its buffer, of which Python complains at exit."""
+    """Pickles `message` and sends it through `pipe`.
+
+    `pipe.send` is avoided: if it fails, the traceback keeps a view of its buffer, and Python complains of that at exit.
+    """
     pipe.send_bytes(pickle.dumps(message))
 
 
 @contextmanager
 def _terminal_signals_blocked() -> Iterator[None]:
-    """A process that starts here inherits the block, which covers it until it can ignore them."""
+    """Blocks SIGINT and SIGHUP during the `with` block.
+
+    A worker that is started in the block inherits the signal mask, which protects it until it has set these signals to
+    be ignored.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -105,6 +119,7 @@ def _terminal_signals_blocked() -> Iterator[None]:
 
 
 def _serve(pipe: Connection) -> None:
+    """Runs a worker's main loop: receives (function, item), and replies with (result, exception, traceback text)."""
     reply: tuple[object, Exception | None, str]
     for number in _TERMINAL_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
@@ -121,7 +136,10 @@ def _serve(pipe: Connection) -> None:
 
 
 def _end_with_parent() -> None:
-    """A parent that is killed cannot clean up, and a task may go on for minutes."""
+    """Waits for the parent process to end, and then ends this worker immediately, even in the middle of a task.
+
+    A parent that is killed cannot stop its workers, and a task could otherwise run on for minutes.
+    """
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

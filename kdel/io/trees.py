@@ -1,4 +1,4 @@
-"""Directories as inputs: which files they hold, and the same directories again under another."""
+"""Directory trees as inputs: `find` lists their files, and `mirror` recreates their directories for the outputs."""
 
 import os
 import posixpath
@@ -15,32 +15,35 @@ Warn = Callable[[str], None]
 
 
 class Search(NamedTuple):
-    """The files that a command takes from a directory. A file that is named as an argument is always taken."""
+    """The rules by which a command selects files from a directory. They do not apply to files named as arguments."""
 
     takes: Callable[[str], bool] = lambda name: True
-    """Is given the path."""
+    """Given the path of a file, returns whether to select it."""
     needed: str = ""
-    """What they are called, if it is an error for a directory to have none."""
+    """What the selected files are called in the error for a directory that has none. If empty, that is no error."""
     enters: Callable[[str], bool] = lambda name: True
-    """Is given the path of each directory below the argument."""
+    """Given the path of a subdirectory, returns whether to search it."""
     on_temporary: Callable[[str], None] = lambda name: None
-    """Is given the path of each of kdel's temporary files, which are never taken."""
+    """Is called with the path of each of kdel's own temporary files. These files are never selected."""
 
 
 class Entry(NamedTuple):
+    """A file or directory that `find` has found, or a directory for which it has an error to report."""
+
     path: str
     place: str = ""
-    """Its path below an output directory. As with cp, that begins with the argument's last part."""
+    """The relative path to use below an output directory. As with cp, it begins with the argument's base name."""
     is_directory: bool = False
     error: OSError | InputError | None = None
-    """Why a directory gives no files."""
+    """Set if the directory could not be listed, or has none of the files that the search needs."""
 
 
 def find(names: Sequence[str], search: Search | None, warn: Warn, avoid: str | None = None) -> list[Entry]:
-    """The arguments, and with a `search` all that their directories hold, by name and each directory before its files.
+    """Returns an entry for each path in `names`. With a `search`, directories are expanded recursively.
 
-    The list is whole before anything is written, so a run never meets its own outputs. `avoid` is not entered. `warn`
-    is told of what is left out for not being a regular file.
+    A directory's contents are sorted by name, and follow the directory's own entry. The directory `avoid` is not
+    searched. `warn` gets a message for each link or special file that is skipped. The result is a complete list, made
+    before anything is written, so a run never picks up its own outputs.
     """
     entries = []
     for name in names:
@@ -56,15 +59,17 @@ def find(names: Sequence[str], search: Search | None, warn: Warn, avoid: str | N
 
 
 def left_out(path: str) -> str:
-    """The warning about something in a tree that is no regular file."""
+    """Returns the warning that `path` was skipped because it is a symbolic link or a special file."""
     return f"{path}: left out, as it is {'a link' if os.path.islink(path) else 'not a regular file'}"
 
 
 def walk(root: str, enters: Callable[[str], bool]) -> Iterator[tuple[str, list[os.DirEntry[str]] | OSError]]:
-    """Yields each directory from `root` down, with its entries sorted by name or else the error of listing it.
+    """Yields (directory, entries) for `root` and each directory below it, parents first.
 
-    A directory is given by its path below `root`, with slashes. Once the caller has seen its parent, `enters` is asked
-    with that path whether to go into it. Links are not followed, as they can lead out of the tree or in a circle.
+    `directory` is the path relative to `root`, with forward slashes. `entries` is its listing sorted by name, or the
+    OSError if it could not be listed. A subdirectory is visited only if `enters`, called with its relative path after
+    its parent has been yielded, returns True. Symbolic links are not followed, because they can lead out of the tree or
+    form a cycle.
     """
     waiting = [""]
     while waiting:
@@ -81,7 +86,10 @@ def walk(root: str, enters: Callable[[str], bool]) -> Iterator[tuple[str, list[o
 
 
 def _search(top: Entry, search: Search, warn: Warn, avoid: str | None) -> Iterator[Entry]:
-    """Yields the directories below `top` and the files that the search takes. A pipe or a device may never end."""
+    """Yields entries for `top`, for the directories below it, and for the regular files that `search` selects.
+
+    Pipes and devices are skipped with a warning, because reading them might never end.
+    """
     avoided = os.stat(avoid) if avoid and os.path.isdir(avoid) else None
 
     def enters(below: str) -> bool:
@@ -110,10 +118,11 @@ def _search(top: Entry, search: Search, warn: Warn, avoid: str | None) -> Iterat
 
 @contextmanager
 def mirror(root: str, is_capped: bool) -> Iterator[Callable[[Entry], None]]:
-    """Makes `root`, and gives a function that makes a directory's twin below it, unless that exists.
+    """Creates the output directory `root`, and yields a function that recreates an input directory below it.
 
-    A twin gets its mode and times last: its files would change the time, and the mode may forbid writing.
-    One that exists keeps its mode, but if it `is_capped` it loses the rights that its directory does not give.
+    The recreated directories get the times and permissions of their originals only when the `with` block ends, because
+    writing files would change the times, and the permissions may forbid writing. A directory that already exists keeps
+    its permissions, except that with `is_capped` it loses those that its original does not grant.
     """
     try:
         os.makedirs(root, exist_ok=True)

@@ -1,6 +1,8 @@
-"""One word as text, and what its readers share: numbered lines, and errors that point into them.
+"""Words as text, their labels, and the helpers that all parsers of words share.
 
-Labels, which name the code of a word: a comment after it on its line, or the title of its FASTA record.
+A word is a string of bits or DNA bases: a message, a codeword or a received word. A label names the code of a codeword,
+so that it can be decoded without flags. It is either a comment at the end of the word's line, such as "# kdel scheme=vt
+n=8 k=1 unit=bit", or the title of a FASTA or FASTQ record, such as "word1 n=8 k=2 scheme=ladder".
 """
 
 import re
@@ -15,18 +17,24 @@ from kdel.errors import InputError
 from kdel.io.chunks import MAX_LINE
 
 OWN = "own:"
-"""Begins the name of a user's code in a label, so that the name cannot be taken for one of kdel's."""
+"""The prefix of a user-defined code's name in a label. It keeps the name distinct from kdel's built-in schemes."""
 
 LABEL_COMMENT = re.compile(r"""#\s*kdel\s+(?P<fields>\w+=.*?)["\s,;]*$""")
-"""A spreadsheet may have put quotes around the line, and empty cells after it."""
+"""Matches a label at the end of a line. A spreadsheet may have added a closing quote and empty cells after it."""
 _LABEL_TITLE = re.compile(r"word\d+\s+(?P<fields>n=\d+\s+k=\d+(\s+scheme=\S+)?)(\s|$)")
 _ROUGH_LABEL = re.compile(rb"\A(.*\n){0,2}(.*[01ACGT][ \t,;]*#[ ,]kdel\b|>.* word\d+ n=\d+ k=\d)")
+"""Matches raw bytes that have something like a label in one of their first three lines."""
 _SEARCHED_BYTES = 4096
+"""How many bytes at the start of an input `looks_labelled` examines."""
 _LABEL_FIELD = re.compile(rf"scheme=\S+|[nk]=[0-9]{{1,9}}|unit=({'|'.join(UNIT_BITS)})")
 
 
 class Label(NamedTuple):
-    """What a label leaves out is None."""
+    """The parameters of a codeword's code. A field is None if the label omits it.
+
+    `n` is the length of the message in bits, `k` is the number of deletions that the code corrects, and `unit` is what
+    the channel deletes: a bit, a base or a byte.
+    """
 
     scheme: str | None = None
     n: int | None = None
@@ -34,14 +42,16 @@ class Label(NamedTuple):
     unit: str | None = None
 
     def comment(self) -> str:
+        """Returns the label as a comment for the end of a codeword's line."""
         return "# kdel " + " ".join(f"{key}={value}" for key, value in self._asdict().items())
 
     def title(self, number: int) -> str:
+        """Returns the label as the FASTA title, without ">", of the codeword with this `number`."""
         return f"word{number} n={self.n} k={self.k} scheme={self.scheme}"
 
 
 def read_label(comment: str | None, title: str | None) -> Label | None:
-    """Returns the label in a word's comment or in its record's title, or None if it has neither.
+    """Parses the label in a word's `comment` or in its record's `title`. Returns None if neither has a label.
 
     >>> read_label("# kdel scheme=vt n=8", None), read_label(None, "word1 n=8 k=2"), read_label(None, "read 7")
     (Label(scheme='vt', n=8, k=None, unit=None), Label(scheme=None, n=8, k=2, unit='base'), None)
@@ -61,15 +71,22 @@ def read_label(comment: str | None, title: str | None) -> Label | None:
 
 
 def looks_labelled(start: bytes) -> bool:
-    """Returns whether an input's first bytes are text with a label in it, even if they cannot be read as words."""
+    """Returns whether `start`, the first bytes of an input, is text with something like a label in its first lines.
+
+    This is only a pattern search in raw bytes, so it also recognises labelled text that is too garbled to parse. It
+    does not decompress, or decode UTF-16. `word_files.first_word_has_label` is the full test, and includes this one.
+    """
     return b"\0" not in start[:_SEARCHED_BYTES] and bool(_ROUGH_LABEL.search(start[:_SEARCHED_BYTES]))
 
 
 Lines = Iterator[tuple[int, str]]
-"""Each with its number, from 1."""
+"""An iterator of (line number, text) pairs. Line numbers start at 1."""
 
 _BLANK_OR_COMMENT = re.compile(r"\s*#(?!N/A\b|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|[\s,;]*$")
-"""A comment, a blank line, or a spreadsheet's empty row. A spreadsheet's error is a lost value, and no comment."""
+"""Matches a comment, a blank line, or a spreadsheet's empty row.
+
+A spreadsheet error such as #N/A does not count as a comment, because it stands where a value was lost.
+"""
 
 
 def is_blank_or_comment(line: str) -> bool:
@@ -77,9 +94,10 @@ def is_blank_or_comment(line: str) -> bool:
 
 
 def significant(lines: Lines) -> Lines:
-    """The lines that hold something. A byte order mark can begin any of them, where files were joined.
+    """Yields the lines that are neither blank nor comments, without any leading byte order mark.
 
-    A label alone is such a line: the channel has deleted its whole word.
+    A line with only a label is kept, because it stands for a codeword that the channel deleted entirely. In
+    concatenated files, any line can begin with a byte order mark.
     """
     for number, line in lines:
         if (line := line.removeprefix("\ufeff")) and (
@@ -89,14 +107,20 @@ def significant(lines: Lines) -> Lines:
 
 
 def unexpected_character(number: int, line: str, at: int, expected: str, hint: str = "") -> InputError:
-    """The error for the character at an index of a line."""
+    """Returns the error for the character at index `at` of `line`, whose line number is `number`.
+
+    `expected` describes what would have been valid there, and `hint` is optional advice for the user.
+    """
     found = "a byte that is not text" if line[at] == "\ufffd" else repr(line[at])
     message = f"line {number}, column {at + 1}: expected {expected}, found {found}"
     return InputError(f"{message}; {hint}" if hint else message)
 
 
 class WordBuilder:
-    """A word that spans lines. It is held to the same limit as one line, however many pieces it comes in."""
+    """Collects the pieces of a word that starts on line number `line` and may span several lines.
+
+    The whole word is limited to `MAX_LINE` characters, as a word on a single line is.
+    """
 
     def __init__(self, line: int) -> None:
         self.line, self.length = line, 0
@@ -119,29 +143,38 @@ _FASTA_WIDTH = 80
 
 
 class Word(NamedTuple):
+    """A word of bits or bases, with the details of the text that it was read from or will be written as."""
+
     symbols: str
-    """0 and 1, or A, C, G, T and N."""
+    """The word itself: a string of 0 and 1, or of A, C, G, T and N."""
     line: int = 0
+    """The number of the input line on which the word starts, or 0 if it was not read from an input."""
     is_bases: bool = False
     name: str | None = None
-    """The title of a FASTA or FASTQ record."""
+    """The title of the word's FASTA or FASTQ record, or None if the word is a plain line."""
     quality: str | None = None
+    """The quality string of a FASTQ record, with one character per base."""
     comment: str | None = None
-    """The label on the word's line, from its # on."""
+    """The label at the end of the word's line, starting with its "#"."""
 
     def label(self) -> Label | None:
+        """Returns the word's parsed label, or None if it has none. Raises InputError if the label is malformed."""
         try:
             return read_label(self.comment, self.name)
         except InputError as error:
             raise error.within(f"line {self.line}") from None
 
     def bits(self) -> bitarray:
-        """An N is left out. That makes it a deletion, which every code is sure to repair."""
+        """Returns the word as bits, with two bits per base.
+
+        An unknown base (N) is dropped. That turns it into a deletion, the one kind of edit that every code corrects.
+        """
         if self.is_bases:
             return base2ba(4, self.symbols.translate(_FROM_BASES), endian="big")
         return bitarray(self.symbols, endian="big")
 
     def text(self) -> str:
+        """Formats the word as a line, as FASTA if it has a name, or as FASTQ if it also has qualities."""
         if self.name is None:
             return f"{self.symbols} {self.comment}\n" if self.comment else self.symbols + "\n"
         if self.quality is not None:
@@ -151,4 +184,5 @@ class Word(NamedTuple):
 
 
 def spell(bits: bitarray, unit: str) -> str:
+    """Returns `bits` as text: as A, C, G and T if `unit` is "base", and otherwise as 0 and 1."""
     return ba2base(4, bits).translate(_TO_BASES) if unit == "base" else bits.to01()

@@ -1,6 +1,8 @@
-"""Words as text: bit strings, lines of bases, FASTA and FASTQ. Each word is read as it arrives.
+"""Parses files of words, which are strings of bits or DNA bases, and yields each word as soon as it is complete.
 
-Words of 0 and 1: as people type them, and as Python, numpy and spreadsheets print them.
+`read_words` detects the format: FASTA, FASTQ, lines of bases, or bit strings. Bit strings are parsed here, in the forms
+that people type and that Python, numpy and spreadsheets print; bases are parsed in `kdel.io.bases`. A word may have a
+label, which is a comment such as "# kdel scheme=vt n=8 k=1 unit=bit" or a record title that names its code.
 """
 
 import re
@@ -26,14 +28,21 @@ _DROP_SEPARATORS = str.maketrans("", "", " \t,;_")
 _PREFIX = re.compile(r"\s*0[bB]")
 _BITS = r"(?:\s*0[bB])?(?P<bits>[ \t,_]*[01][01 \t,_]*)"
 _PLAIN = re.compile(_BITS)
+"""Matches a line of bits such as 101, 0b101, "1 0 1" or "1,0,1" (without the quotes)."""
 _QUOTED = re.compile(rf"""\s*(?P<call>(?:frozen)?bitarray\()?(?P<quote>['"]){_BITS}(?P=quote)(?(call)\))\s*""")
+"""Matches a line of bits in quotes, such as '101' or bitarray('101')."""
 _CELLS = re.compile(r"(?P<bits>(?!.*[01][01])[01;]+|[01]+;+)")
-"""A bit in each cell, or a word in the first. In other lines a semicolon may separate words, so it is refused."""
+"""Matches a semicolon-separated row that has one bit per cell, or a whole word in its first cell.
+
+Any other line with a semicolon is refused, because the semicolon might separate two words.
+"""
 _EMPTY_CELL = re.compile(r"[^\s,;] *[,;] *(?P<cell>[,;])[,; ]*[^\s,;]")
-"""Between two that are filled. To skip it would shift the bits after it."""
+"""Matches an empty cell between two filled cells. This is an error, since skipping the cell would shift later bits."""
 _FLOAT = r"[01](?:(?:\.0*)?[eE][-+]?0+|\.0*)"
+"""The pattern of 0 or 1 written as a float, such as 1. or 1.000e+00."""
 _LONE_FLOAT = re.compile(rf"\s*{_FLOAT}\s*")
 _VALUE = rf"""(?:{_FLOAT}|(?i:true|false)_?|'[01]'|"[01]")"""
+"""The pattern of one bit written as a float, a boolean or a quoted digit."""
 _TOKEN = re.compile(
     rf"""
       (?P<gap>     [\s,_]+ )
@@ -46,17 +55,20 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
+"""Splits a printed list, tuple or array of bits into tokens. The name of the matching group is the token's kind."""
 _HINTS = {
     re.compile(r"\.\.\."): "numpy left out the middle of this array, so save it with np.savetxt or tolist()",
     re.compile(
         r"^\s*[01]([.,][01]+)?[eE]\+?0*[1-9]\d*\s*$"
     ): "a spreadsheet has rounded this word, so store it as text",
 }
+"""Maps patterns of common mistakes to the advice that is added to a parse error near them."""
 _START_OF_WORDS = re.compile(r'[#>@]|[\s01ACGTNacgtn"]{2}|[01\s]#|\s')
+"""Matches the first characters of any text that could hold labelled words."""
 
 
 def read_words(lines: Iterable[str]) -> Iterator[Word]:
-    """The first line that is neither blank nor a comment decides how the others are read.
+    """Parses `lines` and yields their words. The first line that is not blank or a comment determines the format.
 
     >>> [word.symbols for word in read_words([">read", "acgu", "RT"])]
     ['ACGTNT']
@@ -76,7 +88,11 @@ def read_words(lines: Iterable[str]) -> Iterator[Word]:
 
 
 def has_label(chunks: Iterable[bytes]) -> bool:
-    """Returns whether the input is text that begins with labelled words. It reads no further than the first word."""
+    """Returns whether the input is text whose first word has a label. It reads no further than that word's line.
+
+    The text may be compressed, or in UTF-16. Input that passes `looks_labelled`, the rough test of the raw first bytes,
+    also counts as labelled, so that a garbled word is reported as a parse error.
+    """
     start, chunks = peek(chunks)
     if looks_labelled(start):
         return True
@@ -91,15 +107,17 @@ def has_label(chunks: Iterable[bytes]) -> bool:
 
 
 def _read_group(lines: Lines, has_labels: bool, first: str) -> Iterator[Word]:
+    """Parses consecutive lines that all have labels or all lack them. `first` is the input's first significant line."""
     return starmap(_read_labelled, lines) if has_labels else _read_unlabelled(lines, first)
 
 
 def _read_unlabelled(lines: Lines, first: str) -> Iterator[Word]:
+    """Parses lines without labels: as bases if the line `first` looks like bases, and otherwise as bit strings."""
     return read_bases(lines) if begins_as_bases(first.partition("#")[0] or "0") else read_bit_strings(lines)
 
 
 def _read_labelled(number: int, line: str) -> Word:
-    """A line with a label holds one word, of bits or of bases, whatever the other lines hold."""
+    """Parses a line that ends in a label. It holds one word, of bits or of bases regardless of the other lines."""
     found = LABEL_COMMENT.search(line)
     assert found is not None
     text = line[: found.start()].removeprefix('"').rstrip(" \t,;")
@@ -111,7 +129,11 @@ def _read_labelled(number: int, line: str) -> Word:
 
 
 def read_bit_strings(lines: Lines) -> Iterator[Word]:
-    """A word is a line, or what stands between brackets, or a column of floats, as np.savetxt writes a vector."""
+    """Yields the words of 0 and 1 in `lines`.
+
+    A word is one line, or the contents of a pair of brackets, or a run of lines with one float each, which is how
+    np.savetxt writes a vector.
+    """
     reader = _BitReader()
     for is_column, group in groupby(lines, lambda line: not reader.is_open and bool(_LONE_FLOAT.fullmatch(line[1]))):
         if is_column:
@@ -124,6 +146,7 @@ def read_bit_strings(lines: Lines) -> Iterator[Word]:
 
 
 def _read_column(lines: Lines) -> Word:
+    """Returns the single word that is formed by `lines`, each of which holds one bit written as a float."""
     number, line = next(lines)
     bits = WordBuilder(number)
     bits.add(line.lstrip()[0])
@@ -133,17 +156,20 @@ def _read_column(lines: Lines) -> Word:
 
 
 class _BitReader:
-    """Each innermost pair of brackets is a word, on however many lines. Outer ones only group words."""
+    """Parses bit strings line by line, and keeps the state of a bracketed word from one line to the next.
+
+    Each innermost pair of brackets is one word, however many lines it spans. Outer brackets only group words.
+    """
 
     def __init__(self) -> None:
         self.bits = WordBuilder(0)
         self.is_open = False
-        """The last bracket was an opening one."""
+        """Whether the most recent bracket was an opening bracket, so that the parser is inside a word."""
         self._has_closed = False
-        """A word in brackets has ended, so outer brackets and a dtype may follow."""
+        """Whether a bracketed word has ended yet. Only then may outer closing brackets or a dtype appear."""
 
     def words(self, number: int, line: str) -> Iterator[Word]:
-        """Those that end on this line."""
+        """Parses `line`, whose line number is `number`, and yields the words that end on it."""
         if ("," in line or ";" in line) and (empty := _EMPTY_CELL.search(line)):
             raise unexpected_character(number, line, empty.start("cell"), "0 or 1", "a cell is empty")
         if not self.is_open:
@@ -158,6 +184,7 @@ class _BitReader:
             yield Word(self.bits.joined(), number)
 
     def _tokens(self, number: int, line: str) -> Iterator[Word]:
+        """Parses a line token by token, adds its bits to the current word, and yields each word that a bracket ends."""
         takes_bits = True
         start = prefix.end() if not self.is_open and (prefix := _PREFIX.match(line)) else 0
         for token in _TOKEN.finditer(line, start):
@@ -183,7 +210,7 @@ class _BitReader:
 
 
 def _bit(value: str) -> str:
-    """The digit of a bit that is written as some other type.
+    """Returns "0" or "1" for a bit that is written as a float, a boolean, a numpy scalar or a quoted digit.
 
     >>> [_bit(value) for value in ("1.0e+00", "np.int16(0)", "np.True_", "'0'")]
     ['1', '0', '1', '0']
@@ -193,6 +220,7 @@ def _bit(value: str) -> str:
 
 
 def _unexpected_with_hint(number: int, line: str, at: int, expected: str) -> InputError:
+    """Returns the error for the character at index `at` of `line`, with advice if a known mistake is near it."""
     nearby = line[max(0, at - 40) : at + 40]
     hint = next((hint for pattern, hint in _HINTS.items() if pattern.search(nearby)), "")
     return unexpected_character(number, line, at, expected, hint)

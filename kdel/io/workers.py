@@ -1,4 +1,7 @@
-"""Runs a function over many items, in batches or on several cores, in order and in bounded memory."""
+"""Applies a function to many items on several cores, and returns the results in order and in bounded memory.
+
+`Workers` takes its items from an iterable, and `Tasks` is given them one at a time.
+"""
 
 import os
 import threading
@@ -24,23 +27,29 @@ R = TypeVar("R")
 W = TypeVar("W", bound="Workers")
 
 _CHECK_SECONDS = 0.5
+"""The interval, in seconds, at which the deadline and the workers' health are checked while a result is awaited."""
 _SMALL_WORK = 0.02
+"""The seconds of work that `Tasks` does in the calling thread before it is worth starting more threads."""
 _MAX_DEFAULT_JOBS = 8
+"""The most cores to use by default. With more, reading and writing become the bottleneck."""
 
 
 class Workers:
-    """With one job, all runs in the calling thread. Threads suit work that releases the GIL; other work
-    gets processes. An `executor` from elsewhere, such as a cluster's, takes the place of both."""
+    """A pool of `jobs` workers, to be used as a context manager. With one job, all work runs in the calling thread.
+
+    The workers are processes, or threads if `threads` is set, which suits work that releases the GIL. If an `executor`
+    is given, such as a cluster's, it runs the work instead.
+    """
 
     def __init__(self, jobs: int = 1, threads: bool = False, executor: "Executor | None" = None) -> None:
         self.jobs, self._threads, self._executor = jobs, threads, executor
         self._processes: Processes | None = None
 
     def map(self, function: Callable[[T], R], items: Iterable[T], deadline: float | None = None) -> Iterator[R]:
-        """The function's result for each item, in their order. Only a few items are taken ahead of the results.
+        """Yields `function(item)` for each item, in order. Only a few items are read ahead of the results.
 
-        Past `deadline`, a value of `time.monotonic`, the results end rather than be waited for. The first one is
-        always waited for. Raises ChildProcessError if a worker process dies.
+        Once the `deadline`, a value of `time.monotonic`, has passed, the iteration stops at a result that is not ready.
+        The first result is always awaited. Raises ChildProcessError if a worker process dies.
         """
         if self.jobs == 1 and self._executor is None:
             yield from map(function, items)
@@ -54,7 +63,10 @@ class Workers:
             yield self._result(future)
 
     def _submit_ahead(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator["Future[R]"]:
-        """Each task when it is done, or when no more should be started before it is."""
+        """Submits a task for each item, and yields their futures in order.
+
+        The oldest future is yielded as soon as it is done, or when more than two tasks per worker are outstanding.
+        """
         running: deque[Future[R]] = deque()
         for item in items:
             running.append(self._submit(function, item))
@@ -68,13 +80,21 @@ class Workers:
         return self._executor.submit(partial(self._processes.run, function) if self._processes else function, item)
 
     def _result(self, future: "Future[R]") -> R:
+        """Returns the result of a finished task. A subclass overrides this method to translate errors."""
         return future.result()
 
     def _check(self, overdue: bool) -> None:
-        """Called now and then while a result is awaited. Workers that can vanish in silence raise here."""
+        """Does nothing here. A subclass whose workers can disappear silently overrides it to raise an error.
+
+        It is called periodically while a result is awaited. `overdue` says whether the deadline has passed.
+        """
 
     def _start(self) -> "Executor":
-        """With processes, each thread only hands a task to one of them and waits."""
+        """Starts the workers, and returns the executor to submit tasks to.
+
+        The executor is a thread pool even if the workers are processes. Each thread then only passes a task to a
+        process and waits for the result.
+        """
         from concurrent.futures import ThreadPoolExecutor
 
         if not self._threads:
@@ -108,9 +128,10 @@ class Workers:
 
 
 class Tasks(Workers, Generic[T, R]):
-    """Applies one function to items that the caller adds as they become known, and gives the results in order.
+    """Applies one function to items that the caller adds one at a time, and yields the results in order.
 
-    If `jobs` is None, the work begins in the calling thread, and spreads over the cores once it has proved to be large.
+    If `jobs` is None and `threads` is set, the work starts in the calling thread, and is spread over several cores once
+    it has taken `_SMALL_WORK` seconds.
     """
 
     def __init__(self, function: Callable[[T], R], jobs: int | None, threads: bool) -> None:
@@ -121,14 +142,17 @@ class Tasks(Workers, Generic[T, R]):
         self._running: deque[Future[R]] = deque()
 
     def add(self, item: T) -> None:
-        """The caller must ask for `results` after each item, which keeps the memory bounded."""
+        """Queues `item`. To keep memory bounded, the caller must consume `results` after each call."""
         if self.jobs == 1:
             self._waiting.append(item)
         else:
             self._running.append(self._submit(self._function, item))
 
     def results(self, all_of_them: bool) -> Iterator[R]:
-        """Yields the results that are ready. It waits for others only if too many tasks run, or for `all_of_them`."""
+        """Yields the results that are ready, in order.
+
+        It waits for unfinished tasks only if too many are outstanding, or if `all_of_them` is set.
+        """
         while self._waiting:
             start = time.perf_counter()
             result = self._function(self._waiting.popleft())
@@ -140,11 +164,13 @@ class Tasks(Workers, Generic[T, R]):
             yield self._running.popleft().result()
 
     def discard(self) -> None:
+        """Drops all tasks that were submitted to the workers, and cancels those that have not started."""
         while self._running:
             self._running.pop().cancel()
 
 
 def _inline_executor() -> "Executor":
+    """Returns an executor that runs each task immediately, in the thread that submits it."""
     from concurrent.futures import Executor, Future
 
     class Immediate(Executor):
@@ -157,13 +183,17 @@ def _inline_executor() -> "Executor":
 
 
 def _ends_soon(future: "Future[R]") -> bool:
+    """Waits up to `_CHECK_SECONDS` for `future`, and returns whether it is done."""
     from concurrent.futures import wait
 
     return future.done() or bool(wait([future], _CHECK_SECONDS).done)
 
 
 def map_in_groups(function: Callable[[K, list[T]], Sequence[R]], keyed: Sequence[tuple[K, T]]) -> list[R]:
-    """Call `function` once for all the items that share a key, and give the results in the items' order."""
+    """Groups the (key, item) pairs by key, and calls `function(key, items)` once for each group.
+
+    `function` must return one result per item. All results are returned in the original order of the pairs.
+    """
     groups: dict[K, list[T]] = {}
     for key, item in keyed:
         groups.setdefault(key, []).append(item)
@@ -172,16 +202,17 @@ def map_in_groups(function: Callable[[K, list[T]], Sequence[R]], keyed: Sequence
 
 
 def available_cores() -> int:
+    """Returns the number of cores on which this process is allowed to run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def unasked_cores() -> int:
-    """Returns the cores that large work gets if the user has not said how many."""
+    """Returns the number of cores to use for a large job if the user has not given a number."""
     return min(available_cores(), _MAX_DEFAULT_JOBS)
 
 
 def cores_for(jobs: int) -> int:
-    """The cores that a user's `jobs` asks for."""
+    """Validates the user's `jobs` argument, and returns the number of cores to use. 0 means all available cores."""
     if (jobs := whole("jobs", jobs)) < 0:
         raise InputError.naming(f"`jobs` must be at least 1, or 0 for all cores, not {jobs}")
     return jobs or available_cores()

@@ -1,10 +1,8 @@
-"""Redundancy, simulation, planning and lists of words. These return their results, and print nothing.
+"""The laboratory: channel models, simulation, redundancy reports, planning and checks of codebooks.
 
-A sweep goes on past the combinations that cannot run, and tells of them in one warning.
-
-Damage: what to do to a word, and doing it. It knows nothing of codes.
-
-The Python calls that need more than one layer. `kdel` imports each module on first use.
+Its functions return their results and print nothing. This module has the helpers for a sweep, which is a run over every
+combination of several lists of parameters. A combination that cannot run raises an InputError, called a refusal. The
+sweep skips it, and reports all refusals in one warning.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -19,15 +17,21 @@ if TYPE_CHECKING:
 K = TypeVar("K")
 T = TypeVar("T")
 OnWarning = Callable[[InputError], None]
+"""A callback for a warning. The warning is an InputError, so that the command line can show its arguments as flags."""
 
 _MAX_REASONS_SHOWN = 3
 
 
 def scheme_name(scheme: "str | type[Code]") -> str:
+    """Returns the name of a scheme that is given either as a name or as a subclass of `Code`."""
     return str(scheme) if isinstance(scheme, str) else scheme.scheme
 
 
 def results_and_refusals(attempts: Iterable[tuple[K, Callable[[], T]]]) -> tuple[list[T], dict[K, InputError]]:
+    """Calls the function of each (key, function) pair in `attempts`.
+
+    Returns the results of the calls that succeeded, and a dict with the InputError of each other call under its key.
+    """
     results, refusals = [], {}
     for key, attempt in attempts:
         try:
@@ -38,6 +42,10 @@ def results_and_refusals(attempts: Iterable[tuple[K, Callable[[], T]]]) -> tuple
 
 
 def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]], on_warning: OnWarning) -> list[T]:
+    """Calls the function of each (name, function) pair, and returns the results of those that raise no InputError.
+
+    The refusals are passed to `on_warning` as one warning. If every call is refused, an InputError is raised instead.
+    """
     results, refusals = results_and_refusals(attempts)
     if not results and len(set(map(str, refusals.values()))) == 1:
         raise refusals.popitem()[1]
@@ -49,6 +57,11 @@ def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]], on_warning: On
 
 
 def summarise_refusals(refusals: Mapping[str, InputError]) -> InputError:
+    """Combines `refusals`, which maps the name of each skipped combination to its error, into one InputError.
+
+    The message gives the first few distinct reasons. For each reason it names the first combination that was skipped,
+    and counts the others.
+    """
     names_by_reason: dict[str, list[str]] = {}
     for name, refusal in refusals.items():
         names_by_reason.setdefault(str(refusal), []).append(name)

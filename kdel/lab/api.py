@@ -1,8 +1,11 @@
-"""The laboratory from Python: the channel, `simulate`, `report` and `plan`. The arguments are the commands' flags.
+"""The Python API for experiments: `damage`, `simulate`, `report`, `report_rates` and `plan`.
 
-Each imports what it needs when it is called, so that `import kdel` stays quick.
+The functions correspond to the commands `kdel channel`, `simulate`, `report` and `plan`, and their arguments to those
+commands' long flags. The rows that they return have the keys of the commands' JSON output, and later releases may add
+keys. Each function imports what it needs only when it is called, which keeps imports fast.
 
-The rows that Python calls return. They are the commands' JSON rows, and later releases may add keys.
+A unit is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte. A flip is a substitution. A
+stream is an encoded file, made of many codewords called frames.
 """
 
 import warnings
@@ -20,10 +23,29 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 AnyScheme = Scheme | Literal["soft", "repetition", "none"] | type[Code]
-"""The schemes that the laboratory takes: those of `kdel.code`, the baselines, and a class of your own."""
+"""Any scheme that can be used in an experiment.
+
+It is a name that `kdel.code` accepts, "soft" (the multilevel polar code), one of the baselines "repetition" and "none",
+or your own subclass of `kdel.Code`.
+"""
 
 
 class SimulationRow(TypedDict):
+    """The result of `kdel.simulate` for one combination of code and damage.
+
+    - scheme, n, k, unit: The code. `n` is the length of the message in bits.
+    - redundancy, code_rate: The codeword's bits beyond n, and n divided by the codeword's length.
+    - delete, insert, flip, edits, every, burst, rate, insert_rate, flip_rate, at, gilbert: The damage, as in `Edits`.
+    - trials: The number of received words that were decoded.
+    - recovered, refused, wrong: How many trials gave the right message, a DecodeError, and a wrong message.
+    - failure_rate: The fraction of trials that were refused or wrong.
+    - ci_low, ci_high: The two-sided 95% Clopper-Pearson interval for the failure rate.
+    - seed: The seed that repeats the run.
+    - encode_seconds, decode_seconds: The mean time to encode one message, and to decode one received word.
+    - size, frame, parity: For whole streams, the file's bytes, the data bytes per frame, and the percentage of parity.
+      They are None for single codewords.
+    """
+
     scheme: str
     n: int
     k: int
@@ -57,6 +79,17 @@ class SimulationRow(TypedDict):
 
 
 class WordRow(TypedDict):
+    """The size of one code's codewords, as `kdel.report` returns it. All lengths are in bits.
+
+    - scheme, n, k, unit: The code, which corrects k deleted units in the codeword of an n-bit message.
+    - length, redundancy, code_rate: The codeword's length, that length minus n, and n divided by that length.
+    - parts: The redundancy, broken down by what it is spent on.
+    - bound, ratio: Sima and Bruck's leading term 8k log2 n, and the redundancy divided by it (None if n is 1).
+    - runnable: False if the code's size can be computed, but it is too large for kdel to encode and decode.
+    - levenshtein_low, levenshtein_high: k log2 n and 2k log2 n, the leading terms of the bounds on optimal redundancy.
+    - repetition: k n, the redundancy of a repetition code.
+    """
+
     scheme: str
     n: int
     k: int
@@ -74,6 +107,16 @@ class WordRow(TypedDict):
 
 
 class RateRow(TypedDict):
+    """The code rate of one scheme at one deletion probability, as `kdel.report_rates` returns it.
+
+    - scheme, rate, size, target_risk: The scheme, deletion probability, file size and accepted risk that were
+      requested.
+    - code_rate, risk: The file's size divided by its encoded size, and the probability of losing the file. Both are
+      None if the scheme cannot meet `target_risk`.
+    - risk_basis: "exact" if the risk is computed, or "simulated" if it is estimated from trials.
+    - lower_bound, upper_bound: The bounds 1 - H(p) and 1 - p on the capacity at the deletion probability p.
+    """
+
     scheme: str
     rate: float
     code_rate: float | None
@@ -86,6 +129,15 @@ class RateRow(TypedDict):
 
 
 class PlanRow(TypedDict):
+    """The recommended settings for one stream format, as `kdel.plan` returns them.
+
+    - scheme, k, frame, parity: The settings, named like the arguments of `kdel.encode`. `k` is None for "soft".
+    - encoded_bytes: The size of the stream.
+    - overhead: The added bytes as a fraction of the file's size, or None for an empty file.
+    - risk: The probability of losing the file with these settings.
+    - risk_basis: "exact" if the risk is computed, or "simulated" if it is estimated from trials.
+    """
+
     k: int | None
     frame: int
     parity: int
@@ -97,7 +149,10 @@ class PlanRow(TypedDict):
 
 
 class Edits(TypedDict, total=False):
-    """The damage that `kdel.damage` does. Each key is the flag of that name of `kdel channel`."""
+    """The keyword arguments of `kdel.damage` that describe the damage. That function's docstring explains each.
+
+    Each key corresponds to the flag of the same name of `kdel channel`.
+    """
 
     delete: int | None
     insert: int | None
@@ -113,7 +168,10 @@ class Edits(TypedDict, total=False):
 
 
 class EditSweep(TypedDict, total=False):
-    """The damage of `kdel.simulate`, in which each count and each rate may be a list."""
+    """The keyword arguments of `kdel.simulate` that describe the damage.
+
+    They are those of `kdel.damage`, except that each count and each rate may be a list of values to simulate.
+    """
 
     delete: int | Iterable[int] | None
     insert: int | Iterable[int] | None
@@ -132,11 +190,33 @@ _EDIT_CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("delete", "insert", "flip", "edits", "every", "burst", "at"), whole),
     **dict.fromkeys(("rate", "insert_rate", "flip_rate", "gilbert"), real),
 }
+"""Maps each damage keyword to the function that checks and converts one of its values."""
 _TUPLE_EDITS = ("at", "gilbert")
+"""The damage keywords whose single setting is itself a sequence of numbers."""
 
 
 def damage(sent: Bits, *, unit: Unit | None = None, seed: int | None = None, **edits: "Unpack[Edits]") -> Bits:
-    """Returns what `kdel channel` makes of bytes or of one word, in the same form. `Edits` lists the keywords.
+    """Sends bytes or one word through a simulated channel, as `kdel channel` does, and returns the damaged copy.
+
+    - sent: Bytes, a string of 0 and 1 or of A, C, G and T, a bitarray, or a list, tuple or numpy array of bits. The
+      result has the same form. Bytes are padded with zero bits to a whole byte, and an N among bases is dropped.
+    - unit: The symbol that each edit affects: "bit", "base" or "byte". The default is "base" for a string of bases, and
+      otherwise "bit".
+    - seed: Makes the random damage repeatable.
+
+    The other keywords describe the damage, and can be combined. Without any, nothing is changed.
+
+    - delete, insert, flip: The exact numbers of deletions, insertions of a random unit, and substitutions, at uniformly
+      random positions.
+    - edits: A number of further edits, each an insertion or a deletion with equal probability.
+    - every: Applies those four counts to each window of this many units, rather than to the whole input.
+    - burst: The number of consecutive units that each deletion removes. The default is 1.
+    - rate, insert_rate, flip_rate: The probabilities, independently at each unit, of a deletion, an insertion before
+      the unit, and a substitution.
+    - at: A position or a list of positions to delete, counted from 0. Negative positions count from the end. It cannot
+      be combined with `delete` or `edits`.
+    - gilbert: (enter, leave, factor) for a two-state Gilbert-Elliott channel. At each unit, the channel enters or
+      leaves its bad state with these probabilities. In the bad state all rates are multiplied by the factor.
 
     >>> damage("00001111", at=[0, -1])
     '000111'
@@ -179,7 +259,28 @@ def simulate(
     jobs: int = 1,
     **edits: "Unpack[EditSweep]",
 ) -> list[SimulationRow]:
-    """A row for each combination of the lists. The edits are those of `damage`, and may be lists too.
+    """Measures how often decoding fails: encodes random messages, damages the codewords, and decodes them.
+
+    Returns a `SimulationRow` for each combination of `scheme`, `n` or `size`, `k` and the damage, each of which may be
+    a list. Combinations that cannot run are skipped with a warning, and InputError is raised if none can run.
+
+    - n: The length of the message in bits, to simulate single codewords. Give either `n` or `size`.
+    - k: The number of deletions that the code is built to correct.
+    - scheme: A name that `kdel.code` accepts, a baseline ("repetition" or "none"), your own subclass of `kdel.Code`, or
+      "soft", the multilevel polar code, which is built for each row's rates rather than for k.
+    - unit: The symbol that each edit affects: "bit", "base" or "byte".
+    - size: The size of a file in bytes, to simulate whole streams as `kdel.encode` writes them.
+    - frame, parity: With `size`, the data bytes per frame and the percentage of parity frames, as in `kdel.encode`.
+    - trials: The number of messages per row. The default is 1,000, or unlimited if `max_time` is given. Without
+      `trials`, `max_time`, `exhaustive` or `seed`, a row also ends after 5 seconds, with a warning.
+    - max_failures: Ends a row as soon as it has this many failures.
+    - max_time: Ends a row after this many seconds.
+    - exhaustive: Decodes every distinct word that the damage can make of each codeword, rather than one random word.
+      The damage must then be counts of edits, and `trials` defaults to 1 message.
+    - seed: Makes the counts repeatable, unless `max_time` ends the row. The default is random, and is in each row.
+    - jobs: The number of processes, or 0 for one per core. It does not affect the outcome of any trial.
+    - delete, insert, flip, edits, every, burst, rate, insert_rate, flip_rate, at, gilbert: The damage, as in
+      `kdel.damage`. All but `at` and `gilbert` may be lists to sweep over. The default is k deletions.
 
     >>> [row["recovered"] for row in simulate(32, 2, delete=[2, 3], trials=20)]
     [20, 0]
@@ -210,7 +311,17 @@ def report(
     *,
     unit: Unit = "bit",
 ) -> list[WordRow]:
-    """Returns the exact length of the words of each scheme that has a code of that size."""
+    """Computes the exact length and redundancy of codewords, without encoding anything.
+
+    Returns a `WordRow` for each combination of `k`, `n` and `scheme`, each of which may be a list. A scheme that has no
+    code of some size is skipped, with a warning if it was requested by name. Raises InputError if no row remains.
+
+    - n: The length of the message in bits.
+    - k: The number of deletions to correct.
+    - scheme: A name that `kdel.code` accepts, a baseline ("repetition" or "none"), your own subclass of `kdel.Code`, or
+      "all" for every built-in code. The default is kdel's main schemes for bits, and "ladder" for other units.
+    - unit: The symbol that the channel deletes: "bit", "base" or "byte".
+    """
     from kdel.lab.redundancy import word_rows
 
     codes = _as_list(n, "n", whole), _as_list(k, "k", whole), _as_list(scheme, "scheme", _checked_scheme)
@@ -224,7 +335,16 @@ def report_rates(
     size: int = 10**6,
     risk: float = 1e-6,
 ) -> list[RateRow]:
-    """The rate that each scheme reaches at each deletion rate, beside the bounds on capacity."""
+    """Computes the code rate that each scheme achieves on a channel that deletes bits independently.
+
+    Returns a `RateRow` for each combination of `scheme` and `rate`. The row also has bounds on the channel's capacity.
+
+    - rate: The probability that a bit is deleted, above 0 and below 0.5, or a list of such probabilities.
+    - scheme: "ladder", "soft" (the multilevel polar code) or "repetition", or a list of these. The default is all
+      three.
+    - size: The size of the file to be sent, in bytes.
+    - risk: The highest acceptable probability of losing the file.
+    """
     from kdel.lab.planning import rate_rows
 
     rates, schemes = _as_list(rate, "rate", real), _as_list(scheme, "scheme", lambda _, name: str(name))
@@ -243,7 +363,21 @@ def plan(
     burst: int = 0,
     bursts: int = 1,
 ) -> list[PlanRow]:
-    """The cheapest settings of each format, the better first. Where none meet the risk, a row has the safest."""
+    """Finds the settings of `kdel.encode` that give the smallest stream that survives a noisy link.
+
+    Returns a `PlanRow` for each stream format, best first. If no settings of a format meet `risk`, its row has the
+    safest settings, so compare the row's "risk" with your target.
+
+    - size: The size of the file in bytes.
+    - rate, insert_rate, flip_rate: The probabilities, independently at each unit, of a deletion, an insertion and a
+      substitution.
+    - risk: The highest acceptable probability of losing the file.
+    - unit: The symbol that the link deletes, inserts or changes: "bit" or "byte".
+    - scheme: "ladder" for format 1, "soft" for format 2 (the multilevel polar code), or "auto" for both. With "auto",
+      the row for "soft" is omitted if the rates exceed that code's limits.
+    - burst: The length, in units, of an outage that the stream must also survive, wherever it falls. 0 means none.
+    - bursts: The number of such outages.
+    """
     from kdel.lab.planning import Bursts, plans
     from kdel.rates import Rates
 
@@ -262,6 +396,7 @@ def _warn(problem: InputError) -> None:
 
 
 def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
+    """Validates a file size and a probability, and returns them as an int and a float."""
     size, risk = whole("size", size), real("risk", risk)
     if size < 0 or not 0 <= risk <= 1:
         raise InputError.naming("`size` is at least 0, and `risk` is a probability")
@@ -269,7 +404,7 @@ def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
 
 
 def _edit_lists(edits: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The values of each that is given. None is one that is not."""
+    """Validates the damage keywords, and returns a list of values for each. A keyword set to None is omitted."""
     if unknown := edits.keys() - _EDIT_CONVERTERS.keys():
         raise TypeError(f"unexpected argument {min(unknown)!r}; the edits are {', '.join(_EDIT_CONVERTERS)}")
     return {
@@ -278,12 +413,13 @@ def _edit_lists(edits: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 
 def _checked_scheme(name: str, value: Any) -> str | type[Code]:
+    """Returns `value` if it is a string or a subclass of `Code`, or raises a TypeError about the argument `name`."""
     if isinstance(value, str) or (isinstance(value, type) and issubclass(value, Code)):
         return value
     raise TypeError(f"{name} must be a name or a subclass of kdel.Code, not {value!r}")
 
 
 def _as_list(values: Any, name: str, convert: Callable[[str, Any], T]) -> list[T]:
-    """The values of an argument that takes one or several."""
+    """Returns the argument `name`, which may be one value or an iterable, as a list of values checked by `convert`."""
     several = isinstance(values, Iterable) and not isinstance(values, str)
     return [convert(name, value) for value in (values if several else [values])]

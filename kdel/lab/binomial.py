@@ -5,7 +5,10 @@ from collections.abc import Callable
 
 
 def tail(trials: int, p: float, most: int) -> float:
-    """The probability of more than `most` hits. Terms are summed away from the mode, so small tails stay exact."""
+    """Returns P(X > most), where X is binomial with `trials` trials and the success probability `p`.
+
+    The sum starts at `most` and moves away from the mode, so that even a tiny tail keeps its relative precision.
+    """
     if most >= trials or (p <= 0 and most >= 0):
         return 0.0
     if most < 0 or p >= 1:
@@ -23,13 +26,14 @@ def tail(trials: int, p: float, most: int) -> float:
 
 
 def interval(hits: int, trials: int) -> tuple[float, float]:
-    """Clopper and Pearson's two-sided 95% interval for the rate behind `hits` in `trials`."""
+    """Returns (low, high), the two-sided 95% Clopper-Pearson interval for a probability, given `hits` in `trials`."""
     low = _solve(lambda p: tail(trials, p, hits - 1), 0.025) if hits else 0.0
     high = _solve(lambda p: tail(trials, p, hits), 0.975) if hits < trials else 1.0
     return low, high
 
 
 def _solve(rising: Callable[[float], float], goal: float) -> float:
+    """Returns the p in [0, 1] at which the increasing function `rising` equals `goal`, found by bisection."""
     low, high = 0.0, 1.0
     for _ in range(80):
         middle = (low + high) / 2

@@ -1,10 +1,11 @@
-"""Sends a whole input through a channel: as words, as records, or as one long word.
+"""Applies a simulated channel to an input. This is the work behind `kdel channel`.
 
-Applies edits to bits, to a pipe of them, and to words as text.
+`kdel.lab.damage` chooses the edits, and this module applies them. An edit affects units, which are bits, DNA bases or
+bytes. An argument `unit` is the unit's name if it is a string, and its size in bits if it is an integer.
 
-Tells words as text from any other input.
-
-Bits as a demodulator would give them after white noise: one soft symbol for each, positive for a 1.
+`Link` treats an input in one of three ways: as words (strings of bits or bases, written as text), as the records of a
+kdel stream (its headers, frames and packets), or as one long sequence of raw bytes. `holds_words` decides whether an
+input consists of words. `as_symbols` adds Gaussian noise, and gives the soft output of a demodulator.
 """
 
 import re
@@ -21,17 +22,22 @@ from kdel.io.word_files import read_words
 from kdel.lab.damage import DELETE, FLIP, INSERT, Damage, Edit, Replay
 
 _MAX_SYMBOLS_SHOWN = 100
+"""The length, in characters, of the longest word that `marked` shows in full."""
 _MAX_EDITS_LISTED = 20
+"""The most edits that `marked` lists for a longer word."""
 
 OnEdits = Callable[[list[Edit], int, str], None]
-"""Is told of edits as they are made, with the number of their word, from 1, and the unit that they count."""
+"""A callback that gets a batch of applied edits, the number of their word (from 1), and the name of their unit."""
 OnWord = Callable[[Word, list[Edit], str], None]
-"""Is told of each undamaged word, with its edits and their unit."""
+"""A callback that gets each word before it is damaged, the edits for that word, and the name of their unit."""
 OnWarning = Callable[[str], None]
 
 
 def damage_bits(bits: bitarray, edits: Iterable[Edit], unit: int, offset: int = 0) -> bitarray:
-    """`bits` begin at unit `offset` of what the edits' positions count."""
+    """Returns a copy of `bits` with the sorted `edits` applied, for units of `unit` bits.
+
+    If `bits` is a part of a longer input, `offset` is the position of its first unit in that input.
+    """
     damaged, done = zeros(0), 0
     for position, kind, value in edits:
         at = max(done, (position - offset) * unit)
@@ -51,7 +57,10 @@ def damage_bits(bits: bitarray, edits: Iterable[Edit], unit: int, offset: int = 
 def damage_chunks(
     chunks: Iterable[bytes], edits: Iterator[Edit], unit: int, on_edits: Callable[[list[Edit]], None]
 ) -> Iterator[bitarray]:
-    """One long word, a chunk at a time. `note` is told of the edits that the input was long enough for."""
+    """Applies the sorted `edits` to the concatenation of `chunks`, and yields the damaged bits chunk by chunk.
+
+    `on_edits` is called with each batch of edits that is applied. Edits beyond the end of the input are ignored.
+    """
     offset, waiting = 0, next(edits, None)
     for chunk in chunks:
         stop, due = offset + 8 * len(chunk) // unit, []
@@ -76,7 +85,7 @@ def damage_chunks(
 
 
 def as_bytes(pieces: Iterable[bitarray]) -> Iterator[bytes]:
-    """The last byte is filled up with zeros."""
+    """Concatenates the bitarrays `pieces`, and yields the result as bytes. The last byte is padded with zeros."""
     held = zeros(0)
     for piece in pieces:
         held += piece
@@ -87,7 +96,11 @@ def as_bytes(pieces: Iterable[bitarray]) -> Iterator[bytes]:
 
 
 def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
-    """A flipped N becomes a base. In FASTQ the qualities follow their bases, and a new base gets the lowest."""
+    """Returns a copy of `word` with the sorted `edits` applied.
+
+    Flipping an N turns it into a definite base. In a FASTQ record each quality value stays with its base, and an
+    inserted base gets the lowest quality.
+    """
     if not word.is_bases:
         return word._replace(symbols=damage_bits(word.bits(), edits, unit).to01())
     symbols, qualities, done = [], [], 0
@@ -106,7 +119,9 @@ def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
 
 
 def marked(word: Word, edits: list[Edit], unit: int) -> str:
-    """Returns the word with its edits marked, or for a long word the positions of the first few, from 0.
+    """Returns `word` as text with its edits marked: [-1] for a deletion, [+1] an insertion, and [1>0] a flip.
+
+    For a long word it returns a list of the first few edits instead, with their positions counted from 0.
 
     >>> marked(Word("10110011"), [Edit(1, DELETE, 2), Edit(4, INSERT, 1), Edit(7, FLIP, 1)], 1)
     '1[-01]1[+1]001[1>0]'
@@ -132,13 +147,14 @@ def marked(word: Word, edits: list[Edit], unit: int) -> str:
 
 
 def _ignore(*_: object) -> None:
-    """For a caller that does not want to be told."""
+    """Does nothing. It is the default for optional callbacks."""
 
 
 class Link:
-    """Makes edits: drawn for a `Damage`, the same for the same seed, or taken out of a `Replay`.
+    """A simulated channel. It applies random edits as a `Damage` describes, or the logged edits of a `Replay`.
 
-    A unit of None is that of each word or record, and bits for raw bytes.
+    The same `seed` gives the same random edits. If `unit` is None, each word or record is damaged in its own unit, and
+    raw bytes are damaged in bits.
 
     >>> [word.symbols for word in Link(Damage(at=(0, -1))).words([Word("01100"), Word("111")])]
     ['110', '1']
@@ -153,7 +169,11 @@ class Link:
     def words(
         self, words: Iterable[Word], on_warning: OnWarning = _ignore, on_word: OnWord = _ignore
     ) -> Iterator[Word]:
-        """Each word is damaged on its own, in the unit that its label names."""
+        """Damages each of the `words` separately, and yields the results.
+
+        A word's own unit is "base" for bases, and otherwise the unit in its label (the comment that names its code), or
+        "bit". Raises InputError if the link's unit contradicts the word.
+        """
         for number, word in enumerate(words, 1):
             named = (word.label() or Label()).unit
             unit = self._unit or ("base" if word.is_bases else named or "bit")
@@ -175,16 +195,18 @@ class Link:
         self._finish()
 
     def records(self, records: Iterable[tuple[bitarray, str]]) -> Iterator[bytes]:
-        """Each record, given as its bits and its unit, is damaged on its own, and all are joined.
+        """Damages each record of a stream separately, and yields the concatenated result as bytes.
 
-        The edits are told as those of one long word, so that `raw` can replay them.
+        `records` are pairs of a record's bits and its unit. The edits are reported with positions relative to the start
+        of the whole input, so that `raw` can replay them.
         """
         return as_bytes(self._damaged_records(records))
 
     def raw(self, spool: Spool, size: int | None = None, lowest_first: bool = False) -> Iterator[bytes]:
-        """Damages the bytes as one long word, and gives its bits in the order in which they were sent.
+        """Damages the bytes in `spool` as one long sequence, and yields the result as bytes.
 
-        The bytes are read twice only if the edits need a `size` that is not given.
+        With `lowest_first`, the bits of each byte are reversed first, and the output stays in that transmission order.
+        `size` is the input's length in bytes. If the edits depend on it and it is not given, the input is read twice.
         """
         unit, length = self._unit or "bit", None
         if isinstance(self._damage, Replay) or self._damage.needs_length:
@@ -208,38 +230,49 @@ class Link:
             offset += length
 
     def _edits(self, word: int, length: int | None, unit: str) -> Iterator[Edit]:
+        """Returns the edits for word number `word`, which has `length` units: newly drawn, or taken from the log."""
         if isinstance(self._damage, Damage):
             return self._damage.draw(length, UNIT_BITS[unit], self._random)
         assert length is not None, "a log is checked against the length"
         return iter(self._damage.edits(word, length, unit))
 
     def _finish(self) -> None:
+        """Raises InputError if the log that was replayed has edits for words that the input did not have."""
         if isinstance(self._damage, Replay):
             self._damage.check_used_up()
 
 
 def _wrong_unit(unit: str) -> InputError:
+    """Returns the error for the unit "base" on a word of bits, or for any other unit on a word of bases."""
     if unit == "base":
         return InputError.naming("`unit` base does not fit words of 0 and 1, which lose bits or bytes")
     return InputError.naming(f"`unit` {unit} does not fit words of bases; `raw` takes them as plain bytes")
 
 
 _TITLE = re.compile(r"\s*[>;@][^\x00\x02-\x08\x0e-\x1f]*")
-"""The title line of a FASTA or FASTQ record. NCBI joins names with \\x01."""
+"""Matches the title line of a FASTA or FASTQ record. It allows the byte 0x01, with which NCBI joins titles."""
 _SEQUENCE = re.compile(r"[A-Z*.-]+|[a-z*.-]{20,}")
-"""Also of a protein or an alignment, which are FASTA all the same."""
+"""Matches a sequence line of FASTA, including one of a protein or of an alignment with gaps."""
 _MIN_BASES = 12
-"""Short English, such as "data" and "thanks", can be all IUPAC letters."""
+"""The fewest letters that a first line needs to count as bases, if it has letters other than A, C, G, T and N.
+
+Short English words, such as "data" and "thanks", can consist entirely of IUPAC codes.
+"""
 _MIN_SYMBOLS = 8
-"""A single word that is shorter says nothing about the rest: `seq` begins with a line of 1."""
+"""The fewest symbols that a single word before a parse error needs for `holds_words` to warn about that error.
+
+A shorter word is probably a coincidence. For example, the output of `seq` begins with the line "1".
+"""
 
 
 def holds_words(spool: Spool, insist: bool = False, on_warning: OnWarning = _ignore) -> bool:
-    """Whether the input is words as text. With `insist`, what speaks against that is raised.
+    """Returns whether the input consists of words as text. If it does not, the caller treats it as raw bytes.
 
-    So it is for what begins as FASTA, FASTQ or labelled words, and for compressed words that are cut short: nobody
-    means those as bytes.
-    Only the whole input can tell, but anything that is not such text shows it within a line or two.
+    A parse error normally gives False, with a warning if the input began like words. The error is raised instead if
+    `insist` is set, or if the input is clearly meant as words: it begins as FASTA, FASTQ or labelled words, or it is
+    compressed words that are truncated.
+
+    The whole input is read before True is returned, whereas other data usually fails within a line or two.
     """
     words = symbols = 0
     try:
@@ -266,7 +299,10 @@ def holds_words(spool: Spool, insist: bool = False, on_warning: OnWarning = _ign
 
 
 def _begins_as_fasta_or_fastq(chunks: Iterable[bytes]) -> bool:
-    """A name, and then a sequence. Quoted mail, a batch file and binary data can begin with > or @ too."""
+    """Returns whether the input begins with a FASTA or FASTQ title that is followed by a sequence line.
+
+    A title alone is not enough, because quoted mail, batch files and binary data can also begin with > or @.
+    """
     has_title = False
     try:
         for line in _lines(chunks):
@@ -279,7 +315,7 @@ def _begins_as_fasta_or_fastq(chunks: Iterable[bytes]) -> bool:
 
 
 def _is_prose(chunks: Iterable[bytes]) -> bool:
-    """Whether the letters of an input whose first line reads as a word are bases only by chance."""
+    """Returns whether the first line, although it parses as bases, is more likely to be ordinary text."""
     letters = next(_lines(chunks)).upper().replace(" ", "").replace("\t", "")
     if not letters.isalpha() or not letters.strip("ACGTN"):
         return False
@@ -287,19 +323,25 @@ def _is_prose(chunks: Iterable[bytes]) -> bool:
 
 
 def _is_mostly_bases(line: str) -> bool:
+    """Returns whether at least three quarters of the characters of `line` are A, C, G, T, U or N, in either case."""
     return 4 * sum(map(line.upper().count, "ACGTUN")) >= 3 * len(line)
 
 
 def _lines(chunks: Iterable[bytes]) -> Iterator[str]:
+    """Yields the input's lines, stripped, without blank lines and comments."""
     return (line.strip() for _, line in significant(enumerate(read_lines(chunks))))
 
 
 _BYTE_SCALE = 32
-"""The size of a symbol without noise, where symbols are bytes."""
+"""The amplitude of a noiseless soft symbol in the one-byte formats i8 and u8."""
 
 
 def as_symbols(chunks: Iterable[bytes], kind: str, snr: float | None, seed: int | None) -> Iterator[bytes]:
-    """Each bit is sent as +1 or -1, and the noise has the variance 10^(-snr / 10)."""
+    """Sends each bit as +1 (for a 1) or -1, adds white Gaussian noise, and yields one soft symbol per bit.
+
+    `snr` is in dB, so the noise has the variance 10^(-snr / 10); None means no noise. `kind` is the output format:
+    "f32" for little-endian floats, "i8" for signed bytes, or "u8" for unsigned bytes centred on 128.
+    """
     import numpy as np
 
     rng, deviation = np.random.default_rng(seed), 0 if snr is None else 10 ** (-snr / 20)

@@ -1,4 +1,7 @@
-"""Workers on a Dask cluster, an optional extra. Whatever goes wrong with the cluster is a ConnectionError."""
+"""Runs simulations on a Dask cluster. Dask is an optional dependency.
+
+Any failure of the cluster is raised as a ConnectionError.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,13 +19,17 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _PATIENCE = 10
-"""Seconds for which a cluster may be silent or empty. That is enough for Dask to restart a worker."""
+"""The seconds for which a cluster may be unresponsive or have no workers. Dask can restart a worker in that time."""
 _REPLY_SECONDS = 2
+"""The timeout, in seconds, for a health check of the scheduler and for closing the connection."""
 
 
 @contextmanager
 def cluster_workers(scheduler: str) -> Iterator[Workers]:
-    """`scheduler` is the address of a running one. It and its workers have the same kdel, Dask and Python as we do."""
+    """Connects to the running Dask scheduler at the address `scheduler`, and yields its cluster as `Workers`.
+
+    The cluster must have the same versions of kdel, Dask and Python as this process.
+    """
     try:
         from distributed import Client
     except ImportError as error:
@@ -43,7 +50,10 @@ def cluster_workers(scheduler: str) -> Iterator[Workers]:
 
 
 class _Cluster(Workers):
-    """Dask keeps a task waiting for as long as it has no worker, so the cluster is watched while results are due."""
+    """A pool of workers that submits its tasks to a Dask cluster.
+
+    Dask keeps a task waiting indefinitely if there are no workers, so the cluster is polled while a result is awaited.
+    """
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
@@ -67,7 +77,11 @@ class _Cluster(Workers):
         self._count_threads(patient=not overdue)
 
     def _count_threads(self, patient: bool) -> int:
-        """The threads of all workers. A silent or empty cluster has 0 while patience lasts, and then this raises."""
+        """Returns the total number of worker threads, or 0 if the cluster has no workers or does not answer.
+
+        Instead of returning 0, it raises ConnectionError if `patient` is false, or if the cluster has been in that
+        state for more than `_PATIENCE` seconds.
+        """
         try:
             threads: int = sum(self._client.nthreads(callback_timeout=_REPLY_SECONDS).values())
             trouble = "has no workers; start some with `dask worker`"
@@ -80,6 +94,7 @@ class _Cluster(Workers):
         return threads
 
     def _compare_versions(self) -> None:
+        """Raises an error if the cluster has another version of Python, Dask or kdel than this process."""
         from distributed.versions import get_versions
 
         client, ours = self._client, _versions_to_match(get_versions())
@@ -100,7 +115,10 @@ class _Cluster(Workers):
 
     @contextmanager
     def _as_connection_errors(self) -> Iterator[None]:
-        """Dask's errors have no common base, and differ from version to version."""
+        """Converts any exception in the `with` block to a ConnectionError, except kdel's own and MemoryError.
+
+        It catches so broadly because Dask's exceptions have no common base class, and differ between versions.
+        """
         try:
             yield
         except (KdelError, MemoryError, _VersionMismatch):
@@ -112,24 +130,30 @@ class _Cluster(Workers):
 
 
 class _VersionMismatch(ConnectionError):
+    """The scheduler or a worker has a different version of a package than this process has."""
+
     @classmethod
     def of(cls, member: str, package: str, theirs: str, ours: str) -> "_VersionMismatch":
         return cls(f"{member} of the cluster has {package} {theirs}, and this machine {ours}; install the same on both")
 
 
 def _run_on_worker(version: str, function: Callable[[T], R], item: T) -> R:
-    """A worker may join after the versions were compared, and another kdel might count differently."""
+    """Returns `function(item)`, after checking that this worker's kdel has the client's `version`.
+
+    A worker can join after the initial comparison of versions, and a different kdel might give different results.
+    """
     if version != kdel.__version__:
         raise _VersionMismatch.of("a worker", "kdel", kdel.__version__, version)
     return function(item)
 
 
 def _versions_to_match(versions: dict[str, Any]) -> dict[str, str]:
-    """The part of Dask's report about a machine that has to agree for tasks to be understood."""
+    """Extracts from Dask's version report the versions that all machines must share: Python (x.y) and Dask."""
     packages = versions["packages"]
     python = ".".join(packages["python"].split(".")[:2])
     return {"Python": python, "dask": packages["dask"], "distributed": packages["distributed"]}
 
 
 def _summary(error: Exception) -> str:
+    """Returns the exception's class name and the first line of its message."""
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])

@@ -1,4 +1,7 @@
-"""Whether a list of words corrects k deletions: it does if no two of them have a common subsequence k shorter."""
+"""Checks by brute force how many deletions a codebook (a list of codewords of equal length) corrects.
+
+Codewords of length n correct k deletions if and only if no two of them have a common subsequence of length n - k.
+"""
 
 import math
 from collections.abc import Iterable
@@ -13,14 +16,20 @@ from kdel.errors import InputError, Row
 from kdel.io.word import Word, spell
 
 MAX_SUBSEQUENCES = 1 << 25
-"""The limit on the subsequences of all words together, if they fit a machine word. For longer ones it is less."""
+"""The limit on the total number of subsequences, for codewords under 64 bits. Longer codewords have a lower limit."""
 
 Array = NDArray[Any]
 
 
 def check_book(words: Iterable[Word], k: int) -> Row:
-    """`corrects` is the largest k, or None if a word is there twice. Past the given k it goes on only within the limit,
-    and `is_largest` says whether it came to the end."""
+    """Checks whether the codebook `words` corrects `k` deletions, and returns a row with these keys:
+
+    - words, length, k: The number of codewords, their length in symbols, and the given `k`.
+    - corrects: The most deletions that the codebook was shown to correct, or None if a codeword occurs twice.
+    - is_largest: Whether `corrects` is the true maximum. Beyond `k`, the search stops if it needs too much memory.
+    - redundancy: The bits of a codeword minus log2 of the number of codewords.
+    - witness: If the check fails, two codewords and their common subsequence, and otherwise None.
+    """
     values, length, unit = _read_codebook(words, k)
     width = UNIT_BITS[unit]
     owners: Array = np.arange(len(values), dtype=np.int32)
@@ -55,7 +64,10 @@ def check_book(words: Iterable[Word], k: int) -> Row:
 
 
 def _read_codebook(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
-    """The words as numbers, their length, and their unit. It refuses a book as soon as that is too large."""
+    """Returns the codewords as integers, their length in symbols, and their unit ("bit" or "base").
+
+    Raises InputError as soon as the codewords read so far could have too many subsequences after `k` deletions.
+    """
     values, length, unit, subsequences = list[int](), 0, "bit", 0
     for word in words:
         if not values:
@@ -77,11 +89,19 @@ def _read_codebook(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
 
 
 def _subsequence_limit(bits: int) -> int:
+    """Returns the most subsequences to keep in memory, for codewords of `bits` bits.
+
+    From 64 bits on they are stored as Python integers, which take far more memory than numpy's uint64.
+    """
     return MAX_SUBSEQUENCES if bits < 64 else MAX_SUBSEQUENCES // (16 + bits // 64)
 
 
 def _single_deletions(words: Array, owners: Array, length: int, width: int) -> tuple[Array, Array]:
-    """All that one deletion makes of each word. Any within a run gives the same, so only its last is made."""
+    """Returns all results of deleting one symbol from each of the `words`, and the entry of `owners` for each result.
+
+    The words are integers of `length` symbols of `width` bits. Deleting any symbol of a run gives the same result, so
+    only the last symbol of each run is deleted.
+    """
     scalar = words.dtype.type
     shorter, their_owners = [], []
     for shift in range(0, length * width, width):

@@ -1,6 +1,11 @@
-"""From a description of a channel to the edits that it makes.
+"""Chooses the edits of a simulated channel. It does not apply them, and does not depend on any code.
 
-Edits as JSON Lines: one object an edit.
+An edit inserts, deletes or flips (substitutes) units, which are bits, DNA bases or bytes. `Damage` describes a channel,
+and draws random edits for it. Edits can be logged as JSON Lines, with one object per edit, and `read_log` turns such a
+log into a `Replay` that gives the same edits again.
+
+An input may consist of several words (strings of bits or bases) that are damaged separately. A log numbers them from 1,
+and counts any other input as the single word 1.
 """
 
 import heapq
@@ -17,25 +22,28 @@ from kdel.bits import UNIT_BITS
 from kdel.errors import InputError
 
 INSERT, DELETE, FLIP = 0, 1, 2
+"""The kinds of edit, in the order in which edits at the same position are applied."""
 MAX_COUNT = 1 << 22
+"""The most edits that the fixed counts of a `Damage` may add up to, for one input or one window."""
 
 _KINDS = {"insert": INSERT, "delete": DELETE, "flip": FLIP}
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _VALUE_KEYS = {INSERT: "value", DELETE: "length", FLIP: "xor"}
+"""Maps each kind of edit to the key under which a log stores `Edit.value`."""
 
 
 class Edit(NamedTuple):
-    """Edits sort in the order in which they are applied."""
+    """One insertion, deletion or flip. Sorting edits puts them in the order in which they are applied."""
 
     position: int
-    """In units of the undamaged input, from 0. An insertion goes before it."""
+    """The index, from 0, of a unit of the undamaged input. An insertion goes before that unit."""
     kind: int
     value: int
-    """The unit to insert, the number of units to delete, or what to XOR onto the unit."""
+    """For an insertion, the new unit; for a deletion, the number of units; for a flip, the mask to XOR with."""
 
     @property
     def span(self) -> int:
-        """The units of the input that it uses up."""
+        """The number of input units that the edit removes or changes, which is 0 for an insertion."""
         if self.kind == DELETE:
             return self.value
         return 1 if self.kind == FLIP else 0
@@ -43,20 +51,35 @@ class Edit(NamedTuple):
 
 @dataclass(frozen=True)
 class Damage:
+    """A description of a channel, from which `draw` makes random edits. The effects of all fields are combined.
+
+    `delete`, `insert`, `flip` and `edits` are exact counts of edits. `rate`, `insert_rate` and `flip_rate` are the
+    probabilities of a deletion, an insertion and a flip at each unit. Invalid values raise InputError.
+    """
+
     delete: int = 0
     insert: int = 0
     flip: int = 0
     every: int | None = None
-    """The counts hold for each window of this many units. A last, partial one gets its share by chance."""
+    """If set, the counts apply to each window of this many units rather than to the whole input.
+
+    A final partial window gets only those of a full window's edits that happen to fall inside the input.
+    """
     burst: int = 1
+    """The number of consecutive units that each deletion removes."""
     rate: float = 0
     insert_rate: float = 0
     flip_rate: float = 0
     at: tuple[int, ...] = ()
+    """Fixed positions to delete, counted from 0. Negative positions count from the end."""
     gilbert: tuple[float, ...] = ()
-    """For each unit, the chances to enter and to leave a bad state, and the factor on all rates in that state."""
+    """Empty, or (enter, leave, factor) for a two-state Gilbert-Elliott channel.
+
+    `enter` and `leave` are the probabilities per unit of entering and leaving the bad state, in which all rates are
+    multiplied by `factor`.
+    """
     edits: int = 0
-    """So many more, each of which is an insertion or a deletion with equal chance."""
+    """A number of further edits, each of which is an insertion or a deletion with equal probability."""
 
     def __post_init__(self) -> None:
         rates = self.rate, self.insert_rate, self.flip_rate
@@ -86,19 +109,23 @@ class Damage:
 
     @property
     def needs_length(self) -> bool:
+        """Whether `draw` must know the length of the input in advance to place the edits."""
         return bool(self.at) or (self.has_counts and self.every is None)
 
     def split(self, deletions: int) -> "Damage":
-        """Returns the damage in which so many of the `edits` are deletions, and the others are insertions."""
+        """Returns a copy in which `deletions` of the `edits` have become deletions, and the rest insertions."""
         return replace(self, delete=self.delete + deletions, insert=self.insert + self.edits - deletions, edits=0)
 
     def check(self, length: int) -> None:
-        """Refuse counts that do not fit in this many units."""
+        """Raises InputError if the counts could delete or flip more than the `length` units that are available."""
         if (taken := (self.delete + self.edits) * self.burst + self.flip) > length:
             raise InputError(f"cannot delete or flip {taken} of {length} units")
 
     def draw(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
-        """Returns random edits in order, for `length` units of `unit` bits. Without a length they may never end."""
+        """Returns random edits for an input of `length` units of `unit` bits each, sorted and without overlaps.
+
+        `length` may be None unless `needs_length` is true. The iterator may then be infinite.
+        """
         streams: list[Iterable[Edit]] = [
             self._independent(kind, rate, unit, random)
             for kind, rate in ((DELETE, self.rate), (INSERT, self.insert_rate), (FLIP, self.flip_rate))
@@ -121,7 +148,11 @@ class Damage:
         return _without_overlaps(heapq.merge(*streams) if len(streams) > 1 else streams[0], length)
 
     def _fixed_counts(self, start: int, length: int, unit: int, random: Random) -> list[Edit]:
-        """Uniform over all ways to place bursts that do not overlap, and flips among the units that stay."""
+        """Returns the exact counts of edits, sorted, for the `length` units from position `start`.
+
+        The deletions are uniform over all placements of non-overlapping bursts. The flips are uniform over the units
+        that are not deleted.
+        """
         if self.edits:
             return self.split(random.getrandbits(self.edits).bit_count())._fixed_counts(start, length, unit, random)
         # Shrink each burst to one slot, choose distinct slots, and expand the bursts again.
@@ -140,7 +171,7 @@ class Damage:
         return sorted(edits, key=lambda edit: edit[:2])
 
     def _gilbert_edits(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
-        """The link begins in either state with its share of the time."""
+        """Yields the edits of the two-state channel. Its first state is drawn from the stationary distribution."""
         enter, leave, factor = self.gilbert
         start, is_bad = 0, random.random() < enter / (enter + leave)
         while length is None or start < length:
@@ -158,12 +189,14 @@ class Damage:
             start, is_bad = stop, not is_bad
 
     def _independent(self, kind: int, rate: float, unit: int, random: Random, start: int = 0) -> Iterator[Edit]:
+        """Yields edits of one `kind` without end, hitting each position from `start` on with probability `rate`."""
         position = start - 1
         while True:
             position += _geometric(rate, random)
             yield self._random_edit(position, kind, unit, random)
 
     def _random_edit(self, position: int, kind: int, unit: int, random: Random) -> Edit:
+        """Returns an edit of this `kind` at `position`. An insertion or a flip gets a random value."""
         if kind == DELETE:
             return Edit(position, kind, self.burst)
         least = 1 if kind == FLIP else 0  # a flip by 0 would change nothing
@@ -171,24 +204,32 @@ class Damage:
 
 
 def _geometric(rate: float, random: Random) -> int:
-    """The units up to and with the next hit, which is geometric."""
+    """Draws the distance, at least 1, to the next event, if each unit has an event with probability `rate`."""
     log_miss = math.log1p(-rate) if rate < 1 else -math.inf
     return 1 + int(min(math.log1p(-random.random()) / log_miss, 2.0**80))  # a tiny rate could give infinity
 
 
 def names_edits(arguments: Iterable[str]) -> bool:
-    """Whether any of these arguments of `Damage` says what edits to make. The others only shape them."""
+    """Returns whether any of these field names of `Damage` requests edits.
+
+    `every`, `burst` and `gilbert` do not, because they only modify the edits that other fields request.
+    """
     return any(name not in ("every", "burst", "gilbert") for name in arguments)
 
 
 def _absolute_position(position: int, length: int) -> int:
+    """Returns `position` as an index from 0, where a negative position counts from the end. Checks its range."""
     if not -length <= position < length:
         raise InputError(f"position {position} is outside the input, which has {length} units")
     return position % length
 
 
 def _without_overlaps(edits: Iterable[Edit], length: float) -> Iterator[Edit]:
-    """No unit is deleted or flipped twice, and no burst runs past the end."""
+    """Yields the sorted `edits`, adjusted so that no unit is deleted or flipped twice.
+
+    A deletion is trimmed so that it neither overlaps an earlier edit nor runs past `length`. A flip of a deleted unit
+    is dropped, and an insertion inside a deleted burst moves to the burst's end.
+    """
     first_untouched = 0
     for edit in edits:
         if edit.kind == DELETE:
@@ -204,20 +245,29 @@ def _without_overlaps(edits: Iterable[Edit], length: float) -> Iterator[Edit]:
 
 
 def edit_row(edit: Edit) -> dict[str, Any]:
+    """Returns an edit as a JSON-ready dict, such as {"op": "delete", "position": 17, "length": 1}."""
     return {"op": _NAMES[edit.kind], "position": edit.position, _VALUE_KEYS[edit.kind]: edit.value}
 
 
 def log_lines(edits: Iterable[Edit], word: int, unit: str, seed: int | None) -> str:
+    """Returns the log of the `edits` of word number `word` as JSON Lines, with the unit and the seed on each line."""
     return "".join(json.dumps({"word": word, **edit_row(e), "unit": unit, "seed": seed}) + "\n" for e in edits)
 
 
 @dataclass
 class Replay:
+    """The edits of a log, ready to be applied again."""
+
     unit: str | None = None
+    """The unit in which the log counts positions, or None if the log does not say."""
     words: dict[int, list[Edit]] = field(default_factory=dict)
+    """The edits that have not been used yet, by the number of their word (from 1)."""
 
     def edits(self, word: int, length: int, unit: str) -> list[Edit]:
-        """Takes the edits of one word, counted from 1, out of the log."""
+        """Removes the edits of word number `word` from the log, and returns them sorted.
+
+        Raises InputError if they overlap, or do not fit a word of `length` units of this `unit`.
+        """
         if self.unit not in (None, unit):
             raise InputError(f"the log counts {self.unit}s, and the input is read as {unit}s")
         edits, first_untouched = sorted(self.words.pop(word, []), key=lambda edit: edit[:2]), 0
@@ -234,12 +284,13 @@ class Replay:
         return edits
 
     def check_used_up(self) -> None:
-        """After the last word: edits that are left over were logged for another input."""
+        """Raises InputError if edits remain after the last word, which means that the log is for another input."""
         if self.words:
             raise InputError(f"the log has edits for word {min(self.words)}, which the input does not have")
 
 
 def read_log(lines: Iterable[str]) -> Replay:
+    """Parses a log of edits in JSON Lines. Raises InputError at the first line that is not a valid edit."""
     replay = Replay()
     for number, line in enumerate(lines, 1):
         if not line.strip():
@@ -254,7 +305,10 @@ def read_log(lines: Iterable[str]) -> Replay:
 
 
 def _read_edit(line: str, unit_so_far: str | None) -> tuple[int, Edit, str | None]:
-    """The number of its word, the edit, and its unit."""
+    """Parses one line of a log, and returns the number of the edit's word, the edit, and the log's unit.
+
+    `unit_so_far` is the unit that earlier lines named, if any. This line must not name a different unit.
+    """
     try:
         row = json.loads(line)
     except (ValueError, RecursionError):
@@ -271,13 +325,17 @@ def _read_edit(line: str, unit_so_far: str | None) -> tuple[int, Edit, str | Non
 
 
 def _choice_field(row: dict[str, Any], key: str, choices: list[str]) -> str:
+    """Returns `row[key]`, or raises InputError if it is not one of the `choices`."""
     if row.get(key) not in choices:
         raise _bad_field(row, key, f"one of {', '.join(choices)}")
     return str(row[key])
 
 
 def _integer_field(row: dict[str, Any], key: str, default: int | None = None) -> int:
-    """A log that has been through a data frame has 17.0 for 17."""
+    """Returns `row[key]`, or `default` if it is missing, and raises InputError unless that is an integer >= 0.
+
+    A float such as 17.0 is accepted, because a log that has passed through a data frame has its integers in that form.
+    """
     value = row.get(key, default)
     if type(value) is float and value.is_integer():
         value = int(value)
@@ -287,5 +345,6 @@ def _integer_field(row: dict[str, Any], key: str, default: int | None = None) ->
 
 
 def _bad_field(row: dict[str, Any], key: str, expected: str) -> InputError:
+    """Returns the error for a field `key` that is missing or invalid. `expected` describes a valid value."""
     found = json.dumps(row[key])[:40] if key in row else "missing"
     return InputError(f'"{key}" must be {expected}, and is {found}')

@@ -1,6 +1,12 @@
-"""From a link's rates, a size and a risk to the cheapest stream settings, in either format.
+"""Finds the settings that give the smallest stream for a noisy link. It serves `kdel plan` and `kdel report`.
 
-The rate that each scheme reaches on a link that deletes bits independently, beside the bounds on its capacity.
+The risk of some settings is the probability that the file is lost. A stream is a sequence of records: headers, and data
+frames or packets. In format 1, which uses the scheme `ladder`, each record survives k deleted units (bits or bytes).
+Format 2 uses the multilevel polar code, the scheme `soft`, whose failure rates are measured. In both, parity records
+make up for lost records. Every `size` is the size of the file in bytes.
+
+`plans` returns the best settings of each format. `rate_rows` compares the resulting code rates with the bounds on the
+capacity of the deletion channel.
 """
 
 import math
@@ -21,23 +27,34 @@ from kdel.stream.encoder import AnySettings, as_written, choose, groups, measure
 from kdel.stream.events import Group
 
 _FRAMES = sorted({base << shift for base in (2, 3) for shift in range(17) if base << shift <= MAX_FRAME} | {1})
+"""The frame sizes to try, in bytes: 1, and the sizes 2 * 2^i and 3 * 2^i up to the maximum."""
 _PARITIES = (0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100)
+"""The amounts of parity to try, in percent."""
 _SEARCH_FAILURE_RATE = 0.004
-"""The upper 95% limit for frames with k mixed edits, of which 1,000 of 1,000 came back."""
+"""A bound on the probability that the decoder's search fails on a frame with up to k mixed edits.
+
+It is the upper 95% confidence limit from a test in which 1,000 of 1,000 frames with k mixed edits were decoded.
+"""
 SCHEMES = ("ladder", "soft", "repetition")
+"""The schemes for which `rate_rows` can compute a code rate."""
 _LONGEST_RUN = 200
-"""Longer runs are too rare in random data to add to the risk."""
+"""The run length, in bits, at which the repetition code's risk is cut off. Longer runs are too rare to matter."""
 _MAX_COPIES = 1000
+"""The number of copies per bit beyond which the search for a repetition code gives up."""
 
 
 class Bursts(NamedTuple):
-    """Stretches of the link that are lost or turned to noise, and may fall anywhere."""
+    """Outages that a stream must survive: `times` stretches of `units` units each, lost or garbled at any position."""
 
     units: int = 0
     times: int = 0
 
     def records_lost(self, group: Group) -> int:
-        """The most records that they can cost. A group's last frame or packet may be short, and so go for free."""
+        """Returns the most records of `group` that these bursts can destroy.
+
+        The last frame or packet of a group may be short, so a burst can cover it in addition to the full-length
+        records.
+        """
         if not (self.units and self.times):
             return 0
         short_last_record = 0 if group.spacing else 1
@@ -48,14 +65,17 @@ NO_BURSTS = Bursts()
 
 
 def risk_of(settings: AnySettings, size: int, rate: float | Rates, bursts: Bursts = NO_BURSTS) -> float:
-    """The probability that some record has more than its k edits, and parity cannot make up for it.
+    """Returns the probability that a stream with these `settings` loses more records than its parity can replace.
 
-    For deletions alone this is exact, and the true risk is lower: frames are often repaired past k, and a lost beacon
-    need not cost the file. With other edits it rests on how often the search was seen to miss.
+    `rate` is a deletion probability, or the rates of all three kinds of edit. In format 1, a record counts as lost if
+    it has more than k edits. For deletions alone that probability is exact, and it overstates the true risk: frames are
+    often repaired beyond k, and losing a header need not lose the file. With insertions or flips, and in format 2, the
+    result depends on measured failure rates.
     """
     rates = rate if isinstance(rate, Rates) else Rates(rate)
 
     def lost(group: Group) -> float:
+        """Returns the probability that one group of records loses more of them than its parity can replace."""
         each = group.risk
         if group.k:
             missed = 0.0
@@ -71,7 +91,7 @@ def risk_of(settings: AnySettings, size: int, rate: float | Rates, bursts: Burst
 
 @lru_cache(maxsize=4096)
 def _edit_tail(units: int, rates: Rates, most: int) -> float:
-    """The probability of more than `most` edits, where a flip counts as two."""
+    """Returns the probability of more than `most` edits in `units` units, where a flip counts as two edits."""
     if not rates.flip:
         return tail(units, rates.indels, most)
     beyond = [tail(units, rates.flip, flips) for flips in range(-1, most // 2 + 1)]
@@ -80,15 +100,20 @@ def _edit_tail(units: int, rates: Rates, most: int) -> float:
 
 
 def _any_of(events: list[tuple[float, int]]) -> float:
-    """The probability that any comes true, of so many with each probability."""
+    """Returns the probability that at least one of several independent events occurs.
+
+    Each pair in `events` is a probability and the number of events that have this probability.
+    """
     if any(p >= 1 for p, _ in events):
         return 1.0
     return abs(math.expm1(sum(count * math.log1p(-p) for p, count in events)))
 
 
 def cheapest(rate: float | Rates, size: int, risk: float, unit: str = "bit", bursts: Bursts = NO_BURSTS) -> Row:
-    """The smallest stream, over a grid of frames and parities and every k, whose risk is at most `risk`.
-    If there is none, the one with the least risk."""
+    """Returns the plan for the smallest format 1 stream whose risk is at most `risk`, or else for the safest stream.
+
+    The search covers every k, and a grid of frame sizes and parities.
+    """
     risk_with = partial(risk_of, size=size, rate=rate, bursts=bursts)
     options = [(measure(s, size).bytes, risk_with(s), s) for s in _candidates(risk_with, size, risk, unit)]
     if enough := [option for option in options if option[1] <= risk]:
@@ -102,7 +127,10 @@ def cheapest(rate: float | Rates, size: int, risk: float, unit: str = "bit", bur
 
 
 def cheapest_soft(rates: Rates, size: int, risk: float, unit: str = "bit", bursts: Bursts = NO_BURSTS) -> Row:
-    """The same for format 2, where only the parity is open. Raises InputError for a link past its limits."""
+    """Returns the plan for the smallest format 2 stream whose risk is at most `risk`, or else for the safest stream.
+
+    Only the parity is searched, because the `rates` determine the code. Raises InputError if they exceed its limits.
+    """
     finer_for_bursts = range(0, 101, 4) if bursts != NO_BURSTS else ()
     parities = sorted({*range(11), *_PARITIES, *finer_for_bursts})
     rows = [
@@ -113,6 +141,7 @@ def cheapest_soft(rates: Rates, size: int, risk: float, unit: str = "bit", burst
 
 
 def _row(settings: AnySettings, size: int, encoded: int, risk: float, is_simulated: bool) -> Row:
+    """Returns the output row of a plan whose stream has `encoded` bytes and achieves this `risk`."""
     return {
         "k": settings.k,
         "frame": settings.frame,
@@ -128,8 +157,11 @@ def _row(settings: AnySettings, size: int, encoded: int, risk: float, is_simulat
 def plans(
     rates: Rates, size: int, risk: float, unit: str = "bit", scheme: str = "auto", bursts: Bursts = NO_BURSTS
 ) -> list[Row]:
-    """A row for the ladder and one for the soft ladder, the better first. That is the shorter of those that meet the
-    risk, or else the safer. With `auto`, a link past the soft ladder's limits only gets the first."""
+    """Returns the best plan of each format that `scheme` allows, with the better plan first.
+
+    Plans that meet `risk` are ordered by size, and come before the others, which are ordered by risk. With the scheme
+    "auto", format 2 is omitted if the `rates` exceed its limits.
+    """
     if scheme not in ("auto", "ladder", "soft"):
         raise InputError(f"the scheme of a plan must be auto, ladder or soft, not {scheme!r}")
     rows = [] if scheme == "soft" else [cheapest(rates, size, risk, unit, bursts)]
@@ -140,7 +172,10 @@ def plans(
 
 
 def _candidates(risk_with: Callable[[AnySettings], float], size: int, risk: float, unit: str) -> Iterator[AnySettings]:
-    """For each frame and parity, the least k that is enough, or the greatest that there is."""
+    """Yields format 1 settings for each frame size and parity in the grid, each with the smallest sufficient k.
+
+    `risk_with` computes the risk of given settings. Where no k meets `risk`, the largest k is used.
+    """
     for frame in sorted({min(frame, max(1, size)) for frame in _FRAMES}):
         for parity in _PARITIES:
             yield _with_smallest_k(partial(choose, "ladder", unit=unit, frame=frame, parity=parity), risk_with, risk)
@@ -149,12 +184,16 @@ def _candidates(risk_with: Callable[[AnySettings], float], size: int, risk: floa
 def _with_smallest_k(
     with_k: Callable[[int], AnySettings], risk_with: Callable[[AnySettings], float], risk: float
 ) -> AnySettings:
+    """Returns the settings `with_k(k)` for the smallest k that meets `risk`, or for `MAX_K` if no k does."""
     return with_k(bisect_left(range(MAX_K), True, 1, key=lambda k: risk_with(with_k(k)) <= risk))
 
 
 def rate_rows(rates: Sequence[float], size: int, risk: float, schemes: Sequence[str] = ()) -> Iterator[Row]:
-    """For a file of `size` bytes that is lost with probability at most `risk`. A scheme that cannot get there has no
-    `code_rate`."""
+    """Yields a row for each scheme and each deletion probability in `rates`, with the code rate and capacity bounds.
+
+    The code rate is for a file of `size` bytes that is lost with probability at most `risk`. It is None if the scheme
+    cannot meet that risk.
+    """
     if unknown := set(schemes) - set(SCHEMES):
         raise InputError(f"rates are reported for {', '.join(SCHEMES)}, not for {', '.join(sorted(unknown))}")
     if not (size and all(0 < rate < 0.5 for rate in rates)):
@@ -177,6 +216,10 @@ def rate_rows(rates: Sequence[float], size: int, risk: float, schemes: Sequence[
 
 
 def _plan_for_scheme(scheme: str, rate: float, size: int, risk: float) -> Row | None:
+    """Returns the scheme's best plan for the deletion probability `rate`, or None if that is beyond its limit.
+
+    The plan has at least the keys "risk" and "encoded_bytes", and may fail to meet `risk`.
+    """
     if scheme == "ladder":
         return cheapest(rate, size, risk)
     if scheme == "soft":

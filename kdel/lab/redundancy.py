@@ -1,6 +1,8 @@
-"""What a word or a stream costs, computed without encoding.
+"""Computes the redundancy of codewords and of streams (encoded files), without encoding. It serves `kdel report`.
 
-The leading terms of published constructions. They are formulas for large n, and no codes that kdel can run.
+Throughout, n is the length of the message in bits, and k is the number of deletions to correct. A row's "bound" is 8k
+log2 n, the leading term of Sima and Bruck's redundancy. `TERMS` lists the leading terms of other published
+constructions for comparison. These are asymptotic formulas, and not codes that kdel can run.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -20,14 +22,17 @@ from kdel.stream.encoder import AnySettings, as_written, measure
 
 
 class Term(NamedTuple):
+    """The leading term of the redundancy of a published construction. `source` gives its authors and year."""
+
     source: str
     formula: str
-    """With O(...), the constant is not known, and is taken as 1."""
+    """The term as text. The constant in an O(...) is unknown, and is taken as 1."""
     factor: Callable[[int, float], float | None]
-    """From k and log2 n: what log2 n is multiplied by, or None if the construction has no such k."""
+    """Given k and log2 n, returns the coefficient of log2 n, or None if the construction does not cover that k."""
 
 
 def _only_for_k_2(factor: int) -> Callable[[int, float], float | None]:
+    """Returns the `Term.factor` function of a construction that exists only for k = 2."""
     return lambda k, _: factor if k == 2 else None
 
 
@@ -43,12 +48,13 @@ TERMS = (
 
 
 def terms_at(n: int, k: int) -> list[tuple[Term, float]]:
-    """Each construction for this k, with the bits of its leading term."""
+    """Returns each published construction that covers this n and k, paired with its leading term in bits."""
     factors = ((term, term.factor(k, log2(n))) for term in TERMS if n > k)
     return [(term, factor * log2(n)) for term, factor in factors if factor]
 
 
 def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
+    """Returns the row with the length and redundancy of one code. Raises InputError if there is no such code."""
     scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
     chosen = (
         build(n, k, scheme, unit)
@@ -77,9 +83,11 @@ def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
 def word_rows(
     lengths: Sequence[int], strengths: Sequence[int], schemes: Sequence[str | type[Code]], unit: str, warn: OnWarning
 ) -> list[list[Row]]:
-    """Returns for each k and n a row for each of the schemes that has a code of that size. Raises if there is no row.
+    """Returns one list of rows for each k in `strengths` and each n in `lengths`.
 
-    The name all stands for every built-in scheme. Only a scheme that was named and is left out gets a warning.
+    A list has a row for each scheme that has a code of that size. The scheme "all" stands for every built-in scheme,
+    and empty `schemes` for the usual schemes of the `unit`. `warn` is told of a skipped scheme only if it was requested
+    by name, or if no scheme has a code of that size. Raises InputError if there are no rows at all.
     """
     every = [each for name in schemes for each in ([*SCHEMES, *CLASSICS, *BASELINES] if name == "all" else [name])]
     groups, refusals = [], {}
@@ -103,7 +111,7 @@ def word_rows(
 
 
 def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
-    """Returns the rows of the codes that these labels name, in a list for each size."""
+    """Returns the rows of the codes that the codeword `labels` name, in one list per (k, n), sorted by k and n."""
     groups: dict[tuple[int, int], list[Row]] = {}
     for scheme, n, k, unit in labels:
         if n is None or k is None or ":" in (scheme or ""):
@@ -116,11 +124,15 @@ def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
 
 
 def _format_length(n: int) -> str:
+    """Formats `n` for a message: in digits, or as a power of two if it is huge."""
     return f"{n:,}" if n < 1 << 40 else f"2^{log2(n):g}"
 
 
 def with_literature(rows: list[Row]) -> list[Row]:
-    """The rows of one size, and then the published leading terms. Only those have a `source`."""
+    """Returns `rows`, which share one n and k, followed by a row for each published leading term.
+
+    Every row gets the key "source", which is the citation for a published term and None for the original rows.
+    """
     first = rows[0]
     unknown = dict.fromkeys(("length", "code_rate")) | {"parts": {}, "runnable": False}
     terms = terms_at(first["n"], first["k"])
@@ -131,14 +143,20 @@ def with_literature(rows: list[Row]) -> list[Row]:
 
 
 def stream_row(settings: AnySettings, size: int, text: bool = False) -> Row:
-    """Returns the exact cost of the stream of a file of `size` bytes."""
+    """Returns the row with the exact size and overhead of the stream that `settings` make of a file of `size` bytes.
+
+    With `text`, the stream is written as the characters 0 and 1, with one record per line.
+    """
     stream = measure(settings, size)
     encoded = 8 * stream.bytes + stream.records if text else stream.bytes
     return _stream_row([as_written(settings, size)], size, encoded, stream.frames, 8 * stream.bytes)
 
 
 def file_row(chunks: Iterable[bytes]) -> Row:
-    """Returns the same for a stream that exists. It is decoded, so that the sizes are known to be true."""
+    """Returns the row with the size and overhead of an existing stream, whose bytes are `chunks`.
+
+    The whole stream is decoded, so that the sizes are verified. Raises DecodeError if it is damaged beyond repair.
+    """
     decoder = Decoder()
     encoded = digits = 0
 
@@ -157,11 +175,16 @@ def file_row(chunks: Iterable[bytes]) -> Row:
 
 
 def overhead(size: int, encoded: int) -> float | None:
+    """Returns the bytes that encoding adds, as a fraction of the original `size`, or None if that size is 0."""
     return (encoded - size) / size if size else None
 
 
 def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int, bits: int) -> Row:
-    """Joined streams may differ in their settings; those that do are left empty."""
+    """Returns the row for `size` bytes of data in `frames` frames, encoded as `bits` bits that take `encoded` bytes.
+
+    `settings` has one item per concatenated stream. A setting on which the streams differ is None in the row. The row's
+    "n" and "redundancy" are the data bits and the added bits per frame.
+    """
     shared = {key: {getattr(s, key) for s in settings} for key in ("scheme", "k", "unit", "frame", "parity")}
     row = {key: values.pop() if len(values) == 1 else None for key, values in shared.items()}
     n = 8 * min(size, row["frame"]) if row["frame"] and len(settings) == 1 else None

@@ -1,6 +1,8 @@
-"""Runs the trials of one case, on any number of workers, to the same counts.
+"""Runs simulations: encodes random messages, damages them, and counts how often decoding fails.
 
-From lists of schemes, sizes and damage to a simulation of each combination.
+`points` expands lists of schemes, sizes and damage into their combinations, and `simulations` makes a `Simulation` of
+each combination that can run. A simulation runs its trials (see `kdel.lab.trials`) on any number of workers. Its counts
+do not depend on that number, unless a time limit ends the run.
 """
 
 import secrets
@@ -24,31 +26,42 @@ from kdel.lab.trials import Case, StreamShape, Task, WholeStream, check_exhausti
 from kdel.stream.encoder import as_written, choose
 
 _TASK_SECONDS = 0.1
+"""The intended duration, in seconds, of one batch of trials that is sent to a worker."""
 DEFAULT_TRIALS = 1000
+"""The number of trials if the user limits neither the trials nor the time."""
 DEFAULT_SECONDS = 5
+"""The time limit of a simulation, in seconds, if the user gives no number of trials, no time limit and no seed."""
 
 
 class Limits(NamedTuple):
-    """The first limit that is reached ends the run."""
+    """The conditions that end a simulation. The first limit that is reached ends it, and None means no limit."""
 
     trials: int | None = None
-    """Messages to draw. An exhaustive run makes one trial of each pattern of each."""
+    """The number of random messages. An exhaustive run decodes every damage pattern of each message."""
     max_failures: int | None = None
     max_time: float | None = None
-    """In seconds."""
+    """The time limit, in seconds."""
     exhaustive: bool = False
+    """Whether to decode every distinct result of the damage, rather than one random result per message."""
     has_default_time_limit: bool = False
-    """Whether the run ends after `DEFAULT_SECONDS`, though never before its first trial."""
+    """Whether the run also ends after `DEFAULT_SECONDS`. It always completes at least one trial."""
 
     def bounded(self, has_seed: bool) -> "Limits":
-        """Returns limits that are sure to end the run. Time does not end one with a seed, which must be repeatable."""
+        """Returns these limits, with the defaults added if the run might otherwise never end.
+
+        A run with a seed gets no default time limit, because its counts must be repeatable.
+        """
         if self.trials is None and self.max_time is None and not self.exhaustive:
             return self._replace(trials=DEFAULT_TRIALS, has_default_time_limit=not has_seed)
         return self
 
 
 class Simulation:
-    """Making one checks that the case can run. `row` is valid at any time, also after an interruption."""
+    """The trials of one case (a code with its damage), and their counts so far.
+
+    The constructor raises InputError if the case cannot run. `row` may be called at any time after the first trial,
+    even if `run` was interrupted.
+    """
 
     def __init__(self, case: Case, limits: Limits) -> None:
         self.case, self.limits = case, limits
@@ -60,9 +73,11 @@ class Simulation:
         self.counts: Counter[str] = Counter()
         self.encode_seconds = self.decode_seconds = 0.0
         self.encoded = 0
+        """The number of messages encoded so far. In an exhaustive run, each message has many trials."""
         self.has_run_out_of_time = False
-        """Whether the default time, and no limit of the user's, has ended the run."""
+        """Whether the run was ended by `DEFAULT_SECONDS` rather than by a limit that the user set."""
         self.expected = 0 if limits.exhaustive else limits.trials
+        """The expected total number of trials, for showing progress. An exhaustive run estimates it as it goes."""
 
     @property
     def trials(self) -> int:
@@ -73,7 +88,11 @@ class Simulation:
         return self.counts["refused"] + self.counts["wrong"]
 
     def run(self, workers: Workers, on_failure: Callable[[Row], None], on_progress: Callable[[float], None]) -> None:
-        """Outcomes are counted in the order of their trials, so a limit on failures always stops at the same one."""
+        """Runs trials on `workers` until a limit is reached.
+
+        `on_failure` gets the details of each failed trial, and `on_progress` the completed fraction of the run.
+        Outcomes are counted in trial order, so `max_failures` always stops the run at the same trial.
+        """
         limits, start = self.limits, time.monotonic()
         deadline = None if limits.max_time is None else start + limits.max_time
         for outcomes in workers.map(Task.run, self._exhaustive() if limits.exhaustive else self._sampled(), deadline):
@@ -97,6 +116,7 @@ class Simulation:
             on_progress(max(done / goal for done, goal in goals if goal))
 
     def row(self) -> Row:
+        """Returns the results so far, with the keys of `kdel.SimulationRow`."""
         case, trials = self.case, self.trials
         low, high = interval(self.failures, trials)
         damage = asdict(case.damage)
@@ -126,11 +146,16 @@ class Simulation:
         }
 
     def _task_size(self) -> int:
-        """Tasks grow as the cost of a trial becomes known. Their size has no effect on the counts."""
+        """Returns the number of trials for the next task, aiming at `_TASK_SECONDS` of work.
+
+        A task never has more trials than have been timed so far, so tasks start small. Their size does not affect the
+        counts.
+        """
         spent = self.encode_seconds + self.decode_seconds
         return max(1, min(self.trials, int(_TASK_SECONDS * self.trials / spent))) if spent else 1
 
     def _sampled(self) -> Iterator[Task]:
+        """Yields tasks of consecutive random trials, until the limit on trials or else without end."""
         start, limit = 0, self.limits.trials
         while limit is None or start < limit:
             stop = start + self._task_size()
@@ -138,6 +163,7 @@ class Simulation:
             start = stop
 
     def _exhaustive(self) -> Iterator[Task]:
+        """Encodes each message, and yields tasks that together decode every distinct damaged form of its codeword."""
         chosen, messages, seen = self.case.code, self.limits.trials or 1, 0
         for trial in range(messages):
             start = time.perf_counter()
@@ -153,18 +179,18 @@ class Simulation:
 
 
 class Point(NamedTuple):
-    """One combination. It is not checked until it is made a simulation, so that a sweep can skip it."""
+    """One combination of parameters in a sweep. It is validated only by `simulation`, so that a sweep can skip it."""
 
     scheme: str | type[Code]
     n: int
     k: int
     unit: str
     damage: Mapping[str, Any]
-    """Arguments of `Damage`. If they name no edits, each word loses k units."""
+    """The keyword arguments for `Damage`. If they request no edits, each codeword gets k deletions."""
     stream: StreamShape | None = None
 
     def simulation(self, seed: int, limits: Limits) -> Simulation:
-        """Raises InputError if this combination cannot run."""
+        """Returns a simulation of this combination, with its defaults filled in. Raises InputError if it cannot run."""
         scheme, k = self.scheme, 0 if self.scheme == "soft" else self.k
         if self.stream and scheme != "soft":
             settings = choose(str(scheme), k or None, self.unit, *self.stream)
@@ -188,9 +214,11 @@ def points(
     sizes: Sequence[int] = (),
     shape: StreamShape = StreamShape(),  # noqa: B008
 ) -> Iterator[Point]:
-    """Yields every combination, with the last list changing fastest. With `sizes` in bytes they are whole streams.
+    """Yields every combination of scheme, message length, k (from `strengths`) and damage, the last varying fastest.
 
-    `damage` has a list of values for some arguments of `Damage`. `at` and `gilbert` are each one value.
+    Give either `lengths` in bits, for single codewords, or file `sizes` in bytes, for whole streams with the given
+    `shape`. `damage` maps arguments of `Damage` to lists of values to sweep over, except that the lists for `at` and
+    `gilbert` are each a single value.
 
     >>> [(point.n, point.damage) for point in points(["vt"], [8, 16], [1], "bit", {"flip": [0, 1]})]
     [(8, {'flip': 0}), (8, {'flip': 1}), (16, {'flip': 0}), (16, {'flip': 1})]
@@ -214,7 +242,10 @@ def simulations(
     on_warning: OnWarning,
     set_up: Callable[[Point, int, Limits], Simulation] = Point.simulation,
 ) -> list[Simulation]:
-    """Returns a simulation of each combination that can run. Without a seed they share a random one."""
+    """Returns a simulation, not yet run, for each point in `every` that can run. The others cause one warning.
+
+    All simulations use the same seed, which is random if `seed` is None. `set_up` makes the simulation of one point.
+    """
     if any(limit is not None and limit <= 0 for limit in (limits.trials, limits.max_failures, limits.max_time)):
         raise InputError.naming("`trials`, `max_failures` and `max_time` must be above 0")
     limits = limits.bounded(has_seed=seed is not None)
@@ -229,7 +260,7 @@ def simulations(
 
 
 def time_warning(runs: Sequence[Simulation]) -> InputError | None:
-    """Returns the warning that the default time has ended some of these runs, if it has."""
+    """Returns a warning if the default time limit cut any of the `runs` short, and otherwise None."""
     if not (ended := sum(run.has_run_out_of_time for run in runs)):
         return None
     which = "the row" if len(runs) == 1 else f"{ended} of the {len(runs)} rows"

@@ -1,4 +1,11 @@
-"""One trial of a code on a channel. A trial depends on its case, the seed and its number alone."""
+"""Single trials of a simulation: encode a random message, damage the codeword, and decode the received word.
+
+A `Case` is a code together with a channel and a seed. A trial depends only on its case and its number, so it gives the
+same result on any worker. A `Task` is a batch of trials for one worker. An exhaustive trial decodes every pattern of
+its codeword, that is, every distinct received word that the damage can produce.
+
+A unit is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte.
+"""
 
 import json
 import time
@@ -26,12 +33,13 @@ from kdel.stream.decoder import decode
 from kdel.stream.encoder import AnySettings, Encoder, choose, measure
 
 MAX_PATTERNS = 1 << 21
-"""The most received words that an exhaustive run makes of one codeword."""
+"""The most received words that an exhaustive run may generate from one codeword."""
 _MAX_PATTERN_BITS = 1 << 31
+"""The limit on the total length, in bits, of the received words that are generated from one codeword."""
 
 
 class StreamShape(NamedTuple):
-    """Says that a trial is a whole stream of n / 8 bytes."""
+    """The layout of a simulated stream: its data bytes per frame, and its parity in percent. None is the default."""
 
     frame: int | None = None
     parity: int | None = None
@@ -39,14 +47,17 @@ class StreamShape(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
+    """Everything that determines a simulation's trials: the code for messages of `n` bits, the damage and the seed."""
+
     scheme: str | type[Code]
     n: int
     k: int
-    """0 if none was given."""
+    """The number of deletions that the code is built to correct, or 0 if none was given."""
     unit: str
     damage: Damage
     seed: int
     stream: StreamShape | None = None
+    """If set, each trial encodes n / 8 bytes as a whole stream with this layout, rather than as one codeword."""
 
     @property
     def name(self) -> str:
@@ -54,7 +65,10 @@ class Case:
 
     @property
     def rates(self) -> Rates:
-        """What the soft ladder is built for: the mean over both states of a link that has two."""
+        """The channel's mean error rates per unit, for which the multilevel polar code (the scheme `soft`) is built.
+
+        The rates of a two-state channel are averaged over its states. The deletion rate counts every unit of a burst.
+        """
         enter, leave, factor = self.damage.gilbert or (0, 1, 1)
         mean = (leave + enter * factor) / (leave + enter)
         return Rates(
@@ -63,6 +77,7 @@ class Case:
 
     @property
     def code(self) -> Code:
+        """The code under test, which is built on first use and cached. Raises InputError if there is no such code."""
         if self.scheme == "soft" and not any(self.rates):
             raise InputError.naming(
                 "the soft scheme is built for the channel's rates, so it needs `rate`, `insert_rate` or `flip_rate`"
@@ -74,7 +89,7 @@ class Case:
         return any_code(self.n, self.k, self.scheme, self.unit)
 
     def draw(self, trial: int) -> tuple[bitarray, Random]:
-        """The trial's message, and the generator for its damage."""
+        """Returns the message of trial number `trial`, and the random generator from which to draw its damage."""
         random = Random(f"{self.seed} {trial}")
         return from_int(random.getrandbits(self.n), self.n), random
 
@@ -83,6 +98,7 @@ class Case:
 def _stream_or_soft_code(
     scheme: str, n: int, k: int, unit: str, rates: Rates | None, stream: StreamShape | None
 ) -> Code:
+    """Returns a `WholeStream` if `stream` is given, and otherwise the multilevel polar code for these `rates`."""
     if stream:
         return WholeStream(n, k, unit, settings=choose(scheme, k or None, unit, *stream, rates or (None, None, None)))
     from kdel.codes.soft.word import Soft
@@ -91,17 +107,23 @@ def _stream_or_soft_code(
 
 
 class Outcome(NamedTuple):
+    """The result of decoding one received word."""
+
     status: str
-    """recovered, refused or wrong."""
+    """One of "recovered" (the right message), "refused" (a DecodeError) and "wrong" (a different message)."""
     encode_seconds: float
     decode_seconds: float
     failure: Row | None
-    """All that is needed to see it again."""
+    """The details that are needed to reproduce a failed trial, or None if the message was recovered."""
 
 
 @dataclass(frozen=True)
 class Task:
-    """Some sampled trials, or, with `received`, some of the patterns of one exhaustive trial."""
+    """A batch of work for one worker: the random trials of `case` whose numbers are in `trials`.
+
+    In an exhaustive run, `trials` has a single number, `sent` is that trial's codeword, and `received` holds some of
+    its patterns.
+    """
 
     case: Case
     trials: range
@@ -109,6 +131,7 @@ class Task:
     received: Sequence[bitarray] = field(default=())
 
     def run(self) -> list[Outcome]:
+        """Runs the trials, and returns an outcome for each received word, in order."""
         case, chosen, outcomes = self.case, self.case.code, []
         for trial in self.trials:
             message, random = case.draw(trial)
@@ -132,6 +155,7 @@ class Task:
 
 
 def decoding_status(chosen: Code, message: bitarray, received: bitarray) -> str:
+    """Decodes `received` with the code `chosen`, compares with `message`, and returns the `Outcome.status`."""
     try:
         return "recovered" if chosen.decode(received) == message else "wrong"
     except DecodeError:
@@ -141,6 +165,7 @@ def decoding_status(chosen: Code, message: bitarray, received: bitarray) -> str:
 def _decode_trial(
     case: Case, trial: int, message: bitarray, sent: bitarray, received: bitarray, seconds: float
 ) -> Outcome:
+    """Decodes `received`, a damaged copy of `sent`, and returns the outcome. `seconds` is the encoding time."""
     chosen, start = case.code, time.perf_counter()
     status = decoding_status(chosen, message, received)
     decode_seconds = time.perf_counter() - start
@@ -156,8 +181,11 @@ def _decode_trial(
 
 
 def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator[Row]:
-    """Decode each saved case again, and give it back with today's outcome. A file cannot name code to run: a user's
-    scheme must also be among the `own`."""
+    """Decodes each failure that a simulation saved in `lines` again, and yields a row with the new outcome.
+
+    A user-defined scheme (FILE.py:CLASS or MODULE:CLASS) is loaded only if it is also listed in `own`, so that the file
+    alone cannot make kdel run arbitrary code.
+    """
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
@@ -179,6 +207,7 @@ def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator
 
 
 def check_exhaustive(case: Case) -> None:
+    """Raises InputError unless the damage of `case` is plain counts of edits with few enough patterns to try all."""
     damage, unit = case.damage, case.code.unit_bits
     if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst, edits=damage.edits):
         raise InputError.naming("`exhaustive` takes counts of edits, not rates, `every` or `at`")
@@ -197,7 +226,10 @@ def check_exhaustive(case: Case) -> None:
 
 
 def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarray]:
-    """Each distinct word that exactly these counts of edits can make of `sent`, in a fixed order."""
+    """Returns each distinct word that the counts in `damage` can make of `sent`, in a fixed order.
+
+    Exactly those numbers of edits are applied, to units of `unit` bits.
+    """
     if damage.edits:
         parts = map(damage.split, range(damage.edits + 1))
         return chain.from_iterable(every_pattern(sent, part, unit) for part in parts)
@@ -220,13 +252,18 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
 
 
 def _splice(word: int, at: int, removed: int = 0, added: int = 0, value: int = 0) -> int:
-    """Above the lowest `at` bits of the word, takes out `removed` bits and puts in the `added` bits of `value`."""
+    """Returns the integer `word` with `removed` bits replaced by `value`, which is `added` bits wide.
+
+    The replacement is made just above the lowest `at` bits.
+    """
     high, low = word >> (at + removed), word & ((1 << at) - 1)
     return (((high << added) | value) << at) | low
 
 
 @dataclass(frozen=True, kw_only=True)
 class WholeStream(Code):
+    """Adapts the stream encoder and decoder to the `Code` interface, so that a whole stream acts as one codeword."""
+
     settings: AnySettings
 
     @property
