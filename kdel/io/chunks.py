@@ -1,12 +1,13 @@
-"""Input as a sequence of byte strings, which also tells when a live source pauses.
+"""Input as an iterator of byte strings, called chunks, and their conversion to lines of text.
 
-An empty chunk is no data and not the end: it says that the next read would have to wait. A consumer can then pass on
-what it holds, or find out with a `Wait` function how long the pause lasts.
+An empty chunk does not mean the end of the input. It signals that a live source, such as a pipe or a serial port, has
+paused and that the next read would block. The consumer can then flush its buffered output, or call a `Wait` function to
+find out how long the pause lasts.
 
-Lines of text from bytes as people save them: compressed or not, UTF-8 or UTF-16, with any line ending.
+`read_chunks` and `split_buffer` produce chunks, and `Spool` lets them be read more than once. `read_lines` turns chunks
+into lines, whether the text is compressed or not, in UTF-8, UTF-16 or UTF-32, and with any line ending.
 """
 
-import codecs
 import io
 import os
 import re
@@ -27,6 +28,9 @@ from kdel.arguments import Data
 from kdel.errors import InputError
 
 CHUNK = 1 << 19
+"""The number of bytes to read at a time."""
+MAX_LINE = 1 << 24
+"""The maximum length of a line of text, in characters."""
 PACKERS = {
     b"\x1f\x8b\x08": "gzip",
     b"BZh": "bzip2",
@@ -34,35 +38,49 @@ PACKERS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"PK\x03\x04": "zip",
 }
-"""The first bytes of compressed data, and the program that makes them."""
+"""Maps the magic bytes at the start of compressed data to the name of its format."""
+_UNPACKERS = {
+    "gzip": "gzip",
+    "bzip2": "bz2",
+    "xz": "lzma",
+    "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
+}
+"""Maps each supported compression format to the module that reads it. All these modules have the same `open`."""
 
 
-PAUSE, SILENCE = 0.05, 2
-"""The seconds that exceed the gaps between the bytes of a busy serial port, and those after which a sender is done."""
+PAUSE = 0.05
+"""The seconds without input that count as a real pause. The gaps between bytes on a busy serial port are shorter."""
+SILENCE = 2
+"""The seconds without input after which the sender is assumed to have finished."""
 
 Wait = Callable[[float], bool]
-"""Waits up to so many seconds for more input, and returns whether some has come."""
+"""A function that waits up to the given number of seconds for more input, and returns whether any has arrived."""
 
 
 def wait_on(descriptor: int) -> Wait:
+    """Returns a `Wait` function that watches `descriptor` for input."""
     return lambda seconds: bool(select.select([descriptor], [], [], seconds)[0])
 
 
 def no_more_soon(seconds: float) -> bool:
-    """The Wait for an input that cannot be watched. It takes each pause to be real, and none to be final."""
+    """Serves as the `Wait` function of an input that cannot be watched, and answers without waiting.
+
+    It returns False for a short wait such as `PAUSE`, and True for a long wait such as `SILENCE`. Every empty chunk
+    thus counts as a real pause, but never as the end of the transmission.
+    """
     return seconds > 1
 
 
 def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
-    """All that an unbuffered file, pipe or port holds, as it arrives."""
+    """Yields the data of an unbuffered file, pipe or port as it arrives, and an empty chunk before each wait."""
     descriptor = file.fileno()
-    # A regular file never pauses, and Windows can only watch sockets.
+    # A regular file never pauses, and on Windows `select` works only on sockets.
     is_live = os.name == "posix" and not stat.S_ISREG(os.fstat(descriptor).st_mode)
     while True:
         if is_live and not wait_on(descriptor)(0):
             yield b""
             select.select([descriptor], [], [])
-        # Another program may have left a shared pipe non-blocking. Then no data yet is None, and not the end.
+        # Another program may have made a shared pipe non-blocking. `read` then returns None until data arrives.
         chunk = file.read(CHUNK)
         if chunk == b"":
             return
@@ -71,13 +89,16 @@ def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
-    """The bytes of any buffer. A bitarray that ends inside a byte is refused, or with `pad` filled up with zeros."""
+    """Returns an iterator over the bytes of any buffer object, in chunks of at most `CHUNK` bytes.
+
+    A bitarray that is not a whole number of bytes raises InputError, unless `pad` is set, which pads it with zeros.
+    """
     try:
         view = memoryview(cast(bytes, data))
     except TypeError:
         raise TypeError(f"the data must be bytes or another buffer, not a {type(data).__name__}") from None
     owner: object = view.obj
-    # In the format of a record, the name of each field stands between colons.
+    # "O" is the format code of a Python object. Field names, which stand between colons, may contain an O too.
     if "O" in re.sub(":[^:]*:", "", view.format):
         raise InputError("an array of objects holds their addresses, not their data; convert it to numbers or bytes")
     if isinstance(owner, bitarray) and owner.padbits and view.nbytes == owner.nbytes:
@@ -92,7 +113,7 @@ def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
 
 
 class Spool(AbstractContextManager["Spool"]):
-    """Lets a pipe be read more than once, in flat memory."""
+    """Stores chunks as they are read, so that a pipe can be read more than once. Large inputs spill to a disk file."""
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
         from tempfile import SpooledTemporaryFile
@@ -101,18 +122,21 @@ class Spool(AbstractContextManager["Spool"]):
         self._kept = SpooledTemporaryFile(16 * CHUNK)  # noqa: SIM115
 
     def trial_pass(self, is_settled: Callable[[], bool] = lambda: False) -> Iterator[bytes]:
-        """From the start. What it reads is kept, on disk if it is much, until it `is_settled` that no pass follows."""
-        yield from self._again()
+        """Yields the input from its start, and stores newly read chunks for later passes.
+
+        Chunks are not stored once `is_settled()` returns True, by which the caller promises that no pass will follow.
+        """
+        yield from self._replay()
         for chunk in self._chunks:
             if not is_settled():
                 self._kept.write(chunk)
             yield chunk
 
     def last_pass(self) -> Iterator[bytes]:
-        """From the start. Nothing more is kept, so no pass can follow."""
+        """Yields the input from its start without storing any more of it, so no further pass is possible."""
         return self.trial_pass(is_settled=lambda: True)
 
-    def _again(self) -> Iterator[bytes]:
+    def _replay(self) -> Iterator[bytes]:
         self._kept.seek(0)
         return iter(lambda: self._kept.read(CHUNK), b"")
 
@@ -120,50 +144,41 @@ class Spool(AbstractContextManager["Spool"]):
         self._kept.close()
 
 
-MAX_LINE = 1 << 24
-
-
-_UNPACKERS = {
-    "gzip": "gzip",
-    "bzip2": "bz2",
-    "xz": "lzma",
-    "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
-}
-"""The module that reads each kind of compressed data. They all have the same `open`."""
-
-
 class DamagedCompression(InputError):
-    """The lines before the damage were whole. The one in which the data breaks off is never given."""
+    """Compressed input is corrupted or truncated.
+
+    The lines that were yielded before this error are complete. The line in which the data breaks off is never yielded.
+    """
 
 
-def packer_of(start: bytes) -> str | None:
-    """Returns the program that has compressed the data with these first bytes, if one has."""
-    return next((packer for magic, packer in PACKERS.items() if start.startswith(magic)), None)
+def compression_of(start: bytes) -> str | None:
+    """Returns the compression format, such as "gzip", of data that begins with `start`, or None if it has none."""
+    return next((compression for magic, compression in PACKERS.items() if start.startswith(magic)), None)
 
 
 def unzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Yields the data, which is unpacked if it is compressed."""
+    """Yields the data of `chunks`, decompressed if it is in gzip, bzip2, xz or zstd format. Zip files are refused."""
     start, chunks = peek(chunks)
-    if (packer := packer_of(start)) is None:
+    if (compression := compression_of(start)) is None:
         yield from chunks
         return
-    if packer not in _UNPACKERS:
-        raise InputError(f"this is a {packer} archive; unpack it first")
-    module = import_module(_UNPACKERS[packer])
-    file = module.open(_Reader(chunks))
-    own_error = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
+    if compression not in _UNPACKERS:
+        raise InputError(f"this is a {compression} archive; unpack it first")
+    module = import_module(_UNPACKERS[compression])
+    file = module.open(_ChunkFile(chunks))
+    format_error = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
     try:
         yield from iter(lambda: file.read1(1 << 16), b"")
-    except (EOFError, OSError, own_error) as error:
-        if getattr(error, "errno", None):  # the disk has failed, and not the data
+    except (EOFError, OSError, format_error) as error:
+        if getattr(error, "errno", None):  # a read error of the system, and not corrupted data
             raise
-        raise DamagedCompression(f"the {packer} data is damaged or cut short: {error}") from error
+        raise DamagedCompression(f"the {compression} data is damaged or cut short: {error}") from error
 
 
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
-    """Each line without its ending. Bytes that are not text come out as U+FFFD."""
+    """Yields each line of possibly compressed text, without its line ending. Undecodable bytes become U+FFFD."""
     start, chunks = peek(unzipped(chunks))
-    text = io.TextIOWrapper(io.BufferedReader(_Reader(chunks)), _encoding(start), errors="replace")
+    text = io.TextIOWrapper(io.BufferedReader(_ChunkFile(chunks)), _encoding(start), errors="replace")
     for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
         if len(line) > MAX_LINE:
             raise InputError(f"line {number} is longer than the limit of {MAX_LINE} characters")
@@ -171,32 +186,39 @@ def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
 
 
 def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if start[:2].count(0) == 1:
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return "utf-8-sig"
+    """Returns the name of the Unicode encoding of text that begins with the bytes `start`.
+
+    UTF-32 is accepted only with a byte order mark. Many binary files, such as MP4, begin with zeros as UTF-32 does, and
+    in that encoding they would be read up to `MAX_LINE` in search of a line break.
+    """
+    from json import detect_encoding
+
+    encoding = detect_encoding(start)
+    return "utf-8" if encoding in ("utf-32-le", "utf-32-be") else encoding
 
 
 def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """At least the first four bytes, if there are so many, and all the chunks again."""
+    """Returns the start of the input, and an iterator over the whole input including that start.
+
+    The start has at least four bytes, unless the input is shorter.
+    """
     rest, start = iter(chunks), b""
     while len(start) < 4 and (chunk := next(rest, None)) is not None:
         start += chunk
     return start, chain([start], rest)
 
 
-class _Reader(io.RawIOBase):
+class _ChunkFile(io.RawIOBase):
+    """A read-only binary file object whose data comes from an iterable of chunks."""
+
     def __init__(self, chunks: Iterable[bytes]) -> None:
-        self._chunks, self._left = filter(None, chunks), memoryview(b"")
+        self._chunks, self._unread = filter(None, chunks), memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._left = self._left or memoryview(next(self._chunks, b""))
-        size = min(len(buffer), len(self._left))
-        buffer[:size], self._left = self._left[:size], self._left[size:]
+        self._unread = self._unread or memoryview(next(self._chunks, b""))
+        size = min(len(buffer), len(self._unread))
+        buffer[:size], self._unread = self._unread[:size], self._unread[size:]
         return size

@@ -1,4 +1,7 @@
-"""Workers on a Dask cluster, an optional extra. Whatever goes wrong with the cluster is a ConnectionError."""
+"""Runs simulations on a Dask cluster. Dask is an optional dependency.
+
+Any failure of the cluster is raised as a ConnectionError.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,13 +19,17 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _PATIENCE = 10
-"""Seconds for which a cluster may be silent or empty. That is enough for Dask to restart a worker."""
+"""The seconds for which a cluster may be unresponsive or have no workers. Dask can restart a worker in that time."""
 _REPLY_SECONDS = 2
+"""The timeout, in seconds, for a health check of the scheduler and for closing the connection."""
 
 
 @contextmanager
 def cluster_workers(scheduler: str) -> Iterator[Workers]:
-    """`scheduler` is the address of a running one. It and its workers have the same kdel, Dask and Python as we do."""
+    """Connects to the running Dask scheduler at the address `scheduler`, and yields its cluster as `Workers`.
+
+    The cluster must have the same versions of kdel, Dask and Python as this process.
+    """
     try:
         from distributed import Client
     except ImportError as error:
@@ -38,72 +45,83 @@ def cluster_workers(scheduler: str) -> Iterator[Workers]:
     try:
         yield _Cluster(client, scheduler)
     finally:
-        with suppress(Exception):  # a scheduler that is gone cannot be taken leave of
+        with suppress(Exception):  # closing fails if the scheduler is gone
             client.close(timeout=_REPLY_SECONDS)
 
 
 class _Cluster(Workers):
-    """Dask keeps a task waiting for as long as it has no worker, so the cluster is watched while results are due."""
+    """A pool of workers that submits its tasks to a Dask cluster.
+
+    Dask keeps a task waiting indefinitely if there are no workers, so the cluster is polled while a result is awaited.
+    """
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
-        self._last_well = time.monotonic()
+        self._last_healthy = time.monotonic()
         while not (threads := self._count_threads(patient=True)):
             time.sleep(0.1)
-        with self._failures():
+        with self._as_connection_errors():
             self._compare_versions()
         super().__init__(threads, executor=client.get_executor(pure=False))
 
     def _submit(self, function: Callable[[T], R], item: T) -> Future[R]:
-        with self._failures():
+        with self._as_connection_errors():
             return super()._submit(partial(_run_on_worker, kdel.__version__, function), item)
 
     def _result(self, future: Future[R]) -> R:
-        self._last_well = time.monotonic()
-        with self._failures():
+        self._last_healthy = time.monotonic()
+        with self._as_connection_errors():
             return future.result()
 
     def _check(self, overdue: bool) -> None:
         self._count_threads(patient=not overdue)
 
     def _count_threads(self, patient: bool) -> int:
-        """The threads of all workers. A silent or empty cluster has 0 while patience lasts, and then this raises."""
+        """Returns the total number of worker threads, or 0 if the cluster has no workers or does not answer.
+
+        Instead of returning 0, it raises ConnectionError if `patient` is false, or if the cluster has been in that
+        state for more than `_PATIENCE` seconds.
+        """
         try:
             threads: int = sum(self._client.nthreads(callback_timeout=_REPLY_SECONDS).values())
             trouble = "has no workers; start some with `dask worker`"
         except Exception:
             threads, trouble = 0, "no longer answers"
         if threads:
-            self._last_well = time.monotonic()
-        elif not patient or time.monotonic() - self._last_well > _PATIENCE:
+            self._last_healthy = time.monotonic()
+        elif not patient or time.monotonic() - self._last_healthy > _PATIENCE:
             raise ConnectionError(f"the scheduler at {self._address} {trouble}")
         return threads
 
     def _compare_versions(self) -> None:
+        """Raises an error if the cluster has another version of Python, Dask or kdel than this process."""
         from distributed.versions import get_versions
 
-        client, ours = self._client, _essentials(get_versions())
+        client, ours = self._client, _versions_to_match(get_versions())
         ask = partial(client.sync, callback_timeout=_PATIENCE)
         workers = ask(client.scheduler.broadcast, msg={"op": "versions"}, on_error="ignore").values()
         members = [("the scheduler", ask(client.scheduler.versions)), *(("a worker", each) for each in workers)]
         for member, versions in members:
-            for name, version in _essentials(versions).items():
+            for name, version in _versions_to_match(versions).items():
                 if version != ours[name]:
-                    raise _Mismatch.of(member, name, version, ours[name])
+                    raise _VersionMismatch.of(member, name, version, ours[name])
         try:
             kdels = client.run(resolve_name, "kdel:__version__", callback_timeout=_PATIENCE)
         except ImportError as error:
             raise InputError(f"a worker at {self._address} cannot import kdel; install it on every worker") from error
         for version in kdels.values():
             if version != kdel.__version__:
-                raise _Mismatch.of("a worker", "kdel", version, kdel.__version__)
+                raise _VersionMismatch.of("a worker", "kdel", version, kdel.__version__)
 
     @contextmanager
-    def _failures(self) -> Iterator[None]:
-        """Dask's errors have no common base, and differ from version to version."""
+    def _as_connection_errors(self) -> Iterator[None]:
+        """Converts any exception in the `with` block to a ConnectionError, except kdel's own and MemoryError.
+
+        It catches so broadly because Dask's exceptions have no common base class, and differ between versions.
+        """
         try:
             yield
-        except (KdelError, MemoryError, _Mismatch):
+        except (KdelError, MemoryError, _VersionMismatch):
             raise
         except Exception as error:
             if isinstance(error, CancelledError) or self._client.status != "running":
@@ -111,25 +129,31 @@ class _Cluster(Workers):
             raise ConnectionError(f"the cluster at {self._address} failed: {_summary(error)}") from error
 
 
-class _Mismatch(ConnectionError):
+class _VersionMismatch(ConnectionError):
+    """The scheduler or a worker has a different version of a package than this process has."""
+
     @classmethod
-    def of(cls, member: str, package: str, theirs: str, ours: str) -> "_Mismatch":
+    def of(cls, member: str, package: str, theirs: str, ours: str) -> "_VersionMismatch":
         return cls(f"{member} of the cluster has {package} {theirs}, and this machine {ours}; install the same on both")
 
 
 def _run_on_worker(version: str, function: Callable[[T], R], item: T) -> R:
-    """A worker may join after the versions were compared, and another kdel might count differently."""
+    """Returns `function(item)`, after checking that this worker's kdel has the client's `version`.
+
+    A worker can join after the initial comparison of versions, and a different kdel might give different results.
+    """
     if version != kdel.__version__:
-        raise _Mismatch.of("a worker", "kdel", kdel.__version__, version)
+        raise _VersionMismatch.of("a worker", "kdel", kdel.__version__, version)
     return function(item)
 
 
-def _essentials(versions: dict[str, Any]) -> dict[str, str]:
-    """The part of Dask's report about a machine that has to agree for tasks to be understood."""
+def _versions_to_match(versions: dict[str, Any]) -> dict[str, str]:
+    """Extracts from Dask's version report the versions that all machines must share: Python (x.y) and Dask."""
     packages = versions["packages"]
     python = ".".join(packages["python"].split(".")[:2])
     return {"Python": python, "dask": packages["dask"], "distributed": packages["distributed"]}
 
 
 def _summary(error: Exception) -> str:
+    """Returns the exception's class name and the first line of its message."""
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])

@@ -1,4 +1,11 @@
-"""One trial of a code on a channel. A trial depends on its case, the seed and its number alone."""
+"""Single trials of a simulation: encode a random message, damage the codeword, and decode the received word.
+
+A `Case` is a code together with a channel and a seed. A trial depends only on its case and its number, so it gives the
+same result on any worker. A `Task` is a batch of trials for one worker. An exhaustive trial decodes every pattern of
+its codeword, that is, every distinct received word that the damage can produce.
+
+A unit is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte.
+"""
 
 import json
 import time
@@ -15,9 +22,10 @@ from bitarray import bitarray
 from kdel.bits import from_bytes, from_int, to_int
 from kdel.codes import any_code
 from kdel.codes.base import MAX_K, Code, Trace
-from kdel.errors import DecodeError, InputError, KdelError
-from kdel.io.word_files import Word, read_words, spell
-from kdel.lab import Row
+from kdel.errors import DecodeError, InputError, KdelError, Row
+from kdel.io.word import Word, spell
+from kdel.io.word_files import read_words
+from kdel.lab import scheme_name
 from kdel.lab.channel import damage_bits
 from kdel.lab.damage import Damage, edit_row
 from kdel.rates import Rates
@@ -25,11 +33,13 @@ from kdel.stream.decoder import decode
 from kdel.stream.encoder import AnySettings, Encoder, choose, measure
 
 MAX_PATTERNS = 1 << 21
-"""The most received words that an exhaustive run makes of one codeword."""
+"""The most received words that an exhaustive run may generate from one codeword."""
+_MAX_PATTERN_BITS = 1 << 31
+"""The limit on the total length, in bits, of the received words that are generated from one codeword."""
 
 
 class StreamShape(NamedTuple):
-    """Says that a trial is a whole stream of n / 8 bytes."""
+    """The layout of a simulated stream: its data bytes per frame, and its parity in percent. None is the default."""
 
     frame: int | None = None
     parity: int | None = None
@@ -37,22 +47,28 @@ class StreamShape(NamedTuple):
 
 @dataclass(frozen=True)
 class Case:
+    """Everything that determines a simulation's trials: the code for messages of `n` bits, the damage and the seed."""
+
     scheme: str | type[Code]
     n: int
     k: int
-    """0 if none was given."""
+    """The number of deletions that the code is built to correct, or 0 if none was given."""
     unit: str
     damage: Damage
     seed: int
     stream: StreamShape | None = None
+    """If set, each trial encodes n / 8 bytes as a whole stream with this layout, rather than as one codeword."""
 
     @property
     def name(self) -> str:
-        return str(self.scheme) if isinstance(self.scheme, str) else self.scheme.scheme
+        return scheme_name(self.scheme)
 
     @property
     def rates(self) -> Rates:
-        """What the soft ladder is built for: the mean over both states of a link that has two."""
+        """The channel's mean error rates per unit, for which the multilevel polar code (the scheme `soft`) is built.
+
+        The rates of a two-state channel are averaged over its states. The deletion rate counts every unit of a burst.
+        """
         enter, leave, factor = self.damage.gilbert or (0, 1, 1)
         mean = (leave + enter * factor) / (leave + enter)
         return Rates(
@@ -61,24 +77,28 @@ class Case:
 
     @property
     def code(self) -> Code:
+        """The code under test, which is built on first use and cached. Raises InputError if there is no such code."""
         if self.scheme == "soft" and not any(self.rates):
             raise InputError.naming(
-                "the soft ladder is built for the row's `rate`, `insert_rate` and `flip_rate`; give one"
+                "the soft scheme is built for the channel's rates, so it needs `rate`, `insert_rate` or `flip_rate`"
             )
         if self.stream or self.scheme == "soft":
-            return _for_link(
+            return _stream_or_soft_code(
                 self.name, self.n, self.k, self.unit, self.rates if self.scheme == "soft" else None, self.stream
             )
         return any_code(self.n, self.k, self.scheme, self.unit)
 
     def draw(self, trial: int) -> tuple[bitarray, Random]:
-        """The trial's message, and the generator for its damage."""
+        """Returns the message of trial number `trial`, and the random generator from which to draw its damage."""
         random = Random(f"{self.seed} {trial}")
         return from_int(random.getrandbits(self.n), self.n), random
 
 
 @lru_cache(maxsize=16)
-def _for_link(scheme: str, n: int, k: int, unit: str, rates: Rates | None, stream: StreamShape | None) -> Code:
+def _stream_or_soft_code(
+    scheme: str, n: int, k: int, unit: str, rates: Rates | None, stream: StreamShape | None
+) -> Code:
+    """Returns a `WholeStream` if `stream` is given, and otherwise the multilevel polar code for these `rates`."""
     if stream:
         return WholeStream(n, k, unit, settings=choose(scheme, k or None, unit, *stream, rates or (None, None, None)))
     from kdel.codes.soft.word import Soft
@@ -87,17 +107,23 @@ def _for_link(scheme: str, n: int, k: int, unit: str, rates: Rates | None, strea
 
 
 class Outcome(NamedTuple):
-    verdict: str
-    """recovered, refused or wrong."""
+    """The result of decoding one received word."""
+
+    status: str
+    """One of "recovered" (the right message), "refused" (a DecodeError) and "wrong" (a different message)."""
     encode_seconds: float
     decode_seconds: float
     failure: Row | None
-    """All that is needed to see it again."""
+    """The details that are needed to reproduce a failed trial, or None if the message was recovered."""
 
 
 @dataclass(frozen=True)
 class Task:
-    """Some sampled trials, or, with `received`, some of the patterns of one exhaustive trial."""
+    """A batch of work for one worker: the random trials of `case` whose numbers are in `trials`.
+
+    In an exhaustive run, `trials` has a single number, `sent` is that trial's codeword, and `received` holds some of
+    its patterns.
+    """
 
     case: Case
     trials: range
@@ -105,11 +131,12 @@ class Task:
     received: Sequence[bitarray] = field(default=())
 
     def run(self) -> list[Outcome]:
+        """Runs the trials, and returns an outcome for each received word, in order."""
         case, chosen, outcomes = self.case, self.case.code, []
         for trial in self.trials:
             message, random = case.draw(trial)
             if self.sent is not None:
-                outcomes += [_judge(case, trial, message, self.sent, word, 0.0) for word in self.received]
+                outcomes += [_decode_trial(case, trial, message, self.sent, word, 0.0) for word in self.received]
                 continue
             start = time.perf_counter()
             sent = chosen.encode(message)
@@ -119,37 +146,46 @@ class Task:
                     f"{chosen.scheme} has words of {len(sent)} and of {chosen.length} bits; all must be equally long"
                 )
             edits = list(case.damage.draw(len(sent) // chosen.unit_bits, chosen.unit_bits, random))
-            outcomes.append(_judge(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds))
+            outcomes.append(
+                _decode_trial(case, trial, message, sent, damage_bits(sent, edits, chosen.unit_bits), seconds)
+            )
             if failure := outcomes[-1].failure:
                 failure["edits"] = [edit_row(edit) for edit in edits]
         return outcomes
 
 
-def verdict_on(chosen: Code, message: bitarray, received: bitarray) -> str:
+def decoding_status(chosen: Code, message: bitarray, received: bitarray) -> str:
+    """Decodes `received` with the code `chosen`, compares with `message`, and returns the `Outcome.status`."""
     try:
         return "recovered" if chosen.decode(received) == message else "wrong"
     except DecodeError:
         return "refused"
 
 
-def _judge(case: Case, trial: int, message: bitarray, sent: bitarray, received: bitarray, seconds: float) -> Outcome:
+def _decode_trial(
+    case: Case, trial: int, message: bitarray, sent: bitarray, received: bitarray, seconds: float
+) -> Outcome:
+    """Decodes `received`, a damaged copy of `sent`, and returns the outcome. `seconds` is the encoding time."""
     chosen, start = case.code, time.perf_counter()
-    verdict = verdict_on(chosen, message, received)
+    status = decoding_status(chosen, message, received)
     decode_seconds = time.perf_counter() - start
-    if verdict == "recovered":
-        return Outcome(verdict, seconds, decode_seconds, None)
+    if status == "recovered":
+        return Outcome(status, seconds, decode_seconds, None)
     failure: Row = {"scheme": case.name, "n": case.n, "k": case.k, "unit": case.unit, "seed": case.seed, "trial": trial}
     if case.scheme == "soft":
         failure["rates"] = case.rates
     if case.stream:
         failure["stream"] = case.stream
     words = {"message": message.to01(), "codeword": spell(sent, case.unit), "received": spell(received, case.unit)}
-    return Outcome(verdict, seconds, decode_seconds, {**failure, "outcome": verdict, **words})
+    return Outcome(status, seconds, decode_seconds, {**failure, "outcome": status, **words})
 
 
 def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator[Row]:
-    """Decode each saved case again, and give it back with today's outcome. A file cannot name code to run: a user's
-    scheme must also be among the `own`."""
+    """Decodes each failure that a simulation saved in `lines` again, and yields a row with the new outcome.
+
+    A user-defined scheme (FILE.py:CLASS or MODULE:CLASS) is loaded only if it is also listed in `own`, so that the file
+    alone cannot make kdel run arbitrary code.
+    """
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
@@ -164,29 +200,36 @@ def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator
             stream = StreamShape(*case["stream"]) if "stream" in case else None
             chosen = Case(row["scheme"], row["n"], row["k"], row["unit"], damage, 0, stream).code
             received = next(read_words([case["received"]]), Word("")).bits()
-            row["outcome"] = verdict_on(chosen, bitarray(str(case["message"])), received)
+            row["outcome"] = decoding_status(chosen, bitarray(str(case["message"])), received)
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise InputError.naming(f"line {number} is not a case that `failures` wrote") from None
+            raise InputError.naming(f"line {number} is not a failing case as saved by `failures`") from None
         yield row
 
 
 def check_exhaustive(case: Case) -> None:
+    """Raises InputError unless the damage of `case` is plain counts of edits with few enough patterns to try all."""
     damage, unit = case.damage, case.code.unit_bits
     if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst, edits=damage.edits):
         raise InputError.naming("`exhaustive` takes counts of edits, not rates, `every` or `at`")
     if damage.delete + damage.insert + damage.flip + damage.edits > 2 * MAX_K:
         raise InputError("these edits have too many patterns to try them all")
-    length, values, patterns = case.code.length // unit, 1 << unit, 0
+    length = case.code.length // unit
+    values = 1 << unit  # the size of the alphabet
+    patterns = 0
     for part in map(damage.split, range(damage.edits + 1)):
+        # Deletions within one run give the same word, and a random word has about length - length / values runs.
         deletions = comb(length - length // values + part.delete, part.delete)
         others = comb(length + part.insert, part.insert) * comb(length, part.flip)
         patterns += deletions * others * (values - 1) ** (part.insert + part.flip)
-    if patterns > min(MAX_PATTERNS, (1 << 31) // case.code.length):
-        raise InputError(f"about 2^{patterns.bit_length()} patterns a word are too many to try them all")
+    if patterns > min(MAX_PATTERNS, _MAX_PATTERN_BITS // case.code.length):
+        raise InputError(f"about 2^{patterns.bit_length()} patterns per codeword are too many to try them all")
 
 
 def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarray]:
-    """Each distinct word that exactly these counts of edits can make of `sent`, in a fixed order."""
+    """Returns each distinct word that the counts in `damage` can make of `sent`, in a fixed order.
+
+    Exactly those numbers of edits are applied, to units of `unit` bits.
+    """
     if damage.edits:
         parts = map(damage.split, range(damage.edits + 1))
         return chain.from_iterable(every_pattern(sent, part, unit) for part in parts)
@@ -196,8 +239,8 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
         cuts = range(0, (length + 1) * unit, unit)
         words = {_splice(w, at, removed=damage.burst * unit) for w in words for at in cuts}
     masks = [
-        sum(value << (place * unit) for place, value in zip(places, values, strict=True))
-        for places in combinations(range(length), damage.flip)
+        sum(value << (position * unit) for position, value in zip(positions, values, strict=True))
+        for positions in combinations(range(length), damage.flip)
         for values in product(range(1, 1 << unit), repeat=damage.flip)
     ]
     words = {w ^ mask for w in words for mask in masks}
@@ -209,13 +252,18 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
 
 
 def _splice(word: int, at: int, removed: int = 0, added: int = 0, value: int = 0) -> int:
-    """Above the lowest `at` bits of the word, takes out `removed` bits and puts in the `added` bits of `value`."""
+    """Returns the integer `word` with `removed` bits replaced by `value`, which is `added` bits wide.
+
+    The replacement is made just above the lowest `at` bits.
+    """
     high, low = word >> (at + removed), word & ((1 << at) - 1)
     return (((high << added) | value) << at) | low
 
 
 @dataclass(frozen=True, kw_only=True)
 class WholeStream(Code):
+    """Adapts the stream encoder and decoder to the `Code` interface, so that a whole stream acts as one codeword."""
+
     settings: AnySettings
 
     @property
