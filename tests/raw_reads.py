@@ -9,8 +9,12 @@ ILLUMINA_SITES = "ACACGACGCTCTTCCGATCT,AGACGTGTGCTCTTCCGATC"
 """The primers of the golden pools of version 1."""
 
 
-def turned(bases):
+def reverse_complement(bases):
     return bases[::-1].translate(str.maketrans("ACGT", "TGCA"))
+
+
+turned = reverse_complement
+"""The name under which tests/benchmarks/conversions.py imports the function."""
 
 
 def random_bases(rng, length):
@@ -56,12 +60,15 @@ def replayed(lines):
 
 
 def raw_reads(rng, strands, damage, coverage):
-    """Shuffled, with adapters; half are turned, 1% cut short, 0.5% joined, and 5% more are foreign."""
+    """Returns shuffled reads with adapters, plus 5% of foreign reads.
+
+    Half of the reads are reverse complemented, 1% are truncated, and 0.5% are two reads joined.
+    """
     reads = []
     for strand in strands:
         for _ in range(coverage(rng)):
             read = random_bases(rng, rng.randint(20, 35)) + damage(rng, strand) + random_bases(rng, rng.randint(5, 15))
-            read = turned(read) if rng.random() < 0.5 else read
+            read = reverse_complement(read) if rng.random() < 0.5 else read
             reads.append(read[: rng.randrange(len(read))] if rng.random() < 0.01 else read)
     rng.shuffle(reads)
     for _ in range(len(reads) // 200):
@@ -82,7 +89,9 @@ def in_vitro(rng, strands, lines):
                     before[at] += base[0]
                 else:
                     # The real base may be the one that is here, and then another takes its place.
-                    bases[at] = "" if kind == "del" else base[0] if base[0] != strand[at] else turned(base[0])
+                    bases[at] = (
+                        "" if kind == "del" else base[0] if base[0] != strand[at] else reverse_complement(base[0])
+                    )
             reads.append("".join(map(str.__add__, before, bases)))
     rng.shuffle(reads)
     return reads
@@ -91,6 +100,6 @@ def in_vitro(rng, strands, lines):
 def pairs_of(rng, molecules, length, damage=lambda rng, bases: bases):
     """Each molecule is read from both ends, and a read that passes the other end goes on into an adapter."""
     for molecule in molecules:
-        ends = [molecule, turned(molecule)]
+        ends = [molecule, reverse_complement(molecule)]
         rng.shuffle(ends)
         yield tuple((damage(rng, end) + "AGATCGGAAGAGCACACGTCTGAACTCCAGTCAC" + "G" * length)[:length] for end in ends)

@@ -61,12 +61,12 @@ def read_level(bits, r, for_erasures):
         return ""
     length, check = 1 << (n - 1).bit_length(), min(16, r // 4)
     rank, first = (expand_for_erasures, 13 * r / (16 * n)) if for_erasures else (expand, 6 * r / (5 * n + r))
-    doubt = rank([first] * n + [0.0] * (length - n))
-    worst_first = sorted(range(n), key=lambda i: -doubt[i])
+    bhattacharyya = rank([first] * n + [0.0] * (length - n))
+    worst_first = sorted(range(n), key=lambda i: -bhattacharyya[i])
     keys = hashlib.shake_128(b"kdel shuffle").digest(8 * n)
     outputs, unknown, equations = [0] * length, 1, {}
-    for place, bit in zip(sorted(range(n), key=lambda i: keys[8 * i : 8 * i + 8]), bits, strict=True):
-        outputs[place] = (unknown := unknown << 1) if bit == "?" else int(bit)
+    for position, bit in zip(sorted(range(n), key=lambda i: keys[8 * i : 8 * i + 8]), bits, strict=True):
+        outputs[position] = (unknown := unknown << 1) if bit == "?" else int(bit)
     inputs = transform(outputs)
     for i in worst_first[: r - check]:
         if total := eliminate(inputs[i], equations):
@@ -78,11 +78,11 @@ def read_level(bits, r, for_erasures):
     return held[: n - r]
 
 
-def read_word(rows, period, split, redundancy, for_erasures):
+def read_codeword(rows, period, split, redundancy, for_erasures):
     """The gaps up to 2^split have two levels. `redundancy` takes a level's number and size."""
     wide = period.bit_length() - 1 - split
     partition = levels(len(rows[0]), period, 1)[:wide] + levels(len(rows[0]), period, 2)[2 * wide :]
-    each = ["".join(row[j] for row in rows for j in places) for places in partition]
+    each = ["".join(row[j] for row in rows for j in positions) for positions in partition]
     message = "".join(read_level(bits, redundancy(i, len(bits)), for_erasures) for i, bits in enumerate(each))
     return message[: len(message) // 8 * 8]
 
@@ -91,7 +91,7 @@ def read_header(strands):
     """Its fields but the check, and the strands that are not its own."""
     read = {strand: read_strand(strand, 2, 18, 18, 24, 56) for strand in strands}
     found = {value % 16: row for value, row in filter(None, read.values())}
-    bits = read_word([found.get(i, "?" * 112) for i in range(16)], 4, 0, lambda level, _: (400, 744)[level], False)
+    bits = read_codeword([found.get(i, "?" * 112) for i in range(16)], 4, 0, lambda level, _: (400, 744)[level], False)
     assert to_bytes(bits[176:200]) == sha(to_bytes(bits[:176]))[:3]
     fields = []
     for size in HEADER_FIELDS[:-1]:
@@ -115,7 +115,7 @@ def read_pool(strands):
     message = ""
     for word in range(words):
         own = [found.get(row * words + word, "?" * 2 * payload) for row in range(rows)]
-        message += read_word(own, 128, split, lambda level, n: -(-shares[level] * n // 255), for_erasures)
+        message += read_codeword(own, 128, split, lambda level, n: -(-shares[level] * n // 255), for_erasures)
     content = to_bytes(message)
     data = content[20 : 20 + int.from_bytes(content[:4], "big")]
     assert content[4:20] == sha(data)[16:]

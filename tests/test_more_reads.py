@@ -17,17 +17,17 @@ from kdel.dna.read_files import Skipped, records_in
 from kdel.io.chunks import _UNPACKERS
 from kdel.io.word_files import read_words
 from tests import raw_reads
-from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, random_bases, turned
+from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, random_bases, reverse_complement
 from tests.support import needs_kernel, run
 from tests.test_reads import DATA, bam, fault_of, strands
 
-pytestmark = [needs_kernel, pytest.mark.filterwarnings("ignore:only .* of the reads were of use")]
+pytestmark = [needs_kernel, pytest.mark.filterwarnings("ignore:only .* of the reads were usable")]
 ADAPTER = "AGATCGGAAGAGCACACGTCTGAACTCCAGTCAC"
 GENOME = random_bases(random.Random(1), 5400)
 FOREIGN = {
     "homopolymer": lambda rng: "G" * 150,
     "adapter dimer": lambda rng: (ADAPTER + "ATCACGATCTCGTATGCCGTCTTCTGCTTG" + "A" * 8).ljust(150, "G"),
-    "primer dimer": lambda rng: (FORWARD + turned(REVERSE) + ADAPTER).ljust(150, "G"),
+    "primer dimer": lambda rng: (FORWARD + reverse_complement(REVERSE) + ADAPTER).ljust(150, "G"),
     "fading signal": lambda rng: random_bases(rng, 40).ljust(150, "G"),
     "repeat": lambda rng: "CAG" * 50,
     "genome": lambda rng: GENOME[(at := rng.randrange(5200)) : at + 150],
@@ -40,7 +40,7 @@ NOISE = raw_reads.independent(0.001, 0, 0.004)
 @pytest.mark.parametrize("kind", FOREIGN)
 def test_as_many_foreign_reads_again(kind, primers):
     rng = random.Random(kind)
-    reads = [NOISE(rng, rng.choice((strand, turned(strand)))) for strand in 3 * strands(primers=primers)]
+    reads = [NOISE(rng, rng.choice((strand, reverse_complement(strand)))) for strand in 3 * strands(primers=primers)]
     reads += [NOISE(rng, FOREIGN[kind](rng)) for _ in reads]
     rng.shuffle(reads)
     assert dna.decode(reads) == DATA
@@ -230,5 +230,8 @@ def test_a_few_reads_with_primers_beside_a_run_with_molecular_identifiers():
 
 def test_false_mates_do_not_lend_their_primers_to_a_trimmed_pool():
     other = strands(data=DATA[::-1])[0]
-    with pytest.warns(UserWarning, match="show no primers"):
-        assert dna.decode([(strand[20:-20], turned(other)) for strand in 2 * strands()], primers=PRIMERS) == DATA
+    with pytest.warns(UserWarning, match="contain no primers"):
+        assert (
+            dna.decode([(strand[20:-20], reverse_complement(other)) for strand in 2 * strands()], primers=PRIMERS)
+            == DATA
+        )

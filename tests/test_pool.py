@@ -61,7 +61,7 @@ def test_19_kilobytes_from_raw_reads(machine, least):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_stray_that_is_read_many_times(seed, monkeypatch):
+def test_a_faulty_molecule_that_is_read_many_times(seed, monkeypatch):
     """It has a strand's address and markers, and the first level wrong. All its reads agree, so that looks certain."""
     rng, machine = random.Random(seed), replace(MACHINES["illumina"], reads=4)
     data = rng.randbytes(6000)
@@ -87,7 +87,7 @@ def test_a_stray_that_is_read_many_times(seed, monkeypatch):
 def test_every_strand_meets_the_limits(data, length, max_run, gc):
     strands = pool(data, limits=Limits(length, max_run, gc, LIMITS.primers))
     for strand in strands:
-        assert re.fullmatch(f"{FORWARD}[ACGT]{{{length}}}{raw_reads.turned(REVERSE)}", strand)
+        assert re.fullmatch(f"{FORWARD}[ACGT]{{{length}}}{raw_reads.reverse_complement(REVERSE)}", strand)
         assert not re.search(rf"(.)\1{{{max_run}}}", strand)
         for part in (strand, strand[20:-20]):
             assert gc[0] <= 100 * (part.count("G") + part.count("C")) / len(part) <= gc[1]
@@ -106,7 +106,7 @@ def test_no_file_is_refused_or_short_of_strands_for_its_first_bases(end, max_run
         assert len(write_pool(data, chosen, limits)) >= chosen.header_strands + 0.94 * chosen.header.rows
 
 
-def test_several_words_and_jobs():
+def test_several_codewords_and_jobs():
     data = random.Random(2).randbytes(90_000)
     reads = list(map(letters, sequence(list(map(numbers, pool(data, limits=Limits()))), QUICK, seed=1)))
     got, seen = back(reads, Primers())
@@ -114,7 +114,7 @@ def test_several_words_and_jobs():
     assert back(reads, Primers(), jobs=2) == (data, seen)
 
 
-def test_a_word_that_decodes_to_other_bytes_is_not_the_file():
+def test_a_codeword_that_decodes_to_other_bytes_is_not_the_file():
     """Every level passes its own check, so only the hash of the file can tell."""
     chosen = plan_pool(DATA, QUICK, LIMITS)
     with pytest.MonkeyPatch.context() as patch:
@@ -156,9 +156,9 @@ def test_a_header_that_claims_the_absurd(change):
 def test_the_search_finds_the_nearest_address(limit, span):
     rng, tree = random.Random(limit), format.Addresses(77, 27, 5, 7, 13, span)
     values = np.array([value for value in range(128) if value % 32 < 27])
-    book = dict(zip(values.tolist(), (letters(row.tobytes()) for row in tree.bases(values)), strict=True))
+    codebook = dict(zip(values.tolist(), (letters(row.tobytes()) for row in tree.bases(values)), strict=True))
     reads = [
-        (raw_reads.independent(0.05, 0.05, 0.05)(rng, rng.choice(list(book.values()))) + "ACCT" * 16)[:64]
+        (raw_reads.independent(0.05, 0.05, 0.05)(rng, rng.choice(list(codebook.values()))) + "ACCT" * 16)[:64]
         for _ in range(40)
     ]
     starts = numbers("".join(reads))
@@ -167,7 +167,7 @@ def test_the_search_finds_the_nearest_address(limit, span):
         # The search allows two edits in an address's first six bases, and one more for each six after them.
         near = [
             value
-            for value, bases in book.items()
+            for value, bases in codebook.items()
             if all(
                 oracle.edits_to_a_prefix(bases[:size], read[:16]) <= min(edits, limit)
                 for size, edits in ((13, limit), (6, 2), (12, 3))
@@ -181,7 +181,7 @@ def test_real_edits_are_replayed():
         ['{"len": 4, "reads": [[["del", 0], ["ins", 2, "T"], ["ins", 2, "G"], ["sub", 2, "C"]]]}', ""]
     )
     reads = {letters(read) for read in sequence([numbers("AACAAC")], replace(QUICK, reads=20), 0, scripts)}
-    assert reads == {"ATGGACTG", raw_reads.turned("ATGGACTG")}
+    assert reads == {"ATGGACTG", raw_reads.reverse_complement("ATGGACTG")}
 
 
 def test_the_three_commands(here):
@@ -208,17 +208,17 @@ def test_the_three_commands(here):
         ("--gc 80,90", "cannot be met"),
         ("--gc 60,40", "a lower and an upper"),
         ("--length 20", "from 80 to 500"),
-        ("--primers ACGT", "--primers are two"),
+        ("--primers ACGT", "--primers must be two"),
         (f"--primers {FORWARD}AAAAA,{REVERSE}", "a primer has a run"),
         ("--for illumina --rate 1%", "rates of its own"),
         ("--rate 30%", "up to 20%"),
         ("--reads 0.01", "carry too little"),
         ("--density 1.99", "leaves no room"),
-        ("--density 2", "to below 2 bits a base, not 2"),
+        ("--density 2", "to below 2 bits per base, not 2"),
         ("--density 1e-9", "from 0.05"),
         ("--avoid AC", "cannot be met"),
         ("--avoid EcoRI", "motifs of A, C, G and T"),
-        (f"--avoid {FORWARD[:6]} --primers {PRIMERS}", "a primer holds"),
+        (f"--avoid {FORWARD[:6]} --primers {PRIMERS}", "a primer contains"),
         (f"--read-length 90 --primers {PRIMERS}", "cannot cover 190 bases"),
     ],
 )
@@ -251,9 +251,9 @@ def test_a_stretch_of_the_order_may_be_lost(start):
 
 def test_primers_that_bind_are_warned_of():
     with pytest.warns(UserWarning, match="FWD can bind REV"):
-        dna.encode(b"", primers=(FORWARD, "ACGAC" + raw_reads.turned(FORWARD[-9:])), reads=1, even=True)
+        dna.encode(b"", primers=(FORWARD, "ACGAC" + raw_reads.reverse_complement(FORWARD[-9:])), reads=1, even=True)
 
 
 def test_the_reads_of_one_molecule_share_its_errors():
     reads = dna.sequence([FORWARD * 7], rate=0, reads=300, synthesis="photolithographic", copies=3, seed=2)
-    assert 1 < len({min(read, raw_reads.turned(read)) for read in reads}) < 10 < len(reads)
+    assert 1 < len({min(read, raw_reads.reverse_complement(read)) for read in reads}) < 10 < len(reads)

@@ -13,11 +13,11 @@ import pytest
 import kdel
 from kdel import dna
 from kdel.dna.chemistry import numbers
-from kdel.dna.detection import is_another
+from kdel.dna.detection import is_different_primer
 from kdel.dna.format import Header
 from kdel.dna.read_files import Skipped, records_in
 from tests import raw_reads
-from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, turned
+from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, reverse_complement
 from tests.support import needs_kernel, rows, run, slow
 
 pytestmark = needs_kernel
@@ -48,23 +48,23 @@ def test_reads_that_lack_their_last_bases(end):
     assert dna.decode([strand[:end] for strand in strands()]) == DATA
 
 
-@pytest.mark.parametrize("primers", [None, (REVERSE, FORWARD), (FORWARD, turned(REVERSE))])
+@pytest.mark.parametrize("primers", [None, (REVERSE, FORWARD), (FORWARD, reverse_complement(REVERSE))])
 def test_primers_in_any_order_or_spelling(primers):
     reads = strands()
-    assert dna.decode([*reads[::2], *map(turned, reads[1::2])], primers=primers) == DATA
+    assert dna.decode([*reads[::2], *map(reverse_complement, reads[1::2])], primers=primers) == DATA
 
 
 def test_a_pool_that_shows_the_primers_comes_before_one_that_shows_none():
     bare = strands(primers=None, data=DATA[::-1])
-    with pytest.warns(UserWarning, match="of the reads were of use"):
+    with pytest.warns(UserWarning, match="of the reads were usable"):
         assert dna.decode(strands() + 9 * bare, primers=PRIMERS) == DATA
-    with pytest.warns(UserWarning, match="show no primers"):
+    with pytest.warns(UserWarning, match="contain no primers"):
         assert dna.decode(bare, primers=raw_reads.ILLUMINA_SITES) == DATA[::-1]
 
 
 def test_primers_whose_tails_are_alike():
     tails = "TCGTCGGCAGCGTCAGATGTGTATAAGAGACAG", "GTCTCGTGGGCTCGGAGATGTGTATAAGAGACAG"
-    assert dna.decode(tails[0] + strand + turned(tails[1]) for strand in strands()) == DATA
+    assert dna.decode(tails[0] + strand + reverse_complement(tails[1]) for strand in strands()) == DATA
 
 
 @pytest.mark.parametrize("cut", [8, 9, 10, 11, 12, 17, 20])
@@ -84,7 +84,7 @@ def test_the_primers_of_a_pool_that_is_mostly_header(size):
     assert dna.decode(strands(data=DATA[:size]) * 3) == DATA[:size]
 
 
-def test_two_pools_that_share_only_the_front_primer():
+def test_two_pools_that_share_only_the_forward_primer():
     reads = strands() + strands(primers=f"{FORWARD},{OTHER}", data=DATA[::-1])
     assert fault_of(reads).cause == "several_pools"
     for primers, data in ((PRIMERS, DATA), ((FORWARD, OTHER), DATA[::-1])):
@@ -116,7 +116,7 @@ def test_as_many_more_reads_as_were_asked_for_do(reads):
         ("short_reads", {"machine": "illumina", "read_length": 40}),
     ],
 )
-def test_what_more_reads_cannot_mend_is_named(cause, channel):
+def test_what_more_reads_cannot_fix_is_named(cause, channel):
     assert fault_of(dna.sequence(strands(), reads=8, seed=1, **channel)).cause == cause
 
 
@@ -145,7 +145,7 @@ def bam(records):
     "names", ["run/a_R1.fq.gz run/a_R2.fq.gz", "run", "both.fq", "late.fq", "sorted.sam", "sorted.bam"]
 )
 def test_pairs_in_files(here, names):
-    """Neither mate covers its strand, so the file comes back only if they are matched."""
+    """Neither mate covers its strand, so the pool decodes only if the mates are paired."""
     pairs = list(enumerate(pairs_of(random.Random(0), strands(), 101)))
     (here / "run").mkdir()
     (here / "run" / "notes.txt").write_text("run of Tuesday")
@@ -155,7 +155,9 @@ def test_pairs_in_files(here, names):
     (here / "both.fq").write_bytes(fastq((f"r{n}/{mate}", pair[mate - 1]) for n, pair in pairs for mate in (1, 2)))
     late = ((f"SRR1.{n}.{mate}", pair[mate - 1]) for mate in (1, 2) for n, pair in pairs[mate:])
     (here / "late.fq").write_bytes(fastq(late))
-    records = [(f"r{n}", 0x41, pair[0]) for n, pair in pairs] + [(f"r{n}", 0x91, turned(pair[1])) for n, pair in pairs]
+    records = [(f"r{n}", 0x41, pair[0]) for n, pair in pairs] + [
+        (f"r{n}", 0x91, reverse_complement(pair[1])) for n, pair in pairs
+    ]
     lines = (f"{name}\t{flags}\t*\t0\t0\t*\t*\t0\t0\t{bases}\t*\n" for name, flags, bases in records)
     (here / "sorted.sam").write_text("@HD\tVN:1.6\n" + "".join(lines))
     (here / "sorted.bam").write_bytes(bam(records))
@@ -236,7 +238,7 @@ def test_primers_that_differ_only_in_a_barcode(other):
         assert dna.decode(many + few, primers=other) == DATA[::-1]
 
 
-def test_reads_that_end_before_the_back_primer_cannot_choose_by_it():
+def test_reads_that_end_before_the_reverse_primer_cannot_choose_by_it():
     many, few = (
         [strand[:170] for strand in pool] for pool in (5 * strands(), strands(150, f"{FORWARD},{OTHER}", DATA[::-1]))
     )
@@ -271,9 +273,9 @@ def test_noise_is_no_barcode_and_hides_none(rates, seed):
     rng, damage = random.Random(seed), raw_reads.independent(*rates)
     primer = raw_reads.random_bases(rng, 28)
     copies = [numbers(damage(rng, f"{primer}ACGTCA") + raw_reads.random_bases(rng, 12)) for _ in range(40)]
-    assert not is_another(numbers(f"{primer}ACGTCA"), copies)
-    assert not is_another(numbers(f"{primer}ACGTCA"), [copy[:25] for copy in copies])
-    assert is_another(numbers(f"{primer}TGCAGT"), copies)
+    assert not is_different_primer(numbers(f"{primer}ACGTCA"), copies)
+    assert not is_different_primer(numbers(f"{primer}ACGTCA"), [copy[:25] for copy in copies])
+    assert is_different_primer(numbers(f"{primer}TGCAGT"), copies)
 
 
 def test_index_reads_in_a_pipe():

@@ -1,4 +1,8 @@
-"""Bases, primers, and the limits that a strand must meet to be made and read well."""
+"""Bases, primers, and the limits that a strand must meet to be synthesised and sequenced reliably.
+
+A sequence is stored with one base per byte, as the numbers 0 to 4 for A, C, G, T and N. A strand's body is the part
+between its primers.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -11,24 +15,29 @@ from kdel.codes.soft.drift import Bytes, Flags
 from kdel.errors import InputError
 
 MIN_LENGTH, MAX_LENGTH = 80, 500
+"""The shortest and the longest allowed strand, in bases, not counting the primers."""
 PRIMER_LENGTHS = range(12, 101)
+"""The allowed lengths of a primer, in bases."""
 UNKNOWN = 4
-"""The number of a base that the sequencer could not call, or that a read does not reach."""
+"""The number for N: a base that the sequencer could not call, or a position that a read does not cover."""
 _NUMBERS = bytes.maketrans(b"ACGTN", bytes(range(5)))
 _LETTERS = bytes.maketrans(bytes(range(5)), b"ACGTN")
 _COMPLEMENTS = bytes.maketrans(bytes(range(4)), bytes([3, 2, 1, 0]))
 
 
 def numbers(letters: str) -> bytes:
+    """Converts a string of the letters A, C, G, T and N to the numbers 0 to 4."""
     return letters.encode().translate(_NUMBERS)
 
 
 def letters(bases: bytes) -> str:
+    """Converts the numbers 0 to 4 to a string of the letters A, C, G, T and N."""
     return bases.translate(_LETTERS).decode()
 
 
 def reverse_complement(bases: bytes) -> bytes:
-    """
+    """Returns the reverse complement of a sequence of numbers. N stays N.
+
     >>> letters(reverse_complement(numbers("AACG")))
     'CGTT'
     """
@@ -36,20 +45,22 @@ def reverse_complement(bases: bytes) -> bytes:
 
 
 class Primers(NamedTuple):
-    """What a strand begins and ends with."""
+    """The two primer sequences as they appear in a strand. Both are empty for a pool without primers."""
 
     front: bytes = b""
+    """The forward primer, with which a strand begins."""
     back: bytes = b""
+    """The reverse complement of the reverse primer, with which a strand ends."""
 
     @classmethod
     def of(cls, text: str | None) -> "Primers":
-        """From FWD,REV. Both are written as they are ordered, so a strand ends with the reverse complement of REV."""
+        """Parses "FWD,REV", with both primers written 5' to 3' as on an order form. None gives empty primers."""
         if text is None:
             return cls()
         pair = ["".join(primer.split()).upper() for primer in text.split(",")]
         if len(pair) != 2 or any(primer.strip("ACGT") or len(primer) not in PRIMER_LENGTHS for primer in pair):
             raise InputError.naming(
-                "`primers` are two of 12 to 100 bases, each of A, C, G and T, with a comma between them"
+                "`primers` must be two sequences separated by a comma, each of 12 to 100 bases (A, C, G and T)"
             )
         return cls(numbers(pair[0]), reverse_complement(numbers(pair[1])))
 
@@ -57,70 +68,82 @@ class Primers(NamedTuple):
         return f"{letters(self.front)},{letters(reverse_complement(self.back))}"
 
     def dimers(self) -> Iterator[str]:
-        """Warnings about primers that can bind each other or themselves, and so be amplified in the pool's place.
+        """Yields a warning for each possible primer dimer, which PCR could amplify instead of the pool.
 
-        That takes 8 bases that pair up anywhere, or 5 at the 3' end, from which a polymerase would go on.
+        Two primers, or two copies of one, count as binding if 8 consecutive bases are complementary anywhere, or 5 at
+        a 3' end, which a polymerase would extend.
         """
-        ordered = {"FWD": self.front, "REV": reverse_complement(self.back)}
-        for (name, primer), (other_name, other) in combinations_with_replacement(ordered.items(), 2):
-            pieces = [primer[at : at + 8] for at in range(len(primer) - 7)] + [primer[-5:]] * bool(primer)
-            pairing = [piece for piece in pieces if reverse_complement(piece) in other]
-            pairing += [other[-5:]] if other and reverse_complement(other[-5:]) in primer else []
-            if pairing:
+        primers = {"FWD": self.front, "REV": reverse_complement(self.back)}
+        for (name, primer), (other_name, other) in combinations_with_replacement(primers.items(), 2):
+            if not (primer and other):
+                continue
+            sites = [*(primer[at : at + 8] for at in range(len(primer) - 7)), primer[-5:]]
+            binding = [site for site in sites if reverse_complement(site) in other]
+            if reverse_complement(other[-5:]) in primer:
+                binding.append(other[-5:])
+            if binding:
                 partner = "itself" if name == other_name else other_name
-                yield f"the primer {name} can bind {partner}, by {letters(pairing[0])}"
+                yield f"the primer {name} can bind {partner} at {letters(binding[0])}, and may form a primer dimer"
 
     def around(self, bodies: Bytes) -> Bytes:
+        """Returns the complete strands: each row of `bodies` with the primer sequences added at its two ends."""
         front, back = (np.tile(np.frombuffer(primer, np.uint8), (len(bodies), 1)) for primer in self)
         return np.hstack([front, bodies, back])
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The length, the primers and the sequence constraints that apply to every strand of a pool."""
+
     length: int = 150
-    """The bases of a strand without its primers."""
+    """The length of a strand in bases, not counting its primers."""
     max_run: int = 4
+    """The longest allowed homopolymer run, in bases."""
     gc: tuple[float, ...] = (40, 60)
-    """In percent. It holds with the primers and without."""
+    """The lowest and the highest GC content in percent. A strand must comply both with and without its primers."""
     primers: Primers = Primers()  # noqa: RUF009
     avoid: tuple[bytes, ...] = ()
-    """Motifs that no strand may hold, in either direction."""
+    """The motifs that no strand may contain, either as given or as their reverse complements."""
 
     def __post_init__(self) -> None:
         if not MIN_LENGTH <= self.length <= MAX_LENGTH:
-            raise InputError.naming(f"`length` is from {MIN_LENGTH} to {MAX_LENGTH} bases, not {self.length}")
+            raise InputError.naming(f"`length` must be from {MIN_LENGTH} to {MAX_LENGTH} bases, not {self.length}")
         if len(self.gc) != 2 or not 0 <= self.gc[0] <= self.gc[1] <= 100:
-            raise InputError.naming("`gc` is a lower and an upper percentage, such as 40,60")
+            raise InputError.naming("`gc` must be a lower and an upper percentage, such as 40,60")
         if self.max_run < 1:
-            raise InputError.naming(f"`max_run` is at least 1, not {self.max_run}")
+            raise InputError.naming(f"`max_run` must be at least 1, not {self.max_run}")
         for motif in self.motifs:
             if any(motif in primer for primer in self.primers):
-                raise InputError.naming(f"a primer holds {letters(motif)}, so no strand can meet `avoid`")
+                raise InputError.naming(f"a primer contains {letters(motif)}, so no strand can satisfy `avoid`")
         if any(bytes([base]) * (self.max_run + 1) in primer for primer in self.primers for base in range(4)):
-            raise InputError.naming(f"a primer has a run of more than {self.max_run}, so no strand can meet `max_run`")
+            raise InputError.naming(
+                f"a primer has a run of more than {self.max_run} identical bases, so no strand can satisfy `max_run`"
+            )
 
     @property
     def motifs(self) -> list[bytes]:
+        """Returns the motifs in `avoid` together with their reverse complements."""
         return sorted({*self.avoid, *map(reverse_complement, self.avoid)})
 
     def are_met(self, bodies: Bytes) -> Flags:
-        """For each row of `length` bases."""
+        """Returns for each row of `bodies` whether its strand meets the limits on runs, GC content and motifs."""
         strands = self.primers.around(bodies)
-        in_run = repeats = strands[:, 1:] == strands[:, :-1]
+        starts_long_run = repeats = strands[:, 1:] == strands[:, :-1]
         for step in range(1, min(self.max_run, strands.shape[1])):
-            in_run = in_run[:, :-1] & repeats[:, step:]
-        met = np.asarray(~in_run.any(axis=1))
+            starts_long_run = starts_long_run[:, :-1] & repeats[:, step:]
+        met = np.asarray(~starts_long_run.any(axis=1))
         for rows in (bodies, strands):
-            percent = 100 * ((rows == 1) | (rows == 2)).sum(axis=1) / rows.shape[1]
-            met &= (self.gc[0] <= percent) & (percent <= self.gc[1])
+            gc_percent = 100 * ((rows == 1) | (rows == 2)).sum(axis=1) / rows.shape[1]
+            met &= (self.gc[0] <= gc_percent) & (gc_percent <= self.gc[1])
         for motif in (motif for motif in self.motifs if len(motif) <= strands.shape[1]):
-            places = strands.shape[1] - len(motif) + 1
-            is_here = np.logical_and.reduce([strands[:, at : at + places] == base for at, base in enumerate(motif)])
-            met &= ~is_here.any(axis=1)
+            positions = strands.shape[1] - len(motif) + 1
+            matches = np.logical_and.reduce([strands[:, at : at + positions] == base for at, base in enumerate(motif)])
+            met &= ~matches.any(axis=1)
         return met
 
 
 def motifs_of(texts: Iterable[str]) -> tuple[bytes, ...]:
+    """Converts the user's motifs for `avoid` to numbers. Raises InputError unless all consist of A, C, G and T."""
     motifs = [text.strip().upper() for text in texts]
     if any(not motif or motif.strip("ACGT") for motif in motifs):
         raise InputError.naming("`avoid` takes motifs of A, C, G and T, such as GAATTC,GGATCC")

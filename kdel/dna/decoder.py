@@ -1,4 +1,12 @@
-"""From raw reads to the file: the header first, which says how to find and decode all the rest."""
+"""Decodes raw sequencing reads to the file that a pool stores.
+
+`read_pool` first detects the pools in the reads and chooses one, whose header gives the layout of the data strands. It
+then assigns every read to a strand by its address, sorts the reads by codeword into a temporary file, and decodes the
+codewords one by one. The file's hash verifies the result.
+
+A start is a position in a read, right after a forward primer, where an address may begin. For trimmed reads, a
+wildcard (a run of N that stands for arbitrary bases) takes the place of the forward primer.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, partial
@@ -9,205 +17,266 @@ import numpy as np
 
 from kdel.codes.soft.drift import Flags, Ints
 from kdel.dna.chemistry import UNKNOWN, Primers, reverse_complement
-from kdel.dna.detection import LONG_REMNANTS, REMNANTS, DetectedPool, Survey, likely_primers, long_remnants_in, survey
-from kdel.dna.diagnosis import LONGER, Coverage, Summary, diagnose, failure
+from kdel.dna.detection import (
+    LONG_WILDCARDS,
+    SHORT_WILDCARDS,
+    DetectedPool,
+    Survey,
+    likely_primers,
+    long_wildcards_in,
+    survey,
+)
+from kdel.dna.diagnosis import SHORT_READS_ADVICE, Coverage, Summary, diagnose, failure
 from kdel.dna.format import HEADERS, Layout, unpack_file
+from kdel.dna.mates import merge_if_overlapping
 from kdel.dna.placement import (
-    Placed,
+    PlacedReads,
     Starts,
     add_mates,
     bases_from,
-    edits_for,
+    edit_limit,
     end_of_primer,
     find_starts,
-    first_few,
-    is_remnant,
-    recognise,
+    first_per_key,
+    is_wildcard,
+    match_addresses,
 )
 from kdel.dna.store import Batch, Read, SpillFile, Store
-from kdel.dna.word_decoder import MOST_READS, OVERHANG, Channel, Decoded, decode_word
+from kdel.dna.word_decoder import MAX_COVERAGE, OVERHANG, Channel, DecodedWord, decode_word
 from kdel.io.workers import Workers
 from kdel.rates import Rates
 
-_QUICK_DEPTH = 8
-"""A word is first tried with so many reads of each strand, which are mostly enough."""
+_QUICK_COVERAGE = 8
+"""The number of reads per strand in the first, quick attempt to decode a codeword. It is usually enough."""
 _PRIMER_SAMPLE = 1000
+"""The number of reads from which the primers are guessed."""
 _AMPLE_HEADER_READS = 20
-"""With this mean number of reads for each row of the header, more reads would not help to decode it."""
-_NO_POOL = "they are of no kdel pool, or lack the strands' starts, as second mates alone do"
+"""The mean number of reads per row of the header's codeword beyond which more reads would not help to decode it."""
+_DOMINANCE = 4
+"""A pool is chosen from a mixture only if it has at least this many times as many reads as each competing pool."""
 
 
 def read_pool(
     reads: Iterable[Read], primers: Primers, workers: Workers, on_progress: Callable[[float], None] = lambda done: None
 ) -> tuple[bytes, Summary]:
-    """The file, and what was seen. `primers` choose among pools; without them there must be one that stands out.
+    """Decodes the `reads` of a pool, and returns the stored file and a summary of the reads.
 
-    A DecodeError has a PoolFault, unless the header was read and cannot be followed.
+    If the reads mix several pools, `primers` select one. With empty `primers`, one pool must have far more reads than
+    the others. `on_progress` is called with the fraction of the work that is done. On failure a DecodeError is raised.
+    Its `fault` is a PoolFault, or None if the header has an unknown version or impossible values.
     """
-    store = Store(reads)
-    with store, SpillFile[Placed]() as by_word:
-        pool, others = _choose(store, primers)
-        layout, width = pool.header.layout, pool.header.length + OVERHANG
-        # Partial reads are counted apart, so that a deep run of them cannot crowd out the whole reads.
-        kept, reach = np.zeros(2 * layout.addresses.strands, np.int64), np.zeros(pool.header.length, np.int64)
-        starts = used = 0
-        for number, (tried, placed) in enumerate(workers.map(partial(_place, pool, others), store.batches()), 1):
-            starts, used = starts + tried, used + len(placed.values)
-            kinds = 2 * layout.indices(placed.values) + _is_partial(layout, placed)
-            placed = placed.only(first_few(kinds, MOST_READS, kept))
-            reach += (placed.rows[:, : len(reach)] != UNKNOWN).sum(axis=0)
-            for word, chosen in _by_word(layout, placed.values):
-                by_word.put(word, placed.only(chosen))
+    store = Store(map(merge_if_overlapping, reads))
+    with store, SpillFile[PlacedReads]() as by_codeword:
+        pool, others = _choose_pool(store, primers)
+        layout = pool.header.layout
+        # Each strand has two counts of kept reads, for complete and for partial reads. They are limited separately, so
+        # that a deep run of partial reads cannot displace the complete ones.
+        kept = np.zeros(2 * layout.addresses.strands, np.int64)
+        per_base = np.zeros(pool.header.length, np.int64)
+        starts = assigned = 0
+        for number, (tried, placed) in enumerate(workers.map(partial(_place_reads, pool, others), store.batches()), 1):
+            starts += tried
+            assigned += len(placed.values)
+            keys = 2 * layout.indices(placed.values) + _is_partial(layout, placed)
+            placed = placed.select(first_per_key(keys, MAX_COVERAGE, kept))
+            per_base += (placed.rows[:, : len(per_base)] != UNKNOWN).sum(axis=0)
+            for word, chosen in _group_by_codeword(layout, placed.values):
+                by_codeword.put(word, placed.select(chosen))
             on_progress(0.3 * number / store.batch_count)
-        foreign = max(0.05, (starts - used) / max(1, used))
-        channel, words = Channel(pool.word.rates, pool.primers.back, foreign), list[Decoded]()
-        each_word = (Placed.joined(list(by_word.get(word)), width) for word in range(layout.words))
-        content = bytearray()
-        for decoded in workers.map(partial(_decode, layout, channel), each_word):
+        foreign_odds = max(0.05, (starts - assigned) / max(1, assigned))
+        channel = Channel(pool.header_word.rates, pool.primers.back, foreign_odds)
+        width = pool.header.length + OVERHANG
+        reads_of_words = (PlacedReads.concatenate(list(by_codeword.get(word)), width) for word in range(layout.words))
+        words, content = list[DecodedWord](), bytearray()
+        for decoded in workers.map(partial(_decode_with_retries, layout, channel), reads_of_words):
             if decoded is None:
                 break
             content += np.packbits(decoded.message[: layout.message_bits // 8 * 8]).tobytes()
             words.append(decoded._replace(message=np.empty(0, np.uint8)))
             on_progress(0.3 + 0.7 * len(words) / layout.words)
-    counts = np.minimum(MOST_READS, kept[::2] + kept[1::2])
-    seen = int(np.count_nonzero(counts))
-    summary = Summary(store.count, min(used, store.count), len(counts), seen, pool.word.rates, None, len(others))
-    summary = summary._replace(header=pool.header)
+    per_strand = np.minimum(MAX_COVERAGE, kept[::2] + kept[1::2])
+    summary = Summary(
+        reads=store.count,
+        reads_used=min(assigned, store.count),
+        strands=len(per_strand),
+        strands_seen=int(np.count_nonzero(per_strand)),
+        rates=pool.header_word.rates,
+        other_pools=len(others),
+        header=pool.header,
+    )
     if primers.front and not pool.shows_both_primers:
-        summary = summary._replace(unchecked="no primers" if is_remnant(pool.primers.front) else "only one primer")
+        summary = summary._replace(unchecked="no primers" if is_wildcard(pool.primers.front) else "only one primer")
     data = unpack_file(bytes(content)) if len(words) == layout.words else None
     if data is None:
-        strays = (starts - used) * min(1, _chance_of_a_match(layout)) / len(counts)
-        raise diagnose(pool.header, summary, Coverage(counts, strays, reach, pool.word.shared))
-    own = min(store.count, round(used * mean(word.own_share for word in words)))
+        false_matches = (starts - assigned) * min(1, _false_match_probability(layout)) / len(per_strand)
+        coverage = Coverage(per_strand, false_matches, per_base, pool.header_word.shared_errors)
+        raise diagnose(pool.header, summary, coverage)
+    genuine = min(store.count, round(assigned * mean(word.genuine_share for word in words)))
     return data, summary._replace(
-        reads_used=own,
-        own_share=own / store.count / (1 - pool.header_share),
+        reads_used=genuine,
+        own_share=genuine / store.count / (1 - pool.header_share),
         rates=Rates(*map(mean, zip(*(word.rates for word in words), strict=True))),
         margin=min(word.margin for word in words),
     )
 
 
-def _place(pool: DetectedPool, others: Sequence[DetectedPool], batch: Batch) -> tuple[int, Placed]:
-    """Returns how many places in a batch follow the pool's main front primer, and the reads that have an address."""
+def _place_reads(pool: DetectedPool, others: Sequence[DetectedPool], batch: Batch) -> tuple[int, PlacedReads]:
+    """Assigns the reads in `batch` to the data strands of `pool`. `others` are the other pools in the same reads.
+
+    Returns the number of starts after the pool's main forward primer, and the reads whose addresses were recognised.
+    The number is raised, if necessary, to the number of recognised addresses.
+    """
     addresses, length = pool.header.addresses, pool.header.length
-    forms = [pool.primers, *pool.other_primers]
-    by_front = [find_starts(batch, primers.front) for primers in forms]
-    places, reads = map(np.concatenate, zip(*by_front, strict=True))
-    distinct = np.unique(places, return_index=True)[1]
-    span = length + sum(map(len, pool.primers))
-    starts, values = recognise(batch, Starts(places[distinct], reads[distinct]), addresses, edits_for(addresses), span)
+    variants = [pool.primers, *pool.other_primers]
+    starts_by_variant = [find_starts(batch, primers.front) for primers in variants]
+    positions, reads = map(np.concatenate, zip(*starts_by_variant, strict=True))
+    distinct = np.unique(positions, return_index=True)[1]
+    starts = Starts(positions[distinct], reads[distinct])
+    full_length = length + sum(map(len, pool.primers))
+    starts, values = match_addresses(batch, starts, addresses, edit_limit(addresses), full_length)
     rows = bases_from(batch, starts, length + OVERHANG)
-    is_left = np.ones(len(rows), bool)
-    for primers, candidates in zip(forms, by_front, strict=True):
-        own = np.flatnonzero(is_left & np.isin(starts.places, candidates.places))
-        is_left[own] = False
-        add_mates(rows, own, batch, starts, length, primers)
-    placed = Placed(rows, values)
-    # Another pool's reads may have this front primer too, and some of them fit an address by chance.
+    # Each read's mate is added under the first variant of the primers that found the read's start.
+    is_pending = np.ones(len(rows), bool)
+    for primers, found in zip(variants, starts_by_variant, strict=True):
+        chosen = np.flatnonzero(is_pending & np.isin(starts.positions, found.positions))
+        is_pending[chosen] = False
+        add_mates(rows, chosen, batch, starts, length, primers)
+    placed = PlacedReads(rows, values)
+    # Another pool may have the same forward primer, and some of its reads match an address by accident. So reads that
+    # end in another pool's reverse primer are dropped.
     for back in {other.primers.back[:20] for other in others} - {pool.primers.back[:20], b""}:
-        placed = placed.only(np.array([not end_of_primer(back, row[-60:].tobytes()) for row in placed.rows], bool))
-    return max(len(by_front[0].places), len(values)), placed
+        placed = placed.select(np.array([not end_of_primer(back, row[-60:].tobytes()) for row in placed.rows], bool))
+    return max(len(starts_by_variant[0].positions), len(values)), placed
 
 
-def _by_word(layout: Layout, values: Ints) -> Iterable[tuple[int, Ints]]:
+def _group_by_codeword(layout: Layout, values: Ints) -> Iterable[tuple[int, Ints]]:
+    """Groups reads by their address `values`. Returns pairs of a codeword's number and the indices of its reads."""
     words = layout.indices(values) % layout.words
     order = np.argsort(words, kind="stable")
     present, firsts = np.unique(words[order], return_index=True)
     return zip(present.tolist(), np.split(order, firsts[1:]), strict=False)
 
 
-def _is_partial(layout: Layout, placed: Placed) -> Flags:
-    """Returns for each read whether it leaves more than a tenth of its strand unread."""
+def _is_partial(layout: Layout, placed: PlacedReads) -> Flags:
+    """Returns for each read whether more than a tenth of its strand's bases are N or are not covered by the read."""
     length = layout.addresses.length + layout.payload
     return np.asarray(np.count_nonzero(placed.rows[:, :length] == UNKNOWN, axis=1) > length / 10)
 
 
-def _decode(layout: Layout, channel: Channel, placed: Placed) -> Decoded | None:
-    """With a few reads of each strand, then with all, and last for a worse channel and with no back primer."""
-    placed = placed.only(np.argsort(_is_partial(layout, placed), kind="stable"))
-    has_many = len(placed.values) > 1.2 * len(first_few(layout.indices(placed.values), _QUICK_DEPTH))
-    worse = Channel(Rates(*(min(0.25, 2 * rate + 0.001) for rate in channel.rates)), b"", channel.foreign)
-    tries = [(channel, _QUICK_DEPTH)] * has_many + [(channel, MOST_READS), (worse, MOST_READS)]
-    return next(filter(None, (decode_word(layout, placed, *each) for each in tries)), None)
+def _decode_with_retries(layout: Layout, channel: Channel, placed: PlacedReads) -> DecodedWord | None:
+    """Decodes one codeword from its `placed` reads in up to three attempts. Returns None if all of them fail.
+
+    The first attempt uses only a few reads per strand, and is skipped unless that saves much work. The second uses up
+    to MAX_COVERAGE reads per strand. The third also assumes about twice the error rates, and ignores the reverse
+    primer. Complete reads are used before partial ones.
+    """
+    placed = placed.select(np.argsort(_is_partial(layout, placed), kind="stable"))
+    worse = Channel(Rates(*(min(0.25, 2 * rate + 0.001) for rate in channel.rates)), b"", channel.foreign_odds)
+    attempts = [(channel, MAX_COVERAGE), (worse, MAX_COVERAGE)]
+    if len(placed.values) > 1.2 * len(first_per_key(layout.indices(placed.values), _QUICK_COVERAGE)):
+        attempts.insert(0, (channel, _QUICK_COVERAGE))
+    for assumed, coverage in attempts:
+        if decoded := decode_word(layout, placed, assumed, coverage):
+            return decoded
+    return None
 
 
-def _chance_of_a_match(layout: Layout) -> float:
-    """That random bases are taken for some address."""
+def _false_match_probability(layout: Layout) -> float:
+    """Returns a rough estimate, which can exceed 1, of the probability that random bases match some address."""
     addresses = layout.addresses
-    return addresses.density * (4.0 * addresses.length) ** edits_for(addresses) / max(1, edits_for(addresses)) ** 2
+    edits = edit_limit(addresses)
+    return addresses.density * (4.0 * addresses.length) ** edits / max(1, edits) ** 2
 
 
-def _choose(store: Store, given: Primers) -> tuple[DetectedPool, list[DetectedPool]]:
-    """The pool to decode, and the others that have left traces."""
+def _choose_pool(store: Store, given: Primers) -> tuple[DetectedPool, list[DetectedPool]]:
+    """Returns the pool to decode, and the other pools that were detected in the reads.
+
+    `given` are the user's primers, which may be empty. Raises DecodeError if no pool fits, or the choice is ambiguous.
+    """
     summary = Summary(store.count)
     if not store.count:
         raise failure("no_reads", summary, "there are no reads")
 
     @cache
-    def unaided() -> Survey:
+    def survey_by_guessing() -> Survey:
+        """Searches for pools without the user's primers, by trying guessed primers and wildcards."""
         sample = Batch.of(store.sample[:_PRIMER_SAMPLE])
-        found = survey(store, [*likely_primers(sample), *REMNANTS, *long_remnants_in(sample)], are_guessed=True)
-        return found if found.pools or found.header_reads > 2 else survey(store, LONG_REMNANTS)
+        candidates = [*likely_primers(sample), *SHORT_WILDCARDS, *long_wildcards_in(sample)]
+        found = survey(store, candidates, are_guessed=True)
+        return found if found.pools or found.header_reads > 2 else survey(store, LONG_WILDCARDS)
 
-    # People give primers in either order, and the second as it is ordered or as it stands in the strand.
-    seen = survey(store, [*given, *map(reverse_complement, given)]) if given.front else unaided()
-    wanted = [pool for pool in seen.pools if not (given.front and pool.has_other_primers)]
-    if given.front and len(seen.pools) > 1:
-        known = {pool.header: pool for pool in unaided().pools}
-        seen = seen._replace(pools=[pool if pool in wanted else known.get(pool.header, pool) for pool in seen.pools])
-    if given.front and not (seen.pools or seen.header_reads > 2):
-        # The primers may have been trimmed off, or be the sites from which the sequencer begins.
-        seen = unaided()
-        wanted = [pool for pool in seen.pools if is_remnant(pool.primers.front)]
-    if not wanted and given.front and (found := unaided().pools):
-        raise failure(
-            "primers", summary, f"no pool has these `primers`, but {_primers_of(found)}; leave them out, or give those"
-        )
-    if not wanted:
-        raise _no_header(seen, summary, store.sample[:_PRIMER_SAMPLE])
-    # Primers ask for one pool. If the reads cannot show which that is, the most frequent one is no answer.
-    pool, is_open = wanted[0], bool(given.front) and not wanted[0].shows_both_primers
-    rivals = [each for each in wanted[1:] if is_open or 4 * each.reads > pool.reads]
-    if rivals:
-        mixed = [pool, *rivals]
-        message = f"the reads are of {len(mixed)} pools mixed together"
-        if all(each.shows_both_primers for each in mixed) and len({each.primers for each in mixed}) == len(mixed):
-            raise failure("several_pools", summary, f"{message}; choose one by `primers`: {_primers_of(mixed)}")
-        sizes = " and ".join(f"{each.header.words * each.header.rows:,}" for each in mixed)
-        advice = "no primers tell them apart, so read each on its own"
-        advice += "" if given.front else ", unless theirs differ in a barcode: then give one's `primers` in full"
-        raise failure("several_pools", summary, f"{message}, of {sizes} strands; {advice}")
-    return pool, [each for each in seen.pools if each.header != pool.header]
+    # Users give the primers in either order, and the reverse primer either 5' to 3' or as its reverse complement.
+    result = survey(store, [*given, *map(reverse_complement, given)]) if given.front else survey_by_guessing()
+    eligible = [pool for pool in result.pools if not (given.front and pool.has_other_primers)]
+    if given.front and len(result.pools) > 1:
+        # Find the real primers of the other pools, by which their reads can be filtered out.
+        guessed = {pool.header: pool for pool in survey_by_guessing().pools}
+        pools = [pool if pool in eligible else guessed.get(pool.header, pool) for pool in result.pools]
+        result = result._replace(pools=pools)
+    if given.front and not (result.pools or result.header_reads > 2):
+        # The primers may have been trimmed off, or may be the sequencing primers, which do not appear in the reads.
+        result = survey_by_guessing()
+        eligible = [pool for pool in result.pools if is_wildcard(pool.primers.front)]
+    if not eligible and given.front and (found := survey_by_guessing().pools):
+        message = f"no pool in the reads has these `primers`, but {_describe_primers(found)}"
+        raise failure("primers", summary, f"{message}; leave out `primers`, or give the ones that were found")
+    if not eligible:
+        raise _no_header_error(result, summary, store.sample[:_PRIMER_SAMPLE])
+    # A user who gives primers wants one particular pool. If the reads lack the primers that would identify it, the
+    # largest pool is not a safe guess, however large it is.
+    pool = eligible[0]
+    is_unverified = bool(given.front) and not pool.shows_both_primers
+    competitors = [each for each in eligible[1:] if is_unverified or _DOMINANCE * each.reads > pool.reads]
+    if competitors:
+        raise _several_pools_error([pool, *competitors], summary, bool(given.front))
+    return pool, [each for each in result.pools if each.header != pool.header]
 
 
-def _primers_of(pools: Sequence[DetectedPool]) -> str:
-    return " and ".join(f"one has {pool.primers if pool.shows_both_primers else 'others'}" for pool in pools)
+def _describe_primers(pools: Sequence[DetectedPool]) -> str:
+    """Returns a phrase for an error message that lists the primers of each of the `pools`."""
+    return " and ".join(
+        f"one pool has {pool.primers if pool.shows_both_primers else 'primers that could not be identified'}"
+        for pool in pools
+    )
 
 
-def _no_header(seen: Survey, summary: Summary, sample: Sequence[Read]) -> Exception:
-    layout, longest = HEADERS[2], int(np.diff(Batch.of(sample).spans).max())
-    if longest < layout.addresses.length + layout.payload // 2:
-        return failure("short_reads", summary, f"the reads have only about {longest} bases; give longer ones")
-    if not seen.header_reads:
-        factor = max(10, ceil(1000 / summary.reads))
-        message = f"none of the {summary.reads:,} reads is of a kdel pool's header"
+def _several_pools_error(pools: Sequence[DetectedPool], summary: Summary, has_given_primers: bool) -> Exception:
+    """Returns the error for reads that mix the `pools`, with advice on how to select one of them."""
+    message = f"the reads come from {len(pools)} pools mixed together"
+    if all(pool.shows_both_primers for pool in pools) and len({pool.primers for pool in pools}) == len(pools):
+        return failure("several_pools", summary, f"{message}; choose one with `primers`: {_describe_primers(pools)}")
+    sizes = " and ".join(f"{pool.header.words * pool.header.rows:,}" for pool in pools)
+    advice = "the primers in the reads do not tell the pools apart, so sequence and decode each pool separately"
+    if not has_given_primers:
+        advice += "; if their primers differ by a barcode, give one pool's full `primers` instead"
+    return failure("several_pools", summary, f"{message}, of {sizes} strands; {advice}")
+
+
+def _no_header_error(result: Survey, summary: Summary, sample: Sequence[Read]) -> Exception:
+    """Returns the error for reads in which no header could be decoded, with the likeliest cause and advice."""
+    layout = HEADERS[2]
+    needed_bases = layout.addresses.length + layout.payload // 2
+    longest = int(np.diff(Batch.of(sample).spans).max())
+    if longest < needed_bases:
+        return failure("short_reads", summary, f"the reads have only about {longest} bases; longer reads are needed")
+    if not result.header_reads:
+        message = f"none of the {summary.reads:,} reads comes from the header strands of a kdel pool"
         if summary.reads < 500:
-            return failure(
-                "few_reads",
-                summary,
-                f"{message}; if they are a pool's, {factor} times as many may show it",
-                factor=factor,
-            )
-        return failure("no_pool", summary, f"{message}: {_NO_POOL}")
-    if seen.header_length < layout.addresses.length + layout.payload // 2:
-        message = f"the reads show only about {seen.header_length} bases of each strand"
-        return failure("short_reads", summary, f"{message}; {LONGER}")
-    if seen.header_reads >= _AMPLE_HEADER_READS * layout.rows:
-        message = f"{seen.header_reads:,} reads show a pool's header, but it cannot be decoded"
-        advice = "more of them would not help: they mix two pools, show too few strands, or have too many errors"
+            factor = max(10, ceil(1000 / summary.reads))
+            advice = f"if the sample is such a pool, {factor} times as many reads may include them"
+            return failure("few_reads", summary, f"{message}; {advice}", factor=factor)
+        reason = "either the sample is not a kdel pool, or the reads lack the start of each strand, as read 2 alone can"
+        return failure("no_pool", summary, f"{message}: {reason}")
+    if result.header_length < needed_bases:
+        message = f"the reads cover only about {result.header_length} bases of each strand"
+        return failure("short_reads", summary, f"{message}; {SHORT_READS_ADVICE}")
+    if result.header_reads >= _AMPLE_HEADER_READS * layout.rows:
+        message = f"{result.header_reads:,} reads come from a pool's header strands, but the header cannot be decoded"
+        advice = "more reads would not help: the reads mix two pools, cover too few strands, or have too many errors"
         return failure("many_errors", summary, f"{message}; {advice}")
-    # The header has at least 16 strands, and a pool whose header fails lacks more still. So this is generous.
-    factor = max(4, ceil(100 / seen.header_reads))
-    message = f"only {seen.header_reads:,} of the {summary.reads:,} reads show the pool's header, which is too few"
-    return failure("few_reads", summary, f"{message}; try {factor} times as many", factor=factor)
+    # The header has at least 16 strands. If even the header cannot be decoded, the data is much further from decodable,
+    # so the factor is chosen generously.
+    factor = max(4, ceil(100 / result.header_reads))
+    message = f"only {result.header_reads:,} of the {summary.reads:,} reads come from the pool's header strands"
+    advice = f"which is too few; try {factor} times as many reads"
+    return failure("few_reads", summary, f"{message}, {advice}", factor=factor)

@@ -1,6 +1,13 @@
-"""From a file to the strands of its pool. Every strand meets the limits, as one that does not is left out.
+"""Encodes a file as the strands of a pool.
 
-Chooses a pool's sizes by simulating its reads. The header says what was chosen, so none of this is format.
+`design` chooses the pool's parameters by simulating its reads. The header records them, so the way in which they are
+chosen is not part of the format. `plan_pool` adds the pool's name, a pseudo-random identifier from which the addresses
+are derived. `write_pool` then produces the strands.
+
+The file becomes one or more codewords of the multilevel polar code. A codeword consists of levels, each with its own
+redundancy, and is cut into rows, one per data strand. A strand's address includes a salt, which selects the mask that
+scrambles the row. The encoder tries salts until the strand meets the limits on runs, GC content and motifs. If no salt
+works, the strand is omitted, and the code treats it as dropout. So every strand that is written meets the limits.
 """
 
 from bisect import bisect_left
@@ -20,288 +27,334 @@ from kdel.codes.soft.levels import to_units
 from kdel.dna.chemistry import Limits, numbers, reverse_complement
 from kdel.dna.format import (
     HEADERS,
-    LONGEST_LEVEL,
+    MAX_LEVEL_BITS,
+    MAX_SPLIT_STEPS,
     MAX_STRANDS,
-    MOST_SPLIT_STEPS,
     NAME_SHIFT,
     OVERHEAD,
-    WHOLE,
+    SHARE_SCALE,
     Header,
     check_size,
     header_strands,
     pack_file,
 )
-from kdel.dna.placement import Placed, bases_from, edits_for, find_starts, recognise
+from kdel.dna.placement import PlacedReads, bases_from, edit_limit, find_starts, match_addresses
 from kdel.dna.sequencer import Sequencer
 from kdel.dna.store import Batch
-from kdel.dna.word_decoder import MOST_READS, OVERHANG, Channel, decoder_for
+from kdel.dna.word_decoder import LLR_SCALES, MAX_COVERAGE, OVERHANG, Channel, decoder_for
 from kdel.errors import InputError
 
 Statistics = tuple[LevelStatistics, ...]
+"""For each level of a codeword, the statistics of its log-likelihood ratios (LLRs), which determine its redundancy."""
 
 USUAL_DROPOUT = 0.05
-"""The share of strands that a pool can lose outright, unless its maker says otherwise."""
-_LEFT_OUT = 0.03
-"""The largest share of strands that may meet the limits under no salt. They are not made, and count as lost."""
+"""The fraction of strands that the encoder assumes to drop out, unless the user gives another."""
+_MAX_OMITTED = 0.03
+"""The largest acceptable expected fraction of strands that are omitted because they meet the limits under no salt."""
 _SALT_BITS = range(2, 10)
-"""Even where fewer would do, four salts let the strands begin with different bases."""
-_ADDRESSES = ((0, 3), (1, 3), (2, 3), (3, 4), (5, 6), (15, 8))
-"""The slack and the tail of the addresses that are tried, from the shortest up."""
-_SAMPLE_ROWS, _SAMPLE_READS = 1 << 12, 24_000
+"""The candidate sizes of the salt, in bits. At least four salts are used, so that strands begin with varied bases."""
+_ADDRESS_SHAPES = ((0, 3), (1, 3), (2, 3), (3, 4), (5, 6), (15, 8))
+"""The candidate pairs of `Header.slack` and `Header.tail`, from the shortest address to the most error-tolerant."""
+_SIMULATED_STRANDS, _SIMULATED_READS = 1 << 12, 24_000
+"""The default limits on the number of strands, and on the expected number of reads, in one simulation."""
 _FOREIGN_READS = 0.05
-_PRIMER = numbers("CGATACTCGGTACAGCTAGT")
-"""Stands for any front primer, which some reads have too many edits to show."""
-_SAFETY, _SIGMAS = 10.0, 4.0
-"""The margins in a pool of one word: for the polar decoder, and for chance in the strands and reads that are seen."""
-_LEAST_DENSITY = 0.05
-"""In bits a base."""
+"""The number of reads that belong to no strand which a simulation adds, as a fraction of the genuine reads."""
+_SIMULATED_PRIMER = numbers("CGATACTCGGTACAGCTAGT")
+"""An arbitrary forward primer for simulations, which lets them lose the reads whose primer has too many errors."""
+_POLAR_SAFETY, _COVERAGE_SAFETY = 10.0, 4.0
+"""The two safety margins of a pool with one codeword, in standard deviations. The first is for the polar decoder, and
+the second for random variation in which strands are read and how well."""
+_MIN_DENSITY = 0.05
+"""The lowest supported storage density, in bits per base."""
+_MAX_NAMES = 128
+"""The number of names that `plan_pool` tries before it gives up."""
+_FILLER_ATTEMPTS = (2, 16, 128)
+"""The numbers of random fillers that are tried per salt for a header strand, in successive rounds. The first round is
+usually enough."""
 
 
 class Design(NamedTuple):
+    """The encoder's choices for a pool: its header, and the number of strands in which the header is stored."""
+
     header: Header
     header_strands: int
-    left_out: float = 0
-    """The share of the strands that is expected to meet the limits under no salt."""
+    omitted: float = 0
+    """The expected fraction of data strands that are omitted because they meet the limits under no salt."""
 
 
 def design(size: int, machine: Sequencer, limits: Limits, density: float | None = None) -> Design:
-    """The pool with the fewest strands that holds a file of `size` bytes, and whose redundancy suits this machine.
+    """Returns the smallest pool design with which a file of `size` bytes can be decoded from `machine`'s reads.
 
-    A `density` in bits a base sets the count of strands outright. The redundancy that it leaves is then shared among
-    the levels as they need it.
+    If `density` is given, in bits per base, it fixes the number of strands instead. Whatever redundancy then remains is
+    distributed among the levels according to their needs. The header's name is left as zeros.
     """
-    if density is not None and not _LEAST_DENSITY <= density < 2:
-        raise InputError.naming(f"`density` is from {_LEAST_DENSITY} to below 2 bits a base, not {density:g}")
-    whole_length = limits.length + sum(map(len, limits.primers))
-    if machine.read_length and 2 * machine.read_length < whole_length:
+    if density is not None and not _MIN_DENSITY <= density < 2:
+        raise InputError.naming(f"`density` must be from {_MIN_DENSITY} to below 2 bits per base, not {density:g}")
+    full_length = limits.length + sum(map(len, limits.primers))
+    if machine.read_length and 2 * machine.read_length < full_length:
         raise InputError.naming(
-            f"a pair with a `read_length` of {machine.read_length} cannot cover {whole_length} bases, primers "
-            "included; give a smaller `length`"
+            f"paired-end reads with a `read_length` of {machine.read_length} cannot cover {full_length} bases, the "
+            "length of a strand with its primers; give a smaller `length`"
         )
-    salt_bits, left_out = _salts(limits)
-    machine = replace(machine, dropout=1 - (1 - machine.dropout) * (1 - left_out))
-    content, guess = size + OVERHEAD, max(64, int(8 * size / limits.length / (density or 1.4)))
-    draft, statistics = _best_shape(Header(bytes(3), limits.length, 1, 1, salt_bits, 0, 0, 0, False), guess, machine)
-    rate = min((density or 2) / 2, max(_LEAST_DENSITY / 2, _rate(_with_strands(draft, max(guess, 800)), statistics)))
-    copies = header_strands(rate, guess)
+    salt_bits, omitted = _choose_salt_bits(limits)
+    machine = replace(machine, dropout=1 - (1 - machine.dropout) * (1 - omitted))
+    packed_size = size + OVERHEAD
+    estimated_strands = max(64, int(8 * size / limits.length / (density or 1.4)))
+    template = Header(bytes(3), limits.length, 1, 1, salt_bits, slack=0, tail=0, split_steps=0, for_erasures=False)
+    template, statistics = _choose_structure(template, estimated_strands, machine)
+    rate = _code_rate(_with_strands(template, max(estimated_strands, 800)), statistics)
+    rate = min((density or 2) / 2, max(_MIN_DENSITY / 2, rate))
+    header_count = header_strands(rate, estimated_strands)
 
-    def shaped(strands: int, care: float = 1) -> Header:
-        header = _with_strands(draft, strands)
-        return header._replace(shares=shares_for(header, statistics, care))
+    def header_for(strands: int, margin_scale: float = 1) -> Header:
+        header = _with_strands(template, strands)
+        return header._replace(shares=redundancy_shares(header, statistics, margin_scale))
 
-    def holds(header: Header) -> bool:
-        return header.layout.message_bits // 8 * header.words >= content
+    def holds_file(header: Header) -> bool:
+        return header.layout.message_bits // 8 * header.words >= packed_size
 
     if density:
-        strands = min(int((8 * size / density / limits.length - copies) / (1 - left_out)), MAX_STRANDS // 2)
-        cares = np.sinh(np.linspace(8, -8, 1 << 12)).tolist()
-        fitting = bisect_left(range(len(cares)), True, key=lambda i: holds(shaped(max(1, strands), cares[i])))
-        if strands < 1 or fitting == len(cares):
+        strands = min(int((8 * size / density / limits.length - header_count) / (1 - omitted)), MAX_STRANDS // 2)
+        # Find the largest safety margin, which may be negative, that leaves room for the file.
+        scales = np.sinh(np.linspace(8, -8, 1 << 12)).tolist()
+        best = bisect_left(range(len(scales)), True, key=lambda i: holds_file(header_for(max(1, strands), scales[i])))
+        if strands < 1 or best == len(scales):
             raise InputError.naming(
-                f"a `density` of {density:g} leaves no room for addresses, header and redundancy at this size"
+                f"a `density` of {density:g} leaves no room for addresses, header and redundancy at this file size"
             )
-        return Design(shaped(strands, cares[fitting]), copies, left_out)
-    most = min(MAX_STRANDS // 2, 500 + int(8 * content / _LEAST_DENSITY / limits.length))
-    header = shaped(bisect_left(range(most), True, 1, key=lambda strands: holds(shaped(strands))))
-    if not holds(header):
-        raise InputError(f"these reads carry too little for this file: {machine}")
-    return Design(header, copies, left_out)
+        return Design(header_for(strands, scales[best]), header_count, omitted)
+    most = min(MAX_STRANDS // 2, 500 + int(8 * packed_size / _MIN_DENSITY / limits.length))
+    header = header_for(bisect_left(range(most), True, 1, key=lambda strands: holds_file(header_for(strands))))
+    if not holds_file(header):
+        raise InputError(f"such reads carry too little information to store this file: {machine}")
+    return Design(header, header_count, omitted)
 
 
-def _best_shape(draft: Header, strands: int, machine: Sequencer) -> tuple[Header, Statistics]:
-    """The addresses, the levels and the kind of polar code that suit the reads, and the statistics of those levels.
+def _choose_salt_bits(limits: Limits) -> tuple[int, float]:
+    """Returns the cheapest size of the salt in bits, and the expected fraction of strands that are then omitted.
 
-    A longer address loses and misplaces fewer reads, and takes more of each strand. From a guess at the best, the
-    search goes on in either direction for as long as that pays. The statistics depend little on the pool's size.
+    A bit of salt costs about one base per strand. An omitted strand is not synthesised, so it costs only some safety
+    margin. Raises InputError if even the largest salt would omit too many strands.
     """
-    indels = machine.errors.indels
-    draft = _with_strands(draft._replace(split_steps=MOST_SPLIT_STEPS if indels > 0.002 else 0), strands)
-    shapes = [draft._replace(slack=slack, tail=tail) for slack, tail in _ADDRESSES]
+    passing = limits.are_met(np.random.default_rng(0).integers(0, 4, (20_000, limits.length), np.uint8)).mean()
+    options = [(bits, float((1 - passing) ** (1 << bits))) for bits in _SALT_BITS]
+    if options := [(bits, omitted) for bits, omitted in options if omitted <= _MAX_OMITTED]:
+        return min(options, key=lambda option: option[0] / limits.length + option[1] / 4)
+    names = "`max_run`, `gc` and `avoid`" if limits.avoid else "`max_run` and `gc`"
+    raise InputError.naming(
+        f"{names} cannot be met: fewer than 1 in 150 random strands of {limits.length} bases satisfy them"
+    )
+
+
+def _choose_structure(template: Header, strands: int, machine: Sequencer) -> tuple[Header, Statistics]:
+    """Chooses the address length, the partition into levels and the kind of polar code for `machine`'s reads.
+
+    Returns `template` with those fields set for a pool of about `strands` strands, and the statistics of its levels.
+    The statistics depend little on the pool's size. A longer address loses and misassigns fewer reads, but shortens the
+    payload. The search starts from a guess, and tries longer and then shorter addresses for as long as that helps.
+    """
+    split_steps = MAX_SPLIT_STEPS if machine.total_rates.indels > 0.002 else 0
+    template = _with_strands(template._replace(split_steps=split_steps), strands)
+    candidates = [template._replace(slack=slack, tail=tail) for slack, tail in _ADDRESS_SHAPES]
 
     @lru_cache
-    def worth(which: int) -> float:
-        shape = shapes[which]
-        return (shape.length - shape.addresses.length) * _rate(shape, simulate(shape, machine, _SAMPLE_ROWS // 4))
+    def message_bases(which: int) -> float:
+        """Returns how many bases of a strand would carry message under candidate number `which`."""
+        header = candidates[which]
+        payload = header.length - header.addresses.length
+        return payload * _code_rate(header, simulate(header, machine, _SIMULATED_STRANDS // 4))
 
-    best = min(len(shapes) - 1, int(60 * sum(machine.errors) / machine.reads**0.25))
+    best = min(len(candidates) - 1, int(60 * sum(machine.total_rates) / machine.reads**0.25))
     for step in (1, -1):
-        while 0 <= best + step < len(shapes) and worth(best + step) > worth(best):
+        while 0 <= best + step < len(candidates) and message_bases(best + step) > message_bases(best):
             best += step
-    statistics = simulate(shapes[best], machine)
-    entropy, bhattacharyya, _ = np.average(statistics, axis=0, weights=shapes[best].level_sizes)
-    return shapes[best]._replace(for_erasures=bool(bhattacharyya < 1.25 * entropy)), statistics
+    statistics = simulate(candidates[best], machine)
+    entropy, bhattacharyya, _ = np.average(statistics, axis=0, weights=candidates[best].level_sizes)
+    # The two statistics are equal on an erasure channel, so they are close where dropout is the main damage.
+    return candidates[best]._replace(for_erasures=bool(bhattacharyya < 1.25 * entropy)), statistics
 
 
-def _rate(header: Header, statistics: Statistics) -> float:
-    """The share of the payload that would be message."""
-    return 1 - float(np.average(shares_for(header, statistics), weights=header.level_sizes)) / WHOLE
+def _with_strands(header: Header, strands: int) -> Header:
+    """Returns `header` resized to at least `strands` data strands, in as few codewords as MAX_LEVEL_BITS allows."""
+    # The address's length is not final yet, so it is taken to be a short one of 8 bases.
+    max_rows = MAX_LEVEL_BITS // max(header.partition.sizes(2 * (header.length - 8)))
+    words = ceil_div(strands, max_rows)
+    return header._replace(words=words, rows=ceil_div(strands, words))
 
 
-def shares_for(header: Header, statistics: Statistics, care: float = 1) -> tuple[int, ...]:
-    """The redundancy of each level, in 255ths. `care` scales the margin beyond what usually suffices.
+def _code_rate(header: Header, statistics: Statistics) -> float:
+    """Returns the fraction of the levels' bits that carry message if each level gets the redundancy that it needs."""
+    return 1 - float(np.average(redundancy_shares(header, statistics), weights=header.level_sizes)) / SHARE_SCALE
 
-    A lost strand erases all its bits at once, which the rule for streams does not reckon with. So the spread between
-    strands gets a term of its own, and the two margins add as independent deviations do.
+
+def redundancy_shares(header: Header, statistics: Statistics, margin_scale: float = 1) -> tuple[int, ...]:
+    """Returns the fraction of redundancy that each level needs, in units of 1/255.
+
+    A level needs its typical redundancy plus a safety margin, which is multiplied by `margin_scale`. A negative
+    `margin_scale` gives less than the typical redundancy.
+
+    A strand that drops out erases all its bits at once, which `redundancy_needed` does not model. The variation between
+    strands therefore has a margin of its own, and the two margins are added like independent standard deviations.
     """
     sizes = np.maximum(1, np.array(header.level_sizes, float))
     entropy, bhattacharyya, dispersion = np.array(statistics).T
-    more = 1 + log2(header.words) / 14  # as the file is lost with any of its words
-    usual, safe = (
+    # The file is lost if any of its codewords is, so the margins grow with the number of codewords.
+    growth = 1 + log2(header.words) / 14
+    typical, safe = (
         redundancy_needed(sizes, LevelStatistics(entropy, bhattacharyya, np.ones_like(dispersion)), safety)
-        for safety in (0, _SAFETY * more)
+        for safety in (0, _POLAR_SAFETY * growth)
     )
-    by_strands = _SIGMAS * more * np.sqrt(sizes * entropy * dispersion) + dispersion
-    margin = np.hypot(np.where(safe < sizes, safe - usual, sizes), by_strands)
-    wanted = usual + care * margin if care >= 0 else usual / (1 - care / 4)
-    return tuple(np.clip(np.ceil(WHOLE * wanted / sizes), 1, WHOLE).astype(int).tolist())
+    strand_margin = _COVERAGE_SAFETY * growth * np.sqrt(sizes * entropy * dispersion) + dispersion
+    margin = np.hypot(np.where(safe < sizes, safe - typical, sizes), strand_margin)
+    needed = typical + margin_scale * margin if margin_scale >= 0 else typical / (1 - margin_scale / 4)
+    return tuple(np.clip(np.ceil(SHARE_SCALE * needed / sizes), 1, SHARE_SCALE).astype(int).tolist())
 
 
 @lru_cache(maxsize=64)
-def simulate(header: Header, machine: Sequencer, most_rows: int = _SAMPLE_ROWS) -> Statistics:
-    """The statistics of each level, from simulated reads of a small pool whose rows are all zero.
+def simulate(header: Header, machine: Sequencer, max_strands: int = _SIMULATED_STRANDS) -> Statistics:
+    """Simulates `machine`'s reads of a small pool with the structure of `header`, and returns each level's statistics.
 
-    Under their masks those look like any other strands, and the sign of an LLR then shows whether it is right. The pool
-    has addresses as long and as crowded as the real one's, so reads go astray as often.
+    The simulated pool has at most `max_strands` strands, and its rows are all zero. After masking, such strands look
+    like any others, and the sign of each LLR shows whether it is right. The addresses are as long and as densely used
+    as in the real pool, so reads are assigned to the wrong strand equally often.
     """
-    rng, real = np.random.default_rng(0), header.addresses
-    machine = replace(machine, reads=min(machine.reads, 1.5 * MOST_READS))
-    index_bits = min(real.bits, int(log2(min(most_rows, most_rows * _SAMPLE_READS / _SAMPLE_ROWS / machine.reads))))
+    rng = np.random.default_rng(0)
+    real = header.addresses
+    machine = replace(machine, reads=min(machine.reads, 1.5 * MAX_COVERAGE))
+    affordable = min(max_strands, max_strands * _SIMULATED_READS / _SIMULATED_STRANDS / machine.reads)
+    index_bits = min(real.bits, int(log2(affordable)))
     rows = ceil_div(real.strands << index_bits, 1 << real.index_bits)
     addresses = real._replace(strands=rows, index_bits=index_bits)
     layout = header._replace(shares=(0,) * len(header.level_sizes)).layout
     layout = layout._replace(addresses=addresses, words=1, rows=rows)
-    strands = to_units(
-        layout.blanks(rng.integers(1 << real.bits - index_bits, size=rows) << index_bits | np.arange(rows)), 2
-    )
-    owners, of_reads = machine.draw(rows, rng, is_uneven=True)
-    molecules = machine.made([_PRIMER + strands[owner].tobytes() for owner in owners], rng)
-    reads = machine.read([molecules[molecule] for molecule in rng.permutation(of_reads)], rng)
-    # Real reads are lost more often than the model's, the more so where edits come in runs. These figures were fitted
-    # to nanopore reads.
-    is_lost = rng.random(len(reads)) < 0.015 + 4.5 * machine.follow * sum(machine.errors)
+    salts = rng.integers(1 << real.bits - index_bits, size=rows)
+    strands = to_units(layout.blank_strands(salts << index_bits | np.arange(rows)), 2)
+
+    strand_of_molecule, molecule_of_read = machine.sample(rows, rng, is_uneven=True)
+    molecules = machine.synthesise([_SIMULATED_PRIMER + strands[index].tobytes() for index in strand_of_molecule], rng)
+    reads = machine.read([molecules[molecule] for molecule in rng.permutation(molecule_of_read)], rng)
+    # Real reads are unusable more often than the model's, especially if errors come in bursts. The constants of this
+    # correction were fitted to nanopore reads.
+    is_lost = rng.random(len(reads)) < 0.015 + 4.5 * machine.burst * sum(machine.total_rates)
     reads = [read for read, lost in zip(reads, is_lost, strict=True) if not lost]
-    reads += [_PRIMER + reverse_complement(read) for read in reads[: int(_FOREIGN_READS * len(reads))]]
+    reads += [_SIMULATED_PRIMER + reverse_complement(read) for read in reads[: int(_FOREIGN_READS * len(reads))]]
+
     batch = Batch.of(reads)
-    starts, values = recognise(batch, find_starts(batch, _PRIMER), addresses, edits_for(addresses), header.length)
-    placed = Placed(bases_from(batch, starts, header.length + OVERHANG), values)
-    decoder, statistics = decoder_for(layout, placed, Channel(machine.errors)), []
+    starts = find_starts(batch, _SIMULATED_PRIMER)
+    starts, values = match_addresses(batch, starts, addresses, edit_limit(addresses), header.length)
+    placed = PlacedReads(bases_from(batch, starts, header.length + OVERHANG), values)
+    decoder = decoder_for(layout, placed, Channel(machine.total_rates))
+    statistics = []
     for level in layout.partition.levels:
-        statistics.append(_at_best_scale(next(decoder.llrs(level))))
-        decoder.fix(level, None)
+        statistics.append(_statistics_at_best_scale(next(decoder.llrs(level))))
+        decoder.set_known(level, None)
     return tuple(statistics)
 
 
-def _at_best_scale(llrs: Floats) -> LevelStatistics:
-    """The polar decoder does not mind the scale of its LLRs, so the one with the least cross-entropy counts."""
-    return min(LevelStatistics.observed(scale * llrs) for scale in (0.7, 1, 1.4))
+def _statistics_at_best_scale(llrs: Floats) -> LevelStatistics:
+    """Returns the statistics of the LLRs of an all-zero level, after scaling the LLRs to minimise their cross-entropy.
 
-
-def _with_strands(header: Header, strands: int) -> Header:
-    words = ceil_div(strands, LONGEST_LEVEL // max(header.partition.sizes(2 * (header.length - 8))))
-    return header._replace(words=words, rows=ceil_div(strands, words))
-
-
-def _salts(limits: Limits) -> tuple[int, float]:
-    """The bits of salt that cost the least, with the share of strands that they still leave out.
-
-    A bit costs about a base. A strand that is left out is not paid for, so it costs only some margin.
+    The polar decoder is insensitive to a common factor on its LLRs, so a wrong scale must not count against them.
     """
-    passing = limits.are_met(np.random.default_rng(0).integers(0, 4, (20_000, limits.length), np.uint8)).mean()
-    options = [(bits, float((1 - passing) ** (1 << bits))) for bits in _SALT_BITS]
-    if options := [option for option in options if option[1] <= _LEFT_OUT]:
-        return min(options, key=lambda option: option[0] / limits.length + option[1] / 4)
-    names = "`max_run`, `gc` and `avoid`" if limits.avoid else "`max_run` and `gc`"
-    raise InputError.naming(f"{names} cannot be met: fewer than 1 in 150 strands of {limits.length} bases do so")
-
-
-_FILLINGS = (2, 16, 128)
-"""How many fillings are tried under each salt of a header's strand: first a few, which are mostly enough."""
-_NAMES = 128
-"""The names that are tried for a pool."""
+    return min(LevelStatistics.from_zero_codeword(scale * llrs) for scale in LLR_SCALES)
 
 
 def plan_pool(data: bytes, machine: Sequencer, limits: Limits, density: float | None = None) -> Design:
-    """The name decides the first bases of all addresses, and a run there would cost many strands at once. So names are
-    tried until the header has its strands, and the first word lacks no more than the design reckons with. To reach a
-    `density` it must lack no fewer either.
+    """Returns the complete design of the pool for `data`: the result of `design`, with a suitable name in its header.
 
-    A name depends on the design too, so that two pools of one file can be told apart.
+    The name determines the first bases of all addresses, and a homopolymer run there would rule out many strands at
+    once. So names are tried until every row of the header has a strand, and the first codeword has no more omitted
+    strands than the design allows for. With a `density`, it must not have fewer than expected either, or the pool would
+    fall short of that density.
+
+    The names are derived from both the file and the design, so that two pools of the same file can be told apart.
     """
     check_size(len(data))
-    chosen, packed = design(len(data), machine, limits, density), pack_file(data)
+    chosen = design(len(data), machine, limits, density)
+    packed = pack_file(data)
     seed = packed[:OVERHEAD] + chosen.header.as_bits().tobytes()
-    rows, expected = _rows(chosen.header, 0, packed), chosen.left_out * chosen.header.rows
-    for attempt in range(_NAMES):
+    rows = _encode_codeword(chosen.header, 0, packed)
+    expected = chosen.omitted * chosen.header.rows
+    for attempt in range(_MAX_NAMES):
         header = chosen.header._replace(name=shake_128(seed + bytes([attempt])).digest(3))
-        lacking = np.count_nonzero(~_strands(header, 0, rows, limits)[1])
-        is_usual = (int(expected) if density else 0) <= lacking <= 1 + expected + sqrt(expected)
-        if is_usual and len(_header_strands(header, chosen.header_strands, limits)):
+        omitted = np.count_nonzero(~_data_strands(header, 0, rows, limits)[1])
+        is_as_expected = (int(expected) if density else 0) <= omitted <= 1 + expected + sqrt(expected)
+        if is_as_expected and len(_header_strands(header, chosen.header_strands, limits)):
             return chosen._replace(header=header)
-    raise InputError.naming("`max_run`, `gc` and `avoid` cannot be met: too few of the pool's strands do so")
+    raise InputError.naming("`max_run`, `gc` and `avoid` cannot be met: too few of the pool's strands satisfy them")
 
 
 def write_pool(
     data: bytes, chosen: Design, limits: Limits, on_progress: Callable[[float], None] = lambda done: None
 ) -> Bytes:
-    """A row of bases for each strand, without its primers.
+    """Encodes `data` with the `chosen` design, and returns a row of bases for each strand, without the primers.
 
-    The words take turns, and the header's strands are spread evenly among theirs. So to lose a stretch of the order, as
-    with one plate of it, is no worse than to lose as many strands at random.
+    The strands of the codewords are interleaved, and the header's strands are spread evenly among them. Losing a run
+    of consecutive strands, such as one plate of an order, is therefore no worse than losing as many at random.
+    `on_progress` is called with the fraction of the work that is done.
     """
     header, packed = chosen.header, pack_file(data)
     bodies = np.empty((header.rows, header.words, limits.length), np.uint8)
-    is_made = np.empty(bodies.shape[:2], bool)
+    is_valid = np.empty(bodies.shape[:2], bool)
     for word in range(header.words):
-        bodies[:, word], is_made[:, word] = _strands(header, word, _rows(header, word, packed), limits)
+        rows = _encode_codeword(header, word, packed)
+        bodies[:, word], is_valid[:, word] = _data_strands(header, word, rows, limits)
         on_progress(word / header.words)
-    bodies, extra = bodies[is_made], _header_strands(header, chosen.header_strands, limits)
-    return np.insert(bodies, (2 * np.arange(len(extra)) + 1) * len(bodies) // (2 * len(extra)), extra, axis=0)
+    bodies = bodies[is_valid]
+    header_bodies = _header_strands(header, chosen.header_strands, limits)
+    positions = (2 * np.arange(len(header_bodies)) + 1) * len(bodies) // (2 * len(header_bodies))
+    return np.insert(bodies, positions, header_bodies, axis=0)
 
 
-def _rows(header: Header, word: int, packed: bytes) -> Bytes:
+def _encode_codeword(header: Header, word: int, packed: bytes) -> Bytes:
+    """Returns the bits of each row of codeword number `word`, which carries its share of the `packed` file."""
     layout = header.layout
     size = layout.message_bits // 8
     piece = packed[word * size : (word + 1) * size].ljust(size, b"\0")
     return layout.encode(np.unpackbits(np.frombuffer(piece, np.uint8), count=layout.message_bits))
 
 
-def _strands(header: Header, word: int, rows: Bytes, limits: Limits) -> tuple[Bytes, Flags]:
-    """Each row under a salt that meets the limits, and whether there is one.
+def _data_strands(header: Header, word: int, rows: Bytes, limits: Limits) -> tuple[Bytes, Flags]:
+    """Turns each of the `rows` of codeword number `word` into a strand, trying salts until it meets the `limits`.
 
-    The salt decides a strand's first bases, which should vary, so each row begins its search at another.
+    Returns the strands without primers, and for each strand whether some salt made it meet the limits. The salt
+    determines a strand's first bases, which should vary, so successive rows start their search at different salts.
     """
     layout = header.layout
-    waiting: Ints = np.arange(layout.rows)
+    pending: Ints = np.arange(layout.rows)
     bodies = np.zeros((layout.rows, limits.length), np.uint8)
     for attempt in range(1 << header.salt_bits):
-        salts = (waiting + word + attempt) % (1 << header.salt_bits)
-        bodies[waiting] = layout.bodies(
-            salts << layout.addresses.index_bits | waiting * layout.words + word, rows[waiting]
-        )
-        waiting = waiting[~limits.are_met(bodies[waiting])]
-        if not len(waiting):
+        salts = (pending + word + attempt) % (1 << header.salt_bits)
+        indices = pending * layout.words + word
+        bodies[pending] = layout.bodies(salts << layout.addresses.index_bits | indices, rows[pending])
+        pending = pending[~limits.are_met(bodies[pending])]
+        if not len(pending):
             break
-    return bodies, ~np.isin(np.arange(layout.rows), waiting)
+    return bodies, ~np.isin(np.arange(layout.rows), pending)
 
 
 def _header_strands(header: Header, count: int, limits: Limits) -> Bytes:
-    """The header's rows in turn, each copy under another salt as far as there are any. None if a row has no strand.
+    """Returns `count` header strands without primers, or an empty array if some row cannot meet the `limits`.
 
-    Their payload is shorter than the others', so they are filled up with whatever meets the limits.
+    The strands cycle through the rows of the header's codeword, and the copies of a row use different salts where
+    possible. A header's address and payload can be shorter than a strand, so pseudo-random filler makes up the length.
     """
     layout = HEADERS[2]
-    rows, copies = layout.encode(header.as_bits()), ceil_div(count, layout.rows)
-    salts = header.name[0] << NAME_SHIFT | np.arange(0, 1 << NAME_SHIFT, layout.rows)
-    filler = limits.length - layout.addresses.length - layout.payload
+    rows = layout.encode(header.as_bits())
+    copies = ceil_div(count, layout.rows)
+    # The address values of row 0, one for each salt.
+    values = header.name[0] << NAME_SHIFT | np.arange(0, 1 << NAME_SHIFT, layout.rows)
+    filler_length = limits.length - layout.addresses.length - layout.payload
     strands = np.empty((copies, layout.rows, limits.length), np.uint8)
     for index, row in enumerate(rows):
-        own, noise = layout.bodies(np.roll(salts, 4 * index) | index, row), shake_128(header.name + bytes([index]))
-        for fillings in _FILLINGS:
-            filling = np.frombuffer(noise.digest(fillings * len(own) * filler), np.uint8) % 4
-            bodies = np.hstack([np.tile(own, (fillings, 1)), filling.reshape(fillings * len(own), filler)])
-            if len(good := bodies[limits.are_met(bodies)]) >= copies:
+        salted = layout.bodies(np.roll(values, 4 * index) | index, row)
+        noise = shake_128(header.name + bytes([index]))
+        for attempts in _FILLER_ATTEMPTS:
+            filler = np.frombuffer(noise.digest(attempts * len(salted) * filler_length), np.uint8) % 4
+            bodies = np.hstack([np.tile(salted, (attempts, 1)), filler.reshape(attempts * len(salted), filler_length)])
+            if len(valid := bodies[limits.are_met(bodies)]) >= copies:
                 break
-        if not len(good):
-            return good
-        strands[:, index] = good[np.arange(copies) % len(good)]
+        if not len(valid):
+            return valid
+        strands[:, index] = valid[np.arange(copies) % len(valid)]
     return strands.reshape(-1, limits.length)[:count]

@@ -1,122 +1,215 @@
-"""Finds the two mates of each pair among the records of several files.
+"""Handles paired-end reads: finds the two mates of each pair, splits concatenated mates, and merges overlapping mates.
 
-Mates have the same name, and differ in their number if they have one. Runs reuse names, so a file that holds both
-mates, or two files that begin with the same names and hold one mate each, are paired apart from all others.
+Pairing (`grouped_by_mates`, `paired`). Two mates have the same read name, and different mate numbers if they have any.
+Different sequencing runs can reuse names. So a file that holds both mates is paired on its own, and so are two files
+that begin with the same names and hold one mate each.
+
+Splitting (`_find_splitter`). By default, `fastq-dump` writes both mates as a single record. Such records are recognised
+by their bases, and are split before pairing.
+
+Merging (`merge_if_overlapping`). Mates that overlap become a single read of the whole molecule.
+
+An index read is the short read of a sample barcode, which a sequencer may deliver under the same name as the pair.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby, islice, zip_longest
 from operator import itemgetter
+from statistics import median_low
 from typing import NamedTuple
 from zlib import crc32
 
+import numpy as np
+
+from kdel.dna.chemistry import UNKNOWN, reverse_complement
 from kdel.dna.read_files import Record
-from kdel.dna.store import LONGEST_PAIR, Read, SpillFile, find_splitter
+from kdel.dna.store import Read, SpillFile
 
-_WAITING_BYTES, _NAME_BYTES = 1 << 23, 300
-"""The memory in which reads may wait for their mates, and what each takes of it besides its bases."""
-_FIRST_RECORDS, _WAITING_NAMES = 200, 20
-"""So many records of a file are looked at to find that of its mates, and so many of their names are kept for that."""
-_LONGEST_INDEX = 24
-"""A sequencer may deliver each molecule's sample index as a short read of its own, under the name of the pair."""
-_MATE_NUMBER = re.compile(r"(?<=[_.R])[1-4](?=[_./])")
+# Pairing.
+
+_WAITING_BYTES = 1 << 23
+"""The memory, in bytes, that reads may take while they wait for their mates. Beyond it they go to a temporary file."""
+_RECORD_OVERHEAD = 300
+"""The approximate memory, in bytes, that a waiting read takes in addition to its bases."""
 _PARTITIONS = 256
-_SPLIT_LOOK, _SPLIT_SAMPLE = 1 << 13, 150
-"""Among so many records, about so many are examined for concatenated mates."""
+"""The number of partitions into which waiting reads are divided, by a hash of their names, in the temporary file."""
+_PREVIEW_RECORDS = 200
+"""The number of records at the start of a file that are examined to find out where the file's mates are."""
+_REMEMBERED_NAMES = 20
+"""The number of read names per file by which `grouped_by_mates` looks up a file that still lacks its mates."""
+_LONGEST_INDEX = 24
+"""The length in bases up to which a named record is taken to be an index read."""
+_MATE_NUMBER = re.compile(r"(?<=[_.R])[1-4](?=[_./])")
+"""Matches the mate number in a file's path, such as the 1 in sample_R1_001.fastq."""
 
 
-class _Beginning(NamedTuple):
-    """What the first records of a file show."""
+class _Preview(NamedTuple):
+    """A summary of the first records of a file, not counting index reads and records without a name."""
 
     names: list[str]
+    """The distinct read names, in order."""
     mates: set[int]
+    """The mate numbers that the records state."""
     has_both_mates: bool
+    """Whether names repeat often enough to show that the file holds both mates of its pairs."""
 
     @classmethod
-    def of(cls, records: Iterable[Record]) -> "_Beginning":
-        named = [record for record in islice(records, _FIRST_RECORDS) if record.name and not _is_index(record)]
+    def of(cls, records: Iterable[Record]) -> "_Preview":
+        named = [record for record in islice(records, _PREVIEW_RECORDS) if record.name and not _is_index(record)]
         names = list(dict.fromkeys(record.name for record in named))
         return cls(names, {record.mate for record in named} - {0}, 4 * len(names) < 3 * len(named))
 
-    def has_the_mates_of(self, other: "_Beginning") -> bool:
+    def has_the_mates_of(self, other: "_Preview") -> bool:
+        """Returns whether this file and the `other` file appear to hold the two different mates of the same pairs."""
         if self.has_both_mates or other.has_both_mates or self.mates & other.mates:
             return False
         return not set(self.names).isdisjoint(other.names)
 
 
+def _is_index(record: Record) -> bool:
+    return bool(record.name) and len(record.bases) <= _LONGEST_INDEX
+
+
+def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record]]) -> list[list[str]]:
+    """Returns the `files` in groups, each either two files that hold each other's mates, or a single file.
+
+    `peek` gives a file's records, and files are matched by the read names in their first records. Several runs may use
+    the same read names, so files whose paths differ only in the mate number are compared with each other first.
+    """
+    by_stem = dict[str, list[str]]()
+    for file in files:
+        by_stem.setdefault(_MATE_NUMBER.sub("", file), []).append(file)
+    groups = list[list[str]]()
+    by_read_name = dict[str, tuple[_Preview, list[str]]]()
+    for file in chain.from_iterable(by_stem.values()):
+        preview = _Preview.of(peek(file))
+        candidates = (by_read_name[name] for name in preview.names if name in by_read_name)
+        matching = (group for other, group in candidates if len(group) == 1 and preview.has_the_mates_of(other))
+        if group := next(matching, None):
+            group.append(file)
+        else:
+            groups.append([file])
+            if not preview.has_both_mates:
+                by_read_name |= dict.fromkeys(preview.names[:_REMEMBERED_NAMES], (preview, groups[-1]))
+    return groups
+
+
 def paired(inputs: Sequence[Iterator[Record]]) -> Iterator[Read]:
-    """Yields the reads and the pairs of all the inputs. Index reads are left out, unless there is nothing else."""
-    short, is_empty = list[bytes](), True
+    """Yields the reads of all `inputs`, with the two mates of each pair as one tuple. Each input is one file's records.
+
+    Index reads are dropped. If there are no other reads, the first index read is yielded, so that the decoder can
+    report that the reads are too short.
+    """
+    first_index_read = list[bytes]()
+    is_empty = True
 
     def is_kept(record: Record) -> bool:
-        if _is_index(record) and not short:
-            short.append(record.bases)
+        if _is_index(record) and not first_index_read:
+            first_index_read.append(record.bases)
         return not _is_index(record)
 
-    for run in _runs(filter(is_kept, _with_spots_split(records)) for records in inputs):
+    for run in _runs(filter(is_kept, _with_mates_split(records)) for records in inputs):
         for read in _pairs_in(run):
             is_empty = False
             yield read
-    yield from short if is_empty else ()
+    if is_empty:
+        yield from first_index_read
+
+
+def _runs(inputs: Iterable[Iterator[Record]]) -> Iterator[Iterator[Record]]:
+    """Divides the `inputs` into runs, and yields the records of each run. Mates are searched for only within a run.
+
+    A run is an input that holds both mates, or two consecutive inputs that hold each other's mates. Any other
+    consecutive inputs form one run together, because they may hold each other's mates in a different order.
+    """
+    for has_both_mates, group in groupby(_interleave_mate_files(inputs), itemgetter(0)):
+        parts = map(itemgetter(1), group)
+        yield from parts if has_both_mates else [chain.from_iterable(parts)]
+
+
+def _interleave_mate_files(inputs: Iterable[Iterator[Record]]) -> Iterator[tuple[bool, Iterator[Record]]]:
+    """Interleaves any two consecutive inputs that hold each other's mates, and passes on other non-empty inputs.
+
+    Yields, for each resulting input, whether it holds both mates, and its records.
+    """
+    previous: tuple[_Preview, Iterator[Record]] | None = None
+    for records in inputs:
+        first = list(islice(records, _PREVIEW_RECORDS))
+        preview, records = _Preview.of(first), chain(first, records)
+        if previous and preview.has_the_mates_of(previous[0]):
+            yield True, filter(None, chain.from_iterable(zip_longest(previous[1], records)))
+            previous = None
+        elif first:
+            if previous:
+                yield previous[0].has_both_mates, previous[1]
+            previous = preview, records
+    if previous:
+        yield previous[0].has_both_mates, previous[1]
 
 
 def _pairs_in(records: Iterable[Record]) -> Iterator[Read]:
-    """Yields the pairs among the records, however far apart the mates are, and then the reads that have no mate.
+    """Yields each pair of mates among the `records`, however far apart they are, and each read that has no mate.
 
-    When too many reads wait for their mates, they go to a temporary file, partitioned by a hash of their names. Each
-    partition is then paired by itself.
+    When too many reads are waiting for their mates, they are moved to a temporary file, partitioned by a hash of their
+    names. At the end, each partition is paired on its own.
     """
     with SpillFile[list[Record]]() as partitions:
-        waiting, has_spilt = _Waiting(), False
+        waiting, has_spilled = _WaitingReads(), False
         for record in records:
             if (read := waiting.pair_up(record)) is not None:
                 yield read
             if waiting.size > _WAITING_BYTES:
                 _spill(waiting.take_all(), partitions)
-                has_spilt = True
-        if has_spilt:
+                has_spilled = True
+        if has_spilled:
             _spill(waiting.take_all(), partitions)
         for number in range(_PARTITIONS):
             yield from filter(None, (waiting.pair_up(each) for part in partitions.get(number) for each in part))
             yield from (record.bases for record in waiting.take_all())
 
 
-class _Waiting:
-    """The reads whose mates have not come yet. Several runs in one file can give several of them the same name."""
+class _WaitingReads:
+    """The reads whose mates have not appeared yet. Several can have the same name if one file holds several runs."""
 
     def __init__(self) -> None:
         self._by_name = dict[str, list[Record]]()
         self._last_name = ""
         self.size = 0
-        """The memory that the reads take, in bytes."""
+        """The approximate memory that the waiting reads take, in bytes."""
 
     def pair_up(self, record: Record) -> Read | None:
-        """Returns the pair that the record completes, or a read that can have no mate. Otherwise the record waits.
+        """Returns the pair that `record` completes, or keeps the record waiting and returns None.
 
-        Of several reads with its name, a record's mate is the one right before it, or else the earliest.
+        A record without a name can have no mate, and is returned at once as a single read. If several waiting reads
+        have the record's name, the latest of them is chosen if it came directly before the record, and otherwise the
+        earliest is.
         """
         if not record.name:
             return record.bases
-        namesakes = self._by_name.setdefault(record.name, [])
-        at, self._last_name = -1 if self._last_name == record.name else 0, record.name
-        if not namesakes or namesakes[at].mate == record.mate != 0:
-            namesakes.append(record)
-            self.size += len(record.bases) + _NAME_BYTES
+        same_name = self._by_name.setdefault(record.name, [])
+        at = -1 if self._last_name == record.name else 0
+        self._last_name = record.name
+        if not same_name or same_name[at].mate == record.mate != 0:
+            same_name.append(record)
+            self.size += len(record.bases) + _RECORD_OVERHEAD
             return None
-        first = namesakes.pop(at)
-        self.size -= len(first.bases) + _NAME_BYTES
-        if not namesakes:
+        first = same_name.pop(at)
+        self.size -= len(first.bases) + _RECORD_OVERHEAD
+        if not same_name:
             del self._by_name[record.name]
         return first.bases, record.bases
 
     def take_all(self) -> list[Record]:
+        """Removes all waiting reads, and returns them."""
         records = list(chain.from_iterable(self._by_name.values()))
         self._by_name, self._last_name, self.size = {}, "", 0
         return records
 
 
 def _spill(records: list[Record], partitions: SpillFile[list[Record]]) -> None:
+    """Writes each of the `records` to the partition that the hash of its name selects, which keeps mates together."""
     parts = dict[int, list[Record]]()
     for record in records:
         parts.setdefault(crc32(record.name.encode()) % _PARTITIONS, []).append(record)
@@ -124,41 +217,28 @@ def _spill(records: list[Record], partitions: SpillFile[list[Record]]) -> None:
         partitions.put(number, part)
 
 
-def _runs(inputs: Iterable[Iterator[Record]]) -> Iterator[Iterator[Record]]:
-    """Yields the records among which mates are to be looked for.
+# Splitting.
 
-    Inputs in a row whose mates have not been found stay together, since they may be each other's in another order.
-    """
-    for is_whole, alike in groupby(_side_by_side(inputs), itemgetter(0)):
-        parts = map(itemgetter(1), alike)
-        yield from parts if is_whole else [chain.from_iterable(parts)]
+_SPLIT_LOOKAHEAD, _SPLIT_SAMPLE = 1 << 13, 150
+"""The number of records that are read ahead to detect concatenated mates, and about how many of them are examined."""
+_SHORTEST_MATE, _LONGEST_PAIR = 30, 1000
+"""The fewest bases that one of two concatenated mates is assumed to have, and the most that both have together."""
+_K = 12
+"""The length of the k-mers that are used to find the junction between two concatenated mates."""
 
-
-def _side_by_side(inputs: Iterable[Iterator[Record]]) -> Iterator[tuple[bool, Iterator[Record]]]:
-    """Joins two inputs in a row that hold each other's mates. Yields whether both mates are there, and the records."""
-    held: tuple[_Beginning, Iterator[Record]] | None = None
-    for records in inputs:
-        first = list(islice(records, _FIRST_RECORDS))
-        beginning, records = _Beginning.of(first), chain(first, records)
-        if held and beginning.has_the_mates_of(held[0]):
-            yield True, filter(None, chain.from_iterable(zip_longest(held[1], records)))
-            held = None
-        elif first:
-            if held:
-                yield held[0].has_both_mates, held[1]
-            held = beginning, records
-    if held:
-        yield held[0].has_both_mates, held[1]
+_Splitter = Callable[[bytes], int]
+"""A function that takes the bases of two concatenated mates, and returns the index at which the second mate begins."""
 
 
-def _with_spots_split(records: Iterator[Record]) -> Iterator[Record]:
-    """Yields the records, each as two mates if a sample of the first ones shows that they hold both."""
-    first = list(islice(records, _FIRST_RECORDS))
+def _with_mates_split(records: Iterator[Record]) -> Iterator[Record]:
+    """Yields the records of one file, each split into two mates if a sample shows that they are concatenated mates."""
+    first = list(islice(records, _PREVIEW_RECORDS))
     splitter = None
-    if not (any(record.mate for record in first) or _Beginning.of(first).has_both_mates):
-        # Pairs are short, and long reads must not fill the memory.
-        first += islice(records, _SPLIT_LOOK * all(len(record.bases) <= LONGEST_PAIR for record in first))
-        splitter = find_splitter([record.bases for record in first[:: max(1, len(first) // _SPLIT_SAMPLE)]])
+    if not (any(record.mate for record in first) or _Preview.of(first).has_both_mates):
+        # Long reads are not pairs, and reading far ahead in them would take too much memory.
+        if all(len(record.bases) <= _LONGEST_PAIR for record in first):
+            first += islice(records, _SPLIT_LOOKAHEAD)
+        splitter = _find_splitter([record.bases for record in first[:: max(1, len(first) // _SPLIT_SAMPLE)]])
     if splitter is None:
         yield from chain(first, records)
         return
@@ -167,29 +247,125 @@ def _with_spots_split(records: Iterator[Record]) -> Iterator[Record]:
         yield from (Record(name, bases[:at], 1), Record(name, bases[at:], 2))
 
 
-def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record]]) -> list[list[str]]:
-    """Returns the files in groups: the two that hold each other's mates, or one file alone.
+def _find_splitter(sample: Sequence[bytes]) -> _Splitter | None:
+    """Returns a function that splits records like those in `sample` into two mates, or None if they are single reads.
 
-    Mates are known by the names in their first records, which `peek` gives. Several runs may use the same names, so
-    files whose own names differ only in the mate's number are matched first.
+    Only the bases show where the mates meet. The junction is where a primer or an index begins inside the record, or
+    else where the mates' overlap ends, or else in the middle if the two halves overlap. The evidence must appear in
+    at least a quarter of the usable records, and in at least three.
     """
-    alike = dict[str, list[str]]()
-    for file in files:
-        alike.setdefault(_MATE_NUMBER.sub("", file), []).append(file)
-    groups, waiting = list[list[str]](), dict[str, tuple[_Beginning, list[str]]]()
-    for file in chain.from_iterable(alike.values()):
-        beginning = _Beginning.of(peek(file))
-        others = (waiting[name] for name in beginning.names if name in waiting)
-        if group := next(
-            (files for other, files in others if len(files) == 1 and beginning.has_the_mates_of(other)), None
-        ):
-            group.append(file)
-        else:
-            groups.append([file])
-            if not beginning.has_both_mates:
-                waiting |= dict.fromkeys(beginning.names[:_WAITING_NAMES], (beginning, groups[-1]))
-    return groups
+    sample = [bases for bases in sample if 2 * _SHORTEST_MATE <= len(bases) <= _LONGEST_PAIR]
+    # Primer dimers and other frequent contaminants would hide the evidence, so a record must have a run of rare k-mers.
+    common = {kmer for kmer, count in _count_kmers(sample).items() if count > max(3, len(sample) / 20)}
+    sample = [bases for bases in sample if "r" * _SHORTEST_MATE in _kmer_classes(bases, common)]
+    enough = max(3, len(sample) // 4)
+    counts = _count_kmers(sample)
+    threshold = max(enough, max(counts.values(), default=0) / 3)
+    frequent = {kmer for kmer, count in counts.items() if count >= threshold}
+    junctions = [(bases, at) for bases in sample if (at := _inner_primer(bases, frequent))]
+    if len(junctions) >= enough:
+        kmers = Counter(bases[at : at + _K] for bases, at in junctions).most_common(4)
+        top_kmer, top_count = kmers[0]
+        # If the first mate reaches the other primer, it covers its whole strand, and the record is more useful unsplit.
+        if reverse_complement(top_kmer) in frequent:
+            return None
+        pattern = re.compile(b"|".join(re.escape(kmer) for kmer, count in kmers if 4 * count > top_count))
+        usual = median_low(at for _, at in junctions)
+        return lambda bases: found.start() if (found := pattern.search(bases, _SHORTEST_MATE)) else usual
+    ends = [at for bases in sample if (at := _end_of_overlap(bases))]
+    if len(ends) >= enough:
+        [(usual, count)] = Counter(ends).most_common(1)
+        if 2 * count > len(ends) and len(set(map(len, sample))) == 1:
+            return lambda bases: usual
+        return lambda bases: _end_of_overlap(bases) or usual
+    # Mates that both read through into adapters pass neither of those tests, but the halves of their record overlap.
+    if sum(_merge(bases[: len(bases) // 2], bases[len(bases) // 2 :]) is not None for bases in sample) >= enough:
+        return lambda bases: len(bases) // 2
+    return None
 
 
-def _is_index(record: Record) -> bool:
-    return bool(record.name) and len(record.bases) <= _LONGEST_INDEX
+def _kmers(bases: bytes) -> list[bytes]:
+    return [bases[at : at + _K] for at in range(len(bases) - _K + 1)]
+
+
+def _count_kmers(sample: Sequence[bytes]) -> Counter[bytes]:
+    """Returns for each k-mer the number of reads in `sample` that contain it.
+
+    K-mers that occur in only one read are left out, and so are low-complexity k-mers of at most two distinct bases.
+    """
+    counts = Counter(chain.from_iterable(set(_kmers(bases)) for bases in sample))
+    return Counter({kmer: count for kmer, count in counts.items() if count > 1 and len(set(kmer)) > 2})
+
+
+def _kmer_classes(bases: bytes, frequent: set[bytes]) -> str:
+    """Returns a character for each k-mer of a read: F if in `frequent`, - if of low complexity, otherwise r (rare)."""
+    return "".join("F" if kmer in frequent else "r" if len(set(kmer)) > 2 else "-" for kmer in _kmers(bases))
+
+
+def _inner_primer(bases: bytes, frequent: set[bytes]) -> int | None:
+    """Returns the index at which a primer or a sample index begins in the interior of a record, or None if none does.
+
+    The result is the position of the first k-mer in `frequent` that has a long run of infrequent k-mers, as a strand's
+    data gives, both before and after it.
+    """
+    found = re.search(rf"[r-]{{{_SHORTEST_MATE}}}(F.*?)r{{{_SHORTEST_MATE}}}", _kmer_classes(bases, frequent))
+    return found.start(1) if found else None
+
+
+def _end_of_overlap(bases: bytes) -> int | None:
+    """Returns the index at which the first of two concatenated mates ends, or None if the mates do not overlap.
+
+    The record's reverse complement begins with the reverse complement of the second mate. That sequence matches the
+    first mate from the start of their overlap to the first mate's end.
+    """
+    reverse = reverse_complement(bases)
+    seeds = [(at, reverse[at : at + _K]) for at in (0, _K) if len(set(reverse[at : at + _K])) > 2]
+    start = max((bases.find(seed, 0, len(bases) - _SHORTEST_MATE) - at for at, seed in seeds), default=-1)
+    if start < 0:
+        return None
+    size = (len(bases) - start) // 2
+    matches = np.frombuffer(bases, np.uint8, size, start) == np.frombuffer(reverse, np.uint8, size)
+    # The overlap ends where the running score peaks, with 1 for a match and -2 for a mismatch.
+    return start + int(np.cumsum(np.where(matches, 1, -2)).argmax()) + 1
+
+
+# Merging.
+
+_SEED = 8
+"""The length in bases of the exact match that locates an overlap, and so the shortest overlap that can be merged."""
+_MAX_MISMATCHES = 0.15
+"""The largest fraction of mismatches in an overlap, not counting the bases of its seed."""
+
+
+def merge_if_overlapping(read: Read) -> Read:
+    """Merges a pair of overlapping mates into one read. Returns any other pair, or a single read, unchanged."""
+    return read if isinstance(read, bytes) else _merge(*read) or read
+
+
+def _merge(first: bytes, second: bytes) -> bytes | None:
+    """Returns the sequence of the molecule that two mates cover together, or None if they do not overlap.
+
+    A base on which the mates disagree becomes N. If the molecule is shorter than a read, each mate reads through into
+    an adapter, which is trimmed off.
+
+    >>> from kdel.dna.chemistry import letters, numbers
+    >>> letters(_merge(numbers("TTTACGGATCAGCA"), numbers("CCTGCTGATCCG")))
+    'TTTACGGATCAGCAGG'
+    """
+    reverse = reverse_complement(second)
+    for at in (0, _SEED, *range(2 * _SEED, len(reverse) - _SEED + 1, 3 * _SEED)):
+        if (position := first.rfind(reverse[at : at + _SEED])) < 0 or at + _SEED > len(reverse):
+            continue
+        # The overlap starts at these indices in the two mates.
+        in_first, in_reverse = max(0, position - at), max(0, at - position)
+        size = min(len(first) - in_first, len(reverse) - in_reverse)
+        overlap, other = first[in_first : in_first + size], reverse[in_reverse : in_reverse + size]
+        if overlap != other:
+            a, b = np.frombuffer(overlap, np.uint8), np.frombuffer(other, np.uint8)
+            conflicts = (a != b) & (a != UNKNOWN) & (b != UNKNOWN)
+            if np.count_nonzero(conflicts) > _MAX_MISMATCHES * (size - _SEED):
+                continue
+            # N has the largest number, so where only one mate has N, the minimum is the other mate's base.
+            overlap = np.where(conflicts, np.uint8(UNKNOWN), np.minimum(a, b)).tobytes()
+        return first[:in_first] + overlap + reverse[in_reverse + size :]
+    return None

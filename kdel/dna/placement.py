@@ -1,4 +1,12 @@
-"""From raw reads to the places where a strand may begin, from those to addresses, and to the bases that follow."""
+"""Assigns raw reads to strands, by finding the forward primer in a read and then the address that follows it.
+
+`find_starts` finds the starts: the positions right after a forward primer, where an address may begin.
+`match_addresses` decodes the address at each start to its value, a number that holds the strand's index and its salt.
+`bases_from` cuts out the bases from each start on, and `add_mates` completes short reads from their paired-end mates.
+
+For reads whose primer was trimmed off, the forward primer is replaced by a wildcard: a run of N, possibly empty, which
+stands for that many arbitrary bases at the beginning of a read.
+"""
 
 from math import comb
 from typing import NamedTuple
@@ -12,127 +20,150 @@ from kdel.dna.chemistry import UNKNOWN, Primers, reverse_complement
 from kdel.dna.format import NO_ADDRESS, WINDOW, Addresses
 from kdel.dna.store import Batch
 
-MOST_EDITS = 4
-"""The most edits with which a read's address is ever recognised."""
-_SHORTEST = 30
-"""The fewest bases after a primer that are worth keeping. Fewer hold little more than an address."""
-_STRETCH = 1 << 10
-_ADAPTERS = 100
-"""About the most bases that a read of one strand has besides it and its primers."""
+MAX_ADDRESS_EDITS = 4
+"""The largest number of edits that is ever allowed when an address is matched to a read."""
+_MIN_BASES = 30
+"""The fewest bases that must follow a primer for a read to be used. Fewer would hold little more than an address."""
+_SEARCH_CHUNK = 1 << 10
+"""The number of bases in which one call of `first_fit` searches for the forward primer."""
+_ADAPTER_BASES = 100
+"""A rough upper bound on the bases, such as adapters, that a read of one strand has outside the strand's primers."""
 
 
 class Starts(NamedTuple):
-    """The places in a batch's text where a strand may begin, and the read, or reverse complement, that each is in."""
+    """Positions in a batch of reads at which a strand's address may begin."""
 
-    places: Ints
+    positions: Ints
+    """The index of each start in `Batch.text`."""
     reads: Ints
+    """For each start, the index in `Batch.spans` of the read, or reverse complement of a read, that contains it."""
 
 
-class Placed(NamedTuple):
-    """Reads from the start of their strands on, each filled up with unknown bases, and the values of their
-    addresses."""
+class PlacedReads(NamedTuple):
+    """Reads that have been assigned to strands."""
 
     rows: Bytes
+    """The bases of each read from the start of its address on, cut or padded with N to a common length."""
     values: Ints
+    """The value of each read's address."""
 
-    def only(self, chosen: Ints | Flags) -> "Placed":
-        return Placed(self.rows[chosen], self.values[chosen])
+    def select(self, chosen: Ints | Flags) -> "PlacedReads":
+        """Returns the reads that `chosen`, an array of indices or a boolean mask, selects."""
+        return PlacedReads(self.rows[chosen], self.values[chosen])
 
     @classmethod
-    def joined(cls, parts: "list[Placed]", width: int) -> "Placed":
+    def concatenate(cls, parts: "list[PlacedReads]", width: int) -> "PlacedReads":
+        """Returns the reads of all the `parts`, whose rows have `width` bases. The list may be empty."""
         return cls(
             np.vstack([np.empty((0, width), np.uint8), *(part.rows for part in parts)]),
             np.concatenate([np.empty(0, np.int64), *(part.values for part in parts)]),
         )
 
 
-def end_of_primer(primer: bytes, bases: bytes) -> int | None:
-    """Where the first approximate match of a primer ends."""
-    fit = first_fit(bases, primer, len(primer) // 4)
-    return fit and fit[0]
-
-
-def is_remnant(primer: bytes) -> bool:
+def is_wildcard(primer: bytes) -> bool:
+    """Returns whether `primer` is a wildcard, that is, empty or all N, rather than a real primer."""
     return not primer.strip(bytes([UNKNOWN]))
 
 
-def find_starts(batch: Batch, front: bytes) -> Starts:
-    """A strand may begin after each approximate match of the front primer, or without one where a read begins.
+def end_of_primer(primer: bytes, bases: bytes) -> int | None:
+    """Returns the index in `bases` just after the first match of `primer` with up to 25% edits, or else None."""
+    match = first_fit(bases, primer, len(primer) // 4)
+    return match and match[0]
 
-    A primer of unknown bases stands for a remnant, which is too short to be searched for.
+
+def find_starts(batch: Batch, forward_primer: bytes) -> Starts:
+    """Returns the position after each approximate match of `forward_primer` in the reads and their reverse complements.
+
+    If the primer is a wildcard of n bases, there is nothing to search for, and the starts are n bases into each read.
     """
-    if is_remnant(front):
-        return Starts(batch.spans[:, 0] + len(front), np.arange(len(batch.spans)))
-    text, ends, at, limit = batch.text.tobytes(), [], 0, len(front) // 4
+    if is_wildcard(forward_primer):
+        return Starts(batch.spans[:, 0] + len(forward_primer), np.arange(len(batch.spans)))
+    text = batch.text.tobytes()
+    limit = len(forward_primer) // 4
+    ends, at = [], 0
     while at < len(text):
-        fit = first_fit(text[at : at + _STRETCH], front, limit)
-        if fit and fit[0] < _STRETCH - limit:
-            at += fit[0]
+        match = first_fit(text[at : at + _SEARCH_CHUNK], forward_primer, limit)
+        if match and match[0] < _SEARCH_CHUNK - limit:
+            at += match[0]
             ends.append(at)
         else:
-            at += _STRETCH - 2 * len(front)
-    places = np.array(ends, np.int64)
-    reads = np.searchsorted(batch.spans[:, 0], places, side="right") - 1
-    is_inside = (reads >= 0) & (places + _SHORTEST <= batch.spans[reads, 1])
-    return Starts(places[is_inside], reads[is_inside])
+            # The chunks overlap, so that a match at the end of this chunk lies wholly in the next.
+            at += _SEARCH_CHUNK - 2 * len(forward_primer)
+    positions = np.array(ends, np.int64)
+    reads = np.searchsorted(batch.spans[:, 0], positions, side="right") - 1
+    is_usable = (reads >= 0) & (positions + _MIN_BASES <= batch.spans[reads, 1])
+    return Starts(positions[is_usable], reads[is_usable])
 
 
-def edits_for(addresses: Addresses) -> int:
-    """The most edits for which a random word still lies that close to some address less often than not."""
-    near = [comb(addresses.length, edits) * 6**edits * addresses.density for edits in range(MOST_EDITS + 1)]
-    return max(0, sum(chance < 1.5 for chance in near) - 1)
+def edit_limit(addresses: Addresses) -> int:
+    """Returns how many edits to allow in an address: the most at which a random sequence usually matches no address."""
+    # An overestimate of the number of addresses within each edit distance of a random sequence.
+    nearby = [comb(addresses.length, edits) * 6**edits * addresses.density for edits in range(MAX_ADDRESS_EDITS + 1)]
+    return max(0, sum(expected < 1.5 for expected in nearby) - 1)
 
 
-def recognise(batch: Batch, starts: Starts, addresses: Addresses, most_edits: int, span: int) -> tuple[Starts, Ints]:
-    """The starts whose addresses are recognised, the best fits first, and the values of those addresses.
+def match_addresses(
+    batch: Batch, starts: Starts, addresses: Addresses, max_edits: int, strand_length: int
+) -> tuple[Starts, Ints]:
+    """Returns the `starts` at which an address matches, those with the fewest edits first, and the addresses' values.
 
-    It searches with no edits, then one, and so on, so that each start gets its nearest address. A tie leaves it out. A
-    read that is too short for two strands of `span` bases is done with once one of its starts has an address.
+    The search allows no edits, then one, and so on up to `max_edits`, so each start gets its nearest address. A start
+    with two equally near addresses is dropped. If a read is too short to hold two strands of `strand_length` bases,
+    then once any of its starts matches, in either orientation, its other starts are not searched with more edits.
     """
-    molecules = np.minimum(starts.reads, len(batch.spans) - 1 - starts.reads)
-    is_long = np.diff(batch.spans[starts.reads]).ravel() > 2 * span - _SHORTEST + _ADAPTERS
-    rivals = np.where(is_long, len(batch.spans) + np.arange(len(molecules)), molecules)
-    waiting: Ints = np.arange(len(rivals))
-    chosen, values, windows = [], [], sliding_window_view(batch.text, WINDOW)
-    for limit in range(most_edits + 1):
-        found = addresses.find(windows[np.minimum(starts.places[waiting], len(windows) - 1)], limit)
-        chosen.append(waiting[found >= 0])
+    unoriented_reads = np.minimum(starts.reads, len(batch.spans) - 1 - starts.reads)
+    is_long = np.diff(batch.spans[starts.reads]).ravel() > 2 * strand_length - _MIN_BASES + _ADAPTER_BASES
+    # Starts in the same group compete with each other. Each start in a long read is a group of its own.
+    groups = np.where(is_long, len(batch.spans) + np.arange(len(unoriented_reads)), unoriented_reads)
+    pending: Ints = np.arange(len(groups))
+    windows = sliding_window_view(batch.text, WINDOW)
+    matched, values = [], []
+    for limit in range(max_edits + 1):
+        found = addresses.find(windows[np.minimum(starts.positions[pending], len(windows) - 1)], limit)
+        matched.append(pending[found >= 0])
         values.append(found[found >= 0])
-        waiting = waiting[~np.isin(rivals[waiting], rivals[waiting[found != NO_ADDRESS]])]
-    order = np.concatenate(chosen)
-    return Starts(starts.places[order], starts.reads[order]), np.concatenate(values)
+        pending = pending[~np.isin(groups[pending], groups[pending[found != NO_ADDRESS]])]
+    order = np.concatenate(matched)
+    return Starts(starts.positions[order], starts.reads[order]), np.concatenate(values)
 
 
 def bases_from(batch: Batch, starts: Starts, width: int) -> Bytes:
-    """A row of `width` bases from each start on."""
-    rows = sliding_window_view(np.append(batch.text, np.zeros(width, np.uint8)), width)[starts.places]
-    rows[np.arange(width) >= (batch.spans[starts.reads, 1] - starts.places)[:, None]] = UNKNOWN
+    """Returns a row with the `width` bases that follow each of the `starts`, padded with N after the read's end."""
+    rows = sliding_window_view(np.append(batch.text, np.zeros(width, np.uint8)), width)[starts.positions]
+    rows[np.arange(width) >= (batch.spans[starts.reads, 1] - starts.positions)[:, None]] = UNKNOWN
     return rows
 
 
 def add_mates(rows: Bytes, chosen: Ints, batch: Batch, starts: Starts, length: int, primers: Primers) -> None:
-    """Completes, in place, the `chosen` rows that end before their strand of `length` bases does, from their mates.
+    """Fills in, from its mate, the end of each `chosen` row whose read is shorter than its strand of `length` bases.
 
-    Such mates were not seen to overlap, so the second is put where it belongs if the molecule has its full length.
+    `rows` is the result of `bases_from` for these `starts`, and is changed in place. Mates that overlap were merged
+    earlier, so no alignment is possible here. The mate is stripped of its primer and reverse complemented, and is
+    written so that it ends at base `length`, as if the molecule had no insertions or deletions.
     """
-    reached = batch.spans[starts.reads, 1] - starts.places
-    other_primer, remnant = reverse_complement(primers.back), len(primers.front) * is_remnant(primers.front)
-    for row in chosen[reached[chosen] < length].tolist() if batch.has_mate.any() else ():
+    if not batch.has_mate.any():
+        return
+    covered = batch.spans[starts.reads, 1] - starts.positions
+    reverse_primer = reverse_complement(primers.back)
+    # Without a known reverse primer, a mate is assumed to begin with as many extra bases as the wildcard stands for.
+    prefix_length = len(primers.front) if is_wildcard(primers.front) else 0
+    for row in chosen[covered[chosen] < length].tolist():
         mate = batch.mate_of(int(starts.reads[row]))
-        skipped = end_of_primer(other_primer, mate) if other_primer and mate else remnant
+        skipped = end_of_primer(reverse_primer, mate) if reverse_primer and mate else prefix_length
         if skipped is not None:
-            end = reverse_complement(mate[skipped : skipped + length - reached[row]])
+            end = reverse_complement(mate[skipped : skipped + length - covered[row]])
             rows[row, length - len(end) : length] = np.frombuffer(end, np.uint8)
 
 
-def first_few(keys: Ints, most: int, taken: Ints | None = None) -> Ints:
-    """The indices of the first few items with each key, in the order of the keys.
+def first_per_key(keys: Ints, limit: int, taken: Ints | None = None) -> Ints:
+    """Returns the indices of the first `limit` occurrences of each value in `keys`, sorted by that value.
 
-    `taken` counts for each key the items that earlier calls have let through, and is brought up to date.
+    To apply the limit across several calls, pass `taken`: an array that counts, for each key, the occurrences that have
+    been returned so far. It is updated in place.
     """
     order = np.argsort(keys, kind="stable")
     ranks = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    order = order[ranks + (0 if taken is None else taken[keys[order]]) < most]
+    order = order[ranks + (0 if taken is None else taken[keys[order]]) < limit]
     if taken is not None:
         np.add.at(taken, keys[order], 1)
     return order

@@ -1,7 +1,8 @@
-"""Strands and reads from files: FASTQ, FASTA, SAM, BAM, plain lines, or an order form as a spreadsheet saves it.
+"""Parses files of strands or reads: FASTQ, FASTA, SAM, BAM, one sequence per line, or an order form.
 
-A run of a sequencer has millions of records, and a few bad ones must not cost the file. So they are skipped and
-counted.
+An order form is a table, as a spreadsheet exports it, with a column titled "sequence". `records_in` detects the format
+and any compression from the content. A sequencing run has millions of records, and a few malformed ones must not
+prevent decoding, so they are skipped and counted.
 """
 
 import csv
@@ -20,54 +21,73 @@ from kdel.io.chunks import DamagedCompression, peek, read_lines, unzipped
 READ_FILES = re.compile(
     r"(?!\._).*\.(fastq|fq|fasta|fa|fna|sam|bam)(\.(gz|bgz|bz2|xz|zst))?", re.IGNORECASE | re.DOTALL
 )
-"""The names of the files that are taken from a folder. macOS keeps a file's attributes under its name after ._"""
+"""Matches the names of the files that are read from a folder. It excludes names that begin with "._", in which macOS
+stores the attributes of other files."""
 
 _FROM_BAM = str.maketrans("0123456789abcdef", "NACNGNNNTNNNNNNN")
+"""Translates BAM's 4-bit codes, written as hexadecimal digits, to bases. Ambiguity codes become N."""
 _COLUMN = "sequence"
+"""The title of the column that holds the bases in an order form."""
 _MATE_SUFFIXES = {f"/{number}" for number in "1234"}
+"""The endings of a read name that give the mate number."""
 _MATE_COMMENTS = {f"{number}:{is_filtered}:" for number in "1234" for is_filtered in "NY"}
-_ARCHIVED_MATE = re.compile(r"[DES]RR\d+\.\d+\.[1-4]")
-_TITLE_ROWS = 20
+"""The beginnings of the comment after a read name in which Illumina's software gives the mate number."""
+_SRA_MATE = re.compile(r"[DES]RR\d+\.\d+\.[1-4]")
+"""Matches a read name from the Sequence Read Archive (SRA) that ends in the mate number, such as SRR1.7.2."""
+_DETECTION_LINES = 20
+"""The number of lines at the start of a text that are examined for its format and an order form's column titles."""
 _TAR_MAGIC_AT = 257
+"""The byte offset of the magic string "ustar" in a tar archive."""
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-"""The empty block that ends a BGZF file, by section 4.1.2 of the SAM specification."""
-_IS_TURNED, _IS_NOT_PRIMARY, _IS_PAIRED, _MATE_SHIFT = 0x10, 0x900, 0x1, 6
-"""Flags of a record of SAM or BAM."""
+"""The empty block that ends a BGZF file, as defined in section 4.1.2 of the SAM specification."""
+_IS_PAIRED, _IS_REVERSED, _IS_NOT_PRIMARY = 0x1, 0x10, 0x900
+"""The bits of a SAM or BAM record's FLAG field for: paired, reverse complemented, and secondary or supplementary."""
+_MATE_SHIFT = 6
+"""The position in the FLAG field of the two bits for first and last segment, which serve as the mate number."""
 
 
 class Record(NamedTuple):
+    """One read or strand from a file."""
+
     name: str
-    """Two mates have the same name. A read without one has no mate."""
+    """The read's name, which the two mates of a pair share. A read with an empty name has no mate."""
     bases: bytes
     mate: int = 0
-    """The number of the read within its pair, or 0 if the file does not say."""
+    """The mate number, such as 1 for read 1 and 2 for read 2, or 0 if the file does not state it."""
 
     @classmethod
-    def titled(cls, title: str, bases: bytes) -> "Record":
-        """Takes the mate's number from a title, as Illumina's programs, samtools and the SRA's tools write it.
+    def from_title(cls, title: str, bases: bytes) -> "Record":
+        """Returns the record for a FASTQ or FASTA entry, with the name and mate number parsed from its `title` line.
 
-        >>> [Record.titled(title, b"")[::2] for title in ("a/2", "a 1:N:0:ACGT", "SRR1.7.3 7", "a\\tRG:Z:1")]
+        It understands the conventions of Illumina's software, of samtools and of the SRA's tools.
+
+        >>> [Record.from_title(title, b"")[::2] for title in ("a/2", "a 1:N:0:ACGT", "SRR1.7.3 7", "a\\tRG:Z:1")]
         [('a', 2), ('a', 1), ('SRR1.7', 3), ('a', 0)]
         """
         name, comment, *_ = *title.split(None, 2), "", ""
-        if name[-2:] in _MATE_SUFFIXES or (name[1:3] == "RR" and _ARCHIVED_MATE.fullmatch(name)):
+        if name[-2:] in _MATE_SUFFIXES or (name[1:3] == "RR" and _SRA_MATE.fullmatch(name)):
             return cls(name[:-2], bases, int(name[-1]))
         return cls(name, bases, int(comment[0]) if comment[:4] in _MATE_COMMENTS else 0)
 
 
 @dataclass
 class Skipped:
-    """What an input held that was no record."""
+    """A log of the problems in one input: the malformed records that were skipped, and any truncation."""
 
     count: int = 0
+    """The number of malformed records."""
     first: str = ""
+    """A description of the first malformed record."""
     early_end: str = ""
-    """Why the input could not be read to its end, if it could not."""
+    """The reason why the input could not be read to its end, or an empty string if it could."""
 
-    def add(self, place: str) -> None:
-        self.count, self.first = self.count + 1, self.first or place
+    def add(self, description: str) -> None:
+        """Counts a malformed record, and keeps its `description` if it is the first."""
+        self.count += 1
+        self.first = self.first or description
 
     def add_error(self, error: InputError) -> None:
+        """Logs an error from the FASTA or FASTQ parser, as either a truncated input or a malformed record."""
         if isinstance(error, CutRecord):
             self.early_end = str(error)
         else:
@@ -75,7 +95,7 @@ class Skipped:
 
 
 def bases_of(text: str) -> bytes | None:
-    """Returns the bases in a text as numbers, or None if the text holds anything but bases."""
+    """Returns the bases in `text` as numbers, ignoring line breaks, or None if the text is not a sequence of bases."""
     try:
         return numbers(parse_bases(0, text.replace("\r", "").replace("\n", "")))
     except InputError:
@@ -83,8 +103,11 @@ def bases_of(text: str) -> bytes | None:
 
 
 def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
-    """Raises InputError if the input has no record but bad ones. Compressed data that is cut short gives the
-    records before the cut."""
+    """Yields the records of one input, given as `chunks` of bytes, and logs its problems in `skipped`.
+
+    A truncated input gives the records before the cut. Raises InputError if the format is not supported, or if the
+    input is malformed or truncated and has no valid record at all.
+    """
     is_empty = True
     try:
         start, data = peek(unzipped(_checking_bgzf_end(chunks, skipped)))
@@ -106,25 +129,30 @@ def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
 
 
 def _checking_bgzf_end(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[bytes]:
-    """Yields the chunks. BAM is gzip in blocks (BGZF), and a cut between blocks shows only by the missing last one."""
+    """Yields the `chunks` unchanged, and then logs a truncation in `skipped` if they are BGZF without its final block.
+
+    BGZF, the compression of BAM, is a series of gzip blocks. A file that was cut between two blocks is still valid
+    gzip, so only the missing end-of-file block reveals the cut.
+    """
     start = end = b""
     for chunk in chunks:
-        start, end = start + chunk[: 16 - len(start)], (end + chunk[-len(_BGZF_END) :])[-len(_BGZF_END) :]
+        start += chunk[: 16 - len(start)]
+        end = (end + chunk[-len(_BGZF_END) :])[-len(_BGZF_END) :]
         yield chunk
     if start[:4] == _BGZF_END[:4] and start[12:] == _BGZF_END[12:16] and end != _BGZF_END:
         skipped.early_end = "the block that marks the end of a BGZF file is missing"
 
 
 def _from_text(lines: Iterator[str], skipped: Skipped) -> Iterator[Record]:
-    """The first few lines say what the text is."""
-    first = [line.removeprefix("\ufeff") for line in islice(lines, _TITLE_ROWS)]
+    """Detects the format of a text from its first lines, and returns an iterator over its records."""
+    first = [line.removeprefix("\ufeff") for line in islice(lines, _DETECTION_LINES)]
     numbered = enumerate(chain(first, lines), 1)
-    lead = next((line.strip() for line in first if line.strip(" \t,;") and not line.lstrip().startswith("#")), "")
-    if re.match(r"@(HD|SQ|RG|PG|CO)\t", lead) or lead.count("\t") >= 10:
-        return _as_read(_from_sam(numbered, skipped))
-    if lead.startswith(("@", ">", ";")):
-        words = (read_fastq if lead[0] == "@" else read_fasta)(numbered, skipped.add_error)
-        return (Record.titled(word.name or "", numbers(word.symbols)) for word in words if word.symbols)
+    first_line = next((line.strip() for line in first if line.strip(" \t,;") and not line.lstrip().startswith("#")), "")
+    if re.match(r"@(HD|SQ|RG|PG|CO)\t", first_line) or first_line.count("\t") >= 10:
+        return _primary_reads(_from_sam(numbered, skipped))
+    if first_line.startswith(("@", ">", ";")):
+        entries = (read_fastq if first_line[0] == "@" else read_fasta)(numbered, skipped.add_error)
+        return (Record.from_title(entry.name or "", numbers(entry.symbols)) for entry in entries if entry.symbols)
     for number, line in enumerate(first, 1):
         if _COLUMN in line.lower():
             delimiter = max(",;\t", key=line.count)
@@ -137,6 +165,7 @@ def _from_text(lines: Iterator[str], skipped: Skipped) -> Iterator[Record]:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    """Splits one line of an order form into its cells, by the rules of CSV."""
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error as error:
@@ -144,15 +173,20 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _from_lines(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[Record]:
+    """Yields a nameless record for each of the numbered `lines` of bases, ignoring blank lines and # comments."""
     for number, line in lines:
         if (line := line.strip('\ufeff \t\xa0,;"')) and not line.startswith("#"):
             if bases := bases_of(line):
                 yield Record("", bases)
             else:
-                skipped.add(f"line {number} is not bases")
+                skipped.add(f"line {number} is not a sequence of bases")
 
 
 def _from_sam(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[tuple[int, Record]]:
+    """Yields the FLAG field and the record for each alignment in the numbered `lines` of a SAM file.
+
+    If the last alignment line is incomplete, the input is logged as truncated.
+    """
     is_record, number = True, 0
     for number, line in lines:
         if line.strip() and not line.startswith("@"):
@@ -162,33 +196,38 @@ def _from_sam(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[tu
             if is_record and (bases := bases_of(fields[9].strip("*").replace("=", "N"))) is not None:
                 yield int(fields[1]), Record(fields[0], bases)
             else:
-                skipped.add(f"line {number} is no record of SAM")
+                skipped.add(f"line {number} is not a valid SAM record")
     if not is_record:
         skipped.early_end = f"the record on line {number} is incomplete"
 
 
 def _from_bam(chunks: Iterator[bytes], skipped: Skipped) -> Iterator[Record]:
-    """The records of unzipped BAM. Nothing marks where one begins, so a damaged one ends the input."""
-    held, at = b"", 0
+    """Returns an iterator over the primary records in decompressed BAM data.
+
+    BAM has no markers between its records, so parsing stops at the first damaged record, and logs a truncation.
+    """
+    buffer, at = b"", 0
 
     def take(size: int) -> bytes:
-        nonlocal held, at
+        """Consumes and returns the next `size` bytes, or fewer at the end. An absurd size raises struct.error."""
+        nonlocal buffer, at
         if not 0 <= size <= 1 << 28:
             raise struct.error
-        while len(held) - at < size and (chunk := next(chunks, None)) is not None:
-            held, at = held[at:] + chunk, 0
+        while len(buffer) - at < size and (chunk := next(chunks, None)) is not None:
+            buffer, at = buffer[at:] + chunk, 0
         at += size
-        return held[at - size : at]
+        return buffer[at - size : at]
 
-    def number() -> int:
+    def take_int() -> int:
         return int(struct.unpack("<i", take(4))[0])
 
-    def flagged() -> Iterator[tuple[int, Record]]:
+    def flags_and_records() -> Iterator[tuple[int, Record]]:
         try:
+            # Skip the magic string, the header text, and the name and the length of each reference sequence.
             take(4)
-            take(number())
-            for _ in range(number()):
-                take(number() + 4)
+            take(take_int())
+            for _ in range(take_int()):
+                take(take_int() + 4)
             while size := take(4):
                 record = take(struct.unpack("<i", size)[0])
                 name_size, operations, flags, length = struct.unpack_from("<8xB3xHHI", record)
@@ -198,12 +237,16 @@ def _from_bam(chunks: Iterator[bytes], skipped: Skipped) -> Iterator[Record]:
         except struct.error:
             skipped.early_end = "the BAM data is damaged or cut short"
 
-    return _as_read(flagged())
+    return _primary_reads(flags_and_records())
 
 
-def _as_read(records: Iterable[tuple[int, Record]]) -> Iterator[Record]:
-    """The primary records of SAM or BAM, in the direction in which they were read. Only mates keep their names."""
+def _primary_reads(records: Iterable[tuple[int, Record]]) -> Iterator[Record]:
+    """Takes pairs of a SAM or BAM FLAG field and a record, and yields the primary records as the sequencer read them.
+
+    Reads that were stored as reverse complements are restored. Unpaired reads lose their names, so that they get no
+    mate.
+    """
     for flags, (name, bases, _) in records:
         if bases and not flags & _IS_NOT_PRIMARY:
-            as_read = reverse_complement(bases) if flags & _IS_TURNED else bases
-            yield Record(name * (flags & _IS_PAIRED), as_read, flags >> _MATE_SHIFT & 3)
+            original = reverse_complement(bases) if flags & _IS_REVERSED else bases
+            yield Record(name if flags & _IS_PAIRED else "", original, flags >> _MATE_SHIFT & 3)

@@ -1,4 +1,11 @@
-"""A model of synthesis and sequencing. The encoder designs for it, and `dna sequence` runs it."""
+"""A statistical model of DNA synthesis and sequencing.
+
+The encoder simulates the model to choose a pool's redundancy, and `kdel dna sequence` runs it to produce test reads. A
+strand is a designed sequence. A molecule is one physical copy of a strand, and may have synthesis errors. A read is
+taken from a molecule, and adds sequencing errors. An edit is a deletion, an insertion or a substitution of one base.
+
+Instead of drawing sequencing errors at random, `sequence` can replay the edits that were observed in real reads.
+"""
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,31 +15,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kdel.codes.soft.design import edited
+from kdel.codes.soft.design import apply_edits
 from kdel.codes.soft.drift import Bytes, Ints
 from kdel.dna.chemistry import numbers, reverse_complement
 from kdel.errors import InputError
 from kdel.rates import Rates
 
-MAX_ERRORS, MAX_READS = 0.2, 1000
+MAX_ERRORS = 0.2
+"""The highest supported error rate per base, summed over all kinds of edit in synthesis and sequencing."""
+MAX_READS = 1000
+"""The highest supported mean coverage, in reads per strand."""
 _DELETE, _INSERT, _SUBSTITUTE = 1, 2, 3
 _SAME_KIND = 0.6
-"""The chance that an edit which follows another is of its kind."""
+"""The probability that the next edit in a burst repeats the previous edit's kind. Otherwise its kind is redrawn."""
 _BATCH = 1 << 13
+"""The number of reads that are simulated at once."""
 _AMPLIFICATION_SHAPE = 8.0
-"""PCR favours some strands. Their factors have a gamma distribution of this shape."""
+"""The shape parameter of the gamma distribution of PCR bias, that is, of each strand's relative amplification."""
+_COPY_BITS = 36
+"""The number of low bits of a molecule's identifier that hold its copy number. The other bits hold its strand."""
 
 Script = list[tuple[int, int, int]]
-"""The edits of one real read: position, kind and base."""
+"""The edit script of one real read: the position, the kind and the new base of each edit, sorted by position."""
 
 
 class Synthesis(NamedTuple):
-    """What is wrong with a pool before it is read."""
+    """The errors and the uneven abundance that a synthesis method leaves in a pool before it is sequenced."""
 
     rates: Rates
-    """The edits in each molecule, from its making and the first amplification. All its reads share them."""
+    """The error rates of synthesis and the first amplification. All reads of one molecule share these errors."""
     spread: float
-    """The sigma of the log-normal distribution of the strands' abundance."""
+    """The parameter sigma of the log-normal distribution of the strands' abundance."""
 
 
 SYNTHESES = {
@@ -40,128 +53,127 @@ SYNTHESES = {
     "electrochemical": Synthesis(Rates(0.0156, 0.001, 0.003), spread=1.0),
     "photolithographic": Synthesis(Rates(0.068, 0.014, 0.021), spread=0.44),
 }
-"""After Gimpel and others' measurements of such pools. See docs/dna.md."""
+"""The models of the synthesis methods, based on measurements by Gimpel and others. See docs/dna.md."""
 
 
 @dataclass(frozen=True)
 class Sequencer:
+    """A model of the whole path from strands to reads: synthesis, sampling of molecules, and sequencing."""
+
     rates: Rates
+    """The mean sequencing error rates per base: deletions, insertions and substitutions."""
     reads: float = 3
-    """The reads of each strand: the mean of a Poisson distribution, or with `even` their exact number."""
+    """The coverage in reads per strand: the mean of a Poisson distribution or, with `even`, the exact number."""
     even: bool = False
     dropout: float = 0
-    """The share of the strands that are lost whatever the reads."""
-    follow: float = 0
-    """The chance that an edit draws another after it."""
+    """The fraction of strands that are never read, however high the coverage is."""
+    burst: float = 0
+    """The probability that a sequencing error causes another at the next base."""
     quality_shape: float = 0
-    """Each read has a factor on the rates from a gamma distribution of this shape; 0 if all reads are alike."""
+    """The shape parameter of a gamma distribution with mean 1, from which each read draws a factor for its error rates.
+    With 0, all reads have the same error rates."""
     coverage_shape: float = 0
-    """The same for a strand's own factor on the reads. Only the encoder's design reckons with it."""
+    """The shape parameter of a gamma distribution with mean 1, from which each strand draws a factor for its coverage,
+    or 0 for no such factor. It applies only when a pool's redundancy is calculated, and not in `sequence`."""
     synthesis: Synthesis | None = None
-    """Without one, all strands are made perfectly and in plenty."""
+    """The synthesis method, or None if every strand is available without errors and in unlimited copies."""
     copies: float = 50
-    """With a synthesis, the mean number of molecules of each strand that are kept, and from which the reads come."""
+    """The mean number of molecules per strand in the sample that is sequenced. It applies only with a `synthesis`."""
     read_length: int | None = None
-    """If it is given, each read is a pair of that length, from the two ends of a molecule."""
+    """The length of each mate in paired-end sequencing, or None for single reads that cover a whole molecule."""
 
     @property
-    def errors(self) -> Rates:
-        """The rates of all edits in a read, its molecule's included."""
+    def total_rates(self) -> Rates:
+        """Returns the error rates of a read compared with its strand: sequencing errors plus synthesis errors."""
         return Rates(*map(add, self.rates, self.synthesis.rates if self.synthesis else Rates()))
 
     def __post_init__(self) -> None:
-        if not (min(self.rates) >= 0 and sum(self.errors) <= MAX_ERRORS + 1e-9):
-            raise InputError(
-                f"a pool takes up to {MAX_ERRORS:.0%} of errors in all, not {100 * sum(self.errors):.12g}%"
-            )
+        total = sum(self.total_rates)
+        if not (min(self.rates) >= 0 and total <= MAX_ERRORS + 1e-9):
+            raise InputError(f"a pool supports a total error rate of up to {MAX_ERRORS:.0%}, not {100 * total:.12g}%")
         if not (0 < self.reads <= MAX_READS and 0 <= self.dropout < 1) or (self.even and self.reads % 1):
             raise InputError.naming(
-                f"`reads` is above 0 and up to {MAX_READS}, and whole with `even`; `dropout` is below 1"
+                f"`reads` must be above 0 and at most {MAX_READS}, and a whole number with `even`; "
+                "`dropout` must be from 0 to below 1"
             )
         if not 0 < self.copies <= 1e9 or (self.read_length is not None and self.read_length < 1):
-            raise InputError.naming("`copies` is above 0 and up to 1e9, and `read_length` is at least 1")
+            raise InputError.naming("`copies` must be above 0 and at most 1e9, and `read_length` must be at least 1")
 
     def __str__(self) -> str:
-        reads = (
-            f"{'exactly' if self.even else 'a mean of'} {self.reads:.3g} read{'' if self.reads == 1 else 's'} a strand"
-        )
+        noun = "read" if self.reads == 1 else "reads"
+        coverage = f"{'exactly' if self.even else 'a mean of'} {self.reads:.3g} {noun} per strand"
         lost = f", and {100 * self.dropout:.2g}% of the strands lost" if self.dropout else ""
         copies = f" from {self.copies:.3g} copies" if self.synthesis else ""
-        return f"{self.errors.for_bases()}, {reads}{copies}{lost}"
+        return f"{self.total_rates.for_bases()}, {coverage}{copies}{lost}"
 
-    def draw(self, strands: int, rng: np.random.Generator, is_uneven: bool = False) -> tuple[Ints, Ints]:
-        """The strand of each molecule that is read, in order, and the molecule of each read."""
-        factors, copies = _factors(self.coverage_shape * is_uneven, strands, rng), np.ones(strands, np.int64)
+    def sample(self, strands: int, rng: np.random.Generator, is_uneven: bool = False) -> tuple[Ints, Ints]:
+        """Draws which molecules are read, and how often, from a pool of `strands` strands.
+
+        Returns the strand index of each molecule that is read at least once, in ascending order, and for each read the
+        index of its molecule in that first array. `coverage_shape` applies only if `is_uneven` is set.
+        """
+        abundance = _gamma_factors(self.coverage_shape if is_uneven else 0, strands, rng)
+        copies = np.ones(strands, np.int64)
         if self.synthesis:
             spread = self.synthesis.spread
             copies = rng.poisson(self.copies * rng.lognormal(-spread * spread / 2, spread, strands))
-            factors = copies / self.copies * _factors(_AMPLIFICATION_SHAPE, strands, rng)
-        counts = np.full(strands, int(self.reads)) if self.even else rng.poisson(self.reads * factors)
-        owners = np.repeat(np.arange(strands), counts * (rng.random(strands) >= self.dropout) * (copies > 0))
-        which = rng.integers(copies[owners]) if self.synthesis else 0
-        molecules, of_reads = np.unique(owners << 36 | which, return_inverse=True)
-        return molecules >> 36, of_reads
+            abundance = copies / self.copies * _gamma_factors(_AMPLIFICATION_SHAPE, strands, rng)
+        coverage = np.full(strands, int(self.reads)) if self.even else rng.poisson(self.reads * abundance)
+        is_present = (rng.random(strands) >= self.dropout) & (copies > 0)
+        strand_of_read = np.repeat(np.arange(strands), np.where(is_present, coverage, 0))
+        copy_of_read = rng.integers(copies[strand_of_read]) if self.synthesis else 0
+        molecules, molecule_of_read = np.unique(strand_of_read << _COPY_BITS | copy_of_read, return_inverse=True)
+        return molecules >> _COPY_BITS, molecule_of_read
 
-    def made(self, strands: Sequence[bytes], rng: np.random.Generator) -> list[bytes]:
-        """One molecule of each of these strands."""
+    def synthesise(self, strands: Sequence[bytes], rng: np.random.Generator) -> list[bytes]:
+        """Returns one molecule for each of the `strands`, with random synthesis errors if the model has any."""
         return Sequencer(self.synthesis.rates).read(strands, rng) if self.synthesis else list(strands)
 
     def read(self, molecules: Sequence[bytes], rng: np.random.Generator) -> list[bytes]:
-        """One read of each of these molecules, from end to end."""
-        reads, by_length = [b""] * len(molecules), dict[int, list[int]]()
+        """Returns one full-length read of each of the `molecules`, with random sequencing errors."""
+        reads = [b""] * len(molecules)
+        by_length = dict[int, list[int]]()
         for i, molecule in enumerate(molecules):
             by_length.setdefault(len(molecule), []).append(i)
         for length in sorted(by_length.keys() - {0}):
             for at in range(0, len(by_length[length]), _BATCH):
-                alike = by_length[length][at : at + _BATCH]
-                rows = np.frombuffer(b"".join(molecules[i] for i in alike), np.uint8).reshape(-1, length)
-                text, spans = self._edited(rows % 4, rng)
-                for i, (start, size) in zip(alike, spans.tolist(), strict=True):
+                batch = by_length[length][at : at + _BATCH]
+                rows = np.frombuffer(b"".join(molecules[i] for i in batch), np.uint8).reshape(-1, length)
+                text, spans = self._add_errors(rows % 4, rng)
+                for i, (start, size) in zip(batch, spans.tolist(), strict=True):
                     reads[i] = text[start : start + size].tobytes()
         return reads
 
-    def _edited(self, rows: Bytes, rng: np.random.Generator) -> tuple[Bytes, Ints]:
+    def _add_errors(self, rows: Bytes, rng: np.random.Generator) -> tuple[Bytes, Ints]:
+        """Applies random sequencing errors, with bursts, to each row of bases.
+
+        Returns the resulting reads concatenated in one array, and the start and the length of each read in that array.
+        """
         total, shape = sum(self.rates), rows.shape
-        chance = total * (1 - self.follow) * _factors(self.quality_shape, len(rows), rng)
-        fresh = rng.choice(np.arange(1, 4, dtype=np.uint8), shape, p=np.array(self.rates) / total if total else None)
-        kinds = newest = fresh * (rng.random(shape, np.float32) < chance[:, None])
-        while self.follow and newest.any():
-            after = np.roll(newest, 1, axis=1)
-            luck = rng.random(shape, np.float32) / self.follow
-            newest = np.where(luck < _SAME_KIND, after, fresh) * ((after > 0) & (luck < 1) & (kinds == 0))
+        # A burst has a mean of 1 / (1 - burst) edits, so bursts must start less often to give the same total rate.
+        p_start = total * (1 - self.burst) * _gamma_factors(self.quality_shape, len(rows), rng)
+        drawn = rng.choice(np.arange(1, 4, dtype=np.uint8), shape, p=np.array(self.rates) / total if total else None)
+        # `kinds` has the kind of edit at each base, or 0 for none. Each round extends some bursts by one base.
+        kinds = newest = drawn * (rng.random(shape, np.float32) < p_start[:, None])
+        while self.burst and newest.any():
+            previous = np.roll(newest, 1, axis=1)
+            uniform = rng.random(shape, np.float32) / self.burst
+            is_extended = (previous > 0) & (uniform < 1) & (kinds == 0)
+            newest = np.where(uniform < _SAME_KIND, previous, drawn) * is_extended
             kinds = kinds + newest
-        return edited(rows, kinds == _DELETE, kinds == _INSERT, kinds == _SUBSTITUTE, 2, rng)
+        return apply_edits(rows, kinds == _DELETE, kinds == _INSERT, kinds == _SUBSTITUTE, 2, rng)
 
 
 MACHINES = {
-    "nanopore": Sequencer(Rates(0.020, 0.010, 0.013), follow=0.25, quality_shape=2.2),
-    "illumina": Sequencer(Rates(0.0014, 0.0001, 0.0012), follow=0.3, quality_shape=0.3, coverage_shape=3.5),
+    "nanopore": Sequencer(Rates(0.020, 0.010, 0.013), burst=0.25, quality_shape=2.2),
+    "illumina": Sequencer(Rates(0.0014, 0.0001, 0.0012), burst=0.3, quality_shape=0.3, coverage_shape=3.5),
 }
-"""Fitted to public reads of a MinION R9.4.1 and of an Illumina machine. See docs/dna.md."""
+"""The models of the sequencers, fitted to public reads from a MinION R9.4.1 and from Illumina. See docs/dna.md."""
 
 
-def _factors(shape: float, count: int, rng: np.random.Generator) -> "np.typing.NDArray[np.float64]":
+def _gamma_factors(shape: float, count: int, rng: np.random.Generator) -> "np.typing.NDArray[np.float64]":
+    """Returns `count` random factors from the gamma distribution with mean 1 and this `shape`, or ones if it is 0."""
     return rng.gamma(shape, 1 / shape, count) if shape else np.ones(count)
-
-
-def sequence(
-    strands: Sequence[bytes], machine: Sequencer, seed: int, scripts: Sequence[tuple[int, Script]] = ()
-) -> Iterator[bytes | tuple[bytes, bytes]]:
-    """Reads or pairs in a random order, half of them from the other end. `scripts` take the place of the rates."""
-    rng = np.random.default_rng(seed)
-    owners, of_reads = machine.draw(len(strands), rng)
-    molecules, order = machine.made([strands[owner] for owner in owners.tolist()], rng), rng.permutation(of_reads)
-
-    def read(chosen: list[bytes]) -> list[bytes]:
-        return [_replayed(each, scripts, rng) for each in chosen] if scripts else machine.read(chosen, rng)
-
-    for at in range(0, len(order), _BATCH):
-        chosen = [molecules[molecule] for molecule in order[at : at + _BATCH].tolist()]
-        reads, size = read(chosen), machine.read_length
-        mates = read([reverse_complement(each) for each in chosen]) if size else map(reverse_complement, reads)
-        for first, second, is_turned in zip(reads, mates, rng.random(len(reads)) < 0.5, strict=True):
-            first, second = (second, first) if is_turned else (first, second)
-            yield (first[:size], second[:size]) if size else first
 
 
 def described(
@@ -176,14 +188,19 @@ def described(
     copies: float | None = None,
     read_length: int | None = None,
 ) -> Sequencer:
-    """The model for a user's arguments. What is left open is taken to be nanopore reads, and few of them."""
+    """Returns the model for a user's arguments, which `kdel.dna.sequence` documents. None means "not given".
+
+    The defaults are nanopore errors, 3 reads per strand, no dropout and no synthesis errors. Giving `copies` without
+    `synthesis` selects deposition synthesis.
+    """
     for name, value, choices in (("machine", machine, MACHINES), ("synthesis", synthesis, SYNTHESES)):
         if value is not None and value not in choices:
-            raise InputError.naming(f"`{name}` is one of {', '.join(choices)}, not {{}}", repr(value))
-    model, rates = MACHINES[machine or "nanopore"], (rate, insert_rate, flip_rate)
+            raise InputError.naming(f"`{name}` must be one of {', '.join(choices)}, not {{}}", repr(value))
+    model = MACHINES[machine or "nanopore"]
+    rates = (rate, insert_rate, flip_rate)
     if rates != (None, None, None):
         if machine:
-            raise InputError.naming("`machine` has rates of its own; give it or the rates")
+            raise InputError.naming("`machine` has error rates of its own; give either a sequencer or rates, not both")
         model = Sequencer(Rates(*(each or 0.0 for each in rates)))
     return replace(
         model,
@@ -196,8 +213,38 @@ def described(
     )
 
 
-def _replayed(strand: bytes, scripts: Sequence[tuple[int, Script]], rng: np.random.Generator) -> bytes:
-    """A strand that is longer than the real one gets the edits of several reads, one after the other."""
+def sequence(
+    strands: Sequence[bytes], machine: Sequencer, seed: int, scripts: Sequence[tuple[int, Script]] = ()
+) -> Iterator[bytes | tuple[bytes, bytes]]:
+    """Yields simulated reads of the `strands` in random order, or pairs of mates if the model has a read length.
+
+    About half of the reads are reverse complements, and about half of the pairs have their mates swapped. If `scripts`
+    has the lengths and edit scripts of real reads, those edits are replayed instead of the model's sequencing errors.
+    """
+    rng = np.random.default_rng(seed)
+    strand_of_molecule, molecule_of_read = machine.sample(len(strands), rng)
+    molecules = machine.synthesise([strands[index] for index in strand_of_molecule.tolist()], rng)
+    order = rng.permutation(molecule_of_read)
+    size = machine.read_length
+
+    def read(chosen: list[bytes]) -> list[bytes]:
+        return [_replay_edits(each, scripts, rng) for each in chosen] if scripts else machine.read(chosen, rng)
+
+    for at in range(0, len(order), _BATCH):
+        chosen = [molecules[molecule] for molecule in order[at : at + _BATCH].tolist()]
+        forward = read(chosen)
+        reverse = read([reverse_complement(each) for each in chosen]) if size else map(reverse_complement, forward)
+        for first, second, is_swapped in zip(forward, reverse, rng.random(len(forward)) < 0.5, strict=True):
+            if is_swapped:
+                first, second = second, first
+            yield (first[:size], second[:size]) if size else first
+
+
+def _replay_edits(strand: bytes, scripts: Sequence[tuple[int, Script]], rng: np.random.Generator) -> bytes:
+    """Returns a read of `strand` with the edits of a randomly chosen real read.
+
+    If `strand` is longer than the real read's reference, the rest of it gets the edits of further real reads.
+    """
     read, done = bytearray(), 0
     while done < len(strand):
         length, script = scripts[int(rng.integers(len(scripts)))]
@@ -207,17 +254,21 @@ def _replayed(strand: bytes, scripts: Sequence[tuple[int, Script]], rng: np.rand
             if kind == _INSERT and position <= size:
                 piece.insert(position, base)
             elif position < size:
-                # The real base may be the one that is here, and then another takes its place.
-                other = base if base != strand[done + position] else (base + 1) % 4
-                piece[position : position + 1] = b"" if kind == _DELETE else bytes([other])
+                # If the strand already has the recorded base here, another base is used so that it is still an error.
+                substitute = base if base != strand[done + position] else (base + 1) % 4
+                piece[position : position + 1] = b"" if kind == _DELETE else bytes([substitute])
         read += piece
         done += length
     return bytes(read)
 
 
 def read_scripts(lines: Iterable[str]) -> list[tuple[int, Script]]:
-    """The length and the edits of each read, from a line of JSON for each strand."""
-    kinds, scripts = {"del": _DELETE, "ins": _INSERT, "sub": _SUBSTITUTE}, []
+    """Parses a file for `--edits`, and returns the reference length and the edit script of every read in it.
+
+    Each line is a JSON object with the length of one real strand and the edits in each of that strand's reads.
+    """
+    kinds = {"del": _DELETE, "ins": _INSERT, "sub": _SUBSTITUTE}
+    scripts = []
     for number, line in enumerate(lines, 1):
         try:
             row = json.loads(line) if line.strip() else {"reads": []}
@@ -229,9 +280,8 @@ def read_scripts(lines: Iterable[str]) -> list[tuple[int, Script]]:
                     raise ValueError
                 scripts.append((row["len"], sorted(script, key=lambda edit: (edit[0], edit[1] != _INSERT))))
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise InputError(
-                f'line {number} is not edits such as {{"len": 140, "reads": [[["del", 3], ["sub", 9, "T"]]]}}'
-            ) from None
+            example = '{"len": 140, "reads": [[["del", 3], ["sub", 9, "T"]]]}'
+            raise InputError(f"line {number} of the file of edits is not of the form {example}") from None
     if not scripts:
         raise InputError("the file of edits has no reads")
     return scripts

@@ -1,4 +1,4 @@
-"""The soft ladder's parts: each kernel against its twin, and each twin against a plain definition."""
+"""The multilevel polar code: each C function against its Python reference, and each reference against a definition."""
 
 import random
 from itertools import product
@@ -9,7 +9,7 @@ import pytest
 from kdel import native
 from kdel.codes import align
 from kdel.codes.soft import drift, polar
-from kdel.codes.soft.design import damaged, design
+from kdel.codes.soft.design import design, simulate_channel
 from kdel.codes.soft.levels import Partition, to_units
 from kdel.codes.soft.polar import Polar
 from kdel.codes.soft.word import Copy, SoftWord
@@ -23,8 +23,8 @@ def test_every_bit_is_a_marker_or_on_one_level(period, split):
     assert sorted(bit for part in (partition.markers, *partition.levels) for bit in bits[part]) == list(bits)
 
 
-def chance(sent, got, delete, insert, flip):
-    """That the link makes a text that begins as `got` does, over the chance of random bits. Zeros follow `got`."""
+def likelihood(sent, got, delete, insert, flip):
+    """Returns the probability that the output begins like `got`, relative to random bits. Zeros follow `got`."""
     ways = {start: 0.5 ** abs(start) / 3 for start in range(-8, 8)}
     for bit in sent:
         before, ways = ways, {}
@@ -37,18 +37,19 @@ def chance(sent, got, delete, insert, flip):
 
 
 @pytest.mark.usefixtures("either_kernel")
-def test_the_ratios_are_those_of_summing_over_all_words():
+def test_the_llrs_are_those_of_summing_over_all_codewords():
     rng, rates = np.random.default_rng(0), Rates(0.05, 0.03, 0.02)
     sent, got = rng.integers(0, 2, (1, 10), np.uint8), rng.integers(0, 2, 12, np.uint8)
     known = np.array([1, 0, 0, 1, 0, 0, 1, 0, 0, 1], np.uint8)
     words = [word for word in product((0, 1), repeat=10) if ((word == sent[0]) | (known == 0)).all()]
-    chances = np.array([chance(word, got, *rates) for word in words])
+    likelihoods = np.array([likelihood(word, got, *rates) for word in words])
     expected = [
-        np.log(chances[column == 0].sum() / chances[column == 1].sum()) for column in np.array(words).T[known == 0]
+        np.log(likelihoods[column == 0].sum() / likelihoods[column == 1].sum())
+        for column in np.array(words).T[known == 0]
     ]
     reads = drift.Reads.single(got, 10, 1)
     assert reads.llrs(sent, known, 1 - known, rates, 32, True)[0] == pytest.approx(expected, abs=0.01)
-    assert reads.log_likelihoods(sent, known, rates)[0] == pytest.approx(np.log(chances.mean()), abs=0.01)
+    assert reads.log_likelihoods(sent, known, rates)[0] == pytest.approx(np.log(likelihoods.mean()), abs=0.01)
 
 
 @needs_kernel
@@ -59,7 +60,7 @@ def test_the_ratios_are_those_of_summing_over_all_words():
 def test_both_sweeps_agree(monkeypatch, unit, width, units, is_soft):
     rng, rates = np.random.default_rng(units), Rates(0.03, 0.02, 0.02)
     sent, known = rng.integers(0, 1 << unit, (3, units), np.uint8), rng.integers(0, 1 << unit, units, np.uint8)
-    text, spans = damaged(sent, rates, unit, rng)
+    text, spans = simulate_channel(sent, rates, unit, rng)
     spans[2, 1] //= 2
     results, confidence = [], rng.choice(np.array([0, 90, 255, 255], np.uint8), len(text) * is_soft)
     for compiled in (True, False):
@@ -79,16 +80,16 @@ def test_both_sweeps_agree(monkeypatch, unit, width, units, is_soft):
 
 
 @needs_kernel
-@pytest.mark.parametrize(("size", "room", "reach"), list(product((1, 4, 64, 512), (1, 5, 32), (0, 90))))
-def test_both_list_decoders_agree(size, room, reach):
+@pytest.mark.parametrize(("size", "room", "threshold"), list(product((1, 4, 64, 512), (1, 5, 32), (0, 90))))
+def test_both_list_decoders_agree(size, room, threshold):
     rng = np.random.default_rng(size + room)
-    ratios, frozen = (
+    llrs, frozen = (
         rng.integers(-20, 60, size).astype(np.int16),
         (rng.random(size) < np.linspace(1, 0, size)).astype(np.uint8),
     )
     decode, transform = polar.list_decode, polar.transform
-    words = decode(ratios, frozen, room, reach)
-    assert words == decode.__wrapped__(ratios, frozen, room, reach)
+    words = decode(llrs, frozen, room, threshold)
+    assert words == decode.__wrapped__(llrs, frozen, room, threshold)
     fast, plain = (np.frombuffer(words, np.uint8).reshape(-1, size).copy() for _ in "ab")
     transform(fast, size)
     transform.__wrapped__(plain, size)
@@ -97,13 +98,13 @@ def test_both_list_decoders_agree(size, room, reach):
 
 
 @pytest.mark.usefixtures("either_kernel")
-def test_a_list_with_room_for_all_finds_the_likeliest_word():
+def test_a_list_with_room_for_all_finds_the_likeliest_codeword():
     code, rng = Polar(13, 8), np.random.default_rng(1)
     words = code.encode(np.array(list(product((0, 1), repeat=5)), np.uint8))
     for _ in range(50):
-        ratios = rng.integers(-8, 9, 13) / 8 + 0.5 * (1 - 2.0 * words[7])
-        found = code.decode(ratios)
-        assert found is None or found[1] @ ratios == (words @ ratios).min()
+        llrs = rng.integers(-8, 9, 13) / 8 + 0.5 * (1 - 2.0 * words[7])
+        found = code.decode(llrs)
+        assert found is None or found[1] @ llrs == (words @ llrs).min()
     assert (code.decode(1 - 2.0 * words[7])[1] == words[7]).all()
 
 
@@ -128,12 +129,12 @@ def test_the_first_fit_is_that_of_the_table_of_distances(size):
 
 @pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize(("unit", "rates"), [(1, Rates(0.02, 0.01, 0.005)), (8, Rates(0.03, 0.01, 0.1))])
-def test_a_word_comes_back(unit, rates):
+def test_a_codeword_decodes(unit, rates):
     profile, rng = design(unit, rates, [1024], 14, [1024]), np.random.default_rng(2)
     word = SoftWord(1024, unit, profile.partition, profile.redundancy(1024), bytes([0, 1] * 8))
     message = rng.integers(0, 2, (1, word.message_bits), np.uint8)
     sent = word.encode(message)
-    got, _ = damaged(to_units(sent, unit), rates, unit, rng)
+    got, _ = simulate_channel(to_units(sent, unit), rates, unit, rng)
     outcome = word.decode([Copy(got)], rates)
     assert (outcome.message == message[0]).all()
     assert abs(outcome.units - len(got)) <= 3
@@ -143,7 +144,7 @@ def test_a_word_comes_back(unit, rates):
 
 
 @pytest.mark.parametrize("unit", [1, 8])
-def test_a_worse_link_gets_a_lower_rate(unit):
+def test_a_worse_channel_gets_a_lower_rate(unit):
     def room(*rates):
         return design(unit, Rates(*rates), [65536], 10, [65536]).message_bits(65536)
 

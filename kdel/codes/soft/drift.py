@@ -1,11 +1,16 @@
 """The forward-backward (BCJR) algorithm on the drift trellis, as in Davey and MacKay's watermark codes.
 
-The drift is the number of units received so far, less the number sent. It is the state of a hidden Markov model: a
-deletion lowers it by one, and an insertion raises it. Sent bits that are not known count as random. Summing over all
-paths of the drift then gives the likelihood of a read, and the posterior odds of each unknown bit.
+A unit is what the channel deletes or inserts: a bit, a base or a byte. A read is one received copy of a codeword. The
+drift is the number of units received so far minus the number sent. It is the state of a hidden Markov model: a deletion
+lowers it by one, and an insertion raises it by one. Sent bits that the decoder does not know count as uniformly random.
+Summing over all paths of the drift gives the likelihood of a read, and the posterior odds of each unknown bit, whose
+logarithm log(P(0) / P(1)) is the bit's log-likelihood ratio (LLR).
 
-Only a window of drifts is followed, which is moved after every BLOCK units. All likelihoods are relative to that of
-random units, so paths that take up different numbers of received units can be compared.
+Only a window of drift values is followed, and the window is moved once per block of BLOCK units. All likelihoods are
+divided by the likelihood of random units, so that paths which consume different numbers of received units can be
+compared.
+
+Callers use `Reads`. It calls `sweep`, which also exists in C. `_Trellis` is part of the Python reference of `sweep`.
 """
 
 from typing import Any
@@ -23,71 +28,80 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 
 CERTAIN: Bytes = np.empty(0, np.uint8)
-"""The confidence of a text that is taken as it stands. Zeros follow its reads."""
+"""The value of `confidence` for hard decisions: every unit is fully trusted, and units outside a read count as 0."""
 BLOCK = 16
+"""The number of sent units between two moves of the window."""
 _WIDEST = 128
+"""The largest number of drift values in a window."""
 _FLOOR = 1e-12
-"""This is added to the probability of every state, so that a drift that was lost can be found again."""
-_RAREST = 1e-5
-"""No kind of edit is taken to be impossible."""
+"""A probability that is added to every state at every step, so that a pass can recover from losing the true drift."""
+_MIN_RATE = 1e-5
+"""The lowest rate that is assumed for each kind of edit, so that no edit is treated as impossible."""
 
 
 class Reads:
-    """Noisy copies of words that are each `units` long. Each row of `spans` is the start and length of one in `text`.
+    """A batch of reads, each a noisy copy of a codeword of `units` units, where a unit has `unit` bits.
 
-    A read begins with its word, give or take a few units, and may go on past its end. In all the methods `sent` has
-    a row of units for each read, and `known` has for each unit a mask of those of its bits that are known.
+    `text` holds the received units of all reads, one per byte, and each row of `spans` is the start and the length of
+    one read in `text`. A read starts within a few units of its codeword's start, and may run past the codeword's end.
 
-    `confidence`, unless it is empty, says in 255ths how far each unit of the text is to be believed. For a soft bit
-    that is the size of tanh(LLR / 2). A unit with none is an erasure, and so is all that lies past a read's end.
+    `confidence`, unless it is empty, gives the reliability of each unit of `text` from 0 to 255. For a soft bit that is
+    255 |tanh(LLR / 2)|. A unit with confidence 0 is an erasure, and so is every position outside a read.
+
+    The methods share three arguments. `sent` has a row with the units of each read's codeword. `known` has a bit mask
+    for each unit, which selects the bits of `sent` that are known. `width` is the number of drift values in the window.
     """
 
     def __init__(
         self, text: Bytes, spans: NDArray[np.integer[Any]], units: int, unit: int, confidence: Bytes = CERTAIN
     ) -> None:
+        self.text = text
+        self.spans = np.ascontiguousarray(spans, np.int64)
+        self.unit = unit
         self.confidence = confidence
-        self.text, self.spans, self.unit = text, np.ascontiguousarray(spans, np.int64), unit
         self.paths = np.zeros((len(spans), ceil_div(units, BLOCK) + 1), np.int32)
-        """The mean drift at the start of each block and at the end, as the last pass found it."""
+        """For each read, the mean drift at the start of each block and at the codeword's end, from the latest pass."""
         self.scores = np.zeros((len(spans), 4))
-        """For each read, its log-likelihood in the last pass, and its expected edits if that pass counted them."""
+        """For each read, four results of the latest pass: the log-likelihood, and the expected numbers of deletions,
+        insertions and flips. The last three are 0 unless that pass counted edits."""
 
     @classmethod
     def single(cls, text: Bytes, units: int, unit: int) -> "Reads":
+        """Returns a batch whose only read is the whole of `text`."""
         return cls(text, np.array([[0, len(text)]]), units, unit)
 
-    def part(self, chosen: Ints | slice, units: int) -> "Reads":
-        """Some of the reads, as copies of the first so many units of their words."""
+    def subset(self, chosen: Ints | slice, units: int) -> "Reads":
+        """Returns a batch of the `chosen` reads, treated as copies of the first `units` units of their codewords."""
         spans = np.minimum(self.spans[chosen], [len(self.text), 2 * units])
         return Reads(self.text, spans, units, self.unit, self.confidence)
 
     def llrs(self, sent: Bytes, known: Bytes, wanted: Bytes, rates: Rates, width: int, tracks: bool) -> Floats:
-        """For each read, the LLRs of the bits that are marked in `wanted`.
+        """Returns a row for each read with the LLRs of the bits that `wanted`, a bit mask for each unit, selects.
 
-        The window has `width` drifts. It follows the forward pass's own mean if `tracks`, and otherwise lies on the
-        path that the pass before found, which has seen the whole read.
+        With `tracks`, the window is centred on the mean drift of the forward pass as it goes. Otherwise it is centred
+        on `paths` from the previous pass, which is more accurate because that pass has seen the whole read.
         """
-        odds = np.empty(
-            (len(self.spans), np.count_nonzero(wanted if self.unit == 1 else np.unpackbits(wanted))), np.float32
-        )
+        wanted_bits = np.count_nonzero(wanted if self.unit == 1 else np.unpackbits(wanted))
+        odds = np.empty((len(self.spans), wanted_bits), np.float32)
         self._sweep(sent, known, wanted, rates, (self.unit, width, tracks, False), odds)
         return np.log(odds, out=odds)
 
     def log_likelihoods(self, sent: Bytes, known: Bytes, rates: Rates, width: int = 64) -> Floats:
-        """For each read, the log of how much likelier it is as a copy of the word than as random units."""
+        """Returns for each read the log of its likelihood as a copy of its codeword over that as random units."""
         self.llrs(sent, known, np.zeros_like(known), rates, width, tracks=True)
         return self.scores[:, 0].copy()
 
     def expected_edits(self, sent: Bytes, rates: Rates, width: int = 32) -> Floats:
-        """For each read, the expected deletions, insertions and flips, if all of `sent` is known."""
-        every = np.full(sent.shape[1], (1 << self.unit) - 1, np.uint8)
-        self._sweep(sent, every, every, rates, (self.unit, width, True, True), np.empty(0, np.float32))
+        """Returns each read's expected numbers of deletions, insertions and flips, taking all of `sent` as known."""
+        all_bits = np.full(sent.shape[1], (1 << self.unit) - 1, np.uint8)
+        self._sweep(sent, all_bits, all_bits, rates, (self.unit, width, True, True), np.empty(0, np.float32))
         return self.scores[:, 1:].copy()
 
     def _sweep(
-        self, sent: Bytes, known: Bytes, wanted: Bytes, rates: Rates, how: tuple[int, int, bool, bool], odds: Floats
+        self, sent: Bytes, known: Bytes, wanted: Bytes, rates: Rates, mode: tuple[int, int, bool, bool], odds: Floats
     ) -> None:
-        possible = Rates(*(max(rate, _RAREST) for rate in rates))
+        """Runs `sweep` on these reads, with every error rate raised to at least _MIN_RATE."""
+        nonzero_rates = Rates(*(max(rate, _MIN_RATE) for rate in rates))
         sweep(
             np.ascontiguousarray(sent),
             known,
@@ -95,8 +109,8 @@ class Reads:
             self.text,
             self.confidence,
             self.spans,
-            possible,
-            how,
+            nonzero_rates,
+            mode,
             self.paths,
             odds,
             self.scores,
@@ -112,143 +126,177 @@ def sweep(
     confidence: Bytes,
     spans: Ints,
     rates: Rates,
-    how: tuple[int, int, bool, bool],
+    mode: tuple[int, int, bool, bool],
     paths: NDArray[np.int32],
     odds: Floats,
     scores: Floats,
 ) -> None:
-    """One forward-backward pass over every read. It fills in `paths`, `odds` and `scores`, as `Reads` has them.
+    """Runs one forward-backward pass over every read, and writes the results into `paths`, `odds` and `scores`.
 
-    `how` is the bits of a unit, the window's width, whether the window tracks the drift, and whether edits are counted
-    in the place of odds. The kernel's results differ by rounding alone.
+    `odds` gets a row for each read, with P(0) / P(1) for each wanted bit. `Reads` describes the other arrays. `mode`
+    holds the bits per unit, the width of the window, whether the window tracks the forward pass's mean drift, and
+    whether to count edits instead of computing odds. The results of the C version differ only by rounding.
     """
-    unit, width, tracks, counts = how
+    unit, width, tracks, counts_edits = mode
     trellis = _Trellis(sent, known, text, spans, rates, unit, width)
     if len(confidence):
-        trellis.sureness = np.append(confidence / 255, 0)
+        trellis.confidence = np.append(confidence / 255, 0)
     scores[:] = 0
-    before = trellis.forward(paths, tracks, scores[:, 0])
+    alphas = trellis.forward(paths, tracks, scores[:, 0])
     if not wanted.any():
         return
-    after: Floats = np.full((len(spans), width), 1 / width)
+    beta: Floats = np.full((len(spans), width), 1 / width)
     column = odds.shape[-1]
     for i in reversed(range(len(known))):
-        if counts:
-            scores[:, 1:] += trellis.edits(i, before[i], after)
-        for bit in range(0 if counts else unit):
-            if wanted[i] >> bit & 1:
-                column -= 1
-                odds[:, column] = trellis.odds(i, 1 << bit, before[i], after)
-        after = trellis.step_back(i, after)
+        if counts_edits:
+            scores[:, 1:] += trellis.edits(i, alphas[i], beta)
+        else:
+            for bit in range(unit):
+                if wanted[i] >> bit & 1:
+                    column -= 1
+                    odds[:, column] = trellis.odds(i, 1 << bit, alphas[i], beta)
+        beta = trellis.step_back(i, beta)
         if i % BLOCK == 0:
             block, low = i // BLOCK, trellis.low
-            paths[:, block] = low[block] + _mean_state(before[i] * after)
-            after = _moved(after, low[max(0, block - 1)] - low[block])
+            paths[:, block] = low[block] + _mean_state(alphas[i] * beta)
+            beta = _move_window(beta, low[max(0, block - 1)] - low[block])
 
 
 class _Trellis:
-    """Arrays have a row for each read and a column for each state. In block b, state s is the drift low[b] + s."""
+    """The drift trellis of a batch of reads.
+
+    Arrays of probabilities have a row for each read and a column for each state. In block b, state s stands for the
+    drift low[b] + s. In the methods, `i` is the index of a sent unit, `alpha` holds the forward probabilities before
+    that unit, and `beta` holds the backward probabilities after it.
+    """
 
     def __init__(
         self, sent: Bytes, known: Bytes, text: Bytes, spans: Ints, rates: Rates, unit: int, width: int
     ) -> None:
-        self.sent, self.known, self.text, self.spans = sent, known, np.append(text, np.uint8(0)), spans
-        self.sureness: Floats = np.ones(len(self.text))
-        self.states, self.rescale_every = np.arange(width), 4 if unit == 8 else BLOCK
+        self.sent, self.known, self.spans = sent, known, spans
+        # The appended element has the index -1, which stands for every position outside a read.
+        self.text = np.append(text, np.uint8(0))
+        self.confidence: Floats = np.ones(len(self.text))
+        self.states = np.arange(width)
+        self.rescale_every = 4 if unit == 8 else BLOCK
         delete, insert, flip = rates
-        # The four ways through one unit: it is lost or kept, with or without an insertion before it.
-        # With one, a loss is a `swap` of one unit for another, and a unit that is kept is a `gain`.
-        self.lose, self.keep = delete * (1 - insert), (1 - delete) * (1 - insert)
-        self.swap, self.gain = delete * insert, (1 - delete) * insert
+        # The probabilities of the four transitions for one sent unit.
+        self.lose = delete * (1 - insert)  # The unit is deleted: the drift falls by one.
+        self.keep = (1 - delete) * (1 - insert)  # The unit arrives: the drift stays.
+        self.swap = delete * insert  # A random unit is inserted, and the unit is deleted: the drift stays.
+        self.gain = (1 - delete) * insert  # A random unit is inserted, and the unit arrives: the drift rises by one.
         self.replace = flip * (1 << unit) / ((1 << unit) - 1)
-        """The chance that a unit is replaced by a random one, which may be the same."""
+        """The probability that a unit is replaced by a uniformly random unit, which may equal the original."""
         self.low: list[NDArray[np.signedinteger[Any]]] = []
+        """For each block, the lowest drift in each read's window."""
 
     def forward(self, paths: NDArray[np.int32], tracks: bool, log_likelihood: Floats) -> list[Floats]:
-        """The forward probabilities (alpha): those of each state before each unit, given what was received so far.
+        """Runs the forward pass, and returns the forward probabilities (alpha) of the states before each unit.
 
-        They are scaled to a sum of 1 every few units, and the logs of the factors add up to `log_likelihood`.
+        The probabilities are normalised every few units, and the logs of the divisors are added to `log_likelihood` in
+        place. With `tracks`, the window follows the mean drift, which is written to `paths`. Otherwise the window
+        follows the drifts that `paths` already holds. The drift at the codeword's end is written in both cases.
         """
-        middle, rows = len(self.states) // 2, []
-        now = np.tile(np.maximum(0.5 ** abs(self.states - middle) / 3, _FLOOR), (len(paths), 1))
+        middle = len(self.states) // 2
+        alphas = []
+        # A read may start a few units early or late: the prior of the initial drift d is 2^-|d| / 3.
+        alpha = np.tile(np.maximum(0.5 ** abs(self.states - middle) / 3, _FLOOR), (len(paths), 1))
         low: NDArray[np.signedinteger[Any]] = np.full(len(paths), -middle)
         for i in range(len(self.known)):
             if i % BLOCK == 0:
                 block = i // BLOCK
                 if tracks:
-                    paths[:, block] = low + _mean_state(now)
+                    paths[:, block] = low + _mean_state(alpha)
                 centre = paths[:, block] if tracks else (paths[:, block] + paths[:, block + 1]) >> 1
-                goal = np.clip(centre - middle, -_WIDEST - i, self.spans[:, 1] - i)
-                now, low = _moved(now, goal - low), goal
+                new_low = np.clip(centre - middle, -_WIDEST - i, self.spans[:, 1] - i)
+                alpha = _move_window(alpha, new_low - low)
+                low = new_low
                 self.low.append(low)
-            rows.append(now)
-            now = self._lost(now) + self._seen(now) * self._emission(i) + _FLOOR
+            alphas.append(alpha)
+            alpha = self._if_deleted(alpha) + self._if_received(alpha) * self._emission(i) + _FLOOR
             if (i + 1) % self.rescale_every == 0 or i + 1 == len(self.known):
-                log_likelihood += np.log(now.sum(axis=1))
-                now /= now.sum(axis=1, keepdims=True)
-        paths[:, -1] = low + _mean_state(now)
-        return rows
+                log_likelihood += np.log(alpha.sum(axis=1))
+                alpha /= alpha.sum(axis=1, keepdims=True)
+        paths[:, -1] = low + _mean_state(alpha)
+        return alphas
 
-    def step_back(self, i: int, after: Floats) -> Floats:
-        """The backward probabilities (beta) before unit i, from those after it, up to a common factor."""
-        seen = self._emission(i) * after
+    def step_back(self, i: int, beta: Floats) -> Floats:
+        """Returns the backward probabilities before unit i, up to a common factor, given those after the unit."""
+        emitted = self._emission(i) * beta
         before: Floats = (
-            self.swap * after + self.lose * _below(after) + self.keep * seen + self.gain * _above(seen) + _FLOOR
+            self.swap * beta + self.lose * _below(beta) + self.keep * emitted + self.gain * _above(emitted) + _FLOOR
         )
         return before if i % self.rescale_every else before / before.sum(axis=1, keepdims=True)
 
-    def odds(self, i: int, mask: int, before: Floats, after: Floats) -> Floats:
-        """P(0) / P(1) for one bit of unit i, from alpha before the unit and beta after it."""
-        zero, one = ((self._lost(before) + self._seen(before) * self._emission(i, mask, v)) * after for v in (0, mask))
+    def odds(self, i: int, mask: int, alpha: Floats, beta: Floats) -> Floats:
+        """Returns for each read the posterior odds P(0) / P(1) of the bit of unit i that `mask` selects."""
+        deleted, received = self._if_deleted(alpha), self._if_received(alpha)
+        zero, one = ((deleted + received * self._emission(i, mask, value)) * beta for value in (0, mask))
         return np.asarray(zero.sum(axis=1) / one.sum(axis=1))
 
-    def edits(self, i: int, before: Floats, after: Floats) -> Floats:
-        """The posterior probabilities that unit i was deleted, had an insertion before it, and was changed."""
-        emission, lost, seen = self._emission(i), self._lost(before), self._seen(before)
-        added = self.swap * before + self.gain * _below(before) * emission
-        places = self._places(i)
-        is_changed = (self.text[places] ^ self.sent[:, i, None]) & self.known[i] != 0
-        flipped = seen * self.replace * self.sureness[places] * is_changed
-        kinds = np.stack([lost, added, flipped, lost + seen * emission])
-        *shares, total = (kinds * after).sum(axis=2)
-        return np.asarray(np.transpose(shares / total))
+    def edits(self, i: int, alpha: Floats, beta: Floats) -> Floats:
+        """Returns for each read the posterior probabilities that unit i was deleted, follows an insertion, and was
+        flipped."""
+        emission = self._emission(i)
+        deleted, received = self._if_deleted(alpha), self._if_received(alpha)
+        inserted = self.swap * alpha + self.gain * _below(alpha) * emission
+        positions = self._positions(i)
+        differs = (self.text[positions] ^ self.sent[:, i, None]) & self.known[i] != 0
+        flipped = received * self.replace * self.confidence[positions] * differs
+        events = np.stack([deleted, inserted, flipped, deleted + received * emission])
+        *weights, total = (events * beta).sum(axis=2)
+        return np.asarray(np.transpose(weights / total))
 
-    def _lost(self, before: Floats) -> Floats:
-        """The transitions in which the unit is deleted. With an insertion before it, the drift stays as it is."""
-        return self.lose * _above(before) + self.swap * before
+    def _if_deleted(self, alpha: Floats) -> Floats:
+        """Returns the probability of reaching each state after a unit by the two transitions that delete the unit."""
+        return self.lose * _above(alpha) + self.swap * alpha
 
-    def _seen(self, before: Floats) -> Floats:
-        """The transitions in which the unit arrives. They still have to be multiplied by its emission."""
-        return self.keep * before + self.gain * _below(before)
+    def _if_received(self, alpha: Floats) -> Floats:
+        """Returns the probability of reaching each state after a unit by the two transitions in which the unit arrives.
+
+        The caller still has to multiply the result by the unit's emission likelihood.
+        """
+        return self.keep * alpha + self.gain * _below(alpha)
 
     def _emission(self, i: int, mask: int = 0, value: int = 0) -> Floats:
-        """For each state after unit i, how much likelier the unit received is than a random one, if it is unit i's
-        copy. The bits of `mask` are supposed to have that `value`."""
-        places = self._places(i)
-        known, sent = int(self.known[i]) | mask, self.sent[:, i, None] & (255 - mask) | value
-        hard = ((self.text[places] ^ sent) & known == 0) * (1 << known.bit_count()) * (1 - self.replace) + self.replace
-        return np.asarray(1 + self.sureness[places] * (hard - 1))
+        """Returns for each state after unit i the likelihood of the received unit that the state aligns with unit i.
 
-    def _places(self, i: int) -> Ints:
-        """For each state after unit i, the index in the text of what would be its copy, or -1 outside the read."""
-        places = i + self.low[i // BLOCK][:, None] + self.states
-        return np.where((places >= 0) & (places < self.spans[:, 1:]), self.spans[:, :1] + places, -1)
+        The likelihood is relative to that of a random unit. Besides the known bits of unit i, the bits in `mask` count
+        as known, and as equal to those of `value`.
+        """
+        positions = self._positions(i)
+        known = int(self.known[i]) | mask
+        sent = self.sent[:, i, None] & (255 - mask) | value
+        matches = (self.text[positions] ^ sent) & known == 0
+        if_certain = matches * (1 << known.bit_count()) * (1 - self.replace) + self.replace
+        return np.asarray(1 + self.confidence[positions] * (if_certain - 1))
+
+    def _positions(self, i: int) -> Ints:
+        """Returns for each state after unit i the index in `text` of that unit's copy, or -1 if outside the read."""
+        offsets = i + self.low[i // BLOCK][:, None] + self.states
+        return np.where((offsets >= 0) & (offsets < self.spans[:, 1:]), self.spans[:, :1] + offsets, -1)
 
 
 def _above(states: Floats) -> Floats:
+    """Returns an array whose column s is column s + 1 of `states`, and whose last column is zero."""
     return np.hstack([states[:, 1:], np.zeros((len(states), 1))])
 
 
 def _below(states: Floats) -> Floats:
+    """Returns an array whose column s is column s - 1 of `states`, and whose first column is zero."""
     return np.hstack([np.zeros((len(states), 1)), states[:, :-1]])
 
 
-def _moved(states: Floats, by: Ints) -> Floats:
-    """The same probabilities in a window that lies `by` drifts higher."""
+def _move_window(states: Floats, by: Ints) -> Floats:
+    """Returns the probabilities of the `states` after each read's window has moved up by `by` drift values.
+
+    States that enter the window get the probability _FLOOR.
+    """
     source = np.arange(states.shape[1]) + by[:, None]
     inside = np.clip(source, 0, states.shape[1] - 1)
     return np.asarray(np.take_along_axis(states, inside, axis=1) * (source == inside) + _FLOOR)
 
 
 def _mean_state(states: Floats) -> Ints:
+    """Returns for each row of probabilities the mean index of the state, rounded to the nearest integer."""
     return np.asarray(states @ np.arange(states.shape[1]) / states.sum(axis=1) + 0.5, np.int64)

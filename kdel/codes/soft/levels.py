@@ -1,6 +1,9 @@
-"""Which bits of a soft word are markers, which belong to each level, and each level's redundancy.
+"""The partition of a codeword into markers and levels, and the redundancy of each level.
 
-All of this is part of the formats.
+Markers are bits whose values the decoder knows in advance. A level is a set of evenly spaced bits that together form
+one polar codeword. The partition and the formula for the redundancy are part of the stored formats.
+
+A unit is what the channel deletes or inserts. The argument `unit` is its size: 1 (a bit), 2 (a base) or 8 (a byte).
 """
 
 from math import isqrt
@@ -11,15 +14,19 @@ import numpy as np
 from kdel.bits import ceil_div
 from kdel.codes.soft.drift import Bytes
 
-_TURNS = {1: (0,), 2: (0, 1), 4: (0, 2, 1, 3)}
+SHARE_SCALE = 1 << 12
+"""The denominator of a level's share of redundancy in a `Profile`: a share of 4096 is the whole level."""
+_PHASES = {1: (0,), 2: (0, 1), 4: (0, 2, 1, 3)}
+"""For each value of `split`, the order in which the levels of one step are decoded. The level with phase t holds the
+step's bits number t, t + split, t + 2 split, and so on."""
 
 
 class Partition(NamedTuple):
-    """The partition of a word into markers and levels, which looks like the marks on a ruler.
+    """The assignment of each bit of a codeword to the markers or to one level.
 
-    Count the bits from 1. Every `period`-th is a marker. Those halfway between known bits are the next step, and so
-    on down to every second bit. Each step is dealt out to `split` levels, so that its later levels gain from the
-    earlier ones too.
+    Counting from 1, every `period`-th bit is a marker. The bits halfway between the markers form the first step. The
+    bits halfway between all those assigned so far form the next step, and the last step holds every second bit. Each
+    step is interleaved into `split` levels, so that the step's later levels are decoded with its earlier ones known.
 
     >>> [list(range(1, 17)[level]) for level in Partition(4, 2).levels]
     [[2, 10], [6, 14], [1, 5, 9, 13], [3, 7, 11, 15]]
@@ -28,45 +35,33 @@ class Partition(NamedTuple):
     period: int
     split: int
     widest_split: int = 1 << 30
-    """Steps that halve a wider gap than this are one level each."""
+    """The widest spacing, in bits, at which a step is split. A step whose bits are further apart is a single level."""
 
     @property
     def markers(self) -> slice:
+        """Returns the positions of the markers, as a slice of the codeword."""
         return slice(self.period - 1, None, self.period)
 
     @property
     def levels(self) -> list[slice]:
-        """The bits of each level, in the order of decoding."""
+        """Returns the positions of each level's bits as a slice of the codeword, in the order of decoding."""
         gaps = [self.period >> step for step in range(self.period.bit_length() - 1)]
         steps = [(gap, self.split if gap <= self.widest_split else 1) for gap in gaps]
-        return [slice(gap // 2 - 1 + turn * gap, None, gap * split) for gap, split in steps for turn in _TURNS[split]]
+        return [
+            slice(gap // 2 - 1 + phase * gap, None, gap * split) for gap, split in steps for phase in _PHASES[split]
+        ]
 
     def sizes(self, bits: int) -> list[int]:
+        """Returns the number of bits in each level of a codeword that is `bits` bits long."""
         return [len(range(bits)[level]) for level in self.levels]
 
 
-def to_units(bits: Bytes, unit: int) -> Bytes:
-    """Along the last axis, from one bit in each byte to one unit in each."""
-    if unit == 2:
-        return np.asarray(bits[..., 0::2] * np.uint8(2) | bits[..., 1::2])
-    return np.packbits(bits, axis=-1) if unit == 8 else bits
-
-
-def to_bits(units: Bytes, unit: int) -> Bytes:
-    if unit == 2:
-        return np.stack([units >> 1, units & 1], axis=-1).reshape(*units.shape[:-1], -1)
-    return np.unpackbits(units, axis=-1) if unit == 8 else units
-
-
-WHOLE = 1 << 12
-
-
 class Profile(NamedTuple):
-    """A ruler with the redundancy of each level, for words of any size.
+    """A partition together with a rule for each level's redundancy, which applies to codewords of any length.
 
-    A level of n bits with (share, spare) has share * n / 4096 + spare * sqrt(n) / 8 of redundancy, or n if less.
-
-    The first term pays for the usual damage, and the second for bad luck, which weighs more in a short word.
+    `levels` has a pair (share, spare) for each level. A level of n bits gets share * n / 4096 + spare * sqrt(n) / 8
+    redundant bits, but at most n. The first term covers the average number of errors. The second covers the random
+    variation of that number, which matters more in a short codeword.
 
     >>> Profile(Partition(4, 1), ((2048, 8), (1024, 16))).redundancy(400)
     [60, 78]
@@ -76,12 +71,26 @@ class Profile(NamedTuple):
     levels: tuple[tuple[int, int], ...]
 
     def redundancy(self, bits: int) -> list[int]:
-        return [redundancy_of(n, *level) for n, level in zip(self.partition.sizes(bits), self.levels, strict=True)]
+        """Returns the number of redundant bits in each level of a codeword that is `bits` bits long."""
+        return [
+            min(size, ceil_div(share * size, SHARE_SCALE) + isqrt(spare * spare * size) // 8)
+            for size, (share, spare) in zip(self.partition.sizes(bits), self.levels, strict=True)
+        ]
 
     def message_bits(self, bits: int) -> int:
-        """What is left for the message in a word of that many bits."""
+        """Returns the number of message bits in a codeword that is `bits` bits long."""
         return sum(self.partition.sizes(bits)) - sum(self.redundancy(bits))
 
 
-def redundancy_of(size: int, share: int, spare: int) -> int:
-    return min(size, ceil_div(share * size, WHOLE) + isqrt(spare * spare * size) // 8)
+def to_units(bits: Bytes, unit: int) -> Bytes:
+    """Packs an array with one bit per element into one with a unit of `unit` bits per element, along the last axis."""
+    if unit == 2:
+        return np.asarray(bits[..., 0::2] * np.uint8(2) | bits[..., 1::2])
+    return np.packbits(bits, axis=-1) if unit == 8 else bits
+
+
+def to_bits(units: Bytes, unit: int) -> Bytes:
+    """Unpacks an array with a unit of `unit` bits per element into one with a bit per element, along the last axis."""
+    if unit == 2:
+        return np.stack([units >> 1, units & 1], axis=-1).reshape(*units.shape[:-1], -1)
+    return np.unpackbits(units, axis=-1) if unit == 8 else units

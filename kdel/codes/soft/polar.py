@@ -1,9 +1,12 @@
-"""The code of one level: a shortened, interleaved, CRC-aided polar code. All but its decoder is part of the formats.
+"""The code of one level: a shortened, interleaved, CRC-aided polar code, and its list decoder.
 
-The detector's errors come in clusters around each slip, and a polar code wants them independent. So the codeword is
-shuffled. Shortening freezes the last inputs, which makes the last outputs zero, and those are not sent.
+The log-likelihood ratios (LLRs) that reach the decoder are unreliable in a burst around each insertion or deletion,
+while a polar code works best on independent errors. The codeword is therefore interleaved by a pseudo-random
+permutation. It is shortened by freezing the last inputs, which makes the last outputs zero, so they need not be sent.
 
-The polar transform, and successive cancellation list (SCL) decoding with min-sum LLRs. Bits are one to a byte.
+`Polar` is the code. It uses `transform`, the polar transform, and `list_decode`, which is successive cancellation list
+(SCL) decoding with the min-sum approximation. Everything but the decoder is part of the stored formats. Arrays of bits
+hold one bit per byte.
 """
 
 import hashlib
@@ -13,84 +16,25 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from kdel.bits import ceil_div, ceil_log2
+from kdel.bits import ceil_log2
 from kdel.codes.soft.drift import Bytes, Floats, Ints
 from kdel.native import accelerated
 
 MAX_LLR = 16383
-"""LLRs are whole numbers here, and this one stands for certainty."""
-
-
-@accelerated
-def transform(rows: Bytes, size: int) -> None:
-    """In place, for each row of `size` bits: T(a, b) = (T(a) XOR T(b), T(b)) for its halves. It is its own inverse."""
-    half = 1
-    while half < size:
-        pairs = rows.reshape(-1, 2, half)
-        pairs[:, 0] ^= pairs[:, 1]
-        half *= 2
-
-
-@accelerated
-def list_decode(llrs: NDArray[np.int16], frozen: Bytes, list_size: int, threshold: int) -> bytes:
-    """Up to `list_size` codewords whose frozen inputs are zero, the likeliest first, side by side.
-
-    A path's metric is the sum of the magnitudes of the LLRs that it decides against, so the least is the best. A path
-    that falls more than `threshold` behind the best is pruned, which keeps the list short where the LLRs are clear.
-    """
-    paths = _Paths(list_size, threshold)
-    words, _ = paths.decode(np.clip(llrs, -MAX_LLR, MAX_LLR).astype(np.int64)[None], frozen)
-    return words[np.argsort(paths.metrics, kind="stable")].tobytes()
-
-
-class _Paths:
-    def __init__(self, list_size: int, threshold: int) -> None:
-        self.list_size, self.threshold, self.metrics = list_size, threshold, np.zeros(1, np.int64)
-
-    def decode(self, llrs: Ints, frozen: Bytes) -> tuple[Bytes, Ints]:
-        """Decodes one node of the code's tree, from a row of its LLRs for each path.
-
-        Returns the node's codeword for each path that survives, and the index of the path that it grew from. A node
-        that is all frozen needs no recursion, and neither does one with no frozen bit in which no fork could survive.
-        """
-        same = np.arange(len(llrs))
-        if frozen.all():
-            self.metrics = self.metrics - np.minimum(llrs, 0).sum(axis=1)
-            return np.zeros(llrs.shape, np.uint8), same
-        if not frozen.any() and (self.metrics + abs(llrs).min(axis=1) > self._worst_allowed()).all():
-            return (llrs < 0).astype(np.uint8), same
-        if len(frozen) == 1:
-            return self._fork(llrs[:, 0])
-        (a, b), (first, second) = np.split(llrs, 2, axis=1), np.split(frozen, 2)
-        # The left child's codeword is the XOR of the two halves, so its LLR is the weaker one's (the f function). Once
-        # it is known, both halves are observations of the right child's (the g function).
-        left, of_left = self.decode(np.sign(a) * np.sign(b) * np.minimum(abs(a), abs(b)), first)
-        right, of_right = self.decode(b[of_left] + np.where(left, -a[of_left], a[of_left]), second)
-        return np.hstack([left[of_right] ^ right, right]), of_left[of_right]
-
-    def _worst_allowed(self) -> int:
-        """A fork with a greater metric cannot enter the list."""
-        limit = self.metrics.min() + self.threshold
-        return int(min(limit, self.metrics.max()) if len(self.metrics) == self.list_size else limit)
-
-    def _fork(self, llrs: Ints) -> tuple[Bytes, Ints]:
-        """At an information bit each path splits in two, and the best are kept."""
-        metrics = np.concatenate([self.metrics, self.metrics + abs(llrs)])
-        kept = np.argsort(metrics, kind="stable")[: self.list_size]
-        kept = kept[metrics[kept] <= self._worst_allowed()]
-        self.metrics = metrics[kept]
-        return np.concatenate([llrs < 0, llrs >= 0]).astype(np.uint8)[kept, None], kept % len(llrs)
-
-
+"""The largest magnitude of the list decoder's integer LLRs. It stands for a bit that is known for certain."""
+_LLR_SCALE = 16
+"""The factor by which LLRs are multiplied before they are rounded to integers for the list decoder."""
+_QUICK, _THOROUGH = (4, 10 * _LLR_SCALE), (32, 22 * _LLR_SCALE)
+"""The list size and the pruning threshold for the first decoding attempt, and for the second."""
 _CHECK_BITS = 16
-_PER_NAT = 16
-"""The steps into which an LLR of 1 is quantised for the list decoder."""
-_QUICK, _THOROUGH = (4, 10 * _PER_NAT), (32, 22 * _PER_NAT)
-"""List size and pruning threshold of the first try, and of the second."""
+"""The length of the CRC in bits. A level with little redundancy keeps only the first bits of the CRC."""
 
 
 class Polar:
-    """`size` bits, of which `redundancy` carry no message. Arrays have a row for each word, and one bit in each byte.
+    """A polar code whose codewords have `size` bits, of which `size - redundancy` carry the message.
+
+    With `for_erasures`, the frozen inputs are chosen for an erasure channel. The arrays that `encode` and `peek` take
+    and return have one row per codeword.
 
     >>> code = Polar(100, 60)
     >>> word = code.encode(np.ones((1, 40), np.uint8))
@@ -101,88 +45,169 @@ class Polar:
     """
 
     def __init__(self, size: int, redundancy: int, for_erasures: bool = False) -> None:
-        self.size, self.length, self.message_bits = size, 1 << ceil_log2(max(size, 1)), size - redundancy
+        self.size = size
+        self.length = 1 << ceil_log2(max(size, 1))
+        """The length of the code before shortening, which is a power of two."""
+        self.message_bits = size - redundancy
         self.check_bits = min(_CHECK_BITS, redundancy // 4) if self.message_bits else 0
-        self.information = np.sort(
-            _least_reliable_first(size, redundancy, for_erasures)[redundancy - self.check_bits :]
-        )
-        """The information set: the inputs that hold the message, and then its CRC."""
+        ranking = _least_reliable_first(size, redundancy, for_erasures)
+        self.information = np.sort(ranking[redundancy - self.check_bits :])
+        """The information set: the indices of the inputs that hold the message, followed by its CRC."""
         self.frozen = np.ones(self.length, np.uint8)
         self.frozen[self.information] = 0
-        self.shuffle = _shuffle(size)
-        """Bit j of the level is this bit of the polar codeword."""
-        self._unshuffle = np.argsort(self.shuffle)
+        self.interleaver = _interleaver(size)
+        """The permutation of the outputs: bit j of the codeword is output `interleaver[j]` of the transform."""
+        self._deinterleaver = np.argsort(self.interleaver)
+        # For each input, its index in the message and CRC. Frozen inputs point at a zero that `encode` appends.
         self._sources = np.full(self.length, len(self.information))
         self._sources[self.information] = np.arange(len(self.information))
 
     def encode(self, messages: Bytes) -> Bytes:
-        padded = np.hstack([messages, self._checks(messages), np.zeros((len(messages), 1), np.uint8)])
-        words = padded.take(self._sources, axis=1)
-        transform(words, self.length)
-        return words.take(self.shuffle, axis=1)
+        """Returns the codeword of each row of `messages`."""
+        padded = np.hstack([messages, self._crcs(messages), np.zeros((len(messages), 1), np.uint8)])
+        codewords = padded.take(self._sources, axis=1)
+        transform(codewords, self.length)
+        return codewords.take(self.interleaver, axis=1)
 
     def peek(self, words: Bytes) -> tuple[Bytes, Bytes]:
-        """Undoes `encode`: the message of each word, and the OR of its frozen inputs, which is 0 for a codeword.
+        """Inverts `encode` for each row of `words`, without correcting errors or checking the CRC.
 
-        Only XORs and permutations are used, so each of the eight bits of a byte may belong to another word.
+        Returns the message of each row, and the OR of each row's frozen inputs, which is 0 for a codeword. Only bitwise
+        operations and permutations are used, so a caller may pack eight words into the eight bit planes of one row.
         """
         inputs = np.zeros((len(words), self.length), np.uint8)
-        inputs[:, : self.size] = words.take(self._unshuffle, axis=1)
+        inputs[:, : self.size] = words.take(self._deinterleaver, axis=1)
         transform(inputs, self.length)
-        return inputs.take(self.information[: self.message_bits], axis=1), np.bitwise_or.reduce(
-            inputs * self.frozen, axis=1
-        )
+        messages = inputs.take(self.information[: self.message_bits], axis=1)
+        return messages, np.bitwise_or.reduce(inputs * self.frozen, axis=1)
 
     def decode(self, llrs: Floats) -> tuple[Bytes, Bytes] | None:
-        """From the LLR of each bit: the likeliest message that passes its CRC, and its codeword. None if none does."""
-        whole = np.full(self.length, MAX_LLR, np.int16)
-        whole[: self.size] = np.rint(np.clip(llrs * _PER_NAT, -MAX_LLR, MAX_LLR)).take(self._unshuffle)
-        # A short CRC would let too many of the quick try's mistakes pass.
+        """Decodes one received word, given the LLR of each of its bits.
+
+        Returns the message and the codeword of the likeliest candidate that passes its CRC, or None if none passes.
+        """
+        quantised = np.full(self.length, MAX_LLR, np.int16)
+        quantised[: self.size] = np.rint(np.clip(llrs * _LLR_SCALE, -MAX_LLR, MAX_LLR)).take(self._deinterleaver)
+        # A truncated CRC would accept too many wrong results of the quick attempt, so that attempt is then skipped.
         for list_size, threshold in [_QUICK, _THOROUGH] if self.check_bits == _CHECK_BITS else [_THOROUGH]:
-            words = np.frombuffer(list_decode(whole, self.frozen, list_size, threshold), np.uint8).reshape(
-                -1, self.length
-            )
-            for word in words:
-                inputs = word.copy()
+            candidates = np.frombuffer(list_decode(quantised, self.frozen, list_size, threshold), np.uint8)
+            for candidate in candidates.reshape(-1, self.length):
+                inputs = candidate.copy()
                 transform(inputs, self.length)
                 bits = inputs.take(self.information)[None]
-                if self._checks(bits[:, : self.message_bits]).tobytes() == bits[:, self.message_bits :].tobytes():
-                    return bits[0, : self.message_bits], word.take(self.shuffle)
+                if self._crcs(bits[:, : self.message_bits]).tobytes() == bits[:, self.message_bits :].tobytes():
+                    return bits[0, : self.message_bits], candidate.take(self.interleaver)
         return None
 
-    def _checks(self, messages: Bytes) -> Bytes:
-        sums = np.array([crc_hqx(row.tobytes(), 0) for row in np.packbits(messages, axis=1)], ">u2")
-        return np.unpackbits(sums.view(np.uint8).reshape(-1, 2), axis=1)[:, : self.check_bits]
+    def _crcs(self, messages: Bytes) -> Bytes:
+        """Returns the first `check_bits` bits of the CRC-16 of each row of `messages`."""
+        crcs = np.array([crc_hqx(row.tobytes(), 0) for row in np.packbits(messages, axis=1)], ">u2")
+        return np.unpackbits(crcs.view(np.uint8).reshape(-1, 2), axis=1)[:, : self.check_bits]
 
 
-polar = lru_cache(maxsize=256)(Polar)
+cached_polar = lru_cache(maxsize=256)(Polar)
+"""The constructor of `Polar` with a cache, so that a code with the same arguments is built only once."""
 
 
 def _least_reliable_first(size: int, redundancy: int, for_erasures: bool) -> Ints:
-    """The inputs in falling order of an estimate of their Bhattacharyya parameter z, on a channel that suits the rate.
+    """Returns the indices of a polar code's inputs, sorted by their estimated Bhattacharyya parameter z, largest first.
 
-    Slips act like erasures, and flips like a symmetric channel, so the worse half of each step takes the mean of those
-    two cases. A code `for_erasures` takes the first alone, which is exact for them.
+    The estimate assumes a channel that matches the code's rate. Insertions and deletions act like erasures, and flips
+    like a binary symmetric channel. At each polarisation step, the worse channel's z is therefore taken to be the mean
+    of its values in those two cases. With `for_erasures`, only the formula for erasures is used, which is then exact.
 
-    Each operation is exactly rounded in doubles, so the order is the same on every machine.
+    Every operation is correctly rounded in double precision, so the order is the same on every machine.
     """
     z = np.zeros((1, 1 << ceil_log2(max(size, 1))))
-    # The channel's own z is taken to be a little more than the share of redundancy, as it is where flips occur.
-    z[0, :size] = 6 * redundancy / max(1, 5 * size + redundancy)
     if for_erasures:
         z[0, :size] = 13 * redundancy / max(1, 16 * size)
+    else:
+        # Where flips occur, the channel's z is a little larger than the fraction of redundancy that the channel needs.
+        z[0, :size] = 6 * redundancy / max(1, 5 * size + redundancy)
     while z.shape[1] > 1:
         a, b = np.split(z, 2, axis=1)
-        both = a * b
-        worse = a + b - both if for_erasures else ((a + b - both) + np.sqrt(a * a + b * b - both * both)) / 2
-        z = np.stack([worse, both], axis=1).reshape(-1, a.shape[1])
+        better = a * b
+        worse = a + b - better if for_erasures else ((a + b - better) + np.sqrt(a * a + b * b - better * better)) / 2
+        z = np.stack([worse, better], axis=1).reshape(-1, a.shape[1])
     return np.argsort(-z[:size, 0], kind="stable")
 
 
 @lru_cache(maxsize=64)
-def _shuffle(size: int) -> Ints:
+def _interleaver(size: int) -> Ints:
+    """Returns the fixed pseudo-random permutation of 0 to `size` - 1 that the formats specify."""
     return np.argsort(np.frombuffer(hashlib.shake_128(b"kdel shuffle").digest(8 * size), ">u8"), kind="stable")
 
 
-def random_bits(seed: bytes, count: int) -> Bytes:
-    return np.unpackbits(np.frombuffer(hashlib.shake_128(seed).digest(ceil_div(count, 8)), np.uint8), count=count)
+@accelerated
+def transform(rows: Bytes, size: int) -> None:
+    """Applies the polar transform T in place to each row of `size` bits.
+
+    For a row with the halves a and b, T(a, b) = (T(a) XOR T(b), T(b)). The transform is its own inverse.
+    """
+    half = 1
+    while half < size:
+        pairs = rows.reshape(-1, 2, half)
+        pairs[:, 0] ^= pairs[:, 1]
+        half *= 2
+
+
+@accelerated
+def list_decode(llrs: NDArray[np.int16], frozen: Bytes, list_size: int, threshold: int) -> bytes:
+    """Returns up to `list_size` candidate codewords for the `llrs`, concatenated, with the likeliest first.
+
+    `frozen` is 1 for each input that is fixed to zero. A path's metric is the sum of the magnitudes of the LLRs that
+    its decisions contradict, so a smaller metric is better. A path whose metric exceeds the best by more than
+    `threshold` is pruned, which keeps the list short where the LLRs are reliable.
+    """
+    decoder = _ListDecoder(list_size, threshold)
+    codewords, _ = decoder.decode(np.clip(llrs, -MAX_LLR, MAX_LLR).astype(np.int64)[None], frozen)
+    return codewords[np.argsort(decoder.metrics, kind="stable")].tobytes()
+
+
+class _ListDecoder:
+    """The state of one run of `list_decode`. `metrics` holds the metric of each surviving path."""
+
+    def __init__(self, list_size: int, threshold: int) -> None:
+        self.list_size = list_size
+        self.threshold = threshold
+        self.metrics = np.zeros(1, np.int64)
+
+    def decode(self, llrs: Ints, frozen: Bytes) -> tuple[Bytes, Ints]:
+        """Decodes one node of the code's tree. `llrs` has a row with the node's LLRs for each path.
+
+        Returns the node's codeword for each surviving path, and the row of `llrs` from which each such path descends.
+        Two kinds of node need no recursion: a node whose inputs are all frozen, and a node without frozen inputs in
+        which any decision against an LLR would be pruned.
+        """
+        unchanged = np.arange(len(llrs))
+        if frozen.all():
+            self.metrics = self.metrics - np.minimum(llrs, 0).sum(axis=1)
+            return np.zeros(llrs.shape, np.uint8), unchanged
+        if not frozen.any() and (self.metrics + abs(llrs).min(axis=1) > self._metric_limit()).all():
+            return (llrs < 0).astype(np.uint8), unchanged
+        if len(frozen) == 1:
+            return self._fork(llrs[:, 0])
+        a, b = np.split(llrs, 2, axis=1)
+        left_frozen, right_frozen = np.split(frozen, 2)
+        # The left child's codeword is the XOR of the two halves, so its LLR has the smaller of their magnitudes (the f
+        # function). Once it is known, both halves are observations of the right child's codeword (the g function).
+        left, left_parents = self.decode(np.sign(a) * np.sign(b) * np.minimum(abs(a), abs(b)), left_frozen)
+        a, b = a[left_parents], b[left_parents]
+        right, right_parents = self.decode(b + np.where(left, -a, a), right_frozen)
+        return np.hstack([left[right_parents] ^ right, right]), left_parents[right_parents]
+
+    def _metric_limit(self) -> int:
+        """Returns the largest metric with which a new path can still enter the list."""
+        limit = self.metrics.min() + self.threshold
+        return int(min(limit, self.metrics.max()) if len(self.metrics) == self.list_size else limit)
+
+    def _fork(self, llrs: Ints) -> tuple[Bytes, Ints]:
+        """Extends each path by both values of an information bit, and keeps the best of the resulting paths.
+
+        `llrs` has the bit's LLR for each path. Returns the bit of each new path, and the index of its parent path.
+        """
+        metrics = np.concatenate([self.metrics, self.metrics + abs(llrs)])
+        kept = np.argsort(metrics, kind="stable")[: self.list_size]
+        kept = kept[metrics[kept] <= self._metric_limit()]
+        self.metrics = metrics[kept]
+        return np.concatenate([llrs < 0, llrs >= 0]).astype(np.uint8)[kept, None], kept % len(llrs)

@@ -1,8 +1,15 @@
-"""One soft word: its encoder, a quick reading for words that are intact, and its decoder.
+"""The encoder and decoder of one whole codeword of the multilevel polar code.
 
-The soft ladder as a bare word, for the laboratory. It has no checksum, and its bits may change with the tables.
+`SoftWord` is the code for a given length, partition and redundancy. Streams of format 2 send one of its codewords in
+each packet. `Soft` wraps it as a `Code` for simulations, and chooses those parameters from the channel's error rates.
+
+A unit is what the channel deletes or inserts, here a bit or a byte, and `unit` is its size in bits. The drift is the
+number of units received so far minus the number sent. Markers are bits that the decoder knows in advance, and a level
+is a set of evenly spaced bits that form one polar codeword. The detector computes the log-likelihood ratios (LLRs) from
+which each level is decoded.
 """
 
+import hashlib
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,126 +26,154 @@ from kdel.codes.soft.design import USUAL_SAFETY, design
 from kdel.codes.soft.drift import CERTAIN, Bytes, Flags, Reads
 from kdel.codes.soft.levels import Partition, Profile, to_units
 from kdel.codes.soft.multistage import SIGNIFICANT, Detector, MultistageDecoder
-from kdel.codes.soft.polar import polar, random_bits
+from kdel.codes.soft.polar import cached_polar
 from kdel.errors import InputError
 from kdel.rates import Rates
 
+MAX_BITS = 1 << 17
+"""The largest length of a codeword of `Soft`, in bits."""
 _SAMPLE_MARKERS = 256
-"""So many markers are enough to tell a channel that is as bad as was assumed from a far better one."""
+"""The number of markers that `likely_rates` examines. It suffices to tell the assumed channel from a far better one."""
 
 
 class Copy(NamedTuple):
-    """Received units that begin with a word, give or take a few, and may go on past its end."""
+    """A received copy of a codeword, which may start a few units early or late, and run past the codeword's end."""
 
     units: Bytes
+    """The received units, one per byte."""
     confidence: Bytes = CERTAIN
+    """The reliability of each unit from 0 (an erasure) to 255, or an empty array if the units are hard decisions."""
 
 
 class Outcome(NamedTuple):
+    """The result of an attempt to decode one codeword."""
+
     message: Bytes | None
-    """None if some level failed its check."""
+    """The decoded message bits, or None if some level failed its CRC."""
     units: int
-    """How many of the first copy's units belong to the word."""
+    """The number of units at the start of the first copy that belong to the codeword. After a failure it is the number
+    of units that were sent."""
     detector: Detector
-    """It knows the levels that were decoded, so after a failure it can still estimate the channel's rates."""
+    """The detector, which holds the levels decoded so far. Even after a failure it can estimate the error rates."""
 
 
 class SoftWord:
-    """A known `prefix`, and then `bits` bits that the ruler deals out to markers and levels.
+    """The code whose codewords are a known `prefix` followed by `bits` bits of markers and levels.
 
-    The word is XORed with a fixed pseudo-random mask, so that the markers and the unknown bits look random to the
-    detector whatever the message is. Arrays have one bit in each byte, or one unit if they are received.
+    `prefix` has one bit per byte, and `redundancy` gives the redundant bits of each level of the `partition`. The bits
+    after the prefix are XORed with a fixed pseudo-random mask, so that they look random to the detector whatever the
+    message is. Messages and codewords have one bit per byte, and received copies have one unit per byte.
     """
 
     def __init__(
         self, bits: int, unit: int, partition: Partition, redundancy: Sequence[int], prefix: bytes = b""
     ) -> None:
-        self.unit, self.partition, self.span = unit, partition, slice(len(prefix), None)
-        self.codes = [polar(*level) for level in zip(partition.sizes(bits), redundancy, strict=True)]
+        self.unit = unit
+        self.partition = partition
+        self.span = slice(len(prefix), None)
+        """The positions after the prefix, to which the partition applies."""
+        self.codes = [cached_polar(*level) for level in zip(partition.sizes(bits), redundancy, strict=True)]
         self.message_bits = sum(code.message_bits for code in self.codes)
-        self.mask = np.concatenate([np.frombuffer(prefix, np.uint8), random_bits(b"kdel mask", bits)])
+        mask = np.frombuffer(hashlib.shake_128(b"kdel mask").digest(ceil_div(bits, 8)), np.uint8)
+        self.mask = np.concatenate([np.frombuffer(prefix, np.uint8), np.unpackbits(mask, count=bits)])
+        """The prefix followed by the pseudo-random mask. These bits are sent if all levels are zero."""
         self.units = len(self.mask) // unit
+        """The length of a codeword in units, including the prefix."""
 
     def encode(self, messages: Bytes) -> Bytes:
-        """Each row of `message_bits` bits becomes a row of the prefix and the word."""
-        words, at = np.zeros((len(messages), len(self.mask)), np.uint8), 0
+        """Returns the codeword, including the prefix, for each row of `message_bits` bits in `messages`."""
+        codewords = np.zeros((len(messages), len(self.mask)), np.uint8)
+        at = 0
         for level, code in zip(self.partition.levels, self.codes, strict=True):
-            words[:, self.span][:, level] = code.encode(messages[:, at : at + code.message_bits])
+            codewords[:, self.span][:, level] = code.encode(messages[:, at : at + code.message_bits])
             at += code.message_bits
-        words ^= self.mask
-        return words
+        codewords ^= self.mask
+        return codewords
 
     def peek(self, words: Bytes) -> tuple[Bytes, Flags]:
-        """Undoes `encode` for each row, as if it had no errors.
+        """Inverts `encode` for each row of `words`, without correcting errors. This is much faster than `decode`.
 
-        Returns the messages, and for each whether its prefix, markers and frozen bits are as they must be.
+        Returns the messages, and for each row whether its prefix, markers and frozen bits all have the right values.
         """
-        # Every step treats the bits of a byte alike, so eight words go through at the cost of one.
-        places = [(i // 8, np.uint8(1 << i % 8)) for i in range(len(words))]
-        plain = np.zeros((ceil_div(len(words), 8), len(self.mask)), np.uint8)
-        for word, (row, bit) in zip(words, places, strict=True):
-            plain[row] |= (word ^ self.mask) * bit
-        prefix, rest = plain[:, : self.span.start], plain[:, self.span]
-        parts, faults = zip(
-            *(code.peek(rest[:, level]) for level, code in zip(self.partition.levels, self.codes, strict=True)),
-            strict=True,
-        )
+        # All operations are bitwise, so eight words are packed into the bit planes of one row and processed together.
+        planes = [(i // 8, np.uint8(1 << i % 8)) for i in range(len(words))]
+        unmasked = np.zeros((ceil_div(len(words), 8), len(self.mask)), np.uint8)
+        for word, (row, bit) in zip(words, planes, strict=True):
+            unmasked[row] |= (word ^ self.mask) * bit
+        prefix, rest = unmasked[:, : self.span.start], unmasked[:, self.span]
+        levels = [code.peek(rest[:, level]) for level, code in zip(self.partition.levels, self.codes, strict=True)]
+        parts, frozen_bits = zip(*levels, strict=True)
         messages = np.hstack(parts)
-        faulty = np.bitwise_or.reduce(
-            np.hstack([prefix, rest[:, self.partition.markers], np.transpose(faults)]), axis=1
-        )
-        unpacked = np.array([messages[row] & bit != 0 for row, bit in places]).view(np.uint8)
-        return unpacked, np.array([not faulty[row] & bit for row, bit in places])
+        must_be_zero = np.hstack([prefix, rest[:, self.partition.markers], np.transpose(frozen_bits)])
+        has_errors = np.bitwise_or.reduce(must_be_zero, axis=1)
+        unpacked = np.array([messages[row] & bit != 0 for row, bit in planes]).view(np.uint8)
+        return unpacked, np.array([not has_errors[row] & bit for row, bit in planes])
 
     def decode(self, copies: Sequence[Copy], rates: Rates, is_thorough: bool = False) -> Outcome:
-        """The copies have met independent damage, so their evidence adds up."""
+        """Decodes one codeword from one or more received `copies` of it, assuming the error `rates`.
+
+        The copies must have independent errors, because their log-likelihood ratios are added. With `is_thorough`,
+        the detector follows a wider range of drifts, which is slower and fails less often.
+        """
         detector = self._detector(copies, rates, is_thorough)
-        stages = MultistageDecoder(detector, np.zeros(len(copies), np.int64)).decode(self.partition, self.codes)
-        if stages is None:
+        levels = MultistageDecoder(detector, np.zeros(len(copies), np.int64)).decode(self.partition, self.codes)
+        if levels is None:
             return Outcome(None, self.units, detector)
         final_drift = int(detector.reads.paths[0, -1])
-        return Outcome(np.concatenate([stage.message for stage in stages]), self.units + final_drift, detector)
+        return Outcome(np.concatenate([level.message for level in levels]), self.units + final_drift, detector)
 
-    def likely_rates(self, got: Copy, assumed: Rates) -> Rates:
-        """The assumed rates, unless the word's first markers clearly show fewer slips.
+    def likely_rates(self, received: Copy, assumed: Rates) -> Rates:
+        """Returns the error rates with which to decode `received`: the `assumed` rates, or lower ones that fit better.
 
-        A detector that expects far too many slips between two markers lets the drift wander off the true one.
+        A detector that expects far too many indels between two markers loses track of the true drift. So where the
+        assumed deletion or insertion rate exceeds 0.05 per marker period, an eighth of that rate is tried too, and is
+        chosen if the first markers are significantly likelier under it.
         """
         options = [
-            (rate, rate / 8) if rate * self.partition.period / self.unit > 0.05 else (rate,) for rate in assumed[:2]
+            (rate, rate / 8) if rate * self.partition.period / self.unit > 0.05 else (rate,)
+            for rate in (assumed.delete, assumed.insert)
         ]
         choices = [Rates(delete, insert, assumed.flip) for delete, insert in product(*options)]
         if len(choices) == 1:
             return assumed
-        detector, units = self._detector([got], assumed), _SAMPLE_MARKERS * self.partition.period // self.unit
-        return max(choices, key=lambda rates: detector.log_likelihood(rates, units) + SIGNIFICANT * (rates == assumed))
+        detector = self._detector([received], assumed)
+        units = _SAMPLE_MARKERS * self.partition.period // self.unit
+        return max(
+            choices, key=lambda rates: detector.log_likelihood(rates, units) + (SIGNIFICANT if rates == assumed else 0)
+        )
 
-    def count_edits(self, got: Bytes, message: Bytes, guess: Rates) -> Rates:
-        """The expected number of edits of each kind, given the message and what was received.
+    def count_edits(self, received: Bytes, message: Bytes, guess: Rates) -> Rates:
+        """Returns the expected numbers of deletions, insertions and flips that turned a codeword into `received`.
 
-        The counts depend a little on the rates, so both are refined in turn: three steps of expectation maximisation.
+        The result holds counts, although its type is `Rates`. The codeword is that of `message`. The counts depend a
+        little on the assumed error rates, which start at `guess` and are refined by three steps of expectation
+        maximisation.
         """
-        sent, reads = to_units(self.encode(message[None]), self.unit), Reads.single(got, self.units, self.unit)
+        sent = to_units(self.encode(message[None]), self.unit)
+        reads = Reads.single(received, self.units, self.unit)
         for _ in range(3):
             counts = reads.expected_edits(sent, guess)[0]
             guess = Rates(*(counts / self.units))
         return Rates(*counts.tolist())
 
     def _detector(self, copies: Sequence[Copy], rates: Rates, is_thorough: bool = False) -> Detector:
+        """Returns a new detector for the `copies`. Their confidences are used only if every copy has them."""
         text, confidence = (np.concatenate(arrays) for arrays in zip(*copies, strict=True))
         lengths = np.array([len(copy.units) for copy in copies])
         spans = np.stack([np.cumsum(lengths) - lengths, lengths], axis=1)
         reads = Reads(text, spans, self.units, self.unit, confidence if len(confidence) == len(text) else CERTAIN)
-        blank = np.broadcast_to(self.mask, (len(copies), len(self.mask)))
-        return Detector(reads, blank, self.span, self.partition, rates, is_thorough)
-
-
-MAX_BITS = 1 << 17
-"""The length of the longest word."""
+        masks = np.broadcast_to(self.mask, (len(copies), len(self.mask)))
+        return Detector(reads, masks, self.span, self.partition, rates, is_thorough)
 
 
 @dataclass(frozen=True)
 class Soft(Code):
+    """The multilevel polar code for messages of `n` bits on a channel with the error `rates`, for use in simulations.
+
+    Its codewords have no overall checksum, so a decoded message can be wrong. They are not a stored format, and may
+    change when the tables of `kdel.codes.soft.design` do.
+    """
+
     rates: Rates = field(default_factory=Rates)
 
     scheme = "soft"
@@ -146,12 +181,12 @@ class Soft(Code):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.unit == "base":
-            raise InputError("the soft ladder's words are of bits or bytes; for bases there is a pool")
+            raise InputError("the scheme soft works on bits or bytes; to store data in bases, use kdel dna")
         self.rates.check(self.unit_bits)
 
     @cached_property
     def word(self) -> SoftWord:
-        """About the shortest word that holds the message."""
+        """Returns a code whose length is close to the shortest that holds `n` message bits, found by bisection."""
 
         def profile(bits: int) -> Profile:
             return design(self.unit_bits, self.rates, [bits], USUAL_SAFETY, [bits])
@@ -159,9 +194,13 @@ class Soft(Code):
         sizes = range(8, MAX_BITS + 1, 8)
         fitting = bisect_left(sizes, self.n, key=lambda bits: profile(bits).message_bits(bits))
         if fitting == len(sizes):
-            raise InputError(f"a soft word has at most {MAX_BITS} bits, which is too few for {self.n} on this link")
+            raise InputError(
+                f"a codeword of the scheme soft has at most {MAX_BITS} bits, which is too few for a message of "
+                f"{self.n} bits at these error rates"
+            )
         bits = sizes[fitting]
-        return SoftWord(bits, self.unit_bits, profile(bits).partition, profile(bits).redundancy(bits))
+        chosen = profile(bits)
+        return SoftWord(bits, self.unit_bits, chosen.partition, chosen.redundancy(bits))
 
     @property
     def parts(self) -> dict[str, int]:
@@ -178,6 +217,6 @@ class Soft(Code):
         return bitarray(self.word.encode(padded[None])[0].tolist())
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
-        got = to_units(np.frombuffer(received.unpack(), np.uint8), self.unit_bits)
-        message = self.word.decode([Copy(got)], self.rates, is_thorough=True).message
+        units = to_units(np.frombuffer(received.unpack(), np.uint8), self.unit_bits)
+        message = self.word.decode([Copy(units)], self.rates, is_thorough=True).message
         return None if message is None else bitarray(message[: self.n].tolist())
