@@ -1,16 +1,23 @@
-/* Forward-backward over the drift of one read. See codes/soft/drift.py.
+/* The forward-backward (BCJR) pass over the drift of one read. codes/soft/drift.py explains the model, and holds the
+ * Python reference. A read is a received copy of a codeword, a unit is what the channel deletes or inserts, and the
+ * drift is the number of units received so far minus the number sent.
  *
- * A window of 8 M states is M vectors, with state s in lane s / M of vector s % M. So the neighbours of a vector's
- * states are the vectors beside it, and only the first and the last need their lanes moved. */
+ * A window of 8 M states is stored as M vectors of 8 floats, with state s in lane s / M of vector s % M. The neighbours
+ * of a vector's states are then the same lanes of the adjacent vectors, and only the first and the last vector need
+ * their lanes rotated.
+ *
+ * Throughout, `a` holds the forward probabilities (alpha), `b` the backward probabilities (beta), `i` is the index of a
+ * sent unit, and `low` is the drift of state 0. M and SOFT are compile-time constants after inlining. SOFT is 1 if the
+ * read has a confidence for each unit. */
 #pragma once
 
 #include <math.h>
 
 #include "../bits.h"
 
-#define BLOCK 16
-#define WIDEST 128
-#define FLOOR 1e-12f
+#define BLOCK 16     /* the number of sent units between two moves of the window */
+#define WIDEST 128   /* the largest number of states in a window */
+#define FLOOR 1e-12f /* added to every state's probability, so that the pass can recover after losing the true drift */
 
 typedef float Floats __attribute__((vector_size(32), aligned(4), may_alias));
 typedef int32_t Ints __attribute__((vector_size(32), aligned(4), may_alias));
@@ -20,10 +27,12 @@ typedef int32_t Ints __attribute__((vector_size(32), aligned(4), may_alias));
 #else
 #define ROTATED(v, ...) __builtin_shuffle(v, (Ints){__VA_ARGS__})
 #endif
+/* Keeps the lanes of v in which the mask is all ones, and zeroes the others. */
 #define ONLY(mask, v) ((Floats)((mask) & (Ints)(v)))
 #define EACH(m) _Pragma("GCC unroll 16") for (int m = 0; m < M; m++)
-/* The states one above and one below those of vector m, times a factor. Outside the window they are zero. The factor
- * takes the mask, which keeps that off the chain from one step to the next. */
+/* UP and DOWN give `factor` times the probabilities in v of the states one above, and one below, those of vector m.
+ * States outside the window count as zero. The mask that zeroes them is applied to the factor and not to v, which keeps
+ * the masking out of the dependency chain from one step to the next. */
 #define NOT_LAST(m) ((Ints){-1, -1, -1, -1, -1, -1, -1, -((m) + 1 < M)})
 #define NOT_FIRST(m) ((Ints){-((m) > 0), -1, -1, -1, -1, -1, -1, -1})
 #define UP(factor, v, m) \
@@ -33,26 +42,31 @@ typedef int32_t Ints __attribute__((vector_size(32), aligned(4), may_alias));
     (ONLY(NOT_FIRST(m), (factor) - (Floats){0}) * \
      ((m) ? (Floats)(v)[((m) + M - 1) % M] : (Floats)ROTATED((v)[M - 1], 7, 0, 1, 2, 3, 4, 5, 6)))
 
-/* The term that moves between lanes is the last to be ready, so it is added last. */
+/* Adds the three terms of vector m's update. A term whose lanes were rotated is ready last, so it is added last. */
 #define STEP(same, up, down) (m ? (same) + (down) + (up) : (same) + (up) + (down))
 
-/* What all the reads of a call share. */
+/* The parameters and the scratch memory that all reads of one call share. */
 typedef struct {
+    /* A codeword has `units` units of `unit` bits, in `blocks` blocks. With `tracks`, the window follows the forward
+     * pass's mean drift instead of the previous pass's path. With `counts`, edits are counted instead of odds. */
     int32_t units, unit, blocks, wanted_units, wanted_bits, tracks, counts;
-    const uint8_t *known, *wanted;
-    float lose, keep, swap, gain, replace;
-    const float *hit; /* by the known bits of a unit */
-    int32_t *low, *text, stripe; /* memory to work in */
-    float *sureness;             /* laid out as the text */
-    Floats *rows;
-    int in_pairs; /* whether from_both_ends can do the work */
+    const uint8_t *known, *wanted; /* for each unit, the masks of its known bits and of the bits that need odds */
+    float lose, keep, swap, gain, replace; /* the channel's probabilities, as in _Trellis in drift.py */
+    const float *hit; /* for each mask of known bits, what a match in those bits adds to the emission likelihood */
+    /* `low` has the lowest drift of each block's window. `text` has the current read, deinterleaved into M rows of
+     * `stripe` elements each (see CELL). */
+    int32_t *low, *text, stripe;
+    float *sureness; /* the confidence of each received unit, from 0 to 1, in the same layout as `text` */
+    Floats *rows;    /* the probabilities that one direction of the pass saves for the other */
+    int in_pairs; /* whether the call meets the preconditions of from_both_ends */
 } Pass;
 
+/* The inputs and outputs for one read. */
 typedef struct {
-    const uint8_t *sent, *got, *confidence; /* the last may be NULL */
-    int32_t length, *path;
-    float *odds;
-    double *fit; /* the log-likelihood, and the expected deletions, insertions and flips */
+    const uint8_t *sent, *got, *confidence; /* `got` has the received units; `confidence` may be NULL */
+    int32_t length, *path; /* the number of received units, and the mean drift at each block boundary */
+    float *odds; /* P(0) / P(1) for each wanted bit */
+    double *fit; /* the log-likelihood, and the expected numbers of deletions, insertions and flips */
 } Read;
 
 INLINE float sum_of(const Floats *lanes) {
@@ -62,7 +76,7 @@ INLINE float sum_of(const Floats *lanes) {
     return v[0] + v[1];
 }
 
-/* Makes the states add up to 1, and gives their sum before. */
+/* Normalises the probabilities in v to a sum of 1, and returns their previous sum. */
 INLINE float rescale(const int M, Floats *v) {
     Floats all = v[0];
     EACH(m) if (m) all += v[m];
@@ -71,6 +85,7 @@ INLINE float rescale(const int M, Floats *v) {
     return sum;
 }
 
+/* Returns the mean state under the weights in v, rounded, or the middle state if that mean is not a valid state. */
 INLINE int32_t mean_state(const int M, const Floats *v) {
     Floats all = {0}, moment = {0};
     EACH(m) all += v[m], moment += v[m] * ((Floats){0, 1, 2, 3, 4, 5, 6, 7} * (float)M + (float)m);
@@ -78,7 +93,7 @@ INLINE int32_t mean_state(const int M, const Floats *v) {
     return mean >= 0 && mean < 8 * M ? (int32_t)(mean + 0.5f) : 4 * M;
 }
 
-/* State s becomes what state s + by was. */
+/* Moves the window up by `by` drift values: state s gets the probability that state s + by had, plus FLOOR. */
 INLINE void move_window(const int M, Floats *v, int32_t by) {
     for (by = by > 8 * M ? 8 * M : by; by > 0; by--) {
         Floats moved[WIDEST / 8];
@@ -93,7 +108,10 @@ INLINE void move_window(const int M, Floats *v, int32_t by) {
     EACH(m) v[m] += FLOOR;
 }
 
-/* The received units at `place`, `place` + M, and so on. */
+/* CELL is the index in `text` of position `place` of the read. GOT loads the received units at the positions `place`,
+ * `place` + M, and so on, one per lane, and SURE loads their confidences. MATCHES tests whether those units agree with
+ * the known bits of sent unit i. EMISSION is their likelihood as copies of unit i, relative to random units, and HARD
+ * is the same likelihood at full confidence. */
 #define CELL(place) ((uint32_t)((place) + WIDEST) % M * pass->stripe + (uint32_t)((place) + WIDEST) / M)
 #define GOT(place) (*(const Ints *)(pass->text + CELL(place)))
 #define SURE(place) (*(const Floats *)(pass->sureness + CELL(place)))
@@ -101,7 +119,7 @@ INLINE void move_window(const int M, Floats *v, int32_t by) {
 #define HARD(place, i) (ONLY(MATCHES(place, i), (Floats){0} + pass->hit[pass->known[i]]) + pass->replace)
 #define EMISSION(place, i) (SOFT ? 1 + SURE(place) * (HARD(place, i) - 1) : HARD(place, i))
 
-/* Takes the forward probabilities through unit i. */
+/* Updates the forward probabilities `a` from before unit i to after it. */
 INLINE void step_forward(const int M, const int SOFT, const Pass *pass, const Read *read, int32_t i, int32_t low,
                          Floats *a) {
     const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
@@ -117,13 +135,13 @@ INLINE void step_forward(const int M, const int SOFT, const Pass *pass, const Re
     EACH(m) a[m] = next[m];
 }
 
-/* Takes the backward probabilities through unit i. */
+/* Updates the backward probabilities `b` from after unit i to before it. */
 INLINE void step_back(const int M, const int SOFT, const Pass *pass, const Read *read, int32_t i, int32_t low,
                       Floats *b) {
     const float lose = pass->lose, keep = pass->keep, swap = pass->swap, gain = pass->gain;
     Floats next[WIDEST / 8], e[WIDEST / 8];
     if (pass->known[i]) {
-        /* The emissions are ready long before the probabilities, so all that can be is multiplied into them first. */
+        /* The emissions do not depend on the previous step, so the constant factors are multiplied into them first. */
         EACH(m) e[m] = EMISSION(i + low + m, i);
         EACH(m) next[m] = STEP((swap + keep * e[m]) * b[m] + FLOOR, UP(UP(gain, e, m), b, m), DOWN(lose, b, m));
     } else {
@@ -132,6 +150,7 @@ INLINE void step_back(const int M, const int SOFT, const Pass *pass, const Read 
     EACH(m) b[m] = next[m];
 }
 
+/* Sets `a` to the prior of the initial drift d, which is 2^-|d| / 3, with d = 0 in the middle of the window. */
 INLINE void first_states(const int M, Floats *a) {
     float start[WIDEST / 8][8];
     for (int s = 0; s < 8 * M; s++)
@@ -139,13 +158,15 @@ INLINE void first_states(const int M, Floats *a) {
     memcpy(a, start, sizeof(Floats) * M);
 }
 
-/* The lowest drift of a block's window. */
+/* Returns the lowest drift of a block's window, which is centred on the read's path but kept near the read. */
 INLINE int32_t window_of(const int M, const Pass *pass, const Read *read, int32_t block) {
     const int32_t first = block * BLOCK, *path = read->path + block;
     const int64_t goal = (pass->tracks ? path[0] : ((int64_t)path[0] + path[1]) >> 1) - 4 * M;
     return goal > read->length - first ? read->length - first : goal < -WIDEST - first ? -WIDEST - first : goal;
 }
 
+/* Runs the forward pass, and stores the log-likelihood in read->fit[0]. If any bits are wanted, it saves the forward
+ * probabilities at the start of each block and before each wanted unit in pass->rows. Returns the end of those rows. */
 INLINE Floats *forward(const int M, const int SOFT, const Pass *pass, const Read *read) {
     const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1, stores = pass->wanted_units > 0;
     Floats a[WIDEST / 8], *row = pass->rows;
@@ -170,9 +191,11 @@ INLINE Floats *forward(const int M, const int SOFT, const Pass *pass, const Read
     return row;
 }
 
-/* What the states before unit i and after it say about the unit. */
-INLINE void judge(const int M, const int SOFT, const Pass *pass, const Read *read, int32_t i, int32_t low, const Floats *a,
-                  const Floats *b, float **odds) {
+/* Computes the posterior for unit i from the forward probabilities before it and the backward probabilities after it.
+ * If edits are counted, it adds the unit's expected edits to read->fit. Otherwise it writes the odds of each wanted
+ * bit, the last bit first, moving the pointer *odds back by one before each write. */
+INLINE void judge(const int M, const int SOFT, const Pass *pass, const Read *read, int32_t i, int32_t low,
+                  const Floats *a, const Floats *b, float **odds) {
     Floats lost = {0}, seen[WIDEST / 8], all = {0}, unsure = {0};
     EACH(m) {
         lost += (UP(pass->lose, a, m) + pass->swap * a[m]) * b[m];
@@ -207,13 +230,15 @@ INLINE void judge(const int M, const int SOFT, const Pass *pass, const Read *rea
     }
 }
 
-/* The mean drift at the start of a block, from the probabilities of both directions there. */
+/* Returns the posterior mean drift at a block's start, given the forward and the backward probabilities there. */
 INLINE int32_t mean_drift(const int M, int32_t low, const Floats *a, const Floats *b) {
     Floats both[WIDEST / 8];
     EACH(m) both[m] = a[m] * b[m];
     return low + mean_state(M, both);
 }
 
+/* Runs the backward pass, and writes the read's odds or edit counts, and its path. `row` is the end of the forward
+ * probabilities that `forward` saved. */
 INLINE void backward(const int M, const int SOFT, const Pass *pass, const Read *read, const Floats *row) {
     const int32_t often = pass->unit == 8 ? 3 : BLOCK - 1;
     Floats b[WIDEST / 8];
@@ -232,11 +257,12 @@ INLINE void backward(const int M, const int SOFT, const Pass *pass, const Read *
     }
 }
 
-/* `forward` and `backward` at once, for bits in whole pairs of blocks whose windows are known beforehand.
+/* Does the work of `forward` and `backward` in one loop. The unit must be the bit, the codeword must be an even number
+ * of whole blocks, and the windows must come from the previous pass's path. It computes odds, and counts no edits.
  *
- * In a narrow window each step waits for the one before, and the processor is mostly idle. The two directions do not
- * depend on each other, so they take turns. Each stores its probabilities up to the middle, and from there on meets
- * those that the other has stored. */
+ * With a narrow window, each step has to wait for the result of the previous step, and the processor is mostly idle.
+ * The two directions are independent of each other, so their steps are interleaved. Up to the middle of the codeword,
+ * each direction saves its probabilities. After the middle, it combines them with those that the other has saved. */
 INLINE void from_both_ends(const int M, const Pass *pass, const Read *read) {
     const int32_t blocks = pass->blocks;
     Floats a[WIDEST / 8], b[WIDEST / 8], *rising = pass->rows, *falling = rising + M * (pass->wanted_units + blocks);
@@ -279,6 +305,7 @@ INLINE void from_both_ends(const int M, const Pass *pass, const Read *read) {
     read->fit[0] = fit + log(scale);
 }
 
+/* Copies one read into the deinterleaved layout of pass->text, and runs the whole forward-backward pass on it. */
 INLINE void sweep(const int M, const int SOFT, Pass *pass, const Read *read) {
     pass->stripe = (read->length + 2 * WIDEST + 2 * BLOCK) / M + 1;
     memset(pass->text, 0, sizeof(int32_t) * M * pass->stripe);
@@ -292,7 +319,7 @@ INLINE void sweep(const int M, const int SOFT, Pass *pass, const Read *read) {
             to[WIDEST / M + j] = read->confidence[M * j + r] * (1.0f / 255);
     }
     read->fit[1] = read->fit[2] = read->fit[3] = 0;
-    const Pass own = *pass; /* which no store can change, so that the rates stay in registers */
+    const Pass own = *pass; /* No pointer can alias a local copy, so the rates can stay in registers. */
     if (M <= 4 && !SOFT && own.in_pairs) {
         from_both_ends(M, &own, read);
         return;
@@ -301,6 +328,7 @@ INLINE void sweep(const int M, const int SOFT, Pass *pass, const Read *read) {
     if (pass->wanted_units) backward(M, SOFT, &own, read, row);
 }
 
+/* Defines sweep_16, sweep_32 and so on: the versions of `sweep` for each window width. */
 #define SWEEP(width) \
     HOT void sweep_##width(Pass *pass, const Read *read) { \
         read->confidence ? sweep(width / 8, 1, pass, read) : sweep(width / 8, 0, pass, read); \

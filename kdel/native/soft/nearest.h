@@ -1,11 +1,16 @@
-/* Finds a pattern in a text, with edits, by Myers's bit-parallel method. See codes/align.py. */
+/* Approximate string matching by Myers's bit-parallel method. The Python reference is first_fit in codes/align.py. */
 #pragma once
 
 #include "../bits.h"
 
-#define MAX_PATTERN 256
+#define MAX_PATTERN 256 /* the length of the longest pattern, in bytes */
 
-/* Bit i of `up` and `down` says that row i + 1 of the column is one more, or one less, than row i. */
+/* Finds the first match in `text` of a pattern of `size` bytes with at most `limit` edits. Returns the index just after
+ * the match, or -1 if there is none, and stores its number of edits in *edits. Consecutive end positions within the
+ * limit count as one match, and the first of those with the fewest edits is returned.
+ *
+ * The current column of the edit distance table is kept as differences, in `words` 64-bit words. Bit i of `up` is set
+ * if row i + 1 is one more than row i, and bit i of `down` is set if it is one less. */
 INLINE int64_t first_fit_in(const int words, const uint8_t *text, int64_t length, const uint8_t *pattern, int size,
                             int limit, int *edits) {
     uint64_t equal[256][MAX_PATTERN / 64], up[MAX_PATTERN / 64], down[MAX_PATTERN / 64];
@@ -32,6 +37,7 @@ INLINE int64_t first_fit_in(const int words, const uint8_t *text, int64_t length
     return end;
 }
 
+/* Calls first_fit_in with the number of words that the pattern needs. The common cases get specialised code. */
 static int64_t first_fit_of(const uint8_t *text, int64_t length, const uint8_t *pattern, int size, int limit,
                             int *edits) {
     if (size <= 64) return first_fit_in(1, text, length, pattern, size, limit, edits);

@@ -1,12 +1,13 @@
-/* The polar transform, and successive cancellation with a list. See codes/soft/polar.py. */
+/* The polar transform, and successive cancellation list decoding with min-sum log-likelihood ratios (LLRs).
+ * The Python references are `transform` and `list_decode` in codes/soft/polar.py. */
 #pragma once
 
 #include "../bits.h"
 
-#define MAX_DEPTH 17
-#define MAX_PATHS 32
+#define MAX_DEPTH 17 /* the base-2 logarithm of the longest code's length */
+#define MAX_PATHS 32 /* the largest list size */
 
-/* One bit in each byte. */
+/* Applies the polar transform in place to `size` bits, stored one per byte. `size` must be a power of two. */
 HOT void polar_transform(uint8_t *bits, size_t size) {
     size_t half = 1;
     if (size >= 8) {
@@ -25,15 +26,19 @@ HOT void polar_transform(uint8_t *bits, size_t size) {
             if (!(j & half)) bits[j] ^= bits[j + half];
 }
 
-/* A node of `size` inputs keeps, for each path, its ratios at llr + room * size and its bits at the same place. */
+/* The state of the list decoder. `room` is the list size, and `paths` is the current number of paths.
+ *
+ * Only one node of each size is active at a time. For path p, the node with `size` inputs has its LLRs at the offset
+ * (room + p) * size in `llr`, and its codeword at the same offset in `bits`. `left` has the same layout, and keeps a
+ * left child's codeword while the right child is decoded. */
 typedef struct {
     int32_t *llr, room, paths;
     uint8_t *bits, *left;
-    const uint32_t *free_before; /* how many inputs before each are not frozen */
-    int64_t penalty[MAX_PATHS], reach;
+    const uint32_t *free_before; /* for each input, the number of earlier inputs that are not frozen */
+    int64_t penalty[MAX_PATHS], reach; /* each path's metric (smaller is better), and the pruning threshold */
 } Lists;
 
-/* A fork with a greater penalty than this cannot enter the list. */
+/* Returns the largest metric with which a new path can still enter the list. */
 INLINE int64_t bar_of(const Lists *lists) {
     int64_t best = lists->penalty[0], worst = best;
     for (int p = 1; p < lists->paths; p++) {
@@ -43,7 +48,9 @@ INLINE int64_t bar_of(const Lists *lists) {
     return lists->paths == lists->room && worst < best + lists->reach ? worst : best + lists->reach;
 }
 
-/* Each path may take the likelier bit or the other. The best stay, in order; on a tie the likelier bits come first. */
+/* Extends each path by both values of an information bit, whose LLR for path p is llr[p], and keeps the best results,
+ * sorted by metric. On a tie, a path that follows its LLR comes first. For each new path p, bits[p] gets its bit, and
+ * origin[p] gets the index of its parent path. */
 INLINE void fork_paths(Lists *lists, const int32_t *llr, uint8_t *bits, uint8_t *origin) {
     const int64_t bar = bar_of(lists);
     int64_t penalty[MAX_PATHS + 1];
@@ -62,7 +69,11 @@ INLINE void fork_paths(Lists *lists, const int32_t *llr, uint8_t *bits, uint8_t 
     lists->paths = count;
 }
 
-/* Decodes the inputs from `first` on. Path p then has its bits, and comes from the path origin[p] of before. */
+/* Decodes the node that covers the `size` inputs from `first` on. Afterwards, lists->bits has the node's codeword for
+ * each surviving path p, and origin[p] is the index that the path's ancestor had before the call.
+ *
+ * A node needs no recursion if all its inputs are frozen, or if none is and any decision against an LLR would be
+ * pruned. */
 HOT void cancel(Lists *lists, size_t first, size_t size, uint8_t *origin) {
     const size_t half = size / 2, room = lists->room,
                  unfrozen = lists->free_before[first + size] - lists->free_before[first];

@@ -1,18 +1,19 @@
-/* The soft ladder's hot loops. Arrays come as contiguous buffers, whose sizes must agree with each other. */
+/* The Python entry points for the inner loops of the multilevel polar code, and for approximate string matching.
+ * Arrays arrive as contiguous buffers, and each entry point checks that their sizes agree before it runs its loop. */
 
 #include "../calls.h"
 #include "drift.h"
 #include "nearest.h"
 #include "polar.h"
 
-#define MAX_READ (1 << 24)
+#define MAX_READ (1 << 24) /* the largest length of a read or a codeword, in units (bits, bases or bytes) */
 
-/* Whether the buffer is that many aligned items. */
+/* Returns whether the buffer holds exactly `count` items of `item` bytes each, and is aligned for such items. */
 static int holds(const Py_buffer *buffer, Py_ssize_t count, size_t item) {
     return buffer->len == count * (Py_ssize_t)item && (!count || (uintptr_t)buffer->buf % item == 0);
 }
 
-/* Counts the wanted units and bits. Returns all the masks, ORed. */
+/* Sets wanted_units and wanted_bits by counting the masks in pass->wanted, and returns the OR of all those masks. */
 HOT unsigned count_wanted(Pass *pass) {
     int32_t units = 0, bits = 0;
     uint8_t all = 0;
@@ -22,6 +23,7 @@ HOT unsigned count_wanted(Pass *pass) {
     return all;
 }
 
+/* Implements `sweep` of codes/soft/drift.py: runs one forward-backward pass over each read. */
 static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     enum { SENT, KNOWN, WANTED, TEXT, CONFIDENCE, SPANS, PATHS, ODDS, FITS, BUFFERS };
     Py_buffer b[BUFFERS];
@@ -36,7 +38,7 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
     valid = valid && (width == 16 || width == 32 || width == 64 || width == 128) && holds(b + SPANS, 2 * reads, 8);
     valid = valid && (!b[CONFIDENCE].len || b[CONFIDENCE].len == b[TEXT].len);
     if (!valid) return released(misfit(), b, BUFFERS);
-    /* Copies, as another thread could change the originals once they have been checked. */
+    /* These two arrays are copied, because another thread could change the originals after they have been checked. */
     uint8_t *wanted = malloc(units);
     int64_t *spans = malloc(b[SPANS].len + 1), longest = 0;
     if (!wanted || !spans) return free(wanted), free(spans), released(PyErr_NoMemory(), b, BUFFERS);
@@ -83,6 +85,7 @@ static PyObject *call_sweep(PyObject *Py_UNUSED(module), PyObject *args) {
 
 static int is_polar_size(Py_ssize_t size) { return size > 0 && size <= 1 << MAX_DEPTH && !(size & (size - 1)); }
 
+/* Implements `transform` of codes/soft/polar.py: applies the polar transform to each row, in place. */
 static PyObject *call_transform(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer rows;
     Py_ssize_t size;
@@ -94,6 +97,7 @@ static PyObject *call_transform(PyObject *Py_UNUSED(module), PyObject *args) {
     return released(Py_NewRef(Py_None), &rows, 1);
 }
 
+/* Implements `list_decode` of codes/soft/polar.py: returns the candidate codewords, concatenated, the best first. */
 static PyObject *call_list_decode(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_buffer b[2];
     int room, reach;
@@ -111,7 +115,8 @@ static PyObject *call_list_decode(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_BEGIN_ALLOW_THREADS
     memory[0] = 0;
     for (Py_ssize_t j = 0; j < size; j++) {
-        const int32_t ratio = ((int16_t *)b[0].buf)[j], most = INT32_MAX >> MAX_DEPTH; /* so that no sum overflows */
+        /* The LLRs are clipped so that even the sum of all of them cannot overflow. */
+        const int32_t ratio = ((int16_t *)b[0].buf)[j], most = INT32_MAX >> MAX_DEPTH;
         lists.llr[room * size + j] = ratio > most ? most : ratio < -most ? -most : ratio;
         memory[j + 1] = memory[j] + !((uint8_t *)b[1].buf)[j];
     }
@@ -127,6 +132,7 @@ static PyObject *call_list_decode(PyObject *Py_UNUSED(module), PyObject *args) {
     return released(words, b, 2);
 }
 
+/* Implements `first_fit` of codes/align.py: returns the end and the edit count of a pattern's first match, or None. */
 static PyObject *call_first_fit(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *text, *pattern;
     int limit, edits;
