@@ -57,7 +57,7 @@ def has_property_2(word, c):
 
 
 def patterned(length, k, count=3):
-    """Words with no, few and many patterns, and with near misses that a deletion turns into one."""
+    """Returns words with no, few and many sync patterns, and with near misses that a deletion turns into patterns."""
     run, rng = run_of(k), random.Random(length)
     periods = ["0", "1", run + "0" * (3 * k - 1), run + "010", run[1:] + "01", run + "0"]
     pieces = [run, run[1:], "0", "0", "00", "1"]
@@ -159,7 +159,10 @@ def is_sparse(word):
 
 
 def confused(words, moment_count=7, radius=3):
-    """The pairs that are in each other's ball of this radius, and agree in their first unreduced moments at k = 1."""
+    """Yields the pairs of words that are in each other's ball of this radius and share their first unreduced moments.
+
+    The moments are those for k = 1.
+    """
     table, groups = power_sums(len(words[0]), 1), {}
     for word in words:
         rows = [table[t][:moment_count] for t in positions_of(bitarray(word))]
@@ -182,10 +185,10 @@ def test_proposition_2():
 
 
 def test_proposition_2_needs_the_ball():
-    references = [with_ones_at({3 * t + 1 for t in ones}, 151) for ones in EQUAL_POWER_SUMS]
-    assert all(map(is_sparse, references))
-    assert any(confused(references, radius=151))
-    assert not any(confused(references))
+    words = [with_ones_at({3 * t + 1 for t in ones}, 151) for ones in EQUAL_POWER_SUMS]
+    assert all(map(is_sparse, words))
+    assert any(confused(words, radius=151))
+    assert not any(confused(words))
 
 
 def test_proposition_2_needs_sparse_words():
@@ -293,7 +296,10 @@ def test_lemma_3(n, k):
 
 
 def long_words(c):
-    """Longer than L, so that T1 acts. Some end with a stretch that is a few bits short of B: its step 3."""
+    """Yields messages longer than L, so that T1 rewrites them.
+
+    Some end in a run-free stretch a few bits shorter than B, which exercises step 3 of T1.
+    """
     n, gap, run = c.n, c.run_gap, run_of(c.k)
     yield from ((period * n)[:n] for period in ("0", "1", "01", run[1:] + "0", run + "0"))
     yield from ("1" * (n - gap + short) + "0" * (gap - short) for short in (0, 1, len(run) - 1, len(run)))
@@ -433,7 +439,7 @@ def test_deletions_that_destroy_and_create_patterns():
 
 
 def word_under(p, message, k):
-    """What the encoder would write, had it chosen this p."""
+    """Returns the word that the encoder would write if it had chosen the modulus p."""
     c, dense = Constants(len(message), k), dense_of(message, k)
     residue = signature(sync_vector(dense, k), k) % p
     inner = bitarray(f"{residue:0{c.p_bits}b}{p:0{c.p_bits}b}") + block_hash(dense, c)
@@ -491,7 +497,7 @@ def test_reedsolo_is_shared_with_other_users_in_the_process():
     theirs = reedsolo.RSCodec(6)
     sent = theirs.encode(b"their data")
     assert blocks.rs_parities([[1, 2, 300]], 4, 9) == before
-    assert blocks.correct([[7, 2, 0, *before[0]]], 4, 9) == [[1, 2, 300]]
+    assert blocks.rs_correct([[7, 2, 0, *before[0]]], 4, 9) == [[1, 2, 300]]
     assert reedsolo.rs_encode_msg(b"their data", 6) == sent
 
 

@@ -1,8 +1,27 @@
-"""Theorem 1 of Sima and Bruck, "Optimal k-Deletion Correcting Codes". See docs/reference/sima-bruck.md.
+"""The code of Sima and Bruck, "Optimal k-Deletion Correcting Codes": the encoder and decoder of their Theorem 1.
 
-E(c) = T(c), R', R''
-R'   = M(f(sync(T(c)))) mod p, p, Hash_k(T(c))
-R''  = Rep_(k+1)(H(R'))
+The codeword E(c) of an n-bit message c has three parts, and each part protects the part before it:
+
+    E(c) = T(c), R', R''
+    R'   = M(f(sync(T(c)))) mod p, p, Hash_k(T(c))
+    R''  = Rep_(k+1)(H(R'))
+
+T(c) is the message, rewritten so that a synchronization pattern occurs at short intervals. The sync vector marks the
+positions of those patterns. The residue mod p lets the decoder recover the sync vector, and Hash_k then lets it repair
+the blocks between the patterns. Each step of the paper has its own module:
+
+    constants       the lengths B, R, L and N, and the widths of the parts
+    sync            the sync vector, its moments f, and M       Lemma 1, Propositions 1 and 2
+    ball, modulus   the modulus p, and the search for it        Lemma 2
+    blocks          Hash_k                                      Lemma 3
+    dense           T                                           Lemma 4, Proposition 3
+    frequent_runs   T1, the first step of T                     Proposition 4
+    run_free        T2, which the second step of T uses         Proposition 5
+    colouring       H                                           Lemma 5
+    repetition      Rep_(k+1)
+
+docs/reference/sima-bruck.md lists where the code departs from the paper as printed, and what it chooses where the paper
+leaves a choice.
 """
 
 from functools import cached_property
@@ -23,19 +42,22 @@ from kdel.codes.sima_bruck.sync import moduli, moments, positions_of, signature,
 from kdel.errors import DecodeError, InputError
 
 _MAX_BITS = {1: 65536, 2: 1024, 3: 256, 4: 64}
-_MAX_REPORTED = 1 << 17
-"""The limit on k log2 n. Past it, the exact widths take seconds."""
+"""For each k, the longest message, in bits, that can be encoded in reasonable time."""
+_MAX_K_LOG_N = 1 << 17
+"""The largest k log2 n for which the length of a codeword is computed. Beyond it, the exact widths take seconds."""
 
 
 class SimaBruck(DeletionCode):
+    """The paper's code for n-bit messages and k deletions, with n > k. It does not correct insertions."""
+
     scheme = "sima-bruck"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.n <= self.k:
             raise InputError(f"sima-bruck needs more than k = {self.k} message bits; use the ladder scheme")
-        if self.k * (self.n.bit_length() - 1) > _MAX_REPORTED:
-            raise InputError(f"at k = {self.k}, sima-bruck's length is computed up to n = 2^{_MAX_REPORTED // self.k}")
+        if self.k * (self.n.bit_length() - 1) > _MAX_K_LOG_N:
+            raise InputError(f"at k = {self.k}, sima-bruck's length is computed up to n = 2^{_MAX_K_LOG_N // self.k}")
 
     @classmethod
     def max_bits(cls, k: int) -> int:
@@ -47,27 +69,35 @@ class SimaBruck(DeletionCode):
 
     @property
     def parts(self) -> dict[str, int]:
-        c = self.constants
+        constants = self.constants
         return {
-            "T": c.dense_length - self.n,
-            "residue": c.p_bits,
-            "p": c.p_bits,
-            "Hash_k": c.block_hash_bits,
-            "R''": c.outer_bits,
+            "T": constants.dense_length - self.n,
+            "residue": constants.p_bits,
+            "p": constants.p_bits,
+            "Hash_k": constants.block_hash_bits,
+            "R''": constants.outer_bits,
         }
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
+        """Returns E(c) for the message c, and records each stage in `trace`."""
         dense = make_dense(message, self.constants)
         trace.update(constants=self.constants.by_name, t1=add_runs(message, self.constants))
         return self._protect(dense, find_modulus(dense, self.k, self.constants.p_bits), trace)
 
     def _protect(self, dense: bitarray, p: int, trace: Trace) -> bitarray:
-        """T(c), R', R'' under this p. It is a codeword only if p is what `find_modulus` gives."""
-        c, sync = self.constants, sync_vector(dense, self.k)
-        merged, hashed, blocks = signature(sync, self.k), block_hash(dense, c), split_blocks(dense, sync)
+        """Returns `dense`, which is T(c), followed by the R' and R'' that the modulus `p` gives.
+
+        The result is a codeword only if `p` is the modulus that `find_modulus` returns for `dense`.
+        """
+        constants = self.constants
+        sync = sync_vector(dense, self.k)
+        merged = signature(sync, self.k)
         residue = merged % p
-        inner = from_int(residue, c.p_bits) + from_int(p, c.p_bits) + hashed
-        outer = repeat(hash_of_inner := short_hash(inner, c), self.k)
+        blocks = split_blocks(dense, sync)
+        hash_k = block_hash(dense, constants)
+        r_prime = from_int(residue, constants.p_bits) + from_int(p, constants.p_bits) + hash_k
+        hash_of_r_prime = short_hash(r_prime, constants)
+        r_double_prime = repeat(hash_of_r_prime, self.k)
         trace.update(
             dense_word=dense,
             sync_positions=positions_of(sync),
@@ -77,17 +107,22 @@ class SimaBruck(DeletionCode):
             p=p,
             residue=residue,
             blocks=blocks,
-            colours=list(colours(c.log_n, self.k)),
-            block_hashes=[short_hash(block, c) for block in blocks],
-            lanes=lanes_of(blocks, c),
-            hash_k=hashed,
-            r_prime=inner,
-            hash_of_r_prime=hash_of_inner,
-            r_double_prime=outer,
+            colours=list(colours(constants.log_n, self.k)),
+            block_hashes=[short_hash(block, constants) for block in blocks],
+            lanes=lanes_of(blocks, constants),
+            hash_k=hash_k,
+            r_prime=r_prime,
+            hash_of_r_prime=hash_of_r_prime,
+            r_double_prime=r_double_prime,
         )
-        return dense + inner + outer
+        return dense + r_prime + r_double_prime
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
+        """Returns the message whose codeword has `received` as a subsequence, or None if no such message is found.
+
+        The paper's decoder expects exactly k deletions, so a word that has lost fewer bits is cut to that length.
+        Unlike the paper, this decoder then verifies its result by encoding the message again.
+        """
         if len(received) > self.length:
             return None
         try:
@@ -95,13 +130,13 @@ class SimaBruck(DeletionCode):
             message = undo_dense(dense, self.constants)
         except DecodeError:
             return None
-        # Past k deletions the steps can all go through on a wrong word, which then does not explain the input.
+        # With more than k deletions, every step can succeed and still give a wrong word, so the result is verified.
         if len(message) != self.n or make_dense(message, self.constants) != dense:
             return None
         stages: Trace = {}
         edits = distance(self._protect(dense, p, stages), received, 1, self.length - len(received))
-        # Other moduli give words that are consistent too, but the encoder writes only its own. Finding that
-        # costs as much as encoding, so it comes last.
+        # A word built with another modulus passes the checks above, but the encoder never writes such a word.
+        # Finding the encoder's p costs as much as encoding, so this check comes last.
         if edits is not None and p != find_modulus(dense, self.k, self.constants.p_bits):
             edits = None
         confirmed = ("lanes", "block_hashes", "blocks", "dense_word")
@@ -109,26 +144,43 @@ class SimaBruck(DeletionCode):
         return None if edits is None else message
 
     def _recover(self, received: bitarray, trace: Trace) -> tuple[bitarray, int]:
-        """T(c) and p. Where a part was sent, all but its last k places hold a subsequence of it."""
-        c, k = self.constants, self.k
-        inner_at, outer_at = c.dense_length, c.dense_length + c.inner_bits
-        trace.update(colours=list(colours(c.log_n, k)))
-        read_inner, hash_of_inner = received[inner_at : outer_at - k], unrepeat(received[outer_at:], k)
-        trace.update(constants=c.by_name, received_r_double_prime=received[outer_at:], hash_of_r_prime=hash_of_inner)
-        inner = recover_from_hash(read_inner, hash_of_inner, c.inner_bits, c)
-        residue, p = to_int(inner[: c.p_bits]), to_int(inner[c.p_bits : 2 * c.p_bits])
-        shortened = received[: inner_at - k]
-        trace.update(received_r_prime=read_inner, r_prime=inner, p=p, residue=residue, hash_k=inner[2 * c.p_bits :])
+        """Returns (T(c), p) from a received word that is exactly k bits shorter than a codeword, or raises DecodeError.
+
+        The three parts are recovered from last to first. Deletions move a bit at most k positions to the left. So if a
+        part was sent at positions a to b, the received bits a to b - k are a subsequence of that part.
+        """
+        constants, k = self.constants, self.k
+        r_prime_start = constants.dense_length
+        r_prime_stop = r_prime_start + constants.inner_bits
+
+        # 1. The repetition code R'' gives H(R').
+        received_r_double_prime = received[r_prime_stop:]
+        hash_of_r_prime = unrepeat(received_r_double_prime, k)
+        trace.update(colours=list(colours(constants.log_n, k)), constants=constants.by_name)
+        trace.update(received_r_double_prime=received_r_double_prime, hash_of_r_prime=hash_of_r_prime)
+
+        # 2. H(R') gives R' (Lemma 5), which holds the residue, p and Hash_k.
+        received_r_prime = received[r_prime_start : r_prime_stop - k]
+        r_prime = recover_from_hash(received_r_prime, hash_of_r_prime, constants.inner_bits, constants)
+        residue = to_int(r_prime[: constants.p_bits])
+        p = to_int(r_prime[constants.p_bits : 2 * constants.p_bits])
+        hash_k = r_prime[2 * constants.p_bits :]
+        trace.update(received_r_prime=received_r_prime, r_prime=r_prime, p=p, residue=residue, hash_k=hash_k)
+
+        # 3. The residue and p give the sync vector of T(c) (Lemma 2).
+        shortened = received[: r_prime_start - k]
         trace.update(received_dense_word=shortened)
         sync = recover_sync(shortened, k, residue, p)
         trace.update(received_sync_positions=positions_of(sync_vector(shortened, k)), sync_positions=positions_of(sync))
         trace.update(moduli=moduli(len(sync), k), moments=list(moments(sync, k)), merged=signature(sync, k))
-        recovery = recover_blocks(shortened, sync, inner[2 * c.p_bits :], c)
+
+        # 4. The sync vector and Hash_k give T(c) (Lemma 3).
+        recovery = recover_blocks(shortened, sync, hash_k, constants)
         blocks = split_blocks(recovery.word, sync)
         trace.update(
             read_blocks=recovery.guesses,
-            read_hashes=[None if guess is None else short_hash(guess, c) for guess in recovery.guesses],
-            read_lanes=lanes_of(recovery.guesses, c),
+            read_hashes=[None if guess is None else short_hash(guess, constants) for guess in recovery.guesses],
+            read_lanes=lanes_of(recovery.guesses, constants),
             stretches=recovery.stretches,
             spoiled_blocks=recovery.corrected,
             repairs=[{"block": j, "read": recovery.guesses[j], "repaired": blocks[j]} for j in recovery.corrected],

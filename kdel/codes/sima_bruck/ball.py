@@ -1,23 +1,24 @@
-"""The distinct sync vectors of all the words near a given one, as the paths of a small graph.
+"""Represents the sync vectors of all words near a given word as the paths of a small graph.
 
-The ball holds about n^(2k) words, but few different sync vectors, and those share most of their bits. So the
-automaton that detects sync patterns is run over every way of editing the word at once, and made
-deterministic: a state is the set of all (edits so far, detector) that explain the sync bits written so far.
+Lemma 2 compares a word's sync vector with those of its *ball*, the words that k deletions can confuse with it. The
+paper lists all of the roughly n^(2k) words in the ball. But they have far fewer distinct sync vectors, and those agree
+in most bits. This module is kdel's way to exploit that, in two steps, and `modulus` searches the result.
 
-The graph of `ball`, cut down to the nodes at which a path has a choice.
+`sync_graph` runs the automaton that detects synchronization patterns over every way to edit the word at once, and makes
+it deterministic by the subset construction. Each path of the resulting graph spells a different sync vector.
 
-Each path of the graph is one sync vector. Most nodes have only one way on, so they need not be kept.
+`ForkGraph` then keeps only the nodes at which a path has a choice:
 
     fork        a node from which both a sync bit of 0 and a sync bit of 1 lead to an end
-    main path   from any node, the path that at every fork takes the side with more paths
-    detour      the other side of a fork
+    main path   from any node, the path that at every fork takes the branch with more paths
+    detour      the other branch of a fork
 
-A path is then named by the forks at which it takes the detour. A detour at least halves the paths that are
-left, so no path takes more than log2 of their number.
+A path is identified by the forks at which it takes the detour. A detour at least halves the number of remaining paths,
+so a graph with P paths has no path with more than log2 P detours.
 
-The *sum* of a path is M of its moments before they are reduced. Moments are sums over the sync positions and
-M is linear in them, so each position adds its own weight. A detour swaps the rest of one main path for
-another, which changes the sum by an amount that depends on the fork alone:
+The *sum* of a path is M of its moments before they are reduced by their moduli (see `sync`). Moments are sums over the
+sync positions and M is linear in them, so each sync position adds a fixed weight. A detour replaces the rest of one
+main path with another main path. That changes the sum by the detour's *gain*, which depends only on the fork:
 
     sum of a path = sum of the main path from the start + the gains of its detours
 """
@@ -31,24 +32,32 @@ from kdel.codes.sima_bruck.constants import run_length
 from kdel.codes.sima_bruck.sync import merge_moments, power_sums, vector_of
 
 Layer = list[tuple[int | None, int | None]]
-"""For each node, the node of the next layer that follows a sync bit of 0, and of 1."""
+"""The edges that leave one layer of the graph.
+
+Each node has a pair: the indices of the nodes in the next layer that follow a sync bit of 0 and a sync bit of 1. None
+means that the sync bit cannot occur.
+"""
 
 
 def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple[list[Layer], list[bool]]:
-    """The layers, and which nodes of the one after the last are ends.
+    """Returns the graph of the sync vectors of all words that `deletions` and then `insertions` can make of `word`.
 
-    Paths from node 0 of layer 0 to an end are the sync vectors of the words that come from `word` by these
-    edits. Layer i reads bit i + 1, so its sync bit is that of the run that ends there.
+    The result is (layers, ends), where `ends` says which of the nodes after the last layer are valid ends. Each path
+    from node 0 of layer 0 to an end is one sync vector. Layer i reads bit i + 1 of the edited word. Its sync bit is 1
+    if a pattern ends at that bit, so the sync position itself lies earlier, at the start of the pattern's run of ones.
+
+    With k deletions and k insertions, the edited words are the ball B_k(word). The order of the edits does not matter,
+    which is the idea of Lemma 6, so the automaton may interleave them from left to right.
     """
-    machine = _Machine(k, deletions, insertions)
+    automaton = _Automaton(k, deletions, insertions)
     padded = "-" * insertions + word.to01() + "-" * (deletions + insertions + 1)
-    nodes, layers = [machine.start], []
+    nodes, layers = [automaton.start], []
     for at in range(len(word) - deletions + insertions):
         window = padded[at : at + insertions + deletions + 1]
         following: dict[int, int] = {}
         layer: Layer = []
         for node in nodes:
-            zero, one = machine.step(node, window)
+            zero, one = automaton.step(node, window)
             layer.append(
                 (
                     following.setdefault(zero, len(following)) if zero else None,
@@ -57,29 +66,37 @@ def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple
             )
         layers.append(layer)
         nodes = list(following)
-    return layers, [machine.is_end(node) for node in nodes]
+    return layers, [automaton.is_end(node) for node in nodes]
 
 
-class _Machine:
-    """A state is (deleted, inserted, ones in a row, bits since a run last ended). A node is a set of states,
-    as one bit for each."""
+class _Automaton:
+    """The deterministic automaton that edits a word in every allowed way and outputs the sync bits of the results.
+
+    A *state* describes one way to edit: (bits deleted, bits inserted, consecutive ones just written, bits written since
+    a run of ones last ended). A *node* is the set of all states that agree with the sync bits so far. It is stored as
+    an integer whose bit i stands for `states[i]`, so 0 is the empty set.
+    """
 
     def __init__(self, k: int, deletions: int, insertions: int) -> None:
         self.k, self.deletions, self.insertions = k, deletions, insertions
         self.states: list[tuple[int, int, int, int]] = []
         self.numbers: dict[tuple[int, int, int, int], int] = {}
         self.moves: dict[str, dict[int, tuple[int, int]]] = {}
-        # No pattern fits before position 3k, which is as if a run had begun at position 0.
+        # No sync position can lie before position 3k. To enforce that, start as if a run had begun at position 0.
         self.start = self._node((0, 0, 0, 1 - run_length(k)))
 
     def step(self, node: int, window: str) -> tuple[int, int]:
-        """The nodes after one more bit. `window` holds the bits of the word that it can have come from."""
+        """Returns the two nodes that follow `node` when one more bit is written: for a sync bit of 0, and of 1.
+
+        `window` holds the bits of the original word from which the new bit can be copied, with "-" for positions
+        outside the word. A result of 0 means that the sync bit cannot occur. Results are cached for each window.
+        """
         known = self.moves.setdefault(window, {})
         if node not in known:
             zero = one = 0
             rest = node
             while rest:
-                single = rest & -rest
+                single = rest & -rest  # The lowest set bit, which is one state.
                 rest ^= single
                 move = known.get(single) or known.setdefault(single, self._move(single.bit_length() - 1, window))
                 zero |= move[0]
@@ -88,27 +105,37 @@ class _Machine:
         return known[node]
 
     def is_end(self, node: int) -> bool:
-        """The rest of the word is deleted, which any state that has not run past its end can afford."""
+        """Returns whether `node`, which follows the last layer, holds a state that is a valid way to edit the word.
+
+        That is true of any state that has not read past the end of the word, because such a state has enough deletions
+        left to delete the unread bits.
+        """
         return any(
             (node >> number) & 1 and inserted >= self.insertions - self.deletions + deleted
             for number, (deleted, inserted, _, _) in enumerate(self.states)
         )
 
     def _move(self, state: int, window: str) -> tuple[int, int]:
-        deleted, inserted, ones, quiet = self.states[state]
+        """Returns the two nodes that follow the single state numbered `state`: for a sync bit of 0, and of 1.
+
+        The next bit is either copied from the word, possibly after further deletions, or inserted.
+        """
+        deleted, inserted, ones, since_run = self.states[state]
         choices = [(d, inserted, window[self.insertions + d - inserted]) for d in range(deleted, self.deletions + 1)]
         if inserted < self.insertions:
             choices += [(deleted, inserted + 1, "0"), (deleted, inserted + 1, "1")]
-        nodes, run, far = [0, 0], run_length(self.k), 3 * self.k - 1
+        nodes, run = [0, 0], run_length(self.k)
+        needed_gap = 3 * self.k - 1  # A run ends a pattern only if no other run ended in this many bits before it.
         for d, i, bit in choices:
             if bit == "1" and ones + 1 >= run:
-                sync_bit = 1 if quiet == far else 0
+                sync_bit = 1 if since_run == needed_gap else 0
                 nodes[sync_bit] |= self._node((d, i, run, 0))
             elif bit != "-":
-                nodes[0] |= self._node((d, i, ones + 1 if bit == "1" else 0, min(quiet + 1, far)))
+                nodes[0] |= self._node((d, i, ones + 1 if bit == "1" else 0, min(since_run + 1, needed_gap)))
         return nodes[0], nodes[1]
 
     def _node(self, state: tuple[int, int, int, int]) -> int:
+        """Returns the node that holds only `state`, and gives the state a number if it is new."""
         if state not in self.numbers:
             self.numbers[state] = len(self.states)
             self.states.append(state)
@@ -116,56 +143,62 @@ class _Machine:
 
 
 Positions = tuple[int, "Positions"] | None
-"""Ascending sync positions, as a linked list, so that paths with the same ending share it."""
+"""Sync positions in ascending order, as a linked list of (first, rest), so that paths can share a common ending."""
 
 
 @dataclass(slots=True, eq=False)
-class Onward:
-    """What lies between some node and the ends."""
+class PathsAhead:
+    """A summary of all paths that lead from one node of the graph to an end."""
 
     positions: Positions
-    """The sync positions of the main path from here."""
+    """The sync positions on the main path from the node."""
     main_sum: int
-    """What those positions add to the sum."""
-    least: tuple[int, ...]
-    most: tuple[int, ...]
-    """For each moment, the least and the most that any path from here adds to it."""
+    """The total weight that those sync positions add to the sum of a path."""
+    min_moments: tuple[int, ...]
+    """For each moment, the smallest amount that any path from the node adds to it."""
+    max_moments: tuple[int, ...]
+    """For each moment, the largest amount that any path from the node adds to it."""
     next_fork: "Fork"
+    """The first fork that the paths reach, which may be the node itself."""
 
 
 @dataclass(slots=True, eq=False)
 class Fork:
-    """A node with two ways on. One more, with no `main` and no `detour`, stands for all the ends."""
+    """A node at which a path can continue with either sync bit.
+
+    One extra Fork, whose `main` and `detour` are None, stands for all ends of the graph.
+    """
 
     position: int
-    """The position of the sync bit that is chosen here."""
+    """The position in the sync vector of the bit that is chosen at this fork."""
     paths: int
-    """How many lead from here to an end."""
+    """The number of paths from this fork to an end."""
     main: "Fork | None" = None
     """The next fork on the main path."""
-    detour: Onward | None = None
+    detour: PathsAhead | None = None
+    """The paths that begin with this fork's detour."""
     gain: int = 0
-    """What taking the detour adds to the sum; it can be negative."""
+    """The amount, possibly negative, by which taking the detour changes the sum of a path."""
 
 
 Route = tuple[Fork, ...]
-"""The forks at which a path, or a part of one, takes the detour, in order."""
+"""A path, or a part of a path, given as the forks at which it takes the detour, in order."""
 
 
 class ForkGraph:
-    """The forks of a `sync_graph` that was made for this k.
+    """The result of `sync_graph`, reduced to its forks. `k` must be the k that `sync_graph` was given.
 
-    `start` is what lies ahead of the first node. `forks` begins with `end`, and lists each fork after all
-    those that it leads to.
+    `start` summarises the paths from the first node. `end` is the Fork that stands for all ends. The list `forks`
+    begins with `end`, and has each fork after all the forks that it leads to.
     """
 
     def __init__(self, layers: list[Layer], ends: list[bool], k: int) -> None:
         self.length = len(layers)
-        self.forks, self.start = _condense(layers, ends, k)
+        self.forks, self.start = _find_forks(layers, ends, k)
         self.end = self.forks[0]
 
     def vector(self, route: Route) -> bitarray:
-        """The sync vector of the path from the start that takes just these detours."""
+        """Returns the sync vector of the path from the start that takes exactly the detours in `route`."""
         taken, ahead = [], self.start.positions
         for fork in (*route, self.end):
             # Follow the current main path up to the fork, then change to the main path of its detour.
@@ -176,18 +209,21 @@ class ForkGraph:
         return vector_of(taken, self.length)
 
 
-def _condense(layers: list[Layer], ends: list[bool], k: int) -> tuple[list[Fork], Onward]:
-    """The forks and the start. Works back from the ends, with an Onward for each node, or None at a dead end."""
+def _find_forks(layers: list[Layer], ends: list[bool], k: int) -> tuple[list[Fork], PathsAhead]:
+    """Returns all forks of a `sync_graph`, the last first, and the summary of the paths from its first node.
+
+    It works backwards from the ends, one layer at a time. Each node gets a PathsAhead, or None if it reaches no end.
+    """
     length = len(layers)
     moments_at, no_moments = power_sums(length, k), (0,) * (6 * k + 1)
     forks = [Fork(position=length, paths=1)]
-    finished = Onward(None, 0, no_moments, no_moments, forks[0])
+    finished = PathsAhead(None, 0, no_moments, no_moments, forks[0])
     later = [finished if is_end else None for is_end in ends]
     for last_bit in range(length, 0, -1):
-        # A pattern is seen at the last bit of its run of ones, and its sync position is the first.
+        # A pattern is detected at the last bit of its run of ones, but its sync position is the run's first bit.
         position = last_bit - run_length(k) + 1
-        weight = None  # Costly, and most layers have no sync bit of 1, so it is computed on demand.
-        current: list[Onward | None] = []
+        weight = None  # The weight is slow to compute and most layers have no sync bit of 1, so compute it on demand.
+        current: list[PathsAhead | None] = []
         for zero, one in layers[last_bit - 1]:
             by_zero = None if zero is None else later[zero]
             by_one = None if one is None else later[one]
@@ -208,19 +244,27 @@ def _condense(layers: list[Layer], ends: list[bool], k: int) -> tuple[list[Fork]
     return forks, later[0]
 
 
-def _with_sync_at(position: int, moments: tuple[int, ...], weight: int, rest: Onward) -> Onward:
-    """`rest`, with one more sync position before it, which adds these moments and this weight to every path."""
-    least, most = tuple(map(add, rest.least, moments)), tuple(map(add, rest.most, moments))
-    return Onward((position, rest.positions), rest.main_sum + weight, least, most, rest.next_fork)
+def _with_sync_at(position: int, moments: tuple[int, ...], weight: int, rest: PathsAhead) -> PathsAhead:
+    """Returns the paths of `rest`, each with one more sync position in front.
+
+    That `position` adds `moments` to the moments of every path, and `weight` to its sum.
+    """
+    min_moments = tuple(map(add, rest.min_moments, moments))
+    max_moments = tuple(map(add, rest.max_moments, moments))
+    return PathsAhead((position, rest.positions), rest.main_sum + weight, min_moments, max_moments, rest.next_fork)
 
 
-def _fork_at(position: int, by_zero: Onward, by_one: Onward) -> Onward:
-    """What lies ahead of a node with both these ways on. Its next fork is the node itself."""
+def _fork_at(position: int, by_zero: PathsAhead, by_one: PathsAhead) -> PathsAhead:
+    """Returns the paths from a node that continues as `by_zero` after a sync bit of 0, and as `by_one` after a 1.
+
+    The node is a fork, and the result's `next_fork` is a new Fork for it.
+    """
     if by_zero.next_fork.paths >= by_one.next_fork.paths:
         main, detour = by_zero, by_one
     else:
         main, detour = by_one, by_zero
     paths = main.next_fork.paths + detour.next_fork.paths
     fork = Fork(position, paths, main.next_fork, detour, detour.main_sum - main.main_sum)
-    least, most = tuple(map(min, main.least, detour.least)), tuple(map(max, main.most, detour.most))
-    return Onward(main.positions, main.main_sum, least, most, fork)
+    min_moments = tuple(map(min, main.min_moments, detour.min_moments))
+    max_moments = tuple(map(max, main.max_moments, detour.max_moments))
+    return PathsAhead(main.positions, main.main_sum, min_moments, max_moments, fork)

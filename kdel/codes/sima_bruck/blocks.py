@@ -1,9 +1,13 @@
-"""Hash_k (Lemma 3): with its sync vector known, a k-dense word is recovered block by block.
+"""Hash_k of Lemma 3, which lets a decoder that knows the sync vector recover a k-dense word from k deletions.
 
-All of kdel's use of reedsolo.
+The sync positions cut the word into the *blocks* a_0 to a_J. Each block has a hash H(a_j), from `colouring`, and Hash_k
+is the Reed-Solomon parity of those hashes. One deletion makes the decoder misread at most two blocks, so 4k parity
+symbols are enough to correct all hashes. Each block then follows from its hash.
 
-Its field tables are global, and any codec that anyone makes replaces them. So each call here sets the field
-under a lock, and puts back what it found. RSCodec is avoided, because it splits long messages in silence.
+The paper treats a whole hash as one symbol of a huge field. Here each hash is cut into small symbols, and *lane* i is a
+separate Reed-Solomon codeword made of symbol i of every hash. A wrong hash is at most one wrong symbol in each lane.
+
+This is the only module that uses reedsolo. It avoids `RSCodec`, which silently splits long messages.
 """
 
 import threading
@@ -23,23 +27,29 @@ from kdel.codes.sima_bruck.sync import positions_of, sync_vector
 from kdel.errors import DecodeError
 
 _LOCK = threading.Lock()
-_GLOBALS = ("gf_exp", "gf_log", "field_charac", "_bytearray")
+_REEDSOLO_GLOBALS = ("gf_exp", "gf_log", "field_charac", "_bytearray")
+"""The global variables in which reedsolo keeps its current field."""
 
 
 @contextmanager
-def _field(width: int) -> Iterator[None]:
+def _reedsolo_field(width: int) -> Iterator[None]:
+    """Switches reedsolo to GF(2^width) for the duration of a `with` block, and then restores its previous field.
+
+    reedsolo's field tables are global, and any other user in the process may rely on them or replace them. The lock
+    keeps kdel's own threads from switching the field at the same time.
+    """
     with _LOCK:
-        found = {name: getattr(reedsolo, name) for name in _GLOBALS}
+        saved = {name: getattr(reedsolo, name) for name in _REEDSOLO_GLOBALS}
         try:
             reedsolo.init_tables(prim=POLYNOMIALS[width], generator=2, c_exp=width)
             yield
         finally:
-            vars(reedsolo).update(found)
+            vars(reedsolo).update(saved)
 
 
 def rs_parities(messages: Sequence[list[int]], count: int, width: int) -> list[list[int]]:
-    """`count` parity symbols over GF(2^width) for each message."""
-    with _field(width):
+    """Returns `count` Reed-Solomon parity symbols over GF(2^width) for each message, which is a list of symbols."""
+    with _reedsolo_field(width):
         generator = reedsolo.rs_generator_poly(count)
         return [
             list(reedsolo.rs_encode_msg(message, count, gen=generator)[-count:]) if any(message) else [0] * count
@@ -47,74 +57,95 @@ def rs_parities(messages: Sequence[list[int]], count: int, width: int) -> list[l
         ]
 
 
-def correct(words: Sequence[list[int]], count: int, width: int) -> list[list[int]]:
-    """The message of each word, which ends in `count` parities and has at most count / 2 wrong symbols."""
-    with _field(width):
+def rs_correct(words: Sequence[list[int]], count: int, width: int) -> list[list[int]]:
+    """Returns the corrected message of each Reed-Solomon word over GF(2^width), without its `count` parity symbols.
+
+    Each word may have up to count / 2 wrong symbols. Raises DecodeError if reedsolo detects more.
+    """
+    with _reedsolo_field(width):
         try:
             return [list(reedsolo.rs_correct_msg(word, count)[0]) if any(word) else word[:-count] for word in words]
         except (reedsolo.ReedSolomonError, ZeroDivisionError) as error:
-            raise DecodeError("more than 2k blocks are spoiled") from error
+            raise DecodeError("more than 2k blocks are corrupted") from error
 
 
 class Recovery(NamedTuple):
+    """The result of `recover_blocks`: the recovered word, and the intermediate values that `--explain` shows."""
+
     word: bitarray
     guesses: list[bitarray | None]
-    """Each block as it was read, or None if the received word had no sync patterns around it."""
+    """Each block a'_j as read from the received word, or None if the sync pattern at one of its ends was not found."""
     corrected: list[int]
-    """The blocks whose hash Reed-Solomon had to correct."""
+    """The indices of the blocks whose hash the Reed-Solomon decoder had to correct."""
     stretches: Sequence[bitarray] = ()
-    """For each block, the received bits b_j that are sure to be a subsequence of it."""
+    """For each block, the received bits b_j that are certain to be a subsequence of that block."""
 
 
 def split_blocks(word: bitarray, sync: bitarray) -> list[bitarray]:
-    """a_0 to a_J: what lies between the sync positions."""
+    """Returns the blocks a_0 to a_J: the pieces of `word` before, between and after the ones of its sync vector.
+
+    The bits at the sync positions belong to no block. They are always 1, so they need no protection.
+    """
     return [word[a : b - 1] for a, b in pairwise([0, *positions_of(sync), len(word) + 1])]
 
 
 def block_hash(word: bitarray, constants: Constants) -> bitarray:
-    """Hash_k(c): the 4k Reed-Solomon parities of H(a_0), ..., H(a_J), lane after lane."""
+    """Returns Hash_k(word): the 4k Reed-Solomon parity symbols of each lane of H(a_0) to H(a_J), lane after lane.
+
+    `word` must be k-dense, so that the hash of every block fits in the lanes.
+    """
     lanes = lanes_of(split_blocks(word, sync_vector(word, constants.k)), constants)
     parities = rs_parities(lanes, 4 * constants.k, constants.lane_bits)
     return _join([symbol for lane in parities for symbol in lane], constants.lane_bits)
 
 
 def read_blocks(received: bitarray, sync: bitarray, k: int) -> list[bitarray | None]:
-    """Steps 1 and 2: a'_j, if the received word has sync patterns within k bits before both its ends."""
+    """Returns the decoder's guess a'_j at each block, or None where it has no guess (steps 1 and 2 of Lemma 3's proof).
+
+    `sync` is the sync vector of the sent word. For each of its sync positions t, the decoder looks for a sync position
+    of `received` from t - k to t. A guess is the received bits between two such positions. One deletion changes one
+    block, and can also destroy the pattern between two blocks, so at most 2k guesses are wrong or missing.
+    """
     seen = set(positions_of(sync_vector(received, k)))
-    # The two sentinels are pinned: at large k a true sync position can come within k of the last one.
+    # The paper treats both ends of the word as sync positions too. Here they are fixed instead of searched for,
+    # because at large k a real sync position can lie within k bits of the end.
     ends = [0, *(next((i for i in range(t - k, t + 1) if i in seen), None) for t in positions_of(sync))]
     ends.append(len(received) + 1)
     return [None if a is None or b is None else received[a : b - 1] for a, b in pairwise(ends)]
 
 
 def recover_blocks(received: bitarray, sync: bitarray, hashed: bitarray, constants: Constants) -> Recovery:
-    """The word, from a subsequence exactly k bits short, its sync vector and Hash_k of it."""
+    """Recovers a k-dense word from a subsequence `received` that is exactly k bits shorter (Lemma 3).
+
+    `sync` is the word's sync vector and `hashed` is its Hash_k. Returns the word together with the intermediate values.
+    Raises DecodeError if the hashes cannot be corrected, or if no block fits a hash.
+    """
     k, width = constants.k, constants.lane_bits
     guesses = read_blocks(received, sync, k)
 
-    # Step 3: at most 2k of the guesses are wrong.
+    # Step 3: at most 2k guesses are wrong, so Reed-Solomon decoding gives the true hash of every block.
     read, parities = lanes_of(guesses, constants), _split(hashed, width)
     words = [lane + parities[4 * k * i : 4 * k * (i + 1)] for i, lane in enumerate(read)]
     read_symbols = zip(*read, strict=True)
-    symbols = list(zip(*correct(words, 4 * k, width), strict=True))
+    symbols = list(zip(*rs_correct(words, 4 * k, width), strict=True))
 
-    # Step 4: each block comes from its hash and the stretch b_j, which is a subsequence of it.
+    # Step 4: recover each block from its hash and the received stretch b_j, which is a subsequence of the block.
     word, stretches = zeros(0), []
     for (a, b), symbol in zip(pairwise([0, *positions_of(sync), len(sync) + 1]), symbols, strict=True):
         size = b - a - 1
         own_hash = _join(symbol[: ceil_div(constants.hash_bits(size), width)], width)
         stretches.append(received[a : max(a, b - 1 - k)])
         word += recover_from_hash(stretches[-1], own_hash, size, constants) + ones(1)
-    return Recovery(
-        word[:-1],
-        guesses,
-        [j for j, (before, after) in enumerate(zip(read_symbols, symbols, strict=True)) if before != after],
-        stretches,
-    )
+    corrected = [j for j, (before, after) in enumerate(zip(read_symbols, symbols, strict=True)) if before != after]
+    # Each block was followed by the 1 of a sync position, but no sync position follows the last block.
+    return Recovery(word[:-1], guesses, corrected, stretches)
 
 
 def lanes_of(blocks: Sequence[bitarray | None], constants: Constants) -> list[list[int]]:
-    """Lane i holds piece i of each block's hash. Hashes are filled up with zeros; a missing one is zero."""
+    """Returns the Reed-Solomon message of each lane: entry [i][j] is symbol i of the hash H of block j.
+
+    Short hashes are padded with zeros, and a block that is None counts as all zeros.
+    """
     lanes = [[0] * len(blocks) for _ in range(constants.lanes)]
     for j, block in enumerate(blocks):
         pieces = _split(short_hash(block, constants), constants.lane_bits) if block else []
@@ -124,9 +155,11 @@ def lanes_of(blocks: Sequence[bitarray | None], constants: Constants) -> list[li
 
 
 def _split(bits: bitarray, width: int) -> list[int]:
+    """Returns `bits` as integers of `width` bits each, the last of which is padded with zeros."""
     padded = bits + zeros(-len(bits) % width)
     return [to_int(padded[at : at + width]) for at in range(0, len(padded), width)]
 
 
 def _join(symbols: Sequence[int], width: int) -> bitarray:
+    """Returns the concatenation of `symbols`, each written in `width` bits."""
     return bitarray("".join(format(symbol, f"0{width}b") for symbol in symbols))

@@ -1,4 +1,9 @@
-"""H (Lemma 5): a hash that gives a word back from k deletions, by colouring its short chunks greedily."""
+"""The hash H of Lemma 5, which lets a decoder recover a word from k deletions.
+
+H cuts the word into *chunks* of ceil(log n) bits, and replaces each chunk with its *colour*. The colours are a greedy
+graph colouring of all possible chunks, in which two chunks get different colours if k deletions can confuse them. A
+chunk is therefore determined by its colour and by any subsequence that is k bits shorter.
+"""
 
 from functools import lru_cache, reduce
 from operator import or_
@@ -12,13 +17,18 @@ from kdel.errors import DecodeError
 
 @lru_cache(maxsize=8)
 def colours(width: int, k: int) -> list[int]:
-    """H': in ascending order, each chunk takes the least colour that nothing in its ball has taken."""
+    """Returns the paper's H' as a table: the colour of each chunk of `width` bits, indexed by the chunk's value.
+
+    The chunks are coloured in ascending order. Each gets the smallest colour that no earlier chunk has with which it
+    shares a subsequence of `width` - k bits.
+    """
+    # For each subsequence, a bit mask of the colours of the chunks so far that contain it.
     taken = [0] * (1 << max(0, width - k))
     result = []
     for chunk in range(1 << width):
         subsequences = {chunk}
         for length in range(width, max(0, width - k), -1):
-            # Delete bit i: the bits above it move down, and those below it stay.
+            # Delete bit i: the higher bits move down by one, and the lower bits stay.
             subsequences = {((s >> (i + 1)) << i) | (s & ((1 << i) - 1)) for s in subsequences for i in range(length)}
         used = reduce(or_, (taken[s] for s in subsequences))
         free = ~used & (used + 1)  # The lowest bit that is not set.
@@ -30,9 +40,13 @@ def colours(width: int, k: int) -> list[int]:
 
 @lru_cache(maxsize=1 << 17)
 def _chunk_from(width: int, k: int, subsequence: int, colour: int) -> int:
+    """Returns the only chunk of `width` bits that has this colour and contains `subsequence`, which is k bits shorter.
+
+    Chunks and subsequences are integers. Raises DecodeError if no chunk fits.
+    """
     chunks, table = {subsequence}, colours(width, k)
     for length in range(max(0, width - k), width):
-        # Insert a bit above the lowest i.
+        # Insert `bit` just above the lowest i bits.
         chunks = {
             ((((s >> i) << 1) | bit) << i) | (s & ((1 << i) - 1))
             for s in chunks
@@ -46,7 +60,7 @@ def _chunk_from(width: int, k: int, subsequence: int, colour: int) -> int:
 
 
 def short_hash(word: bitarray, constants: Constants) -> bitarray:
-    """H(c): the colours of the chunks of ceil(log n) bits, the last one filled up with zeros."""
+    """Returns H(word): the colours of its chunks of ceil(log n) bits, in order. The last chunk is padded with zeros."""
     width, table = constants.log_n, colours(constants.log_n, constants.k)
     padded, hashed = word + zeros(-len(word) % width), zeros(0)
     for at in range(0, len(padded), width):
@@ -55,10 +69,16 @@ def short_hash(word: bitarray, constants: Constants) -> bitarray:
 
 
 def recover_from_hash(subsequence: bitarray, hashed: bitarray, length: int, constants: Constants) -> bitarray:
-    """The word of this length, from H of it and a subsequence that is at most k bits short."""
+    """Returns the word of `length` bits whose hash H is `hashed`, given a subsequence that is at most k bits shorter.
+
+    Deletions move a bit at most k positions to the left. So if a chunk lies at positions a to b of the word, bits a to
+    b - k of the subsequence all come from that chunk, and with its colour they determine it. Raises DecodeError if no
+    chunk fits some colour.
+    """
     width, k, colour_bits = constants.log_n, constants.k, constants.colour_bits
     padded, word = subsequence + zeros(-length % width), zeros(0)
     for chunk, at in enumerate(range(0, length, width)):
         colour = to_int(hashed[chunk * colour_bits : (chunk + 1) * colour_bits])
-        word += from_int(_chunk_from(width, k, to_int(padded[at : at + max(0, width - k)]), colour), width)
+        remnant = to_int(padded[at : at + max(0, width - k)])
+        word += from_int(_chunk_from(width, k, remnant, colour), width)
     return word[:length]

@@ -1,4 +1,8 @@
-"""T1 and phi (Proposition 4): every B bits of the result hold a run of ceil(log k) + 5 ones."""
+"""The map T1 of Proposition 4, which gives a message Property 1: every B consecutive bits contain a run.
+
+A *run* is ceil(log k) + 5 consecutive ones, and B is `Constants.run_gap`. A stretch of B bits without a run can be
+compressed, by the paper's function phi. T1 uses the bits that this saves to store a run and the stretch's position.
+"""
 
 from bitarray import bitarray
 
@@ -9,7 +13,12 @@ from kdel.errors import DecodeError
 
 
 def phi(stretch: bitarray, constants: Constants) -> bitarray:
-    """B bits without a run of ones, in fewer bits: no piece is all ones, so it is a digit in base 2^run - 1."""
+    """Returns the compressed form of `stretch`, which must have B bits and no run.
+
+    The stretch is cut into pieces of r bits, where r is the length of a run. No piece is all ones, so the pieces are
+    the digits of a number in base 2^r - 1, and the result is that number in binary. There are 2^(r + 4) ceil(log n)
+    pieces, and each saves more than 2^-r bits. So the number fits in B - ceil(log n) - 2r - 2 bits.
+    """
     run, value = run_length(constants.k), 0
     for at in range(0, len(stretch), run):
         value = value * (2**run - 1) + to_int(stretch[at : at + run])
@@ -17,6 +26,7 @@ def phi(stretch: bitarray, constants: Constants) -> bitarray:
 
 
 def phi_inverse(packed: bitarray, constants: Constants) -> bitarray:
+    """Returns the stretch of B bits that `phi` compressed to `packed`."""
     run, value, digits = run_length(constants.k), to_int(packed), []
     for _ in range(constants.run_gap // run):
         value, digit = divmod(value, 2**run - 1)
@@ -25,10 +35,19 @@ def phi_inverse(packed: bitarray, constants: Constants) -> bitarray:
 
 
 def add_runs(message: bitarray, constants: Constants) -> bitarray:
-    """T1(c). A stretch without a run is cut out, and put at the end in a form that leaves room for one."""
+    """Returns T1(message), which is two runs longer than the message and has a run in every B consecutive bits.
+
+    Two runs are appended first. Then each stretch of B bits without a run is cut out, and a record of equal length is
+    appended in its place. The record holds the stretch's position, phi of the stretch, a 0, two runs, and a 0. So the
+    word ends in 0 if it has a record, and in 1 otherwise.
+
+    A stretch can reach a few bits into the appended ones. Only its message bits are then cut out, phi gets zeros for
+    the other bits, and the record has that many fewer ones.
+    """
     run, gap = run_length(constants.k), constants.run_gap
-    word, kept = message + ones(2 * run), len(message)
-    # The paper's step 1 tests c here; it has to test the word as rewritten so far.
+    word = message + ones(2 * run)
+    kept = len(message)  # The number of message bits that have not been cut out, which is the paper's n'.
+    # The paper's step 1 searches the original message c here, but it must search the word as rewritten so far.
     while (at := find_stretch(~run_starts(word, constants.k)[:kept], gap - run + 1)) is not None:
         stretch = word[at : min(at + gap, kept)]
         padding = gap - len(stretch)
@@ -40,20 +59,26 @@ def add_runs(message: bitarray, constants: Constants) -> bitarray:
 
 
 def remove_runs(word: bitarray, constants: Constants) -> bitarray:
-    """The inverse of T1."""
+    """Returns the message that `add_runs` turned into `word`, by undoing its records from last to first.
+
+    The number of ones before a record's final 0 gives the record's length. Raises DecodeError if a record is malformed.
+    """
     run, gap, word = run_length(constants.k), constants.run_gap, word.copy()
     for _ in range(len(word) // (gap - run) + 1):
         if word[-1]:
             return word[: constants.n]
-        padding = 2 * run - (len(word) - 2 - word.find(0, 0, -1, right=True))
+        ones_in_record = len(word) - 2 - word.find(0, 0, -1, right=True)
+        padding = 2 * run - ones_in_record
         if not 0 <= padding < run or gap - padding > len(word):
             break
         record = word[padding - gap :]
-        at, packed = to_int(record[: constants.log_n]) - 1, record[constants.log_n :][: _phi_bits(constants)]
+        at = to_int(record[: constants.log_n]) - 1
+        packed = record[constants.log_n :][: _phi_bits(constants)]
         del word[padding - gap :]
         word[at:at] = phi_inverse(packed, constants)[: gap - padding]
     raise DecodeError("the word is not a value of T1")
 
 
 def _phi_bits(constants: Constants) -> int:
+    """Returns the length of an output of `phi`: B, less the position, two runs and two zeros of a record."""
     return constants.run_gap - constants.log_n - 2 * run_length(constants.k) - 2

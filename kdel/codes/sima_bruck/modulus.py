@@ -1,18 +1,23 @@
-"""p (Lemma 2): a modulus under which a word's sync vector differs from every other one in its ball.
+"""The modulus p of Lemma 2, which shrinks M(f(sync)) to a short residue that still identifies the sync vector.
 
-Finds the sync vectors of a ball that have a given residue, without listing the ball.
+A word's *ball* holds the words that k deletions can confuse with it. The encoder picks a p for which the word's sync
+vector has a different residue M(f(sync)) mod p from every other sync vector in the ball (`find_modulus`). The decoder
+finds the sync vector with that residue (`recover_sync`).
 
-`forks` names each vector by its detours from a main path, and defines the words used here. With that,
+Both need the sync vectors of a ball that have a given residue, and `SyncBall` finds them without listing the ball. The
+module `ball` represents each sync vector as a path in a graph, and defines the terms fork, main path, detour, sum and
+gain. In those terms,
 
-    M(f(vector)) = main sum + the gains of the vector's detours - wrap
+    M(f(vector)) = sum of the main path + the gains of the vector's detours - wrap
 
-where the wrap is what reducing the moments takes off, and has few possible values. So the search is for
-detours whose gains add up to a given number mod p, and it meets in the middle. Each path is cut in two:
+where the *wrap* is the amount that M loses when the moments are reduced by their moduli. The wrap has few possible
+values. So the task is to find detours whose gains add up to a given number mod p, which is done by meeting in the
+middle. Some forks near the end are declared *late*, and each path is cut in two:
 
-    head    from the start to the first *late* fork that the path meets
-    tail    the detours from there on
+    head    the detours from the start up to the first late fork on the path, which is the path's *cut*
+    tail    the detours from the cut on
 
-Heads and tails are listed apart, and joined on their gains. Where the cut lies changes only the time taken.
+Heads and tails are listed separately and joined on their gains. The choice of late forks affects only the speed.
 """
 
 from collections.abc import Container, Iterable, Iterator, Mapping
@@ -25,11 +30,14 @@ from kdel.codes.sima_bruck.ball import Fork, ForkGraph, Route, sync_graph
 from kdel.codes.sima_bruck.sync import moduli, signature, sync_vector
 from kdel.errors import DecodeError, InputError
 
+_MILLER_RABIN_BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
+
 
 class SyncBall:
-    """The sync vectors of the words that come from `word` by so many deletions, then so many insertions.
+    """The distinct sync vectors of all words that the given numbers of deletions, then insertions, make of `word`.
 
-    `word` has at least `deletions` bits. Here one insertion can move the run of five ones, or break it:
+    `word` must have at least `deletions` bits. In this example, one insertion can leave the run of five ones in place,
+    move it, or break it:
 
     >>> from kdel.codes.sima_bruck.sync import positions_of
     >>> ball = SyncBall(bitarray("000111110"), k=1, deletions=0, insertions=1)
@@ -47,7 +55,7 @@ class SyncBall:
 
     @property
     def count(self) -> int:
-        """How many different vectors there are."""
+        """The number of distinct sync vectors."""
         return self._first.paths
 
     def __iter__(self) -> Iterator[bitarray]:
@@ -55,8 +63,11 @@ class SyncBall:
         return (self._graph.vector(route) for _, route, _ in _routes(self._first, no_gains))
 
     def with_residue(self, residue: int, p: int) -> Iterator[bitarray]:
-        """Every vector with M(f(vector)) = residue mod p, once each. Needs 0 <= residue < p; p need not be prime."""
-        # 1. List the heads, and table the tails that can follow any of them.
+        """Yields each sync vector with M(f(vector)) = `residue` mod `p` once.
+
+        It requires 0 <= residue < p, but p need not be prime.
+        """
+        # 1. List the heads, and index by gain all tails that can follow some head.
         gains = {fork: fork.gain % p for fork in self._graph.forks}
         heads = list(_routes(self._first, gains, stop_at=self._late))
         tails = _tails_by_gain((cut for _, _, cut in heads), gains, p)
@@ -65,31 +76,35 @@ class SyncBall:
             needed = (residue + wrap - self._graph.start.main_sum) % p
             for head_gain, head, cut in heads:
                 for tail in tails.get((needed - head_gain) % p, ()):
-                    # 3. All heads share the table, so this tail may belong to another.
+                    # 3. All heads share one index of tails, so skip a tail that cannot follow this head.
                     if tail and not _main_path_meets(cut, tail[0]):
                         continue
-                    # 4. The wrap was a guess, and need not be this vector's own.
+                    # 4. This vector's real wrap may differ from the assumed wrap, so check its residue directly.
                     vector = self._graph.vector(head + tail)
                     if signature(vector, self.k) % p == residue:
                         yield vector
 
     def _wraps(self, p: int) -> set[int]:
-        """Every value that the wrap can have, mod p, and perhaps some more.
+        """Returns a set that contains the wrap of every sync vector in the ball, mod p. It may hold other values too.
 
-        Reducing moment e takes q_e times its modulus m_e off it, and M counts that moment m_0 ... m_(e-1)
-        times. So wrap = the sum of q_e m_0 ... m_e, and the range of each moment bounds its q_e.
+        Reducing moment e subtracts q_e times its modulus m_e, and M multiplies that moment by m_0 ... m_(e-1). So the
+        wrap is the sum over e of q_e m_0 ... m_e. The smallest and largest value of each moment bound its q_e.
         """
         start = self._graph.start
         wraps, weight = {0}, 1
-        for least, most, modulus in zip(start.least, start.most, moduli(self.length, self.k), strict=True):
+        bounds = zip(start.min_moments, start.max_moments, moduli(self.length, self.k), strict=True)
+        for smallest, largest, modulus in bounds:
             weight = weight * modulus % p
-            quotients = range(least // modulus, most // modulus + 1)
+            quotients = range(smallest // modulus, largest // modulus + 1)
             wraps = {(wrap + q * weight) % p for wrap, q in product(wraps, quotients)}
         return wraps
 
 
 def _routes(start: Fork, gains: Mapping[Fork, int], stop_at: Container[Fork] = ()) -> Iterator[tuple[int, Route, Fork]]:
-    """Every way from `start` to the end or to a fork of `stop_at`: its gain, its detours, and where it stopped."""
+    """Yields every partial path from `start` to the end of the graph, or to the first fork that is in `stop_at`.
+
+    Each is yielded as (the total of `gains` over its detours, its detours, the fork at which it stopped).
+    """
     pending: list[tuple[int, Route, Fork]] = [(0, (), start)]
     while pending:
         gain, route, fork = pending.pop()
@@ -100,12 +115,15 @@ def _routes(start: Fork, gains: Mapping[Fork, int], stop_at: Container[Fork] = (
 
 
 def _tails_by_gain(cuts: Iterable[Fork], gains: Mapping[Fork, int], p: int) -> dict[int, list[Route]]:
-    """By gain mod p: the empty route, and those whose first detour is on the main path from one of `cuts`."""
+    """Returns all tails that can follow one of the forks in `cuts`, grouped by their total gain mod p.
+
+    These are the empty tail, and every route whose first detour is at a fork on the main path from a cut.
+    """
     tails: dict[int, list[Route]] = {0: [()]}
     done: set[Fork] = set()
     for cut in cuts:
         fork = cut
-        # Main paths that meet stay together, so all that follows a fork that is done is done too.
+        # Main paths that meet stay together, so the forks after an already visited fork have been visited too.
         while fork.main and fork.detour and fork not in done:
             done.add(fork)
             first_gain = gains[fork]
@@ -116,11 +134,11 @@ def _tails_by_gain(cuts: Iterable[Fork], gains: Mapping[Fork, int], p: int) -> d
 
 
 def _late_forks(graph: ForkGraph) -> set[Fork]:
-    """The forks whose detours are cheaper to list as tails than as heads.
+    """Returns the late forks: the forks whose detours are cheaper to list in tails than in heads.
 
-    As a tail, a detour costs an entry for each of its paths; as a head, at least one for each path that
-    arrives at the fork. A head that stops at a fork leaves all the rest of its main path to the tails, so a
-    fork is late only if the next one on that path is.
+    Listed in tails, a detour costs one entry for each path that follows it. Listed in heads, it costs at least one
+    entry for each path that arrives at its fork. A head that stops at a fork leaves the whole rest of the main path to
+    the tails, so a fork can be late only if the next fork on its main path is late too.
     """
     arrivals = dict.fromkeys(graph.forks, 0)
     arrivals[graph.start.next_fork] = 1
@@ -136,26 +154,35 @@ def _late_forks(graph: ForkGraph) -> set[Fork]:
 
 
 def _main_path_meets(fork: Fork, target: Fork) -> bool:
-    """Whether `target` is on the main path from `fork`. Positions grow along a path, and matches are rare."""
+    """Returns whether `target` is on the main path from `fork`.
+
+    Positions increase along a path, so the walk stops at the target's position. A plain walk is fast enough, because
+    this is called only for the rare heads and tails whose gains match.
+    """
     while fork.main and fork.position < target.position:
         fork = fork.main
     return fork is target
 
 
-_WITNESSES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
-
-
 def find_modulus(word: bitarray, k: int, width: int) -> int:
-    """p(c): the largest prime of `width` bits that separates the word's sync vector from the others.
+    """Returns p(word) of Lemma 2: the largest prime below 2^width that separates the word's sync vector from its ball.
 
-    The paper asks this of every other word in the ball, but words that share a sync vector share its moments.
+    "Separates" means that no other sync vector in the ball has the same M(f(sync)) mod p. By Lemma 1, the other sync
+    vectors have other values of M, so a prime fails only if it divides one of the differences. With `Constants.p_bits`
+    as the width, there are too many primes for all to fail. Raises InputError if a smaller width has no such prime.
+
+    The paper's proof ranges over all other words in the ball. That cannot work, because some of those words have the
+    same sync vector, and so the same M. Only the other sync vectors need to be separated.
     """
-    return _modulus(frozenbitarray(word), k, width)
+    return _cached_modulus(frozenbitarray(word), k, width)
 
 
 @lru_cache(maxsize=8)
-def _modulus(frozen: frozenbitarray, k: int, width: int) -> int:
-    """Cached, as the decoder asks too, and an experiment decodes one word many times."""
+def _cached_modulus(frozen: frozenbitarray, k: int, width: int) -> int:
+    """Does the work of `find_modulus` for a hashable word.
+
+    The result is cached because the decoder verifies p too, and an experiment decodes the same codeword many times.
+    """
     word = bitarray(frozen)
     ball, own = SyncBall(word, k, deletions=k, insertions=k), sync_vector(word, k)
     merged = signature(own, k)
@@ -166,7 +193,12 @@ def _modulus(frozen: frozenbitarray, k: int, width: int) -> int:
 
 
 def recover_sync(received: bitarray, k: int, residue: int, p: int) -> bitarray:
-    """The sync vector of a word, from a subsequence exactly k bits short and M(f(sync)) mod p."""
+    """Returns the sync vector of the sent word, from a subsequence `received` that is exactly k bits shorter.
+
+    `p` is the sent word's modulus, and `residue` is its M(f(sync)) mod p. Every word that k insertions make of
+    `received` is in the sent word's ball, so by Lemma 2 only the true sync vector has this residue. Raises DecodeError
+    if no sync vector has it.
+    """
     if residue < p:
         for vector in SyncBall(received, k, deletions=0, insertions=k).with_residue(residue, p):
             return vector
@@ -174,17 +206,21 @@ def recover_sync(received: bitarray, k: int, residue: int, p: int) -> bitarray:
 
 
 def primes_below(bound: int) -> Iterator[int]:
-    """Largest first."""
+    """Yields the primes below `bound`, in descending order."""
     return (p for p in range(bound - 1, 1, -1) if _is_prime(p))
 
 
 def _is_prime(n: int) -> bool:
-    """Miller and Rabin's test. Correctness does not rest on it: find_modulus checks each p that it takes."""
-    if any(n % witness == 0 for witness in _WITNESSES):
-        return n in _WITNESSES
+    """Returns whether n, which is at least 2, passes the Miller-Rabin primality test with fixed bases.
+
+    A composite number that passed would do no harm, because `find_modulus` checks that its p separates the ball.
+    """
+    if any(n % base == 0 for base in _MILLER_RABIN_BASES):
+        return n in _MILLER_RABIN_BASES
+    # Write n - 1 as odd * 2^twos.
     twos = ((n - 1) & (1 - n)).bit_length() - 1
     odd = (n - 1) >> twos
     return all(
-        pow(witness, odd, n) == 1 or any(pow(witness, odd << i, n) == n - 1 for i in range(twos))
-        for witness in _WITNESSES
+        pow(base, odd, n) == 1 or any(pow(base, odd << i, n) == n - 1 for i in range(twos))
+        for base in _MILLER_RABIN_BASES
     )

@@ -1,6 +1,11 @@
-"""The synchronization vector, and the moments f and M that protect it (Lemma 1).
+"""The synchronization vector of a word, and the moments f and their merged value M that protect it (Lemma 1).
 
-As in the paper, positions count from 1.
+A *run* is ceil(log k) + 5 consecutive ones, so a longer string of ones holds several overlapping runs. The *sync
+vector* of a word has a 1 at each position where a run begins and no run began at the 3k - 1 positions before. Those
+positions are the *sync positions*. As in the paper, positions count from 1, unless they are called an index.
+
+The *ball* of a word holds the words of the same length that k deletions can confuse with it. Lemma 1 states that two
+words in each other's ball have the same sync vector if their sync vectors have the same moments.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,7 +19,7 @@ from kdel.codes.sima_bruck.constants import run_length
 
 
 def run_starts(word: bitarray, k: int) -> bitarray:
-    """Marks each position at which ceil(log k) + 5 ones begin."""
+    """Returns a vector as long as `word`, with a 1 at each position where ceil(log k) + 5 consecutive ones begin."""
     starts = word.copy()
     for shift in range(1, run_length(k)):
         starts &= word << shift
@@ -22,7 +27,7 @@ def run_starts(word: bitarray, k: int) -> bitarray:
 
 
 def find_stretch(marks: bitarray, length: int) -> int | None:
-    """The index, from 0, at which `length` marks in a row first begin."""
+    """Returns the first index, from 0, at which `marks` has `length` consecutive ones, or None if there is none."""
     start = marks.find(1)
     while 0 <= start <= len(marks) - length:
         hole = marks.find(0, start, start + length)
@@ -33,7 +38,12 @@ def find_stretch(marks: bitarray, length: int) -> int | None:
 
 
 def sync_vector(word: bitarray, k: int) -> bitarray:
-    """1_sync(c): a run of ones begins here, and none began at the 3k - 1 positions before."""
+    """Returns the paper's 1_sync(word): a 1 wherever a run begins and no run began at the 3k - 1 positions before.
+
+    The first 3k - 1 entries are 0, because a whole pattern does not fit there. Two facts make the vector easy to
+    protect. Its ones are at least 3k apart. And one deletion from the word destroys at most one pattern and creates at
+    most one, which changes the vector by at most three insertions and deletions (Proposition 1).
+    """
     starts = run_starts(word, k)
     sync = starts.copy()
     for shift in range(1, 3 * k):
@@ -43,10 +53,12 @@ def sync_vector(word: bitarray, k: int) -> bitarray:
 
 
 def positions_of(vector: bitarray) -> list[int]:
+    """Returns the positions of the ones in `vector`, in ascending order and counted from 1."""
     return [i + 1 for i in vector.search(1)]
 
 
 def vector_of(positions: Iterable[int], length: int) -> bitarray:
+    """Returns the vector of `length` bits with ones at `positions`, which count from 1."""
     vector = zeros(length)
     vector[[t - 1 for t in positions]] = 1
     return vector
@@ -54,24 +66,43 @@ def vector_of(positions: Iterable[int], length: int) -> bitarray:
 
 @lru_cache(maxsize=4)
 def power_sums(length: int, k: int) -> list[tuple[int, ...]]:
-    """For each position i from 0, the entries m^(e)_i = 1^e + ... + i^e for e = 0 to 6k."""
+    """Returns the weights of the moments, as a table whose entry [i][e] is the paper's m^(e)_i = 1^e + ... + i^e.
+
+    The position i runs from 0 to `length`, and the order e from 0 to 6k. Moment e of a vector is the sum of the entries
+    [i][e] over the positions i of its ones.
+
+    Proposition 2 shows that these 6k + 1 sums tell apart any two vectors whose ones are at least 3k apart and that 3k
+    deletions can confuse. Let s_i be the difference between their numbers of ones from position i on. Their moments e
+    then differ by the sum of s_i i^e. The sequence s changes sign at most 6k times, so some polynomial of degree at
+    most 6k has the sign of s wherever s is not 0. Hence all 6k + 1 differences vanish only if s is 0 throughout.
+    """
     rows = [accumulate([i**e for i in range(1, length + 1)], initial=0) for e in range(6 * k + 1)]
     return list(zip(*rows, strict=True))
 
 
 def moduli(length: int, k: int) -> list[int]:
+    """Returns the modulus 3k length^(e + 1) of each moment e from 0 to 6k, for a vector of `length` bits."""
     return [3 * k * length ** (e + 1) for e in range(6 * k + 1)]
 
 
 def moments(sync: bitarray, k: int) -> tuple[int, ...]:
-    """The higher-order VT checks f(sync), equation (2) of the paper."""
+    """Returns f(sync) of equation (2): the 6k + 1 higher-order VT checksums of a sync vector, each mod its modulus.
+
+    For two words in each other's ball, the unreduced moments of the sync vectors differ by less than the moduli. So the
+    reduced moments are equal only if the unreduced moments are, and then Propositions 1 and 2 make the two sync vectors
+    equal. This is Lemma 1.
+    """
     table = power_sums(len(sync), k)
     rows = [table[t] for t in positions_of(sync)]
     return tuple(sum(row[e] for row in rows) % modulus for e, modulus in enumerate(moduli(len(sync), k)))
 
 
 def merge_moments(values: Sequence[int], length: int, k: int) -> int:
-    """M(v), equation (3): the moments as the digits of one number, each in the base of its modulus."""
+    """Returns M(values) of equation (3): the moments of a vector of `length` bits, packed into one integer.
+
+    Each moment is one digit in a mixed radix, whose base is the modulus of that moment. Moment 0 is the least
+    significant digit. M is linear in `values`, and it is one-to-one if every value is below its modulus.
+    """
     merged = 0
     for value, modulus in zip(reversed(values), reversed(moduli(length, k)), strict=True):
         merged = merged * modulus + value
@@ -79,5 +110,5 @@ def merge_moments(values: Sequence[int], length: int, k: int) -> int:
 
 
 def signature(sync: bitarray, k: int) -> int:
-    """M(f(sync))."""
+    """Returns M(f(sync)), the integer that identifies a sync vector among the sync vectors of its word's ball."""
     return merge_moments(moments(sync, k), len(sync), k)
