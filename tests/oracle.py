@@ -1,9 +1,14 @@
-"""Edits and distances on plain strings. Nothing here comes from kdel, so it can judge kdel."""
+"""Simple reference implementations of edits, distances and channels, against which the tests check kdel.
+
+Nothing here imports kdel. A word is a string of 0 and 1, and `width` is the number of bits in one unit (a bit, a base
+or a byte) that a channel deletes or inserts.
+"""
 
 import random
 from itertools import accumulate
 
 WIDTH = {"bit": 1, "base": 2, "byte": 8}
+"""The number of bits in each kind of unit."""
 
 
 def random_bits(rng, length):
@@ -11,23 +16,25 @@ def random_bits(rng, length):
 
 
 def all_words(length):
+    """Returns every word of `length` bits, in ascending order."""
     return [format(value, f"0{length}b") for value in range(1 << length)]
 
 
 def awkward_words(length, seed=0):
-    """All zeros, all ones, two periodic words and a random one."""
+    """Returns distinct test words of `length` bits: all zeros, all ones, two periodic words and a random word."""
     periodic = [(period * length)[:length] for period in ("0", "1", "01", "1111100")]
     return list(dict.fromkeys([*periodic, random_bits(random.Random(seed), length)]))
 
 
 def delete(word, positions, width=1):
+    """Returns `word` without the units at `positions`, which count from 0."""
     for at in sorted(positions, reverse=True):
         word = word[: at * width] + word[(at + 1) * width :]
     return word
 
 
 def subsequences(word, deletions, width=1):
-    """Every distinct result of exactly that many deletions."""
+    """Returns the set of words that result from deleting exactly `deletions` units from `word`."""
     words = {word}
     for _ in range(deletions):
         words = {w[:at] + w[at + width :] for w in words for at in range(0, len(w), width)}
@@ -35,6 +42,7 @@ def subsequences(word, deletions, width=1):
 
 
 def supersequences(word, insertions):
+    """Returns the set of words that result from inserting exactly `insertions` bits into `word`."""
     words = {word}
     for _ in range(insertions):
         words = {w[:at] + bit + w[at:] for w in words for at in range(len(w) + 1) for bit in "01"}
@@ -42,16 +50,17 @@ def supersequences(word, insertions):
 
 
 def up_to(word, k, width=1):
+    """Returns the sorted list of words that result from deleting 0 to k units from `word`."""
     return sorted(set().union(*(subsequences(word, d, width) for d in range(k + 1))))
 
 
 def ball(word, k):
-    """B_k of the paper: the words that share a subsequence k bits shorter."""
+    """Returns Sima and Bruck's B_k(word): the equally long words that share a subsequence k bits shorter with it."""
     return set().union(*(supersequences(short, k) for short in subsequences(word, k)))
 
 
 def within_edits(word, k):
-    """Every word at most k insertions and deletions away."""
+    """Returns the sorted list of words that are at most k insertions and deletions of bits away from `word`."""
     words = {word}
     for _ in range(k):
         words |= set().union(*(subsequences(w, 1) | supersequences(w, 1) for w in words))
@@ -59,7 +68,7 @@ def within_edits(word, k):
 
 
 def indel_distance(a, b, width=1):
-    """By the textbook table of longest common subsequences."""
+    """Returns the fewest insertions and deletions of units that turn a into b, by the textbook LCS table."""
     a, b = ([word[at : at + width] for at in range(0, len(word), width)] for word in (a, b))
     row = [0] * (len(b) + 1)
     for x in a:
@@ -70,7 +79,11 @@ def indel_distance(a, b, width=1):
 
 
 def nasty_patterns(length, k, rng, each=3):
-    """Sets of k positions: both ends, bursts, close clusters, even steps and uniform ones."""
+    """Yields sets of k positions to delete from a word of `length` units, chosen to be hard for a decoder.
+
+    The first three lie at the ends of the word. Then come `each` rounds of bursts, evenly spaced positions, tight
+    clusters and uniformly random positions.
+    """
     yield from (range(k), range(length - k, length), [*range(k // 2), *range(length - k + k // 2, length)])
     for _ in range(each):
         for step in (1, 2, 7, 16, 31):
@@ -84,7 +97,7 @@ def nasty_patterns(length, k, rng, each=3):
 
 
 def mangle(word, edits, rng, width=1):
-    """Exactly that many edits of random kinds at random places. A flip counts as two."""
+    """Returns `word` after exactly `edits` random deletions, insertions and flips, where a flip counts as two edits."""
     while edits:
         kind, at = (
             rng.choice(("delete", "insert", "flip")[: 2 + (edits > 1)]),
@@ -99,7 +112,7 @@ def mangle(word, edits, rng, width=1):
 
 
 def clustered(word, edits, rng, width=1):
-    """Makes so many insertions and deletions close together: anywhere, or at one of the word's two ends."""
+    """Returns `word` after `edits` random insertions and deletions that lie close together, sometimes at either end."""
     units, reach = [word[at : at + width] for at in range(0, len(word), width)], rng.choice((4, 12, 40, 120)) + edits
     first = rng.choice((0, max(0, len(units) - reach), *[rng.randrange(len(units))] * 6))
     for _ in range(edits):
@@ -112,7 +125,11 @@ def clustered(word, edits, rng, width=1):
 
 
 def shifted(word, edits, rng, width=1):
-    """Shifts a stretch by deletions at one end and insertions at the other, where it looks most like itself."""
+    """Returns `word` with one stretch shifted, by deletions at one of its ends and as many insertions at the other.
+
+    The stretch is the one that the shift changes least, so the damage is hard to detect. Any of the `edits` that are
+    left over are applied by `clustered`.
+    """
     units, lag = [word[at : at + width] for at in range(0, len(word), width)], rng.randint(1, max(1, edits // 2))
     length = rng.randint(1, min(len(units) - lag, 200))
     same = [0, *accumulate(a == b for a, b in zip(units, units[lag:], strict=False))]
@@ -124,16 +141,21 @@ def shifted(word, edits, rng, width=1):
 
 
 def to_bits(data):
+    """Returns bytes as a string of 0 and 1, the most significant bit of each byte first."""
     return format(int.from_bytes(data, "big"), f"0{8 * len(data)}b") if data else ""
 
 
 def to_bytes(bits):
+    """Returns a string of 0 and 1 as bytes, with the last byte padded with zeros."""
     bits += "0" * (-len(bits) % 8)
     return int(bits or "0", 2).to_bytes(len(bits) // 8, "big")
 
 
 def noisy(data, delete, insert, flip, seed, width=1):
-    """Bytes over a link that treats each unit of `width` bits, 1 or 8, independently."""
+    """Returns the bytes `data` after a channel that damages each unit of `width` bits (1 or 8) independently.
+
+    `delete`, `insert` and `flip` are the probabilities per unit. The result is padded with zeros to whole bytes.
+    """
     import numpy as np
 
     rng = np.random.default_rng(seed)
@@ -147,7 +169,7 @@ def noisy(data, delete, insert, flip, seed, width=1):
 
 
 def edits_to_a_prefix(pattern, text):
-    """The fewest deletions, insertions and substitutions that turn the pattern into a start of the text."""
+    """Returns the fewest deletions, insertions and substitutions that turn `pattern` into some prefix of `text`."""
     row = list(range(len(text) + 1))
     for i, unit in enumerate(pattern, 1):
         above, row = row, [i]

@@ -1,7 +1,7 @@
-"""This is a second bisect codec, written from docs/reference/bisect.md alone.
+"""An independent bisect encoder and decoder, written from docs/reference/bisect.md alone.
 
-It shares no code with kdel and works on strings of 0 and 1.
-The decoder walks the whole trellis, so it suits only short words and a small k.
+It shares no code with kdel, and works on strings of 0 and 1. The decoder walks the whole trellis, so it is practical
+only for short words and a small k.
 """
 
 from collections.abc import Iterator
@@ -13,29 +13,29 @@ from math import comb
 
 
 def shake(data: bytes, length: int) -> str:
-    """Return the first bits of SHAKE-128, highest bit first."""
+    """Returns the first `length` bits of SHAKE-128 of `data`, the most significant bit of each byte first."""
     return "".join(f"{byte:08b}" for byte in shake_128(data).digest((length + 7) // 8))[:length]
 
 
 def keyed(label: bytes, n: int, k: int, bits: str, length: int) -> str:
-    """Hash a label, the sizes and some bits, which are filled up to whole bytes with zeros at their end."""
+    """Returns `length` bits of the hash of `label`, n, k and `bits`. The bits are padded with zeros to whole bytes."""
     packed = bytes(int(bits[i : i + 8].ljust(8, "0"), 2) for i in range(0, len(bits), 8))
     return shake(label + n.to_bytes(8, "big") + bytes([k]) + packed, length)
 
 
 def masked(bits: str, tag: str, k: int) -> str:
-    """Turn a message into its body, or a body into its message."""
+    """Returns `bits` XOR the keystream that `tag` seeds. This turns a message into its body, and a body back."""
     key = keyed(b"kdel bisect key", len(bits), k, tag, len(bits))
     return "".join("01"[a != b] for a, b in zip(bits, key, strict=True))
 
 
 def ball(probes: int, k: int) -> int:
-    """Return G(P), the number of ways to choose at most k probes."""
+    """Returns G(P) for P = `probes`: the number of ways to choose at most k of the probes."""
     return sum(comb(probes, i) for i in range(k + 1))
 
 
 def checks_by_level(length: int, k: int) -> list[int]:
-    """Return r_0 to r_t for a word of this length."""
+    """Returns r_0 to r_t, the number of checks on each level, for a codeword of `length` bits."""
     checks = [3 * k + 8]
     while True:
         probes = length >> len(checks)
@@ -48,7 +48,7 @@ def checks_by_level(length: int, k: int) -> list[int]:
 
 
 def least_tag(length: int, k: int, checks: list[int]) -> int:
-    """Return T(N), the fewest bits that the tag may have."""
+    """Returns T(N) for N = `length`: the fewest bits that the tag may have."""
     walks = {e: e * 2**e * comb(2 * k - e, k) // (2 * k - e) for e in range(1, k + 1)}
     expected = Fraction(0)
     for v in range(len(checks) - 1):
@@ -58,7 +58,7 @@ def least_tag(length: int, k: int, checks: list[int]) -> int:
 
 
 def sizes(n: int, k: int) -> tuple[int, list[int], int]:
-    """Return the length of a word, the number of checks on each level from 0 up, and the number of bits in the tag."""
+    """Returns (the length of a codeword, the number of checks on each level from 0 up, the length of the tag)."""
     length = n + 4 * k
     while True:
         checks = checks_by_level(length, k)
@@ -70,7 +70,10 @@ def sizes(n: int, k: int) -> tuple[int, list[int], int]:
 
 @cache
 def levels(n: int, k: int) -> list[tuple[int, dict[int, int], list[int]]]:
-    """Return for each level its target, the column of each probe, and its check bits. Bits are counted from 1."""
+    """Returns for each level (its target, the column of each probe by position, the positions of its check bits).
+
+    Positions count from 1.
+    """
     length, checks, _ = sizes(n, k)
     found = []
     for v, r in enumerate(checks):
@@ -83,17 +86,17 @@ def levels(n: int, k: int) -> list[tuple[int, dict[int, int], list[int]]]:
     return found
 
 
-def free_places(n: int, k: int) -> list[int]:
-    """Return the numbers of the bits that hold the tag and then the body."""
+def content_positions(n: int, k: int) -> list[int]:
+    """Returns the positions, from 1, of the bits that are not check bits. They hold the tag and then the body."""
     taken = {p for _, _, own in levels(n, k) for p in own}
     return [p for p in range(1, sizes(n, k)[0] + 1) if p not in taken]
 
 
 def encode(message: str, k: int) -> str:
-    """Return the codeword of a message."""
+    """Returns the codeword of a message."""
     n = len(message)
     tag = keyed(b"kdel bisect tag", n, k, message, sizes(n, k)[2])
-    word = dict(zip(free_places(n, k), tag + masked(message, tag, k), strict=True))
+    word = dict(zip(content_positions(n, k), tag + masked(message, tag, k), strict=True))
     for missing, columns, own in reversed(levels(n, k)):
         for p, column in columns.items():
             if word.get(p) == "1":
@@ -103,7 +106,12 @@ def encode(message: str, k: int) -> str:
 
 
 def guesses(z: str, lost: int, old: dict[int, str], target: int, columns: dict[int, int]) -> Iterator[dict[int, str]]:
-    """List the guesses of a level that agree with the old guess, catch at most `lost` times, and pass the level."""
+    """Yields the guesses of one level that agree with `old`, have at most `lost` catches, and meet the `target`.
+
+    A guess maps the position of each probe to its value, and `old` is a guess of the level above. `z` is the received
+    word padded with zeros. A catch is a probe that differs from the received bit at the current offset, and so reveals
+    a deletion.
+    """
     paths = [("", 0, 0)]
     for p, column in columns.items():
         longer = []
@@ -117,7 +125,7 @@ def guesses(z: str, lost: int, old: dict[int, str], target: int, columns: dict[i
 
 
 def decode(received: str, n: int, k: int) -> str | None:
-    """Return the message of the only codeword that holds the received word, or None if there is not exactly one."""
+    """Returns the message of the codeword that has `received` as a subsequence, or None unless exactly one does."""
     length, _, tag_bits = sizes(n, k)
     lost = length - len(received)
     if not 0 <= lost <= k:
@@ -128,7 +136,7 @@ def decode(received: str, n: int, k: int) -> str | None:
         words = [new for old in words for new in guesses(z, lost, old, target, columns)]
     messages = []
     for word in words:
-        rest = "".join(word[p] for p in free_places(n, k))
+        rest = "".join(word[p] for p in content_positions(n, k))
         tag = rest[:tag_bits]
         message = masked(rest[tag_bits:], tag, k)
         if tag == keyed(b"kdel bisect tag", n, k, message, tag_bits):

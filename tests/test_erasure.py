@@ -1,4 +1,4 @@
-"""Parity across frames, against its definition, on the kernel and on its twin."""
+"""Parity across frames, against its definition, in the C kernel and in its Python reference."""
 
 import random
 import subprocess
@@ -12,10 +12,10 @@ from kdel.codes.algebra.field import Field
 
 def test_parity_is_the_cauchy_sum(either_kernel):
     field, rng = Field(8), random.Random(0)
-    frames = {place: rng.randbytes(3) for place in rng.sample(range(128), 128)}
+    frames = {index: rng.randbytes(3) for index in rng.sample(range(128), 128)}
     expected = []
     for row in range(128):
-        weights = [field.inverse((128 + row) ^ place) for place in frames]
+        weights = [field.inverse((128 + row) ^ index) for index in frames]
         expected.append(bytes(field.dot(weights, column) for column in zip(*frames.values(), strict=True)))
     assert parity_frames(frames, 128, 3) == expected
 
@@ -27,11 +27,11 @@ def test_frames_are_cut_or_filled_with_zeros(either_kernel):
 
 
 @pytest.mark.parametrize(("count", "losses", "size"), [(1, 1, 1), (9, 0, 5), (20, 3, 5000), (128, 128, 9), (5, 2, 0)])
-def test_any_rows_make_up_for_any_frames(either_kernel, count, losses, size):
+def test_any_parity_rows_replace_any_lost_frames(either_kernel, count, losses, size):
     rng = random.Random(count)
-    frames = {place: rng.randbytes(size) for place in range(count)}
+    frames = {index: rng.randbytes(size) for index in range(count)}
     parity = dict(rng.sample(list(enumerate(parity_frames(frames, 128, size))), min(losses + 1, 128)))
-    lost = {place: frames.pop(place) for place in rng.sample(range(count), losses)}
+    lost = {index: frames.pop(index) for index in rng.sample(range(count), losses)}
     assert rebuild(frames, parity, list(lost)) == list(lost.values())
 
 
@@ -51,14 +51,14 @@ def test_the_kernel_checks_its_arguments(arguments):
         pytest.importorskip("kdel.native._kernel").weighted_sums(*arguments)
 
 
-@pytest.mark.parametrize(("place", "rows"), [(128, 1), (-1, 1), (0, 129)])
-def test_a_group_has_limits(place, rows):
+@pytest.mark.parametrize(("index", "rows"), [(128, 1), (-1, 1), (0, 129)])
+def test_a_group_has_limits(index, rows):
     with pytest.raises(ValueError, match="from 0 to 127"):
-        parity_frames({place: b"a"}, rows, 1)
+        parity_frames({index: b"a"}, rows, 1)
 
 
 def test_too_little_parity_is_refused():
-    with pytest.raises(ValueError, match="cannot make up for 2"):
+    with pytest.raises(ValueError, match="cannot replace 2"):
         rebuild({}, {0: b"a"}, [0, 1])
 
 

@@ -1,11 +1,18 @@
-"""Edit distances: between two words in time that grows with the distance, and of a pattern anywhere in a text.
+"""Edit distances and alignments between a pattern and a text, such as a codeword and a received word.
 
-The first counts insertions and deletions of whole units, by the diagonal method of Ukkonen and Myers.
-Diagonal d pairs unit i of the pattern with unit i + d of the text. A deletion moves to diagonal d - 1 and
-an insertion to d + 1; a flip is one of each. Along a diagonal the distance never falls, so it is enough to
-know how far each diagonal gets with each number of edits.
+The module has three parts:
 
-Names the edits that turned a codeword into a received word.
+- `distance` and `find_end` count insertions and deletions of whole units, so a flip counts as two edits. They are fast
+  when the distance is small.
+- `first_fit` searches a long text for a short pattern. There a substitution counts as one edit.
+- `edits_between` lists the edits that turned a codeword into a received word.
+
+The first and last part use the diagonal method of Ukkonen and Myers. *Diagonal* d pairs unit i of the pattern with unit
+i + d of the text. A deletion moves an alignment to diagonal d - 1, and an insertion to d + 1. The distance never
+decreases along a diagonal, so it is enough to know the *front*: how far each diagonal gets with a given number of
+edits.
+
+Wherever an argument is called `unit`, it is the number of bits in one unit.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,11 +26,11 @@ from kdel.bits import from_bytes, to_int
 from kdel.native import accelerated
 
 Front = dict[int, int]
-"""For each diagonal, how many units of the pattern can be aligned on it."""
+"""For each diagonal, the length in units of the longest prefix of the pattern that can be aligned to end on it."""
 
 
 def is_subsequence(part: Iterable[int], word: Iterable[int]) -> bool:
-    """Whether deletions alone make `part` of `word`.
+    """Returns whether `part` can be obtained from `word` by deletions alone.
 
     >>> is_subsequence([1, 1], [1, 0, 1]), is_subsequence([0, 0], [1, 0, 1])
     (True, False)
@@ -35,11 +42,17 @@ def is_subsequence(part: Iterable[int], word: Iterable[int]) -> bool:
 def fronts(
     pattern: bitarray, text: bitarray, unit: int, starts: Iterable[int] = (0,), known: bitarray | None = None
 ) -> Iterator[Front]:
-    """The front after 0, 1, 2, ... edits, from any diagonal of `starts`. Only `known` bits must match."""
+    """Yields the front after 0 edits, after 1 edit, after 2 edits and so on, without end.
+
+    An alignment may begin on any diagonal in `starts`, which skips that many units of the text at no cost. If the mask
+    `known` is given, only the bits of the pattern at which it is 1 have to match.
+    """
     size, text_size = len(pattern) // unit, len(text) // unit
+    # For each diagonal visited so far: the range of pattern units on it, and a mask of the bits that mismatch there.
     diagonals: dict[int, tuple[int, int, bitarray]] = {}
 
     def slide(d: int, at: int) -> int:
+        """Returns the first pattern unit from `at` on that mismatches on diagonal d, or else the diagonal's end."""
         if d not in diagonals:
             first, last = max(0, -d), min(size, text_size - d)
             wrong = pattern[first * unit : last * unit] ^ text[(first + d) * unit : (last + d) * unit]
@@ -62,8 +75,14 @@ def fronts(
 def fit_bits(
     pattern: bytes, size: int, text: bytes, text_size: int, unit: int, limit: int, slack: int, whole: bool
 ) -> tuple[int, int] | None:
-    """The fewest edits, up to `limit`, that fit the pattern into the text from at most `slack` units in, and the last
-    unit at which it can then end. If `whole`, it must end where the text does. Sizes are in units."""
+    """Aligns the whole pattern with the beginning of the text, and returns (edits, end), or None past `limit` edits.
+
+    `edits` is the fewest insertions and deletions needed. `end` is the position in the text just after the match, and
+    the largest such position if there are several. The match may begin up to `slack` units into the text at no cost. If
+    `whole` is true, it must end at the end of the text.
+
+    `pattern` and `text` are packed bits. Their lengths `size` and `text_size`, and `end`, are counted in units.
+    """
     walk = fronts(from_bytes(pattern, size * unit), from_bytes(text, text_size * unit), unit, range(slack + 1))
     for edits, front in zip(range(limit + 1), walk, strict=False):
         end = max((size + d for d, reached in front.items() if reached == size), default=None)
@@ -73,34 +92,39 @@ def fit_bits(
 
 
 def distance(sent: bitarray, received: bitarray, unit: int, limit: int) -> int | None:
-    """The fewest insertions and deletions that turn `sent` into `received`; None if over `limit`."""
+    """Returns the fewest insertions and deletions of units that turn `sent` into `received`, or None past `limit`."""
     fit = fit_bits(*_packed(sent, unit), *_packed(received, unit), unit, limit, 0, True)
     return None if fit is None else fit[0]
 
 
 def find_end(sent: bitarray, text: bitarray, unit: int, limit: int, slack: int = 0) -> tuple[int, int] | None:
-    """The fewest edits that fit `sent` into `text`, starting at most `slack` units in, and the last bit
-    position at which it can then end. None if it takes more than `limit`."""
+    """Aligns `sent` with the beginning of `text`, and returns (edits, end), or None if it needs over `limit` edits.
+
+    `edits` is the fewest insertions and deletions of units. `end` is the bit position in `text` just after the match,
+    and the largest such position if there are several. The match may begin up to `slack` units into `text` at no cost.
+    """
     fit = fit_bits(*_packed(sent, unit), *_packed(text, unit), unit, limit, slack, False)
     return None if fit is None else (fit[0], fit[1] * unit)
 
 
 def _packed(bits: bitarray, unit: int) -> tuple[bytes, int]:
+    """Returns `bits` in the form that `fit_bits` takes: (the bits packed into bytes, their length in units)."""
     return bitarray(bits, endian="big").tobytes(), len(bits) // unit
 
 
 @accelerated
 def first_fit(text: bytes, pattern: bytes, limit: int) -> tuple[int, int] | None:
-    """Where the pattern first ends in the text with at most `limit` edits, and how many it takes. A flip is one.
+    """Returns (end, edits) for the first approximate occurrence of `pattern` in `text`, or None if there is none.
 
-    Text and pattern have one unit in each byte, and the time is linear in the text.
-    Neighbouring ends are the same find, and the first of the best among them is given.
+    An occurrence has at most `limit` insertions, deletions and substitutions, and `end` is the index just after it.
+    Consecutive ends that are all within the limit count as one occurrence, and the first of them with the fewest edits
+    is returned. Text and pattern hold one unit in each byte. The time is linear in the length of the text.
 
     >>> first_fit(b"a hay stack with a nedle in it", b"needle", 2)
     (24, 1)
     """
     best = None
-    for end, edits in enumerate(_distances(text, pattern)):
+    for end, edits in enumerate(_distances_by_end(text, pattern)):
         if edits <= limit and (best is None or edits < best[1]):
             best = end, edits
         elif best and edits > limit:
@@ -108,22 +132,26 @@ def first_fit(text: bytes, pattern: bytes, limit: int) -> tuple[int, int] | None
     return best
 
 
-def _distances(text: bytes, pattern: bytes) -> "accumulate[int]":
-    """The least edits with which the pattern ends at each place of the text, by Myers's bit-parallel method.
+def _distances_by_end(text: bytes, pattern: bytes) -> "accumulate[int]":
+    """Returns, for each end from 0 to len(text), the fewest edits with which `pattern` matches a stretch ending there.
 
-    A row of the usual table of edit distances is kept as two integers: bit j of `up` says that entry j + 1 is one
-    more than entry j, and of `down` that it is one less. The first row is all 0, as the pattern may begin anywhere.
+    This is Myers's bit-parallel method. One row of the usual edit distance table is kept as two integers: bit j of `up`
+    says that entry j + 1 is one more than entry j, and bit j of `down` says that it is one less. The first row is all
+    0, because the match may begin anywhere.
     """
-    everywhere, up, down = (1 << len(text)) - 1, 0, 0
-    places = {
+    all_ones = (1 << len(text)) - 1
+    up = down = 0
+    # Bit j of occurrences[unit] says that text[j] is that unit.
+    occurrences = {
         unit: int(b"0" + text[::-1].translate(b"0" * unit + b"1" + b"0" * (255 - unit)), 2) for unit in set(pattern)
     }
     for unit in pattern:
-        # Where an entry equals the one diagonally before it; then where it is more, or less, than the one above.
-        level = (((places[unit] & up) + up) ^ up) | places[unit] | down
-        more, less = (down | ~(level | up)) << 1 | 1, (up & level) << 1
-        up, down = (less | ~(level | more)) & everywhere, more & level & everywhere
-    ups, downs = (format(bits | everywhere + 1, "b")[:0:-1].encode() for bits in (up, down))
+        # `same` marks the entries of the new row that equal their upper left neighbour. `more` and `less` mark the
+        # entries that are greater or smaller than the entry above them.
+        same = (((occurrences[unit] & up) + up) ^ up) | occurrences[unit] | down
+        more, less = (down | ~(same | up)) << 1 | 1, (up & same) << 1
+        up, down = (less | ~(same | more)) & all_ones, more & same & all_ones
+    ups, downs = (format(bits | all_ones + 1, "b")[:0:-1].encode() for bits in (up, down))
     return accumulate(map(sub, ups, downs), initial=len(pattern))
 
 
@@ -131,9 +159,10 @@ _VERBS = {"delete": "deleted", "insert": "inserted", "flip": "flipped"}
 
 
 class Edit(NamedTuple):
-    """One edit of a codeword. It gives the same word at any position from `first` to `last`, so all are possible.
+    """One deletion, insertion or flip in a codeword, with the range of positions at which it may have happened.
 
-    Positions count the units of the codeword from 0, and an insertion goes before its position.
+    Inside a run of equal units, an edit gives the same received word at every position from `first` to `last`,
+    inclusive. Positions count the units of the codeword from 0, and an insertion goes before its position.
     """
 
     op: Literal["delete", "insert", "flip"]
@@ -145,34 +174,41 @@ class Edit(NamedTuple):
 
 
 def edits_between(sent: bitarray, received: bitarray, unit: int) -> list[Edit]:
-    """Returns a shortest list of edits from `sent` to `received`, in which a flip counts as two. A unit is `unit` bits.
+    """Returns a shortest list of edits that turns `sent` into `received`, where a flip counts as two edits.
 
     >>> [str(edit) for edit in edits_between(bitarray("0111010100"), bitarray("011010101"), 1)]
     ['deleted at 1 to 3', 'flipped at 9']
     """
     before, after = ([to_int(bits[at : at + unit]) for at in range(0, len(bits), unit)] for bits in (sent, received))
-    steps, edits = list(_steps(sent, received, unit))[::-1], []
+    steps, edits = list(_alignment_steps(sent, received, unit))[::-1], []
     while steps:
         is_deletion, i, j = steps.pop(0)
         if steps and steps[0][0] != is_deletion:
             # A deletion and an insertion are a flip if the stretch that they span differs in a single unit.
-            stop = steps[0][1] + steps[0][0]
+            next_is_deletion, next_i, _ = steps[0]
+            stop = next_i + 1 if next_is_deletion else next_i
             changed = [at for at in range(i, stop) if before[at] != after[at + j - i]]
             if len(changed) == 1:
                 edits.append(Edit("flip", changed[0], changed[0]))
                 del steps[0]
                 continue
-        # The alignment puts each edit as late as it can, which is at the end of its run.
-        value, first = before[i] if is_deletion else after[j], i
+        # The alignment puts each edit at the end of its run of equal units, so look left for the start of the run.
+        value = before[i] if is_deletion else after[j]
+        first = i
         while first and before[first - 1] == value:
             first -= 1
         edits.append(Edit("delete" if is_deletion else "insert", first, i))
     return edits
 
 
-def _steps(sent: bitarray, received: bitarray, unit: int) -> Iterator[tuple[bool, int, int]]:
-    """Yields the edits of a cheapest alignment, last first: whether it deletes, and its place in each of the words."""
-    size, diagonal, walk = len(sent) // unit, (len(received) - len(sent)) // unit, []
+def _alignment_steps(sent: bitarray, received: bitarray, unit: int) -> Iterator[tuple[bool, int, int]]:
+    """Yields the deletions and insertions of a shortest alignment of `sent` with `received`, the last edit first.
+
+    Each edit is (whether it is a deletion, its position in `sent`, its position in `received`), counted in units.
+    """
+    size = len(sent) // unit
+    diagonal = (len(received) - len(sent)) // unit
+    walk = []
     for front in fronts(sent, received, unit):
         if front.get(diagonal) == size:
             break
@@ -181,9 +217,10 @@ def _steps(sent: bitarray, received: bitarray, unit: int) -> Iterator[tuple[bool
 
 
 def walk_back(walk: Sequence[Front], diagonal: int) -> Iterator[tuple[bool, int, int]]:
-    """Yields the edits of an alignment that ends on `diagonal` one edit after the fronts in `walk`, the last first.
+    """Traces an alignment back through its fronts, and yields its edits, the last edit first.
 
-    Each edit is given as whether it is a deletion, its position in the pattern, and its position in the text.
+    `walk` holds the fronts after 0 to e - 1 edits, and the alignment ends on `diagonal` after e edits. Each edit is
+    (whether it is a deletion, its position in the pattern, its position in the text), counted in units.
     """
     for front in reversed(walk):
         inserted, deleted = front.get(diagonal - 1, -1), front.get(diagonal + 1, -1)

@@ -1,10 +1,11 @@
-"""A word codec: n bits to a word, and back. It promises nothing about damage; `guarantee` adds that.
+"""The base classes of all codes, and two trivial codes that serve as baselines.
 
-Codes that undo any 0 to k deletions of whole units.
+`Code` maps an n-bit message to a codeword and back, and promises nothing about errors. It checks and converts the
+arguments, so that a subclass only has to handle one bitarray at a time. `DeletionCode` adds the guarantee that any 0 to
+k deletions are corrected. `Uncoded` and `Repetition` are the baselines that any real code should beat.
 
-For `bisect` that holds but for a chance over its hash, and `guess-check` refuses some words. Neither is then wrong.
-
-What any code should beat.
+A *unit* is what the channel deletes or inserts: a bit, a DNA base (2 bits) or a byte. A *form* is a Python type in
+which bits can be passed, such as a bitarray, a string, a list or a numpy array; see `forms`.
 """
 
 from abc import ABC, abstractmethod
@@ -20,16 +21,21 @@ from kdel.codes.align import Edit, edits_between
 from kdel.codes.forms import Bits, Rows, is_bases, is_many, like, like_rows, to_bitarray, to_rows
 from kdel.errors import DecodeError, InputError, count
 
+MAX_K = 64
+"""The largest number of deletions for which a DeletionCode can be built."""
+MAX_BITS = 1 << 20
+"""The longest message, in bits, that any built-in scheme encodes as a single codeword."""
+
 Trace = dict[str, Any]
-"""The stages of one encoding or decoding, by name, in the order in which they ran."""
+"""The intermediate values of one encoding or decoding, by name, in the order in which they were computed."""
 
 
 @dataclass(frozen=True)
 class Code(ABC):
-    """Turns a message of n bits into a word of whole units, and a received word back into a message.
+    """A code that turns an n-bit message into a codeword of whole units, and a received word back into a message.
 
-    A subclass supplies `_encode` and `_decode`, which get bitarrays and may give any form of bits. `_decode` returns
-    None to refuse a word. The commands take such a class as the scheme FILE.py:CLASS.
+    A subclass supplies `_encode` and `_decode`. Both receive a bitarray, and may return bits in any form. `_decode`
+    returns None if it cannot decode a word. The commands accept such a class as the scheme FILE.py:CLASS.
 
     >>> class Twice(Code):
     ...     def _encode(self, message, trace):
@@ -41,12 +47,14 @@ class Code(ABC):
     """
 
     n: int
+    """The length of a message, in bits."""
     k: int = 0
-    """The deletions that the code is made for; 0 if it is not made for a count."""
+    """The number of deletions that the code is designed to correct, or 0 if it is not designed for a fixed number."""
     unit: str = "bit"
+    """What the channel deletes or inserts: "bit", "base" or "byte"."""
 
     scheme: ClassVar[str]
-    """The code's name in rows and messages. A subclass that names none gets its own."""
+    """The code's name in result rows and error messages. It defaults to the name of the subclass."""
 
     def __init_subclass__(cls) -> None:
         if "scheme" not in vars(cls):
@@ -60,79 +68,90 @@ class Code(ABC):
 
     @property
     def parts(self) -> dict[str, int]:
-        """Where the redundancy goes, in bits. Each call gives a new dict, as codes are cached and shared."""
+        """The size in bits of each part of the redundancy, by name.
+
+        Each access returns a new dict, because codes are cached and shared, and a caller might modify the dict.
+        """
         return {"redundancy": len(self.encode(zeros(self.n))) - self.n}
 
     @abstractmethod
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
-        """The codeword of a message of exactly n bits."""
+        """Returns the codeword of a message of exactly n bits. It may record intermediate values in `trace`."""
 
     @abstractmethod
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
-        """The message behind a word of whole units, or None to refuse it."""
+        """Returns the message for a received word that consists of whole units, or None if it cannot be decoded."""
 
     @cached_property
     def redundancy(self) -> int:
+        """The number of bits by which a codeword is longer than its message."""
         return sum(self.parts.values())
 
     @property
     def length(self) -> int:
-        """Bits in a codeword."""
+        """The length of a codeword, in bits."""
         return self.n + self.redundancy
 
     @property
     def unit_bits(self) -> int:
+        """The number of bits in one unit: 1 for a bit, 2 for a base and 8 for a byte."""
         return UNIT_BITS[self.unit]
 
     def encode(self, message: Bits, trace: Trace | None = None) -> Bits:
-        """Returns the codeword of an n-bit message, in the message's form. A `trace` is filled with the stages.
+        """Returns the codeword of an n-bit message, in the same form as the message (a string for a string, and so on).
 
-        A 2-D array, or a list of messages, gives a codeword for each row.
+        If a dict is passed as `trace`, it is filled with the intermediate values. For a 2-D array or a list of
+        messages, the result has one codeword for each row.
         """
         if is_many(message):
             messages = to_rows(message, trace)
             if other := set(messages.lengths) - {self.n}:
-                raise InputError(
-                    f"this code takes {self.n} bits, and of these messages, one a row, one has {min(other)}"
-                )
+                raise InputError(f"this code takes {self.n} bits in each row, but one row has {min(other)}")
             return like_rows(message, self._encode_rows(messages), self.length, self.unit)
         return like(message, self._encode_bits(to_bitarray(message), {} if trace is None else trace), self.unit)
 
     def _encode_bits(self, message: bitarray, trace: Trace) -> bitarray:
+        """Checks the length of one message, calls `_encode`, and returns the codeword as a bitarray."""
         if len(message) != self.n:
             raise InputError(f"this code takes {self.n} bits, and the message has {len(message)}")
         word: Any = self._encode(message, trace)
-        if self.unit != "bit" and not isinstance(word, bitarray | str) and self._gives_symbols:
-            word = self._spelt(word)
+        if self.unit != "bit" and not isinstance(word, bitarray | str) and self._encodes_to_symbols:
+            word = self._symbols_to_bits(word)
         return to_bitarray(word)
 
     def _encode_rows(self, messages: Rows) -> Rows:
-        """Returns a codeword for each message. A code overrides this if it is faster on many at once."""
+        """Returns the codeword of each message. A subclass can override this with a faster way to encode a batch."""
         return Rows.of([self._encode_bits(messages.bits(row), {}) for row in range(len(messages.data))])
 
-    def _spelt(self, symbols: Any) -> str:
+    def _symbols_to_bits(self, symbols: Any) -> str:
+        """Returns a sequence of unit values, such as 0 to 3 for bases, as a string of 0 and 1."""
         if not all(0 <= symbol < 1 << self.unit_bits for symbol in symbols):
             raise InputError(f"a {self.unit} is a number from 0 to {(1 << self.unit_bits) - 1}")
         return "".join(f"{int(symbol):0{self.unit_bits}b}" for symbol in symbols)
 
     @cached_property
-    def _gives_symbols(self) -> bool:
-        """Whether the lists that `_encode` gives are of whole units. One word cannot tell, as it may be all 0 and 1."""
+    def _encodes_to_symbols(self) -> bool:
+        """Whether the lists or arrays that `_encode` returns hold one value for each unit, rather than single bits.
+
+        One codeword cannot show this, because all its unit values might be 0 or 1. So several test messages are
+        encoded, and any value above 1 settles it.
+        """
         trials = ((bitarray(pattern) * self.n)[: self.n] for pattern in ("1", "0", "0010", "10011"))
         return any(max(self._encode(message, {}), default=0) > 1 for message in trials)
 
     def decode(self, received: Bits, trace: Trace | None = None) -> Bits:
-        """Returns the message behind `received`, in the same form, or raises a DecodeError.
+        """Decodes `received` and returns the message in the same form, or raises a DecodeError.
 
-        A 2-D array, or a list of words of any lengths, gives a message for each row. If some rows fail, the error's
-        `rows` says which, and its `decoded` has the messages of the others.
+        For a 2-D array, or a list of received words of any lengths, the result has one message for each row. If some
+        rows fail, the error's `rows` lists their indices, and its `decoded` holds the messages of the other rows.
         """
         if getattr(received, "dtype", None) == "O" and is_many(rows := list(cast(Any, received))):
-            return cast(Bits, self.decode(rows, trace))  # numpy's form of words with differing lengths
-        self._check_letters(received if is_many(received) else [received])
+            return cast(Bits, self.decode(rows, trace))  # An object array holds words of different lengths.
+        self._reject_bases(received if is_many(received) else [received])
         if not is_many(received):
             return like(received, self._decode_bits(to_bitarray(received), {} if trace is None else trace))
-        words, failures = to_rows(received, trace), dict[int, DecodeError | InputError]()
+        words = to_rows(received, trace)
+        failures: dict[int, DecodeError | InputError] = {}
         messages = Rows(self._decode_quickly(words), [self.n] * len(words.data))
         for row in [row for row, message in enumerate(messages.data) if not message]:
             try:
@@ -142,56 +161,72 @@ class Code(ABC):
             messages.data[row], messages.lengths[row] = message.tobytes(), len(message)
         result = like_rows(received, messages, self.n)
         if failures:
-            raise _failure_of_rows(failures, result)
+            raise _batch_error(failures, result)
         return result
 
     def edits(self, received: object) -> list[Edit]:
-        """Decodes one word, and returns the fewest edits that turn its codeword into it, or raises a DecodeError.
+        """Decodes one received word, and returns a shortest list of edits that turns the sent codeword into that word.
+
+        Raises a DecodeError if the word cannot be decoded.
 
         >>> import kdel
         >>> code = kdel.code(8, 1)
         >>> code.encode("10110010"), [str(edit) for edit in code.edits("00110110010")]
         ('001101110010', ['deleted at 5 to 7'])
         """
-        self._check_letters([received])
+        self._reject_bases([received])
         bits = to_bitarray(received)
         return edits_between(self._codeword_behind(bits, self._decode_bits(bits.copy(), {})), bits, self.unit_bits)
 
     def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:
+        """Returns the codeword that was sent, given a received word and the message to which it decodes."""
         return self._encode_bits(message, {})
 
-    def _check_letters(self, words: Any) -> None:
+    def _reject_bases(self, words: Any) -> None:
+        """Raises InputError if one of `words` is a string of DNA bases although this code's unit is not the base."""
         if self.unit != "base" and isinstance(words, list | tuple) and any(map(is_bases, words)):
             raise InputError(f"this code's unit is the {self.unit}, so its words are 0 and 1, not bases")
 
     def _decode_quickly(self, received: Rows) -> list[bytes]:
-        """Returns the messages that a code can find for many words at once, and no bytes for each that it leaves."""
+        """Returns, for each received word, its message as bytes, or b"" to leave that word to `_decode`.
+
+        A subclass can override this with a fast decoder for a whole batch. By default every word is left to `_decode`.
+        """
         return [b""] * len(received.data)
 
     def _decode_bits(self, bits: bitarray, trace: Trace) -> bitarray:
+        """Checks the length of one received word, calls `_decode`, and returns the message as a bitarray.
+
+        Raises DecodeError where `_decode` returns None.
+        """
         if len(bits) % self.unit_bits:
             raise InputError(f"{len(bits)} bits are not a whole number of {self.unit}s")
         try:
             self._check_length(len(bits) // self.unit_bits)
             if (message := cast(Any, self._decode(bits, trace))) is None:
-                raise DecodeError(self._refusal())
+                raise DecodeError(self._failure_message())
         except DecodeError as error:
             if len(bits) > self.length and len(bits) == 8 * ceil_div(self.length, 8):
-                padded = f"if tobytes() has filled up the last byte, keep only the first {self.length} bits"
+                padded = f"if tobytes() has padded the last byte, keep only the first {self.length} bits"
                 raise error.adding(padded) from None
             raise
         if self.unit != "bit" and not isinstance(message, bitarray | str) and len(message) < self.n:
-            message = self._spelt(message)[: self.n] if self._gives_symbols else message
+            message = self._symbols_to_bits(message)[: self.n] if self._encodes_to_symbols else message
         return to_bitarray(message)
 
     def _check_length(self, units: int) -> None:  # noqa: B027
-        """A code may raise DecodeError here for a word whose length alone rules it out."""
+        """Raises DecodeError if a received word of this many units cannot be decoded. By default any length passes."""
 
-    def _refusal(self) -> str:
+    def _failure_message(self) -> str:
+        """Returns the text of the DecodeError that is raised when `_decode` returns None."""
         return f"{self.scheme} cannot decode this word"
 
 
-def _failure_of_rows(failures: dict[int, DecodeError | InputError], messages: Any) -> DecodeError:
+def _batch_error(failures: dict[int, DecodeError | InputError], messages: Any) -> DecodeError:
+    """Returns the DecodeError for a batch in which some rows failed.
+
+    `failures` has the error of each failed row, and `messages` has a result for every row, failed or not.
+    """
     row, first = next(iter(failures.items()))
     error = DecodeError(f"{len(failures):,} of {count(len(messages), 'word')} failed; the first is row {row}: {first}")
     error.rows = list(failures)
@@ -199,21 +234,21 @@ def _failure_of_rows(failures: dict[int, DecodeError | InputError], messages: An
     return error
 
 
-MAX_K = 64
-MAX_BITS = 1 << 20
-
-
 class DeletionCode(Code):
-    """`decode` gives the message of the one codeword within k edits, so `_decode` only meets lengths within k.
+    """A code that corrects any 0 to k deleted units. `decode` returns the message of the only codeword within k edits.
 
-    Making one is cheap at any size and fails only where the scheme has no such code. `kdel.code` also
-    refuses the sizes that are too large to run.
+    Two schemes can raise a DecodeError even within k deletions, but they then never return a wrong message: `bisect`
+    with a probability of at most 2^-32 over its hash function, and `guess-check` for some received words.
+
+    `_decode` is called only for words whose length is within k units of a codeword's. Constructing a code is cheap at
+    any size, and fails only if the scheme is not defined for that size. `kdel.code` also rejects the sizes that are too
+    large to run.
     """
 
     units: ClassVar[tuple[str, ...]] = ("bit",)
-    """What the scheme can be made to correct."""
+    """The units for which the scheme can be built."""
     corrects_insertions: ClassVar[bool] = False
-    """Whether the decoder also corrects insertions, and flips as two edits each."""
+    """Whether the decoder corrects any mix of up to k insertions and deletions. A flip then counts as two edits."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -224,11 +259,11 @@ class DeletionCode(Code):
     @classmethod
     @abstractmethod
     def max_bits(cls, k: int) -> int:
-        """The longest message that runs in reasonable time; 0 if there is none."""
+        """Returns the longest message, in bits, that the scheme handles in reasonable time, or 0 if k is too large."""
 
     @classmethod
     def guarantee(cls, k: int) -> str:
-        """Returns the damage that the code is proved to correct, in a few words for the table of `report`."""
+        """Returns the errors that the code is proved to correct, in a few words for a table cell of `kdel report`."""
         return count(k, "edit" if cls.corrects_insertions else "deletion")
 
     def _check_length(self, units: int) -> None:
@@ -239,7 +274,7 @@ class DeletionCode(Code):
                 f"{sent} of a {self.scheme} codeword for n = {self.n}, and k is {self.k}"
             )
 
-    def _refusal(self) -> str:
+    def _failure_message(self) -> str:
         if not self.corrects_insertions:
             return f"found no {self.scheme} codeword within k = {self.k} deletions; it corrects no insertions or flips"
         return f"found no {self.scheme} codeword within k = {self.k} edits"
@@ -251,6 +286,8 @@ def check_k(k: int) -> None:
 
 
 class Uncoded(Code):
+    """The baseline without any protection: a codeword is the message, padded with zeros to whole units."""
+
     scheme = "none"
 
     @property
@@ -265,7 +302,9 @@ class Uncoded(Code):
 
 
 class Repetition(Code):
-    """Each unit k + 1 times. A run that lost at most k units still rounds up to its length.
+    """The baseline that sends each unit k + 1 times.
+
+    The decoder divides the length of each run of equal units by k + 1 and rounds up, which undoes up to k deletions.
 
     >>> Repetition(3, 2).decode("0001111")
     '011'
@@ -291,4 +330,5 @@ class Repetition(Code):
         return message[: self.n] if len(message) * (self.k + 1) == self.length else None
 
     def _units(self, bits: bitarray) -> list[bitarray]:
+        """Returns `bits` cut into units."""
         return [bits[at : at + self.unit_bits] for at in range(0, len(bits), self.unit_bits)]

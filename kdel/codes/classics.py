@@ -1,18 +1,14 @@
-"""Codes that the paper's introduction names, to compare with. They make bare words only. See docs/reference/classics.md.
+"""Two published deletion codes that predate Sima and Bruck's, included for comparison.
 
-Helberg and Ferreira, "On multiple insertion/deletion correcting codes" (2002).
+They encode single codewords, but not streams. docs/reference/classics.md describes both.
 
-Bit i of a word has the weight v_i = 1 + v_(i-1) + ... + v_(i-k), and the word's *moment* is the sum of the weights of
-its ones. The words of N bits whose moments have one residue modulo v_(N+1) correct any k deletions.
+`Helberg` is from Helberg and Ferreira, "On multiple insertion/deletion correcting codes" (2002). Bit i of a word has
+the *weight* v_i = 1 + v_(i-1) + ... + v_(i-k), and the word's *moment* is the sum of the weights of its ones. The words
+of N bits whose moments have the same residue mod v_(N+1) form a code that corrects any k deletions.
 
-The paper has no encoder, so this one is kdel's. A one at place i has a moment that is just 1 more than that of ones at
-the k places before it. So each message bit picks between those two, and a few check bits make up for the zeros.
-
-Kas Hanna and El Rouayheb, "Guess & Check codes for deletions, insertions, and synchronization" (2018).
-
-The message is cut into blocks of log n bits, which get k + 1 Reed-Solomon parities. Each bit of those is sent k + 1
-times. The decoder guesses which blocks lost bits, solves them as erasures, and checks the guess with the parities that
-are left. The message that was sent always passes. **Now and then another does too, and the word is then refused.**
+`GuessAndCheck` is from Kas Hanna and El Rouayheb, "Guess & Check codes for deletions, insertions, and synchronization"
+(2018). The message is cut into blocks of log n bits, which get k + 1 Reed-Solomon parity symbols. The decoder guesses
+which blocks lost bits, solves for those blocks as erasures, and checks the guess against the remaining parity symbols.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,7 +27,8 @@ from kdel.errors import DecodeError
 
 
 def weights(k: int) -> Iterator[int]:
-    """
+    """Yields Helberg's weights v_1, v_2, ... without end. Each is 1 more than the sum of the k weights before it.
+
     >>> list(islice(weights(2), 7))
     [1, 2, 4, 7, 12, 20, 33]
     """
@@ -42,27 +39,39 @@ def weights(k: int) -> Iterator[int]:
 
 
 def repair(received: bitarray, v: Sequence[int], residue: int) -> bitarray | None:
-    """The word with that residue from which `received` comes by deletions. `v` is the weights, and then the modulus.
+    """Returns the word whose moment has this `residue` and that has `received` as a subsequence, or None.
 
-    Deletions lower the moment by less than the modulus, so the moment is known. The word is built from its end: each
-    bit is the last received one, or else was deleted. A choice is dropped if the rest cannot have the moment left.
+    `v` holds the weight of each bit of the word, followed by the modulus. Up to k deletions lower the moment by less
+    than the modulus, so the residue gives the exact moment. The word is then built from its end by depth-first search:
+    each bit is either the last unused received bit or a deleted bit. A branch is dropped as soon as the remaining bits
+    cannot have the remaining moment.
     """
     length, bits = len(v) - 1, received.tolist()
-    own, total = (list(accumulate(terms, initial=0)) for terms in (map(mul, bits, v), v))
-    waiting = [(length, len(bits), own[-1] + (residue - own[-1]) % v[-1], 0)]
-    while waiting:
-        i, j, moment, end = waiting.pop()
-        # The first j received bits become i with the least moment by zeros at their end, and the most by ones.
-        if not own[j] <= moment <= own[j] + total[i] - total[j]:
+    received_moment = list(accumulate(map(mul, bits, v), initial=0))  # The moment of each prefix of `received`.
+    weight_sum = list(accumulate(v, initial=0))
+    # An entry (i, j, moment, suffix) says that the word's first i bits must contain the first j received bits and have
+    # this moment. `suffix` holds the bits after those, with the leftmost in its lowest bit.
+    stack = [(length, len(bits), received_moment[-1] + (residue - received_moment[-1]) % v[-1], 0)]
+    while stack:
+        i, j, moment, suffix = stack.pop()
+        # Extending j bits to i bits gives the smallest moment if zeros are appended, and the largest if ones are.
+        if not received_moment[j] <= moment <= received_moment[j] + weight_sum[i] - weight_sum[j]:
             continue
         if i == j:
-            return received[:j] + bitarray([end >> place & 1 for place in range(length - j)])
+            return received[:j] + bitarray([suffix >> index & 1 for index in range(length - j)])
         choices = [(bits[j - 1], j - 1), (1 - bits[j - 1], j)] if j else [(0, 0), (1, 0)]
-        waiting += [(i - 1, left, moment - bit * v[i - 1], end << 1 | bit) for bit, left in choices]
+        stack += [(i - 1, unused, moment - bit * v[i - 1], suffix << 1 | bit) for bit, unused in choices]
     return None
 
 
 class Helberg(DeletionCode):
+    """Helberg and Ferreira's code, which corrects any k deletions, with an encoder of kdel's own.
+
+    Their paper gives no encoder. This one sends a message bit 1 as k zeros and a one, and a message bit 0 as k ones and
+    a zero. By the definition of the weights, the second block has a moment exactly 1 less than the first. Check bits at
+    the start of the codeword add the number of zeros in the message, so all codewords have the same moment.
+    """
+
     scheme = "helberg"
 
     @classmethod
@@ -71,8 +80,8 @@ class Helberg(DeletionCode):
 
     @cached_property
     def checks(self) -> int:
-        """So many bits can have any moment from 0 to n."""
-        if self.k == 1:  # the weights are 1, 2, 3 and so on, and a great many may be needed
+        """The number of check bits: the fewest whose weights can add up to any value from 0 to n."""
+        if self.k == 1:  # The weights are 1, 2, 3, ..., and counting them would be slow for a huge n.
             return (isqrt(8 * self.n - 7) + 1) // 2
         return next(count for count, total in enumerate(accumulate(weights(self.k)), 1) if total >= self.n)
 
@@ -82,18 +91,23 @@ class Helberg(DeletionCode):
 
     @cached_property
     def v(self) -> list[int]:
+        """The weight of each bit of a codeword, followed by the modulus, which is the next weight."""
         return list(islice(weights(self.k), self.length + 1))
 
     @cached_property
     def residue(self) -> int:
-        """That of the message of all ones, whose check bits are zeros."""
+        """The residue that the moments of all codewords share.
+
+        It is computed for the message of all ones, whose check bits are all zero.
+        """
         return sum(self.v[self.checks + self.k : self.length : self.k + 1]) % self.v[-1]
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
-        word, lacking = zeros(self.checks), message.count(0)
-        for place in reversed(range(self.checks)):
-            word[place] = self.v[place] <= lacking
-            lacking -= word[place] * self.v[place]
+        word, deficit = zeros(self.checks), message.count(0)
+        for index in reversed(range(self.checks)):
+            if self.v[index] <= deficit:
+                word[index] = 1
+                deficit -= self.v[index]
         for bit in message:
             word += zeros(self.k) + ones(1) if bit else ones(self.k) + zeros(1)
         trace.update(weights=self.v[:-1], modulus=self.v[-1], helberg_residue=self.residue)
@@ -106,18 +120,27 @@ class Helberg(DeletionCode):
         message = word[self.checks + self.k :: self.k + 1]
         return message if self._encode(message, trace) == word else None
 
-    def _refusal(self) -> str:
+    def _failure_message(self) -> str:
         return f"found no helberg codeword within k = {self.k} deletions"
 
 
-_MOST_GUESSES = 60_000
+_MAX_GUESSES = 60_000
+"""The largest number of guesses that the Guess & Check decoder may need for one word. It limits n for each k."""
 
 
 def _block_bits(n: int) -> int:
+    """Returns the size of a Guess & Check block for an n-bit message: ceil(log2 n) bits, but at least 3."""
     return max(3, ceil_log2(n))
 
 
 class GuessAndCheck(DeletionCode):
+    """The Guess & Check code: the message, followed by k + 1 parity symbols whose bits are each sent k + 1 times.
+
+    After up to k deletions, the sent message always passes the decoder's checks. Occasionally another message passes
+    too, and the decoder then raises a DecodeError. So this code has no guarantee, but within k deletions it never
+    returns a wrong message.
+    """
+
     scheme = "guess-check"
 
     @classmethod
@@ -126,12 +149,16 @@ class GuessAndCheck(DeletionCode):
 
     @classmethod
     def max_bits(cls, k: int) -> int:
-        """Each way to deal k deletions out to the blocks is one guess."""
+        """Returns the longest message, a power of two up to 2^16 bits, that needs at most `_MAX_GUESSES` guesses.
+
+        There is one guess for each way to distribute k deletions over the blocks.
+        """
         sizes = (1 << bits for bits in range(3, 17))
-        return max((n for n in sizes if comb(ceil_div(n, _block_bits(n)) + k - 1, k) <= _MOST_GUESSES), default=0)
+        return max((n for n in sizes if comb(ceil_div(n, _block_bits(n)) + k - 1, k) <= _MAX_GUESSES), default=0)
 
     @property
     def width(self) -> int:
+        """The number of bits in a block, and in a parity symbol."""
         return _block_bits(self.n)
 
     @property
@@ -144,12 +171,16 @@ class GuessAndCheck(DeletionCode):
 
     @cached_property
     def powers(self) -> list[list[int]]:
-        """For each block i, its factor a^(i j) in each parity j."""
+        """The Reed-Solomon weights: entry [i][j] is alpha^(i j), the factor of block i in parity symbol j.
+
+        alpha is the primitive element of the field.
+        """
         locators = self.field.powers(ceil_div(self.n, self.width)).tolist()
         return [list(accumulate([locator] * self.k, self.field.times, initial=1)) for locator in locators]
 
     @property
-    def _repeated(self) -> Repetition:
+    def _parity_code(self) -> Repetition:
+        """The repetition code that protects the bits of the parity symbols."""
         return Repetition(self.parts["parities"], self.k)
 
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
@@ -157,16 +188,16 @@ class GuessAndCheck(DeletionCode):
         for factors in zip(*self.powers, strict=True):
             parities += from_int(self.field.dot(blocks, factors), self.width)
         trace.update(parities=parities)
-        return message + self._repeated.encode(parities)
+        return message + self._parity_code.encode(parities)
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
         if len(received) > self.length:
             return None
-        # Wherever the deletions fell, the two parts begin with these bits, and so lack at most k each.
+        # Wherever the deletions were, these are subsequences of the message and of the repeated parities, k bits short.
         start, repeated = received[: max(0, self.n - self.k)], received[self.n : self.length - self.k]
-        parities = self._repeated._decode(repeated, {})
+        parities = self._parity_code._decode(repeated, {})
         found = set[str]()
-        for number in set(self._passing(start, to_int(parities))) if parities else ():
+        for number in set(self._candidates(start, to_int(parities))) if parities else ():
             message = from_int(number, self.n)
             if is_subsequence(received, self._encode(message, {})):
                 found.add(message.to01())
@@ -175,28 +206,37 @@ class GuessAndCheck(DeletionCode):
             raise DecodeError(f"{len(found)} messages pass every check, so Guess & Check fails on this word")
         return bitarray(found.pop()) if found else None
 
-    def _passing(self, start: bitarray, parities: int) -> Iterator[int]:
-        """The message of each guess that satisfies all parities. Both are numbers, with their first bits highest."""
+    def _candidates(self, start: bitarray, parities: int) -> Iterator[int]:
+        """Yields the message that each guess gives, for the guesses that satisfy all parity symbols.
+
+        `start` is a subsequence of the message. A guess assigns each missing bit to a block. `parities` holds all
+        parity symbols in one integer. It and the yielded messages have their first bit as the most significant.
+        """
         lost, count, width = self.n - len(start), len(self.powers), self.width
-        # After d deletions the blocks read as read[d], and those before block i add up to sums[d][i].
+        # read[d][i] is the value of block i if exactly d bits were deleted before it. sums[d][i] is the contribution
+        # of read[d][:i] to the parity symbols.
         read = [self._blocks(start, shift) for shift in range(lost + 1)]
-        sums = [list(accumulate(map(self._terms, blocks, self.powers), xor, initial=0)) for blocks in read]
+        sums = [list(accumulate(map(self._parity_terms, blocks, self.powers), xor, initial=0)) for blocks in read]
         whole = to_int(start + zeros(count * width - len(start)))
         for guess in combinations_with_replacement(range(count), lost):
+            # The intact blocks between the guessed ones, as (deletions before them, first block, stop block).
             stretches = [(d, a + 1, b) for d, (a, b) in enumerate(zip((-1, *guess), (*guess, count), strict=True))]
             rest = parities
             for shift, first, stop in stretches:
                 rest ^= sums[shift][stop] ^ sums[shift][first] if first < stop else 0
             syndromes = [rest >> width * j & (1 << width) - 1 for j in reversed(range(self.k + 1))]
-            if solved := self._erasures(sorted(set(guess)), syndromes):
+            if solved := self._solve_erasures(sorted(set(guess)), syndromes):
                 padded = sum(block << width * (count - 1 - i) for i, block in solved.items())
                 for shift, first, stop in stretches:
                     kept = (1 << width * (count - first)) - (1 << width * (count - stop))
                     padded |= whole >> shift & max(0, kept)
                 yield padded >> count * width - self.n
 
-    def _erasures(self, erased: Sequence[int], syndromes: Sequence[int]) -> dict[int, int] | None:
-        """The erased blocks, if what they must add to the parities can come from them alone."""
+    def _solve_erasures(self, erased: Sequence[int], syndromes: Sequence[int]) -> dict[int, int] | None:
+        """Returns the value of each block in `erased`, by index, or None if no values satisfy all parity symbols.
+
+        `syndromes` holds the amount that the erased blocks together must contribute to each parity symbol.
+        """
         field, locators = self.field, [self.powers[i][1] for i in erased]
         vanishing = field.vanishing(locators)
         if any(field.dot(vanishing, syndromes[j:]) for j in range(len(syndromes) - len(erased))):
@@ -208,12 +248,20 @@ class GuessAndCheck(DeletionCode):
             solved[block] = field.times(field.dot(others, syndromes), scale)
         return solved
 
-    def _terms(self, block: int, factors: Sequence[int]) -> int:
+    def _parity_terms(self, block: int, factors: Sequence[int]) -> int:
+        """Returns a block's contribution to all parity symbols, packed into one integer with parity symbol 0 highest.
+
+        `block` is the block's value, and `factors` is its row of `powers`.
+        """
         return sum(self.field.times(block, factor) << self.width * j for j, factor in enumerate(reversed(factors)))
 
     def _blocks(self, bits: bitarray, shift: int) -> list[int]:
+        """Returns the values of the message's blocks, read from `bits` moved `shift` positions to the right.
+
+        Bits that are missing at either end are read as zeros.
+        """
         padded = zeros(shift) + bits + zeros(self.width + self.k)
         return [to_int(padded[at : at + self.width]) for at in range(0, self.n, self.width)]
 
-    def _refusal(self) -> str:
+    def _failure_message(self) -> str:
         return f"no guess of k = {self.k} deletions passes the checks"

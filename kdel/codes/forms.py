@@ -1,4 +1,9 @@
-"""Bits as people hold them: bitarrays, strings of 0 and 1 or of bases, lists, and numpy arrays."""
+"""Converts between bitarrays and the other forms in which users pass bits to the Python API.
+
+A *form* is a bitarray, a string of 0 and 1, a string of DNA bases, a list or tuple of bits, or a numpy array.
+`to_bitarray` and `like` convert one word from and back to its form. `to_rows` and `like_rows` do the same for a batch
+of words. numpy is imported only if the user passes an array.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,15 +15,18 @@ from kdel.bits import ceil_div, from_bytes
 from kdel.errors import InputError
 
 Bits = TypeVar("Bits")
-"""Any of these forms. A function gives back the form that it was given."""
+"""Bits in any form. A function that takes and returns Bits returns the same form that it was given."""
 
 
 def is_bases(bits: object) -> bool:
+    """Returns whether `bits` is a string that begins with a letter, and so is to be read as DNA bases."""
     return isinstance(bits, str) and bits.lstrip()[:1].isalpha()
 
 
 def to_bitarray(bits: Any) -> bitarray:
-    """A copy, with the most significant bit first. An N among bases is left out, which makes it a deletion.
+    """Returns one word of any form as a new big-endian bitarray. Raises InputError or TypeError if it is not bits.
+
+    Whitespace in a string is ignored. An N (an unknown base) is dropped, so that the decoder sees a deletion there.
 
     >>> to_bitarray("10 01") == to_bitarray([1, 0, 0, 1]) == to_bitarray("GC")
     True
@@ -30,25 +38,30 @@ def to_bitarray(bits: Any) -> bitarray:
 
         symbols = "".join(bits.split())
         if stray := re.search("[^ACGTUNacgtun]" if is_bases(bits) else "[^01]", symbols):
-            raise InputError(f"a word is 0 and 1, or A, C, G and T, and this one has {stray[0]!r} at {stray.start()}")
+            raise InputError(
+                f"a word consists of 0 and 1, or of A, C, G and T, but this one has {stray[0]!r} at {stray.start()}"
+            )
         return Word(symbols.upper().replace("U", "T"), is_bases=is_bases(bits)).bits()
     if not isinstance(bits, list | tuple) and not hasattr(bits, "__array__"):
         raise TypeError(f"expected a bitarray, a string, a list or an array of bits, not {type(bits).__name__}")
     if getattr(bits, "ndim", 1) != 1:
         raise InputError(f"a word is one row of bits, and this array has {bits.ndim} dimensions")
-    if (packed := _packed(bits)) is not None:
+    if (packed := _pack_array(bits)) is not None:
         return from_bytes(packed, len(bits))
     values = bits.tolist() if hasattr(bits, "tolist") else bits
-    for place, value in enumerate(values):
+    for index, value in enumerate(values):
         if value not in (0, 1):
             raise InputError(
-                f"a bit is 0 or 1, and item {place} is {value!r}; of a bitarray, take tolist() for an array"
+                f"a bit is 0 or 1, and item {index} is {value!r}; to make an array from a bitarray, use its tolist()"
             )
     return bitarray(map(int, values), endian="big")
 
 
 def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
-    """The bits in the form of `model`. A string of the unit base is A, C, G and T."""
+    """Returns `bits` converted to the same form as `model`, and for an array to the same dtype.
+
+    If `model` is a string, the result is written in A, C, G and T when `unit` is "base", and in 0 and 1 otherwise.
+    """
     result: object = bits
     if isinstance(model, str):
         from kdel.io.word_files import spell
@@ -64,35 +77,41 @@ def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
 
 
 def is_many(bits: Any) -> bool:
-    """Returns whether this is a 2-D array or a list of words, and not one word."""
+    """Returns whether `bits` is a batch of words (a 2-D array, or a list or tuple of words), not a single word."""
     if isinstance(bits, list | tuple):
         return bool(bits) and (isinstance(bits[0], str | bitarray | list | tuple) or getattr(bits[0], "ndim", 0) > 0)
     return getattr(bits, "ndim", 1) == 2
 
 
 class Rows(NamedTuple):
-    """Many words, in the form that the kernel takes: each as bytes that are filled up with zeros, and its length."""
+    """A batch of words in the layout that the C kernel takes."""
 
     data: list[bytes]
+    """The bits of each word, packed into bytes and padded with zeros."""
     lengths: list[int]
+    """The length of each word, in bits."""
 
     @classmethod
     def of(cls, words: Sequence[bitarray]) -> "Rows":
         return cls([word.tobytes() for word in words], [len(word) for word in words])
 
     def bits(self, row: int) -> bitarray:
+        """Returns the word with the index `row` as a bitarray."""
         return from_bytes(self.data[row], self.lengths[row])
 
 
 def to_rows(words: Any, trace: object) -> Rows:
-    """Returns the rows of a 2-D array, or the words of a list."""
+    """Returns a 2-D array or a list of words as Rows.
+
+    `trace` is the caller's trace argument. It must be None, because a trace can describe only a single word.
+    """
     if trace is not None:
-        raise InputError("a trace follows one word, and this is a list or an array of words")
+        raise InputError("a trace can record only one word, but this is a list or an array of words")
     if not isinstance(words, list | tuple):
         import numpy as np
 
         words = np.asarray(words)
-        if words.size and (packed := _packed(words)) is not None:
+        if words.size and (packed := _pack_array(words)) is not None:
             data = np.frombuffer(packed, f"V{len(packed) // len(words)}").tolist()
             return Rows(data, [words.shape[1]] * len(words))
     rows = []
@@ -105,20 +124,28 @@ def to_rows(words: Any, trace: object) -> Rows:
 
 
 def like_rows(model: Bits, rows: Rows, length: int, unit: str = "bit") -> Bits:
-    """Returns rows of `length` bits in the form of `model`, which is a 2-D array or a list of words."""
+    """Returns `rows` converted to the same form as `model`, which is a 2-D array or a list of words.
+
+    For an array, every row must have `length` bits. `unit` decides how strings are written, as in `like`.
+    """
     if isinstance(model, list | tuple):
         words = [like(word, rows.bits(row), unit) for row, word in enumerate(model)]
         return cast(Bits, tuple(words) if isinstance(model, tuple) else words)
     import numpy as np
 
     if set(rows.lengths) - {length}:
-        raise InputError(f"an array needs rows of {length} bits, and this code gave others; pass a list of words")
+        raise InputError(
+            f"an array needs rows of {length} bits, but this code gave other lengths; pass a list of words"
+        )
     packed = np.frombuffer(b"".join(rows.data), np.uint8).reshape(len(rows.data), ceil_div(length, 8))
     return cast(Bits, np.unpackbits(packed, axis=1, count=length).astype(np.asarray(model).dtype, copy=False))
 
 
-def _packed(bits: Any) -> bytes | None:
-    """Returns the rows of an array of 0 and 1, each filled up to whole bytes, or None if this is anything else."""
+def _pack_array(bits: Any) -> bytes | None:
+    """Returns an array of 0 and 1 packed into bytes, with each row padded to whole bytes.
+
+    Returns None for a list or a tuple, and for an array that holds any other value.
+    """
     if isinstance(bits, list | tuple):
         return None
     import numpy as np

@@ -1,6 +1,7 @@
-"""A user's own code, named as FILE.py:CLASS or MODULE:CLASS, and perhaps with (arguments).
+"""Loads a code that the user has written, given its name as FILE.py:CLASS or MODULE:CLASS.
 
-Such a name is only ever taken from the user.
+The name may end in keyword arguments, as in FILE.py:CLASS(period=4). Loading a code runs the user's Python file, so the
+name must come from the user directly, and never from the data that is being decoded.
 """
 
 import ast
@@ -19,63 +20,81 @@ from typing import Any
 from kdel.codes.base import Code
 from kdel.errors import InputError, KdelError, Terminated
 
-_KDEL = str(Path(__file__).parent.parent)
+_KDEL_FOLDER = str(Path(__file__).parent.parent)
 _NAME = re.compile(r"(.*?):(\w*)(\(.*\))?", re.DOTALL)
+"""Matches the name of a user's code. The groups are the file or module, the class, and the optional arguments."""
 
 
 class CodeError(KdelError):
-    """A user's code has raised an exception."""
+    """An exception that was raised inside a user's code, reworded to name the file and line."""
 
 
 class OwnName(str):
-    """A name that takes its file's text along, so that a worker on another machine needs no copy of the file."""
+    """The name of a user's code, with the contents of its Python file attached.
+
+    The contents are pickled along with the name, so a worker on another machine needs no copy of the file.
+    """
 
     source: bytes | None = None
+    """The contents of FILE.py, or None if the name refers to an importable module."""
 
 
 def own_name(name: str) -> OwnName:
+    """Returns `name` as an OwnName, reading its Python file if it names one. An OwnName is returned unchanged."""
     if isinstance(name, OwnName):
         return name
-    carried, place = OwnName(name), _parts(name)[0]
-    if place.endswith(".py"):
+    result, location = OwnName(name), _split_name(name)[0]
+    if location.endswith(".py"):
         try:
-            carried.source = Path(place).read_bytes()
+            result.source = Path(location).read_bytes()
         except OSError as error:
-            raise InputError(f"{place}: {error.strerror}") from None
-    return carried
+            raise InputError(f"{location}: {error.strerror}") from None
+    return result
 
 
 def own_code(name: str, n: int, k: int, unit: str) -> Code:
-    return _made(str(name), own_name(name).source, n, k, unit)
+    """Returns the user's code with this `name`, built for n-bit messages, k deletions and this unit."""
+    return _instantiate(str(name), own_name(name).source, n, k, unit)
 
 
 @lru_cache(maxsize=64)
-def _made(name: str, source: bytes | None, n: int, k: int, unit: str) -> Code:
-    place, class_name, call = _parts(name)
-    with _blamed(name):
-        found = getattr(_module(place, source), class_name, None)
-        if not (isinstance(found, type) and issubclass(found, Code)):
-            raise InputError(f"{place} has no subclass of kdel.Code that is named {class_name!r}")
-        # The methods of a subclass are guarded, so that the user's class stays as it is.
-        guarded = {method: _guarded(name, getattr(found, method)) for method in ("encode", "decode")}
-        given, attributes = _arguments(call, found)
-        kind = type(class_name, (found,), {**guarded, **attributes, "scheme": found.scheme + call})
-        made: Code = kind(n, k, unit, **given)
-        if made.length < 1:
-            raise InputError(f"a word of {made.scheme} has no bits")
-        if made.length % made.unit_bits:
-            raise InputError(f"the {made.length} bits of a word of {made.scheme} are no whole number of {unit}s")
-    return made
+def _instantiate(name: str, source: bytes | None, n: int, k: int, unit: str) -> Code:
+    """Loads the class that `name` refers to, and returns an instance after checking the length of its codewords.
+
+    `source` is the contents of the Python file, or None for a module. Instances are cached.
+    """
+    location, class_name, call = _split_name(name)
+    with _locating_errors(name):
+        user_class = getattr(_load_module(location, source), class_name, None)
+        if not (isinstance(user_class, type) and issubclass(user_class, Code)):
+            raise InputError(f"{location} has no subclass of kdel.Code that is named {class_name!r}")
+        # The wrapped methods and the attributes go into a new subclass, so that the user's class is not modified.
+        wrapped = {method: _with_error_location(name, getattr(user_class, method)) for method in ("encode", "decode")}
+        arguments, attributes = _parse_arguments(call, user_class)
+        subclass = type(class_name, (user_class,), {**wrapped, **attributes, "scheme": user_class.scheme + call})
+        instance: Code = subclass(n, k, unit, **arguments)
+        if instance.length < 1:
+            raise InputError(f"a codeword of {instance.scheme} has no bits")
+        if instance.length % instance.unit_bits:
+            raise InputError(
+                f"the {instance.length} bits of a codeword of {instance.scheme} are not a whole number of {unit}s"
+            )
+    return instance
 
 
-def _parts(name: str) -> tuple[str, str, str]:
+def _split_name(name: str) -> tuple[str, str, str]:
+    """Splits the name of a user's code into (file or module, class name, arguments in parentheses or "")."""
     if (found := _NAME.fullmatch(name)) is None:
         raise InputError(f"a code of your own is FILE.py:CLASS or FILE.py:CLASS(name=value), not {name!r}")
     return found[1], found[2], found[3] or ""
 
 
-def _arguments(call: str, kind: type[Code]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those that the class takes when it is made, and those that replace one of its attributes."""
+def _parse_arguments(call: str, user_class: type[Code]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Parses `call`, such as "(period=4)", and returns (constructor arguments, class attributes to override).
+
+    A name is a constructor argument if the constructor of `user_class` has such a parameter, and otherwise must be an
+    existing attribute. The values must be Python literals.
+    """
     try:
         parsed = ast.parse(f"_{call or '()'}", mode="eval").body
         if not (isinstance(parsed, ast.Call) and isinstance(parsed.func, ast.Name)) or parsed.args:
@@ -83,45 +102,56 @@ def _arguments(call: str, kind: type[Code]) -> tuple[dict[str, Any], dict[str, A
         values = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in parsed.keywords}
     except (SyntaxError, ValueError, TypeError):
         raise InputError(f"a code's arguments are names with plain values, such as (period=4), not {call}") from None
-    taken = inspect.signature(kind).parameters
+    parameters = inspect.signature(user_class).parameters
     for name in values:
-        if name in ("n", "k", "unit") or not (name in taken or hasattr(kind, name)):
-            raise InputError(f"{kind.__name__} has no argument or attribute {name!r} that can be given here")
-    given = {name: value for name, value in values.items() if name in taken}
-    return given, {name: value for name, value in values.items() if name not in taken}
+        if name in ("n", "k", "unit") or not (name in parameters or hasattr(user_class, name)):
+            raise InputError(f"{user_class.__name__} has no argument or attribute {name!r} that can be given here")
+    given = {name: value for name, value in values.items() if name in parameters}
+    return given, {name: value for name, value in values.items() if name not in parameters}
 
 
 @lru_cache(maxsize=16)
-def _module(place: str, source: bytes | None) -> ModuleType:
+def _load_module(location: str, source: bytes | None) -> ModuleType:
+    """Returns the module made by running `source`, the contents of the file `location`.
+
+    If `source` is None, `location` is the name of a module, which is imported in the usual way.
+    """
     if source is None:
-        return import_module(place)
-    module = sys.modules[f"kdel_own_{Path(place).stem}"] = ModuleType(f"kdel_own_{Path(place).stem}")
-    module.__file__ = place
-    sys.path.append(str(Path(place).absolute().parent))  # for what lies beside it
-    exec(compile(source, place, "exec"), vars(module))
+        return import_module(location)
+    module_name = f"kdel_own_{Path(location).stem}"
+    module = sys.modules[module_name] = ModuleType(module_name)
+    module.__file__ = location
+    sys.path.append(str(Path(location).absolute().parent))  # The file may import other files from its folder.
+    exec(compile(source, location, "exec"), vars(module))
     return module
 
 
-def _guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+def _with_error_location(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns `method` wrapped in `_locating_errors`, for the user's code with this `name`."""
+
     @wraps(method)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with _blamed(name):
+        with _locating_errors(name):
             return method(*args, **kwargs)
 
     return call
 
 
 @contextmanager
-def _blamed(name: str) -> Iterator[None]:
-    """The traceback would not survive the way back from a worker, so its last line in the user's code is named."""
+def _locating_errors(name: str) -> Iterator[None]:
+    """Turns an exception from the user's code into a CodeError that names the file and line at which it arose.
+
+    A traceback is lost when a worker process sends an exception back, so the message itself has to carry the innermost
+    line of the user's code, or `name` if there is none. kdel's own errors and MemoryError pass through unchanged.
+    """
     try:
         yield
     except (KdelError, MemoryError, Terminated):
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        outside = [
-            frame for frame in frames if not frame.filename.startswith((_KDEL, "<", sys.base_prefix, sys.prefix))
+        user_frames = [
+            frame for frame in frames if not frame.filename.startswith((_KDEL_FOLDER, "<", sys.base_prefix, sys.prefix))
         ]
-        place = f"{outside[-1].filename}, line {outside[-1].lineno}" if outside else name
-        raise CodeError(f"{place}: {type(error).__name__}: {error}") from error
+        location = f"{user_frames[-1].filename}, line {user_frames[-1].lineno}" if user_frames else name
+        raise CodeError(f"{location}: {type(error).__name__}: {error}") from error

@@ -1,4 +1,7 @@
-"""Packets of a fixed size for a program's own link. docs/reference/format-1.md has their bits, and docs/reference/ladder.md the proof."""
+"""`PacketCode`: fixed-size packets that correct deletions and insertions, for programs that run their own link.
+
+docs/reference/format-1.md specifies the bits of a packet, and docs/reference/ladder.md proves the guarantee.
+"""
 
 from collections.abc import Iterator
 from hashlib import sha256
@@ -15,16 +18,18 @@ from kdel.errors import DecodeError, InputError, count
 
 _CHECKSUM_BYTES = 4
 MAX_SIZE = MAX_BITS // 8 - _CHECKSUM_BYTES
+"""The largest amount of data in one packet, in bytes."""
 
 
 class PacketCode:
-    """Encodes `size` bytes as `length` bytes, which survive the loss of any k bits or bytes, as `unit` says.
+    """Encodes `size` bytes of data as a packet of `length` bytes that survives the deletion of any k units.
 
-    For k up to 16 they survive any mix of k deletions and insertions, where a flip counts as two.
+    `unit` says whether the link loses bits or whole bytes, and `bit_order` says which bit of a byte it sends first. For
+    k up to 16, a packet survives any mix of k deletions and insertions, where a flip counts as two.
 
-    A packet is a ladder codeword of the data and a checksum of 32 bits. It has no header, so the receiver needs the
-    same arguments, and the link has to show where each packet begins and ends, as by a pause. On a link that does not,
-    use `kdel.Encoder` and `kdel.Decoder`, whose streams find their own frames.
+    A packet is the ladder codeword of the data and its 32-bit checksum. It has no header, so the receiver must use the
+    same arguments, and the link must mark where each packet begins and ends, for example with a pause. On a link
+    without such marks, use `kdel.Encoder` and `kdel.Decoder`, which find the frame boundaries themselves.
 
     >>> packets = PacketCode(16, k=2, unit="byte")
     >>> sent = packets.encode(b"temperature 21.5")
@@ -46,49 +51,59 @@ class PacketCode:
         return f"PacketCode({self.size}, k={self.k}, unit={self.unit!r}, bit_order={self.bit_order!r})"
 
     def encode(self, data: bytes | bytearray | memoryview) -> bytes:
-        """Returns the `length` bytes to send for exactly `size` bytes of data."""
+        """Returns the packet to send, which has `length` bytes, for exactly `size` bytes of data."""
         data = _as_bytes("data", data)
         if len(data) != self.size:
             raise InputError(f"a packet holds {count(self.size, 'byte')}, and the data has {len(data)}")
-        return self._in_order(self._code.encode(from_bytes(_with_checksum(data))).tobytes())
+        return self._apply_bit_order(self._code.encode(from_bytes(_with_checksum(data))).tobytes())
 
     def decode(self, received: bytes | bytearray | memoryview) -> bytes:
-        """Returns the data of one packet, or raises a DecodeError. Any bits may fill up the packet's last byte."""
-        bits = from_bytes(self._in_order(_as_bytes("received", received)))
+        """Returns the data of one received packet, or raises a DecodeError.
+
+        If the received bits do not end on a byte boundary, the receiver may pad the last byte with any bits.
+        """
+        bits = from_bytes(self._apply_bit_order(_as_bytes("received", received)))
         found: dict[bytes, bitarray] = {}
         for word in self._possible_words(bits):
-            # No word is within k edits of two codewords, so one that is near a known codeword holds no other.
+            # No word is within k edits of two codewords, so a word near a codeword already found gives nothing new.
             if any(distance(known, word, self._code.unit_bits, self.k) is not None for known in found.values()):
                 continue
             if result := self._code.nearest(word, may_search=False):
                 found[result.message.tobytes()] = result.codeword
         valid = [message[: self.size] for message in found if message == _with_checksum(message[: self.size])]
         if len(valid) > 1:
-            raise DecodeError("two packets fit these bytes equally, as their checksums collide")
+            raise DecodeError("two packets match the received bytes, because their checksums collide")
         if not valid:
             raise DecodeError(
                 f"the packet has more than k = {self.k} lost or added {self.unit}s, or is not one whole packet: "
-                f"{count(len(bits) // 8, 'byte')} came, and {self.length} were sent"
+                f"received {count(len(bits) // 8, 'byte')}, and a packet has {self.length}"
             )
         return valid[0]
 
     def _possible_words(self, bits: bitarray) -> Iterator[bitarray]:
-        """Yields what is left of the codeword for each number of bits that may have filled up the last byte."""
+        """Yields each prefix of the received `bits` that could be the damaged codeword without its padding.
+
+        The sender pads the codeword to whole bytes by a known amount, and the receiver adds an unknown 0 to 7 bits.
+        Only prefixes within k units of a codeword's length are yielded, the closest in length first.
+        """
         sent, unit = self._code.length, self._code.unit_bits
         longest = len(bits) - (8 * self.length - sent)
         for length in sorted(range(longest, longest - 8, -unit), key=lambda length: abs(length - sent)):
             if abs(length - sent) <= self.k * unit:
                 yield bits[:length]
 
-    def _in_order(self, data: bytes) -> bytes:
+    def _apply_bit_order(self, data: bytes) -> bytes:
+        """Returns `data` with the bits of each byte reversed if the link sends the least significant bit first."""
         return reversed_bits(data) if self.bit_order == "lsb" else data
 
 
 def _with_checksum(data: bytes) -> bytes:
+    """Returns `data` followed by the first four bytes of its SHA-256 hash."""
     return data + sha256(data).digest()[:_CHECKSUM_BYTES]
 
 
 def _as_bytes(name: str, value: bytes | bytearray | memoryview) -> bytes:
+    """Returns `value` as bytes, or raises a TypeError that names the argument `name` if it is not bytes-like."""
     if not isinstance(value, bytes | bytearray | memoryview):
         raise TypeError(
             f"{name} must be bytes, not a {type(value).__name__}; pack bits with np.packbits(bits).tobytes()"

@@ -1,12 +1,15 @@
-"""A salted bijection that makes any message look random, afresh under each salt.
+"""The scrambler: an invertible map that makes any message look random, independently for each salt.
 
-The message is cut into a short head and a tail. The tail is hashed once; then, for each salt,
+A *salt* is a one-byte parameter. An encoder tries one salt after another until the scrambled message has the properties
+that its code needs. The input is called the *body*, and the output, with the salt in front, the *payload*.
+
+The body is cut into a short head and a tail. The tail is hashed once, and then for each salt:
 
     head' = head XOR SHAKE-128(salt, SHA-256(tail))
     tail' = tail XOR keystream(salt, head')
 
-Whoever writes the message can steer the result under one salt, but not under the others. A plain keystream
-would let them plant a bad stretch under every salt at once.
+So the keystream depends on the whole message. An adversary who chooses the message can control the result for one salt,
+but not for the others. With a fixed keystream for each salt, one message could hold a bad stretch for every salt.
 """
 
 import hashlib
@@ -19,36 +22,36 @@ from kdel.native import accelerated
 
 @accelerated
 def scramble(bodies: Sequence[bytes], bits: int, salt: int) -> list[bytes]:
-    """The payload of each body of that many bits: one byte of salt, then the scrambled body.
+    """Returns the payload of each body of `bits` bits: one byte with the salt, followed by the scrambled body.
 
-    The bits that fill up the last byte are zero in a body, and arbitrary in a payload.
+    The padding bits in the last byte must be zero in a body, and are arbitrary in a payload.
     """
     salts = [bytes([salt])] * len(bodies)
-    halfway = [salts[0] + body for body in _turn_heads(bodies, bits, salts)]
-    return mask(halfway, 1 + ceil_div(bits, 8), 1 + _head(bits))
+    halfway = [salts[0] + body for body in _mask_heads(bodies, bits, salts)]
+    return mask(halfway, 1 + ceil_div(bits, 8), 1 + _head_size(bits))
 
 
 @accelerated
 def unscramble(payloads: Sequence[bytes], bits: int) -> list[bytes]:
-    """The body of each payload.
+    """Returns the body of `bits` bits that each payload was made from. This inverts `scramble`.
 
     >>> unscramble(scramble([b"any body"], 64, 7), 64)
     [b'any body']
     """
-    last_byte = (0xFF << (-bits % 8)) & 0xFF
-    halfway = mask(payloads, 1 + ceil_div(bits, 8), 1 + _head(bits))
-    bodies = [item[1:-1] + bytes([item[-1] & last_byte]) for item in halfway]
-    return _turn_heads(bodies, bits, [payload[:1] for payload in payloads])
+    last_byte_mask = (0xFF << (-bits % 8)) & 0xFF
+    halfway = mask(payloads, 1 + ceil_div(bits, 8), 1 + _head_size(bits))
+    bodies = [item[1:-1] + bytes([item[-1] & last_byte_mask]) for item in halfway]
+    return _mask_heads(bodies, bits, [payload[:1] for payload in payloads])
 
 
-def _head(bits: int) -> int:
-    """In bytes."""
+def _head_size(bits: int) -> int:
+    """Returns the size in bytes of the head of a body of `bits` bits: half the body, but at most 16 bytes."""
     return min(16, bits // 16)
 
 
-def _turn_heads(bodies: Sequence[bytes], bits: int, salts: Sequence[bytes]) -> list[bytes]:
-    """XORs the hash of the salt and the tail onto each head. Done twice, it changes nothing."""
-    size, head = ceil_div(bits, 8), _head(bits)
+def _mask_heads(bodies: Sequence[bytes], bits: int, salts: Sequence[bytes]) -> list[bytes]:
+    """Returns each body with its head XORed with a hash of its salt and its tail. The function is its own inverse."""
+    size, head = ceil_div(bits, 8), _head_size(bits)
     return [
         xor(body[:head], hashlib.shake_128(salt + digest).digest(head)) + body[head:]
         for body, salt, digest in zip(bodies, salts, digests(bodies, size, head, size), strict=True)

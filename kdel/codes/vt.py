@@ -1,11 +1,12 @@
-"""The Varshamov-Tenengolts code, equation (1) of the paper: words with sum i c_i = 0 mod N + 1.
+"""The scheme `vt`: two classic codes that correct a single deletion.
 
-Tenengolts, "Nonbinary codes, correcting single deletion or insertion" (1984), for bases and bytes.
+`VarshamovTenengolts` is for bits, and also corrects one insertion instead. Its codewords are the words c of N bits with
+sum i c_i = 0 mod N + 1, where positions count from 1. That is equation (1) of Sima and Bruck's paper.
 
-The sum of the symbols modulo q says which was deleted. The *signature* has a 1 wherever a symbol is at least the one
-before it. A deletion takes one bit from that too, so its Varshamov-Tenengolts checksum says where.
-
-A word is the message, two equal symbols that differ from its last, and then those two checksums.
+`Tenengolts` is for DNA bases and bytes, which are symbols with q = 4 or 256 values. It follows Tenengolts, "Nonbinary
+codes, correcting single deletion or insertion" (1984). The sum of the symbols mod q gives the value of the deleted
+symbol. The *signature* of a word is a bit string with a 1 wherever a symbol is at least as large as the symbol before
+it. Deleting a symbol deletes one bit of the signature, so the signature's VT checksum gives the position.
 """
 
 from collections.abc import Sequence
@@ -21,15 +22,19 @@ from kdel.errors import InputError
 
 
 def syndrome(word: bitarray, length: int) -> int:
-    """sum i c_i mod length + 1, with positions counted from 1."""
+    """Returns the VT checksum of `word` for codewords of `length` bits: the sum of the positions of its ones.
+
+    Positions count from 1, and the sum is taken mod `length` + 1. A codeword has the checksum 0.
+    """
     return (sum_indices(word) + word.count()) % (length + 1)
 
 
 def repair(received: bitarray, length: int) -> bitarray | None:
-    """Levenshtein's decoder: the word of VT_0(length) that is one deletion or insertion from `received`.
+    """Returns the VT codeword of `length` bits that is at most one deletion or insertion from `received`, or None.
 
-    Putting in a 0 adds the ones to its right to the sum. Putting in a 1 adds all the ones, the zeros to its
-    left, and 1. Together these give each value from 0 to N once, so the syndrome names the edit.
+    This is Levenshtein's decoder. Inserting a 0 raises the checksum by the number of ones to its right. Inserting a 1
+    raises it by the number of all ones, plus the zeros to its left, plus 1. Together these cases give each value from 0
+    to `length` once, so the checksum identifies the deleted bit and its run. An inserted bit is found likewise.
     """
     word, weight, excess = received.copy(), received.count(), syndrome(received, length)
     if len(word) == length - 1:
@@ -50,7 +55,10 @@ def repair(received: bitarray, length: int) -> bitarray | None:
 
 
 class VarshamovTenengolts(DeletionCode):
-    """Systematic: positions 1, 2, 4, 8, ... hold check bits, and the others hold the message as it is."""
+    """The binary VT code with a systematic encoder. It corrects one deletion or one insertion.
+
+    The positions 1, 2, 4, 8, ... hold check bits, and the other positions hold the message unchanged.
+    """
 
     scheme = "vt"
     corrects_insertions = True
@@ -87,12 +95,14 @@ class VarshamovTenengolts(DeletionCode):
         deficit = 0
         for bit in reversed(range(length - self.n)):
             deficit = deficit << 1 | word.pop((1 << bit) - 1)
-        # The encoder never writes a check value above N, though such words are in the set.
+        # A word whose check bits spell a value above N can have checksum 0, but the encoder never writes such a word.
         return word if deficit <= length else None
 
 
 def checksums(symbols: Sequence[int], q: int) -> tuple[int, int]:
-    """That of the signature, and the sum.
+    """Returns the two checksums of Tenengolts's code: (the VT checksum of the signature, the sum of the symbols mod q).
+
+    The first is the sum of the indices i with symbols[i] >= symbols[i - 1], mod the number of symbols.
 
     >>> checksums([1, 3, 0, 0, 2], 4)
     (3, 2)
@@ -100,21 +110,35 @@ def checksums(symbols: Sequence[int], q: int) -> tuple[int, int]:
     return sum(i for i, (a, b) in enumerate(pairwise(symbols), 1) if b >= a) % len(symbols), sum(symbols) % q
 
 
-def repair_symbols(received: Sequence[int], q: int, of_signature: int, total: int) -> list[int] | None:
-    """The word with these checksums that is one symbol longer. Every place for that symbol is tried."""
-    lost, length = (total - sum(received)) % q, len(received) + 1
+def repair_symbols(received: Sequence[int], q: int, signature_checksum: int, symbol_sum: int) -> list[int] | None:
+    """Returns `received` with one symbol inserted so that it has the two given checksums, or None if none fits.
+
+    `symbol_sum` gives the value of the missing symbol. Every position is then tried, each in constant time.
+    """
+    lost, length = (symbol_sum - sum(received)) % q, len(received) + 1
     rises = [0, *(b >= a for a, b in pairwise(received)), 0]
+    # Prefix sums of the signature's checksum: as received, and with every bit moved one position to the right.
     before = list(accumulate((i * rise for i, rise in enumerate(rises)), initial=0))
-    moved = list(accumulate(((i + 1) * rise for i, rise in enumerate(rises)), initial=0))
-    for place in range(length):
-        into = place * (place > 0 and lost >= received[place - 1])
-        out_of = (place + 1) * (place < len(received) and received[place] >= lost)
-        if (before[place] + into + out_of + moved[-1] - moved[place + 1]) % length == of_signature:
-            return [*received[:place], lost, *received[place:]]
+    shifted = list(accumulate(((i + 1) * rise for i, rise in enumerate(rises)), initial=0))
+    for position in range(length):
+        checksum = before[position] + shifted[-1] - shifted[position + 1]
+        if position > 0 and lost >= received[position - 1]:
+            checksum += position
+        if position < len(received) and received[position] >= lost:
+            checksum += position + 1
+        if checksum % length == signature_checksum:
+            return [*received[:position], lost, *received[position:]]
     return None
 
 
 class Tenengolts(DeletionCode):
+    """Tenengolts's code, which corrects one deleted base or byte.
+
+    A codeword is the message, a separator, and the message's two `checksums`. The separator is two equal symbols that
+    differ from the last symbol of the message. It shows whether the deletion hit the message, in which case the
+    checksums are intact.
+    """
+
     scheme = "vt"
     units = ("base", "byte")
 
@@ -129,6 +153,7 @@ class Tenengolts(DeletionCode):
 
     @property
     def symbols(self) -> int:
+        """The number of bases or bytes in a message, including its padding."""
         return ceil_div(self.n, self.unit_bits)
 
     @property
@@ -140,24 +165,27 @@ class Tenengolts(DeletionCode):
     def _encode(self, message: bitarray, trace: Trace) -> bitarray:
         word, width = message + zeros(self.parts["padding"]), self.unit_bits
         symbols = self._split(word)
-        of_signature, total = checksums(symbols, 1 << width)
-        trace.update(signature_checksum=of_signature, symbol_sum=total)
+        signature_checksum, symbol_sum = checksums(symbols, 1 << width)
+        trace.update(signature_checksum=signature_checksum, symbol_sum=symbol_sum)
         separator = from_int((symbols[-1] + 1) % (1 << width), width)
-        return word + 2 * separator + from_int(of_signature, self.parts["signature"]) + from_int(total, width)
+        return (
+            word + 2 * separator + from_int(signature_checksum, self.parts["signature"]) + from_int(symbol_sum, width)
+        )
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
         got, count, width = self._split(received), self.symbols, self.unit_bits
         symbols: list[int] | None = got[:count]
-        if got[count - 1] == got[count]:  # the separator has come early, so the message lacks a symbol
-            of_signature = to_int(received[-width - self.parts["signature"] : -width])
-            symbols = repair_symbols(got[: count - 1], 1 << width, of_signature, got[-1])
+        if got[count - 1] == got[count]:  # The separator begins one position early, so the message has lost a symbol.
+            signature_checksum = to_int(received[-width - self.parts["signature"] : -width])
+            symbols = repair_symbols(got[: count - 1], 1 << width, signature_checksum, got[-1])
         if symbols is None:
             return None
         message = bitarray("".join(f"{symbol:0{width}b}" for symbol in symbols))[: self.n]
         return message if is_subsequence(got, self._split(self._encode(message, trace))) else None
 
     def _split(self, bits: bitarray) -> list[int]:
+        """Returns the value of each base or byte in `bits`."""
         return [to_int(bits[at : at + self.unit_bits]) for at in range(0, len(bits), self.unit_bits)]
 
-    def _refusal(self) -> str:
+    def _failure_message(self) -> str:
         return "found no vt codeword within one deletion"

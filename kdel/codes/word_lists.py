@@ -1,4 +1,9 @@
-"""Encodes and decodes many bare words, in order, on any number of workers."""
+"""Encodes and decodes a list of separate words, as `kdel encode --bits` and `kdel decode --bits` do.
+
+Each message becomes one codeword, written as text, without the headers and frames of a stream. A codeword can carry a
+*label*: a comment or a FASTA title that records its scheme, n, k and unit. `WordEncoder` and `WordDecoder` process one
+word, and `code_words` runs either of them over many words, in order, on any number of workers.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -14,60 +19,71 @@ from kdel.io.word import OWN, Label, read_label
 from kdel.io.word_files import Word, spell
 from kdel.io.workers import Workers
 
-_LARGEST_BATCH = 64
-_BATCH_SYMBOLS = 1 << 18
+_MAX_BATCH_WORDS = 64
+"""The largest number of words that a worker gets at once."""
+_MAX_BATCH_SYMBOLS = 1 << 18
+"""The approximate limit on the total length of those words, in characters."""
 
 
 class Result(NamedTuple):
+    """The outcome of encoding or decoding one word."""
+
     text: str
-    """The codeword or the message, with its line ending. A word that failed gives an empty line."""
+    """The output: the codeword or the message, with its line ending. It is an empty line if decoding failed."""
     n: int
-    """The bits in the message."""
+    """The length of the message, in bits."""
     trace: Trace
-    """The stages, if they were asked for."""
+    """The intermediate values of the encoder or decoder. It is empty unless they were requested."""
     failure: DecodeError | None = None
+    """The reason why the word could not be decoded, or None."""
     length: int = 0
-    """The bits in the codeword."""
+    """The length of a codeword, in bits."""
 
 
 Coder = Callable[[int, Word], Result]
-"""Takes a word's number, from 1, and the word."""
+"""A WordEncoder or a WordDecoder. It is called with a word's number in the list, from 1, and the word."""
 
 
 @dataclass(frozen=True)
 class WordEncoder:
-    """Each message gets the code for its own length."""
+    """A callable that encodes one message. The message's length is the code's n, so messages may differ in length."""
 
     k: int
     scheme: str = "auto"
     unit: str = "bit"
     fasta: bool = False
+    """Whether to write each codeword as a FASTA record, with its label as the title."""
     traced: bool = False
+    """Whether each Result keeps the encoder's intermediate values."""
     labelled: bool = False
+    """Whether to write each codeword's label after it as a comment."""
 
     def code_for(self, n: int) -> Code:
         return any_code(n, self.k, self.scheme, self.unit)
 
     def __call__(self, number: int, word: Word) -> Result:
         if word.is_bases:
-            raise InputError.naming("a message is 0 and 1; bases are what `unit` base makes of it")
+            raise InputError.naming("a message is 0 and 1, not bases; with `unit` base, only the codeword is bases")
         message = word.bits()
         chosen = self.code_for(len(message))
-        trace = {**_heading(chosen), "message": message}
+        trace = {**_initial_trace(chosen), "message": message}
         encoded = chosen.encode(message, trace)
         symbols = spell(encoded, chosen.unit)
         trace.update(parts=chosen.parts, codeword=symbols if chosen.unit == "base" else encoded)
         label = Label(_name_in_label(self.scheme, chosen), chosen.n, chosen.k, chosen.unit)
-        name, comment = label.title(number) if self.fasta else None, label.comment() if self.labelled else None
+        name = label.title(number) if self.fasta else None
+        comment = label.comment() if self.labelled else None
         text = Word(symbols, name=name, comment=comment).text()
         return Result(text, chosen.n, trace if self.traced else {}, length=len(encoded))
 
 
 @dataclass(frozen=True)
 class WordDecoder:
-    """A word beyond repair is not raised but returned as a failure, so that the others are still decoded.
+    """A callable that decodes one received word.
 
-    What is None here comes from each word's label. What is given has to agree with the label.
+    A word that cannot be decoded gives a Result with a `failure` instead of an exception, so that the other words are
+    still decoded. A parameter that is None here is taken from each word's label. A parameter that is set must agree
+    with the label.
     """
 
     n: int | None = None
@@ -75,18 +91,22 @@ class WordDecoder:
     scheme: str | None = None
     unit: str | None = None
     traced: bool = False
+    """Whether each Result keeps the decoder's intermediate values, and the edits that it corrected."""
 
     def code_for(self, word: Word) -> Code:
+        """Returns the code with which to decode `word`, from this decoder's parameters and the word's label.
+
+        Raises InputError if the two contradict each other, or if neither gives n and k. A user's own code is loaded
+        only if `scheme` names it, and never just because a label does.
+        """
         label = read_label(word.comment, word.name) or Label()
         for name in ("n", "k", "unit"):
             given, written = getattr(self, name), getattr(label, name)
             if None not in (given, written) and given != written:
                 raise InputError.naming(f"`{name}` {given} contradicts the word's label, which has {name}={written}")
-        n, k, unit = (
-            self.n or label.n,
-            self.k or label.k,
-            self.unit or label.unit or ("base" if word.is_bases else "bit"),
-        )
+        n = self.n or label.n
+        k = self.k or label.k
+        unit = self.unit or label.unit or ("base" if word.is_bases else "bit")
         if n is None or k is None:
             raise InputError.naming("this word has no label that names its code: give `k`, and `n`, the message's bits")
         if word.is_bases != (unit == "base"):
@@ -94,8 +114,10 @@ class WordDecoder:
         scheme = self.scheme if self.scheme not in (None, "auto") else None
         if scheme is None and ":" in (label.scheme or ""):
             own = str(label.scheme).removeprefix(OWN)
-            raise InputError.naming("the word is of your own code {}, which runs only if `scheme` names it", own)
-        # A user's code can be slow to set up, so it is not made for a word that cannot be its own.
+            raise InputError.naming(
+                "the word was encoded with your own code {}, which runs only if `scheme` names it", own
+            )
+        # A user's code can be slow to build. So if only one of the two names is a user's code, fail before building it.
         is_other_kind = scheme and label.scheme and (":" in scheme) != (":" in label.scheme)
         chosen = None if is_other_kind else any_code(n, k, scheme or label.scheme or "auto", unit)
         if chosen is None or (scheme and label.scheme not in (None, _name_in_label(scheme, chosen))):
@@ -106,7 +128,7 @@ class WordDecoder:
 
     def __call__(self, number: int, word: Word) -> Result:
         chosen, received = self.code_for(word), word.bits()
-        trace = {**_heading(chosen), "received": word.symbols if word.is_bases else received}
+        trace = {**_initial_trace(chosen), "received": word.symbols if word.is_bases else received}
         try:
             message = chosen.decode(received, trace)
             if len(message) != chosen.n:
@@ -123,19 +145,22 @@ class WordDecoder:
 
 
 def code_words(coder: Coder, words: Iterable[Word], workers: Workers) -> Iterator[Result]:
-    """A result for each word. With one job, each comes before the next word is read.
+    """Yields the result of `coder` for each word, in the order of the words.
+
+    With a single worker, each result is yielded before the next word is read, so the input can be interactive.
 
     >>> [sent] = code_words(WordEncoder(k=1), [Word("10110010")], Workers())
     >>> [back] = code_words(WordDecoder(n=8, k=1), [Word(sent.text.strip()[1:])], Workers())
     >>> back.text.strip()
     '10110010'
     """
-    largest = 1 if workers.jobs == 1 else _LARGEST_BATCH
+    largest = 1 if workers.jobs == 1 else _MAX_BATCH_WORDS
     for results in workers.map(partial(_code_batch, coder), _batches(words, largest)):
         yield from results
 
 
 def _code_batch(coder: Coder, batch: list[tuple[int, Word]]) -> list[Result]:
+    """Returns the result of `coder` for each (number, word) in `batch`. An InputError gets the word's line number."""
     results = []
     for number, word in batch:
         try:
@@ -146,17 +171,26 @@ def _code_batch(coder: Coder, batch: list[tuple[int, Word]]) -> list[Result]:
 
 
 def _name_in_label(scheme: str, chosen: Code) -> str:
-    """A user's code goes by its class and arguments. Its file stays out, as a label never makes kdel load one."""
+    """Returns the scheme name to write in a label, for the code `chosen` that the user selected with `scheme`.
+
+    A user's own code is identified by its class and arguments. Its file is left out, because kdel never loads a file
+    that a label names.
+    """
     return OWN + re.sub(r'[\s"]', "", chosen.scheme) if ":" in scheme else chosen.scheme
 
 
-def _heading(chosen: Code) -> Trace:
+def _initial_trace(chosen: Code) -> Trace:
+    """Returns the entries with which every trace begins: the code's scheme, n and k."""
     return {"scheme": chosen.scheme, "n": chosen.n, "k": chosen.k}
 
 
 def _batches(words: Iterable[Word], largest: int) -> Iterator[list[tuple[int, Word]]]:
-    """Numbered words. Batches grow slowly, so that a few slow words are still shared among the workers."""
+    """Yields the words in batches of at most `largest`, as (number, word) with the numbers counted from 1.
+
+    The first batches hold one word, and the size grows by one every 16 words. That way a short list of slow words is
+    still spread over the workers.
+    """
     numbered = enumerate(words, 1)
     for number, word in numbered:
-        size = min(largest, number // 16 + 1, _BATCH_SYMBOLS // (len(word.symbols) + 1) + 1)
+        size = min(largest, number // 16 + 1, _MAX_BATCH_SYMBOLS // (len(word.symbols) + 1) + 1)
         yield [(number, word), *islice(numbered, size - 1)]

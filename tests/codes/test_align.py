@@ -35,7 +35,7 @@ def test_the_end_is_the_last_of_the_cheapest(unit, limit, slack, data):
 
 
 @pytest.mark.parametrize("unit", [1, 2, 8])
-def test_both_references_agree_on_long_words(unit):
+def test_the_kernel_agrees_with_its_reference_on_long_words(unit):
     rng, results = random.Random(unit), set()
     for _ in range(100):
         sent = rng.choice(oracle.awkward_words(rng.randrange(20, 400) * unit, rng.random()))

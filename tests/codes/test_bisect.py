@@ -20,7 +20,7 @@ from tests.support import decoded, encoded, needs_kernel, rows, run, slow
 
 
 def passes(word, rules):
-    """By the definition: on each level the columns of the ones add up to the target."""
+    """Returns whether, on each level, the columns of the word's ones XOR to the target."""
     for level, (columns, target) in enumerate(zip(rules.columns, rules.targets, strict=True)):
         for bit, column in zip(word[(1 << level) - 1 :: 1 << level], memoryview(columns).cast("I"), strict=True):
             target ^= column * int(bit)
@@ -202,7 +202,7 @@ def test_explain_shows_both_directions():
 
 def test_tables_show_it_with_its_promise_and_no_format_hides_it():
     table = " ".join(run("report -n 2^16 -k 2").stdout.decode().split())
-    assert "2^-32" in table.partition("bisect")[2].partition("ladder")[0]
+    assert "2 deletions (fails 2^-32)" in table.partition("bisect")[2].partition("ladder")[0]
     assert "auto takes ladder" in table
     assert "bisect is 132 bits shorter" in table
     assert "bisect is" not in run("report -n 64 -k 2").stdout.decode()

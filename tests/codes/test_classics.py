@@ -1,4 +1,4 @@
-"""The classics against their definitions and their sources. tests/codes/test_contract.py has their deletions."""
+"""The classic codes against their definitions. tests/codes/test_contract.py tests that they correct deletions."""
 
 import random
 from collections import defaultdict
@@ -19,8 +19,8 @@ from tests.support import decoded, rows, run
 )
 def test_every_word_passes_kdel_check(flags, n):
     messages = "".join(f"{number:0{n}b}\n" for number in range(2**n))
-    book = run(f"encode --bits --scheme {flags}", stdin=messages).stdout
-    assert rows(f"check - -k {flags.split()[2]}", stdin=book)[0]["words"] == 2**n
+    codebook = run(f"encode --bits --scheme {flags}", stdin=messages).stdout
+    assert rows(f"check - -k {flags.split()[2]}", stdin=codebook)[0]["words"] == 2**n
 
 
 @pytest.mark.parametrize(("k", "length"), [(1, 8), (2, 9), (3, 9)])
@@ -53,8 +53,11 @@ def test_tenengolts_decoder_on_every_word_of_every_class():
     assert len(classes) == 4 * 5
 
 
-def test_the_two_examples_of_guess_and_check():
-    """In the first the decoder finds the message. In the second two guesses pass. Both delete the 14th bit."""
+def test_guess_and_check_decodes_one_word_and_finds_another_ambiguous():
+    """Both codewords lose their 14th bit. The first decodes, and for the second two different messages pass.
+
+    These are regression values for kdel's implementation. They have not been checked against a published source.
+    """
     code, trace = kdel.code(16, 1, "guess-check"), {}
     word = code.encode("1110000011010001", trace)
     assert trace["parities"].to01() == "00100111"

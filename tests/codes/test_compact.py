@@ -21,14 +21,14 @@ def checksum(word, columns):
 
 @pytest.mark.parametrize(("n", "k", "salts"), [(1, 1, 64), (30, 1, 64), (1, 2, 24), (6, 2, 12)])
 def test_the_certificate_agrees_with_brute_force(n, k, salts):
-    code, verdicts = kdel.code(n, k, "compact"), set()
+    code, outcomes = kdel.code(n, k, "compact"), set()
     columns = code.columns.tolist()
     for salt in range(salts):
         word = code.candidate(bitarray(oracle.random_bits(random.Random(salt), n)), salt)
         zero_sums = {other for other in oracle.ball(word.to01(), k) if checksum(other, columns) == 0}
         assert code.certified(word) == (zero_sums == {word.to01()})
-        verdicts.add(len(zero_sums) == 1)
-    assert verdicts == {True, False}
+        outcomes.add(len(zero_sums) == 1)
+    assert outcomes == {True, False}
 
 
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
@@ -74,7 +74,7 @@ def test_redundancy():
 
 @pytest.mark.parametrize("period", ["0", "1", "0" * 256 + "1" * 256, "01", "0011"], ids=range(5))
 def test_a_word_of_long_or_regular_runs_does_not_swamp_the_join(period):
-    """Such words are what a stuck line sends, and anyone can find the message that scrambles to one."""
+    """A stuck link sends such words, and anyone can find a message that scrambles to such a word."""
     code = kdel.code(512, 2, "compact")
     word = (period * 518)[:518]
     word += format(checksum(word, code.columns.tolist()[:518]), f"0{code.length - 518}b")

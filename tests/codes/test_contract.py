@@ -74,7 +74,7 @@ def test_length_and_parts_are_those_of_a_real_word(code):
 
 
 def within(a, b, edits):
-    """Whether so many insertions and deletions turn one list into the other. Quick for few edits of long lists."""
+    """Returns whether at most `edits` insertions and deletions turn list a into list b. It is fast for few edits."""
     same = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))
     a, b = a[same:], b[same:]
     if not a or not b:
@@ -83,17 +83,17 @@ def within(a, b, edits):
 
 
 def test_one_deletion_too_many_is_refused(code, monkeypatch):
-    """Units of whatever follows the word make up its length, so only the scheme's own decoder can object.
+    """Random units are appended to restore the length, so the length check passes and the scheme's decoder must fail.
 
-    It may instead find another codeword within k edits, as vt often does, but never one that is farther.
+    The decoder may instead find another codeword within k edits, as vt often does, but never a more distant codeword.
     """
     width, rng = oracle.WIDTH[code.unit], random.Random(3)
-    own_decode, verdicts = type(code)._decode, []
+    own_decode, results = type(code)._decode, []
 
     def watched(self, received, trace):
-        verdicts.append(None)
-        verdicts[-1] = own_decode(self, received, trace)
-        return verdicts[-1]
+        results.append(None)
+        results[-1] = own_decode(self, received, trace)
+        return results[-1]
 
     def units(bits):
         return [bits[at : at + width] for at in range(0, len(bits), width)]
@@ -105,8 +105,8 @@ def test_one_deletion_too_many_is_refused(code, monkeypatch):
         received = short + oracle.random_bits(rng, following * width)
         message = decoded(code, received)
         assert message is None or within(units(encoded(code, message)), units(received), code.k)
-    assert len(verdicts) == 16
-    assert None in verdicts
+    assert len(results) == 16
+    assert None in results
 
 
 def test_a_word_that_is_too_short_is_refused(code):

@@ -1,4 +1,4 @@
-"""`PacketCode`, on a link that loses and adds bits and a receiver that fills up the last byte."""
+"""`PacketCode`, on a link that loses and adds bits and a receiver that pads the last byte."""
 
 import hashlib
 import json
@@ -15,11 +15,11 @@ from tests.codes.test_ladder_edits import ball
 from tests.support import ROOT, needs_kernel
 
 
-def filled(bits, rng):
+def padded(bits, rng):
     return oracle.to_bytes(bits + oracle.random_bits(rng, -len(bits) % 8))
 
 
-def turned(data):
+def bit_reversed(data):
     return bytes(int(f"{byte:08b}"[::-1], 2) for byte in data)
 
 
@@ -43,11 +43,11 @@ def test_every_pattern_under_every_fill(size, k):
 )
 def test_clustered_edits_at_every_size(size, k, unit, order):
     code, rng = kdel.PacketCode(size, k, unit, order), random.Random(size * k)
-    as_sent = turned if order == "lsb" else bytes
+    as_sent = bit_reversed if order == "lsb" else bytes
     for _ in range(10 if native.COMPILED else k < 4):
         data = rng.randbytes(size)
         bits = oracle.clustered(oracle.to_bits(as_sent(code.encode(data))), k, rng, oracle.WIDTH[unit])
-        assert code.decode(as_sent(filled(bits, rng))) == data
+        assert code.decode(as_sent(padded(bits, rng))) == data
 
 
 @needs_kernel
@@ -55,7 +55,7 @@ def test_any_k_deletions_above_sixteen():
     code, rng = kdel.PacketCode(40, 40), random.Random(0)
     sent = oracle.to_bits(code.encode(b"forty bytes!" * 3 + b"...."))
     for pattern in oracle.nasty_patterns(len(sent), 40, rng, each=1):
-        assert code.decode(filled(oracle.delete(sent, pattern), rng)) == b"forty bytes!" * 3 + b"...."
+        assert code.decode(padded(oracle.delete(sent, pattern), rng)) == b"forty bytes!" * 3 + b"...."
 
 
 def test_a_codeword_with_the_wrong_checksum_is_refused():
@@ -105,4 +105,4 @@ def test_stored_packets_keep_their_bits(line):
     assert (code.encode(data), code.decode(packet)) == (packet, data)
     message = oracle.to_bits(data + hashlib.sha256(data).digest()[:4])
     word = oracle.to_bytes(second_codec.ladder_encode(message, row["k"], oracle.WIDTH[row["unit"]], True))
-    assert packet == (turned(word) if row["bit_order"] == "lsb" else word)
+    assert packet == (bit_reversed(word) if row["bit_order"] == "lsb" else word)

@@ -1,11 +1,14 @@
-"""Fields, Reed-Solomon, erasure codes and hashes: the mathematics that more than one code needs.
+"""The mathematics that several codes share: hashing, finite fields and erasure coding.
 
-SHA-256 and a keystream from SHAKE-128, each over a batch of equally long byte strings.
+This module holds the parts that work without numpy. `field` has GF(2^w) and Reed-Solomon decoding, and `wide_field` has
+GF(2^64).
 
-Reed-Solomon across the frames of a group, byte by byte, so that whole lost frames are erasures.
+`mask` and `digests` apply SHAKE-128 and SHA-256 to a batch of equally long byte strings.
 
-Parity frame r is the sum over the group's frames i of data_i / ((128 + r) XOR i) in GF(2^8). That is a
-Cauchy matrix, all of whose square parts are invertible: any e parity frames make up for any e lost frames.
+`parity_frames` and `rebuild` are an erasure code that replaces lost frames of a stream. It works byte by byte across a
+*group* of frames. Parity frame r, also called row r, is the sum over the group's frames i of data_i / ((128 + r) XOR i)
+in GF(2^8). Those weights form a Cauchy matrix, in which every square submatrix is invertible. So any e parity frames
+can replace any e lost frames.
 """
 
 import hashlib
@@ -20,100 +23,120 @@ POLYNOMIALS = {
     12: 0x1053, 13: 0x201B, 14: 0x402B, 15: 0x8003, 16: 0x1002D, 17: 0x20009, 18: 0x40027,
     19: 0x80027, 20: 0x100009, 21: 0x200005, 22: 0x400003, 23: 0x800021, 24: 0x100001B,
 }  # fmt: skip
-"""For each symbol width w, the least primitive polynomial of degree w. It defines GF(2^w).
+"""For each symbol width w, the smallest primitive polynomial of degree w, which defines GF(2^w).
 
-The table stands here because `field` loads numpy, which a default stream does without.
+Bit i is the coefficient of x^i. The table is here rather than in `field` because `field` imports numpy, which a stream
+with the default settings does not need.
 """
 
 
-_BLOCK = 168
-"""The bytes that one permutation of SHAKE-128 gives."""
+_KEYSTREAM_BLOCK = 168
+"""The size in bytes of one block of keystream, which is what SHAKE-128 outputs for each run of its permutation."""
 
 
 @accelerated
-def mask(items: Sequence[bytes], size: int, seed: int) -> list[bytes]:
-    """Keep the first `seed` bytes of each item, and XOR the keystream of those bytes onto the rest.
+def mask(items: Sequence[bytes], size: int, seed_size: int) -> list[bytes]:
+    """Returns each item with its first `seed_size` bytes unchanged, and the rest XORed with a keystream.
 
-    Block j of the keystream is 168 bytes of SHAKE-128(seed bytes, j in two bytes).
+    Every item has `size` bytes, and its first bytes are the seed of its keystream. Block j of the keystream is 168
+    bytes of SHAKE-128(seed, j as two bytes). The function is its own inverse.
     """
-    numbers = [j.to_bytes(2, "big") for j in range(ceil_div(size - seed, _BLOCK))]
+    counters = [j.to_bytes(2, "big") for j in range(ceil_div(size - seed_size, _KEYSTREAM_BLOCK))]
     masked = []
     for item in items:
-        keystream = b"".join(hashlib.shake_128(item[:seed] + j).digest(_BLOCK) for j in numbers)
-        masked.append(item[:seed] + xor(item[seed:], keystream[: size - seed]))
+        keystream = b"".join(hashlib.shake_128(item[:seed_size] + j).digest(_KEYSTREAM_BLOCK) for j in counters)
+        masked.append(item[:seed_size] + xor(item[seed_size:], keystream[: size - seed_size]))
     return masked
 
 
 @accelerated
 def digests(items: Sequence[bytes], size: int, start: int, stop: int) -> list[bytes]:
-    """SHA-256 of bytes `start` to `stop` of each item. All are `size` bytes long."""
+    """Returns the SHA-256 hash of item[start:stop] for each item. Every item must have `size` bytes."""
     return [hashlib.sha256(item[start:stop]).digest() for item in items]
 
 
-_LIMIT = 128
-"""Places and rows are both below this, so that 128 + r is never a place."""
+_MAX_GROUP = 128
+"""The largest number of data frames in a group, and also of parity frames.
+
+With both indices below 128, the divisor (128 + r) XOR i of the Cauchy matrix is never 0.
+"""
 
 
 def parity_frames(frames: Mapping[int, bytes], rows: int, size: int) -> list[bytes]:
-    """Rows 0 to `rows` - 1. `frames` are keyed by their place in the group; each is cut or zero-filled to `size`."""
-    return weighted_sums(list(frames.values()), _weights(range(rows), frames), size)
+    """Returns the parity frames 0 to `rows` - 1 of a group, each of `size` bytes.
+
+    `frames` maps each data frame's index in the group to its bytes, which are truncated or zero-padded to `size`.
+    """
+    return weighted_sums(list(frames.values()), _cauchy_weights(range(rows), frames), size)
 
 
 def rebuild(frames: Mapping[int, bytes], parity: Mapping[int, bytes], lost: Sequence[int]) -> list[bytes]:
-    """The frames at the places `lost`, from all the others and at least as many parity frames."""
+    """Returns the data frames of a group whose indices are listed in `lost`, in that order.
+
+    `frames` maps the index of every other data frame to its bytes. `parity` maps row numbers to parity frames, and
+    needs at least as many entries as `lost`. The results are as long as the longest parity frame.
+    """
     if len(parity) < len(lost):
-        raise ValueError(f"{len(parity)} parity frames cannot make up for {len(lost)} lost frames")
+        raise ValueError(f"{len(parity)} parity frames cannot replace {len(lost)} lost frames")
     size, rows = max(map(len, parity.values()), default=0), list(parity)[: len(lost)]
-    known = weighted_sums(list(frames.values()), _weights(rows, frames), size)
-    of_lost = [xor(parity[row].ljust(size, b"\0"), part) for row, part in zip(rows, known, strict=True)]
-    return weighted_sums(of_lost, _inverted(_weights(rows, lost)), size)
+    known = weighted_sums(list(frames.values()), _cauchy_weights(rows, frames), size)
+    lost_part = [xor(parity[row].ljust(size, b"\0"), part) for row, part in zip(rows, known, strict=True)]
+    return weighted_sums(lost_part, _invert_matrix(_cauchy_weights(rows, lost)), size)
 
 
 @accelerated
 def weighted_sums(frames: Sequence[bytes], weights: Sequence[bytes], size: int) -> list[bytes]:
-    """For each row of `weights`, the sum of row[i] * frames[i]. Frames are cut or zero-filled to `size` bytes."""
+    """Returns, for each row of `weights`, the bytewise sum of row[i] * frames[i] in GF(2^8).
+
+    The frames are truncated or zero-padded to `size` bytes.
+    """
     sums = []
     for row in weights:
         total = 0
         for weight, frame in zip(row, frames, strict=True):
-            total ^= int.from_bytes(frame[:size].translate(_times(weight)), "little")
+            total ^= int.from_bytes(frame[:size].translate(_times_table(weight)), "little")
         sums.append(total.to_bytes(size, "little"))
     return sums
 
 
-def _weights(rows: Collection[int], places: Collection[int]) -> list[bytes]:
-    if not all(min(numbers) >= 0 and max(numbers) < _LIMIT for numbers in (rows, places) if numbers):
-        raise ValueError(f"the places and the parity rows of a group run from 0 to {_LIMIT - 1}")
-    columns = bytes(iter(places))
+def _cauchy_weights(rows: Collection[int], indices: Collection[int]) -> list[bytes]:
+    """Returns the submatrix of the Cauchy matrix for these parity rows and data frame indices, one row in each item."""
+    if not all(min(numbers) >= 0 and max(numbers) < _MAX_GROUP for numbers in (rows, indices) if numbers):
+        raise ValueError(f"the frame indices and the parity rows of a group run from 0 to {_MAX_GROUP - 1}")
+    columns = bytes(iter(indices))
     return [columns.translate(_cauchy_row(row)) for row in rows]
 
 
-def _inverted(matrix: Sequence[bytes]) -> list[bytes]:
-    """By Gauss-Jordan elimination. No pivot of a Cauchy matrix is zero."""
+def _invert_matrix(matrix: Sequence[bytes]) -> list[bytes]:
+    """Returns the inverse of a square Cauchy matrix over GF(2^8), by Gauss-Jordan elimination.
+
+    No row swaps are needed, because no pivot of a Cauchy matrix is zero.
+    """
     count = len(matrix)
     rows = [row + bytes(i == j for j in range(count)) for i, row in enumerate(matrix)]
     for i in range(count):
-        pivot = rows[i].translate(_times(_inverse(rows[i][i])))
-        rows = [pivot if j == i else xor(row, pivot.translate(_times(row[i]))) for j, row in enumerate(rows)]
+        pivot = rows[i].translate(_times_table(_inverse(rows[i][i])))
+        rows = [pivot if j == i else xor(row, pivot.translate(_times_table(row[i]))) for j, row in enumerate(rows)]
     return [row[count:] for row in rows]
 
 
 @cache
 def _cauchy_row(row: int) -> bytes:
-    """The weight of each place, as a table for `bytes.translate`."""
-    return bytes(_inverse((_LIMIT + row) ^ place) for place in range(_LIMIT)).ljust(256, b"\0")
+    """Returns a row of the Cauchy matrix as a `bytes.translate` table, which maps a frame's index to its weight."""
+    return bytes(_inverse((_MAX_GROUP + row) ^ index) for index in range(_MAX_GROUP)).ljust(256, b"\0")
 
 
 @cache
 def _inverse(value: int) -> int:
-    return _times(value).index(1)
+    """Returns the multiplicative inverse of a nonzero element of GF(2^8)."""
+    return _times_table(value).index(1)
 
 
 @cache
-def _times(factor: int) -> bytes:
-    """Multiplication by `factor`, as a table for `bytes.translate`."""
+def _times_table(factor: int) -> bytes:
+    """Returns the table with which `bytes.translate` multiplies every byte by `factor` in GF(2^8)."""
     if factor < 2:
         return bytes(range(256)) if factor else bytes(256)
     if factor == 2:
-        return bytes(value << 1 ^ (value >> 7) * POLYNOMIALS[8] for value in range(256))
-    return xor(_times(factor >> 1).translate(_times(2)), _times(factor & 1))
+        return bytes((value << 1) ^ (POLYNOMIALS[8] if value & 0x80 else 0) for value in range(256))
+    return xor(_times_table(factor >> 1).translate(_times_table(2)), _times_table(factor & 1))

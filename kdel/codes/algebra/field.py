@@ -1,10 +1,10 @@
-"""Arithmetic in GF(2^w). An element is an integer whose bit b is the coefficient of x^b, and a is the element x.
+"""Arithmetic in GF(2^w), and Reed-Solomon decoding over that field.
 
-Multiplication is by shift and XOR, so a field needs no tables however wide it is.
+An element is an integer whose bit b is the coefficient of x^b. The element x is primitive, and is written alpha below.
+Multiplication uses shifts and XOR, so even a wide field needs no logarithm tables.
 
-Reed-Solomon words over GF(2^w): symbols s_j whose k syndromes S_t = sum_j s_j a^(j t) are all zero.
-
-Such a word makes up for e erased symbols and f wrong ones as long as e + 2f <= k.
+A Reed-Solomon codeword is a sequence of symbols s_j whose k *syndromes* S_t = sum_j s_j alpha^(j t), for t from 0 to k
+- 1, are all zero. It can be recovered from e erased symbols and f wrong symbols as long as e + 2f <= k.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ Ints = NDArray[np.int64]
 
 
 class Field:
-    """GF(2^width).
+    """The finite field GF(2^width). Its elements are integers, and addition is XOR.
 
     >>> field = Field(8)
     >>> field.times(0x80, 2), field.times(7, field.inverse(7))
@@ -42,7 +42,10 @@ class Field:
         return product
 
     def inverse(self, a: int) -> int:
-        """By Euclid's algorithm: u = g a and v = h a hold throughout."""
+        """Returns the multiplicative inverse of the nonzero element `a`.
+
+        This is the extended Euclidean algorithm. In the field, u = g a and v = h a hold throughout, and u ends at 1.
+        """
         u, v, g, h = a, self.polynomial, 1, 0
         while u > 1:
             shift = u.bit_length() - v.bit_length()
@@ -52,28 +55,33 @@ class Field:
         return g
 
     def dot(self, a: Sequence[int], b: Sequence[int]) -> int:
+        """Returns the sum of a[i] * b[i]. If one sequence is longer, its extra elements are ignored."""
         return reduce(xor, map(self.times, a, b), 0)
 
     def times_x(self, values: Ints) -> Ints:
+        """Returns each element of the array `values` multiplied by x."""
         product: Ints = (values << 1) ^ ((values >> (self.width - 1)) * self.polynomial)
         return product
 
     def combine(self, factors: Ints, rows: Ints) -> Ints:
-        """sum_j factors[j] * rows[j], one bit of the factors at a time."""
+        """Returns the linear combination sum_j factors[j] * rows[j] of the rows of a matrix.
+
+        It uses Horner's rule on the bits of the factors, so that numpy needs only shifts and XOR.
+        """
         total = np.zeros(rows.shape[1], np.int64)
         for bit in reversed(range(self.width)):
             total = self.times_x(total) ^ np.bitwise_xor.reduce(rows[np.flatnonzero(factors >> bit & 1)])
         return total
 
     def powers(self, count: int) -> Ints:
-        """a^0 to a^(count - 1)."""
+        """Returns the array of alpha^0 to alpha^(count - 1)."""
         table: Ints = np.ones(1, np.int64)
         while len(table) < count:
             table = np.concatenate([table, self.combine(self.times_x(table[-1:]), table[None, :])])
         return table[:count]
 
     def vanishing(self, roots: Sequence[int]) -> list[int]:
-        """The product of z + root, lowest power first."""
+        """Returns the coefficients, lowest power first, of the product of (z + root) over all `roots`."""
         product = [1]
         for root in roots:
             product = [self.times(a, root) ^ b for a, b in zip([*product, 0], [0, *product], strict=True)]
@@ -81,7 +89,9 @@ class Field:
 
 
 class ReedSolomon:
-    """Words of `count` symbols with k checks. Symbol j has the locator X_j = a^j.
+    """The Reed-Solomon code over GF(2^width) with `count` symbols in a codeword, of which k are redundant.
+
+    Symbol j has the *locator* X_j = alpha^j, and `checks[j][t]` is its weight X_j^t in syndrome t.
 
     >>> code = ReedSolomon(width=4, count=6, k=2)
     >>> word = np.array([1, 2, 3, 4, 0, 0])
@@ -99,15 +109,20 @@ class ReedSolomon:
         self.checks = powers[np.outer(np.arange(count), np.arange(k)) % order]
 
     def syndromes(self, symbols: Ints) -> list[int]:
+        """Returns the k syndromes of `symbols`, which are all zero exactly if the symbols are a codeword."""
         return [int(s) for s in self.field.combine(symbols, self.checks)]
 
     def fill(self, symbols: Ints, erased: Sequence[int], syndromes: Sequence[int]) -> Ints:
-        """Change the symbols at `erased` so that the first len(erased) of their syndromes vanish."""
+        """Returns a copy of `symbols` in which the symbols at the indices `erased` are solved for.
+
+        `syndromes` are those of `symbols` as given. The new values make the first len(erased) syndromes zero, so the
+        result is the codeword if all other symbols are correct.
+        """
         field, filled = self.field, symbols.copy()
         product = field.vanishing([self.locators[j] for j in erased])
         for j in erased:
-            # q is the product without j's own factor. It is zero at every other locator, so
-            # sum_t q_t S_t is the error at j times q(X_j).
+            # Synthetic division gives q(z) = product(z) / (z + X_j). It is zero at every other erased locator,
+            # so sum_t q_t S_t is the error in symbol j times q(X_j).
             x, q, q_at_x = self.locators[j], [1], 1
             for coefficient in product[-2:0:-1]:
                 q.append(field.times(q[-1], x) ^ coefficient)
@@ -116,31 +131,38 @@ class ReedSolomon:
         return filled
 
     def find_errors(self, erased: Sequence[int], syndromes: Sequence[int]) -> list[int] | None:
-        """The wrong symbols outside `erased`, at two syndromes each; None if there are too many."""
+        """Returns the indices of the wrong symbols that are not in `erased`, or None if it detects too many to locate.
+
+        Each erased symbol uses up one of the `syndromes`, and each wrong symbol needs two.
+        """
         field = self.field
-        blind = field.vanishing([self.locators[j] for j in erased])
-        rest = [field.dot(blind, syndromes[t:]) for t in range(len(syndromes) - len(erased))]
-        recurrence = self._shortest_recurrence(rest)
+        erasure_locator = field.vanishing([self.locators[j] for j in erased])
+        # These combinations of the syndromes (Forney's modified syndromes) do not depend on the erased symbols.
+        modified = [field.dot(erasure_locator, syndromes[t:]) for t in range(len(syndromes) - len(erased))]
+        recurrence = self._shortest_recurrence(modified)
         degree = len(recurrence) - 1
-        if 2 * degree > len(rest):
+        if 2 * degree > len(modified):
             return None
         values = field.combine(np.array(recurrence[::-1]), self.checks.T[: degree + 1])
         errors = [int(j) for j in np.flatnonzero(values == 0) if j not in erased]
         return errors if len(errors) == degree else None
 
     def _shortest_recurrence(self, sequence: Sequence[int]) -> list[int]:
-        """Berlekamp and Massey: the shortest c with c_0 = 1 and sum_i c_i s_(t-i) = 0 for all t."""
+        """Returns the coefficients c of the shortest linear recurrence of `sequence`, by Berlekamp-Massey.
+
+        They satisfy c_0 = 1 and sum_i c_i sequence[t - i] = 0 for every t from len(c) - 1 on.
+        """
         field, current, previous = self.field, [1], [1]
         for t in range(len(sequence)):
             previous = [0, *previous]
-            miss = field.dot(current, sequence[t::-1])
-            if not miss:
+            discrepancy = field.dot(current, sequence[t::-1])
+            if not discrepancy:
                 continue
             padded = current + [0] * (len(previous) - len(current))
             for i, coefficient in enumerate(previous):
-                padded[i] ^= field.times(coefficient, miss)
+                padded[i] ^= field.times(coefficient, discrepancy)
             if len(padded) > len(current):
-                scale = field.inverse(miss)
+                scale = field.inverse(discrepancy)
                 previous = [field.times(coefficient, scale) for coefficient in current]
             current = padded
         return current

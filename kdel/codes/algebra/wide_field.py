@@ -1,7 +1,10 @@
-"""GF(2^64) under any modulus x^64 + `low`, with fingerprints and Reed-Solomon sums in it.
+"""Arithmetic in GF(2^64), with the rolling fingerprints and Reed-Solomon syndromes that sidecars use.
 
-An element is an integer whose bit i is the coefficient of x^i. In bytes it is eight, the most significant first. The
-fingerprint of some bits is the polynomial that they spell, reduced; so that of 64 bits is the element itself.
+The modulus of the field is the polynomial x^64 + `low`, and every function that multiplies takes `low` as its first
+argument. An element is an integer whose bit i is the coefficient of x^i. It is stored as 8 big-endian bytes.
+
+The *fingerprint* of a bit string is the polynomial with those bits as coefficients, highest power first, reduced by the
+modulus. So the fingerprint of 64 bits is the element that they spell.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,14 +14,16 @@ from itertools import count
 from kdel.native import accelerated
 
 X = 2
+"""The polynomial x, as an element."""
 ELEMENT = 8
-"""Bytes."""
+"""The size of a stored element, in bytes."""
 
 
 def modulus_from(key: bytes) -> int:
-    """The first irreducible one of a pseudo-random series.
+    """Returns the `low` of a pseudo-random irreducible modulus x^64 + low, which is determined by `key`.
 
-    x^(2^64) = x says that the degrees of all its factors divide 64, and x^(2^32) != x that one of them is 64.
+    Candidates are hashed from the key until one passes Rabin's test. If x^(2^64) = x modulo the candidate, the degrees
+    of all its factors divide 64. If also x^(2^32) != x, they do not all divide 32, so one factor has degree 64.
     """
     for attempt in count():
         low = int.from_bytes(sha256(key + attempt.to_bytes(4, "big")).digest()[:ELEMENT], "big") | 1
@@ -29,7 +34,8 @@ def modulus_from(key: bytes) -> int:
 
 
 def times(low: int, a: int, b: int) -> int:
-    """
+    """Returns the product of the elements `a` and `b`.
+
     >>> hex(times(0x1B, 1 << 63, 4))
     '0x36'
     """
@@ -44,15 +50,18 @@ def times(low: int, a: int, b: int) -> int:
 
 
 def elements(data: bytes) -> list[int]:
+    """Returns the elements that are stored in `data`, 8 bytes each."""
     return [int.from_bytes(data[at : at + ELEMENT], "big") for at in range(0, len(data), ELEMENT)]
 
 
 def packed(values: Iterable[int]) -> bytes:
+    """Returns the elements `values` as bytes, 8 for each. This inverts `elements`."""
     return b"".join([value.to_bytes(ELEMENT, "big") for value in values])
 
 
 @accelerated
 def power(low: int, base: int, exponent: int) -> int:
+    """Returns the element `base` raised to the power `exponent`."""
     result = 1
     for bit in f"{exponent:b}":
         result = times(low, times(low, result, result), base if bit == "1" else 1)
@@ -61,7 +70,10 @@ def power(low: int, base: int, exponent: int) -> int:
 
 @accelerated
 def evaluate(low: int, coefficients: bytes, length: int, at: int) -> bytes:
-    """Each `length` elements are a polynomial, the highest power first. Gives the value of each at one point."""
+    """Evaluates several polynomials at the element `at`, and returns their values as packed elements.
+
+    `coefficients` holds the polynomials one after another, each as `length` packed elements, highest power first.
+    """
     values = [0] * (len(coefficients) // ELEMENT // length)
     for i, coefficient in enumerate(elements(coefficients)):
         values[i // length] = times(low, values[i // length], at) ^ coefficient
@@ -69,29 +81,39 @@ def evaluate(low: int, coefficients: bytes, length: int, at: int) -> bytes:
 
 
 @accelerated
-def add_rows(low: int, sums: bytearray, stripes: int, width: int, runs: Sequence[int], rows: bytes) -> None:
-    """Row i of `width` elements adds (i + 1)^t times itself to sum t of stripe i mod `stripes`.
+def add_rows(low: int, syndromes: bytearray, interleaves: int, width: int, runs: Sequence[int], rows: bytes) -> None:
+    """Adds the contribution of some data rows to a table of Reed-Solomon `syndromes`, in place.
 
-    `sums` holds the stripes one after the other. `rows` holds equally long runs of rows; a run with the number r and
-    n rows begins with row r * n.
+    A row is `width` elements, and so is a syndrome. The data rows are dealt out to `interleaves` separate codewords:
+    row i belongs to codeword i mod `interleaves`, and adds (i + 1)^t times itself to syndrome t of that codeword. The
+    table holds all syndromes of the first codeword, then those of the second, and so on.
+
+    `rows` holds one run of consecutive rows for each entry of `runs`, and all runs have the same length n. The entry r
+    means that its run consists of the rows r * n to r * n + n - 1.
     """
     size = ELEMENT * width
-    checks, length = len(sums) // size // stripes, len(rows) // size // len(runs)
+    checks = len(syndromes) // size // interleaves  # The number of syndromes of each codeword.
+    length = len(rows) // size // len(runs)  # The number of rows in each run.
     for j, i in enumerate(run * length + offset for run in runs for offset in range(length)):
         row = elements(rows[j * size : (j + 1) * size])
-        for at in range(i % stripes * checks * size, (i % stripes + 1) * checks * size, size):
-            sums[at : at + size] = packed(
-                a ^ b for a, b in zip(elements(bytes(sums[at : at + size])), row, strict=True)
+        for at in range(i % interleaves * checks * size, (i % interleaves + 1) * checks * size, size):
+            syndromes[at : at + size] = packed(
+                a ^ b for a, b in zip(elements(bytes(syndromes[at : at + size])), row, strict=True)
             )
             row = [times(low, value, i + 1) for value in row]
 
 
 @accelerated
-def solve_rows(low: int, sums: bytes, numbers: Sequence[int]) -> bytes:
-    """The rows with these numbers, from as many first sums of a stripe that holds no others."""
-    locators, size = [number + 1 for number in numbers], len(sums) // len(numbers)
-    rows = [elements(sums[at : at + size]) for at in range(0, len(sums), size)]
-    # S_(t+1) + X S_t is blind to the row with locator X. So each step leaves sums of one row fewer, scaled.
+def solve_rows(low: int, syndromes: bytes, numbers: Sequence[int]) -> bytes:
+    """Returns the data rows with the indices `numbers`, packed in that order, by solving for them from their syndromes.
+
+    `syndromes` holds the first len(numbers) syndromes of one codeword, as `add_rows` defines them. The contributions of
+    all other rows must already have been cancelled out. Row i has the *locator* i + 1.
+    """
+    locators, size = [number + 1 for number in numbers], len(syndromes) // len(numbers)
+    rows = [elements(syndromes[at : at + size]) for at in range(0, len(syndromes), size)]
+    # S_(t+1) + L S_t does not depend on the row with the locator L, and scales each other row by a known factor.
+    # So the first loop eliminates one row in each step, and the second loop substitutes back.
     for step, locator in enumerate(locators[:-1]):
         for t in range(len(rows) - 1, step, -1):
             rows[t] = [a ^ times(low, b, locator) for a, b in zip(rows[t], rows[t - 1], strict=True)]
@@ -105,8 +127,12 @@ def solve_rows(low: int, sums: bytes, numbers: Sequence[int]) -> bytes:
 
 @accelerated
 def roll(low: int, fingerprint: int, weight: int, leaving: bytes, entering: bytes, targets: bytes) -> tuple[int, int]:
-    """Moves a window on bit by bit, until its fingerprint is one of the sorted `targets`. Gives the fingerprint, and
-    the steps that it took, or 0 if the bits ran out. `weight` is x to the window's length."""
+    """Slides a window forward one bit at a time, until its fingerprint is one of `targets` or the bits run out.
+
+    `fingerprint` is that of the window at the start, and `weight` is x to the power of the window's length in bits.
+    Step i drops bit i of `leaving` from the window and appends bit i of `entering`. `targets` holds packed elements in
+    ascending order. Returns (the last fingerprint, the number of steps), where the steps are 0 if no target was found.
+    """
     wanted, bits = set(elements(targets)), 8 * len(leaving)
     for step in range(bits):
         out, new = (data[step // 8] >> (7 - step % 8) & 1 for data in (leaving, entering))

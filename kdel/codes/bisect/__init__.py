@@ -1,16 +1,22 @@
-"""The bisect code: any k deletions for about 3k log2 n bits, but for a chance of 2^-32. See docs/reference/bisect.md.
+"""The bisect code, which almost surely corrects any k deletions with about 3k log2 n redundant bits.
 
-It is kdel's own, and not the paper's. Random parity checks on every second, fourth, eighth bit and so on let the
-decoder halve the stretch in which each deletion can lie, for about k bits a level. Its promise is of its own kind:
+The design is kdel's own, not Sima and Bruck's. Count the bits of a codeword from 1. The *probes* of *level* v are the
+bits whose number is a multiple of 2^v, and each level has a few random parity checks on its probes. The decoder works
+down from the sparse top level. On each level it keeps the *guesses* at the values of the probes that pass the checks.
+This halves the stretch in which each deletion can lie, for about k check bits per level. The words that pass level 0
+are the *candidates*, and a hash of the message, the *tag*, picks the right one.
 
-- The word that was sent is always among the candidates.
-- It is the only one, for all patterns of deletions at once, except with a chance of 2^-32 over the hash. That is for a
-  message that nobody searched out against the hash. If there are two, the word is refused.
-- The search has a cap on its work, past which the word is refused too.
+The guarantee is weaker than that of the other codes:
 
-How many checks each level has, and how long the tag is. This is part of the format, so it uses whole numbers only.
+- The sent codeword is always among the candidates.
+- With probability at least 1 - 2^-32 over the hash function, no pattern of k deletions lets another candidate have a
+  valid tag. This assumes that the message was not chosen by searching against the hash. If two candidates are valid,
+  decoding fails.
+- The decoder's work has a cap, and decoding fails if the search reaches it.
 
-Count the bits of a word from 1. The probes of level v are the bits whose number is a multiple of 2^v.
+This module has the code's class, and computes the number of checks and the length of the tag. Those sizes are part of
+the format, so they are computed exactly, without floating point. `search` has the checks and the decoder's search, and
+docs/reference/bisect.md has the proofs.
 """
 
 from fractions import Fraction
@@ -25,60 +31,90 @@ from kdel.bits import ceil_div, ceil_log2, from_bytes
 from kdel.codes.base import MAX_BITS, DeletionCode, Trace
 from kdel.errors import DecodeError, InputError
 
-SAFETY = 32
-"""A message has a rival with a chance of at most 2^-SAFETY."""
+if TYPE_CHECKING:
+    from kdel.codes.bisect.search import Checks
+
+FAILURE_EXPONENT = 32
+"""The tag is sized so that a codeword can be confused with another with probability at most 2^-FAILURE_EXPONENT."""
+MAX_DELETIONS = 8
+"""The largest supported k. In the worst case a level has about (log n)^k guesses, so a larger k would be too slow."""
+CAP = 1 << 32
+"""The most work that decoding one word may take. One unit of work is one path listed by the search."""
+_MAX_DEFINED_BITS = 1 << 64
+"""The longest message, in bits, for which the code's sizes are defined."""
+_TAG_WORK = 1 << 14
+"""The fixed work that is counted for testing one candidate's tag. Each bit of the candidate counts 1 more."""
 
 
 class Sizes(NamedTuple):
+    """The sizes of the parts of a bisect codeword."""
+
     length: int
-    """The bits of a word."""
+    """The length of a codeword, in bits."""
     checks: tuple[int, ...]
-    """The parity checks of each level, from level 0 up. The top level has as many as it has probes."""
+    """The number of parity checks on each level, from level 0 up. The top level has one check for each probe."""
     tag: int
+    """The length of the tag, in bits."""
 
 
 def sizes_for(n: int, k: int) -> Sizes:
-    """The word grows until it holds the message, its own checks and its own tag. Any bit to spare goes to the tag."""
+    """Returns the sizes of a codeword for n-bit messages and k deletions.
+
+    The number of checks and the length of the tag depend on the codeword's length. So that length is increased until
+    the message, the checks and the tag all fit. Any bits left over go to the tag.
+    """
     length = n + 4 * k
-    while length < (needed := n + sum(checks := checks_of(length, k)) + tag_bits(length, k, checks)):
+    while True:
+        checks = checks_of(length, k)
+        needed = n + sum(checks) + tag_bits(length, k, checks)
+        if length >= needed:
+            return Sizes(length, checks, length - n - sum(checks))
         length = needed
-    return Sizes(length, checks, length - n - sum(checks))
 
 
 def checks_of(length: int, k: int) -> tuple[int, ...]:
-    """Each level gets the bits by which its guesses outnumber those of the level above, and a spare.
+    """Returns the number of parity checks on each level, from level 0 up, for a codeword of `length` bits.
 
-    Level 0 gets more, since each word that it lets through costs a hash of the whole message.
+    If a level has 2^g times as many possible guesses as the level above, it gets g checks and a few spare checks. Level
+    0 gets 3k + 8, because each wrong word that passes it costs a hash of the whole message.
     """
     counts, probes = [3 * k + 8], length // 2
-    while probes > k + _spare(probes, k):
-        more, fewer = guesses(probes, k), guesses(probes // 2, k)
-        growth = ((2 * more * more // (fewer * fewer)).bit_length() - 1) // 2  # log2(more / fewer), rounded
-        counts.append(min(probes - probes // 2, growth + _spare(probes, k)))
+    while probes > k + _spare_checks(probes, k):
+        here, above = guess_count(probes, k), guess_count(probes // 2, k)
+        growth = ((2 * here * here // (above * above)).bit_length() - 1) // 2  # log2(here / above), rounded
+        counts.append(min(probes - probes // 2, growth + _spare_checks(probes, k)))
         probes //= 2
     return (*counts, probes)
 
 
-def guesses(probes: int, k: int) -> int:
-    """How many ways so many probes can read, given a received word that lacks k bits."""
+def guess_count(probes: int, k: int) -> int:
+    """Returns the number of possible guesses at a level with this many probes, when k bits have been deleted.
+
+    A guess is determined by the probes at which it notices a deletion, and there are at most k such probes.
+    """
     return sum(comb(probes, catches) for catches in range(k + 1))
 
 
-def _spare(probes: int, k: int) -> int:
-    """The checks that keep the search short. More probes give each deletion a longer stretch to hide in."""
+def _spare_checks(probes: int, k: int) -> int:
+    """Returns the number of extra checks for a level with this many probes. They only serve to keep the search fast.
+
+    The number grows with the probes, because on a longer level a deletion can go unnoticed over a longer stretch.
+    """
     return ceil_div(k * k * min(probes.bit_length(), 20), 100)
 
 
 def tag_bits(length: int, k: int, checks: tuple[int, ...]) -> int:
-    """Enough to bring the expected number of rivals that pass everything down to 2^-SAFETY."""
-    return SAFETY + ceil_log2(max(1, ceil(expected_rivals(length, k, checks))))
+    """Returns the tag length that keeps the expected number of false candidates with a valid tag to at most 2^-32."""
+    return FAILURE_EXPONENT + ceil_log2(max(1, ceil(expected_false_candidates(length, k, checks))))
 
 
-def expected_rivals(length: int, k: int, checks: tuple[int, ...]) -> Fraction:
-    """A bound on the expected number of other words that pass all checks, and that k deletions can confuse with a word.
+def expected_false_candidates(length: int, k: int, checks: tuple[int, ...]) -> Fraction:
+    """Returns an upper bound on the expected number of false candidates of a codeword.
 
-    Those whose highest differing level is v pass the checks of the levels up to v by chance. None differs on the top
-    level, all of whose probes are check bits. docs/reference/bisect.md has the proof.
+    A false candidate is another word that passes all parity checks and that some pattern of k deletions can confuse
+    with the codeword. If v is the highest level on which the two differ, the other word passes each check of the levels
+    0 to v with probability 1/2. It cannot differ on the top level, whose probes are all fixed by checks.
+    docs/reference/bisect.md has the proof.
     """
     return sum(
         (Fraction(neighbours(length, k, level), 1 << sum(checks[: level + 1])) for level in range(len(checks) - 1)),
@@ -87,15 +123,21 @@ def expected_rivals(length: int, k: int, checks: tuple[int, ...]) -> Fraction:
 
 
 def neighbours(length: int, k: int, level: int) -> int:
-    """A bound on the expected number of words that share a subsequence of `length` - k bits with a random word, and
-    agree with it on all the probes above this level."""
+    """Returns an upper bound on the expected number of neighbours of a random word that agree with it above `level`.
+
+    A neighbour is another word of `length` bits that shares a subsequence of `length` - k bits with the random word.
+    Only the neighbours with the same values at the probes of all higher levels are counted. The result is B_v of
+    docs/reference/bisect.md, which derives it.
+    """
     reach = 4 << level
-    by_scripts = sum(_walks(k, free) * comb(length, free) * reach ** (2 * k - free) for free in range(1, k + 1))
-    return min(by_scripts, guesses(length, k) ** 2)
+    by_scripts = sum(
+        _walks(k, returns) * comb(length, returns) * reach ** (2 * k - returns) for returns in range(1, k + 1)
+    )
+    return min(by_scripts, guess_count(length, k) ** 2)
 
 
 def _walks(k: int, returns: int) -> int:
-    """The orders of k steps up and k steps down that come back to 0 exactly so many times.
+    """Returns the number of walks of k steps up and k steps down that return to 0 exactly `returns` times.
 
     >>> [_walks(3, returns) for returns in (1, 2, 3)]
     [4, 8, 8]
@@ -103,38 +145,30 @@ def _walks(k: int, returns: int) -> int:
     return (returns << returns) * comb(2 * k - returns, k) // (2 * k - returns)
 
 
-if TYPE_CHECKING:
-    from kdel.codes.bisect.search import Checks
-
-MOST_DELETIONS = 8
-"""Deletions can be placed where a level has about (log n)^k ways to read, which sets this limit."""
-CAP = 1 << 32
-"""The most work that one word may take."""
-_LONGEST = 1 << 64
-_TAG_WORK = 1 << 14
-"""The work that is charged for testing a candidate's tag, besides 1 for each of its bits."""
-
-
 class Bisect(DeletionCode):
-    """Beside its check bits, a word holds a tag, which is a hash of the message, and the message XOR a keystream that
-    the tag selects. So every word looks random, and nobody can choose one without trying about 2^tag hashes."""
+    """The bisect code for n-bit messages and up to 8 deletions. It does not correct insertions or flips.
+
+    Apart from its check bits, a codeword holds the tag, which is a hash of the message, and then the message XOR a
+    keystream that is seeded by the tag. So every codeword looks random, and an adversary needs about 2^t hash
+    evaluations, for a tag of t bits, to obtain a codeword with chosen contents.
+    """
 
     scheme = "bisect"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.k > MOST_DELETIONS:
-            raise InputError(f"bisect corrects up to {MOST_DELETIONS} deletions, not {self.k}; use the ladder scheme")
-        if self.n > _LONGEST:
+        if self.k > MAX_DELETIONS:
+            raise InputError(f"bisect corrects up to {MAX_DELETIONS} deletions, not {self.k}; use the ladder scheme")
+        if self.n > _MAX_DEFINED_BITS:
             raise InputError("bisect is defined for messages of up to 2^64 bits")
 
     @classmethod
     def guarantee(cls, k: int) -> str:
-        return f"{super().guarantee(k)}, but for 2^-32"
+        return f"{super().guarantee(k)} (fails 2^-32)"
 
     @classmethod
     def max_bits(cls, k: int) -> int:
-        return MAX_BITS if k <= MOST_DELETIONS else 0
+        return MAX_BITS if k <= MAX_DELETIONS else 0
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -142,6 +176,7 @@ class Bisect(DeletionCode):
 
     @cached_property
     def checks(self) -> "Checks":
+        """The parity checks of all levels. They need numpy, so they are imported and built on first use."""
         from kdel.codes.bisect.search import Checks
 
         return Checks(self.sizes.length, self.sizes.checks)
@@ -162,9 +197,10 @@ class Bisect(DeletionCode):
         return self.decode_within(CAP, received, trace)
 
     def decode_within(self, cap: int, received: bitarray, trace: Trace) -> bitarray | None:
-        """The one message whose word holds what was received, or None if there is none.
+        """Returns the message of the only codeword that has `received` as a subsequence, or None if there is none.
 
-        Raises DecodeError if there are several, or if to find out would take more work than `cap`.
+        Raises DecodeError if several codewords fit, if the search would take more work than `cap`, or if `received` is
+        longer than a codeword.
         """
         if len(received) > self.length:
             raise DecodeError(f"bisect corrects deletions only, and this word is longer than its {self.length} bits")
@@ -172,27 +208,34 @@ class Bisect(DeletionCode):
         work += len(guesses or ()) * (_TAG_WORK + self.length)
         if guesses is None or work > cap:
             raise DecodeError(
-                "the search reached its cap, which is far above what any bisect codeword is known to take"
+                "the search reached its cap on work, which is far above what any known bisect codeword needs"
             )
         trace.update(lost=self.length - len(received), guesses_by_level=passed, work=work)
-        found = [(catches, message) for catches in guesses if (message := self._message(received, catches))]
+        found = [(catches, message) for catches in guesses if (message := self._verified_message(received, catches))]
         if len(found) > 1:
-            raise DecodeError(f"{len(found)} bisect codewords explain this word, so none is taken")
+            raise DecodeError(f"{len(found)} bisect codewords match this word, so it cannot be decoded")
         if not found:
             return None
         trace.update(catches=list(found[0][0]))
         return found[0][1]
 
-    def _message(self, received: bitarray, catches: tuple[int, ...]) -> bitarray | None:
-        """The message of a candidate, if that has the candidate's tag."""
+    def _verified_message(self, received: bitarray, catches: tuple[int, ...]) -> bitarray | None:
+        """Returns the message in a candidate, or None if the candidate's tag is not the hash of that message.
+
+        The candidate is `received` with a bit inserted at each of the positions `catches`.
+        """
         content = self.checks.content_of(self.checks.restored(received, catches))
         tag = content[: self.sizes.tag]
         message = content[self.sizes.tag :] ^ self._hash(b"key", tag, self.n)
         return message if self._hash(b"tag", message, self.sizes.tag) == tag else None
 
     def _hash(self, purpose: bytes, bits: bitarray, length: int) -> bitarray:
+        """Returns `length` bits of the SHAKE-128 hash of `purpose`, n, k and `bits`.
+
+        The tag and the keystream use different values of `purpose`, which makes them independent.
+        """
         seed = b"kdel bisect " + purpose + self.n.to_bytes(8, "big") + bytes([self.k]) + bits.tobytes()
         return from_bytes(shake_128(seed).digest(ceil_div(length, 8)), length)
 
-    def _refusal(self) -> str:
+    def _failure_message(self) -> str:
         return f"found no bisect codeword within k = {self.k} deletions"

@@ -1,14 +1,19 @@
-"""Lists the words that pass all checks and hold a received word as a subsequence, level by level from the top.
+"""The parity checks of the bisect code, and the decoder's search for the words that pass them.
 
-Match a level's probes against the received bits from the left, with an offset that starts at 0: the probe at place p is
-compared with the received bit at p - offset. A mismatch *catches* a deletion, and adds 1 to the offset. So a *guess* at
-the probes' values is named by the probes at which it catches, of which there are no more than bits are lost.
+The *probes* of *level* v are the bits of a codeword whose number, counted from 1, is a multiple of 2^v. Each probe of a
+level has a random *column* of bits. A word passes the level if its *checksum*, the XOR of the columns of the probes
+that are 1, equals the level's *target*. `Checks` holds the columns, and sets the check bits of a codeword.
 
-To refine a guess is to find the guesses of the next level that agree with it and pass that level's checks. They are the
-paths of a trellis whose state is the offset. Each catch adds a term of its own to the checksum, so the paths are
-listed from both ends, and joined in the middle on offset and checksum. docs/reference/bisect.md says why none is missed.
+`search` lists the words that pass all levels and have a received word as a subsequence. It works down from the top
+level, with *guesses* at the values of a level's probes. A guess is matched against the received bits from the left,
+with an *offset* that starts at 0: the probe at position p is compared with the received bit at p - offset. A mismatch
+is a *catch*: it reveals a deletion, and raises the offset by 1. So a guess is identified by the probes at which it
+catches, and it has at most one catch for each deleted bit.
 
-The random parity checks of all levels: they set a word's check bits, and list the words behind a received one.
+To *refine* a guess is to list the guesses of the next lower level that agree with it and pass that level. They are
+paths in a trellis whose state is the offset. Paths can branch only in short stretches of probes, the *windows*. Each
+catch XORs its own *term* into the checksum, so the paths are listed from both ends up to a *cut*, and joined there on
+offset and checksum. docs/reference/bisect.md proves that no guess is missed.
 """
 
 from collections import defaultdict
@@ -22,28 +27,32 @@ from bitarray import bitarray
 from kdel.bits import from_int, zeros
 from kdel.native import accelerated
 
-MOST_STEPS, MOST_PATHS = 1 << 12, 1 << 23
-"""No guess is refined whose windows have more probes, or whose best cut has more paths. That bounds the memory."""
-STEP_WORK, GUESS_WORK = 16, 1024
-"""The work that is charged for each probe of a window, and for each guess that passes. A listed path costs 1."""
+MAX_STEPS = 1 << 12
+"""The most probes that the windows of one guess may have. Beyond that the search gives up, to bound its memory."""
+MAX_PATHS = 1 << 23
+"""The most half paths that may be listed to refine one guess. Beyond that the search gives up, to bound its memory."""
+STEP_WORK = 16
+"""The work that is counted for each probe of a window. The unit of work is the cost of listing one half path."""
+GUESS_WORK = 1024
+"""The work that is counted for each guess that passes a level."""
 
 Guess = tuple[int, ...]
-"""The probes at which it catches, by their index on its level."""
+"""A guess, given as the probes at which it catches, in ascending order. A probe is its index on the guess's level."""
 Paths = dict[int, list[tuple[int, Guess]]]
-"""For each offset, the checksum and the catches of each path that ends there."""
+"""Half paths through the trellis, grouped by the offset at which they end. Each is (XOR of its terms, its catches)."""
 
 
 @accelerated
 def search(
     received: bytes, length: int, lost: int, columns: Sequence[bytes], targets: Sequence[int], top: Guess, cap: int
 ) -> tuple[list[Guess] | None, list[int], int]:
-    """From the top level's one guess to all guesses of level 0, which are whole words.
+    """Refines `top`, the only guess of the top level, down to all guesses of level 0, which are whole words.
 
-    `received` has `length` - `lost` bits, and then zeros. For each level below the top, `columns` has a native 32-bit
-    number for each probe, and a guess passes if those of its ones add up to the level's target.
+    `received` holds the `length` - `lost` received bits, padded with zeros to `length` bits. For each level below the
+    top, `columns` holds the probes' columns as 32-bit integers in native byte order, and `targets` holds the target.
 
-    Returns the guesses in any order, how many passed on each level, and the work. If that would pass the `cap`, the
-    guesses are None, and the two counts mean nothing.
+    Returns (the guesses of level 0 in any order, the number of guesses that passed each level, the work done). If the
+    work would exceed `cap`, or a guess is too large to refine, the guesses are None and the other two are meaningless.
     """
     bits = np.unpackbits(np.frombuffer(received, np.uint8), count=length + lost)
     shifted = np.stack([np.roll(bits, offset)[:length] for offset in range(lost + 1)])
@@ -62,79 +71,102 @@ def search(
 
 
 class _Step(NamedTuple):
-    """One probe of a window."""
+    """One probe of a window, which is one step of the trellis."""
 
     probe: int
+    """The index of the probe on its level."""
     bit: int | None
-    """Its value, if the level above has it too."""
-    most: int
-    """The largest offset after it from which the rest of the guess can still be matched."""
+    """The probe's value if the guess of the level above fixes it, or None if the probe is new on this level."""
+    max_offset: int
+    """The largest offset after this probe from which the rest of the guess can still be matched."""
 
 
 class _Level:
+    """One level of the search for one received word. It refines the guesses of the level above."""
+
     def __init__(self, rows: "np.typing.NDArray[np.uint8]", columns: bytes, target: int) -> None:
-        """Row d has the received bit that each probe is compared with at the offset d."""
+        """Precomputes the checksums. rows[d][i] is the received bit with which probe i is compared at the offset d."""
         self.rows, self.lost = [row.tobytes() for row in rows], len(rows) - 1
         self.columns = np.frombuffer(columns, np.uint32)
-        self.lacking = target ^ int(np.bitwise_xor.reduce(self.columns * rows[0]))
-        """What the catches have to add to the checksum of the guess that has none."""
+        self.deficit = target ^ int(np.bitwise_xor.reduce(self.columns * rows[0]))
+        """The target XOR the checksum of the guess without catches. The terms of a passing guess must XOR to this."""
         self.changes = np.bitwise_xor.accumulate((self.columns * (rows[:-1] ^ rows[1:]))[:, ::-1], axis=1)[:, ::-1]
-        """What it does to the checksum if the probes from some index on are read at the offset d + 1, and not d."""
+        """changes[d][i] is the change in the checksum if the probes from i on are read at offset d + 1 instead of d."""
 
     def refine(self, guess: Guess, allowed: int) -> tuple[list[Guess] | None, int]:
-        """The guesses of this level that continue one of the level above, and the work. None if it is too much."""
+        """Returns (the guesses that agree with `guess` from the level above and pass this level, the work done).
+
+        The guesses are None if the work would exceed `allowed`, or if MAX_STEPS or MAX_PATHS would be exceeded.
+        """
         steps = self._windows(guess)
-        if len(steps) > MOST_STEPS:
+        if len(steps) > MAX_STEPS:
             return None, allowed
         moves, offsets = [], [0]
         for step in steps:
             moves.append(self._moves(step, offsets))
             offsets = sorted({after for _, after, _ in moves[-1]})
+        # Count the half paths from both ends, and cut the trellis where their total is smallest.
         back = [[(after, before, probe) for before, after, probe in each] for each in reversed(moves)]
-        costs = [left + right for left, right in zip(_counts(moves, [0]), _counts(back, offsets)[::-1], strict=True)]
+        costs = [
+            left + right
+            for left, right in zip(_count_paths(moves, [0]), _count_paths(back, offsets)[::-1], strict=True)
+        ]
         cut = costs.index(min(costs))
         work, found = STEP_WORK * len(steps) + costs[cut], list[Guess]()
-        if costs[cut] > MOST_PATHS or work > allowed:
+        if costs[cut] > MAX_PATHS or work > allowed:
             return None, allowed
-        rights = self._listed(back[: len(steps) - cut], offsets)
-        for offset, lefts in self._listed(moves[:cut], [0]).items():
-            by_need = defaultdict(list)
+        # Join the left and right halves that meet at the same offset and whose terms XOR to the deficit.
+        rights = self._list_paths(back[: len(steps) - cut], offsets)
+        for offset, lefts in self._list_paths(moves[:cut], [0]).items():
+            by_needed_checksum = defaultdict(list)
             for checksum, catches in lefts:
-                by_need[checksum ^ self.lacking].append(catches)
+                by_needed_checksum[checksum ^ self.deficit].append(catches)
             for checksum, catches in rights[offset]:
-                found += [left + catches[::-1] for left in by_need.get(checksum, ())]
+                found += [left + catches[::-1] for left in by_needed_checksum.get(checksum, ())]
                 if work + GUESS_WORK * len(found) > allowed:
                     return None, allowed
         return found, work + GUESS_WORK * len(found)
 
     def _windows(self, guess: Guess) -> list[_Step]:
-        """The probes around which the offset is open, found by matching the guess from the right too.
+        """Returns, from left to right, the probes of this level at which a refinement of `guess` may have a choice.
 
-        `least` is the offset of the guess itself, below which no path can be, and `most` the largest from which the
-        probes to the right can still be matched. Where the two meet, every path has that offset and catches nothing.
+        It scans the probes from the right and keeps two bounds on the offset of any path. `min_offset` is the offset of
+        `guess` itself. `max_offset` is the largest offset from which the probes to the right can still be matched.
+        Where the two are equal, all paths have that offset and no catch, so the scan skips left to the guess's previous
+        catch.
         """
-        old = [2 * probe + 1 for probe in guess]
-        least, most, probe, steps = len(old), self.lost, len(self.columns) - 1, list[_Step]()
-        while most and probe >= 0 and len(steps) <= MOST_STEPS:
-            if least == most:
-                probe = old[least - 1]
+        # The probes of the level above have the odd indices on this level.
+        old_catches = [2 * probe + 1 for probe in guess]
+        min_offset, max_offset = len(old_catches), self.lost
+        probe = len(self.columns) - 1
+        steps: list[_Step] = []
+        while max_offset and probe >= 0 and len(steps) <= MAX_STEPS:
+            if min_offset == max_offset:
+                probe = old_catches[min_offset - 1]
             if probe % 2:
-                is_catch = least > 0 and old[least - 1] == probe
-                least -= is_catch
-                steps.append(_Step(probe, bit := self.rows[least][probe] ^ is_catch, most))
-                most -= self.rows[most][probe] != bit
+                is_catch = min_offset > 0 and old_catches[min_offset - 1] == probe
+                if is_catch:
+                    min_offset -= 1
+                bit = self.rows[min_offset][probe] ^ is_catch
+                steps.append(_Step(probe, bit, max_offset))
+                if self.rows[max_offset][probe] != bit:
+                    max_offset -= 1
             else:
-                steps.append(_Step(probe, None, most))
+                steps.append(_Step(probe, None, max_offset))
             probe -= 1
         return steps[::-1]
 
     def _moves(self, step: _Step, offsets: Sequence[int]) -> list[tuple[int, int, int]]:
-        """The edges of the trellis over one probe: the offsets before and after it, and the probe."""
-        probe, bit, most = step
-        stays = [(d, d, probe) for d in offsets if bit is None or self.rows[d][probe] == bit]
-        return stays + [(d, d + 1, probe) for d in offsets if d < most and self.rows[d][probe] != bit]
+        """Returns the edges of the trellis at one step, for paths that arrive with one of `offsets`.
 
-    def _listed(self, moves: Sequence[list[tuple[int, int, int]]], starts: Iterable[int]) -> Paths:
+        Each edge is (offset before, offset after, probe). The offset either stays, or rises by 1 for a catch.
+        """
+        probe, bit, max_offset = step
+        stays = [(d, d, probe) for d in offsets if bit is None or self.rows[d][probe] == bit]
+        return stays + [(d, d + 1, probe) for d in offsets if d < max_offset and self.rows[d][probe] != bit]
+
+    def _list_paths(self, moves: Sequence[list[tuple[int, int, int]]], starts: Iterable[int]) -> Paths:
+        """Returns all paths that begin at one of the offsets `starts` and take one edge from each entry of `moves`."""
         paths: Paths = {offset: [(0, ())] for offset in starts}
         for edges in moves:
             ahead: Paths = defaultdict(list)
@@ -148,13 +180,16 @@ class _Level:
         return paths
 
     def _term(self, offset: int, probe: int) -> int:
-        """What a catch adds to the checksum: it turns this probe's bit, and moves all later ones to the next offset."""
+        """Returns the value that a catch at `probe`, from `offset` to `offset` + 1, XORs into the checksum.
+
+        The catch inverts the bit of this probe, and makes all later probes read the received word at the new offset.
+        """
         later = self.changes[offset, probe + 1] if probe + 1 < len(self.columns) else 0
         return int(self.columns[probe] ^ later)
 
 
-def _counts(moves: Sequence[list[tuple[int, int, int]]], starts: Iterable[int]) -> list[int]:
-    """How many paths there are before each step, and after the last."""
+def _count_paths(moves: Sequence[list[tuple[int, int, int]]], starts: Iterable[int]) -> list[int]:
+    """Returns the number of paths from the offsets `starts` after 0, 1, ... and finally all of the steps in `moves`."""
     paths = dict.fromkeys(starts, 1)
     totals = [len(paths)]
     for edges in moves:
@@ -167,25 +202,36 @@ def _counts(moves: Sequence[list[tuple[int, int, int]]], starts: Iterable[int]) 
 
 
 class Listing(NamedTuple):
+    """The result of the search for one received word."""
+
     guesses: list[Guess] | None
-    """The words that were found, each as the places at which it differs from the received bits. None past the cap."""
+    """The words that were found, or None if the search reached its cap.
+
+    Each word is given as the positions at which it has a bit inserted into the received word; see `Checks.restored`.
+    """
     passed: list[int]
-    """How many guesses passed each level, from level 0 up to the one below the top."""
+    """The number of guesses that passed each level, from level 0 up to the level below the top."""
     work: int
+    """The work that the search did, in the same units as its cap."""
 
 
 def check_places(counts: Sequence[int], level: int) -> range:
-    """Returns the indices, from 0, of a level's check bits: its first probes that no higher level has."""
+    """Returns the positions in a codeword, from 0, of the check bits of one level.
+
+    `counts` has the number of checks on each level. A level's check bits are its first probes that are not also probes
+    of a higher level.
+    """
     gap = 1 << level
     step = gap if level == len(counts) - 1 else 2 * gap
     return range(gap - 1, gap - 1 + step * counts[level], step)
 
 
 class Checks:
-    """Each probe of a level has a column of random bits, and the columns of a word's ones must add up to a target.
+    """The parity checks of a codeword of `length` bits, with `counts[v]` checks on level v.
 
-    The columns of the level's own check bits are the unit vectors. So whatever the other bits are, there is exactly one
-    way to set those.
+    Each level has a pseudo-random target, and a pseudo-random column for each probe. The columns of the level's own
+    check bits are replaced by the unit vectors. So whatever the other bits are, exactly one setting of the check bits
+    passes.
     """
 
     def __init__(self, length: int, counts: tuple[int, ...]) -> None:
@@ -198,26 +244,27 @@ class Checks:
             self.targets.append(int(numbers[0]))
             self.columns.append(numbers[1:].tobytes())
         self.places = sorted(place for level in range(len(counts)) for place in check_places(counts, level))
-        """The indices of all check bits."""
+        """The positions in a codeword, from 0, of the check bits of all levels."""
 
     def word_of(self, content: bitarray) -> bitarray:
-        """The word that has these bits in all places but the checks', and passes every check."""
+        """Returns the word that passes every check and has `content` in the positions that are not check bits."""
         word = zeros(0)
         word.pack(add_checks(content.unpack(), self.counts, self.columns, self.targets))
         return word
 
     def content_of(self, word: bitarray) -> bitarray:
+        """Returns `word` without its check bits. This inverts `word_of`."""
         content = zeros(0)
         for before, place in zip([-1, *self.places], [*self.places, len(word)], strict=True):
             content += word[before + 1 : place]
         return content
 
     def list_words(self, received: bitarray, cap: int) -> Listing:
-        """All words that pass the checks, and become `received` by deletions alone."""
+        """Finds all words that pass the checks and have `received` as a subsequence, doing at most `cap` work."""
         length, top = self.length, len(self.counts) - 1
         lost = length - len(received)
         padded, catches = received + zeros(lost), list[int]()
-        # The top level's probes are all check bits, so they are its target, and its one guess is found by matching.
+        # The top level's probes are all check bits, so they spell its target. Matching them gives its only guess.
         for probe, bit in enumerate(from_int(self.targets[top], self.counts[top])):
             if padded[(probe + 1 << top) - 1 - len(catches)] != bit:
                 catches.append(probe)
@@ -228,7 +275,11 @@ class Checks:
         )
 
     def restored(self, received: bitarray, catches: Guess) -> bitarray:
-        """The word of a guess of level 0. At each catch it has the bit that the received word does not have there."""
+        """Returns the whole word that a guess of level 0 stands for.
+
+        It is `received` with a bit inserted at each catch, and padded with zeros to the length of a codeword. The
+        inserted bit is the opposite of the received bit that follows it.
+        """
         word = received + zeros(self.length - len(received))
         for place in catches:
             word.insert(place, 1 - word[place])
@@ -237,9 +288,10 @@ class Checks:
 
 @accelerated
 def add_checks(content: bytes, counts: Sequence[int], columns: Sequence[bytes], targets: Sequence[int]) -> bytes:
-    """The word around this content, both with one bit in each byte.
+    """Returns `content` with the check bits inserted and set so that every level passes. Both hold one bit per byte.
 
-    A level's check bits are probes of the levels below it and of none above, so they are set from the top down.
+    `counts`, `columns` and `targets` have one entry for each level, as in `Checks`. A level's check bits are probes of
+    the levels below it, but of no level above it. So they are set from the top level down.
     """
     length = len(content) + sum(counts)
     word, places = np.zeros(length, np.uint8), [list(check_places(counts, level)) for level in range(len(counts))]
