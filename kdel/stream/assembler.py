@@ -1,7 +1,9 @@
-"""Puts the records of each stream in order, fills holes from parity, and names every byte that is lost.
+"""Puts the records of each stream in order, rebuilds missing frames from parity, and reports every byte that is lost.
 
-Data is passed on only while the chain hashes fit. A record that was dropped, swapped, rebuilt wrongly or taken from
-another stream can therefore not pass as the file's own, although it has a good checksum.
+"Frame" here means a data record of either format. Frames are divided into groups, each of which is followed by its
+parity records. A record carries a chain hash, which is a hash of the stream's data up to that record. Data is passed on
+only while the chain hashes agree, so a record that was dropped, swapped, rebuilt wrongly or taken from another stream
+is detected although its own checksum is valid. A record whose chain hash disagrees is called foreign.
 """
 
 from collections.abc import Iterable, Iterator
@@ -27,14 +29,21 @@ from kdel.stream.losses import Cause, Loss, Misplaced, Reason
 from kdel.stream.statistics import Statistics
 
 Piece = bytes | Loss
+"""A part of the output: either data, or the description of a loss."""
 
 
-def assemble(events: Iterable[Event | None], statistics: Statistics, hurries: bool = False) -> Iterator[Piece | None]:
-    """Yields the data, with a Loss in the place of whatever is gone. If it `hurries`, no data waits for parity."""
+def assemble(
+    events: Iterable[Event | None], statistics: Statistics, never_waits: bool = False
+) -> Iterator[Piece | None]:
+    """Yields the data of the streams in `events`, with a Loss in the place of each part that cannot be recovered.
+
+    A None among the events, which means "waiting for input", is passed through. With `never_waits`, a missing frame is
+    given up as soon as a later frame or header arrives, so that no data is delayed until the parity comes.
+    """
     for event in events:
         if isinstance(event, Begin):
             statistics.begin(event)
-            stream = _Assembler(event, statistics, hurries)
+            stream = _Assembler(event, statistics, never_waits)
         elif isinstance(event, Records):
             statistics.count(event)
             yield from stream.add_all(event)
@@ -49,90 +58,118 @@ def assemble(events: Iterable[Event | None], statistics: Statistics, hurries: bo
             yield event
 
 
-class _Passed(NamedTuple):
-    """A frame that was passed on, and that parity may yet need."""
+class _PassedFrame(NamedTuple):
+    """A frame that was passed on as part of a Span. Only its shard is kept, in case another frame must be rebuilt."""
 
     shard: bytes
 
 
 class _Assembler:
-    """Assembles one stream. A frame after a missing one waits until parity has filled the hole, or no longer can."""
+    """Assembles one stream. The frames after a missing one are held until parity has rebuilt it, or no longer can."""
 
-    def __init__(self, begin: Begin, statistics: Statistics, hurries: bool) -> None:
+    def __init__(self, begin: Begin, statistics: Statistics, never_waits: bool) -> None:
         self._settings, self._diagnosis, self._statistics = begin.settings, begin.diagnosis, statistics
-        self._max_parity, self._hurries = begin.max_parity, hurries
-        self._group_size, self._group_start = GROUP if self._max_parity else 1, 0
-        self._done = 0
-        """The frames before this one have been passed on or given up."""
-        self._held, self._parity = dict[int, Any](), dict[int, AnyRecord]()
-        """The present group's data records by number, and its parity by row. A rebuild needs them all."""
+        self._max_parity, self._never_waits = begin.max_parity, never_waits
+        self._group_size = GROUP if self._max_parity else 1
+        self._group_start = 0
+        """The number of the first frame of the current group."""
+        self._next_frame = 0
+        """The number of the next frame to output. All earlier frames have been passed on or reported as lost."""
+        self._held = dict[int, Any]()
+        """The current group's frames by number, including those already passed on, since a rebuild needs them all."""
+        self._parity = dict[int, AnyRecord]()
+        """The current group's parity records, by their index within the group's parity."""
         self._rebuilt = set[int]()
+        """The numbers of the held frames that were rebuilt from parity and have not been passed on yet."""
         self._hashes = {0: begin.first_hash} if begin.first_hash else {}
-        """The chain hash before each frame, where it is known."""
+        """By frame number, the chain hash of the data before that frame, where it is known."""
         self._foreign_hash: bytes | None = None
-        """The chain hash after the latest record of another stream. Whatever continues that is foreign too."""
+        """The chain hash after the latest foreign record. A record that continues from this hash is foreign too."""
         self._frames: int | None = None
+        """The number of frames in the stream, as claimed by some record, or None if no record has told it."""
         self._total: int | None = None
-        """The stream's length in frames and in bytes, as some record has claimed it."""
+        """The number of data bytes in the stream, as claimed by some record, or None if no record has told it."""
         self._last: AnyRecord | None = None
-        """The last data record, once it has been passed on. Only that proves where the stream ends."""
-        self._latest, self._spares, self._has_first_header, self._lost_up_to = Slot(-1, DATA), 0, False, 0
+        """The stream's last frame, once it has been passed on. Nothing else proves where the stream ends."""
+        self._latest = Slot(-1, DATA)
+        """The highest slot of any record that was accepted."""
+        self._non_data_records = 0
+        """The number of headers and parity records that were accepted."""
+        self._has_first_header = False
+        self._lost_up_to = 0
+        """The number of the frame that follows the latest run of lost frames."""
 
     def note(self, event: Gap | Unreadable) -> None:
+        """Tells the diagnosis about a record that could not be read, and counts a Gap in the statistics."""
         self._diagnosis.note(event)
         if isinstance(event, Gap):
             self._statistics.note_gap(self._misplaced(event.slot, event.reason))
 
     def add_all(self, records: Records) -> Iterator[Piece]:
+        """Adds each of the records, and yields the data and the losses that become final as a result."""
         for found in records.found:
             yield from self._add(found.record)
 
     def add_span(self, span: Span) -> Iterator[Piece]:
-        """In the usual case a span just continues the file, and its data is passed on in one piece."""
-        first, size, before = self._done, self._settings.frame, span.hash_before
+        """Adds a run of consecutive records, and yields the data and the losses that become final as a result.
+
+        Usually the span directly continues the data so far, and its data is passed on in one piece. Otherwise its
+        records are added one by one.
+        """
+        first, size, before = self._next_frame, self._settings.frame, span.hash_before
         is_next = self._latest < span.first and span.first.frames_before == first and self._frames is None
         if not (is_next and self._hashes.get(first) == before != self._foreign_hash):
             yield from self.add_all(span.one_by_one())
             return
-        self._done, self._latest = first + len(span.data) // size, span.last
-        self._spares += span.records - (self._done - first)
+        self._next_frame, self._latest = first + len(span.data) // size, span.last
+        self._non_data_records += span.records - (self._next_frame - first)
         self._statistics.size += len(span.data)
         self._enter_group(span.last)
-        self._hashes[self._done] = span.hash_after
-        for number in range(max(first, self._group_start), self._done):
-            self._held[number] = _Passed(span.data[(number - first) * size : (number - first + 1) * size])
+        self._hashes[self._next_frame] = span.hash_after
+        for number in range(max(first, self._group_start), self._next_frame):
+            self._held[number] = _PassedFrame(span.data[(number - first) * size : (number - first + 1) * size])
         yield span.data
 
     def finish(self) -> Iterator[Piece]:
-        yield from self._settle(max(self._frames or 0, max(self._held, default=-1) + 1, self._latest.frame))
+        """Ends the stream. Yields the frames that were still held, and a Loss for everything that never arrived.
+
+        If all the data is there but some header or parity record is not, that is only noted in the statistics as a gap.
+        """
+        yield from self._give_up_before(max(self._frames or 0, max(self._held, default=-1) + 1, self._latest.frame))
         statistics, last = self._statistics, self._last
         if last is None and self._lost_up_to != self._frames:
             statistics.lose(1, 0)
-            yield self._diagnosis.loss(self._done, None, statistics.size, 0, False)
-        elif last and not (statistics.gaps or self._hurries) and self._spares < last.spare_records():
-            statistics.note_gap(Misplaced(f"a beacon or a parity {self._settings.noun}", Reason(Cause.MISSING)))
+            yield self._diagnosis.loss(self._next_frame, None, statistics.size, 0, False)
+        elif last and not (statistics.gaps or self._never_waits) and self._non_data_records < last.non_data_records():
+            statistics.note_gap(Misplaced(f"a header or a parity {self._settings.noun}", Reason(Cause.MISSING)))
         if last and last.hash_after:
             yield from statistics.end(last.hash_after, self._has_first_header)
 
     def _add(self, record: AnyRecord) -> Iterator[Piece]:
+        """Adds one record, and yields the data and the losses that become final as a result.
+
+        A record that is out of order or foreign is not used, and is reported.
+        """
         slot = record.slot
         self._diagnosis.note(record)
         if self._is_out_of_order(slot):
-            if not (self._settings.live and slot.frame < self._done):  # a live packet may well come twice
+            if not (self._settings.live and slot.frame < self._next_frame):  # a repeated live packet is no error
                 other = self._latest.name(self._settings.noun)
                 yield self._misplaced(slot, Reason(Cause.OUT_OF_ORDER, other=other))
             return
         if not self._is_foreign(record):
             self._claim_length(record)
+        # Frames of earlier groups that are still missing are lost. Those of this group may wait for its parity, unless
+        # more of them are missing than the parity could rebuild.
         first = slot.frame - slot.frame % self._group_size
         missing = slot.frames_before - first - (len(self._held) if first == self._group_start else 0)
-        # The frame just before a parity record is not given up while it may be the last one, of an unknown size.
-        hopeless = slot.frame if slot.is_parity and self._total is None else slot.frames_before
-        can_wait = missing <= self._max_parity and (slot.is_parity or not self._hurries)
-        yield from self._settle(first if can_wait else hopeless)
+        # The frame just before a parity record is not given up yet if it may be the last frame, whose size is unknown.
+        lost_before = slot.frame if slot.is_parity and self._total is None else slot.frames_before
+        can_wait = missing <= self._max_parity and (slot.is_parity or not self._never_waits)
+        yield from self._give_up_before(first if can_wait else lost_before)
         self._enter_group(slot)
-        # A frame that has to wait is checked when its turn comes, and a beacon among such frames not at all.
-        if self._is_foreign(record, waits=slot.row <= DATA and slot.frame > self._done):
+        # Behind a missing frame, a frame's chain hash is checked later, by `_catch_up`, and a header's is not checked.
+        if self._is_foreign(record, waits=slot.row <= DATA and slot.frame > self._next_frame):
             self._foreign_hash = record.hash_after
             if slot.row != DATA:
                 yield self._misplaced(slot, self._foreign_reason)
@@ -140,26 +177,38 @@ class _Assembler:
             self.note(Gap(slot, self._foreign_reason))  # parity may yet rebuild the right frame
             return
         self._claim_length(record)
-        self._latest, self._has_first_header = max(self._latest, slot), self._has_first_header or slot == FIRST_HEADER
-        self._spares += slot.row != DATA
-        self._statistics.has_seen_start |= slot == FIRST_HEADER
+        self._latest = max(self._latest, slot)
+        if slot.row != DATA:
+            self._non_data_records += 1
+        if slot == FIRST_HEADER:
+            self._has_first_header = self._statistics.has_seen_start = True
         self._statistics.has_seen_end = self._frames is not None and slot >= Slot(self._frames - 1, DATA)
         self._remember_hash(record)
         if slot.row == DATA:
             self._held[slot.frame] = record
-        elif slot.is_parity and self._max_parity and slot.frame >= self._done:
+        elif slot.is_parity and self._max_parity and slot.frame >= self._next_frame:
             self._parity[slot.row - FIRST_PARITY] = record
             self._rebuild()
         yield from self._catch_up()
 
     def _is_out_of_order(self, slot: Slot) -> bool:
-        """Format 2 takes a packet for as long as its place is open, and ignores other records that come again."""
+        """Returns whether a record in this slot comes too late, comes twice, or lies past the stream's end.
+
+        Format 1 requires strictly increasing slots. Format 2 accepts a data packet as long as it is still missing and
+        has not been given up, and never objects to a header or a parity packet.
+        """
         is_past_end = self._frames is not None and slot.frame >= self._frames
         if self._settings.version == 1:
             return slot <= self._latest or is_past_end
-        return slot.row == DATA and (slot.frame < self._done or slot.frame in self._held or is_past_end)
+        return slot.row == DATA and (slot.frame < self._next_frame or slot.frame in self._held or is_past_end)
 
     def _is_foreign(self, record: AnyRecord, waits: bool = False) -> bool:
+        """Returns whether the chain hash before the record shows that it belongs to another stream.
+
+        That is so if the record continues an earlier foreign record, or if a different chain hash is known for its
+        position. With `waits`, the record is behind a missing frame, and only the first test is made. Records of format
+        2 do not carry the hash before them, so for those the result is False.
+        """
         if (carried := record.hash_before) is None:
             return False
         return carried == self._foreign_hash or not (
@@ -167,72 +216,83 @@ class _Assembler:
         )
 
     def _claim_length(self, record: AnyRecord) -> None:
-        """Believes the length that a record gives, unless the data that was passed on says that more must follow."""
+        """Adopts the stream's length from a record that tells it, or notes a gap if that length cannot be right.
+
+        A length is rejected if it would end the stream at or before the frames handled so far, although none of them
+        was the last frame. A length that ends the stream exactly with a run of lost frames is plausible, and is
+        adopted.
+        """
         if (frames := record.frames) is None or frames == self._frames:
             return
-        if self._last or frames > self._done or frames == self._lost_up_to == self._done:
+        if self._last or frames > self._next_frame or frames == self._lost_up_to == self._next_frame:
             self._frames, self._total = frames, record.total
         else:
             self._statistics.note_gap(self._misplaced(record.slot, self._foreign_reason))
 
     def _remember_hash(self, record: AnyRecord) -> None:
+        """Stores the chain hash after the record as the hash that the next frame must continue."""
         if chain_hash := record.hash_after:
             self._hashes[record.slot.frames_before + (record.slot.row == DATA)] = chain_hash
 
     def _enter_group(self, slot: Slot) -> None:
-        """Forgets what was kept for the sake of the groups before this slot's."""
+        """Moves on to the group of `slot` if that is a later one, and drops what was kept for earlier groups."""
         if (first := slot.frame - slot.frame % self._group_size) > self._group_start:
             self._held = {number: record for number, record in self._held.items() if number >= first}
             self._hashes = {number: chain_hash for number, chain_hash in self._hashes.items() if number >= first}
             self._group_start, self._parity = first, {}
 
     def _rebuild(self) -> None:
-        """Fills the holes of the present group, if it has as many rows of parity as holes."""
-        witness, first = next(iter(self._parity.values())), self._group_start
-        rows = {row: each.data for row, each in self._parity.items() if each.slot.frame == witness.slot.frame}
-        lost = [number for number in range(first, witness.slot.frame + 1) if number not in self._held]
+        """Rebuilds the missing frames of the current group, if at least as many parity records have arrived."""
+        parity, first = next(iter(self._parity.values())), self._group_start
+        rows = {row: each.data for row, each in self._parity.items() if each.slot.frame == parity.slot.frame}
+        lost = [number for number in range(first, parity.slot.frame + 1) if number not in self._held]
         if 0 < len(lost) <= len(rows):
-            present = {n - first: record.shard for n, record in self._held.items() if n <= witness.slot.frame}
+            present = {n - first: record.shard for n, record in self._held.items() if n <= parity.slot.frame}
             shards = dict(zip(lost, rebuild(present, rows, [number - first for number in lost]), strict=True))
-            for record in witness.rebuilt(shards, self._hashes, self._held):
-                if record.slot.frame >= self._done:
+            for record in parity.rebuilt(shards, self._hashes, self._held):
+                if record.slot.frame >= self._next_frame:
                     self._held[record.slot.frame] = record
                     self._rebuilt.add(record.slot.frame)
 
     def _catch_up(self) -> Iterator[bytes]:
-        """Passes on the frames that are waiting, as far as they continue the file."""
-        while record := self._held.get(number := self._done):
+        """Yields the data of the held frames that are next in order, up to the first that is missing or foreign."""
+        while record := self._held.get(number := self._next_frame):
             is_rebuilt = number in self._rebuilt
             self._rebuilt.discard(number)
             if not record.continues(self._hashes.get(number)):
                 del self._held[number]  # so that parity may yet rebuild the right one
                 self.note(Gap(record.slot, self._foreign_reason))
                 return
-            self._done += 1
+            self._next_frame += 1
             self._remember_hash(record)
-            if record.frames == self._done:
-                self._last, self._frames, self._total = record, self._done, record.total
-            elif self._frames is not None and self._frames <= self._done:
-                self._last = self._frames = self._total = None  # the claim came from a shorter version of the file
+            if record.frames == self._next_frame:
+                self._last, self._frames, self._total = record, self._next_frame, record.total
+            elif self._frames is not None and self._frames <= self._next_frame:
+                self._last = self._frames = self._total = None  # the length was that of a shorter version of the file
             if is_rebuilt:
                 self._statistics.rebuild(self._misplaced(record.slot, Reason(Cause.MISSING)))
             self._statistics.size += len(record.data)
             yield record.data
 
-    def _settle(self, stop: int) -> Iterator[Piece]:
-        """Gives up the missing frames before `stop`, and passes on those that have waited behind them."""
-        while self._done < stop:
+    def _give_up_before(self, stop: int) -> Iterator[Piece]:
+        """Gives up the missing frames before frame number `stop`.
+
+        Yields a Loss for each run of missing frames, and the data of the held frames between those runs.
+        """
+        while self._next_frame < stop:
             yield from self._catch_up()
-            if (first := self._done) >= stop:
+            if (first := self._next_frame) >= stop:
                 return
-            self._done = self._lost_up_to = min([stop, *(number for number in self._held if number > first)])
-            self._hashes.pop(self._done, None)  # the chain begins afresh after a loss
-            ends_file, frame = self._done == self._frames, 0 if self._settings.live else self._settings.frame
-            size = (self._done - first - ends_file) * frame
+            self._next_frame = self._lost_up_to = min([stop, *(number for number in self._held if number > first)])
+            self._hashes.pop(self._next_frame, None)  # the chain begins afresh after a loss
+            ends_file = self._next_frame == self._frames
+            frame = 0 if self._settings.live else self._settings.frame  # live packets have no fixed size
+            full_frames = self._next_frame - first - 1 if ends_file else self._next_frame - first
+            size = full_frames * frame
             if ends_file and self._total is not None:
                 size = self._total - first * frame
-            loss = self._diagnosis.loss(first, self._done - 1, self._statistics.size, size, ends_file)
-            self._statistics.lose(self._done - first, size)
+            loss = self._diagnosis.loss(first, self._next_frame - 1, self._statistics.size, size, ends_file)
+            self._statistics.lose(self._next_frame - first, size)
             yield loss
 
     @property

@@ -1,8 +1,10 @@
-"""The received bits, and the way in which a stage of the decoder waits for more of them.
+"""The buffer of received bits, and the way in which a stage of the decoder waits for more of them.
 
-A stage is a generator, and yields None when it cannot go on without more input. A search is a plain function. If it
-reads bits that have not arrived, the buffer raises NeedBits, and `attempt` runs the search again when they have. What a
-search finds therefore depends on the bits alone, and not on how the input was cut into pieces.
+A stage is a generator, which yields None when it cannot go on without more input. A search is a plain function. If it
+reads bits that have not arrived, the buffer raises NeedBits, and `BitBuffer.attempt` runs the search again when they
+have. The result of a search therefore depends on the bits alone, and not on how the input was cut into chunks.
+
+The input is closed once it has ended. It is paused while the sender is silent, but may still go on.
 """
 
 from collections.abc import Callable, Generator
@@ -14,44 +16,51 @@ from kdel.bits import BitOrder, ones, zeros
 
 T = TypeVar("T")
 Waiting = Generator[None, None, T]
-"""A step that yields None while it waits for input, and then returns its result."""
+"""The type of a generator that yields None while it waits for input, and then returns a result."""
 
 LOOK_BACK = 8 << 22
-"""The bits that are kept behind a search, to be decoded once a later record has said what they are. Beacons are closer
-together than this, except around the parity frames of very large groups."""
+"""The number of bits (4 MiB) that are kept behind a search, to be decoded once a later record has said what they are.
+Headers are closer together than this, except around the parity frames of very large groups."""
 MARGIN = 1 << 12
-"""The bits before the floor that can still be read. This exceeds the slack with which any record is searched for."""
+"""The number of bits before `BitBuffer.floor` that can still be read. A search reads a little before the position at
+which it expects a record, but never this far."""
 ONE = ones(1)
 
 
 class NeedBits(Exception):
-    """Interrupts a search. Its argument is the position up to which the bits are needed."""
+    """Interrupts a search that has read past the bits received. Its argument is the position that the input must
+    reach."""
 
 
 class BitBuffer:
-    """A window of the input's bits. Positions count from the start of the input."""
+    """A sliding window over the bits of the input. All positions count bits from the start of the input."""
 
     def __init__(self, whole_input: bytes | None = None) -> None:
-        self._bits, self._confidence, self._base = zeros(0), bytearray(), 0
+        """Makes an empty buffer or, if `whole_input` is given, a closed buffer that holds those bytes."""
+        self._bits, self._confidence = zeros(0), bytearray()
+        self._base = 0
+        """The position of the first bit that is still stored."""
         self.floor = 0
-        """The bits before this position have been released."""
+        """The position before which all bits have been released, and may be dropped."""
         self.bit_order: BitOrder = "msb"
         """The order in which the bits of each byte are read."""
         self.is_text = False
-        """Whether each bit came as one character."""
+        """Whether the input is text, in which each bit is the character 0 or 1."""
         self.is_paused = False
         """Whether the caller has said that more input may be long in coming."""
         self.is_closed = whole_input is not None
+        """Whether the input has ended."""
         self.is_provisional = False
-        """Whether the input is treated as closed for the length of one search."""
+        """Whether the input is being treated as closed for the duration of one search. See `provisionally`."""
         self.extend(whole_input or b"")
 
     @property
     def end(self) -> int:
+        """The position after the last bit that has arrived."""
         return self._base + len(self._bits)
 
     def extend(self, bits: bytes | bitarray, confidence: bytes = b"") -> None:
-        """Appends bits. Those from soft symbols come with a confidence each, from 0 to 255."""
+        """Appends bits. If they come from soft symbols, `confidence` has one byte for each bit, from 0 to 255."""
         if isinstance(bits, bitarray):
             self._bits += bits
         else:
@@ -59,11 +68,11 @@ class BitBuffer:
         self._confidence += confidence
 
     def offset(self, position: int) -> int:
-        """Converts a position to bytes of the input. In a text, white space is not counted."""
+        """Converts a bit position to a byte offset in the input. For text input, white space is not counted."""
         return position if self.is_text else position // 8
 
     def reaches(self, position: int) -> bool:
-        """Returns whether the input is at least this long, or raises NeedBits if that is not known yet."""
+        """Returns whether the input has at least `position` bits, or raises NeedBits if that is not known yet."""
         if position > self.end and not (self.is_closed or self.is_provisional):
             raise NeedBits(position)
         return position <= self.end
@@ -73,6 +82,8 @@ class BitBuffer:
         return min(position, self.end) if self.is_closed or self.is_provisional else position
 
     def holds(self, position: int) -> bool:
+        """Returns whether the bits from `position` on can still be read, which is so back to MARGIN bits before
+        `floor`."""
         return max(position, 0) >= self.floor - MARGIN
 
     def cut(self, start: int, stop: int) -> bitarray:
@@ -81,7 +92,7 @@ class BitBuffer:
         return self.peek(start, stop)
 
     def peek(self, start: int, stop: int) -> bitarray:
-        """Like `cut`, but bits that have not arrived yet read as zeros too."""
+        """Returns the bits from `start` to `stop` without waiting. Bits that have not arrived read as zeros."""
         assert self.holds(start), "these bits were released"
         bits = self._in_order()[max(0, start - self._base) : max(0, stop - self._base)]
         if self.bit_order == "lsb":
@@ -91,7 +102,10 @@ class BitBuffer:
         return bits if len(bits) >= stop - start else bits + zeros(stop - start - len(bits))
 
     def peek_bytes(self, start: int, stop: int) -> bytes:
-        """Like `peek` for a `start` on the edge of a byte, and with one copy where that is possible."""
+        """Returns the bits of `peek` as bytes, with a single copy where possible.
+
+        `start` must be a multiple of 8. If `stop` is not, the last byte may hold further bits of the input.
+        """
         if self.bit_order == "lsb" or start < self._base or self.is_text:
             return self.peek(start, stop).tobytes()
         with memoryview(self._bits) as view:
@@ -101,12 +115,16 @@ class BitBuffer:
                 return b"".join([parts, bytes(size - len(parts))])
 
     def confidence(self, start: int, stop: int) -> bytes:
-        """Returns the confidence of some bits, or nothing unless they came from soft symbols."""
+        """Returns one byte of confidence for each bit from `start` to `stop`, or b"" if the input is not soft
+        symbols."""
         known = bytes(max(0, -start)) + self._confidence[max(0, start - self._base) : max(0, stop - self._base)]
         return known.ljust(stop - start, b"\0") if self._confidence else b""
 
     def find(self, pattern: bitarray, start: int, limit: int) -> int | None:
-        """Returns the first place of `pattern` that is at least `start` and below `limit`. May raise NeedBits."""
+        """Returns the first position from `start` up to but excluding `limit` at which `pattern` begins, or None.
+
+        Raises NeedBits if there is no match so far and the range extends past the bits that have arrived.
+        """
         stop = limit + len(pattern) - 1
         found = self._in_order().find(pattern, max(0, start - self._base), max(0, stop - self._base))
         if found < 0 and stop > self.end:
@@ -114,7 +132,10 @@ class BitBuffer:
         return self._base + found if found >= 0 else None
 
     def release(self, position: int) -> None:
-        """Declares that no bit before `position` is needed again. They are dropped once that is worth the copy."""
+        """Declares that no bit before `position` is needed again.
+
+        The memory is freed only when enough bits have been released to justify moving the rest.
+        """
         self.floor = max(self.floor, min(position, self.end))
         spare = (self.floor - MARGIN - self._base) // 8 * 8
         if spare > max(1 << 22, len(self._bits) // 2):
@@ -122,16 +143,23 @@ class BitBuffer:
             self._base += spare
 
     def _in_order(self) -> bitarray:
-        """The view in the other order shares the memory, which cannot grow while anybody keeps that view."""
+        """Returns all the stored bits in the current bit order, without copying them.
+
+        For the order "lsb" the result is a view of the same memory. Do not keep it: the buffer cannot grow while it
+        exists.
+        """
         return self._bits if self.bit_order == "msb" else bitarray(buffer=self._bits, endian="little")
 
     def wait_for(self, position: int) -> Waiting[None]:
-        """Waits until the input has come this far, has paused, or has ended."""
+        """Waits until the input has reached `position`, has paused, or has ended."""
         while self.end < position and not (self.is_closed or self.is_paused):
             yield None
 
     def skip_zeros(self, position: int) -> Waiting[int | None]:
-        """Waits for the first 1 from `position` on and returns its place, or None if the input ends before one."""
+        """Waits for the first 1 at or after `position` and returns its position, or None if the input ends first.
+
+        Bits more than LOOK_BACK before that 1 are released, so that a long run of zeros takes no memory.
+        """
         while (found := self.find(ONE, position, self.end)) is None and not self.is_closed:
             position = max(position, self.end)
             self.release(position - LOOK_BACK)
@@ -140,10 +168,11 @@ class BitBuffer:
         return found
 
     def attempt(self, search: Callable[[], T], insists: bool = True) -> Waiting[T]:
-        """Returns the result of a search, and waits for the bits that it reads.
+        """Runs `search` and returns its result. Whenever it raises NeedBits, waits for more input and runs it again.
 
-        At a pause, the search is run as if the input ended there, so that no record is held back. If it then finds
-        nothing and the caller `insists`, the waiting goes on.
+        When the input pauses, the search is also run as if the input ended there, so that no record is held back. A
+        result that is not empty or None is returned at once. Otherwise the waiting goes on if `insists` is true, and
+        the empty result is returned if it is false.
         """
         delay = 8
         while True:
@@ -158,7 +187,7 @@ class BitBuffer:
             yield from self.wait_for(wanted)
 
     def provisionally(self, search: Callable[[], T]) -> T:
-        """Runs a search as if the input ended with what has arrived."""
+        """Runs `search` as if the input ended with the bits that have arrived, and returns its result."""
         self.is_provisional = True
         try:
             return search()
@@ -166,10 +195,11 @@ class BitBuffer:
             self.is_provisional = False
 
 
-class Allowance:
-    """A token bucket that keeps the work on bad input in proportion to the input's length.
+class WorkBudget:
+    """A token bucket that keeps the work spent on bad input proportional to the input's length.
 
-    Work is priced in bits of input. `reserve` of them can be spent at once, and after that only what has been passed.
+    Work is priced in bits of input, and each bit that the search moves past earns one bit of budget. The bucket is full
+    at the position `start`, and holds at most `reserve` bits.
     """
 
     def __init__(self, start: int, reserve: int) -> None:
@@ -181,6 +211,9 @@ class Allowance:
         return position >= self.next_at
 
     def charge(self, position: int, price: int) -> int:
-        """Books work at this position, permitted or not. Returns the position from which a search may go on."""
+        """Books work that costs `price` bits at `position`, whether or not the budget permitted it.
+
+        Returns the first position, at or after `position`, at which more work is permitted.
+        """
         self.next_at = max(self.next_at, position - self.reserve) + price
         return max(position, self.next_at)

@@ -1,6 +1,7 @@
-"""Gets one stream's data from captures that hold any number of copies of it, each perhaps in part.
+"""Recovers the data of one stream from captures that hold any number of copies of it, whole or in part.
 
-The records of all the captures go into a store, which then gives them to the assembler in order.
+A capture is one input, such as one receiver's recording of a transmission that is repeated. The records of all the
+captures go into a store, which then gives them to the assembler in order.
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -23,34 +24,43 @@ from kdel.stream.statistics import Statistics
 from kdel.stream.store import RecordStore
 
 Capture = tuple[Iterable[bytes], Wait]
+"""The chunks of one input, and the function that waits for more of them."""
 _OVERLAP = 1 << 15
+"""The bits by which consecutive searches for a header of the other format overlap, so that none is cut in two."""
 
 
 def combine(
     captures: Sequence[Capture], symbols: str | None, options: ReadOptions, statistics: Statistics
 ) -> Iterator[Piece]:
-    """Reads the captures one after the other, and with `options.once` only until the file is whole.
+    """Yields the data of the stream, with a Loss in the place of each part that no capture has.
 
-    Raises DecodeError if none of them has a beacon, or if they are not all of one stream.
+    The captures are read one after the other, and with `options.once` only until the file is complete. If the file is
+    incomplete, they are read again with their bits inverted. A capture that has given no record is also tried inverted
+    and in the other bit order. `symbols` is the format of soft symbols, or None for ordinary input.
+
+    Raises DecodeError if no capture has a header, or if the captures are not all of one stream.
     """
     with ExitStack() as stack:
         store = stack.enter_context(closing(RecordStore()))
         spools = [(stack.enter_context(Spool(chunks)), wait) for chunks, wait in captures]
-        # A receiver's carrier loop may lock either way up, anew for each pass. Symbols show that by themselves.
+        # A receiver's carrier loop may lock with either polarity, and differently on each pass of the transmission.
+        # For soft symbols, the source detects the polarity itself.
         polarities = (False,) if symbols else (False, True)
         begin = _identify(product(spools, polarities), symbols, options._replace(searches_on=True))
         orders: list[BitOrder] = [begin.bit_order, "lsb" if begin.bit_order == "msb" else "msb"]
-        useless = set(range(len(spools)))
+        useless = set(range(len(spools)))  # the captures that have not given any record yet
         for order, is_inverted, number in product(orders[: len(polarities)], polarities, range(len(spools))):
             if number in useless or (order == begin.bit_order and not store.is_whole()):
-                (spool, wait), before, source = spools[number], store.records, BitSource(symbols, options.once, order)
-                # A capture is kept for another pass until it has given a record and the file is whole.
+                spool, wait = spools[number]
+                before, source = store.records, BitSource(symbols, options.once, order)
+                # The spool saves the capture for another reading until it has given a record and the file is complete.
                 chunks = spool.trial_pass(lambda before=before: store.records > before and store.is_whole())  # type: ignore[misc]
                 pipeline = Pipeline(source, _gather(source.buffer, begin, store, options))
                 if any(pipeline.pump(map(_inverted, chunks) if is_inverted else chunks, wait)):
                     useless.clear()
                     break
-                useless -= {number} if store.records > before else set()
+                if store.records > before:
+                    useless.discard(number)
         statistics.useless_captures = sorted(useless)
         for piece in filter(None, assemble(chain([begin], store, [End(None)]), statistics)):
             if isinstance(piece, PacketsLost):
@@ -65,7 +75,11 @@ def _inverted(chunk: bytes) -> bytes:
 
 
 def _identify(passes: Iterable[tuple[tuple[Spool, Wait], bool]], symbols: str | None, options: ReadOptions) -> Begin:
-    """Returns the description of the first stream in any capture, since another capture may lack all beacons."""
+    """Returns the Begin event of the first stream found in any capture, or raises DecodeError if there is none.
+
+    Each of the `passes` is a capture and whether to invert its bits. The stream is identified before any records are
+    collected, because its settings are needed to read a capture that has no header of its own.
+    """
     errors = []
     for (spool, wait), is_inverted in passes:
         source = BitSource(symbols, options.once)
@@ -87,7 +101,10 @@ def _identify(passes: Iterable[tuple[tuple[Spool, Wait], bool]], symbols: str | 
 def _gather(
     buffer: BitBuffer, begin: Begin, store: RecordStore, options: ReadOptions
 ) -> Generator[bool | None, None, None]:
-    """Adds one capture's records to the store. Yields True if no more are wanted."""
+    """Adds the records of one capture to `store`.
+
+    Yields None while it waits for input, and True when the file is complete and `options.once` says to stop there.
+    """
     if begin.settings.version == 1:
         events = FrameReader.of_copies(buffer, begin.settings, options)
     else:
@@ -104,12 +121,15 @@ def _gather(
 
 
 def _refusing_other_format(events: Iterable[Event | None], buffer: BitBuffer, settings: Any) -> Iterator[Event | None]:
-    """Passes the events on, and raises DecodeError if what lies between the records has a beacon of the other format.
+    """Yields `events` unchanged, and raises DecodeError if the capture also holds a differently encoded stream.
 
-    The remains of a systematic stream's frames show its data, which may hold any stream. So for such a stream only the
-    input between its copies is searched.
+    That is so if the input between the records has a header of the other format, or if a record of format 1 has other
+    `settings`. A damaged frame of a systematic stream shows its data, which may itself hold any stream. For a
+    systematic stream, only the input between two of its copies is therefore searched.
     """
-    covered, is_between = 0, True
+    other_version = 2 if settings.version == 1 else 1
+    covered = 0  # the input before this position consists of records, or has been checked
+    is_between = True  # whether the input from there on lies between two copies
     for event in chain(events, [End(None)]):
         is_long = isinstance(event, Searched) and event.start - covered > LOOK_BACK // 8
         if is_long or isinstance(event, Records | End):
@@ -117,9 +137,9 @@ def _refusing_other_format(events: Iterable[Event | None], buffer: BitBuffer, se
             stop = first.start if first else event.start if isinstance(event, Searched) else buffer.end
             is_between &= first is None or first.record.slot == FIRST_HEADER
             start, is_searched = max(covered, buffer.floor), is_between or not getattr(settings, "is_systematic", False)
-            if is_searched and stop > start and has_stream_of(3 - settings.version, buffer.peek(start, stop).tobytes()):
+            if is_searched and stop > start and has_stream_of(other_version, buffer.peek(start, stop).tobytes()):
                 raise MixedCopies().error()
-            covered = max(covered, stop - _OVERLAP * is_long)
+            covered = max(covered, stop - _OVERLAP if is_long else stop)
         if isinstance(event, Records):
             last = event.found[-1]
             if settings.version == 1 and last.record.schedule.settings != settings:

@@ -1,4 +1,8 @@
-"""`Decoder`, which turns streams into their data piece by piece and does no I/O. It holds the one policy for a loss."""
+"""`Decoder`, which turns streams into their data piece by piece and does no I/O.
+
+This module is the only place that decides what happens at a loss: whether it is skipped, reported, filled with zeros or
+raised as a DecodeError.
+"""
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
@@ -17,11 +21,12 @@ from kdel.stream.source import BitSource, Pipeline
 from kdel.stream.statistics import Statistics, VerifyRow
 
 _READ_ON = 8 << 21
-"""To count the fades that follow a first one, so many more bits are read."""
+"""The number of further bits (2 MiB) that are read after a fade, in order to count later fades for the error message. A
+fade is a run of lost packets among good ones."""
 
 
 class Remark(NamedTuple):
-    """Something that the user may want to know, and that is no error."""
+    """A note or a warning for the user. It is not an error."""
 
     text: str
     is_warning: bool
@@ -31,13 +36,16 @@ Output = bytes | Loss | Remark
 
 
 class Decoder:
-    """Decodes an input of one or more streams. Its data is all that `feed`, `flush` and `finish` return, in that order.
+    """Decodes an input of one or more streams. The data is the concatenation of what `feed`, `flush` and `finish`
+    return.
 
-    The arguments are those of `kdel.decode_file`. The first loss is a DecodeError, which is raised once the data before
-    it has been returned. If `finish` raises, the error's `partial` has the data that it would have returned.
+    The arguments are those of `kdel.decode_file`. With `count_edits`, the corrected edits are counted for `report`.
+    `jobs` is the number of cores to use, where 0 means all and None lets kdel choose.
 
-    With `salvage`, zeros take the place of lost data, and only `report` tells. With `live`, decoding goes on after a
-    gap, and `finish` raises if there was one or if the stream was cut.
+    By default the first loss is a DecodeError, which is raised once the data before it has been returned. If `finish`
+    raises, the error's `partial` has the data that it would have returned. With `salvage`, lost data is replaced by
+    zeros, and the loss shows only in `report`. With `live`, decoding goes on after a gap, and `finish` raises if there
+    was a gap or if the stream was cut short.
 
     >>> import kdel
     >>> stream, decoder = kdel.encode(b"hello"), Decoder()
@@ -46,6 +54,7 @@ class Decoder:
     """
 
     _only_counts = False
+    """Whether losses are only counted, and neither raised nor filled with zeros."""
 
     def __init__(
         self,
@@ -62,7 +71,10 @@ class Decoder:
             raise InputError.naming(f"`symbols` is one of {', '.join(SYMBOLS)}, not {{}}", repr(symbols))
         if live and salvage:
             raise InputError.naming("`salvage` fills gaps with zeros, and `live` fills none; give one of them")
-        jobs = cores_for(jobs) if jobs is not None else 1 if live else None
+        if jobs is not None:
+            jobs = cores_for(jobs)
+        elif live:
+            jobs = 1
         self._salvage, self._skip_junk, self._symbols = salvage, skip_junk, symbols
         self._options = ReadOptions(jobs, count_edits, salvage or skip_junk or live, once, live, spans=True)
         self.statistics, self._source = Statistics(), BitSource(symbols, live or once)
@@ -72,25 +84,28 @@ class Decoder:
 
     @property
     def eof(self) -> bool:
-        """Whether no more input is wanted. With `once` that is so after the first stream."""
+        """Whether the decoder needs no more input. With `once`, this becomes true after the first stream."""
         return self._pipeline.is_finished
 
     @property
     def is_text(self) -> bool:
-        """Whether the input so far is a stream written as 0 and 1."""
+        """Whether the input has been recognised as a text of the characters 0 and 1."""
         return self._source.buffer.is_text
 
     def feed(self, data: Data) -> bytes:
-        """Takes more input, and returns the data that is settled."""
+        """Takes more input, and returns the data that has been decoded and verified since the last call."""
         chunks = split_buffer(data, pad=True)
         return self._data_of(piece for chunk in chunks for piece in self._pipeline.feed(chunk))
 
     def flush(self) -> bytes:
-        """Says that the input pauses, and returns the data of damaged records that would otherwise wait for more."""
+        """Tells the decoder that the input has paused, and returns the data that it can decode without more input.
+
+        Without this call, a damaged record may be held back until the input after it has arrived.
+        """
         return self._data_of(self._pipeline.flush())
 
     def finish(self) -> bytes:
-        """Says that the input has ended, and returns the rest of the data."""
+        """Tells the decoder that the input has ended, and returns the rest of the data."""
         data, self._is_finished = self._data_of(self._pipeline.finish()), True
         if error := self._error or (self.statistics.loss if self._options.live else None):
             error.partial = data
@@ -98,13 +113,16 @@ class Decoder:
         return data
 
     def report(self) -> VerifyRow:
-        """Returns what `kdel.verify` would for the input so far. Its counts of edits need `count_edits`."""
+        """Returns the row that `kdel.verify` would return for the input so far. Edits are counted only with
+        `count_edits`."""
         return self.statistics.row()
 
     def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon, counts_fades: bool = False) -> Iterator[Output]:
-        """Decodes a whole input, in which an empty chunk stands for a pause. Also yields the losses that it goes past.
+        """Decodes a whole input. Yields its data, the losses that do not end the decoding, and remarks for the user.
 
-        If it `counts_fades`, it reads on for a while after a fade, so that the error can tell of the later ones.
+        An empty chunk means that no more input is ready, and `wait` is then used to find out whether the input has
+        paused. With `counts_fades`, the decoder reads on for a while after a fade (a run of lost packets among good
+        ones) before it raises the error, so that the error can include the later fades.
         """
         self._counts_fades, statistics = counts_fades, self.statistics
         return self._pipeline.pump(
@@ -112,7 +130,10 @@ class Decoder:
         )
 
     def pump_copies(self, captures: Sequence[tuple[Iterable[bytes], Wait]]) -> Iterator[Output]:
-        """Like `pump`, for inputs that are all copies of one stream."""
+        """Yields the same as `pump`, for several inputs that all hold copies of one stream.
+
+        Each of the `captures` is the `chunks` and the `wait` of one input.
+        """
         from kdel.stream.combining import combine
 
         return filter(
@@ -121,10 +142,15 @@ class Decoder:
         )
 
     def _stages(self) -> Generator[Output | None, None, None]:
-        with closing(Detector(self._source, self._options).events()) as events:  # which ends its workers
-            yield from self._apply_policy(assemble(events, self.statistics, hurries=self._options.live))
+        """Connects the detector, the assembler and the policy for losses, and yields their output."""
+        with closing(Detector(self._source, self._options).events()) as events:  # closing it stops its workers
+            yield from self._apply_policy(assemble(events, self.statistics, never_waits=self._options.live))
 
     def _data_of(self, outputs: Iterable[Output]) -> bytes:
+        """Returns the concatenated data among `outputs`.
+
+        If a DecodeError comes after some data, that data is returned first, and the next call raises the error.
+        """
         if self._is_finished:
             raise InputError("the decoder has finished; make a new one for the next input")
         data = list[bytes]()
@@ -136,41 +162,51 @@ class Decoder:
         return b"".join(data)
 
     def _apply_policy(self, pieces: Iterator[Piece | None]) -> Generator[Output | None, None, None]:
-        """Decides for each loss whether it is skipped, reported or filled with zeros, or ends the decoding."""
+        """Passes the data on, and decides for each loss whether it is skipped, reported, filled with zeros or
+        raised."""
         statistics, live = self.statistics, self._options.live
         try:
             for piece in self._after_joining(pieces) if live else pieces:
                 if not isinstance(piece, Loss):
                     yield piece
                     continue
-                # A stream in another form is lost data, and so is junk in an input whose bad sectors may hide a stream.
+                # Junk counts as lost data if it is a stream in a form that cannot be read, or if the input has bad
+                # sectors, which may hide a stream.
                 is_junk = isinstance(piece, Junk) and not (piece.disguise or statistics.unreadable)
                 statistics.note_loss(piece, is_junk)
                 if is_junk and (live or self._skip_junk):
                     yield Remark(str(piece), is_warning=not live)
                 elif live or self._salvage or self._only_counts:
                     yield piece
-                    yield from piece.filler() if self._salvage and not self._only_counts else ()
+                    if self._salvage and not self._only_counts:
+                        yield from piece.filler()
                 else:
                     self._error = piece.error()
-                    yield from self._read_on(pieces) if self._counts_fades and getattr(piece, "fades", None) else ()
+                    if self._counts_fades and getattr(piece, "fades", None):
+                        yield from self._read_on(pieces)
                     raise self._error
         except DecodeError as error:
-            if error is not self._error:  # a loss that the policy has met is noted already
+            if error is not self._error:  # an error raised above is in the statistics already
                 statistics.loss = statistics.loss or error
             self._error = error
             raise
 
     def _read_on(self, pieces: Iterator[Piece | None]) -> Iterator[None]:
+        """Decodes and discards up to _READ_ON more bits of input, so that the diagnosis counts the later fades."""
         stop = self._source.buffer.end + _READ_ON
         with suppress(DecodeError):
             for piece in pieces:
                 if self._source.buffer.end > stop:
                     return
-                yield from [None] * (piece is None)
+                if piece is None:
+                    yield None
 
     def _after_joining(self, pieces: Iterator[Piece | None]) -> Iterator[Output | None]:
-        """What a live receiver missed before it joined is no loss. If it saw the stream begin, it was not late."""
+        """Yields the pieces, but replaces the loss at the start of a live reception by a Remark.
+
+        A receiver that joins a stream late has not lost what was sent before it joined. The loss is kept if the
+        receiver saw the start of the stream, or if the input ends with nothing after that loss.
+        """
         missed = None
         for piece in pieces:
             if (
@@ -201,15 +237,22 @@ class Verifier(Decoder):
     _only_counts = True
 
     def __init__(self, searches_on: bool = True, symbols: Symbols | None = None, jobs: int | None = 1) -> None:
-        """Unless it `searches_on`, the search for a first beacon has a limit, which suits an endless input."""
+        """Makes a verifier. If `searches_on` is false, the search for a header gives up after 4 MiB, which suits an
+        endless input. `symbols` and `jobs` are as in `Decoder`."""
         super().__init__(salvage=searches_on, symbols=symbols, count_edits=True, jobs=jobs)
 
     def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon, counts_fades: bool = False) -> Iterator[Output]:
-        """Nobody waits for the data, so pauses are ignored, and the counts do not depend on when the input arrives."""
+        """Yields the same as `Decoder.pump`, but ignores pauses in the input.
+
+        Nobody is waiting for the data, and without pauses the counts do not depend on when the input arrives.
+        """
         return super().pump(filter(None, chunks), wait, counts_fades)
 
     def examine(self, outputs: Iterable[Output]) -> Statistics:
-        """Goes through what `pump` or `pump_copies` yields. An error counts as a loss, and is not raised."""
+        """Consumes the `outputs` of `pump` or `pump_copies`, and returns the statistics.
+
+        A DecodeError is recorded there as a loss, and is not raised.
+        """
         with suppress(DecodeError):
             for _ in outputs:
                 pass
@@ -217,11 +260,11 @@ class Verifier(Decoder):
 
 
 def decode(stream: Data) -> bytes:
-    """Returns the data in a stream, or in several laid end to end. Raises DecodeError if any of it is lost."""
+    """Returns the data of a stream, or of several concatenated streams. Raises DecodeError if any of it is lost."""
     decoder = Decoder()
     return decoder.feed(stream) + decoder.finish()
 
 
 def data_in(outputs: Iterable[object]) -> Iterator[bytes]:
-    """Picks the data out of what a decoder's `pump` yields."""
+    """Yields the data among the `outputs` of a decoder's `pump`, and skips the losses and remarks."""
     return (piece for piece in outputs if isinstance(piece, bytes))

@@ -1,16 +1,23 @@
-"""Finds where each stream begins, in which format and bit order, and what is junk between the streams.
+"""Finds where each stream in the input begins, its format and bit order, and the junk between the streams.
 
-Streams may be laid end to end, and damage may take the end of one, the start of the next, or both. No stream may vanish
-in silence by that, so input that no stream accounts for is reported as junk.
+Streams may be concatenated, and damage may destroy the end of one, the start of the next, or both. No stream may be
+lost unnoticed that way, so any input that no stream accounts for is reported as junk.
 
-Cuts streams into their records, for a channel that damages each record on its own.
+`Detector` searches for a header, hands the input to the reader of that header's format, and searches again where the
+reader ends. Every stream repeats its header, so the header that is found need not be its first. A stream of format 2
+can also be recognised by its signature, the fixed bytes with which it begins, and by the sync word before each packet.
+A stream is systematic if its data appears unchanged in its codewords. A kdel stream that is stored as the data of such
+a stream then looks like a stream of its own.
+
+The functions after the class tell what a sample of bytes is, and `split_records` cuts an input into its records.
+Positions count bits from the start of the input.
 """
 
 import re
 from collections.abc import Generator, Iterable, Iterator
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bitarray import bitarray
 
@@ -35,178 +42,274 @@ if TYPE_CHECKING:
     Reader = FrameReader | PacketReader
 
 _FIRST_SYNC = 1024
-"""So many bits hold the herald of format 2 and the sync word after it, with any insertions."""
+"""The number of bits within which the signature of format 2 and the sync word after it end, even with insertions."""
 _FIRST_STRETCH, _LONGEST_LIVE_STRETCH = 1 << 13, 1 << 15
-"""The search for a beacon goes through the input in stretches, which double in length."""
+"""The search for a header goes through the input in stretches that double in length. These are the lengths, in bits, of
+the first stretch and of the longest one for a caller that cannot wait long."""
 _TEXT_RECORD = re.compile(rb"1[01]{255}")
+"""Matches the start of a record in a stream that is written as text."""
 _GUARD = ones(8)
+"""A run of ones that is long enough to be taken for the guard bits at the start of a stream."""
 _SHORTEST_HEADER = 256
+"""A lower bound on the length of a header of either format, in bits."""
 _MOST_POSTPONED = 100
+"""The most losses whose report is postponed to the end of the input. Further ones are dropped, to bound the memory."""
 
 
 class Detector:
+    """Finds the streams in the bits of `source`, one after the other, and runs a reader on each."""
+
     def __init__(self, source: BitSource, options: ReadOptions) -> None:
         self._source, self._buffer, self._options = source, source.buffer, options
-        self._openers: dict[BitOrder, RecordDecoder] = {order: RecordDecoder(source.buffer) for order in ("msb", "lsb")}
+        self._decoders: dict[BitOrder, RecordDecoder] = {
+            order: RecordDecoder(source.buffer) for order in ("msb", "lsb")
+        }
+        """The decoder of single records of format 1, for each bit order."""
         self._order: BitOrder = "msb"
         """The bit order of the latest stream, which is tried first."""
         self._unreadable = dict[int, tuple[Rates, int]]()
-        """By position, the error rates and the unit of the undecodable beacons of format 2 since the latest stream."""
+        """The undecodable headers of format 2 since the latest stream. For the position of each, this has its estimated
+        error rates and the number of bits in its unit."""
         self._sample = b""
-        """The first bytes after the latest stream, if a long search has released them."""
+        """The first bytes after the latest stream. A long search saves them here before it releases them, so that the
+        junk can still be identified."""
         self._has_signature = False
+        """Whether the current search has seen the signature of format 2 where the stream was expected to begin."""
         self._unchecked_at = -1
-        """Where a stream begins that may be another's data, if a pause has left that open."""
+        """The position of a stream that was decoded although it may be the data of a systematic stream, or -1. This
+        happens if the input paused before that could be checked."""
         self._postponed = list[Loss]()
-        """What may be a destroyed stream, or just damage to a good one. It is reported after all the data."""
+        """Losses that may be a destroyed stream, or may only be damage to a stream that can be decoded. They are
+        reported after all the data, so that they do not stop the decoding."""
 
     def events(self) -> Generator[Event | None, None, None]:
-        """Yields the events of each stream, and the junk. Raises DecodeError if the input holds no stream at all."""
-        end, buffer = End(0), self._buffer
-        while end.position is not None:
-            first = end.position if end.position < buffer.floor else (yield from buffer.skip_zeros(end.position))
-            at = None if first is None else (yield from self._skip_strays(first, end))
-            if first is None or at is None:
-                if not end.position:
+        """Yields the events of each stream, a Loss for any junk, and None while it waits for input.
+
+        Raises DecodeError if the input holds no stream at all. The methods that this one calls share three arguments:
+
+        - `previous` is the End event of the previous stream. Its position is 0 if there has been no stream yet.
+        - `first_one` is the position of the first 1 after that stream.
+        - `at` is the position at which the next stream is expected to begin. It is `first_one`, unless that is a stray
+          bit which edits have left behind the previous stream.
+        """
+        previous, buffer = End(0), self._buffer
+        while previous.position is not None:
+            first_one: int | None = previous.position
+            if previous.position >= buffer.floor:  # released bits cannot be searched
+                first_one = yield from buffer.skip_zeros(previous.position)
+            at = None if first_one is None else (yield from self._skip_strays(first_one, previous))
+            if first_one is None or at is None:
+                if not previous.position:
                     raise NoStream(buffer.is_text, "all zeros" if buffer.end else "empty").error()
                 break
-            reader, searched_to = yield from self._find_stream(first, at, end)
+            reader, searched_to = yield from self._find_stream(first_one, at, previous)
             if reader is None:
-                yield from self._junk(end, first, searched_to, goes_on=buffer.clamp(searched_to + 1) > searched_to)
+                goes_on = buffer.clamp(searched_to + 1) > searched_to
+                yield from self._junk(previous, first_one, searched_to, goes_on=goes_on)
                 break
-            end = yield from self._read(reader, end, first, at)
+            previous = yield from self._read(reader, previous, first_one, at)
             if self._options.once:
                 break
         yield from self._postponed
-        yield from () if self._options.once else self._binary_in_text(buffer.end)
+        if not self._options.once:
+            yield from self._binary_in_text(buffer.end)
 
-    def _read(self, reader: "Reader", before: End, first: int, at: int) -> Generator[Event | None, None, End]:
-        """Passes a stream's events on. What lies before its first record is junk, as far as it cannot be its own."""
+    def _read(self, reader: "Reader", previous: End, first_one: int, at: int) -> Generator[Event | None, None, End]:
+        """Yields all the events of the stream that `reader` reads, and returns its End.
+
+        Any junk before the stream is reported when its first record is known. See `events` for the other arguments.
+        """
         yield reader.begin._replace(is_text=self._buffer.is_text, has_signature=self._has_signature)
         is_first = True
         for event in reader.events():
             if is_first and isinstance(event, Records):
-                is_first, (start, slack) = False, reader.start_before(event.found[0])
-                is_first_header = (
-                    event.found[0].record.slot == FIRST_HEADER and reader.position <= event.found[0].start + slack
-                )
-                if (
-                    not is_first_header
-                    and max(-1, start) < self._unchecked_at < at
-                    and getattr(reader.begin.settings, "is_systematic", False)
-                ):
-                    yield Junk(self._buffer.offset(self._unchecked_at), 0, disguise=Disguise.INNER)
-                if start > max(at, before.remains) + max(slack, before.slack):
-                    for loss in self._junk(before, first, start, is_followed=True):
-                        is_doubt = not is_first_header or isinstance(loss, NoHeader)
-                        if is_doubt and not self._options.live:
-                            self._postponed += [loss] * (len(self._postponed) < _MOST_POSTPONED)
-                        else:
-                            yield loss
+                is_first = False
+                yield from self._losses_before(reader, event.found[0], previous, first_one, at)
             yield event
         assert isinstance(event, End)
         return event
 
-    def _skip_strays(self, first: int, end: End) -> Waiting[int | None]:
-        """Returns the first 1 that is not one of those which edits can leave behind a stream's last record."""
-        if first >= end.strays:
-            return first
-        yield from self._buffer.wait_for(end.strays + len(_GUARD))
-        bits = self._buffer.peek(first, end.strays + len(_GUARD))
-        guard = 0 if bits[: len(_GUARD)].all() else bits.find(_GUARD, 0, end.strays - first)
-        return (yield from self._buffer.skip_zeros(first + guard if guard >= 0 else end.strays))
+    def _losses_before(
+        self, reader: "Reader", found: Found[Any], previous: End, first_one: int, at: int
+    ) -> Iterator[Loss]:
+        """Yields the losses in the input before a stream, given the first record that `reader` has `found`.
 
-    def _find_stream(self, first: int, at: int, end: End) -> Waiting[tuple["Reader | None", int]]:
-        """Returns the reader for the first beacon from `at` on, or else None and the position of the search."""
-        buffer, options, next_stream = self._buffer, self._options, end.next_stream
-        limit = next_stream.start if next_stream else None if options.searches_on else at + LOOK_BACK
-        self._unreadable, self._sample, self._has_signature, at = {}, b"", False, max(at, buffer.floor)
-        start, unsearched, stop, reader = at, at, at + _FIRST_STRETCH, None
+        That record tells roughly where the stream began. Input before that is junk, unless it can be the rest of the
+        previous stream. If the junk may be mere damage to this stream, its report is postponed, except for a live
+        caller. See `events` for the other arguments.
+        """
+        start, slack = reader.start_before(found)
+        # The start is certain only if the record is the stream's first header, and the search had found that very one.
+        is_start_certain = found.record.slot == FIRST_HEADER and reader.position <= found.start + slack
+        # A stream that was decoded earlier, but lies after the start of this systematic one, was part of its data.
+        if (
+            not is_start_certain
+            and max(-1, start) < self._unchecked_at < at
+            and getattr(reader.begin.settings, "is_systematic", False)
+        ):
+            yield Junk(self._buffer.offset(self._unchecked_at), 0, disguise=Disguise.INNER)
+        if start > max(at, previous.remains_end) + max(slack, previous.slack):
+            for loss in self._junk(previous, first_one, start, is_followed=True):
+                is_doubtful = not is_start_certain or isinstance(loss, NoHeader)
+                if not is_doubtful or self._options.live:
+                    yield loss
+                elif len(self._postponed) < _MOST_POSTPONED:
+                    self._postponed.append(loss)
+
+    def _skip_strays(self, first_one: int, previous: End) -> Waiting[int | None]:
+        """Returns the position of the first 1 from `first_one` on that is no stray, or None if the input ends first.
+
+        Insertions and flips can leave stray ones just behind the `previous` stream, up to its `strays_end`. Within that
+        range, only a run of ones as long as guard bits is taken for the start of another stream.
+        """
+        strays_end = previous.strays_end
+        if first_one >= strays_end:
+            return first_one
+        yield from self._buffer.wait_for(strays_end + len(_GUARD))
+        bits = self._buffer.peek(first_one, strays_end + len(_GUARD))
+        guard = 0 if bits[: len(_GUARD)].all() else bits.find(_GUARD, 0, strays_end - first_one)
+        return (yield from self._buffer.skip_zeros(first_one + guard if guard >= 0 else strays_end))
+
+    def _find_stream(self, first_one: int, at: int, previous: End) -> Waiting[tuple["Reader | None", int]]:
+        """Searches for the first header from `at` on, and sets the buffer's bit order to that of its stream.
+
+        Returns a reader for the stream, or None if no header was found, and the position that the search has reached.
+        If the previous reader has already found the next stream's header, only the input before that header is
+        searched, and that header is used if there is no earlier one. Otherwise the search gives up after LOOK_BACK
+        bits, unless the options say to search on. See `events` for the arguments.
+        """
+        buffer, options, next_header = self._buffer, self._options, previous.next_header
+        limit: int | None = None
+        if next_header:
+            limit = next_header.start
+        elif not options.searches_on:
+            limit = at + LOOK_BACK
+        self._unreadable, self._sample, self._has_signature = {}, b"", False
+        at = max(at, buffer.floor)
+        start, stop = at, at + _FIRST_STRETCH
+        slow_start, reader = at, None
         while reader is None and buffer.clamp(start + 1) > start and (limit is None or start < limit):
-            stop = min(stop, next_stream.start) if next_stream else stop
+            stop = min(stop, next_header.start) if next_header else stop
             reader = yield from buffer.attempt(
-                partial(self._search, first, at, start, stop, unsearched, not next_stream)
+                partial(self._search, first_one, at, start, stop, slow_start, may_defer=not next_header)
             )
             if reader is None:
-                if not self._sample and stop - first > 8 * SAMPLE and buffer.holds(first):
-                    self._sample = self._bytes_from(first, stop, end)
-                unsearched = stop if stop - unsearched >= LOOK_BACK // 2 else unsearched
+                if not self._sample and stop - first_one > 8 * SAMPLE and buffer.holds(first_one):
+                    self._sample = self._bytes_from(first_one, stop, previous)
+                if stop - slow_start >= LOOK_BACK // 2:  # then `_search` has made the slow search up to `stop`
+                    slow_start = stop
                 longest = _LONGEST_LIVE_STRETCH if options.live or options.once else LOOK_BACK // 2
                 start, stop = stop, stop + min(stop - at, longest)
                 buffer.release(start - LOOK_BACK)
-        if reader is None and next_stream:
-            reader = self._frame_reader(next_stream, at, self._order)
+        if reader is None and next_header:
+            reader = self._frame_reader(next_header, at, self._order)
         if reader:
             buffer.bit_order = self._order = reader.begin.bit_order
-        if isinstance(reader, FrameReader) and reader.header and end.position == 0 and lies_beyond(reader.header, at):
-            search = partial(resync.enclosing_header, self._openers[self._order], reader.header)
+        # If undecodable input precedes the input's first stream, that stream may really be the data of a systematic
+        # stream whose first header is lost. A later header of the outer stream would show that.
+        is_first_stream = previous.position == 0
+        if isinstance(reader, FrameReader) and reader.header and is_first_stream and lies_beyond(reader.header, at):
+            search = partial(resync.enclosing_header, self._decoders[self._order], reader.header)
             if outer := (yield from buffer.attempt(search, insists=False)):
                 reader = self._frame_reader(outer, at, self._order)
             elif buffer.is_paused and not buffer.is_closed:
                 self._unchecked_at = reader.position
         return reader, buffer.clamp(start)
 
-    def _search(self, first: int, at: int, start: int, stop: int, unsearched: int, is_open: bool) -> "Reader | None":
-        """Searches one stretch in each bit order. The first stretch begins with the places where a header should be."""
+    def _search(
+        self, first_one: int, at: int, start: int, stop: int, slow_start: int, may_defer: bool
+    ) -> "Reader | None":
+        """Returns a reader for the earliest header from `start` to `stop` in either bit order, or None.
+
+        In the first stretch, where `start` is `at`, the positions `first_one` and `at` are tried before any other.
+
+        The slow search, for headers of format 1 with insertions or flips, has only covered the input before
+        `slow_start`. With `may_defer` it is put off until a header has been found, the input ends, or half of LOOK_BACK
+        has piled up. May raise NeedBits.
+        """
         buffer, found = self._buffer, None
-        orders = dict.fromkeys([self._order, *self._openers] if self._source.is_packed else [self._order])
+        orders = dict.fromkeys([self._order, *self._decoders] if self._source.is_packed else [self._order])
         try:
             # The likeliest kind of header comes first, so that an intact stream need not wait for the longest kind.
             for kinds in (1, None) if start == at else ():
                 for buffer.bit_order in orders:
-                    for place in dict.fromkeys((first, at)):
-                        if buffer.holds(place - 8) and (found := self._first_header_at(self._first_one(place), kinds)):
+                    for position in dict.fromkeys((first_one, at)):
+                        if buffer.holds(position - 8) and (found := self._header_at(self._reordered(position), kinds)):
                             return found
             buffer.reaches(stop)
             for buffer.bit_order in orders:
+                # After a find, the other bit order is searched only for an earlier header, if there is room for one.
                 if not (found and found.position < at + _FIRST_SYNC):
-                    is_last = not is_open or found is not None or not buffer.reaches(stop + 1)
-                    is_thorough = is_last or stop - unsearched >= LOOK_BACK // 2
+                    is_last = not may_defer or found is not None or not buffer.reaches(stop + 1)
+                    is_thorough = is_last or stop - slow_start >= LOOK_BACK // 2
                     limit = found.position if found else stop
-                    found = self._header_in(first, at, start, limit, unsearched, is_thorough) or found
+                    found = self._header_in(first_one, at, start, limit, slow_start, is_thorough) or found
             return found
         finally:
             buffer.bit_order = self._order
 
-    def _first_one(self, position: int) -> int:
-        """Returns where a stream would begin in the order that is being tried, given its place in the latest order."""
+    def _reordered(self, position: int) -> int:
+        """Converts the `position` of a stream's first 1 from the latest stream's bit order to the order being tried.
+
+        The first 1 lies in the same byte in both orders, but may be another of its bits.
+        """
         if self._buffer.bit_order == self._order or not self._buffer.holds(position - 8):
             return position
         return self._buffer.find(ONE, position - position % 8, position + 8) or position - position % 8
 
-    def _first_header_at(self, at: int, kinds: int | None) -> "Reader | None":
-        """Format 1 has the first look at all but an intact herald, so that its guarantee always holds."""
-        buffer, opener = self._buffer, self._openers[self._buffer.bit_order]
+    def _header_at(self, at: int, kinds: int | None) -> "Reader | None":
+        """Returns a reader if a stream's signature or a header of format 1 begins exactly at `at`, and otherwise None.
+
+        `kinds` is the number of kinds of header to try, the likeliest first. None tries them all, and does not look for
+        the signature. Format 2 is tried first only if the start of its signature is intact, so that a header of
+        format 1 with at most k deletions is always found, as that format guarantees.
+        """
+        buffer, decoder = self._buffer, self._decoders[self._buffer.bit_order]
         if kinds and buffer.cut(at, at + 64).tobytes() == SIGNATURE[:8]:
             self._has_signature = True
             if reader := self._packet_reader(at, at, at + _FIRST_SYNC):
                 return reader
-        found = opener.with_deletions(at, islice(opener.any_header(at), kinds), 0)
+        found = decoder.with_deletions(at, islice(decoder.any_header(at), kinds), 0)
         return self._frame_reader(found, at, buffer.bit_order) if found else None
 
     def _header_in(
-        self, first: int, at: int, start: int, stop: int, unsearched: int, is_thorough: bool
+        self, first_one: int, at: int, start: int, stop: int, slow_start: int, is_thorough: bool
     ) -> "Reader | None":
-        """Frames look like damaged beacons and are slow to rule out, so only a thorough search tries those."""
-        opener, known = self._openers[self._buffer.bit_order], len(self._unreadable)
+        """Returns a reader for the earliest header from `start` to `stop` in the current bit order, or None.
+
+        Frames look like damaged headers of format 1, and are slow to rule out. The search for headers with insertions
+        or flips is therefore made only if `is_thorough`, or if a header of format 2 was found. It then covers all the
+        input from `slow_start` on. See `events` for `first_one` and `at`.
+        """
+        decoder = self._decoders[self._buffer.bit_order]
+        expected = self._reordered(at)
         # A stream of format 2 can begin with a sync word, which is then among the bits that were skipped as strays.
-        first, earliest = self._first_one(at), self._first_one(first if self._buffer.holds(first) else at)
-        other = self._packet_reader(earliest, max(earliest, start - MARGIN // 2), stop)
-        stop, found = other.position if other else stop, None
-        if start == at and not (other or len(self._unreadable) > known or known):
-            found = opener.with_edits(first, opener.any_header(first), 0)
-        found = found or resync.first_header(opener, start, stop, first, with_edits=False)
-        if not found and (other or is_thorough):
-            found = resync.first_header(opener, unsearched, stop, first, with_edits=True)
+        earliest = self._reordered(first_one if self._buffer.holds(first_one) else at)
+        packet_reader = self._packet_reader(earliest, max(earliest, start - MARGIN // 2), stop)
+        if packet_reader:
+            stop = packet_reader.position
+        found = None
+        # With no sign of format 2, a damaged header of format 1 is most likely right where the stream should begin.
+        if start == at and not (packet_reader or self._unreadable):
+            found = decoder.with_edits(expected, decoder.any_header(expected), 0)
+        found = found or resync.earliest_header(decoder, start, stop, expected, with_edits=False)
+        if not found and (packet_reader or is_thorough):
+            found = resync.earliest_header(decoder, slow_start, stop, expected, with_edits=True)
         if found is None:
-            return other
-        return self._frame_reader(resync.back_to_first_header(opener, found, first), first, self._buffer.bit_order)
+            return packet_reader
+        header = resync.back_to_first_header(decoder, found, expected)
+        return self._frame_reader(header, expected, self._buffer.bit_order)
 
     def _frame_reader(self, header: Found[Record], at: int, order: BitOrder) -> FrameReader:
-        return FrameReader(self._openers[order], header.record.schedule, order, self._options, at, header)
+        """Returns a reader for the stream of format 1 that has this `header`, and whose records may begin at `at`."""
+        return FrameReader(self._decoders[order], header.record.schedule, order, self._options, at, header)
 
     def _packet_reader(self, at: int, start: int, stop: int) -> "PacketReader | None":
-        """Looks for a beacon of format 2. It loads numpy only once it has seen a sync word."""
+        """Returns a reader for the first decodable header of format 2 from `start` to `stop`, or None.
+
+        The reader will look for the stream's packets from `at` on. Headers that cannot be decoded are noted in
+        `_unreadable`. The modules that load numpy are imported only once a sync word has been seen.
+        """
         buffer = self._buffer
         if first_sync(buffer, max(start, buffer.floor), buffer.clamp(stop)) is None:
             return None
@@ -220,35 +323,51 @@ class Detector:
         return None
 
     def _junk(
-        self, end: End, first: int, stop: int, goes_on: bool = False, is_followed: bool = False
+        self, previous: End, first_one: int, stop: int, goes_on: bool = False, is_followed: bool = False
     ) -> Iterator[Loss]:
-        """Names the input from the latest stream's remains up to `stop`."""
-        buffer, start = self._buffer, int(min(stop, max(first, end.remains)))
+        """Yields the losses for the input from `first_one` to `stop`, apart from the rest of the `previous` stream.
+
+        The loss is a NoHeader if that input shows traces of format 2, and otherwise Junk. `goes_on` says that the
+        search was given up at `stop`, before the end of the input. `is_followed` says that a stream begins at `stop`.
+        Raises DecodeError for junk that has no stream before or after it.
+        """
+        buffer, start = self._buffer, int(min(stop, max(first_one, previous.remains_end)))
         offset, length = buffer.offset(start), buffer.offset(stop) - buffer.offset(start)
-        sample = self._bytes_from(start, stop, end) if buffer.holds(start) else self._sample * (start == first)
+        if buffer.holds(start):
+            sample = self._bytes_from(start, stop, previous)
+        else:
+            sample = self._sample if start == first_one else b""
         unreadable = [each for position, each in self._unreadable.items() if start <= position < stop]
         disguise = None if buffer.is_text else disguise_of(sample)
         is_signature = any(
             len(sample) > 1 and SIGNATURE.startswith(form[:8]) for form in (sample, reversed_bits(sample[:8]))
         )
-        is_alone = end.position == 0 and not is_followed
+        is_alone = previous.position == 0 and not is_followed
         if unreadable or (is_signature and not (disguise or is_alone)):
             yield NoHeader(offset, typical(rates for rates, _ in unreadable), unreadable[-1][1] if unreadable else 1)
         elif is_alone:
             raise NoStream(buffer.is_text, disguise=disguise).error()
-        elif stop > end.remains + end.slack:
+        elif stop > previous.remains_end + previous.slack:
             yield from self._binary_in_text(stop)
             yield Junk(offset, length, goes_on, disguise)
 
-    def _bytes_from(self, start: int, stop: int, end: End) -> bytes:
-        """Returns a sample of the input's own bytes. At the input's start it includes the zeros before the first 1."""
+    def _bytes_from(self, start: int, stop: int, previous: End) -> bytes:
+        """Returns up to SAMPLE bytes of the input between two positions, as they arrived, whatever the bit order.
+
+        If there is no `previous` stream and `start` is close to the start of the input, the sample includes the zeros
+        before `start`.
+        """
         order, self._buffer.bit_order = self._buffer.bit_order, "msb"
-        start = 0 if end.position == 0 and start < _FIRST_SYNC else start - start % 8
-        sample, self._buffer.bit_order = self._buffer.peek(start, min(stop, start + 8 * SAMPLE)).tobytes(), order
+        start = 0 if previous.position == 0 and start < _FIRST_SYNC else start - start % 8
+        sample = self._buffer.peek(start, min(stop, start + 8 * SAMPLE)).tobytes()
+        self._buffer.bit_order = order
         return sample
 
     def _binary_in_text(self, stop: int) -> Iterator[Junk]:
-        """A binary stream inside a text reads as a few ones, which could pass for damage or for harmless junk."""
+        """Yields a Junk if the input is text, and a binary stream begins inside it at or before the position `stop`.
+
+        Read as text, such a stream is little more than a run of ones, which could pass for damage or for harmless junk.
+        """
         source = self._source
         if source.binary_at is not None and source.binary_at <= stop and first_bit_order(source.binary_sample):
             position, source.binary_at, source.binary_sample = source.binary_at, None, b""
@@ -256,7 +375,7 @@ class Detector:
 
 
 def has_stream_of(version: int, data: bytes) -> bool:
-    """Returns whether these bytes hold a beacon of this format that can be decoded."""
+    """Returns whether `data` holds a decodable header of the format `version`, which is 1 or 2."""
     buffer = BitBuffer(data)
     if version == 1:
         return buffer.end > _SHORTEST_HEADER and resync.has_header(RecordDecoder(buffer), is_start=False)
@@ -268,7 +387,7 @@ def has_stream_of(version: int, data: bytes) -> bool:
 
 
 def first_bit_order(sample: bytes) -> BitOrder | None:
-    """Returns the bit order of the stream with which these bytes begin, or None if they begin with something else."""
+    """Returns the bit order of the stream with which `sample` begins, or None if it does not begin with a stream."""
     source = BitSource()
     source.buffer.is_closed = True
     source.add(sample[:SAMPLE])
@@ -289,7 +408,10 @@ def first_bit_order(sample: bytes) -> BitOrder | None:
 
 
 def disguise_of(sample: bytes) -> Disguise | None:
-    """Recognises a stream that some step on the way has put into another form, so that an error can name the cause."""
+    """Returns the form of `sample` if it is compressed, or is a stream as text, inverted, or with one bit in each byte.
+
+    Returns None for anything else. The result lets an error message say why the input cannot be decoded.
+    """
     if sample.startswith(tuple(PACKERS)):
         return Disguise.COMPRESSED
     if (text := _TEXT_RECORD.search(sample)) and first_bit_order(sample[text.start() :]):
@@ -302,7 +424,7 @@ def disguise_of(sample: bytes) -> Disguise | None:
         (Disguise.INVERTED, reversed_bits(inverted)),
         (Disguise.UNPACKED, unpacked.tobytes()),
     ]:
-        # A stream of format 2 is known by its herald, which may be as damaged as the rest.
+        # A stream of format 2 is recognised by its signature, in which up to a sixth of the bits may be edited.
         if first_fit(from_bytes(form[:80]).unpack(), signature, len(signature) // 6) or _begins_with_header(
             BitBuffer(form)
         ):
@@ -311,23 +433,27 @@ def disguise_of(sample: bytes) -> Disguise | None:
 
 
 def _begins_with_header(buffer: BitBuffer) -> bool:
-    at, opener = buffer.find(ONE, 0, buffer.end), RecordDecoder(buffer)
+    """Returns whether a header of format 1, with at most k deletions, begins at the first 1 of a closed buffer."""
+    at, decoder = buffer.find(ONE, 0, buffer.end), RecordDecoder(buffer)
     try:
-        return at is not None and opener.with_deletions(at, opener.any_header(at), 0) is not None
+        return at is not None and decoder.with_deletions(at, decoder.any_header(at), 0) is not None
     except DecodeError:
-        return True  # the beacon is of a later version
+        return True  # it is a header, but of a later version or with impossible settings
 
 
 def split_records(chunks: Iterable[bytes], wait: Wait = no_more_soon) -> Iterator[tuple[bitarray, Begin]]:
-    """Yields the bits of each record in the order of its stream. What lies before a stream goes with its first record.
+    """Cuts an input into its records, for a simulated channel that damages each record on its own.
 
-    Raises DecodeError unless the input is nothing but records.
+    Yields the bits of each record, read in its stream's bit order, together with the Begin event of that stream. Bits
+    before a stream are included in its first record. Raises DecodeError if a record is missing or cannot be decoded, or
+    if the input holds junk.
     """
     source = BitSource()
     return Pipeline(source, _records(source)).pump(chunks, wait)
 
 
 def _records(source: BitSource) -> Generator[tuple[bitarray, Begin] | None, None, None]:
+    """Yields the items of `split_records` for the bits of `source`, and None while it waits for input."""
     buffer, start = source.buffer, 0
     for event in Detector(source, ReadOptions()).events():
         if isinstance(event, Begin):
@@ -341,6 +467,7 @@ def _records(source: BitSource) -> Generator[tuple[bitarray, Begin] | None, None
         elif event is None:
             yield None
         for found in event.found if isinstance(event, Records) else ():
+            # A record ends with its trailing zeros, or earlier at the next 1 if some of those were deleted.
             while buffer.end < found.limit and not buffer.is_closed and found.stop < found.limit:
                 yield None
             stop = buffer.find(ONE, found.stop, min(found.limit, buffer.end)) or min(found.limit, buffer.end)

@@ -1,6 +1,8 @@
 """`Encoder`, which turns data into a stream piece by piece and does no I/O.
 
-Chooses the settings of a stream in either format, and computes its size without encoding it.
+The module also hides the difference between the two formats from the rest of kdel: `choose` turns a user's arguments
+into the settings of either format, and `measure`, `groups` and `as_written` describe a stream without encoding it. The
+writer of format 2 loads numpy, so it is imported only when it is needed.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -17,11 +19,11 @@ from kdel.rates import Rates
 from kdel.stream.events import Group, Size
 from kdel.stream.format1 import Settings, choose_settings, envelope
 from kdel.stream.format1.writer import FrameWriter
-from kdel.stream.format2 import LIVE_RATES, ROOM_FOR_FLIPS, SoftSettings
+from kdel.stream.format2 import DEFAULT_FLIP_RATE, LIVE_RATES, SoftSettings
 
 AnySettings = Settings | SoftSettings
 GivenRates = tuple[float | None, float | None, float | None]
-"""The rates of deletions, insertions and flips. None stands for one that was not given."""
+"""The rates of deletions, insertions and flips. A rate that the user did not give is None."""
 
 
 def choose(
@@ -33,7 +35,11 @@ def choose(
     rates: GivenRates = (None, None, None),
     live: bool = False,
 ) -> AnySettings:
-    """Any rate, or `live`, selects format 2."""
+    """Checks a user's arguments, and returns the settings of the stream with the defaults filled in.
+
+    Giving any rate, or `live`, selects format 2, and otherwise the stream has format 1. Raises InputError if a value is
+    out of range or if the arguments do not go together.
+    """
     if not isinstance(scheme, str):
         raise TypeError(f"a stream's scheme must be a name, not {scheme!r}")
     k, frame, parity = whole_or_none("k", k), whole_or_none("frame", frame), whole_or_none("parity", parity)
@@ -41,24 +47,24 @@ def choose(
     if not (has_rates or live):
         if scheme == "soft":
             raise InputError.naming(
-                "the soft ladder is built for a link, so it needs `rate`, `insert_rate` or `flip_rate`"
+                "the soft scheme is designed for given error rates, so it needs `rate`, `insert_rate` or `flip_rate`"
             )
         if ":" in scheme or scheme in (*BASELINES, *CLASSICS):
-            raise InputError.naming(f"{scheme} is for bare words, so it needs `bits`; a stream cannot name it")
+            raise InputError.naming(f"{scheme} is for bare codewords, so it needs `bits`; a stream cannot use it")
         return choose_settings(scheme, k, unit, frame, parity or 0)
     if k is not None:
-        raise InputError.naming("`k` is a guarantee for so many deletions, and does not go with rates or `live`")
+        raise InputError.naming("`k` is a guarantee for a number of deletions, and does not go with rates or `live`")
     if frame is not None or scheme not in ("auto", "soft"):
         raise InputError.naming(
-            "rates and `live` select the soft ladder and its packets, so `scheme` and `frame` do not go with them"
+            "rates and `live` select the soft scheme and its packet sizes, so `scheme` and `frame` do not go with them"
         )
     delete, insert, flip = map(real_or_none, ("rate", "insert_rate", "flip_rate"), rates)
-    link = Rates(delete or 0.0, insert or 0.0, ROOM_FOR_FLIPS if flip is None else flip)
-    return SoftSettings(link if has_rates else LIVE_RATES, unit, parity, live)
+    channel = Rates(delete or 0.0, insert or 0.0, DEFAULT_FLIP_RATE if flip is None else flip)
+    return SoftSettings(channel if has_rates else LIVE_RATES, unit, parity, live)
 
 
 def measure(settings: AnySettings, total: int) -> Size:
-    """Returns the exact size of the stream of `total` bytes."""
+    """Returns the exact size of the stream for a file of `total` bytes."""
     if isinstance(settings, Settings):
         return envelope.measure(settings, total)
     from kdel.stream.format2 import writer
@@ -67,7 +73,10 @@ def measure(settings: AnySettings, total: int) -> Size:
 
 
 def groups(settings: AnySettings, total: int, for_bursts: bool = False) -> list[Group]:
-    """Returns what the risk of losing a file of `total` bytes depends on."""
+    """Returns the stream's groups of records, from which the probability of losing a file of `total` bytes is computed.
+
+    `for_bursts` says that the damage includes bursts. It changes how the headers of format 1 are counted.
+    """
     if isinstance(settings, Settings):
         return envelope.groups(settings, total, for_bursts)
     from kdel.stream.format2 import writer
@@ -76,7 +85,10 @@ def groups(settings: AnySettings, total: int, for_bursts: bool = False) -> list[
 
 
 def as_written(settings: AnySettings, total: int) -> AnySettings:
-    """Returns the settings with all that was left to the encoder filled in."""
+    """Returns the settings that the stream for a file of `total` bytes will have.
+
+    In format 2 the encoder chooses the packet size and perhaps the parity, and those choices are filled in.
+    """
     if isinstance(settings, Settings):
         return settings
     from kdel.stream.format2 import writer
@@ -85,9 +97,10 @@ def as_written(settings: AnySettings, total: int) -> AnySettings:
 
 
 class Encoder:
-    """Encodes one stream. Its bytes are all that `feed`, `flush` and `finish` return, in that order.
+    """Encodes one stream. The stream is the concatenation of what `feed`, `flush` and `finish` return.
 
-    The arguments are those of `kdel.encode_file`.
+    The arguments are those of `kdel.encode_file`. `jobs` is the number of cores to use, where 0 means all and None lets
+    kdel choose.
 
     >>> import kdel
     >>> encoder = Encoder(k=2)
@@ -118,12 +131,16 @@ class Encoder:
     def with_settings(
         cls, settings: Any, bit_order: BitOrder = "msb", text: bool = False, jobs: int | None = 1
     ) -> "Encoder":
-        """Takes checked settings, or a stream's recipe. As `text`, each record is a line of 0 and 1."""
+        """Returns an encoder for the `settings` that `choose` has returned, or for the `recipe` of a decoded stream.
+
+        With `text`, each record is written as one line of the characters 0 and 1.
+        """
         encoder = cls.__new__(cls)
         encoder._start(settings, bit_order, text, jobs)
         return encoder
 
     def _start(self, settings: Any, bit_order: BitOrder, text: bool, jobs: int | None) -> None:
+        """Sets up the writer for the format of `settings`, and the workers that encode its batches."""
         if settings.version == 1:
             self._writer: Any = FrameWriter(settings)
         else:
@@ -132,38 +149,53 @@ class Encoder:
             self._writer = PacketWriter(settings)
         self._is_live = settings.live
         jobs = 1 if jobs is None and settings.live else jobs
-        self._tasks = Tasks(partial(_sent, self._writer.seal, bit_order, text), jobs, self._writer.threads)
+        self._tasks = Tasks(
+            partial(_encode_output, self._writer.encode_batch, bit_order, text), jobs, self._writer.threads
+        )
         self._is_finished = False
 
     def feed(self, data: Data) -> bytes:
-        """Takes more data, and returns as much of the stream as is settled."""
-        return b"".join([piece for chunk in self._open(split_buffer(data)) for piece in self._add(chunk)])
+        """Takes more data, and returns the next bytes of the stream, as far as they can be encoded yet."""
+        return b"".join([piece for chunk in self._unless_finished(split_buffer(data)) for piece in self._add(chunk)])
 
     def flush(self) -> bytes:
-        """Says that the data pauses. A `live` stream then sends all that it holds. Any other keeps its bytes."""
-        return b"".join(self._open(self._add(b"", is_paused=True)))
+        """Tells the encoder that the data has paused, and returns the next bytes of the stream.
+
+        A `live` encoder then sends all the data that it holds. Any other encoder returns only the records that are
+        complete, so flushing does not change its stream.
+        """
+        return b"".join(self._unless_finished(self._add(b"", is_paused=True)))
 
     def finish(self) -> bytes:
         """Returns the rest of the stream. The encoder cannot be used after that."""
         with self._tasks:
-            rest = b"".join(self._open(self._add(b"", is_paused=True, is_last=True)))
+            rest = b"".join(self._unless_finished(self._add(b"", is_paused=True, is_last=True)))
         self._is_finished = True
         return rest
 
     def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon) -> Iterator[bytes]:
-        """Yields the whole stream for these chunks, of which an empty one says that nothing more is ready."""
+        """Yields the whole stream for the data in `chunks`.
+
+        An empty chunk means that no more data is ready. A live encoder then flushes at once, and any other encoder
+        flushes if `wait` shows that the pause lasts.
+        """
         with self._tasks:
             for chunk in chunks:
                 is_paused = not chunk and (self._is_live or not wait(PAUSE))
                 yield from self._add(chunk, is_paused)
             yield self.finish()
 
-    def _open(self, items: Iterator[bytes]) -> Iterator[bytes]:
+    def _unless_finished(self, items: Iterator[bytes]) -> Iterator[bytes]:
+        """Returns `items` unchanged, or raises InputError if the encoder has finished."""
         if self._is_finished:
             raise InputError("the encoder has finished; make a new one for the next stream")
         return items
 
     def _add(self, data: bytes, is_paused: bool = False, is_last: bool = False) -> Iterator[bytes]:
+        """Gives `data` to the writer, queues the resulting batches for encoding, and yields the bytes that are ready.
+
+        With `is_paused`, it waits for all the queued batches. `is_last` says that no more data follows.
+        """
         for batch in self._writer.add(data, is_paused or self._tasks.jobs == 1, is_paused, is_last):
             self._tasks.add(batch)
             yield from self._tasks.results(all_of_them=False)
@@ -183,9 +215,10 @@ def encode(
     flip_rate: float | None = None,
     bit_order: BitOrder = "msb",
 ) -> bytes:
-    """Returns a stream that survives any k deleted units in each frame or, with a rate, a link that is that bad.
+    """Returns a stream for `data` that survives any k deleted units in each frame.
 
-    The defaults are those of `kdel encode`.
+    If a rate is given, the stream is instead designed for a channel with random errors at up to those rates. The
+    defaults are those of `kdel encode`.
 
     >>> import kdel
     >>> stream = encode(b"hello", k=8)
@@ -206,8 +239,12 @@ def encode(
     return encoder.feed(data) + encoder.finish()
 
 
-def _sent(seal: Callable[[Any, bool], list[bytes]], bit_order: BitOrder, text: bool, batch: Any) -> bytes:
+def _encode_output(
+    encode_batch: Callable[[Any, bool], list[bytes]], bit_order: BitOrder, text: bool, batch: Any
+) -> bytes:
+    """Encodes one `batch` with a writer's `encode_batch`, and returns it as lines of text or as bytes in
+    `bit_order`."""
     if text:
-        return b"".join(from_bytes(record).unpack(b"0", b"1") + b"\n" for record in seal(batch, True))
-    sent = b"".join(seal(batch, False))
+        return b"".join(from_bytes(record).unpack(b"0", b"1") + b"\n" for record in encode_batch(batch, True))
+    sent = b"".join(encode_batch(batch, False))
     return reversed_bits(sent) if bit_order == "lsb" else sent

@@ -1,4 +1,4 @@
-"""Streams from Python, between files and in bounded memory."""
+"""The public functions that encode, decode, combine and verify streams in files, in bounded memory."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -33,9 +33,11 @@ def encode_file(
     bit_order: BitOrder = "msb",
     force: bool = False,
 ) -> None:
-    """Writes what `encode` would return. With `live` it sends what has arrived as soon as the source pauses.
+    """Reads the data in `source`, and writes to `target` the stream that `encode` would return for it.
 
-    A target that is given as a path appears whole or not at all, and replaces a file only with `force`.
+    Each of the two is a path or an open binary file. With `live`, the data that has arrived is sent as soon as the
+    source pauses. A target that is given as a path appears complete or not at all, and replaces an existing file only
+    with `force`.
     """
     encoder = Encoder(
         k,
@@ -65,10 +67,14 @@ def decode_file(
     symbols: Symbols | None = None,
     force: bool = False,
 ) -> VerifyRow:
-    """Writes the data, and returns what `verify` would. The first loss is a DecodeError.
+    """Decodes the streams in `source`, writes their data to `target`, and returns the row that `verify` would return.
 
-    With `salvage` zeros take its place, and with `live` nothing does. Then only the row says so.
-    Paths and `force` are as in `encode_file`.
+    The first loss raises DecodeError, unless `salvage` or `live` is given. With `salvage` lost data is replaced by
+    zeros, and with `live` it is left out. In both cases the loss shows only in the row.
+
+    With `once`, decoding stops after the first stream. With `skip_junk`, input that belongs to no stream is not an
+    error. `symbols` names the format of the input if it consists of a demodulator's symbols. Paths and `force` are as
+    in `encode_file`.
     """
     decoder = Decoder(salvage=salvage, live=live, once=once, skip_junk=skip_junk, symbols=symbols, count_edits=True)
     with _opened(source, target, force, live or once, live) as ((chunks, wait), write):
@@ -76,7 +82,8 @@ def decode_file(
             for piece in data_in(decoder.pump(chunks, wait)):
                 write(piece)
         except DecodeError:
-            # An input without any stream must not leave an empty file in the place of one that exists.
+            # If the input held no stream at all, the error is raised, so that an empty file does not replace an
+            # existing one. Only `salvage` into an open file goes on even then.
             is_named = not hasattr(target, "write")
             if not (salvage or live) or not (decoder.statistics.settings or (salvage and not is_named)):
                 raise
@@ -84,7 +91,9 @@ def decode_file(
 
 
 def combine(captures: Iterable[Data | IO[bytes]], *, symbols: Symbols | None = None) -> bytes:
-    """Returns the data of one stream, from any number of copies of it. Each may be cut or damaged, and junk is skipped.
+    """Returns the data of one stream, recovered from any number of copies of it.
+
+    Each of the `captures` is bytes or an open binary file, and may be incomplete or damaged. Junk is skipped.
 
     >>> import kdel
     >>> stream = kdel.encode(b"hello, world", frame=4)
@@ -97,7 +106,10 @@ def combine(captures: Iterable[Data | IO[bytes]], *, symbols: Symbols | None = N
 
 
 def verify(stream: Data | IO[bytes]) -> VerifyRow:
-    """Counts the damage in a stream, given as its bytes or as a file. Damage is no exception, but the status lost."""
+    """Returns a row that counts the damage in a stream, which is given as bytes or as an open binary file.
+
+    Damage beyond repair raises no exception. It gives the status "lost".
+    """
     verifier = Verifier()
     return verifier.examine(verifier.pump(*_input(stream))).row()
 
@@ -106,7 +118,11 @@ def verify(stream: Data | IO[bytes]) -> VerifyRow:
 def _opened(
     source: Any, target: Any, force: bool, is_live: bool, flushes: bool
 ) -> Iterator[tuple[tuple[Iterator[bytes], Wait], Write]]:
-    """Opens those of the two that are paths. Gives the source's chunks with its `Wait`, and a function that writes."""
+    """Opens `source` and `target` if they are paths, and provides `((chunks, wait), write)`.
+
+    `chunks` and `wait` read the source, and `write` writes to the target. With `is_live`, an empty chunk marks each
+    pause of the source. With `flushes`, a target that was given as an open file is flushed after each write.
+    """
     source_name, target_name = _name_of("source", source, "read"), _name_of("target", target, "write")
     with ExitStack() as stack:
         opened = stack.enter_context(open_input(source_name)) if source_name else None
@@ -121,7 +137,10 @@ def _opened(
 
 
 def _name_of(argument: str, file: Any, method: str) -> str | None:
-    """Returns the name of a path, or None for an open file. Bytes are refused, as they are more often data."""
+    """Returns the file name if `file` is a path, or None if it is an open file that has `method`.
+
+    Anything else raises a TypeError that names `argument`. That includes bytes, which are more likely data than a path.
+    """
     if isinstance(file, str | os.PathLike):
         name = os.fsdecode(file)
         return os.path.join(os.curdir, name) if name in ("", "-") else name
@@ -131,7 +150,10 @@ def _name_of(argument: str, file: Any, method: str) -> str | None:
 
 
 def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:
-    """Returns the chunks of bytes or of a file. A live file is not asked for more than has arrived."""
+    """Returns the chunks of `source`, which is bytes or an open file, and a function that waits for more input.
+
+    With `is_live`, each read takes only what has arrived, and an empty chunk marks each pause.
+    """
     if not hasattr(source, "read"):
         return split_buffer(source, pad=True), no_more_soon
     wait: Wait = no_more_soon
@@ -151,7 +173,7 @@ def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:
 
 
 def _write(target: IO[bytes], data: bytes, flushes: bool) -> None:
-    """An unbuffered file may take only a part."""
+    """Writes all of `data`, in several calls if an unbuffered file takes only a part, and flushes if `flushes`."""
     while data:
         written: int | None = target.write(data)
         data = b"" if written is None else data[written:]

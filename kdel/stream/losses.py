@@ -1,4 +1,8 @@
-"""What can go wrong with a stream, as facts. Each reads as one plain sentence; advice is the command line's job."""
+"""The ways in which decoding a stream can fail.
+
+Each subclass of `Loss` holds the facts of one kind of failure, and its string is a message for the user. Advice on what
+to do about a failure is added by the command line, in kdel/cli/advice.py.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from kdel.rates import Rates
 
 
 class Cause(Enum):
-    """Why a record was not read. Each value completes a sentence that begins "frame 3"."""
+    """Why a record could not be read. Each value completes a sentence that begins with a name such as "frame 3"."""
 
     MISSING = "is missing"
     CUT_BEFORE = "is missing: the stream is cut short"
@@ -24,75 +28,87 @@ class Cause(Enum):
 
 
 class Disguise(Enum):
-    """What some input is, if it is a stream in a form that the reader does not take."""
+    """What undecodable input was recognised as, usually a stream in a form that the decoder does not accept.
+
+    Each value completes the sentence "the input is ...".
+    """
 
     INVERTED = "a kdel stream with all its bits inverted"
     UNPACKED = "a kdel stream with one bit in each byte"
-    INNER = "a stream inside the data of one that has lost its header, and was decoded by mistake"
+    INNER = "a stream that was decoded by mistake: it is part of the data of another, whose first header is lost"
     COMPRESSED = "compressed data"
     TEXT = "a text stream joined to binary input"
     BINARY = "a binary stream joined to a text one"
 
 
 class Extent(NamedTuple):
-    """The size of some damage, as far as the records on its two sides tell."""
+    """The size of a damaged part of a stream, as inferred from the good records before and after it."""
 
     records: int
-    """How many could not be read."""
+    """The number of records that could not be read."""
     indel: int
-    """The bits that arrived in their place, less those that were sent."""
+    """The net number of inserted bits: the bits received in the damaged part, minus the bits sent."""
     unit: str
     """The stream's unit."""
     scheme: str = "ladder"
 
 
 class Reason(NamedTuple):
+    """Why a record could not be read: a `Cause`, and the details that its message and the advice need."""
+
     cause: Cause
     k: int | None = None
     other: object = None
-    """The place of the other record that the cause speaks of."""
+    """The name of the other record that the cause's message mentions."""
     extent: Extent | None = None
     record: str = "frame"
-    """What the stream's format calls its records."""
+    """What the stream's format calls its data records: "frame" or "packet"."""
 
     def __str__(self) -> str:
         return self.cause.value.format(k=self.k, other=self.other, record=self.record)
 
 
 class Loss:
-    """A fault that cannot be repaired."""
+    """A failure that cannot be repaired. This is the base class of all the kinds of loss."""
 
     size = 0
-    """The bytes of the file that it costs, as far as that is known."""
+    """The number of data bytes that are known to be lost."""
 
     MAX_FILLED: ClassVar[int] = 1 << 30
-    """No larger hole is filled with zeros, so that a few forged bytes cannot fill a disk."""
+    """The most bytes of one loss that are replaced by zeros, so that a small forged stream cannot fill a disk."""
 
     def filler(self) -> Iterator[bytes]:
-        """Zeros in the place of what is lost."""
+        """Returns `size` zero bytes, in chunks, to replace the lost data. Raises DecodeError above MAX_FILLED."""
         if self.size > self.MAX_FILLED:
             raise DecodeError(f"stopped here: holes over {self.MAX_FILLED} bytes are not filled")
         return (bytes(min(CHUNK, self.size - filled)) for filled in range(0, self.size, CHUNK))
 
     def __eq__(self, other: object) -> bool:
-        """This and `__repr__` are written once, since generating them for each kind of loss slows every start."""
+        """Returns whether two losses have the same type and the same fields.
+
+        This method and `__repr__` are written by hand, since having `dataclass` generate them for each subclass slows
+        down every start of the program.
+        """
         return type(other) is type(self) and vars(other) == vars(self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 
     def error(self) -> DecodeError:
+        """Returns a DecodeError with this loss as its `fault` and its message."""
         return DecodeError(str(self), self)
 
 
 @dataclass(eq=False, repr=False)
 class FramesLost(Loss):
+    """The frames from `first` to `last` of a stream of format 1 could be neither read nor rebuilt."""
+
     first: int
     last: int
     reason: Reason
-    """Why the first was not read."""
+    """Why the frame `first` could not be read."""
     offset: int
-    """Where their data belongs in the output."""
+    """The byte offset in the output at which the lost data belongs."""
     size: int
 
     def __str__(self) -> str:
@@ -103,7 +119,7 @@ class FramesLost(Loss):
 
 @dataclass(eq=False, repr=False)
 class EndLost(Loss):
-    """The stream stops before any record has told the file's length."""
+    """A stream of format 1 breaks off at the frame `first`, before any record has told the file's length."""
 
     first: int
     reason: Reason
@@ -115,34 +131,43 @@ class EndLost(Loss):
 
 @dataclass
 class Fades:
-    """The runs of lost packets in a stream whose other packets are good. It grows for as long as the stream is read."""
+    """A summary of a stream's fades, which are runs of lost packets among good ones.
+
+    The same object is updated for as long as the stream is read, so it can include fades after the loss that refers to
+    it.
+    """
 
     count: int = 0
     packets: int = 0
+    """The total number of packets lost in the `count` fades."""
     parity: int | None = None
-    """What would have covered them wherever they fell. It is above 100 if none would, and None if that is unknown."""
+    """The parity percentage that would have covered these fades wherever they fell. It is above 100 if no percentage
+    would, and None if that is unknown."""
     has_end: bool = False
-    """Whether the file's end was seen. If not, a further fade may have taken it."""
+    """Whether the file's end was seen. If not, the end may have been lost in a further fade."""
 
 
 @dataclass(eq=False, repr=False)
 class PacketsLost(Loss):
-    """Packets of format 2 that neither arrived nor could be rebuilt."""
+    """The data packets from `first` to `last` of a stream of format 2 could be neither read nor rebuilt."""
 
     first: int
     last: int | None
-    """None if nothing says where the stream ends."""
+    """The number of the last lost packet, or None if the stream breaks off and its length is unknown."""
     offset: int
+    """The byte offset in the output at which the lost data belongs."""
     assumed: Rates
+    """The error rates for which the stream was encoded."""
     channel: Rates | None
-    """What the packets appear to have met, if any of them was seen."""
+    """The channel's estimated error rates, or None if there is no estimate because the packets left no trace."""
     size: int = 0
     unit: int = 1
-    """The bits of the stream's unit."""
+    """The number of bits in the stream's unit."""
     ends_file: bool = False
-    """Whether the file's last packet is among them. Only that packet knows its own length, which `size` leaves out."""
+    """Whether the file's last packet is among the lost ones. Only that packet tells its own length, so `size` does not
+    include it."""
     fades: Fades | None = None
-    """If the loss looks like a fade or a hole, and not like a link that is too noisy throughout."""
+    """The stream's fades, if the loss looks like a fade or a hole. None if the channel seems too noisy throughout."""
 
     def __str__(self) -> str:
         state = "damaged beyond repair" if self.channel else "missing"
@@ -156,9 +181,9 @@ class PacketsLost(Loss):
             if self.ends_file:
                 lost += " and the file's end, whose length is not known"
         if self.fades:
-            return f"{lost}; the packets around are good, so this is a hole or a fade"
+            return f"{lost}; the packets around them are good, so this is a hole or a fade"
         return (
-            f"{lost}; the link appears to have {self.channel}, and the stream is for {self.assumed}"
+            f"{lost}; the link appears to have {self.channel}, and the stream was encoded for {self.assumed}"
             if self.channel
             else lost
         )
@@ -166,22 +191,24 @@ class PacketsLost(Loss):
 
 @dataclass(eq=False, repr=False)
 class NoHeader(Loss):
-    """A stream of format 2 shows by its herald or its sync words, and nothing of it can be read."""
+    """A stream of format 2 was detected by its signature or its sync words, but none of its headers can be decoded."""
 
     offset: int
     channel: Rates | None
+    """The error rates that were estimated from the undecodable headers, if any were seen."""
     unit: int = 1
 
     def __str__(self) -> str:
         link = f"; the link appears to have {self.channel}" if self.channel else ""
-        return f"no beacon of the stream at offset {self.offset} can be read{link}"
+        return f"no header of the stream at offset {self.offset} can be read{link}"
 
 
 @dataclass(eq=False, repr=False)
 class Misplaced(Loss):
-    """A record that was not where it belongs."""
+    """A record is missing, damaged, out of order or from another stream."""
 
     place: object
+    """The record's name, as `Slot.name` gives it."""
     reason: Reason
 
     def __str__(self) -> str:
@@ -190,10 +217,11 @@ class Misplaced(Loss):
 
 @dataclass(eq=False, repr=False)
 class Repeated(Loss):
-    """A stream that lacks its start, and has the data of an earlier one."""
+    """A stream that lacks its first header has the same data as an earlier stream, so it may be an accidental
+    repeat."""
 
     stop: int
-    """Where its data ends in the output."""
+    """The byte offset in the output at which the repeated data ends."""
 
     def __str__(self) -> str:
         return (
@@ -208,9 +236,9 @@ class Junk(Loss):
 
     offset: int
     length: int
-    """In bytes of the input."""
+    """The length of the junk, in bytes of the input."""
     goes_on: bool = False
-    """Whether the search for a stream was given up after that length."""
+    """Whether the search for a stream was given up after `length` bytes, so that the junk may be longer."""
     disguise: Disguise | None = None
 
     def __str__(self) -> str:
@@ -223,11 +251,11 @@ class Junk(Loss):
 
 @dataclass(eq=False, repr=False)
 class NoStream(Loss):
-    """No beacon could be read anywhere."""
+    """No header could be decoded anywhere in the input."""
 
     is_text: bool
     blank: str = ""
-    """What the input is, if it has no 1 at all: empty, or all zeros."""
+    """Either "empty" or "all zeros" if the input has no 1 bit at all, and otherwise the empty string."""
     disguise: Disguise | None = None
 
     def __str__(self) -> str:
@@ -248,16 +276,17 @@ class MixedCopies(Loss):
 
 @dataclass(eq=False, repr=False)
 class InNoCopy(Loss):
-    """Something that none of the captures that were combined has."""
+    """A loss that remains after several captures were combined, because none of them has the missing part."""
 
     loss: FramesLost | EndLost | PacketsLost | NoHeader | NoStream
     is_mixed: bool = False
-    """Whether what they do have in its place may be of another version of the file."""
+    """Whether some record did not continue the chain hashes, so that the captures may be of different versions of the
+    file."""
 
     def filler(self) -> Iterator[bytes]:
         return self.loss.filler()
 
     def __str__(self) -> str:
         if isinstance(self.loss, NoStream):
-            return "no capture holds a kdel beacon, the record that describes a stream"
+            return "no capture holds a kdel header, the record that describes a stream"
         return f"{self.loss}; {MixedCopies()}" if self.is_mixed else str(self.loss)

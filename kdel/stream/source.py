@@ -14,35 +14,48 @@ from kdel.stream.buffer import BitBuffer
 T = TypeVar("T")
 
 SAMPLE = 1 << 14
-"""So many bytes are enough to tell what some input is. They hold any beacon, even at one bit in each byte."""
+"""The number of bytes that suffice to tell what kind of input some data is. Any header fits in them, even if each of
+its bits takes a whole byte."""
 _SNIFFED = 4096
+"""The number of bytes at the start of the input from which text is told from binary data."""
 _SPACING = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"
-"""White space, and what byte order marks and UTF-16 add to it."""
+"""The bytes that are skipped in a text: white space, and the bytes that byte order marks and UTF-16 add."""
 _BITS = bytes(byte != ord("0") for byte in range(256))
-"""A stray character reads as a 1. If it were dropped, a whole binary stream could vanish inside a text."""
+"""A translation table from characters to bits, in which anything but "0" reads as a 1. If stray characters were dropped
+instead, a whole binary stream inside a text could go unnoticed."""
 _BINARY_START = re.compile(b"\xff[^\xfe\0]")
-"""The ones that begin a binary stream, in either bit order, but no byte order mark."""
+"""Matches the ones that begin a binary stream in either bit order, and does not match a byte order mark."""
 
 
 class BitSource:
-    """Fills a buffer from soft symbols, from packed bytes, or from the characters 0 and 1."""
+    """Fills a BitBuffer from soft symbols, from packed bytes, or from the characters 0 and 1.
+
+    `symbols` names the format of soft symbols. Without it, the first bytes decide whether the input is text or packed
+    bytes, and packed bytes are read in `bit_order`. With `is_live`, symbols are processed in smaller steps, for less
+    delay.
+    """
 
     def __init__(self, symbols: str | None = None, is_live: bool = False, bit_order: BitOrder = "msb") -> None:
         self.buffer, self._demodulator = BitBuffer(), None
         self.buffer.bit_order = "msb" if symbols else bit_order
         self.is_packed = not symbols
-        """Whether the bits came in bytes, so that their order is open."""
+        """Whether the input has eight bits in each byte, so that it may be in either bit order."""
         self.binary_at: int | None = None
+        """In a text, the bit position of the first bytes that look like the start of a binary stream."""
         self.binary_sample = b""
-        """In a text, the position and the bytes of the first thing that begins like a binary stream."""
+        """The bytes from `binary_at` on. Until that is found, a final 0xff that may begin such a start."""
         self._unsniffed: bytearray | None = None if symbols else bytearray()
+        """The bytes that are held back until it is known whether the input is text, and None after that."""
         if symbols:
             from kdel.stream.symbols import Demodulator
 
             self._demodulator = Demodulator(symbols, is_live)
 
     def add(self, chunk: bytes) -> None:
-        """Takes the next bytes. At a pause or at the end, an empty chunk makes it give up what it holds."""
+        """Converts the next bytes of the input to bits, and appends those to the buffer.
+
+        Some bytes may be held back. To release them, mark the buffer as paused or closed, and add an empty chunk.
+        """
         buffer = self.buffer
         if self._unsniffed is not None:
             self._unsniffed += chunk
@@ -61,17 +74,22 @@ class BitSource:
             buffer.extend(chunk)
 
     def _sniff(self, sample: bytes) -> bool | None:
-        """Returns whether the input that begins with these bytes is text, or None if that is still open."""
+        """Returns whether the input that begins with `sample` is text, or None if more bytes are needed to decide.
+
+        The input is text if more than three quarters of the sample, white space aside, are the characters 0 and 1.
+        """
         letters = sample.translate(None, _SPACING)
         others = len(letters.translate(None, b"01"))
         if 4 * others >= _SNIFFED or _BINARY_START.match(sample):
             return False
-        # Any text stream has 256 characters. A binary stream can be shorter, but has at least 32 bytes.
-        is_plain = len(sample) >= 256 or (len(sample) >= 32 and 4 * others > 3 * len(letters))
-        is_enough = len(sample) == _SNIFFED or self.buffer.is_closed or (self.buffer.is_paused and is_plain)
+        # At a pause the decision must not wait for more than the shortest stream. As text that has at least 256
+        # characters, and in binary at least 32 bytes.
+        is_clear = len(sample) >= 256 or (len(sample) >= 32 and 4 * others > 3 * len(letters))
+        is_enough = len(sample) == _SNIFFED or self.buffer.is_closed or (self.buffer.is_paused and is_clear)
         return 4 * others < len(letters) if is_enough else None
 
     def _watch_for_binary(self, chunk: bytes) -> None:
+        """Looks for the start of a binary stream in a chunk of text, and updates `binary_at` and `binary_sample`."""
         text = self.binary_sample + chunk
         if self.binary_at is not None:
             self.binary_sample = text[:SAMPLE]
@@ -79,11 +97,14 @@ class BitSource:
             self.binary_at = self.buffer.end + len(text[: found.start()].translate(None, _SPACING))
             self.binary_sample = text[found.start() :][:SAMPLE]
         else:
-            self.binary_sample = b"\xff" * text.endswith(b"\xff")
+            self.binary_sample = b"\xff" if text.endswith(b"\xff") else b""
 
 
 class Pipeline(Generic[T]):
-    """Runs the stages that read a source's buffer. Each method yields what the last stage gives until it must wait."""
+    """Feeds input to a BitSource, and runs the generator `stages`, which reads the source's buffer.
+
+    Each method yields the output of `stages` until that yields None to ask for more input.
+    """
 
     def __init__(self, source: BitSource, stages: Generator[T | None, None, None]) -> None:
         self._source, self._stages, self.is_finished = source, stages, False
@@ -102,9 +123,10 @@ class Pipeline(Generic[T]):
     def pump(
         self, chunks: Iterable[bytes], wait: Wait = no_more_soon, may_end: Callable[[], bool] = bool
     ) -> Iterator[T]:
-        """Feeds a whole input, in which an empty chunk says that nothing more is ready.
+        """Feeds a whole input, and yields all the output.
 
-        A long silence counts as the end of the input if the caller says that it `may_end`.
+        An empty chunk means that no more input is ready. If `wait` then shows that the pause lasts, the pipeline is
+        flushed. If `may_end()` is true as well, a silence of SILENCE seconds is taken as the end of the input.
         """
         with closing(self._stages):
             for chunk in chunks:
@@ -119,6 +141,7 @@ class Pipeline(Generic[T]):
             yield from self.finish()
 
     def _run(self, chunk: bytes, is_paused: bool) -> Iterator[T]:
+        """Adds one chunk to the source, and yields the output of the stages until they need more input or end."""
         if self.is_finished:
             return
         self._source.buffer.is_paused = is_paused

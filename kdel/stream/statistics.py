@@ -1,4 +1,4 @@
-"""What the decoding of an input has met, and the row of `verify` that follows from that."""
+"""The counts of data and damage that are collected during decoding, and the row of `verify` that is made from them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -12,9 +12,23 @@ from kdel.stream.events import Begin, Records
 from kdel.stream.losses import Cause, Junk, Loss, Misplaced, Repeated
 
 _REMEMBERED_STREAMS = 1 << 16
+"""The number of recent streams whose final chain hashes are kept, in order to notice a repeated stream."""
 
 
 class VerifyRow(TypedDict):
+    """The result of verifying a stream. In format 2, "frames" are packets.
+
+    - `status` is "intact", "repairable" or "lost", and `error` describes the first loss, or else the first junk.
+    - `frames` counts data and parity frames. Of those, `repaired_frames` had edits or were rebuilt from parity,
+      `rebuilt_frames` were rebuilt, and `lost_frames` could not be recovered.
+    - `edits` counts the edits in all the decoded records, and `worst_frame_edits` those in the worst record.
+    - `k` is the number of deletions that each record is guaranteed to survive, and `margin` is how many more the worst
+      record could take. Both are None in format 2, and `margin` is also None after a loss. It is 0 if some record or
+      sector could not be read at all.
+    - `junk_bytes` counts the bytes of input that belong to no stream.
+    - The three rates are the measured error rates per unit. They are None in format 1.
+    """
+
     status: str
     frames: int
     repaired_frames: int
@@ -32,7 +46,7 @@ class VerifyRow(TypedDict):
 
 
 class Start(NamedTuple):
-    """The beginning of one stream, and the `offset` of its data in the output."""
+    """The Begin event of one stream, and the byte `offset` at which that stream's data starts in the output."""
 
     offset: int
     begin: Begin
@@ -40,16 +54,19 @@ class Start(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Statistics:
-    """The counts of frames include parity frames but no beacons. The counts of edits include both."""
+    """The running totals for one input, which may hold several streams.
+
+    The counts of frames include parity frames but no headers. The counts of edits include both.
+    """
 
     unreadable: Sequence[range] = ()
-    """The bad sectors of the input. The caller adds to them while it reads."""
+    """The byte ranges of the input's bad sectors. The caller adds to them while it reads."""
     starts: list[Start] | None = None
-    """If the caller gives a list, it gets an entry for each stream."""
+    """The start of each stream. These are collected only if the caller sets this field to a list."""
     settings: list[Any] = field(default_factory=list)
-    """The settings of the streams, each once."""
+    """The distinct settings of the streams."""
     size: int = 0
-    """The bytes of data so far, lost ones included."""
+    """The number of data bytes so far, including lost ones."""
     frames: int = 0
     repaired_frames: int = 0
     rebuilt_frames: int = 0
@@ -57,35 +74,40 @@ class Statistics:
     edits: int = 0
     worst_frame_edits: int = 0
     channel_units: int = 0
+    """The total length, in units, of the decoded packets of format 2."""
     channel_edits: Rates = field(default_factory=Rates)
-    """The units of the packets of format 2 that were decoded, and the edits of each kind in them."""
+    """The total numbers of deletions, insertions and flips in those packets."""
     gaps: int = 0
-    """The places at which a record could not be read, whether or not data was lost by that."""
+    """The number of positions at which a record could not be read, whether or not any data was lost as a result."""
     first_gap: Misplaced | None = None
     is_mixed: bool = False
-    """Whether some record did not continue those before it."""
+    """Whether some record did not continue the records before it, which suggests that two streams are mixed."""
     has_seen_start: bool = False
+    """Whether the first header or the signature of any stream has been seen."""
     has_seen_end: bool = False
-    """Whether any stream's header has come, and whether the present stream has come to its last data."""
+    """Whether the current stream has reached its last data record."""
     junk_bytes: int = 0
     loss: DecodeError | None = None
+    """The error for the first failure that cost data."""
     junk: DecodeError | None = None
-    """The first fault that costs data, and the first stretch of input that belongs to no stream."""
+    """The error for the first part of the input that belongs to no stream."""
     useless_captures: list[int] = field(default_factory=list)
-    """The numbers of the captures in which combining found no record."""
+    """When captures are combined, the indices of those in which no record was found."""
     _chain_hashes: dict[bytes, None] = field(default_factory=dict)
+    """The final chain hashes of recent streams, as an ordered set with the oldest first."""
 
     @property
     def channel(self) -> Rates | None:
-        """The error rates that the packets met, if there were any."""
+        """The error rates measured in the decoded packets of format 2, or None if there were no such packets."""
         return Rates(*(edits / self.channel_units for edits in self.channel_edits)) if self.channel_units else None
 
     @property
     def status(self) -> str:
-        """The status of the data. Junk around it does not count."""
+        """The status of the data: "intact", "repairable" or "lost". Junk around the streams does not affect it."""
         return "lost" if self.loss else "repairable" if self.gaps or self.edits or self.unreadable else "intact"
 
     def row(self) -> VerifyRow:
+        """Returns the totals as the row that `verify` reports."""
         error, margin = self.loss or self.junk, None
         k = min((settings.k for settings in self.settings if settings.k), default=None)
         if k is not None and not self.loss:
@@ -109,21 +131,25 @@ class Statistics:
         }
 
     def useless_warnings(self, names: Sequence[str]) -> list[str]:
-        """Returns a warning for each useless capture, given the names of all."""
+        """Returns a warning for each capture in which no record was found. `names` has the names of all the
+        captures."""
         return [f"{names[number]}: nothing of the stream was found in it" for number in self.useless_captures]
 
     def begin(self, begin: Begin) -> None:
-        self.has_seen_start, self.has_seen_end = self.has_seen_start or begin.has_signature, False
+        """Notes that a new stream begins."""
+        self.has_seen_start = self.has_seen_start or begin.has_signature
+        self.has_seen_end = False
         if self.starts is not None:
             self.starts.append(Start(self.size, begin))
         if begin.settings not in self.settings:
             self.settings.append(begin.settings)
 
     def end(self, chain_hash: bytes, has_first_header: bool) -> Iterator[Repeated]:
-        """Notes that a stream has given its last data. `chain_hash` stands for all of its data.
+        """Notes that a stream has ended with the final `chain_hash`, and yields a Repeated if it may be an accidental
+        repeat.
 
-        The same file may well be sent twice. But a second copy that lacks its header looks just like the overlap that a
-        resumed transfer leaves, so nobody can say whether its data belongs in the output.
+        A file may well be sent twice on purpose. But a second copy that lacks its first header looks just like the
+        overlap that a resumed transfer leaves, so it is unknown whether its data belongs in the output.
         """
         if chain_hash in self._chain_hashes and not has_first_header:
             yield Repeated(self.size)
@@ -132,15 +158,18 @@ class Statistics:
             del self._chain_hashes[next(iter(self._chain_hashes))]
 
     def count(self, records: Records) -> None:
+        """Adds a batch of decoded records, and their edits, to the totals."""
         are_frames = [not found.record.slot.is_header for found in records.found]
         self.frames += sum(are_frames)
         self.edits += sum(records.edits)
         self.worst_frame_edits = max([self.worst_frame_edits, *records.edits])
         self.repaired_frames += sum(map(bool, compress(records.edits, are_frames)))
-        self.channel_units += records.link[0]
-        self.channel_edits = Rates(*map(add, self.channel_edits, records.link[1]))
+        units, edits = records.channel_counts
+        self.channel_units += units
+        self.channel_edits = Rates(*map(add, self.channel_edits, edits))
 
     def note_loss(self, loss: Loss, is_junk: bool) -> None:
+        """Keeps the loss if it is the first of its kind. `is_junk` says that it is junk which costs no data."""
         self.junk_bytes += loss.length if isinstance(loss, Junk) else 0
         if is_junk:
             self.junk = self.junk or loss.error()
@@ -149,10 +178,11 @@ class Statistics:
 
     def note_gap(self, gap: Misplaced) -> None:
         self.gaps += 1
-        self.first_gap, self.is_mixed = self.first_gap or gap, self.is_mixed or gap.reason.cause is Cause.FOREIGN
+        self.first_gap = self.first_gap or gap
+        self.is_mixed = self.is_mixed or gap.reason.cause is Cause.FOREIGN
 
     def rebuild(self, gap: Misplaced) -> None:
-        """Counts a frame that was rebuilt from parity, and its `gap` unless some gap is known already."""
+        """Counts a frame that was rebuilt from parity. Its `gap` is noted only if no gap has been noted before."""
         self.frames += 1
         self.repaired_frames += 1
         self.rebuilt_frames += 1
@@ -160,6 +190,7 @@ class Statistics:
             self.note_gap(gap)
 
     def lose(self, frames: int, size: int) -> None:
+        """Counts lost `frames` that held `size` bytes of data."""
         self.frames += frames
         self.lost_frames += frames
         self.size += size

@@ -1,4 +1,4 @@
-"""One good copy of each record of a stream, kept in a temporary database until all the captures have been read."""
+"""The temporary database in which the records of several captures are collected before they are assembled."""
 
 import pickle
 import sqlite3
@@ -9,14 +9,23 @@ from kdel.stream.events import GROUP, Records, Slot
 from kdel.stream.losses import MixedCopies
 
 _FAILED_COPIES = 8
+"""The most undecodable copies of one packet that are returned for joint decoding."""
 
 
 class RecordStore:
+    """Keeps one decoded copy of each record of a stream and, in format 2, the copies that could not be decoded.
+
+    The records are kept in a temporary SQLite database, so that the memory stays bounded.
+    """
+
     def __init__(self) -> None:
         self.records = 0
-        """How many records were added, with all their copies."""
+        """The number of records that were added, including duplicates."""
         self._frames: int | None = None
-        self._whole_groups, self._database = 0, sqlite3.connect("")
+        """The number of data records in the stream, once some record has told it."""
+        self._whole_groups = 0
+        """The number of groups, from the first on, that are known to have enough records."""
+        self._database = sqlite3.connect("")
         self._database.executescript("""
             CREATE TABLE records (frame, row, parity_group, event, PRIMARY KEY (frame, row));
             CREATE INDEX by_group ON records (parity_group);
@@ -28,7 +37,10 @@ class RecordStore:
         self._database.close()
 
     def add(self, batch: Records) -> None:
-        """Raises DecodeError if another record has had one of these slots, or has given another length."""
+        """Stores each record of `batch` whose slot is still empty.
+
+        Raises DecodeError if a record differs from the one stored for its slot, or disagrees about the stream's length.
+        """
         for i, found in enumerate(batch.found):
             record, known = found.record, self._get(found.record.slot)
             differs = known and (known.shard, known.hash_before, known.total) != (
@@ -40,7 +52,7 @@ class RecordStore:
                 raise MixedCopies().error()
             self._frames, self.records = self._frames or record.frames, self.records + 1
             if known is None:
-                event = pickle.dumps(Records([found], batch.edits[i : i + 1], batch.link))
+                event = pickle.dumps(Records([found], batch.edits[i : i + 1], batch.channel_counts))
                 group = None if record.slot.is_header else record.slot.frame // GROUP
                 self._database.execute("INSERT INTO records VALUES (?, ?, ?, ?)", [*record.slot, group, event])
 
@@ -48,7 +60,11 @@ class RecordStore:
         return self._get(slot) is not None
 
     def is_whole(self) -> bool:
-        """Returns whether every group has as many records, with its parity, as it has data records."""
+        """Returns whether the store has enough records to recover the whole file.
+
+        That is so if the length is known, and each group has at least as many data and parity records as it has data
+        slots.
+        """
         while self._frames is not None and (left := self._frames - self._whole_groups * GROUP) > 0:
             query = "SELECT count(*) FROM records WHERE parity_group = ?"
             if self._database.execute(query, [self._whole_groups]).fetchone()[0] < min(left, GROUP):
@@ -57,7 +73,10 @@ class RecordStore:
         return self._frames is not None
 
     def add_failed(self, number: int, copy: object) -> list[Any]:
-        """Keeps a copy that could not be decoded. Returns it, and then the latest others with that number."""
+        """Stores an undecodable `copy` of the packet with this `number`.
+
+        Returns the latest copies with that number, newest first, so the list begins with the one just added.
+        """
         self._database.execute("INSERT INTO failed VALUES (?, ?)", [number, pickle.dumps(copy)])
         query = "SELECT copy FROM failed WHERE number = ? ORDER BY rowid DESC LIMIT ?"
         return [pickle.loads(each) for [each] in self._database.execute(query, [number, _FAILED_COPIES])]

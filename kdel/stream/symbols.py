@@ -1,7 +1,8 @@
-"""From a demodulator's soft symbols to bits with a confidence each, whatever their scale and polarity.
+"""Converts a demodulator's soft symbols to bits with a confidence each, whatever the symbols' scale and polarity.
 
-A symbol is taken to be +a or -a in Gaussian noise. The ratio of the symbols' mean size to their root mean square tells
-the signal from the noise, and is measured anew every few hundred symbols. So a fade turns into erasures by itself.
+A symbol is modelled as +a or -a plus Gaussian noise. The ratio of the symbols' mean magnitude to their root mean square
+determines the signal-to-noise ratio, which is estimated anew every few hundred symbols. The bits of a fade therefore
+get a low confidence, and act as erasures.
 """
 
 from collections.abc import Iterator
@@ -17,36 +18,55 @@ from kdel.stream.format1.resync import RecordDecoder, has_header
 from kdel.stream.format2.framing import FRAMINGS, OVERLAP, Framing
 
 _TYPES = {"f32": ("<f4", 0.0), "i8": ("i1", 0.0), "u8": ("u1", 128.0), "bits": ("u1", 0.5)}
-"""For each kind of symbol, its type and the value between a 0 and a 1."""
+"""For each format of symbols, its numpy type and the threshold between a 0 and a 1."""
 _STEP, _LIVE_STEP = 1 << 16, 1 << 12
-"""The symbols that are weighed at a time. A fixed count makes the result independent of how the input is cut."""
+"""The number of symbols that are processed at a time, normally and for live input. A fixed count makes the result
+independent of how the input is cut into chunks."""
 _BLOCK = 256
+"""The number of symbols that share one estimate of the scale and of the signal-to-noise ratio."""
 _SILENT_RUN = 64
-"""So many equal symbols in a row are a muted receiver, whatever their value, and say nothing."""
+"""A run of at least this many equal symbols is taken to come from a muted receiver, and carries no information."""
 _AMPLITUDES = np.linspace(0.3, 4, 75)
-"""In units of the noise's deviation."""
+"""The signal amplitudes for which _RATIOS is tabulated, in standard deviations of the noise."""
 _RATIOS = [(sqrt(2 / pi) * exp(-a * a / 2) + a * erf(a / sqrt(2))) / sqrt(1 + a * a) for a in _AMPLITUDES]
+"""For each of the _AMPLITUDES, the expected ratio of the symbols' mean magnitude to their root mean square."""
 _OUTLIER = 4
-"""A symbol of more than so many times the median size is an impulse, and counts as no larger."""
-_OF_INFINITY = 200
-"""Infinity may be a demodulator's certainty, or its fault."""
+"""Magnitudes are clipped at this multiple of their median, so that impulse noise does not distort the estimates."""
+_INFINITY_CONFIDENCE = 200
+"""The confidence, out of 255, of an infinite symbol. It is less than full, because infinity can mean that the
+demodulator is certain or that it is faulty."""
 _TOLERANCES = {32: 0, 64: 5, 256: 36}
-"""By its bits, the edits with which a sync word shows the polarity. A false find would turn a whole packet over."""
-_HELD = 1 << 22
-"""The most symbols that wait for the polarity to be found."""
+"""By the length of a sync word in bits, the most edits with which it may decide the polarity. These are stricter than
+the framings' own tolerances, because a false match would invert a whole packet."""
+_MOST_HELD = 1 << 22
+"""The most symbols that are held back while the polarity is unknown."""
 _LONGEST_HEADER = 1 << 13
-_TURNED = bytes.maketrans(b"\0\1", b"\1\0")
+"""An upper bound on the length of a header of format 1, in bits."""
+_INVERT = bytes.maketrans(b"\0\1", b"\1\0")
+"""A translation table that inverts bits which are stored one in each byte."""
 
 
 class Demodulator:
+    """Converts soft symbols of the format `kind` to bits and confidences. With `is_live`, it works in smaller steps."""
+
     def __init__(self, kind: str, is_live: bool) -> None:
-        self._kind, self._held, self._before, self._polarity = kind, bytearray(), np.empty(0), _Polarity()
+        self._kind, self._polarity = kind, _Polarity()
+        self._held = bytearray()
+        """The input that has not been processed yet."""
+        self._before = np.empty(0)
+        """The latest symbols that were processed. They take part in the estimates for the next ones."""
         self._size = np.dtype(_TYPES[kind][0]).itemsize
         self._step = self._size * (_LIVE_STEP if is_live else _STEP)
 
     def add(self, chunk: bytes, is_paused: bool, is_last: bool) -> tuple[bytes, bytes]:
-        """Returns the bits that are settled, packed, and their confidence. A last symbol that is cut is dropped."""
-        (dtype, middle), held, settled = _TYPES[self._kind], self._held, []
+        """Takes more bytes of symbols. Returns the bits that are ready, packed into bytes, and one byte of confidence
+        for each.
+
+        With `is_paused`, the symbols of an incomplete step are processed too. `is_last` says that the input has ended,
+        and must come with `is_paused`. An incomplete last symbol is dropped.
+        """
+        dtype, middle = _TYPES[self._kind]
+        held, settled = self._held, []
         held += chunk
         while len(held) >= (self._size if is_paused else self._step):
             values = np.frombuffer(held[: min(self._step, len(held) - len(held) % self._size)], dtype)
@@ -63,15 +83,20 @@ class Demodulator:
 
 
 def _without_silence(symbols: Floats) -> Floats:
+    """Returns the symbols with each run of at least _SILENT_RUN equal values replaced by zeros."""
     lengths = np.diff(np.flatnonzero(symbols[1:] != symbols[:-1]), prepend=-1, append=len(symbols) - 1)
     return np.where(np.repeat(lengths >= _SILENT_RUN, lengths), 0, symbols)
 
 
 def _confidence(symbols: Floats) -> Bytes:
-    """255 tanh(|LLR| / 2) for each. The blocks are counted from the end, where the new symbols are."""
+    """Returns the confidence of each symbol, which is 255 tanh(|LLR| / 2) for its log-likelihood ratio LLR.
+
+    Each block of symbols is scaled by its median magnitude, and its signal-to-noise ratio is estimated over five
+    neighbouring blocks. The blocks are aligned to the end of the array, where the new symbols are.
+    """
     sizes = np.abs(np.nan_to_num(symbols, posinf=0, neginf=0))
     blocks = np.pad(sizes, (-len(sizes) % _BLOCK, 0)).reshape(-1, _BLOCK)
-    # A zero says nothing, and must not count as a weak signal either.
+    # A zero carries no information. It is left out of the estimates, where it would count as a weak signal.
     counts = np.count_nonzero(blocks, axis=1)
     medians = np.sort(blocks, axis=1)[np.arange(len(blocks)), np.minimum(_BLOCK - 1, _BLOCK - (counts + 1) // 2)]
     blocks = np.minimum(blocks / np.where(counts, medians, 1)[:, None], _OUTLIER)
@@ -81,26 +106,32 @@ def _confidence(symbols: Floats) -> Bytes:
     amplitude = np.interp(total / np.sqrt(power * count), _RATIOS, _AMPLITUDES)
     gain = amplitude * np.sqrt((1 + amplitude**2) * count / power)
     confidence = (255.5 * np.tanh(gain[:, None] * blocks, dtype=np.float32)).astype(np.uint8).ravel()[-len(sizes) :]
-    confidence[np.isinf(symbols)] = _OF_INFINITY
+    confidence[np.isinf(symbols)] = _INFINITY_CONFIDENCE
     return np.asarray(confidence)
 
 
 class _Polarity:
-    """Holds bits back, one in each byte, until it is known which way up they are.
+    """Holds bits back until it is known whether they are inverted, and then passes them on with the right polarity.
 
-    Format 1 shows that by its first beacon. Format 2 shows it by every sync word, so there it may change from pass to
-    pass, or when a carrier loop slips. A stream of bytes must also be brought back to the edges of bytes.
+    In format 1, the first header that can be decoded settles the polarity for good. In format 2 every sync word shows
+    it, so it may change between transmissions, or when the receiver's carrier loop jumps. A stream whose unit is the
+    byte is also realigned to byte boundaries. The bits are stored one in each byte.
     """
 
     def __init__(self) -> None:
         self.bits, self.confidence = b"", b""
-        self.taken = self.searched = 0
-        """How many of them have been handed on, which is a multiple of 8, and how many have been searched."""
+        self.taken = 0
+        """The number of `bits` that have been passed on, which is a multiple of 8."""
+        self.searched = 0
+        """The number of `bits` that have been searched for sync words and headers."""
         self.version: int | None = None
-        self.is_turned = False
+        """The stream's format, or None while neither the format nor the polarity is known."""
+        self.is_inverted = False
+        """Whether the incoming bits are being inverted."""
 
     def add(self, bits: bytes, confidence: bytes) -> None:
-        self.bits += bits.translate(_TURNED) if self.is_turned else bits
+        """Appends bits and their confidence, and searches the new bits for evidence of the polarity."""
+        self.bits += bits.translate(_INVERT) if self.is_inverted else bits
         self.confidence += confidence
         if self.version != 1:
             self._follow_sync_words()
@@ -109,44 +140,63 @@ class _Polarity:
         self.searched = len(self.bits)
 
     def take(self, is_paused: bool, is_last: bool = False) -> tuple[bytes, bytes]:
-        """Gives all but the last few bits, in which a sync word may have begun. At a pause they cannot wait."""
+        """Returns the bits that can be passed on, packed into bytes, and one byte of confidence for each.
+
+        While the polarity is unknown, the latest _MOST_HELD bits are held back. After that only the last OVERLAP bits
+        are, since a sync word may have begun in them. With `is_paused` those are released too, and with `is_last`
+        everything is.
+        """
         if is_last:
             self.bits, self.confidence = self.bits + bytes(7), self.confidence + bytes(7)
-        held = 0 if is_last else _HELD if self.version is None else 0 if is_paused else OVERLAP
+            held = 0
+        elif self.version is None:
+            held = _MOST_HELD
+        else:
+            held = 0 if is_paused else OVERLAP
         stop = max(self.taken, (len(self.bits) - held) // 8 * 8)
-        taken, dropped = (
-            (_packed(self.bits[self.taken : stop]), self.confidence[self.taken : stop]),
-            max(0, stop - OVERLAP),
-        )
+        taken = _packed(self.bits[self.taken : stop]), self.confidence[self.taken : stop]
+        dropped = max(0, stop - OVERLAP)
         self.bits, self.confidence = self.bits[dropped:], self.confidence[dropped:]
         self.taken, self.searched = stop - dropped, self.searched - dropped
         return taken
 
     def _look_for_format_1(self) -> None:
+        """Searches the new bits for a header of format 1 in both polarities, and settles the polarity if there is
+        one."""
         recent, is_start = self.bits[max(0, self.searched - _LONGEST_HEADER) :], self.searched <= _LONGEST_HEADER
         if has_header(RecordDecoder(BitBuffer(_packed(recent))), is_start):
             self.version = 1
-        elif has_header(RecordDecoder(BitBuffer(_packed(recent.translate(_TURNED)))), is_start):
+        elif has_header(RecordDecoder(BitBuffer(_packed(recent.translate(_INVERT)))), is_start):
             self.version = 1
-            self._turn(0)
+            self._invert_from(0)
 
     def _follow_sync_words(self) -> None:
+        """Searches the new bits for sync words of format 2, and corrects the polarity and the alignment at each.
+
+        At an inverted sync word, the bits are inverted from that word on. If it is the first sync word, and the bits
+        before it hold an inverted header of format 1, those are inverted as well. Before a sync word that is off the
+        byte boundaries of a stream of bytes, bits of zero confidence are inserted to align it.
+        """
         start = max(0, self.searched - OVERLAP)
-        while found := [fit for each in FRAMINGS for fit in self._surprises(each, start)]:
-            start, is_turned, framing = min(found)
+        while found := [fit for each in FRAMINGS for fit in self._notable_syncs(each, start)]:
+            start, is_inverted, framing = min(found)
             at, is_first, self.version = max(0, start - framing.sync_bits), self.version is None, 2
-            if is_turned:
-                earlier = _packed(self.bits[:at].translate(_TURNED)) if is_first and at > OVERLAP else b""
-                self._turn(0 if has_header(RecordDecoder(BitBuffer(earlier)), is_start=False) else at)
+            if is_inverted:
+                earlier = _packed(self.bits[:at].translate(_INVERT)) if is_first and at > OVERLAP else b""
+                self._invert_from(0 if has_header(RecordDecoder(BitBuffer(earlier)), is_start=False) else at)
             if at >= self.taken:
                 filler = bytes(-start % framing.unit)
                 self.bits, self.confidence = (row[:at] + filler + row[at:] for row in (self.bits, self.confidence))
                 start += len(filler)
 
-    def _surprises(self, framing: Framing, start: int) -> Iterator[tuple[int, bool, Framing]]:
-        """The end of the next sync word that is upside down, and of the next upright one that calls for a change."""
+    def _notable_syncs(self, framing: Framing, start: int) -> Iterator[tuple[int, bool, Framing]]:
+        """Yields the next sync words of `framing`, from the index `start` on, that call for some action.
+
+        These are the first inverted one, and the first upright one that reveals the format or is off the byte
+        boundaries. Each is given as the index of its end, whether it is inverted, and `framing`.
+        """
         sync, tolerance = framing.sync.unpack(), _TOLERANCES[framing.sync_bits] if framing.unit == 1 else 0
-        if end := _end_of(sync.translate(_TURNED), tolerance, self.bits, start):
+        if end := _end_of(sync.translate(_INVERT), tolerance, self.bits, start):
             yield end, True, framing
         if self.version is None or framing.unit > 1:
             end = _end_of(sync, tolerance, self.bits, start)
@@ -155,12 +205,17 @@ class _Polarity:
             if end:
                 yield end, False, framing
 
-    def _turn(self, start: int) -> None:
-        self.bits, self.is_turned = self.bits[:start] + self.bits[start:].translate(_TURNED), not self.is_turned
+    def _invert_from(self, start: int) -> None:
+        """Inverts the stored bits from the index `start` on, and all the bits that arrive later."""
+        self.bits, self.is_inverted = self.bits[:start] + self.bits[start:].translate(_INVERT), not self.is_inverted
 
 
 def _end_of(pattern: bytes, tolerance: int, bits: bytes, start: int) -> int | None:
-    """Where the first match ends. The first that is within the tolerance may lack as many of the last bits."""
+    """Returns the index at which the first match of `pattern` from `start` on ends in `bits`, or None.
+
+    A match may have up to `tolerance` edits. Missing last bits count as edits too, so the end may be up to that many
+    bits early.
+    """
     if not tolerance:
         return at + len(pattern) if (at := bits.find(pattern, start)) >= 0 else None
     fit = first_fit(bits[start:], pattern, tolerance)
@@ -168,6 +223,7 @@ def _end_of(pattern: bytes, tolerance: int, bits: bytes, start: int) -> int | No
 
 
 def _packed(bits: bytes) -> bytes:
+    """Packs bits that are stored one in each byte into eight in each byte."""
     packed = bitarray(endian="big")
     packed.pack(bits)
     return packed.tobytes()

@@ -1,9 +1,11 @@
-"""Encodes and decodes batches of records. Each record is decoded in the cheapest way that works.
+"""Encodes and decodes batches of consecutive records. Each record is decoded in the cheapest way that works.
 
-Spans: runs of records of the ladder code, far from a file's end, which the kernel takes in a single call.
+The records of a batch are described by `rows`, which has the `Slot.row` of each record in one byte, and by `frame`, the
+frame number of the first record.
 
-A span is given by the `rows` of its records' slots, one in each byte, and by the `frame` number of the first. The
-functions here are the references for the kernel's, and handle each record as any other batch is handled.
+A span is a batch of records of the ladder code that is far from the file's end, so that all its frames are full. The C
+kernel encodes or decodes a span in a single call. The functions marked `@accelerated` are the Python references of
+those calls, and treat a span like any other batch.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,47 +24,59 @@ from kdel.native import accelerated
 from kdel.stream.events import DATA, HEADER, Found, Records, Slot
 from kdel.stream.format1 import Settings, unpack_settings
 from kdel.stream.format1.envelope import Envelope, by_envelope, cut_out, frame_envelope, header_envelope
-from kdel.stream.format1.record import LINK_BYTES, Record, Schedule, digest_of, next_link, slots_of
+from kdel.stream.format1.record import CHAIN_BYTES, Record, Schedule, digest_of, next_chain_hash, slots_of
 from kdel.stream.format1.resync import BRIEF_EFFORT, bits_of, envelope_of, kind_of, locate_in
+
+HASHES_BYTES = CHAIN_BYTES + 32
+"""The size of each frame's entry in the result of `chain_frames`: a chain hash and a SHA-256 digest."""
 
 
 class Batch(NamedTuple):
-    """A stretch of the input that is taken to hold the records with these `rows`, from this `frame` on."""
+    """A part of the input that is expected to hold the records with these `rows`, from the frame number `frame` on."""
 
     schedule: Schedule
     rows: bytes
     frame: int
     starts: tuple[int, ...]
-    """The start of each record in `data`, and then that of whatever follows the last, or -1 if nothing does."""
+    """The bit position in `data` at which each record starts. A last entry gives the start of whatever follows the
+    records, or is -1 if that was not found."""
     base: int
+    """The bit position in the input at which `data` begins."""
     data: bytes
-    """The input from the position `base` on."""
+
     count_edits: bool
 
     def cut(self, start: int, stop: int) -> bitarray:
+        """Returns the bits of `data` from `start` to `stop`."""
         return from_bytes(cut_out(self.data, [start], stop - start)[0], stop - start)
 
     def region(self, i: int, envelope: Envelope, slack: int) -> bitarray:
+        """Returns the bits in which record `i` is expected, with `slack` extra bits at each end."""
         return self.cut(self.starts[i] - slack, self.starts[i] + envelope.length + slack)
 
     def part(self, first: int, stop: int) -> "Batch":
+        """Returns the batch of the records with indices from `first` up to but excluding `stop`."""
         frame = self.schedule.later(Slot(self.frame, self.rows[0]), first).frame
         return self._replace(rows=self.rows[first:stop], frame=frame, starts=self.starts[first : stop + 1])
 
 
-def seal(records: Sequence[Record]) -> list[bytes]:
-    """Returns what is sent for each record. All of them have one schedule."""
+def encode_records(records: Sequence[Record]) -> list[bytes]:
+    """Returns the encoded bytes of each record, including its guard bits. All the records must have the same
+    schedule."""
     sent = [b""] * len(records)
     for envelope, indices in by_envelope(records[0].schedule, [record.slot for record in records]).items():
-        for i, sealed in zip(indices, envelope.seal([records[i].pack() for i in indices]), strict=True):
-            sent[i] = sealed
+        for i, encoded in zip(indices, envelope.encode([records[i].pack() for i in indices]), strict=True):
+            sent[i] = encoded
     return sent
 
 
 def decode_batch(batch: Batch, effort: int = BRIEF_EFFORT) -> tuple[Records, bool]:
-    """Returns the records up to the first that is not as expected, and whether all of them were.
+    """Decodes the records of a batch, up to the first that cannot be decoded or is not the expected one.
 
-    The last record has no count of edits, since that depends on where the next one begins.
+    Returns the records, and whether the whole batch was as expected. A record that reveals the file's length is
+    returned too, but ends the batch. A record that the quick decoders miss gets `effort` percent of the full search.
+
+    If edits are counted, the last record has no count, since that depends on where the next record begins.
     """
     quick, schedule = _QuickDecoding(batch), batch.schedule
     found, searched, is_as_expected = list[Found[Record]](), list[int](), True
@@ -76,8 +90,10 @@ def decode_batch(batch: Batch, effort: int = BRIEF_EFFORT) -> tuple[Records, boo
         is_as_expected = record is not None and is_due and (record.schedule is schedule or record.schedule == schedule)
         if record and is_due and (is_as_expected or record.schedule.settings == schedule.settings):
             found.append(Found(record, start, start + envelope.body, start + envelope.length))
-        if not is_as_expected:  # or else the file's end has come into view, which the later slots did not allow for
+        # A record with a new schedule has revealed the file's length, so the batch's later slots may be wrong.
+        if not is_as_expected:
             break
+    # A record that needed a search may be shifted. Its exact ends matter if it is the last, or if edits are counted.
     for i in searched:
         if i == len(found) - 1 or (batch.count_edits and i < len(found)):
             envelope = quick.envelopes[i]
@@ -89,9 +105,11 @@ def decode_batch(batch: Batch, effort: int = BRIEF_EFFORT) -> tuple[Records, boo
 
 
 def count_edits(found: Found[Record], bits: bitarray, next_start: int | None) -> int:
-    """Aligns what was sent with the `bits` from the record's start on.
+    """Returns the number of edits in a decoded record, by encoding it again and aligning that with the received bits.
 
-    If a record follows at once, all up to its start counts as this one's, so that no edit falls between the two.
+    `bits` is the input from the record's start on. `next_start` is the position of the next record, if known. If the
+    next record follows directly, all the bits before it count as this record's, so that no edit falls between the two.
+    The count is capped at the envelope's `most_edits`.
     """
     envelope = envelope_of(found.record)
     if next_start in (None, found.limit) and _is_intact(bits, envelope):
@@ -106,14 +124,20 @@ def count_edits(found: Found[Record], bits: bitarray, next_start: int | None) ->
 
 
 def _is_intact(bits: bitarray, envelope: Envelope) -> bool:
-    """A codeword between whole guard bits need not be encoded anew to know that it has no edits."""
+    """Returns whether `bits` begin with a codeword between intact guard bits.
+
+    This shows that a record has no edits without encoding it again. It is always False for a code with no quick test.
+    """
     lead, body, length = len(envelope.ones), envelope.body, envelope.length
     has_guards = len(bits) >= length and bits[:lead].all() and not bits[body:length].any()
     return has_guards and envelope.codec.are_codewords([bits[lead:body].tobytes()])[0]
 
 
 class _QuickDecoding:
-    """The records that need no search, by their index in the batch."""
+    """Decodes all the records of a batch that need no search: intact ones, and those with only flips or only deletions.
+
+    `records` has the decoded ones by their index in the batch. `slots` and `envelopes` have an entry for every index.
+    """
 
     def __init__(self, batch: Batch) -> None:
         self._batch, starts = batch, batch.starts
@@ -129,26 +153,33 @@ class _QuickDecoding:
             self._try(codec.recover_many, indices, bits - envelope.missing)
 
     def edits(self, i: int, found: list[Found[Record]]) -> int:
+        """Returns the number of edits in `found[i]`, which must not be the last of the records `found`."""
         start, stop = found[i].start, found[i + 1].start
         return count_edits(found[i], self._batch.cut(start, found[i].limit + self.envelopes[i].slack), stop)
 
     def _words(self, indices: list[int], bits: int) -> list[bytes]:
+        """Returns the first `bits` bits after the leading guard bits of each of the records with these `indices`."""
         offset = self.envelopes[indices[0]].guards[0]
         return cut_out(self._batch.data, [self._batch.starts[i] + offset for i in indices], bits)
 
     def _try(self, decode: Callable[[list[bytes]], Sequence[bytes | None]], indices: list[int], bits: int) -> None:
-        """Runs a decoder on those of the records that are not decoded yet. All of them have one envelope."""
+        """Runs `decode` on those records among `indices` that are not decoded yet, and keeps the ones that pass their
+        tag.
+
+        `decode` gets the first `bits` bits of each received word. All the records must have the same envelope.
+        """
         if indices := [i for i in indices if i not in self.records]:
             slot = self.slots[indices[0]]
             records = kind_of(self._batch.schedule, slot).unpack(decode(self._words(indices, bits)), slot.frame)
             self.records.update({i: record for i, record in zip(indices, records, strict=True) if record})
 
 
-HASHES_BYTES = LINK_BYTES + 32
-
-
 class Shape(NamedTuple):
-    """What the kernel must know of a stream. Each kind of record has its code, its leading ones and its length."""
+    """What the kernel must know about a stream in order to encode or decode a span.
+
+    `settings` are the packed settings. `header` and `frame` each give, for that kind of record, the kernel's object for
+    its code, the number of its leading ones, and its length in bits.
+    """
 
     settings: bytes
     frame_size: int
@@ -157,12 +188,17 @@ class Shape(NamedTuple):
 
 
 def has_spans(settings: Settings) -> bool:
-    """The kernel has these calls only where the processor computes SHA-256. The references would gain nothing."""
+    """Returns whether the kernel can encode and decode whole spans of a stream with these settings.
+
+    It can for the ladder code, on a processor with SHA-256 instructions. The Python references would gain no speed.
+    """
     return settings.scheme == "ladder" and native.COMPILED and "open_span" in native.EXTENSION
 
 
 @lru_cache(maxsize=8)
 def shape_of(settings: Settings) -> Shape:
+    """Returns the Shape of a stream of the ladder code."""
+
     def kind(envelope: Envelope) -> tuple[Any, int, int]:
         assert isinstance(envelope.code, Ladder)
         return envelope.code.batch.kernel, len(envelope.ones), envelope.length
@@ -172,37 +208,52 @@ def shape_of(settings: Settings) -> Shape:
 
 
 @accelerated
-def chain_frames(data: bytes, size: int, link: bytes) -> bytes:
-    """Returns the chain hash before each frame of `size` bytes and its digest, and then the last chain hash."""
+def chain_frames(data: bytes, size: int, chain_hash: bytes) -> bytes:
+    """Computes the chain hashes of `data`, which consists of frames of `size` bytes, starting from `chain_hash`.
+
+    Returns, concatenated, the chain hash before each frame followed by that frame's SHA-256 digest, and at the end the
+    chain hash after the last frame.
+    """
     parts = []
     for digest in digests([data[at : at + size] for at in range(0, len(data), size)], size, 0, size):
-        parts.append(link + digest)
-        link = next_link(link, digest)
-    return b"".join(parts) + link
+        parts.append(chain_hash + digest)
+        chain_hash = next_chain_hash(chain_hash, digest)
+    return b"".join(parts) + chain_hash
 
 
 def records_of(schedule: Schedule, rows: bytes, frame: int, data: bytes, parity: bytes, hashes: bytes) -> list[Record]:
-    """`data` and `parity` hold the frames of the two sorts, and `hashes` is what `chain_frames` gave for the data."""
+    """Returns the records of a span.
+
+    `data` and `parity` are its concatenated data frames and parity frames, and `hashes` is the result of `chain_frames`
+    for `data`.
+    """
     records, size, frames, parity_frames = [], schedule.settings.frame, 0, 0
     for slot in slots_of(rows, frame):
-        link, digest = (
-            hashes[frames * HASHES_BYTES :][part] for part in (slice(LINK_BYTES), slice(LINK_BYTES, HASHES_BYTES))
-        )
+        entry = hashes[frames * HASHES_BYTES : (frames + 1) * HASHES_BYTES]
+        chain_hash, digest = entry[:CHAIN_BYTES], entry[CHAIN_BYTES:]
         if slot.row == DATA:
-            records.append(Record(schedule, slot, link, data[frames * size : (frames + 1) * size], digest))
+            records.append(Record(schedule, slot, chain_hash, data[frames * size : (frames + 1) * size], digest))
         else:
             content = b"" if slot.row == HEADER else parity[parity_frames * size : (parity_frames + 1) * size]
-            records.append(Record(schedule, slot, link, content, digest_of(content)))
-        frames, parity_frames = frames + (slot.row == DATA), parity_frames + slot.is_parity
+            records.append(Record(schedule, slot, chain_hash, content, digest_of(content)))
+        if slot.row == DATA:
+            frames += 1
+        elif slot.is_parity:
+            parity_frames += 1
     return records
 
 
 @accelerated
 def seal_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes, hashes: bytes) -> bytes | None:
-    """Returns what is sent for the records, or None if one of them has no certified codeword."""
+    """Encodes a span, and returns the concatenated bytes of its records. See `records_of` for the arguments.
+
+    Returns None if for some record no salt gives a codeword that passes the ladder's certificate.
+    """
     try:
         return b"".join(
-            seal(records_of(Schedule(unpack_settings(shape.settings), None), rows, frame, data, parity, hashes))
+            encode_records(
+                records_of(Schedule(unpack_settings(shape.settings), None), rows, frame, data, parity, hashes)
+            )
         )
     except InputError:
         return None
@@ -212,10 +263,11 @@ def seal_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes,
 def open_span(
     shape: Shape, rows: bytes, frame: int, bits: bytes, starts: tuple[int, ...], only_intact: bool
 ) -> tuple[int, bytes, bytes, bytes]:
-    """Decodes records for as long as each yields to a quick decoder, has its slot, and continues the one before.
+    """Decodes the records of a span from the received `bits`, for as long as the quick decoders succeed.
 
-    Returns their count, their data, and the chain hashes before and after them. The last of the `starts` is that of
-    whatever follows the records, or -1.
+    It also stops at a record that has the wrong slot or does not continue the chain hashes, and with `only_intact` at a
+    record that has any edits. `starts` is as in `Batch`. Returns the number of decoded records, the concatenated data
+    of their frames, the chain hash before them and the chain hash after them.
     """
     schedule, records = Schedule(unpack_settings(shape.settings), None), list[Record]()
     batch = Batch(schedule, rows, frame, starts, 0, bits, count_edits=False)
@@ -224,7 +276,7 @@ def open_span(
         if record.schedule != schedule or (records and record.hash_before != records[-1].hash_after):
             break
         if only_intact and (
-            following != found.limit or batch.cut(found.start, following).tobytes() != seal([record])[0]
+            following != found.limit or batch.cut(found.start, following).tobytes() != encode_records([record])[0]
         ):
             break
         records.append(record)

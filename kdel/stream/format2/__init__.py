@@ -1,18 +1,19 @@
-"""Format 2: packets of a multilevel polar code with markers, for channels with random damage. See docs/reference/format-2.md.
+"""Format 2: a stream of packets of a multilevel polar code with markers, for channels with random errors.
 
-It is a concatenated code. The inner code protects each packet. The outer one is a Reed-Solomon erasure code across
-packets, for those whose checksum fails. Its promise is a measured failure rate, and no guarantee.
+The bits are specified in docs/reference/format-2.md. The format is a concatenated code. The inner code protects each
+packet. The outer code is a Reed-Solomon erasure code across packets, which rebuilds those whose checksum fails. The
+format offers a measured failure rate, and no guarantee. The package uses these terms:
 
-packet   a sync word, a label and one codeword, which holds a beacon, data or parity
-beacon   a packet that describes the stream, and is repeated so that a receiver can join anywhere
-label    a fixed pattern that says whether the packet is a beacon, and how long it is
-framing  the sync word, the labels and the beacons' code, of which there is one set for each unit and strength
-shard    the part of a data packet that parity covers
+- A packet is a sync word, a label and one codeword. It holds a header, data or parity.
+- A header is a packet that describes the stream. It is repeated, so that a receiver can join anywhere.
+- A sync word is a fixed pattern by which the start of a packet is found.
+- A label is a fixed pattern that says whether the packet is a header, and how long its codeword is.
+- A framing is a sync word, its labels and the code of the headers. There is one for each unit and strength.
+- A shard is the part of a data packet that parity covers.
 
-To write, `shape` makes the encoder's choices and `writer` follows them. To read, `scanner` finds what may be packets,
-`opener` decodes them, and `reader` follows one stream. Most of these load numpy, so they are imported on first use.
-
-What a user asks of a stream of format 2.
+`framing` and `header` define the bits, and `writer` makes a stream. To read one, `scanner` finds candidate packets,
+`packets` decodes them, and `reader` follows the stream. Most of these modules load numpy, so they are imported on first
+use. This module holds only the settings that a user chooses.
 """
 
 from dataclasses import dataclass
@@ -24,12 +25,18 @@ from kdel.rates import Rates
 
 VERSION = 2
 LIVE_RATES = Rates(0.001, 0, 0.001)
-ROOM_FOR_FLIPS = 1e-4
-"""Real links flip bits, so a flip rate that is left out is not 0."""
+"""The error rates for which a live stream is encoded if the user gives none."""
+DEFAULT_FLIP_RATE = 1e-4
+"""The flip rate that is assumed if the user gives only other rates. It is not 0, because real links flip bits."""
 
 
 @dataclass(frozen=True)
 class SoftSettings:
+    """The settings of a stream of format 2. Invalid values raise InputError.
+
+    The class variables give it the same interface as the `Settings` of format 1.
+    """
+
     version: ClassVar[int] = VERSION
     noun: ClassVar[str] = "packet"
     scheme: ClassVar[str] = "soft"
@@ -37,21 +44,22 @@ class SoftSettings:
     caveat: ClassVar[str] = ""
 
     rates: Rates
-    """The rates of the worst channel that the stream is for."""
+    """The error rates of the worst channel that the stream is meant to survive."""
     unit: str = "bit"
     parity: int | None = None
-    """Parity packets for each 100 of data. None leaves it to the encoder."""
+    """The number of parity packets for each 100 data packets. None leaves the choice to the encoder."""
     live: bool = False
     frame: int | None = None
-    """Bytes of data in a full packet. The encoder chooses it, so only a stream that was read has it."""
+    """The number of data bytes in a full packet. The encoder chooses it, so it is None in a user's own settings."""
 
     @property
     def promise(self) -> str:
+        """The channel for which the stream is encoded, as a phrase for the user."""
         return f"for {self.unit}s with {self.rates}"
 
     def __post_init__(self) -> None:
         if self.unit not in ("bit", "byte"):
-            raise InputError(f"a stream's unit is bit or byte, not {self.unit!r}; bases are for words")
+            raise InputError(f"a stream's unit is bit or byte, not {self.unit!r}; bases are for bare codewords")
         if not 0 <= (self.parity or 0) <= 100:
             raise InputError(f"parity is a percentage from 0 to 100, not {self.parity}")
         if self.live and self.parity:

@@ -1,4 +1,8 @@
-"""What a receiver must know beforehand (sync words, labels and the codes of beacons), and the search for sync words."""
+"""The fixed parts of format 2, which a receiver knows before it has read a header, and the search for sync words.
+
+A packet is a sync word, a label and a codeword. The sync word marks the packet's start, and the label tells the kind
+and the length of the codeword. Positions count bits of the input.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -13,12 +17,18 @@ from kdel.rates import Rates
 from kdel.stream.buffer import BitBuffer
 
 SIGNATURE = bytes.fromhex("ff80b25ab253b290e8919adba8f9d13d6463ab36940a4efe11eaf6797c27799956c50a8800")
-"""A stream begins with this beacon of format 1, which names version 2."""
+"""The bytes with which every stream of format 2 begins. They are a header of format 1 that names version 2."""
 SIZES = tuple(quarters << shift for shift in range(6, 15) for quarters in (4, 5, 6, 7))[:33]
-"""The lengths that a soft word can have, in bits: 256, 320, 384, 448, 512, 640 and so on up to 65,536."""
+"""The lengths that a packet's codeword can have, in bits: 256, 320, 384, 448, 512, 640 and so on up to 65,536."""
+OVERLAP = 384
+"""The number of bits by which consecutive search windows overlap. Any sync word fits in them, even with insertions."""
+_WINDOW = 1 << 12
+"""The length of the first window that `first_sync` searches, in bits."""
 
 
 class Label(NamedTuple):
+    """What a packet's label says: whether the packet is a header, and the length of its codeword in bits."""
+
     is_header: bool
     bits: int
 
@@ -27,16 +37,21 @@ LABELS = tuple(Label(is_header, bits) for is_header in (False, True) for bits in
 
 
 class Framing(NamedTuple):
+    """The sync word, the labels and the code of the headers, for one unit and one strength. All lengths are in bits."""
+
     unit: int
-    """The bits of a unit. All lengths here are in bits."""
+    """The number of bits in a unit: 1 or 8."""
     strength: int
+    """0, 1 or 2. A stronger framing survives a noisier channel, and has more overhead."""
     sync_bits: int
     tolerance: int
-    """The edits with which the sync word is still found."""
+    """The most edits with which the sync word is still recognised."""
     worst: Rates
-    """The channel that is assumed until a beacon has been read."""
+    """The error rates that are assumed until a header has been read."""
     header_period: int
+    """The distance between the markers in a header's codeword."""
     header_levels: tuple[tuple[int, int], ...]
+    """The two redundancy parameters, (share, spare), of each level of a header's codeword."""
 
     @property
     def label_bits(self) -> int:
@@ -47,21 +62,22 @@ class Framing(NamedTuple):
         return _pattern(f"kdel sync {self.unit} {self.strength}", self.sync_bits)
 
     def label(self, label: Label) -> bitarray:
+        """Returns the bits that are sent for `label`."""
         return _pattern(f"kdel label {LABELS.index(label)}", self.label_bits)
 
     def length(self, bits: int) -> int:
-        """The length of a packet whose word has that many bits."""
+        """Returns the length of a whole packet whose codeword has `bits` bits."""
         return self.sync_bits + self.label_bits + bits
 
     def units(self, bits: bitarray) -> bytes:
-        """The units that these bits make up, one in each byte."""
+        """Splits `bits` into units, and returns those with one unit in each byte."""
         return bits.unpack() if self.unit == 1 else bits.tobytes()
 
     def next_sync(self, buffer: BitBuffer, start: int, stop: int) -> int | None:
-        """Where the first sync word ends that lies between two positions.
+        """Returns the position at which the first sync word between `start` and `stop` ends, or None if there is none.
 
-        A sync word that lacks its last units is within the tolerance too, so the first fit may be too early. A better
-        one is therefore looked for in the label's length after it.
+        A sync word without its last few units is within the tolerance too, so the first match may end too early. A
+        match with fewer edits is therefore looked for up to one label's length after it.
         """
         start += -start % self.unit
         if stop <= start:
@@ -88,26 +104,23 @@ FRAMINGS = (
 
 @cache
 def _pattern(seed: str, bits: int) -> bitarray:
+    """Returns `bits` pseudo-random bits that are derived from `seed`."""
     return from_bytes(hashlib.shake_128(seed.encode()).digest(bits // 8))
-
-
-OVERLAP = 384
-"""Any sync word fits in so many bits, with its insertions. Stretches that are searched overlap by as much."""
-_WINDOW = 1 << 12
 
 
 def first_sync(
     buffer: BitBuffer, start: int, stop: int, framings: Sequence[Framing] = FRAMINGS
 ) -> tuple[int, Framing] | None:
-    """The first sync word that lies between two positions: where it ends, and its framing.
+    """Finds the first sync word of any of the `framings` between `start` and `stop`.
 
-    The stretches that are searched double in length, so the time is linear in the distance to it.
+    Returns the position at which it ends and its framing, or None if there is none. The windows that are searched
+    double in length, so the time is linear in the distance to the sync word.
     """
     size = _WINDOW
     while True:
         end = min(stop, start + size)
         found = [(at, framing) for framing in framings if (at := framing.next_sync(buffer, start, end)) is not None]
-        # Close to the window's end, a better end of the same word may lie just outside.
+        # A match close to the window's end is left to the next window, where the same sync word may match better.
         if found and (min(found)[0] < end - OVERLAP // 2 or end == stop):
             return min(found)
         if end == stop:

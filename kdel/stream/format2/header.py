@@ -1,6 +1,11 @@
-"""All that a receiver needs to read a stream's other packets, and the order and sizes that follow from it.
+"""The contents of the packets of format 2.
 
-The message of one soft word: four bytes of head, a body, and a tag that binds them to their stream.
+`Packet` is the message of one codeword: four bytes that give its number, kind and value, then a body, and then a tag.
+The tag is a checksum that also covers the stream's name, and so binds the packet to its stream. `Header` is the content
+of a header packet. It has all that a receiver needs to read the other packets, and determines their order and sizes.
+
+A stream is either live or a file's. The data packets of a file's stream carry a chain hash, which is a hash of all the
+data up to the end of that packet.
 """
 
 import struct
@@ -18,50 +23,74 @@ from kdel.stream.format2 import VERSION, SoftSettings
 from kdel.stream.format2.framing import SIZES, Framing, Label
 
 DATA, LAST, PARITY, HEADER = range(4)
+"""The kinds of packet: data, the stream's last data, parity and header."""
 HEAD_BYTES, TAG_BYTES, CHAIN_BYTES = 4, 8, 8
+"""The sizes of a packet's number, kind and value together, of its tag, and of a chain hash."""
 OVERHEAD = HEAD_BYTES + TAG_BYTES
+"""The number of bytes in every packet's message besides its body."""
 FILE_OVERHEAD = OVERHEAD + CHAIN_BYTES + 2
-"""A file's packets carry a chain hash, and leave room for the two bytes by which a parity packet's body is longer."""
+"""The number of bytes besides the data in a data packet of a file's stream. Such a packet also has a chain hash, and
+leaves two bytes free, because the body of a parity packet is that much longer."""
 _NUMBERS = 1 << 16
+"""Packet numbers are sent modulo this number."""
+
+HEADER_EVERY = 15
+"""The number of data packets from one header to the next."""
+_FIELDS = struct.Struct(">4sI3HBBB")
+"""The fixed part of a header's body: the stream's name, the next packet's number, the three error rates, the partition,
+the index of the full packet's size, and the parity. Three bytes for each level follow."""
+_LIVE, _CLOSING = 1, 2
+"""The flags in the `value` of a header packet."""
+_SPLITS = (1, 2, 4)
+"""The values that a partition's `split` can have. A header stores the index into this tuple."""
+_PER_RATE = 100_000
+"""A header stores each error rate as a whole number of errors per this many units."""
 
 
 class Packet(NamedTuple):
+    """The message of one codeword, without its tag."""
+
     number: int
-    """Data packets are numbered from 0. Parity has the number of the last one in its group."""
+    """The number of a data packet, from 0. A parity packet has that of its group's last data packet, and a header has
+    0."""
     kind: int
     value: int
-    """The length of the data, or the row of parity."""
+    """The length of the data, or a parity packet's index in its group's parity, or a header's version and flags."""
     body: bytes
 
     @property
     def shard(self) -> bytes:
+        """The part of the packet that parity covers: its kind and value in two bytes, and then its body."""
         return (self.kind << 14 | self.value).to_bytes(2, "big") + self.body
 
     @classmethod
     def of_shard(cls, number: int, shard: bytes) -> "Packet":
+        """Returns the packet that has this `number` and `shard`."""
         return cls(number, shard[0] >> 6, int.from_bytes(shard[:2], "big") % (1 << 14), shard[2:])
 
     def pack(self, stream: bytes, size: int) -> bytes:
-        """The message of `size` bytes that carries this packet in the stream of that name."""
+        """Returns the packet as a message of `size` bytes, with the tag for the stream whose name is `stream`."""
         shard = self.shard.ljust(size - 2 - TAG_BYTES, b"\0")
         return (self.number % _NUMBERS).to_bytes(2, "big") + shard + _tag(stream, self.number, shard)
 
 
-def unpack(content: bytes, stream: bytes, near: int) -> Packet | None:
-    """The packet in a decoded message, or None unless it passes its tag, which covers the name of its `stream`.
+def unpack(content: bytes, stream: bytes, near_number: int) -> Packet | None:
+    """Returns the packet in a decoded message, or None if its tag is not valid for the stream whose name is `stream`.
 
-    Only 16 bits of its number are sent, so the number closest to `near` is taken. The tag covers the whole number.
+    Only 16 bits of a packet's number are sent, so the number closest to `near_number` is taken. The tag covers the
+    whole number.
     """
     number, shard = int.from_bytes(content[:2], "big"), content[2:-TAG_BYTES]
-    number += max(0, (near - number + _NUMBERS // 2) // _NUMBERS) * _NUMBERS
-    is_sound = len(content) >= OVERHEAD and _tag(stream, number, shard) == content[-TAG_BYTES:]
-    return Packet.of_shard(number, shard) if is_sound else None
+    number += max(0, (near_number - number + _NUMBERS // 2) // _NUMBERS) * _NUMBERS
+    is_valid = len(content) >= OVERHEAD and _tag(stream, number, shard) == content[-TAG_BYTES:]
+    return Packet.of_shard(number, shard) if is_valid else None
 
 
 def next_chain_hash(before: bytes, kind: int, data: bytes) -> bytes:
-    """A hash of a file up to and with this data, and of whether it ends there.
+    """Returns the chain hash of a data packet. It covers the packet's `data`, and its `kind`, which says if the file
+    ends.
 
-    `before` is that of the packet before, or the stream's name for the first packet.
+    `before` is the chain hash of the previous data packet, or the stream's name for the first packet.
     """
     return sha256(before + bytes([kind]) + data).digest()[:CHAIN_BYTES]
 
@@ -70,26 +99,25 @@ def _tag(stream: bytes, number: int, shard: bytes) -> bytes:
     return sha256(b"kdel2" + stream + number.to_bytes(8, "big") + shard).digest()[:TAG_BYTES]
 
 
-HEADER_EVERY = 15
-_FIELDS = struct.Struct(">4sI3HBBB")
-_LIVE, _CLOSING = 1, 2
-_SPLITS = (1, 2, 4)
-_PER_RATE = 100_000
-
-
 class Header(NamedTuple):
+    """The description of a stream, and the position in that stream of the header packet that carries it."""
+
     framing: Framing
     profile: Profile
+    """The partition and the redundancy of the codewords of all data and parity packets."""
     rates: Rates
+    """The error rates that a decoder should assume."""
     bits: int
-    """The length of a full packet's word."""
+    """The length of a full packet's codeword."""
     parity: int
+    """The number of parity packets for each 100 data packets."""
     live: bool
     stream: bytes = bytes(4)
-    """The stream's name."""
+    """The stream's name: four bytes that tell it from other streams, and that the tags of its packets cover."""
     number: int = 0
     """The number of the data packet that comes next."""
     closing: bool = False
+    """Whether this is the header that ends a file's stream."""
 
     @property
     def settings(self) -> SoftSettings:
@@ -101,51 +129,56 @@ class Header(NamedTuple):
 
     @property
     def frame(self) -> int:
+        """The number of data bytes in a full packet."""
         return self.capacity(self.bits)
 
-    @property
-    def is_opening(self) -> bool:
-        return not (self.number or self.closing)
-
     def is_like(self, other: "Header") -> bool:
-        """Whether both describe the same stream, wherever in it they stand."""
+        """Returns whether both headers describe the same stream, whatever their positions in it."""
         return self._replace(number=other.number, closing=other.closing) == other
 
     def capacity(self, bits: int) -> int:
-        """Bytes of data in a packet with such a word."""
+        """Returns the number of data bytes that fit in a packet whose codeword has `bits` bits."""
         return _message_bytes(self.profile, bits) - (OVERHEAD if self.live else FILE_OVERHEAD)
 
     def label_for(self, size: int) -> Label:
-        """The label of the shortest packet that holds this much data, and in a file's stream also its parity."""
+        """Returns the label of the shortest packet that holds `size` bytes of data.
+
+        In a file's stream, a packet with that label is also long enough for the parity of such data packets.
+        """
         sizes = sizes_up_to(self.bits, self.live)
         return Label(False, self.bits if size == self.frame else next(b for b in sizes if self.capacity(b) >= size))
 
     @property
     def own_label(self) -> Label:
+        """The label of the header packet itself, which has the shortest codeword that holds this header."""
         size = OVERHEAD + _FIELDS.size + 3 * len(self.profile.levels)
         return Label(True, next(bits for bits in SIZES if _message_bytes(header_profile(self.framing), bits) >= size))
 
     def parity_rows(self, packets: int) -> int:
-        """The parity packets of a group of that many. A short group keeps two, as a burst can hit two neighbours."""
+        """Returns the number of parity packets for a group of `packets` data packets.
+
+        A short group gets at least two if `parity` allows, because one burst can hit two adjacent packets.
+        """
         return min(self.parity, 1 + ceil_div(packets * self.parity, GROUP))
 
     def ordinal(self, packet: Packet) -> int:
-        """How many data and parity packets are sent before this one."""
+        """Returns the number of data and parity packets that are sent before the data or parity `packet`."""
         before = packet.number + packet.number // GROUP * self.parity
         return before + 1 + packet.value if packet.kind == PARITY else before
 
     @property
     def next_ordinal(self) -> int:
-        """How many are sent before this beacon."""
+        """The number of data and parity packets that are sent before this header."""
         groups, rest = divmod(self.number, GROUP)
         return self.number + groups * self.parity + (self.parity_rows(rest) if self.closing and rest else 0)
 
-    def spares(self, packets: int) -> int:
-        """The beacons and parity packets of a file that has so many data packets."""
+    def non_data_packets(self, packets: int) -> int:
+        """Returns the number of headers and parity packets in the stream of a file that has `packets` data packets."""
         groups, last = divmod(packets - 1, GROUP)
         return ceil_div(packets, HEADER_EVERY) + 1 + groups * self.parity_rows(GROUP) + self.parity_rows(last + 1)
 
     def as_packet(self) -> Packet:
+        """Returns the packet that carries this header. `read_header` is the inverse."""
         partition = self.profile.partition
         shape = _SPLITS.index(partition.split) << 4 | (partition.period.bit_length() - 1)
         rates = (int(rate * _PER_RATE + 1e-6) for rate in self.rates)  # rounded down, to stay within the limits
@@ -155,7 +188,10 @@ class Header(NamedTuple):
 
 
 def read_header(packet: Packet, framing: Framing) -> Header:
-    """The beacon in a packet that passed its tag. Raises DecodeError if no stream can be like that."""
+    """Returns the Header in a header packet that has passed its tag, and was received with this `framing`.
+
+    Raises DecodeError if the header is of another version, or if its settings are invalid.
+    """
     if packet.value >> 8 != VERSION:
         raise DecodeError(f"this stream has format version {packet.value >> 8}; install a later kdel")
     try:
@@ -165,29 +201,38 @@ def read_header(packet: Packet, framing: Framing) -> Header:
             struct.unpack_from(">HB", packet.body, _FIELDS.size + 3 * i) for i in range(len(partition.levels))
         )
         channel = Rates(*(rate / _PER_RATE for rate in rates))
-        flags = bool(packet.value & _LIVE), bool(packet.value & _CLOSING)
+        live, closing = bool(packet.value & _LIVE), bool(packet.value & _CLOSING)
         header = Header(
-            framing, Profile(partition, levels), channel, SIZES[size], parity, flags[0], stream, number, flags[1]
+            framing, Profile(partition, levels), channel, SIZES[size], parity, live, stream, number, closing
         )
+        # Building `header.settings` checks the rates and the parity, and raises a ValueError if they are invalid.
         if partition.period <= SIZES[0] and header.frame > 0 and header.settings:
             return header
     except (struct.error, IndexError, ValueError):
         pass
-    raise DecodeError("the stream's beacon asks for the impossible")
+    raise DecodeError("the settings in the stream's header are impossible")
 
 
 def sizes_up_to(bits: int, live: bool) -> tuple[int, ...]:
-    """The lengths of word that the encoder uses. A profile that had to suit more would waste bits in the longest."""
+    """Returns the codeword lengths that the encoder uses in a stream whose full packets have `bits` bits.
+
+    The range is limited because one profile has to suit all these lengths. A wider range would waste bits in the
+    longest.
+    """
     return SIZES[2 if live else max(0, SIZES.index(bits) - 8) : SIZES.index(bits) + 1]
 
 
 def header_profile(framing: Framing) -> Profile:
+    """Returns the partition and the redundancy of the codewords of headers with this `framing`."""
     return Profile(Partition(framing.header_period, 1), framing.header_levels)
 
 
 @lru_cache(maxsize=48)
 def word_for(framing: Framing, profile: Profile, label: Label) -> SoftWord:
-    """The soft word of a packet. Its label is the word's known prefix, and so helps to find the drift at the start."""
+    """Returns the encoder and decoder for the codeword of a packet with this `label`.
+
+    The label's bits are a known prefix of the codeword, and so help the decoder to find the drift at its start.
+    """
     prefix = framing.label(label).unpack()
     return SoftWord(label.bits, framing.unit, profile.partition, profile.redundancy(label.bits), prefix)
 

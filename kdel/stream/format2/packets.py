@@ -1,10 +1,13 @@
-"""Decodes the packet that begins at a sync word.
+"""Decodes single packets of format 2, and presents them to the assembler.
 
-A decoded packet as the assembler sees it.
+The scanner finds a sync word, reads the label after it with `labels_at`, and cuts out a `Candidate`. Decoding turns
+that into a `Received` or a `FailedPacket`. A `Record` then wraps a received packet in the interface that the assembler
+uses. Positions count bits of the input. A packet's tag is its checksum, and its markers are the known bits of its
+codeword, from which the error rates can be estimated even if decoding fails.
 
-Each data packet of a file carries a chain hash up to its own end, so neither a packet of another file nor one that was
-rebuilt wrongly can pass. Beacons and parity have no such hash, and two versions of a file can have the same name. What
-those packets say about the file's length is therefore only a claim.
+Each data packet of a file carries a chain hash of the data up to its own end, so a packet of another file, or one that
+was rebuilt wrongly, is detected. Headers and parity packets have no such hash, and two versions of a file can have the
+same stream name. What those packets say about the file's length is therefore only a claim.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -40,57 +43,64 @@ from kdel.stream.format2.header import (
 )
 
 _BEYOND_CHANCE = 25.0
-"""A log-likelihood of the markers that no search through junk reaches by chance."""
+"""The log-likelihood of the markers above which a failed candidate is certainly a packet. Junk does not reach it by
+chance."""
 _CLOSE_LABELS = 3
+"""The most labels that are tried for one candidate."""
 _CLEAR_LABEL = 10.0
-"""With a lower log-likelihood, the likeliest label may well be wrong."""
+"""The log-likelihood below which even the likeliest label may well be wrong."""
 _USUAL_HEADER = 5120
-"""The longest word that kdel's own beacons have."""
+"""The length in bits of the longest codeword that kdel's own encoder uses for a header."""
 _FEW_EDITS = Rates(0.005, 0.005, 0.005)
-"""A label is allowed at least these rates, as the end of its sync word may be misjudged."""
+"""The lowest error rates that are assumed when a label is read, since the end of its sync word may be misjudged."""
 
 
-class Cut(NamedTuple):
-    """A stretch of the input that may be a packet."""
+class Candidate(NamedTuple):
+    """A part of the input that may be a packet."""
 
     framing: Framing
     labels: tuple[Label, ...]
-    """The labels that it may have, the likeliest first."""
+    """The labels that the packet may have, the likeliest first."""
     label_at: int
-    """Where its sync word ends and its label begins."""
-    got: bytes
-    """The units from there on, one in each byte."""
-    near: int = 0
-    """The packet number that is expected."""
+    """The position at which the sync word ends and the label begins."""
+    units: bytes
+    """The received units from `label_at` on, one in each byte."""
+    near_number: int = 0
+    """Roughly the packet number that is expected. It restores the high bits of the number, which are not sent."""
     is_incomplete: bool = False
-    """Whether more of it may yet arrive."""
+    """Whether more of the packet may still arrive."""
     has_sync: bool = True
-    """Whether its sync word was seen. If not, it is tried because the packet before it ended there."""
+    """Whether a sync word was seen. If not, this position is tried only because the previous packet ended there."""
     confidence: bytes = b""
-    """That of each unit, if they are bits from soft symbols."""
+    """The confidence of each unit, from 0 to 255, if the units are bits from soft symbols. Otherwise it is empty."""
 
     @property
     def copy(self) -> Copy:
-        return Copy(np.frombuffer(self.got, np.uint8), np.frombuffer(self.confidence, np.uint8))
+        """The units and their confidence, in the form that the decoder of codewords takes."""
+        return Copy(np.frombuffer(self.units, np.uint8), np.frombuffer(self.confidence, np.uint8))
 
-    def unforeseen(self, rates: Rates) -> Rates:
-        """The rates, less the flips that the confidence already allows for."""
+    def residual_rates(self, rates: Rates) -> Rates:
+        """Returns `rates` with the flip rate reduced by the flips that the symbols' confidence already accounts for.
+
+        At least a twentieth of the flip rate remains. Without soft symbols, `rates` is returned unchanged.
+        """
         if not self.confidence:
             return rates
-        return rates._replace(flip=max(rates.flip - self.foreseen_flips, rates.flip / 20))
+        return rates._replace(flip=max(rates.flip - self.expected_flips, rates.flip / 20))
 
     @property
-    def foreseen_flips(self) -> float:
-        """The share of the signs that is wrong, judging by the confidence of the soft symbols."""
+    def expected_flips(self) -> float:
+        """The expected fraction of wrong bits according to the symbols' confidence, or 0 without soft symbols."""
         return (1 - float(self.copy.confidence.mean()) / 255) / 2 if self.confidence else 0.0
 
     @property
     def start(self) -> int:
+        """The position at which the sync word begins, assuming that it has no indels."""
         return self.label_at - self.framing.sync_bits
 
 
 class Received(NamedTuple):
-    """A packet that passed its tag, and the stretch of the input that it took."""
+    """A packet that has passed its tag, and the positions at which it starts and stops in the input."""
 
     packet: Packet
     framing: Framing
@@ -98,38 +108,45 @@ class Received(NamedTuple):
     start: int
     stop: int
     edits: Rates
-    """The count of each kind of edit in it. They are zeros in a data packet unless counting was asked for."""
+    """The numbers of deletions, insertions and flips in the packet. Except in a header, they are zeros unless counting
+    was asked for."""
 
 
 class FailedPacket(NamedTuple):
-    """A cut that gave no packet."""
+    """A candidate that could not be decoded."""
 
-    cut: Cut
+    candidate: Candidate
     framing: Framing
     start: int
     channel: Rates | None
-    """The rates that it appears to have met. None if its markers fit so badly that it may be no packet at all."""
+    """The error rates estimated from the markers, or None if the markers fit so badly that this may be no packet at
+    all."""
 
 
 def labels_at(
     buffer: BitBuffer, framing: Framing, start: int, header: Header | None, is_predicted: bool = False
 ) -> tuple[Label, ...]:
-    """The labels that the bits from `start` on may be, the likeliest first. Without a `beacon`, only those of beacons.
+    """Returns the labels that the bits from the position `start` on may be, the likeliest first.
 
-    If it `is_predicted` by the packet before that a label begins there, the likeliest are given however badly they fit.
-    So they are after a sync word that is unlikely to be there by chance.
+    `header` describes the current stream. If it is None, only the labels of headers are returned. `is_predicted` says
+    that a label should begin at `start` because the previous packet ended just before.
+
+    Normally only labels that fit well are returned, so there may be none. But if a packet is expected here, the
+    likeliest labels that the stream can have are returned however badly they fit. A packet is expected if
+    `is_predicted`, or if the sync word is unlikely to be a chance match, because it is exact or belongs to one of the
+    stronger framings.
     """
     patterns, exact = _patterns(framing)
     count, units = patterns.shape
     if label := exact.get(framing.units(buffer.cut(start, start + framing.label_bits))):
         return (label,) if header or label.is_header else ()
-    got = framing.units(buffer.cut(start, start + 2 * framing.label_bits))
+    received = framing.units(buffer.cut(start, start + 2 * framing.label_bits))
     rates = Rates(*map(max, header.rates, _FEW_EDITS)) if header else framing.worst
-    reads = Reads(np.frombuffer(got, np.uint8), np.tile([0, len(got)], (count, 1)), units, framing.unit)
+    reads = Reads(np.frombuffer(received, np.uint8), np.tile([0, len(received)], (count, 1)), units, framing.unit)
     fits = reads.log_likelihoods(patterns, np.full(units, (1 << framing.unit) - 1, np.uint8), rates)
     ranked = [LABELS[i] for i in np.argsort(-fits)]
-    is_due = is_predicted or framing.strength or buffer.cut(start - framing.sync_bits, start) == framing.sync
-    if is_due and fits.max() < _CLEAR_LABEL:
+    is_expected = is_predicted or framing.strength or buffer.cut(start - framing.sync_bits, start) == framing.sync
+    if is_expected and fits.max() < _CLEAR_LABEL:
         sizes = sizes_up_to(header.bits, header.live) if header else ()
         likely = [each for each in ranked if (each.bits <= _USUAL_HEADER if each.is_header else each.bits in sizes)]
         return tuple(likely[:_CLOSE_LABELS])
@@ -138,86 +155,113 @@ def labels_at(
 
 
 def longest(framing: Framing, labels: Sequence[Label], rates: Rates) -> int:
-    """The bits after its sync word that a packet can take, on a channel that inserts twice as much as was assumed."""
+    """Returns the most bits that a packet with one of these `labels` can take after its sync word.
+
+    This allows for twice the insertion rate in `rates`, and a small margin.
+    """
     units = max(framing.label_bits + label.bits for label in labels) // framing.unit
     return (int(units * (1.01 + 2 * rates.insert)) + 16) * framing.unit
 
 
-def open_cuts(
-    header: Header | None, count_edits: bool, cuts: Sequence[Cut], only_intact: bool = False
+def decode_candidates(
+    header: Header | None, count_edits: bool, candidates: Sequence[Candidate], only_intact: bool = False
 ) -> list[Received | FailedPacket]:
-    """What each cut holds. Without their stream's beacon, only beacons can be read.
+    """Decodes each candidate, and returns a Received or a FailedPacket for each, in the same order.
 
-    Cuts with the same label are first read all at once as if they were intact, and only the others are decoded.
+    `header` describes their stream. If it is None, only headers can be decoded. Candidates with the same label are
+    first read all at once on the assumption that they are intact. Only those that fail get the full decoder, and with
+    `only_intact` not even those.
     """
 
-    def decode(cut: Cut) -> Received | FailedPacket:
-        return FailedPacket(cut, cut.framing, cut.start, None) if only_intact else _decode(header, cut, count_edits)
+    def decode(candidate: Candidate) -> Received | FailedPacket:
+        return (
+            FailedPacket(candidate, candidate.framing, candidate.start, None)
+            if only_intact
+            else _decode(header, candidate, count_edits)
+        )
 
-    def open_alike(key: tuple[Framing, Label], alike: list[Cut]) -> list[Received | FailedPacket]:
+    def decode_alike(key: tuple[Framing, Label], alike: list[Candidate]) -> list[Received | FailedPacket]:
+        """Decodes the candidates `alike`, which all have the framing and the likeliest label in `key`."""
         framing, label = key
         if (word := _word(header, framing, label)) is None:
             return list(map(decode, alike))
-        rows = np.frombuffer(b"".join(cut.got[: word.units].ljust(word.units) for cut in alike), np.uint8)
+        rows = np.frombuffer(b"".join(candidate.units[: word.units].ljust(word.units) for candidate in alike), np.uint8)
         messages, are_intact = word.peek(to_bits(rows.reshape(len(alike), -1), word.unit))
         return [
-            Received(packet, framing, label, cut.start, cut.label_at + word.units * word.unit, Rates())
-            if is_intact and (packet := _packet(header, cut, label, message))
-            else decode(cut)
-            for cut, message, is_intact in zip(alike, messages, are_intact, strict=True)
+            Received(packet, framing, label, candidate.start, candidate.label_at + word.units * word.unit, Rates())
+            if is_intact and (packet := _packet(header, candidate, label, message))
+            else decode(candidate)
+            for candidate, message, is_intact in zip(alike, messages, are_intact, strict=True)
         ]
 
-    return map_in_groups(open_alike, [((cut.framing, cut.labels[0]), cut) for cut in cuts])
+    return map_in_groups(
+        decode_alike, [((candidate.framing, candidate.labels[0]), candidate) for candidate in candidates]
+    )
 
 
-def _decode(header: Header | None, cut: Cut, count_edits: bool) -> Received | FailedPacket:
-    """Tries each label in turn, until a message passes its tag."""
-    got, estimates = cut.copy, [(0.0, Rates())]
-    assumed = header.rates if header and header.framing == cut.framing else cut.framing.worst
+def _decode(header: Header | None, candidate: Candidate, count_edits: bool) -> Received | FailedPacket:
+    """Runs the full decoder on one candidate with each of its labels in turn, until a message passes its tag.
+
+    If none does, the result is a FailedPacket with the best estimate of the error rates.
+    """
+    received, estimates = candidate.copy, [(0.0, Rates())]
+    assumed = header.rates if header and header.framing == candidate.framing else candidate.framing.worst
 
     def attempts(word: SoftWord) -> Iterator[Outcome]:
-        """First with the assumed rates or lower ones, and then thoroughly, with those that the markers suggest."""
-        first = word.decode([got], word.likely_rates(got, cut.unforeseen(assumed)))
+        """Yields the outcomes of up to two attempts to decode the candidate as this `word`.
+
+        The first uses the assumed error rates, or lower ones. The second is more thorough, and uses the rates estimated
+        from the markers if those fit clearly better. It is made only for a complete candidate whose markers suggest a
+        packet.
+        """
+        first = word.decode([received], word.likely_rates(received, candidate.residual_rates(assumed)))
         yield first
-        if not cut.is_incomplete:
+        if not candidate.is_incomplete:
             rates, score = first.detector.estimate_rates()
             estimates.append((score, rates))
             if score > SIGNIFICANT:
                 is_better = score > first.detector.log_likelihood(first.detector.rates) + SIGNIFICANT
-                yield word.decode([got], rates if is_better else first.detector.rates, is_thorough=True)
+                yield word.decode([received], rates if is_better else first.detector.rates, is_thorough=True)
 
-    for label in cut.labels:
-        if (word := _word(header, cut.framing, label)) is None:
+    for label in candidate.labels:
+        if (word := _word(header, candidate.framing, label)) is None:
             continue
         for message, units, detector in attempts(word):
-            if message is not None and (packet := _packet(header, cut, label, message)):
+            if message is not None and (packet := _packet(header, candidate, label, message)):
                 is_counted = count_edits or label.is_header
-                edits = word.count_edits(got.units, message, detector.rates) if is_counted else Rates()
-                return Received(packet, cut.framing, label, cut.start, cut.label_at + units * word.unit, edits)
+                edits = word.count_edits(received.units, message, detector.rates) if is_counted else Rates()
+                return Received(
+                    packet, candidate.framing, label, candidate.start, candidate.label_at + units * word.unit, edits
+                )
     score, rates = max(estimates)
-    rates = rates._replace(flip=rates.flip + cut.foreseen_flips)
-    return FailedPacket(cut, cut.framing, cut.start, rates if score > _BEYOND_CHANCE else None)
+    rates = rates._replace(flip=rates.flip + candidate.expected_flips)
+    return FailedPacket(candidate, candidate.framing, candidate.start, rates if score > _BEYOND_CHANCE else None)
 
 
-def open_together(header: Header, failed: Sequence[FailedPacket], count_edits: bool) -> Received | None:
-    """The packet of which these are all copies, if their evidence suffices. Its edits are those of the first."""
-    cut, label = failed[0].cut, failed[0].cut.labels[0]
-    if (word := _word(header, cut.framing, label)) is None:
+def decode_together(header: Header, failed: Sequence[FailedPacket], count_edits: bool) -> Received | None:
+    """Decodes several `failed` copies of one packet jointly. Returns the packet, or None if they still do not suffice.
+
+    The position and the edits in the result are those of the first copy.
+    """
+    candidate, label = failed[0].candidate, failed[0].candidate.labels[0]
+    if (word := _word(header, candidate.framing, label)) is None:
         return None
-    # The rates that a failed copy appears to have are rough, and may overlook one kind of edit.
+    # The rates estimated from a failed copy are rough and may miss one kind of edit, so the header's are the minimum.
     worse = Rates(*(1.5 * rate for rate in header.rates))
-    estimates = [each.cut.unforeseen(each.channel) if each.channel else worse for each in failed]
+    estimates = [each.candidate.residual_rates(each.channel) if each.channel else worse for each in failed]
     seen = Rates(*np.mean(estimates, axis=0).tolist())
-    rates = Rates(*map(max, seen, cut.unforeseen(header.rates)))
-    message = word.decode([each.cut.copy for each in failed], rates, is_thorough=True).message
-    if message is None or (packet := _packet(header, cut, label, message)) is None:
+    rates = Rates(*map(max, seen, candidate.residual_rates(header.rates)))
+    message = word.decode([each.candidate.copy for each in failed], rates, is_thorough=True).message
+    if message is None or (packet := _packet(header, candidate, label, message)) is None:
         return None
-    edits = word.count_edits(cut.copy.units, message, rates) if count_edits else Rates()
-    return Received(packet, cut.framing, label, cut.start, cut.label_at + word.units * word.unit, edits)
+    edits = word.count_edits(candidate.copy.units, message, rates) if count_edits else Rates()
+    return Received(
+        packet, candidate.framing, label, candidate.start, candidate.label_at + word.units * word.unit, edits
+    )
 
 
 def _word(header: Header | None, framing: Framing, label: Label) -> SoftWord | None:
-    """The soft word that goes with a label, or None if the stream can have no such packet."""
+    """Returns the code for a packet with this `framing` and `label`, or None if the stream can have no such packet."""
     if label.is_header:
         profile = header_profile(framing)
     elif header and header.framing == framing and label.bits <= header.bits:
@@ -228,24 +272,33 @@ def _word(header: Header | None, framing: Framing, label: Label) -> SoftWord | N
     return word if word.message_bits >= 8 * OVERHEAD else None
 
 
-def _packet(header: Header | None, cut: Cut, label: Label, message: Bytes) -> Packet | None:
+def _packet(header: Header | None, candidate: Candidate, label: Label, message: Bytes) -> Packet | None:
+    """Returns the packet in the bits of a decoded `message`, or None if it fails its tag."""
     content = np.packbits(message[: len(message) // 8 * 8]).tobytes()
-    return unpack(content, header.stream, cut.near) if header and not label.is_header else unpack(content, b"", 0)
+    return (
+        unpack(content, header.stream, candidate.near_number)
+        if header and not label.is_header
+        else unpack(content, b"", 0)
+    )
 
 
 @cache
 def _patterns(framing: Framing) -> tuple[Bytes, dict[bytes, Label]]:
-    """The units of all labels as the rows of an array, and each label by its units."""
+    """Returns the units of all the LABELS as the rows of an array, and a dictionary from a label's units to the
+    label."""
     exact = {framing.units(framing.label(label)): label for label in LABELS}
     return np.frombuffer(b"".join(exact), np.uint8).reshape(len(LABELS), -1), exact
 
 
 class Record(NamedTuple):
+    """A packet of format 2 with the interface that the assembler uses, which is `events.AnyRecord`."""
+
     packet: Packet
     header: Header
-    """What the packet holds if it is a beacon, and otherwise a beacon of its stream."""
+    """The packet's own content if it is a header, and otherwise any header of its stream."""
     rates: Rates | None = None
-    """The error rates that it met. A packet that was rebuilt from parity has none, and no tag either."""
+    """The error rates measured in the packet. They are None for a packet that was rebuilt from parity, which has not
+    been checked against a tag."""
     hash_before: None = None
     total: None = None
 
@@ -263,7 +316,11 @@ class Record(NamedTuple):
 
     @property
     def frames(self) -> int | None:
-        """A group of parity is short only at the file's end."""
+        """The number of data packets in the stream, if this packet tells it, and otherwise None.
+
+        The last data packet and the closing header tell it. So does the parity of a short group, which can only be the
+        last.
+        """
         slot = self.slot
         is_end = self.packet.kind == LAST or slot.row == events.CLOSING or (slot.is_parity and (slot.frame + 1) % GROUP)
         return slot.frame + 1 if is_end else None
@@ -282,7 +339,11 @@ class Record(NamedTuple):
         return self.packet.shard
 
     def continues(self, chain_hash: bytes | None) -> bool:
-        """After a loss the chain begins afresh, but only with a packet that has passed its tag."""
+        """Returns whether this data packet has a valid length and may follow the data whose hash is `chain_hash`.
+
+        A live stream has no chain hashes. After a loss `chain_hash` is None, and the chain begins afresh, but only with
+        a packet that has passed its tag, and not with a rebuilt one.
+        """
         packet, data = self.packet, self.data
         if len(data) != packet.value or self.header.live:
             return len(data) == packet.value
@@ -290,17 +351,21 @@ class Record(NamedTuple):
             return False
         return self.hash_after == next_chain_hash(chain_hash, packet.kind, data) if chain_hash else bool(self.rates)
 
-    def spare_records(self) -> int:
-        return 0 if self.header.live else self.header.spares(self.packet.number + 1)
+    def non_data_records(self) -> int:
+        return 0 if self.header.live else self.header.non_data_packets(self.packet.number + 1)
 
     def rebuilt(self, shards: Mapping[int, bytes], hashes: object, held: object) -> list["Record"]:
-        """A shard holds its own chain hash, which is checked when the packet's turn comes."""
+        """Returns the data packets for the `shards` that were rebuilt from this packet's parity group.
+
+        `hashes` and `held` are not needed: each shard has its own chain hash, which `continues` checks later.
+        """
         packets = (Packet.of_shard(number, shard) for number, shard in shards.items())
         return [Record(packet, self.header) for packet in packets if packet.kind < PARITY]
 
 
 def record_of(received: Received, header: Header) -> Record | None:
-    """Returns the record for a packet of the stream that has this beacon, or None if no stream can have it."""
+    """Returns the Record for a packet of the stream that `header` describes, or None if no stream can have that
+    packet."""
     packet, units = received.packet, _units_of(received)
     if packet.kind == PARITY and packet.value >= GROUP:
         return None
@@ -309,11 +374,13 @@ def record_of(received: Received, header: Header) -> Record | None:
 
 
 def batch_of(packets: list[tuple[Record, Received]]) -> Records:
+    """Returns the Records event for these packets, with their positions and their counts of edits."""
     found = [Found(record, each.start, each.stop, each.stop) for record, each in packets]
     edits = [each.edits for _, each in packets]
-    link = sum(_units_of(each) for _, each in packets), Rates(*map(sum, zip(*edits, strict=True)))
-    return Records(found, [round(sum(each)) for each in edits], link)
+    channel_counts = sum(_units_of(each) for _, each in packets), Rates(*map(sum, zip(*edits, strict=True)))
+    return Records(found, [round(sum(each)) for each in edits], channel_counts)
 
 
 def _units_of(received: Received) -> int:
+    """Returns the length of the whole packet as it was sent, in units."""
     return received.framing.length(received.label.bits) // received.framing.unit

@@ -1,6 +1,7 @@
-"""Frame synchronisation: finds what may be packets by their sync words, and has them decoded.
+"""Packet synchronisation for format 2: finds candidate packets by their sync words, and has them decoded.
 
-The search runs ahead of the decoding, so that packets can be decoded in batches and on several cores.
+The search runs ahead of the decoding, so that packets can be decoded in batches and on several cores. Positions count
+bits of the input. The position of a sync word is given by its end, where the packet's label begins.
 """
 
 from collections.abc import Generator, Iterator
@@ -9,67 +10,89 @@ from operator import ne
 
 from kdel import native
 from kdel.io.workers import Tasks
-from kdel.stream.buffer import LOOK_BACK, Allowance, BitBuffer
+from kdel.stream.buffer import LOOK_BACK, BitBuffer, WorkBudget
 from kdel.stream.events import ReadOptions, Searched
 from kdel.stream.format2.framing import FRAMINGS, OVERLAP, SIZES, Framing, Label, first_sync
 from kdel.stream.format2.header import Header
-from kdel.stream.format2.packets import Cut, FailedPacket, Received, labels_at, longest, open_cuts
+from kdel.stream.format2.packets import Candidate, FailedPacket, Received, decode_candidates, labels_at, longest
 
 _BATCH_BITS = 1 << 19
+"""The total length of the queued candidates, in bits, at which they are handed to the workers as one batch."""
 _STRIDE = 1 << 17
-"""The bits that are searched at a time."""
+"""The number of bits that are searched for a sync word in one step."""
 _RESERVE = 1 << 20
-_FAR = 1 << 14
-_LEAST_NOISE = 24
-"""So many changing bytes may be a packet, and are no idle line. The shortest packet has about twice as many."""
+"""The reserve of the work budget that limits how many candidates are tried, in bits of input."""
+_RENUMBER_DISTANCE = 1 << 14
+"""If the expected packet number has moved by more than this since a failed candidate was queued, it is decoded
+again."""
+_FEWEST_CHANGES = 24
+"""The input may be a packet only if at least this many of its next 32 bytes differ from the byte before. Otherwise it
+is taken for an idle line. The shortest packet is about twice this many bytes long."""
 
 Result = Received | FailedPacket | Searched
+_Sync = tuple[int, Framing, tuple[Label, ...]]
+"""The position at which a sync word ends, its framing, and the labels that may follow it, the likeliest first."""
 
 
 def headers(buffer: BitBuffer, start: int, stop: int) -> Iterator[Received | FailedPacket]:
-    """Yields the result for each sync word between two positions that seems to begin a beacon."""
-    allowance = Allowance(start, _RESERVE)
+    """Decodes each packet between `start` and `stop` that seems to be a header, and yields the results. May raise
+    NeedBits."""
+    budget = WorkBudget(start, _RESERVE)
     while found := first_sync(buffer, start, stop):
         at, framing = found
         if labels := labels_at(buffer, framing, at, None):
             buffer.reaches(at + longest(framing, labels, framing.worst))
-            yield from open_cuts(None, False, [_cut(buffer, None, at, framing, labels)])
-        start = allowance.charge(at, _price(labels))
+            yield from decode_candidates(None, False, [_candidate(buffer, None, at, framing, labels)])
+        start = budget.charge(at, _price(labels))
 
 
 def _price(labels: tuple[Label, ...]) -> int:
-    """Returns what a try costs. Whatever false sync words the input holds, at most three times its length is tried."""
+    """Returns the price, in bits of input, of trying a candidate with these `labels`. See `WorkBudget`.
+
+    The price is a third of the codeword's length. However many false sync words the input holds, the candidates that
+    are tried therefore add up to at most three times its length.
+    """
     return max([512, *(label.bits for label in labels)]) // 3
 
 
-def _cut(buffer: BitBuffer, header: Header | None, at: int, framing: Framing, labels: tuple[Label, ...]) -> Cut:
-    """Returns what has arrived of the packet whose label begins at this position."""
+def _candidate(
+    buffer: BitBuffer, header: Header | None, at: int, framing: Framing, labels: tuple[Label, ...]
+) -> Candidate:
+    """Returns the candidate whose label begins at the position `at`, with as many of its bits as have arrived."""
     stop = at + longest(framing, labels, header.rates if header and header.framing == framing else framing.worst)
-    got, confidence = framing.units(buffer.peek(at, stop)), buffer.confidence(at, stop) if framing.unit == 1 else b""
-    return Cut(framing, labels, at, got, 0, buffer.end < stop and not buffer.is_closed, True, confidence)
+    units, confidence = framing.units(buffer.peek(at, stop)), buffer.confidence(at, stop) if framing.unit == 1 else b""
+    return Candidate(framing, labels, at, units, 0, buffer.end < stop and not buffer.is_closed, True, confidence)
 
 
 class Scanner:
-    """Scans for the packets of the stream that has this beacon, and for the beacons of any other."""
+    """Scans the input from `position` on for the packets of the stream that `header` describes, and for any other
+    header."""
 
     def __init__(self, buffer: BitBuffer, position: int, header: Header, options: ReadOptions) -> None:
-        self._buffer, self._header, self._near = buffer, header, header.number
-        self._open = partial(open_cuts, header, options.count_edits)
-        self._tasks = Tasks(self._open, options.jobs, native.COMPILED)
-        self._cuts = list[Cut]()
-        self._read_to = self._predicted_at = position
+        self._buffer, self._header, self._near_number = buffer, header, header.number
+        """The number of the data packet that is expected next."""
+        self._decode_now = partial(decode_candidates, header, options.count_edits)
+        self._tasks = Tasks(self._decode_now, options.jobs, native.COMPILED)
+        self._candidates = list[Candidate]()
+        """The candidates that have not been handed to the workers yet."""
+        self._read_to = position
+        """The position at which the latest accepted packet ends."""
+        self._predicted_at = position
+        """The latest value of `_read_to` at which a packet without a recognisable sync word was considered."""
 
     def accept(self, packet: Received, next_number: int) -> None:
-        """Declares that the latest result is the stream's own packet, and which number is due after it."""
-        self._read_to, self._near = packet.stop, next_number
+        """Tells the scanner that `packet`, its latest result, belongs to the stream, and that `next_number` is expected
+        next."""
+        self._read_to, self._near_number = packet.stop, next_number
 
     def results(self, expected: int | None = None) -> Generator[Result | None, None, None]:
-        """Yields the results in the order of the input, but for those inside a packet that was accepted.
+        """Yields the result for each candidate in the order of the input, and None while it waits for input.
 
-        The first sync word may be `expected` at some position.
+        Candidates that lie inside an accepted packet are skipped. A Searched is yielded after each stride without a
+        sync word. `expected` is the position at which the first sync word probably begins, if that is known.
         """
         buffer, position = self._buffer, self._read_to
-        allowance = Allowance(position, _RESERVE)
+        budget = WorkBudget(position, _RESERVE)
         with self._tasks:
             while True:
                 position = max(position, buffer.floor)
@@ -83,15 +106,17 @@ class Scanner:
                     position, expected = stop - OVERLAP, None
                     continue
                 at, framing, labels = found
-                position, expected = allowance.charge(at, _price(labels)), None
+                position, expected = budget.charge(at, _price(labels)), None
                 if labels:
                     expected = at + framing.label_bits + labels[0].bits
                     yield from self._take_packet(at, framing, labels, expected)
 
-    def _draining(
-        self, waiting: Generator[None, None, "_Sync | None"]
-    ) -> Generator[Result | None, None, "_Sync | None"]:
-        """Runs a step that may wait. Before each wait, the packets that were cut so far are decoded."""
+    def _draining(self, waiting: Generator[None, None, _Sync | None]) -> Generator[Result | None, None, _Sync | None]:
+        """Runs the generator `waiting`, and returns its result.
+
+        Whenever it has to wait for input, the queued candidates are decoded first if that is urgent, and their results
+        are yielded.
+        """
         while True:
             try:
                 next(waiting)
@@ -99,15 +124,18 @@ class Scanner:
                 return finished.value  # type: ignore[no-any-return]
             end = self._buffer.end
             yield from self._decode_before_waiting()
-            if end == self._buffer.end:
+            if end == self._buffer.end:  # otherwise more input came while the results were being delivered
                 yield None
 
     def _take_packet(
         self, at: int, framing: Framing, labels: tuple[Label, ...], expected: int
     ) -> Iterator[Result | None]:
-        """Queues a packet once it must have arrived whole. It may be shorter, and nothing may follow for a long time.
+        """Waits until the packet whose label begins at `at` has certainly arrived, and queues it for decoding.
 
-        So it is also tried early: for being intact once its usual length has arrived, and in full at each pause.
+        `expected` is the position at which the packet ends if it has no indels. The wait allows for insertions, but the
+        packet may be shorter, and nothing may follow it for a long time. So it is also tried early: as an intact packet
+        once the input has reached `expected`, and with the full decoder at each pause after two thirds of it have
+        arrived. Yields any results that become ready meanwhile, and None while it waits.
         """
         buffer, is_tried = self._buffer, False
         rates = self._header.rates if framing == self._header.framing else framing.worst
@@ -116,61 +144,82 @@ class Scanner:
             is_urgent = yield from self._decode_before_waiting()
             is_likely = buffer.is_paused and buffer.end >= at + (expected - at) * 2 // 3
             if is_likely or (is_urgent and not is_tried and buffer.end >= expected):
-                is_tried, [result] = True, self._open([self._cut(at, framing, labels)], only_intact=not is_likely)
+                is_tried = True
+                [result] = self._decode_now([self._candidate(at, framing, labels)], only_intact=not is_likely)
                 if isinstance(result, Received):
                     yield from self._deliver(result)
                     return
             if end == buffer.end:
                 yield None
-        self._cuts.append(self._cut(at, framing, labels))
-        if sum(each.labels[0].bits for each in self._cuts) >= _BATCH_BITS:
+        self._candidates.append(self._candidate(at, framing, labels))
+        if sum(each.labels[0].bits for each in self._candidates) >= _BATCH_BITS:
             yield from self._decode(all_of_them=False)
 
-    def _cut(self, at: int, framing: Framing, labels: tuple[Label, ...]) -> Cut:
-        return _cut(self._buffer, self._header, at, framing, labels)._replace(near=self._near)
+    def _candidate(self, at: int, framing: Framing, labels: tuple[Label, ...]) -> Candidate:
+        return _candidate(self._buffer, self._header, at, framing, labels)._replace(near_number=self._near_number)
 
     def _decode_before_waiting(self) -> Generator[Result | None, None, bool]:
-        """With several jobs, the work goes on during a wait unless the input has paused."""
+        """Decodes all the queued candidates and yields their results, if that is urgent. Returns whether it was.
+
+        It is urgent if the input has paused or there is only one job. Otherwise the workers go on while the scanner
+        waits.
+        """
         if is_urgent := self._buffer.is_paused or self._tasks.jobs == 1:
             yield from self._decode(all_of_them=True)
         return is_urgent
 
     def _decode(self, all_of_them: bool) -> Iterator[Result | None]:
-        if self._cuts:
-            self._tasks.add(self._cuts)
-            self._cuts = []
+        """Hands the queued candidates to the workers, and yields the results that are ready, or waits for
+        `all_of_them`."""
+        if self._candidates:
+            self._tasks.add(self._candidates)
+            self._candidates = []
         for results in self._tasks.results(all_of_them):
             for result in results:
                 yield from self._deliver(result)
 
     def _deliver(self, result: Result) -> Iterator[Result | None]:
+        """Yields `result`, unless it lies inside a packet that was accepted.
+
+        If there is room for a packet between the latest accepted one and `result`, that position is tried first, and
+        its result is yielded too.
+        """
         buffer, framing = self._buffer, self._header.framing
-        # After an accepted packet the next one's place is known, even if its sync word is too damaged to find.
+        # After an accepted packet the next one's position is known, even if its sync word is too damaged to find.
         while self._predicted_at != self._read_to and buffer.holds(self._read_to):
             self._predicted_at, at = self._read_to, self._read_to + framing.sync_bits
             if result.start - self._read_to > SIZES[0] * 3 // 4:
                 yield from (yield from buffer.attempt(partial(self._predicted, at), insists=False))
-        # A beacon may have shown, since the cut was made, that so many packets were lost that the numbers wrapped.
-        if isinstance(result, FailedPacket) and abs(result.cut.near - self._near) > _FAR:
-            [result] = self._open([result.cut._replace(near=self._near)])
+        # Since the candidate was queued, a header may have shown a loss so long that the 16-bit packet numbers wrapped.
+        if (
+            isinstance(result, FailedPacket)
+            and abs(result.candidate.near_number - self._near_number) > _RENUMBER_DISTANCE
+        ):
+            [result] = self._decode_now([result.candidate._replace(near_number=self._near_number)])
         if isinstance(result, Searched) or result.start + result.framing.sync_bits > self._read_to:
             yield result
         buffer.release(result.start - LOOK_BACK)
 
     def _predicted(self, at: int) -> list[Received | FailedPacket]:
+        """Tries to decode a packet whose label begins at `at`, although no sync word was found before it.
+
+        Returns a list of the one result, or an empty list if the input there looks like an idle line or has no
+        plausible label.
+        """
         buffer, header = self._buffer, self._header
         following = buffer.cut(at, at + SIZES[0]).tobytes()
-        is_noise = sum(map(ne, following, following[1:])) >= _LEAST_NOISE
-        if not (labels := labels_at(buffer, header.framing, at, header, is_predicted=True) if is_noise else ()):
+        is_busy = sum(map(ne, following, following[1:])) >= _FEWEST_CHANGES
+        if not (labels := labels_at(buffer, header.framing, at, header, is_predicted=True) if is_busy else ()):
             return []
         buffer.reaches(at + longest(header.framing, labels, header.rates))
-        return self._open([self._cut(at, header.framing, labels)._replace(has_sync=False)])
+        return self._decode_now([self._candidate(at, header.framing, labels)._replace(has_sync=False)])
 
-    def _next_sync(self, position: int, expected: int | None) -> "_Sync | None":
-        """Returns where the next sync word within a stride ends, with its framing and the labels that may follow it.
+    def _next_sync(self, position: int, expected: int | None) -> _Sync | None:
+        """Returns the next sync word within _STRIDE bits from `position`, or None. May raise NeedBits.
 
-        After an intact packet it is right where it is `expected`. Otherwise the stream's own sync word is looked for
-        around there, and if that fails, the sync word of any framing.
+        `expected` is the position at which the sync word begins if the previous packet has no indels, or None. That
+        exact position is checked first. Next the stream's own sync word is searched for up to somewhat past it, and
+        last the sync word of any framing.
         """
         buffer, own, found = self._buffer, self._header.framing, None
         if buffer.is_provisional:
@@ -188,9 +237,9 @@ class Scanner:
         return at, framing, labels_at(buffer, framing, at, self._header if framing == own else None)
 
     def _whole_sync(self, start: int, stop: int, framings: tuple[Framing, ...]) -> tuple[int, Framing] | None:
-        """Returns the first sync word between two positions, unless it is so close to `stop` that it may go on."""
+        """Returns the end and the framing of the first sync word between `start` and `stop`, or None.
+
+        A match within one label's length of `stop` gives None too, because the sync word may really end after `stop`.
+        """
         found = first_sync(self._buffer, start, stop := self._buffer.clamp(stop), framings)
         return found if found and found[0] + found[1].label_bits <= stop else None
-
-
-_Sync = tuple[int, Framing, tuple[Label, ...]]

@@ -1,6 +1,8 @@
-"""Cuts data into packets, adds beacons and parity, and encodes each packet.
+"""Writes streams of format 2, and computes their sizes without encoding them.
 
-The encoder's choices for a link and a file: framing, profile, size of packets and parity. A beacon carries them.
+`shape_of` makes the encoder's choices for a channel and a file: the framing, the code's profile, the packet size and
+the parity. Together these are called the stream's shape, and are held in a `Header`. `PacketWriter` cuts data into
+packets of that shape, and adds the headers and the parity packets.
 """
 
 import os
@@ -35,41 +37,65 @@ from kdel.stream.format2.header import (
 )
 
 LOOK_AHEAD = 24 * SIZES[-1] // 8
-"""From this many bytes on, a file's size no longer changes the shape. The writer reads so far before it begins."""
+"""The file size in bytes from which the shape no longer depends on the size. The writer reads this much first."""
 _PACKETS = 24
-"""A file is cut into about so many packets, if they stay long enough, so that two of parity cost little."""
+"""The number of packets into which a file with parity is cut, as far as the limits on their length allow. With this
+many, two parity packets add little overhead."""
 _SMALL_FILE = 2048
+"""A file of up to this many bytes has no parity by default."""
 _SHORTEST = 4096
-"""The fewest bits of a full packet, in all but a small file. Shorter ones cost more than they save in parity."""
+"""The fewest bits in a full packet's codeword, for a file that has parity and is not small. Shorter packets would add
+more overhead than they save in parity."""
 _DEFAULT_PARITY = 3
+"""The number of parity packets for each 100 data packets, if the user gives none."""
 _LONGEST_LIVE = 1 << 13
-_LIVE, _ALONE = 14.0, 17.0
-"""The `safety` of the design for live packets, and for those of a file without parity, which can spare none."""
+"""The length in bits of a full packet's codeword in a live stream."""
+_LIVE_SAFETY, _NO_PARITY_SAFETY = 14.0, 17.0
+"""The `safety` argument of `design` for a live stream and for a file without parity. Both are above the usual value,
+because neither stream can rebuild a lost packet."""
 PACKET_RISK = {True: 3e-3, False: 3e-4}
-"""A packet's chance to fail, with parity and without, as `plan` takes it; then a beacon's. See docs/reference/multilevel-code.md."""
+"""The probability that a packet fails, as `kdel plan` assumes it, by whether the stream has parity. The measurements
+are in docs/reference/multilevel-code.md."""
 _HEADER_RISK = 7e-4
+"""The probability that a header fails, as `kdel plan` assumes it."""
 _WORST_FOR = {1: (0.003, 0.025), 8: (0.003, 0.06)}
-"""By unit, the sum of the three rates up to which the first and the second strength of framing are used."""
+"""By the bits in a unit, the largest sums of the three error rates for which framings of strength 0 and 1 are used."""
+_BATCH_BITS = 1 << 20
+"""The approximate total length, in bits, of the packets in one batch."""
+
+Labelled = tuple[Label, Packet]
+"""A packet, and the label that gives the length of its codeword."""
 
 
 def shape_of(settings: SoftSettings, total: int | None) -> Header:
-    """The beacon, less its name, for a file of `total` bytes. None stands for any size from LOOK_AHEAD on."""
+    """Returns the first header of the stream for a file of `total` bytes, without the stream's name.
+
+    A `total` of None stands for any size from LOOK_AHEAD on. A live stream's shape does not depend on `total`.
+    """
     return _shape(settings, LOOK_AHEAD if total is None or settings.live else min(total, LOOK_AHEAD))
 
 
 @lru_cache(maxsize=64)
 def _shape(settings: SoftSettings, total: int) -> Header:
+    """Computes the result of `shape_of` for a `total` of at most LOOK_AHEAD.
+
+    A file gets the shortest packets with which it fits into _PACKETS of them, or into a single one if it has no parity,
+    within the limits on their length.
+    """
     rates, framing = settings.rates, _framing(settings)
     if settings.live:
         sizes = sizes_up_to(_LONGEST_LIVE, live=True)
-        return Header(framing, design(framing.unit, rates, sizes, _LIVE, targets=sizes[2:8]), rates, sizes[-1], 0, True)
+        return Header(
+            framing, design(framing.unit, rates, sizes, _LIVE_SAFETY, targets=sizes[2:8]), rates, sizes[-1], 0, True
+        )
     parity = settings.parity
     if parity is None:
         parity = _DEFAULT_PARITY if total > _SMALL_FILE else 0
 
     def with_size(bits: int) -> Header:
+        """Returns the shape in which a full packet's codeword has `bits` bits."""
         sizes = sizes_up_to(bits, live=False)
-        profile = design(framing.unit, rates, sizes, USUAL_SAFETY if parity else _ALONE, targets=[bits])
+        profile = design(framing.unit, rates, sizes, USUAL_SAFETY if parity else _NO_PARITY_SAFETY, targets=[bits])
         return Header(framing, profile, rates, bits, parity, False)
 
     frame = max(1, ceil_div(total, _PACKETS) if parity else total)
@@ -81,10 +107,10 @@ def _shape(settings: SoftSettings, total: int) -> Header:
 
 
 def _framing(settings: SoftSettings) -> Framing:
-    """The weakest framing that suits the rates, but the very weakest only for a live stream.
+    """Returns the weakest framing that suits the error rates. Strength 0 is used only for a live stream.
 
-    A file hardly notices the cost of the next. Its beacons outlive a channel that is worse than was assumed, and so can
-    say how bad it is.
+    For a file, strength 1 adds little overhead. Its headers survive a channel that is worse than was assumed, so that
+    the decoder can report how bad the channel is.
     """
     unit = UNIT_BITS[settings.unit]
     strength = max(sum(sum(settings.rates) > limit for limit in _WORST_FOR[unit]), not settings.live)
@@ -92,7 +118,10 @@ def _framing(settings: SoftSettings) -> Framing:
 
 
 def census(shape: Header, total: int) -> Counter[Label]:
-    """How many packets with each label a stream has. A live one is taken to get all its data at once."""
+    """Returns the number of packets with each label in the stream of this `shape` for `total` bytes of data.
+
+    A live stream is assumed to get all its data at once, with no pauses.
+    """
     full, rest = divmod(total, shape.frame)
     sizes = [rest] if rest or not full or shape.live else []
     count = full + len(sizes)
@@ -105,6 +134,7 @@ def census(shape: Header, total: int) -> Counter[Label]:
 
 
 def measure(settings: SoftSettings, total: int) -> Size:
+    """Returns the exact size of the stream for `total` bytes of data. The signature counts as one record."""
     shape = shape_of(settings, total)
     packets = census(shape, total)
     size = len(SIGNATURE) + sum(count * shape.framing.length(label.bits) // 8 for label, count in packets.items())
@@ -112,24 +142,24 @@ def measure(settings: SoftSettings, total: int) -> Size:
 
 
 def groups(settings: SoftSettings, total: int) -> list[Group]:
+    """Returns the groups of packets from which the probability of losing a file of `total` bytes is computed."""
     shape = shape_of(settings, total)
     full, last = divmod(max(1, ceil_div(total, shape.frame)) - 1, GROUP)
     counts = ((GROUP, full), (last + 1, 1))
-    risk, unit, spares = PACKET_RISK[shape.parity > 0], shape.framing.unit, census(shape, total)[shape.own_label] - 1
+    risk, unit, spare_headers = (
+        PACKET_RISK[shape.parity > 0],
+        shape.framing.unit,
+        census(shape, total)[shape.own_label] - 1,
+    )
     units, header_units = (shape.framing.length(bits) // unit for bits in (shape.bits, shape.own_label.bits))
     return [
         *(Group(times, packets, shape.parity_rows(packets), risk, units) for packets, times in counts if times),
-        Group(1, 1, spares, _HEADER_RISK, header_units, spacing=HEADER_EVERY * units),  # any one of them will do
+        Group(1, 1, spare_headers, _HEADER_RISK, header_units, spacing=HEADER_EVERY * units),  # any one header suffices
     ]
 
 
-_BATCH_BITS = 1 << 20
-
-Labelled = tuple[Label, Packet]
-
-
-def seal(header: Header, packets: Sequence[Labelled]) -> list[bytes]:
-    """The bytes that are sent for each packet: its sync word, its label and its soft word."""
+def encode_packets(header: Header, packets: Sequence[Labelled]) -> list[bytes]:
+    """Returns the bytes that are sent for each packet: its sync word, its label and its codeword."""
     framing = header.framing
 
     def encode(label: Label, alike: list[Packet]) -> list[bytes]:
@@ -146,52 +176,78 @@ def seal(header: Header, packets: Sequence[Labelled]) -> list[bytes]:
 
 
 class PacketWriter:
-    """The beacon of an earlier stream, in the place of the settings, leaves no choice open."""
+    """Turns data into batches of packets with `add`. The costly step, `encode_batch`, is separate so that workers can
+    run it.
+
+    `settings` may also be the first header of an earlier stream. The writer then makes no choices of its own, and the
+    same data gives the same stream again.
+    """
 
     threads = native.COMPILED
 
     def __init__(self, settings: SoftSettings | Header) -> None:
         self._settings, self._held = settings, bytearray()
         self._header: Header | None = None
-        self._number, self._chain_hash, self._group = 0, b"", dict[int, bytes]()
+        self._number = 0
+        """The number of the next data packet."""
+        self._chain_hash = b""
+        self._group = dict[int, bytes]()
+        """The shards of the current parity group, by their index in it."""
 
     @staticmethod
-    def seal(batch: tuple[Header, Sequence[Labelled], bool], one_by_one: bool) -> list[bytes]:
+    def encode_batch(batch: tuple[Header, Sequence[Labelled], bool], one_by_one: bool) -> list[bytes]:
+        """Returns the encoded bytes of each packet in a batch from `add`, after the signature if it is the first batch.
+
+        `one_by_one` matters only to the writer of format 1, which has the same interface.
+        """
         header, packets, is_first = batch
-        return [SIGNATURE] * is_first + seal(header, packets)
+        encoded = encode_packets(header, packets)
+        return [SIGNATURE, *encoded] if is_first else encoded
 
     def add(
         self, data: bytes, is_urgent: bool, is_paused: bool, is_last: bool
     ) -> Iterator[tuple[Header, list[Labelled], bool]]:
-        """Yields batches of the packets that are settled. Those of a file are full, and a live one ends at a pause."""
+        """Takes more data, and yields batches of the packets that are now complete.
+
+        A batch is the stream's header, a list of packets, and whether it is the stream's first batch. A file's packets
+        are full except for the last. A live stream also sends a shorter packet if the data `is_paused`. With `is_last`,
+        the rest of the stream follows. `is_urgent` matters only to the writer of format 1.
+        """
         self._held += data
         is_first, batch = self._header is None, list[Labelled]()
         if (header := self._header or self._choose_header(is_last)) is None:
             return
         if is_first:
-            self._header, self._chain_hash, batch = header, header.stream, [(header.own_label, header.as_packet())]
-        # A file's full packet waits for one byte more, since it may turn out to be the last.
-        while len(self._held) + header.live > header.frame or (
-            self._held and header.live and is_paused and not is_last
-        ):
+            self._header, self._chain_hash = header, header.stream
+            batch.append((header.own_label, header.as_packet()))
+        if not header.live:
+            enough = header.frame + 1  # a full packet waits for one more byte, since it may turn out to be the last
+        elif is_paused and not is_last:
+            enough = 1
+        else:
+            enough = header.frame
+        while len(self._held) >= enough:
             batch += self._packets(header, DATA)
             if len(batch) * header.bits >= _BATCH_BITS:
                 yield header, batch, is_first
                 is_first, batch = False, []
         if is_last:
             batch += self._packets(header, LAST)
-            batch += [(header.own_label, header._replace(number=self._number, closing=True).as_packet())] * (
-                not header.live
-            )
+            if not header.live:
+                batch.append((header.own_label, header._replace(number=self._number, closing=True).as_packet()))
         if batch:
             yield header, batch, is_first
 
     def _choose_header(self, is_last: bool) -> Header | None:
-        """A file's shape depends on its size, so the choice waits until more data would no longer change it."""
+        """Returns the stream's first header, or None if more data is needed to choose it.
+
+        A file's shape depends on its size, so the choice waits until the data has ended or LOOK_AHEAD bytes have
+        arrived. A file's stream is named by a hash of those bytes, and a live stream at random.
+        """
         if isinstance(settings := self._settings, Header):
             return settings
         if settings.live:
-            # A sender that starts again may send the same bytes, and must not pass for the stream before.
+            # A sender that restarts may send the same bytes, and its new stream must not be mistaken for the old one.
             return shape_of(settings, None)._replace(stream=os.urandom(4))
         if len(self._held) < LOOK_AHEAD and not is_last:
             return None
@@ -199,7 +255,10 @@ class PacketWriter:
         return shape_of(settings, len(first))._replace(stream=sha256(first).digest()[:4])
 
     def _packets(self, header: Header, kind: int) -> Iterator[Labelled]:
-        """Yields the next data packet, with the beacon before it and the parity after it where those are due."""
+        """Takes the next data packet, of this `kind`, from the held data, and yields it.
+
+        A header is yielded before it and the group's parity packets after it, where those are due.
+        """
         number, data, group = self._number, bytes(self._held[: header.frame]), self._group
         del self._held[: header.frame]
         self._number += 1
