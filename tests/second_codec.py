@@ -126,7 +126,7 @@ def markers(w, u):
 
 
 def skeleton(p, k, u):
-    """A word with only its markers set, each level's slices, and the payload's slices."""
+    """A codeword with only its markers set, each level's slices, and the payload's slices."""
     word, levels, payload = [], [[] for _ in p.widths], []
     marks = markers(p.widths[-1], u)
     for i in range(1, p.symbols + 1):
@@ -246,12 +246,12 @@ def read_record(bits, at, size, k, u):
     return to_bytes(ladder_decode(word, 8 * size, k, u)), start + length
 
 
-def chain(link, data):
-    return sha256(link + sha256(data).digest()).digest()[:8]
+def chain(chain_hash, data):
+    return sha256(chain_hash + sha256(data).digest()).digest()[:8]
 
 
-def tag(settings, place_and_link, data):
-    return sha256(b"kdel" + settings + place_and_link + sha256(data).digest()).digest()[:8]
+def tag(settings, position_and_hash, data):
+    return sha256(b"kdel" + settings + position_and_hash + sha256(data).digest()).digest()[:8]
 
 
 def parity_frame(group, r):
@@ -276,7 +276,7 @@ def find_header(bits, at):
 
 def read_one_stream(bits, at):
     header = find_header(bits, at)
-    settings, reach, link = header[:6], int.from_bytes(header[11:14], "big"), header[14:22]
+    settings, reach, chain_hash = header[:6], int.from_bytes(header[11:14], "big"), header[14:22]
     version, k, percent = settings[:3]
     kind, full = divmod(int.from_bytes(settings[3:], "big"), 1 << 17)
     if version != 1 or kind > 1 or not 1 <= k <= 64 or percent > 100:
@@ -284,7 +284,7 @@ def read_one_stream(bits, at):
     u, full, frames = (1, 8)[kind], full + 1, []
 
     def read(f, row, size=0):
-        """The data and reach of the record that is due, if it fits `link` and `reaches`."""
+        """The data and reach of the record that is due, if it fits `chain_hash` and `reaches`."""
         nonlocal at
         if row in (0, 255):
             content, at = read_record(bits, at, 26, min(s for s in STRENGTHS if s >= k), u)
@@ -294,7 +294,7 @@ def read_one_stream(bits, at):
             data, fields, check = content[:size], content[size:-8], content[-8:]
             wanted = data
         found = int.from_bytes(fields[5:8], "big")
-        due = (f % 2**32).to_bytes(4, "big") + bytes([row]) + fields[5:8] + link
+        due = (f % 2**32).to_bytes(4, "big") + bytes([row]) + fields[5:8] + chain_hash
         sound = content.startswith(wanted) and tag(settings, fields, data).startswith(check)
         if not sound or fields != due or found not in reaches:
             raise ValueError(f"frame {f}, row {row} is damaged or out of place")
@@ -305,10 +305,10 @@ def read_one_stream(bits, at):
         if f % 16 == 0:
             reaches = [read(f, 0)[1]]
         data, reach = read(f, 1, min(full, reaches[0]))
-        if f == 0 and link != chain(b"", data):
-            raise ValueError("the first link is wrong")
+        if f == 0 and chain_hash != chain(b"", data):
+            raise ValueError("the first chain hash is wrong")
         frames.append(data)
-        link, reaches, last = chain(link, data), [reach], reach <= full
+        chain_hash, reaches, last = chain(chain_hash, data), [reach], reach <= full
         if last or f % 100 == 99:
             group = frames[f - f % 100 :]
             group = [group[0].ljust(len(frames[0]), b"\0"), *group[1:]]
@@ -344,7 +344,7 @@ def vt_encode(message):
 
 
 def compact_word(message, k, salt):
-    """The candidate word for a salt, whether or not it passes the certificate."""
+    """The candidate codeword for a salt, whether or not it passes the certificate."""
     word = scramble(message, salt)[2:]
     r = 2 * k
     while 2**r < (4 if k == 1 else 2) * comb((len(word) + r) // 2 + 1, k) * comb(len(word) + r, k):

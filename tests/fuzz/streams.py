@@ -1,4 +1,4 @@
-"""Damages streams where their structure is: at the edges of records, in their fences, and in their order."""
+"""Damages streams where their structure is: at the edges of records, in their guard bits, and in their order."""
 
 import kdel
 from kdel.stream.losses import Junk
@@ -44,6 +44,6 @@ def damaged_stream(rng):
         return "streams refused"
     if not all(isinstance(piece, bytes | Junk) for piece in pieces):
         return "streams with losses"
-    # A repeated header can begin a second stream, which parity then makes whole.
+    # A repeated first header can begin a second stream, which parity then makes whole.
     assert b"".join(piece for piece in pieces if isinstance(piece, bytes)) in (data, data * 2), stream.hex()
     return "streams decoded"

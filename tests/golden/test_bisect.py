@@ -1,4 +1,4 @@
-"""Words and streams of the bisect code as its first release wrote them, damaged too. These files never change."""
+"""Codewords and streams of the bisect code as its first release wrote them, damaged too. These files never change."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""Words of the classic codes as their first release wrote them, damaged too. This file of words never changes."""
+"""Codewords of the classic codes as their first release wrote them, damaged too. This file never changes."""
 
 import json
 from pathlib import Path

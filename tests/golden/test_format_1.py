@@ -21,7 +21,7 @@ def size_of(word):
 
 
 def first_certificate_word(code, message):
-    """The ladder's golden words have only the first certificate, as frames still do. test_ladder_words.py has both."""
+    """The golden ladder codewords have only the first certificate, as frames do. test_ladder_words.py has both."""
     if code.scheme != "ladder":
         return encoded(code, message)
     return oracle.to_bits(code.batch.encode_many([oracle.to_bytes(message)])[0])[: code.length]

@@ -1,4 +1,4 @@
-"""Ladder words with both certificates, as their first release wrote them. These files never change."""
+"""Ladder codewords with both certificates, as their first release wrote them. These files never change."""
 
 import json
 from pathlib import Path

@@ -39,8 +39,8 @@ def data_of(size):
 def test_streams(name):
     stream, data = (HERE / "format-2" / f"{name}.kdel").read_bytes(), data_of(STREAMS[name])
     assert kdel.decode(stream) == data
-    opened = next(headers(BitBuffer(stream), 0, 8 * len(stream)))
-    assert b"".join(write([data], read_header(opened.packet, opened.framing))) == stream
+    received = next(headers(BitBuffer(stream), 0, 8 * len(stream)))
+    assert b"".join(write([data], read_header(received.packet, received.framing))) == stream
 
 
 @pytest.mark.parametrize("name", [name for name, size in STREAMS.items() if size < 10_000])

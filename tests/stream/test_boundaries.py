@@ -12,13 +12,13 @@ FIRST, SECOND = (records(data, frame=100) for data in (DATA, OTHER))
 JUNK = "1011" * 900
 
 
-def test_the_gap_before_a_stream_with_no_header_is_read_again():
-    """Its frames have another length, so the first reading passes over them up to its second beacon."""
+def test_the_gap_before_a_stream_with_no_first_header_is_read_again():
+    """Its frames have another length, so the first reading passes over them up to its second header."""
     second = records(OTHER, frame=90)
     assert kdel.decode(joined(FIRST[:-1] + second[1:])) == DATA + OTHER
 
 
-def test_a_second_header_begins_a_stream_although_its_settings_are_the_same():
+def test_another_first_header_begins_a_stream_although_its_settings_are_the_same():
     assert salvaged(joined(FIRST[:5] + SECOND))[0] == DATA[:400] + OTHER
 
 

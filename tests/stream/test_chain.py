@@ -1,4 +1,4 @@
-"""Records of two files, each with a valid checksum: the links alone keep them apart."""
+"""Records of two files, each with a valid checksum: the chain hashes alone keep them apart."""
 
 import pytest
 
@@ -9,9 +9,9 @@ from tests.stream.cases import DATA, OTHER, joined, losses, salvaged, statistics
 from tests.support import read, records
 
 OWN, FOREIGN = (records(data, frame=100) for data in (DATA, OTHER))
-"""The header, frames 0 to 15, a beacon, frames 16 to 19, and the closing beacon."""
+"""The first header, frames 0 to 15, a header, frames 16 to 19, and the closing header."""
 OWN_P, FOREIGN_P = (records(data, frame=100, parity=5) for data in (DATA, OTHER))
-"""The same, with three parity frames before the closing beacon."""
+"""The same, with three parity frames before the closing header."""
 
 
 def test_what_follows_a_foreign_frame_is_foreign_too():
@@ -25,7 +25,7 @@ def test_a_foreign_frame_is_a_gap_that_parity_fills():
     assert (statistics_of(stream).gaps, statistics_of(stream).rebuilt_frames) == (2, 2)
 
 
-def test_the_header_vouches_for_frame_0():
+def test_the_first_header_vouches_for_frame_0():
     assert [(type(loss), loss.reason.cause) for loss in losses(joined(OWN[:1] + FOREIGN[1:2] + OWN[2:]))] == [
         (FramesLost, Cause.FOREIGN)
     ]
@@ -46,13 +46,13 @@ def test_a_frame_that_was_rebuilt_from_a_foreign_one_is_not_handed_on():
     assert salvaged(stream)[0] == without(DATA, 1, 9)
 
 
-@pytest.mark.parametrize("place", [17, 22, 23, 25], ids=["beacon", "first parity", "second parity", "closing"])
+@pytest.mark.parametrize("place", [17, 22, 23, 25], ids=["header", "first parity", "second parity", "closing"])
 def test_any_other_foreign_record_is_named(place):
     [loss] = losses(joined(OWN_P[:place] + FOREIGN_P[place : place + 1] + OWN_P[place + 1 :]))
     assert (type(loss), loss.reason.cause) == (Misplaced, Cause.FOREIGN)
 
 
-def test_a_rebuilt_frame_needs_the_link_before_it():
+def test_a_rebuilt_frame_needs_the_chain_hash_before_it():
     """Frame 99 is beyond the first group's parity, so nothing says what frame 100 must carry."""
     data = DATA[:420]
     sent = records(data, k=1, frame=4, parity=1)
@@ -60,7 +60,7 @@ def test_a_rebuilt_frame_needs_the_link_before_it():
     assert salvaged(joined(r for r in sent if r not in lost))[0] == without(data, 98, 99, 100, size=4)
 
 
-def test_frame_0_is_rebuilt_without_the_header():
+def test_frame_0_is_rebuilt_without_the_first_header():
     assert kdel.decode(joined(OWN_P[2:])) == DATA
 
 

@@ -89,7 +89,7 @@ def test_other_encodings_are_not_combined():
     for captures in ([stale, fresh], [fresh, stale], [stale[:3000] + fresh * 2]):
         with pytest.raises(kdel.DecodeError, match="different files"):
             kdel.combine(captures)
-    with pytest.raises(kdel.DecodeError, match="no capture holds a kdel beacon"):
+    with pytest.raises(kdel.DecodeError, match="no capture holds a kdel header"):
         kdel.combine([b"junk", b""])
 
 
@@ -136,7 +136,7 @@ def test_passes_of_either_polarity(kind):
 @pytest.mark.parametrize("kind", ["ladder-bytes", "soft"])
 @pytest.mark.parametrize("part", [slice(0, 12_000), slice(12_000, None), slice(1000, 3000)])
 def test_too_few_passes_ask_for_another(here, kind, part):
-    """The last part is too short to hold a beacon."""
+    """The last part is too short to hold a header."""
     stream = kdel.encode(DATA, **KINDS[kind])
     (here / "first").write_bytes(stream[part])
     said = run("decode --combine first", status=1).stderr.decode()

@@ -16,7 +16,7 @@ from tests.stream.cases import DATA, OTHER, joined, salvaged, without
 from tests.support import read, records
 
 SENT = records(DATA, frame=100)
-"""The header, frames 0 to 15, a beacon, frames 16 to 19, and the closing beacon."""
+"""The first header, frames 0 to 15, a header, frames 16 to 19, and the closing header."""
 
 
 def test_a_stream_cut_at_any_offset():
@@ -182,7 +182,7 @@ def test_one_frame_more_than_the_parity_is_lost():
 
 
 @pytest.mark.parametrize(
-    "period", [None, b"\x00\xff\xff", b"\x00" * 3 + b"\xff" * 80], ids=["random", "fences", "long"]
+    "period", [None, b"\x00\xff\xff", b"\x00" * 3 + b"\xff" * 80], ids=["random", "guard bits", "long"]
 )
 def test_the_work_on_junk_is_linear(period, monkeypatch):
     attempts, real = [], RecordDecoder.with_deletions

@@ -126,7 +126,7 @@ def test_a_stream_in_another_form_is_named(disguise, stream):
     assert caught.value.fault.disguise == disguise
 
 
-def test_a_loss_says_how_far_the_stream_slipped():
+def test_a_loss_says_how_many_bits_were_inserted_or_deleted():
     stream = kdel.encode(DATA, frame=100)
     assert [loss.reason.extent for loss in losses(stream[:600] + stream[940:])] == [Extent(3, -2720, "bit")]
 

@@ -11,7 +11,7 @@ from kdel.rates import Rates
 from kdel.stream import encoder
 from kdel.stream.encoder import choose
 from kdel.stream.format2.header import LAST, Packet
-from kdel.stream.format2.writer import PacketWriter, seal, shape_of
+from kdel.stream.format2.writer import PacketWriter, encode_packets, shape_of
 from kdel.stream.losses import Junk, Loss, NoHeader, PacketsLost
 from kdel.stream.statistics import Statistics
 from tests import oracle
@@ -31,7 +31,7 @@ pytestmark = needs_kernel
 
 
 def packets(data=DATA, live=False, parity=None, chunks=None):
-    """The herald, and then each packet, as bytes."""
+    """The signature, and then each packet, as bytes."""
     settings = choose(rates=(0.002, 0, 0.001), live=live, parity=parity)
     return [oracle.to_bytes(line) for line in b"".join(write(chunks or [data], settings, text=True)).decode().split()]
 
@@ -113,7 +113,7 @@ def test_the_remains_of_a_file_of_one_packet_are_no_junk():
     assert kdel.decode(b"".join([sent[0], *(bytes(len(packet)) for packet in sent[1:4]), *sent[4:]])) == b"x"
 
 
-def test_a_link_says_whether_the_file_ends():
+def test_the_chain_hash_says_whether_the_file_ends():
     """Or parity from two versions of a file could rebuild a packet with the right data, as a last one."""
     header = shape_of(choose(rates=(0.002, 0, 0), parity=0), 3000)
     [short, long] = (
@@ -124,7 +124,7 @@ def test_a_link_says_whether_the_file_ends():
     assert (forged[2].body[8:], forged[2].kind) == (short[2].body[8:], LAST)
     labels = header.own_label, *[header.label_for(header.frame)] * 2
     with pytest.raises(kdel.DecodeError):
-        kdel.decode(b"".join(seal(header, list(zip(labels, forged, strict=True)))))
+        kdel.decode(b"".join(encode_packets(header, list(zip(labels, forged, strict=True)))))
 
 
 def test_a_packet_without_its_sync_word_is_found_by_its_place():
@@ -160,7 +160,7 @@ def test_a_packet_of_another_file_with_the_same_name_is_never_taken():
 
 @pytest.mark.parametrize("parity", [0, 3])
 def test_no_splice_of_two_versions_of_a_file_gives_a_third(parity):
-    """A file that has grown has the name of its shorter self, whose parity and closing beacon then pass their tags."""
+    """A file that has grown has the name of its shorter self, whose parity and closing header then pass their tags."""
     header = shape_of(choose(rates=(0.002, 0, 0), parity=parity), 3000)
     header = header._replace(bits=4096)
     files = [DATA[: int(frames * header.frame)] for frames in (2, 2.5, 5.5)]
@@ -240,7 +240,7 @@ def test_a_header_that_claims_the_absurd(place, value):
     packet = header.as_packet()
     forged = Packet(*packet[:3], packet.body[:place] + bytes([value]) + packet.body[place + 1 :])
     with pytest.raises(kdel.DecodeError):
-        kdel.decode(seal(header, [(header.own_label, forged)])[0])
+        kdel.decode(encode_packets(header, [(header.own_label, forged)])[0])
 
 
 LINES = [f"{number:037}\n".encode() for number in range(60)]
@@ -356,7 +356,7 @@ def test_noise_in_the_place_of_the_last_live_packets_is_a_gap(lost, following):
 
 
 def test_a_packet_without_its_tag_is_not_taken():
-    """A live stream has no chain of links, so the tag is all that keeps another stream's packet out."""
+    """A live stream has no chain hashes, so the tag is all that keeps another stream's packet out."""
     ours, theirs = live_packets(), packets(live=True, chunks=[chunk for line in LINES for chunk in (line[::-1], b"")])
     data, [loss] = pieces(b"".join([*ours[:5], theirs[5], *ours[6:]]), live=True)
     assert (data, loss.first) == (b"".join(LINES[:3] + LINES[4:]), 3)
@@ -365,7 +365,7 @@ def test_a_packet_without_its_tag_is_not_taken():
 def test_packet_numbers_go_on_past_their_16_bits():
     header = shape_of(choose(live=True), None)._replace(number=65_530)
     sent = [(header.label_for(38), Packet(65_530 + at, 0, 38, line)) for at, line in enumerate(LINES[:12])]
-    data, losses = pieces(b"".join(seal(header, [(header.own_label, header.as_packet()), *sent])), live=True)
+    data, losses = pieces(b"".join(encode_packets(header, [(header.own_label, header.as_packet()), *sent])), live=True)
     assert (data, losses[-2].last) == (b"".join(LINES[:12]), 65_529)
 
 
@@ -376,7 +376,7 @@ def test_a_link_of_another_kind_than_was_said_is_read_with_the_rates_that_it_sho
 def test_no_message_names_a_packet_before_the_first():
     sent, statistics = packets(), Statistics()
     assert pieces(b"".join([*sent[:2], bytes(len(sent[2])), *sent[3:]]), statistics=statistics) == (DATA, [])
-    assert str(statistics.first_gap).startswith("the header is followed by")
+    assert str(statistics.first_gap).startswith("the first header is followed by")
 
 
 def test_a_refusal_shows_the_digits_that_are_past_the_limit():

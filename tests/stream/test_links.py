@@ -69,7 +69,7 @@ def test_a_fade_that_takes_the_end_is_named():
 
 
 def live_packets(numbers):
-    """The beacon, and then for each number a line in a packet, or with a minus sign the beacon before it."""
+    """The first header, and then for each number a line in a packet, or with a minus sign the header before it."""
     header = shape_of(encoder.choose(live=True), None)
     packets = [
         (header.label_for(7), Packet(number, DATA_PACKET, 7, b"%06d\n" % number))
@@ -78,7 +78,7 @@ def live_packets(numbers):
         for number in numbers
     ]
     end = header.label_for(0), Packet(max(numbers) + 1, LAST, 0, b"")
-    return writer.seal(header, [(header.own_label, header.as_packet()), *packets, end])
+    return writer.encode_packets(header, [(header.own_label, header.as_packet()), *packets, end])
 
 
 def test_a_hole_in_a_live_stream_is_called_one():

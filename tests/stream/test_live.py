@@ -1,4 +1,4 @@
-"""On an input that stays open, every record that has arrived is handed on before the reader waits."""
+"""On an input that stays open, every record that has arrived is passed on before the reader waits."""
 
 import random
 

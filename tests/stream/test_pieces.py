@@ -117,7 +117,7 @@ def test_a_live_stream_that_is_cut_at_any_byte_gives_all_its_data_or_an_error(un
     assert (b"".join(lines).startswith(cut_short.stdout), len(cut_short.stdout) >= 76) == (True, True)
 
 
-@pytest.mark.parametrize("lost", [slice(2, 3), slice(1, 4)], ids=["packet 0", "the header too"])
+@pytest.mark.parametrize("lost", [slice(2, 3), slice(1, 4)], ids=["packet 0", "the first header too"])
 def test_a_live_receiver_that_saw_the_stream_begin_has_not_joined_late(lost):
     encoder = kdel.Encoder(live=True)
     start = encoder.flush()
@@ -135,7 +135,7 @@ def test_a_live_receiver_that_saw_the_stream_begin_has_not_joined_late(lost):
 @pytest.mark.parametrize(
     "settings", [{"frame": 100, "parity": 5}, {"rate": 0.002, "parity": 10}], ids=["format 1", "format 2"]
 )
-def test_a_destroyed_stream_before_a_lost_header_is_an_error_after_the_data(settings):
+def test_a_destroyed_stream_before_a_lost_first_header_is_an_error_after_the_data(settings):
     stream = kdel.encode(DATA * 3, **settings)
     assert kdel.decode(stream[100:]) == DATA * 3
     data, error, _ = decoded([random.Random(0).randbytes(500) + stream[100:]])
@@ -206,7 +206,7 @@ def test_every_single_bit_may_be_lost_on_such_a_link():
 
 
 @pytest.mark.parametrize("settings", [{"frame": 100, "parity": 20}, {"rate": 0.01, "parity": 20}], ids=str)
-def test_the_order_is_found_without_the_header_and_for_each_stream(settings):
+def test_the_order_is_found_without_the_first_header_and_for_each_stream(settings):
     lsb, msb = kdel.encode(DATA * 3, bit_order="lsb", **settings), kdel.encode(OTHER, **settings)
     late = through_a_uart(lsb, lambda wire: wire[1203:])
     assert kdel.decode(late + msb + lsb + msb) == (DATA * 3 + OTHER) * 2
@@ -284,8 +284,8 @@ def test_inverted_symbols_of_both_formats():
 
 
 @pytest.mark.parametrize(("seed", "mode"), [(307466762, "salvage"), (307475872, "live"), (525047013, "salvage")])
-def test_the_second_stream_of_these_inputs_comes_back(seed, mode):
-    """It begins right behind a stream of format 1, needs parity for its last packet, or follows a damaged beacon."""
+def test_the_second_stream_of_these_inputs_is_decoded(seed, mode):
+    """It begins right behind a stream of format 1, needs parity for its last packet, or follows a damaged header."""
     stream, files, _ = tangled(seed)
     output = io.BytesIO()
     kdel.decode_file(io.BytesIO(stream), output, **{mode: True})

@@ -8,8 +8,8 @@ import kdel
 from kdel import native
 from kdel.codes.ladder import layout
 from kdel.stream.events import FIRST_HEADER, Slot
-from kdel.stream.format1 import batch as span
 from kdel.stream.format1 import choose_settings
+from kdel.stream.format1.batch import chain_frames, open_span, seal_span, shape_of
 from kdel.stream.format1.envelope import find_starts, frame_envelope, header_envelope
 from kdel.stream.format1.record import Schedule, slots_of
 from kdel.stream.format1.writer import FrameWriter
@@ -28,7 +28,7 @@ def both(function, *arguments):
 
 
 def full_frames(settings, rng):
-    """Returns the second batch that a writer makes, which begins far into the stream and has beacons and parity."""
+    """Returns the second batch that a writer makes, which begins far into the stream and has headers and parity."""
     writer = FrameWriter(settings)
     list(writer.add(rng.randbytes(91 * settings.frame), True, False, False))
     return next(writer.add(rng.randbytes(40 * settings.frame), True, False, False))
@@ -46,12 +46,12 @@ def test_the_rows_are_those_of_the_slots_in_turn(parity):
 
 @needs_spans
 @pytest.mark.parametrize(("k", "unit", "frame", "parity"), SETTINGS)
-def test_spans_are_sealed_and_opened_as_the_references_do(k, unit, frame, parity):
+def test_spans_are_encoded_and_decoded_as_the_references_do(k, unit, frame, parity):
     settings, rng = choose_settings("ladder", k, unit, frame, parity), random.Random(k)
     _, rows, first, data, _, hashes = batch = full_frames(settings, rng)
-    assert both(span.chain_frames, data, frame, hashes[:8]) == hashes
-    shape, envelopes = span.shape_of(settings), (header_envelope(k, unit), frame_envelope(settings, frame))
-    sent = oracle.to_bits(both(span.seal_span, shape, *batch[1:]))
+    assert both(chain_frames, data, frame, hashes[:8]) == hashes
+    shape, envelopes = shape_of(settings), (header_envelope(k, unit), frame_envelope(settings, frame))
+    sent = oracle.to_bits(both(seal_span, shape, *batch[1:]))
     kinds, shapes, counts = bytes(map(bool, rows)), tuple((e.body, e.length, e.slack) for e in envelopes), set()
     for trial in range(24):
         parts, at, width = [], 0, oracle.WIDTH[unit]
@@ -65,10 +65,10 @@ def test_spans_are_sealed_and_opened_as_the_references_do(k, unit, frame, parity
         bits = oracle.to_bytes("0" * 2048 + "".join(parts) + "1" * 16 + "0" * 6000)
         starts = tuple(both(find_starts, bits, 2048, 8 * len(bits) - 2048, kinds, shapes, trial % 3 == 0))
         given = shape, rows[: len(starts) - 1], first, bits, starts
-        count, found, *_ = both(span.open_span, *given, False)
+        count, found, *_ = both(open_span, *given, False)
         assert data.startswith(found)
         assert count == len(rows) or trial > 3
-        counts |= {count, both(span.open_span, *given, True)[0]}
+        counts |= {count, both(open_span, *given, True)[0]}
     assert len(counts) > 3
 
 
@@ -76,21 +76,21 @@ def test_spans_are_sealed_and_opened_as_the_references_do(k, unit, frame, parity
 def test_a_span_ends_at_a_record_of_another_file_or_place():
     settings, rng = choose_settings(frame=50), random.Random(0)
     own, other = full_frames(settings, rng), full_frames(settings, rng)
-    shape, size = span.shape_of(settings), frame_envelope(settings, 50).length // 8
-    sent, foreign = (span.seal_span(shape, *batch[1:]) for batch in (own, other))
+    shape, size = shape_of(settings), frame_envelope(settings, 50).length // 8
+    sent, foreign = (seal_span(shape, *batch[1:]) for batch in (own, other))
     starts = tuple(2048 + 8 * size * number for number in range(5))
     for bits, frame, count in ((sent, 90, 4), (sent[: 2 * size] + foreign[2 * size :], 90, 2), (sent, 91, 0)):
-        assert both(span.open_span, shape, own.rows[:4], frame, bytes(256) + bits, starts, False)[0] == count
+        assert both(open_span, shape, own.rows[:4], frame, bytes(256) + bits, starts, False)[0] == count
 
 
 @needs_spans
 def test_the_calls_refuse_sizes_that_do_not_agree():
-    shape, rows = span.shape_of(choose_settings(frame=50)), Schedule(choose_settings(), None).rows_from(Slot(1, 1), 2)
+    shape, rows = shape_of(choose_settings(frame=50)), Schedule(choose_settings(), None).rows_from(Slot(1, 1), 2)
     calls = [
-        lambda: span.chain_frames(bytes(51), 50, bytes(8)),
-        lambda: span.seal_span(shape, rows, 1, bytes(50), b"", bytes(88)),
-        lambda: span.open_span(shape, rows, 1, bytes(300), (1000, 2000, -1), False),
-        lambda: span.open_span(shape._replace(frame_size=500), rows, 1, bytes(3000), (1000, 2000, -1), False),
+        lambda: chain_frames(bytes(51), 50, bytes(8)),
+        lambda: seal_span(shape, rows, 1, bytes(50), b"", bytes(88)),
+        lambda: open_span(shape, rows, 1, bytes(300), (1000, 2000, -1), False),
+        lambda: open_span(shape._replace(frame_size=500), rows, 1, bytes(3000), (1000, 2000, -1), False),
         lambda: find_starts(bytes(200), 0, 1600, b"\0", ((5, 9, 1),), False),
         lambda: find_starts(bytes(200), 0, 100, b"\1", ((5, 9, 1),), False),
     ]
