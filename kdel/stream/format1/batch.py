@@ -163,8 +163,7 @@ class _QuickDecoding:
         return cut_out(self._batch.data, [self._batch.starts[i] + offset for i in indices], bits)
 
     def _try(self, decode: Callable[[list[bytes]], Sequence[bytes | None]], indices: list[int], bits: int) -> None:
-        """Runs `decode` on those records among `indices` that are not decoded yet, and keeps the ones that pass their
-        tag.
+        """Runs `decode` on the records among `indices` that are not decoded yet, and keeps those with a valid checksum.
 
         `decode` gets the first `bits` bits of each received word. All the records must have the same envelope.
         """
