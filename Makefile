@@ -38,7 +38,7 @@ fuzz: .venv/installed-dev
 	$(BIN)/python -m tests.fuzz $(SECONDS)
 
 tables: .venv/installed-dev
-	$(BIN)/python -c 'from kdel.codes.soft.tables import regenerate; regenerate()'
+	$(BIN)/python -c 'from kdel.codes.soft.design import regenerate; regenerate()'
 
 commands: .venv/installed-dev
 	$(BIN)/python -m tests.command_reference

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from kdel.errors import DecodeError, InputError, KdelError
 
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 __all__ = [
     "AnyScheme",
     "BitOrder",

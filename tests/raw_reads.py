@@ -13,10 +13,6 @@ def reverse_complement(bases):
     return bases[::-1].translate(str.maketrans("ACGT", "TGCA"))
 
 
-turned = reverse_complement
-"""The name under which tests/benchmarks/conversions.py imports the function."""
-
-
 def random_bases(rng, length):
     return "".join(rng.choices("ACGT", k=length))
 

@@ -13,7 +13,7 @@ from bitarray import bitarray
 import kdel
 from kdel.io.word_files import Word
 from kdel.lab import api as typed
-from kdel.lab.codebook import check_book
+from kdel.lab.codebook import check_codebook
 from kdel.lab.damage import Damage
 from kdel.stream.statistics import VerifyRow
 from tests.support import ROOT, needs_kernel, rows, run
@@ -225,7 +225,7 @@ def test_check_agrees_with_brute_force(letters):
     rng = Random(0)
     for _ in range(150):
         codebook = list({"".join(rng.choices(letters, k=7)) for _ in range(rng.randint(3, 5))})
-        row = check_book([Word(word, is_bases=letters != "01") for word in codebook], 2)
+        row = check_codebook([Word(word, is_bases=letters != "01") for word in codebook], 2)
         assert row["corrects"] == largest_k(codebook)
         if row["corrects"] < 2:
             *pair, common = row["witness"]
@@ -239,7 +239,7 @@ def test_check_confirms_known_codes():
     assert "both become" in run("check -k 2", stdin="\n".join(vt), status=1).err
     for scheme, k in (("compact", 2), ("ladder", 2), ("ladder", 3)):
         codebook = [Word(kdel.code(5, k, scheme).encode(f"{number:05b}")) for number in range(32)]
-        assert check_book(codebook, k)["corrects"] >= k
+        assert check_codebook(codebook, k)["corrects"] >= k
     assert "twice" in run("check -k 1", stdin="01\n01", status=1).err
     assert "equally long" in run("check -k 1", stdin="01\n011", status=2).err
     assert "by line 1" in run("check -k 9", stdin="01" * 100, status=2).err

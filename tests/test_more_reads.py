@@ -14,7 +14,7 @@ import pytest
 from kdel import InputError, dna
 from kdel.dna.chemistry import letters
 from kdel.dna.read_files import Skipped, records_in
-from kdel.io.chunks import _UNPACKERS
+from kdel.io.chunks import _DECOMPRESSOR_MODULES
 from kdel.io.word_files import read_words
 from tests import raw_reads
 from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, random_bases, reverse_complement
@@ -104,7 +104,7 @@ RUNS = {
     "files that hold no reads": lambda: {"a.fq": fastq(mates(5, "r{}/{}")), "._a.fq": b"\0\5\26\7\0\2", "b.fq": b"404"},
     "bzip2": lambda: {"a.fq.bz2": bz2.compress(fastq(mates(5, "r{}/{}")))},
     "xz": lambda: {"a.fq.xz": lzma.compress(fastq(mates(5, "r{}/{}")))},
-    "zstd": lambda: {"a.fq.zst": import_module(_UNPACKERS["zstd"]).compress(fastq(mates(5, "r{}/{}")))},
+    "zstd": lambda: {"a.fq.zst": import_module(_DECOMPRESSOR_MODULES["zstd"]).compress(fastq(mates(5, "r{}/{}")))},
 }
 
 

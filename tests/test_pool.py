@@ -15,7 +15,7 @@ from kdel.dna.chemistry import Limits, Primers, letters, numbers
 from kdel.dna.decoder import read_pool
 from kdel.dna.encoder import plan_pool, write_pool
 from kdel.dna.format import read_header
-from kdel.dna.sequencer import MACHINES, Sequencer, read_scripts, sequence
+from kdel.dna.sequencer import MACHINES, Sequencer, parse_edit_scripts, sequence
 from kdel.io.workers import Workers
 from kdel.rates import Rates
 from tests import oracle, raw_reads
@@ -177,7 +177,7 @@ def test_the_search_finds_the_nearest_address(limit, span):
 
 
 def test_real_edits_are_replayed():
-    scripts = read_scripts(
+    scripts = parse_edit_scripts(
         ['{"len": 4, "reads": [[["del", 0], ["ins", 2, "T"], ["ins", 2, "G"], ["sub", 2, "C"]]]}', ""]
     )
     reads = {letters(read) for read in sequence([numbers("AACAAC")], replace(QUICK, reads=20), 0, scripts)}

@@ -15,13 +15,12 @@ from typing import NamedTuple
 
 from kdel.cli.messages import describe, note, progress, report_error, verbosity, warn
 from kdel.cli.rows import column, row_writer
-from kdel.errors import REPORTED, InputError
+from kdel.errors import REPORTED, InputError, Row
 from kdel.io.access import Metadata, narrow
 from kdel.io.atomic import has_time_of
 from kdel.io.inputs import Source, open_input
 from kdel.io.outputs import Protected, Write, is_terminal, open_output
 from kdel.io.trees import Entry, Search, find, mirror
-from kdel.lab import Row
 
 _LABEL = r"( *# kdel .*)?"
 """The pattern of the optional label that follows a codeword on its line and names its code."""
@@ -66,9 +65,9 @@ def begins_with_label(chunks: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
     is_labelled = False
     # A binary stream begins with the byte 0xff. The only text that does so is UTF-16, with its byte order mark.
     if not start.startswith(b"\xff") or start.startswith(b"\xff\xfe"):
-        from kdel.io.word_files import has_label
+        from kdel.io.word_files import first_word_has_label
 
-        is_labelled = has_label(chain([start], ahead()))
+        is_labelled = first_word_has_label(chain([start], ahead()))
     return is_labelled, chain(seen, chunks)
 
 

@@ -18,9 +18,8 @@ from bitarray import bitarray
 from kdel.cli.rows import MACHINE_READABLE, format_value, row_writer, terminal_width
 from kdel.codes.base import Trace
 from kdel.codes.word_lists import Result
-from kdel.errors import count
+from kdel.errors import Row, count
 from kdel.io.outputs import Write
-from kdel.lab import Row
 
 
 class Stage(NamedTuple):

@@ -525,7 +525,7 @@ class StreamOptions(NamedTuple):
         from kdel.stream.encoder import choose
 
         if unit == "base":
-            raise InputError("a stream's unit is bit or byte, not 'base'; bases are for words (--bits)")
+            raise InputError("a stream's unit is bit or byte, not 'base'; bases are for bare codewords (--bits)")
         rates = self.rate, self.insert_rate, self.flip_rate
         return choose(scheme or "auto", k, unit or "bit", self.frame, self.parity, rates, self.live)
 

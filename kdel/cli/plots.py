@@ -8,8 +8,7 @@ from functools import cached_property
 
 from kdel.cli.rows import format_value
 from kdel.codes import SCHEMES
-from kdel.errors import count
-from kdel.lab import Row
+from kdel.errors import Row, count
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from kdel.cli.messages import printable
+from kdel.errors import Row
 from kdel.io.outputs import Write
-from kdel.lab import Row
 
 MACHINE_READABLE = ("json", "csv")
 """The styles that programs read, which have every key of each row. The other styles show selected columns."""

@@ -105,4 +105,4 @@ def _with_cause(error: DecodeError, source: Source, more: str = "") -> DecodeErr
 
     if not source.unreadable:
         return with_advice(error, more)
-    return DecodeError("; ".join(filter(None, [str(source.blamed_for(error)), more])), error.fault)
+    return DecodeError("; ".join(filter(None, [str(source.with_bad_sectors(error)), more])), error.fault)

@@ -176,9 +176,9 @@ class Code(ABC):
         """
         self._reject_bases([received])
         bits = to_bitarray(received)
-        return edits_between(self._codeword_behind(bits, self._decode_bits(bits.copy(), {})), bits, self.unit_bits)
+        return edits_between(self._sent_codeword(bits, self._decode_bits(bits.copy(), {})), bits, self.unit_bits)
 
-    def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:
+    def _sent_codeword(self, received: bitarray, message: bitarray) -> bitarray:
         """Returns the codeword that was sent, given a received word and the message to which it decodes."""
         return self._encode_bits(message, {})
 

@@ -35,9 +35,9 @@ from typing import Any
 from kdel import native
 from kdel.arguments import Data, real, real_or_none, whole, whole_or_none
 from kdel.dna import sequencer
-from kdel.dna.chemistry import Limits, Primers, letters, motifs_of
+from kdel.dna.chemistry import Limits, Primers, letters, parse_motifs
 from kdel.dna.decoder import read_pool
-from kdel.dna.encoder import USUAL_DROPOUT, plan_pool, write_pool
+from kdel.dna.encoder import DEFAULT_DROPOUT, plan_pool, write_pool
 from kdel.dna.read_files import bases_of
 from kdel.dna.store import Read
 from kdel.errors import InputError
@@ -75,10 +75,10 @@ def encode(
     pool stores that many bits per base, whether or not such reads allow it.
     """
     data = b"".join(split_buffer(data))
-    motifs = motifs_of(avoid.split(",") if isinstance(avoid, str) else avoid)
+    motifs = parse_motifs(avoid.split(",") if isinstance(avoid, str) else avoid)
     gc_range = tuple(real("gc", percent) for percent in gc)
     limits = Limits(whole("length", length), whole("max_run", max_run), gc_range, _primers(primers), motifs)
-    machine = _sequencer({**channel, "dropout": USUAL_DROPOUT} if channel.get("dropout") is None else channel)
+    machine = _sequencer({**channel, "dropout": DEFAULT_DROPOUT} if channel.get("dropout") is None else channel)
     for dimer in limits.primers.dimers():
         warnings.warn(dimer, stacklevel=2)
     bodies = write_pool(data, plan_pool(data, machine, limits, real_or_none("density", density)), limits)
@@ -146,10 +146,10 @@ def _primers(primers: GivenPrimers) -> Primers:
 
 def _sequencer(channel: dict[str, Any]) -> sequencer.Sequencer:
     """Checks the names and types of the `channel` arguments, and returns the sequencing model that they describe."""
-    if unknown := channel.keys() - signature(sequencer.described).parameters:
+    if unknown := channel.keys() - signature(sequencer.build_sequencer).parameters:
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     checked: dict[str, Any] = {
         name: _CHANNEL_CHECKS[name](name, value) if name in _CHANNEL_CHECKS else value
         for name, value in channel.items()
     }
-    return sequencer.described(**checked)
+    return sequencer.build_sequencer(**checked)

@@ -142,7 +142,7 @@ class Limits:
         return met
 
 
-def motifs_of(texts: Iterable[str]) -> tuple[bytes, ...]:
+def parse_motifs(texts: Iterable[str]) -> tuple[bytes, ...]:
     """Converts the user's motifs for `avoid` to numbers. Raises InputError unless all consist of A, C, G and T."""
     motifs = [text.strip().upper() for text in texts]
     if any(not motif or motif.strip("ACGT") for motif in motifs):

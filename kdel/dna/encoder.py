@@ -47,7 +47,7 @@ from kdel.errors import InputError
 Statistics = tuple[LevelStatistics, ...]
 """For each level of a codeword, the statistics of its log-likelihood ratios (LLRs), which determine its redundancy."""
 
-USUAL_DROPOUT = 0.05
+DEFAULT_DROPOUT = 0.05
 """The fraction of strands that the encoder assumes to drop out, unless the user gives another."""
 _MAX_OMITTED = 0.03
 """The largest acceptable expected fraction of strands that are omitted because they meet the limits under no salt."""

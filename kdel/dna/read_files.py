@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from kdel.dna.chemistry import numbers, reverse_complement
 from kdel.errors import InputError
-from kdel.io.bases import CutRecord, parse_bases, read_fasta, read_fastq
-from kdel.io.chunks import DamagedCompression, peek, read_lines, unzipped
+from kdel.io.bases import TruncatedFastqRecord, parse_bases, read_fasta, read_fastq
+from kdel.io.chunks import DamagedCompression, decompress_chunks, peek, read_lines
 
 READ_FILES = re.compile(
     r"(?!\._).*\.(fastq|fq|fasta|fa|fna|sam|bam)(\.(gz|bgz|bz2|xz|zst))?", re.IGNORECASE | re.DOTALL
@@ -88,7 +88,7 @@ class Skipped:
 
     def add_error(self, error: InputError) -> None:
         """Logs an error from the FASTA or FASTQ parser, as either a truncated input or a malformed record."""
-        if isinstance(error, CutRecord):
+        if isinstance(error, TruncatedFastqRecord):
             self.early_end = str(error)
         else:
             self.add(str(error))
@@ -110,7 +110,7 @@ def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
     """
     is_empty = True
     try:
-        start, data = peek(unzipped(_checking_bgzf_end(chunks, skipped)))
+        start, data = peek(decompress_chunks(_checking_bgzf_end(chunks, skipped)))
         if start.startswith(b"CRAM"):
             raise InputError("this is CRAM; convert it with samtools fastq")
         if start.startswith(b"NCBI.sra"):

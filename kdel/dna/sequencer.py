@@ -176,7 +176,7 @@ def _gamma_factors(shape: float, count: int, rng: np.random.Generator) -> "np.ty
     return rng.gamma(shape, 1 / shape, count) if shape else np.ones(count)
 
 
-def described(
+def build_sequencer(
     machine: str | None = None,
     rate: float | None = None,
     insert_rate: float | None = None,
@@ -262,7 +262,7 @@ def _replay_edits(strand: bytes, scripts: Sequence[tuple[int, Script]], rng: np.
     return bytes(read)
 
 
-def read_scripts(lines: Iterable[str]) -> list[tuple[int, Script]]:
+def parse_edit_scripts(lines: Iterable[str]) -> list[tuple[int, Script]]:
     """Parses a file for `--edits`, and returns the reference length and the edit script of every read in it.
 
     Each line is a JSON object with the length of one real strand and the edits in each of that strand's reads.

@@ -24,7 +24,7 @@ _BAD_PATH_ERRORS = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLON
 
 
 @contextmanager
-def blaming(name: str, hint: str = "") -> Iterator[None]:
+def path_errors(name: str, hint: str = "") -> Iterator[None]:
     """Attributes any OSError in the `with` block to the file `name`.
 
     An invalid path, such as a missing file, is the user's mistake and becomes an InputError, with `hint` appended to

@@ -21,7 +21,7 @@ from hashlib import sha256
 from itertools import count
 
 from kdel.errors import InputError
-from kdel.io import BINARY, NO_LINK, blaming
+from kdel.io import BINARY, NO_LINK, path_errors
 from kdel.io.access import Access, Metadata
 from kdel.io.inputs import SECTOR, read_around
 
@@ -109,7 +109,7 @@ def atomic_write(
         raise InputError.naming("{} is not a file name; for a directory use `output_dir`", repr(name))
     target = os.path.realpath(name) if os.path.islink(name) else name
     with ExitStack() as stack:
-        with blaming(name):
+        with path_errors(name):
             temporary, descriptor = _create_temporary(target, 0o600 if access else 0o666, stack)
         try:
             yield descriptor
@@ -121,14 +121,14 @@ def atomic_write(
                 access.give_to(handle)
             if force and os.path.exists(target):
                 # Without a sync, a power cut could replace a good file with data that never reached the disk.
-                with blaming(name):
+                with path_errors(name):
                     _sync(descriptor)
         finally:
-            with blaming(name):
+            with path_errors(name):
                 os.close(descriptor)
         before_rename()
         refuse_to_overwrite()
-        with blaming(name):
+        with path_errors(name):
             os.replace(temporary, target)
 
 

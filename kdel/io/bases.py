@@ -30,7 +30,7 @@ _PRINTED_BITS = re.compile(r"(array|tensor)\(|np\.|numpy\.|true|nan,|n/a|\.", re
 OnError = Callable[[InputError], None]
 
 
-class CutRecord(InputError):
+class TruncatedFastqRecord(InputError):
     """The input ends inside a FASTQ record."""
 
 
@@ -130,6 +130,6 @@ def _fastq_record(first: int, title: str, lines: Lines, pushed_back: list[tuple[
                 return Word(bases.joined(), first, True, title, quality.joined())
             break
     else:
-        error_class = CutRecord
+        error_class = TruncatedFastqRecord
     qualities = quality.length if quality else 0
     return error_class(f"the FASTQ record on line {first} is incomplete: {bases.length} bases, {qualities} qualities")

@@ -31,7 +31,7 @@ CHUNK = 1 << 19
 """The number of bytes to read at a time."""
 MAX_LINE = 1 << 24
 """The maximum length of a line of text, in characters."""
-PACKERS = {
+COMPRESSION_MAGIC = {
     b"\x1f\x8b\x08": "gzip",
     b"BZh": "bzip2",
     b"\xfd7zX": "xz",
@@ -39,7 +39,7 @@ PACKERS = {
     b"PK\x03\x04": "zip",
 }
 """Maps the magic bytes at the start of compressed data to the name of its format."""
-_UNPACKERS = {
+_DECOMPRESSOR_MODULES = {
     "gzip": "gzip",
     "bzip2": "bz2",
     "xz": "lzma",
@@ -62,7 +62,7 @@ def wait_on(descriptor: int) -> Wait:
     return lambda seconds: bool(select.select([descriptor], [], [], seconds)[0])
 
 
-def no_more_soon(seconds: float) -> bool:
+def unwatched_wait(seconds: float) -> bool:
     """Serves as the `Wait` function of an input that cannot be watched, and answers without waiting.
 
     It returns False for a short wait such as `PAUSE`, and True for a long wait such as `SILENCE`. Every empty chunk
@@ -153,18 +153,18 @@ class DamagedCompression(InputError):
 
 def compression_of(start: bytes) -> str | None:
     """Returns the compression format, such as "gzip", of data that begins with `start`, or None if it has none."""
-    return next((compression for magic, compression in PACKERS.items() if start.startswith(magic)), None)
+    return next((compression for magic, compression in COMPRESSION_MAGIC.items() if start.startswith(magic)), None)
 
 
-def unzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
+def decompress_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Yields the data of `chunks`, decompressed if it is in gzip, bzip2, xz or zstd format. Zip files are refused."""
     start, chunks = peek(chunks)
     if (compression := compression_of(start)) is None:
         yield from chunks
         return
-    if compression not in _UNPACKERS:
+    if compression not in _DECOMPRESSOR_MODULES:
         raise InputError(f"this is a {compression} archive; unpack it first")
-    module = import_module(_UNPACKERS[compression])
+    module = import_module(_DECOMPRESSOR_MODULES[compression])
     file = module.open(_ChunkFile(chunks))
     format_error = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
     try:
@@ -177,7 +177,7 @@ def unzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
     """Yields each line of possibly compressed text, without its line ending. Undecodable bytes become U+FFFD."""
-    start, chunks = peek(unzipped(chunks))
+    start, chunks = peek(decompress_chunks(chunks))
     text = io.TextIOWrapper(io.BufferedReader(_ChunkFile(chunks)), _encoding(start), errors="replace")
     for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
         if len(line) > MAX_LINE:

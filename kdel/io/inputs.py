@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 from typing import IO
 
 from kdel.errors import DecodeError, InputError, count
-from kdel.io import NO_TERMINAL, blaming
+from kdel.io import NO_TERMINAL, path_errors
 from kdel.io.access import Metadata
-from kdel.io.chunks import CHUNK, Wait, no_more_soon, read_chunks, wait_on
+from kdel.io.chunks import CHUNK, Wait, read_chunks, unwatched_wait, wait_on
 from kdel.io.ports import is_own_terminal, open_device, raw_mode
 
 SECTOR = 4096
@@ -111,7 +111,7 @@ class Source:
     unreadable: list[range] = field(default_factory=list)
     """The byte ranges of the bad sectors found so far. `chunks` has filler bytes in their place."""
     bytes_read: int = 0
-    wait: Wait = no_more_soon
+    wait: Wait = unwatched_wait
     """Waits up to a given number of seconds for more input, and returns whether any has arrived."""
 
     def read(self, on_progress: Callable[[float], None] = lambda done: None) -> Iterator[bytes]:
@@ -133,7 +133,7 @@ class Source:
             places.append(f"and {count(len(self.unreadable) - _MAX_RANGES_SHOWN, 'more place')}")
         return f"{self.name or 'stdin'}: read error in {', '.join(places)}"
 
-    def blamed_for(self, error: DecodeError) -> DecodeError:
+    def with_bad_sectors(self, error: DecodeError) -> DecodeError:
         """Returns `error` with the bad sectors named as its cause, or unchanged if there are no bad sectors."""
         return DecodeError(f"{self.describe_bad_sectors()}; {error}", error.fault) if self.unreadable else error
 
@@ -148,7 +148,7 @@ def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
     is_stdin = name == "-"
     if is_stdin and sys.stdin is None:
         raise InputError("stdin is closed; name a file")
-    with blaming(name, _path_hint(name)):
+    with path_errors(name, _path_hint(name)):
         file = open(0, "rb", 0, closefd=False) if is_stdin else open(name, "rb", 0, opener=_opener)  # noqa: SIM115
     label, is_terminal = "stdin" if is_stdin else name, file.isatty()
     is_port = is_terminal and not is_own_terminal(file.fileno())

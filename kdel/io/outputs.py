@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from kdel.errors import InputError
-from kdel.io import BINARY, NO_TERMINAL, blaming, wait_for
+from kdel.io import BINARY, NO_TERMINAL, path_errors, wait_for
 from kdel.io.access import Metadata
 from kdel.io.atomic import atomic_write
 from kdel.io.ports import is_own_terminal, open_device, raw_mode
@@ -88,11 +88,11 @@ def open_output(
             yield _screen_writer() if is_screen else _writer(descriptor, name, stack)
             return
         existing = None
-        with blaming(name), suppress(FileNotFoundError):
+        with path_errors(name), suppress(FileNotFoundError):
             existing = Metadata.of(name)
         if existing and not stat.S_ISREG(existing.status.st_mode):
             # A device or a named pipe is written to, never replaced.
-            with blaming(name):
+            with path_errors(name):
                 descriptor = open_device(name, os.O_WRONLY | NO_TERMINAL | BINARY)
             stack.callback(os.close, descriptor)
         else:

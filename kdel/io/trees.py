@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from kdel.errors import InputError
-from kdel.io import blaming
+from kdel.io import path_errors
 from kdel.io.access import Metadata, narrow
 from kdel.io.atomic import is_temporary, set_times
 
@@ -134,7 +134,7 @@ def mirror(root: str, is_capped: bool) -> Iterator[Callable[[Entry], None]]:
         copy = os.path.join(root, directory.place)
         original, is_new = Metadata.of(directory.path), not os.path.isdir(copy)
         if is_new:
-            with blaming(copy):
+            with path_errors(copy):
                 os.mkdir(copy, 0o700)
         made.append((directory, original, is_new))
 

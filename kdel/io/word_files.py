@@ -87,7 +87,7 @@ def read_words(lines: Iterable[str]) -> Iterator[Word]:
             yield from _read_group(group, has_labels, lead)
 
 
-def has_label(chunks: Iterable[bytes]) -> bool:
+def first_word_has_label(chunks: Iterable[bytes]) -> bool:
     """Returns whether the input is text whose first word has a label. It reads no further than that word's line.
 
     The text may be compressed, or in UTF-16. Input that passes `looks_labelled`, the rough test of the raw first bytes,

@@ -158,7 +158,7 @@ class Tasks(Workers, Generic[T, R]):
             result = self._function(self._waiting.popleft())
             self._seconds_left -= time.perf_counter() - start
             if self._seconds_left < 0:
-                self.jobs = unasked_cores()
+                self.jobs = default_cores()
             yield result
         while self._running and (all_of_them or len(self._running) > 2 * self.jobs or self._running[0].done()):
             yield self._running.popleft().result()
@@ -206,7 +206,7 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def unasked_cores() -> int:
+def default_cores() -> int:
     """Returns the number of cores to use for a large job if the user has not given a number."""
     return min(available_cores(), _MAX_DEFAULT_JOBS)
 

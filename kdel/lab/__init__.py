@@ -8,8 +8,7 @@ sweep skips it, and reports all refusals in one warning.
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
-from kdel.errors import InputError
-from kdel.errors import Row as Row
+from kdel.errors import InputError, Row
 
 if TYPE_CHECKING:
     from kdel.codes.base import Code

@@ -21,7 +21,7 @@ MAX_SUBSEQUENCES = 1 << 25
 Array = NDArray[Any]
 
 
-def check_book(words: Iterable[Word], k: int) -> Row:
+def check_codebook(words: Iterable[Word], k: int) -> Row:
     """Checks whether the codebook `words` corrects `k` deletions, and returns a row with these keys:
 
     - words, length, k: The number of codewords, their length in symbols, and the given `k`.

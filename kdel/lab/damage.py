@@ -209,7 +209,7 @@ def _geometric(rate: float, random: Random) -> int:
     return 1 + int(min(math.log1p(-random.random()) / log_miss, 2.0**80))  # a tiny rate could give infinity
 
 
-def names_edits(arguments: Iterable[str]) -> bool:
+def requests_edits(arguments: Iterable[str]) -> bool:
     """Returns whether any of these field names of `Damage` requests edits.
 
     `every`, `burst` and `gilbert` do not, because they only modify the edits that other fields request.

@@ -21,7 +21,7 @@ from kdel.errors import InputError, Row
 from kdel.io.workers import Workers
 from kdel.lab import OnWarning, attempt_each, scheme_name
 from kdel.lab.binomial import interval
-from kdel.lab.damage import Damage, names_edits
+from kdel.lab.damage import Damage, requests_edits
 from kdel.lab.trials import Case, StreamShape, Task, WholeStream, check_exhaustive, every_pattern
 from kdel.stream.encoder import as_written, choose
 
@@ -201,7 +201,7 @@ class Point(NamedTuple):
             scheme = auto_scheme(self.n, k, self.unit)
         elif isinstance(scheme, str) and ":" in scheme:
             scheme = own_name(scheme)
-        damage = Damage(**self.damage) if names_edits(self.damage) else Damage(delete=self.k or k, **self.damage)
+        damage = Damage(**self.damage) if requests_edits(self.damage) else Damage(delete=self.k or k, **self.damage)
         return Simulation(Case(scheme, self.n, k, self.unit, damage, seed, self.stream), limits)
 
 

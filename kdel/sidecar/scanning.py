@@ -16,7 +16,7 @@ from hashlib import sha256
 from typing import IO, NamedTuple
 
 from kdel.errors import InputError
-from kdel.io import NO_LINK, blaming
+from kdel.io import NO_LINK, path_errors
 from kdel.io.access import Metadata
 from kdel.io.atomic import is_temporary
 from kdel.io.chunks import CHUNK
@@ -90,7 +90,7 @@ def scan_target(
     temporary files. A path in `listed` is never left out, so that a protected file is always checked.
     """
     scan, is_excluded = Scan(target), exclusion_test(exclusions)
-    with blaming(target.root), suppress(FileNotFoundError, NotADirectoryError):
+    with path_errors(target.root), suppress(FileNotFoundError, NotADirectoryError):
         is_dangling = os.path.islink(target.root) and not os.path.exists(target.root)
         scan.items[ROOT] = _item_on_disk(ROOT, target.root, is_dangling)
     if not (descends and ROOT in scan.items and scan.items[ROOT].kind == FOLDER):

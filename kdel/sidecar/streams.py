@@ -69,7 +69,7 @@ def examine_file(name: str, options: Options) -> StreamReport:
         verifier.statistics.unreadable = source.unreadable
         verifier.statistics.starts = [] if source.metadata else None  # only a regular file can be re-encoded later
         statistics = verifier.examine(verifier.pump(source.read(update), source.wait))
-    error = source.blamed_for(statistics.loss) if statistics.loss else statistics.junk
+    error = source.with_bad_sectors(statistics.loss) if statistics.loss else statistics.junk
     warnings = list[str]()
     if not statistics.loss and statistics.junk and options.skip_junk:
         error, warnings = None, [f"{name}: {statistics.junk}" if source.name else str(statistics.junk)]

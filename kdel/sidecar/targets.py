@@ -20,7 +20,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from kdel.errors import InputError
-from kdel.io.workers import unasked_cores
+from kdel.io.workers import default_cores
 from kdel.sidecar.encoder import Budget
 from kdel.sidecar.format import ROOT, lineage
 
@@ -203,7 +203,7 @@ class Options(NamedTuple):
 
     def jobs_for(self, size: int) -> int:
         """Returns the number of cores to use for `size` bytes. Unless the user chose a number, small work gets one."""
-        return self.jobs or (unasked_cores() if size >= _MIN_PARALLEL_SIZE else 1)
+        return self.jobs or (default_cores() if size >= _MIN_PARALLEL_SIZE else 1)
 
 
 def exclusion_test(patterns: Sequence[str]) -> Callable[[str, bool], bool]:

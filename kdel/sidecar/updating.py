@@ -21,7 +21,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from hashlib import sha256
 
 from kdel.errors import InputError
-from kdel.io import blaming
+from kdel.io import path_errors
 from kdel.io.access import Access, Metadata
 from kdel.io.atomic import FileChanged, wait_for_the_clock
 from kdel.io.outputs import open_output
@@ -346,7 +346,7 @@ def save_sidecar(name: str, content: bytes, like: Metadata) -> None:
 
 def check_can_be_protected(scan: Scan) -> None:
     """Raises OSError if the scan's root does not exist, and InputError if it is neither a regular file nor a folder."""
-    with blaming(scan.target.root):
+    with path_errors(scan.target.root):
         os.stat(scan.target.root)
     if scan.items[ROOT].kind not in (FILE, FOLDER):
         raise InputError("protect needs a regular file or a folder")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from kdel.arguments import Data, Symbols
 from kdel.errors import DecodeError, InputError
-from kdel.io.chunks import Wait, no_more_soon, split_buffer
+from kdel.io.chunks import Wait, split_buffer, unwatched_wait
 from kdel.io.workers import cores_for
 from kdel.stream import SYMBOLS
 from kdel.stream.assembler import Piece, assemble
@@ -117,7 +117,9 @@ class Decoder:
         `count_edits`."""
         return self.statistics.row()
 
-    def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon, counts_fades: bool = False) -> Iterator[Output]:
+    def pump(
+        self, chunks: Iterable[bytes], wait: Wait = unwatched_wait, counts_fades: bool = False
+    ) -> Iterator[Output]:
         """Decodes a whole input. Yields its data, the losses that do not end the decoding, and remarks for the user.
 
         An empty chunk means that no more input is ready, and `wait` is then used to find out whether the input has
@@ -241,7 +243,9 @@ class Verifier(Decoder):
         endless input. `symbols` and `jobs` are as in `Decoder`."""
         super().__init__(salvage=searches_on, symbols=symbols, count_edits=True, jobs=jobs)
 
-    def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon, counts_fades: bool = False) -> Iterator[Output]:
+    def pump(
+        self, chunks: Iterable[bytes], wait: Wait = unwatched_wait, counts_fades: bool = False
+    ) -> Iterator[Output]:
         """Yields the same as `Decoder.pump`, but ignores pauses in the input.
 
         Nobody is waiting for the data, and without pauses the counts do not depend on when the input arrives.

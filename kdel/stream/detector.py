@@ -24,7 +24,7 @@ from bitarray import bitarray
 from kdel.bits import UNIT_BITS, BitOrder, from_bytes, ones, reversed_bits, zeros
 from kdel.codes.align import first_fit
 from kdel.errors import DecodeError
-from kdel.io.chunks import PACKERS, Wait, no_more_soon
+from kdel.io.chunks import COMPRESSION_MAGIC, Wait, unwatched_wait
 from kdel.rates import Rates, typical
 from kdel.stream.buffer import LOOK_BACK, MARGIN, ONE, BitBuffer, Waiting
 from kdel.stream.events import FIRST_HEADER, Begin, End, Event, Found, Gap, ReadOptions, Records
@@ -412,7 +412,7 @@ def disguise_of(sample: bytes) -> Disguise | None:
 
     Returns None for anything else. The result lets an error message say why the input cannot be decoded.
     """
-    if sample.startswith(tuple(PACKERS)):
+    if sample.startswith(tuple(COMPRESSION_MAGIC)):
         return Disguise.COMPRESSED
     if (text := _TEXT_RECORD.search(sample)) and first_bit_order(sample[text.start() :]):
         return Disguise.TEXT
@@ -441,7 +441,7 @@ def _begins_with_header(buffer: BitBuffer) -> bool:
         return True  # it is a header, but of a later version or with impossible settings
 
 
-def split_records(chunks: Iterable[bytes], wait: Wait = no_more_soon) -> Iterator[tuple[bitarray, Begin]]:
+def split_records(chunks: Iterable[bytes], wait: Wait = unwatched_wait) -> Iterator[tuple[bitarray, Begin]]:
     """Cuts an input into its records, for a simulated channel that damages each record on its own.
 
     Yields the bits of each record, read in its stream's bit order, together with the Begin event of that stream. Bits

@@ -13,7 +13,7 @@ from kdel.arguments import Data, StreamScheme, real_or_none, whole_or_none
 from kdel.bits import BitOrder, check_bit_order, from_bytes, reversed_bits
 from kdel.codes import BASELINES, CLASSICS
 from kdel.errors import InputError
-from kdel.io.chunks import PAUSE, Wait, no_more_soon, split_buffer
+from kdel.io.chunks import PAUSE, Wait, split_buffer, unwatched_wait
 from kdel.io.workers import Tasks, cores_for
 from kdel.rates import Rates
 from kdel.stream.events import Group, Size
@@ -173,7 +173,7 @@ class Encoder:
         self._is_finished = True
         return rest
 
-    def pump(self, chunks: Iterable[bytes], wait: Wait = no_more_soon) -> Iterator[bytes]:
+    def pump(self, chunks: Iterable[bytes], wait: Wait = unwatched_wait) -> Iterator[bytes]:
         """Yields the whole stream for the data in `chunks`.
 
         An empty chunk means that no more data is ready. A live encoder then flushes at once, and any other encoder

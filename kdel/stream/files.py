@@ -9,7 +9,7 @@ from typing import IO, Any, Literal
 from kdel.arguments import Data, StreamScheme, Symbols
 from kdel.bits import BitOrder
 from kdel.errors import DecodeError
-from kdel.io.chunks import CHUNK, Wait, no_more_soon, split_buffer, wait_on
+from kdel.io.chunks import CHUNK, Wait, split_buffer, unwatched_wait, wait_on
 from kdel.io.inputs import open_input
 from kdel.io.outputs import Write, open_output
 from kdel.stream.decoder import Decoder, Verifier, data_in
@@ -155,8 +155,8 @@ def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:
     With `is_live`, each read takes only what has arrived, and an empty chunk marks each pause.
     """
     if not hasattr(source, "read"):
-        return split_buffer(source, pad=True), no_more_soon
-    wait: Wait = no_more_soon
+        return split_buffer(source, pad=True), unwatched_wait
+    wait: Wait = unwatched_wait
     with suppress(OSError, AttributeError):  # not every file can be watched
         wait = wait_on(source.fileno()) if is_live and os.name == "posix" else wait
 

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 from bitarray import bitarray
 
 from kdel.bits import BitOrder
-from kdel.io.chunks import CHUNK, PAUSE, SILENCE, Wait, no_more_soon
+from kdel.io.chunks import CHUNK, PAUSE, SILENCE, Wait, unwatched_wait
 from kdel.stream.buffer import BitBuffer
 
 T = TypeVar("T")
@@ -121,7 +121,7 @@ class Pipeline(Generic[T]):
         return self._run(b"", is_paused=True)
 
     def pump(
-        self, chunks: Iterable[bytes], wait: Wait = no_more_soon, may_end: Callable[[], bool] = bool
+        self, chunks: Iterable[bytes], wait: Wait = unwatched_wait, may_end: Callable[[], bool] = bool
     ) -> Iterator[T]:
         """Feeds a whole input, and yields all the output.
 

@@ -9,7 +9,7 @@ import random
 from kdel import dna
 from tests.benchmarks.processes import call, workshop
 from tests.benchmarks.tables import table
-from tests.raw_reads import FORWARD, PRIMERS, REVERSE, turned
+from tests.raw_reads import FORWARD, PRIMERS, REVERSE, reverse_complement
 
 _SET_UP = """set -e; exec 2>&1
 art_illumina -ss HS25 -amp -p -na -l {length} -c 1 -i molecules.fa -o art
@@ -50,7 +50,7 @@ _CONVERSIONS = {
         f"cutadapt -a AGATCGGAAGAGC -A AGATCGGAAGAGC -q 20 {_PAIR}",
         f"cutadapt -g ^{FORWARD} -G ^{REVERSE} {_PAIR}",
         f"cutadapt -g {FORWARD} -g {REVERSE} -G {FORWARD} -G {REVERSE} {_PAIR}",
-        f"cutadapt -a {FORWARD}...{turned(REVERSE)} -A {REVERSE}...{turned(FORWARD)} {_PAIR}",
+        f"cutadapt -a {FORWARD}...{reverse_complement(REVERSE)} -A {REVERSE}...{reverse_complement(FORWARD)} {_PAIR}",
         f"cutadapt -g {FORWARD} -G {REVERSE} --action mask {_PAIR}",
         f"cutadapt -g {FORWARD} -G {REVERSE} --action lowercase {_PAIR}",
         "cutadapt --interleaved -q 30,30 -o out/a.fa.xz art1.fq art2.fq",
@@ -91,7 +91,9 @@ def conversions():
 def _rows(primers, length, read_length):
     data = random.randbytes(6000)
     strands = dna.encode(data, length=length, primers=primers, machine="illumina", reads=3, read_length=read_length)
-    molecules = (random.choice((each, turned(each))) for each in random.choices(strands, k=4 * len(strands)))
+    molecules = (
+        random.choice((each, reverse_complement(each))) for each in random.choices(strands, k=4 * len(strands))
+    )
     with workshop() as folder:
         (folder / "molecules.fa").write_text("".join(f">m{at}\n{bases}\n" for at, bases in enumerate(molecules)))
         call(_SET_UP.format(length=read_length), folder)

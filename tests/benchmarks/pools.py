@@ -16,7 +16,7 @@ import kdel
 from kdel.dna.chemistry import Limits, Primers, letters, numbers
 from kdel.dna.decoder import read_pool
 from kdel.dna.encoder import plan_pool, write_pool
-from kdel.dna.sequencer import MACHINES, described
+from kdel.dna.sequencer import MACHINES, build_sequencer
 from kdel.io.workers import Workers
 from kdel.lab.binomial import interval
 from tests import raw_reads
@@ -90,7 +90,7 @@ def _raw(damage, coverage):
 def _row(case):
     name, flags, reads_of = case
     limits = Limits(129) if "copies" in flags else Limits(primers=Primers.of(PRIMERS))
-    density, machine = flags.get("density"), described(**{k: v for k, v in flags.items() if k != "density"})
+    density, machine = flags.get("density"), build_sequencer(**{k: v for k, v in flags.items() if k != "density"})
     densities, margins = [], []
     for _ in range(_TRIALS):
         rng = random.Random(seed := random.getrandbits(32))

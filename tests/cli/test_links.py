@@ -43,8 +43,8 @@ def test_a_worse_link_names_flags_that_would_do():
 @pytest.mark.parametrize(
     ("link", "advice"),
     [
-        (Rates(0.12, 0, 0), "no flags would do, as the soft ladder takes up to 10%"),
-        (Rates(0.01, 0, 0.06), "no flags would do, as the soft ladder takes up to 5%"),
+        (Rates(0.12, 0, 0), "no flags would do, as the soft scheme takes up to 10%"),
+        (Rates(0.01, 0, 0.06), "no flags would do, as the soft scheme takes up to 5%"),
         (Rates(0.0749, 0.0249, 0.049), "try encode --rate 7.4% --insert-rate 2.5% --flip-rate 5%"),
     ],
 )

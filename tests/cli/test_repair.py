@@ -129,7 +129,7 @@ def test_another_output_and_another_sidecar(file, here):
     assert (here / "new").read_bytes() == run("repair old --sidecar tree/a.kfix -o -").stdout == DATA
     assert run("repair old --sidecar tree/a.kfix -o /dev/stdout").stdout == DATA
     assert sorted(os.listdir()) == ["new", "old", "tree"]
-    assert "no kdel stream" in run("repair old", status=2).err
+    assert "not a kdel stream" in run("repair old", status=2).err
     assert "there is no sidecar old.kfix" in run("verify old", status=1).err
     assert "exists" in run("protect tree/a", status=2).err
     assert "input too" in run("repair tree/a -f -o tree/a.kfix", status=2).err

@@ -203,7 +203,7 @@ def test_explain_shows_both_directions():
 def test_tables_show_it_with_its_promise_and_no_format_hides_it():
     table = " ".join(run("report -n 2^16 -k 2").stdout.decode().split())
     assert "2 deletions (fails 2^-32)" in table.partition("bisect")[2].partition("ladder")[0]
-    assert "auto takes ladder" in table
+    assert "auto chooses ladder" in table
     assert "bisect is 132 bits shorter" in table
     assert "bisect is" not in run("report -n 64 -k 2").stdout.decode()
     assert [row["scheme"] for row in rows("report -n 2^16 -k 2")] == [row["scheme"] for row in kdel.report(2**16, 2)]

@@ -79,7 +79,9 @@ def any_span(rng):
     parity = rng.randbytes(settings.frame * (len(rows) - rows.count(DATA) - rows.count(HEADER) + (rng.random() < 0.1)))
     first = rng.getrandbits(rng.randrange(1, 64))
     try:
-        sent = _kernel.seal_span(shape, rows, first, data, parity, _kernel.chain_frames(data, settings.frame, bytes(8)))
+        sent = _kernel.encode_span(
+            shape, rows, first, data, parity, _kernel.chain_frames(data, settings.frame, bytes(8))
+        )
     except ValueError:
         return "spans refused"
     width, lengths = oracle.WIDTH[unit], [(shape.header if row == HEADER else shape.frame)[2] for row in rows]
@@ -87,7 +89,7 @@ def any_span(rng):
     got = got[: rng.choice((len(got), rng.randint(0, len(got))))]
     starts = [at + rng.choice((0, 0, 0, rng.randint(-99, 99), size(rng, 1 << 40))) for at in (0, *accumulate(lengths))]
     with suppress(ValueError):
-        _kernel.open_span(shape, rows, first, got, tuple(starts), rng.random() < 0.5)
+        _kernel.decode_span(shape, rows, first, got, tuple(starts), rng.random() < 0.5)
     shapes = tuple((size(rng, 999), size(rng, 999), size(rng, 99) - 2) for _ in "ab")
     with suppress(ValueError):
         kinds, end = bytes(rng.choices((0, 1) * 9 + (2,), k=9)), 8 * len(got) + rng.choice((0, 0, -5, 5))

@@ -94,7 +94,7 @@ def test_keep_edits_takes_only_plausible_edits(call, change):
     is_edit = change in EDITS
     assert call("verify", "--keep-edits")[:2] == ((0, "modified") if is_edit else (4, "repairable"))
     code, _, said = call("protect", "--update", "--keep-edits")
-    assert (code, "took in 1 edited file" in said) == (0 if is_edit else 4, is_edit)
+    assert (code, "accepted 1 edited file" in said) == (0 if is_edit else 4, is_edit)
     assert call("verify")[0] == (0 if is_edit else 4)
 
 

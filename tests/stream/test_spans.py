@@ -9,7 +9,7 @@ from kdel import native
 from kdel.codes.ladder import layout
 from kdel.stream.events import FIRST_HEADER, Slot
 from kdel.stream.format1 import choose_settings
-from kdel.stream.format1.batch import chain_frames, open_span, seal_span, shape_of
+from kdel.stream.format1.batch import chain_frames, decode_span, encode_span, shape_of
 from kdel.stream.format1.envelope import find_starts, frame_envelope, header_envelope
 from kdel.stream.format1.record import Schedule, slots_of
 from kdel.stream.format1.writer import FrameWriter
@@ -17,7 +17,7 @@ from tests import oracle
 from tests.support import needs_kernel
 
 pytestmark = needs_kernel
-needs_spans = pytest.mark.skipif("open_span" not in native.EXTENSION, reason="the processor has no SHA instructions")
+needs_spans = pytest.mark.skipif("decode_span" not in native.EXTENSION, reason="the processor has no SHA instructions")
 SETTINGS = [(1, "bit", 1, 0), (2, "bit", 33, 3), (8, "bit", 500, 100), (8, "byte", 100, 1), (40, "bit", 70, 0)]
 
 
@@ -51,7 +51,7 @@ def test_spans_are_encoded_and_decoded_as_the_references_do(k, unit, frame, pari
     _, rows, first, data, _, hashes = batch = full_frames(settings, rng)
     assert both(chain_frames, data, frame, hashes[:8]) == hashes
     shape, envelopes = shape_of(settings), (header_envelope(k, unit), frame_envelope(settings, frame))
-    sent = oracle.to_bits(both(seal_span, shape, *batch[1:]))
+    sent = oracle.to_bits(both(encode_span, shape, *batch[1:]))
     kinds, shapes, counts = bytes(map(bool, rows)), tuple((e.body, e.length, e.slack) for e in envelopes), set()
     for trial in range(24):
         parts, at, width = [], 0, oracle.WIDTH[unit]
@@ -65,10 +65,10 @@ def test_spans_are_encoded_and_decoded_as_the_references_do(k, unit, frame, pari
         bits = oracle.to_bytes("0" * 2048 + "".join(parts) + "1" * 16 + "0" * 6000)
         starts = tuple(both(find_starts, bits, 2048, 8 * len(bits) - 2048, kinds, shapes, trial % 3 == 0))
         given = shape, rows[: len(starts) - 1], first, bits, starts
-        count, found, *_ = both(open_span, *given, False)
+        count, found, *_ = both(decode_span, *given, False)
         assert data.startswith(found)
         assert count == len(rows) or trial > 3
-        counts |= {count, both(open_span, *given, True)[0]}
+        counts |= {count, both(decode_span, *given, True)[0]}
     assert len(counts) > 3
 
 
@@ -77,10 +77,10 @@ def test_a_span_ends_at_a_record_of_another_file_or_place():
     settings, rng = choose_settings(frame=50), random.Random(0)
     own, other = full_frames(settings, rng), full_frames(settings, rng)
     shape, size = shape_of(settings), frame_envelope(settings, 50).length // 8
-    sent, foreign = (seal_span(shape, *batch[1:]) for batch in (own, other))
+    sent, foreign = (encode_span(shape, *batch[1:]) for batch in (own, other))
     starts = tuple(2048 + 8 * size * number for number in range(5))
     for bits, frame, count in ((sent, 90, 4), (sent[: 2 * size] + foreign[2 * size :], 90, 2), (sent, 91, 0)):
-        assert both(open_span, shape, own.rows[:4], frame, bytes(256) + bits, starts, False)[0] == count
+        assert both(decode_span, shape, own.rows[:4], frame, bytes(256) + bits, starts, False)[0] == count
 
 
 @needs_spans
@@ -88,9 +88,9 @@ def test_the_calls_refuse_sizes_that_do_not_agree():
     shape, rows = shape_of(choose_settings(frame=50)), Schedule(choose_settings(), None).rows_from(Slot(1, 1), 2)
     calls = [
         lambda: chain_frames(bytes(51), 50, bytes(8)),
-        lambda: seal_span(shape, rows, 1, bytes(50), b"", bytes(88)),
-        lambda: open_span(shape, rows, 1, bytes(300), (1000, 2000, -1), False),
-        lambda: open_span(shape._replace(frame_size=500), rows, 1, bytes(3000), (1000, 2000, -1), False),
+        lambda: encode_span(shape, rows, 1, bytes(50), b"", bytes(88)),
+        lambda: decode_span(shape, rows, 1, bytes(300), (1000, 2000, -1), False),
+        lambda: decode_span(shape._replace(frame_size=500), rows, 1, bytes(3000), (1000, 2000, -1), False),
         lambda: find_starts(bytes(200), 0, 1600, b"\0", ((5, 9, 1),), False),
         lambda: find_starts(bytes(200), 0, 100, b"\1", ((5, 9, 1),), False),
     ]

@@ -25,7 +25,7 @@ from kdel.io.inputs import Source, open_input
 from kdel.io.outputs import Write, distinct_outputs, is_stdout, is_terminal, open_output
 from kdel.io.word_files import Word, read_words
 from kdel.lab.channel import Link, OnEdits, as_symbols, holds_words, marked
-from kdel.lab.damage import Damage, Edit, Replay, log_lines, names_edits, read_log
+from kdel.lab.damage import Damage, Edit, Replay, log_lines, read_log, requests_edits
 from kdel.stream.detector import split_records
 from kdel.stream.events import Begin
 
@@ -147,7 +147,7 @@ def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None
         raise InputError("--snr is from -100 to 100 dB, and needs --symbols f32, i8 or u8")
     if logs.replay:
         options.refuse("does not go with --replay, which has its own edits", per_frame=reading.per_frame, **damage)
-    elif not (names_edits(damage) or reading.symbols):
+    elif not (requests_edits(damage) or reading.symbols):
         raise InputError("say what damage to do: -k K, --insert, --flip, --edits, --rate, --at or --replay")
     check_bit_order(reading.bit_order or "msb", reading.unit)
     if reading.per_frame:

@@ -42,10 +42,10 @@ def check(book: str, k: int, to: Destination) -> None:
     \b
       kdel check codewords.txt -k 2
     """
-    from kdel.lab.codebook import check_book
+    from kdel.lab.codebook import check_codebook
 
     with open_input(book) as source, open_output(to.output, to.force, [book]) as write:
-        row = check_book(read_words(read_lines(source.read())), k)
+        row = check_codebook(read_words(read_lines(source.read())), k)
         with row_writer(to.style, write, _COLUMNS) as add_row:
             add_row(row)
     if row["witness"]:

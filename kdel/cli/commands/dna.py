@@ -197,14 +197,14 @@ def encode(name: str, strands: _Strands, channel: _Channel, density: float | Non
       kdel dna encode thesis.pdf --for illumina --read-length 150 --reads 10 \\
         --synthesis deposition --copies 20 --format csv
     """
-    from kdel.dna.chemistry import Limits, Primers, letters, motifs_of
-    from kdel.dna.encoder import USUAL_DROPOUT, plan_pool, write_pool
+    from kdel.dna.chemistry import Limits, Primers, letters, parse_motifs
+    from kdel.dna.encoder import DEFAULT_DROPOUT, plan_pool, write_pool
     from kdel.dna.format import check_size
-    from kdel.dna.sequencer import described
+    from kdel.dna.sequencer import build_sequencer
 
-    motifs = motifs_of([] if strands.avoid is None else strands.avoid.split(","))
+    motifs = parse_motifs([] if strands.avoid is None else strands.avoid.split(","))
     limits = Limits(strands.length, strands.max_run, strands.gc, Primers.of(strands.primers), motifs)
-    machine = described(*channel._replace(dropout=USUAL_DROPOUT) if channel.dropout is None else channel)
+    machine = build_sequencer(*channel._replace(dropout=DEFAULT_DROPOUT) if channel.dropout is None else channel)
     for dimer in limits.primers.dimers():
         warn(dimer)
     with open_input(name) as source, open_output(to.output, to.force, [name], like=source.metadata) as write:
@@ -258,8 +258,8 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
             "does not go with --edits", rate=channel.rate, insert_rate=channel.insert_rate, flip_rate=channel.flip_rate
         )
         with open_input(edits) as source:
-            scripts = sequencer.read_scripts(read_lines(source.read()))
-    machine = sequencer.described(*channel)
+            scripts = sequencer.parse_edit_scripts(read_lines(source.read()))
+    machine = sequencer.build_sequencer(*channel)
     made = 0
     with open_output(to.output, to.force, [name, edits or name], like=_metadata_of(name)) as write:
         strands = strands_in(name)

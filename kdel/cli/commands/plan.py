@@ -9,9 +9,8 @@ from kdel.cli.batch import Destination
 from kdel.cli.messages import say
 from kdel.cli.options import Integer, Real, grouped
 from kdel.cli.rows import MACHINE_READABLE, column, percent, row_writer
-from kdel.errors import InputError
+from kdel.errors import InputError, Row
 from kdel.io.outputs import open_output
-from kdel.lab import Row
 from kdel.rates import Rates
 
 _HOPELESS = 0.999

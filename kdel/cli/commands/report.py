@@ -27,13 +27,13 @@ from kdel.cli.plots import rate_figure, redundancy_figure
 from kdel.cli.rows import MACHINE_READABLE, Column, column, format_notes, format_value, percent, row_writer, table
 from kdel.codes import CLASSICS, SCHEMES, auto_scheme, find_scheme
 from kdel.codes.base import MAX_BITS
-from kdel.errors import DecodeError, InputError, Outcome, attempt, count
+from kdel.errors import DecodeError, InputError, Outcome, Row, attempt, count
 from kdel.io.chunks import read_lines
 from kdel.io.inputs import open_input
 from kdel.io.outputs import Write, distinct_outputs, open_output
 from kdel.io.word import Label
 from kdel.io.word_files import read_words
-from kdel.lab import Row, attempt_each, redundancy
+from kdel.lab import attempt_each, redundancy
 from kdel.lab.redundancy import TERMS, word_row
 from kdel.stream import STREAM_SUFFIX
 from kdel.stream.encoder import AnySettings

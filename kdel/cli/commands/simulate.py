@@ -19,11 +19,10 @@ from kdel.cli.options import CodeLists, CommaList, DamageLists, Integer, Real, g
 from kdel.cli.plots import damage_text, failure_figure
 from kdel.cli.rows import Column, as_json, column, row_writer
 from kdel.codes import name_in_rows
-from kdel.errors import InputError
+from kdel.errors import InputError, Row
 from kdel.io.inputs import open_input
 from kdel.io.outputs import Write, distinct_outputs, open_output
 from kdel.io.workers import Workers
-from kdel.lab import Row
 from kdel.lab.simulation import DEFAULT_TRIALS, Limits
 
 if TYPE_CHECKING:

@@ -259,7 +259,7 @@ class Ladder(DeletionCode):
                 results[row] = found[row]
         return results
 
-    def _codeword_behind(self, received: bitarray, message: bitarray) -> bitarray:
+    def _sent_codeword(self, received: bitarray, message: bitarray) -> bitarray:
         """Returns the codeword that `received` was decoded to.
 
         Encoding the message again would not do, because a codeword from releases 1.0 to 1.2 may have another salt.

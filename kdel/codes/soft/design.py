@@ -28,7 +28,7 @@ from kdel.codes.soft.multistage import Detector
 from kdel.io.workers import Workers, available_cores
 from kdel.rates import FLIPS, MAX_INDELS, Rates
 
-USUAL_SAFETY = 9.0
+DEFAULT_SAFETY = 9.0
 """The default safety margin of a level's redundancy, in standard deviations. See `redundancy_needed`."""
 _SAFETY_FOR_FLIPS, _MANY_FLIPS = 4.0, 0.02
 """The largest extra safety margin for a channel whose errors are mostly flips, and the flip rate at which the extra

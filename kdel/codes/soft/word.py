@@ -22,7 +22,7 @@ from bitarray import bitarray
 
 from kdel.bits import ceil_div
 from kdel.codes.base import Code, Trace
-from kdel.codes.soft.design import USUAL_SAFETY, design
+from kdel.codes.soft.design import DEFAULT_SAFETY, design
 from kdel.codes.soft.drift import CERTAIN, Bytes, Flags, Reads
 from kdel.codes.soft.levels import Partition, Profile, to_units
 from kdel.codes.soft.multistage import SIGNIFICANT, Detector, MultistageDecoder
@@ -189,7 +189,7 @@ class Soft(Code):
         """Returns a code whose length is close to the shortest that holds `n` message bits, found by bisection."""
 
         def profile(bits: int) -> Profile:
-            return design(self.unit_bits, self.rates, [bits], USUAL_SAFETY, [bits])
+            return design(self.unit_bits, self.rates, [bits], DEFAULT_SAFETY, [bits])
 
         sizes = range(8, MAX_BITS + 1, 8)
         fitting = bisect_left(sizes, self.n, key=lambda bits: profile(bits).message_bits(bits))

@@ -1,6 +1,6 @@
 /* Encodes and decodes a span: a run of consecutive records of a format 1 stream that uses the ladder code. A span lies
- * far from the end of the file, so all its frames are full. The Python references are `chain_frames`, `seal_span` and
- * `open_span` in kdel/stream/format1/batch.py, and docs/reference/format-1.md specifies the bits.
+ * far from the end of the file, so all its frames are full. The Python references are `chain_frames`, `encode_span` and
+ * `decode_span` in kdel/stream/format1/batch.py, and docs/reference/format-1.md specifies the bits.
  *
  * A record is a header or a frame (of data or parity), sent as a codeword between guard bits. Its content is the
  * stream's settings or the frame's data, and then three fields. The slot says where the record belongs: its frame

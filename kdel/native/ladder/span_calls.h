@@ -1,5 +1,5 @@
 /* Exports span.h to Python, and checks the arguments. span.h defines the terms. The Python references are
- * `chain_frames`, `seal_span` and `open_span` in kdel/stream/format1/batch.py. ladder.c includes this file after it has
+ * `chain_frames`, `encode_span` and `decode_span` in kdel/stream/format1/batch.py. ladder.c includes this file after it has
  * defined the type Kernel. */
 #pragma once
 
@@ -64,9 +64,9 @@ static PyObject *module_chain_frames(PyObject *Py_UNUSED(module), PyObject *args
     return result;
 }
 
-/* seal_span(shape, rows, frame, data, parity, hashes): returns the encoded records as one bytes object, or None if a
+/* encode_span(shape, rows, frame, data, parity, hashes): returns the encoded records as one bytes object, or None if a
  * record has no salt that passes the certificate. See read_span and encode_span for the arguments. */
-static PyObject *module_seal_span(PyObject *Py_UNUSED(module), PyObject *args) {
+static PyObject *module_encode_span(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *shape, *rows, *data, *parity, *hashes, *result = NULL;
     unsigned long long frame;
     Span span;
@@ -96,13 +96,13 @@ static PyObject *module_seal_span(PyObject *Py_UNUSED(module), PyObject *args) {
     return result;
 }
 
-/* open_span(shape, rows, frame, bits, starts, only_intact): decodes records up to the first that fails. Returns their
+/* decode_span(shape, rows, frame, bits, starts, only_intact): decodes records up to the first that fails. Returns their
  * number, their data, the chain hash before them and the chain hash after them; both hashes are empty if none was
  * decoded.
  *
  * `starts` has the bit position in `bits` of each record, and then that of whatever follows them, or -1. Each record
  * must have at least SLACK bytes of `bits` on either side. See read_span and decode_span for the other arguments. */
-static PyObject *module_open_span(PyObject *Py_UNUSED(module), PyObject *args) {
+static PyObject *module_decode_span(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *shape, *rows, *bits, *start_tuple, *data = NULL, *result = NULL;
     unsigned long long frame;
     int only_intact;
@@ -140,7 +140,7 @@ static PyObject *module_open_span(PyObject *Py_UNUSED(module), PyObject *args) {
 static PyMethodDef span_methods[] = {
     {"chain_frames", module_chain_frames, METH_VARARGS,
      "chain_frames(data, size, chain_hash): each frame's chain hash and digest."},
-    {"seal_span", module_seal_span, METH_VARARGS, "seal_span(shape, rows, frame, data, parity, hashes): the records."},
-    {"open_span", module_open_span, METH_VARARGS, "open_span(shape, rows, frame, bits, starts, only_intact)."},
+    {"encode_span", module_encode_span, METH_VARARGS, "encode_span(shape, rows, frame, data, parity, hashes): the records."},
+    {"decode_span", module_decode_span, METH_VARARGS, "decode_span(shape, rows, frame, bits, starts, only_intact)."},
     {0},
 };

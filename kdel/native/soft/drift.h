@@ -29,7 +29,18 @@ typedef int32_t Ints __attribute__((vector_size(32), aligned(4), may_alias));
 #endif
 /* Keeps the lanes of v in which the mask is all ones, and zeroes the others. */
 #define ONLY(mask, v) ((Floats)((mask) & (Ints)(v)))
+
+/* With vector registers for floats, the sweep is compiled once for each width, with its loops unrolled. Without them,
+ * as on 32-bit ARM, and under AddressSanitizer, that takes the compiler minutes and most of a gigabyte. Those builds
+ * have one sweep for all widths. */
+#if (defined(__SSE2__) || defined(__aarch64__)) && !defined(__SANITIZE_ADDRESS__)
+#define SWEEP_FOR_EACH_WIDTH 1
 #define EACH(m) _Pragma("GCC unroll 16") for (int m = 0; m < M; m++)
+#else
+#define SWEEP_FOR_EACH_WIDTH 0
+#define EACH(m) for (int m = 0; m < M; m++)
+#endif
+
 /* UP and DOWN give `factor` times the probabilities in v of the states one above, and one below, those of vector m.
  * States outside the window count as zero. The mask that zeroes them is applied to the factor and not to v, which keeps
  * the masking out of the dependency chain from one step to the next. */
@@ -320,7 +331,7 @@ INLINE void sweep(const int M, const int SOFT, Pass *pass, const Read *read) {
     }
     read->fit[1] = read->fit[2] = read->fit[3] = 0;
     const Pass own = *pass; /* No pointer can alias a local copy, so the rates can stay in registers. */
-    if (M <= 4 && !SOFT && own.in_pairs) {
+    if (SWEEP_FOR_EACH_WIDTH && M <= 4 && !SOFT && own.in_pairs) {
         from_both_ends(M, &own, read);
         return;
     }
@@ -329,10 +340,21 @@ INLINE void sweep(const int M, const int SOFT, Pass *pass, const Read *read) {
 }
 
 /* Defines sweep_16, sweep_32 and so on: the versions of `sweep` for each window width. */
+#if SWEEP_FOR_EACH_WIDTH
 #define SWEEP(width) \
     HOT void sweep_##width(Pass *pass, const Read *read) { \
         read->confidence ? sweep(width / 8, 1, pass, read) : sweep(width / 8, 0, pass, read); \
     }
+#else
+#if __has_attribute(optimize)
+__attribute__((optimize("O1"))) /* or GCC would unroll every loop for the widest window */
+#endif
+static __attribute__((noinline)) void any_sweep(int width, Pass *pass, const Read *read) {
+    sweep(width / 8, read->confidence != NULL, pass, read);
+}
+#define SWEEP(width) \
+    static void sweep_##width(Pass *pass, const Read *read) { any_sweep(width, pass, read); }
+#endif
 SWEEP(16)
 SWEEP(32)
 SWEEP(64)

@@ -191,7 +191,7 @@ def has_spans(settings: Settings) -> bool:
 
     It can for the ladder code, on a processor with SHA-256 instructions. The Python references would gain no speed.
     """
-    return settings.scheme == "ladder" and native.COMPILED and "open_span" in native.EXTENSION
+    return settings.scheme == "ladder" and native.COMPILED and "decode_span" in native.EXTENSION
 
 
 @lru_cache(maxsize=8)
@@ -243,7 +243,7 @@ def records_of(schedule: Schedule, rows: bytes, frame: int, data: bytes, parity:
 
 
 @accelerated
-def seal_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes, hashes: bytes) -> bytes | None:
+def encode_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes, hashes: bytes) -> bytes | None:
     """Encodes a span, and returns the concatenated bytes of its records. See `records_of` for the arguments.
 
     Returns None if for some record no salt gives a codeword that passes the ladder's certificate.
@@ -259,7 +259,7 @@ def seal_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes,
 
 
 @accelerated
-def open_span(
+def decode_span(
     shape: Shape, rows: bytes, frame: int, bits: bytes, starts: tuple[int, ...], only_intact: bool
 ) -> tuple[int, bytes, bytes, bytes]:
     """Decodes the records of a span from the received `bits`, for as long as the quick decoders succeed.

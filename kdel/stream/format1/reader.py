@@ -38,7 +38,7 @@ from kdel.stream.events import (
     Unreadable,
 )
 from kdel.stream.format1 import Settings, resync
-from kdel.stream.format1.batch import Batch, count_edits, decode_batch, has_spans, open_span, shape_of
+from kdel.stream.format1.batch import Batch, count_edits, decode_batch, decode_span, has_spans, shape_of
 from kdel.stream.format1.envelope import BOUNDARY, bits_between, envelope_for, find_starts, records_before
 from kdel.stream.format1.record import Record, Schedule, slots_of
 from kdel.stream.format1.resync import RecordDecoder, envelope_of, kind_of, lies_beyond
@@ -389,7 +389,7 @@ def _decode(with_spans: bool, batch: Batch) -> tuple[tuple[Span, Batch] | None, 
     schedule, rows, first, count = batch.schedule, batch.rows, Slot(batch.frame, batch.rows[0]), 0
     if with_spans and schedule.total is None and len(rows) > 1:
         shape = shape_of(schedule.settings)
-        count, *content = open_span(shape, rows, batch.frame, batch.data, batch.starts, batch.count_edits)
+        count, *content = decode_span(shape, rows, batch.frame, batch.data, batch.starts, batch.count_edits)
     if not count:
         return None, *decode_batch(batch)
     last, headers, own = schedule.later(first, count - 1), rows.count(HEADER, 0, count), batch.part(0, count)

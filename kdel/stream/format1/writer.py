@@ -10,7 +10,7 @@ from typing import NamedTuple
 from kdel.codes.algebra import parity_frames
 from kdel.stream.events import DATA, FIRST_HEADER, FIRST_PARITY, GROUP, Slot
 from kdel.stream.format1 import Settings
-from kdel.stream.format1.batch import chain_frames, encode_records, has_spans, records_of, seal_span, shape_of
+from kdel.stream.format1.batch import chain_frames, encode_records, encode_span, has_spans, records_of, shape_of
 from kdel.stream.format1.record import CHAIN_BYTES, Record, Schedule, digest_of, first_chain_hash, next_chain_hash
 
 
@@ -47,7 +47,7 @@ class FrameWriter:
         if not isinstance(batch, _FullFrames):
             return encode_records(batch)
         is_span = has_spans(settings := batch.schedule.settings) and not one_by_one
-        sent = seal_span(shape_of(settings), *batch[1:]) if is_span else None
+        sent = encode_span(shape_of(settings), *batch[1:]) if is_span else None
         return [sent] if sent else encode_records(records_of(*batch))
 
     def add(self, data: bytes, is_urgent: bool, is_paused: bool, is_last: bool) -> Iterator[_FullFrames | list[Record]]:

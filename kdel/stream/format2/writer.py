@@ -17,7 +17,7 @@ import numpy as np
 from kdel import native
 from kdel.bits import UNIT_BITS, ceil_div
 from kdel.codes.algebra import parity_frames
-from kdel.codes.soft.design import USUAL_SAFETY, design
+from kdel.codes.soft.design import DEFAULT_SAFETY, design
 from kdel.io.workers import map_in_groups
 from kdel.stream.events import GROUP, Group, Size
 from kdel.stream.format2 import SoftSettings
@@ -95,7 +95,7 @@ def _shape(settings: SoftSettings, total: int) -> Header:
     def with_size(bits: int) -> Header:
         """Returns the shape in which a full packet's codeword has `bits` bits."""
         sizes = sizes_up_to(bits, live=False)
-        profile = design(framing.unit, rates, sizes, USUAL_SAFETY if parity else _NO_PARITY_SAFETY, targets=[bits])
+        profile = design(framing.unit, rates, sizes, DEFAULT_SAFETY if parity else _NO_PARITY_SAFETY, targets=[bits])
         return Header(framing, profile, rates, bits, parity, False)
 
     frame = max(1, ceil_div(total, _PACKETS) if parity else total)
