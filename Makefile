@@ -6,7 +6,8 @@ LOCKED := .ci/constraints.txt
 BUILT_FROM := pyproject.toml $(wildcard kdel/native/*.[ch] kdel/native/*/*.[ch])
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Python compiles only what is used, and keeps it. The tests start it about a thousand times.
-INSTALL := rm -f kdel/native/*.so && $(BIN)/python -m pip install --quiet --no-compile --editable
+PIP := $(BIN)/python -m pip install --quiet --no-compile
+INSTALL := rm -f kdel/native/*.so && $(PIP) --editable
 unexport PYTHONDONTWRITEBYTECODE
 export OPENBLAS_NUM_THREADS := 1
 
@@ -58,6 +59,7 @@ $(BIN)/python:
 	$(INSTALL) .
 	@touch $@
 
+# The kernel is compiled while the dependencies are installed.
 .venv/installed-dev: $(BUILT_FROM) $(LOCKED) | $(BIN)/python
-	$(INSTALL) '.[dev]' --constraint $(LOCKED)
+	$(PIP) --no-deps --requirement $(LOCKED) & $(INSTALL) . --no-deps && wait $$!
 	@touch $@ .venv/installed

@@ -1,9 +1,14 @@
+import gc
 import json
+import pkgutil
+from collections import Counter
+from importlib import import_module
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
+import kdel
 from kdel import native
 from kdel.cli import main
 
@@ -11,9 +16,37 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks half of the cases of each sweep as slow.
+
+    The Thue-Morse sequence chooses them. Taking every other case could leave out one value of a parameter entirely.
+    """
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("sweep") and not item.get_closest_marker("slow"):
+            if seen[item.function].bit_count() % 2:
+                item.add_marker("slow")
+            seen[item.function] += 1
+
+
+def pytest_collection_finish():
+    """Speeds up the tests, many of which fork this process to run a command.
+
+    A fork would import anew whatever is not imported here, and its garbage collector would copy the whole heap.
+    """
+    for module in pkgutil.walk_packages(kdel.__path__, "kdel."):
+        if not module.name.rpartition(".")[2].startswith("_"):
+            import_module(module.name)
+    for name in ("rich.console", "rich.progress", "rich.table", "numpy.random", "pathspec", "sqlite3", "difflib"):
+        import_module(name)
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(params=["compiled", "reference"])
 def either_kernel(request, monkeypatch):
-    """Runs a test on the C kernel and on its Python twin."""
+    """Runs a test on the C kernel and on its Python reference."""
     if request.param == "compiled" and not native.COMPILED:
         pytest.skip("the C kernel is not in use")
     monkeypatch.setattr(native, "COMPILED", request.param == "compiled")

@@ -28,7 +28,7 @@ def having(language, slow_ones=()):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@having("console", slow_ones=("classics",))
+@having("console", slow_ones=("classics", "multilevel-code"))
 @pytest.mark.usefixtures("here")
 def test_commands_print_what_the_page_shows(page):
     """Three dots stand for any text. A command goes on over the lines that begin with >, if it has a here-document."""
@@ -71,7 +71,7 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
-@each_page
+@pytest.mark.parametrize("page", [page for page in PAGES if page != command_reference.PAGE], ids=lambda page: page.name)
 def test_flags_exist(page):
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", page.read_text())) <= all_flags() | {"--help", "--version"}
 
@@ -105,6 +105,14 @@ def test_the_page_of_commands_is_up_to_date():
 @each_page
 def test_prose_is_wrapped(page):
     assert [line for line in prose(page).splitlines() if len(line) > 100 and not line.startswith("|")] == []
+
+
+def test_the_files_that_pages_and_comments_name_exist():
+    files = [path for path in ROOT.glob("[!.]*/**/*") if path.suffix in (".py", ".c", ".h", ".md", ".sh")]
+    files = [path for path in files if path.relative_to(ROOT).parts[0] in ("kdel", "docs", "tests", "examples")]
+    for file in [file for file in files if "tests" not in file.parts[len(ROOT.parts) :]]:
+        for name in re.findall(r"(?<![\w./-])((?:\w+/)+[\w-]+\.(?:py|[ch]|md))\b", file.read_text()):
+            assert any(path.as_posix().endswith(f"/{name}") for path in files), f"{file} names {name}"
 
 
 def test_the_manual_is_short():

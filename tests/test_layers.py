@@ -1,4 +1,4 @@
-"""Imports point one way, between the packages and inside each. docs/reference/architecture.md draws the same picture."""
+"""Imports point one way, between the packages and inside each, as docs/reference/architecture.md describes."""
 
 import ast
 from graphlib import TopologicalSorter

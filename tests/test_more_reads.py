@@ -38,6 +38,7 @@ NOISE = raw_reads.independent(0.001, 0, 0.004)
 
 @pytest.mark.parametrize("primers", [PRIMERS, None])
 @pytest.mark.parametrize("kind", FOREIGN)
+@pytest.mark.sweep
 def test_as_many_foreign_reads_again(kind, primers):
     rng = random.Random(kind)
     reads = [NOISE(rng, rng.choice((strand, reverse_complement(strand)))) for strand in 3 * strands(primers=primers)]
@@ -189,6 +190,7 @@ def test_codewords_and_reads_are_parsed_alike(text, expected):
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, lzma.compress])
+@pytest.mark.sweep
 def test_a_file_that_ends_early_is_blamed_and_its_whole_copy_decodes(here, pack):
     whole = pack(fastq(mates(5, "r{}/{}")))
     done = run("dna decode -o data --format json", stdin=whole[: len(whole) // 2 + 50], status=1)

@@ -61,6 +61,7 @@ def test_19_kilobytes_from_raw_reads(machine, least):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.sweep
 def test_a_faulty_molecule_that_is_read_many_times(seed, monkeypatch):
     """It has a strand's address and markers, and the first level wrong. All its reads agree, so that looks certain."""
     rng, machine = random.Random(seed), replace(MACHINES["illumina"], reads=4)
@@ -84,6 +85,7 @@ def test_a_faulty_molecule_that_is_read_many_times(seed, monkeypatch):
     ids=["empty", "zeros", "one", "ones"],
 )
 @pytest.mark.parametrize(("length", "max_run", "gc"), [(150, 4, (40, 60)), (80, 3, (45, 55)), (301, 5, (52, 70))])
+@pytest.mark.sweep
 def test_every_strand_meets_the_limits(data, length, max_run, gc):
     strands = pool(data, limits=Limits(length, max_run, gc, LIMITS.primers))
     for strand in strands:
@@ -97,6 +99,7 @@ def test_every_strand_meets_the_limits(data, length, max_run, gc):
 
 @pytest.mark.parametrize("files", [3, slow(40)])
 @pytest.mark.parametrize(("end", "max_run"), [("GAAAA", 4), ("C", 3)])
+@pytest.mark.sweep
 def test_no_file_is_refused_or_short_of_strands_for_its_first_bases(end, max_run, files):
     """All addresses begin alike, and their first bases may continue a run of the primer."""
     limits = Limits(max_run=max_run, primers=Primers.of(f"{FORWARD[:-5]}{end},{REVERSE}"))
@@ -153,6 +156,7 @@ def test_a_header_that_claims_the_absurd(change):
 
 @pytest.mark.parametrize("span", [7, 4])
 @pytest.mark.parametrize("limit", [0, 1, 2, 3])
+@pytest.mark.sweep
 def test_the_search_finds_the_nearest_address(limit, span):
     rng, tree = random.Random(limit), format.Addresses(77, 27, 5, 7, 13, span)
     values = np.array([value for value in range(128) if value % 32 < 27])

@@ -74,6 +74,7 @@ def test_primers_that_are_trimmed_in_part(cut):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sweep
 def test_mates_that_just_meet_in_a_small_pool_without_primers(seed):
     channel = {"machine": "illumina", "read_length": 75, "reads": 5}
     assert dna.decode(dna.sequence(dna.encode(DATA[:1500], **channel), seed=seed, **channel)) == DATA[:1500]

@@ -30,7 +30,7 @@ _SHARED_MODULES = {
     **dict.fromkeys(("protect", "verify", "repair"), "kdel.cli.commands.archive"),
     "completion": "kdel.cli.commands",
 }
-"""The module of each command that is not defined in `commands/NAME.py`."""
+"""The module of each command that is not defined in `commands/<name>.py`."""
 _SLOW_SECONDS = 2
 """The seconds of processor time after which an install without the C kernel warns that it is slow."""
 

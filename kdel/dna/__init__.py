@@ -1,7 +1,7 @@
 """Stores a file in a pool of DNA strands, and recovers it from raw sequencing reads.
 
 The three functions correspond to the commands of `kdel dna`, and work on strings of bases. Their arguments are the
-commands' long flags, except that `--for` is called `machine`. See docs/dna.md.
+commands' long flags, except that the sequencer is called `machine`. See docs/dna.md.
 
 >>> from kdel import dna
 >>> strands = dna.encode(b"hello", machine="illumina", reads=10)

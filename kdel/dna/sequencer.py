@@ -263,7 +263,7 @@ def _replay_edits(strand: bytes, scripts: Sequence[tuple[int, Script]], rng: np.
 
 
 def parse_edit_scripts(lines: Iterable[str]) -> list[tuple[int, Script]]:
-    """Parses a file for `--edits`, and returns the reference length and the edit script of every read in it.
+    """Parses a file of real reads' edits, and returns the reference length and the edit script of every read in it.
 
     Each line is a JSON object with the length of one real strand and the edits in each of that strand's reads.
     """

@@ -8,7 +8,7 @@ sweep skips it, and reports all refusals in one warning.
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
-from kdel.errors import InputError, Row
+from kdel.errors import InputError
 
 if TYPE_CHECKING:
     from kdel.codes.base import Code

@@ -114,7 +114,7 @@ def _peaks(size):
 
 def junk():
     stream = kdel.encode(bytes(100_000))
-    kinds = {"random": random.Random(0).randbytes, "nothing but fences": lambda size: b"\0\0\xff\xff" * (size // 4)}
+    kinds = {"random": random.Random(0).randbytes, "nothing but guard bits": lambda size: b"\0\0\xff\xff" * (size // 4)}
 
     def seconds(data, folder):
         at = len(stream) // 2

@@ -73,6 +73,7 @@ def test_published_terms_cannot_pass_for_codes():
     assert all(row["source"] and not row["runnable"] and row["length"] is None for row in quoted)
     assert {row["scheme"]: row["redundancy"] for row in quoted}["7 log n"] == 70
     text = run("report -n 2^6..2^9 -k 3 --scheme all --literature --plot -").stdout.decode()
+    text = " ".join(text.split())
     assert ("not codes that kdel can run" in text, "term only" in text, "7 log n" in text) == (True, True, False)
 
 

@@ -41,7 +41,7 @@ def untouched(here):
         ("encode file -fo ./file", "inputs are never changed"),
         ("encode file -k 65", "limit of 64"),
         ("encode file --frame 129K", "limit of 131072"),
-        ("encode file --unit base", "bases are for words"),
+        ("encode file --unit base", "bases are for bare codewords"),
         ("encode file --scheme vt -k 2", "ladder"),
         ("encode file --scheme compact -k 3", "ladder"),
         ("encode --bits 101", "needs -k"),
@@ -180,8 +180,9 @@ def test_colour_and_progress_only_on_a_terminal():
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])
-def test_help_fits_80_columns(command):
-    assert 40 < max(map(len, run(f"{command} --help", env=SHELL_ENV).stdout.decode().splitlines())) <= 80
+def test_help_fits_80_columns(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert 40 < max(map(len, run(f"{command} --help").stdout.decode().splitlines())) <= 80
 
 
 def test_every_flag_has_help():

@@ -39,7 +39,7 @@ def test_a_fault_survives_pickling_and_a_new_place():
         ("channel -k 1 --unit byte", "line 1: --unit byte does not fit words of bases; --raw takes"),
         ("encode --bits -k 1 -j 2", "line 1: a message is 0 and 1, not bases; with --unit base"),
         ("simulate -n 8 -k 1,2 --exhaustive --rate 0.1", "--exhaustive takes counts of edits"),
-        ("encode --unit base", "bases are for words (--bits)"),
+        ("encode --unit base", "bases are for bare codewords (--bits)"),
         ("encode `unit`", "`unit`: No such file"),
     ],
 )

@@ -53,6 +53,7 @@ def test_an_edit_on_purpose_is_seen_and_never_lost(file):
 
 @pytest.mark.parametrize("step", ["open", "link", "fsync", "replace"])
 @pytest.mark.parametrize("when", ["before", "after"])
+@pytest.mark.sweep
 def test_a_kill_at_any_step_leaves_the_old_file_or_the_new_one(file, step, when):
     program = f"""
 import os, sys, kdel.cli

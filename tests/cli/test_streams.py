@@ -30,6 +30,7 @@ pytestmark = pytest.mark.usefixtures("here")
         ("--parity 5% -j 2", "--unit byte -k 1 --burst 5000"),
     ],
 )
+@pytest.mark.sweep
 def test_the_pipeline(here, encode, channel):
     (here / "in").write_bytes(DATA)
     script = f"cat in | kdel encode {encode} | tee sent | kdel channel --seed 1 {channel} | tee got | kdel decode -qj2"

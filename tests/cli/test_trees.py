@@ -149,7 +149,7 @@ def test_replacing_many_files_looks_at_each_a_few_times(here, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "reason"),
     [
-        ("encode tree --output-dir tree", "-r takes"),
+        ("encode tree --output-dir tree", "-r, if the command has that option, takes"),
         ("encode -r tree -o out", "-o names one file"),
         ("encode -r", "needs files"),
         ("encode --update tree/.top", "compares two files"),

@@ -51,6 +51,7 @@ def test_with_weak_checks_it_lists_what_brute_force_lists_for_every_received_wor
 
 @pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize("kind", [slow(0), slow(1), 2])
+@pytest.mark.sweep
 def test_the_same_for_every_pattern_in_longer_words_with_long_runs(kind):
     rules = Checks(36, (2, 1, 1, 1, 1, 1))
     word = rules.word_of(bitarray(oracle.awkward_words(29)[kind - 3])).to01()
@@ -62,6 +63,7 @@ def test_the_same_for_every_pattern_in_longer_words_with_long_runs(kind):
 
 @needs_kernel
 @pytest.mark.parametrize(("n", "k"), [(1, 8), (100, 3), (700, 8), (5000, 5)])
+@pytest.mark.sweep
 def test_both_searches_find_the_same_for_the_same_work(monkeypatch, n, k):
     code, rng, results = kdel.code(n, k, "bisect"), random.Random(n), []
 
@@ -85,6 +87,7 @@ def test_both_searches_find_the_same_for_the_same_work(monkeypatch, n, k):
 
 
 @pytest.mark.parametrize(("length", "k"), [(12, 1), (12, 2), (40, 1), (24, 2)])
+@pytest.mark.sweep
 def test_the_bound_on_neighbours_is_above_their_count(length, k):
     rng = random.Random(0)
     words = [oracle.random_bits(rng, length) for _ in range(30)]
@@ -103,6 +106,7 @@ def walks_by_returns(k):
 
 
 @pytest.mark.parametrize("k", range(1, 9))
+@pytest.mark.sweep
 def test_at_every_size_the_checks_fit_the_bound_holds_and_the_redundancy_is_small(k):
     walks = walks_by_returns(k)
     for n in [*range(1, 200), *(round(2 ** (half / 2)) + step for half in range(16, 128) for step in (-300, 0))]:
@@ -131,6 +135,7 @@ def test_the_report_is_of_the_code_that_encodes():
 
 @needs_kernel
 @pytest.mark.parametrize(("n", "k"), [(1, 8), (300, 8), (2**14, 3), (2**14, 8), (2**20, 8)])
+@pytest.mark.sweep
 def test_patterns_that_are_chosen_against_it_stay_far_below_the_cap(n, k):
     code, rng = kdel.code(n, k, "bisect"), random.Random(k)
     message = bitarray(n) if k == 3 else bitarray(oracle.random_bits(rng, n))
@@ -151,6 +156,7 @@ def test_patterns_that_are_chosen_against_it_stay_far_below_the_cap(n, k):
 
 @pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize("run_of", [1000, 3000])
+@pytest.mark.sweep
 def test_a_crafted_word_with_a_long_run_reaches_the_cap(run_of):
     code = kdel.code(2**14, 8, "bisect")
     content = bitarray(oracle.random_bits(random.Random(0), code.n + code.sizes.tag))
@@ -202,7 +208,8 @@ def test_explain_shows_both_directions():
 
 def test_tables_show_it_with_its_promise_and_no_format_hides_it():
     table = " ".join(run("report -n 2^16 -k 2").stdout.decode().split())
-    assert "2 deletions (fails 2^-32)" in table.partition("bisect")[2].partition("ladder")[0]
+    row = table.partition("bisect")[2].partition("ladder")[0]
+    assert ("2 deletions" in row, "(fails 2^-32)" in row) == (True, True)
     assert "auto chooses ladder" in table
     assert "bisect is 132 bits shorter" in table
     assert "bisect is" not in run("report -n 64 -k 2").stdout.decode()

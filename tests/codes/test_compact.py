@@ -20,6 +20,7 @@ def checksum(word, columns):
 
 
 @pytest.mark.parametrize(("n", "k", "salts"), [(1, 1, 64), (30, 1, 64), (1, 2, 24), (6, 2, 12)])
+@pytest.mark.sweep
 def test_the_certificate_agrees_with_brute_force(n, k, salts):
     code, outcomes = kdel.code(n, k, "compact"), set()
     columns = code.columns.tolist()

@@ -21,6 +21,7 @@ SIZES = [
 
 
 @pytest.mark.parametrize(("n", "k", "unit"), [*SIZES, (65728, 8, 1), (65728, 16, 1), (65728, 17, 1), (2**20, 2, 1)])
+@pytest.mark.sweep
 def test_both_kernels_give_the_same_bits(n, k, unit):
     layout, rng = plan(n, k, unit), random.Random(n)
     fast, plain, size = load_kernel(layout, True), load_kernel(layout, False), -(-layout.message_bits // 8)
@@ -98,6 +99,7 @@ def test_the_mask_checks_its_sizes(size, seed):
     ("n", "k", "unit"),
     [*(size for size in SIZES if size[1] <= 12), (20_000, 8, 1), slow(300, 33, 1)],
 )
+@pytest.mark.sweep
 def test_both_searches_give_the_same_words(n, k, unit):
     layout, rng = plan(n, k, unit), random.Random(n)
     fast, plain, found = load_kernel(layout, True), load_kernel(layout, False), 0

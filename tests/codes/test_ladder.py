@@ -71,6 +71,7 @@ def test_a_certificate_that_only_compares_constant_shifts_is_unsound():
         (200, 3, 2),
     ],
 )
+@pytest.mark.sweep
 def test_the_certificate_is_the_recurrence_of_the_docs(n, k, unit):
     drawn = words_of(plan(n, k, unit), 60)
     words = [word for passes in (True, False) for word in [w for w in drawn if w[1] == passes][:6]]
@@ -83,6 +84,7 @@ def test_the_certificate_is_the_recurrence_of_the_docs(n, k, unit):
     ("n", "k", "unit"),
     [(2**16, 8, "bit"), (2**14, 2, "bit"), (3000, 64, "bit"), (4000, 17, "base"), (2**14, 8, "byte"), (64, 33, "byte")],
 )
+@pytest.mark.sweep
 def test_bursts_ends_and_clusters_on_large_words(n, k, unit):
     code, rng, width = kdel.code(n, k, "ladder", unit), random.Random(3), oracle.WIDTH[unit]
     for message in oracle.awkward_words(n)[:: 1 if native.COMPILED else 9]:

@@ -71,6 +71,7 @@ def test_without_the_second_certificate_words_can_be_made_to_fail():
 
 @pytest.mark.parametrize(("n", "k", "unit"), [(200, 1, 1), (72, 8, 1), (1500, 5, 1), (900, 40, 1), (200, 3, 2)])
 @pytest.mark.usefixtures("either_kernel")
+@pytest.mark.sweep
 def test_the_second_certificate_is_the_recurrence_on_the_mirror_image(n, k, unit):
     drawn = draw(plan(n, k, unit), 80)
     words = [each for passes in (True, False) for each in [w for w in drawn if w[2] == passes][:5]]
@@ -85,6 +86,7 @@ def proved_edits(k):
 @needs_kernel
 @pytest.mark.parametrize("unit", list(oracle.WIDTH))
 @pytest.mark.parametrize(("n", "k"), [(64, 2), (1024, 4), (300, 7), (2**14, 8), (2000, 16), (1000, 19), (500, 64)])
+@pytest.mark.sweep
 def test_clustered_and_adversarial_edits_on_large_words(n, k, unit):
     code, rng, width = kdel.code(n, k, "ladder", unit), random.Random(k), oracle.WIDTH[unit]
     for _ in range(40):

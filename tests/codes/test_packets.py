@@ -41,6 +41,7 @@ def test_every_pattern_under_every_fill(size, k):
 @pytest.mark.parametrize(
     ("k", "unit", "order"), [(2, "bit", "msb"), (9, "bit", "lsb"), (16, "bit", "msb"), (3, "byte", "msb")]
 )
+@pytest.mark.sweep
 def test_clustered_edits_at_every_size(size, k, unit, order):
     code, rng = kdel.PacketCode(size, k, unit, order), random.Random(size * k)
     as_sent = bit_reversed if order == "lsb" else bytes

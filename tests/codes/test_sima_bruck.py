@@ -214,6 +214,7 @@ def test_lemma_1_on_short_words(length, k):
 
 
 @pytest.mark.parametrize(("k", "period", "count"), [(1, "0111110", 12), (1, "011111011110", 10), (2, "0111111", 15)])
+@pytest.mark.sweep
 def test_lemma_1(k, period, count):
     """With more sync positions than moments. At k = 2 the ball is too large to list, so its vectors come from the
     search that test_the_fast_search_agrees_with_brute_force checks."""
@@ -260,6 +261,7 @@ def test_lemma_2(length, k, width):
 
 
 @pytest.mark.parametrize(("length", "k"), [(54, 1), (28, 2), (19, 3)])
+@pytest.mark.sweep
 def test_the_fast_search_agrees_with_brute_force(length, k):
     for word in patterned(length, k, count=2):
         for deletions, words in ((k, oracle.ball(word, k)), (0, oracle.supersequences(word, k))):
@@ -320,7 +322,7 @@ def test_phi(c):
         assert phi_inverse(packed, c) == stretch
 
 
-@pytest.mark.parametrize("c", LONG, ids=str)
+@pytest.mark.parametrize("c", [c if c.k == 1 else slow(c) for c in LONG], ids=str)
 def test_proposition_4(c):
     run = run_of(c.k)
     assert c.n > c.longest_block
@@ -405,6 +407,7 @@ def test_theorem_1(message):
 
 
 @pytest.mark.parametrize("message", patterned(30, 2, count=1))
+@pytest.mark.sweep
 def test_theorem_1_on_every_pattern_of_two_deletions_in_t(message):
     code = kdel.code(30, 2, "sima-bruck")
     word, size = encoded(code, message), code.constants.dense_length
@@ -419,6 +422,7 @@ def test_theorem_1_on_every_pattern_of_two_deletions(message):
 
 
 @pytest.mark.parametrize(("n", "k"), [(40, 2), (40, 3), pytest.param(16, 4, marks=pytest.mark.slow), (4096, 1)])
+@pytest.mark.sweep
 def test_theorem_1_on_sampled_patterns_in_every_part(n, k):
     code, rng = kdel.code(n, k, "sima-bruck"), random.Random(k)
     c = code.constants

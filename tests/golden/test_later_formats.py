@@ -44,6 +44,7 @@ def test_streams(name):
 
 
 @pytest.mark.parametrize("name", [name for name, size in STREAMS.items() if size < 10_000])
+@pytest.mark.sweep
 def test_a_second_reader_of_streams(name):
     assert second_formats.read_stream((HERE / "format-2" / f"{name}.kdel").read_bytes()) == data_of(STREAMS[name])
 

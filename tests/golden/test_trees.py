@@ -35,6 +35,7 @@ def test_lost_files_come_back(here, name):
 
 
 @pytest.mark.parametrize("name", ["stripes", "edits"])
+@pytest.mark.sweep
 def test_a_second_reader(name):
     files = {os.fsencode(path): data for path, data in FILES.items()}
     items = second_sidecar.read_checked(kdel.decode((FOLDER / f"{name}.kfix").read_bytes()), files)

@@ -65,6 +65,7 @@ EDITS = ("lose bit", "add bit", "flip bit", "lose byte", "add byte", "change byt
 @pytest.mark.parametrize(
     "data", [slow(RANDOM[:75]), bytes(40) + b"\x01" + bytes(34), b"ab" * 32], ids=["random", "zeros", "periodic"]
 )
+@pytest.mark.sweep
 def test_every_edit_of_a_small_file_and_a_control(data):
     enough, too_few = (sidecar_of(data, Shape(len(data), 8, 1, checks)) for checks in (2, 1))
     damaged = {edited(data, [edit]) for edit in product(range(8 * len(data)), EDITS)}

@@ -74,6 +74,7 @@ def test_by_default_every_difference_is_reported_kept_and_restored_as_advised(ca
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.sweep
 def test_the_advice_to_accept_settles_it_and_keeps_the_previous_sidecar(call, call_here, way, change):
     CHANGES[change]()
     assert call_here(*commands_in(call("verify")[2])[1])[0] == 0
@@ -143,6 +144,7 @@ def test_one_file_of_a_tree_is_repaired_alone_from_any_directory(call_here, monk
 
 @pytest.mark.parametrize("is_per_file", [False, True])
 @pytest.mark.parametrize(("files", "changed", "code"), [(39, 20, 4), (40, 20, 0), (19, 19, 0)])
+@pytest.mark.sweep
 def test_most_files_changing_at_once_is_no_edit(call_here, is_per_file, files, changed, code):
     plant({f"tree/{number}": b"file %d" % number for number in range(files)}, is_per_file)
     for number in range(changed):
@@ -264,6 +266,7 @@ def test_a_loss_outranks_a_difference(call_here):
     assert call_here("verify", FILE, "tree/other")[0] == call_here("verify", "tree/other", FILE)[0] == 1
 
 
+@pytest.mark.sweep
 def test_a_kill_at_any_step_of_an_update_keeps_the_earlier_bytes_within_reach(call_here, way):
     for step in range(99):
         CHANGES["edit"]()

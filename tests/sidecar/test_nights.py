@@ -15,9 +15,11 @@ NIGHT = f"sh {ROOT}/examples/nightly.sh tree"
 
 
 @pytest.mark.parametrize("flags", [(), WORKING], ids=["default", "working"])
-@pytest.mark.parametrize("first", [0, *(slow(first) for first in range(100, 1000, 100))])
-def test_histories(first, flags):
-    counts = sum((run_history(seed, 4, flags, kills=seed % 4 < 2) for seed in range(first, first + 14)), Counter())
+@pytest.mark.parametrize(
+    "seeds", [range(6), *(slow(range(first, first + 14)) for first in range(0, 1000, 100))], ids=str
+)
+def test_histories(seeds, flags):
+    counts = sum((run_history(seed, 4, flags, kills=seed % 4 < 2) for seed in seeds), Counter())
     assert all(counts[key] for key in ("nights with exit 0", "nights with exit 4", "kills", "empty", "become_busy"))
 
 

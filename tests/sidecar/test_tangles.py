@@ -28,6 +28,7 @@ def follow(command, which):
 
 @pytest.mark.parametrize("flag", ["", "-r"])
 @pytest.mark.parametrize("renames", [False, True])
+@pytest.mark.sweep
 def test_a_mass_change_stays_held_when_ransom_notes_outnumber_it(flag, renames):
     plant(MANY | {"tree/desktop.ini": b"survives"}, bool(flag))
     for name in MANY:

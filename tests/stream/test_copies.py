@@ -32,6 +32,7 @@ def passes(rng, stream, reach):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sweep
 def test_passes_that_begin_late_or_end_early(kind, seed):
     rng, stream = random.Random(seed), kdel.encode(DATA, **KINDS[kind])
     pieces = passes(rng, stream, 9000 if kind == "soft-bytes" else 1800)
@@ -40,6 +41,7 @@ def test_passes_that_begin_late_or_end_early(kind, seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sweep
 def test_receivers_that_each_have_a_hole(here, kind):
     stream = kdel.encode(DATA, **KINDS[kind])
     (here / "north").write_bytes(stream[:100] + stream[5000:])
@@ -66,6 +68,7 @@ def test_two_good_copies_give_the_file_once():
 @pytest.mark.parametrize("flags", [{"frame": 4000, "parity": 3}, {"rate": 0.001}], ids=["ladder", "soft"])
 @pytest.mark.parametrize("overlap", [-9000, 0, 9000, 30_000])
 @pytest.mark.parametrize("change", [200_000, 235_000])
+@pytest.mark.sweep
 def test_two_versions_are_never_mixed(flags, overlap, change):
     """They begin alike for so long that in format 2 they have one name, and parity may bridge the gap between them."""
     old = random.Random(1).randbytes(280_000)
@@ -94,6 +97,7 @@ def test_other_encodings_are_not_combined():
 
 
 @pytest.mark.parametrize(("copies", "rate"), [(2, 0.016), (3, 0.019)])
+@pytest.mark.sweep
 def test_failed_copies_add_up(copies, rate):
     stream = kdel.encode(DATA, rate=0.01)
     captures = [oracle.noisy(stream, rate * 1.15, 0, 0, seed) for seed in range(copies)]
@@ -126,6 +130,7 @@ def test_what_does_not_go_with_it(flags):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sweep
 def test_passes_of_either_polarity(kind):
     stream = kdel.encode(DATA, **KINDS[kind])
     inverted = bytes(255 - byte for byte in stream)

@@ -50,6 +50,7 @@ def check(stream, parity, kind, at, length):
 
 @each_stream
 @pytest.mark.parametrize("parity", [0, 5])
+@pytest.mark.sweep
 def test_a_sample_of_the_sweep(k, unit, parity):
     sent = records(FILE, k=k, unit=unit, frame=100, parity=parity)
     for case in random.Random(k).sample(list(cases(sent, 8)), 60):

@@ -48,6 +48,7 @@ def test_the_rate_of_a_megabyte(unit, delete, insert, flip, least):
 
 @pytest.mark.parametrize("link", [*(row[:4] for row in TARGETS), ("bit", 0.05, 0.05, 0.05), ("byte", 0.02, 0.08, 0.15)])
 @pytest.mark.parametrize("share", [1, 0.1])
+@pytest.mark.sweep
 def test_a_link_as_bad_as_was_said_or_better(link, share):
     unit, *rates = link
     stream = kdel.encode(DATA, unit=unit, **dict(zip(("rate", "insert_rate", "flip_rate"), rates, strict=True)))

@@ -46,6 +46,7 @@ def damaged(sent, k, rng, width=1):
 @pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize("unit", ["bit", "byte"])
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.sweep
 def test_files_survive_k_deletions_in_every_record(name, unit):
     data = FILES[name]()
     for received in damaged(records(data, unit=unit), 8, random.Random(1), oracle.WIDTH[unit]):
@@ -96,6 +97,7 @@ def test_every_single_deletion_in_a_stream():
 
 
 @pytest.mark.parametrize("settings", [{}, *(s for s in SETTINGS if "scheme" not in s)], ids=str)
+@pytest.mark.sweep
 def test_a_decoder_written_from_the_docs_reads_it(settings):
     data, width = random.Random(6).randbytes(130), oracle.WIDTH[settings.get("unit", "bit")]
     *_, received = damaged(records(data, **settings), settings.get("k", 8), random.Random(7), width)

@@ -51,6 +51,7 @@ def test_the_encoder_gives_one_stream_for_any_cutting(settings, jobs, monkeypatc
 
 
 @pytest.mark.parametrize("first", [0, 20, *(slow(first) for first in range(100, 2000, 20))])
+@pytest.mark.sweep
 def test_the_decoder_gives_one_result_for_any_cutting(first):
     for seed in range(first, first + 20):
         stream, flags = tangled(seed)[0], list(MODES.values())[seed % len(MODES)] | {"count_edits": seed % 3 == 0}
@@ -106,11 +107,11 @@ def test_once_wants_no_input_after_its_stream():
     assert (decoder.feed(kdel.encode(DATA) + b"junk" * 99), decoder.eof, decoder.finish()) == (DATA, True, b"")
 
 
-@pytest.mark.parametrize("unit", ["bit", slow("byte")])
-def test_a_live_stream_that_is_cut_at_any_byte_gives_all_its_data_or_an_error(unit):
+@pytest.mark.parametrize(("unit", "step"), [("bit", 5), slow("bit", 1), slow("byte", 1)])
+def test_a_live_stream_that_is_cut_at_any_byte_gives_all_its_data_or_an_error(unit, step):
     lines = [b"%037d\n" % number for number in range(3)]
     first, second = (encoded(lines, flushes=True, live=True, unit=unit) for _ in range(2))
-    for size in [*range(len(first) + 1), *range(len(first) + 2, len(first + second) + 1)]:
+    for size in [*range(len(first), -1, -step), *range(len(first + second), len(first) + 1, -step)]:
         data, error, _ = decoded([(first + second)[:size]], live=True)
         assert error or data == b"".join(lines) * (1 + (size > len(first))), size
     cut_short = run("decode --live", stdin=first[:-60], status=1)
@@ -263,7 +264,7 @@ def test_an_inner_stream_that_a_pause_let_through_is_an_error_in_the_end():
     data = kdel.encode(b"inner") + DATA * 4
     stream = kdel.encode(data, 1, scheme="vt", frame=1024)[20:]
     assert decoded([stream], skip_junk=True)[:2] == (data, None)
-    assert "inside the data" in decoded([stream[:600], stream[600:]], flushes=True, skip_junk=True)[1]
+    assert "part of the data of another" in decoded([stream[:600], stream[600:]], flushes=True, skip_junk=True)[1]
 
 
 def test_a_stream_before_a_systematic_one_with_a_hole_is_not_taken_for_its_data():

@@ -70,7 +70,7 @@ def rs_correct(words: Sequence[list[int]], count: int, width: int) -> list[list[
 
 
 class Recovery(NamedTuple):
-    """The result of `recover_blocks`: the recovered word, and the intermediate values that `--explain` shows."""
+    """The result of `recover_blocks`: the recovered word, and the intermediate values that a trace records."""
 
     word: bitarray
     guesses: list[bitarray | None]

@@ -140,7 +140,7 @@ class Constants:
 
     @property
     def by_name(self) -> dict[str, int]:
-        """The constants that `--explain` prints, keyed by the paper's letter or else by a short description."""
+        """The constants that a trace records, keyed by the paper's letter or else by a short description."""
         lengths = {"N": self.dense_length, "B": self.run_gap, "R": self.quiet_gap, "L": self.longest_block}
         pattern = {"ones in a pattern": run_length(self.k), "bits of p": self.p_bits}
         hashes = {"chunk of H": self.log_n, "colour": self.colour_bits, "lanes": self.lanes, "lane": self.lane_bits}

@@ -179,7 +179,7 @@ class _BisectFrames(_WordByWord):
         return [self._decode(from_bytes(word, self.code.length)) for word in words]
 
     def _length_changes(self) -> list[int]:
-        """Returns only -k: every candidate is cut to k bits less than a codeword.
+        """Returns the one change of length minus k: every candidate is cut to k bits less than a codeword.
 
         The code corrects no insertions, and a word with fewer than k deletions stays decodable if it loses its last
         bits too.
