@@ -13,7 +13,8 @@ import pytest
 
 from kdel import InputError, dna
 from kdel.dna.chemistry import letters
-from kdel.dna.read_files import Skipped, records_in
+from kdel.dna.mates import paired
+from kdel.dna.read_files import Record, Skipped, records_in
 from kdel.io.chunks import _DECOMPRESSOR_MODULES
 from kdel.io.word_files import read_words
 from tests import raw_reads
@@ -237,3 +238,10 @@ def test_false_mates_do_not_lend_their_primers_to_a_trimmed_pool():
             dna.decode([(strand[20:-20], reverse_complement(other)) for strand in 2 * strands()], primers=PRIMERS)
             == DATA
         )
+
+
+def test_reads_that_share_a_name_are_paired_in_their_order():
+    firsts, seconds = ([Record("a", bytes([run]) * 30 + bytes([mate]), mate) for run in range(3)] for mate in (1, 2))
+    other = Record("b", bytes(30), 1)
+    found = list(paired([iter([*firsts, other, *seconds])]))
+    assert found == [*((a.bases, b.bases) for a, b in zip(firsts, seconds, strict=True)), other.bases]

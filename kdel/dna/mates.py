@@ -190,8 +190,9 @@ class _WaitingReads:
             return record.bases
         same_name = self._by_name.setdefault(record.name, [])
         at = -1 if self._last_name == record.name else 0
-        self._last_name = record.name
-        if not same_name or same_name[at].mate == record.mate != 0:
+        must_wait = not same_name or same_name[at].mate == record.mate != 0
+        self._last_name = record.name if must_wait else ""
+        if must_wait:
             same_name.append(record)
             self.size += len(record.bases) + _RECORD_OVERHEAD
             return None

@@ -21,7 +21,7 @@ from kdel.codes.sima_bruck.repetition import repeat, unrepeat
 from kdel.codes.sima_bruck.run_free import restore_runs, strip_runs
 from kdel.codes.sima_bruck.sync import moments, positions_of, power_sums, signature, sync_vector
 from tests import oracle
-from tests.support import decoded, encoded
+from tests.support import decoded, encoded, slow
 
 # The paper's definitions, on plain strings.
 
