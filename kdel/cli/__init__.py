@@ -1,6 +1,8 @@
 """The command line: the `kdel` group, which loads the commands, handles signals and turns errors into exit codes.
 
-The commands themselves are in `commands`. Only this package imports click or rich, or formats output for a terminal.
+The commands themselves are in the subpackage `commands`. Only `kdel.cli` imports click or rich, or formats output for a
+terminal. The C kernel is kdel's compiled extension, which runs the inner loops. An install without it runs the same
+loops in Python.
 """
 
 import os
@@ -30,13 +32,13 @@ _SHARED_MODULES = {
     **dict.fromkeys(("protect", "verify", "repair"), "kdel.cli.commands.archive"),
     "completion": "kdel.cli.commands",
 }
-"""The module of each command that is not defined in `commands/<name>.py`."""
+"""Maps the name of a command to the module that defines it, unless that module is `commands/<name>.py`."""
 _SLOW_SECONDS = 2
-"""The seconds of processor time after which an install without the C kernel warns that it is slow."""
+"""If the C kernel is not installed, kdel warns that it is slow after using this many seconds of processor time."""
 
 
 def _terminate(number: int, frame: object) -> None:
-    """Handles the signal `number` by raising an exception that exits with the code 128 + `number`."""
+    """Handles the signal `number` by raising `Terminated`, a SystemExit with the exit code 128 + `number`."""
     raise Terminated(128 + number)
 
 
@@ -56,7 +58,11 @@ class _Commands(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        """Finds the command that `args` name. Also accepts `help [COMMAND]`, and suggests a command after a typo."""
+        """Returns (name, command, remaining arguments) for the command that `args[0]` names.
+
+        `help COMMAND` is treated as `COMMAND --help`, and `help` alone prints the help of `kdel` and exits. An unknown
+        name is a usage error, which suggests a similar command if there is one.
+        """
         if args[0] == "help" and not ctx.resilient_parsing:
             if len(args) == 1:
                 click.echo(ctx.get_help())
@@ -77,21 +83,30 @@ class _Commands(click.Group):
                 formatter.write_dl([(f"{name:10}", each.get_short_help_str()) for name, each in commands if each])
 
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
-        """Parses the arguments. A failure at this stage, such as --help on a full disk, also gets an exit code."""
+        """Parses the arguments of the `kdel` group, and returns click's context.
+
+        An error while parsing is printed and turned into an exit code, as in `invoke`. For example, --help is printed
+        at this stage, which fails if stdout is a file on a full disk.
+        """
         if sys.stderr is None:  # kdel was started with stderr closed
             sys.stderr = open(os.devnull, "w")  # noqa: SIM115
         with _exit_codes():
             return super().make_context(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Installs the signal handlers, runs the chosen command, and turns its errors into exit codes."""
+        """Runs the chosen command, and turns its errors into exit codes.
+
+        In the main thread, it first makes SIGTERM and SIGHUP raise an exception, unless they are ignored or already
+        have a handler. If the C kernel is not installed, a command that runs for long also prints a warning about that.
+        """
         if threading.current_thread() is threading.main_thread():
             # A signal's default action would leave half-written files behind. An exception lets kdel remove them.
             for name in ("SIGTERM", "SIGHUP"):
                 if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
                     signal.signal(getattr(signal, name), _terminate)
-        # Allocating and freeing one large block raises glibc's threshold for returning memory to the system. Otherwise
-        # the buffers of every batch are mapped and page-faulted again, which takes a third of the decoding time.
+        # Allocating and freeing one block of 16 MiB makes glibc keep freed blocks of up to that size for reuse.
+        # Otherwise it returns the decoder's buffers to the system after each use, and the page faults of allocating
+        # them again take a third of the decoding time.
         bytes(16 << 20)
         with _exit_codes(), nullcontext() if EXTENSION else _warning_if_slow():
             return super().invoke(ctx)
@@ -99,9 +114,10 @@ class _Commands(click.Group):
 
 @contextmanager
 def _warning_if_slow() -> Iterator[None]:
-    """Warns that the C kernel is missing, once the process has used `_SLOW_SECONDS` of processor time.
+    """Prints a warning that the C kernel is missing, once the `with` block has used `_SLOW_SECONDS` of processor time.
 
-    Where no interval timer is available, the warning comes when the `with` block ends.
+    A timer interrupts the block to print the warning. If there is no timer, or it has not fired, the warning is printed
+    at the end of the block, provided that the whole process has used more than that time.
     """
     said = []
 
@@ -124,9 +140,10 @@ def _warning_if_slow() -> Iterator[None]:
 
 @contextmanager
 def _exit_codes() -> Iterator[None]:
-    """Catches Ctrl-C and expected errors in the `with` block, prints the error, and exits with its code.
+    """Turns Ctrl-C, and the `REPORTED` errors (KdelError, OSError, MemoryError), in the `with` block into an exit.
 
-    Ctrl-C and a closed pipe print nothing, and exit with 128 plus the number of their signal, as a shell reports them.
+    Ctrl-C exits with 130 and a closed pipe with 141, the codes that a shell reports for SIGINT and SIGPIPE. Neither
+    prints anything. For the other errors, `report_error` prints the message and chooses the exit code.
     """
     try:
         yield

@@ -1,8 +1,14 @@
 """Adds advice to decoding errors, and prints the outcomes of commands that work on many files.
 
-The library describes a failure by a fault, a typed record of facts from `stream.losses`. From the fault, `with_advice`
-guesses what kind of damage occurred, and names the flags that would have prevented the loss. `report_outcome` and
-`tabulate` print an outcome, which is one file's row, warnings and error.
+The `fault` of a DecodeError is an object, usually a `Loss` from `kdel.stream.losses`, that holds the details of the
+failure. From the fault, `with_advice` guesses what kind of damage occurred, and suggests flags that would have helped.
+An `Outcome` is the result for one file: a row of the command's table, with any warnings and error.
+
+A stream is an encoded file. Its data is in codewords that are either frames, which each survive k deletions, or
+packets, which are built for given error rates. A record is a frame, a packet, or a header with the stream's settings.
+Parity is extra frames or packets, given in percent, from which lost ones are rebuilt. A unit is what one error affects,
+a bit or a byte, and a flip is a substitution. A fade is a run of lost packets between good ones, and a capture is one
+received copy of a stream.
 """
 
 import sys
@@ -32,7 +38,11 @@ from kdel.stream.losses import (
 )
 
 _RATE_MARGIN = 1.1
-"""The safety factor that is applied to the decoder's rough estimate of a link's error rates."""
+"""A factor that allows for 10% of error in the decoder's estimate of a link's error rates.
+
+Suggested rates are the estimates times this factor. Also, a link counts as worse than a stream was encoded for if the
+sum of its rates is more than this factor times the sum of the stream's.
+"""
 
 _ADVICE_FOR_DISGUISE = {
     Disguise.INVERTED: "swap the link's polarity, or invert the bits again",
@@ -42,12 +52,17 @@ _ADVICE_FOR_DISGUISE = {
     Disguise.TEXT: "decode the two parts separately",
     Disguise.BINARY: "decode the two parts separately",
 }
-"""The advice for each form of input that the decoder recognises but cannot read as it is."""
+"""The advice for each `Disguise`: a form in which the decoder recognises its input but cannot read it.
+
+Examples are a stream with all its bits inverted, and a compressed file.
+"""
 
 
 def with_advice(error: DecodeError, *more: str) -> DecodeError:
-    """Returns a copy of `error` whose message continues with the sentences in `more`, and then with any advice that
-    follows from the error's fault. Empty sentences are left out.
+    """Returns an error like `error`, whose message continues with the sentences in `more` and then with advice.
+
+    The advice is derived from `error.fault`, and there may be none. Empty sentences are left out, and the others are
+    joined by semicolons. `error` itself is not changed.
     """
     for sentence in filter(None, [*more, _advice_for(error.fault)]):
         error = error.adding(sentence)
@@ -80,8 +95,9 @@ def _advice_for(fault: object) -> str:
 def _advice_for_copies(loss: Loss) -> str:
     """Returns the advice for a `loss` that remains after `decode --combine` has used all the captures.
 
-    It suggests another capture first, and stronger flags only second, because a stream that is encoded with other flags
-    cannot be combined with the captures that the user already has.
+    The advice is to add another capture. If packets or their headers were lost, it may go on to suggest flags for a new
+    stream. Those come second, because a stream with other flags cannot be combined with the existing captures. If no
+    stream was found at all, the advice begins with a reminder that a demodulator's soft output needs --symbols.
     """
     advice = "keep these captures, and combine them with another capture of the same stream"
     if isinstance(loss, NoStream):
@@ -91,9 +107,10 @@ def _advice_for_copies(loss: Loss) -> str:
 
 
 def _advice_for_fades(fades: Fades, assumed: Rates, unit: int) -> str:
-    """Returns the advice for packets that were lost in fades: stretches of lost packets between good ones.
+    """Returns the advice for packets that were lost in fades. If possible, it names the --parity that they need.
 
     `assumed` are the error rates that the stream was encoded for, and `unit` is the size of its unit in bits.
+    `fades.parity` is the percentage of parity that these fades need, or None if that is unknown.
     """
     seen = f"{count(fades.count, 'fade')} took {count(fades.packets, 'packet')}"
     if fades.parity is None:
@@ -108,7 +125,10 @@ def _advice_for_fades(fades: Fades, assumed: Rates, unit: int) -> str:
 
 
 def _encode_command(rates: Rates, unit: int) -> str:
-    """Returns the `encode` command and flags for these error rates, and for a unit of `unit` bits."""
+    """Returns the command that encodes for these error `rates`, such as "encode --rate 1% --flip-rate 0.1%".
+
+    `unit` is the size of a unit in bits. If it is 8, the command ends in --unit byte.
+    """
     names = ("--rate", "--insert-rate", "--flip-rate")
     flags = [f"{name} {percent(rate)}" for name, rate in zip(names, rates, strict=True) if rate] or ["--rate 0"]
     if unit == UNIT_BITS["byte"]:
@@ -117,12 +137,15 @@ def _encode_command(rates: Rates, unit: int) -> str:
 
 
 def _advice_for_noise(link: Rates, assumed: Rates, unit: int) -> str:
-    """Returns the advice for a stream that was encoded for the `assumed` error rates and failed on a link whose
-    estimated rates are `link`. `unit` is the size of the stream's unit in bits.
+    """Returns the advice for a stream of packets that failed on a noisy link.
 
-    If the link is worse than assumed, the advice names higher rates, or says that no rates are high enough.
+    `link` are the error rates that the decoder estimated, `assumed` are those that the stream was encoded for, and
+    `unit` is the size of the stream's unit in bits. If the link is about as good as assumed or better, the advice is
+    more parity. Otherwise it is to encode for higher rates, or, if the link's rates exceed the encoder's limits, that
+    no flags would do.
     """
-    # The link counts as no worse if its total rate is within the margin, and no rate is far above the assumed one.
+    # The link counts as no worse than assumed if the sum of its three rates is at most 10% above the assumed sum, and
+    # each of the three is at most 1.5 times its assumed value, plus 1e-4.
     if sum(link) <= sum(assumed) * _RATE_MARGIN and all(
         seen <= 1.5 * rate + 1e-4 for seen, rate in zip(link, assumed, strict=True)
     ):
@@ -144,15 +167,16 @@ def _advice_for_noise(link: Rates, assumed: Rates, unit: int) -> str:
 def _advice_for_frames(extent: Extent, k: int) -> str:
     """Returns a guess at the damage that made some frames unreadable, with the flags that would have helped.
 
-    `k` is the number of deletions per frame that the stream corrects. The guess rests only on `extent`: the number of
-    unreadable records, and the net change in their length. So it can be wrong; for example, 16 separately deleted bits
-    look like two deleted bytes.
+    `k` is the number of deletions per frame that the stream corrects. `extent` gives the number of unreadable records,
+    and the bits received in their place minus the bits sent (`indel`). The guess rests on these numbers alone, so it
+    can be wrong. For example, 16 separately deleted bits look like two deleted bytes.
     """
     unit_bits, records = UNIT_BITS[extent.unit], max(1, extent.records)
     parity = f"encode --parity {min(100, max(2, records + 1))} would have covered that"
     lost_bits = -extent.indel
     lost_units = lost_bits // unit_bits
-    # In a stream, the other schemes correct no flips and only a few deletions, so the advice switches to the ladder.
+    # If the stream uses another code than "ladder", advice to raise -k also says to switch to "ladder". That code
+    # accepts every k, and corrects flips as well as deletions.
     ladder = "" if extent.scheme == "ladder" else "--scheme ladder with "
     if lost_bits % unit_bits and abs(lost_bits) <= MAX_K * records:
         return "the link seems to lose single bits, which takes encode --unit bit"
@@ -174,8 +198,9 @@ def _advice_for_frames(extent: Extent, k: int) -> str:
 def report_outcome(outcome: Outcome, insist: bool = False) -> tuple[Outcome, int]:
     """Prints the warnings and the error of one file's outcome, and returns (outcome, exit code).
 
-    The row of the returned outcome has the error as it was printed, with flags and advice. With `insist`, the warnings
-    are printed even under -q, which suits commands whose warnings say what they changed or left undone.
+    The exit code is 0 if there is no error. Otherwise the returned outcome's `row["error"]` is the message with flags
+    in place of Python argument names. A DecodeError also gets advice, unless the row's status is "failed" or the file
+    had unreadable sectors. With `insist`, the warnings are printed even under -q.
     """
     for warning in outcome.warnings:
         warn(warning if isinstance(warning, str) else describe(warning), insist)
@@ -197,12 +222,15 @@ def tabulate(
     insist: bool = False,
     shows_failed: bool = True,
 ) -> None:
-    """Prints the messages of each outcome, writes the rows as a table to the destination `to`, and exits.
+    """Prints the warnings and error of each outcome, writes their rows to the destination `to`, and exits.
 
-    The exit code is the most severe one of any outcome. If all outcomes have the status "failed", no output file is
-    kept. `inputs` are the files that the output must not overwrite. With -q, a file gets no row if it has no error and
-    its status is one of the `usual` ones. `insist` prints warnings even under -q, and `shows_failed` says whether files
-    with the status "failed" get a row.
+    The exit code is the most severe one of any outcome. The output file is kept only if some outcome has a status other
+    than "failed".
+
+    - `inputs` are the files that the output must not overwrite.
+    - `usual` are the statuses that need no attention. With -q, an outcome with such a status and no error gets no row.
+    - `insist` prints the warnings even under -q.
+    - `shows_failed` says whether outcomes with the status "failed" get a row.
     """
     worst = 0
     have_all_failed = True

@@ -1,7 +1,10 @@
 """Runs a command's job on its inputs: on one input and one output, or on many files and whole directory trees.
 
-A command describes its work as a `Task`, and `run` opens the files, shows progress, and prints a row for each file. The
-module also recognises words, that is, strings of bits or bases, that are given as arguments instead of files.
+A command describes its work as a `Task`. `run` opens the files, shows progress, and with -r or --output-dir prints a
+table with a row for each file. A `Source` is an open input, which is read as byte strings called chunks.
+
+The module also recognises words, that is, strings of bits or DNA bases, that are given as arguments instead of files. A
+label is a comment after a codeword that names its code, as in "0110 # kdel scheme=vt ...". A stream is an encoded file.
 """
 
 import os
@@ -23,14 +26,14 @@ from kdel.io.outputs import Protected, Write, is_terminal, open_output
 from kdel.io.trees import Entry, Search, find, mirror
 
 _LABEL = r"( *# kdel .*)?"
-"""The pattern of the optional label that follows a codeword on its line and names its code."""
+"""A regular expression that matches a codeword's label with the spaces before it, or the empty string."""
 
 
 def words_from_arguments(names: Sequence[str]) -> Source | None:
-    """Returns the arguments as an input with one word per line, or None unless every argument is a word.
+    """Returns the arguments in `names` as an input with one word per line, or None if any of them is not a word.
 
-    An argument of only 0 and 1 counts as a word even if a file has that name. Other notations, such as 0b101, [1, 0, 1]
-    or eight or more bases, count only if no file has that name.
+    An argument of only 0 and 1 counts as a word even if a file has that name. Other notations count only if no file has
+    that name: 0b101, [1, 0, 1], eight or more bases, or any of these with a label after it. Empty `names` give None.
     """
 
     def is_word(name: str) -> bool:
@@ -41,18 +44,20 @@ def words_from_arguments(names: Sequence[str]) -> Source | None:
 
 
 def are_plain_words(names: Sequence[str]) -> bool:
-    """Returns whether the arguments count as words even without --bits.
+    """Returns whether the arguments in `names` are clearly words, so that a command takes them as such without --bits.
 
-    Every argument must be a string of 0 and 1 or a labelled codeword, and must not be the name of a file.
+    There must be at least one. Each must be a string of 0 and 1 with or without a label, or upper-case bases with a
+    label, and must not be the name of an existing file.
     """
     pattern = rf"[01]+{_LABEL}|[ACGTN]+ *# kdel .*"
     return bool(names) and all(re.fullmatch(pattern, name) and not os.path.lexists(name) for name in names)
 
 
 def begins_with_label(chunks: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
-    """Looks ahead in an input, and returns (whether it begins with a labelled codeword, its chunks).
+    """Reads the start of `chunks`, and returns (whether the first word there has a label, an iterator over the input).
 
-    The returned chunks start from the beginning again, and include the empty chunks that mark pauses in the input.
+    The caller must use the returned iterator instead of `chunks`. It repeats the chunks that were read, including any
+    empty ones, which mean that the input paused, and then yields the rest.
     """
     seen: list[bytes] = []
 
@@ -63,7 +68,8 @@ def begins_with_label(chunks: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
 
     start = next(filter(None, ahead()), b"")
     is_labelled = False
-    # A binary stream begins with the byte 0xff. The only text that does so is UTF-16, with its byte order mark.
+    # A binary kdel stream begins with the byte 0xff, and needs no search for a label. The only text that begins with
+    # that byte is UTF-16, whose byte order mark is 0xff 0xfe.
     if not start.startswith(b"\xff") or start.startswith(b"\xff\xfe"):
         from kdel.io.word_files import first_word_has_label
 
@@ -73,16 +79,16 @@ def begins_with_label(chunks: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
 
 @contextmanager
 def read_with_progress(source: Source, wanted: bool = True) -> Iterator[Iterator[bytes]]:
-    """Yields an iterator over the chunks of `source`. If `wanted` is true, a progress bar follows the reading.
+    """Yields an iterator over the chunks of `source`. If `wanted` is true, a progress bar shows how much has been read.
 
-    An input of unknown size gets no bar, so in a pipeline only the command that reads the file draws one.
+    An input of unknown size, such as a pipe, gets no bar. So in a shell pipeline, only the first command draws one.
     """
     with progress(source.name or "stdin", wanted) as update:
         yield source.read(update)
 
 
 class Destination(NamedTuple):
-    """The options that say where a command's results go, and in what format."""
+    """The options that say where a command's results go, and how: -o, --output-dir, --plot, -f and --format."""
 
     output: str | None = None
     output_dir: str | None = None
@@ -90,12 +96,14 @@ class Destination(NamedTuple):
     force: bool = False
     """Whether existing files are overwritten."""
     style: str = "table"
-    """How rows are printed: table, json, csv, markdown or latex."""
+    """The value of --format: table, json, csv, markdown or latex for a table of results, or fasta or csv for DNA."""
 
 
 Job = Callable[[Source, Iterator[bytes], Write], int]
-"""A function that processes one input. It takes the source, its chunks and a function that writes to the output, and
-returns an exit code. If it raises an exception, the output file is not kept.
+"""A function that processes one input, and returns an exit code.
+
+It takes the source, the source's chunks, and a function that writes to the output. If it raises an exception, the
+output file is not kept.
 """
 
 
@@ -104,16 +112,20 @@ class Task(NamedTuple):
 
     job: Job
     rename: Callable[[str], str]
-    """Maps the name of an input to the name of its output, both without directories."""
+    """Maps an input's base name to its output's base name, such as a.txt to a.txt.kdel, for -r and --output-dir."""
     search: Search = Search()
     """Selects the files that -r takes from a directory."""
     words: bool = False
-    """Whether the arguments may be the words themselves instead of file names."""
+    """Whether the command's arguments may be words, such as 10110011, instead of file names."""
     handles_bad_sectors: bool = False
-    """Whether to read on past bad sectors. The job must then check `Source.unreadable`, and report what it lists."""
+    """Whether unreadable sectors of an input are replaced by filler bytes, instead of raising an error.
+
+    If so, the job must check `Source.unreadable`, which lists their byte ranges, and report them.
+    """
     matches_flags: Callable[[int, str], bool] = lambda size, output: True
-    """Takes the size of an input in bytes and the path of an existing output, and returns whether the current flags
-    could have produced that output. --update uses it.
+    """A test for --update: could the command's current flags have produced this existing output?
+
+    It takes the size of the input in bytes, and the path of the output. The default always returns True.
     """
     name_clash_advice: str = "use -r on a directory that contains both, to keep their paths apart"
     """The advice that ends the error message when two inputs would get the same output file."""
@@ -139,7 +151,9 @@ _COLUMNS = (
 def run(task: Task, names: Sequence[str], to: Destination, selection: Selection) -> None:
     """Runs `task` on the inputs in `names`, or on stdin if there are none, and exits with the highest exit code.
 
-    With -r or --output-dir, each input gets an output file of its own. Otherwise there may be only one input.
+    With -r or --output-dir, the inputs must be files or directories, and each file gets an output file of its own.
+    Otherwise there is one output, -o or stdout, and one input: a file, stdin, or, if `task.words` is true, any number
+    of words given as arguments.
     """
     typed = words_from_arguments(names) if task.words else None
     to = to._replace(force=to.force or selection.update)
@@ -170,7 +184,11 @@ def run(task: Task, names: Sequence[str], to: Destination, selection: Selection)
 
 
 def too_many_inputs(names: Sequence[str], to: Destination, may_be_words: bool = False) -> InputError:
-    """Returns the error for a call that names several inputs but no output directory, with a hint at what was meant."""
+    """Returns the error for a call that names several inputs but no output directory, with a hint if one applies.
+
+    If there are two `names`, the first exists and -o is missing, the hint is to give the second as -o. Otherwise, with
+    `may_be_words`, the hint says what words as arguments must look like.
+    """
     hint = "; words given as arguments must all be 0 and 1" if may_be_words else ""
     if len(names) == 2 and to.output is None and (names[0] == "-" or os.path.lexists(names[0])):
         hint = f"; to write to {names[1]}, give -o {names[1]}"
@@ -178,10 +196,11 @@ def too_many_inputs(names: Sequence[str], to: Destination, may_be_words: bool = 
 
 
 def _run_many(task: Task, names: Sequence[str], to: Destination, selection: Selection) -> int:
-    """Runs `task` on each file, prints a row for each, and returns the highest exit code.
+    """Runs `task` on each file that `names` select, prints a row for each, and returns the highest exit code.
 
     Each output goes below the output directory, or beside its input if there is no such directory. A file that fails is
-    reported, and does not stop the others.
+    reported, and does not stop the others. With -q and the format "table", only files with a non-zero exit code get a
+    row.
     """
     root = to.output_dir
     entries = find(names, task.search if selection.recursive else None, warn, avoid=root)
@@ -220,7 +239,11 @@ def _run_many(task: Task, names: Sequence[str], to: Destination, selection: Sele
 
 
 def _output_of(entry: Entry, task: Task, root: str | None) -> str:
-    """Returns the path of the output for `entry`: below the directory `root`, or beside the input if `root` is None."""
+    """Returns the path of the output for the input file `entry`. `task.rename` gives its base name.
+
+    If `root` is None, the output lies beside the input. Otherwise it lies below the directory `root`, at the relative
+    path `entry.place`: for example, root/photos/a.jpg.kdel for a.jpg in the argument photos.
+    """
     directory, name = os.path.split(entry.path if root is None else os.path.join(root, entry.place))
     return os.path.join(directory, task.rename(name))
 
@@ -228,8 +251,8 @@ def _output_of(entry: Entry, task: Task, root: str | None) -> str:
 def _convert(task: Task, name: str, output: str, force: bool, is_capped: bool, protected: Protected) -> tuple[Row, int]:
     """Runs the task's job from the file `name` to the file `output`, and returns (the file's row, the exit code).
 
-    With `is_capped`, an output that replaces a file gets only the permissions that both that file and the input have.
-    `protected` are the input files, which must not be overwritten.
+    An existing `output` is replaced only with `force`, and never if it is one of the `protected` input files. The
+    replacement keeps the old output's permissions, except that with `is_capped` it loses those that the input lacks.
     """
     with (
         open_input(name, task.handles_bad_sectors) as source,
@@ -241,7 +264,10 @@ def _convert(task: Task, name: str, output: str, force: bool, is_capped: bool, p
 
 
 def _row(name: str, status: str, output: str | None = None, input_bytes: int | None = None) -> Row:
-    """Returns the row of the results table for the input `name`. The output's size is read from the disk."""
+    """Returns the row of the results table for the input file `name`. The size of `output` is read from the disk.
+
+    `status` is "ok", "skipped", "failed", or "partial" if the job wrote an output but returned a non-zero exit code.
+    """
     return {
         "file": name,
         "output": output,
@@ -253,12 +279,14 @@ def _row(name: str, status: str, output: str | None = None, input_bytes: int | N
 
 
 def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> bool:
-    """Returns whether --update can skip the input `name`, because `output` has the same modification time and fits the
-    current flags.
+    """Returns whether --update can skip the input file `name`, because its `output` is up to date.
 
-    An output is given its input's modification time when it is written. A newer output would prove nothing, because the
-    input may have been replaced by an older file. As a side effect, an up-to-date output loses any permissions that its
-    input does not have; if they cannot be removed, the output does not count as up to date.
+    Both must be regular files with the same modification time, and `task.matches_flags` must accept the output. The
+    times are compared for equality because an output is given its input's time when it is written. A merely newer
+    output would prove nothing, as the input may have been replaced by an older file.
+
+    As a side effect, an up-to-date output loses any permissions that its input does not have. If they cannot be
+    removed, the result is False. Raises InputError if `output` is one of the `protected` input files.
     """
     try:
         before, after = os.stat(name), os.stat(output)

@@ -1,4 +1,9 @@
-"""Draws a `plots.Figure`, either as text for the terminal, or to a file with the optional package matplotlib."""
+"""Draws a `plots.Figure`, either as text for the terminal, or to a file with the optional package matplotlib.
+
+A series is one curve of a figure, and a marker is the symbol at one of its points. Most series show the results of a
+scheme, that is, of a family of codes such as "ladder". The others are reference lines (`Series.guide`): bounds, or
+published formulas for the redundancy of other codes, which have a digit as their marker (`Series.mark`).
+"""
 
 import io
 import os
@@ -19,10 +24,13 @@ from kdel.errors import InputError
 from kdel.io.outputs import Write, open_output
 
 _COLOURS = ("#0072B2", "#009E73", "#D55E00", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#882255", "#999933")
-"""Colours that people with colour blindness can tell apart. The markers differ too, for printing in black and white."""
+"""The colours of the curves, chosen so that people with colour blindness can tell them apart."""
 _MARKERS = "osD^v<>Ph"
 _SPREAD = 0.16
-"""The width, in units of the x axis, over which series are shifted sideways so that their markers do not overlap."""
+"""The distance, in units of the x axis, between the first and the last series when series are shifted sideways.
+
+The shift keeps markers with equal coordinates from hiding each other. `_needs_spreading` says when it applies.
+"""
 _DASHES = ("-", "--", "-.", ":")
 _HEIGHT = 18
 """The height of a terminal plot, in lines."""
@@ -31,12 +39,11 @@ _MARGIN = 9
 
 
 def _line_styles(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
-    """Maps each scheme to an endless iterator of (colour, marker, dash pattern), which gives one for each of its
-    series.
+    """Maps each scheme to an endless iterator of (colour, marker, dash pattern). Each of its series takes the next one.
 
-    If the figure has several schemes, each scheme has one colour, and its series differ in marker and dashes. A
-    built-in scheme then has the same colour in every figure. If there is only one scheme, its series differ in colour
-    and marker.
+    If the figure has several schemes, each scheme has one colour, and its series differ in marker and dashes. A scheme
+    of `SCHEMES` then always has the same colour. If the figure has only one scheme, its series differ in colour and
+    marker, and all have solid lines.
     """
     several = len({series.scheme for series in figure.series if not series.guide}) > 1
     line_styles: dict[str, Iterator[tuple[str, str, str]]] = {}
@@ -50,8 +57,9 @@ def _line_styles(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
 
 
 def _needs_spreading(figure: Figure) -> bool:
-    """Returns whether to shift the series sideways: there are several, with error bars, at whole numbers on a linear x
-    axis.
+    """Returns whether to shift each series sideways a little, so that markers with equal coordinates stay visible.
+
+    That is done if there are several series, the first has error bars, the x axis is linear, and every x is an integer.
     """
     are_counts = all(isinstance(x, int) for series in figure.series for x, _ in series.points)
     return len(figure.series) > 1 and are_counts and not figure.x_base and bool(figure.series[0].spans)
@@ -66,7 +74,7 @@ def draw(figure: Figure, kind: str) -> bytes:
     sheet = drawing.Figure(figsize=(10, 5.5) if len(figure.series) > 14 else (7, 4), layout="constrained")
     axes = sheet.subplots()
     line_styles = _line_styles(figure)
-    # On a base-2 axis, points are plotted at their exponent, because n itself may be too large for a float.
+    # On a base-2 axis, x is a message length that may be too large for a float, so its logarithm is plotted instead.
     x_position = figure.x_position if figure.x_base == 2 else float
     for number, series in enumerate(figure.series):
         xs, ys = [x_position(x) for x, _ in series.points], [float(y) for _, y in series.points]
@@ -112,7 +120,7 @@ def draw(figure: Figure, kind: str) -> bytes:
     axes.spines[["top", "right"]].set_visible(False)
     sheet.legend(loc="outside right upper", frameon=False, fontsize="small")
     data = io.BytesIO()
-    # Without a date and with a fixed salt, the same figure always gives the same file.
+    # Omitting the date, and fixing the salt from which SVG ids are hashed, makes the same figure give the same file.
     dateless = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}[kind]
     with matplotlib.rc_context({"svg.hashsalt": "kdel", "pdf.fonttype": 42}):
         sheet.savefig(data, format=kind, dpi=200, metadata=dateless)
@@ -120,16 +128,19 @@ def draw(figure: Figure, kind: str) -> bytes:
 
 
 def _layer(series: Series) -> int:
-    """Returns the layer of a series in a terminal plot, where higher layers cover lower ones.
+    """Returns the layer of a series' line in a terminal plot. Where characters collide, the higher layer is shown.
 
-    Published formulas are lowest, because one of them coincides with the reference line 8k log2 n, which must stay
-    visible.
+    Published formulas get 0, other reference lines 2, and schemes 3. `sketch` puts a series' points one layer above its
+    line. The formulas are lowest because one of them coincides with the reference line 8k log2 n, and would hide it.
     """
     return 0 if series.mark else 2 if series.guide else 3
 
 
 def sketch(figure: Figure, width: int) -> str:
-    """Returns `figure` drawn with characters, for a terminal that is `width` columns wide."""
+    """Returns `figure` drawn with characters, for a terminal that is `width` columns wide.
+
+    The plot itself uses at most 100 columns. Each curve of a scheme is marked by a letter, which the legend explains.
+    """
     columns = max(20, min(width, 100) - _MARGIN - 3)
     xs = sorted({x for series in figure.series for x, _ in series.points})
     ys = [figure.y_position(y) for series in figure.series for _, y in series.points]
@@ -178,15 +189,16 @@ def sketch(figure: Figure, width: int) -> str:
 
 
 Draw = Callable[[Callable[[], Figure]], None]
-"""A function that draws a figure. Its argument builds the figure, and is called only if --plot was given."""
+"""A function that draws a figure. Its argument is a function that builds the figure, and is called only with --plot."""
 
 
 @contextmanager
 def plotter(to: Destination, write: Write) -> Iterator[Draw]:
-    """Yields a function that draws a figure where --plot says, or does nothing if --plot was not given.
+    """Yields a function that draws a figure to `to.plot`, the value of --plot, or does nothing if that is None.
 
-    With --plot -, the figure follows a plain table through `write`, and goes to stderr for any other --format. A bad
-    file name or a missing matplotlib is reported on entry, before the command spends time on its work.
+    A file name gives a PNG, SVG or PDF file. "-" gives a plot made of characters. If --format is "table", that plot is
+    passed to `write`, the command's main output, and otherwise it goes to stderr. An unknown suffix or a missing
+    matplotlib raises InputError on entering the `with` block, before the command spends time on its work.
     """
     name = to.plot
     if name is None:

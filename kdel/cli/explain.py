@@ -1,8 +1,12 @@
 """Implements --explain, which shows each stage of the encoding or decoding of one codeword.
 
-A code records its intermediate values in a trace, a dict with one key for each stage. The tables in this module give
-each key a title and an explanation, and the functions after them print a trace. The numbers of lemmas and equations are
-those of Sima and Bruck's paper.
+A code records its intermediate values in a trace, which is a dict. Each of its keys is called a stage. The tables in
+this module give stages a title and an explanation, and the functions after them print a trace.
+
+A scheme is a family of codes, such as "ladder". n is the length of the message in bits, k is the number of deletions
+that the code corrects, and the redundancy is the length of the codeword minus n. The scheme "sima-bruck" is the code of
+Sima and Bruck's paper, "Optimal k-Deletion Correcting Codes", and the numbers of lemmas and equations refer to that
+paper.
 """
 
 import math
@@ -27,9 +31,9 @@ class Stage(NamedTuple):
 
     title: str
     encoding: str = ""
-    """What the stage does, in a sentence or two."""
+    """The explanation to print when encoding, and also when decoding if `decoding` is empty. It may be empty too."""
     decoding: str = ""
-    """The explanation to print when decoding. If it is empty, `encoding` is printed then too."""
+    """The explanation to print when decoding, or "" to print `encoding` instead."""
 
 
 _SIMA_BRUCK = {
@@ -292,7 +296,7 @@ _STAGES = {
         ),
     },
 }
-"""For each scheme, the stages of its trace by key."""
+"""Maps the name of a scheme to a dict that gives the `Stage` for each key of that scheme's trace."""
 
 _COMMON_STAGES = {
     "parts": Stage("redundancy, in bits"),
@@ -303,7 +307,7 @@ _COMMON_STAGES = {
         "the same received word.",
     ),
 }
-"""The stages that the traces of all schemes share, by key."""
+"""Gives the `Stage` for each key that may occur in the trace of any scheme."""
 
 _CONSTANTS = {
     "ones in a pattern": "a synchronization pattern ends in a run of {} ones, with no such run starting just before it",
@@ -317,25 +321,38 @@ _CONSTANTS = {
     "lanes": "the hash of each block is cut into {} pieces for Reed-Solomon coding",
     "lane": "each of those pieces has {} bits",
 }
-"""For each key of the "constants" in a trace of sima-bruck, the line that shows its value and says what it means."""
+"""The lines that explain the dict `trace["constants"]` of the scheme sima-bruck.
+
+Each key of that dict maps to one line, in which {} is replaced by the key's value.
+"""
 
 _LONGEST_VALUE = 72
-"""The number of characters after which a line of a stage's value is cut."""
+"""The most characters in one line of a stage's value. `_stages` cuts a longer line, and ends it with " ...".
+
+Also, a one-line value is printed on the same line as its title only if the two together are shorter than this.
+"""
 _MOST_LINES = 4
-"""The number of lines after which a stage's value is cut."""
+"""The most lines in a stage's value. Of a longer value, `_stages` shows the first three lines and the line count."""
 
 
 def compare_with_bound(n: int, k: int, redundancy: int) -> str:
-    """Returns a clause that compares a `redundancy` in bits with 8k log2 n, the leading term of the paper's code."""
+    """Returns a clause such as "the redundancy is 20 bits, and 8k log2 n is 48", for a `redundancy` in bits.
+
+    8k log2 n is the leading term of the redundancy of Sima and Bruck's code.
+    """
     return f"the redundancy is {count(redundancy, 'bit')}, and 8k log2 n is {format_value(8 * k * math.log2(n))}"
 
 
 @contextmanager
 def explainer(style: str | None, write: Write) -> Iterator[Callable[[Result], None]]:
-    """Yields a function that writes the result for one word through `write`, and shows its stages in `style`.
+    """Yields a function that takes the `Result` of encoding or decoding one word, and writes it through `write`.
 
-    If `style` is None, no stages are shown. With "table", the stages go to stderr and the result is written as usual.
-    With any other style, the stages are written instead of the result.
+    `style` is None without --explain, and otherwise the value of --format. It decides what is written:
+
+    - None: only the result's text, which is the codeword or the message.
+    - "table": the same text, and the explained stages go to stderr.
+    - "json" or "csv": instead of the text, the whole trace as one row, without explanations.
+    - "markdown" or "latex": instead of the text, a table with a row for each stage, written when the `with` block ends.
     """
     if style is None:
         yield lambda result: write(result.text.encode())
@@ -369,8 +386,11 @@ def _as_data(value: Any) -> Any:
 
 
 def _stages(trace: Trace, is_decoding: bool) -> Iterator[Row]:
-    """Yields a row for each key of `trace`, with the stage's title, its value as shortened text, and its
-    explanation.
+    """Yields a dict for each key of `trace`, with its title ("stage"), its "value" as text, and its "meaning".
+
+    `is_decoding` selects the explanation that becomes the meaning. A key that has no `Stage` is its own title, and has
+    an empty meaning. Long values are cut to `_LONGEST_VALUE` characters per line and `_MOST_LINES` lines, except those
+    of the keys "parts", "undone" and "constants".
     """
     known = _COMMON_STAGES | _STAGES.get(trace["scheme"], {})
     for key, value in trace.items():
@@ -390,7 +410,10 @@ def _stages(trace: Trace, is_decoding: bool) -> Iterator[Row]:
 
 
 def _trace_text(trace: Trace, redundancy: int) -> str:
-    """Returns the text that --explain prints on stderr for one trace. `redundancy` is the codeword's, in bits."""
+    """Returns the text that --explain prints on stderr for one trace: each stage's title, value and explanation.
+
+    The last line compares `redundancy`, the number of bits that the codeword adds, with 8k log2 n.
+    """
     fill = partial(
         textwrap.fill, width=min(100, terminal_width(2, 100)), subsequent_indent="    ", break_on_hyphens=False
     )

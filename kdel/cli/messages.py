@@ -1,4 +1,8 @@
-"""Prints errors, warnings, notes and progress bars on stderr, and maps errors to exit codes."""
+"""Prints errors, warnings, notes and progress bars on stderr, and maps errors to exit codes.
+
+The library is the part of kdel outside the command line. Its error messages name Python arguments, such as `flip_rate`,
+and this module prints the matching flags instead, such as --flip-rate. -q and -v are the flags --quiet and --verbose.
+"""
 
 import os
 import sys
@@ -22,12 +26,12 @@ WRONG_CALL = 2
 SYSTEM_FAILED = 3
 """The exit code for a failure of the system, such as a full disk."""
 DIFFERS = 4
-"""The exit code for a protected file that differs from its sidecar and can still be restored."""
+"""The exit code for a file that has changed since `kdel protect` wrote its recovery file, and can still be restored."""
 
 _BAR_DELAY = 0.4
 """The seconds that a job must run before its progress bar appears."""
 _USUAL_SPELLING = {"delete": "--delete (-k)", "force": "-f", "output": "-o", "recursive": "-r", "machine": "--for"}
-"""How messages spell the flags for these arguments of the library, in place of what `flag` returns."""
+"""Maps some argument names of the library to the flags that error messages show. For other names, `flag` is used."""
 
 
 def printable(text: str) -> str:
@@ -39,7 +43,7 @@ def printable(text: str) -> str:
 
 
 def flag(argument: str) -> str:
-    """Returns the command-line flag that corresponds to an argument name of the library.
+    """Returns the name of a Python argument spelled as a flag: one dash before a single letter, and otherwise two.
 
     >>> flag("k"), flag("flip_rate")
     ('-k', '--flip-rate')
@@ -54,7 +58,10 @@ def describe(error: BaseException) -> str:
 
 
 def report_error(error: BaseException, about: str = "") -> int:
-    """Prints `error` on stderr, and returns its exit code. `about` is a file name to put before the message."""
+    """Prints `error` on stderr, and returns its exit code.
+
+    If a file name is given as `about`, it is put before the message, unless the message already begins with it.
+    """
     message = describe(error)
     _say(f"{about}: {message}" if about and not message.startswith(about + ":") else message, "error", "red")
     if isinstance(error, FileDiffers):
@@ -65,7 +72,9 @@ def report_error(error: BaseException, about: str = "") -> int:
 
 
 def worse_exit_code(code: int, other: int) -> int:
-    """Returns the more severe of two exit codes. DIFFERS outranks only 0, because no data is lost yet.
+    """Returns the more severe of two exit codes. From least to most severe, they are 0, 4, 1, 2 and 3.
+
+    DIFFERS (4) ranks so low because it means that no data is lost yet.
 
     >>> worse_exit_code(0, DIFFERS), worse_exit_code(DIFFERS, DAMAGED), worse_exit_code(DAMAGED, SYSTEM_FAILED)
     (4, 1, 3)
@@ -80,7 +89,7 @@ def warn(message: str, insist: bool = False) -> None:
 
 
 def warn_of(problem: KdelError) -> None:
-    """Prints an error object as a warning, with the library's argument names replaced by their flags."""
+    """Prints the message of `problem` as a warning, unless -q was given. Argument names in it are replaced by flags."""
     warn(describe(problem))
 
 
@@ -103,9 +112,9 @@ def verbosity() -> int:
 
 
 def silence(descriptor: int) -> None:
-    """Redirects a file descriptor to the null device, after a write to that descriptor has failed.
+    """Redirects a file descriptor to the null device. It is for stdout or stderr, after a write may have failed.
 
-    Otherwise Python would try to flush its buffer at the exit, fail again, and change the exit code.
+    Otherwise Python would retry the unwritten output when it exits, fail again, and replace kdel's exit code.
     """
     os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
@@ -114,7 +123,8 @@ def silence(descriptor: int) -> None:
 def progress(label: str, wanted: bool = True) -> Iterator[Callable[[float], None]]:
     """Yields a function that updates a progress bar, given the fraction of the work that is done, from 0 to 1.
 
-    The bar appears only if it is `wanted`, stderr is a terminal, -q was not given, and `_BAR_DELAY` has passed.
+    The bar is titled `label`. It appears at the first update that comes more than `_BAR_DELAY` seconds after the start,
+    and only if `wanted` is true, stderr is a terminal, and -q was not given. It disappears when the `with` block ends.
     """
     wanted = wanted and verbosity() >= 0 and sys.stderr.isatty()
     start, bars = time.monotonic(), list["Progress"]()
@@ -153,7 +163,10 @@ def _start_bar(label: str) -> "Progress":
 
 
 def _say(message: str, kind: str = "", colour: str = "") -> None:
-    """Prints "kdel: KIND: MESSAGE" on stderr. `kind`, such as "error", is optional, and is coloured on a terminal."""
+    """Prints "kdel: KIND: MESSAGE" on stderr, or "kdel: MESSAGE" if `kind` is empty. A failure to write is ignored.
+
+    `kind`, such as "error", is shown in `colour` if stderr is a terminal and $NO_COLOR is empty or unset.
+    """
     label = f"{kind}: " if kind else ""
     if kind and sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
         label = click.style(label, fg=colour, bold=True)

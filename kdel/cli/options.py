@@ -2,9 +2,13 @@
 
 The module has three parts. First come the parameter types, which parse numbers as people type them (4096, 2^12, 4K,
 4KiB, 1e-5, 5%) and lists of such numbers. Then come the shared options, as decorators. Last come the option groups:
-small typed objects in which `grouped` passes related options to a command.
+small typed objects in which `grouped` passes related options to a command. To add an option to a group, declare it on
+the command, and give the group's class a field of the same name.
 
-To add an option to a group, declare it on the command, and give the group's class a field of the same name.
+A scheme is a family of codes, such as "ladder", or a user's own class, written FILE.py:CLASS. n is the length of a
+message in bits, and k is the number of deletions that a code corrects. A unit is what one error affects: a bit, a DNA
+base or a byte. A flip is a substitution of one unit. kdel encodes either a single message as one codeword, or a whole
+file as a stream, which is a series of codewords.
 """
 
 import os
@@ -31,7 +35,10 @@ Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
 
 _MAX_EXPONENT = 1 << 16
-"""A number written as a power is accepted up to about 2 to this exponent, so that parsing stays fast."""
+"""Limits the size of a number that is written as a power, so that computing it stays fast.
+
+b^p is rejected if |p| * floor(log2 b) is above this limit. So the largest accepted power of two is 2^65536.
+"""
 _LONGEST_RANGE = 4096
 """The largest number of values that a range such as 1..8 may expand to."""
 _OUTER_COMMA = re.compile(r",(?![^:]*\)\s*(?:,|$))")
@@ -42,7 +49,10 @@ _NUMBER = re.compile(
     r" ?(?:(?P<prefix>[kmgt])(?P<suffix>ib|i|b)?|b|(?P<percent>%))?)",
     re.IGNORECASE | re.ASCII,
 )
-"""Matches a power such as 2^12, or a decimal number with an optional exponent and a size suffix or percent sign."""
+"""Matches a number with an optional sign: a power such as 2^12 or 2**12, or a decimal such as 1.5 or 1e-5.
+
+A decimal may end in a size suffix, such as K, KiB, KB or B, or in a percent sign.
+"""
 
 
 def parse_number(text: str) -> tuple[int, int] | None:
@@ -76,9 +86,9 @@ def parse_number(text: str) -> tuple[int, int] | None:
 
 
 class Integer(click.ParamType[int]):
-    """The type of an option that takes a whole number from `low` to `high`, in any notation of `parse_number`.
+    """The type of an option that takes a whole number from `low` to `high` inclusive, written as for `parse_number`.
 
-    A `high` of None means no upper limit. With `percent`, the option counts in percent, so 5% is the same as 5.
+    A `high` of None means no upper limit. With `percent`, a final percent sign is ignored, so both 5% and 5 give 5.
     """
 
     name = "integer"
@@ -103,9 +113,10 @@ class Integer(click.ParamType[int]):
 
 
 class Real(click.ParamType[float]):
-    """The type of an option that takes a real number from 0 to `high`, in any notation of `parse_number`.
+    """The type of an option that takes a real number from 0 to `high` inclusive, written as for `parse_number`.
 
-    With `positive`, 0 is rejected. With `percent`, the option counts in percent, so 5% is 5 instead of 0.05.
+    With `positive`, 0 is rejected. Normally 5% gives 0.05. With `percent`, a final percent sign is ignored, so both 5%
+    and 5 give 5.
     """
 
     name = "number"
@@ -137,7 +148,11 @@ class CommaList(click.ParamType[tuple[Any, ...]]):
         self.item_type, self.keeps_repeats = item_type, keeps_repeats
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[Any, ...]:
-        """Returns the values of the list, with its ranges expanded. A list that looks like 1,024 is a usage error."""
+        """Returns the values in the text `value` as a tuple, with ranges expanded. A tuple is returned unchanged.
+
+        If an item after the first is three digits that begin with 0, as in 1,024, the comma was probably meant as a
+        thousands separator, and that is a usage error.
+        """
         if isinstance(value, tuple):
             return value
         items = [item.strip() for item in _OUTER_COMMA.split(str(value))]
@@ -153,7 +168,8 @@ class CommaList(click.ParamType[tuple[Any, ...]]):
     def _values(self, item: str, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
         """Returns the values of one item of the list: a single value, or all values of a range such as 1..8.
 
-        If both ends of a range are written as powers of two, the range holds only the powers of two.
+        Only lists of whole numbers have ranges, and a range includes both ends. If both ends are written with 2^ or
+        2**, the range holds only the powers of two, so 2^4..2^6 gives 16, 32 and 64.
         """
         ends = [end.strip() for end in item.split("..", 1)]
         if len(ends) == 1 or not isinstance(self.item_type, Integer):
@@ -175,7 +191,7 @@ class CommaList(click.ParamType[tuple[Any, ...]]):
 
 
 class _Scheme(click.Choice[str]):
-    """The type of --scheme: the name of a built-in code, or a user's own code, which is any value with a colon."""
+    """The type of --scheme: one of the listed names, or any text with a colon, which names a user's own code."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         return str(value) if ":" in str(value) else super().convert(value, param, ctx)
@@ -190,12 +206,15 @@ BISECT_GUARANTEE = (
     "function, all but 1 in 2^32 codewords survive every pattern of K deletions. When the result is ambiguous, or the "
     "decoder's search reaches its work limit, decode reports a failure instead of a wrong message."
 )
-"""The last paragraph of the help of `encode` and `decode`."""
+"""The last paragraph of the help of `encode` and `decode`. It states the weaker guarantee of the scheme "bisect"."""
 UNIT = click.Choice(list(UNIT_BITS), case_sensitive=False)
 DELETION_COUNT = Integer(1, MAX_K)
 """The type of -k, the number of deletions that a code corrects."""
 PATH = click.Path(readable=False, allow_dash=True)
-"""The type of a file name. click does not check the file, so that one bad input of many does not stop the rest."""
+"""The type of a file name, or of "-" for stdin or stdout.
+
+click does not check that the file exists or is readable, so a command can report one bad input and go on to the rest.
+"""
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -215,7 +234,7 @@ def _remember(ctx: click.Context, param: click.Parameter, value: bool) -> None:
 
 
 def output_instead_of(usual_place: str) -> Decorator:
-    """Returns the options -o and -f. `usual_place` is what the help shows as the output's default."""
+    """Returns a decorator that adds the options -o and -f. The help shows `usual_place` as the default of -o."""
     return together(
         click.option(
             "-o", "--output", type=PATH, metavar="FILE", help=f"Write the output to FILE.  [default: {usual_place}]"
@@ -296,17 +315,21 @@ _STYLES_BY_SUFFIX = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": 
 
 
 def _style_of_output(ctx: click.Context, param: click.Parameter, given: str | None) -> str:
-    """Returns the value of --format: the `given` one, or else the one that the suffix of -o implies, or "table".
+    """Returns the value of --format: `given` if the user gave one, else the format for the suffix of -o, else "table".
 
-    click processes the options that the user gave before those that were left out, so -o is known when the default is
-    needed.
+    This is the option's callback. click processes the options that the user gave before those that were left out. So if
+    --format was left out, any -o is already in `ctx.params`.
     """
     name = ctx.params.get("output")
     return given or _STYLES_BY_SUFFIX.get(os.path.splitext(name)[1].lower() if isinstance(name, str) else "", "table")
 
 
 def row_format(text: str = "The format of the table of results. json prints one object per line.") -> Decorator:
-    """Returns the option --format, with the help `text`, for a command whose -o receives data and not the table."""
+    """Returns the option --format, with the help `text` and the default "table".
+
+    It is for commands in which -o names the file for the data, not for the table of results. So unlike in
+    `rows_output`, the suffix of -o does not affect the format.
+    """
     return click.option("--format", "style", type=_STYLE, default="table", help=f"{text}  [default: table]")
 
 
@@ -375,7 +398,11 @@ plot = click.option(
 
 
 def link_rates(flip_default: str = "0") -> Decorator:
-    """Returns the options --rate, --insert-rate and --flip-rate. `flip_default` is the default that the help shows."""
+    """Returns a decorator that adds --rate, --insert-rate and --flip-rate, a channel's error probabilities per unit.
+
+    An option that is left out is None. `flip_default` is only the text that the help shows as the default of
+    --flip-rate.
+    """
     return together(
         click.option(
             "--rate",
@@ -399,10 +426,11 @@ def link_rates(flip_default: str = "0") -> Decorator:
 
 
 def damage(lists: bool, delete_names: tuple[str, ...]) -> Decorator:
-    """Returns the options that describe a channel's damage, which are the arguments of `lab.damage.Damage`.
+    """Returns a decorator that adds the options for the errors that a simulated channel makes, such as --insert.
 
-    With `lists`, each count and rate takes a list of values to sweep. `delete_names` are the flags for the number of
-    deletions, which differ between commands because `simulate` uses -k for the code.
+    They become the arguments of `kdel.lab.damage.Damage`. With `lists`, each option except --at and --gilbert takes a
+    comma-separated list of values to try in turn. `delete_names` are the flags for the number of deletions: -k and
+    --delete in `channel`, but only --delete in `simulate`, where -k is the number that the code corrects.
     """
 
     def option(names: tuple[str, ...], kind: click.ParamType[Any], metavar: str, text: str) -> Decorator:
@@ -453,9 +481,10 @@ def chosen_seed(given: int | None) -> int:
 
 
 def refuse(reason: str, **given: object) -> None:
-    """Raises InputError if any of the keyword arguments has a true value, that is, if the user gave that option.
+    """Raises InputError if any keyword argument has a true value. Each keyword names an option that is not allowed.
 
-    The message is the option's flag followed by `reason`, as in "--risk needs --rate".
+    The message is the flag of the first such keyword, followed by `reason`. For example, `refuse("needs --rate",
+    risk=0.1)` raises "--risk needs --rate". An option whose value is 0 passes, like one that is None.
     """
     for name, value in given.items():
         if value:
@@ -465,9 +494,10 @@ def refuse(reason: str, **given: object) -> None:
 def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Returns a decorator that bundles a command's options into objects before it calls the command.
 
-    Each keyword names a parameter of the command, and its value is the class of that parameter. The object is built
-    from the options that have the names of the class's fields. A field keeps its default if its option is None, or if
-    the command has no such option. Options that belong to no class are passed on unchanged.
+    Each keyword names a parameter of the command, and its value is that parameter's class, a NamedTuple or a TypedDict.
+    The object is built from the options that have the names of the class's fields. If such an option is None, or the
+    command lacks it, a NamedTuple keeps the field's default and a TypedDict omits the key. Options that belong to no
+    class are passed on unchanged.
 
     >>> grouped(words=WordOptions)(lambda words, jobs: print(words, jobs))(bits=True, fasta=None, jobs=2)
     WordOptions(bits=True, fasta=False, explain=False, label=False) 2
@@ -478,7 +508,7 @@ def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., Non
         def call(**values: Any) -> None:
             made = {}
             for parameter, group in groups.items():
-                # Keep the order in which the options were typed, because it sets the order of simulate's rows.
+                # Keep the order in which the options were typed. `simulate` varies its last damage option fastest.
                 own = {name: values.pop(name) for name in list(values) if name in group.__annotations__}
                 made[parameter] = group(**{name: value for name, value in own.items() if value is not None})
             command(**values, **made)
@@ -489,8 +519,10 @@ def grouped(**groups: type) -> Callable[[Callable[..., None]], Callable[..., Non
 
 
 class CodeOptions(NamedTuple):
-    """The options that select one code. An option that was not given is None, because streams and single codewords have
-    different defaults.
+    """The options -n, -k, --scheme and --unit, which select one code.
+
+    A field is None if its option has no value. The default is filled in later, because it depends on whether the input
+    is a stream or single codewords.
     """
 
     n: int | None = None
@@ -500,7 +532,10 @@ class CodeOptions(NamedTuple):
 
 
 class CodeLists(NamedTuple):
-    """The options that select several codes: `report` and `simulate` run every combination of n, k and scheme."""
+    """The options that select several codes: `report` and `simulate` take every combination of n, k and scheme.
+
+    A tuple is empty if its option has no value. The one `unit` applies to all the codes.
+    """
 
     n: tuple[int, ...] = ()
     k: tuple[int, ...] = ()
@@ -521,7 +556,11 @@ class StreamOptions(NamedTuple):
     bit_order: BitOrder | None = None
 
     def settings(self, scheme: str | None, k: int | None, unit: str | None) -> "AnySettings":
-        """Returns the stream settings for these options and this code, with defaults for the values that are None."""
+        """Returns the settings for the stream encoder, from these options and the values of --scheme, -k and --unit.
+
+        Values that are None get their defaults. `text` and `bit_order` are not part of the settings. Raises InputError
+        if a value is out of range, or if the values do not go together.
+        """
         from kdel.stream.encoder import choose
 
         if unit == "base":
@@ -542,7 +581,7 @@ class DecodeOptions(NamedTuple):
 
 
 class WordOptions(NamedTuple):
-    """The options for encoding or decoding single codewords instead of a stream."""
+    """The flags --bits, --fasta, --explain and --label, which apply to single codewords and not to streams."""
 
     bits: bool = False
     fasta: bool = False
@@ -551,7 +590,10 @@ class WordOptions(NamedTuple):
 
 
 class DamageOptions(TypedDict, total=False):
-    """The arguments of `Damage` that the user gave. An option that was left out has no key, unlike one that is 0."""
+    """The options of `channel` that say which errors to make, as keyword arguments for `kdel.lab.damage.Damage`.
+
+    Only the options that the user gave have a key, so an option that was left out can be told from one that is 0.
+    """
 
     delete: int
     insert: int
@@ -567,9 +609,9 @@ class DamageOptions(TypedDict, total=False):
 
 
 class DamageLists(TypedDict, total=False):
-    """Like `DamageOptions`, but each key holds the values that `simulate` sweeps over.
+    """Like `DamageOptions`, but for `simulate`: each key holds a tuple of values, and every combination is simulated.
 
-    `at` and `gilbert` are not swept: each of these tuples is a single value.
+    `at` and `gilbert` are exceptions. Each is one setting that consists of several numbers, as in `DamageOptions`.
     """
 
     delete: tuple[int, ...]

@@ -1,4 +1,13 @@
-"""Turns the rows of `report` and `simulate` into descriptions of figures, which the module `drawing` then draws."""
+"""Turns the results of `kdel report` and `kdel simulate` into `Figure` objects, which the module `drawing` draws.
+
+A row is a dict that holds one result, and a scheme is a family of codes, such as "ladder". n is the length of a message
+in bits, k is the number of deletions that a code corrects, and the redundancy is the length of a codeword minus n. A
+published formula is the leading term of the redundancy of a code from the literature, and its rows have a citation
+under the key "source".
+
+Damage is what the simulated channel does to a codeword. It deletes, inserts or flips (substitutes) units, which are
+bits, DNA bases or bytes. A marker is the symbol that is drawn at a point of a curve.
+"""
 
 import math
 import re
@@ -20,20 +29,24 @@ class Series:
     guide: bool = False
     """Whether the curve is a reference line, such as a bound, instead of the results of a code."""
     hollow: Sequence[bool] = ()
-    """For each point, whether its marker is hollow. `Figure.hollow` says what that means."""
+    """For each point, whether its marker is drawn as an outline. It is empty for a reference line.
+
+    A hollow marker stands for a code that is too large to run, or for a simulation in which no trial failed.
+    """
     spans: Sequence[tuple[float, float]] = ()
-    """For each point, the low and high end of its 95% confidence interval. It is empty for exact values."""
+    """For each point, the (low, high) ends of the 95% confidence interval of its y. It is empty if y is computed."""
     scheme: str = ""
-    """The name of the code, which selects the curve's colour and marker."""
+    """The name of the curve's scheme, which selects its colour and marker. It is empty for a reference line."""
     mark: str = ""
-    """For the redundancy formula of a published code, the digit that is drawn as its marker. Otherwise it is empty."""
+    """If the curve is a published formula, the digit that is drawn as its marker, such as "1". Otherwise empty."""
     dash: int | None = None
-    """The index of the line's dash pattern, or None to let the drawing choose. Related curves share an index."""
+    """The index of the line's dash pattern in `drawing._DASHES`, or None to let `drawing` choose a pattern."""
 
     @property
     def line(self) -> Sequence[tuple[float, float]]:
-        """The points that the line connects. In a measured series, hollow points are only upper limits, and are left
-        out.
+        """The points that the curve's line connects: all of them, except that a series with `spans` omits hollow ones.
+
+        In such a series, a hollow point is not a measured failure rate but only an upper confidence limit.
         """
         if not self.spans:
             return self.points
@@ -53,16 +66,18 @@ class Figure:
     hollow: str
     """The legend's text for a hollow marker."""
     is_linear: bool = False
-    """Whether the y axis is linear, and not logarithmic."""
+    """True if the y axis is linear, and False if it is logarithmic."""
 
     def y_position(self, y: float) -> float:
-        """Returns the coordinate of the value `y` along the y axis."""
+        """Returns the coordinate of the value `y` along the y axis: `y` on a linear axis, and otherwise log10 y."""
         return y if self.is_linear else math.log10(y)
 
     def x_position(self, x: float) -> float:
         """Returns the coordinate of the value `x` along the x axis.
 
-        The logarithm is taken here and not by matplotlib, because a message length may be too large for a float.
+        That is log2(log2 x) if `is_doubly_logarithmic`, the logarithm of `x` to `x_base` on any other logarithmic axis,
+        and `x` itself on a linear one. Taking the logarithm here allows an integer `x`, such as n = 2^2000, that is too
+        large for a float and so for matplotlib.
         """
         if self.is_doubly_logarithmic:
             return math.log2(math.log2(x))
@@ -70,7 +85,10 @@ class Figure:
 
     @cached_property
     def is_doubly_logarithmic(self) -> bool:
-        """Whether the x axis shows log2(log2 x), which it does when even the exponents of x span a wide range."""
+        """Whether the x axis shows log2(log2 x), because the exponents of the x values span a wide range.
+
+        That is so if `x_base` is 2, the x values run from 2^a to 2^b with a >= 1, and b is above both 256 and 16a.
+        """
         xs = [x for series in self.series for x, _ in series.points]
         return self.x_base == 2 and min(xs, default=0) >= 2 and math.log2(max(xs)) > max(256, 16 * math.log2(min(xs)))
 
@@ -90,19 +108,24 @@ _DAMAGE_LABELS = {
     "burst": "burst length",
     "every": "units between edits",
 }
-"""The axis label for each kind of damage, in the order of preference for the x axis."""
+"""Maps each key of a `simulate` row that describes damage to its label on the x axis.
+
+If several of these keys vary among the rows, the one that is listed first becomes the x axis.
+"""
 _LABELS = {"bisect": "bisect (fails with p < 2^-32)", "guess-check": "guess-check (may fail)"}
-"""The legend's text for the schemes whose guarantee needs a caveat."""
+"""The names in `redundancy_figure`'s legend for the two schemes that may fail to correct k deletions."""
 _SMALLEST_LINEAR = 0.002
-"""The smallest failure rate above 0 that is still visible on a linear axis."""
+"""If any failure rate is above 0 but below this, the y axis is logarithmic, since a linear one would show it as 0."""
 _SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
 """The abbreviations that `damage_text` uses for kinds of damage."""
 
 
 def redundancy_figure(rows: Sequence[Row]) -> Figure:
-    """Returns the figure of each scheme's redundancy against n, with the bounds and any published formulas.
+    """Returns the figure of each scheme's redundancy against n, with one curve for each scheme and k.
 
-    `rows` are those of `report -n`. If they have a single n and several k, the x axis is k instead.
+    `rows` are those of `report -n`. If they have a single n and several k, the x axis is k instead, and each scheme has
+    one curve. The reference lines are 8k log2 n (the leading term of Sima and Bruck's code) and any published formulas.
+    If each scheme has only one curve, Levenshtein's bounds k log2 n and 2k log2 n are drawn too.
     """
     only_k = len({row["n"] for row in rows}) == 1 and len({row["k"] for row in rows}) > 1
     axis, other = ("k", "n") if only_k else ("n", "k")
@@ -148,14 +171,19 @@ def redundancy_figure(rows: Sequence[Row]) -> Figure:
 def _legend(rows: Sequence[Row]) -> dict[str, str]:
     """Maps the name of each scheme in `rows` to its name in the legend.
 
-    A user's code, FILE.py:CLASS, is shown without the file, unless two schemes would then have the same name.
+    A user's own code is named FILE.py:CLASS, and is shortened to CLASS. Built-in names stay as they are. If shortening
+    would give any two schemes the same name, then no name at all is shortened.
     """
     short = {row["scheme"]: re.sub(r"^[^(]*:", "", row["scheme"]) for row in rows}
     return short if len(set(short.values())) == len(short) else {name: name for name in short}
 
 
 def rate_figure(rows: Sequence[Row]) -> Figure:
-    """Returns the figure of each scheme's code rate against the deletion probability, with the bounds on capacity."""
+    """Returns the figure of each scheme's code rate (data bits per bit sent) against the deletion probability p.
+
+    `rows` are those of `report --rate`. The reference lines are the bounds 1 - p and 1 - H(p) on the capacity of the
+    deletion channel, where H is the binary entropy.
+    """
     rows = sorted(rows, key=lambda row: row["rate"])
     series = []
     for scheme, basis in dict.fromkeys((row["scheme"], row["risk_basis"]) for row in rows):
@@ -171,11 +199,15 @@ def rate_figure(rows: Sequence[Row]) -> Figure:
 
 
 def failure_figure(rows: Sequence[Row]) -> Figure:
-    """Returns the figure of the failure rate in `simulate`'s rows against the first quantity that varies among them.
+    """Returns the figure of the failure rates in the `rows` of `simulate`.
 
-    Kinds of damage are preferred to n and k. The y axis is logarithmic if the x axis is an error rate, or if some
-    failure rate is too small to see otherwise. A row without failures is then drawn hollow, at its upper confidence
-    limit.
+    The x axis is the first quantity that varies among the rows, of the keys of `_DAMAGE_LABELS`, then n, then k. If
+    none varies, it is the first of those keys whose value is not 0 or None. Rows that differ in their scheme or in
+    another of these quantities go on separate curves.
+
+    The y axis is logarithmic if the x axis is a deletion, insertion or flip rate, or if some failure rate is above 0
+    but below `_SMALLEST_LINEAR`. Such an axis cannot show 0, so a row without failures gets a hollow marker at the
+    upper end of its confidence interval.
     """
     varied = [key for key in (*_DAMAGE_LABELS, "n", "k") if len({row[key] for row in rows}) > 1]
     axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
@@ -211,7 +243,11 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
 
 
 def damage_text(row: Row, without: str = "") -> str:
-    """Returns a short description of a row's damage, such as "del 2 ins 1", leaving out the key named by `without`."""
+    """Returns a short description of the damage in a row of `simulate`, such as "del 2 ins 1".
+
+    `without` may name one key of `_DAMAGE_LABELS` to leave out. If there is nothing to describe, the result is "none",
+    or "" if `without` was given.
+    """
     used = [key for key in _DAMAGE_LABELS if key != without and row[key] and (key, row[key]) != ("burst", 1)]
     words = [f"{_SHORT_NAMES.get(key, key)} {row[key]:g}" for key in used]
     if row["at"]:

@@ -1,7 +1,9 @@
-"""Reads the input files of the `dna` commands, and warns of their bad records.
+"""Reads the input files of the `dna` commands, and warns of malformed records and truncated files.
 
-A pool is the set of strands that stores one file, and a run is the reads from one sequencing of a pool. In paired-end
-sequencing, each molecule gives two reads, its mates, which often come in two files.
+A pool is the set of DNA strands that stores one file, the stored file. Some of its strands hold its header, which
+describes the pool. A run is the reads from one sequencing of a pool. In paired-end sequencing, each molecule gives two
+reads, its mates, which often come in two files. A record is one sequence in a FASTQ, FASTA, SAM or BAM file. A
+`Summary` holds the statistics of one attempt to decode, such as the number of reads and the header that was found.
 """
 
 import os
@@ -20,14 +22,18 @@ from kdel.io.inputs import Source, open_input
 from kdel.io.trees import Search, find
 
 _MOST_RUNS = 16
-"""The largest number of runs that are decoded separately, after decoding all files together has failed."""
+"""The most subsets of the input files that are decoded separately, after decoding all files together has failed."""
 
 Decode = Callable[[Iterator[Read]], tuple[bytes, Summary]]
-"""A function that decodes reads, and returns the stored file and a summary of the reads."""
+"""A function that decodes reads, and returns (the stored file's content, a summary), or raises DecodeError."""
 
 
 def files_in(name: str) -> list[str]:
-    """Returns [name] if `name` is a file, or the sorted paths of the read files below it if it is a folder."""
+    """Returns the sorted paths of the FASTQ, FASTA, SAM and BAM files below the folder `name`, or else [name].
+
+    The files are recognised by their suffixes. A `name` that is not a folder is returned unchecked. Raises an error if
+    a folder cannot be listed, or if `name` has no such files below it.
+    """
     entries = find(
         [name],
         Search(lambda path: bool(READ_FILES.fullmatch(os.path.basename(path))), "FASTQ, FASTA, SAM or BAM files"),
@@ -40,10 +46,14 @@ def files_in(name: str) -> list[str]:
 
 
 def decode_files(files: Sequence[str], decode: Decode) -> tuple[bytes, Summary]:
-    """Decodes the reads in all the `files` together, and returns (the stored file, a summary of the reads).
+    """Decodes the reads in all the `files` together, and returns (the stored file's content, a summary of the reads).
 
-    A run with many reads and many errors can outweigh a good run, so after a failure each run is tried separately. If
-    that fails too and some file is truncated, the error blames that file instead of the sequencing.
+    A run with many reads and many errors can outweigh a good run. So after a failure, subsets of the files that might
+    each be one run are decoded separately. If that fails too, the first DecodeError is raised, or, if some file seems
+    truncated, a new one that names that file as the cause.
+
+    A failure is raised at once, without further attempts, if it is not a `PoolFault` (a diagnosis of the reads), if the
+    primers are the cause, or if the reads come from several pools.
     """
     groups, cut_files = grouped_by_mates(files, _quiet_records), list[str]()
     try:
@@ -66,19 +76,20 @@ def decode_files(files: Sequence[str], decode: Decode) -> tuple[bytes, Summary]:
 
 
 def _shorter_mate_file(group: list[str]) -> str | None:
-    """Returns the file of a pair of mate files that has under 90% of the other's records, and so seems truncated.
+    """Returns the one of the two mate files in `group` that seems truncated, or None.
 
-    Returns None if there is no such file, or if `group` is not a pair.
+    A file seems truncated if it has under 90% as many records as the other. A `group` of one file always gives None.
     """
     counts = sorted((sum(1 for _ in _quiet_records(file)), file) for file in group if len(group) == 2)
     return counts[0][1] if counts and counts[0][0] < 0.9 * counts[1][0] else None
 
 
 def _decode_one_run(runs: list[list[str]], decode: Decode, of_all: Summary) -> tuple[bytes, Summary] | None:
-    """Decodes each of the `runs` separately, and returns (file, summary) for one that succeeds, or None.
+    """Decodes the `runs`, each a list of files, separately. Returns the first success as (content, summary), or None.
 
-    `of_all` is the summary of the failed attempt on all files. If that attempt found a pool's header, only a run with
-    the same header counts. Otherwise all runs are tried, and it is an error if they decode to different files.
+    `of_all` is the summary of the failed attempt on all files together. If that attempt found a pool's header, a run
+    succeeds only if it has the same header. If it found none, all runs are tried, and DecodeError is raised if two of
+    them decode to different contents. After a success, a warning says which files were used.
     """
     results = dict[bytes, tuple[list[str], Summary]]()
     for run in runs:
@@ -100,11 +111,12 @@ def _decode_one_run(runs: list[list[str]], decode: Decode, of_all: Summary) -> t
 
 
 def _runs_among(groups: list[list[str]]) -> list[list[str]]:
-    """Returns up to `_MOST_RUNS` sets of files that might each be one run, the largest in bytes first.
+    """Returns up to `_MOST_RUNS` lists of files that might each be one run, the largest in bytes first.
 
-    Each of the `groups` is a single file or the files of two mates. A candidate run is the files of one folder, the
-    files whose names differ only in their digits, or one group. The set of all files is left out, as it has already
-    failed.
+    Each of the `groups` is a single file, or the two files that hold each other's mates. The candidates are each group
+    alone, all groups in the same folder, and all groups whose paths are equal once digits are removed. The first file
+    of a group decides where it belongs. Pipes and stdin are left out, because they cannot be read again. A candidate
+    that has all the files is left out too, because that has already failed.
     """
     runs = dict[tuple[str, str], list[str]]()
     for group in groups:
@@ -116,10 +128,10 @@ def _runs_among(groups: list[list[str]]) -> list[list[str]]:
 
 
 def _reads_in(files: Sequence[str], on_early_end: Callable[[str], None]) -> Iterator[Read]:
-    """Yields the single reads and the pairs of mates in all the `files`.
+    """Yields the reads in all the `files`, with the two mates of a pair as one tuple.
 
-    A file that cannot be parsed is skipped with a warning, unless no file has any reads; then its error is raised.
-    `on_early_end` is called with the name of each truncated file.
+    If a file cannot be parsed, the rest of it is skipped, and a warning is printed at the end. If there are no reads at
+    all, the first such InputError is raised instead. `on_early_end` is called with the name of each truncated file.
     """
     unusable = list[InputError]()
 
@@ -146,9 +158,9 @@ def _is_regular(name: str) -> bool:
 
 
 def _quiet_records(name: str) -> Iterator[Record]:
-    """Yields the records of the file `name`, and ignores all errors.
+    """Yields the records of the file `name`. Malformed records are skipped, and an error ends the file, both silently.
 
-    It yields nothing for a pipe, which can be read only once and must be kept for the main pass.
+    It yields nothing for stdin or a pipe. Those can be read only once, and so are left for `_reads_in`.
     """
     if _is_regular(name):
         with suppress(*REPORTED), open_input(name) as source:
@@ -156,16 +168,19 @@ def _quiet_records(name: str) -> Iterator[Record]:
 
 
 def strands_in(name: str) -> list[bytes]:
-    """Returns the strands in the pool file `name`. Any bad record is an error, whereas bad reads are only skipped."""
+    """Returns the bases of each strand that the file `name` lists.
+
+    Unlike in a file of reads, a malformed record or a truncated file raises InputError.
+    """
     with open_input(name) as source:
         return [record.bases for record in _records(source, True, lambda _: None)]
 
 
 def _records(source: Source, is_strict: bool, on_early_end: Callable[[str], None]) -> Iterator[Record]:
-    """Yields the sequence records of `source`, and then warns of any that were skipped, or of a truncated file.
+    """Yields the records of `source`. At the end, it warns if malformed records were skipped or the file is truncated.
 
-    With `is_strict`, those problems raise InputError instead. `on_early_end` is called with the name of a truncated
-    file.
+    With `is_strict`, those two problems raise InputError instead of a warning. Input that cannot be parsed at all
+    always raises InputError. If the file is truncated, `on_early_end` is called with its name.
     """
     skipped, name, records = Skipped(), source.name or "stdin", 0
     try:

@@ -1,6 +1,7 @@
 """Formats a command's results as JSON Lines, CSV, or a table for the terminal, Markdown or LaTeX.
 
-A row is a dict that holds one result. A style is a value of --format: table, json, csv, markdown or latex.
+A row is a dict that holds one result. A style is a value of --format: table (plain text for the terminal), json, csv,
+markdown or latex. rich is the library that lays out the plain-text tables.
 """
 
 import io
@@ -17,18 +18,21 @@ from kdel.errors import Row
 from kdel.io.outputs import Write
 
 MACHINE_READABLE = ("json", "csv")
-"""The styles that programs read, which have every key of each row. The other styles show selected columns."""
+"""The styles that are meant for programs. They print every key of a row, whereas the others print selected columns."""
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "-": "-{}"},
 }
-"""The LaTeX for each character that is special there."""
+"""Maps each character that is special in LaTeX to the text that typesets it literally.
+
+The entry for "-" is used only before another hyphen, to keep the two from merging into a dash.
+"""
 _WRAPPED_WIDTH = 30
-"""When a table's width is estimated, no column counts as wider than this many characters, since cells can wrap."""
+"""The most characters that a column counts as when a table's width is estimated, since wider cells can be wrapped."""
 _MAX_WRAPPED_ROWS = 200
-"""Tables with more rows than this are not wrapped to fit the terminal, which costs about 1 ms and 3 KB per row."""
+"""The most rows of a table whose cells are wrapped to fit the terminal. Wrapping costs about 1 ms and 3 KB per row."""
 _PATH_KEYS = ("file", "output", "kept", "found")
 """The keys of a row whose values are file names."""
 
@@ -42,10 +46,11 @@ class Column(NamedTuple):
     is_text: bool = False
     """Whether the column is aligned left, as text, instead of right, as numbers."""
     is_optional: bool = False
-    """Whether the column is left out if its value is None in every row."""
+    """If true, the column is left out of a table in which its value is None in every row."""
     drop_priority: int = 0
-    """If the table is too wide for the terminal, the columns with the highest values are left out first. A column with
-    the value 0 is never left out.
+    """The order in which columns are left out of a table that is too wide for the terminal, the highest value first.
+
+    A column with the value 0 is never left out for lack of room.
     """
 
 
@@ -55,12 +60,16 @@ def column(key: str, title: str = "", is_text: bool = False) -> Column:
 
 
 def percent(key: str) -> Column:
-    """Returns a column that shows the fraction `row[key]` as a percentage."""
+    """Returns a column titled `key` that shows the fraction `row[key]` as a percentage, such as 0.125 as "12.50%"."""
     return Column(key, lambda row: None if row[key] is None else f"{row[key]:,.2%}")
 
 
 def format_value(value: Any) -> str:
-    """Returns `value` as text for people to read, with thousands separators, rounding, and "-" for None.
+    """Returns `value` as text for people to read. None becomes "-", and a bool "yes" or "no".
+
+    An integer gets thousands separators, except that powers of two from 10^9 up are written as 2^i, and other integers
+    from 10^13 up in scientific notation. A float is rounded to a whole number from 100 up, and otherwise to three
+    significant digits. Unprintable characters in text are escaped.
 
     >>> [format_value(value) for value in (65536, 2**64, 3 * 10**20, 0.000123456, 1024.0, None)]
     ['65,536', '2^64', '3.00e20', '0.000123', '1,024', '-']
@@ -83,9 +92,9 @@ def format_value(value: Any) -> str:
 def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[Callable[[Row], None]]:
     """Yields a function that takes one row at a time, and writes the rows through `write` in the given `style`.
 
-    JSON and CSV rows are written at once. A table needs all its rows to size its columns, so it is written when the
-    `with` block ends, even by an exception. If `columns` is empty, the table has a column for each key of the first
-    row.
+    In JSON and CSV, each row is written immediately. The other styles need all rows to size the columns, so their table
+    is written when the `with` block ends, even by an exception. If `columns` is empty, that table has a column for each
+    key of the first row. Without any rows, nothing is written.
     """
     rows: list[Row] = []
 
@@ -94,7 +103,7 @@ def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[
             rows.append(row)
         else:
             write(as_json(row) if style == "json" else _as_csv(row, with_header=not rows))
-            rows[:] = [row]  # only records that the CSV header has been written
+            rows[:] = [row]  # a non-empty list marks that the CSV header has been written
 
     try:
         yield add
@@ -105,7 +114,11 @@ def row_writer(style: str, write: Write, columns: Sequence[Column]) -> Iterator[
 
 
 def _visible_columns(rows: Sequence[Row], columns: Sequence[Column], style: str) -> list[Column]:
-    """Returns the columns to print: all but the empty optional ones, and those dropped to fit the terminal."""
+    """Returns those of the `columns` that a table of the `rows` shows.
+
+    An optional column is left out if its value is None in every row. In the style "table", columns with a non-zero
+    `drop_priority` are then left out, the highest first, for as long as the table seems too wide for the terminal.
+    """
     shown = [c for c in columns if not c.is_optional or any(c.cell(row) is not None for row in rows)]
     widths = {
         c: min(_WRAPPED_WIDTH, max(len(c.title), *(len(format_value(c.cell(row))) for row in rows))) + 2 for c in shown
@@ -125,9 +138,11 @@ def as_json(row: Row) -> bytes:
 
 
 def format_notes(lines: Sequence[str], style: str) -> bytes:
-    """Returns the `lines` of a table's title or notes, formatted for `style`.
+    """Returns the `lines` of a table's title or notes, formatted for the `style` "table", "markdown" or "latex".
 
-    In LaTeX, a line that begins with * or ( is a footnote to a cell, and is typeset. All other lines become comments.
+    In "table" they are wrapped to the terminal's width, and in Markdown each becomes a paragraph. In LaTeX, a line that
+    begins with "*" or "(" is a footnote of the table, and is typeset in small print. Every other line becomes a LaTeX
+    comment.
     """
     if style == "table":
         return render("\n".join(lines)) if lines else b""
@@ -163,7 +178,7 @@ def table(rows: Sequence[Row], columns: Sequence[Column], style: str = "table") 
 
 
 def _markdown(cells: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[str]:
-    """Returns the lines of a Markdown table. `cells` holds the titles, and then the texts of each row."""
+    """Returns the lines of a Markdown table. `cells[0]` holds the titles, and each later item the texts of one row."""
     heading, *lines = (f"| {' | '.join(map(_for_markdown, line))} |" for line in cells)
     return [heading, "|" + "".join("---|" if each.is_text else "---:|" for each in columns), *lines, ""]
 
@@ -174,16 +189,16 @@ def _for_markdown(text: str) -> str:
 
 
 def _latex(cells: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[str]:
-    """Returns the lines of a LaTeX table, which needs no package. `cells` holds the titles, and then
-    each row's texts.
-    """
+    """Returns the lines of a LaTeX table. `cells[0]` holds the titles, and each later item the texts of one row."""
     heading, *lines = (" & ".join(map(_for_latex, line)) + r" \\" for line in cells)
     alignments = "".join("l" if each.is_text else "r" for each in columns)
     return [rf"\begin{{tabular}}{{{alignments}}}", r"\hline", heading, r"\hline", *lines, r"\hline", r"\end{tabular}"]
 
 
 def _for_latex(text: str) -> str:
-    r"""Returns `text` escaped for LaTeX, with n, k, 8k log2 n and powers of two set as mathematics.
+    r"""Returns `text` escaped for LaTeX, with a few formulas set as mathematics.
+
+    These are "8k log2 n" and powers such as "2^32" anywhere in the text, and "n" or "k" if that is the whole text.
 
     >>> print(_for_latex("8k log2 n"), _for_latex("2^32"), _for_latex("5% of a_b, --frame"))
     $8k \log_2 n$ $2^{32}$ 5\% of a\_b, -{}-frame
@@ -209,7 +224,10 @@ def _long_table(rows: Sequence[Row], columns: Sequence[Column]) -> bytes:
 
 
 def render(item: Any, descriptor: int = 1) -> bytes:
-    """Returns a string or a rich renderable as plain text, wrapped to the width of the output on `descriptor`."""
+    """Returns `item`, a string or an object that rich can print, as plain text in UTF-8.
+
+    The text is wrapped to `terminal_width(descriptor)`, where the file descriptor is 1 for stdout or 2 for stderr.
+    """
     from rich.console import Console
 
     text = io.StringIO()
@@ -218,9 +236,10 @@ def render(item: Any, descriptor: int = 1) -> bytes:
 
 
 def terminal_width(descriptor: int, elsewhere: int = 200) -> int:
-    """Returns the width in characters for output to `descriptor`.
+    """Returns the width in characters for output to the file descriptor `descriptor`.
 
-    That is $COLUMNS if it is set, or else the terminal's width, or `elsewhere` if the descriptor is not a terminal.
+    If $COLUMNS is a number, the result is that number, but at least 20. Otherwise it is the terminal's width (80 if the
+    terminal reports 0), or `elsewhere` if the descriptor is not a terminal.
     """
     if os.environ.get("COLUMNS", "").isdecimal():
         return max(20, int(os.environ["COLUMNS"]))
@@ -233,8 +252,9 @@ def _as_csv(row: Row, with_header: bool) -> bytes:
     import json
 
     def cell(key: str, value: Any) -> Any:
-        # A spreadsheet would run text that begins like a formula, so such text gets a prefix. The "flags" of plan
-        # are exempt: kdel itself writes them, and they must work when pasted into a shell.
+        # A spreadsheet would run text that begins like a formula, so such text gets a prefix: "./" for a file name,
+        # and otherwise an apostrophe. The key "flags" of `kdel plan`, with values such as "-k 8", is exempt: kdel
+        # itself writes those values, and they must work when pasted into a shell.
         if isinstance(value, str) and value != "-" and value.startswith(tuple("=+-@\t\r")) and key != "flags":
             return ("./" if key in _PATH_KEYS else "'") + value
         return json.dumps(value) if isinstance(value, bool | dict | list | tuple) else value
@@ -253,7 +273,10 @@ def _as_csv(row: Row, with_header: bool) -> bytes:
 
 @contextmanager
 def _unlimited_digits() -> Iterator[None]:
-    """Lifts Python's limit of 4,300 digits on printing integers within the `with` block, since `report` exceeds it."""
+    """Lifts Python's limit of 4,300 digits on converting an integer to text, within the `with` block.
+
+    The rows of `kdel report` can hold longer integers, such as the message length 2^65536.
+    """
     if not hasattr(sys, "get_int_max_str_digits"):  # before 3.10.7 there is no limit
         yield
         return

@@ -1,4 +1,11 @@
-"""The work of `decode` on streams: runs the decoder, writes its data, and prints its errors and warnings."""
+"""The work of `decode` on streams: runs the decoder, writes its data, and prints its errors and warnings.
+
+A stream is an encoded file. It is a series of codewords, called frames or packets, and may include parity: extra
+codewords from which lost ones are rebuilt. A decoder yields three kinds of output: data as bytes, a `Remark` (a note or
+a warning), and a `Loss` (a part that it could not recover, but continued past, as with --salvage or --live). With
+--live, the receiver may join a stream at any point. A `Source` is an open input, and its `unreadable` lists the bad
+sectors that the disk could not read. `jobs` is the number of cores to use, or None to let the decoder choose.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -30,7 +37,7 @@ def combine(names: Sequence[str], decoding: DecodeOptions, to: Destination, jobs
 
 
 def decoder_for(decoding: DecodeOptions, jobs: int | None) -> Decoder:
-    """Returns a Decoder for these options. Raises InputError if the options contradict each other."""
+    """Returns a Decoder with the options in `decoding`. Raises InputError if they include both --live and --salvage."""
     return Decoder(
         salvage=decoding.salvage,
         live=decoding.live,
@@ -45,7 +52,10 @@ def decoder_for(decoding: DecodeOptions, jobs: int | None) -> Decoder:
 def decode_stream(
     decoding: DecodeOptions, jobs: int | None, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    """Decodes the streams in one input, passes their data to `write`, and returns the exit code."""
+    """Decodes the streams in `chunks`, passes their data to `write`, and returns the exit code.
+
+    `chunks` are the bytes of `source`. `_write_decoded` says how failures are reported.
+    """
     decoder = decoder_for(decoding, jobs)
     decoder.statistics.unreadable = source.unreadable
     outputs = decoder.pump(chunks, source.wait, counts_fades=True)
@@ -55,10 +65,13 @@ def decode_stream(
 def _write_decoded(
     outputs: Iterator[Output], decoding: DecodeOptions, source: Source, write: Write, statistics: Statistics
 ) -> int:
-    """Writes the data among a decoder's `outputs`, prints its remarks and losses, and returns the exit code.
+    """Passes the data among a decoder's `outputs` to `write`, prints the remarks and losses, and returns the exit code.
 
-    It also warns if parity was needed or sectors were unreadable, and with -v prints a summary of the `statistics`. A
-    DecodeError is raised again with advice, unless the decoder has already continued past an earlier loss.
+    The exit code is 1 if there was a loss, and otherwise 0. If the decoder raises DecodeError before any loss, that
+    error is raised again with its likely cause added. After a loss, the error is only printed.
+
+    If parts of the input were unreadable but no data was lost, a warning says so, except with --combine --once. With
+    -v, the totals in the decoder's `statistics` are printed at the end.
     """
     status = 0
     try:
@@ -66,7 +79,7 @@ def _write_decoded(
             if isinstance(piece, Remark):
                 (warn if piece.is_warning else note)(f"{source.name}: {piece.text}" if source.name else piece.text)
             elif isinstance(piece, Loss):
-                # Advice comes only with the first loss, and never on a live link. Bad sectors are named every time.
+                # With --live, no loss gets its cause added. Otherwise the first does, or all if there are bad sectors.
                 omits_advice = decoding.live or (status and not source.unreadable)
                 loss = piece.error() if omits_advice else _with_cause(piece.error(), source)
                 status = report_error(loss, source.name)
@@ -80,7 +93,8 @@ def _write_decoded(
     record = "packet" if statistics.channel_units else "frame"
     # With --combine --once, reading stops as soon as the data is complete, so gaps are expected and get no warning.
     has_left_early = decoding.combine and decoding.once
-    # A live receiver that joined late has lost frames but the status 0, and must not be told that the data is whole.
+    # With --live, frames that were sent before the receiver joined count in `lost_frames` but leave `status` at 0. So
+    # both must be checked before saying that the data is whole.
     if (statistics.gaps or source.unreadable) and not (status or statistics.lost_frames or has_left_early):
         cause = source.describe_bad_sectors() if source.unreadable else statistics.first_gap
         rebuilt = ""
@@ -97,9 +111,10 @@ def _write_decoded(
 
 
 def _with_cause(error: DecodeError, source: Source, more: str = "") -> DecodeError:
-    """Returns `error` with its likely cause and the sentence `more` added to the message.
+    """Returns `error` with its likely cause, and the sentence `more` if that is not empty, added to the message.
 
-    The cause is the source's bad sectors if it has any, and otherwise a guess from the kind of damage.
+    If `source` has bad sectors, they are named as the cause. Otherwise `advice.with_advice` guesses the cause from the
+    error's details, if it can, and suggests flags that would have helped.
     """
     from kdel.cli.advice import with_advice
 

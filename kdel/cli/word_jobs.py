@@ -1,4 +1,12 @@
-"""The work of `encode` and `decode` on single codewords, which are read and written as text, and are not streams."""
+"""The work of `encode` and `decode` on single codewords, which are read and written as text, one by one.
+
+A word is a string of bits or DNA bases: a message, a codeword, or a damaged codeword. n is the length of a message in
+bits, and k is the number of deletions that its code corrects. A label is a comment or a FASTA title that is written
+with a codeword and names its code, so that `decode` needs no flags.
+
+Throughout, `chunks` are the bytes of the input `source`, and `jobs` is the number of cores to use. `style` is the value
+of --format. It matters only with --explain, where it sets how the steps of the code are shown.
+"""
 
 from collections.abc import Iterator
 
@@ -17,11 +25,11 @@ from kdel.io.workers import Workers
 def encode_words(
     encoder: WordEncoder, style: str, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    """Encodes each message of the input, writes the codewords, and returns the exit code 0.
+    """Encodes each message of the input, passes the codewords to `write`, and returns the exit code 0.
 
-    `style` is the value of --format, which applies to --explain. It warns if messages without labels differ in length,
-    since `decode` takes only one -n, and if every message is a single bit, since a column of bits is probably one
-    message.
+    It warns of two likely mistakes. One is messages of different lengths when no labels are written, since `decode`
+    then takes a single -n for all of them. The other is several messages that are all one bit long, since the user
+    probably meant them as one message.
     """
     total = first_n = longest = 0
     is_mixed = False
@@ -47,7 +55,10 @@ def encode_words(
 
 
 def _summary(encoder: WordEncoder, result: Result) -> str:
-    """Returns the note that -v prints about a codeword: its size, and if it has no label, the flags that decode it."""
+    """Returns the note that -v prints about the first codeword: its scheme, its length and its redundancy.
+
+    If `encoder` writes no labels, the note also gives the flags that `decode` will need.
+    """
     name = auto_scheme(result.n, encoder.k, encoder.unit) if encoder.scheme == "auto" else encoder.scheme
     summary = f"{name}: {result.length} bits; {compare_with_bound(result.n, encoder.k, result.length - result.n)}"
     if encoder.labelled or encoder.fasta:
@@ -61,10 +72,10 @@ def _summary(encoder: WordEncoder, result: Result) -> str:
 def decode_words(
     decoder: WordDecoder, style: str, jobs: int, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    """Decodes each received word of the input, writes the messages, and returns the exit code.
+    """Decodes each received word of the input, passes the messages to `write`, and returns the exit code.
 
-    A word that cannot be decoded gets an error message and an empty line, and makes the exit code DAMAGED. `style` is
-    the value of --format, which applies to --explain.
+    A word that cannot be decoded gets an error on stderr and an empty line in the output, and the later words are still
+    decoded. The exit code is DAMAGED (1) if any word failed, and otherwise 0.
     """
     total = failed = 0
     with Workers(jobs) as workers, explainer(style if decoder.traced else None, write) as write_result:

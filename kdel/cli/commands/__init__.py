@@ -1,7 +1,7 @@
 """The commands of kdel. Each parses its options, calls the library, and prints the result.
 
-A command's docstring is its help text. `protect`, `verify` and `repair` share the module `archive`, `completion` is
-defined here, and every other command has a module of its own name.
+A command's docstring is its help text. `protect`, `verify` and `repair` share the module `archive`, and `completion` is
+defined here. Every other command is in the module that is named after it, such as `encode`.
 """
 
 import click

@@ -1,7 +1,9 @@
 """The commands `kdel protect`, `kdel verify` and `kdel repair`, which guard stored files against damage.
 
-A sidecar is a small file, NAME.kfix, from which a damaged file or folder can be restored. `verify` and `repair` also
-work on streams, which carry their own redundancy.
+A sidecar is a recovery file, NAME.kfix, from which a damaged file or folder can be restored. A file that has a sidecar
+is called protected. `verify` and `repair` also work on streams, the files that `kdel encode` writes, which carry their
+own redundancy in codewords called frames. An `Outcome` is the result for one file: a row (a dict) of the command's
+table, with any warnings and error.
 """
 
 from collections.abc import Iterable, Iterator
@@ -95,9 +97,10 @@ def protect(
     A folder gets a single sidecar, DIR.kfix, which can also restore files that are lost entirely. With -r, each file
     gets its own sidecar instead.
 
-    --update never drops the protection of old content unless you ask. If a file differs or is missing, it stays
-    repairable and the exit code is 4. To confirm such a change, add --accept, --keep-edits or --forget-missing, or -f
-    for all changes. The previous sidecar is then kept as FILE.kfix.old.
+    --update brings an existing sidecar up to date, but never drops the protection of old content unless you ask. If a
+    file has changed or is missing, its old content stays repairable and the exit code is 4. To confirm that such a
+    change was intended, add --accept, --keep-edits or --forget-missing, or -f for all changes. The previous sidecar is
+    then kept as FILE.kfix.old.
 
     \b
       kdel protect --parity 5 photos
@@ -129,7 +132,11 @@ def protect(
 
 
 def _with_summary(done: Iterable[Outcome]) -> Iterator[Outcome]:
-    """Yields the outcomes unchanged, and then prints how many edited and deleted files the updates have accepted."""
+    """Yields the outcomes in `done` unchanged, and then prints a summary of the changes that --update has accepted.
+
+    The summary counts the files whose new content is now protected, and the missing files that were dropped from their
+    sidecars. If there are neither, nothing is printed.
+    """
     edited = forgotten = 0
     for outcome in done:
         edited += outcome.row["edited_files"] or 0
@@ -141,9 +148,12 @@ def _with_summary(done: Iterable[Outcome]) -> Iterator[Outcome]:
 
 
 _COUNTS = ("frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin", "modified")
-"""The keys of the middle columns of `verify`'s table. Each column's title is the first word of its key."""
+"""The row keys that `verify`'s table shows after the file and its status.
+
+Each column's title is its key up to the first underscore, such as "lost" for "lost_frames".
+"""
 _DROP_PRIORITIES = {"worst_frame_edits": 6, "lost_frames": 5, "repaired_frames": 4, "frames": 3, "k": 2}
-"""The priority with which each of these columns is dropped on a narrow terminal. The highest goes first."""
+"""The columns that `verify` may leave out of a table that is too wide. The one with the highest number goes first."""
 _RATES = ("delete_rate", "insert_rate", "flip_rate")
 _VERIFY_COLUMNS = (
     column("file", is_text=True),
@@ -177,9 +187,11 @@ def verify(
 ) -> None:
     """Check streams, and files or folders that have a sidecar, without changing anything.
 
-    Each file gets a row with its status: intact, repairable or lost. The files of a protected folder may also be moved
-    or new. The margin is the number of further edits that could still be repaired for certain. With -q, intact files
-    get no row.
+    A stream is a file that kdel encode wrote, and a sidecar is a file that kdel protect wrote.
+
+    Each file gets a row with its status, which is usually intact, repairable or lost. The files of a protected folder
+    may also be moved or new. The column "margin" is the number of further errors, such as deleted bits, that could
+    still be repaired for certain. With -q, intact files get no row unless they have an error.
 
     For protected files, the exit code is 0 if all match their sidecars, 4 if some differ but all can be repaired, and 1
     if any is lost. A stream without a sidecar gives 0 if it decodes and has no stray bytes around it, and otherwise 1.
@@ -218,12 +230,18 @@ def verify(
 
 
 def _percentages(row: Row) -> str | None:
-    """Returns the measured rates of deletions, insertions and flips in `row` as one cell, or None if it has none."""
+    """Returns the deletion, insertion and substitution rates in `row` as one table cell, such as "1% 0% 0.1%".
+
+    Returns None if the row has no rates. They are measured only for streams that were encoded for given error rates.
+    """
     return None if row["delete_rate"] is None else " ".join(percent(row[key]) for key in _RATES)
 
 
 _UNCHANGED = ("intact", "modified", "moved", "new", "missing")
-"""The statuses of files that `repair` did not change. With -q, they get a row only if they also have an error."""
+"""The statuses that `repair -q` leaves out of its table, unless the file also has an error.
+
+Each means that `repair` left the file as it was.
+"""
 _REPAIR_COLUMNS = (
     column("file", is_text=True),
     column("status", is_text=True),

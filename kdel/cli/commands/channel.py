@@ -1,7 +1,13 @@
 """The command `kdel channel`, which damages its input on purpose, to test a code.
 
-The input is damaged in one of three ways: word by word if it is text that holds bits or bases, record by record (a
-record is a frame, packet or header of a stream) with --per-frame, and otherwise as one long string of bits or bytes.
+The input is damaged in one of three ways. Text that holds words, which are strings of bits or DNA bases, is damaged
+word by word. With --per-frame, a stream (a file that `kdel encode` wrote) is damaged record by record, where a record
+is one of its codewords or headers. Any other input is damaged as one long string of bits or bytes.
+
+A unit is a bit, a base or a byte, and an edit deletes, inserts or changes (flips) units at one position. The edits are
+either drawn at random from a `Damage`, or taken from a `Replay`, which holds the edits that --log saved earlier. A bit
+order, "msb" or "lsb", says which bit of each byte is sent first. Soft symbols are a demodulator's output, with one
+number for each bit. A label is a comment after a codeword that names its code.
 """
 
 import os
@@ -31,7 +37,7 @@ from kdel.stream.events import Begin
 
 
 class _Reading(NamedTuple):
-    """The options that say how the input is interpreted, and in what form it is sent."""
+    """The options that say how the input is divided into words, records and units, and how its bits are sent."""
 
     per_frame: bool = False
     raw: bool = False
@@ -43,7 +49,7 @@ class _Reading(NamedTuple):
 
 
 class _Logs(NamedTuple):
-    """The paths of the edit logs: `log` is written, and `replay` is read and applied."""
+    """The files of edits: --log names the one to write, and --replay the one whose edits are applied again."""
 
     log: str | None = None
     replay: str | None = None
@@ -107,8 +113,9 @@ def channel(
     unless --unit says otherwise.
 
     Lines of 0 and 1, lines of DNA bases, and FASTA or FASTQ records are treated as words: each is damaged separately,
-    and keeps its label. Any other input is damaged as one long string, and the last byte of the output is padded with
-    zeros. With -v, each word is shown with its edits: [-1] is a deleted 1, [+1] an inserted 1, and [1>0] a flip.
+    and keeps the label that names its code. Any other input is damaged as one long string (or with --per-frame, frame
+    by frame), and the last byte of the output is padded with zeros. With -v, each short word is shown with its edits:
+    [-1] is a deleted 1, [+1] an inserted 1, and [1>0] a flip.
 
     \b
       kdel channel -k 2 10110011 -v
@@ -157,7 +164,10 @@ def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None
 
 
 def _check_files(name: str, logs: _Logs, to: Destination) -> None:
-    """Raises InputError if the data and a log would share stdin, stdout or an output file."""
+    """Raises InputError if two inputs or two outputs collide. `name` is the input file, or "-" for stdin.
+
+    The input and --replay cannot both be stdin. The output and --log cannot both be stdout, or be the same file.
+    """
     if logs.log and is_stdout(logs.log) and is_stdout(to.output):
         raise InputError("the data goes to stdout, so --log needs a file")
     if name == "-" and logs.replay == "-":
@@ -179,9 +189,10 @@ def _send(
     logs: _Logs,
     to: Destination,
 ) -> None:
-    """Damages one input, and writes the result and, with --log, the edits.
+    """Damages one input, writes the result to the destination `to`, and with --log writes the edits too.
 
-    The input is `typed`, the words that were given as arguments, or the file `name` if `typed` is None.
+    The input is `typed`, the words that were given as arguments, or the file `name` if `typed` is None. `seed`
+    determines the random edits and the noise of --snr.
     """
     edit_seed = None if logs.replay else seed
     inputs = [name, logs.replay or name]
@@ -206,10 +217,10 @@ def _send(
 def _send_one_of_many(
     damage: Damage, seed: int, reading: _Reading, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    """Damages one of the inputs of a call with --output-dir, and returns the exit code 0.
+    """Damages one of the input files of a call with --output-dir, passes the result to `write`, and returns 0.
 
-    The file gets a seed of its own, made from `seed` and its base name, so its damage does not depend on the other
-    inputs.
+    The file gets a seed of its own, derived from `seed` and the file's base name, so its damage does not depend on the
+    other inputs.
     """
     seed = Random(f"{seed} ".encode() + os.fsencode(os.path.basename(source.name))).getrandbits(32)
     note(f"{source.name}: seed {seed}")
@@ -220,14 +231,17 @@ def _send_one_of_many(
 
 
 def _as_received(pieces: Iterator[bytes], reading: _Reading, seed: int | None) -> Iterator[bytes]:
-    """Returns the damaged `pieces` as they are, or with --symbols as soft symbols with the noise of --snr."""
+    """Returns `pieces`, the damaged bytes, unchanged, or with --symbols converted to soft symbols.
+
+    If --snr is given, the symbols get Gaussian noise, which is drawn from `seed`.
+    """
     if not reading.symbols:
         return pieces
     return as_symbols(pieces, reading.symbols, reading.snr, seed)
 
 
 def _show_edits(word: Word, edits: list[Edit], unit: str) -> None:
-    """With -v, prints the undamaged `word` with its edits marked."""
+    """With -v, prints the undamaged `word` on stderr with its `edits` marked, or for a long word only lists edits."""
     if verbosity() > 0:
         note(f"line {word.line}: {marked(word, edits, UNIT_BITS[unit])}")
 
@@ -235,10 +249,12 @@ def _show_edits(word: Word, edits: list[Edit], unit: str) -> None:
 def _damaged(
     spool: Spool, source: Source, reading: _Reading, damage: Damage | Replay, seed: int | None, on_edits: OnEdits
 ) -> Iterator[bytes]:
-    """Returns an iterator over the pieces of the damaged input, which is read as words, as a stream's records, or as
-    bytes.
+    """Returns an iterator over the bytes of the damaged input, in pieces.
 
-    `spool` holds the input so that it can be read more than once. `on_edits` is called with the edits as they are made.
+    The input is damaged word by word if it holds words and --raw was not given. Otherwise it is damaged record by
+    record with --per-frame, or else as one string. `spool` buffers the chunks of `source`, so that their start can be
+    examined first (`trial_pass`) and then read again (`last_pass`). As edits are made, `on_edits` is called with a list
+    of them, the number of their word, and the name of the unit.
     """
     unit = reading.unit
     is_words = not reading.raw and holds_words(spool, reading.bits or unit == "base", warn)
@@ -248,8 +264,9 @@ def _damaged(
         raise InputError("--bit-order is for the bits of bytes, and this is text; --raw treats it as bytes")
     order = reading.bit_order or "msb"
     if reading.per_frame and not (unit if is_words else reading.bit_order):
-        # Read the stream's first header for the bit order. A stream written as text has one record per line, and
-        # is damaged as words; its unit comes from the header too, as its lines have no labels.
+        # Take from the stream's first header what the user did not give: the bit order of a binary stream, or the unit
+        # of a stream written as text. Such text has one record per line and is damaged as words, which have no labels
+        # to name the unit.
         _, begin = next(_records(spool.trial_pass(), source.wait))
         order = begin.bit_order
         if is_words:
@@ -263,13 +280,16 @@ def _damaged(
         pieces = link.records(_as_sent(*record, order) for record in _records(spool.last_pass(), source.wait))
     else:
         pieces = link.raw(spool, source.size, lowest_first=order == "lsb")
-    # The pieces are in the link's bit order. Soft symbols keep that order, and bytes go back to the sender's.
+    # The pieces hold the bits in the order in which they were sent, as soft symbols need them. For output as bytes
+    # with the order "lsb", the bits of each byte are reversed back.
     return map(reversed_bits, pieces) if order == "lsb" and not reading.symbols else pieces
 
 
 def _as_sent(record: bitarray, begin: Begin, order: BitOrder) -> tuple[bitarray, str]:
-    """Returns (the record's bits in the link's bit `order`, the name of its stream's unit). It may change `record` in
-    place.
+    """Returns (the bits of `record` as a link with this bit `order` sends them, the name of the stream's unit).
+
+    `begin` holds the stream's settings and its own bit order, in which `record` is given. If the two orders differ,
+    `record` is changed in place: it is padded to whole bytes, and the bits of each byte are reversed.
     """
     if order != begin.bit_order:
         record.fill()
@@ -278,7 +298,11 @@ def _as_sent(record: bitarray, begin: Begin, order: BitOrder) -> tuple[bitarray,
 
 
 def _records(chunks: Iterable[bytes], wait: Wait) -> Iterator[tuple[bitarray, Begin]]:
-    """Yields (a record's bits, the event that began its stream) for each record of the input."""
+    """Yields (bits, begin) for each record of the streams in `chunks`. `begin` has its stream's settings and bit order.
+
+    `wait` waits for more input when `chunks` has none ready. Raises DecodeError if a record is missing or cannot be
+    decoded, or if the input has bytes that belong to no stream.
+    """
     try:
         yield from split_records(chunks, wait)
     except DecodeError as error:

@@ -36,8 +36,8 @@ def check(book: str, k: int, to: Destination) -> None:
     CODEBOOK, or stdin, has one codeword of bits or DNA bases per line, all of the same length. If the code does not
     correct K deletions, check names two codewords and a subsequence that both can turn into, and exits 1.
 
-    The table shows the largest number of deletions that the code corrects, and its redundancy: the bits in a codeword
-    minus log2 of the number of codewords.
+    The table shows the largest number of deletions that the code corrects, or a lower bound on it, marked "at least".
+    It also shows the code's redundancy: the bits in a codeword minus log2 of the number of codewords.
 
     \b
       kdel check codewords.txt -k 2

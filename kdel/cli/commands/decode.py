@@ -1,4 +1,12 @@
-"""The command `kdel decode`, which recovers files from streams, and messages from codewords."""
+"""The command `kdel decode`, which recovers files from streams, and messages from codewords.
+
+A stream is an encoded file: a series of codewords, called frames, with headers that name their code. A single codeword
+is written as text, and may have a label, which is a comment or a FASTA title that names its code.
+
+A job (`batch.Job`) is a function that processes one input and returns an exit code. A task (`batch.Task`) is a job with
+the rules for finding its inputs and naming its outputs. The parameter `jobs` is unrelated: it is the number of cores to
+use.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -97,8 +105,9 @@ def decode(
     docs/reference/ladder.md. How well a stream survives insertions, flips or a noisy link is measured in trials, not
     proved.
 
-    From a stream, only data that passes its checksum is written, and decoding stops at the first lost frame. A codeword
-    that cannot be decoded gives an empty line. In both cases the exit code is 1.
+    From a stream, only data that passes its checksum is written. Decoding stops at the first frame that cannot be
+    recovered, unless you give --salvage or --live. A single codeword that cannot be decoded gives an empty line. After
+    either kind of failure, the exit code is 1.
 
     \b
       kdel encode 10110011 | kdel channel -k 2 | kdel decode --explain
@@ -154,8 +163,10 @@ def _by_content(
     chunks: Iterator[bytes],
     write: Write,
 ) -> int:
-    """Decodes an input as codewords if it begins with a labelled codeword, and otherwise with `stream_job`. Returns the
-    exit code.
+    """Decodes one input as single codewords if its first word has a label, and otherwise with `stream_job`.
+
+    Returns the exit code. If codewords were read from a file with unreadable sectors, DecodeError is raised after they
+    have been decoded.
     """
     is_labelled, chunks = begins_with_label(chunks)
     if not is_labelled:
@@ -170,11 +181,12 @@ def _by_content(
 def _as_stream_only(
     stream_job: batch.Job, decoding: DecodeOptions, source: Source, chunks: Iterator[bytes], write: Write
 ) -> int:
-    """Runs `stream_job` for a call that has flags which apply only to streams, and returns the exit code.
+    """Runs `stream_job` on one input, and returns the exit code. It is used if `decoding` has a flag such as --salvage.
 
-    If the input turns out to hold labelled codewords and no stream, the error names the flag that does not fit. That is
-    checked only after the job has failed, because a stream may follow such text, and looking ahead would delay a live
-    input.
+    Those flags apply only to streams. If the job finds no stream and the input begins with a labelled codeword, the
+    DecodeError is replaced by an InputError that tells the user to drop the flag. The label is looked for only after
+    the job has failed, for two reasons: a stream may follow the labelled text, and reading ahead would delay the output
+    of --live.
     """
     from kdel.stream.losses import NoStream
 
@@ -199,7 +211,11 @@ def _as_stream_only(
 
 @cache  # warns once, however many files there are
 def _check_for_stream(code: CodeOptions, words: WordOptions) -> None:
-    """Rejects the options that need single codewords, and warns of those that are ignored for a stream."""
+    """Checks the options when the input is to be decoded as a stream.
+
+    -n, --explain and --unit base raise InputError, because they need single codewords. -k, --scheme and any other
+    --unit are ignored with a warning, because a stream's header records them.
+    """
     options.refuse(
         "is for single codewords, so it needs --bits", n=code.n, explain=words.explain, unit=code.unit == "base"
     )
@@ -218,8 +234,10 @@ def _word_job(code: CodeOptions, words: WordOptions, style: str, jobs: int) -> b
 
 
 def _original_name(name: str) -> str:
-    """Returns the output's name for the input `name`: that name without .kdel, or with .out added if that would not
-    give a new, usable name.
+    """Returns the output's base name for the input `name`: a.jpg for a.jpg.kdel.
+
+    If `name` does not end in .kdel, or if removing that suffix would leave "", "." or "..", then .out is appended to
+    the whole `name` instead.
     """
     stem = name.removesuffix(STREAM_SUFFIX)
     return name + ".out" if stem in (name, "", ".", "..") else stem

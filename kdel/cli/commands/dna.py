@@ -1,7 +1,7 @@
 """The commands `kdel dna encode`, `kdel dna sequence` and `kdel dna decode`, which store a file in DNA.
 
-A pool is the set of strands that holds one file. The modules of `kdel.dna` load numpy, so each command imports them
-only when it runs.
+A pool is the set of strands that holds one file. A read is what a sequencer reports of one strand, with errors. The
+modules of `kdel.dna` load numpy, which is slow, so each command imports them only when it runs.
 """
 
 import gzip
@@ -32,7 +32,11 @@ _BATCH = 1 << 12
 
 
 class _Channel(NamedTuple):
-    """The options that describe synthesis and sequencing, in the order of the arguments of `sequencer.described`."""
+    """The options that describe how a pool is synthesised and sequenced.
+
+    The fields are passed by position to `kdel.dna.sequencer.build_sequencer`, so they must be in the order of its
+    parameters.
+    """
 
     machine: str | None = None
     rate: float | None = None
@@ -47,7 +51,7 @@ class _Channel(NamedTuple):
 
 
 class _Strands(NamedTuple):
-    """The options that set the length of the strands and the constraints on their bases."""
+    """The options that shape the strands: their length, their primers, and the constraints on their bases."""
 
     length: int = 150
     max_run: int = 4
@@ -126,8 +130,8 @@ _channel = options.together(
 def dna() -> None:
     """Store a file in a pool of short DNA strands, and recover it from raw sequencing reads.
 
-    The success rate is measured in trials that replay the errors of real reads; it is not proved. A checksum ensures
-    that a wrong file is never returned.
+    How often the file is recovered is not proved, but measured in simulations that apply the errors of real reads.
+    The decoded file is written only if it matches its checksum.
 
     \b
       kdel dna encode thesis.pdf --for nanopore --reads 5 -o pool.fasta
@@ -188,9 +192,9 @@ def dna() -> None:
 def encode(name: str, strands: _Strands, channel: _Channel, density: float | None, to: Destination) -> None:
     """Encode FILE, or stdin, as a pool of DNA strands to synthesise.
 
-    Describe how the pool will be sequenced, and kdel makes as few strands as those reads allow. By default it assumes
-    nanopore errors, a mean of 3 reads per strand, and that 5% of the strands are lost. Every strand satisfies
-    --max-run, --gc and --avoid.
+    Use the flags to describe how the pool will be sequenced. kdel then adds only as much redundancy as is needed to
+    recover the file from such reads. By default it assumes nanopore errors, a mean of 3 reads per strand, and that 5%
+    of the strands are lost. Every strand satisfies --max-run, --gc and --avoid.
 
     \b
       kdel dna encode thesis.pdf --for nanopore --reads 5 -o pool.fasta
@@ -340,10 +344,11 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
 
 
 def _print_row(style: str, size: int | None, seen: "Summary | None", cause: str | None) -> None:
-    """Prints the row of statistics about the reads on stdout, unless `style` is "table".
+    """Prints one row of statistics about the reads on stdout in the format `style`, or nothing if that is "table".
 
-    `size` is the decoded file's size in bytes, or None after a failure. `cause` names the reason for a failure, or is
-    None.
+    `size` is the decoded file's size in bytes, or None after a failure. `seen` holds the statistics; if it is None,
+    their cells are empty. `cause` is a keyword for the reason of a failure, such as "few_reads", or None after a
+    success.
     """
     if style != "table":
         counts = {key: getattr(seen, key, None) for key in ("reads", "reads_used", "strands", "strands_seen")}
@@ -353,8 +358,8 @@ def _print_row(style: str, size: int | None, seen: "Summary | None", cause: str 
 
 
 def _metadata_of(name: str) -> Metadata | None:
-    """Returns the permissions, owner and times of the file `name`, or None if it is not a regular file.
+    """Returns the permissions, owner and times of the file `name`, or None for "-" or anything but a regular file.
 
-    An output copies them from its input, so that private data stays private.
+    The commands give these to a new output file, so that the output of a private input is private too.
     """
     return Metadata.of(name) if name != "-" and os.path.isfile(name) else None

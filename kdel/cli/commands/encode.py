@@ -1,4 +1,13 @@
-"""The command `kdel encode`, which turns bit strings into codewords, and files into streams."""
+"""The command `kdel encode`, which turns bit strings into codewords, and files into streams.
+
+A stream is an encoded file: a series of codewords with headers between them. Its bit order, "msb" or "lsb", says which
+bit of each byte is sent first. A scheme is a family of codes, such as "ladder", k is the number of deletions that a
+code corrects, and a unit is what one deletion removes.
+
+A job (`batch.Job`) is a function that processes one input and returns an exit code. A task (`batch.Task`) is a job with
+the rules for finding its inputs and naming its outputs. The parameter `jobs` is unrelated: it is the number of cores to
+use.
+"""
 
 import os
 from collections.abc import Iterator
@@ -22,7 +31,7 @@ if TYPE_CHECKING:  # the stream modules are imported lazily, so that a call on c
     from kdel.stream.encoder import AnySettings
 
 _LARGE_FILE = 1 << 20
-"""The size in bytes that the warning about a stream's growth assumes if the input's size is unknown."""
+"""The input size, in bytes, that `_warn_of_growth` assumes if the real size is unknown, as for a pipe."""
 
 
 @click.command(
@@ -142,7 +151,8 @@ def encode(
     if not (words.bits or words.fasta or is_for_files) and are_plain_words(inputs):
         words = words._replace(label=True)
     is_words = words.bits or words.fasta or words.label
-    # When outputs go beside their inputs, *.kdel is skipped, or the streams of an earlier run would be encoded again.
+    # Without --output-dir, -r writes FILE.kdel beside FILE. So it skips *.kdel files, which an earlier run may have
+    # written, and which would otherwise be encoded again.
     search = Search() if to.output_dir else Search(lambda path: not path.endswith(STREAM_SUFFIX))
     if decode:
         task = _decoding_task(words, selection, jobs)
@@ -167,10 +177,10 @@ def _encoded_name(name: str) -> str:
 
 
 def _decoding_task(words: WordOptions, selection: batch.Selection, jobs: int | None) -> batch.Task:
-    """Returns the task for `encode -d`, which decodes streams.
+    """Returns the task for `encode -d`, which decodes streams. Raises InputError for --update or any flag in `words`.
 
-    tar decodes by adding -d to the same command that it encodes with, so the flags for encoding a stream are ignored
-    without a warning.
+    `tar -I COMMAND` runs COMMAND to encode, and COMMAND -d to decode. So the flags for encoding a stream, such as
+    --parity, are accepted with -d, and are ignored without a warning.
     """
     from kdel.cli.commands.decode import stream_task
 
@@ -197,7 +207,11 @@ def _word_job(code: CodeOptions, words: WordOptions, style: str, jobs: int) -> b
 
 
 def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
-    """Warns how large the stream of `size` bytes will be, if the scheme is a poor choice for streams."""
+    """Prints a warning if the scheme in `settings` is a poor choice for streams, as compact and sima-bruck are.
+
+    The warning says how many times larger the stream will be than its input. `size` is the input's size in bytes, or
+    None if that is unknown.
+    """
     if settings.caveat:
         from kdel.stream.encoder import measure
 
@@ -207,8 +221,10 @@ def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
 
 
 def _matches_flags(settings: "AnySettings", order: BitOrder, text: bool, size: int, output: str) -> bool:
-    """Returns whether the stream in the file `output` has the length and bit order that these settings give for an
-    input of `size` bytes.
+    """Returns whether the file `output` could be the stream that the current flags make of an input of `size` bytes.
+
+    --update uses this test. The file must have exactly the length that `settings` and `text` (the flag --text) give,
+    and must not begin with a stream in another bit order than `order`. The rest of its content is not checked.
     """
     from kdel.lab.redundancy import stream_row
     from kdel.stream.detector import first_bit_order
@@ -217,13 +233,14 @@ def _matches_flags(settings: "AnySettings", order: BitOrder, text: bool, size: i
     if stream_row(settings, size, text)["encoded_bytes"] != os.path.getsize(output):
         return False
     with open(output, "rb") as file:
-        return first_bit_order(file.read(SAMPLE)) in (order, None)  # finding damage is left to verify
+        return first_bit_order(file.read(SAMPLE)) in (order, None)  # None: a damaged start, left to verify
 
 
 def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> int:
-    """Raises the error that a binary stream cannot be written to a terminal.
+    """Raises an InputError which says that a binary stream cannot be written to a terminal.
 
-    It has the form of a job so that it runs after the input is opened, and a bad input is reported first.
+    It has the signature of a job, and ignores its arguments. A job runs only after the input has been opened, so a
+    missing input file is reported instead of this error.
     """
     raise InputError("a binary stream is not written to a terminal; redirect it, or use -o FILE or --text")
 
@@ -237,9 +254,10 @@ def _encode_stream(
     chunks: Iterator[bytes],
     write: Write,
 ) -> int:
-    """Encodes the input as one stream, passes that to `write`, and returns the exit code 0.
+    """Encodes `chunks`, the bytes of `source`, as one stream, passes that to `write`, and returns the exit code 0.
 
-    If the input has only 0, 1 and line breaks, it prints a hint that the user may have meant --bits or --label.
+    `order` is the bit order. With `text`, the stream is written as the characters 0 and 1. If the input is longer than
+    2 bytes and has only 0, 1 and line breaks, a hint says that the user may have meant --bits or --label.
     """
     from kdel.stream.encoder import Encoder
 

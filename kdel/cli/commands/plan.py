@@ -1,4 +1,10 @@
-"""The command `kdel plan`, which finds the flags for `encode` that meet a given risk with the least overhead."""
+"""The command `kdel plan`, which finds the flags for `encode` that make the smallest stream that is safe enough.
+
+A stream is an encoded file. The risk is the probability that the link damages it beyond repair, and the overhead is the
+size that encoding adds, as a fraction of the file's size. A plan is a row (a dict) with the settings of one stream, its
+overhead and its risk. There are plans for two schemes: "ladder" corrects k deletions in each codeword (frame), and
+"soft" is built for given error rates. A unit is what one error affects, a bit or a byte.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -14,9 +20,7 @@ from kdel.io.outputs import open_output
 from kdel.rates import Rates
 
 _HOPELESS = 0.999
-"""The risk above which the error message says that the file is almost certain to be lost, instead of
-giving a number.
-"""
+"""If the safest plan's risk is above this, the error says "almost certain to lose the file" instead of a number."""
 _COLUMNS = (
     column("scheme", is_text=True),
     percent("overhead"),
@@ -27,7 +31,11 @@ _COLUMNS = (
 
 
 class _Goal(NamedTuple):
-    """The options that say what the plan must achieve, apart from the link's error rates."""
+    """The options of `plan` other than the link's error rates and the output.
+
+    `size` is the file's size in bytes, and `risk` is the highest acceptable risk. The stream must also survive `bursts`
+    outages (one if that is None) of `burst` consecutive units each. A `burst` of 0 means no outages.
+    """
 
     size: int
     risk: float
@@ -80,7 +88,7 @@ class _Goal(NamedTuple):
 @grouped(goal=_Goal, to=Destination)
 def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None, goal: _Goal, to: Destination) -> None:
     """Find the flags for encode that add the least overhead, while the probability of losing the file (the risk) stays
-    at most R.
+    within --risk.
 
     Describe the link by its error rates; errors are assumed to be independent. For the scheme ladder on a link that
     only deletes, the risk is computed exactly, as the probability of more deletions than the stream is guaranteed to
@@ -112,7 +120,8 @@ def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None,
         )
         rows = [_with_flags(dict(row), rates, goal.unit) for row in plans]
         best = rows[0]
-        # A table also shows the ladder's plan if that meets the risk, because for deletions its risk is exact.
+        # JSON and CSV get only the best plan. If that is "soft", a table also shows the plan for "ladder" if it is safe
+        # enough, because on a link that only deletes, its risk is computed exactly and not estimated.
         ladder_rows = [row for row in rows[1:] if row["scheme"] == "ladder" and row["risk"] <= goal.risk]
         shown = [best] if to.style in MACHINE_READABLE else [*ladder_rows, best]
         for row in shown:
@@ -134,7 +143,10 @@ def plan(rate: float | None, insert_rate: float | None, flip_rate: float | None,
 
 
 def _with_flags(plan: Row, rates: Rates, unit: str) -> Row:
-    """Returns the row `plan` with the added key "flags": the flags that make `encode` follow the plan."""
+    """Returns a copy of `plan` with the added key "flags": the flags for `encode`, such as "-k 8 --frame 1024".
+
+    `rates` are the link's error rates, which the flags for the scheme "soft" include. `unit` is "bit" or "byte".
+    """
     if plan["scheme"] == "soft":
         inserts = f" --insert-rate {rates.insert:g}" if rates.insert else ""
         flags = f"--rate {rates.delete:g}{inserts} --flip-rate {rates.flip:g} --parity {plan['parity']}"

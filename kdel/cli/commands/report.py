@@ -2,10 +2,17 @@
 
 It reports on one of four subjects: single codewords (-n), the stream for a file size (--size), the code rates on a link
 (--rate), or existing files. `report` chooses the subject, and a `_report_` function handles each. The functions at the
-end build the tables that compare codewords with 8k log2 n, the leading term of Sima and Bruck's redundancy.
+end build the tables that compare codewords with 8k log2 n, the leading term of the redundancy in Sima and Bruck's
+paper.
 
-A row that has a "source" is not a code of kdel, but a published term: the leading term of a published code's
-redundancy.
+- A scheme is a family of codes, such as "ladder". n is the length of a message in bits, k is the number of deletions
+  that a code corrects, and the redundancy is the length of a codeword minus n.
+- A unit is what one deletion removes: a bit, a DNA base or a byte.
+- A stream is an encoded file: a series of codewords, called frames, with headers between them.
+- A label is a comment after a single codeword that names its code.
+- A row is a dict that holds one result, and `style` is the value of --format.
+- A published term is the leading term of the redundancy of a code from the literature, which kdel cannot run. Its row
+  has the formula under "scheme", and the citation under "source".
 """
 
 from collections import deque
@@ -88,12 +95,17 @@ _INTRODUCTION = (
     "kdel's practical codes. Of these, bisect has a weaker guarantee: decoding fails with probability at most 2^-32. "
     "For the details of one size, run kdel report -n BITS -k K."
 )
-"""The note under the table that `report` prints if neither -n nor --scheme is given."""
+"""The note under the tables of codewords. It is printed for the unit "bit" if neither -n nor --scheme is given.
+
+JSON and CSV have no notes.
+"""
 
 
 class _Link(NamedTuple):
-    """The options for comparing code rates: the deletion probabilities, and the accepted probability of losing the
-    file.
+    """The options --rate and --risk, which describe a link that deletes bits at random.
+
+    `rate` holds the deletion probabilities to report on. `risk` is the highest acceptable probability of losing the
+    file, or None if --risk was not given.
     """
 
     rate: tuple[float, ...] = ()
@@ -177,18 +189,20 @@ def report(
     shape: StreamOptions,
     to: Destination,
 ) -> None:
-    """Show how much redundancy each code adds. The figures are exact, and nothing is encoded.
+    """Show how much redundancy each code adds. The sizes are computed exactly, without encoding anything.
 
-    With -n, or with no arguments, compare the schemes on single codewords. The ratio is the redundancy divided by 8k
-    log2 n, the leading term in Sima and Bruck's paper. Lists of values are reported in every combination.
+    With -n, or with no arguments, compare the schemes on single codewords, for messages of n bits and k deletions. The
+    column "ratio" is the redundancy divided by 8k log2 n, the leading term in Sima and Bruck's paper. If flags have
+    lists of values, every combination is reported.
 
     With --size, show the size of the stream that encode would write for a file of that size.
 
     With --rate alone, show the code rate (data bits per bit sent) that each scheme reaches for a 1 MB file on a link
     with that deletion probability, beside the bounds on the link's capacity.
 
-    With FILE, show the overhead of a stream, the redundancy of labelled codewords, or for any other file what encoding
-    it would cost.
+    With FILE, the report depends on what the file holds. For a stream, it shows the overhead. For codewords with
+    labels, it shows the redundancy of their codes. For any other file, or if flags for encoding are given, it shows
+    what encoding the file would cost.
 
     \b
       kdel report -n 256,2^16 -k 2,4
@@ -232,7 +246,10 @@ def report(
 
 
 def _report_words(codes: CodeLists, literature: bool, to: Destination) -> None:
-    """Writes the comparison of the schemes on single codewords, and draws it if --plot was given."""
+    """Writes the redundancy of single codewords for each n, k and scheme in `codes`, and draws it if --plot was given.
+
+    With `literature`, the published terms are listed too.
+    """
     distinct_outputs(to.output, to.plot)
     unit = codes.unit or "bit"
     options.refuse("lists binary codes only, so it needs --unit bit", literature=literature and unit != "bit")
@@ -256,7 +273,11 @@ def _write_words(groups: Sequence[Sequence[Row]], style: str, write: Write) -> N
 
 
 def _settings_for(codes: CodeLists, shapes: Sequence[StreamOptions]) -> list[AnySettings]:
-    """Returns the stream settings for every combination of scheme, k and `shapes`, and warns of invalid ones."""
+    """Returns the stream encoder's settings for every combination of a scheme and a k in `codes` with one of `shapes`.
+
+    Each of the `shapes` is one set of the other options for a stream, such as --frame and --rate. Invalid combinations
+    are skipped with a warning. If all are invalid, InputError is raised.
+    """
     attempts = (
         (f"{scheme} at k = {k}" if k else scheme, partial(shape.settings, scheme, k, codes.unit))
         for scheme, k, shape in product(codes.scheme or ["auto"], codes.k or [None], shapes)
@@ -265,7 +286,10 @@ def _settings_for(codes: CodeLists, shapes: Sequence[StreamOptions]) -> list[Any
 
 
 def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[StreamOptions], to: Destination) -> None:
-    """Writes a row for the stream of each file size, in bytes, under each combination of settings."""
+    """Writes a row with the size and overhead of the stream that `encode` would make of a file of each size, in bytes.
+
+    Each of the `sizes` gets one row for each of the settings that `_settings_for(codes, shapes)` returns.
+    """
     rows = [redundancy.stream_row(*each, shapes[0].text) for each in product(_settings_for(codes, shapes), sizes)]
     with open_output(to.output, to.force) as write, row_writer(to.style, write, _STREAM_COLUMNS) as add_row:
         for row in rows:
@@ -274,9 +298,11 @@ def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[Strea
 
 
 def _explain_frames(rows: Sequence[Row], style: str) -> None:
-    """Prints how a frame's redundancy divides between code and framing, and compares it with 8k log2 n.
+    """Prints on stderr how many of a frame's redundant bits belong to the code, and how many to the rest of the stream.
 
-    It prints nothing unless the output is a table with exactly one row, and that row has a "bound".
+    The rest is checksums, separators, headers and any parity frames. The message also gives 8k log2 n, where n is the
+    data bits in one frame. It is printed only if `rows` is a single row, that row has a value for 8k log2 n (under the
+    key "bound"), and `style` is neither JSON nor CSV.
     """
     if len(rows) != 1 or style in MACHINE_READABLE or not (row := rows[0]).get("bound"):
         return
@@ -289,7 +315,10 @@ def _explain_frames(rows: Sequence[Row], style: str) -> None:
 
 
 def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to: Destination) -> None:
-    """Writes the code rate that each scheme reaches at each deletion probability, and draws it if --plot was given."""
+    """Writes the code rate (data bits per bit sent) that each of the `schemes` reaches at each deletion probability.
+
+    `sizes` must hold exactly one value, the file's size in bytes. With --plot, the code rates are also drawn.
+    """
     from kdel.lab.planning import rate_rows
 
     options.refuse("takes only one value when the schemes' code rates are compared", size=len(sizes) > 1)
@@ -303,11 +332,12 @@ def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to:
 
 
 def _report_files(names: Sequence[str], codes: CodeLists, shape: StreamOptions, to: Destination) -> None:
-    """Writes a row for each of the files in `names`.
+    """Writes the report on the files in `names`.
 
-    If any flags of `encode` were given, each row shows what encoding the file would cost. Otherwise the content
-    decides: a stream gets its actual overhead, labelled codewords get the rows of their codes, and any other file gets
-    the cost of encoding it with the defaults.
+    If `codes` or `shape` holds any flag, each file gets rows with the cost of encoding it with those flags. Otherwise
+    the content decides. A stream gets a row with its actual overhead. Labelled codewords get the tables of `report -n`
+    for the codes that their labels name. Any other file gets a row with the cost of encoding it with the defaults.
+    Files of labelled codewords cannot be mixed with other files in one call.
     """
     has_flags = any(codes) or any(shape)
     chosen = _settings_for(codes, [shape])
@@ -343,8 +373,11 @@ def _report_files(names: Sequence[str], codes: CodeLists, shape: StreamOptions, 
 
 
 def _stream_in(name: str, chunks: Iterator[bytes]) -> Row | None:
-    """Decodes the stream in a file and returns its row, or None if neither the file's content nor its name is a
-    stream's.
+    """Decodes `chunks`, the content of the file `name`, as a stream, and returns the row with its size and overhead.
+
+    Returns None for an ordinary file, in which the decoder finds no stream. DecodeError is raised instead if such a
+    file's name ends in .kdel, or if the decoder recognises a disguise, such as compressed data or a stream with
+    inverted bits. It is also raised for a stream that is damaged beyond repair.
     """
     try:
         return redundancy.file_row(chunks)
@@ -357,7 +390,8 @@ def _stream_in(name: str, chunks: Iterator[bytes]) -> Row | None:
 def _comparison(groups: Sequence[Sequence[Row]], style: str) -> bytes:
     """Returns the tables and notes that compare the schemes. Each of the `groups` holds the rows of one n and k.
 
-    A single group gets a detailed table. Several groups get one table for each k, with a line for each n.
+    If all rows share one n, k and unit, the result is one detailed table with a line for each scheme. Otherwise there
+    is a table for each k and unit, with a line for each n and a column for each scheme.
     """
     by_unit = [own for unit in UNIT_BITS for rows in groups if (own := [row for row in rows if row["unit"] == unit])]
     if len(by_unit) == 1:
@@ -376,16 +410,20 @@ def _comparison(groups: Sequence[Sequence[Row]], style: str) -> bytes:
 
 
 def _terms(rows: Sequence[Row]) -> dict[tuple[str, str], int]:
-    """Maps the (formula, source) of each published term in `rows` to its footnote number.
+    """Maps the (formula, source) of each published term in `rows` to its footnote number: its place in `TERMS`, from 1.
 
-    The number serves as the column's title, for which the formula is too long.
+    A formula is too long for the title of a column, so the title is this number, such as "(3)".
     """
     present = {row.get("source") for row in rows}
     return {(term.formula, term.source): number for number, term in enumerate(TERMS, 1) if term.source in present}
 
 
 def _table_for_k(groups: Sequence[Sequence[Row]], style: str) -> bytes:
-    """Returns the titled table of redundancies for one k, with a line for each n and a column for each scheme."""
+    """Returns the titled table of redundancies for one k, with a line for each n and a column for each scheme.
+
+    Each of the `groups` holds the rows of one n, and becomes one line. 8k log2 n and any published terms get columns
+    too. An asterisk marks a code that is too large for kdel to run.
+    """
     first, terms = groups[0][0], _terms(list(chain(*groups)))
     lines: list[Row] = []
     for rows in groups:
@@ -403,7 +441,11 @@ def _table_for_k(groups: Sequence[Sequence[Row]], style: str) -> bytes:
 
 
 def _detailed_table(all_rows: Sequence[Row], style: str) -> bytes:
-    """Returns the detailed table for the rows of one n and k, followed by its notes and by any published terms."""
+    """Returns a table with a line for each scheme in `all_rows`, which share one n and k.
+
+    The lines are sorted by the length of the codewords. The table has a title, and is followed by notes. Any published
+    terms among the rows come last, in a table of their own.
+    """
     published = [row for row in all_rows if row.get("source")]
     rows = [row for row in all_rows if not row.get("source")]
     first = rows[0]
@@ -431,8 +473,10 @@ def _detailed_table(all_rows: Sequence[Row], style: str) -> bytes:
 
 
 def _guarantee(row: Row) -> str | None:
-    """Returns the damage that the row's code is guaranteed to correct, or None for a user's code and for
-    uncoded data.
+    """Returns the text of the column "corrects any", such as "2 deletions": what the row's code is sure to correct.
+
+    Returns None unless the row's scheme is in `SCHEMES` or `CLASSICS` or is "repetition". So a user's own code and the
+    uncoded scheme "none" get None.
     """
     if row["scheme"] in SCHEMES | CLASSICS:
         return find_scheme(row["scheme"], row["unit"]).guarantee(row["k"])
@@ -440,9 +484,11 @@ def _guarantee(row: Row) -> str | None:
 
 
 def _scheme_advice(n: int, k: int, unit: str, shown: dict[str, int]) -> str:
-    """Returns the note on which scheme `auto` chooses at this size, or on what to do if n is too large for a codeword.
+    """Returns a note that says which scheme `--scheme auto` chooses for this n, k and unit.
 
-    `shown` maps each scheme in the table to the length of its codewords in bits.
+    `shown` maps each scheme in the table to the length of its codewords in bits. From it, the note may point out that
+    vt or bisect is shorter than the chosen scheme. If n is above `MAX_BITS`, the limit for one codeword, the note says
+    instead to use a stream, or for DNA to split the message.
     """
     too_long = "This message is too long for one codeword"
     if n > MAX_BITS and unit == "base":

@@ -1,6 +1,11 @@
 """The command `kdel simulate`, which measures the failure rates of codes on a simulated channel.
 
-Each combination of code and damage is one simulation, and gives one row of results.
+A trial encodes a random message, damages it, and decodes it. A simulation is many trials of one combination of code and
+damage, and gives one row of results. A `Point` is such a combination as the user gave it, and a `Case` is the same with
+its defaults and its seed filled in. A failing case, in a file, is the record of one trial that failed.
+
+A stream is a whole encoded file: a series of codewords called frames, with optional parity frames from which lost ones
+are rebuilt. A user's own code is a scheme that is given as FILE.py:CLASS.
 """
 
 import signal
@@ -39,7 +44,11 @@ _COLUMNS = (
 
 
 class _Streams(NamedTuple):
-    """The options for simulating whole streams: the file sizes in bytes, and the streams' frame size and parity."""
+    """The options for simulating whole streams instead of single codewords.
+
+    `size` holds the file sizes in bytes, `frame` is the data bytes per frame, and `parity` is the number of parity
+    frames per 100 data frames.
+    """
 
     size: tuple[int, ...] = ()
     frame: int | None = None
@@ -47,7 +56,7 @@ class _Streams(NamedTuple):
 
 
 class _Files(NamedTuple):
-    """The paths of files of failing cases: `failures` is written, and `replay` is read."""
+    """The files of failed trials: --failures names the one to write, and --replay the one to read and decode again."""
 
     failures: str | None = None
     replay: str | None = None
@@ -68,7 +77,8 @@ class _Machines(NamedTuple):
 
         from kdel.lab.cluster import cluster_workers
 
-        # Dask logs each failure at length, from its own threads and until the process ends. kdel reports it once.
+        # Dask logs a failure of the cluster at length, from its own threads and until the process ends. Its logs and
+        # warnings are turned off, because kdel reports such a failure itself, once.
         logging.disable()
         warnings.filterwarnings("ignore", module="distributed|dask|tornado|asyncio")
         return cluster_workers(self.scheduler)
@@ -169,9 +179,10 @@ def simulate(
     Each trial counts as recovered, refused (the decoder reported a failure) or wrong (it returned another message). The
     failure rate is the share of refused and wrong trials, and comes with its exact two-sided 95% confidence interval.
 
-    Sizes, schemes and damage may be comma-separated lists, and every combination gets a row. If no damage is given, K
-    units are deleted in each trial. sima-bruck and bisect correct deletions only, and refuse insertions. Ctrl-C stops
-    the run and keeps the rows so far.
+    -n, -k, --size, --scheme and the counts and rates of damage take comma-separated lists, and every combination gets a
+    row. If no damage is given, each trial deletes as many units (bits, unless --unit says otherwise) as -k says. The
+    schemes sima-bruck and bisect correct deletions only, not insertions. Ctrl-C stops the run and keeps the rows so
+    far.
 
     \b
       kdel simulate -n 256 -k 2 --scheme compact,ladder --delete 2,3
@@ -198,10 +209,11 @@ def simulate(
 
 
 def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
-    """Builds and returns the simulation for one combination of parameters.
+    """Returns the simulation for `point`, ready to run.
 
-    A user's own code may take arbitrarily long to construct. So with --max-time, construction is limited to that time,
-    or to one second if that is longer, and raises InputError when the time is up.
+    A user's own code may take arbitrarily long to construct. So with --max-time, its construction raises InputError
+    after that many seconds, or after one second if --max-time is less. There is no such limit for built-in codes, or on
+    systems without `signal.setitimer`.
     """
 
     def give_up(*_: object) -> None:
@@ -218,7 +230,11 @@ def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
 
 
 def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str | None, to: Destination) -> None:
-    """Runs the simulations, and writes their rows, the failing cases to the file `failures`, and the plot."""
+    """Runs the simulations in `runs`, writes their rows to the destination `to`, and draws them if --plot was given.
+
+    If `failures` names a file, each failed trial is saved there. If the run is cut short, as by Ctrl-C, the results so
+    far are still written, and then the exception is raised again.
+    """
     with ExitStack() as stack:
         write = stack.enter_context(open_output(to.output, to.force))
         save = stack.enter_context(open_output(failures, to.force)) if failures else lambda _: None
@@ -237,10 +253,11 @@ def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str |
 def _sweep(
     runs: Sequence["Simulation"], workers: Workers, add_row: Callable[[Row], None], save: Write
 ) -> tuple[list[Row], BaseException | None]:
-    """Runs the simulations in order, and returns (their rows, the exception that stopped the sweep or None).
+    """Runs the simulations in order, and returns (their rows, the exception that stopped them early or None).
 
-    Each row is passed to `add_row` as soon as it is finished, and each failing case to `save`. Ctrl-C, lost workers or
-    a lack of memory stop the sweep; the interrupted row is kept if it has any trials.
+    Each row is passed to `add_row` as soon as it is finished, and each failed trial to `save` as a line of JSON.
+    Ctrl-C, a lost worker process or connection, and a lack of memory stop the simulations early. The interrupted one
+    still gets a row if it has completed any trials.
     """
     rows = []
     cut_short: BaseException | None = None
@@ -261,9 +278,10 @@ def _sweep(
 
 
 def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]:
-    """Returns a function that writes one row of the results table at once, preceded by the titles the first time.
+    """Returns a function that takes a row of results and immediately passes it to `write` as a line of a table.
 
-    The column widths are computed from all the `cases` in advance, so no row has to wait for the later ones.
+    The first call also writes the column titles. The column widths are computed in advance from the `cases` of all
+    simulations, so no row has to wait for the later ones.
     """
     known = [
         ("scheme", "n", "k", "damage"),
@@ -281,17 +299,20 @@ def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]
 
 
 def _failure_rate(row: Row) -> str:
-    """Returns the table cell with the failure rate and its 95% interval, or only the upper limit if nothing failed."""
+    """Returns the table cell with the row's failure rate and its 95% confidence interval, such as "0.1 (0.08-0.12)".
+
+    If no trial failed, the cell has 0 and the interval's upper end, such as "0 (< 0.0037)".
+    """
     if not row["failure_rate"]:
         return f"0 (< {row['ci_high']:.2g})"
     return f"{row['failure_rate']:.2g} ({row['ci_low']:.2g}-{row['ci_high']:.2g})"
 
 
 def _replay(name: str, own: Sequence[str], to: Destination) -> None:
-    """Decodes the failing cases in the file `name` again, and writes a row with the outcome of each.
+    """Decodes again each failed trial that --failures saved in the file `name`, and writes a row with its new outcome.
 
-    `own` are the values of --scheme. A case of a user's own code runs only if that code is among them, so that a file
-    alone can never make kdel load code.
+    `own` are the values of --scheme. A trial that names a user's own code is an error unless that code is in `own`, so
+    that the file alone can never make kdel run Python code.
     """
     from kdel.io.chunks import read_lines
     from kdel.lab.trials import replay_failures
