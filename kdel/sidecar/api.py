@@ -2,10 +2,12 @@
 
 Each function returns the rows that its command prints, as a list of dictionaries, and issues the command's warnings
 through the `warnings` module. A problem with one file is reported in that file's row, under the key `error`, and is not
-raised. The keyword arguments correspond to the commands' flags, which docs/archives.md describes.
+raised. Invalid arguments raise InputError. The keyword arguments correspond to the commands' flags, which
+docs/archives.md describes.
 
-A sidecar is the small file NAME.kfix from which NAME can be repaired. A plausible edit is a change that gave the file a
-new modification time, and shows no sign of a fault, such as the file having been emptied.
+A sidecar is the small file NAME.kfix from which the file or folder NAME can be repaired. A file's protected version is
+the content that its sidecar can restore. A kdel stream is a file that `kdel encode` wrote. It has checksums and error
+correction of its own, and so needs no sidecar.
 """
 
 import os
@@ -40,12 +42,17 @@ def protect_path(
 ) -> list[Row]:
     """Writes the sidecar of a file or folder, or with `recursive` a sidecar for each file below a folder.
 
-    Returns a row for each sidecar, and for each file that could not be protected as it is. Either `k` (the edits that
-    must be repairable) or `parity` (a percentage of the data's size, 1 by default) sets the sidecar's size.
+    Returns a row for each sidecar, and for each file whose current content could not be protected. The sidecar's size
+    is set by either `k`, the number of deleted, inserted or changed bits or bytes that it must repair, or `parity`, a
+    percentage of the data's size. The default is 1 percent.
 
-    With `update`, an existing sidecar is brought up to date. A file that differs from its protected version then keeps
-    that version protected and gets a row with an error, unless `keep_edits`, `forget_missing` or `accept` says that the
-    difference is intended.
+    With `update`, an existing sidecar is brought up to date. If a file differs from its protected version, the sidecar
+    goes on protecting that earlier version, and the file gets a row with an error. These arguments accept the file's
+    current state instead:
+
+    - `keep_edits` accepts files that have a new modification time and no sign of a fault, such as having been emptied.
+    - `forget_missing` accepts that files have been deleted.
+    - `accept` accepts any change to the files and folders that it names, and `force` accepts every change.
     """
     options = Options(
         keep_edits=keep_edits,
@@ -74,8 +81,9 @@ def verify_path(
 ) -> list[Row]:
     """Checks a kdel stream, a protected file or a protected folder, and returns a row with the status of each file.
 
-    With `recursive`, checks every stream and protected file below a folder. Nothing is written. All is well if and only
-    if no row has an error.
+    With `recursive`, checks every stream and protected file below a folder. Nothing is written. The check has passed if
+    no row has an error. Damage that a stream or a sidecar can correct by itself gives the status "repairable", but no
+    error.
     """
     sidecar_name = _single_file_name("sidecar", sidecar, recursive)
     options = Options(keep_edits, forget_missing=forget_missing, skip_junk=skip_junk, jobs=cores_for(jobs))
@@ -95,10 +103,16 @@ def repair_path(
 ) -> list[Row]:
     """Restores a protected file or folder from its sidecar, and returns a row that says what was done with each file.
 
-    A file that `path` names is restored whatever has changed it. In a folder, only those files are restored that are
-    missing, or that differ but still have their protected modification time, since the others may have been edited on
-    purpose. `keep_edits=True` leaves plausible edits and missing files alone, and `keep_edits=False` restores
-    everything that differs.
+    A kdel stream can also be repaired without a sidecar. A protected file that differs but still has its protected
+    modification time is always restored. For the other files, `keep_edits` decides:
+
+    - None: missing files are restored. A file with a new modification time may have been changed on purpose, so it is
+      restored only if `path` names that very file. The same holds for the missing journal of a newer SQLite database.
+    - True: missing files are left alone. So are files with a new modification time, except one that `path` names and
+      that has been emptied or overwritten with zeros.
+    - False: every file that differs or is missing is restored, and renamed files are moved back.
+
+    With `forget_missing`, a missing file is not restored, unless it seems to have been renamed and damaged.
     """
     sidecar_name, output = (
         _single_file_name("sidecar", sidecar, recursive),
@@ -116,10 +130,10 @@ def _name(path: Path) -> str:
 
 
 def _single_file_name(argument: str, path: Path | None, recursive: bool) -> str | None:
-    """Returns the `path` of an optional argument as a string, or None if it was not given.
+    """Returns `path` as a string, or None if it is None.
 
-    The argument, whose name is `argument`, makes sense for a single file only, so it raises InputError together with
-    `recursive`.
+    `path` is the value of an optional argument that makes sense only for a single file. If it is given although
+    `recursive` is true, this raises an InputError, whose message calls the argument by the name in `argument`.
     """
     if path is not None and recursive:
         raise InputError.naming(f"`{argument}` goes with one file, and not with `recursive`")
@@ -127,9 +141,10 @@ def _single_file_name(argument: str, path: Path | None, recursive: bool) -> str 
 
 
 def _rows(outcomes: Iterable[Outcome]) -> list[Row]:
-    """Runs the work behind `outcomes` to its end, then issues its warnings, and returns its rows.
+    """Returns the rows of all `outcomes`, and issues their warnings. An outcome is a row with any error and warnings.
 
-    The warnings come last so that a warnings filter which turns them into exceptions cannot stop the work halfway.
+    The iterator `outcomes` does the command's work as it is consumed. It is exhausted before the first warning is
+    issued, so that a warnings filter which turns warnings into exceptions cannot stop the work halfway.
     """
     finished = list(outcomes)
     for outcome in finished:

@@ -1,17 +1,28 @@
-"""Compares a file or folder with its sidecar. protect --update, verify and repair all act on this one comparison.
+"""Compares a file or folder with its sidecar, the small file from which it can be repaired.
 
-A `Comparison` scans the disk and holds a `Match` for each protected item (a file, folder or symbolic link), which says
-what has become of it. It also words the messages about items that differ, and supplies a file's protected bytes: the
-content that the file had when it was protected. If no file on the disk has those bytes, they are decoded from the
-sidecar and from what is left of all the files, which `Concatenation` presents to the decoder as one string.
+The commands verify and repair act on this comparison, and so does an update: a run of protect that brings an existing
+sidecar up to date. A `Comparison` scans the disk and holds a `Match` for each protected item, which says what has
+become of it. It also words the messages about items that differ, and supplies a file's protected bytes. If no file on
+the disk has those bytes, they are decoded from the sidecar and from what is left of all the files, which
+`Concatenation` presents to the decoder as one string. The decoder searches that string for blocks of the protected data
+by their hashes, and computes the blocks that it does not find from Reed-Solomon syndromes.
 
 Terms:
 
-path            an item's path relative to the root, which is the protected file or folder itself
-name            a file name as the operating system takes it
-selected        covered by the user's arguments, which may name only some files of a protected folder
-plausible edit  a change with a new modification time and no sign of a fault (see `matching.why_not_an_edit`)
-mass change     a change of most files at once, as after ransomware; it never counts as a plausible edit
+item             a file, folder or symbolic link; it is listed if the sidecar has an entry for it
+target, root     the root is the protected file or folder itself, and a `Target` is a root with its sidecar
+path             an item's path relative to the root
+name             a file name as the operating system takes it
+protected bytes  the content that a file had when it was protected
+protected data   the protected bytes of all files, concatenated in the sidecar's order
+blank            the entry for a file that could not be read when it was protected; it counts as zeros
+replaced         said of an item if it, or a folder above it, has become another kind of item
+selected         covered by the user's arguments, which may name only some files of a protected folder
+plausible edit   a change that the user may have made on purpose: the file has a new modification time, and shows no
+                 sign of a fault such as having been emptied (see `matching.why_not_an_edit`)
+mass change      a change of at least 20 files and more than half of all files, as after a ransomware attack; it never
+                 counts as a plausible edit
+kdel stream      a file that `kdel encode` wrote, which has error correction of its own
 """
 
 import os
@@ -58,7 +69,7 @@ _CACHE_OVERHEAD = 256
 MassChangeTest = Callable[[], bool]
 """A function that returns whether there is a mass change among a command's files that each have their own sidecar.
 
-One such sidecar knows only its own file, so the question has to be answered for the command as a whole.
+Such a sidecar lists only one file, so a comparison with it cannot see a mass change by itself.
 """
 
 
@@ -125,20 +136,31 @@ class Reader:
 class Concatenation:
     """What is left of the protected files, joined in their listed order: the damaged data that the decoder searches.
 
-    Each file is represented by its protected bytes if some file on the disk has them. Otherwise it is represented by
-    the current bytes of a similar file or of the file itself, or by nothing if it is gone.
+    A blank is represented by zeros. Any other file is represented by the first of these that exists:
+
+    1. Its protected bytes, if some file on the disk has them.
+    2. The current bytes of another file that may be this one, renamed and altered (`Match.similar_path`).
+    3. Its own current bytes.
+    4. No bytes at all.
     """
 
     def __init__(self, matches: Sequence[Match], scan: Scan, reader: Reader) -> None:
         self._reader = reader
         self._paths = list[str | None]()
-        """For each non-empty protected file, the path of the file on the disk that represents it, or None."""
+        """For each listed file or blank that is not empty, the path of the file on the disk that represents it, or
+        None.
+        """
         self._unavailable = list[int]()
         """The indices into `_paths` of the files whose protected bytes no file on the disk has."""
         self._gone = list[int]()
-        """The indices into `_paths` of the files of which nothing at all is left."""
+        """The indices into `_paths` of the files that contribute no bytes, because they are missing, unreadable or
+        empty.
+        """
         self._protected_starts = [0]
-        """The byte offset of each file in the protected data. `_starts` has its offset in this concatenation."""
+        """For each entry of `_paths`, the file's byte offset in the protected data, and at the end the total size.
+
+        `_starts` has the corresponding offsets in this concatenation.
+        """
         sizes = list[int]()
         for match in (match for match in matches if match.item.size):
             path = next(
@@ -161,8 +183,8 @@ class Concatenation:
 
     @property
     def hints(self) -> Hints:
-        """What the decoder can know without searching: where the blocks of intact files lie, and which bits to
-        search.
+        """Hints that shorten the decoder's search: where the blocks of intact files lie in the concatenation, and which
+        ranges of its bits hold the remains of the other files.
         """
         spans = (range(8 * self._starts[number], 8 * self._starts[number + 1]) for number in self._unavailable)
         return Hints(self._position_of, [span for span in spans if span])
@@ -196,7 +218,7 @@ class Concatenation:
 
 
 def read_stored(target: Target) -> StoredSidecar:
-    """Reads a target's sidecar. If that cannot be decoded, raises a DecodeError that advises the user what to do."""
+    """Reads and returns a target's sidecar. If it cannot be decoded, raises a DecodeError with advice for the user."""
     assert target.sidecar
     try:
         return load_sidecar(target.sidecar)
@@ -212,8 +234,9 @@ def read_stored(target: Target) -> StoredSidecar:
 def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassChangeTest:
     """Returns a function that tells whether there is a mass change among the targets that are single protected files.
 
-    The answer is computed at the first call and then cached, because that reads every such sidecar and every file with
-    a new modification time. Missing files count as changed if `options.forget_missing` would accept them.
+    A file counts as changed if both its content and its modification time differ from the protected ones. A missing
+    file counts too if `options.forget_missing` is set. The answer is computed at the first call and then cached,
+    because computing it reads the sidecars of all those targets, and every file with a new modification time.
     """
 
     @cache
@@ -235,8 +258,8 @@ def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassCh
 class Comparison:
     """The comparison of a target with its sidecar: which items differ, how they differ, and their protected bytes.
 
-    It changes nothing on the disk. If the user selected only parts of a folder and those are intact, the other files
-    are not read, except for an update, which needs them all.
+    It changes nothing on the disk. If the user selected only parts of a folder, at first only those are read. The other
+    files are compared too if a selected item differs or may have been moved from elsewhere, or if this is an update.
     """
 
     def __init__(
@@ -247,7 +270,10 @@ class Comparison:
         mass_change_test: MassChangeTest = lambda: False,
         scan: Scan | None = None,
     ) -> None:
-        """Compares the target with its sidecar `stored`. The disk is scanned unless an existing `scan` is given."""
+        """Compares the target with its sidecar `stored`. The disk is scanned unless an existing `scan` is given.
+
+        `mass_change_test` is used only if the sidecar protects a single file.
+        """
         assert target.sidecar
         self.target, self.stored, self.options, self._mass_change_test = target, stored, options, mass_change_test
         self.listing = stored.sidecar.listing
@@ -256,8 +282,8 @@ class Comparison:
         self.scan = scan or scan_target(target, target.sidecar, exclusions, self.listed, self.listing.is_folder)
         self.reader = Reader(self.scan)
         self.matches = list[Match]()
-        """A match for each protected item in the sidecar's order, or only for the selected ones if
-        `_is_selection_only`.
+        """A match for each protected item, in the sidecar's order. If `_is_selection_only` is true, the other files
+        were not read, and only the selected items have a match.
         """
         self._is_selection_only = False
         if target.selection and not options.update:
@@ -272,21 +298,22 @@ class Comparison:
             self.matches = match_all(self.listed, self.scan, self._hash)
         root = self.matches[0] if self.matches else None
         if root and root.differs and root.item.path == ROOT and not target.is_named and os.path.islink(target.root):
-            # The root is a symbolic link that the user did not name, and it may lead to an unrelated file. Marking it
-            # as replaced keeps a repair from writing through it, and an update from taking its target for an edit.
+            # The root differs, and is a symbolic link that the user did not name, so it may lead to an unrelated file.
+            # Mark it as replaced. A repair then does not write through the link, and an update does not accept that
+            # file's content as a plausible edit.
             self.matches[0] = root._replace(state="replaced")
 
     def _hash(self, paths: Sequence[str]) -> None:
-        """Hashes the files at `paths` into the scan, and shows the progress."""
+        """Computes the SHA-256 of each file at `paths` and stores it in the scan, while showing the progress."""
         with self.options.progress(self.target.root) as update:
             jobs = self.options.jobs_for(sum(self.scan.items[path].size for path in paths))
             add_hashes(self.scan, paths, self.listed, jobs, update)
 
     def reported(self) -> Iterator[Match]:
-        """Yields the selected matches that get a row in the command's output.
+        """Yields the matches of the selected items that get a row in the command's output.
 
-        Blanks (files that could not be read when they were protected) get none. A folder gets a row only if it was
-        empty when protected and is now missing or replaced, since otherwise the rows of its contents say so.
+        Every file and link gets one, and no blank does. A folder gets a row only if it was empty when protected and is
+        now missing or replaced. The loss of any other folder shows in the rows of its contents.
         """
         parents = {parent_of(path) for path in self.listed if path != ROOT}
         for match in self.matches:
@@ -301,7 +328,11 @@ class Comparison:
         )
 
     def new_items(self) -> Iterator[Item]:
-        """Yields the selected files and links that are new: not protected under this path or any other."""
+        """Yields the selected files and links on the disk that the sidecar does not protect.
+
+        Their paths are not listed, or are listed only as blanks. A protected item that has moved to a new path is not
+        new.
+        """
         moved_to = {match.current_path for match in self.matches if match.current_path != match.item.path}
         for path, item in self.scan.items.items():
             is_new = (path not in self.listed or self.listed[path].kind == BLANK) and path not in moved_to
@@ -327,17 +358,21 @@ class Comparison:
         return not is_same_time(self.scan.items[match.current_path].time or 0, match.item.time)
 
     def why_not_an_edit(self, match: Match) -> str | None:
-        """Returns why the item's difference is not a plausible edit, as words that follow "the file", or None
-        if it is.
+        """Returns None if an item that differs is a plausible edit, and otherwise the reason why it is not.
+
+        The reason is worded to follow "the file", as in "has been emptied".
         """
         return matching.why_not_an_edit(match, self.scan, lambda: self.is_mass_change)
 
     def is_intended(self, match: Match) -> bool:
-        """Returns whether the user's options declare the item's difference to be intended.
+        """Returns whether the user's options say that the change to an item that differs was made on purpose.
 
-        `keep_edits` covers plausible edits, and `forget_missing` covers missing and replaced items. A deletion is not
-        covered if the file seems to have been renamed and damaged. With both options it is not covered in a mass change
-        either, because ransomware often renames the files that it encrypts.
+        The option `keep_edits` says so for plausible edits. The option `forget_missing` says so for missing and
+        replaced items, with two exceptions:
+
+        - Another file seems to be this one, renamed and damaged.
+        - `keep_edits` is set too, and there is a mass change now, or the sidecar marks the item as part of an earlier
+          one. Ransomware often renames the files that it encrypts, which makes them look deleted.
         """
         if match.state in ("missing", "replaced"):
             is_suspect = self.options.keep_edits and (match.item.in_mass_change or self.is_mass_change)
@@ -345,9 +380,10 @@ class Comparison:
         return self.options.keep_edits and self.why_not_an_edit(match) is None
 
     def check_not_all_missing(self) -> None:
-        """Raises DecodeError if `forget_missing` is set and all the data of a protected folder is missing.
+        """Raises DecodeError if `forget_missing` is set and every non-empty file of a protected folder is missing.
 
-        That is how an unmounted disk looks, and accepting it would drop the protection of the whole folder.
+        That is how an unmounted disk looks, and accepting it would drop the protection of the whole folder. The check
+        is skipped if the user selected only parts of the folder.
         """
         if self.options.forget_missing and self.listing.is_folder and not self.target.selection:
             states = {match.state for match in self.matches if match.item.size and match.state != "blank"}
@@ -360,10 +396,11 @@ class Comparison:
 
     @cached_property
     def is_mass_change(self) -> bool:
-        """Whether most of the folder's files have changed at once, or for a single file, most of the command's files.
+        """Whether there is a mass change among the folder's files, or for a single file, among the command's files.
 
-        Ransomware often renames what it encrypts. So if the options would accept both edits and deletions, missing
-        files count as changed. For a single file the answer is False without `keep_edits`, which saves the slow test.
+        In a folder, a file counts as changed if both its content and its modification time differ. Missing files count
+        too if both `keep_edits` and `forget_missing` are set, because ransomware often renames what it encrypts. For a
+        single file, the answer comes from the slow `MassChangeTest` if `keep_edits` is set, and is False otherwise.
         """
         if not self.listing.is_folder:
             return self.options.keep_edits and self._mass_change_test()
@@ -379,10 +416,10 @@ class Comparison:
         return f"{subject} {self.why_not_an_edit(match) or 'has changed since it was protected'}"
 
     def differs_error(self, match: Match) -> FileDiffers:
-        """Returns the error for an item that differs, which names a command to restore it and one to accept the change.
+        """Returns the error for an item that differs. Its message has one command to restore it and one to accept it.
 
-        No command to restore is given for a missing journal of a database that has changed since, because the old
-        journal would undo those changes.
+        The command to restore is left out if the item is a missing SQLite journal whose database is newer than the
+        journal was, because restoring the journal would undo the database's later changes.
         """
         name, sidecar = quoted(self.name_of(match)), quoted(self.target.sidecar or "")
         if match.state == "missing" and matching.newer_database(match.item, self.name_of(match)):
@@ -399,7 +436,11 @@ class Comparison:
         )
 
     def _with_advice_to_accept(self, error: E, match: Match) -> E:
-        """Returns `error` extended by advice on accepting the item's change: any option that applies, and a command."""
+        """Returns `error` with advice appended on how to make the item's current state the protected one.
+
+        The advice ends with a command that accepts just this change. Before that, it mentions `forget_missing` or
+        `keep_edits` if one of those options bears on the change.
+        """
         if match.state == "missing" and not matching.damaged_copy(match, self.scan):
             if not self.options.forget_missing:
                 error = error.adding("`forget_missing` allows deletions")
@@ -419,18 +460,22 @@ class Comparison:
     def _is_found_by_name(self, match: Match) -> bool:
         """Returns whether a command that is given only the item's name would use this sidecar.
 
-        It would not if this sidecar has an unusual name, or if the item or a folder in between has a sidecar of its
-        own.
+        It would not if the sidecar's name is other than the root's name plus .kfix. Nor would it if it found a nearer
+        sidecar first: one of the item itself, or of a folder between the item and the root.
         """
         nearer = (self.target.name_of(above) + SIDECAR_SUFFIX for above in lineage(match.item.path) if above != ROOT)
         return self.target.has_usual_sidecar and not any(map(os.path.isfile, nearer))
 
     @cached_property
     def margin(self) -> int | None:
-        """The number of further edits (of one bit or byte each) that the sidecar is guaranteed to repair.
+        """The number of further errors that the sidecar is guaranteed to repair, on top of the files' present damage.
 
-        Every file that has to be decoded lowers it, whether the difference is intended or not. It is None if the
-        sidecar is a plain copy, or if only the selected files were compared.
+        An error is one deleted, inserted or changed bit or byte. If no file has to be decoded, this is the sidecar's
+        full capacity. Otherwise it is what decoding leaves unused, or 0 if decoding fails. A file that the user changed
+        on purpose uses up capacity just as a damaged one does.
+
+        It is None if the sidecar stores the whole data instead of syndromes, so that there is no limit. It is also None
+        if only the selected files were compared, so that the damage to the others is unknown.
         """
         if self._is_selection_only:
             return None
@@ -442,7 +487,9 @@ class Comparison:
     def original(self, match: Match) -> Content:
         """Returns a function that yields a file's protected bytes, or raises DecodeError if they cannot be recovered.
 
-        The bytes are checked against their SHA-256 only after the last chunk, so iterating can raise DecodeError too.
+        The bytes are copied from a file on the disk that has them, or else decoded with the sidecar, or as a last
+        resort obtained by `_original_by_reencoding`. They are checked against their SHA-256 only after the last chunk,
+        so iterating can raise DecodeError too.
         """
         item, source = match.item, match.source
         if source is not None or not item.size:
@@ -457,7 +504,8 @@ class Comparison:
         return self._hash_checked(lambda: self._recovery.read(start, start + item.size), item)
 
     def verified_original(self, match: Match) -> Content:
-        """Returns what `original` does, after rebuilding the bytes once to check their SHA-256.
+        """Returns `original(match)`, after running through its bytes once, so that a wrong SHA-256 raises DecodeError
+        now.
 
         For an item that is not a file, the returned function yields nothing.
         """
@@ -477,11 +525,13 @@ class Comparison:
         return chunks
 
     def _original_by_reencoding(self, match: Match, error: DecodeError) -> Content:
-        """Returns a file's protected bytes by decoding and re-encoding it, if it is a kdel stream that can be decoded.
+        """Returns a function that yields a file's protected bytes, by decoding the file as a kdel stream and
+        re-encoding it.
 
         This is the fallback when the sidecar's decoder has failed with `error`: a stream's own error correction can
-        undo damage that is too scattered for the sidecar. The result must still have the protected SHA-256. Otherwise
-        this raises the DecodeError that tells the user that the file cannot be restored, and why.
+        undo damage that is too scattered for the sidecar. It works only if the file is a stream, decodes completely,
+        and has the protected SHA-256 once it is encoded again. If not, this raises a DecodeError that tells the user
+        why the file cannot be restored.
         """
         cause, current_path = str(error), match.current_path
         if self.listing.is_folder:

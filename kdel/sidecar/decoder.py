@@ -1,9 +1,18 @@
-"""The sidecar's decoder: it rebuilds the original data from a damaged copy and the sidecar's code.
+"""The sidecar's decoder: it rebuilds the original data from a damaged version and the sidecar's code.
 
-The original is cut into leaves of equal size, and a block of level v is 2^v consecutive leaves. A fingerprint is a
-64-bit hash of a block, which can be updated cheaply as a window slides over the data. The code (see `encoder`) has the
-fingerprints of the top-level blocks, and Reed-Solomon syndromes for each level. The blocks of a level are divided among
-interleaves. An interleave is overloaded, and cannot be solved, if more of its blocks are missing than it has syndromes.
+A sidecar is a small file that was computed from the original, and its code is the redundancy that it stores (see
+`encoder`): the fingerprints of the blocks of the top (highest) level, and Reed-Solomon syndromes for each level. The
+original is one file, or the concatenation of a folder's files. Terms:
+
+leaf         one of the equal pieces into which the original is cut
+block        2^v consecutive leaves, where v is the block's level; the blocks of level 0 are the leaves
+fingerprint  a 64-bit hash of a block, which can be updated cheaply as a window slides over the data
+missing      said of a block that has not been found in the damaged data
+interleave   one of the S separate Reed-Solomon codes of a level; block i belongs to interleave i mod S
+load         the number of missing blocks in an interleave
+overloaded   said of an interleave whose load exceeds its number of syndromes, so that it cannot be solved
+shape        the code's parameters; `shape.checks` is the number of syndromes per interleave, and if it is 0, the code
+             is simply the original's bytes
 
 `Recovery` works from the top level down. On each level it looks for the missing blocks in the damaged data by their
 fingerprints (`Search`), and subtracts the blocks that it finds from the syndromes. The remaining syndromes give the
@@ -27,19 +36,23 @@ from kdel.errors import DecodeError
 from kdel.sidecar.encoder import PIECE, Read, Shape, Syndromes
 
 GONE = -1
-"""The value that stands for a block's position if part of the block is known to be lost, so that no search is made."""
+"""What `Hints.position_of` returns for a block that is known to be at least partly lost. It is not searched for."""
 _FIRST_STRIDE, _MAX_STRIDE = 1 << 8, 1 << 18
-"""The bytes that a sliding search reads at first, and the most that it reads at a time. The amount grows from the one
-to the other, so that a block nearby is found after little reading.
+"""The number of bytes over which `Search._roll` slides its window in its first round, and the most in any round.
+
+Each round reads 8 times as much as the one before, up to that limit, so a block nearby is found after little reading.
 """
 _REPEAT_COST = 32
-"""The cost of stopping at a fingerprint that was already found, as the number of fingerprints that could be sorted in
-the same time. Removing the found fingerprints from the search's sorted table means sorting it again, so in repetitive
-data the search does that only once the needless stops have cost as much.
+"""Controls how often `Search.find_exhaustively` rebuilds its sorted table of the fingerprints that it looks for.
+
+The sliding window halts at every fingerprint in that table, even one that has already been found. Such needless halts
+are frequent in repetitive data. Rebuilding the table without the found fingerprints prevents them, but takes time too.
+One halt is assumed to take as long as sorting this many fingerprints. So with n fingerprints still to find, the table
+is rebuilt after more than n / 32 needless halts.
 """
 _MIN_HOLE_BLOCKS = 16
-"""The number of consecutive missing blocks from which the estimate of the damage counts them as one lost stretch (a
-hole), and not as scattered edits.
+"""The shortest run of consecutive missing blocks that `Recovery._estimate_shortfall` counts as a hole, in which every
+leaf is lost. The blocks of a shorter run are assumed to have been hit by isolated errors.
 """
 
 
@@ -75,9 +88,7 @@ class Search:
         """The last position at which a whole block still fits into the damaged data."""
 
     def fingerprint(self, position: int) -> int | None:
-        """Returns the fingerprint of the block-sized window at `position`, or None if that does not fit into
-        the data.
-        """
+        """Returns the fingerprint of the `self.size` bytes at `position`, or None if they leave the data's bounds."""
         if not 0 <= position <= self.last:
             return None
         pieces = (self.damaged.read(position + 8 * at, self.piece) for at in range(0, self.size, self.piece))
@@ -89,10 +100,11 @@ class Search:
         )
 
     def find_quickly(self, wanted: Collection[int], start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Yields (fingerprint, position) for blocks with a `wanted` fingerprint between the bits `start` and `stop`.
+        """Yields (fingerprint, position) for windows that have a `wanted` fingerprint, in the order of their positions.
 
-        After each hit the search continues at the end of the block that it found. That is fast, but misses any wanted
-        block that overlaps the found one.
+        Only windows that lie wholly between the positions `start` and `stop` are tried. After each hit the search
+        continues at the end of the block that it found. That is fast, but misses any wanted block that overlaps the
+        found one.
         """
         targets, last = packed(sorted(wanted)), min(self.last, stop - 8 * self.size)
         while start <= last:
@@ -104,13 +116,14 @@ class Search:
             start = found[1] + 8 * self.size
 
     def find_exhaustively(self, wanted: Collection[int], spans: Iterable[range]) -> Iterator[tuple[int, int]]:
-        """Yields (fingerprint, position) once for each `wanted` fingerprint that occurs at a block touching a span.
+        """Yields (fingerprint, position) for the first occurrence of each `wanted` fingerprint in or next to the
+        `spans`.
 
-        `spans` are ranges of bit positions, in ascending order. Every position is tried, and none twice, so the time is
-        linear in the number of positions.
+        `spans` are ranges of positions, in ascending order. The search tries every window that overlaps a span or is
+        directly adjacent to one. It tries no position twice, so its time is linear in the number of positions.
         """
         left, targets = set(wanted), packed(sorted(wanted))
-        repeats = 0  # the stops at fingerprints that were already found, since `targets` was last rebuilt
+        repeats = 0  # the number of hits on already found fingerprints since `targets` was last rebuilt
         for start, last in self._search_intervals(spans):
             current = self.fingerprint(start) if left else None
             found = None if current is None else (current, start)
@@ -123,9 +136,9 @@ class Search:
                 found = self._roll(*found, last, targets)
 
     def _search_intervals(self, spans: Iterable[range]) -> list[tuple[int, int]]:
-        """Returns the intervals (first, last) of the positions at which a block would touch one of the spans.
+        """Returns the positions at which a window would overlap one of the `spans`, or be directly adjacent to one.
 
-        Intervals that overlap are merged.
+        They are given as intervals (first, last) that include both ends. Intervals that overlap are merged.
         """
         intervals = list[tuple[int, int]]()
         for span in spans:
@@ -136,10 +149,11 @@ class Search:
         return intervals
 
     def _roll(self, current: int, position: int, last: int, targets: bytes) -> tuple[int, int] | None:
-        """Slides the window on from `position`, and returns (fingerprint, position) of the next block that is a target.
+        """Slides the window forward bit by bit from `position`, until its fingerprint is one of the `targets`.
 
-        `current` is the fingerprint of the window at `position`, and `targets` has the wanted fingerprints, sorted and
-        packed. Returns None if there is no hit up to the position `last`.
+        `current` is the fingerprint of the window at `position`, which is not itself tested. `targets` has the wanted
+        fingerprints in ascending order, as 8 bytes each. Returns (fingerprint, position) for the first hit, or None if
+        there is none up to and including the position `last`.
         """
         stride = _FIRST_STRIDE
         while position < last and targets:
@@ -153,10 +167,13 @@ class Search:
 
 
 class TooDamaged(NamedTuple):
-    """An estimate of how far the damage exceeds what the sidecar can repair. It is the `fault` of the DecodeError."""
+    """An estimate of how far the damage exceeds what the sidecar can repair.
+
+    When `Recovery.read` raises DecodeError, this object is the error's attribute `fault`, and supplies its message.
+    """
 
     found: float
-    """The fraction of the original's blocks that were found intact, on the level at which decoding first failed."""
+    """The fraction of the blocks that were found intact, on the highest level with an overloaded interleave."""
     factor: float
     """The approximate factor by which the sidecar would have had to be larger to repair the damage."""
 
@@ -167,8 +184,10 @@ class TooDamaged(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """What is known about the blocks' positions before the search, if the data is a folder's files, most of them
-    intact.
+    """What is known about the blocks' positions before the search, if the data is the concatenation of a folder's
+    files.
+
+    The files' own hashes tell which files are intact, and the blocks inside those need no search.
     """
 
     position_of: Callable[[int, int], int | None]
@@ -177,9 +196,10 @@ class Hints(NamedTuple):
     It returns GONE if part of the block is known to be lost, and None if the block has to be searched for.
     """
     search_spans: list[range]
-    """The ranges of positions that belong to files which differ from their protected version, in ascending order.
+    """The ranges of positions that hold the remains of the damaged files, in ascending order.
 
-    Every block that has to be searched for overlaps one of these ranges, so the search can skip the rest.
+    A block that has to be searched for can only lie where it overlaps one of these ranges, so the exhaustive search
+    skips the rest of the data.
     """
 
 
@@ -193,20 +213,23 @@ class _Part(NamedTuple):
 
 
 class Recovery:
-    """The decoding of one damaged copy. The constructor runs the search, and `read` returns stretches of the original.
+    """The decoding of some damaged data. The constructor runs the search, and `read` returns stretches of the original.
 
-    `shape`, `key` and `code` come from the sidecar. Without `hints` the data is a single file, which is needed whole,
-    so the search stops at the first level that has an overloaded interleave. With `hints` the data is a folder, and the
-    search continues, because the other interleaves may still recover some small files completely.
+    `shape`, `key` (which chooses the modulus of the fingerprints) and `code` come from the sidecar. Without `hints` the
+    data is a single file, which is needed whole, so the search stops at the first level that has an overloaded
+    interleave. With `hints` the data is a folder, and the search continues, because the other interleaves may still
+    recover some small files completely.
     """
 
     def __init__(
         self, damaged: DamagedData, shape: Shape, key: bytes, code: bytes | memoryview, hints: Hints | None = None
     ) -> None:
         self.margin: int | None = None
-        """The number of unused syndromes in the interleave with the most missing blocks, over all levels.
+        """The number of syndromes to spare: `shape.checks` minus the highest load of any interleave on any level
+        searched.
 
-        It is negative if that interleave is overloaded, and None if the sidecar is a plain copy.
+        The top level counts only if it is level 0. The margin is negative if an interleave is overloaded, and None if
+        the code has no syndromes because it is simply the original's bytes.
         """
         self._damaged, self._shape, self._hints = damaged, shape, hints
         self._shortfall: TooDamaged | None = None
@@ -216,7 +239,9 @@ class Recovery:
         self._found_by_level: list[tuple[int, list[int], Read]] = []
         """For each level searched: the level, the numbers of the blocks found on it, and a function that reads them."""
         self._missing = dict[int, int]()
-        """Maps the number of each block of the current level that has not been found to the block's fingerprint."""
+        """Maps the number of each missing block of the current level to its fingerprint, or to 0 if it is in
+        `_unknown`.
+        """
         self._unknown = set[int]()
         """The missing blocks whose fingerprints could not be solved for, and which therefore cannot be searched for."""
         if shape.checks:
@@ -227,8 +252,8 @@ class Recovery:
     def read(self, start: int, stop: int) -> Iterator[bytes]:
         """Returns an iterator over the original's bytes from the offset `start` up to `stop`, in chunks.
 
-        Raises DecodeError before it returns if any of those bytes cannot be recovered. The caller must check the chunks
-        against a hash, since two different blocks can have the same fingerprint.
+        If any of those bytes cannot be recovered, this call itself raises DecodeError, before any iteration. The caller
+        must check the chunks against a hash, since two different blocks can have the same fingerprint.
         """
         first = max(0, bisect_right(self._parts, start, key=lambda part: part.offset) - 1)
         parts = self._parts[first : bisect_left(self._parts, stop, key=lambda part: part.offset)]
@@ -272,8 +297,9 @@ class Recovery:
         shape, max_load = self._shape, 0
         while True:
             self._find_blocks()
-            # Bytes inserted between two leaves spoil the larger blocks around them but no leaf, so the highest load can
-            # be on any level. A top level above the leaves does not count: it has too few blocks to be overloaded.
+            # The highest load can be on any level, and not only on level 0: bytes inserted between two leaves spoil the
+            # larger blocks around them, but no leaf. The top level is ignored unless it is level 0, because it has no
+            # more blocks than syndromes, and so no damage can overload it.
             if self._level < max(1, shape.top):
                 max_load = max(max_load, self._max_load())
             if self._level == 0 or self._is_hopeless:
@@ -284,8 +310,9 @@ class Recovery:
     def _halve(self) -> None:
         """Moves down one level: replaces each missing block by its two halves, and works out their fingerprints.
 
-        The syndromes give the left half's fingerprint. The right half's follows from it, because a block's fingerprint
-        is its left half's times a weight, plus its right half's.
+        The syndromes give the left half's fingerprint, unless the block's interleave is overloaded. The right half's
+        follows from the equation whole = left * weight + right between the three fingerprints, if the other two are
+        known. A half whose fingerprint cannot be worked out is put into `_unknown`.
         """
         halves, weight = dict[int, int](), self._syndromes.weight(self._shape.leaf << (self._level - 1))
         for block, left in self._syndromes.solve(self._level, list(self._missing)):
@@ -300,10 +327,12 @@ class Recovery:
         self._missing, self._unknown = {half: halves.get(half, 0) for half in both}, set(both) - halves.keys()
 
     def _find_blocks(self) -> None:
-        """Searches for the current level's missing blocks, and subtracts those that it finds from the syndromes.
+        """Searches for the current level's missing blocks, and subtracts those that it finds from the fingerprint
+        syndromes.
 
         The cheap ways come first: the hints, the positions next to parts already found, and the gaps between those
-        parts. Every position is tried only if an interleave is still overloaded after that.
+        parts. The exhaustive search runs only if an interleave is still overloaded after that. If one is overloaded
+        even then, `_shortfall` is set. The syndromes of level 0 are left for `_parts` to update.
         """
         size, missing = self._shape.leaf << self._level, self._missing
         search = Search(self._damaged, self._syndromes, size)
@@ -330,18 +359,21 @@ class Recovery:
         for run in runs(sought):
             start, stop = self._gap_around(run[0] * size)
             if self._found:
-                # A block most likely lies right next to its found neighbour, so try that at both ends of the run.
+                # `run` is a run of consecutive missing blocks. Its first block most likely begins where the found part
+                # before it ends, and its last block ends where the next found part begins. Work inwards from both ends.
                 while run and search.fingerprint(start) == missing[run[0]]:
                     take([run[0]], [(missing[run[0]], start)])
                     start, run = start + 8 * size, run[1:]
                 while run and search.fingerprint(stop - 8 * size) == missing[run[-1]]:
                     take([run[-1]], [(missing[run[-1]], stop - 8 * size)])
                     stop, run = stop - 8 * size, run[:-1]
-            # A block that is not next to its neighbour is probably damaged. If only those two are left, skip the gap.
+            # The blocks at the two ends of the remaining run were not where expected, so they are probably damaged.
+            # Search the gap only if there are more blocks between them, or if nothing has been found yet.
             if len(run) > 2 or not self._found:
                 wanted, reach = {missing[block] for block in run}, 2 * 8 * size * len(run)
-                # In repetitive data the two neighbours may have been found in different repetitions, far apart or in
-                # the wrong order. Then search only within `reach` bits (twice the run's length) of each neighbour.
+                # In repetitive data, the found parts before and after the run may come from different repetitions, and
+                # so lie far apart or in the wrong order. Then search only the `reach` bits (twice the run's length)
+                # after `start` and before `stop`.
                 is_gap = not self._found or 0 <= stop - start <= 2 * reach
                 gaps = [(start, stop)] if is_gap else [(start, start + reach), (max(0, stop - reach), stop)]
                 take(run, (find for gap in gaps for find in search.find_quickly(wanted, *gap)))
@@ -385,9 +417,12 @@ class Recovery:
     def _estimate_shortfall(self) -> TooDamaged:
         """Estimates, from the current level's missing blocks, how much larger the sidecar would have had to be.
 
-        A long run of missing blocks counts as a hole, in which every leaf is lost. The other missing blocks count as
-        hit by random edits, which cost one leaf each. Several edits can hit the same block, so if m of n blocks are
-        hit, the number of edits is about -n ln(1 - m / n).
+        A run of at least 16 missing blocks counts as a hole, in which every leaf is lost. The other missing blocks
+        count as hit by random errors, each of which destroys one leaf. Several errors can hit the same block, so if m
+        of the n blocks outside the holes are hit, the number of errors is about n ln(n / (n - m)).
+
+        The factor is the number of lost leaves divided by the number of syndromes per level, times the ratio of the
+        highest load to the mean load. It is at least 1.1.
         """
         shape, missing, blocks = self._shape, self._missing, self._shape.blocks(self._level)
         in_holes = sum(len(run) for run in runs(missing) if len(run) >= _MIN_HOLE_BLOCKS)

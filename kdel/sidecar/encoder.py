@@ -1,17 +1,23 @@
 """The sidecar's encoder: it chooses the sizes of the code, and computes the fingerprints and syndromes of the data.
 
-The data is cut into leaves of equal size. A block of level v is 2^v consecutive leaves, so it has a left and a right
-half on level v - 1. A block's fingerprint is a 64-bit hash: its bits, read as a polynomial, reduced to an element of
-GF(2^64). The code consists of the fingerprints of the blocks of the top level, Reed-Solomon syndromes of fingerprints
-for each level from the top down to 1, and Reed-Solomon syndromes of the leaves themselves. The blocks of a level are
-divided among several interleaves, which have separate syndromes: block i belongs to interleave i modulo their number.
-docs/reference/sidecar-format.md has the details.
+A sidecar is a small file from which damaged data can be repaired, and the code is the redundancy that it stores.
+docs/reference/sidecar-format.md has the details. Terms:
 
-`choose_shape` turns a budget (the size that the user asks for) into a `Shape`, and `compute_code` computes the code of
+leaf         one of the equal pieces into which the data is cut
+block        2^v consecutive leaves, where v is the block's level; it has a left and a right half on level v - 1
+fingerprint  a block's 64-bit hash: its bits, read as a polynomial, reduced to an element of GF(2^64)
+interleave   one of the S separate Reed-Solomon codes of a level; block i belongs to interleave i mod S
+edit         the deletion, insertion or change of one bit or one byte
+hole         one contiguous stretch of lost bytes
+budget       the size that the user asks for: a number of edits to repair, or a percentage of the data's size
+copy         a sidecar that stores the data itself in place of fingerprints and syndromes
+
+The code has three parts: the fingerprints of the blocks of the top (highest) level; for each level from the top down to
+1, syndromes of the fingerprints of its blocks' left halves; and syndromes of the leaves' bytes.
+
+`choose_shape` turns a budget into a `Shape`, which holds the code's parameters, and `compute_code` computes the code of
 that shape. The field has characteristic 2, so adding a block to the syndromes a second time subtracts it. The decoder
 therefore uses the class `Syndromes` too.
-
-An edit deletes, inserts or changes one bit or one byte. A hole is one contiguous stretch of lost bytes.
 """
 
 from bisect import bisect_left, bisect_right
@@ -36,44 +42,56 @@ MAX_LEAF = 1 << 16
 _EDIT_LEAF = 64
 """The size of a leaf, in bytes, if the budget is a number of edits."""
 _MIN_PERCENT_LEAF = 256
-"""The smallest size of a leaf, in bytes, if the budget is a percentage. It is larger than `_EDIT_LEAF`, so the size of
-its leaves tells which kind of budget a shape was made for.
+"""The smallest size of a leaf, in bytes, if the budget is a percentage.
+
+It is larger than `_EDIT_LEAF`, so `budget_of` can tell from a shape's leaf size which kind of budget was given.
 """
 _USUAL_PERCENTAGES = (1, 5, 10, 2, 20, 25, 50, 100)
 """The percentages that `budget_of` tries first, in this order, when it infers a budget from a shape."""
 _STEPS_PER_PERCENT = 10**6
-"""The resolution of the search in `budget_of`: the number of steps into which it divides one percent."""
+"""The resolution at which `budget_of` searches for a percentage: it tries multiples of a millionth of a percent."""
 _CHECKS = 24
-"""The number of syndromes per interleave that a budget in percent aims for. With more, encoding takes longer, but
-scattered damage spreads more evenly over the interleaves, so more of it can be repaired.
+"""The number of syndromes per interleave that `_shape_for_percent` aims at for a single file.
+
+For a given sidecar size, a larger number means fewer interleaves. Encoding then takes longer, but scattered damage is
+less likely to exceed the capacity of any one interleave.
 """
 _MAX_FOLDER_CHECKS = 72
-"""The largest number of syndromes per interleave that a folder's sidecar aims for, in place of `_CHECKS`."""
+"""The number of syndromes per interleave that `_shape_for_percent` aims at for a folder, unless the folder is so large
+that `_MAX_FOLDER_WORK` lowers it.
+"""
 _MAX_FOLDER_WORK = 1 << 35
-"""The limit on a folder's size in bytes times its syndromes per interleave, which bounds the time to encode it. A large
-folder gets fewer syndromes per interleave to stay within the limit, but never fewer than `_CHECKS`.
+"""The limit on the product (a folder's size in bytes) * (syndromes per interleave), to which the time to encode the
+folder is proportional. A large folder aims at fewer syndromes per interleave to stay within the limit, but never at
+fewer than `_CHECKS`.
 """
 _MAX_LEAVES = 1 << 19
-"""The number of leaves that a budget in percent tries not to exceed. Larger data gets larger leaves instead (up to
-`MAX_LEAF`), which keeps the decoder's search short.
+"""The number of leaves that `_shape_for_percent` tries not to exceed, so that the decoder has fewer blocks to search
+for. Data that would have more leaves gets larger ones instead, of up to `MAX_LEAF` bytes.
 """
 _MIN_HOLE_FRACTION = 0.7
-"""The shortest hole that a budget in percent must be able to repair, as a fraction of the requested sidecar size. A
-sidecar of 1 percent thus repairs a hole of at least 0.7 percent of the data.
+"""If the budget is a percentage, the sidecar must repair a hole of at least this fraction of its requested size.
+
+A sidecar of 1 percent thus repairs a hole of 0.7 percent of the data.
 """
 _STREAM_OVERHEAD, _FOLDER_STREAM_OVERHEAD = 0.09, 0.04
-"""The approximate fraction of a sidecar's size that is overhead of the kdel stream in which its content is stored. The
-first value is for a file's sidecar, and the second for a folder's.
+"""The approximate fraction of a sidecar's file that is spent on protecting the sidecar itself: its content is stored in
+the error-correcting stream format of `kdel encode`. The first value is for a file's sidecar, and the second for a
+folder's.
 """
 
 PIECE = 1 << 22
-"""The largest part of a block, in bytes, that is read as one piece. A larger block is read in several pieces."""
+"""The most bytes of a block that are read as one piece (4 MiB). A larger block is read in several pieces."""
 _MAX_BATCH = 1 << 24
 """The most bytes of data that are added to the syndromes in one batch."""
 _BATCH_LEAVES = 96
-"""The number of leaves that a batch should have for each interleave."""
+"""The number of leaves per interleave that `Syndromes._pieces` aims to read in one batch. Each batch goes through the
+syndromes of all its interleaves, and a large batch spreads that cost over many leaves.
+"""
 _MAX_TABLE_MEMORY = 1 << 29
-"""The bytes that the syndrome tables of all parallel jobs may take together. Two jobs are allowed in any case."""
+"""The most bytes that the syndrome tables of all encoding threads may take together. Each thread has its own tables, so
+this limits the number of threads, but never to fewer than two.
+"""
 
 Read = Callable[[int, int], bytes]
 """A function that takes an offset and a size, and returns that many bytes of the original data from that offset on.
@@ -82,7 +100,7 @@ Bytes past the end of the data are zeros.
 
 
 class Budget(NamedTuple):
-    """The size that a user asks a sidecar to have. At most one field is given, and with neither it is 1 percent."""
+    """The size that a user asks a sidecar to have. At most one field is given. With neither, the size is 1 percent."""
 
     k: int | None = None
     """The number of edits that the sidecar must repair."""
@@ -103,7 +121,7 @@ class Shape(NamedTuple):
     """The size of a leaf, in bytes."""
     interleaves: int
     checks: int
-    """The number of syndromes per interleave on each level. If it is 0, the sidecar holds a plain copy of the data."""
+    """The number of syndromes per interleave on each level. It is 0 for a copy, which stores the data itself."""
 
     @property
     def syndromes(self) -> int:
@@ -128,10 +146,10 @@ class Shape(NamedTuple):
 
     @property
     def edits(self) -> int | None:
-        """The number of edits that are guaranteed to be repaired, or None if the sidecar is a copy and repairs any
-        number.
+        """The number of edits that are guaranteed to be repaired, or None for a copy, which repairs any number.
 
-        It is one less than `checks`, because an incomplete last block always counts as damaged and uses one syndrome.
+        An edit damages one block on each level, and each damaged block takes one syndrome to repair. The result is
+        `checks` - 1, because the decoder also counts an incomplete last block as damaged.
         """
         return self.checks - 1 if self.checks else None
 
@@ -144,8 +162,9 @@ class Shape(NamedTuple):
 def choose_shape(size: int, k: int | None = None, parity: float | None = None, is_folder: bool = False) -> Shape:
     """Returns the shape of the code for `size` bytes of data and a budget of `k` edits or `parity` percent.
 
-    The default is 1 percent. `is_folder` says that the data is the files of a folder. If the code would be no smaller
-    than the data, the shape is that of a plain copy. Raises InputError for an invalid budget.
+    The default is 1 percent. `is_folder` says that the data is the concatenated files of a folder. The shape is that of
+    a copy if `size` is 0, if `parity` is 100, or if the code would be at least as large as the data. Raises InputError
+    for an invalid budget.
     """
     if k is not None and parity is not None:
         raise InputError.naming("`k` and `parity` each set the sidecar's size; give one of them")
@@ -154,18 +173,21 @@ def choose_shape(size: int, k: int | None = None, parity: float | None = None, i
         if k is None
         else _shape_for_edits(size, whole("k", k))
     )
-    # At 100 percent a copy fits, and only a copy can restore data of which nothing is left.
+    # A budget of 100 percent has room for a copy, and only a copy can restore data that is lost entirely.
     return shape if size and shape.code_size < size and parity != 100 else Shape(size, shape.leaf, 1, 0)
 
 
 def budget_of(shape: Shape) -> Budget:
-    """Returns a budget for which `choose_shape` gives this shape. Sidecars of version 1 do not record their budget.
+    """Returns the budget with which a single file's sidecar of this `shape` was probably made.
 
-    For a small file, many budgets give the same shape. The result is then the default budget if that is among them, and
-    otherwise the roundest number.
+    This is needed for sidecars in version 1 of the format, which do not record their budget. Several budgets can give
+    the same shape. Among percentages, the first of `_USUAL_PERCENTAGES` that gives the shape is chosen. If none does,
+    the result is a percentage with as few decimals as possible that gives a code of the same size.
+
+    If the shape has leaves of `_EDIT_LEAF` bytes, the result is a number of edits instead of a percentage.
     """
     if shape.leaf == _EDIT_LEAF:
-        # A copy does not show its k, so take the smallest k from `_CHECKS` on that gives a copy.
+        # The shape of a copy does not tell which k was given. Take the smallest k >= `_CHECKS` that gives a copy.
         enough = bisect_left(range(MAX_K), True, _CHECKS, key=lambda k: not choose_shape(shape.size, k).checks)
         return Budget(k=max(1, shape.checks - 1) if shape.checks else enough)
 
@@ -195,47 +217,55 @@ def _shape_for_edits(size: int, k: int) -> Shape:
 def _shape_for_percent(size: int, percent: float, is_folder: bool) -> Shape:
     """Returns the largest shape whose sidecar takes at most about `percent` percent of `size` bytes.
 
-    A larger shape is returned if that is needed to repair a hole of one disk sector, or of the length that
-    `_MIN_HOLE_FRACTION` demands.
+    The result is larger than that if necessary, because it must repair a hole of one disk sector (4096 bytes), and also
+    a hole of `_MIN_HOLE_FRACTION` times the requested sidecar size. Raises InputError unless 0 < `percent` <= 100.
     """
     if not 0 < percent <= 100:
         raise InputError.naming(f"`parity` is a percentage above 0 and up to 100, not {percent}")
     leaf = min(MAX_LEAF, max(_MIN_PERCENT_LEAF, 1 << ceil_log2(max(1, ceil_div(size, _MAX_LEAVES)))))
 
-    # Lost files load the interleaves unevenly. Fewer interleaves with more syndromes each even that out.
+    # The blocks of several lost files fall unevenly on the interleaves. So a folder gets fewer interleaves with more
+    # syndromes each, which are less likely to run out of syndromes.
     checks = min(_MAX_FOLDER_CHECKS, max(_CHECKS, _MAX_FOLDER_WORK // max(1, size))) if is_folder else _CHECKS
 
     def with_syndromes(syndromes: int) -> Shape:
         interleaves = max(1, syndromes // checks)
         return Shape(max(size, 1), leaf, interleaves, syndromes // interleaves)
 
-    # The candidates for the number of syndromes per level begin with the fewest that repair one sector.
+    # `counts` has the candidates for the number of syndromes per level, from the fewest that repair one lost sector.
     counts = range(ceil_div(SECTOR, leaf) + 2, size // leaf + SECTOR)
     max_code_size = size * percent / 100 * (1 - (_FOLDER_STREAM_OVERHEAD if is_folder else _STREAM_OVERHEAD))
     fitting = bisect_right(counts, max_code_size, key=lambda syndromes: with_syndromes(syndromes).code_size)
-    # In a small file the fingerprints and the rounding weigh more, and the sidecar grows past its percentage.
+    # Start with the largest candidate that fits (or the first, if none does), and go up until the hole that it repairs
+    # is long enough. For a small file this exceeds the percentage.
     shapes = map(with_syndromes, counts[max(0, fitting - 1) :])
     return next(shape for shape in shapes if shape.hole >= max(SECTOR, _MIN_HOLE_FRACTION * percent / 100 * size))
 
 
 def compute_code(shape: Shape, key: bytes, read: Read, jobs: int = 1) -> bytes:
-    """Returns the code of the data that `read` supplies: its fingerprints and syndromes, or a copy if `shape` says so.
+    """Returns the code of the data that `read` supplies: its fingerprints and syndromes, or for a copy the data itself.
 
-    `key` chooses the field's modulus, and `jobs` is the most threads to use. The data is read once, from start to end.
+    `key` chooses the irreducible modulus of GF(2^64), and `jobs` is the most threads to use. The data is read once,
+    from start to end.
     """
     return Syndromes.encode_all(shape, key, read, jobs) if shape.checks else read(0, shape.size)
 
 
 class Syndromes:
-    """The Reed-Solomon syndromes of all levels, to which blocks can be added and from which lost blocks can be solved.
+    """The Reed-Solomon syndromes of all levels. Blocks can be added to them, and they can be solved for missing blocks.
 
-    `tables[v]` holds the syndromes of level v, interleave by interleave. Each block of the level contributes one row to
-    them, where a row is a vector of field elements. On level 0 the row is the leaf itself. On a higher level it is one
-    element, the fingerprint of the block's left half.
+    `tables[v]` holds the syndromes of level v, interleave by interleave. Each block of the level enters them as one
+    row, which is a vector of field elements. On level 0 the row is the leaf itself. On a higher level it is one
+    element, the fingerprint of the block's left half. Syndrome t of an interleave is the sum over its blocks i of (i +
+    1)^t times the row of block i, where i + 1 is read as a field element.
     """
 
     def __init__(self, shape: Shape, key: bytes, stored: bytes | memoryview = b"") -> None:
-        """Starts with the syndromes at the end of `stored`, the code of a sidecar, or with zeros if that is empty."""
+        """Loads the tables from `stored`, a sidecar's code, which ends with them. If `stored` is empty, they are all
+        zeros.
+
+        `key` chooses the irreducible modulus of GF(2^64).
+        """
         self.shape, self.modulus = shape, modulus_from(key)
         self.tables: list[bytearray] = []
         stop = len(stored)
@@ -249,13 +279,17 @@ class Syndromes:
         return b"".join(reversed(self.tables))
 
     def weight(self, size: int) -> int:
-        """Returns x^(8 * size), the factor by which appending `size` bytes to some data multiplies its fingerprint."""
+        """Returns the field element x^(8 * size).
+
+        If B has `size` bytes, the fingerprint of A followed by B is fingerprint(A) * weight(size) + fingerprint(B).
+        """
         return power(self.modulus, X, 8 * size)
 
     def add_fingerprints(self, level: int, blocks: Sequence[int], read: Read) -> None:
-        """Adds the rows of the given blocks of `level`, and of all smaller blocks inside them, to the tables above 0.
+        """Adds the rows of some blocks of `level`, and of all smaller blocks inside them, to the tables of levels 1 and
+        up.
 
-        `blocks` has the blocks' numbers, and `read` supplies their bytes. The table of the leaves is not changed.
+        `blocks` has the blocks' numbers, and `read` supplies their bytes. The table of level 0 is not changed.
         """
         low = self._piece_level(level)
         fingerprints = [self._add_fingerprints(low, *batch) for batch in self._pieces(level, blocks, read)]
@@ -267,7 +301,10 @@ class Syndromes:
             self._add_rows(0, pieces, leaves)
 
     def keep_leaf_syndromes(self, checks: int) -> None:
-        """Keeps only the first `checks` syndromes of each interleave on level 0, which makes adding leaves faster."""
+        """Shortens the table of level 0 to the first `checks` syndromes of each interleave. It may be called only once.
+
+        Adding leaves is then faster, and up to `checks` missing leaves per interleave can still be solved for.
+        """
         table, leaf = self.tables[0], self.shape.leaf
         self.tables[0] = bytearray().join(
             table[at : at + checks * leaf] for at in range(0, len(table), self.shape.checks * leaf)
@@ -312,19 +349,18 @@ class Syndromes:
         return self._combine_up_to(of_leaves, blocks, 0, level)
 
     def _piece_level(self, level: int) -> int:
-        """Returns the highest level up to `level` whose blocks have at most `PIECE` bytes, and so can be read
-        at once.
-        """
+        """Returns the highest level, not above `level`, whose blocks have at most `PIECE` bytes each."""
         return min(level, (PIECE // self.shape.leaf).bit_length() - 1)
 
     def _pieces(
         self, level: int, blocks: Sequence[int], read: Read, are_adjacent: bool = False
     ) -> Iterator[tuple[list[int], bytes]]:
-        """Reads the given blocks of `level`, and yields batches as pairs (numbers of pieces, their concatenated bytes).
+        """Reads the blocks of `level` whose numbers are `blocks`, and yields their bytes in batches.
 
-        The pieces are the blocks of `_piece_level(level)` that make up the given blocks. If the blocks `are_adjacent`,
-        each batch is read with one call. The syndromes of an interleave are updated once per batch, so a batch is made
-        large enough to hold many leaves of each interleave.
+        The blocks are split into pieces, which are the blocks of the level `_piece_level(level)` inside them. Each
+        batch is a pair (the numbers of some pieces, their concatenated bytes). The size aimed at for a batch is
+        `_BATCH_LEAVES` leaves per interleave, but at least 1 MiB and at most 16 MiB. `are_adjacent` promises that
+        `blocks` are consecutive numbers, so that each batch can be fetched with one call of `read`.
         """
         low = self._piece_level(level)
         pieces = [piece for block in blocks for piece in range(block << (level - low), (block + 1) << (level - low))]
@@ -354,11 +390,12 @@ class Syndromes:
             yield from ((block, rows[j * size : (j + 1) * size]) for j, block in enumerate(members))
 
     def _combine_up_to(self, fingerprints: bytes, blocks_above: Sequence[int], level: int, goal: int) -> bytes:
-        """Combines the fingerprints of blocks of `level` in pairs, level by level, and returns those of the level
-        `goal`.
+        """Returns the fingerprints of some blocks of the level `goal`, computed from those of a lower (or the same)
+        `level`.
 
-        On the way, the rows of each level above `level` are added to its table. `blocks_above` has the numbers of the
-        blocks of the level `goal`, and `fingerprints` covers exactly the blocks inside them, in order.
+        `blocks_above` has the numbers of the blocks of the level `goal`. `fingerprints` has 8 bytes for each block of
+        `level` inside them, in order. Neighbouring fingerprints are combined in pairs, one level at a time. On the way,
+        the rows of the levels from `level` + 1 to `goal` are added to their tables.
         """
         for below in range(level, goal):
             # Every second fingerprint is that of a left half, and so is a row of the level above.
@@ -369,8 +406,9 @@ class Syndromes:
     def _add_rows(self, level: int, blocks_above: Sequence[int], rows: bytes) -> None:
         """Adds the concatenated `rows` to the table of `level`.
 
-        The rows belong to all blocks of `level` that lie inside some blocks of the same or a higher level, whose
-        numbers are `blocks_above`.
+        `blocks_above` has the numbers of some blocks of one level, which is `level` or higher. `rows` has one row for
+        each block of `level` inside them, in order. The higher level need not be passed, since the number of rows
+        implies it.
         """
         add_rows(
             self.modulus,

@@ -1,14 +1,22 @@
 """Reads and writes the bytes of a sidecar, as docs/reference/sidecar-format.md specifies them.
 
-A sidecar's content has three parts: a header, the code (the fingerprints and syndromes that `encoder` computes), and
-the listing. The listing has an item for each protected file, folder and symbolic link, beginning with the root, which
-is the protected file or folder itself. The content is stored inside a kdel stream, whose own error correction lets the
-sidecar survive slight damage.
+A sidecar is a small file from which a protected file or folder can be repaired. Its content has three parts:
 
-Version 3 of the format is written. Versions 1 (for a file) and 2 (for a folder) are read into the same classes.
+1. The header gives the format's version, a key, and the shape: the data's size and the parameters of the code.
+2. The code is the redundancy that `encoder` computes: fingerprints (64-bit hashes) of blocks of the data, and
+   Reed-Solomon syndromes. The data is the protected file, or the concatenation of a folder's files.
+3. The listing has an item for each protected file, folder and symbolic link. It begins with the root, which is the
+   protected file or folder itself.
 
-The listing is untrusted input, and `repair` writes to the paths in it. The reader therefore refuses any path that could
-lead out of the protected folder.
+The content is stored inside a kdel stream, the format that `kdel encode` writes, so that the sidecar itself survives
+slight damage. A stream cuts its data into frames, corrects a few errors in each, and adds parity frames from which
+whole lost frames can be rebuilt.
+
+Version 3 of the format is written. Versions 1 (for a file) and 2 (for a folder) are read into the same classes. An
+update is a run of `kdel protect` that brings an existing sidecar up to date.
+
+The listing is untrusted input, and `kdel repair` writes to the paths in it. The reader therefore refuses any path that
+could lead out of the protected folder.
 """
 
 import os
@@ -41,31 +49,37 @@ _MAGIC, _VERSION = b"KFIX", 3
 _HEADER = struct.Struct(">4sB32sqQIII")  # the magic, and then the fields of `_Header`
 _INVALID_HEADER = "the sidecar is invalid: its header has impossible values"
 _LONG_FRAMES_FROM = 16 * SECTOR
-"""The size of a sidecar's content, in bytes, from which its stream gets long frames. One lost disk sector then touches
-no more frames than the stream's parity frames can rebuild.
+"""The size of a sidecar's content (64 KiB) from which `_wrap` stores it in frames of at least 2048 bytes.
+
+With frames that long, one lost disk sector (4096 bytes) touches no more frames than the stream's parity frames can
+rebuild.
 """
 
-_BUDGET = struct.Struct(">Hd")  # k and the percentage, each 0 if it was not given
+_BUDGET = struct.Struct(">Hd")  # the requested number of errors to repair and size in percent, each 0 if not given
 _LENGTH = struct.Struct(">I")
 _ITEM = struct.Struct(">BHHHIIQqIQ?")
 """The fixed fields of a stored item: kind, length of the path, length of the content, mode, owner, group, size, seconds
-and nanoseconds of the modification time, trailing zeros, and the mass-change flag.
+and nanoseconds of the modification time, `Item.zeros`, and `Item.in_mass_change`. The path and the content follow them.
 """
-_ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqI")  # lacks the last two fields
+_ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqI")  # like `_ITEM`, without its last two fields
 _NO_MODE, _NO_TIME = 0xFFFF, 0xFFFFFFFF
-"""The values that are stored as an item's mode and as its nanoseconds if the mode or the time is unknown."""
+"""The values that are stored for an item without permissions (in the mode field) and for an item without a modification
+time (in the nanoseconds field).
+"""
 _MAX_LISTING = 1 << 30
 """The most bytes that a listing may have after decompression. This bounds the memory that a forged sidecar can take."""
 _SECOND = 10**9  # in nanoseconds
 _TIME_LIMIT = _SECOND << 40
-"""The bound on an item's modification time, in nanoseconds before or after 1970 (about 35,000 years)."""
+"""An item's modification time must be less than this many nanoseconds (about 35,000 years) away from 1970."""
 _FORBIDDEN_NAMES = ("", os.curdir, os.pardir)
 _FORBIDDEN_CHARACTERS = frozenset("\0" if os.name == "posix" else "\0\\:")
-"""The characters that no name in a listing may contain. On Windows a backslash or a colon could leave the folder."""
+"""The characters that no component of a path in a listing may contain. On Windows, a path with a backslash or a colon
+could lead out of the protected folder.
+"""
 
 shared_access = lru_cache(maxsize=1024)(Access)
-"""Constructs an `Access` through a cache, so that items with the same mode, owner and group share one object. This
-saves memory, since a million files have only a few different combinations.
+"""Constructs an `Access` (a file's mode, owner and group) through a cache, so that items with equal values share one
+object. This saves memory, since even a million files usually have only a few different combinations.
 """
 
 
@@ -85,8 +99,9 @@ class Item(NamedTuple):
     zeros: int = 0
     """The number of zero bytes at the end of a file."""
     in_mass_change: bool = False
-    """Whether an update saw this file change or disappear together with most other files, as after ransomware, and the
-    user has neither restored nor accepted it since.
+    """Whether an update saw this file change or disappear together with most other files, as after a ransomware attack.
+
+    The flag stays set until the user restores the file or accepts its change.
     """
 
 
@@ -94,7 +109,10 @@ class Listing(NamedTuple):
     """The part of a sidecar that lists what is protected, with the settings that an update must keep."""
 
     budget: Budget
-    """The size that the user asked the sidecar to have. An update uses it again unless it is given another."""
+    """The size that the user asked for, as a number of errors to repair or as a percentage of the data's size.
+
+    An update uses the same budget again, unless the user gives a new one.
+    """
     items: Sequence[Item]
     """The protected items. The root comes first, and each folder comes before its contents."""
     exclusions: tuple[str, ...] = ()
@@ -147,9 +165,10 @@ def trailing_zeros(chunk: bytes, before: int = 0) -> int:
 
 
 def read_listing(packed: bytes | memoryview, version: int, size: int) -> Listing:
-    """Parses the compressed listing of a sidecar of version 2 or 3. The items' sizes must add up to `size` bytes.
+    """Returns the listing whose compressed bytes are `packed`, from a sidecar whose `version` is 2 or 3.
 
-    Raises DecodeError if the listing is malformed, or does not describe a possible file or folder.
+    `size` is the size of the protected data in bytes. Raises DecodeError if the items' sizes do not add up to it, if
+    the listing is malformed, or if `_check_items` refuses the items.
     """
     try:
         unpacker = zlib.decompressobj()
@@ -189,11 +208,15 @@ def _parse_items(plain: bytes, at: int, version: int) -> Iterator[Item]:
 
 
 def _check_items(items: Sequence[Item]) -> None:
-    """Raises DecodeError unless the items form a valid tree that `repair` can write without leaving the root.
+    """Raises DecodeError unless the items form a valid tree that a repair can write without leaving the root.
 
-    The first item must be the root. Every other item must have a unique path and an ordinary name, and must lie in an
-    earlier item that is a folder, so that no path leads through a symbolic link. Each item's size and content must suit
-    its kind.
+    - The first item is the root, and is a file or a folder.
+    - Every other item has a unique relative path, and its parent is an earlier item of the kind FOLDER. So no path
+      leads through a symbolic link.
+    - The last component of such a path is not empty, "." or "..", and has none of the `_FORBIDDEN_CHARACTERS`.
+    - A file has a hash of 32 bytes, a link has a non-empty target without zero bytes, links and folders have the size
+      0, and no item is SPECIAL or of an unknown kind.
+    - Every modification time is within `_TIME_LIMIT`.
     """
     kinds = dict[str, int]()
     for path, kind, size, time, _, content, *_ in items:
@@ -219,10 +242,11 @@ class Sidecar(NamedTuple):
 
     shape: Shape
     key: bytes
-    """The 32 bytes from which the modulus of the field GF(2^64) is derived. The fingerprints depend on that modulus."""
+    """The 32 bytes that choose the irreducible modulus of GF(2^64), the field of the fingerprints and syndromes."""
     code: bytes | memoryview
-    """The fingerprints of the top-level blocks followed by the syndromes of each level. If the shape has no syndromes,
-    this is a plain copy of the protected data instead.
+    """The fingerprints of the data's largest blocks, followed by the syndromes for each size of block.
+
+    If `shape.checks` is 0, there are no syndromes, and this is the protected data itself, byte for byte.
     """
     listing: Listing
 
@@ -233,7 +257,7 @@ class Sidecar(NamedTuple):
 
 
 class StoredSidecar(NamedTuple):
-    """A sidecar that was read from a file, with what is needed to rewrite that file if it is damaged."""
+    """A sidecar that was read from a file, with the unparsed content from which a damaged file can be written again."""
 
     sidecar: Sidecar
     content: bytearray
@@ -252,7 +276,9 @@ class _Header(NamedTuple):
     version: int
     key: bytes
     extra: int
-    """In version 1, the protected file's modification time. In version 3, 1 for a folder and 0 for a file."""
+    """In version 1, the protected file's modification time (see `_time_of_version_1`). In version 2, unused. In version
+    3, 1 for a folder and 0 for a file.
+    """
     shape: Shape
 
     @property
@@ -303,12 +329,13 @@ def hash_checked(chunks: Iterable[bytes], digest: bytes) -> Iterator[bytes]:
 def _wrap(content: bytes) -> bytes:
     """Returns a sidecar's content encoded as a kdel stream, which protects the sidecar itself against slight damage."""
     size = len(content)
-    # Large content is cut into about 400 frames, each of half a sector to two sectors. Small content is cut into about
-    # 12 frames, each of 64 to 512 bytes.
+    # Choose the bytes per frame. Large content aims at 400 frames, but a frame has at least half a sector and at most
+    # two sectors. Small content aims at 12 frames, but a frame has 64 to 512 bytes.
     frame = (
         min(max(SECTOR // 2, size // 400), 2 * SECTOR) if size >= _LONG_FRAMES_FROM else min(512, max(64, size // 12))
     )
-    # All frames get the same length. With a short last frame, one lost sector could touch one frame more than planned.
+    # Adjust that length so that the frames come out about equal. If the last frame were much shorter, one lost sector
+    # could touch one frame more than the parity frames can rebuild.
     frame = ceil_div(size, max(1, size // frame))
     return encode(content, 2, frame=frame, parity=3)
 
@@ -322,7 +349,9 @@ def _unwrap(chunks: Iterable[bytes], decoder: Decoder) -> Iterator[bytes]:
 
 
 def _join(pieces: Iterable[bytes]) -> bytearray:
-    """Concatenates the pieces as they arrive. Unlike `bytes.join`, this never holds all the data in memory twice."""
+    """Returns the pieces concatenated. Unlike `bytes.join`, it does not keep all the pieces in memory beside the
+    result.
+    """
     content = bytearray()
     for piece in pieces:
         content += piece
@@ -362,10 +391,10 @@ def _parse_header(content: bytes | bytearray) -> _Header:
 
 
 def _time_of_version_1(stored: int) -> int | None:
-    """Returns the modification time in nanoseconds that a header of version 1 means by `stored`, or None if unknown.
+    """Returns the modification time, in nanoseconds since 1970, from the field `stored` of a header of version 1.
 
-    Version 1 stores the time modulo 2^64, and 0 for an unknown time. Of the times that fit, the one nearest to the
-    present is returned.
+    The field is 0 if the time is unknown, and the result is then None. Otherwise it holds the time modulo 2^64, and the
+    result is the time nearest to the present that has this remainder.
     """
     earliest = time_ns() - (1 << 63)
     return earliest + (stored - earliest) % (1 << 64) if stored else None

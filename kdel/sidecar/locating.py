@@ -1,16 +1,24 @@
-"""Turns the arguments of protect, verify and repair into targets: files and folders, each with its sidecar.
+"""Turns the arguments of the commands protect, verify and repair into targets: files and folders with their sidecars.
 
 `targets_to_protect` and `targets_to_check` are the entry points. They use three helpers:
 
-- `EnclosingFolders` finds the sidecar for a name. That is the file's own sidecar NAME.kfix, or else the sidecar of the
-  nearest protected folder above it that lists the file.
+- `EnclosingFolders` finds the sidecar for a name. That is the file's own sidecar, or else the sidecar of the nearest
+  protected folder above it that lists the file.
 - `search` walks a directory for a recursive command, and finds the sidecars and the files that have none.
 - `MovedFiles` recognises a protected file that was renamed while its sidecar kept the old name.
 
-A name is a file name as the user gives it, and a path is relative to a protected folder. When only some files of a
-protected folder are named, the target is the folder, and its `selection` has those files. A previous sidecar
-(NAME.kfix.old) is one that an update has replaced, and a damaged version (NAME.damaged) is a file that a repair has
-replaced. A stream is a file that `kdel encode` wrote, which can be checked without a sidecar.
+Terms:
+
+sidecar           NAME.kfix, the file from which the file or folder NAME can be repaired
+update            a run of protect that brings existing sidecars up to date
+previous sidecar  NAME.kfix.old, a sidecar that an update has replaced
+damaged version   NAME.damaged, a file that a repair has replaced
+stream            a file that `kdel encode` wrote, usually named *.kdel, which can be checked without a sidecar
+name              a file name as the user gives it: absolute, or relative to the working directory
+path              a location relative to a protected folder, as that folder's sidecar lists it
+root              the file or folder that a target's sidecar protects
+selection         if the user names only some files in a protected folder, the target's root is the folder, and its
+                  `selection` maps the paths of those files to their names
 """
 
 import os
@@ -47,13 +55,18 @@ from kdel.sidecar.targets import (
 from kdel.stream import STREAM_SUFFIX
 
 _REPOSITORIES = (".git", ".hg", ".svn")
-"""The folders of version control systems. A recursive protect gives each of them one sidecar for the whole folder,
-because those systems would mistake sidecars inside it for files of their own.
+"""The folders of version control systems, which could mistake sidecars inside them for files of their own.
+
+A recursive protect gives such a folder one sidecar as a whole, unless sidecars already lie directly inside it.
 """
 
 
 class _FolderListing(NamedTuple):
-    """The paths that a folder's sidecar lists, and the test of (path, is_folder) for its exclusion patterns."""
+    """What `EnclosingFolders` needs from a folder's sidecar.
+
+    `paths` has the paths that the sidecar lists. `is_excluded(path, is_folder)` returns whether the sidecar's
+    .gitignore patterns exclude a path from protection.
+    """
 
     paths: set[str]
     is_excluded: Callable[[str, bool], bool]
@@ -67,15 +80,19 @@ class EnclosingFolders:
         self._has_sidecar = cache(has_folder_sidecar)
 
     def target_of(self, name: str) -> Target:
-        """Returns the target for one argument, with the sidecar that covers it if there is one.
+        """Returns the target for the argument `name`, with the sidecar that covers it if there is one.
 
-        The first of these cases that applies decides:
+        The first of these cases that applies gives the result:
 
-        1. `name` is itself a sidecar or a previous sidecar. The target is what that protects.
-        2. `name` has its own sidecar.
-        3. The sidecar of a folder above lists it. The nearest such folder is the target, with `name` selected.
-        4. It is new in the nearest protected folder, and belongs in that folder's sidecar.
-        5. It is a symbolic link to something that has a sidecar.
+        1. `name` is "-", for stdin. The target is "-", without a sidecar.
+        2. `name` is X.kfix or X.kfix.old, and is no directory. The target is X, with `name` as its sidecar.
+        3. The file NAME.kfix exists. The target is `name`, with that sidecar.
+        4. The sidecar of a folder above lists `name`, or cannot be read. The target is the nearest such folder, with
+           its sidecar and with `name` as its selection.
+        5. No sidecar lists `name`, but the nearest protected folder above should include it (see `_would_protect`). The
+           target is that folder, with its sidecar and with `name` as its selection.
+        6. `name` is a symbolic link to X, and X.kfix exists. The target is X, with that sidecar.
+        7. Otherwise the target is `name`, without a sidecar.
         """
         if name == "-":
             return Target(name)
@@ -97,9 +114,12 @@ class EnclosingFolders:
         return Target(name, is_in_protected_folder=bool(enclosing))
 
     def _would_protect(self, folder: str, path: str, name: str) -> bool:
-        """Returns whether the unlisted file or folder `name`, at `path` in `folder`, belongs in that folder's sidecar.
+        """Returns whether the file or folder `name`, which the sidecar of `folder` does not list, is a new part of
+        `folder`.
 
-        It does not if it is excluded or is a damaged version. Nor does a stream, which can be checked by itself.
+        `path` is its path in that folder. The result is True for an existing regular file or folder, unless the
+        sidecar's patterns exclude it, it is a damaged version, or it is a stream (which can be checked by itself). It
+        is False if the sidecar cannot be read.
         """
         listing, is_folder = self._listings(folder), os.path.isdir(name)
         if not listing or not os.path.lexists(name) or replaced_by_repair(name.rstrip(os.sep)):
@@ -110,8 +130,9 @@ class EnclosingFolders:
     def with_sidecar(self, name: str, sidecar: str) -> Target:
         """Returns the target for `name` with a `sidecar` that the user chose explicitly.
 
-        If the sidecar protects a folder, `name` may be that folder, or a file or subfolder that the sidecar lists. If
-        the sidecar does not suit `name`, the target carries an error.
+        If the sidecar protects a folder and lists `name` as a file or subfolder, the target is that folder, with `name`
+        as its selection. Otherwise `name` itself is taken to be what the sidecar protects. The target then carries an
+        error if `name` is a folder and the sidecar is a file's, or the other way round.
         """
         try:
             is_folder = protects_folder(sidecar)
@@ -131,9 +152,10 @@ class EnclosingFolders:
         return Target(name, sidecar)
 
     def _enclosing(self, name: str) -> Iterator[tuple[str, str]]:
-        """Yields (folder, path of `name` in that folder) for each protected folder above `name`, the nearest first.
+        """Yields (folder, path of `name` in that folder) for each protected folder above `name`.
 
-        The folders above the name as it was typed come first, and then those above it once symbolic links are resolved.
+        It first goes upwards from the name as it was typed, unless that contains "..". It then goes upwards from the
+        name's real location, with symbolic links among its folders resolved, if that is different.
         """
         as_typed = [] if os.pardir in Path(name).parts else [Path(os.path.abspath(name))]
         for location in dict.fromkeys([*as_typed, real_location(name)]):
@@ -142,9 +164,10 @@ class EnclosingFolders:
                     yield _folder_name(name, folder), location.relative_to(folder).as_posix()
 
     def _read_listing(self, folder: str) -> _FolderListing | None:
-        """Returns the paths and exclusions in a folder's sidecar, or None if the sidecar cannot be read.
+        """Returns the paths and exclusions in the sidecar of `folder`, or None if the sidecar cannot be read.
 
-        An unreadable sidecar is treated as listing every file, so that its error is reported and not passed over.
+        `target_of` treats None as listing every file, so that the command uses the unreadable sidecar and reports its
+        error.
         """
         with suppress(*REPORTED):
             listing = load_sidecar(folder + SIDECAR_SUFFIX).sidecar.listing
@@ -153,7 +176,7 @@ class EnclosingFolders:
 
 
 def _folder_name(name: str, folder: Path) -> str:
-    """Returns the name to use for `folder`, an absolute path above the user's argument `name`.
+    """Returns the name by which to refer to `folder`, which is the absolute location of a folder above `name`.
 
     The result is relative if `name` is relative and the folder lies below the working directory, and else absolute.
     """
@@ -162,8 +185,9 @@ def _folder_name(name: str, folder: Path) -> str:
 
 
 def has_folder_sidecar(folder: str) -> bool:
-    """Returns whether FOLDER.kfix exists and protects a folder. An unreadable one counts, so that its error is
-    reported.
+    """Returns whether the file `folder` + ".kfix" exists and is the sidecar of a folder, rather than of a single file.
+
+    The result is also True if that file cannot be read, so that the command goes on to use it and reports the error.
     """
     if not os.path.isfile(folder + SIDECAR_SUFFIX):
         return False
@@ -180,12 +204,18 @@ def search(
     exclude: Sequence[str] = (),
     is_protecting: bool = False,
 ) -> list[Target]:
-    """Returns a target for each sidecar below `directory`, and for each file there that no sidecar covers.
+    """Returns a target for each sidecar below `directory`, and for each regular file there that no sidecar covers.
 
-    `is_protected_folder` says that a folder's sidecar already covers the directory itself. `writes` says that the
-    command changes files: the search then removes abandoned temporary files, and skips sidecars that are symbolic
-    links, so that nothing is written through them. `exclude` has .gitignore patterns to skip, and `is_protecting` says
-    that the command is protect. `warn` is called with a message about files that are left out.
+    Previous sidecars, damaged versions and sidecars of sidecars are skipped. A folder that cannot be listed gives a
+    target with an error.
+
+    - `is_protected_folder` says that a folder's sidecar already covers `directory` itself, and so all files in it.
+    - `warn` is called with messages about files that are left out.
+    - `writes` says that the command changes files. The search then removes the temporary files of killed runs of kdel,
+      and skips sidecars that are symbolic links, so that nothing is written through them.
+    - `exclude` has .gitignore patterns, relative to `directory`, for what to skip.
+    - `is_protecting` says that the command is protect. A folder such as .git then becomes a single target (see
+      `_REPOSITORIES`), and skipped damaged versions cause a warning.
     """
     is_excluded, start = exclusion_test(exclude), len(os.path.join(directory, ""))
     covered = (
@@ -195,7 +225,11 @@ def search(
     damaged = list[str]()  # the damaged versions that are left out
 
     def enters(folder: str) -> bool:
-        """Returns whether to search a subfolder, and notes whether a sidecar covers it or it is a repository."""
+        """Returns whether to search inside a subfolder.
+
+        It also adds the folder to `covered` if a sidecar covers it, or to `others` if it is a repository that is to be
+        protected as a whole.
+        """
         if is_excluded(folder[start:], True):
             return False
         if os.path.dirname(folder) in covered or has_folder_sidecar(folder):
@@ -206,7 +240,10 @@ def search(
         return True
 
     def takes(name: str) -> bool:
-        """Returns whether the walk should return this file: a sidecar, or a file that no sidecar covers."""
+        """Returns whether the walk should return this file: a sidecar, or a file that no sidecar covers.
+
+        For some of the files that it refuses, it issues a warning, or makes an entry in `others` or `damaged`.
+        """
         if is_old_sidecar(name) or is_excluded((original := name.removesuffix(SIDECAR_SUFFIX))[start:], False):
             return False
         if is_sidecar(original):
@@ -251,7 +288,9 @@ class MovedFiles:
 
     @classmethod
     def beside(cls, directory: str) -> "MovedFiles":
-        """Returns the set of the files in `directory` that have no sidecar, and are no sidecars or damaged versions."""
+        """Returns the set of the files in `directory`, except sidecars, files that have a sidecar, and damaged
+        versions.
+        """
         names = list[str]()
         with suppress(OSError):
             names = [os.path.join(directory, name) for name in sorted(os.listdir(directory or os.curdir))]
@@ -259,9 +298,10 @@ class MovedFiles:
         return cls(n for n in names if not (is_sidecar(n) or n + SIDECAR_SUFFIX in present or replaced_by_repair(n)))
 
     def claim(self, sidecar: str) -> str | None:
-        """Returns the name of a file with the size, modification time and SHA-256 that `sidecar` records, or None.
+        """Returns the name of a file in this set with the size, modification time and SHA-256 that `sidecar` records.
 
-        The file is removed from the set, so that no two sidecars are paired with the same file.
+        The file is removed from the set, so that no two sidecars are paired with the same file. Returns None if there
+        is no such file, if the sidecar protects a folder, or if reading fails.
         """
         with suppress(*REPORTED):
             listing = load_sidecar(sidecar).sidecar.listing
@@ -298,8 +338,9 @@ def targets_to_check(
 ) -> list[Target]:
     """Returns the targets of verify or repair for the user's `arguments`. `writes` is true for repair.
 
-    `sidecar` is one that the user chose for the only argument, or None. With `recursive`, directories are searched for
-    sidecars and streams. `warn` is called with a message about files that are left out.
+    `sidecar` is None, or the name of a sidecar that the user chose, and then only the first argument is used. With
+    `recursive`, directories are searched for sidecars and for files named *.kdel. `warn` is called with messages about
+    files that are left out.
     """
     folders, targets = EnclosingFolders(), list[Target]()
     if sidecar is not None:
@@ -326,8 +367,11 @@ def targets_to_check(
 def targets_to_protect(arguments: Sequence[str], recursive: bool, options: Options, warn: Warn) -> list[Target]:
     """Returns the targets of protect for the user's `arguments`. Only a target that is to be updated has a `sidecar`.
 
-    With `recursive`, each file below a directory is a target. A sidecar is itself protected only if it is the sole
-    argument and this is no update, because a shell's * would otherwise create sidecars of sidecars.
+    With `recursive`, a directory gives the targets that `search` finds, which are mostly its individual files. If
+    `options.output` is set, the only target is the first argument.
+
+    In an update, an argument that is a sidecar stands for what it protects. Otherwise such an argument is itself
+    protected if it is the only one, and is skipped if there are others, since it then probably comes from a shell's *.
     """
     folders, targets = EnclosingFolders(), list[Target]()
     if options.output is not None:
@@ -382,9 +426,10 @@ def _merged(targets: Iterable[Target]) -> list[Target]:
 def _with_moves(targets: Sequence[Target], unprotected: Sequence[Target]) -> list[Target]:
     """Returns the targets, with each one whose file is missing redirected to the renamed file, if that can be found.
 
-    The renamed file must have the protected size, modification time and SHA-256. For a target that the user named, it
-    is looked for in the same directory. For any other, it is looked for among the `unprotected` targets that a search
-    found. The renamed file's own target, which has no sidecar, is dropped.
+    A redirected target has the new name as its `root`, and the old name as `moved_from`. The renamed file must have the
+    size, modification time and SHA-256 that the sidecar records. If the user named the target, the file is looked for
+    in the directory of its old name. Otherwise it is looked for among `unprotected`, the targets without a sidecar that
+    `search` found. If the renamed file has a target of its own in `targets`, without a sidecar, that one is dropped.
     """
     found, beside = MovedFiles(each.root for each in unprotected), cache(MovedFiles.beside)
     moves = dict[int, str]()
@@ -402,9 +447,11 @@ def _with_moves(targets: Sequence[Target], unprotected: Sequence[Target]) -> lis
 
 
 def _with_accepted(arguments: Sequence[str], accepted: Sequence[str], folders: EnclosingFolders) -> list[str]:
-    """Returns the arguments, followed by those `accepted` names (from --accept) that lie in none of the arguments.
+    """Returns the `arguments`, followed by each of the `accepted` names that is not an argument and does not lie in
+    one.
 
-    Raises InputError for an accepted name that neither exists nor is protected, since that is probably a typing error.
+    `accepted` is the option `accept`: the files and folders whose changes an update is to accept. Raises InputError for
+    such a name if it neither exists nor is protected, since that is probably a typing error.
     """
     for name in accepted:
         if not (os.path.lexists(name) or folders.target_of(name).sidecar):
@@ -414,10 +461,11 @@ def _with_accepted(arguments: Sequence[str], accepted: Sequence[str], folders: E
 
 
 def _without_companions(arguments: Sequence[str]) -> list[str]:
-    """Returns the arguments without the files of kdel's own that a shell's * adds to the user's files.
+    """Returns the arguments without kdel's own files, which a shell's * lists along with the user's files.
 
-    A sidecar is dropped if its file is an argument too, and so is a damaged version that has no sidecar of its own. A
-    previous sidecar is dropped unless it is the only argument.
+    - X.kfix is dropped if X is an argument too.
+    - X.damaged is dropped if X exists and is an argument too, unless X.damaged has a sidecar of its own.
+    - X.kfix.old is dropped unless it is the only argument.
     """
     given = {name.rstrip(os.sep) for name in arguments}
 

@@ -1,14 +1,17 @@
-"""Matches each protected item with what is on the disk now, and decides whether a difference looks like an edit.
+"""Matches each protected item with what is on the disk now, and decides whether a change looks deliberate.
 
-An item is a file, folder or symbolic link. The sidecar lists the protected items, and a `Scan` has the current ones.
-Paths are relative to the root, which is the protected file or folder itself, and a time is always a modification time.
-`match_all` finds out which items are intact, moved, different or missing. While it looks for moved items, `unclaimed`
-has the paths of the unprotected items on the disk that no protected item has been matched with yet.
+An item is a file, folder or symbolic link. The sidecar, the file from which they can be repaired, lists the protected
+items, and a `Scan` has the current ones. An item's protected bytes, content, path or time is what it had when the
+sidecar was made, and a time is always a modification time. Paths are relative to the root, which is the protected file
+or folder itself. A blank is the sidecar's entry for a file that could not be read when the sidecar was made.
+
+`match_all` finds out which items are intact, moved, different or missing. While it looks for moved items, the set
+`unclaimed` has the paths of the new items on the disk that no protected item has been matched with yet.
 
 The second half of the file holds the rules for a plausible edit: a change that the file's owner could well have made on
-purpose. kdel cannot know what the owner intended, so a plausible edit is accepted only if the user has said that these
-files get edited (`keep_edits`). `why_not_an_edit` applies the rules, and its wording is also used in messages that say
-how a file differs.
+purpose. In this file an edit is always such a change by the owner. kdel cannot know what the owner intended, so a
+plausible edit is accepted only if the user has said that these files get edited (the option `keep_edits`).
+`why_not_an_edit` applies the rules, and its wording is also used in messages that say how a file differs.
 """
 
 import os
@@ -23,14 +26,16 @@ from kdel.sidecar.format import BLANK, FILE, FOLDER, LINK, ROOT, SPECIAL, Item, 
 from kdel.sidecar.scanning import Scan
 
 MIN_FILES_IN_MASS_CHANGE = 20
-"""The smallest number of changed files that can count as a mass change (see `is_mass_change`)."""
+"""The fewest changed files that can count as a mass change, in which over half of all files have changed at once."""
 _KIND_NAMES = {FILE: "a file", FOLDER: "a folder", LINK: "a link", SPECIAL: "a pipe or a device"}
 _JOURNAL = re.compile(r"-(wal|shm|journal)\Z")
 """Matches the suffix that SQLite adds to a database's name for its journal files."""
 _SMALLEST_BLOCK = 512
-"""The size in bytes of the smallest disk block, which is the unit in which a crash leaves zeros in a file."""
+"""The size in bytes of the smallest disk block. A crash can leave whole blocks of zeros at the end of a file, so
+`_has_new_zeros` compares the number of zeros there with this size.
+"""
 _MIN_NEW_ZEROS = 16
-"""The smallest number of additional zero bytes at the end of a file that counts as a sign of a crash."""
+"""The fewest zero bytes that a file must gain at its end to suggest a crash, unless it is now nothing but zeros."""
 
 State = Literal["intact", "moved", "damaged", "changed", "replaced", "missing", "failed", "blank"]
 """What has become of a protected item:
@@ -53,15 +58,19 @@ class Match(NamedTuple):
     """The item as it was protected."""
     state: State
     current_path: str | None = None
-    """The path at which the item is now, whether or not its content differs. None if it was not found or read."""
+    """The path at which the item is now, whether or not its content differs, or that of the item that has replaced it.
+
+    It is None if nothing was found there, and in the states "failed" and "blank".
+    """
     source: str | None = None
     """The path of a file from which the protected bytes can be copied, or None if there is none.
 
     That file has exactly those bytes, or begins with them. It may be the item itself or a duplicate.
     """
     similar_path: str | None = None
-    """The path of another file that may be this one, renamed and altered. The decoder searches it for the lost
-    bytes.
+    """The path of another file that may be this one, renamed and altered, or None.
+
+    When the protected bytes are rebuilt from the sidecar, that file is searched for surviving pieces of them.
     """
 
     @property
@@ -70,23 +79,23 @@ class Match(NamedTuple):
 
     @property
     def is_available(self) -> bool:
-        """Whether the protected bytes are available without decoding: a file has them, or the item is empty or
-        blank.
+        """Whether nothing has to be rebuilt from the sidecar: the item has a `source`, or is a blank, or has the size
+        0.
         """
         return self.source is not None or self.state == "blank" or not self.item.size
 
 
 def match_all(listed: Mapping[str, Item], scan: Scan, hash_files: Callable[[Sequence[str]], None]) -> list[Match]:
-    """Returns a match for each of the `listed` (protected) items, in their order, looking also for items that have
-    moved.
+    """Returns a match for each protected item, in the order of `listed`. Items that have moved are looked for too.
 
-    `hash_files` is called with the paths whose hashes are needed, and must add those hashes to the scan.
+    `listed` maps the paths of the protected items to those items. `hash_files` is called with the paths of the files
+    whose hashes are needed, and must add those hashes to the scan.
     """
     matches = match_in_place(list(listed.values()), scan, hash_files)
     absent = [match.item for match in matches if match.differs]
     if not absent or listed[ROOT].kind == FILE:
         return matches
-    # Only a new file with the size or the time of an item that differs can be that item, so no other is hashed.
+    # Hash only the new files that have the size or the time of an item that differs, since they may be that item.
     sizes, times = {item.size for item in absent}, {item.time for item in absent}
     new = [item for path, item in scan.items.items() if path not in listed or listed[path].kind == BLANK]
     hash_files([item.path for item in new if item.kind == FILE and (item.size in sizes or item.time in times)])
@@ -105,7 +114,10 @@ def match_all(listed: Mapping[str, Item], scan: Scan, hash_files: Callable[[Sequ
 
 
 def match_in_place(items: Sequence[Item], scan: Scan, hash_files: Callable[[Sequence[str]], None]) -> list[Match]:
-    """Returns a match for each item by comparing it with what is at the same path now. Moves are not looked for."""
+    """Returns a match for each item by comparing it with what is at the same path now. Moves are not looked for.
+
+    `hash_files` is called with the paths of the files whose hashes are needed, and must add those hashes to the scan.
+    """
     hash_files(
         [item.path for item in items if item.path in scan.items and scan.items[item.path].kind == item.kind == FILE]
     )
@@ -165,12 +177,15 @@ def _find_by_hash(matches: list[Match], scan: Scan, unclaimed: set[str]) -> None
 
 
 def _follow_folders(matches: list[Match], scan: Scan, unclaimed: set[str]) -> None:
-    """Updates `matches` for missing items that moved along with a renamed folder, even if they are also damaged.
+    """Updates `matches` for missing items that have moved, but that `_find_by_hash` could not recognise.
 
-    A folder's new path is inferred from the files in it that were found by their hashes. An item of size 0 (an empty
-    file, a folder or a link) is also recognised elsewhere, by its kind, time and content. A file with other content is
-    matched only if it has the protected time and that time is distinctive. Otherwise it could be an unrelated file,
-    such as a new version from a package, which a repair would overwrite.
+    If files have moved and kept their base names, and their old folder is gone, that folder is taken to have been
+    renamed. Its missing items are then looked for under the new folder. A missing item of size 0 (an empty file, a
+    folder or a link) that is not there is also matched with any unclaimed item of the same kind, time and content. A
+    matched path is removed from `unclaimed`.
+
+    An item whose content differs is matched only if it still has the protected time, and `has_distinctive_time` holds.
+    Otherwise it could be an unrelated file, such as a new version from a package, which a repair would overwrite.
     """
     new_folders = dict[str, str]()
     for item, state, current_path, *_ in matches:
@@ -198,11 +213,15 @@ def _follow_folders(matches: list[Match], scan: Scan, unclaimed: set[str]) -> No
 
 
 def _find_similar_files(matches: list[Match], scan: Scan, unclaimed: set[str]) -> None:
-    """Sets `similar_path` in the matches of files that may have been both renamed and altered.
+    """Sets `similar_path` for each missing or changed file that has no `source`, if it may have been renamed and
+    altered.
 
-    The candidates are the unclaimed and the changed files, except for copies of protected files. A candidate with the
-    same time and size is preferred, then one with the same distinctive time, and for a missing file lastly one with the
-    same base name. No candidate is given to two files.
+    The candidates are the unclaimed files and the files in the state "changed", except those whose hash is that of a
+    protected file. No candidate is given to two files. In order of preference, a candidate has:
+
+    1. The file's protected time and size.
+    2. The file's protected time, if `has_distinctive_time` holds.
+    3. The file's base name, if the file is missing.
     """
     protected = {match.item.content for match in matches}
     changed = {match.item.path for match in matches if match.state == "changed"}
@@ -233,7 +252,7 @@ def has_distinctive_time(item: Item) -> bool:
 
 
 def is_mass_change(changed: int, files: int) -> bool:
-    """Returns whether the change of `changed` out of `files` files is a mass change: at least 20, and over half.
+    """Returns whether `changed` changed files, among `files` in all, are a mass change: at least 20, and over half.
 
     Ransomware is a likelier cause of such a change than the files' owner, so it does not count as a plausible edit.
     """
@@ -241,10 +260,10 @@ def is_mass_change(changed: int, files: int) -> bool:
 
 
 def is_wiped(match: Match, scan: Scan) -> bool:
-    """Returns whether a file with a new time is now empty or has turned to zeros, wholly or at its end.
+    """Returns whether a file in the state "changed" is now empty, or has turned to zeros wholly or at its end.
 
-    A crash or a failed synchronisation leaves files like that, so it is no plausible edit. A file that was being
-    written during the scan does not count, since it may only be unfinished.
+    A crash or a failed synchronisation leaves files like that, so it is no plausible edit. The result is False for a
+    file that was being written during the scan, since it may only be unfinished.
     """
     if (
         match.state != "changed"
@@ -260,17 +279,19 @@ def is_wiped(match: Match, scan: Scan) -> bool:
 def damaged_copy(match: Match, scan: Scan) -> str | None:
     """Returns the path of a file that appears to be the protected file, renamed and damaged, or None if there is none.
 
-    The evidence is that this other file has exactly the protected modification time, and that the time is distinctive.
+    That is `match.similar_path`, if the file there has exactly the protected modification time, and that time has a
+    fraction of a second, so that an unrelated file is unlikely to share it.
     """
     has_time = match.similar_path is not None and scan.items[match.similar_path].time == match.item.time
     return match.similar_path if has_time and has_distinctive_time(match.item) else None
 
 
 def newer_database(item: Item, name: str) -> str | None:
-    """Returns the name of a database if `item` is its journal and the database is newer than the protected journal.
+    """Returns the file name of an SQLite database that restoring the protected `item` would harm, or else None.
 
-    Otherwise returns None. `name` is the item's file name. Restoring such a journal would undo the database's later
-    changes.
+    `name` is the item's file name. The result is DB if `name` is DB-wal, DB-shm or DB-journal, and the file DB was
+    modified after the item's protected time. The item is then an outdated journal, and restoring it would undo the
+    database's later changes.
     """
     database, is_journal = _JOURNAL.subn("", name)
     if is_journal and os.path.isfile(database) and os.stat(database).st_mtime_ns > (item.time or 0):
@@ -279,7 +300,7 @@ def newer_database(item: Item, name: str) -> str | None:
 
 
 def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[], bool]) -> str | None:
-    """Returns why the item's difference is not a plausible edit, or None if it is one.
+    """Returns None if an item that differs is a plausible edit, and otherwise the reason why it is not.
 
     The reason is worded to follow "the file", as in "has been emptied". `is_part_of_mass_change` tells whether most
     files have changed at once. It can be slow, and is called only if no other reason applies.
@@ -295,7 +316,8 @@ def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[
         return "is missing"
     if match.state == "replaced":
         nearest = next(scan.items[above] for above in lineage(item.path) if above in scan.items)
-        # A root that is a link to a file is scanned as a file. If that counts as replaced, the link is the reason.
+        # The scan follows a root that is a symbolic link, and records it as a file. So if a file was "replaced" by a
+        # file at the same path, it has really become a link.
         kind = _KIND_NAMES[LINK if nearest.kind == item.kind == FILE and nearest.path == item.path else nearest.kind]
         if nearest.path == item.path:
             return f"is now {kind}"
@@ -320,13 +342,17 @@ def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[
 
 
 def _has_new_zeros(old: Item, new: Item) -> bool:
-    """Returns whether a file has gained enough zero bytes at its end, from `old` to `new`, to suggest a crash."""
+    """Returns whether a file has gained enough zero bytes at its end to suggest a crash.
+
+    `old` is the file as it was protected, and `new` is the file as it is now.
+    """
     if new.zeros == new.size:
         return old.zeros < old.size
     if old.zeros >= _SMALLEST_BLOCK:
-        # Formats such as tar pad their end with zeros, and the amount varies from one version to the next. So the zeros
-        # must have grown by a sector, or by four sectors if the file's size has changed.
+        # Formats such as tar pad their end with zeros, and the amount varies from one version of a file to the next. So
+        # the zeros must have grown by a sector (4096 bytes), or by four sectors if the file's size has changed.
         return new.zeros - old.zeros >= (SECTOR if new.size == old.size else 4 * SECTOR)
-    # The zeros must fill the used part of the file's last sector, or one smallest block if that is less.
+    # The file must end in 512 zeros. If it has fewer bytes than that in its last sector, it is enough that those are
+    # all zeros. In either case, it must have gained at least 16 zeros.
     last_block = min(_SMALLEST_BLOCK, max(_MIN_NEW_ZEROS, new.size % SECTOR or SECTOR))
     return new.zeros >= last_block and new.zeros >= old.zeros + _MIN_NEW_ZEROS

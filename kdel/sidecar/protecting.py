@@ -1,15 +1,19 @@
 """The command `protect`: it writes a new sidecar for a file or folder, or updates an existing one.
 
-An update never drops the protection of a file's earlier content unless the user has accepted the change.
-`updating.Plan` decides what to accept, and this module carries the plan out and reports on it. Results are `Outcome`s:
-a row of the command's output, with any error and warnings.
+A sidecar is the small file NAME.kfix from which NAME can be repaired. An update brings it up to date, but goes on
+protecting a file's earlier content unless the user has accepted the change or excluded the file. `updating.Plan`
+decides what to accept, and this module carries the plan out and reports on it.
 
 Terms:
 
-root              the protected file or folder itself
-held              said of a file that differs or cannot be read, and whose earlier content stays protected
+target, root      the root is the protected file or folder itself, and a `Target` is a root with its sidecar
+item              a file, folder or symbolic link
+listing           the sidecar's list of protected items
+selected          covered by the user's arguments, which may name only some files of a protected folder
+held              said of an item that differs or cannot be read, and whose earlier version stays protected
 busy              said of a file that changed while kdel was reading it
 previous sidecar  NAME.kfix.old, the copy that an update keeps of the old sidecar whenever it drops some protection
+outcome           a row of the command's output, with any error and warnings
 """
 
 import os
@@ -54,11 +58,11 @@ KEYS = (
 _MAX_ATTEMPTS = 5
 """The number of times that an update tries to compute a sidecar before it gives up because files keep changing."""
 _WARNING_FRACTION = 0.1
-"""The fraction of the protected bytes above which an update warns about the missing files whose deletion it accepts."""
+"""An update warns if the deleted files that it stops protecting held more than this fraction of all protected bytes."""
 
 
 def check_options(options: Options) -> None:
-    """Raises InputError if the options of `protect` are invalid, so that this happens before any file is read."""
+    """Raises InputError if the options of `protect` are invalid. It is meant to be called before any file is read."""
     choose_shape(0, *options.budget)
     exclusion_test(options.exclude)
     for argument in ("keep_edits", "forget_missing", "accept"):
@@ -92,8 +96,9 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
 def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Outcome]:
     """Writes a new sidecar for the target as it is now. Yields an outcome for each unreadable file, then the target's.
 
-    Files in a folder that are busy or unreadable are left out. `inputs` are the command's input files, which the
-    sidecar must not overwrite.
+    Files in a folder that are busy or unreadable are left out. If the root itself is a busy file, no sidecar is
+    written. That raises FileChanged if the user named the file and this is no update, and otherwise yields an outcome
+    with the status "skipped". `inputs` are the command's input files, which the sidecar must not overwrite.
     """
     output = options.output or sidecar_name(target.root)
     scan = scan_target(target, output, options.exclude, (), descends=True)
@@ -129,9 +134,15 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
 def _update(target: Target, options: Options, mass_change_test: MassChangeTest, inputs: Protected) -> Iterator[Outcome]:
     """Updates the target's existing sidecar, and yields the outcomes.
 
-    If files change during the update, it starts again and treats them as busy, up to `_MAX_ATTEMPTS` times in all. An
-    unreadable sidecar is replaced only with `force`, and only if the whole target is selected, because the new sidecar
-    would protect any damage that the files have by now.
+    If files change during the update, it starts again and treats them as busy. After `_MAX_ATTEMPTS` attempts it raises
+    FileChanged. If the root is a file that has been renamed, its sidecar is renamed to match, provided that the name is
+    free.
+
+    A sidecar that cannot be decoded raises DecodeError, because a new one would protect any damage that the files have
+    by now. It is replaced only if `force` is set and the user did not select just some of the files.
+
+    `mass_change_test` tells whether most of the command's files have changed at once, as after a ransomware attack.
+    `inputs` are the command's input files, which the sidecar must not overwrite.
     """
     assert target.sidecar
     inputs.check(os.stat(target.sidecar))
@@ -165,11 +176,10 @@ def _update(target: Target, options: Options, mass_change_test: MassChangeTest, 
 
 
 def _retire_sidecar(plan: Plan, inputs: Protected) -> Iterator[Outcome]:
-    """Renames the sidecar to NAME.kfix.old, once the user has accepted that its root is gone or is another kind of
-    item.
+    """Renames the sidecar to NAME.kfix.old, and yields the outcomes.
 
-    If a regular file has taken the root's place, or a folder that the user named, a new sidecar is written for that.
-    Yields the outcomes.
+    This is called once the user has accepted that the root is gone, or has become another kind of item. A new sidecar
+    is then written if the root is now a regular file, or is now a folder and was named by the user.
     """
     target, options = plan.comparison.target, plan.comparison.options
     assert target.sidecar
@@ -183,16 +193,19 @@ def _retire_sidecar(plan: Plan, inputs: Protected) -> Iterator[Outcome]:
 
 
 def _carry_out(plan: Plan) -> list[Outcome] | None:
-    """Writes the planned sidecar, unless it would equal the old one, and returns the outcomes of the update.
+    """Writes the planned sidecar, unless it would record nothing new, and returns the outcomes of the update.
 
-    Returns None if a file changed while the new sidecar was computed, and the caller must then plan again. If a held
-    file cannot be rebuilt, the old sidecar stays, and the last outcome reports the failure.
+    Returns None if a file changed or became unreadable while the new sidecar was computed, and the caller must then
+    plan again. If a held file's earlier content cannot be rebuilt, the old sidecar stays, and the last outcome reports
+    the failure. In every case, damage to the old sidecar's own file is repaired, and its permissions are narrowed to
+    those of what it protects.
     """
     comparison = plan.comparison
     target, scan, stored = comparison.target, comparison.scan, comparison.stored
     assert target.sidecar
     clear_temporaries(scan, target.sidecar)
-    # A sidecar reveals its files' names and bytes. Restrict its permissions first, since the old one may have to stay.
+    # A sidecar reveals its files' names and bytes, so it must not be more readable than they are. Restrict the old
+    # sidecar's permissions first, since the update may end without replacing it.
     like = sidecar_metadata(target.root, plan.listing.items) if ROOT in scan.items else Metadata.of(target.sidecar)
     warnings = _restrict_permissions(target.sidecar, like)
     last_written = os.stat(target.sidecar).st_mtime_ns
@@ -201,7 +214,8 @@ def _carry_out(plan: Plan) -> list[Outcome] | None:
         warnings.append(f"{target.sidecar}: it was damaged, and has been repaired")
         save_sidecar(target.sidecar, stored.corrected_bytes(), like)
     is_gone = comparison.matches[0].state in ("missing", "replaced")
-    # While the root is gone and held, a folder's sidecar stays as it is, and in a file's only the listing may change.
+    # If the root is gone and the user has not accepted that, a folder's sidecar stays as it is. A file's sidecar is
+    # rewritten only if nothing but its listing changes.
     if not plan.changes_nothing() and not (is_gone and (comparison.listing.is_folder or not plan.with_old_code())):
         try:
             if (new := _compute(plan)) is None:
@@ -215,8 +229,8 @@ def _carry_out(plan: Plan) -> list[Outcome] | None:
         sidecar, status = new, "ok"
         warnings += _dropped_protection_warnings(plan)
     warnings += [_postponed_warning(target.name_of(path)) for path in sorted(plan.postponed)]
-    # A nightly job should not repeat the same warning. So a file that is always left out is named only once, by the
-    # first update that writes a sidecar after the file appeared.
+    # A nightly job should not repeat the same warning. So a special file or a NAME.damaged, which is always left out,
+    # is named only by the first update that writes a sidecar after the file appeared or changed.
     warnings += _left_out_warnings(scan, sidecar.listing, since=last_written if status == "ok" else time.time_ns())
     row = _row(target, target.sidecar, status, sidecar.shape, os.path.getsize(target.sidecar))
     row |= {"edited_files": _count_files(plan.edited), "forgotten_files": _count_files(plan.forgotten)}
@@ -228,9 +242,10 @@ def _carry_out(plan: Plan) -> list[Outcome] | None:
 def _compute(plan: Plan) -> Sidecar | None:
     """Returns the new sidecar for a plan, or None if a file changed or became unreadable while it was computed.
 
-    The earlier content of the held files is rebuilt from the old sidecar and encoded into the new one. Raises
-    DecodeError unless every held file can be rebuilt from the old sidecar, and then also from the new one, since an
-    update must not turn a repairable file into a lost one.
+    If the protected bytes and the requested size are unchanged, only the old sidecar's listing is replaced. Otherwise
+    the earlier content of the held files is rebuilt from the old sidecar and encoded into the new one. This raises
+    DecodeError unless every held file can be rebuilt both from the old sidecar and from the new one, since an update
+    must not turn a repairable file into a lost one.
     """
     comparison = plan.comparison
     if reused := plan.with_old_code():
@@ -252,7 +267,10 @@ def _compute(plan: Plan) -> Sidecar | None:
 
 
 def _original(comparison: Comparison, match: Match) -> Content:
-    """Returns `comparison.original(match)`, but on failure raises a shorter DecodeError that only names the file."""
+    """Returns a function that yields the bytes that a file had when it was protected, as `Comparison.original` does.
+
+    If they cannot be rebuilt, it raises a DecodeError that only names the file, without the usual cause and advice.
+    """
     try:
         return comparison.original(match)
     except DecodeError as error:
@@ -262,10 +280,10 @@ def _original(comparison: Comparison, match: Match) -> Content:
 
 
 def _failed_update(plan: Plan, error: DecodeError, warnings: Sequence[str]) -> Outcome:
-    """Returns the outcome of an update that keeps the old sidecar, because `error` says that a held file cannot be
-    rebuilt.
+    """Returns the outcome of an update that has failed and keeps the old sidecar.
 
-    Its message names the new and edited files that remain unprotected as a result.
+    `error` says which held file cannot be rebuilt. The outcome's message adds the names of the new files, and of the
+    files with accepted changes, whose current content stays unprotected as a result.
     """
     target = plan.comparison.target
     new = [target.name_of(item.path) for item in plan.comparison.new_items()]
@@ -280,9 +298,9 @@ def _failed_update(plan: Plan, error: DecodeError, warnings: Sequence[str]) -> O
 
 
 def _held_rows(plan: Plan) -> list[Outcome]:
-    """Returns an outcome with an error for each held item that the user's arguments cover.
+    """Returns an outcome with an error for each selected item that is held, except for folders with listed contents.
 
-    A file that is held only because it is busy gets none, since a warning is enough for it.
+    A file that is held only because it is busy gets none, since `_carry_out` warns about it instead.
     """
     comparison, outcomes = plan.comparison, list[Outcome]()
     held = {match.item.path for match in plan.held} - plan.postponed
@@ -295,7 +313,11 @@ def _held_rows(plan: Plan) -> list[Outcome]:
 
 
 def _held_error(comparison: Comparison, match: Match) -> FileDiffers:
-    """Returns the error for a held item. It advises a repair only if the sidecar can actually restore the item."""
+    """Returns the error for a held item.
+
+    If the item is a file whose earlier content cannot be rebuilt, the message says so. Otherwise it says how the item
+    differs, and what the user can do about it.
+    """
     try:
         if match.item.kind == FILE:
             comparison.original(match)
@@ -307,9 +329,9 @@ def _held_error(comparison: Comparison, match: Match) -> FileDiffers:
 
 
 def _unreadable_rows(scan: Scan, listed: Container[str]) -> Iterator[Outcome]:
-    """Yields a failed outcome for each unreadable folder, and for each unreadable file that is not in `listed`.
+    """Yields a "failed" outcome for each selected file or folder that could not be read, except for files in `listed`.
 
-    `listed` has the paths that were already protected. Those files are held, and `_held_rows` reports them.
+    `listed` has the paths that the old sidecar protects. Those files are held, and `_held_rows` reports them.
     """
     for path, error in scan.failures.items():
         if (path not in listed or scan.items.get(path, Item(path, FILE)).kind == FOLDER) and scan.target.selects(path):
@@ -317,10 +339,10 @@ def _unreadable_rows(scan: Scan, listed: Container[str]) -> Iterator[Outcome]:
 
 
 def _left_out_warnings(scan: Scan, listing: Listing, since: int) -> list[str]:
-    """Returns warnings about the files that the scan found but `listing` does not protect.
+    """Returns warnings about three kinds of file that the scan found but `listing` does not protect.
 
-    Busy files are always named. Special files (such as pipes) and the damaged versions that repairs have kept are named
-    only if their ctime is at least `since`, in nanoseconds since 1970.
+    Busy files are always named. Special files (such as pipes), and the files NAME.damaged that repairs have kept, are
+    named only if their ctime is `since` or later. `since` is in nanoseconds since 1970.
     """
 
     def recent(paths: Iterable[str]) -> list[str]:
@@ -338,10 +360,10 @@ def _left_out_warnings(scan: Scan, listing: Listing, since: int) -> list[str]:
 
 
 def _dropped_protection_warnings(plan: Plan) -> Iterator[str]:
-    """Yields warnings about files that lose their protection: all newly excluded ones, and deleted ones if they are
-    large.
+    """Yields up to two warnings about files that the update stops protecting.
 
-    Large means that together they exceed `_WARNING_FRACTION` of the protected bytes.
+    One names the files and links that an exclusion pattern now matches. The other names the files whose deletion is
+    accepted, but only if together they held more than `_WARNING_FRACTION` of the bytes that the old sidecar protects.
     """
     comparison = plan.comparison
     if excluded := [comparison.name_of(match) for match in plan.excluded if match.item.kind != FOLDER]:
@@ -378,6 +400,11 @@ def _count_files(matches: Sequence[Match]) -> int:
 
 
 def _row(target: Target, output: str, status: str, shape: Shape, size: int) -> Row:
-    """Returns the row for a target whose sidecar has the name `output`, this `shape`, and `size` bytes."""
+    """Returns the output row for a target whose sidecar has the name `output` and takes `size` bytes.
+
+    `shape` has the parameters of the sidecar's code. It gives the row's "input_bytes" (the size of the protected data),
+    "edits" (the number of bit or byte errors that are sure to be repaired) and "hole_bytes" (the longest lost stretch
+    that is sure to be repaired).
+    """
     row = {"file": target.root, "output": output, "status": status, "input_bytes": shape.size, "output_bytes": size}
     return row | {"edits": shape.edits, "hole_bytes": shape.hole}

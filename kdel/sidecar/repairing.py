@@ -1,11 +1,19 @@
 """The command `repair`: it decides which files to restore, and reports what became of each.
 
-A protected file is restored from its sidecar, and `restoring` does the writing. A kdel stream (a file that `kdel
-encode` wrote) has error correction of its own, so it can also be repaired without a sidecar, by decoding it and
-encoding the data again. Whatever a repair replaces is kept as NAME.damaged.
+A protected file is restored from its sidecar, the small file that `kdel protect` made for it, and the module
+`restoring` does the writing. A stream (a file that `kdel encode` wrote) has error correction of its own, so it can also
+be repaired without a sidecar, by decoding it and encoding the data again. Whatever a repair replaces is kept as
+NAME.damaged.
 
-An item is a protected file, folder or symbolic link, and its `Match` says what has become of it. A `Finding` is the
-status of one item, and an `Outcome` is a row of the command's output with any error and warnings.
+Terms:
+
+target           a file or folder that the command works on, with its sidecar if it has one
+item             a protected file, folder or symbolic link; its `Match` says what has become of it
+selected         covered by the user's arguments, which may name only some files of a protected folder
+protected bytes  the content that a file had when it was protected
+slight damage    damage to a stream that the stream's own error correction can undo
+finding          the status of one item, such as "repaired" or "lost", with any error and warnings
+outcome          a row of the command's output, with any error and warnings
 """
 
 import os
@@ -45,7 +53,8 @@ class _Context(NamedTuple):
 def repair_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
     """Returns an iterator that repairs the targets one by one, and yields an outcome for each file.
 
-    An error in one target becomes an outcome, and does not stop the others.
+    An error in one target becomes an outcome, and does not stop the others. The call itself raises InputError if the
+    options `output` and `keep_edits` are both set.
     """
     if options.output and options.keep_edits:
         raise InputError.naming("`output` leaves the file as it is anyway, so it does not go with `keep_edits`")
@@ -59,7 +68,8 @@ def repair_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome
 def _with_link_warnings(outcomes: Iterable[Outcome], replacer: Replacer) -> Iterator[Outcome]:
     """Yields the outcomes, and adds to the last one the warnings about hard links that still lead to a damaged file.
 
-    The warnings have to wait for the end, because a later target may be one of those links and get repaired too.
+    A repair puts a new file under one name, so any other hard links keep the damaged content. The warnings have to wait
+    for the end, because a later target may be one of those links and get repaired too.
     """
     last = None
     for outcome in outcomes:
@@ -85,7 +95,11 @@ def _outcome(name: str, finding: Finding, kept: str | None = None, found: str | 
 
 
 def _repair(target: Target, context: _Context) -> Iterator[Outcome]:
-    """Repairs one target, and its sidecar if that is damaged. Yields the outcomes, including those of new files."""
+    """Repairs one target, and yields the outcomes. A target without a sidecar is repaired as a stream.
+
+    With the option `output`, the one repaired file is written there. Otherwise the items are repaired in place, and so
+    is the sidecar if it is damaged. Files in a protected folder that its sidecar does not list get an outcome too.
+    """
     if not target.sidecar:
         yield _repair_stream(target, context)
         return
@@ -115,9 +129,10 @@ def _repair(target: Target, context: _Context) -> Iterator[Outcome]:
 
 
 def _repair_in_place(comparison: Comparison, restorer: Restorer, context: _Context) -> Iterator[Outcome]:
-    """Repairs a target's selected items where they are, and yields an outcome for each.
+    """Repairs a target's selected items where they are, and yields an outcome for each that `Comparison.reported`
+    lists.
 
-    With `undo_edits`, items that have moved are renamed back after all others are done.
+    With the option `undo_edits`, items that have moved are renamed back after all others are done.
     """
     moves = list[tuple[Match, Outcome]]()
     for match in comparison.reported():
@@ -145,9 +160,11 @@ def _repair_in_place(comparison: Comparison, restorer: Restorer, context: _Conte
 def _repair_item(
     comparison: Comparison, match: Match, restorer: Restorer, context: _Context
 ) -> tuple[Finding, str | None]:
-    """Restores one item if it should be restored, and returns (its finding, the name of the kept version or None).
+    """Restores one item if `_is_to_be_restored` says so, and returns (its finding, the name NAME.damaged or None).
 
-    The kept version is whatever the repair has replaced.
+    The second value is the name under which the replaced version is kept, or None if nothing was replaced. If the item
+    is a stream that had slight damage when it was protected, it is also passed to `_repair_protected_stream`. For a
+    file in a protected folder, that happens only if the file has not changed since.
     """
     target, name = comparison.target, comparison.name_of(match)
     if not _is_to_be_restored(comparison, match):
@@ -189,10 +206,17 @@ def _repair_item(
 def _is_to_be_restored(comparison: Comparison, match: Match) -> bool:
     """Returns whether `repair` should write the item's protected version, given the options and what the user named.
 
-    A file that differs but has its old modification time is damaged, and is always restored. A new modification time
-    may mean the user's own edit, so such a file is restored only if the user named it or gave `undo_edits`. A missing
-    file is restored unless the options say that the user edits or deletes files here. With `keep_edits`, a named file
-    with a new time is restored only if it was emptied or zeroed.
+    "Named" means that the user gave the item's own name, and not only that of a folder above it. The first of these
+    cases that applies decides:
+
+    1. The item has only moved. It is copied to its old name if the user gave that name, and set neither `keep_edits`
+       nor `undo_edits`.
+    2. It is intact or unreadable, or it is missing and `forget_missing` accepts that. It is not restored.
+    3. It differs but has its old modification time, which indicates damage, or `undo_edits` is set. It is restored.
+    4. It is missing. It is restored unless `keep_edits` is set. An outdated database journal must also be named.
+    5. It has a new modification time, or has become another kind of item, and so may be the user's own work. It is
+       restored only if it is named and the options do not accept the change. With `keep_edits`, it must also be a file
+       that has been emptied or has turned to zeros.
     """
     options = comparison.options
     is_named = comparison.target.names_file(match.item.path)
@@ -233,10 +257,11 @@ def _finding_if_left_alone(comparison: Comparison, match: Match) -> Finding:
 def _repair_protected_stream(
     comparison: Comparison, stream: StreamReport, replacer: Replacer, name: str
 ) -> tuple[Finding, str | None]:
-    """Re-encodes a stream that already had slight damage when it was protected, and protects the clean stream instead.
+    """Replaces the stream `name` by a re-encoded one, and rewrites its sidecar to protect that clean stream instead.
 
-    Returns (the finding, the name under which the damaged stream is kept or None). A stream that is covered by a
-    folder's sidecar, or that has been renamed, is left as it is with a warning.
+    This is for a stream that already had slight damage when it was protected, and `stream` is the result of checking
+    it. Returns (the finding, the name under which the damaged stream is kept or None). A stream that is covered by a
+    folder's sidecar, has been renamed, or is not a regular file is left as it is, with a warning.
     """
     target = comparison.target
     if comparison.listing.is_folder or target.moved_from or not stream.metadata:
@@ -258,8 +283,8 @@ def _repair_protected_stream(
     def protect_first() -> None:
         """Saves the new sidecar, just before the clean stream replaces the damaged one.
 
-        This order survives a kill between the two steps: the next repair re-encodes the damaged stream again, and so
-        gets the bytes that the new sidecar protects.
+        If kdel is killed between the two steps, nothing is lost: the next repair re-encodes the damaged stream again,
+        and so gets the bytes that the new sidecar protects.
         """
         save_sidecar(target.sidecar or "", sidecar.to_bytes(), sidecar_metadata(name, ()))
 
@@ -269,10 +294,10 @@ def _repair_protected_stream(
 
 
 def _repair_to_output(comparison: Comparison, restorer: Restorer) -> Outcome:
-    """Writes the protected bytes of the one named file to `options.output`, and returns the outcome.
+    """Writes the protected bytes of the one file that the user named to `options.output`, and returns the outcome.
 
     The file and its sidecar are not changed. A stream that had slight damage when it was protected, and has not changed
-    since, is written without that damage.
+    since, is written without that damage. Raises InputError if the user did not name a protected file.
     """
     target, output = comparison.target, comparison.options.output or "-"
     match = next((each for each in comparison.matches if target.names_file(each.item.path)), None)
@@ -306,7 +331,10 @@ def _repair_to_output(comparison: Comparison, restorer: Restorer) -> Outcome:
 
 
 def _write(content: Content, output: str, options: Options, inputs: Sequence[str], like: Metadata | None) -> None:
-    """Writes `content` to `output`, which must not be one of the `inputs`. A new file gets the metadata `like`."""
+    """Writes `content` to `output`, which must not be one of the files `inputs`.
+
+    The output gets the times in `like`, and if it is a new file also the permissions and owner.
+    """
     if not is_atomic(output):
         deque(content(), 0)  # bytes written to a pipe cannot be withdrawn, so check them all before writing any
     with open_output(output, options.force, inputs, like) as write:
@@ -315,10 +343,11 @@ def _write(content: Content, output: str, options: Options, inputs: Sequence[str
 
 
 def _repair_stream(target: Target, context: _Context) -> Outcome:
-    """Repairs a file that has no sidecar, if it is a stream whose data decodes completely, and returns the outcome.
+    """Repairs a file that has no sidecar, if it is a stream with slight damage and no stray bytes. Returns the outcome.
 
-    The data is encoded again with the stream's own settings, in place or to `options.output`. Any other file is left as
-    it is, and the outcome says why.
+    The data is decoded, and encoded again with the stream's own settings. The result replaces the file, or goes to
+    `options.output` if that is set, in which case an intact stream is written too. Any other file is left as it is, and
+    the outcome gives its status. Raises InputError for a folder, a pipe or a device.
     """
     name, options = target.root, context.options
     if os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name)):

@@ -1,16 +1,19 @@
 """Writes restored files, folders and symbolic links (items) to the disk, for the command `repair`.
 
-`Restorer` restores the items of one sidecar, and uses a `Replacer` to replace damaged regular files. They keep these
-rules, so that a repair cannot destroy anything:
+The items come from a sidecar, the file that records their content, path, permissions and modification time as they were
+when protected. The scan is the record of what was on the disk when the repair began. `Restorer` restores the items of
+one sidecar, and uses a `Replacer` to replace damaged regular files. They keep these rules, so that a repair cannot
+destroy anything:
 
 - A file is written under a temporary name and then renamed. When a damaged file is replaced, its name therefore leads
   to the complete old file or the complete new one at every moment, even if kdel is killed.
-- Whatever is replaced is kept as NAME.damaged, since it may have been the user's own work.
+- Whatever is replaced is kept as NAME.damaged, since it may have been the user's own work. If that name is taken, a
+  number is appended.
 - A file that changes during the repair is left alone.
 - Nothing is written through a symbolic link below the protected folder, since the link could lead anywhere.
 
 A path is relative to the root, which is the protected file or folder itself. A name is a file name as the operating
-system takes it.
+system takes it. An argument `content` is a function that returns an iterator over a file's bytes, in chunks.
 """
 
 import os
@@ -43,9 +46,10 @@ from kdel.sidecar.targets import DAMAGED_SUFFIX, OLD_SUFFIX
 
 
 def clear_temporaries(scan: Scan, sidecar: str) -> None:
-    """Removes the temporary files that killed runs of kdel left inside the scanned root, or beside it and its sidecars.
+    """Removes the temporary files that killed runs of kdel have left behind.
 
-    A temporary file that a running process is still writing stays.
+    These are the ones that the scan found inside the root, and those from writing the root itself, the file `sidecar`,
+    or its previous version (`sidecar` + ".old"). A temporary file that a running process is still writing stays.
     """
     beside = [temporary_name(os.path.realpath(name)) for name in (scan.target.root, sidecar, sidecar + OLD_SUFFIX)]
     for name in (*map(scan.target.name_of, scan.temporaries), *filter(os.path.lexists, beside)):
@@ -65,7 +69,7 @@ class _Inode:
 
 
 class Replacer:
-    """A replacer of damaged regular files, which is shared by all targets of one command.
+    """Replaces damaged regular files. One object serves a whole `repair` command.
 
     It remembers what it has replaced, so that several hard links to one damaged file become hard links to one repaired
     file.
@@ -87,17 +91,19 @@ class Replacer:
         """Replaces the regular file `name` by `content`, and returns the name under which the old file is kept.
 
         `old` is the file's metadata from when it was examined. Raises FileChanged if the file has changed since, and
-        InputError if a process has it open for writing. The new file gets the old one's permissions, and the
-        modification time `time`, or the old one's if that is None.
+        InputError if a process is seen to have it open for writing. The new file gets the old one's permissions. Its
+        modification time is `time`, in nanoseconds since 1970, or the old file's if `time` is None.
 
-        `digest` is the SHA-256 of `content`. If another hard link to the old file was already repaired to that digest,
-        `name` becomes a hard link to that repaired file. `before_rename` is called just before the new file takes the
-        name.
+        `digest` is the SHA-256 of `content`, or None if it is unknown. If another hard link to the old file was already
+        repaired to content with that digest, `name` becomes a hard link to that repaired file where the system allows
+        it. `before_rename` is called just before the new file takes the name.
         """
         kept = name
 
         def keep_the_old_file() -> None:
-            """Makes the last checks before the rename, and gives the old file its second name NAME.damaged."""
+            """Checks that the old file is not in use, calls `before_rename`, and then keeps the old file as
+            NAME.damaged.
+            """
             nonlocal kept
             self._check_not_in_use(name, old)
             before_rename()
@@ -109,8 +115,9 @@ class Replacer:
             with atomic_write(name, True, old.access, times, keep_the_old_file) as descriptor:
                 fill(descriptor, content(), with_holes=is_sparse(old.status))
         if old.status.st_nlink > 1:
-            # Count the links to the damaged file as they were before this repair. The kept version has taken the place
-            # of `name` among them, unless the file system could only make it a copy.
+            # `links` is the number of hard links that the damaged file had before this call. If NAME.damaged is a hard
+            # link to it, that has taken the place of `name`, so the current count is right. If the file system could
+            # only make a copy, use the count in `old`.
             links = os.stat(kept).st_nlink if os.path.samestat(os.stat(kept), old.status) else old.status.st_nlink
             self._inodes.setdefault(key, _Inode(name, digest, links)).links_left -= 1
         return kept
@@ -121,9 +128,7 @@ class Replacer:
         return bool(self._inodes)
 
     def link_warnings(self) -> list[str]:
-        """Returns a warning for each repaired file that has other hard links which still lead to the damaged
-        version.
-        """
+        """Returns a warning for each repaired file whose other hard links still lead to the damaged content."""
         return [
             f"{inode.name}: it had {count(inode.links_left, 'other hard link')}, where the file is still damaged"
             for inode in self._inodes.values()
@@ -164,9 +169,11 @@ def _replace_by_link(source: str, name: str, before_rename: Callable[[], None]) 
 
 
 def make_folder(name: str, access: Access | None) -> None:
-    """Creates a folder with the owner and permissions `access`, except that its owner gets full access for now.
+    """Creates the folder `name` with the owner, group and mode in `access`, or with the mode 0o700 if that is None.
 
-    The folder is prepared under a temporary name, so that it never appears under `name` with other permissions.
+    The owner always gets read, write and execute permission, so that the folder can be filled. `Restorer.finish` sets
+    the exact mode later. The folder is prepared under a temporary name, so that it never appears under `name` with
+    other permissions.
     """
     os.mkdir(temporary := free_temporary_name(name := name.rstrip(os.sep)), 0o700)
     if access:
@@ -205,8 +212,9 @@ class Restorer:
         elif path == match.current_path and (
             match.state == "damaged" or (match.state == "changed" and not os.path.islink(name))
         ):
-            # If the root is a symbolic link, it is followed only to a file that has the protected modification time.
-            # Any other target may be an unrelated file, so the last branch moves the link aside instead.
+            # Replace the file where it is. If the root is a symbolic link, this follows it, but only in the state
+            # "damaged", where the file that it leads to has the protected modification time. A file with another time
+            # may be unrelated, so for that case the `else` branch moves the link aside instead.
             old, scanned = Metadata.of(name), self._scan.items[path]
             if (old.status.st_size, old.status.st_mtime_ns) != (scanned.size, scanned.time) or (
                 path and os.path.islink(name)
@@ -220,15 +228,16 @@ class Restorer:
         return kept
 
     def create(self, name: str, item: Item, content: Content) -> None:
-        """Writes `content` to a new file `name`, with the permissions and time of `item`. It never overwrites a
-        file.
+        """Writes `content` to a new file `name`, with the permissions and modification time of `item`.
+
+        Raises InputError if something already has that name.
         """
         like = self.metadata_for(item)
         with atomic_write(name, False, like.access, like.times) as descriptor:
             fill(descriptor, content())
 
     def move_back(self, match: Match) -> None:
-        """Renames an item that has moved back to its protected name. Raises InputError if that name is in use."""
+        """Gives an item that has moved its protected name again. Raises InputError if that name is in use."""
         old_name, new_name = self._comparison.name_of(match), self._comparison.new_name_of(match)
         assert new_name
         if match.item.path != ROOT:
@@ -250,7 +259,8 @@ class Restorer:
     def finish(self) -> None:
         """Gives the folders that were created their protected modification times and permissions.
 
-        This comes last, because writing into a folder changes its time, and its permissions may forbid writing.
+        This must follow all other writing, because writing into a folder changes its modification time, and because its
+        protected permissions may forbid writing.
         """
         for item in reversed(self._created_folders):
             if item.time is not None:

@@ -1,10 +1,13 @@
-"""Scans a file or folder as it is on the disk now, for comparison with what its sidecar lists.
+"""Scans a file or folder as it is on the disk now, for comparison with its sidecar.
 
-`scan_target` records the kind, size, modification time and permissions of each item (a file, folder or symbolic link)
-without reading any file. `add_hashes` then reads the files whose SHA-256 is needed.
+A sidecar is the file from which a protected file or folder can be repaired. It lists the protected items: files,
+folders and symbolic links. `scan_target` records the kind, size, modification time and permissions of each item on the
+disk, without reading any file. `add_hashes` then reads the files whose SHA-256 is needed.
 
-The root is the protected file or folder itself. A path is relative to the root, and the root's own path is ROOT. An
-item is listed if the sidecar protects it.
+The root is the protected file or folder itself, and a `Target` holds its name. A path is relative to the root, and the
+root's own path is ROOT, the empty string. A name is a file name as the operating system takes it. A file's protected
+bytes are the content that it had when the sidecar was made. A damaged version is a file NAME.damaged, which a repair
+has kept of what it replaced. A sector is 4096 bytes.
 """
 
 import os
@@ -68,8 +71,8 @@ class Scan:
     def open(self, path: str, name: str | None = None) -> IO[bytes]:
         """Opens the file at `path` for unbuffered reading. If it was renamed after the scan, `name` is its new name.
 
-        Only the root may be a symbolic link. Any other link is refused, since it could lead out of the protected
-        folder.
+        If the file is a symbolic link, this raises OSError, since the link could lead out of the protected folder. The
+        exception is the root, which may be a link and is followed.
         """
         # Both sets of flags include O_NONBLOCK, so that opening does not hang if the file has become a named pipe.
         flags = NO_LINK if path != ROOT else getattr(os, "O_NONBLOCK", 0)
@@ -85,9 +88,10 @@ def scan_target(
 ) -> Scan:
     """Returns a scan of the target's root and, if `descends` is true, of everything below it. No file is hashed.
 
-    Symbolic links below the root are recorded but not followed. The scan leaves out whatever matches the .gitignore
-    patterns in `exclusions`, and kdel's own files: sidecars (including the one named `sidecar`), damaged versions and
-    temporary files. A path in `listed` is never left out, so that a protected file is always checked.
+    If the root does not exist, the scan is empty. Symbolic links below the root are recorded but not followed. The scan
+    leaves out whatever matches the .gitignore patterns in `exclusions`. It also leaves out kdel's own files: *.kfix and
+    *.kfix.old (sidecars), the file named `sidecar` and its .old copy, damaged versions, and temporary files. But it
+    never leaves out a path in `listed`, which has the protected paths, so that those are always checked.
     """
     scan, is_excluded = Scan(target), exclusion_test(exclusions)
     with path_errors(target.root), suppress(FileNotFoundError, NotADirectoryError):
@@ -129,7 +133,10 @@ def scan_target(
 
 
 def _item_on_disk(path: str, name: str, is_link: bool) -> Item:
-    """Returns the item with this `path` for what is on the disk under `name`. A file is not hashed."""
+    """Returns an `Item` that describes what is on the disk under `name`, and has the path `path`. A file is not hashed.
+
+    With `is_link`, the item is the symbolic link itself. Otherwise a link is followed.
+    """
     if is_link:
         return Item(path, LINK, time=os.lstat(name).st_mtime_ns, content=os.fsencode(os.readlink(name)))
     status, access, _ = Metadata.of(name)
@@ -145,7 +152,10 @@ def is_as_scanned(file: IO[bytes], item: Item) -> bool:
 
 
 class _HashResult(NamedTuple):
-    """The result of hashing one file: its item with the hash filled in, and the facts that `Scan` has fields for."""
+    """The result of hashing one file.
+
+    `item` has the hash filled in. The other fields go into `Scan.busy`, `Scan.appended` and `Scan.bad_sectors`.
+    """
 
     item: Item
     is_busy: bool
@@ -198,9 +208,10 @@ def _record(scan: Scan, path: str, result: _HashResult | OSError) -> None:
 
 
 def _hash_file(scan: Scan, item: Item, listed: Item | None) -> _HashResult:
-    """Hashes a file up to the size that it has when it is opened. `listed` is its protected item, if it has one.
+    """Hashes the scanned file `item`, up to the size that it has when it is opened.
 
-    A file with unreadable sectors gets a hash of all zeros, so that it never counts as intact.
+    `listed` is the sidecar's entry for the same path, or None. A file with unreadable sectors gets 32 zero bytes in
+    place of its SHA-256, so that it never counts as intact.
     """
     hasher, bad, zeros, is_appended = sha256(), set[int](), 0, False
     with scan.open(item.path) as file:
@@ -216,8 +227,8 @@ def _hash_file(scan: Scan, item: Item, listed: Item | None) -> _HashResult:
         after = os.fstat(file.fileno())
     digest = bytes(32) if bad else hasher.digest()
     is_busy = (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns)
-    # A file that differs but has its old modification time counts as damaged, and may be overwritten by a repair. So if
-    # the file was written to during the reading, record the new time: the mixture of old and new bytes is no damage.
+    # A file that differs but has its old modification time counts as damaged, and a repair may overwrite it. A write
+    # during the reading must not look like that. So if the hash differs, record the time from after the reading.
     time = after.st_mtime_ns if listed and digest != listed.content else before.st_mtime_ns
     return _HashResult(
         Item(item.path, FILE, before.st_size, time, item.access, digest, zeros), is_busy, is_appended, bad

@@ -1,13 +1,14 @@
-"""Checks and re-encodes files that are kdel streams, for verify and repair.
+"""Checks and re-encodes files that are kdel streams, for the commands verify and repair.
 
 A stream is what `kdel encode` writes. It has checksums and error correction of its own, so a damaged stream can be
-repaired without a sidecar, by decoding it and encoding the data again. One file may hold several concatenated streams.
-A `Start` records where one of them begins in the decoded data, and with which settings it was encoded. Junk is bytes of
-the file that belong to no stream.
+repaired by decoding it and encoding the data again. It needs no sidecar, the separate file from which `kdel repair`
+restores other files. One file may hold several concatenated streams. A `Start` records the offset at which one stream's
+data begins in the decoded output, and the settings with which that stream was encoded. Junk is bytes of the file that
+belong to no stream.
 
-A stream that has a sidecar is checked in both ways, because the two detect different faults. Only the sidecar notices
-that one of two concatenated streams is gone, and only the stream's own checksums notice that it was already truncated
-when it was protected.
+A stream that does have a sidecar is checked both against the sidecar and by its own checksums, because the two detect
+different faults. Only the sidecar notices that one of two concatenated streams is gone. Only the checksums notice that
+the stream was already truncated when the sidecar was made.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -27,8 +28,8 @@ from kdel.stream.statistics import Start, Statistics
 Content = Callable[[], Iterator[bytes]]
 """A function that returns a fresh iterator over the bytes of a file, in chunks.
 
-The bytes may be verified only after the last chunk, when the iterator raises if they are wrong. So a caller must not
-rely on any chunk until the iteration has ended.
+Some of these iterators check a hash of all the bytes after the last chunk, and raise an exception if it is wrong. So a
+caller must not rely on any chunk until the iteration has ended.
 """
 
 
@@ -37,8 +38,9 @@ class StreamReport(NamedTuple):
 
     statistics: Statistics
     error: DecodeError | None
-    """The error for the first data that could not be decoded. If all data was decoded, it is the error for any junk
-    (unless the user gave `skip_junk`), and otherwise None.
+    """The error for the first data that could not be decoded, or else the error for the first junk, or else None.
+
+    With the option `skip_junk`, junk gives a warning instead of an error.
     """
     warnings: tuple[str, ...]
     unreadable_bytes: int
@@ -47,16 +49,17 @@ class StreamReport(NamedTuple):
 
     @property
     def can_be_repaired(self) -> bool:
-        """Whether the stream has damage that re-encoding would remove, and the file has no junk.
+        """Whether the stream is damaged, all its data can still be decoded, and the file has no junk.
 
-        Junk may be the remains of a destroyed stream, which re-encoding would discard.
+        Junk rules out a repair because it may be the remains of a destroyed stream, which re-encoding would discard.
         """
         return self.statistics.status == "repairable" and not self.statistics.junk
 
 
 def is_stream(name: str, content: Content | None) -> bool:
-    """Returns whether a file counts as a stream: `name` ends in .kdel, or its `content` is given and begins
-    like one.
+    """Returns whether a file counts as a stream: `name` ends in .kdel, or the file's first bytes are those of a stream.
+
+    `content` supplies the file's bytes. If it is None, only the name is tested.
     """
     return name.endswith(STREAM_SUFFIX) or (content is not None and first_bit_order(next(content(), b"")) is not None)
 
@@ -79,10 +82,11 @@ def examine_file(name: str, options: Options) -> StreamReport:
 
 
 def reencoded(name: str, starts: Sequence[Start]) -> Content:
-    """Returns the content that the file `name` has once its streams are decoded and encoded again, which removes
-    damage.
+    """Returns a function that yields the bytes of the file `name` without its damage, by decoding and encoding it
+    again.
 
-    `starts` gives each stream's beginning and settings, as `examine_file` found them.
+    The file itself is not changed. `starts` has a `Start` for each stream to write, as `examine_file` collects them in
+    its report's `statistics.starts`. Iterating raises DecodeError if the file cannot be decoded.
     """
 
     def chunks() -> Iterator[bytes]:
@@ -93,7 +97,10 @@ def reencoded(name: str, starts: Sequence[Start]) -> Content:
 
 
 def _encoded_again(data: Iterator[bytes], starts: Sequence[Start]) -> Iterator[bytes]:
-    """Yields the encoding of the decoded `data` as one stream for each of the `starts`, with that stream's settings."""
+    """Yields, in chunks, the encoding of the decoded `data` as one stream for each of the `starts`.
+
+    Each stream gets the settings of its `Start`, and the data from that start's offset up to the next one's.
+    """
     rest = b""
 
     def take(wanted: int) -> Iterator[bytes]:
@@ -109,10 +116,10 @@ def _encoded_again(data: Iterator[bytes], starts: Sequence[Start]) -> Iterator[b
 
 
 def merged_starts(starts: Sequence[Start]) -> list[Start]:
-    """Returns `starts` with consecutive streams that have the same settings merged into one.
+    """Returns `starts` with each run of consecutive streams that have the same settings and bit order merged into one.
 
-    This is for a file without a sidecar, where nothing tells whether such streams were written separately, or are one
-    stream that damage has split.
+    This is for a file without a sidecar. Nothing then tells whether such streams were written separately, or are one
+    stream that damage has made to look like several.
     """
     runs = [list(run) for _, run in groupby(starts, lambda start: (start.begin.settings, start.begin.bit_order))]
     return [Start(offset, begin._replace(recipe=begin.settings) if more else begin) for (offset, begin), *more in runs]

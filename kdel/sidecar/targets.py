@@ -1,13 +1,14 @@
-"""The targets and options of protect, verify and repair, and the names of the files that those commands create.
+"""The targets and options of the commands protect, verify and repair, and the names of the files that they create.
 
 A `Target` is a file or folder, called the root, together with its sidecar (the file from which it is repaired) and the
-parts of it that the user selected. `Options` holds what the user asked the command to do.
+parts of it that the user selected by naming them. `Options` holds what the user asked the command to do. An update is a
+run of protect that brings an existing sidecar up to date. An item is a file, folder or symbolic link.
 
 A name is a file name as the operating system takes it: absolute, or relative to the working directory. A path is
-relative to a target's root, as in the sidecar's list of files, and the root's own path is ROOT.
+relative to a target's root, as in the sidecar's list of files, and the root's own path is ROOT, the empty string.
 
 Three kinds of file lie beside the user's own: the sidecar NAME.kfix, the previous sidecar NAME.kfix.old that an update
-keeps, and the damaged version NAME.damaged that a repair keeps.
+has replaced, and the damaged version NAME.damaged that a repair has replaced.
 """
 
 import os
@@ -26,9 +27,9 @@ from kdel.sidecar.format import ROOT, lineage
 
 SIDECAR_SUFFIX = ".kfix"
 OLD_SUFFIX = ".old"
-"""The suffix that is added to a sidecar's name for the previous sidecar, which an update has replaced."""
+"""The suffix of a previous sidecar: when an update keeps the old NAME.kfix, it calls it NAME.kfix.old."""
 DAMAGED_SUFFIX = ".damaged"
-"""The suffix that is added to a file's name for the damaged version, which a repair has replaced."""
+"""The suffix of a damaged version: when a repair replaces NAME, it keeps the old file as NAME.damaged."""
 
 _DAMAGED_ENDING = re.compile(rf"{re.escape(DAMAGED_SUFFIX)}(\.\d{{1,3}})?\Z")
 _MAX_NAMES_SHOWN = 20
@@ -37,9 +38,10 @@ _MIN_PARALLEL_SIZE = 1 << 23
 
 
 def sidecar_name(name: str) -> str:
-    """Returns the default name of the sidecar of a file or folder, which is its name with .kfix appended.
+    """Returns the default name of the sidecar of a file or folder: its name without trailing slashes, plus .kfix.
 
-    A name that ends in . or .. is first resolved to the folder's real name, so that the sidecar lies beside the folder.
+    If the last component of `name` is "." or "..", the folder's real name is used, so that the sidecar lies beside the
+    folder and not inside it.
     """
     stem = name.rstrip(os.sep) or name
     return (os.path.realpath(name) if os.path.basename(stem) in (os.curdir, os.pardir) else stem) + SIDECAR_SUFFIX
@@ -54,9 +56,10 @@ def is_old_sidecar(name: str) -> bool:
 
 
 def replaced_by_repair(name: str) -> str | None:
-    """Returns the name X if `name` is X.damaged or X.damaged.N and X exists, as after a repair of X. Else returns None.
+    """Returns X if `name` looks like the damaged version that a repair of X has kept, and otherwise None.
 
-    X must exist so that a user's own file with a name such as car.damaged is treated like any other.
+    That is so if `name` is X.damaged, or X.damaged.N with up to three digits N, and X exists. The last condition lets a
+    user's own file with a name such as car.damaged be treated like any other.
     """
     if DAMAGED_SUFFIX not in name:
         return None
@@ -65,14 +68,12 @@ def replaced_by_repair(name: str) -> str | None:
 
 
 def damaged_versions_warning(names: Sequence[str]) -> str:
-    """Returns the warning that these files are not protected, because they look like damaged versions kept by a
-    repair.
-    """
+    """Returns the warning that the files `names` are not protected, because they are named like damaged versions."""
     return f"not protected, because repair gives such a name to a file's damaged version: {format_names(names)}"
 
 
 def format_names(names: Sequence[str]) -> str:
-    """Returns the names joined by commas for a message. A long list is cut short, and ends with "and N more"."""
+    """Returns the names joined by commas for a message. After the first 20, the rest are summed up as "and N more"."""
     more = len(names) - _MAX_NAMES_SHOWN
     return ", ".join(names[:_MAX_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
 
@@ -96,9 +97,9 @@ class Target(NamedTuple):
     root: str
     """The name of the file or folder that the sidecar protects, or is going to protect."""
     sidecar: str | None = None
-    """The name of the existing sidecar, or None if there is none or it is to be replaced without being read."""
+    """The name of the sidecar to read. None if there is none, or if protect is to replace it without reading it."""
     selection: Mapping[str, str] = MappingProxyType({})
-    """The files and subfolders that the user named inside a protected folder, or nothing if the whole root is meant.
+    """The files and subfolders that the user named inside a protected folder. It is empty if the whole root is meant.
 
     It maps the path of each to the name that the user gave.
     """
@@ -109,7 +110,7 @@ class Target(NamedTuple):
     is_in_protected_folder: bool = False
     """Whether the root has no sidecar, and lies in a protected folder whose sidecar does not list it."""
     moved_from: str | None = None
-    """The name under which the root was protected, if the file has since been renamed but its sidecar has not."""
+    """The root's old name, if the file was renamed after it was protected and its sidecar was not. Otherwise None."""
     error: OSError | InputError | None = None
     """The error to report instead of working on this target, for example that a directory could not be searched."""
 
@@ -124,9 +125,7 @@ class Target(NamedTuple):
         return os.path.join(self.root, path) if path else self.root
 
     def selects(self, path: str) -> bool:
-        """Returns whether the command covers `path`: there is no selection, or the path is or lies in a
-        selected part.
-        """
+        """Returns whether the command covers `path`: the selection is empty, or has `path` or a folder above it."""
         return not self.selection or any(above in self.selection for above in lineage(path))
 
     def names_file(self, path: str) -> bool:
@@ -140,8 +139,9 @@ class Target(NamedTuple):
 
 
 def files_of(targets: Iterable[Target]) -> Iterator[str]:
-    """Yields the names of the targets' roots, sidecars and selected parts. A command's report must not
-    overwrite them.
+    """Yields the names of the targets' roots, sidecars and selected parts.
+
+    A command that writes its output rows to a file uses these names to avoid overwriting one of its inputs.
     """
     for target in targets:
         yield from filter(None, (target.root, target.sidecar, *target.selection.values()))
@@ -150,7 +150,8 @@ def files_of(targets: Iterable[Target]) -> Iterator[str]:
 def path_below(folder: str, name: str) -> str | None:
     """Returns the path of `name` relative to `folder`: ROOT for the folder itself, and None if `name` lies outside it.
 
-    If `name` is a symbolic link that lies inside the folder, the result is the path of the link, and not of its target.
+    If `name` is a symbolic link inside the folder, the result is the path of the link itself. If it is a link outside
+    the folder that leads into it, the result is the path to which it leads.
     """
     top = Path(os.path.realpath(folder))
     for location in (real_location(name), Path(os.path.realpath(name))):
@@ -177,12 +178,14 @@ def no_progress(name: str) -> AbstractContextManager[Callable[[float], None]]:
 
 
 class Options(NamedTuple):
-    """What the user asked of protect, verify or repair. Most fields are named like the arguments in `api`."""
+    """What the user asked of protect, verify or repair. Most fields correspond to flags of the same name."""
 
     keep_edits: bool = False
-    """Whether the user edits these files, so that a change which looks like an edit is not treated as damage."""
+    """Whether the user modifies these files on purpose. If so, a changed file is not treated as damaged, provided that
+    it has a new modification time and no sign of a fault, such as having been emptied.
+    """
     undo_edits: bool = False
-    """Whether repair restores every file that differs, even if it looks edited, and moves renamed files back."""
+    """Whether repair also restores files that the user may have modified on purpose, and moves renamed files back."""
     forget_missing: bool = False
     """Whether missing files are taken to have been deleted on purpose."""
     update: bool = False
@@ -194,15 +197,20 @@ class Options(NamedTuple):
     budget: Budget = Budget()
     output: str | None = None
     force: bool = False
-    """Whether an existing output may be overwritten. With `update`, it means that every difference is accepted."""
+    """Whether an existing output may be overwritten. With `update`, it means that the current state of every selected
+    file becomes the protected one, even if the file looks damaged.
+    """
     skip_junk: bool = False
-    """Whether bytes around a kdel stream that belong to no stream cause a warning instead of an error."""
+    """Whether stray bytes around a stream (the output of `kdel encode`) cause a warning instead of an error."""
     jobs: int | None = 1
     """The number of cores to use, or None to choose by the amount of work."""
     progress: Progress = no_progress
 
     def jobs_for(self, size: int) -> int:
-        """Returns the number of cores to use for `size` bytes. Unless the user chose a number, small work gets one."""
+        """Returns the number of cores to use for `size` bytes of work.
+
+        That is `jobs` if it is set. Otherwise it is 1 below 8 MiB, and `default_cores()` from there on.
+        """
         return self.jobs or (default_cores() if size >= _MIN_PARALLEL_SIZE else 1)
 
 

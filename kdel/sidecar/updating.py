@@ -1,17 +1,21 @@
 """Plans the update of a sidecar, and computes and saves sidecars, both new and updated ones.
 
-`Plan` decides which differences between the disk and the old sidecar an update accepts, and builds the new listing (the
-sidecar's list of items: files, folders and symbolic links). `compute_sidecar` then reads the files and computes the
-code (the fingerprints and syndromes from which they can be repaired). It reads each file once for both its SHA-256 and
-the code, so that the two cannot describe different bytes.
+A sidecar is a small file from which a file or folder can be repaired. It holds a listing of the protected items (files,
+folders and symbolic links), and a code: the block hashes and Reed-Solomon syndromes of the files' bytes. `Plan` decides
+which differences between the disk and the old sidecar an update accepts, and builds the new listing. `compute_sidecar`
+then reads the files and computes the code. It reads each file once for both its SHA-256 and the code, so that the two
+cannot describe different bytes.
 
 Terms:
 
 root         the protected file or folder itself; the paths of items are relative to it
+accepted     said of a change if the new sidecar is to protect the item's current state instead of the old one
 held         said of an item that differs or cannot be read, and whose earlier version stays protected
 busy         said of a file that changed while kdel was reading it
 blank        an item that stands for a file which could not be read, and counts as zeros in the code
-mass change  a change of most files at once, as after ransomware
+budget       the sidecar size that the user asks for: a number of errors to repair, or a percentage of the data
+shape        the parameters of the code, which follow from the budget and the size of the data
+mass change  a change of at least 20 files and more than half of all files, as after a ransomware attack
 """
 
 import os
@@ -50,9 +54,12 @@ from kdel.sidecar.targets import Options, exclusion_test, path_below
 class Plan:
     """The plan for one update: what it does with each protected item, and the `listing` of the new sidecar.
 
-    An item is `edited` if its new content is accepted, `forgotten` if its deletion is accepted, `excluded` if an
-    exclusion pattern now matches it, and `held` if it keeps its old entry. Intact and moved items are in none of these
-    lists. The argument `busy` has the paths of the files that changed or failed during an earlier attempt at this
+    The matches of the protected items are sorted into four lists. An item is in `edited` if its new content is
+    accepted, in `forgotten` if its deletion (or its replacement by another kind of item) is accepted, in `excluded` if
+    an exclusion pattern now matches it, and in `held` if it keeps its old entry. Other items are in no list: intact and
+    moved ones, blanks, and missing folders that had contents.
+
+    The argument `busy` has the paths of the files that changed or could not be read during an earlier attempt at this
     update.
     """
 
@@ -114,7 +121,8 @@ class Plan:
     def with_old_code(self) -> Sidecar | None:
         """Returns the new sidecar made from the old code and the new listing, or None if the code has to be recomputed.
 
-        The old code can be reused if the budget is the same, and the files have the same contents in the same order.
+        The old code can be reused if the budget is the same, all files of the new listing have been hashed, and the
+        non-empty ones have the same sizes and hashes as before, in the same order.
         """
         old = self.comparison.stored.sidecar
         before, after = ([(i.size, i.content) for i in each.items if i.size] for each in (old.listing, self.listing))
@@ -123,10 +131,11 @@ class Plan:
         return old._replace(listing=self.listing) if is_same else None
 
     def _has_same_shape_in_version_1(self) -> bool:
-        """Returns whether the old sidecar is of version 1, and the new budget would give its code the same shape.
+        """Returns whether the old sidecar is in version 1 of the format, and the new budget would give its code the
+        same shape.
 
         Version 1 records no budget, so a budget that the user gives counts as unchanged if it leads to the same shape.
-        Such a sidecar is recognised by protecting a single file without recording its permissions.
+        A sidecar is taken to be of version 1 if it protects a single file and does not record that file's permissions.
         """
         shape, listing = self.comparison.stored.sidecar.shape, self.comparison.listing
         return (
@@ -136,10 +145,11 @@ class Plan:
         )
 
     def _accepts(self, match: Match) -> bool:
-        """Returns whether the update accepts an item's difference.
+        """Returns whether the update accepts the change to an item that differs.
 
-        It does if the item is or lies in an accepted path, or if the user's arguments cover the item and `keep_edits`
-        or `forget_missing` declares the difference intended.
+        It does if the item's old or current path is in `self.accepted`, or lies below a path there. It also does if the
+        user's arguments cover the item, and an option declares the change intended: `keep_edits` for a file that looks
+        modified on purpose, or `forget_missing` for one that is gone.
         """
         comparison, paths = self.comparison, {match.item.path, match.current_path or match.item.path}
         if any(above in self.accepted for path in paths for above in lineage(path)):
@@ -147,10 +157,11 @@ class Plan:
         return comparison.selects(match) and comparison.is_intended(match)
 
     def _accepted_paths(self) -> set[str]:
-        """Returns the paths at and below which every difference is accepted.
+        """Returns the paths at and below which every change is accepted.
 
-        With `force` these are all that the user named. Otherwise they come from `accept`, where a folder above the root
-        accepts the whole root.
+        With the option `force`, these are the parts of the folder that the user named, or the root if the user named no
+        parts. Otherwise they are the paths of the names in the option `accept`. A name there that is a folder above the
+        root stands for the root, and other names outside the root are ignored.
         """
         target, options = self.comparison.target, self.comparison.options
         if options.force:
@@ -163,11 +174,11 @@ class Plan:
         return any(self._is_excluded(above, above != item.path or item.kind == FOLDER) for above in lineage(item.path))
 
     def _held_item(self, match: Match) -> Item:
-        """Returns the new listing's entry for a held item: its old entry at its current path, marked if in a mass
-        change.
+        """Returns the new listing's entry for a held item: its old entry, with the path from `path_in_new_list`.
 
-        The mark is stored because a later update might not see the mass change any more: once new files such as ransom
-        notes are protected, the changed files may be fewer than half of all.
+        The entry's flag `in_mass_change` is set if the item is a changed or missing file and there is a mass change
+        now, or if the flag was set before. It is stored because a later update might not see the mass change any more:
+        once new files such as ransom notes are protected, the changed files may be fewer than half of all.
         """
         is_part = match.state in ("changed", "missing") and match.item.kind == FILE and self.comparison.is_mass_change
         return match.item._replace(path=path_in_new_list(match), in_mass_change=match.item.in_mass_change or is_part)
@@ -175,9 +186,12 @@ class Plan:
     def _items(self, busy: Collection[str], has_exclusions: bool) -> list[Item]:
         """Returns the items of the new listing, each folder before its contents.
 
-        These are the held items with the folders above them, and every item on the disk that does not conflict with
-        those. Special files (such as pipes) and excluded items are left out. So are busy files, unreadable files and
-        suspected damaged copies, unless they were found to have their protected content.
+        These are the held items with the folders above them, and the items on the disk, except for the following:
+
+        - An item whose path a held item has taken, or whose parent is not a folder in the new listing.
+        - Special files (such as pipes), and excluded items. `has_exclusions` says whether there are any patterns.
+        - Files that are busy (now, or according to `busy`), unreadable, or in `_damaged_copies`. Such a file is listed
+          after all if it was found to have its protected content.
         """
         scan, listed = self.comparison.scan, self.comparison.listed
         held = {item.path: item for item in map(self._held_item, self.held)}
@@ -203,7 +217,7 @@ class Plan:
 def path_in_new_list(match: Match) -> str:
     """Returns the path of a held item in the new listing: its current path if it was found, and else its old path.
 
-    The two differ if the item has moved along with a renamed folder.
+    The two paths differ if the item has moved along with a renamed folder.
     """
     return match.item.path if match.current_path is None else match.current_path
 
@@ -217,10 +231,11 @@ def _with_added(old: tuple[str, ...], added: tuple[str, ...]) -> tuple[str, ...]
 
 
 def _is_same_entry(old: Item, new: Item) -> bool:
-    """Returns whether two entries for an item are equal in all that is worth rewriting the sidecar for.
+    """Returns whether the `old` and `new` entries for an item are so alike that the sidecar need not be rewritten.
 
-    A folder's modification time is ignored, because every temporary file in the folder changes it. Permissions are
-    ignored if the old entry has none, as in the older versions of the format.
+    They must agree in kind, content (a hash or a link's target), `in_mass_change`, modification time and permissions.
+    But a folder's modification time is ignored, because every temporary file in the folder changes it. Permissions are
+    ignored if the old entry has none, as in version 1 of the format.
     """
     is_same_time = old.time == new.time or old.kind == FOLDER
     is_same = (old.kind, old.content, old.in_mass_change) == (new.kind, new.content, new.in_mass_change)
@@ -230,25 +245,27 @@ def _is_same_entry(old: Item, new: Item) -> bool:
 def compute_sidecar(scan: Scan, listing: Listing, supplied: Mapping[str, Content], options: Options) -> Sidecar | None:
     """Reads the files of `listing`, and returns their sidecar, or None if the caller must plan and try again.
 
-    `supplied` has the content, by path, of the files that are not to be read from the disk. The returned sidecar's
-    listing has the files' hashes filled in.
+    `supplied` maps the paths of the files that are not to be read from the disk to functions that yield their bytes.
+    The returned sidecar's listing has the files' hashes filled in.
 
-    A file that changes or cannot be read is added to `scan.busy` or `scan.failures`. It is listed as a blank if it had
-    no hash yet, is not the root, and none of its bytes have entered the code. In any other such case the result is
-    None.
+    A file that changes or vanishes is added to `scan.busy`, and one that cannot be read to `scan.failures`. Such a file
+    becomes a blank if it has no hash in `listing`, is not the root, and none of its bytes had been read. If any of
+    those three conditions fails, the result is None.
     """
     items, needing_retry = list(listing.items), list[str]()
     size, times = sum(item.size for item in items), [item.time or 0 for item in items if item.kind == FILE]
-    # A write within the same clock tick as the last one would not change the file's time, and would later pass for
-    # damage. So no file is read until that tick is over.
+    # File times come from a coarse clock. If a file were written again within the same tick, after it was read here, it
+    # would differ but keep its modification time, and would later look damaged. So wait for that tick to end.
     wait_for_the_clock(max((moment for moment in times if moment <= time.time_ns()), default=0))
-    # The key is needed before any file is read, so it is derived from the sizes and times and not from the contents.
+    # The key chooses the modulus of the code's finite field. It is needed before any file is read, so it is derived
+    # from the sizes and modification times, and not from the contents.
     key = sha256(b"".join(b"%d %d " % (item.size, item.time or 0) for item in items)).digest()
     shape = choose_shape(size, *listing.budget, is_folder=listing.is_folder)
 
     def all_chunks() -> Iterator[bytes]:
-        """Yields the bytes of all files in order, and stores their hashes in `items`. Zeros stand in for unread
-        bytes.
+        """Yields the bytes of all files in order, and stores their hashes in `items`.
+
+        If a file changes or cannot be read, zeros are yielded for the rest of its size.
         """
         for number, item in enumerate(items):
             if item.kind != FILE:
@@ -281,10 +298,11 @@ def compute_sidecar(scan: Scan, listing: Listing, supplied: Mapping[str, Content
 
 
 def _read_unchanged(scan: Scan, item: Item) -> Iterator[bytes]:
-    """Yields the first `item.size` bytes of a file in chunks, and raises FileChanged if the file has changed.
+    """Yields the first `item.size` bytes of a file in chunks, and raises FileChanged if the file has become shorter.
 
-    If the item has no hash yet, the file must keep its scanned size and modification time. If it has one, the caller
-    checks the bytes against that hash instead, so the file may have grown in the meantime.
+    If the item has no hash yet, FileChanged is also raised unless the file keeps its scanned size and modification
+    time. If it has a hash, the caller checks the bytes against that instead, so the file may have grown in the
+    meantime.
     """
     with scan.open(item.path) as file:
         for offset in range(0, max(1, item.size), PIECE):
@@ -297,11 +315,11 @@ def _read_unchanged(scan: Scan, item: Item) -> Iterator[bytes]:
 
 
 def _sequential_reader(chunks: Iterator[bytes], size: int, on_progress: Callable[[float], None]) -> Read:
-    """Returns a function `read(offset, size)` that hands out the bytes of `chunks` in order, padded with zeros at the
-    end.
+    """Returns a function `read(offset, wanted)` that returns the next `wanted` bytes of `chunks`.
 
-    Each call continues where the last one stopped. Its offset serves only to tell `on_progress` what fraction of the
-    total `size` has been read.
+    After the last chunk it returns zeros. Each call continues where the last one stopped, whatever `offset` is. The
+    offset serves only to call `on_progress` with the fraction `offset` / `size`, where `size` is the total number of
+    bytes.
     """
     rest = b""
 
@@ -322,8 +340,10 @@ def _sequential_reader(chunks: Iterator[bytes], size: int, on_progress: Callable
 def sidecar_metadata(root: str, items: Iterable[Item]) -> Metadata:
     """Returns the owner, permissions and times to give to the sidecar of `root`, which protects these `items`.
 
-    A sidecar reveals the names and bytes of its files, so it gets no permission that any of them denies. Its
-    modification time is the present, so that a backup program which copies only changed files sees that it has changed.
+    A sidecar reveals the names and bytes of its files, so it must not be more readable than they are. A single file's
+    sidecar gets that file's permissions. A folder's gets the mode 0o644, without the read permission for the group or
+    for others if any item denies it to them. The times are the present, so that a backup program which copies only
+    changed files sees that the sidecar has changed.
     """
     model, present = Metadata.of(root), (time.time_ns(),) * 2
     if not os.path.isdir(root):
@@ -337,8 +357,9 @@ def sidecar_metadata(root: str, items: Iterable[Item]) -> Metadata:
 
 
 def save_sidecar(name: str, content: bytes, like: Metadata) -> None:
-    """Replaces the sidecar file `name` atomically, with permissions no wider than its old ones or than those of
-    `like`.
+    """Replaces the sidecar file `name` atomically by the bytes `content`.
+
+    The new file gets the times in `like`, and only those permissions that both the old file and `like` grant.
     """
     with open_output(name, True, like=like, is_capped=True) as write:
         write(content)

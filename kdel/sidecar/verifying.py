@@ -1,12 +1,14 @@
 """The command `verify`: it reports for each file whether it is intact, and if not, whether it can be repaired.
 
-A protected file is compared with its sidecar, and its protected bytes are the content that the sidecar was made for. A
-kdel stream (a file that `kdel encode` wrote) is also checked by its own checksums, with or without a sidecar. Nothing
-is written. docs/archives.md lists the statuses.
+A protected file is compared with its sidecar, the small file from which it can be repaired. Its protected bytes are the
+content that the sidecar was made for. A stream (a file that `kdel encode` wrote) is also checked by its own checksums,
+with or without a sidecar. Nothing is written. docs/archives.md lists the statuses.
 
-An item is a protected file, folder or symbolic link, and its `Match` says what has become of it. The `examine`
-functions return a `Finding`, the status of one file, which `repair` uses too. An `Outcome` is a row of the command's
-output with any error and warnings.
+A target is a file or folder that the command works on, with its sidecar if it has one. An item is a file, folder or
+symbolic link, and its `Match` says what has become of it since it was protected. An item is selected if the user's
+arguments cover it, which may name only some files of a protected folder. The `examine` functions return a `Finding`,
+the status of one file, which `repair` uses too. An `Outcome` is a row of the command's output with any error and
+warnings.
 """
 
 import os
@@ -53,7 +55,13 @@ def verify_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome
 
 
 def _verify(target: Target, options: Options, mass_change_test: MassChangeTest) -> Iterator[Outcome]:
-    """Yields the outcomes of one target: its selected protected items, its new files, and its sidecar if damaged."""
+    """Yields the outcomes of one target. A target without a sidecar is checked as a stream, and has a single outcome.
+
+    Otherwise there is one for each selected file and link, whether protected or new, and for each selected empty folder
+    that is gone. One more follows if the sidecar itself is damaged. If the sidecar cannot be decoded, each name that
+    the user gave is reported as "lost". `mass_change_test` tells whether most of the command's files have changed at
+    once, as after a ransomware attack.
+    """
     if not target.sidecar:
         yield _outcome(target.root, examine_unprotected(target, options), {})
         return
@@ -73,7 +81,8 @@ def _verify(target: Target, options: Options, mass_change_test: MassChangeTest) 
     for match in comparison.reported():
         finding = examine_protected(comparison, match)
         row: Row = {"modified": comparison.has_new_time(match), "found": comparison.new_name_of(match)}
-        # If the stream's own check explains the status, the row shows the stream's k and margin, and not the sidecar's.
+        # In a row, k is the number of errors that are sure to be repaired, and margin is how many more could be. They
+        # are the sidecar's figures, unless the file is a stream whose own check gave the same status as the finding.
         if not (finding.stream and finding.stream.statistics.status == finding.status):
             row |= budget | ({"margin": None} if finding.status == "lost" and not is_folder else {})
         row["unreadable_bytes"] = (
@@ -90,8 +99,10 @@ def _verify(target: Target, options: Options, mass_change_test: MassChangeTest) 
 
 
 def _outcome(name: str, finding: Finding, more: Row) -> Outcome:
-    """Returns the outcome for the file `name`. Its row has the counts of any stream, overridden by the values in
-    `more`.
+    """Returns the outcome for the file `name`, with the status, error and warnings of `finding`.
+
+    If the file was checked as a stream, the row has the figures from that check, such as the number of errors
+    corrected. The entries of `more` are added to the row, and override any such figures with the same key.
     """
     stream = finding.stream
     counts = {**stream.statistics.row(), "unreadable_bytes": stream.unreadable_bytes} if stream else {}
@@ -100,8 +111,11 @@ def _outcome(name: str, finding: Finding, more: Row) -> Outcome:
 
 
 def examine_protected(comparison: Comparison, match: Match) -> Finding:
-    """Returns the finding for a protected item. An error in reading or rebuilding the item becomes part of the
-    finding.
+    """Returns the finding for a protected item.
+
+    If the user's options declare the item's change intended, the status is "missing" or "modified", without an error.
+    Errors are not raised, but become part of the finding: the status is "lost" if the protected bytes cannot be
+    rebuilt, and "failed" if a file cannot be read.
     """
     if match.state == "failed":
         return Finding("failed", comparison.scan.failure_at(match.item.path))
@@ -118,8 +132,8 @@ def examine_protected(comparison: Comparison, match: Match) -> Finding:
 def _examine_unchanged(comparison: Comparison, match: Match) -> Finding:
     """Returns the finding for an item that has its protected content.
 
-    It is intact or moved, unless it is a stream whose own checksums show a fault that it already had when it was
-    protected.
+    The status is "intact" or "moved", unless the item is a stream whose own checksums show damage. That damage was
+    already there when the stream was protected, and the status is then the stream's: "repairable" or "lost".
     """
     status = "moved" if comparison.new_name_of(match) else "intact"
     stream = _current_stream_report(comparison, match)
@@ -132,11 +146,10 @@ def _examine_unchanged(comparison: Comparison, match: Match) -> Finding:
 
 
 def _examine_differing(comparison: Comparison, match: Match) -> Finding:
-    """Returns the finding for an item that differs from its protected version, after rebuilding that version as a
-    trial.
+    """Returns the finding for an item that differs from its protected version.
 
-    It is repairable, unless the protected version is itself a stream that cannot be decoded. Raises DecodeError if the
-    protected version cannot be rebuilt.
+    That version is rebuilt as a test, without being written, and DecodeError is raised if that fails. The status is
+    "repairable", or "lost" if the protected version is itself a stream that cannot be decoded completely.
     """
     error = loss_before_protection(comparison, match, comparison.verified_original(match))
     stream = _current_stream_report(comparison, match)
@@ -160,7 +173,7 @@ def loss_before_protection(comparison: Comparison, match: Match, original: Conte
 
 
 def _is_stream(comparison: Comparison, match: Match, content: Content) -> bool:
-    """Returns whether a protected file counts as a stream, by its name or by the first bytes of `content`.
+    """Returns whether a protected file counts as a stream: its name ends in .kdel, or `content` begins like a stream.
 
     For a file in a protected folder only the name counts, unless the user named that file, because looking into every
     file would slow down a large folder.
@@ -182,10 +195,11 @@ def _current_stream_report(comparison: Comparison, match: Match) -> StreamReport
 
 
 def examine_new(name: str, kind: int, options: Options) -> Finding:
-    """Returns the finding for an item that its folder's sidecar does not list.
+    """Returns the finding for the item `name`, which its folder's sidecar does not list. `kind` is its `Item.kind`.
 
-    The status is "new", unless the item is a file named *.kdel that cannot be read, has lost data, or has bytes that
-    belong to no stream.
+    The status is "new", but a file named *.kdel is first checked as a stream. If it cannot be read, the status is
+    "failed". If it has lost data, or has bytes that belong to no stream and `skip_junk` is not set, the finding has the
+    stream's own status and error.
     """
     if kind == FILE and name.endswith(STREAM_SUFFIX):
         try:
@@ -199,7 +213,8 @@ def examine_new(name: str, kind: int, options: Options) -> Finding:
 def examine_unprotected(target: Target, options: Options) -> Finding:
     """Returns the finding for a target that has no sidecar, and so can only be checked as a stream.
 
-    Raises the target's own error if it has one, and InputError if the target is a folder.
+    A file that lies in a protected folder and is no stream is not checked, and gets the status "new" with a warning.
+    Raises `target.error` if that is set, and InputError if the target is a folder.
     """
     name = target.root
     if target.error:
@@ -221,11 +236,13 @@ def examine_unprotected(target: Target, options: Options) -> Finding:
 def verify_captures(
     names: Sequence[str], combine: bool, symbols: Symbols | None, skip_junk: bool, jobs: int | None
 ) -> Iterator[Outcome]:
-    """Verifies captures, which are recordings of a stream as received over a communication link, and yields the
-    outcomes.
+    """Verifies the capture files `names`, and yields their outcomes.
 
-    Each capture in `names` gets a row. With `combine`, they are copies of one transmission and are decoded together,
-    and get a single row under the first name. `symbols` says how the captures represent the received bits.
+    A capture is a recording of a stream as it was received over a communication link. Each capture gets a row. With
+    `combine`, they are recordings of the same stream and are decoded together, and get a single row under the first
+    name. `symbols` is the format of a demodulator's output with one value per received bit, such as "f32", or None if
+    the captures are ordinary streams. With `skip_junk`, bytes that belong to no stream are no error. `jobs` is the
+    number of cores to use.
     """
 
     def verify(name: str) -> list[Outcome]:
