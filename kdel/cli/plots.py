@@ -202,15 +202,16 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
     """Returns the figure of the failure rates in the `rows` of `simulate`.
 
     The x axis is the first quantity that varies among the rows, of the keys of `_DAMAGE_LABELS`, then n, then k. If
-    none varies, it is the first of those keys whose value is not 0 or None. Rows that differ in their scheme or in
-    another of these quantities go on separate curves.
+    none varies, it is the first kind of damage that the rows have, or else the number of deletions. Rows that differ
+    in their scheme or in another of these quantities go on separate curves.
 
     The y axis is logarithmic if the x axis is a deletion, insertion or flip rate, or if some failure rate is above 0
     but below `_SMALLEST_LINEAR`. Such an axis cannot show 0, so a row without failures gets a hollow marker at the
     upper end of its confidence interval.
     """
     varied = [key for key in (*_DAMAGE_LABELS, "n", "k") if len({row[key] for row in rows}) > 1]
-    axis = next(iter(varied), None) or next((key for key in _DAMAGE_LABELS if rows[0][key]), "delete")
+    present = [key for key in _DAMAGE_LABELS if rows[0][key] and key != "burst"]
+    axis = [*varied, *present, "delete"][0]
     groups: dict[str, list[Row]] = {}
     legend = _legend(rows)
     has_insertions = any(row[key] for row in rows for key in ("edits", "insert", "flip", "insert_rate", "flip_rate"))

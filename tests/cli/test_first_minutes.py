@@ -308,3 +308,14 @@ def test_the_channel_keeps_to_a_labels_unit():
 def test_a_label_may_have_a_cell_of_its_own():
     sent = run("encode 10110011 --unit base").stdout + run("encode 0110").stdout
     assert run("decode", stdin=sent.replace(b" #", b",#")).stdout == b"10110011\n0110\n"
+
+
+def test_report_takes_a_compressed_file_as_data_unless_it_is_named_as_a_stream(here):
+    for name in ("notes.gz", "notes.kdel.gz"):
+        (here / name).write_bytes(gzip.compress(b"notes" * 100))
+    assert [row["is_stream"] for row in rows("report notes.gz")] == [False]
+    assert "compressed" in run("report notes.kdel.gz", status=1).err
+
+
+def test_a_plot_of_one_point_does_not_call_its_axis_the_burst_length():
+    assert b"burst length" not in run("simulate -n 16 -k 1 --at 3 --trials 3 --plot -").stdout

@@ -15,6 +15,7 @@ paper.
   has the formula under "scheme", and the citation under "source".
 """
 
+import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -44,7 +45,7 @@ from kdel.lab import attempt_each, redundancy
 from kdel.lab.redundancy import TERMS, word_row
 from kdel.stream import STREAM_SUFFIX
 from kdel.stream.encoder import AnySettings
-from kdel.stream.losses import NoStream
+from kdel.stream.losses import Disguise, NoStream
 
 _WORD_COLUMNS = (
     Column("scheme", lambda row: row["scheme"] + ("" if row["runnable"] else " *"), is_text=True),
@@ -375,14 +376,15 @@ def _report_files(names: Sequence[str], codes: CodeLists, shape: StreamOptions, 
 def _stream_in(name: str, chunks: Iterator[bytes]) -> Row | None:
     """Decodes `chunks`, the content of the file `name`, as a stream, and returns the row with its size and overhead.
 
-    Returns None for an ordinary file, in which the decoder finds no stream. DecodeError is raised instead if such a
-    file's name ends in .kdel, or if the decoder recognises a disguise, such as compressed data or a stream with
-    inverted bits. It is also raised for a stream that is damaged beyond repair.
+    Returns None for an ordinary file, compressed or not, in which the decoder finds no stream. DecodeError is raised
+    instead if the file's name has the suffix .kdel, as a.kdel and a.kdel.gz have, or if the decoder recognises a stream
+    in another form, such as with inverted bits. It is also raised for a stream that is damaged beyond repair.
     """
     try:
         return redundancy.file_row(chunks)
     except DecodeError as error:
-        if isinstance(error.fault, NoStream) and not error.fault.disguise and not name.endswith(STREAM_SUFFIX):
+        is_ordinary = isinstance(error.fault, NoStream) and error.fault.disguise in (None, Disguise.COMPRESSED)
+        if is_ordinary and not (name.endswith(STREAM_SUFFIX) or os.path.splitext(name)[0].endswith(STREAM_SUFFIX)):
             return None
         raise
 
