@@ -1,6 +1,7 @@
 """Input and output: files, directory trees, serial ports, text formats and worker processes.
 
-Nothing in this package depends on the codes. This module has the flags and helpers that reading and writing share.
+Nothing in this package depends on the error-correcting codes. This module has the `os.open` flags and the helpers that
+are used both for reading and for writing.
 """
 
 import errno
@@ -15,9 +16,9 @@ BINARY = getattr(os, "O_BINARY", 0)
 NO_TERMINAL = getattr(os, "O_NOCTTY", 0)
 """The `os.open` flag that stops a serial port from becoming the controlling terminal, whose hang-up would kill kdel."""
 NO_LINK = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
-"""The `os.open` flags for a path that is expected to be a regular file, but may just have been replaced.
+"""The `os.open` flags with which opening a path neither follows a symbolic link nor blocks on a named pipe.
 
-With them, opening the path neither follows a symbolic link nor blocks on a named pipe.
+They are for a path that should be a regular file, but that another program may just have replaced.
 """
 
 _BAD_PATH_ERRORS = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
@@ -25,10 +26,11 @@ _BAD_PATH_ERRORS = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLON
 
 @contextmanager
 def path_errors(name: str, hint: str = "") -> Iterator[None]:
-    """Attributes any OSError in the `with` block to the file `name`.
+    """Catches any OSError in the `with` block, and raises an error that mentions the path `name`.
 
-    An invalid path, such as a missing file, is the user's mistake and becomes an InputError, with `hint` appended to
-    its message. Any other OSError is re-raised with `name` as its file name.
+    An error that means a bad path (such as a missing file, or a directory in place of a file) is the user's mistake. It
+    becomes an InputError, with `hint` appended to its message. Any other OSError is re-raised with `name` as its file
+    name.
     """
     try:
         yield

@@ -1,5 +1,8 @@
 """File permissions (mode, owner, group and POSIX ACL), and how an output inherits them from its input.
 
+The mode gives rwx rights to three classes: the owner, the group and others. An access control list (ACL) adds rights
+for named users and named groups. Its mask is an upper limit on the rights of those and of the owning group.
+
 Where permissions cannot be copied exactly, the output gets fewer rights, so that it never exposes private data.
 """
 
@@ -26,10 +29,11 @@ class Access(NamedTuple):
     acl: bytes = b""
 
     def without_acl(self) -> "Access":
-        """Returns the most permissive access without an ACL that grants nobody a right which the ACL denies them.
+        """Returns this access without its ACL, and with the mode reduced so that nobody gains a right.
 
-        Once the ACL is dropped, a user named in it falls under "group" or "others", and a named group under "others".
-        Those classes are therefore limited to the rights of the named entries.
+        Once the ACL is dropped, a user named in it falls into the class "group" or "others", and a member of a named
+        group into "others". So the group bits keep only the rights that the owning group and every named user had. The
+        bits for others keep only the rights that every named user and named group had.
         """
         mask = group = self.mode >> 3 & 7
         others = self.mode & 7
@@ -41,10 +45,10 @@ class Access(NamedTuple):
         return Access(self.mode & 0o700 | group << 3 | others, self.owner, self.group)
 
     def in_group(self, group: int) -> "Access":
-        """Returns the access that is safe for a copy of the file that belongs to `group`.
+        """Returns the access that is safe for a copy of the file, if the copy belongs to the group with the ID `group`.
 
-        If the group changes, users move between the classes "group" and "others", so both classes get only the rights
-        that they had in common.
+        For the file's own group, that is this access. With another group, users move between the classes "group" and
+        "others". The ACL is then dropped, and both classes get only the rights that they had in common.
         """
         if group == self.group:
             return self
@@ -55,27 +59,31 @@ class Access(NamedTuple):
     def at_most(self, limit: "Access") -> "Access":
         """Returns an access with the owner and group of `limit`, and only the rights that `self` and `limit` share.
 
-        As an exception, `limit` never removes the owner's right to read. The result has no ACL.
+        As an exception, if `self` lets the owner read, then so does the result, whatever `limit` says. The result has
+        no ACL.
         """
         limit = limit.without_acl()
         return limit._replace(mode=(limit.mode | 0o400) & self.without_acl().mode)
 
     def exceeds(self, limit: "Access") -> bool:
-        """Returns whether this access may grant a right that `limit` does not, ignoring the owner's right to read."""
+        """Returns whether this access may grant a right that `limit` does not, ignoring the owner's right to read.
+
+        ACLs are not compared entry by entry: an access with an ACL exceeds every `limit` that is not equal to it.
+        """
         allowed = limit.without_acl().in_group(self.group).mode | 0o400
         return self != limit and bool(self.acl or self.mode & ~allowed)
 
     def give_to(self, file: int | str) -> None:
         """Applies this access to `file`, a descriptor or a path, as far as privileges and the file system allow.
 
-        If the group or the ACL cannot be set, the file gets fewer rights instead.
+        If the group or the ACL cannot be set, the file gets a reduced mode, so that nobody gains a right.
         """
         access = self
         if os.name == "posix":
             with suppress(OSError):
                 os.chown(file, -1, self.group)
             access = self.in_group(os.stat(file).st_gid)
-        # A new file may have inherited an ACL from its directory, and widening the mode would activate its entries.
+        # Remove any ACL that the file inherited from its directory. A wider mode would activate that ACL's entries.
         with suppress(OSError, AttributeError):
             os.removexattr(file, _ACL)
         with suppress(OSError):
@@ -107,9 +115,10 @@ class Metadata(NamedTuple):
 
 
 def narrow(name: str, limit: Access) -> bool:
-    """Removes the permissions of the file `name` that exceed `limit`, and returns whether that succeeded.
+    """Removes from the file `name` the rights that `limit` does not grant, and returns whether none of them remains.
 
-    When run as root, it also changes the file's owner to that of `limit`.
+    If the file has such rights, it also loses its ACL, and gets the group and owner of `limit` where that is allowed.
+    When run as root, the same is done to a file whose owner is not that of `limit`.
     """
     access = Metadata.of(name).access
     has_other_owner = access.owner != limit.owner and os.name == "posix" and os.geteuid() == 0

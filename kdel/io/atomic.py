@@ -1,8 +1,9 @@
 """Replaces files safely: atomic writes, backups, and detection of changes by other programs.
 
-An atomic write goes to a temporary file, which is renamed only when it is complete. The writer holds a lock on the
-temporary file until the rename. A temporary file without a lock was therefore abandoned by a process that was killed,
-and a later run removes it.
+An atomic write goes to a temporary file, which is renamed to its target (the path of the output) only when it is
+complete. The writer holds a lock on the temporary file until the rename. A temporary file without a lock was therefore
+abandoned by a process that was killed, and a later run removes it. A hole is a stretch of zeros that a sparse file does
+not store on the disk, and a sector is a block of 4,096 bytes.
 
 `keep_aside` and `move_aside` keep a backup of a file that is about to be replaced. The last part of the module tells
 whether a file has been written to, from its modification time and from the processes that have it open.
@@ -47,8 +48,9 @@ def is_temporary(name: str) -> bool:
 def temporary_name(target: str, is_random: bool = False) -> str:
     """Returns the path of a hidden temporary file in the directory of `target`.
 
-    Unless `is_random` is set, the name depends only on the target's name. The next writer of the same target can thus
-    find an abandoned temporary file without listing a directory that may hold millions of files.
+    Unless `is_random` is set, the temporary file's name is made from a hash of the target's base name. The next writer
+    of the same target can thus find an abandoned temporary file without listing a directory that may hold millions of
+    files.
     """
     directory, name = os.path.split(target)
     tag = os.urandom(6) if is_random else sha256(os.fsencode(name)).digest()[:6]
@@ -76,8 +78,8 @@ def remove_if_abandoned(temporary: str) -> None:
 def free_temporary_name(target: str) -> str:
     """Returns an unused temporary path for `target`.
 
-    An abandoned file under the usual temporary name is removed first. If that name stays in use, a random name is
-    returned.
+    That is normally `temporary_name(target)`, and an abandoned file with that path is removed first. If the path is
+    still taken after that, a path with a random name is returned.
     """
     if os.path.lexists(name := temporary_name(target)):
         remove_if_abandoned(name)
@@ -95,9 +97,10 @@ def atomic_write(
 ) -> Iterator[int]:
     """Yields the descriptor of a temporary file, which is renamed to `name` if the block ends without an error.
 
-    An existing file is replaced only with `force`. If `access` is given, the file is private while it is written, and
-    gets those permissions at the end; otherwise the umask applies. `times` are the access and modification times to
-    set, in nanoseconds. `before_rename` is called after all data is written, and may raise to cancel the write.
+    If `name` exists, InputError is raised unless `force` is set. If it is a symbolic link, the file that it points to
+    is replaced. If `access` is given, the file has the mode 0600 while it is written, and gets the permissions and
+    owner of `access` at the end. Otherwise the umask determines its mode. `times` are the access and modification times
+    to set, in nanoseconds. `before_rename` is called after all data is written, and may raise to cancel the write.
     """
 
     def refuse_to_overwrite() -> None:
@@ -135,7 +138,8 @@ def atomic_write(
 def _create_temporary(target: str, mode: int, stack: ExitStack) -> tuple[str, int]:
     """Creates a temporary file for `target` with the permission bits `mode`, and returns its path and descriptor.
 
-    The file stays locked until `stack` closes, and is then removed unless it has been renamed.
+    When `stack` closes, the file is removed unless it has been renamed. Until then it is locked, on systems other than
+    Windows. The caller must close the returned descriptor.
     """
     name, is_random = free_temporary_name(target), False
     while True:
@@ -144,7 +148,8 @@ def _create_temporary(target: str, mode: int, stack: ExitStack) -> tuple[str, in
             if sys.platform == "win32":
                 stack.callback(remove_if_abandoned, name)
                 return name, descriptor
-            # A second descriptor holds the lock, so that closing the first can report a failed write before the rename.
+            # The first descriptor is closed before the rename, because `close` can report a failed write. A duplicate
+            # keeps the file locked after that.
             stack.callback(_release, lock := os.dup(descriptor), name)
             with suppress(OSError):  # some file systems have no locks, and then nothing counts as abandoned
                 fcntl.flock(lock, fcntl.LOCK_EX)
@@ -156,7 +161,7 @@ def _create_temporary(target: str, mode: int, stack: ExitStack) -> tuple[str, in
 
 
 def _release(lock: int, name: str) -> None:
-    """Removes the temporary file `name` unless it has been renamed, and closes the descriptor that holds its lock."""
+    """Removes the temporary file `name` unless it has been renamed, and closes `lock`, the descriptor that locks it."""
     with suppress(OSError):
         if _still_has_name(lock, name):
             os.unlink(name)
@@ -190,7 +195,7 @@ def set_times(file: int | str, times: tuple[int, int]) -> None:
 def fill(descriptor: int, chunks: Iterable[bytes], with_holes: bool = False) -> None:
     """Writes `chunks` to the empty file that is open as `descriptor`.
 
-    If `with_holes` is set, sectors that contain only zeros are skipped, which makes the file sparse.
+    If `with_holes` is set, it seeks past each sector of zeros instead of writing it, which leaves a hole.
     """
     with open(descriptor, "wb", closefd=False) as file:
         if not with_holes:
@@ -218,14 +223,14 @@ def is_sparse(status: os.stat_result) -> bool:
 def keep_aside(name: str, suffix: str) -> str:
     """Makes a backup of the file `name`, as a hard link or else as a copy, and returns the backup's path.
 
-    The path is `name` plus `suffix`, followed by a number if that path is taken. If the path would be too long, the end
-    of `name` is cut off.
+    The path is `name` plus `suffix`, followed by ".2", ".3" and so on if another file has that path. If the path would
+    be too long, the end of `name` is cut off. If the path is already a hard link to the file, it serves as the backup.
     """
     for kept in _backup_names(name, suffix):
         if not os.path.lexists(kept):
             try:
                 os.link(os.path.realpath(name), kept)
-            except OSError:  # the file system has no hard links
+            except OSError:  # for example, the file system has no hard links
                 copy_file(name, kept)
             break
         if os.path.samestat(os.lstat(kept), os.stat(name)):
@@ -241,7 +246,10 @@ def move_aside(name: str, suffix: str) -> str:
 
 
 def _backup_names(name: str, suffix: str) -> Iterator[str]:
-    """Yields `name + suffix`, then the same with ".2", ".3" and so on, each shortened to fit the file system."""
+    """Yields `name + suffix`, then the same with ".2", ".3" and so on appended.
+
+    Where a path would be too long for the file system, characters are removed from the end of `name`.
+    """
     for number in count(1):
         stem, ending = name, suffix if number == 1 else f"{suffix}.{number}"
         while _is_too_long(stem + ending) and len(os.path.basename(stem)) > 1:
@@ -279,9 +287,10 @@ class FileChanged(InputError):
 
 
 def is_same_time(stored: int, given: int) -> bool:
-    """Returns whether the timestamp `stored` equals `given`, rounded down to some file system's resolution.
+    """Returns whether `stored` could be the timestamp `given` after a file system has stored it.
 
-    Both timestamps are in nanoseconds.
+    That is so if rounding `given` down to a multiple of one of the `_TIME_RESOLUTIONS` gives `stored`. Both timestamps
+    are in nanoseconds.
     """
     return any(stored == given // resolution * resolution for resolution in _TIME_RESOLUTIONS)
 
@@ -289,9 +298,10 @@ def is_same_time(stored: int, given: int) -> bool:
 def has_time_of(output: str, input_time: int) -> bool:
     """Returns whether the modification time of the file `output` is a copy of `input_time`, in nanoseconds.
 
-    An output takes its time from its input, so a match means that the input has not changed since. The file system may
-    have rounded the copy down. But a time that looks rounded can also be exact, with the input edited a moment later,
-    so in that case the file system's actual resolution is measured.
+    kdel gives an output the modification time of its input, so True suggests that the input has not changed since the
+    output was written. The output's file system may have rounded that time down. If the two times differ in a way that
+    rounding could explain, the file system's resolution is measured with a temporary file. The result is then True only
+    if rounding `input_time` down to that resolution gives the output's time.
     """
     stored = os.stat(output).st_mtime_ns
     if stored == input_time or not is_same_time(stored, input_time):
@@ -319,10 +329,11 @@ def _time_resolution(directory: str) -> int:
 
 
 def wait_for_the_clock(modified: int) -> None:
-    """Sleeps until a new write to a file would get a later timestamp than `modified`, which is in nanoseconds.
+    """Sleeps until a new write to a file would get a later timestamp than `modified`, its current modification time.
 
-    It returns at once unless `modified` is very recent. Without the wait, a second write within the same clock tick
-    would leave the modification time unchanged, and go unnoticed.
+    `modified` is in nanoseconds since the epoch. The sleep ends 20 ms after that time, or 2.02 s after it if it is a
+    whole second. There is no sleep for a time in the future. Without the wait, a second write within the same clock
+    tick would leave the modification time unchanged, and go unnoticed.
     """
     # A time in whole seconds suggests a file system such as FAT, whose resolution is as coarse as two seconds.
     delay = _CLOCK_TICK + (0 if modified % _SECOND else 2 * _SECOND)
@@ -331,7 +342,7 @@ def wait_for_the_clock(modified: int) -> None:
 
 
 def has_changed(name: str, before: os.stat_result) -> bool:
-    """Returns whether the file `name` was removed or replaced since the `stat` result `before`, or was modified.
+    """Returns whether the file `name` has been removed, replaced or modified since `stat` gave the result `before`.
 
     A file counts as modified if its size or its modification time differs.
     """
@@ -353,13 +364,16 @@ class Writers:
         self._valid_until = 0.0
 
     def of(self, name: str) -> int | None:
-        """Returns the ID of a process that has the file `name` open for writing, or None if none is found."""
+        """Returns the ID of a process that has the file `name` open for writing, or None if none is found.
+
+        The answer may come from a recent scan of /proc, and so be slightly out of date.
+        """
         if (start := time.monotonic()) >= self._valid_until:
             self._by_path = {}
             for link in iglob("/proc/[0-9]*/fd/*"):
                 with suppress(OSError):
                     if os.lstat(link).st_mode & 0o200:  # the link is writable if the descriptor is
                         self._by_path[os.readlink(link)] = int(link.split("/")[2])
-            # A scan of /proc stays valid for ten times its own duration, so that scans do not dominate a large repair.
+            # Reuse a scan for ten times its own duration, so that checking many files is not dominated by scans.
             self._valid_until = start + 10 * (time.monotonic() - start)
         return self._by_path.get(os.path.realpath(name))

@@ -1,8 +1,11 @@
-"""Parses DNA sequences from text: one sequence per line, FASTA or FASTQ. It serves both codewords and sequencing reads.
+"""Parses DNA sequences (codewords or sequencing reads) from text: one sequence per line, FASTA or FASTQ.
 
-Sequences are normalised to upper case, with T for U and N for every ambiguous base. The FASTA and FASTQ readers pass
-the error of each malformed record to `on_error`, which raises it by default. If `on_error` returns, they continue with
-the next record.
+The readers take `lines`, an iterator of (line number, text) pairs, and yield each sequence as a `Word`. A record is one
+entry of a FASTA or FASTQ file, and its title is its first line, which begins with > or @. Sequences are normalised to
+upper case, with T for U and N for every ambiguous base.
+
+The FASTA and FASTQ readers call `on_error` with an InputError for a malformed record. By default it raises that error.
+If it returns instead, they continue with the next record.
 """
 
 import re
@@ -25,7 +28,10 @@ _STRIPPED = "\ufeff" + _SPACES
 _NORMALISE = str.maketrans(_LETTERS, _NORMALISED, _SPACES)
 _NOT_A_BASE = re.compile(f"[^{_LETTERS}{_SPACES}]")
 _PRINTED_BITS = re.compile(r"(array|tensor)\(|np\.|numpy\.|true|nan,|n/a|\.", re.IGNORECASE)
-"""Matches the start of a row of bits as Python or a spreadsheet prints it, where the first character is also a base."""
+"""Matches how Python or a spreadsheet may begin a row of bits, in the cases that could be mistaken for bases.
+
+For example, "array(", "True" and "np." begin with the letters of the bases A, T and N.
+"""
 
 OnError = Callable[[InputError], None]
 
@@ -39,14 +45,19 @@ def _raise(error: InputError) -> NoReturn:
 
 
 def begins_as_bases(line: str) -> bool:
-    """Returns whether an input whose first line is `line` should be parsed as bases rather than as bits."""
+    """Returns whether an input whose first line is `line` should be parsed as bases rather than as bits.
+
+    It should if the line begins with A, C, G, T or N in either case, or has only bases and spaces. Lines that match
+    `_PRINTED_BITS`, such as "array([1, 0])", are excepted. `line` must not be empty.
+    """
     return not _PRINTED_BITS.match(line) and (line[0] in "ACGTNacgtn" or not _NOT_A_BASE.search(line))
 
 
 def parse_bases(number: int, line: str) -> str:
     """Returns the normalised bases of `line`, without spaces.
 
-    At the first character that is not a base, it raises an InputError that gives the line's `number` and the column.
+    Raises InputError at the first character that is neither a base nor a space or tab. The message gives the column,
+    and `number` as the line number.
     """
     if not line.encode("ascii", "replace").translate(None, b"ACGTN"):
         return line
@@ -86,7 +97,8 @@ def read_fastq(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
     """Yields a word for each FASTQ record. Bases and qualities may be wrapped over several lines.
 
     After a malformed record, parsing resumes at the next line that begins with @. A quality line can begin with @ too,
-    so no further error is reported until a valid record has been read.
+    and would then look like a second malformed record. So no further error is reported until a valid record has been
+    read.
     """
     pushed_back, is_skipping = list[tuple[int, str]](), False
     while numbered := pushed_back.pop() if pushed_back else next(lines, None):
@@ -105,10 +117,13 @@ def read_fastq(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
 
 
 def _fastq_record(first: int, title: str, lines: Lines, pushed_back: list[tuple[int, str]]) -> Word | InputError:
-    """Reads the rest of the record whose title is on line `first`. Returns the word, or an error if it is malformed.
+    """Reads the rest of the record whose `title` is on line number `first`, and returns it as a word.
 
-    A quality line can begin with @ or +, so the record ends when it has as many qualities as bases. If the next
-    record's title comes before that, its line is appended to `pushed_back` for the caller to read again.
+    If the record is malformed, it returns an InputError instead, which is a TruncatedFastqRecord if the input ended.
+
+    A quality line can begin with @ or +, so the record ends when it has as many qualities as bases. A line that begins
+    with @ is taken for the next record's title if it comes before the + line, or if it is too long to be the missing
+    qualities. That line is appended to `pushed_back` for the caller to read again, and this record is malformed.
     """
     bases, quality, error_class = WordBuilder(first), None, InputError
     for number, line in lines:

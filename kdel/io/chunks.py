@@ -1,7 +1,7 @@
 """Input as an iterator of byte strings, called chunks, and their conversion to lines of text.
 
-An empty chunk does not mean the end of the input. It signals that a live source, such as a pipe or a serial port, has
-paused and that the next read would block. The consumer can then flush its buffered output, or call a `Wait` function to
+An empty chunk does not mean the end of the input. It signals that a pipe, a serial port or a similar source has no data
+ready, so that the next read would block. The consumer can then flush its buffered output, or call a `Wait` function to
 find out how long the pause lasts.
 
 `read_chunks` and `split_buffer` produce chunks, and `Spool` lets them be read more than once. `read_lines` turns chunks
@@ -49,7 +49,10 @@ _DECOMPRESSOR_MODULES = {
 
 
 PAUSE = 0.05
-"""The seconds without input that count as a real pause. The gaps between bytes on a busy serial port are shorter."""
+"""The seconds without input after which a sender counts as having paused.
+
+The gaps between the bytes on a busy serial port are shorter than this.
+"""
 SILENCE = 2
 """The seconds without input after which the sender is assumed to have finished."""
 
@@ -63,16 +66,19 @@ def wait_on(descriptor: int) -> Wait:
 
 
 def unwatched_wait(seconds: float) -> bool:
-    """Serves as the `Wait` function of an input that cannot be watched, and answers without waiting.
+    """Serves as the `Wait` function of an input that has no descriptor to watch, and returns without waiting.
 
-    It returns False for a short wait such as `PAUSE`, and True for a long wait such as `SILENCE`. Every empty chunk
-    thus counts as a real pause, but never as the end of the transmission.
+    For `seconds` up to 1, such as `PAUSE`, it returns False (no input arrived), so every empty chunk counts as a pause.
+    For a longer time, such as `SILENCE`, it returns True, so the sender is never assumed to have finished.
     """
     return seconds > 1
 
 
 def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
-    """Yields the data of an unbuffered file, pipe or port as it arrives, and an empty chunk before each wait."""
+    """Yields the data of an unbuffered file, pipe or port as it arrives.
+
+    On POSIX systems, it also yields an empty chunk whenever it is about to block because no data is ready.
+    """
     descriptor = file.fileno()
     # A regular file never pauses, and on Windows `select` works only on sockets.
     is_live = os.name == "posix" and not stat.S_ISREG(os.fstat(descriptor).st_mode)
@@ -91,7 +97,8 @@ def read_chunks(file: IO[bytes]) -> Iterator[bytes]:
 def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
     """Returns an iterator over the bytes of any buffer object, in chunks of at most `CHUNK` bytes.
 
-    A bitarray that is not a whole number of bytes raises InputError, unless `pad` is set, which pads it with zeros.
+    A bitarray that is not a whole number of bytes raises InputError, unless `pad` is set, which pads it with zeros. An
+    array of Python objects raises InputError too.
     """
     try:
         view = memoryview(cast(bytes, data))
@@ -113,7 +120,11 @@ def split_buffer(data: Data, pad: bool = False) -> Iterator[bytes]:
 
 
 class Spool(AbstractContextManager["Spool"]):
-    """Stores chunks as they are read, so that a pipe can be read more than once. Large inputs spill to a disk file."""
+    """Stores chunks as they are read, so that an input such as a pipe can be read more than once.
+
+    Each reading from the start is called a pass. Up to 8 MiB are kept in memory, and more than that in a temporary
+    file.
+    """
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
         from tempfile import SpooledTemporaryFile
@@ -124,7 +135,8 @@ class Spool(AbstractContextManager["Spool"]):
     def trial_pass(self, is_settled: Callable[[], bool] = lambda: False) -> Iterator[bytes]:
         """Yields the input from its start, and stores newly read chunks for later passes.
 
-        Chunks are not stored once `is_settled()` returns True, by which the caller promises that no pass will follow.
+        `is_settled` is called for each newly read chunk. If it returns True, the chunk is not stored, and the caller
+        must not start another pass.
         """
         yield from self._replay()
         for chunk in self._chunks:
@@ -147,17 +159,20 @@ class Spool(AbstractContextManager["Spool"]):
 class DamagedCompression(InputError):
     """Compressed input is corrupted or truncated.
 
-    The lines that were yielded before this error are complete. The line in which the data breaks off is never yielded.
+    `read_lines` yields only whole lines before it raises this error, and never the line in which the data breaks off.
     """
 
 
 def compression_of(start: bytes) -> str | None:
-    """Returns the compression format, such as "gzip", of data that begins with `start`, or None if it has none."""
+    """Returns the name of the format, such as "gzip", whose magic bytes `start` begins with, or else None."""
     return next((compression for magic, compression in COMPRESSION_MAGIC.items() if start.startswith(magic)), None)
 
 
 def decompress_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Yields the data of `chunks`, decompressed if it is in gzip, bzip2, xz or zstd format. Zip files are refused."""
+    """Yields the data of `chunks`, decompressed if it is in gzip, bzip2, xz or zstd format, and otherwise unchanged.
+
+    Raises InputError for a zip archive, and DamagedCompression if the compressed data is corrupted or truncated.
+    """
     start, chunks = peek(chunks)
     if (compression := compression_of(start)) is None:
         yield from chunks
@@ -176,7 +191,10 @@ def decompress_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
-    """Yields each line of possibly compressed text, without its line ending. Undecodable bytes become U+FFFD."""
+    """Yields each line of possibly compressed text, without its line ending. Undecodable bytes become U+FFFD.
+
+    Raises InputError for a line of more than `MAX_LINE` characters.
+    """
     start, chunks = peek(decompress_chunks(chunks))
     text = io.TextIOWrapper(io.BufferedReader(_ChunkFile(chunks)), _encoding(start), errors="replace")
     for number, line in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
@@ -188,8 +206,9 @@ def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
 def _encoding(start: bytes) -> str:
     """Returns the name of the Unicode encoding of text that begins with the bytes `start`.
 
-    UTF-32 is accepted only with a byte order mark. Many binary files, such as MP4, begin with zeros as UTF-32 does, and
-    in that encoding they would be read up to `MAX_LINE` in search of a line break.
+    Data that looks like UTF-32 but has no byte order mark is taken as UTF-8. The reason is that many binary files, such
+    as MP4, also begin with zero bytes. Decoded as UTF-32 they would have hardly any line breaks, so up to `MAX_LINE`
+    characters would be read before they were rejected.
     """
     from json import detect_encoding
 
@@ -198,9 +217,9 @@ def _encoding(start: bytes) -> str:
 
 
 def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """Returns the start of the input, and an iterator over the whole input including that start.
+    """Returns the first bytes of the input, and an iterator over the whole input including those bytes.
 
-    The start has at least four bytes, unless the input is shorter.
+    It joins whole chunks until it has at least four bytes or the input ends, so it may return many more than four.
     """
     rest, start = iter(chunks), b""
     while len(start) < 4 and (chunk := next(rest, None)) is not None:

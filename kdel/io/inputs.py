@@ -1,7 +1,8 @@
 """Opens files, devices and stdin for reading.
 
 `open_input` gives a `Source`, which yields the data as byte strings called chunks. `read_around` and `read_at` continue
-past the bad sectors of a failing disk and substitute filler bytes, so that a decoder can repair the gaps.
+past the bad sectors of a failing disk and substitute filler bytes, so that a decoder can repair the gaps. A sector is
+an aligned block of `SECTOR` bytes, and it is bad if reading it fails with the error EIO.
 """
 
 import errno
@@ -23,23 +24,25 @@ from kdel.io.ports import is_own_terminal, open_device, raw_mode
 SECTOR = 4096
 """The size, in bytes, of the blocks in which unreadable data is skipped.
 
-The system reads whole pages, so a smaller size would only ask a failing disk for the same page again.
+This is the usual size of a memory page. The system reads whole pages from a disk, so smaller blocks would only make it
+try the same unreadable page several times.
 """
 _MAX_RANGES_SHOWN = 3
 """The number of unreadable ranges that a message lists before it summarises the rest."""
 _FILLER = b"\x55"
 """The byte that a `Source` substitutes for unreadable data.
 
-Zeros would be mistaken for padding, so a stream that lay entirely in bad sectors would be lost without any error.
+It is not zero, because kdel's decoder skips zeros before and after an encoded file as padding. An encoded file that lay
+entirely in bad sectors would then be lost without any error.
 """
 
 
 def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0") -> Iterator[bytes]:
     """Yields the rest of a seekable, unbuffered file, with each unreadable sector replaced by `filler` bytes.
 
-    Every readable byte thus keeps its offset. The offsets of a bad sector are appended to `unreadable` before its
-    filler is yielded, and adjacent sectors are merged into one range. A sector is unreadable if it gives EIO; any other
-    error is raised.
+    Every readable byte thus keeps its offset. Before the filler of a bad sector is yielded, the sector's range of byte
+    offsets is added to `unreadable`, merged with the previous range if they are adjacent. Any read error other than EIO
+    is raised.
     """
     position = file.tell()
     end = file.seek(0, os.SEEK_END)
@@ -69,8 +72,8 @@ def read_around(file: IO[bytes], unreadable: list[range], filler: bytes = b"\0")
 def read_at(file: IO[bytes], offset: int, size: int, bad: set[int]) -> bytes:
     """Returns `size` bytes at `offset` of an unbuffered file, with zeros for bad sectors and past the file's end.
 
-    A read that fails with EIO is split in half until the bad sectors are isolated. Their indices are added to `bad`,
-    and sectors in `bad` are never read again, which spares a failing disk.
+    A read that fails with EIO is split in half until the bad sectors are isolated. Their indices (offset // SECTOR) are
+    added to `bad`, and sectors in `bad` are never read again, which spares a failing disk.
     """
     sectors = range(offset // SECTOR, (offset + size - 1) // SECTOR + 1)
     data = b""
@@ -91,7 +94,7 @@ def read_at(file: IO[bytes], offset: int, size: int, bad: set[int]) -> bytes:
 
 
 def _add_range(spans: list[range], span: range) -> None:
-    """Appends `span` to `spans`, or merges it into the last range if the two are adjacent."""
+    """Appends `span` to `spans` unless it is empty. If it starts where the last range stops, it extends that range."""
     if spans and spans[-1].stop == span.start:
         spans[-1] = range(spans[-1].start, span.stop)
     elif span:
@@ -115,7 +118,10 @@ class Source:
     """Waits up to a given number of seconds for more input, and returns whether any has arrived."""
 
     def read(self, on_progress: Callable[[float], None] = lambda done: None) -> Iterator[bytes]:
-        """Yields the chunks and counts their bytes. If the size is known, `on_progress` gets the fraction read."""
+        """Yields the chunks, and adds their lengths to `bytes_read`.
+
+        If the size is known, `on_progress` is called before each chunk with the fraction of the input yielded so far.
+        """
         for chunk in self.chunks:
             if self.size:
                 on_progress(self.bytes_read / self.size)
@@ -134,16 +140,20 @@ class Source:
         return f"{self.name or 'stdin'}: read error in {', '.join(places)}"
 
     def with_bad_sectors(self, error: DecodeError) -> DecodeError:
-        """Returns `error` with the bad sectors named as its cause, or unchanged if there are no bad sectors."""
+        """Returns a DecodeError whose message lists the bad sectors and then gives the message of `error`.
+
+        If there are no bad sectors, it returns `error` itself.
+        """
         return DecodeError(f"{self.describe_bad_sectors()}; {error}", error.fault) if self.unreadable else error
 
 
 @contextmanager
 def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
-    """Opens the file `name`, or stdin for "-", and yields it as a `Source`. A serial port is put into raw mode.
+    """Opens the file `name`, or stdin for "-", and yields it as a `Source`.
 
-    With `past_bad_sectors`, unreadable sectors are replaced by filler bytes and raise no error, so the caller must
-    check the source's `unreadable`.
+    A serial port is put into raw mode, in which it passes all bytes unchanged. With `past_bad_sectors`, the bad sectors
+    of a regular file or block device are replaced by filler bytes and raise no error, so the caller must check the
+    source's `unreadable`.
     """
     is_stdin = name == "-"
     if is_stdin and sys.stdin is None:
@@ -154,7 +164,7 @@ def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
     is_port = is_terminal and not is_own_terminal(file.fileno())
     with file, raw_mode(file.fileno(), label, writing=False) if is_port else nullcontext():
         status = os.fstat(file.fileno())
-        # Files under /proc claim to be empty.
+        # A size of 0 counts as unknown, because files under /proc report that size although they have data.
         has_size = stat.S_ISREG(status.st_mode) and status.st_size > 0
         can_seek = has_size or stat.S_ISBLK(status.st_mode)
         start = file.tell() if can_seek else 0
@@ -183,7 +193,10 @@ def open_captures(names: Sequence[str]) -> Iterator[list[Source]]:
 
 
 def _path_hint(name: str) -> str:
-    """Returns advice for the error message if `name` is a directory or looks like a bit string, and otherwise ""."""
+    """Returns advice to append to the error if `name` cannot be opened.
+
+    There is advice for a directory, and for a name made of the digits 0 and 1. For any other name the result is empty.
+    """
     if os.path.isdir(name):
         return "; `recursive`, if the command has that option, takes the files in it"
     return "; to give a bit string, add `bits`" if re.fullmatch("[01]+", name) else ""

@@ -1,6 +1,8 @@
 """Opens files, devices and stdout for writing.
 
-A regular file is written atomically, so it appears complete or not at all. An input is never overwritten.
+A regular file that is given by its path is written atomically: the data goes to a temporary file, which is renamed when
+it is complete. A file that the caller lists as an input is never overwritten. A terminal or serial port that gets
+binary data is put into raw mode, in which it passes all bytes unchanged.
 """
 
 import codecs
@@ -40,7 +42,7 @@ class Protected:
                 self._files.add((status.st_dev, status.st_ino))
 
     def check(self, output: os.stat_result) -> None:
-        """Raises InputError if the file with the `stat` result `output` is one of the inputs."""
+        """Raises InputError if `output`, the `stat` result of an output, is that of a regular file among the inputs."""
         if stat.S_ISREG(output.st_mode) and (output.st_dev, output.st_ino) in self._files:
             raise InputError("the output is an input too, and inputs are never changed; choose another output")
 
@@ -58,7 +60,8 @@ def is_terminal(output: str | None) -> bool:
 def is_atomic(output: str) -> bool:
     """Returns whether `output` is written atomically, so that a failure leaves no partial data behind.
 
-    That holds for a new or regular file, but not for stdout, a pipe or a device.
+    That holds for a new or regular file, but not for a pipe, a device, or the name of an open descriptor such as "-" or
+    "/dev/fd/3".
     """
     return _descriptor_of(output) is None and (os.path.isfile(output) or not os.path.exists(output))
 
@@ -73,9 +76,14 @@ def open_output(
 ) -> Iterator[Write]:
     """Opens the file `name`, or stdout for "-" and None, and yields a function that writes to it.
 
-    An existing regular file is replaced only with `force`, and never if it is one of the `inputs`. The output takes its
-    times from `like`. A new file takes its permissions and owner from `like` too, whereas a replacement keeps those of
-    the old file. With `is_capped`, a replacement gets only the permissions that both the old file and `like` grant.
+    An existing regular file is replaced only with `force`, and never if it is one of the `inputs`. A device, a named
+    pipe or an open descriptor is written to directly. If stdout is a terminal, writing binary data to it raises
+    InputError.
+
+    `like` is the metadata, usually an input's, for a regular file to inherit. If it is given, the file gets its times.
+    A new file also gets its mode, owner and group, whereas a file that replaces another keeps those of the old file.
+    But with both `like` and `is_capped`, a replacement gets the owner and group of `like`, and only the rights that
+    both the old file and `like` grant. (The owner never loses the right to read.)
     """
     protected = inputs if isinstance(inputs, Protected) else Protected(inputs)
     descriptor = _descriptor_of(name)
@@ -105,7 +113,10 @@ def open_output(
 
 
 def distinct_outputs(*names: str | None) -> None:
-    """Raises InputError if two of the output names refer to the same file. Stdout and the null device may repeat."""
+    """Raises InputError if two of the output `names` are the same path once symbolic links are resolved.
+
+    None, "-" and the null device may be repeated.
+    """
     paths = [os.path.realpath(name) for name in names if name not in (None, "-", os.devnull) and name]
     if len(set(paths)) < len(paths):
         raise InputError("two outputs name the same file; give each its own")
@@ -124,8 +135,8 @@ def _descriptor_of(name: str | None) -> int | None:
 def _check_inherited(descriptor: int, name: str) -> None:
     """Raises InputError unless `descriptor` is open and was inherited from the parent process.
 
-    If the parent left the descriptor closed, its number may have been reused for a file that kdel opened itself. Such
-    files are recognised because they are never inheritable.
+    If the parent left the descriptor closed, its number may have been reused for a file that kdel opened itself. Python
+    opens its files as not inheritable, so `os.get_inheritable` tells the two cases apart.
     """
     with suppress(OSError):
         if os.get_inheritable(descriptor):
@@ -134,10 +145,10 @@ def _check_inherited(descriptor: int, name: str) -> None:
 
 
 def _writer(descriptor: int, name: str, stack: ExitStack) -> Write:
-    """Returns a function that writes to `descriptor`, and that handles terminals so that no byte is altered.
+    """Returns a function that writes to `descriptor` without letting a terminal alter binary data.
 
-    A serial port is put into raw mode at once, and the user's own terminal only when binary data is first written. The
-    previous mode is restored when `stack` closes.
+    A serial port is put into raw mode at once. The user's interactive terminal is put into raw mode only when binary
+    data is first written. The previous mode is restored when `stack` closes. `name` is used in error messages.
     """
     if not os.isatty(descriptor):
         return lambda data: _write(descriptor, data, name)
@@ -184,7 +195,8 @@ def _screen_writer() -> Write:
 def _binary_detector() -> Callable[[bytes], bool]:
     """Returns a function that is given the successive pieces of one output, and tells whether each is binary.
 
-    The function keeps state, because a UTF-8 character may be split between two pieces.
+    A piece is binary if it has invalid UTF-8, or a control character other than white space. The function keeps state,
+    because a UTF-8 character may be split between two pieces.
     """
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     return lambda data: bool(_NOT_TEXT.search(decoder.decode(data)))

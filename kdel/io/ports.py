@@ -14,7 +14,8 @@ from typing import Any
 def open_device(name: str, flags: int) -> int:
     """Opens any file as `os.open` does, and returns its descriptor, but does not wait for a serial port's carrier.
 
-    A three-wire cable never raises the carrier signal, so a plain `os.open` could block for ever.
+    By default, opening a serial port blocks until its carrier detect line is active. A cable with only three wires
+    (transmit, receive and ground) has no such line, so a plain `os.open` could block for ever.
     """
     if os.name != "posix" or not stat.S_ISCHR(os.stat(name).st_mode):
         return os.open(name, flags)
@@ -25,9 +26,12 @@ def open_device(name: str, flags: int) -> int:
 def is_own_terminal(descriptor: int) -> bool:
     """Returns whether the terminal `descriptor` is the user's interactive terminal rather than a serial port.
 
-    On the user's terminal, keys such as Ctrl-C must keep working. Being the controlling terminal is not proof enough: a
-    shell without one, as under cron, acquires the first port that it opens for a redirection. The test is therefore
-    whether the stderr of this process or of the session leader goes to the terminal.
+    The difference matters because keys such as Ctrl-C must keep working on the user's terminal. The result is True if
+    the terminal is this process's stderr, or was opened as /dev/tty. It is also True for the controlling terminal,
+    provided that the session leader's stderr goes there. Outside POSIX it is always True.
+
+    Being the controlling terminal is not enough by itself. A shell that has none, as under cron, makes the first serial
+    port that it opens for a redirection its controlling terminal.
     """
     if os.name != "posix":
         return True
@@ -42,12 +46,13 @@ def is_own_terminal(descriptor: int) -> bool:
         return leader_stderr == device
     import fcntl
 
-    # The session leader cannot be inspected. A login opens its terminal read-write, which a redirection does not.
+    # The session leader's stderr is unknown, so go by the access mode. A login opens its terminal for both reading and
+    # writing, whereas a redirection with < or > opens it for only one of them.
     return fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDWR
 
 
 def _device_of(file: int | str) -> int | None:
-    """Returns the device number of a descriptor or path, or None if `stat` fails."""
+    """Returns the number (`st_rdev`) of the device that a descriptor or path refers to, or None if `stat` fails."""
     try:
         return os.stat(file).st_rdev
     except OSError:
@@ -56,9 +61,11 @@ def _device_of(file: int | str) -> int | None:
 
 @contextmanager
 def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
-    """Puts a terminal into raw mode for the `with` block, and restores its settings however the block ends.
+    """Puts the terminal `descriptor` into raw mode for the `with` block, and always restores its settings afterwards.
 
-    If `writing` is set, pending output is sent before the settings are restored. `name` is used in error messages.
+    On the user's interactive terminal only the output becomes raw, so that keys such as Ctrl-C keep working. If
+    `writing` is set, pending output is sent before the settings are restored, or is discarded after an interrupt.
+    `name` is used in error messages. Outside POSIX it does nothing.
     """
     if os.name != "posix":
         yield
@@ -82,7 +89,8 @@ def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
 def _draining(descriptor: int, writing: bool) -> Iterator[None]:
     """Waits at the end of the `with` block until all output has been transmitted, if `writing` is set.
 
-    After a signal such as Ctrl-C it discards the pending output instead, because a stalled port would never finish.
+    On KeyboardInterrupt or SystemExit it discards the pending output instead, because the wait for a stalled port would
+    never end.
     """
     import termios
 
@@ -104,10 +112,11 @@ def _draining(descriptor: int, writing: bool) -> Iterator[None]:
 
 
 def _raw_settings(settings: list[Any], keep_keys: bool) -> list[Any]:
-    """Returns the termios `settings` changed to raw mode. With `keep_keys`, input is still processed as before.
+    """Returns the termios `settings` changed to raw mode, with 8 bits per character.
 
-    Speed, parity, stop bits and hardware flow control stay as the user set them. `tty.setraw` is not used because it
-    turns parity off, and before Python 3.12 it leaves on several flags that alter bytes.
+    With `keep_keys`, the processing of input is left as it was, so that keys such as Ctrl-C still work. Speed, parity,
+    stop bits and hardware flow control always stay as the user set them. `tty.setraw` is not used because it turns
+    parity off, and before Python 3.12 it leaves on several flags that alter bytes.
     """
     import termios
 

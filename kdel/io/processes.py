@@ -43,7 +43,10 @@ class Processes:
             raise
 
     def run(self, function: Callable[[T], R], item: T) -> R:
-        """Returns `function(item)`, computed in an idle worker. Raises ChildProcessError if that worker has died."""
+        """Returns `function(item)`, computed in an idle worker, or re-raises the exception that the function raised.
+
+        Raises ChildProcessError if the worker has died.
+        """
         worker = self._idle.get()
         try:
             return worker.run(function, item)
@@ -96,7 +99,8 @@ class _Worker:
 def _send(pipe: Connection, message: object) -> None:
     """Pickles `message` and sends it through `pipe`.
 
-    `pipe.send` is avoided: if it fails, the traceback keeps a view of its buffer, and Python complains of that at exit.
+    `pipe.send` would do the same, but it sends a memoryview of a BytesIO. If it fails, the traceback keeps that view
+    alive, and Python prints an error at exit when it frees the BytesIO.
     """
     pipe.send_bytes(pickle.dumps(message))
 
@@ -105,8 +109,8 @@ def _send(pipe: Connection, message: object) -> None:
 def _terminal_signals_blocked() -> Iterator[None]:
     """Blocks SIGINT and SIGHUP during the `with` block.
 
-    A worker that is started in the block inherits the signal mask, which protects it until it has set these signals to
-    be ignored.
+    A worker that is started in the block inherits the signal mask. So a Ctrl-C cannot kill the worker while it starts
+    up, before `_serve` has made it ignore these signals.
     """
     if not hasattr(signal, "pthread_sigmask"):
         yield

@@ -1,4 +1,7 @@
-"""Directory trees as inputs: `find` lists their files, and `mirror` recreates their directories for the outputs."""
+"""Directory trees as inputs: `find` lists their files, and `mirror` recreates their directories for the outputs.
+
+An argument is a path that the user gave to a command. A special file is a named pipe, a device or a socket.
+"""
 
 import os
 import posixpath
@@ -20,11 +23,14 @@ class Search(NamedTuple):
     takes: Callable[[str], bool] = lambda name: True
     """Given the path of a file, returns whether to select it."""
     needed: str = ""
-    """What the selected files are called in the error for a directory that has none. If empty, that is no error."""
+    """A name for the selected files, such as "*.kdel files", for the error that a directory argument holds none.
+
+    If it is empty, such a directory is not an error.
+    """
     enters: Callable[[str], bool] = lambda name: True
     """Given the path of a subdirectory, returns whether to search it."""
     on_temporary: Callable[[str], None] = lambda name: None
-    """Is called with the path of each of kdel's own temporary files. These files are never selected."""
+    """Is called with the path of each temporary file of kdel's (named .kdel-*.part). These files are never selected."""
 
 
 class Entry(NamedTuple):
@@ -32,18 +38,26 @@ class Entry(NamedTuple):
 
     path: str
     place: str = ""
-    """The relative path to use below an output directory. As with cp, it begins with the argument's base name."""
+    """The path of the entry's output, relative to an output directory.
+
+    As with a recursive cp, it begins with the argument's base name: the argument "a/b" gives the file "a/b/c" the place
+    "b/c". A base name "." or ".." is left out.
+    """
     is_directory: bool = False
     error: OSError | InputError | None = None
-    """Set if the directory could not be listed, or has none of the files that the search needs."""
+    """The error for a directory that could not be listed, and normally None.
+
+    It is also set for a directory argument in which no file was selected, if `Search.needed` is not empty.
+    """
 
 
 def find(names: Sequence[str], search: Search | None, warn: Warn, avoid: str | None = None) -> list[Entry]:
-    """Returns an entry for each path in `names`. With a `search`, directories are expanded recursively.
+    """Returns an entry for each path in `names`, and with a `search` also for what it selects below each directory.
 
-    A directory's contents are sorted by name, and follow the directory's own entry. The directory `avoid` is not
-    searched. `warn` gets a message for each link or special file that is skipped. The result is a complete list, made
-    before anything is written, so a run never picks up its own outputs.
+    A directory's entry is followed by its files in order of name, and then by its subdirectories in the same way. A
+    subdirectory that is the directory `avoid` is left out. Symbolic links and special files inside a directory are
+    skipped too. `warn` gets a message for each of those that `search` would have selected, and for each link to a
+    directory. The result is a complete list, made before anything is written, so a run never picks up its own outputs.
     """
     entries = []
     for name in names:
@@ -66,10 +80,10 @@ def left_out(path: str) -> str:
 def walk(root: str, enters: Callable[[str], bool]) -> Iterator[tuple[str, list[os.DirEntry[str]] | OSError]]:
     """Yields (directory, entries) for `root` and each directory below it, parents first.
 
-    `directory` is the path relative to `root`, with forward slashes. `entries` is its listing sorted by name, or the
-    OSError if it could not be listed. A subdirectory is visited only if `enters`, called with its relative path after
-    its parent has been yielded, returns True. Symbolic links are not followed, because they can lead out of the tree or
-    form a cycle.
+    `directory` is the path relative to `root`, with forward slashes, and is empty for `root` itself. `entries` is its
+    listing sorted by name, or the OSError if it could not be listed. A subdirectory is visited only if `enters` returns
+    True for its relative path. That call is made after the subdirectory's parent has been yielded. Symbolic links are
+    not followed, because they can lead out of the tree or form a cycle.
     """
     waiting = [""]
     while waiting:
@@ -86,9 +100,9 @@ def walk(root: str, enters: Callable[[str], bool]) -> Iterator[tuple[str, list[o
 
 
 def _search(top: Entry, search: Search, warn: Warn, avoid: str | None) -> Iterator[Entry]:
-    """Yields entries for `top`, for the directories below it, and for the regular files that `search` selects.
+    """Yields entries for the directory `top`, and for the directories and regular files that `search` selects in it.
 
-    Pipes and devices are skipped with a warning, because reading them might never end.
+    `warn` and `avoid` are as in `find`. Special files are skipped, because reading a pipe or a device might never end.
     """
     avoided = os.stat(avoid) if avoid and os.path.isdir(avoid) else None
 
@@ -120,9 +134,11 @@ def _search(top: Entry, search: Search, warn: Warn, avoid: str | None) -> Iterat
 def mirror(root: str, is_capped: bool) -> Iterator[Callable[[Entry], None]]:
     """Creates the output directory `root`, and yields a function that recreates an input directory below it.
 
-    The recreated directories get the times and permissions of their originals only when the `with` block ends, because
-    writing files would change the times, and the permissions may forbid writing. A directory that already exists keeps
-    its permissions, except that with `is_capped` it loses those that its original does not grant.
+    That function takes the directory's `Entry`, and creates an empty directory at its `place`. The recreated
+    directories get the times and permissions of their originals only when the `with` block ends, because writing files
+    would change the times, and the permissions may forbid writing. A directory that already exists gets the times, but
+    keeps its permissions. With `is_capped`, such a directory (other than `root`) loses the rights that its original
+    does not grant.
     """
     try:
         os.makedirs(root, exist_ok=True)

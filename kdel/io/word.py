@@ -1,8 +1,10 @@
 """Words as text, their labels, and the helpers that all parsers of words share.
 
 A word is a string of bits or DNA bases: a message, a codeword or a received word. A label names the code of a codeword,
-so that it can be decoded without flags. It is either a comment at the end of the word's line, such as "# kdel scheme=vt
-n=8 k=1 unit=bit", or the title of a FASTA or FASTQ record, such as "word1 n=8 k=2 scheme=ladder".
+so that it can be decoded without the user naming the code again. It gives the scheme (the family of codes), the message
+length n in bits, the number k of deletions that are corrected, and the unit that the channel deletes (a bit, a base or
+a byte). A label is either a comment at the end of the word's line, such as "# kdel scheme=vt n=8 k=1 unit=bit", or the
+title (the > or @ line) of a FASTA or FASTQ record, such as "word1 n=8 k=2 scheme=ladder".
 """
 
 import re
@@ -20,10 +22,16 @@ OWN = "own:"
 """The prefix of a user-defined code's name in a label. It keeps the name distinct from kdel's built-in schemes."""
 
 LABEL_COMMENT = re.compile(r"""#\s*kdel\s+(?P<fields>\w+=.*?)["\s,;]*$""")
-"""Matches a label at the end of a line. A spreadsheet may have added a closing quote and empty cells after it."""
+"""Matches a label that is a comment at the end of a line. The group "fields" is its list of key=value pairs.
+
+The match includes any closing quote and empty cells that a spreadsheet has added after the label.
+"""
 _LABEL_TITLE = re.compile(r"word\d+\s+(?P<fields>n=\d+\s+k=\d+(\s+scheme=\S+)?)(\s|$)")
 _ROUGH_LABEL = re.compile(rb"\A(.*\n){0,2}(.*[01ACGT][ \t,;]*#[ ,]kdel\b|>.* word\d+ n=\d+ k=\d)")
-"""Matches raw bytes that have something like a label in one of their first three lines."""
+"""Matches raw bytes that have the beginning of a label in one of their first three lines.
+
+That is either "# kdel" or "#,kdel" after a bit or a base, or a FASTA title that has text such as " word1 n=8 k=2".
+"""
 _SEARCHED_BYTES = 4096
 """How many bytes at the start of an input `looks_labelled` examines."""
 _LABEL_FIELD = re.compile(rf"scheme=\S+|[nk]=[0-9]{{1,9}}|unit=({'|'.join(UNIT_BITS)})")
@@ -46,12 +54,17 @@ class Label(NamedTuple):
         return "# kdel " + " ".join(f"{key}={value}" for key, value in self._asdict().items())
 
     def title(self, number: int) -> str:
-        """Returns the label as the FASTA title, without ">", of the codeword with this `number`."""
+        """Returns the label as the FASTA title, without the ">", of the codeword with this `number`.
+
+        For `number` 3, an example is "word3 n=8 k=2 scheme=ladder".
+        """
         return f"word{number} n={self.n} k={self.k} scheme={self.scheme}"
 
 
 def read_label(comment: str | None, title: str | None) -> Label | None:
     """Parses the label in a word's `comment` or in its record's `title`. Returns None if neither has a label.
+
+    A label in a title implies the unit "base". Raises InputError if a field is unknown, malformed or repeated.
 
     >>> read_label("# kdel scheme=vt n=8", None), read_label(None, "word1 n=8 k=2"), read_label(None, "read 7")
     (Label(scheme='vt', n=8, k=None, unit=None), Label(scheme=None, n=8, k=2, unit='base'), None)
@@ -71,10 +84,11 @@ def read_label(comment: str | None, title: str | None) -> Label | None:
 
 
 def looks_labelled(start: bytes) -> bool:
-    """Returns whether `start`, the first bytes of an input, is text with something like a label in its first lines.
+    """Returns whether `start`, the first bytes of an input, looks like text with a label in its first three lines.
 
-    This is only a pattern search in raw bytes, so it also recognises labelled text that is too garbled to parse. It
-    does not decompress, or decode UTF-16. `word_files.first_word_has_label` is the full test, and includes this one.
+    It searches the raw bytes for `_ROUGH_LABEL`, so it also recognises labelled text that is too garbled to parse. It
+    returns False if it finds a zero byte, and it neither decompresses nor decodes UTF-16.
+    `word_files.first_word_has_label` handles those cases, and calls this function too.
     """
     return b"\0" not in start[:_SEARCHED_BYTES] and bool(_ROUGH_LABEL.search(start[:_SEARCHED_BYTES]))
 
@@ -83,7 +97,7 @@ Lines = Iterator[tuple[int, str]]
 """An iterator of (line number, text) pairs. Line numbers start at 1."""
 
 _BLANK_OR_COMMENT = re.compile(r"\s*#(?!N/A\b|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!)|[\s,;]*$")
-"""Matches a comment, a blank line, or a spreadsheet's empty row.
+"""Matches a line that begins with # (a comment), a blank line, or a spreadsheet's empty row such as ",,,".
 
 A spreadsheet error such as #N/A does not count as a comment, because it stands where a value was lost.
 """
@@ -119,7 +133,7 @@ def unexpected_character(number: int, line: str, at: int, expected: str, hint: s
 class WordBuilder:
     """Collects the pieces of a word that starts on line number `line` and may span several lines.
 
-    The whole word is limited to `MAX_LINE` characters, as a word on a single line is.
+    `add` raises InputError if the word grows beyond `MAX_LINE` characters, which is also the limit for a single line.
     """
 
     def __init__(self, line: int) -> None:
@@ -155,7 +169,7 @@ class Word(NamedTuple):
     quality: str | None = None
     """The quality string of a FASTQ record, with one character per base."""
     comment: str | None = None
-    """The label at the end of the word's line, starting with its "#"."""
+    """The label at the end of the word's line, starting with its "#", or None if the line has no label."""
 
     def label(self) -> Label | None:
         """Returns the word's parsed label, or None if it has none. Raises InputError if the label is malformed."""
@@ -165,16 +179,21 @@ class Word(NamedTuple):
             raise error.within(f"line {self.line}") from None
 
     def bits(self) -> bitarray:
-        """Returns the word as bits, with two bits per base.
+        """Returns the word as bits, where the bases A, C, G and T become 00, 01, 10 and 11.
 
-        An unknown base (N) is dropped. That turns it into a deletion, the one kind of edit that every code corrects.
+        An unknown base (N) is dropped. That turns it into a deletion, which every deletion code corrects, whereas a
+        wrong guess would be a substitution.
         """
         if self.is_bases:
             return base2ba(4, self.symbols.translate(_FROM_BASES), endian="big")
         return bitarray(self.symbols, endian="big")
 
     def text(self) -> str:
-        """Formats the word as a line, as FASTA if it has a name, or as FASTQ if it also has qualities."""
+        """Returns the word as text that ends in a newline.
+
+        A word without a `name` is one line, with its `comment` if it has one. A word with a `name` is a FASTQ record if
+        it has a `quality`, and otherwise a FASTA record.
+        """
         if self.name is None:
             return f"{self.symbols} {self.comment}\n" if self.comment else self.symbols + "\n"
         if self.quality is not None:

@@ -1,8 +1,12 @@
 """Parses files of words, which are strings of bits or DNA bases, and yields each word as soon as it is complete.
 
 `read_words` detects the format: FASTA, FASTQ, lines of bases, or bit strings. Bit strings are parsed here, in the forms
-that people type and that Python, numpy and spreadsheets print; bases are parsed in `kdel.io.bases`. A word may have a
-label, which is a comment such as "# kdel scheme=vt n=8 k=1 unit=bit" or a record title that names its code.
+that people type and that Python, numpy and spreadsheets print; bases are parsed in `kdel.io.bases`.
+
+A word may have a label, which names the error-correcting code that it belongs to. The label is either a comment at the
+end of the word's line, such as "# kdel scheme=vt n=8 k=1 unit=bit", or the title of a FASTA or FASTQ record. A
+significant line is one that is neither blank nor a comment, or that holds only a label. A cell is one field of a
+spreadsheet's row, in which commas or semicolons separate the fields.
 """
 
 import re
@@ -32,12 +36,16 @@ _PLAIN = re.compile(_BITS)
 _QUOTED = re.compile(rf"""\s*(?P<call>(?:frozen)?bitarray\()?(?P<quote>['"]){_BITS}(?P=quote)(?(call)\))\s*""")
 """Matches a line of bits in quotes, such as '101' or bitarray('101')."""
 _CELLS = re.compile(r"(?P<bits>(?!.*[01][01])[01;]+|[01]+;+)")
-"""Matches a semicolon-separated row that has one bit per cell, or a whole word in its first cell.
+"""Matches a spreadsheet's row with semicolons, in the two forms that are accepted.
 
-Any other line with a semicolon is refused, because the semicolon might separate two words.
+The row has either one bit per cell (1;0;1), or a whole word in its first cell and only empty cells after it (101;;). A
+row such as 101;011 does not match and is an error, because it could be one word or two.
 """
 _EMPTY_CELL = re.compile(r"[^\s,;] *[,;] *(?P<cell>[,;])[,; ]*[^\s,;]")
-"""Matches an empty cell between two filled cells. This is an error, since skipping the cell would shift later bits."""
+"""Matches an empty cell between two filled cells, as in 1,,0 or 1;;0.
+
+That is an error, because a bit may be missing there, and skipping the cell would shift the later bits.
+"""
 _FLOAT = r"[01](?:(?:\.0*)?[eE][-+]?0+|\.0*)"
 """The pattern of 0 or 1 written as a float, such as 1. or 1.000e+00."""
 _LONE_FLOAT = re.compile(rf"\s*{_FLOAT}\s*")
@@ -62,13 +70,20 @@ _HINTS = {
         r"^\s*[01]([.,][01]+)?[eE]\+?0*[1-9]\d*\s*$"
     ): "a spreadsheet has rounded this word, so store it as text",
 }
-"""Maps patterns of common mistakes to the advice that is added to a parse error near them."""
+"""Maps the pattern of a common mistake to advice, which is added to a parse error if the pattern is found near it."""
 _START_OF_WORDS = re.compile(r'[#>@]|[\s01ACGTNacgtn"]{2}|[01\s]#|\s')
-"""Matches the first characters of any text that could hold labelled words."""
+"""Matches the first one or two characters of text that may begin with a labelled word, a comment or a blank line.
+
+It is a quick test that rules out most binary data.
+"""
 
 
 def read_words(lines: Iterable[str]) -> Iterator[Word]:
-    """Parses `lines` and yields their words. The first line that is not blank or a comment determines the format.
+    """Parses `lines` and yields their words. Raises InputError at malformed text.
+
+    The first significant line determines the format. If it begins with @ the input is FASTQ, and with > or ; it is
+    FASTA. Otherwise that line decides whether the unlabelled lines are bases or bits, and each labelled line is judged
+    by itself.
 
     >>> [word.symbols for word in read_words([">read", "acgu", "RT"])]
     ['ACGTNT']
@@ -88,10 +103,11 @@ def read_words(lines: Iterable[str]) -> Iterator[Word]:
 
 
 def first_word_has_label(chunks: Iterable[bytes]) -> bool:
-    """Returns whether the input is text whose first word has a label. It reads no further than that word's line.
+    """Returns whether the input is text whose first word has a label. `chunks` are the input's bytes, in pieces.
 
-    The text may be compressed, or in UTF-16. Input that passes `looks_labelled`, the rough test of the raw first bytes,
-    also counts as labelled, so that a garbled word is reported as a parse error.
+    The text may be compressed, or in UTF-16, and only its first significant line is examined. The result is also True
+    if `looks_labelled` finds the beginning of a label in the first three lines of the raw bytes. A garbled labelled
+    word is thus still taken as text, and the user gets a parse error for it.
     """
     start, chunks = peek(chunks)
     if looks_labelled(start):
@@ -117,7 +133,10 @@ def _read_unlabelled(lines: Lines, first: str) -> Iterator[Word]:
 
 
 def _read_labelled(number: int, line: str) -> Word:
-    """Parses a line that ends in a label. It holds one word, of bits or of bases regardless of the other lines."""
+    """Returns the one word on `line`, which ends in a label and has the line number `number`.
+
+    The word may be bits or bases, whatever the other lines are. It is empty if the line has only the label.
+    """
     found = LABEL_COMMENT.search(line)
     assert found is not None
     text = line[: found.start()].removeprefix('"').rstrip(" \t,;")
@@ -131,7 +150,8 @@ def _read_labelled(number: int, line: str) -> Word:
 def read_bit_strings(lines: Lines) -> Iterator[Word]:
     """Yields the words of 0 and 1 in `lines`.
 
-    A word is one line, or the contents of a pair of brackets, or a run of lines with one float each, which is how
+    A word is normally one line. It may also be the contents of an innermost pair of brackets or parentheses, so that
+    [[1, 0], [0, 1]] is two words. Consecutive lines with one float each form a single word, because that is how
     np.savetxt writes a vector.
     """
     reader = _BitReader()
@@ -166,7 +186,10 @@ class _BitReader:
         self.is_open = False
         """Whether the most recent bracket was an opening bracket, so that the parser is inside a word."""
         self._has_closed = False
-        """Whether a bracketed word has ended yet. Only then may outer closing brackets or a dtype appear."""
+        """Whether any bracketed word has ended so far.
+
+        Until then, a closing bracket outside a word is an error, and so is numpy's "dtype=" or "shape=".
+        """
 
     def words(self, number: int, line: str) -> Iterator[Word]:
         """Parses `line`, whose line number is `number`, and yields the words that end on it."""

@@ -1,6 +1,7 @@
 """Applies a function to many items on several cores, and returns the results in order and in bounded memory.
 
-`Workers` takes its items from an iterable, and `Tasks` is given them one at a time.
+`Workers` takes its items from an iterable, and `Tasks` is given them one at a time. A task is one call of the function,
+on one item. `jobs` is the number of workers, that is, of tasks that can run at the same time.
 """
 
 import os
@@ -29,16 +30,17 @@ W = TypeVar("W", bound="Workers")
 _CHECK_SECONDS = 0.5
 """The interval, in seconds, at which the deadline and the workers' health are checked while a result is awaited."""
 _SMALL_WORK = 0.02
-"""The seconds of work that `Tasks` does in the calling thread before it is worth starting more threads."""
+"""The seconds of work that `Tasks` does in the calling thread before it starts worker threads, if `jobs` is None."""
 _MAX_DEFAULT_JOBS = 8
 """The most cores to use by default. With more, reading and writing become the bottleneck."""
 
 
 class Workers:
-    """A pool of `jobs` workers, to be used as a context manager. With one job, all work runs in the calling thread.
+    """A pool of `jobs` workers, to be used as a context manager. Its workers are processes by default.
 
-    The workers are processes, or threads if `threads` is set, which suits work that releases the GIL. If an `executor`
-    is given, such as a cluster's, it runs the work instead.
+    They are threads if `threads` is set, which suits work that releases the GIL. If `jobs` is 1, no worker is started,
+    and all work runs in the calling thread. If an `executor` is given, such as a cluster's, it runs all the work,
+    whatever `jobs` and `threads` are.
     """
 
     def __init__(self, jobs: int = 1, threads: bool = False, executor: "Executor | None" = None) -> None:
@@ -48,8 +50,9 @@ class Workers:
     def map(self, function: Callable[[T], R], items: Iterable[T], deadline: float | None = None) -> Iterator[R]:
         """Yields `function(item)` for each item, in order. Only a few items are read ahead of the results.
 
-        Once the `deadline`, a value of `time.monotonic`, has passed, the iteration stops at a result that is not ready.
-        The first result is always awaited. Raises ChildProcessError if a worker process dies.
+        `deadline` is a value of `time.monotonic`. Once it has passed, the iteration ends at the first result that is
+        still not ready after a wait of `_CHECK_SECONDS`. But the result for the first item is always awaited, and the
+        deadline is ignored if the work runs in the calling thread. Raises ChildProcessError if a worker process dies.
         """
         if self.jobs == 1 and self._executor is None:
             yield from map(function, items)
@@ -65,7 +68,8 @@ class Workers:
     def _submit_ahead(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator["Future[R]"]:
         """Submits a task for each item, and yields their futures in order.
 
-        The oldest future is yielded as soon as it is done, or when more than two tasks per worker are outstanding.
+        After each submission, the oldest futures are yielded if they are done, or while more than `2 * jobs` futures
+        are held. The others are yielded when the items run out. So a yielded future may still be running.
         """
         running: deque[Future[R]] = deque()
         for item in items:
@@ -93,7 +97,8 @@ class Workers:
         """Starts the workers, and returns the executor to submit tasks to.
 
         The executor is a thread pool even if the workers are processes. Each thread then only passes a task to a
-        process and waits for the result.
+        process and waits for the result. If the system refuses to start the threads, the result is an executor that
+        runs each task in the thread that submits it.
         """
         from concurrent.futures import ThreadPoolExecutor
 
@@ -101,7 +106,8 @@ class Workers:
             from kdel.io.processes import Processes
 
             self._processes = Processes(self.jobs)
-        # Start all threads up front: if a thread failed to start for a real task, the task would stay in the queue.
+        # Start all threads now, with dummy tasks. `submit` queues a task before it starts a thread, so if starting the
+        # thread failed for a real task, that task would be left in the queue.
         executor, all_started = ThreadPoolExecutor(self.jobs), threading.Event()
         try:
             for _ in range(self.jobs):
@@ -130,8 +136,8 @@ class Workers:
 class Tasks(Workers, Generic[T, R]):
     """Applies one function to items that the caller adds one at a time, and yields the results in order.
 
-    If `jobs` is None and `threads` is set, the work starts in the calling thread, and is spread over several cores once
-    it has taken `_SMALL_WORK` seconds.
+    If `jobs` is None and `threads` is set, the work starts in the calling thread, and moves to `default_cores()`
+    threads once it has taken `_SMALL_WORK` seconds in total. Without `threads`, None means one job.
     """
 
     def __init__(self, function: Callable[[T], R], jobs: int | None, threads: bool) -> None:
@@ -149,9 +155,10 @@ class Tasks(Workers, Generic[T, R]):
             self._running.append(self._submit(self._function, item))
 
     def results(self, all_of_them: bool) -> Iterator[R]:
-        """Yields the results that are ready, in order.
+        """Yields the results that are ready, in order. With `all_of_them`, it waits for the results of all added items.
 
-        It waits for unfinished tasks only if too many are outstanding, or if `all_of_them` is set.
+        Otherwise it waits for a worker only while more than `2 * jobs` tasks are outstanding. Items that were added
+        while `jobs` was 1 are always computed here, in the calling thread.
         """
         while self._waiting:
             start = time.perf_counter()
@@ -164,7 +171,10 @@ class Tasks(Workers, Generic[T, R]):
             yield self._running.popleft().result()
 
     def discard(self) -> None:
-        """Drops all tasks that were submitted to the workers, and cancels those that have not started."""
+        """Forgets the tasks that were submitted to workers, so that `results` will not yield theirs.
+
+        Those that have not started are cancelled. Items that wait to run in the calling thread are kept.
+        """
         while self._running:
             self._running.pop().cancel()
 
@@ -212,7 +222,10 @@ def default_cores() -> int:
 
 
 def cores_for(jobs: int) -> int:
-    """Validates the user's `jobs` argument, and returns the number of cores to use. 0 means all available cores."""
+    """Returns the number of cores to use for the user's `jobs` argument: `jobs` itself, or all available cores for 0.
+
+    Raises InputError if `jobs` is negative.
+    """
     if (jobs := whole("jobs", jobs)) < 0:
         raise InputError.naming(f"`jobs` must be at least 1, or 0 for all cores, not {jobs}")
     return jobs or available_cores()

@@ -1,8 +1,9 @@
-"""The laboratory: channel models, simulation, redundancy reports, planning and checks of codebooks.
+"""Experiments with codes: channel models, simulation, redundancy reports, planning and checks of codebooks.
 
-Its functions return their results and print nothing. This module has the helpers for a sweep, which is a run over every
-combination of several lists of parameters. A combination that cannot run raises an InputError, called a refusal. The
-sweep skips it, and reports all refusals in one warning.
+The package's functions return their results and print nothing. This module has the helpers for a sweep, which is a run
+over every combination of several lists of parameters, such as message lengths and schemes (families of codes). A
+combination that cannot run raises an InputError, called a refusal. The sweep skips it, and reports all refusals in one
+warning.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -16,7 +17,11 @@ if TYPE_CHECKING:
 K = TypeVar("K")
 T = TypeVar("T")
 OnWarning = Callable[[InputError], None]
-"""A callback for a warning. The warning is an InputError, so that the command line can show its arguments as flags."""
+"""A callback for a warning.
+
+The warning is passed as an InputError, which is not raised. Unlike a string, an InputError records the Python arguments
+that its message names, so the command line can show the matching flags in their place.
+"""
 
 _MAX_REASONS_SHOWN = 3
 
@@ -29,7 +34,8 @@ def scheme_name(scheme: "str | type[Code]") -> str:
 def results_and_refusals(attempts: Iterable[tuple[K, Callable[[], T]]]) -> tuple[list[T], dict[K, InputError]]:
     """Calls the function of each (key, function) pair in `attempts`.
 
-    Returns the results of the calls that succeeded, and a dict with the InputError of each other call under its key.
+    Returns (results, refusals). `results` lists the return values of the calls that succeeded. `refusals` maps the key
+    of each call that raised an InputError to that error.
     """
     results, refusals = [], {}
     for key, attempt in attempts:
@@ -58,8 +64,8 @@ def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]], on_warning: On
 def summarise_refusals(refusals: Mapping[str, InputError]) -> InputError:
     """Combines `refusals`, which maps the name of each skipped combination to its error, into one InputError.
 
-    The message gives the first few distinct reasons. For each reason it names the first combination that was skipped,
-    and counts the others.
+    The message gives the first three distinct reasons (error messages). For each it names the first combination that
+    was skipped for that reason, and counts the others. Combinations with further reasons are only counted.
     """
     names_by_reason: dict[str, list[str]] = {}
     for name, refusal in refusals.items():

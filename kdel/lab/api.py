@@ -1,11 +1,17 @@
 """The Python API for experiments: `damage`, `simulate`, `report`, `report_rates` and `plan`.
 
 The functions correspond to the commands `kdel channel`, `simulate`, `report` and `plan`, and their arguments to those
-commands' long flags. The rows that they return have the keys of the commands' JSON output, and later releases may add
-keys. Each function imports what it needs only when it is called, which keeps imports fast.
+commands' long flags. All but `damage` return rows, which are dicts with the keys of the commands' JSON output, and
+later releases may add keys. Each function imports what it needs only when it is called, which keeps imports fast.
 
-A unit is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte. A flip is a substitution. A
-stream is an encoded file, made of many codewords called frames.
+A scheme is a family of codes, such as "ladder". A code takes a message of n bits, and corrects k deleted units. A unit
+is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte. An edit is a deletion, an insertion or a
+flip (a substitution), and the damage is the description of the edits that a channel makes. An argument `rate` is a
+probability of deletion, whereas a code rate is the size of the data divided by its encoded size.
+
+A stream is an encoded file, made of many codewords called frames. Parity frames are extra frames from which lost frames
+are rebuilt. A stream has format 1, in which each frame survives k deletions, or format 2, whose multilevel polar code
+(the scheme "soft") is designed for given error rates. The risk is the probability that a file cannot be decoded.
 """
 
 import warnings
@@ -25,17 +31,18 @@ T = TypeVar("T")
 AnyScheme = Scheme | Literal["soft", "repetition", "none"] | type[Code]
 """Any scheme that can be used in an experiment.
 
-It is a name that `kdel.code` accepts, "soft" (the multilevel polar code), one of the baselines "repetition" and "none",
-or your own subclass of `kdel.Code`.
+It is a name that `kdel.code` accepts, "soft" (the multilevel polar code), a baseline ("repetition", or "none" for no
+coding), or your own subclass of `kdel.Code`.
 """
 
 
 class SimulationRow(TypedDict):
     """The result of `kdel.simulate` for one combination of code and damage.
 
-    - scheme, n, k, unit: The code. `n` is the length of the message in bits.
-    - redundancy, code_rate: The codeword's bits beyond n, and n divided by the codeword's length.
-    - delete, insert, flip, edits, every, burst, rate, insert_rate, flip_rate, at, gilbert: The damage, as in `Edits`.
+    - scheme, n, k, unit: The code. `n` is the length of the message in bits, and `k` is 0 for a code built without one.
+    - redundancy, code_rate: The codeword's length in bits minus n, and n divided by that length.
+    - delete, insert, flip, edits, every, burst, rate, insert_rate, flip_rate, at, gilbert: The damage, as explained in
+      `kdel.damage`.
     - trials: The number of received words that were decoded.
     - recovered, refused, wrong: How many trials gave the right message, a DecodeError, and a wrong message.
     - failure_rate: The fraction of trials that were refused or wrong.
@@ -83,10 +90,12 @@ class WordRow(TypedDict):
 
     - scheme, n, k, unit: The code, which corrects k deleted units in the codeword of an n-bit message.
     - length, redundancy, code_rate: The codeword's length, that length minus n, and n divided by that length.
-    - parts: The redundancy, broken down by what it is spent on.
-    - bound, ratio: Sima and Bruck's leading term 8k log2 n, and the redundancy divided by it (None if n is 1).
+    - parts: A dict that maps the name of each part of the redundancy to its length.
+    - bound, ratio: 8k log2 n, which is the leading term of the redundancy of Sima and Bruck's code, and this code's
+      redundancy divided by that term. `ratio` is None if n is 1.
     - runnable: False if the code's size can be computed, but it is too large for kdel to encode and decode.
-    - levenshtein_low, levenshtein_high: k log2 n and 2k log2 n, the leading terms of the bounds on optimal redundancy.
+    - levenshtein_low, levenshtein_high: k log2 n and 2k log2 n, the leading terms of Levenshtein's lower and upper
+      bounds on the redundancy of an optimal code.
     - repetition: k n, the redundancy of a repetition code.
     """
 
@@ -113,8 +122,10 @@ class RateRow(TypedDict):
       requested.
     - code_rate, risk: The file's size divided by its encoded size, and the probability of losing the file. Both are
       None if the scheme cannot meet `target_risk`.
-    - risk_basis: "exact" if the risk is computed, or "simulated" if it is estimated from trials.
-    - lower_bound, upper_bound: The bounds 1 - H(p) and 1 - p on the capacity at the deletion probability p.
+    - risk_basis: "simulated" for "soft", whose risk depends on measured failure rates. It is "exact" for the other
+      schemes, whose risk is a computed upper bound (for "repetition", on a file of random bits).
+    - lower_bound, upper_bound: The bounds 1 - H(p) and 1 - p on the capacity of the deletion channel, where p is `rate`
+      and H is the binary entropy.
     """
 
     scheme: str
@@ -131,11 +142,13 @@ class RateRow(TypedDict):
 class PlanRow(TypedDict):
     """The recommended settings for one stream format, as `kdel.plan` returns them.
 
-    - scheme, k, frame, parity: The settings, named like the arguments of `kdel.encode`. `k` is None for "soft".
+    - scheme, k, frame, parity: The settings, named like the arguments of `kdel.encode`. `frame` is the data bytes per
+      frame, and `parity` is the number of parity frames per 100 data frames. `k` is None for "soft".
     - encoded_bytes: The size of the stream.
     - overhead: The added bytes as a fraction of the file's size, or None for an empty file.
     - risk: The probability of losing the file with these settings.
-    - risk_basis: "exact" if the risk is computed, or "simulated" if it is estimated from trials.
+    - risk_basis: "exact" if the risk is a computed upper bound, which is so in format 1 with deletions alone. Otherwise
+      it is "simulated", because the risk depends on measured failure rates.
     """
 
     k: int | None
@@ -170,7 +183,8 @@ class Edits(TypedDict, total=False):
 class EditSweep(TypedDict, total=False):
     """The keyword arguments of `kdel.simulate` that describe the damage.
 
-    They are those of `kdel.damage`, except that each count and each rate may be a list of values to simulate.
+    They are those of `kdel.damage`, except that each may be a list of values, which are simulated one after another.
+    This does not apply to `at` and `gilbert`, where a list is a single setting.
     """
 
     delete: int | Iterable[int] | None
@@ -192,14 +206,15 @@ _EDIT_CONVERTERS: dict[str, Callable[[str, Any], Any]] = {
 }
 """Maps each damage keyword to the function that checks and converts one of its values."""
 _TUPLE_EDITS = ("at", "gilbert")
-"""The damage keywords whose single setting is itself a sequence of numbers."""
+"""The damage keywords for which a list of numbers is one setting, and not several values to simulate in turn."""
 
 
 def damage(sent: Bits, *, unit: Unit | None = None, seed: int | None = None, **edits: "Unpack[Edits]") -> Bits:
     """Sends bytes or one word through a simulated channel, as `kdel channel` does, and returns the damaged copy.
 
     - sent: Bytes, a string of 0 and 1 or of A, C, G and T, a bitarray, or a list, tuple or numpy array of bits. The
-      result has the same form. Bytes are padded with zero bits to a whole byte, and an N among bases is dropped.
+      result has the same form. For bytes, the result is padded with zero bits to a whole byte. An N (an unknown base)
+      is dropped before the damage is applied.
     - unit: The symbol that each edit affects: "bit", "base" or "byte". The default is "base" for a string of bases, and
       otherwise "bit".
     - seed: Makes the random damage repeatable.
@@ -262,7 +277,8 @@ def simulate(
     """Measures how often decoding fails: encodes random messages, damages the codewords, and decodes them.
 
     Returns a `SimulationRow` for each combination of `scheme`, `n` or `size`, `k` and the damage, each of which may be
-    a list. Combinations that cannot run are skipped with a warning, and InputError is raised if none can run.
+    a list. Each combination is one row. Combinations that cannot run are skipped with a warning, and InputError is
+    raised if none can run.
 
     - n: The length of the message in bits, to simulate single codewords. Give either `n` or `size`.
     - k: The number of deletions that the code is built to correct.
@@ -271,16 +287,17 @@ def simulate(
     - unit: The symbol that each edit affects: "bit", "base" or "byte".
     - size: The size of a file in bytes, to simulate whole streams as `kdel.encode` writes them.
     - frame, parity: With `size`, the data bytes per frame and the percentage of parity frames, as in `kdel.encode`.
-    - trials: The number of messages per row. The default is 1,000, or unlimited if `max_time` is given. Without
-      `trials`, `max_time`, `exhaustive` or `seed`, a row also ends after 5 seconds, with a warning.
+    - trials: The number of messages per row. The default is 1,000, or unlimited if `max_time` is given. If none of
+      `trials`, `max_time`, `exhaustive` and `seed` is given, a row also ends after 5 seconds, with a warning.
     - max_failures: Ends a row as soon as it has this many failures.
     - max_time: Ends a row after this many seconds.
     - exhaustive: Decodes every distinct word that the damage can make of each codeword, rather than one random word.
-      The damage must then be counts of edits, and `trials` defaults to 1 message.
-    - seed: Makes the counts repeatable, unless `max_time` ends the row. The default is random, and is in each row.
+      The damage must then be counts of edits (no rates, `every` or `at`), and `trials` defaults to 1 message.
+    - seed: Makes the counts repeatable, unless `max_time` ends the row. By default a random seed is chosen. Each row
+      reports the seed that was used.
     - jobs: The number of processes, or 0 for one per core. It does not affect the outcome of any trial.
     - delete, insert, flip, edits, every, burst, rate, insert_rate, flip_rate, at, gilbert: The damage, as in
-      `kdel.damage`. All but `at` and `gilbert` may be lists to sweep over. The default is k deletions.
+      `kdel.damage`. All but `at` and `gilbert` may be lists of values to simulate in turn. The default is k deletions.
 
     >>> [row["recovered"] for row in simulate(32, 2, delete=[2, 3], trials=20)]
     [20, 0]
@@ -313,13 +330,15 @@ def report(
 ) -> list[WordRow]:
     """Computes the exact length and redundancy of codewords, without encoding anything.
 
-    Returns a `WordRow` for each combination of `k`, `n` and `scheme`, each of which may be a list. A scheme that has no
-    code of some size is skipped, with a warning if it was requested by name. Raises InputError if no row remains.
+    Returns a `WordRow` for each combination of `k`, `n` and `scheme`, each of which may be a list. A scheme is skipped
+    where it has no code for that n and k. That gives a warning if the scheme was requested by name, or if no scheme has
+    such a code. Raises InputError if no row remains.
 
     - n: The length of the message in bits.
     - k: The number of deletions to correct.
     - scheme: A name that `kdel.code` accepts, a baseline ("repetition" or "none"), your own subclass of `kdel.Code`, or
-      "all" for every built-in code. The default is kdel's main schemes for bits, and "ladder" for other units.
+      "all" for every built-in code. For bits, the default is "ladder", "compact", "vt", "sima-bruck" and "bisect". For
+      other units it is "ladder".
     - unit: The symbol that the channel deletes: "bit", "base" or "byte".
     """
     from kdel.lab.redundancy import word_rows
@@ -365,8 +384,9 @@ def plan(
 ) -> list[PlanRow]:
     """Finds the settings of `kdel.encode` that give the smallest stream that survives a noisy link.
 
-    Returns a `PlanRow` for each stream format, best first. If no settings of a format meet `risk`, its row has the
-    safest settings, so compare the row's "risk" with your target.
+    Returns a `PlanRow` for each stream format that `scheme` allows. If no settings of a format meet `risk`, its row has
+    the safest settings found, so compare the row's "risk" with your target. Rows that meet `risk` come first, ordered
+    by size, and the others follow, ordered by risk.
 
     - size: The size of the file in bytes.
     - rate, insert_rate, flip_rate: The probabilities, independently at each unit, of a deletion, an insertion and a
@@ -375,7 +395,8 @@ def plan(
     - unit: The symbol that the link deletes, inserts or changes: "bit" or "byte".
     - scheme: "ladder" for format 1, "soft" for format 2 (the multilevel polar code), or "auto" for both. With "auto",
       the row for "soft" is omitted if the rates exceed that code's limits.
-    - burst: The length, in units, of an outage that the stream must also survive, wherever it falls. 0 means none.
+    - burst: The length, in units, of an outage (a stretch that is lost or garbled) that the stream must also survive,
+      wherever it falls. 0 means none.
     - bursts: The number of such outages.
     """
     from kdel.lab.planning import Bursts, plans
@@ -420,6 +441,9 @@ def _checked_scheme(name: str, value: Any) -> str | type[Code]:
 
 
 def _as_list(values: Any, name: str, convert: Callable[[str, Any], T]) -> list[T]:
-    """Returns the argument `name`, which may be one value or an iterable, as a list of values checked by `convert`."""
+    """Returns `values`, which is one value or an iterable of values, as a list. A string counts as one value.
+
+    Each value is replaced by `convert(name, value)`, where `name` is the argument's name for error messages.
+    """
     several = isinstance(values, Iterable) and not isinstance(values, str)
     return [convert(name, value) for value in (values if several else [values])]

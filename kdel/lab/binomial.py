@@ -7,7 +7,8 @@ from collections.abc import Callable
 def tail(trials: int, p: float, most: int) -> float:
     """Returns P(X > most), where X is binomial with `trials` trials and the success probability `p`.
 
-    The sum starts at `most` and moves away from the mode, so that even a tiny tail keeps its relative precision.
+    If `most + 1` is at least the mean, the terms above `most` are summed directly, so that even a tiny result keeps its
+    relative precision. Otherwise the terms from `most` downwards are summed, and the sum is subtracted from 1.
     """
     if most >= trials or (p <= 0 and most >= 0):
         return 0.0
@@ -26,7 +27,10 @@ def tail(trials: int, p: float, most: int) -> float:
 
 
 def interval(hits: int, trials: int) -> tuple[float, float]:
-    """Returns (low, high), the two-sided 95% Clopper-Pearson interval for a probability, given `hits` in `trials`."""
+    """Returns (low, high), the two-sided 95% Clopper-Pearson interval for the probability of an event.
+
+    The event was seen `hits` times in `trials` trials.
+    """
     low = _solve(lambda p: tail(trials, p, hits - 1), 0.025) if hits else 0.0
     high = _solve(lambda p: tail(trials, p, hits), 0.975) if hits < trials else 1.0
     return low, high

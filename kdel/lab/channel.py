@@ -1,11 +1,18 @@
 """Applies a simulated channel to an input. This is the work behind `kdel channel`.
 
-`kdel.lab.damage` chooses the edits, and this module applies them. An edit affects units, which are bits, DNA bases or
-bytes. An argument `unit` is the unit's name if it is a string, and its size in bits if it is an integer.
+`kdel.lab.damage` chooses the edits, and this module applies them. An edit inserts, deletes or flips (substitutes)
+units, which are bits, DNA bases or bytes. It is a tuple (position, kind, value). The position counts units of the
+undamaged input from 0, and the value is the inserted unit, the number of deleted units, or the mask to XOR with. A log
+is a file of edits that were saved in order to be applied again (replayed). An argument `unit` is the unit's name if it
+is a string, and its size in bits if it is an integer.
 
 `Link` treats an input in one of three ways: as words (strings of bits or bases, written as text), as the records of a
-kdel stream (its headers, frames and packets), or as one long sequence of raw bytes. `holds_words` decides whether an
-input consists of words. `as_symbols` adds Gaussian noise, and gives the soft output of a demodulator.
+stream (the consecutive codewords of a file that kdel has encoded), or as one long sequence of raw bytes. `holds_words`
+decides whether an input consists of words. A word may have a label, which is a comment or FASTA title that names its
+code and unit. A `Spool` holds an input so that it can be read more than once, in pieces of bytes called chunks.
+
+`as_symbols` adds Gaussian noise to bits. It gives soft symbols, which are the noisy amplitudes that a demodulator would
+report.
 """
 
 import re
@@ -27,7 +34,10 @@ _MAX_EDITS_LISTED = 20
 """The most edits that `marked` lists for a longer word."""
 
 OnEdits = Callable[[list[Edit], int, str], None]
-"""A callback that gets a batch of applied edits, the number of their word (from 1), and the name of their unit."""
+"""A callback that gets a list of applied edits, the number of the word that they apply to, and their unit's name.
+
+Words are numbered from 1, and an input that is not made of words counts as word 1.
+"""
 OnWord = Callable[[Word, list[Edit], str], None]
 """A callback that gets each word before it is damaged, the edits for that word, and the name of their unit."""
 OnWarning = Callable[[str], None]
@@ -59,7 +69,8 @@ def damage_chunks(
 ) -> Iterator[bitarray]:
     """Applies the sorted `edits` to the concatenation of `chunks`, and yields the damaged bits chunk by chunk.
 
-    `on_edits` is called with each batch of edits that is applied. Edits beyond the end of the input are ignored.
+    `on_edits` is called with the edits of each chunk, and once more with the insertions after the last unit of the
+    input. Other edits beyond the end are ignored.
     """
     offset, waiting = 0, next(edits, None)
     for chunk in chunks:
@@ -105,7 +116,7 @@ def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
         return word._replace(symbols=damage_bits(word.bits(), edits, unit).to01())
     symbols, qualities, done = [], [], 0
     quality = word.quality or ""
-    # The added deletion of no units at the end makes the loop copy the rest of the word.
+    # The extra edit deletes 0 units at the end of the word. It makes the loop copy the symbols after the last edit.
     for edit in [*edits, Edit(len(word.symbols), DELETE, 0)]:
         position, kind = max(edit.position, done), edit.kind
         symbols.append(word.symbols[done:position])
@@ -121,7 +132,8 @@ def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
 def marked(word: Word, edits: list[Edit], unit: int) -> str:
     """Returns `word` as text with its edits marked: [-1] for a deletion, [+1] an insertion, and [1>0] a flip.
 
-    For a long word it returns a list of the first few edits instead, with their positions counted from 0.
+    For a word of more than 100 characters, the text lists the first 20 edits instead, such as "deleted at 5, flipped at
+    70". Positions count units from 0.
 
     >>> marked(Word("10110011"), [Edit(1, DELETE, 2), Edit(4, INSERT, 1), Edit(7, FLIP, 1)], 1)
     '1[-01]1[+1]001[1>0]'
@@ -154,7 +166,7 @@ class Link:
     """A simulated channel. It applies random edits as a `Damage` describes, or the logged edits of a `Replay`.
 
     The same `seed` gives the same random edits. If `unit` is None, each word or record is damaged in its own unit, and
-    raw bytes are damaged in bits.
+    raw bytes are damaged in bits. `on_edits` is told of all edits that are applied.
 
     >>> [word.symbols for word in Link(Damage(at=(0, -1))).words([Word("01100"), Word("111")])]
     ['110', '1']
@@ -171,8 +183,12 @@ class Link:
     ) -> Iterator[Word]:
         """Damages each of the `words` separately, and yields the results.
 
-        A word's own unit is "base" for bases, and otherwise the unit in its label (the comment that names its code), or
-        "bit". Raises InputError if the link's unit contradicts the word.
+        If the link has no unit, a word of bases is damaged in bases. A word of 0 and 1 is damaged in the unit that its
+        label names, or else in bits. If the link has a unit, InputError is raised for a word whose label or symbols
+        contradict it.
+
+        `on_word` gets each undamaged word with its edits. `on_warning` is told if a word loses all its symbols and has
+        no title or label, because it then becomes a blank line.
         """
         for number, word in enumerate(words, 1):
             named = (word.label() or Label()).unit
@@ -197,16 +213,18 @@ class Link:
     def records(self, records: Iterable[tuple[bitarray, str]]) -> Iterator[bytes]:
         """Damages each record of a stream separately, and yields the concatenated result as bytes.
 
-        `records` are pairs of a record's bits and its unit. The edits are reported with positions relative to the start
-        of the whole input, so that `raw` can replay them.
+        `records` are pairs of a record's bits and the name of its unit. `on_edits` gets positions that count from the
+        start of the whole input, so that the method `raw` can replay them. This method cannot replay a log itself, and
+        raises InputError for one.
         """
         return as_bytes(self._damaged_records(records))
 
     def raw(self, spool: Spool, size: int | None = None, lowest_first: bool = False) -> Iterator[bytes]:
         """Damages the bytes in `spool` as one long sequence, and yields the result as bytes.
 
-        With `lowest_first`, the bits of each byte are reversed first, and the output stays in that transmission order.
-        `size` is the input's length in bytes. If the edits depend on it and it is not given, the input is read twice.
+        `lowest_first` models a link that sends the least significant bit of each byte first. The bits of each byte are
+        then reversed before the damage, and are not reversed back. `size` is the input's length in bytes. If the edits
+        depend on that length and `size` is not given, the input is read an extra time to measure it.
         """
         unit, length = self._unit or "bit", None
         if isinstance(self._damage, Replay) or self._damage.needs_length:
@@ -254,23 +272,29 @@ _TITLE = re.compile(r"\s*[>;@][^\x00\x02-\x08\x0e-\x1f]*")
 _SEQUENCE = re.compile(r"[A-Z*.-]+|[a-z*.-]{20,}")
 """Matches a sequence line of FASTA, including one of a protein or of an alignment with gaps."""
 _MIN_BASES = 12
-"""The fewest letters that a first line needs to count as bases, if it has letters other than A, C, G, T and N.
+"""The fewest letters with which a first line counts as bases, if it has letters other than A, C, G, T and N.
 
-Short English words, such as "data" and "thanks", can consist entirely of IUPAC codes.
+Shorter lines count as ordinary text, because words such as "data" and "thanks" consist entirely of IUPAC base codes.
 """
 _MIN_SYMBOLS = 8
-"""The fewest symbols that a single word before a parse error needs for `holds_words` to warn about that error.
+"""The fewest symbols with which a single word counts as a sign that the input was meant as words.
 
-A shorter word is probably a coincidence. For example, the output of `seq` begins with the line "1".
+If a parse error follows only one word, `holds_words` warns about it only if that word has at least this many symbols. A
+shorter word is probably a coincidence. For example, the output of `seq` begins with the line "1".
 """
 
 
 def holds_words(spool: Spool, insist: bool = False, on_warning: OnWarning = _ignore) -> bool:
     """Returns whether the input consists of words as text. If it does not, the caller treats it as raw bytes.
 
-    A parse error normally gives False, with a warning if the input began like words. The error is raised instead if
-    `insist` is set, or if the input is clearly meant as words: it begins as FASTA, FASTQ or labelled words, or it is
-    compressed words that are truncated.
+    With `insist`, it returns True or raises the parse error. Otherwise:
+
+    - An input that parses gives True, with three exceptions. It gives False if it has no words, if its first line looks
+      like prose (see `_is_prose`), or if all its words are empty and some line is not printable ASCII.
+    - A parse error is raised if the input is clearly meant as words. That is so if it begins as FASTA, FASTQ or
+      labelled words, or if it is compressed and the compressed data is damaged after at least one word.
+    - Any other parse error gives False. `on_warning` is then told if the input began like words, or is damaged
+      compressed data.
 
     The whole input is read before True is returned, whereas other data usually fails within a line or two.
     """
@@ -301,7 +325,8 @@ def holds_words(spool: Spool, insist: bool = False, on_warning: OnWarning = _ign
 def _begins_as_fasta_or_fastq(chunks: Iterable[bytes]) -> bool:
     """Returns whether the input begins with a FASTA or FASTQ title that is followed by a sequence line.
 
-    A title alone is not enough, because quoted mail, batch files and binary data can also begin with > or @.
+    A title alone is not enough, because quoted mail, batch files and binary data can also begin with > or @. As an
+    exception, a title is enough if the line after it cannot be read at all, as in damaged compressed data.
     """
     has_title = False
     try:
@@ -315,7 +340,11 @@ def _begins_as_fasta_or_fastq(chunks: Iterable[bytes]) -> bool:
 
 
 def _is_prose(chunks: Iterable[bytes]) -> bool:
-    """Returns whether the first line, although it parses as bases, is more likely to be ordinary text."""
+    """Returns whether the first line, although it parses as bases, is more likely to be ordinary text.
+
+    Ignoring spaces and case, such a line has only letters, and not all of them are A, C, G, T or N. It also has fewer
+    than `_MIN_BASES` letters, or fails `_is_mostly_bases`.
+    """
     letters = next(_lines(chunks)).upper().replace(" ", "").replace("\t", "")
     if not letters.isalpha() or not letters.strip("ACGTN"):
         return False
@@ -333,14 +362,15 @@ def _lines(chunks: Iterable[bytes]) -> Iterator[str]:
 
 
 _BYTE_SCALE = 32
-"""The amplitude of a noiseless soft symbol in the one-byte formats i8 and u8."""
+"""The factor by which an amplitude is multiplied in the one-byte formats: +1 becomes 32 in i8, and 128 + 32 in u8."""
 
 
 def as_symbols(chunks: Iterable[bytes], kind: str, snr: float | None, seed: int | None) -> Iterator[bytes]:
-    """Sends each bit as +1 (for a 1) or -1, adds white Gaussian noise, and yields one soft symbol per bit.
+    """Sends each bit as +1 (for a 1) or -1, adds white Gaussian noise, and yields the noisy amplitudes as bytes.
 
-    `snr` is in dB, so the noise has the variance 10^(-snr / 10); None means no noise. `kind` is the output format:
-    "f32" for little-endian floats, "i8" for signed bytes, or "u8" for unsigned bytes centred on 128.
+    `snr` is the signal-to-noise ratio in dB, so the noise has the variance 10^(-snr / 10); None means no noise. `kind`
+    is the format of each bit's amplitude: "f32" for little-endian floats, "i8" for signed bytes, or "u8" for unsigned
+    bytes centred on 128. The byte formats are scaled by `_BYTE_SCALE`, rounded and clipped.
     """
     import numpy as np
 

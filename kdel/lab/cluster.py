@@ -1,6 +1,8 @@
 """Runs simulations on a Dask cluster. Dask is an optional dependency.
 
-Any failure of the cluster is raised as a ConnectionError.
+A cluster has one scheduler, which hands tasks to its workers. If the cluster is unreachable, fails, or has other
+software versions than this process, ConnectionError is raised. A missing Dask, a malformed address and a worker without
+kdel raise InputError.
 """
 
 import time
@@ -19,7 +21,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _PATIENCE = 10
-"""The seconds for which a cluster may be unresponsive or have no workers. Dask can restart a worker in that time."""
+"""The seconds to wait for a cluster that does not answer or has no workers, before giving up.
+
+Dask can restart a worker in that time.
+"""
 _REPLY_SECONDS = 2
 """The timeout, in seconds, for a health check of the scheduler and for closing the connection."""
 
@@ -28,7 +33,8 @@ _REPLY_SECONDS = 2
 def cluster_workers(scheduler: str) -> Iterator[Workers]:
     """Connects to the running Dask scheduler at the address `scheduler`, and yields its cluster as `Workers`.
 
-    The cluster must have the same versions of kdel, Dask and Python as this process.
+    The scheduler and the workers must have the same versions of Dask and Python (x.y) as this process, and the workers
+    also the same version of kdel.
     """
     try:
         from distributed import Client
@@ -79,8 +85,8 @@ class _Cluster(Workers):
     def _count_threads(self, patient: bool) -> int:
         """Returns the total number of worker threads, or 0 if the cluster has no workers or does not answer.
 
-        Instead of returning 0, it raises ConnectionError if `patient` is false, or if the cluster has been in that
-        state for more than `_PATIENCE` seconds.
+        Instead of returning 0, it raises ConnectionError if `patient` is false, or if the cluster was last seen working
+        more than `_PATIENCE` seconds ago.
         """
         try:
             threads: int = sum(self._client.nthreads(callback_timeout=_REPLY_SECONDS).values())
@@ -94,7 +100,10 @@ class _Cluster(Workers):
         return threads
 
     def _compare_versions(self) -> None:
-        """Raises an error if the cluster has another version of Python, Dask or kdel than this process."""
+        """Raises `_VersionMismatch` if the cluster's version of Python, Dask or kdel differs from that of this process.
+
+        kdel is checked only on the workers. Raises InputError if a worker cannot import it.
+        """
         from distributed.versions import get_versions
 
         client, ours = self._client, _versions_to_match(get_versions())
@@ -138,9 +147,10 @@ class _VersionMismatch(ConnectionError):
 
 
 def _run_on_worker(version: str, function: Callable[[T], R], item: T) -> R:
-    """Returns `function(item)`, after checking that this worker's kdel has the client's `version`.
+    """Runs on a worker: returns `function(item)`, or raises `_VersionMismatch` if the worker's kdel is not `version`.
 
-    A worker can join after the initial comparison of versions, and a different kdel might give different results.
+    `version` is that of the process that submitted the task. It is checked for each task because a worker can join
+    after the initial comparison of versions, and a different kdel might give different results.
     """
     if version != kdel.__version__:
         raise _VersionMismatch.of("a worker", "kdel", kdel.__version__, version)

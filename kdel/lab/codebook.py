@@ -1,6 +1,7 @@
 """Checks by brute force how many deletions a codebook (a list of codewords of equal length) corrects.
 
-Codewords of length n correct k deletions if and only if no two of them have a common subsequence of length n - k.
+Codewords of length n correct k deletions if and only if no two of them have a common subsequence of length n - k. A
+symbol is a bit or a DNA base, and a run is a maximal stretch of equal symbols.
 """
 
 import math
@@ -16,7 +17,10 @@ from kdel.errors import InputError, Row
 from kdel.io.word import Word, spell
 
 MAX_SUBSEQUENCES = 1 << 25
-"""The limit on the total number of subsequences, for codewords under 64 bits. Longer codewords have a lower limit."""
+"""The limit on how many subsequences k deletions may make of all codewords together.
+
+It applies to codewords of fewer than 64 bits. `_subsequence_limit` gives the lower limit for longer codewords.
+"""
 
 Array = NDArray[Any]
 
@@ -26,14 +30,17 @@ def check_codebook(words: Iterable[Word], k: int) -> Row:
 
     - words, length, k: The number of codewords, their length in symbols, and the given `k`.
     - corrects: The most deletions that the codebook was shown to correct, or None if a codeword occurs twice.
-    - is_largest: Whether `corrects` is the true maximum. Beyond `k`, the search stops if it needs too much memory.
+    - is_largest: Whether `corrects` is known to be the true maximum. The search goes on to more than `k` deletions, and
+      this is False if it stopped there because it would have needed too much memory.
     - redundancy: The bits of a codeword minus log2 of the number of codewords.
-    - witness: If the check fails, two codewords and their common subsequence, and otherwise None.
+    - witness: None if the codebook corrects `k` deletions. Otherwise it is three strings: two codewords, and a
+      subsequence that both give after at most `k` deletions.
     """
     values, length, unit = _read_codebook(words, k)
     width = UNIT_BITS[unit]
     owners: Array = np.arange(len(values), dtype=np.int32)
-    # Each round tests the subsequences after `corrects + 1` deletions. `owners` has the codeword of each subsequence.
+    # In each round, `shorter` holds the subsequences after `corrects + 1` deletions, and `owners` holds the index of
+    # the codeword that each came from. The round looks for a subsequence that two different codewords share.
     shorter = np.array(values, np.uint64 if length * width < 64 else object)
     corrects, witness = -1, None
     while len(values) > 1:
@@ -66,7 +73,8 @@ def check_codebook(words: Iterable[Word], k: int) -> Row:
 def _read_codebook(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
     """Returns the codewords as integers, their length in symbols, and their unit ("bit" or "base").
 
-    Raises InputError as soon as the codewords read so far could have too many subsequences after `k` deletions.
+    Raises InputError as soon as the codewords read so far could have too many subsequences after `k` deletions. It also
+    does so if there are no words, or if they differ in length, contain an N or are shorter than `k`.
     """
     values, length, unit, subsequences = list[int](), 0, "bit", 0
     for word in words:
@@ -89,18 +97,19 @@ def _read_codebook(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
 
 
 def _subsequence_limit(bits: int) -> int:
-    """Returns the most subsequences to keep in memory, for codewords of `bits` bits.
+    """Returns the limit on the total number of subsequences, for codewords of `bits` bits.
 
-    From 64 bits on they are stored as Python integers, which take far more memory than numpy's uint64.
+    The limit is lower from 64 bits on, where subsequences are stored as Python integers, which take far more memory
+    than numpy's uint64.
     """
     return MAX_SUBSEQUENCES if bits < 64 else MAX_SUBSEQUENCES // (16 + bits // 64)
 
 
 def _single_deletions(words: Array, owners: Array, length: int, width: int) -> tuple[Array, Array]:
-    """Returns all results of deleting one symbol from each of the `words`, and the entry of `owners` for each result.
+    """Returns two parallel arrays: the results of deleting one symbol from each of the `words`, and their owners.
 
-    The words are integers of `length` symbols of `width` bits. Deleting any symbol of a run gives the same result, so
-    only the last symbol of each run is deleted.
+    Each word is an integer that packs `length` symbols of `width` bits. A result made from `words[i]` has the owner
+    `owners[i]`. Deleting any symbol of a run gives the same result, so only the last symbol of each run is deleted.
     """
     scalar = words.dtype.type
     shorter, their_owners = [], []

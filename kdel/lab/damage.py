@@ -1,8 +1,9 @@
-"""Chooses the edits of a simulated channel. It does not apply them, and does not depend on any code.
+"""Chooses the edits of a simulated channel. It does not apply them, and does not depend on any error-correcting code.
 
-An edit inserts, deletes or flips (substitutes) units, which are bits, DNA bases or bytes. `Damage` describes a channel,
-and draws random edits for it. Edits can be logged as JSON Lines, with one object per edit, and `read_log` turns such a
-log into a `Replay` that gives the same edits again.
+An edit inserts, deletes or flips (substitutes) units, which are bits, DNA bases or bytes. A burst is a stretch of
+consecutive units that a single deletion removes. `Damage` describes a channel, and draws random edits for it. Edits can
+be logged as JSON Lines, with one object per edit, and `read_log` turns such a log into a `Replay` that gives the same
+edits again.
 
 An input may consist of several words (strings of bits or bases) that are damaged separately. A log numbers them from 1,
 and counts any other input as the single word 1.
@@ -24,7 +25,7 @@ from kdel.errors import InputError
 INSERT, DELETE, FLIP = 0, 1, 2
 """The kinds of edit, in the order in which edits at the same position are applied."""
 MAX_COUNT = 1 << 22
-"""The most edits that the fixed counts of a `Damage` may add up to, for one input or one window."""
+"""The limit on the sum of the fields `delete`, `insert`, `flip` and `edits` of a `Damage`."""
 
 _KINDS = {"insert": INSERT, "delete": DELETE, "flip": FLIP}
 _NAMES = {kind: name for name, kind in _KINDS.items()}
@@ -39,7 +40,7 @@ class Edit(NamedTuple):
     """The index, from 0, of a unit of the undamaged input. An insertion goes before that unit."""
     kind: int
     value: int
-    """For an insertion, the new unit; for a deletion, the number of units; for a flip, the mask to XOR with."""
+    """The inserted unit as an integer, the number of deleted units, or the mask that a flip XORs into its unit."""
 
     @property
     def span(self) -> int:
@@ -53,8 +54,9 @@ class Edit(NamedTuple):
 class Damage:
     """A description of a channel, from which `draw` makes random edits. The effects of all fields are combined.
 
-    `delete`, `insert`, `flip` and `edits` are exact counts of edits. `rate`, `insert_rate` and `flip_rate` are the
-    probabilities of a deletion, an insertion and a flip at each unit. Invalid values raise InputError.
+    The fields `delete`, `insert`, `flip` and `edits`, called the counts, are exact numbers of edits at random
+    positions. The rates `rate`, `insert_rate` and `flip_rate` are the probabilities of a deletion, an insertion and a
+    flip at each unit. Invalid values raise InputError.
     """
 
     delete: int = 0
@@ -63,7 +65,8 @@ class Damage:
     every: int | None = None
     """If set, the counts apply to each window of this many units rather than to the whole input.
 
-    A final partial window gets only those of a full window's edits that happen to fall inside the input.
+    If the input ends inside a window, that window's edits are drawn as for a full one, and those past the end are
+    dropped.
     """
     burst: int = 1
     """The number of consecutive units that each deletion removes."""
@@ -71,7 +74,7 @@ class Damage:
     insert_rate: float = 0
     flip_rate: float = 0
     at: tuple[int, ...] = ()
-    """Fixed positions to delete, counted from 0. Negative positions count from the end."""
+    """The positions at which to delete `burst` units, counted from 0. Negative positions count from the end."""
     gilbert: tuple[float, ...] = ()
     """Empty, or (enter, leave, factor) for a two-state Gilbert-Elliott channel.
 
@@ -113,7 +116,10 @@ class Damage:
         return bool(self.at) or (self.has_counts and self.every is None)
 
     def split(self, deletions: int) -> "Damage":
-        """Returns a copy in which `deletions` of the `edits` have become deletions, and the rest insertions."""
+        """Returns a copy in which the count `edits` is shared out between `delete` and `insert`, and is then 0.
+
+        `delete` grows by `deletions`, and `insert` by `edits - deletions`.
+        """
         return replace(self, delete=self.delete + deletions, insert=self.insert + self.edits - deletions, edits=0)
 
     def check(self, length: int) -> None:
@@ -124,7 +130,8 @@ class Damage:
     def draw(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
         """Returns random edits for an input of `length` units of `unit` bits each, sorted and without overlaps.
 
-        `length` may be None unless `needs_length` is true. The iterator may then be infinite.
+        If `needs_length` is false, `length` may be None, which stands for an endless input. Raises InputError if the
+        counts or the positions in `at` do not fit into `length` units.
         """
         streams: list[Iterable[Edit]] = [
             self._independent(kind, rate, unit, random)
@@ -148,14 +155,15 @@ class Damage:
         return _without_overlaps(heapq.merge(*streams) if len(streams) > 1 else streams[0], length)
 
     def _fixed_counts(self, start: int, length: int, unit: int, random: Random) -> list[Edit]:
-        """Returns the exact counts of edits, sorted, for the `length` units from position `start`.
+        """Returns a sorted list of as many random edits as the counts request, in the `length` units from `start`.
 
         The deletions are uniform over all placements of non-overlapping bursts. The flips are uniform over the units
         that are not deleted.
         """
         if self.edits:
             return self.split(random.getrandbits(self.edits).bit_count())._fixed_counts(start, length, unit, random)
-        # Shrink each burst to one slot, choose distinct slots, and expand the bursts again.
+        # Choose distinct positions (slots) in a shorter input in which each burst takes only one unit. Then move each
+        # slot right by the `burst - 1` further units of every earlier burst.
         slots = sorted(random.sample(range(length - self.delete * (self.burst - 1)), self.delete))
         edits = [Edit(start + slot + i * (self.burst - 1), DELETE, self.burst) for i, slot in enumerate(slots)]
         if self.flip:
@@ -163,7 +171,8 @@ class Damage:
             for rank in random.sample(range(length - self.delete * self.burst), self.flip):
                 position = start + rank + bisect_right(kept_before, rank) * self.burst
                 edits.append(self._random_edit(position, FLIP, unit, random))
-        # An insertion can follow the last unit of a word, but not of a window, whose end is the next window's start.
+        # An insertion can follow the last unit of the whole input. With `every`, the position after a window's last
+        # unit belongs to the next window.
         positions = length + 1 if self.every is None else length
         edits += [
             self._random_edit(start + random.randrange(positions), INSERT, unit, random) for _ in range(self.insert)
@@ -171,7 +180,10 @@ class Damage:
         return sorted(edits, key=lambda edit: edit[:2])
 
     def _gilbert_edits(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
-        """Yields the edits of the two-state channel. Its first state is drawn from the stationary distribution."""
+        """Yields the sorted edits of the Gilbert-Elliott channel, for at least `length` units, or endlessly for None.
+
+        The channel's first state is drawn from its stationary distribution.
+        """
         enter, leave, factor = self.gilbert
         start, is_bad = 0, random.random() < enter / (enter + leave)
         while length is None or start < length:
@@ -210,15 +222,18 @@ def _geometric(rate: float, random: Random) -> int:
 
 
 def requests_edits(arguments: Iterable[str]) -> bool:
-    """Returns whether any of these field names of `Damage` requests edits.
+    """Returns whether `arguments`, the names of the `Damage` fields that were given, has one that asks for edits.
 
-    `every`, `burst` and `gilbert` do not, because they only modify the edits that other fields request.
+    Every field does except `every`, `burst` and `gilbert`, which only modify the edits that other fields ask for.
     """
     return any(name not in ("every", "burst", "gilbert") for name in arguments)
 
 
 def _absolute_position(position: int, length: int) -> int:
-    """Returns `position` as an index from 0, where a negative position counts from the end. Checks its range."""
+    """Returns `position` as an index from 0 into `length` units, where a negative position counts from the end.
+
+    Raises InputError if it is out of range.
+    """
     if not -length <= position < length:
         raise InputError(f"position {position} is outside the input, which has {length} units")
     return position % length
@@ -227,8 +242,9 @@ def _absolute_position(position: int, length: int) -> int:
 def _without_overlaps(edits: Iterable[Edit], length: float) -> Iterator[Edit]:
     """Yields the sorted `edits`, adjusted so that no unit is deleted or flipped twice.
 
-    A deletion is trimmed so that it neither overlaps an earlier edit nor runs past `length`. A flip of a deleted unit
-    is dropped, and an insertion inside a deleted burst moves to the burst's end.
+    A deletion is trimmed so that it neither overlaps an earlier edit nor runs past `length`. It is dropped if nothing
+    remains of it. A flip of a unit that is already deleted or flipped is dropped, and an insertion inside a deleted
+    burst moves to the burst's end.
     """
     first_untouched = 0
     for edit in edits:
@@ -261,12 +277,13 @@ class Replay:
     unit: str | None = None
     """The unit in which the log counts positions, or None if the log does not say."""
     words: dict[int, list[Edit]] = field(default_factory=dict)
-    """The edits that have not been used yet, by the number of their word (from 1)."""
+    """Maps the number of a word (from 1) to its edits. The method `edits` removes a word's entry when it is used."""
 
     def edits(self, word: int, length: int, unit: str) -> list[Edit]:
         """Removes the edits of word number `word` from the log, and returns them sorted.
 
-        Raises InputError if they overlap, or do not fit a word of `length` units of this `unit`.
+        The word has `length` units, and `unit` is their name, such as "bit". Raises InputError if the log has a
+        different unit, if the edits overlap or reach beyond the word, or if a value is too large for one unit.
         """
         if self.unit not in (None, unit):
             raise InputError(f"the log counts {self.unit}s, and the input is read as {unit}s")
@@ -307,7 +324,8 @@ def read_log(lines: Iterable[str]) -> Replay:
 def _read_edit(line: str, unit_so_far: str | None) -> tuple[int, Edit, str | None]:
     """Parses one line of a log, and returns the number of the edit's word, the edit, and the log's unit.
 
-    `unit_so_far` is the unit that earlier lines named, if any. This line must not name a different unit.
+    `unit_so_far` is the unit that earlier lines named, if any. This line must not name a different unit. The returned
+    unit is None if no line has named one yet. Raises InputError if the line is not a valid edit.
     """
     try:
         row = json.loads(line)

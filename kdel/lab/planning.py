@@ -1,11 +1,17 @@
 """Finds the settings that give the smallest stream for a noisy link. It serves `kdel plan` and `kdel report`.
 
-The risk of some settings is the probability that the file is lost. A stream is a sequence of records: headers, and data
-frames or packets. In format 1, which uses the scheme `ladder`, each record survives k deleted units (bits or bytes).
-Format 2 uses the multilevel polar code, the scheme `soft`, whose failure rates are measured. In both, parity records
-make up for lost records. Every `size` is the size of the file in bytes.
+The link deletes, inserts and flips (substitutes) units, which are bits or bytes. Each such error is an edit. A stream
+is an encoded file, and every `size` is the size in bytes of the file before encoding. A stream is a sequence of
+codewords called records. These are headers, and frames (called packets in format 2) that hold data or parity. Up to 100
+data frames form a group with their parity frames, and each parity frame makes up for one lost frame of its group. The
+settings are the data bytes per frame (`frame`), the parity frames per 100 data frames (`parity`), and the code:
 
-`plans` returns the best settings of each format. `rate_rows` compares the resulting code rates with the bounds on the
+- Format 1 uses the scheme `ladder`, with which each record survives any k deleted units.
+- Format 2 uses the scheme `soft`, a multilevel polar code. It has no guarantee, so measured failure rates are used.
+
+The risk of some settings is the probability that the file is lost. An argument `risk` is the highest risk that the user
+accepts, and settings meet it if their risk is no higher. A plan is a dict with settings, their risk and the stream's
+size. `plans` returns the best plan of each format. `rate_rows` compares the resulting code rates with the bounds on the
 capacity of the deletion channel.
 """
 
@@ -31,29 +37,37 @@ _FRAMES = sorted({base << shift for base in (2, 3) for shift in range(17) if bas
 _PARITIES = (0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100)
 """The amounts of parity to try, in percent."""
 _SEARCH_FAILURE_RATE = 0.004
-"""A bound on the probability that the decoder's search fails on a frame with up to k mixed edits.
+"""The assumed probability that a format 1 frame is not decoded although it has at most k edits.
 
-It is the upper 95% confidence limit from a test in which 1,000 of 1,000 frames with k mixed edits were decoded.
+The guarantee covers k deletions. When there are also insertions or flips, the decoder has to search, and may give up.
+This value is the upper 95% confidence limit from a test in which 1,000 of 1,000 frames with k such edits were decoded.
 """
 SCHEMES = ("ladder", "soft", "repetition")
 """The schemes for which `rate_rows` can compute a code rate."""
 _LONGEST_RUN = 200
-"""The run length, in bits, at which the repetition code's risk is cut off. Longer runs are too rare to matter."""
+"""The risk of the repetition code is summed over runs of equal data bits that are shorter than this.
+
+Longer runs are too rare in a random file to matter.
+"""
 _MAX_COPIES = 1000
 """The number of copies per bit beyond which the search for a repetition code gives up."""
 
 
 class Bursts(NamedTuple):
-    """Outages that a stream must survive: `times` stretches of `units` units each, lost or garbled at any position."""
+    """Outages, called bursts, that a stream must survive wherever they fall.
+
+    There are `times` of them, and each loses or garbles `units` consecutive units.
+    """
 
     units: int = 0
     times: int = 0
 
     def records_lost(self, group: Group) -> int:
-        """Returns the most records of `group` that these bursts can destroy.
+        """Returns an upper bound on the number of records of `group` that these bursts destroy.
 
-        The last frame or packet of a group may be short, so a burst can cover it in addition to the full-length
-        records.
+        Each burst is assumed to destroy as many full-length records as it can touch. For a group of frames, one more
+        record is added in total, because the last data frame may be short and lie inside a burst. A group of headers,
+        which is one with a `spacing`, has no short record.
         """
         if not (self.units and self.times):
             return 0
@@ -65,12 +79,15 @@ NO_BURSTS = Bursts()
 
 
 def risk_of(settings: AnySettings, size: int, rate: float | Rates, bursts: Bursts = NO_BURSTS) -> float:
-    """Returns the probability that a stream with these `settings` loses more records than its parity can replace.
+    """Returns the risk of these `settings`: the probability that some group loses more records than it can replace.
 
-    `rate` is a deletion probability, or the rates of all three kinds of edit. In format 1, a record counts as lost if
-    it has more than k edits. For deletions alone that probability is exact, and it overstates the true risk: frames are
-    often repaired beyond k, and losing a header need not lose the file. With insertions or flips, and in format 2, the
-    result depends on measured failure rates.
+    `rate` is a deletion probability, or the rates of all three kinds of edit. The `bursts` are assumed to do their
+    worst in every group. A format 1 record counts as lost if it has more than k edits, where a flip counts as two.
+
+    For format 1 with deletions alone, the result is an upper bound on the true risk, because frames with more than k
+    deletions are often repaired, and losing a header need not lose the file. With insertions or flips, a record with
+    more than k // 2 edits also fails with the probability `_SEARCH_FAILURE_RATE`. In format 2, each record fails with a
+    measured probability that assumes the `settings` were chosen for `rate`.
     """
     rates = rate if isinstance(rate, Rates) else Rates(rate)
 
@@ -110,9 +127,10 @@ def _any_of(events: list[tuple[float, int]]) -> float:
 
 
 def cheapest(rate: float | Rates, size: int, risk: float, unit: str = "bit", bursts: Bursts = NO_BURSTS) -> Row:
-    """Returns the plan for the smallest format 1 stream whose risk is at most `risk`, or else for the safest stream.
+    """Returns the plan for the smallest format 1 stream that meets `risk`, or else for the safest stream found.
 
-    The search covers every k, and a grid of frame sizes and parities.
+    The search tries each frame size in `_FRAMES` (cut down to the file's size) with each parity in `_PARITIES`, and
+    takes the smallest sufficient k for each pair.
     """
     risk_with = partial(risk_of, size=size, rate=rate, bursts=bursts)
     options = [(measure(s, size).bytes, risk_with(s), s) for s in _candidates(risk_with, size, risk, unit)]
@@ -129,7 +147,8 @@ def cheapest(rate: float | Rates, size: int, risk: float, unit: str = "bit", bur
 def cheapest_soft(rates: Rates, size: int, risk: float, unit: str = "bit", bursts: Bursts = NO_BURSTS) -> Row:
     """Returns the plan for the smallest format 2 stream whose risk is at most `risk`, or else for the safest stream.
 
-    Only the parity is searched, because the `rates` determine the code. Raises InputError if they exceed its limits.
+    Only the parity is searched, because the `rates` determine the code. Raises InputError if the rates are higher than
+    the multilevel polar code supports.
     """
     finer_for_bursts = range(0, 101, 4) if bursts != NO_BURSTS else ()
     parities = sorted({*range(11), *_PARITIES, *finer_for_bursts})
@@ -141,7 +160,10 @@ def cheapest_soft(rates: Rates, size: int, risk: float, unit: str = "bit", burst
 
 
 def _row(settings: AnySettings, size: int, encoded: int, risk: float, is_simulated: bool) -> Row:
-    """Returns the output row of a plan whose stream has `encoded` bytes and achieves this `risk`."""
+    """Returns the plan for `settings`, which make a stream of `encoded` bytes that is lost with probability `risk`.
+
+    `is_simulated` says that this probability depends on measured failure rates.
+    """
     return {
         "k": settings.k,
         "frame": settings.frame,
@@ -159,8 +181,9 @@ def plans(
 ) -> list[Row]:
     """Returns the best plan of each format that `scheme` allows, with the better plan first.
 
-    Plans that meet `risk` are ordered by size, and come before the others, which are ordered by risk. With the scheme
-    "auto", format 2 is omitted if the `rates` exceed its limits.
+    `scheme` is "ladder" for format 1, "soft" for format 2, or "auto" for both. With "auto", format 2 is omitted if it
+    does not support the `rates`. Plans that meet `risk` are ordered by size, and come before the others, which are
+    ordered by risk.
     """
     if scheme not in ("auto", "ladder", "soft"):
         raise InputError(f"the scheme of a plan must be auto, ladder or soft, not {scheme!r}")
@@ -172,9 +195,10 @@ def plans(
 
 
 def _candidates(risk_with: Callable[[AnySettings], float], size: int, risk: float, unit: str) -> Iterator[AnySettings]:
-    """Yields format 1 settings for each frame size and parity in the grid, each with the smallest sufficient k.
+    """Yields format 1 settings for each frame size in `_FRAMES` and each parity in `_PARITIES`.
 
-    `risk_with` computes the risk of given settings. Where no k meets `risk`, the largest k is used.
+    Frame sizes are cut down to the file's size. Each of the settings has the smallest k that meets `risk`, or `MAX_K`
+    if no k does. `risk_with` computes the risk of given settings.
     """
     for frame in sorted({min(frame, max(1, size)) for frame in _FRAMES}):
         for parity in _PARITIES:
@@ -192,7 +216,8 @@ def rate_rows(rates: Sequence[float], size: int, risk: float, schemes: Sequence[
     """Yields a row for each scheme and each deletion probability in `rates`, with the code rate and capacity bounds.
 
     The code rate is for a file of `size` bytes that is lost with probability at most `risk`. It is None if the scheme
-    cannot meet that risk.
+    cannot meet that risk. The rows have the keys of `kdel.lab.api.RateRow`. Empty `schemes` stands for all of
+    `SCHEMES`.
     """
     if unknown := set(schemes) - set(SCHEMES):
         raise InputError(f"rates are reported for {', '.join(SCHEMES)}, not for {', '.join(sorted(unknown))}")
@@ -216,9 +241,10 @@ def rate_rows(rates: Sequence[float], size: int, risk: float, schemes: Sequence[
 
 
 def _plan_for_scheme(scheme: str, rate: float, size: int, risk: float) -> Row | None:
-    """Returns the scheme's best plan for the deletion probability `rate`, or None if that is beyond its limit.
+    """Returns the scheme's best plan for the deletion probability `rate`.
 
-    The plan has at least the keys "risk" and "encoded_bytes", and may fail to meet `risk`.
+    The result is None only for "soft", if `rate` is above the highest that it supports (`MAX_INDELS`). A plan has at
+    least the keys "risk" and "encoded_bytes", and may fail to meet `risk`.
     """
     if scheme == "ladder":
         return cheapest(rate, size, risk)

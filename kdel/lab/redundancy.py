@@ -1,8 +1,13 @@
 """Computes the redundancy of codewords and of streams (encoded files), without encoding. It serves `kdel report`.
 
-Throughout, n is the length of the message in bits, and k is the number of deletions to correct. A row's "bound" is 8k
-log2 n, the leading term of Sima and Bruck's redundancy. `TERMS` lists the leading terms of other published
-constructions for comparison. These are asymptotic formulas, and not codes that kdel can run.
+Throughout, n is the length of the message in bits, and k is the number of deletions to correct. A scheme is a family of
+codes, such as "ladder", and a unit is what the channel deletes: a bit, a DNA base or a byte. A stream is a sequence of
+codewords called records. These are headers, and frames that hold data or parity. A stream's settings are its scheme, k,
+unit, data bytes per frame and percentage of parity.
+
+Each result is a row, that is, a dict for one line of the report. A row's "bound" is 8k log2 n, the leading term of the
+redundancy of Sima and Bruck's code. `TERMS` lists that and the leading terms of other published constructions for
+comparison. These are asymptotic formulas, and not the sizes of codes that kdel can run.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -26,13 +31,13 @@ class Term(NamedTuple):
 
     source: str
     formula: str
-    """The term as text. The constant in an O(...) is unknown, and is taken as 1."""
+    """The term as text, such as "8k log n". For a term O(...), `factor` takes the unknown constant as 1."""
     factor: Callable[[int, float], float | None]
-    """Given k and log2 n, returns the coefficient of log2 n, or None if the construction does not cover that k."""
+    """Given k and log2 n, returns the term divided by log2 n, or None if the construction does not cover that k."""
 
 
 def _only_for_k_2(factor: int) -> Callable[[int, float], float | None]:
-    """Returns the `Term.factor` function of a construction that exists only for k = 2."""
+    """Returns a function for `Term.factor` that gives `factor` if k is 2, and otherwise None."""
     return lambda k, _: factor if k == 2 else None
 
 
@@ -48,13 +53,19 @@ TERMS = (
 
 
 def terms_at(n: int, k: int) -> list[tuple[Term, float]]:
-    """Returns each published construction that covers this n and k, paired with its leading term in bits."""
+    """Returns a pair (term, its value in bits at this n and k) for each of the `TERMS` that covers this k.
+
+    The list is empty unless n > k.
+    """
     factors = ((term, term.factor(k, log2(n))) for term in TERMS if n > k)
     return [(term, factor * log2(n)) for term, factor in factors if factor]
 
 
 def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
-    """Returns the row with the length and redundancy of one code. Raises InputError if there is no such code."""
+    """Returns the row with the length and redundancy of one code, with the keys of `kdel.lab.api.WordRow`.
+
+    Raises InputError if the scheme has no code for this n, k and unit.
+    """
     scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
     chosen = (
         build(n, k, scheme, unit)
@@ -83,11 +94,13 @@ def word_row(n: int, k: int, scheme: str | type[Code], unit: str) -> Row:
 def word_rows(
     lengths: Sequence[int], strengths: Sequence[int], schemes: Sequence[str | type[Code]], unit: str, warn: OnWarning
 ) -> list[list[Row]]:
-    """Returns one list of rows for each k in `strengths` and each n in `lengths`.
+    """Returns one list of rows for each pair of a k in `strengths` and an n in `lengths`.
 
-    A list has a row for each scheme that has a code of that size. The scheme "all" stands for every built-in scheme,
-    and empty `schemes` for the usual schemes of the `unit`. `warn` is told of a skipped scheme only if it was requested
-    by name, or if no scheme has a code of that size. Raises InputError if there are no rows at all.
+    The list has a row for each of the `schemes` that has a code for that n and k, and is left out if none has. The
+    scheme "all" stands for every built-in scheme, and empty `schemes` for `usual_schemes(unit)`.
+
+    `warn` is called at most once, about the skipped schemes. It is told of a scheme only if that was requested by name,
+    or if no scheme has a code for that n and k. Raises InputError if there are no rows at all.
     """
     every = [each for name in schemes for each in ([*SCHEMES, *CLASSICS, *BASELINES] if name == "all" else [name])]
     groups, refusals = [], {}
@@ -111,7 +124,11 @@ def word_rows(
 
 
 def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
-    """Returns the rows of the codes that the codeword `labels` name, in one list per (k, n), sorted by k and n."""
+    """Returns a row for the code that each of the `labels` names, in one list per (k, n), sorted by k and then n.
+
+    A label is the scheme, n, k and unit that are written beside a codeword in a text file. Raises InputError if a label
+    lacks n or k, or names a user-defined code.
+    """
     groups: dict[tuple[int, int], list[Row]] = {}
     for scheme, n, k, unit in labels:
         if n is None or k is None or ":" in (scheme or ""):
@@ -124,14 +141,15 @@ def label_rows(labels: Iterable[Label]) -> list[list[Row]]:
 
 
 def _format_length(n: int) -> str:
-    """Formats `n` for a message: in digits, or as a power of two if it is huge."""
+    """Formats `n` for an error message: in digits such as "1,024", or from 2^40 on as a power such as "2^64"."""
     return f"{n:,}" if n < 1 << 40 else f"2^{log2(n):g}"
 
 
 def with_literature(rows: list[Row]) -> list[Row]:
-    """Returns `rows`, which share one n and k, followed by a row for each published leading term.
+    """Returns `rows`, which share one n and k, followed by a row for each published term that covers them.
 
-    Every row gets the key "source", which is the citation for a published term and None for the original rows.
+    Every row gets the key "source", which is the citation for a published term and None for the original rows. In a
+    term's row, "scheme" is the formula and "redundancy" is its value in bits.
     """
     first = rows[0]
     unknown = dict.fromkeys(("length", "code_rate")) | {"parts": {}, "runnable": False}
@@ -145,7 +163,8 @@ def with_literature(rows: list[Row]) -> list[Row]:
 def stream_row(settings: AnySettings, size: int, text: bool = False) -> Row:
     """Returns the row with the exact size and overhead of the stream that `settings` make of a file of `size` bytes.
 
-    With `text`, the stream is written as the characters 0 and 1, with one record per line.
+    With `text`, the encoded size is that of the stream as text, with one character (0 or 1) per bit and one line per
+    record. `_stream_row` describes the keys.
     """
     stream = measure(settings, size)
     encoded = 8 * stream.bytes + stream.records if text else stream.bytes
@@ -156,6 +175,7 @@ def file_row(chunks: Iterable[bytes]) -> Row:
     """Returns the row with the size and overhead of an existing stream, whose bytes are `chunks`.
 
     The whole stream is decoded, so that the sizes are verified. Raises DecodeError if it is damaged beyond repair.
+    `_stream_row` describes the keys.
     """
     decoder = Decoder()
     encoded = digits = 0
@@ -175,15 +195,25 @@ def file_row(chunks: Iterable[bytes]) -> Row:
 
 
 def overhead(size: int, encoded: int) -> float | None:
-    """Returns the bytes that encoding adds, as a fraction of the original `size`, or None if that size is 0."""
+    """Returns (encoded - size) / size, the fraction by which encoding enlarges `size` bytes, or None if `size` is 0."""
     return (encoded - size) / size if size else None
 
 
 def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int, bits: int) -> Row:
-    """Returns the row for `size` bytes of data in `frames` frames, encoded as `bits` bits that take `encoded` bytes.
+    """Returns the row for a stream that holds `size` bytes of data in `frames` frames, parity frames included.
 
-    `settings` has one item per concatenated stream. A setting on which the streams differ is None in the row. The row's
-    "n" and "redundancy" are the data bits and the added bits per frame.
+    The stream is `bits` bits long, and its file has `encoded` bytes. In a binary file, `bits` is 8 * `encoded`. In a
+    text file, each bit takes a whole byte (the character 0 or 1), and the line breaks add to `encoded` too. `settings`
+    has one item, unless the file is a concatenation of streams with different settings. The row has these keys:
+
+    - scheme, k, unit, frame, parity: The settings. Each is None if the items of `settings` differ in it. `k` is also
+      None for the scheme "soft", which is not built for a fixed number of deletions.
+    - input_bytes, encoded_bytes, frames: `size`, `encoded` and `frames`.
+    - overhead, code_rate: `overhead(size, encoded)`, and `size / encoded`.
+    - n: The data bits of one full frame, or 8 * `size` if that is less. It is None unless `settings` has one item.
+    - redundancy: All the bits that the stream adds to the data, including headers and parity, divided by `frames` and
+      rounded up. It is None if `n` is None or there are no frames.
+    - bound, ratio: 8k log2 n, and the redundancy divided by it. Both are None if `n` is None or 0, or if `k` is None.
     """
     shared = {key: {getattr(s, key) for s in settings} for key in ("scheme", "k", "unit", "frame", "parity")}
     row = {key: values.pop() if len(values) == 1 else None for key, values in shared.items()}

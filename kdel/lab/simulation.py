@@ -1,8 +1,15 @@
-"""Runs simulations: encodes random messages, damages them, and counts how often decoding fails.
+"""Runs simulations: encodes random messages, damages the codewords, and counts how often decoding fails.
 
-`points` expands lists of schemes, sizes and damage into their combinations, and `simulations` makes a `Simulation` of
-each combination that can run. A simulation runs its trials (see `kdel.lab.trials`) on any number of workers. Its counts
-do not depend on that number, unless a time limit ends the run.
+A scheme is a family of codes. A code takes messages of n bits, and is built to correct k deleted units (bits, DNA bases
+or bytes). The damage describes the edits that the channel makes: deletions, insertions and substitutions. A trial
+decodes one received word. It fails if the decoder refuses the word or returns a wrong message. A normal run damages
+each codeword once, at random, whereas an exhaustive run has a trial for every distinct word that the damage can make of
+the codeword. A stream (a whole encoded file) can take the place of a codeword. A task is a batch of trials for one
+worker.
+
+A sweep runs every combination of several lists of parameters. `points` lists the combinations, and `simulations` makes
+a `Simulation` of each that can run. A simulation runs its trials (see `kdel.lab.trials`) on any number of workers. Its
+counts do not depend on that number, unless a time limit ends the run.
 """
 
 import secrets
@@ -28,16 +35,16 @@ from kdel.stream.encoder import as_written, choose
 _TASK_SECONDS = 0.1
 """The intended duration, in seconds, of one batch of trials that is sent to a worker."""
 DEFAULT_TRIALS = 1000
-"""The number of trials if the user limits neither the trials nor the time."""
+"""The number of trials of a run that is not exhaustive, if the user limits neither the trials nor the time."""
 DEFAULT_SECONDS = 5
-"""The time limit of a simulation, in seconds, if the user gives no number of trials, no time limit and no seed."""
+"""The time limit, in seconds, of a run that uses `DEFAULT_TRIALS` and for which the user gave no seed."""
 
 
 class Limits(NamedTuple):
     """The conditions that end a simulation. The first limit that is reached ends it, and None means no limit."""
 
     trials: int | None = None
-    """The number of random messages. An exhaustive run decodes every damage pattern of each message."""
+    """The number of random messages. In an exhaustive run each message has many trials, and None means one message."""
     max_failures: int | None = None
     max_time: float | None = None
     """The time limit, in seconds."""
@@ -47,9 +54,10 @@ class Limits(NamedTuple):
     """Whether the run also ends after `DEFAULT_SECONDS`. It always completes at least one trial."""
 
     def bounded(self, has_seed: bool) -> "Limits":
-        """Returns these limits, with the defaults added if the run might otherwise never end.
+        """Returns these limits, with defaults added if `trials` and `max_time` are None and `exhaustive` is false.
 
-        A run with a seed gets no default time limit, because its counts must be repeatable.
+        The defaults are `DEFAULT_TRIALS` trials and `DEFAULT_SECONDS` seconds. With `has_seed` only the first is added,
+        because a time limit would make the counts unrepeatable.
         """
         if self.trials is None and self.max_time is None and not self.exhaustive:
             return self._replace(trials=DEFAULT_TRIALS, has_default_time_limit=not has_seed)
@@ -68,7 +76,7 @@ class Simulation:
         units = case.code.length // case.code.unit_bits
         if limits.exhaustive:
             check_exhaustive(case)
-        # Drawing one edit raises InputError if the damage does not fit a codeword.
+        # Draw edits once as a check. That raises InputError if, say, there are more deletions than units in a codeword.
         next(case.damage.draw(units, case.code.unit_bits, case.draw(0)[1]), None)
         self.counts: Counter[str] = Counter()
         self.encode_seconds = self.decode_seconds = 0.0
@@ -77,7 +85,10 @@ class Simulation:
         self.has_run_out_of_time = False
         """Whether the run was ended by `DEFAULT_SECONDS` rather than by a limit that the user set."""
         self.expected = 0 if limits.exhaustive else limits.trials
-        """The expected total number of trials, for showing progress. An exhaustive run estimates it as it goes."""
+        """The expected total number of trials, for showing progress, or None if the trials are not limited.
+
+        In an exhaustive run it starts at 0, and is estimated anew after each message.
+        """
 
     @property
     def trials(self) -> int:
@@ -148,14 +159,14 @@ class Simulation:
     def _task_size(self) -> int:
         """Returns the number of trials for the next task, aiming at `_TASK_SECONDS` of work.
 
-        A task never has more trials than have been timed so far, so tasks start small. Their size does not affect the
-        counts.
+        The first tasks have one trial. Later tasks have at most as many as have been completed so far, so that a poor
+        estimate of their speed does little harm. Their size does not affect the counts.
         """
         spent = self.encode_seconds + self.decode_seconds
         return max(1, min(self.trials, int(_TASK_SECONDS * self.trials / spent))) if spent else 1
 
     def _sampled(self) -> Iterator[Task]:
-        """Yields tasks of consecutive random trials, until the limit on trials or else without end."""
+        """Yields tasks of consecutive random trials: `limits.trials` trials in all, or endlessly if that is None."""
         start, limit = 0, self.limits.trials
         while limit is None or start < limit:
             stop = start + self._task_size()
@@ -179,18 +190,26 @@ class Simulation:
 
 
 class Point(NamedTuple):
-    """One combination of parameters in a sweep. It is validated only by `simulation`, so that a sweep can skip it."""
+    """One combination of parameters in a sweep.
+
+    Creating a point checks nothing. Its method `simulation` raises InputError if it cannot run, and the sweep then
+    skips it.
+    """
 
     scheme: str | type[Code]
     n: int
     k: int
     unit: str
     damage: Mapping[str, Any]
-    """The keyword arguments for `Damage`. If they request no edits, each codeword gets k deletions."""
+    """The keyword arguments for `Damage`. If they have no count, rate or `at`, each codeword gets k deletions."""
     stream: StreamShape | None = None
+    """The frame size and parity if a whole stream of n / 8 bytes is simulated, or None for a single codeword."""
 
     def simulation(self, seed: int, limits: Limits) -> Simulation:
-        """Returns a simulation of this combination, with its defaults filled in. Raises InputError if it cannot run."""
+        """Returns a simulation of this combination, not yet run. Raises InputError if it cannot run.
+
+        It resolves the scheme "auto", a stream's default k (if `k` is 0) and the default damage.
+        """
         scheme, k = self.scheme, 0 if self.scheme == "soft" else self.k
         if self.stream and scheme != "soft":
             settings = choose(str(scheme), k or None, self.unit, *self.stream)
@@ -216,9 +235,10 @@ def points(
 ) -> Iterator[Point]:
     """Yields every combination of scheme, message length, k (from `strengths`) and damage, the last varying fastest.
 
-    Give either `lengths` in bits, for single codewords, or file `sizes` in bytes, for whole streams with the given
-    `shape`. `damage` maps arguments of `Damage` to lists of values to sweep over, except that the lists for `at` and
-    `gilbert` are each a single value.
+    Give either the message `lengths` in bits, for single codewords, or file `sizes` in bytes, for whole streams with
+    the frame size and parity in `shape`. Empty `strengths` gives k = 0, which means that no k was chosen. `damage` maps
+    arguments of `Damage` to lists of values to sweep over, except that the lists for `at` and `gilbert` are each a
+    single value.
 
     >>> [(point.n, point.damage) for point in points(["vt"], [8, 16], [1], "bit", {"flip": [0, 1]})]
     [(8, {'flip': 0}), (8, {'flip': 1}), (16, {'flip': 0}), (16, {'flip': 1})]
@@ -242,9 +262,11 @@ def simulations(
     on_warning: OnWarning,
     set_up: Callable[[Point, int, Limits], Simulation] = Point.simulation,
 ) -> list[Simulation]:
-    """Returns a simulation, not yet run, for each point in `every` that can run. The others cause one warning.
+    """Returns a simulation, not yet run, for each point in `every` that can run. Duplicates are dropped.
 
-    All simulations use the same seed, which is random if `seed` is None. `set_up` makes the simulation of one point.
+    The points that cannot run are reported in one call of `on_warning`, or as an InputError if no point can run. All
+    simulations use the same seed, which is random if `seed` is None. `set_up` makes the simulation of one point from
+    the point, the seed and the limits.
     """
     if any(limit is not None and limit <= 0 for limit in (limits.trials, limits.max_failures, limits.max_time)):
         raise InputError.naming("`trials`, `max_failures` and `max_time` must be above 0")

@@ -1,10 +1,14 @@
 """Single trials of a simulation: encode a random message, damage the codeword, and decode the received word.
 
-A `Case` is a code together with a channel and a seed. A trial depends only on its case and its number, so it gives the
-same result on any worker. A `Task` is a batch of trials for one worker. An exhaustive trial decodes every pattern of
-its codeword, that is, every distinct received word that the damage can produce.
+A `Case` is a code together with a seed and the damage, which describes the channel's edits: deletions, insertions and
+flips (substitutions). The damage gives either exact counts of edits, or rates (probabilities per unit). A trial depends
+only on its case and its number, so it gives the same result on any worker. A `Task` is a batch of trials for one
+worker. In an exhaustive run, a trial decodes every pattern of its codeword. A pattern is one of the distinct received
+words that the damage can produce.
 
-A unit is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte.
+A unit is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte. A scheme is a family of codes. A
+code takes messages of n bits, and is built to correct k deleted units. A stream is a whole encoded file, made of many
+codewords called frames, some of which may hold parity for rebuilding lost frames.
 """
 
 import json
@@ -33,13 +37,16 @@ from kdel.stream.decoder import decode
 from kdel.stream.encoder import AnySettings, Encoder, choose, measure
 
 MAX_PATTERNS = 1 << 21
-"""The most received words that an exhaustive run may generate from one codeword."""
+"""The limit on the estimated number of patterns of one codeword, above which an exhaustive run is refused."""
 _MAX_PATTERN_BITS = 1 << 31
-"""The limit on the total length, in bits, of the received words that are generated from one codeword."""
+"""A second such limit, on the estimated number of patterns multiplied by the codeword's length in bits."""
 
 
 class StreamShape(NamedTuple):
-    """The layout of a simulated stream: its data bytes per frame, and its parity in percent. None is the default."""
+    """The layout of a simulated stream: its data bytes per frame, and its parity frames per 100 data frames.
+
+    A field that is None leaves the choice to the encoder.
+    """
 
     frame: int | None = None
     parity: int | None = None
@@ -52,7 +59,7 @@ class Case:
     scheme: str | type[Code]
     n: int
     k: int
-    """The number of deletions that the code is built to correct, or 0 if none was given."""
+    """The number of deletions that the code is built to correct, or 0 if it is built without such a number."""
     unit: str
     damage: Damage
     seed: int
@@ -65,9 +72,11 @@ class Case:
 
     @property
     def rates(self) -> Rates:
-        """The channel's mean error rates per unit, for which the multilevel polar code (the scheme `soft`) is built.
+        """The channel's mean rates of deletions, insertions and flips per unit. Exact counts of edits are ignored.
 
-        The rates of a two-state channel are averaged over its states. The deletion rate counts every unit of a burst.
+        The scheme `soft`, a multilevel polar code, is built for these rates. For a Gilbert-Elliott channel they are
+        averaged over its two states, weighted by the time spent in each. The deletion rate is multiplied by
+        `damage.burst`, the number of units that each deletion removes.
         """
         enter, leave, factor = self.damage.gilbert or (0, 1, 1)
         mean = (leave + enter * factor) / (leave + enter)
@@ -155,7 +164,10 @@ class Task:
 
 
 def decoding_status(chosen: Code, message: bitarray, received: bitarray) -> str:
-    """Decodes `received` with the code `chosen`, compares with `message`, and returns the `Outcome.status`."""
+    """Decodes `received` with the code `chosen`, and returns the status of the trial.
+
+    The status is "recovered" if the result equals `message`, "wrong" if it differs, and "refused" for a DecodeError.
+    """
     try:
         return "recovered" if chosen.decode(received) == message else "wrong"
     except DecodeError:
@@ -181,10 +193,11 @@ def _decode_trial(
 
 
 def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator[Row]:
-    """Decodes each failure that a simulation saved in `lines` again, and yields a row with the new outcome.
+    """Decodes saved failures again, and yields a row for each with its scheme, n, k, unit, seed, trial and new outcome.
 
-    A user-defined scheme (FILE.py:CLASS or MODULE:CLASS) is loaded only if it is also listed in `own`, so that the file
-    alone cannot make kdel run arbitrary code.
+    Each of the `lines` is an `Outcome.failure` in JSON. A line may name a user-defined scheme (FILE.py:CLASS or
+    MODULE:CLASS). That raises KdelError unless the name is also in `own`, so that a file of failures cannot by itself
+    make kdel run arbitrary code.
     """
     for number, line in enumerate(lines, 1):
         if not line.strip():
@@ -207,7 +220,11 @@ def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator
 
 
 def check_exhaustive(case: Case) -> None:
-    """Raises InputError unless the damage of `case` is plain counts of edits with few enough patterns to try all."""
+    """Raises InputError unless every pattern of `case` can be tried.
+
+    The damage may have only exact counts of edits and a burst length. The counts may add up to at most 2 * `MAX_K`, and
+    the estimated number of patterns must be within `MAX_PATTERNS` and `_MAX_PATTERN_BITS`.
+    """
     damage, unit = case.damage, case.code.unit_bits
     if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst, edits=damage.edits):
         raise InputError.naming("`exhaustive` takes counts of edits, not rates, `every` or `at`")
@@ -228,7 +245,8 @@ def check_exhaustive(case: Case) -> None:
 def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarray]:
     """Returns each distinct word that the counts in `damage` can make of `sent`, in a fixed order.
 
-    Exactly those numbers of edits are applied, to units of `unit` bits.
+    Exactly those numbers of edits are applied, to units of `unit` bits: first the deletions, then the flips, and then
+    the insertions. The count `damage.edits` is split into deletions and insertions in every possible way.
     """
     if damage.edits:
         parts = map(damage.split, range(damage.edits + 1))
@@ -252,9 +270,9 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
 
 
 def _splice(word: int, at: int, removed: int = 0, added: int = 0, value: int = 0) -> int:
-    """Returns the integer `word` with `removed` bits replaced by `value`, which is `added` bits wide.
+    """Returns the integer `word` with `removed` of its bits replaced by the `added` bits of `value`.
 
-    The replacement is made just above the lowest `at` bits.
+    The lowest `at` bits stay as they are, and the removed bits are those directly above them.
     """
     high, low = word >> (at + removed), word & ((1 << at) - 1)
     return (((high << added) | value) << at) | low
