@@ -1,8 +1,11 @@
 """The error-correcting codes, which turn an n-bit message into a codeword that survives k deletions.
 
 A *scheme* is the name of a family of codes, such as "ladder". A *unit* is what the channel deletes: a bit, a DNA base
-or a byte. This module finds the class of a scheme and builds its code for a given n, k and unit. The codes work in
-memory; streams and files are handled by other packages.
+or a byte. A *code* is a scheme with a fixed n, k and unit. This module finds the class of a scheme and builds its
+codes.
+
+A code handles one message at a time, in memory. A *stream*, which carries data of any length as a series of codewords,
+is the job of `kdel.stream`.
 """
 
 from functools import lru_cache
@@ -27,23 +30,24 @@ CLASSICS = {
     "helberg": "kdel.codes.classics:Helberg",
     "guess-check": "kdel.codes.classics:GuessAndCheck",
 }
-"""Published codes that are included for comparison. They encode single codewords, but not streams.
+"""Published codes that are included for comparison, in the same notation as SCHEMES. Streams cannot use them.
 
-A third such code, that of Tenengolts, is selected by the scheme `vt` with the unit base or byte.
+A third published code, that of Tenengolts, has no entry here. It is the scheme `vt` when the unit is base or byte.
 """
 
 BASELINES = {"repetition": Repetition, "none": Uncoded}
 """The trivial codes that any real code should beat, by scheme name."""
 
 _AUTO_COMPACT_BITS = {2: 1024, 3: 128}
-"""For each k, the longest message, in bits, for which the scheme auto chooses the compact code."""
+"""For k = 2 and 3, the longest message, in bits, for which `auto_scheme` chooses the compact code."""
 
 
 def auto_scheme(n: int, k: int, unit: str) -> str:
     """Returns the scheme that "auto" stands for at this message length, k and unit.
 
-    It is the code with the least redundancy among those that have a proved guarantee and take at most a second or two
-    for one codeword. A codeword does not record its scheme, so changing this choice would make stored codewords
+    If the unit is the bit, that is "vt" for k = 1, and "compact" for k = 2 with n up to 1024 and for k = 3 with n up to
+    128. In every other case it is "ladder". The aim is the least redundancy among the codes that are proved correct and
+    are quick enough. A codeword does not record its scheme, so changing this choice would make stored codewords
     undecodable.
     """
     if unit == "bit" and k == 1:
@@ -54,12 +58,18 @@ def auto_scheme(n: int, k: int, unit: str) -> str:
 
 
 def usual_schemes(unit: str) -> tuple[str, ...]:
-    """Returns the schemes that are compared by default: all main schemes for bits, and the ladder for other units."""
+    """Returns the schemes whose redundancy `kdel report` compares by default for this unit.
+
+    For bits these are all of SCHEMES, and for bases and bytes only "ladder".
+    """
     return tuple(SCHEMES) if unit == "bit" else ("ladder",)
 
 
 def find_scheme(name: str, unit: str = "bit") -> type[DeletionCode]:
-    """Imports and returns the class of the scheme `name` for this unit. Raises InputError if the name is unknown."""
+    """Imports and returns the class of the scheme `name`. Raises InputError if it is not in SCHEMES or CLASSICS.
+
+    `unit` matters only for "vt", which has one class for bits and another for bases and bytes.
+    """
     locations = SCHEMES | CLASSICS | ({} if unit == "bit" else {"vt": "kdel.codes.vt:Tenengolts"})
     if name not in locations:
         raise InputError(f"unknown scheme {name!r}: choose from auto, {', '.join(locations)}")
@@ -70,15 +80,22 @@ def find_scheme(name: str, unit: str = "bit") -> type[DeletionCode]:
 
 @lru_cache(maxsize=64)
 def build(n: int, k: int, scheme: str, unit: str) -> DeletionCode:
-    """Returns the code with these parameters, even if it is too large to run, so that its length can be reported.
+    """Returns the code with these parameters, without checking that it can encode and decode in reasonable time.
 
-    Codes are cached, so the tables that a code computes on first use are shared by all its users.
+    This lets a caller report the codeword length of a code that is too large to run. `scheme` must be in SCHEMES or
+    CLASSICS.
+
+    The 64 most recently used codes are cached, so that callers share the tables that a code computes on first use.
     """
     return find_scheme(scheme, unit)(n, k, unit)
 
 
 def code(n: int, k: int, scheme: Scheme = "auto", unit: Unit = "bit") -> DeletionCode:
-    """Returns a code for n-bit messages that corrects any k deleted units ("bit", "base" or "byte").
+    """Returns a code for n-bit messages that corrects up to k deleted units ("bit", "base" or "byte").
+
+    The scheme "auto" picks a code that is proved to correct every such pattern of deletions. The schemes "bisect" and
+    "guess-check" can fail on some patterns, and then raise a DecodeError. This function raises InputError if the scheme
+    does not support this n, k or unit.
 
     >>> from bitarray import bitarray
     >>> c = code(n=8, k=2)
@@ -90,7 +107,11 @@ def code(n: int, k: int, scheme: Scheme = "auto", unit: Unit = "bit") -> Deletio
 
 
 def _runnable_code(n: int, k: int, scheme: str, unit: str) -> DeletionCode:
-    """Returns the built-in code with these parameters, or raises InputError if the scheme cannot run at this size."""
+    """Returns the code with these parameters, for "auto" or a scheme in SCHEMES or CLASSICS.
+
+    Raises InputError if the parameters are invalid, or if n exceeds the scheme's `max_bits(k)`, the longest message
+    that it handles in reasonable time.
+    """
     check_k(k)
     scheme = auto_scheme(n, k, unit) if scheme == "auto" else scheme
     instead = "use the ladder scheme"
@@ -105,9 +126,9 @@ def _runnable_code(n: int, k: int, scheme: str, unit: str) -> DeletionCode:
 
 
 def any_code(n: int, k: int, scheme: str | type[Code], unit: str) -> Code:
-    """Returns a code like `code` does, but also accepts the schemes that carry no guarantee from kdel.
+    """Returns a code as the function `code` does, but also accepts the BASELINES and codes that the user has written.
 
-    So `scheme` may also be the name of a baseline, a subclass of Code, or the name of a user's class in the form
+    So `scheme` may also be a key of BASELINES, a subclass of Code, or the name of a user's class in the form
     FILE.py:CLASS or MODULE:CLASS.
     """
     if not isinstance(scheme, str):
@@ -132,10 +153,11 @@ def _cached_instance(kind: type[Code], n: int, k: int, unit: str) -> Code:
 
 
 def name_in_rows(scheme: str | type[Code], chosen: Code) -> str:
-    """Returns the name under which the code `chosen` appears in result rows, given the `scheme` that selected it.
+    """Returns the name to show for the code `chosen` in a table of results. `scheme` is what the user asked for.
 
-    That is normally `scheme` as the user typed it. It is `chosen.scheme` if the user passed a class, or named a class
-    of their own that sets its `scheme` attribute.
+    The name is normally `scheme` itself. It is the attribute `chosen.scheme` in two cases: if `scheme` is a class, and
+    if `scheme` has the form FILE.py:CLASS or MODULE:CLASS and that class sets the attribute to something other than its
+    class name.
     """
     has_own_name = ":" in str(scheme) and chosen.scheme.partition("(")[0] != type(chosen).__name__
     return str(scheme) if isinstance(scheme, str) and not has_own_name else chosen.scheme

@@ -1,16 +1,17 @@
 """Edit distances and alignments between a pattern and a text, such as a codeword and a received word.
 
-The module has three parts:
+A *unit* is what a channel deletes or inserts: a bit, a DNA base or a byte. An *edit* is the insertion or deletion of
+one unit. A *flip*, or substitution, replaces one unit with another. The module has three parts:
 
-- `distance` and `find_end` count insertions and deletions of whole units, so a flip counts as two edits. They are fast
-  when the distance is small.
+- `distance` and `find_end` count the edits between two words, where a flip counts as two edits. They are fast when the
+  distance is small.
 - `first_fit` searches a long text for a short pattern. There a substitution counts as one edit.
 - `edits_between` lists the edits that turned a codeword into a received word.
 
-The first and last part use the diagonal method of Ukkonen and Myers. *Diagonal* d pairs unit i of the pattern with unit
-i + d of the text. A deletion moves an alignment to diagonal d - 1, and an insertion to d + 1. The distance never
-decreases along a diagonal, so it is enough to know the *front*: how far each diagonal gets with a given number of
-edits.
+`distance`, `find_end` and `edits_between` use the diagonal method of Ukkonen and Myers. *Diagonal* d pairs unit i of
+the pattern with unit i + d of the text. Deleting a unit of the pattern moves an alignment to diagonal d - 1, and
+inserting a unit moves it to d + 1. The distance never decreases along a diagonal, so it is enough to know the *front*:
+how far into the pattern each diagonal gets with at most a given number of edits.
 
 Wherever an argument is called `unit`, it is the number of bits in one unit.
 """
@@ -26,7 +27,11 @@ from kdel.bits import from_bytes, to_int
 from kdel.native import accelerated
 
 Front = dict[int, int]
-"""For each diagonal, the length in units of the longest prefix of the pattern that can be aligned to end on it."""
+"""The front for some number of edits. It maps each diagonal to the number of pattern units that can be aligned.
+
+That is the length of the longest prefix of the pattern whose alignment ends on this diagonal and has at most that many
+edits.
+"""
 
 
 def is_subsequence(part: Iterable[int], word: Iterable[int]) -> bool:
@@ -44,15 +49,18 @@ def fronts(
 ) -> Iterator[Front]:
     """Yields the front after 0 edits, after 1 edit, after 2 edits and so on, without end.
 
-    An alignment may begin on any diagonal in `starts`, which skips that many units of the text at no cost. If the mask
-    `known` is given, only the bits of the pattern at which it is 1 have to match.
+    An alignment may begin on any diagonal d in `starts`, and so skip the first d units of the text at no cost. If the
+    mask `known` is given, only the bits of the pattern at which it is 1 have to match.
     """
     size, text_size = len(pattern) // unit, len(text) // unit
     # For each diagonal visited so far: the range of pattern units on it, and a mask of the bits that mismatch there.
     diagonals: dict[int, tuple[int, int, bitarray]] = {}
 
     def slide(d: int, at: int) -> int:
-        """Returns the first pattern unit from `at` on that mismatches on diagonal d, or else the diagonal's end."""
+        """Follows diagonal d from pattern unit `at`, and returns the index of the first pattern unit that mismatches.
+
+        If none mismatches, it returns the index in the pattern at which the pattern or the text runs out.
+        """
         if d not in diagonals:
             first, last = max(0, -d), min(size, text_size - d)
             wrong = pattern[first * unit : last * unit] ^ text[(first + d) * unit : (last + d) * unit]
@@ -75,11 +83,11 @@ def fronts(
 def fit_bits(
     pattern: bytes, size: int, text: bytes, text_size: int, unit: int, limit: int, slack: int, whole: bool
 ) -> tuple[int, int] | None:
-    """Aligns the whole pattern with the beginning of the text, and returns (edits, end), or None past `limit` edits.
+    """Aligns the whole pattern with the beginning of the text, and returns (edits, end).
 
-    `edits` is the fewest insertions and deletions needed. `end` is the position in the text just after the match, and
-    the largest such position if there are several. The match may begin up to `slack` units into the text at no cost. If
-    `whole` is true, it must end at the end of the text.
+    `edits` is the fewest insertions and deletions needed, and the result is None if that is more than `limit`. `end` is
+    the position in the text just after the match, and the largest such position if there are several. The match may
+    begin up to `slack` units into the text at no cost. If `whole` is true, it must end at the end of the text.
 
     `pattern` and `text` are packed bits. Their lengths `size` and `text_size`, and `end`, are counted in units.
     """
@@ -92,7 +100,10 @@ def fit_bits(
 
 
 def distance(sent: bitarray, received: bitarray, unit: int, limit: int) -> int | None:
-    """Returns the fewest insertions and deletions of units that turn `sent` into `received`, or None past `limit`."""
+    """Returns the fewest insertions and deletions of units that turn `sent` into `received`.
+
+    Returns None if more than `limit` are needed.
+    """
     fit = fit_bits(*_packed(sent, unit), *_packed(received, unit), unit, limit, 0, True)
     return None if fit is None else fit[0]
 
@@ -116,9 +127,11 @@ def _packed(bits: bitarray, unit: int) -> tuple[bytes, int]:
 def first_fit(text: bytes, pattern: bytes, limit: int) -> tuple[int, int] | None:
     """Returns (end, edits) for the first approximate occurrence of `pattern` in `text`, or None if there is none.
 
-    An occurrence has at most `limit` insertions, deletions and substitutions, and `end` is the index just after it.
-    Consecutive ends that are all within the limit count as one occurrence, and the first of them with the fewest edits
-    is returned. Text and pattern hold one unit in each byte. The time is linear in the length of the text.
+    An occurrence is a stretch of `text` that differs from `pattern` by at most `limit` insertions, deletions and
+    substitutions. `end` is the index just after the stretch, and `edits` is the number of those differences. One
+    occurrence usually gives several consecutive ends that are within the limit. Of the first such series of ends, the
+    end with the fewest edits is returned, and the earliest if there is a tie. Text and pattern hold one unit in each
+    byte. The time is linear in the length of the text.
 
     >>> first_fit(b"a hay stack with a nedle in it", b"needle", 2)
     (24, 1)
@@ -133,11 +146,14 @@ def first_fit(text: bytes, pattern: bytes, limit: int) -> tuple[int, int] | None
 
 
 def _distances_by_end(text: bytes, pattern: bytes) -> "accumulate[int]":
-    """Returns, for each end from 0 to len(text), the fewest edits with which `pattern` matches a stretch ending there.
+    """Returns an iterator over the distances from `pattern` to `text`, one for each end from 0 to len(text).
 
-    This is Myers's bit-parallel method. One row of the usual edit distance table is kept as two integers: bit j of `up`
-    says that entry j + 1 is one more than entry j, and bit j of `down` says that it is one less. The first row is all
-    0, because the match may begin anywhere.
+    Item j is the fewest insertions, deletions and substitutions that turn `pattern` into some suffix of text[:j].
+
+    This is Myers's bit-parallel method. The usual edit distance table has one row for each prefix of the pattern, and
+    one column for each end. The current row is kept as two integers: bit j of `up` says that entry j + 1 is one more
+    than entry j, and bit j of `down` says that it is one less. The first row is all 0, because the match may begin
+    anywhere.
     """
     all_ones = (1 << len(text)) - 1
     up = down = 0
@@ -161,8 +177,9 @@ _VERBS = {"delete": "deleted", "insert": "inserted", "flip": "flipped"}
 class Edit(NamedTuple):
     """One deletion, insertion or flip in a codeword, with the range of positions at which it may have happened.
 
-    Inside a run of equal units, an edit gives the same received word at every position from `first` to `last`,
-    inclusive. Positions count the units of the codeword from 0, and an insertion goes before its position.
+    Inside a run of equal units, a deletion or insertion gives the same received word at every position from `first` to
+    `last`, inclusive. For a flip, `first` equals `last`. Positions count the units of the codeword from 0, and an
+    inserted unit goes before the unit at its position.
     """
 
     op: Literal["delete", "insert", "flip"]
@@ -184,7 +201,8 @@ def edits_between(sent: bitarray, received: bitarray, unit: int) -> list[Edit]:
     while steps:
         is_deletion, i, j = steps.pop(0)
         if steps and steps[0][0] != is_deletion:
-            # A deletion and an insertion are a flip if the stretch that they span differs in a single unit.
+            # A deletion and an insertion that follow each other are reported as one flip if the sent and the received
+            # word differ in exactly one unit of the stretch from the first of the two edits to the second.
             next_is_deletion, next_i, _ = steps[0]
             stop = next_i + 1 if next_is_deletion else next_i
             changed = [at for at in range(i, stop) if before[at] != after[at + j - i]]

@@ -4,8 +4,13 @@
 arguments, so that a subclass only has to handle one bitarray at a time. `DeletionCode` adds the guarantee that any 0 to
 k deletions are corrected. `Uncoded` and `Repetition` are the baselines that any real code should beat.
 
-A *unit* is what the channel deletes or inserts: a bit, a DNA base (2 bits) or a byte. A *form* is a Python type in
-which bits can be passed, such as a bitarray, a string, a list or a numpy array; see `forms`.
+The terms that are used here:
+
+- A *unit* is what the channel deletes or inserts: a bit, a DNA base (2 bits) or a byte.
+- An *edit* is the deletion or insertion of one unit. A *flip* replaces a unit with another, and counts as two edits.
+- A *scheme* is a named family of codes, such as "ladder". Each is a subclass of `Code`.
+- A *form* is a Python type in which bits can be passed: a bitarray, a string, a list, a tuple or a numpy array.
+- A *batch* is several words passed at once, as a 2-D array or a list of words. Each word is a *row* of the batch.
 """
 
 from abc import ABC, abstractmethod
@@ -34,8 +39,9 @@ Trace = dict[str, Any]
 class Code(ABC):
     """A code that turns an n-bit message into a codeword of whole units, and a received word back into a message.
 
-    A subclass supplies `_encode` and `_decode`. Both receive a bitarray, and may return bits in any form. `_decode`
-    returns None if it cannot decode a word. The commands accept such a class as the scheme FILE.py:CLASS.
+    A subclass supplies `_encode` and `_decode`. Both receive a bitarray and a dict for intermediate values, and may
+    return bits in any form. `_decode` returns None if it cannot decode a word. On the command line, such a class is
+    selected by giving FILE.py:CLASS as the scheme.
 
     >>> class Twice(Code):
     ...     def _encode(self, message, trace):
@@ -54,7 +60,7 @@ class Code(ABC):
     """What the channel deletes or inserts: "bit", "base" or "byte"."""
 
     scheme: ClassVar[str]
-    """The code's name in result rows and error messages. It defaults to the name of the subclass."""
+    """The code's name in tables of results and in error messages. It defaults to the name of the subclass."""
 
     def __init_subclass__(cls) -> None:
         if "scheme" not in vars(cls):
@@ -70,7 +76,8 @@ class Code(ABC):
     def parts(self) -> dict[str, int]:
         """The size in bits of each part of the redundancy, by name.
 
-        Each access returns a new dict, because codes are cached and shared, and a caller might modify the dict.
+        By default there is one part, "redundancy", which is measured by encoding n zeros. Each access returns a new
+        dict, because codes are cached and shared, and a caller might modify the dict.
         """
         return {"redundancy": len(self.encode(zeros(self.n))) - self.n}
 
@@ -111,7 +118,10 @@ class Code(ABC):
         return like(message, self._encode_bits(to_bitarray(message), {} if trace is None else trace), self.unit)
 
     def _encode_bits(self, message: bitarray, trace: Trace) -> bitarray:
-        """Checks the length of one message, calls `_encode`, and returns the codeword as a bitarray."""
+        """Calls `_encode` on one message, and returns the codeword as a bitarray.
+
+        Raises InputError if the message does not have n bits.
+        """
         if len(message) != self.n:
             raise InputError(f"this code takes {self.n} bits, and the message has {len(message)}")
         word: Any = self._encode(message, trace)
@@ -124,17 +134,20 @@ class Code(ABC):
         return Rows.of([self._encode_bits(messages.bits(row), {}) for row in range(len(messages.data))])
 
     def _symbols_to_bits(self, symbols: Any) -> str:
-        """Returns a sequence of unit values, such as 0 to 3 for bases, as a string of 0 and 1."""
+        """Returns `symbols`, which has one number for each unit, as a string of 0 and 1.
+
+        For example, the bases [3, 1] give "1101". Raises InputError if a number does not fit in one unit.
+        """
         if not all(0 <= symbol < 1 << self.unit_bits for symbol in symbols):
             raise InputError(f"a {self.unit} is a number from 0 to {(1 << self.unit_bits) - 1}")
         return "".join(f"{int(symbol):0{self.unit_bits}b}" for symbol in symbols)
 
     @cached_property
     def _encodes_to_symbols(self) -> bool:
-        """Whether the lists or arrays that `_encode` returns hold one value for each unit, rather than single bits.
+        """Whether `_encode` returns one number for each unit (0 to 3 for a base), rather than one for each bit.
 
-        One codeword cannot show this, because all its unit values might be 0 or 1. So several test messages are
-        encoded, and any value above 1 settles it.
+        A single codeword may not show which it is, because all its units might have the value 0 or 1. So four fixed
+        test messages are encoded, and the result is True if any of their codewords holds a number above 1.
         """
         trials = ((bitarray(pattern) * self.n)[: self.n] for pattern in ("1", "0", "0010", "10011"))
         return any(max(self._encode(message, {}), default=0) > 1 for message in trials)
@@ -143,7 +156,8 @@ class Code(ABC):
         """Decodes `received` and returns the message in the same form, or raises a DecodeError.
 
         For a 2-D array, or a list of received words of any lengths, the result has one message for each row. If some
-        rows fail, the error's `rows` lists their indices, and its `decoded` holds the messages of the other rows.
+        rows fail, one DecodeError is raised for the batch. Its attribute `rows` lists the indices of the failed rows,
+        and its attribute `decoded` is a list with the message of each row, or None for a failed row.
         """
         if getattr(received, "dtype", None) == "O" and is_many(rows := list(cast(Any, received))):
             return cast(Bits, self.decode(rows, trace))  # An object array holds words of different lengths.
@@ -167,7 +181,8 @@ class Code(ABC):
     def edits(self, received: object) -> list[Edit]:
         """Decodes one received word, and returns a shortest list of edits that turns the sent codeword into that word.
 
-        Raises a DecodeError if the word cannot be decoded.
+        Raises a DecodeError if the word cannot be decoded. In this example, one of the three equal bits at the
+        positions 5 to 7 was deleted, where positions count from 0:
 
         >>> import kdel
         >>> code = kdel.code(8, 1)
@@ -183,21 +198,25 @@ class Code(ABC):
         return self._encode_bits(message, {})
 
     def _reject_bases(self, words: Any) -> None:
-        """Raises InputError if one of `words` is a string of DNA bases although this code's unit is not the base."""
+        """Raises InputError if one of `words` is a string of DNA bases although this code's unit is not the base.
+
+        `words` is checked only if it is a list or a tuple.
+        """
         if self.unit != "base" and isinstance(words, list | tuple) and any(map(is_bases, words)):
             raise InputError(f"this code's unit is the {self.unit}, so its words are 0 and 1, not bases")
 
     def _decode_quickly(self, received: Rows) -> list[bytes]:
-        """Returns, for each received word, its message as bytes, or b"" to leave that word to `_decode`.
+        """Returns, for each received word, its message packed into bytes, or b"" if `_decode` should handle it.
 
         A subclass can override this with a fast decoder for a whole batch. By default every word is left to `_decode`.
         """
         return [b""] * len(received.data)
 
     def _decode_bits(self, bits: bitarray, trace: Trace) -> bitarray:
-        """Checks the length of one received word, calls `_decode`, and returns the message as a bitarray.
+        """Calls `_decode` on one received word, and returns the message as a bitarray.
 
-        Raises DecodeError where `_decode` returns None.
+        Raises InputError if the word is not a whole number of units. Raises DecodeError if `_check_length` rejects its
+        length, or if `_decode` returns None.
         """
         if len(bits) % self.unit_bits:
             raise InputError(f"{len(bits)} bits are not a whole number of {self.unit}s")
@@ -225,7 +244,8 @@ class Code(ABC):
 def _batch_error(failures: dict[int, DecodeError | InputError], messages: Any) -> DecodeError:
     """Returns the DecodeError for a batch in which some rows failed.
 
-    `failures` has the error of each failed row, and `messages` has a result for every row, failed or not.
+    `failures` maps the index of each failed row to its error. `messages` has one entry for every row, and the entries
+    of failed rows are placeholders, which become None in the error's `decoded`.
     """
     row, first = next(iter(failures.items()))
     error = DecodeError(f"{len(failures):,} of {count(len(messages), 'word')} failed; the first is row {row}: {first}")
@@ -235,14 +255,15 @@ def _batch_error(failures: dict[int, DecodeError | InputError], messages: Any) -
 
 
 class DeletionCode(Code):
-    """A code that corrects any 0 to k deleted units. `decode` returns the message of the only codeword within k edits.
+    """A code that corrects any 0 to k deleted units. Some schemes also correct insertions; see `corrects_insertions`.
 
-    Two schemes can raise a DecodeError even within k deletions, but they then never return a wrong message: `bisect`
-    with a probability of at most 2^-32 over its hash function, and `guess-check` for some received words.
+    Two schemes have a weaker guarantee. After at most k deletions they never return a wrong message, but they can raise
+    a DecodeError. `guess-check` does so when a second message fits the received word. So does `bisect`, where the
+    chance of that is at most 2^-32 for a random hash function, and it also gives up if its search takes too much work.
 
-    `_decode` is called only for words whose length is within k units of a codeword's. Constructing a code is cheap at
-    any size, and fails only if the scheme is not defined for that size. `kdel.code` also rejects the sizes that are too
-    large to run.
+    `_decode` is called only for words whose length is within k units of a codeword's. Constructing a code is cheap, and
+    fails only if the scheme is not defined for that n, k and unit. The function `kdel.code` also rejects an n above
+    `max_bits(k)`.
     """
 
     units: ClassVar[tuple[str, ...]] = ("bit",)
@@ -263,7 +284,7 @@ class DeletionCode(Code):
 
     @classmethod
     def guarantee(cls, k: int) -> str:
-        """Returns the errors that the code is proved to correct, in a few words for a table cell of `kdel report`."""
+        """Returns what the code is proved to correct, as a short text for `kdel report`, such as "2 deletions"."""
         return count(k, "edit" if cls.corrects_insertions else "deletion")
 
     def _check_length(self, units: int) -> None:

@@ -1,14 +1,17 @@
-"""Two published deletion codes that predate Sima and Bruck's, included for comparison.
+"""Two published codes for k deleted bits, which are included for comparison with kdel's other codes.
 
-They encode single codewords, but not streams. docs/reference/classics.md describes both.
+They encode one n-bit message as one codeword, and cannot be used in kdel's stream format for longer data.
+docs/reference/classics.md describes both.
 
 `Helberg` is from Helberg and Ferreira, "On multiple insertion/deletion correcting codes" (2002). Bit i of a word has
-the *weight* v_i = 1 + v_(i-1) + ... + v_(i-k), and the word's *moment* is the sum of the weights of its ones. The words
-of N bits whose moments have the same residue mod v_(N+1) form a code that corrects any k deletions.
+the *weight* v_i = 1 + v_(i-1) + ... + v_(i-k), where i counts from 1 and the weights before v_1 are 0. The word's
+*moment* is the sum of the weights of its ones. The words of N bits whose moments have the same residue mod v_(N+1) form
+a code that corrects any k deletions.
 
 `GuessAndCheck` is from Kas Hanna and El Rouayheb, "Guess & Check codes for deletions, insertions, and synchronization"
-(2018). The message is cut into blocks of log n bits, which get k + 1 Reed-Solomon parity symbols. The decoder guesses
-which blocks lost bits, solves for those blocks as erasures, and checks the guess against the remaining parity symbols.
+(2018). The message is cut into *blocks* of about log2 n bits. These are the data symbols of a Reed-Solomon code with
+k + 1 parity symbols. The decoder guesses which blocks lost bits, solves for those blocks as erasures, and checks the
+guess against the remaining parity symbols.
 """
 
 from collections.abc import Iterator, Sequence
@@ -39,12 +42,13 @@ def weights(k: int) -> Iterator[int]:
 
 
 def repair(received: bitarray, v: Sequence[int], residue: int) -> bitarray | None:
-    """Returns the word whose moment has this `residue` and that has `received` as a subsequence, or None.
+    """Returns the word of a Helberg code that has `received` as a subsequence, or None if none is found.
 
-    `v` holds the weight of each bit of the word, followed by the modulus. Up to k deletions lower the moment by less
-    than the modulus, so the residue gives the exact moment. The word is then built from its end by depth-first search:
-    each bit is either the last unused received bit or a deleted bit. A branch is dropped as soon as the remaining bits
-    cannot have the remaining moment.
+    The code consists of the words of len(v) - 1 bits whose moment is `residue` mod v[-1]. `v` holds the weight of each
+    bit, followed by that modulus. Up to k deletions lower the moment by less than the modulus, so `residue` and the
+    moment of `received` together give the word's exact moment. The word is then built from its end by depth-first
+    search: each bit is either the last unused received bit or a deleted bit. A branch is dropped as soon as the
+    remaining bits cannot have the remaining moment.
     """
     length, bits = len(v) - 1, received.tolist()
     received_moment = list(accumulate(map(mul, bits, v), initial=0))  # The moment of each prefix of `received`.
@@ -68,8 +72,9 @@ class Helberg(DeletionCode):
     """Helberg and Ferreira's code, which corrects any k deletions, with an encoder of kdel's own.
 
     Their paper gives no encoder. This one sends a message bit 1 as k zeros and a one, and a message bit 0 as k ones and
-    a zero. By the definition of the weights, the second block has a moment exactly 1 less than the first. Check bits at
-    the start of the codeword add the number of zeros in the message, so all codewords have the same moment.
+    a zero. By the definition of the weights, the bits for a 0 add exactly 1 less to the moment than the bits for a 1
+    would add in the same place. The codeword begins with check bits that make up for this: the weights of their ones
+    add up to the number of zeros in the message. So all codewords have the same moment.
     """
 
     scheme = "helberg"
@@ -96,7 +101,7 @@ class Helberg(DeletionCode):
 
     @cached_property
     def residue(self) -> int:
-        """The residue that the moments of all codewords share.
+        """The moment that all codewords share, reduced by the modulus v[-1].
 
         It is computed for the message of all ones, whose check bits are all zero.
         """
@@ -125,7 +130,10 @@ class Helberg(DeletionCode):
 
 
 _MAX_GUESSES = 60_000
-"""The largest number of guesses that the Guess & Check decoder may need for one word. It limits n for each k."""
+"""The most guesses that the Guess & Check decoder is allowed to need for one word.
+
+`GuessAndCheck.max_bits` limits the length of a message accordingly.
+"""
 
 
 def _block_bits(n: int) -> int:
@@ -137,7 +145,7 @@ class GuessAndCheck(DeletionCode):
     """The Guess & Check code: the message, followed by k + 1 parity symbols whose bits are each sent k + 1 times.
 
     After up to k deletions, the sent message always passes the decoder's checks. Occasionally another message passes
-    too, and the decoder then raises a DecodeError. So this code has no guarantee, but within k deletions it never
+    too, and the decoder then raises a DecodeError. So with at most k deletions, the decoder may fail, but it never
     returns a wrong message.
     """
 
@@ -151,7 +159,8 @@ class GuessAndCheck(DeletionCode):
     def max_bits(cls, k: int) -> int:
         """Returns the longest message, a power of two up to 2^16 bits, that needs at most `_MAX_GUESSES` guesses.
 
-        There is one guess for each way to distribute k deletions over the blocks.
+        There is one guess for each way to distribute k deletions over the blocks. Returns 0 if even 8 bits need too
+        many.
         """
         sizes = (1 << bits for bits in range(3, 17))
         return max((n for n in sizes if comb(ceil_div(n, _block_bits(n)) + k - 1, k) <= _MAX_GUESSES), default=0)
@@ -171,7 +180,7 @@ class GuessAndCheck(DeletionCode):
 
     @cached_property
     def powers(self) -> list[list[int]]:
-        """The Reed-Solomon weights: entry [i][j] is alpha^(i j), the factor of block i in parity symbol j.
+        """The Reed-Solomon coefficients: entry [i][j] is alpha^(i * j), the factor of block i in parity symbol j.
 
         alpha is the primitive element of the field.
         """
@@ -193,7 +202,8 @@ class GuessAndCheck(DeletionCode):
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
         if len(received) > self.length:
             return None
-        # Wherever the deletions were, these are subsequences of the message and of the repeated parities, k bits short.
+        # Wherever the deletions were, `start` is a subsequence of the message, and `repeated` is a subsequence of the
+        # repeated parity bits. Each is k bits shorter than what was sent, or empty.
         start, repeated = received[: max(0, self.n - self.k)], received[self.n : self.length - self.k]
         parities = self._parity_code._decode(repeated, {})
         found = set[str]()
@@ -207,10 +217,11 @@ class GuessAndCheck(DeletionCode):
         return bitarray(found.pop()) if found else None
 
     def _candidates(self, start: bitarray, parities: int) -> Iterator[int]:
-        """Yields the message that each guess gives, for the guesses that satisfy all parity symbols.
+        """Tries every guess at which blocks lost bits, and yields the message of each guess that fits the parities.
 
-        `start` is a subsequence of the message. A guess assigns each missing bit to a block. `parities` holds all
-        parity symbols in one integer. It and the yielded messages have their first bit as the most significant.
+        `start` is a subsequence of the message, and a guess assigns each bit that `start` lacks to a block. `parities`
+        holds all k + 1 parity symbols in one integer, and each message is yielded as an integer too. In both integers,
+        the first bit is the most significant. A message may be yielded more than once.
         """
         lost, count, width = self.n - len(start), len(self.powers), self.width
         # read[d][i] is the value of block i if exactly d bits were deleted before it. sums[d][i] is the contribution
@@ -219,7 +230,8 @@ class GuessAndCheck(DeletionCode):
         sums = [list(accumulate(map(self._parity_terms, blocks, self.powers), xor, initial=0)) for blocks in read]
         whole = to_int(start + zeros(count * width - len(start)))
         for guess in combinations_with_replacement(range(count), lost):
-            # The intact blocks between the guessed ones, as (deletions before them, first block, stop block).
+            # The stretches of intact blocks before, between and after the guessed blocks. Each is (the number of
+            # deletions before it, its first block, the block after its last).
             stretches = [(d, a + 1, b) for d, (a, b) in enumerate(zip((-1, *guess), (*guess, count), strict=True))]
             rest = parities
             for shift, first, stop in stretches:
@@ -233,9 +245,10 @@ class GuessAndCheck(DeletionCode):
                 yield padded >> count * width - self.n
 
     def _solve_erasures(self, erased: Sequence[int], syndromes: Sequence[int]) -> dict[int, int] | None:
-        """Returns the value of each block in `erased`, by index, or None if no values satisfy all parity symbols.
+        """Solves for the blocks whose indices are in `erased`, and returns a dict from each index to the block's value.
 
-        `syndromes` holds the amount that the erased blocks together must contribute to each parity symbol.
+        `syndromes` holds the amount that the erased blocks together must contribute to each parity symbol. Returns None
+        if no values of those blocks give all these amounts.
         """
         field, locators = self.field, [self.powers[i][1] for i in erased]
         vanishing = field.vanishing(locators)
@@ -249,16 +262,16 @@ class GuessAndCheck(DeletionCode):
         return solved
 
     def _parity_terms(self, block: int, factors: Sequence[int]) -> int:
-        """Returns a block's contribution to all parity symbols, packed into one integer with parity symbol 0 highest.
+        """Returns one block's contributions to the k + 1 parity symbols, concatenated into one integer.
 
-        `block` is the block's value, and `factors` is its row of `powers`.
+        `block` is the block's value, and `factors` is its row of `powers`. Parity symbol 0 is in the highest bits.
         """
         return sum(self.field.times(block, factor) << self.width * j for j, factor in enumerate(reversed(factors)))
 
     def _blocks(self, bits: bitarray, shift: int) -> list[int]:
-        """Returns the values of the message's blocks, read from `bits` moved `shift` positions to the right.
+        """Puts `shift` zeros before `bits`, cuts the result into blocks, and returns the value of each block.
 
-        Bits that are missing at either end are read as zeros.
+        There are as many blocks as an n-bit message has. Bits that are missing at the end are read as zeros.
         """
         padded = zeros(shift) + bits + zeros(self.width + self.k)
         return [to_int(padded[at : at + self.width]) for at in range(0, self.n, self.width)]

@@ -1,29 +1,36 @@
 """The compact code, which corrects k insertions and deletions in short messages with about 2k log2 n redundant bits.
 
-Each position i of a word has a pseudo-random *column* R[i] of r bits. The word's *checksum* is the XOR of the columns
-at its ones, and every codeword has checksum zero. The encoder scrambles the message with one *salt* after another,
-until the codeword is *certified*: no other word with checksum zero can be confused with it after k edits. The decoder
-returns the nearest word with checksum zero. docs/reference/short-codes.md has the format and the proof.
+n is the length of a message in bits, and an *edit* is the insertion or deletion of one bit. Each position i of a word
+has a *column* R[i], which is an r-bit constant. Most columns are pseudo-random. The word's *checksum* is the XOR of the
+columns at its ones, and every codeword has checksum zero.
 
-Both sides must find the words with checksum zero that are a few edits from a given word c. Most of this module is that
-search, `zero_sum_neighbours`, which rests on three ideas.
+The encoder *scrambles* the message with an invertible map that makes it look random. It then appends r check bits that
+make the checksum zero. The scrambler has a parameter, the *salt*, which is stored in the codeword. The encoder tries
+one salt after another until the word is *certified*: no other word with checksum zero can give the same received word
+after k edits. The decoder finds the word with checksum zero that is the fewest edits from the received word.
+docs/reference/short-codes.md has the format and the proof.
+
+The encoder and the decoder must both find the words with checksum zero that are a few edits from a given word c. Most
+of this module is that search, `zero_sum_neighbours`, which rests on three ideas.
 
 **Each edit adds one term to the checksum.** A *script* is a series of edits from left to right. The *shift* at some
 point of a script is the number of insertions so far minus the deletions, which is how far the bits kept there move to
-the right. Let P_s[i] be the checksum of the first i bits of c, each moved s positions. Keeping c[a:b] at shift s adds
-P_s[a] ^ P_s[b] to the new checksum. An edit ends one such stretch and begins the next, so its *term* consists of those
-two ends and of the bit that it inserts:
+the right. Let P_s[i] be the checksum of the first i bits of c, each moved s positions. Keeping the stretch c[a:b] at
+shift s XORs P_s[a] ^ P_s[b] into the new checksum. An edit ends one such stretch and begins the next. So its *term* is
+the XOR of the P at which the old stretch ends, the P at which the new one begins, and the column of the inserted bit if
+that bit is 1:
 
     delete c[p] at shift s             P_s[p] ^ P_(s-1)[p + 1]
-    insert b before c[p] at shift s    P_s[p] ^ P_(s+1)[p] ^ b R[p + s]
+    insert b before c[p] at shift s    P_s[p] ^ P_(s+1)[p] ^ (b * R[p + s])
 
 That leaves the start of the first stretch, P_0[0] = 0, and the end of the last stretch, called the *goal*:
 
     checksum of the edited word = the XOR of the script's terms ^ goal,  where goal = P_(final shift)[len(c)]
 
-**Few scripts need to be tried.** Where the next bits of two words agree, some shortest script keeps that bit. So it is
-enough to insert the opposite of c[p], or to delete the rest of a run and then keep the next bit. Other edits are needed
-only at the end of a word. This restriction excludes the many scripts that merely rebuild c.
+**Few scripts need to be tried.** Where the next bits of two words agree, some shortest script keeps that bit. So only
+two moves are *worth trying* at c[p]: to insert the opposite of c[p] before it, or to delete c[p] and the rest of its
+run of equal bits and then keep the next bit. Other edits are needed only at the end of a word. A script that obeys
+these rules is *allowed*. The rules exclude the many scripts that merely rebuild c.
 
 **The search meets in the middle.** A script gives checksum zero exactly if
 
@@ -55,7 +62,7 @@ _MAX_BITS = {1: 4096, 2: 1024, 3: 128, 4: 32}
 """For each k, the longest message, in bits, that can be encoded in reasonable time. The work grows as n^k."""
 
 Sums = NDArray[np.uint64]
-"""An array of columns, or of XOR sums of columns, such as terms and checksums."""
+"""An array of columns, or of XORs of columns, such as terms and checksums."""
 Indices = NDArray[np.intp]
 
 INSERT, DELETE = 1, -1
@@ -65,10 +72,18 @@ Kinds = tuple[int, ...]
 
 
 class Edits(NamedTuple):
-    """All possible edits of one kind at one shift, from left to right. Each array has one entry for each edit."""
+    """The edits of one kind that are worth trying at one shift, from left to right, as parallel arrays.
+
+    For deletions, these are the deletion of each bit of the word c. For insertions, they are the insertion of the
+    opposite of c[p] before each c[p], and of a 0 or a 1 at the end. Each array has one entry for each edit, except that
+    `bit` is empty for deletions.
+    """
 
     position: Indices
-    """The index p, in the unedited word c, of the bit that is deleted or before which a bit is inserted."""
+    """The index p, in the unedited word c, of the bit that is deleted or before which a bit is inserted.
+
+    It is len(c) for an insertion at the end.
+    """
     bit: Indices
     """The bit that is inserted. This array is empty for deletions."""
     term: Sums
@@ -76,21 +91,23 @@ class Edits(NamedTuple):
     rank: Indices
     """A number that orders insertions and deletions together: 2p to insert before c[p], and 2p + 1 to delete c[p]."""
     next_from: Indices
-    """The smallest rank that the next edit of a script may have."""
+    """The smallest `rank` that an edit may have if it comes directly after this edit in an allowed script."""
     next_to: Indices
-    """The largest rank that the next edit of a script may have."""
+    """The largest `rank` that an edit may have if it comes directly after this edit in an allowed script."""
 
 
 class EditTable:
-    """The single edits of `word` and their terms, for scripts with the given numbers of insertions and deletions.
+    """The edits of `word` that are worth trying, with their terms, for each kind of edit and each shift.
 
-    `columns` has the column R[i] of each position of the edited word.
+    The table serves the scripts that have exactly `insertions` insertions and `deletions` deletions. `columns` has the
+    column R[i] of each position of the word that such a script produces.
     """
 
     def __init__(self, word: bitarray, columns: Sums, insertions: int, deletions: int) -> None:
         self._word, self._bits = word, np.frombuffer(word.unpack(), np.uint8)
         self._deletion_count = deletions
-        # A shift can move bits past either end. No complete script keeps such bits, so their columns do not matter.
+        # The prefix sums cover all bits of the word at every shift, so they also move some bits outside the edited
+        # word. Those bits get columns of zero. The value does not matter, because no complete script keeps a bit there.
         self._margin = insertions + deletions + 1
         self._columns = np.pad(columns, self._margin)
         self._known: dict[tuple[int, int], Edits] = {}
@@ -100,15 +117,19 @@ class EditTable:
         """The edited word has checksum zero exactly if the script's terms XOR to this."""
 
     def edits(self, kind: int, shift: int) -> Edits:
-        """Returns all edits of this `kind`, with their terms for a script that has reached `shift` before the edit."""
+        """Returns the edits of this `kind` (INSERT or DELETE) that are worth trying. The result is cached.
+
+        Their terms are those for a script whose shift is `shift` just before the edit.
+        """
         if (kind, shift) not in self._known:
             self._known[kind, shift] = self._insertions(shift) if kind == INSERT else self._deletions(shift)
         return self._known[kind, shift]
 
     def apply(self, kinds: Kinds, chosen: Sequence[int]) -> bitarray:
-        """Returns the word after a complete script.
+        """Returns a copy of the word with all the edits of a script applied.
 
-        Edit e of the script has the kind `kinds[e]`, and is entry `chosen[e]` of the Edits for that kind and its shift.
+        Edit e of the script has the kind `kinds[e]`. It is entry `chosen[e]` of `edits(kinds[e], shift)`, where `shift`
+        results from the edits before it.
         """
         word, shift = self._word.copy(), 0
         for kind, index in zip(kinds, chosen, strict=True):
@@ -122,7 +143,10 @@ class EditTable:
         return word
 
     def _insertions(self, shift: int) -> Edits:
-        """Returns the insertions worth trying at this shift: before each bit its opposite, and at the end 0 or 1."""
+        """Returns the insertions that are worth trying at this shift.
+
+        Before each bit, the opposite of that bit is inserted. At the end of the word, both 0 and 1 are tried.
+        """
         size = len(self._bits)
         p, bit = np.r_[:size, size, size], np.r_[1 - self._bits, 0, 1]
         inserted = self._columns[p + shift + self._margin] * bit.astype(np.uint64)
@@ -132,12 +156,12 @@ class EditTable:
         return Edits(p, bit, term, rank, next_from=rank, next_to=np.full(len(p), self.last_rank))
 
     def _deletions(self, shift: int) -> Edits:
-        """Returns the deletion of each bit at this shift, with the range of edits that may follow it."""
+        """Returns the deletion of each bit at this shift, with the range of ranks that the next edit may have."""
         size = len(self._bits)
         p = np.arange(size)
         term = self._prefix_sums(shift)[:-1] ^ self._prefix_sums(shift - 1)[1:]
-        # Inside a run, the next edit must delete c[p + 1]. At the end of a run c[p + 1] is kept, unless it is
-        # so near the end of the word that the script may be deleting all that is left.
+        # If c[p + 1] equals c[p], the next edit must delete c[p + 1]. Otherwise c[p + 1] must be kept, unless p is so
+        # near the end of the word that the script may be deleting all the remaining bits.
         inside_run = np.r_[self._bits[1:] == self._bits[:-1], False]
         near_end = p >= size - self._deletion_count
         delete_next, after_keeping_next = 2 * (p + 1) + 1, 2 * (p + 2)
@@ -158,13 +182,14 @@ def checksum(word: bitarray, columns: Sums) -> int:
 
 
 def zero_sum_neighbours(word: bitarray, columns: Sums, insertions: int, deletions: int) -> Iterator[bitarray]:
-    """Yields the words with checksum zero that `word` can be edited into by these numbers of insertions and deletions.
+    """Yields words with checksum zero that result from `word` by exactly these numbers of insertions and deletions.
 
-    Every such word is yielded if its shortest script has exactly these counts. Words with a shorter script may be
-    yielded too, and a word may be yielded more than once. `word` itself is yielded only if both counts are 0. `columns`
-    has an entry for each bit of the edited word, and `word` must have fewer than 2^15 - 1 bits.
+    Such a word is certain to be yielded if no script with fewer edits reaches it. Otherwise it may or may not be
+    yielded. A word may be yielded more than once. `word` itself is yielded only if both numbers are 0 and its checksum
+    is zero. `columns` has an entry for each bit of the edited word, and `word` must have fewer than 2^15 - 1 bits.
 
-    With the columns 1 to 4, the words with checksum zero are 0000 and 1110. The second is one insertion from 110:
+    With the columns 1, 2, 3 and 4, the words with checksum zero are 0000 and 1110. The second is one insertion from
+    110:
 
     >>> list(zero_sum_neighbours(bitarray("110"), np.array([1, 2, 3, 4], np.uint64), insertions=1, deletions=0))
     [bitarray('1110')]
@@ -175,7 +200,8 @@ def zero_sum_neighbours(word: bitarray, columns: Sums, insertions: int, deletion
             yield word
         return
     search = _Search(EditTable(word, columns, insertions, deletions))
-    # A term depends on the shift, and so on the kinds of the edits before it. Each order of kinds is one join.
+    # A term depends on the shift, and so on the kinds of the edits before it. So each order of the insertions and
+    # deletions is searched separately.
     for insertion_indices in combinations(range(count), insertions):
         kinds = tuple(INSERT if i in insertion_indices else DELETE for i in range(count))
         for neighbour in search.join(kinds[: count // 2], kinds[count // 2 :]):
@@ -184,19 +210,19 @@ def zero_sum_neighbours(word: bitarray, columns: Sums, insertions: int, deletion
 
 
 class _Halves(NamedTuple):
-    """A list of half scripts that all have the same kinds of edit, sorted by their sums."""
+    """A list of half scripts, sorted by `sums`. All have the same series of kinds, such as (INSERT, DELETE)."""
 
     sums: Sums
     """The XOR of the terms of each half script. For a second half, the goal is XORed in too."""
     choices: tuple[NDArray[np.int16], ...]
-    """choices[e][h] is edit e of half script h, as an index into its Edits.
+    """choices[e][h] is edit e of half script h, as an index into the `Edits` for that edit's kind and shift.
 
     The indices have only 16 bits to save memory, because there can be millions of half scripts.
     """
 
 
 class _Search:
-    """The meet-in-the-middle search around one word.
+    """The meet-in-the-middle search for the scripts that give one word the checksum zero.
 
     Scripts with different orders of insertions and deletions have halves in common, so each list of halves is cached.
     """
@@ -206,17 +232,19 @@ class _Search:
         self._known: dict[tuple[Kinds, int, int], _Halves] = {}
 
     def join(self, first: Kinds, second: Kinds) -> Iterator[bitarray]:
-        """Yields the words with checksum zero that result from edits of the kinds `first` and then `second`.
+        """Yields the edited word of each allowed script that gives checksum zero and has the kinds `first + second`.
 
-        `first` may be empty, but `second` may not.
+        `first` has the kinds of the first half of the script, and may be empty. `second` has those of the second half,
+        and must not be empty.
         """
         table, middle_shift = self._table, sum(first)
         # 1. List the first halves, and the second halves with the goal XORed in.
         left = self._halves(first, shift=0, initial=0)
         right = self._halves(second, shift=middle_shift, initial=table.goal)
         if first and first[-1] == DELETE and second[0] == INSERT:
-            # No insertion may follow a deletion inside a run, so drop those first halves. Step 3 would reject them
-            # too, but for a word with a long run it would first have to list about N^3 pairs.
+            # If c[p + 1] equals c[p], no insertion may follow the deletion of c[p]. So drop the first halves that end
+            # in such a deletion. Step 3 would reject them too, but for a word of N bits with a long run of equal bits,
+            # step 2 would first have to list about N^3 pairs.
             ends_run = table.edits(DELETE, middle_shift - DELETE).next_to[left.choices[-1]] == table.last_rank
             left = _Halves(left.sums[ends_run], tuple(choice[ends_run] for choice in left.choices))
 
@@ -242,16 +270,17 @@ class _Search:
 
 
 def _list_halves(table: EditTable, kinds: Kinds, shift: int, initial: int) -> _Halves:
-    """Returns every allowed series of edits of these `kinds` that begins at this `shift`.
+    """Returns all allowed half scripts whose edits have these `kinds`, if the shift before the first edit is `shift`.
 
-    The sum of a series is `initial` XOR the terms of its edits.
+    The sum of a half script is the XOR of `initial` and the terms of its edits.
     """
-    # Begin with the one empty series, as if it ended in an edit that anything may follow.
+    # Begin with the empty half script, as if it ended in an edit that any edit may follow.
     sums = np.array([initial], np.uint64)
     choices: list[NDArray[np.int16]] = []
     last_choice, next_from, next_to = np.array([0]), np.array([0]), np.array([table.last_rank])
     for kind in kinds:
-        # Ranks ascend, so the edits that may follow a given one are a range. Extend each series by all of its range.
+        # `edits` is sorted by rank, so the edits that may follow a given edit form a range of indices. Extend each half
+        # script by every edit in the range that belongs to its last edit.
         edits = table.edits(kind, shift)
         starts, stops = np.searchsorted(edits.rank, next_from), np.searchsorted(edits.rank, next_to, "right")
         extended, last_choice = _ranges(starts[last_choice], stops[last_choice])
@@ -278,7 +307,7 @@ def _ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
     """Returns all pairs (i, j) with starts[i] <= j < stops[i], as an array of i and an array of j."""
     sizes = np.maximum(stops - starts, 0)
     i = np.repeat(np.arange(len(sizes)), sizes)
-    # Pair number t, of range i, has j = starts[i] + (t - the number of pairs in the ranges before i).
+    # Number all pairs from 0. If pair t belongs to range i, its j is starts[i] + t - pairs_before[i].
     pairs_before = np.cumsum(sizes) - sizes
     return i, np.arange(len(i)) + np.repeat(starts - pairs_before, sizes)
 
@@ -286,10 +315,13 @@ def _ranges(starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
 def checksum_bits(n: int, k: int) -> int:
     """Returns r, the width of the checksum, for n-bit messages and k edits.
 
-    r is the smallest width for which 2^r is at least twice the estimated number of words that k deletions can confuse
-    with a codeword, so that at least half of all salts give a certified codeword. A word of N = n + SALT_BITS + r bits
-    has about C(N/2 + 1, k) subsequences, one for each choice of k runs, and each of those has about C(N, k)
-    supersequences. At k = 1 this estimate has no slack, so the factor is four instead of two.
+    A word of N = n + SALT_BITS + r bits has about C(N/2 + 1, k) subsequences of N - k bits, one for each choice of k
+    runs to shorten. Each of those has about C(N, k) supersequences of N bits. The product of the two estimates how many
+    words k deletions can confuse with a codeword.
+
+    r is the smallest width, from 2k up, for which 2^r is at least twice this product. By the estimate, a salt then
+    gives a certified codeword with probability at least 1/2. For k = 1 the estimate is tight, so 2^r must be at least
+    four times the product.
     """
     r, margin = 2 * k, 4 if k == 1 else 2
     while True:
@@ -342,7 +374,7 @@ class Compact(DeletionCode):
         return word + from_int(checksum(word, self.columns), self.check_bits)
 
     def certified(self, word: bitarray) -> bool:
-        """Returns whether `word` is safe to send: no other word with checksum zero can be confused with it.
+        """Returns whether `word` is certified: no other word with checksum zero can be confused with it.
 
         Two words of N bits can be confused if they share a subsequence of N - k bits.
         """
@@ -357,7 +389,7 @@ class Compact(DeletionCode):
         raise InputError("no salt gives this message a certified codeword; use the ladder scheme")
 
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
-        """Returns the message of the nearest word with checksum zero.
+        """Returns the message in the word that has checksum zero and is the fewest edits from `received`.
 
         Returns None if no such word is within k edits, or if several are equally near.
         """

@@ -1,8 +1,11 @@
 """Converts between bitarrays and the other forms in which users pass bits to the Python API.
 
-A *form* is a bitarray, a string of 0 and 1, a string of DNA bases, a list or tuple of bits, or a numpy array.
-`to_bitarray` and `like` convert one word from and back to its form. `to_rows` and `like_rows` do the same for a batch
-of words. numpy is imported only if the user passes an array.
+A *form* is a bitarray, a string of 0 and 1, a string of DNA bases, a list or tuple of bits, or a numpy array. A *word*
+is one sequence of bits, such as a message or a codeword. A DNA base stands for two bits: A = 00, C = 01, G = 10 and
+T = 11.
+
+`to_bitarray` converts one word from its form, and `like` converts it back. `to_rows` and `like_rows` do the same for a
+*batch*, which is a 2-D array or a list or tuple of words. numpy is imported only if the user passes an array.
 """
 
 import re
@@ -19,14 +22,15 @@ Bits = TypeVar("Bits")
 
 
 def is_bases(bits: object) -> bool:
-    """Returns whether `bits` is a string that begins with a letter, and so is to be read as DNA bases."""
+    """Returns whether `bits` is a string of DNA bases, judged by whether its first non-space character is a letter."""
     return isinstance(bits, str) and bits.lstrip()[:1].isalpha()
 
 
 def to_bitarray(bits: Any) -> bitarray:
     """Returns one word of any form as a new big-endian bitarray. Raises InputError or TypeError if it is not bits.
 
-    Whitespace in a string is ignored. An N (an unknown base) is dropped, so that the decoder sees a deletion there.
+    Whitespace in a string is ignored. Bases may be in either case, and U is read as T. An N (an unknown base) is
+    dropped, so that the decoder sees a deletion there.
 
     >>> to_bitarray("10 01") == to_bitarray([1, 0, 0, 1]) == to_bitarray("GC")
     True
@@ -58,7 +62,7 @@ def to_bitarray(bits: Any) -> bitarray:
 
 
 def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
-    """Returns `bits` converted to the same form as `model`, and for an array to the same dtype.
+    """Returns `bits` converted to the same form as `model`. If `model` is an array, the result has its dtype.
 
     If `model` is a string, the result is written in A, C, G and T when `unit` is "base", and in 0 and 1 otherwise.
     """
@@ -84,7 +88,7 @@ def is_many(bits: Any) -> bool:
 
 
 class Rows(NamedTuple):
-    """A batch of words in the layout that the C kernel takes."""
+    """A batch of words, packed into bytes so that it can be passed to kdel's C extension."""
 
     data: list[bytes]
     """The bits of each word, packed into bytes and padded with zeros."""
@@ -103,7 +107,8 @@ class Rows(NamedTuple):
 def to_rows(words: Any, trace: object) -> Rows:
     """Returns a 2-D array or a list of words as Rows.
 
-    `trace` is the caller's trace argument. It must be None, because a trace can describe only a single word.
+    `trace` is the argument in which the user may pass a dict to collect the intermediate values of an encoder or
+    decoder. Such a dict can describe only a single word, so this raises InputError unless `trace` is None.
     """
     if trace is not None:
         raise InputError("a trace can record only one word, but this is a list or an array of words")
@@ -126,7 +131,9 @@ def to_rows(words: Any, trace: object) -> Rows:
 def like_rows(model: Bits, rows: Rows, length: int, unit: str = "bit") -> Bits:
     """Returns `rows` converted to the same form as `model`, which is a 2-D array or a list of words.
 
-    For an array, every row must have `length` bits. `unit` decides how strings are written, as in `like`.
+    If `model` is an array, every row must have `length` bits, or else InputError is raised. If it is a list or a tuple,
+    each row gets the form of the word at the same index in `model`. Strings are written as bases if `unit` is "base",
+    and as 0 and 1 otherwise.
     """
     if isinstance(model, list | tuple):
         words = [like(word, rows.bits(row), unit) for row, word in enumerate(model)]

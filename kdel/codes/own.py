@@ -1,5 +1,8 @@
 """Loads a code that the user has written, given its name as FILE.py:CLASS or MODULE:CLASS.
 
+The class must be a subclass of `kdel.Code`. It is built with n, the length of a message in bits, with k, the number of
+deletions to correct, and with the *unit* that the channel deletes: a bit, a base or a byte.
+
 The name may end in keyword arguments, as in FILE.py:CLASS(period=4). Loading a code runs the user's Python file, so the
 name must come from the user directly, and never from the data that is being decoded.
 """
@@ -32,7 +35,7 @@ class CodeError(KdelError):
 class OwnName(str):
     """The name of a user's code, with the contents of its Python file attached.
 
-    The contents are pickled along with the name, so a worker on another machine needs no copy of the file.
+    The contents are pickled along with the name, so a worker process on another machine needs no copy of the file.
     """
 
     source: bytes | None = None
@@ -40,7 +43,11 @@ class OwnName(str):
 
 
 def own_name(name: str) -> OwnName:
-    """Returns `name` as an OwnName, reading its Python file if it names one. An OwnName is returned unchanged."""
+    """Returns `name` as an OwnName. If it has the form FILE.py:CLASS, the file is read and its contents are attached.
+
+    A `name` that is already an OwnName is returned unchanged. Raises InputError if the name is malformed or the file
+    cannot be read.
+    """
     if isinstance(name, OwnName):
         return name
     result, location = OwnName(name), _split_name(name)[0]
@@ -59,9 +66,10 @@ def own_code(name: str, n: int, k: int, unit: str) -> Code:
 
 @lru_cache(maxsize=64)
 def _instantiate(name: str, source: bytes | None, n: int, k: int, unit: str) -> Code:
-    """Loads the class that `name` refers to, and returns an instance after checking the length of its codewords.
+    """Loads the class that `name` refers to, and returns an instance of it for this n, k and unit.
 
-    `source` is the contents of the Python file, or None for a module. Instances are cached.
+    `source` is the contents of the Python file, or None for a module. Raises InputError if the codewords are empty or
+    are not a whole number of units. Instances are cached.
     """
     location, class_name, call = _split_name(name)
     with _locating_errors(name):
@@ -92,8 +100,9 @@ def _split_name(name: str) -> tuple[str, str, str]:
 def _parse_arguments(call: str, user_class: type[Code]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Parses `call`, such as "(period=4)", and returns (constructor arguments, class attributes to override).
 
-    A name is a constructor argument if the constructor of `user_class` has such a parameter, and otherwise must be an
-    existing attribute. The values must be Python literals.
+    Both results map names to values. A name goes into the first if the constructor of `user_class` has such a
+    parameter, and otherwise into the second. Raises InputError if a name is neither a parameter nor an attribute of the
+    class, if it is n, k or unit, or if a value is not a Python literal.
     """
     try:
         parsed = ast.parse(f"_{call or '()'}", mode="eval").body
@@ -127,7 +136,7 @@ def _load_module(location: str, source: bytes | None) -> ModuleType:
 
 
 def _with_error_location(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-    """Returns `method` wrapped in `_locating_errors`, for the user's code with this `name`."""
+    """Returns a function that calls `method` inside `_locating_errors(name)`. `name` is the name of the user's code."""
 
     @wraps(method)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -141,8 +150,10 @@ def _with_error_location(name: str, method: Callable[..., Any]) -> Callable[...,
 def _locating_errors(name: str) -> Iterator[None]:
     """Turns an exception from the user's code into a CodeError that names the file and line at which it arose.
 
-    A traceback is lost when a worker process sends an exception back, so the message itself has to carry the innermost
-    line of the user's code, or `name` if there is none. kdel's own errors and MemoryError pass through unchanged.
+    A traceback is lost when a worker process sends an exception back, so the location has to be part of the message. It
+    is the innermost line of the traceback that belongs neither to kdel nor to the Python installation. If there is no
+    such line, the message begins with `name`, the name of the user's code. kdel's own exceptions, MemoryError and
+    KeyboardInterrupt pass through unchanged.
     """
     try:
         yield

@@ -1,4 +1,8 @@
-"""`PacketCode`: fixed-size packets that correct deletions and insertions, for programs that run their own link.
+"""`PacketCode`: fixed-size packets that correct deletions and insertions, for programs that send the bytes themselves.
+
+The *link* is the connection that carries the packets, such as a serial line. A *unit* is what it loses or adds: a bit
+or a byte. An *edit* is the loss or addition of one unit, and k is the number of lost units that a packet is built to
+survive. A packet is a codeword of the *ladder*, which is kdel's main deletion code.
 
 docs/reference/format-1.md specifies the bits of a packet, and docs/reference/ladder.md proves the guarantee.
 """
@@ -25,11 +29,14 @@ class PacketCode:
     """Encodes `size` bytes of data as a packet of `length` bytes that survives the deletion of any k units.
 
     `unit` says whether the link loses bits or whole bytes, and `bit_order` says which bit of a byte it sends first. For
-    k up to 16, a packet survives any mix of k deletions and insertions, where a flip counts as two.
+    k up to 16, a packet survives any mix of k deletions and insertions, where a unit that arrives with a wrong value
+    counts as one of each.
 
-    A packet is the ladder codeword of the data and its 32-bit checksum. It has no header, so the receiver must use the
-    same arguments, and the link must mark where each packet begins and ends, for example with a pause. On a link
-    without such marks, use `kdel.Encoder` and `kdel.Decoder`, which find the frame boundaries themselves.
+    The data and a 32-bit checksum of it are encoded together as one ladder codeword, which is padded to whole bytes. A
+    packet has no header. So the receiver must create its PacketCode with the same arguments as the sender, and the link
+    must mark where each packet begins and ends, for example with a pause. On a link without such marks, use
+    `kdel.Encoder` and `kdel.Decoder`, which work on a continuous stream and find the boundaries of its codewords
+    themselves.
 
     >>> packets = PacketCode(16, k=2, unit="byte")
     >>> sent = packets.encode(b"temperature 21.5")
@@ -81,10 +88,12 @@ class PacketCode:
         return valid[0]
 
     def _possible_words(self, bits: bitarray) -> Iterator[bitarray]:
-        """Yields each prefix of the received `bits` that could be the damaged codeword without its padding.
+        """Yields each prefix of the received `bits` that could be the damaged codeword, with all padding removed.
 
-        The sender pads the codeword to whole bytes by a known amount, and the receiver adds an unknown 0 to 7 bits.
-        Only prefixes within k units of a codeword's length are yielded, the closest in length first.
+        The sender pads the codeword to whole bytes. The length of that padding is known, so it is always cut off. If
+        the unit is the bit, the receiver may have added another 0 to 7 bits to fill its last byte, so each of these
+        eight amounts is tried. Only prefixes within k units of a codeword's length are yielded, the closest in length
+        first.
         """
         sent, unit = self._code.length, self._code.unit_bits
         longest = len(bits) - (8 * self.length - sent)

@@ -1,15 +1,19 @@
-"""The scrambler: an invertible map that makes any message look random, independently for each salt.
+"""The scrambler: an invertible map that makes any message look random.
 
-A *salt* is a one-byte parameter. An encoder tries one salt after another until the scrambled message has the properties
-that its code needs. The input is called the *body*, and the output, with the salt in front, the *payload*.
+A *salt* is a number from 0 to 255, and each salt scrambles the same message in an unrelated way. An encoder tries one
+salt after another until the scrambled message has the properties that its code needs. The input is called the *body*,
+and the output, with the salt in front, the *payload*.
 
-The body is cut into a short head and a tail. The tail is hashed once, and then for each salt:
+The body is cut into a *head* of at most 16 bytes and a *tail*, which is the rest. The payload is the salt, head' and
+tail', where:
 
     head' = head XOR SHAKE-128(salt, SHA-256(tail))
     tail' = tail XOR keystream(salt, head')
 
-So the keystream depends on the whole message. An adversary who chooses the message can control the result for one salt,
-but not for the others. With a fixed keystream for each salt, one message could hold a bad stretch for every salt.
+The keystream is made of SHAKE-128 output, and through head' it depends on the whole body. So an adversary who chooses
+the body can control the payload for one salt, but not for the other salts as well. If the keystream depended only on
+the salt, an adversary could defeat all salts with one body, by making a different stretch of it scramble badly for each
+salt.
 """
 
 import hashlib
@@ -24,7 +28,8 @@ from kdel.native import accelerated
 def scramble(bodies: Sequence[bytes], bits: int, salt: int) -> list[bytes]:
     """Returns the payload of each body of `bits` bits: one byte with the salt, followed by the scrambled body.
 
-    The padding bits in the last byte must be zero in a body, and are arbitrary in a payload.
+    Each body is packed into bytes. If `bits` is not a multiple of 8, the unused bits of its last byte must be zero. The
+    same bits of a payload can have any value, and `unscramble` ignores them.
     """
     salts = [bytes([salt])] * len(bodies)
     halfway = [salts[0] + body for body in _mask_heads(bodies, bits, salts)]
@@ -45,7 +50,7 @@ def unscramble(payloads: Sequence[bytes], bits: int) -> list[bytes]:
 
 
 def _head_size(bits: int) -> int:
-    """Returns the size in bytes of the head of a body of `bits` bits: half the body, but at most 16 bytes."""
+    """Returns the size in bytes of the head of a body of `bits` bits: half the body, rounded down, but at most 16."""
     return min(16, bits // 16)
 
 

@@ -1,12 +1,13 @@
 """The scheme `vt`: two classic codes that correct a single deletion.
 
-`VarshamovTenengolts` is for bits, and also corrects one insertion instead. Its codewords are the words c of N bits with
-sum i c_i = 0 mod N + 1, where positions count from 1. That is equation (1) of Sima and Bruck's paper.
+`VarshamovTenengolts` is the VT code for bits. It corrects one deletion or one insertion. The *VT checksum* of a word of
+N bits is the sum of the positions of its ones, counted from 1, mod (N + 1). Every codeword has the VT checksum 0.
 
 `Tenengolts` is for DNA bases and bytes, which are symbols with q = 4 or 256 values. It follows Tenengolts, "Nonbinary
 codes, correcting single deletion or insertion" (1984). The sum of the symbols mod q gives the value of the deleted
 symbol. The *signature* of a word is a bit string with a 1 wherever a symbol is at least as large as the symbol before
-it. Deleting a symbol deletes one bit of the signature, so the signature's VT checksum gives the position.
+it. Deleting a symbol deletes one bit of the signature. So a VT checksum of the signature, taken mod the number of
+symbols, shows where the symbol was deleted.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from kdel.errors import InputError
 def syndrome(word: bitarray, length: int) -> int:
     """Returns the VT checksum of `word` for codewords of `length` bits: the sum of the positions of its ones.
 
-    Positions count from 1, and the sum is taken mod `length` + 1. A codeword has the checksum 0.
+    Positions count from 1, and the sum is taken mod (`length` + 1). A codeword has the checksum 0.
     """
     return (sum_indices(word) + word.count()) % (length + 1)
 
@@ -33,8 +34,9 @@ def repair(received: bitarray, length: int) -> bitarray | None:
     """Returns the VT codeword of `length` bits that is at most one deletion or insertion from `received`, or None.
 
     This is Levenshtein's decoder. Inserting a 0 raises the checksum by the number of ones to its right. Inserting a 1
-    raises it by the number of all ones, plus the zeros to its left, plus 1. Together these cases give each value from 0
-    to `length` once, so the checksum identifies the deleted bit and its run. An inserted bit is found likewise.
+    raises it by the number of all ones in `received`, plus the number of zeros to its left, plus 1. So the amount that
+    the checksum lacks tells whether a 0 or a 1 was deleted, and from which run of equal bits. An inserted bit is found
+    in the same way, from the amount by which the checksum is too large.
     """
     word, weight, excess = received.copy(), received.count(), syndrome(received, length)
     if len(word) == length - 1:
@@ -57,7 +59,7 @@ def repair(received: bitarray, length: int) -> bitarray | None:
 class VarshamovTenengolts(DeletionCode):
     """The binary VT code with a systematic encoder. It corrects one deletion or one insertion.
 
-    The positions 1, 2, 4, 8, ... hold check bits, and the other positions hold the message unchanged.
+    Counted from 1, the positions 1, 2, 4, 8, ... hold check bits, and the other positions hold the message unchanged.
     """
 
     scheme = "vt"
@@ -95,14 +97,15 @@ class VarshamovTenengolts(DeletionCode):
         deficit = 0
         for bit in reversed(range(length - self.n)):
             deficit = deficit << 1 | word.pop((1 << bit) - 1)
-        # A word whose check bits spell a value above N can have checksum 0, but the encoder never writes such a word.
+        # The check bits were read as the binary number `deficit`. A word can have checksum 0 although that number is
+        # above `length`, but the encoder never writes such a word.
         return word if deficit <= length else None
 
 
 def checksums(symbols: Sequence[int], q: int) -> tuple[int, int]:
     """Returns the two checksums of Tenengolts's code: (the VT checksum of the signature, the sum of the symbols mod q).
 
-    The first is the sum of the indices i with symbols[i] >= symbols[i - 1], mod the number of symbols.
+    The first is the sum of the indices i, counted from 0, with symbols[i] >= symbols[i - 1], mod the number of symbols.
 
     >>> checksums([1, 3, 0, 0, 2], 4)
     (3, 2)
@@ -111,9 +114,10 @@ def checksums(symbols: Sequence[int], q: int) -> tuple[int, int]:
 
 
 def repair_symbols(received: Sequence[int], q: int, signature_checksum: int, symbol_sum: int) -> list[int] | None:
-    """Returns `received` with one symbol inserted so that it has the two given checksums, or None if none fits.
+    """Returns `received` with one symbol inserted so that its `checksums` are (`signature_checksum`, `symbol_sum`).
 
-    `symbol_sum` gives the value of the missing symbol. Every position is then tried, each in constant time.
+    Symbols are numbers from 0 to q - 1. `symbol_sum` gives the value of the missing symbol. Every position for it is
+    then tried, each in constant time. Returns None if no position gives the right `signature_checksum`.
     """
     lost, length = (symbol_sum - sum(received)) % q, len(received) + 1
     rises = [0, *(b >= a for a, b in pairwise(received)), 0]
@@ -135,8 +139,9 @@ class Tenengolts(DeletionCode):
     """Tenengolts's code, which corrects one deleted base or byte.
 
     A codeword is the message, a separator, and the message's two `checksums`. The separator is two equal symbols that
-    differ from the last symbol of the message. It shows whether the deletion hit the message, in which case the
-    checksums are intact.
+    differ from the last symbol of the message. If the message has lost a symbol, the separator arrives one position
+    early, and the decoder repairs the message with the checksums, which the single deletion cannot have hit as well.
+    Otherwise the message itself is intact.
     """
 
     scheme = "vt"
@@ -153,7 +158,7 @@ class Tenengolts(DeletionCode):
 
     @property
     def symbols(self) -> int:
-        """The number of bases or bytes in a message, including its padding."""
+        """The number of bases or bytes in a message. If n bits do not fill the last one, it is padded with zeros."""
         return ceil_div(self.n, self.unit_bits)
 
     @property

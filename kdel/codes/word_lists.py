@@ -1,8 +1,15 @@
 """Encodes and decodes a list of separate words, as `kdel encode --bits` and `kdel decode --bits` do.
 
-Each message becomes one codeword, written as text, without the headers and frames of a stream. A codeword can carry a
-*label*: a comment or a FASTA title that records its scheme, n, k and unit. `WordEncoder` and `WordDecoder` process one
-word, and `code_words` runs either of them over many words, in order, on any number of workers.
+A *word* is a message, a codeword or a received word, written as text in 0 and 1 or in DNA bases. Each message becomes
+one codeword, independently of the others. A code is chosen by four parameters: the *scheme*, which names a family of
+codes, the length n of a message in bits, the number k of deletions to correct, and the *unit* that the channel deletes
+(a bit, a base or a byte). A scheme of the form FILE.py:CLASS or MODULE:CLASS is a user's *own code*.
+
+A codeword can carry a *label*, which records these parameters in a comment or in a FASTA title. A *trace* is a dict of
+the intermediate values of one encoding or decoding.
+
+`WordEncoder` and `WordDecoder` process one word. `code_words` runs either of them over many words, in order, and can
+spread the words over several *workers* that run in parallel.
 """
 
 import re
@@ -22,18 +29,21 @@ from kdel.io.workers import Workers
 _MAX_BATCH_WORDS = 64
 """The largest number of words that a worker gets at once."""
 _MAX_BATCH_SYMBOLS = 1 << 18
-"""The approximate limit on the total length of those words, in characters."""
+"""The approximate limit on the total length, in characters, of the words that a worker gets at once."""
 
 
 class Result(NamedTuple):
     """The outcome of encoding or decoding one word."""
 
     text: str
-    """The output: the codeword or the message, with its line ending. It is an empty line if decoding failed."""
+    """The text to write for this word, including the final newline. It is an empty line if decoding failed.
+
+    An encoder gives the codeword, with its label if one was requested. A decoder gives the message.
+    """
     n: int
     """The length of the message, in bits."""
     trace: Trace
-    """The intermediate values of the encoder or decoder. It is empty unless they were requested."""
+    """The intermediate values of the encoder or decoder. The dict is empty unless the coder's `traced` is true."""
     failure: DecodeError | None = None
     """The reason why the word could not be decoded, or None."""
     length: int = 0
@@ -46,7 +56,10 @@ Coder = Callable[[int, Word], Result]
 
 @dataclass(frozen=True)
 class WordEncoder:
-    """A callable that encodes one message. The message's length is the code's n, so messages may differ in length."""
+    """A callable that encodes one message, and returns a Result.
+
+    n is taken from the length of each message, so the messages of one list may differ in length.
+    """
 
     k: int
     scheme: str = "auto"
@@ -82,8 +95,8 @@ class WordDecoder:
     """A callable that decodes one received word.
 
     A word that cannot be decoded gives a Result with a `failure` instead of an exception, so that the other words are
-    still decoded. A parameter that is None here is taken from each word's label. A parameter that is set must agree
-    with the label.
+    still decoded. Each of the fields `n`, `k`, `scheme` and `unit` that is None is taken from the word's label, and so
+    is a `scheme` of "auto". A field that is set must agree with the label, or else InputError is raised.
     """
 
     n: int | None = None
@@ -91,13 +104,14 @@ class WordDecoder:
     scheme: str | None = None
     unit: str | None = None
     traced: bool = False
-    """Whether each Result keeps the decoder's intermediate values, and the edits that it corrected."""
+    """Whether each Result keeps the decoder's intermediate values, and a list of the errors that it corrected."""
 
     def code_for(self, word: Word) -> Code:
         """Returns the code with which to decode `word`, from this decoder's parameters and the word's label.
 
-        Raises InputError if the two contradict each other, or if neither gives n and k. A user's own code is loaded
-        only if `scheme` names it, and never just because a label does.
+        Raises InputError if the parameters contradict the label, if n or k is given by neither, or if the unit does not
+        fit the characters of the word. A user's own code is loaded only if `scheme` names it, and never just because a
+        label does.
         """
         label = read_label(word.comment, word.name) or Label()
         for name in ("n", "k", "unit"):
@@ -117,7 +131,8 @@ class WordDecoder:
             raise InputError.naming(
                 "the word was encoded with your own code {}, which runs only if `scheme` names it", own
             )
-        # A user's code can be slow to build. So if only one of the two names is a user's code, fail before building it.
+        # A user's own code can be slow to build. So if `scheme` is such a code and the label's scheme is a built-in
+        # one, or the other way round, report the contradiction without building any code.
         is_other_kind = scheme and label.scheme and (":" in scheme) != (":" in label.scheme)
         chosen = None if is_other_kind else any_code(n, k, scheme or label.scheme or "auto", unit)
         if chosen is None or (scheme and label.scheme not in (None, _name_in_label(scheme, chosen))):
@@ -160,7 +175,10 @@ def code_words(coder: Coder, words: Iterable[Word], workers: Workers) -> Iterato
 
 
 def _code_batch(coder: Coder, batch: list[tuple[int, Word]]) -> list[Result]:
-    """Returns the result of `coder` for each (number, word) in `batch`. An InputError gets the word's line number."""
+    """Returns the result of `coder` for each (number, word) in `batch`.
+
+    If `coder` raises an InputError, the word's line number is added to the error's message.
+    """
     results = []
     for number, word in batch:
         try:
@@ -173,8 +191,9 @@ def _code_batch(coder: Coder, batch: list[tuple[int, Word]]) -> list[Result]:
 def _name_in_label(scheme: str, chosen: Code) -> str:
     """Returns the scheme name to write in a label, for the code `chosen` that the user selected with `scheme`.
 
-    A user's own code is identified by its class and arguments. Its file is left out, because kdel never loads a file
-    that a label names.
+    For a built-in code this is `chosen.scheme`, so "auto" is never written. For a user's own code it is "own:" followed
+    by the code's name and arguments, without whitespace or double quotes. Its file is left out, because kdel never
+    loads a file that a label names.
     """
     return OWN + re.sub(r'[\s"]', "", chosen.scheme) if ":" in scheme else chosen.scheme
 
@@ -188,7 +207,8 @@ def _batches(words: Iterable[Word], largest: int) -> Iterator[list[tuple[int, Wo
     """Yields the words in batches of at most `largest`, as (number, word) with the numbers counted from 1.
 
     The first batches hold one word, and the size grows by one every 16 words. That way a short list of slow words is
-    still spread over the workers.
+    still spread over the workers. A batch of long words is kept to about `_MAX_BATCH_SYMBOLS` characters, judged by the
+    length of its first word.
     """
     numbered = enumerate(words, 1)
     for number, word in numbered:

@@ -1,12 +1,18 @@
 """The bisect code, which almost surely corrects any k deletions with about 3k log2 n redundant bits.
 
-The design is kdel's own, not Sima and Bruck's. Count the bits of a codeword from 1. The *probes* of *level* v are the
-bits whose number is a multiple of 2^v, and each level has a few random parity checks on its probes. The decoder works
-down from the sparse top level. On each level it keeps the *guesses* at the values of the probes that pass the checks.
-This halves the stretch in which each deletion can lie, for about k check bits per level. The words that pass level 0
-are the *candidates*, and a hash of the message, the *tag*, picks the right one.
+The design is kdel's own, and n is the length of a message in bits.
 
-The guarantee is weaker than that of the other codes:
+Count the bits of a codeword from 1. The *probes* of *level* v are the bits whose number is a multiple of 2^v. So level
+0 has all bits, and the highest level, the *top*, has only a few. Each level has a few pseudo-random parity *checks* on
+its probes, and the codeword holds one check bit for each check.
+
+The decoder works down from the top level. A *guess* assigns a value to every probe of a level, in a way that fits the
+received word. On each level, the decoder keeps the guesses that pass the checks and agree with a guess of the level
+above. Each level halves the stretch in which each deletion can lie, and costs about k check bits. The guesses that pass
+level 0 are whole words, the *candidates*. A codeword also holds a hash of its message, the *tag*, and the decoder picks
+the candidate whose tag is valid.
+
+After at most k deletions, decoding never gives a wrong message, but it can fail. In detail:
 
 - The sent codeword is always among the candidates.
 - With probability at least 1 - 2^-32 over the hash function, no pattern of k deletions lets another candidate have a
@@ -15,8 +21,8 @@ The guarantee is weaker than that of the other codes:
 - The decoder's work has a cap, and decoding fails if the search reaches it.
 
 This module has the code's class, and computes the number of checks and the length of the tag. Those sizes are part of
-the format, so they are computed exactly, without floating point. `search` has the checks and the decoder's search, and
-docs/reference/bisect.md has the proofs.
+the format, so they are computed exactly, without floating point. The module `search` has the checks and the decoder's
+search, and docs/reference/bisect.md has the proofs.
 """
 
 from fractions import Fraction
@@ -35,15 +41,21 @@ if TYPE_CHECKING:
     from kdel.codes.bisect.search import Checks
 
 FAILURE_EXPONENT = 32
-"""The tag is sized so that a codeword can be confused with another with probability at most 2^-FAILURE_EXPONENT."""
+"""Sets the length of the tag, through the probability of failure that is accepted.
+
+The probability that k deletions can confuse a given codeword with any other is at most 2^-FAILURE_EXPONENT.
+"""
 MAX_DELETIONS = 8
 """The largest supported k. In the worst case a level has about (log n)^k guesses, so a larger k would be too slow."""
 CAP = 1 << 32
-"""The most work that decoding one word may take. One unit of work is one path listed by the search."""
+"""The most work that decoding one word may take.
+
+Work is an abstract measure of time. Listing one partial guess, which the module `search` calls a half path, counts 1.
+"""
 _MAX_DEFINED_BITS = 1 << 64
 """The longest message, in bits, for which the code's sizes are defined."""
 _TAG_WORK = 1 << 14
-"""The fixed work that is counted for testing one candidate's tag. Each bit of the candidate counts 1 more."""
+"""Testing the tag of one candidate counts this much work towards CAP, plus 1 for each bit of the candidate."""
 
 
 class Sizes(NamedTuple):
@@ -75,8 +87,12 @@ def sizes_for(n: int, k: int) -> Sizes:
 def checks_of(length: int, k: int) -> tuple[int, ...]:
     """Returns the number of parity checks on each level, from level 0 up, for a codeword of `length` bits.
 
-    If a level has 2^g times as many possible guesses as the level above, it gets g checks and a few spare checks. Level
-    0 gets 3k + 8, because each wrong word that passes it costs a hash of the whole message.
+    Level 0 gets 3k + 8 checks. That is generous, because each wrong word that passes level 0 costs a hash of the whole
+    message. The top level is the first above level 0 with at most k + `_spare_checks` probes, and gets one check for
+    each probe.
+
+    A level in between gets g + `_spare_checks` checks, if it has about 2^g times as many possible guesses as the level
+    above. But it never gets more checks than it has probes that the level above lacks.
     """
     counts, probes = [3 * k + 8], length // 2
     while probes > k + _spare_checks(probes, k):
@@ -90,31 +106,39 @@ def checks_of(length: int, k: int) -> tuple[int, ...]:
 def guess_count(probes: int, k: int) -> int:
     """Returns the number of possible guesses at a level with this many probes, when k bits have been deleted.
 
-    A guess is determined by the probes at which it notices a deletion, and there are at most k such probes.
+    The decoder compares the probes of a guess with the received bits from left to right, and takes each mismatch as one
+    more deletion. A guess is determined by the set of probes that mismatch, so this counts the sets of at most k
+    probes.
     """
     return sum(comb(probes, catches) for catches in range(k + 1))
 
 
 def _spare_checks(probes: int, k: int) -> int:
-    """Returns the number of extra checks for a level with this many probes. They only serve to keep the search fast.
+    """Returns how many checks a level with this many probes gets beyond those that offset its growth in guesses.
 
-    The number grows with the probes, because on a longer level a deletion can go unnoticed over a longer stretch.
+    These spare checks reject more wrong guesses, which keeps the search fast. Their number grows with the logarithm of
+    `probes`, up to 2^19 probes, because on a longer level a deletion can go unnoticed over a longer stretch.
     """
     return ceil_div(k * k * min(probes.bit_length(), 20), 100)
 
 
 def tag_bits(length: int, k: int, checks: tuple[int, ...]) -> int:
-    """Returns the tag length that keeps the expected number of false candidates with a valid tag to at most 2^-32."""
+    """Returns the length of the tag, in bits, for a codeword of `length` bits with `checks[v]` checks on level v.
+
+    With this length, the expected number of false candidates (see `expected_false_candidates`) that have a valid tag is
+    at most 2^-32.
+    """
     return FAILURE_EXPONENT + ceil_log2(max(1, ceil(expected_false_candidates(length, k, checks))))
 
 
 def expected_false_candidates(length: int, k: int, checks: tuple[int, ...]) -> Fraction:
     """Returns an upper bound on the expected number of false candidates of a codeword.
 
-    A false candidate is another word that passes all parity checks and that some pattern of k deletions can confuse
-    with the codeword. If v is the highest level on which the two differ, the other word passes each check of the levels
-    0 to v with probability 1/2. It cannot differ on the top level, whose probes are all fixed by checks.
-    docs/reference/bisect.md has the proof.
+    The codeword has `length` bits, and `checks[v]` checks on level v. A false candidate is another word that passes all
+    checks and that some pattern of k deletions can confuse with the codeword. If v is the highest level on which the
+    two differ, the other word passes all c checks of the levels 0 to v with probability at most 1 / 2^c. A false
+    candidate cannot differ on the top level, whose probes are all fixed by checks. docs/reference/bisect.md has the
+    proof.
     """
     return sum(
         (Fraction(neighbours(length, k, level), 1 << sum(checks[: level + 1])) for level in range(len(checks) - 1)),
@@ -125,9 +149,9 @@ def expected_false_candidates(length: int, k: int, checks: tuple[int, ...]) -> F
 def neighbours(length: int, k: int, level: int) -> int:
     """Returns an upper bound on the expected number of neighbours of a random word that agree with it above `level`.
 
-    A neighbour is another word of `length` bits that shares a subsequence of `length` - k bits with the random word.
-    Only the neighbours with the same values at the probes of all higher levels are counted. The result is B_v of
-    docs/reference/bisect.md, which derives it.
+    A neighbour is another word of `length` bits that shares a subsequence of `length` - k bits with the random word. A
+    neighbour is counted only if it equals the random word at every probe of the levels above `level`. The result is B_v
+    of docs/reference/bisect.md, which derives it.
     """
     reach = 4 << level
     by_scripts = sum(
@@ -137,7 +161,9 @@ def neighbours(length: int, k: int, level: int) -> int:
 
 
 def _walks(k: int, returns: int) -> int:
-    """Returns the number of walks of k steps up and k steps down that return to 0 exactly `returns` times.
+    """Returns the number of walks from 0, with k steps up and k steps down, that return to 0 exactly `returns` times.
+
+    A walk may go below 0, and its last step counts as a return.
 
     >>> [_walks(3, returns) for returns in (1, 2, 3)]
     [4, 8, 8]
@@ -149,8 +175,9 @@ class Bisect(DeletionCode):
     """The bisect code for n-bit messages and up to 8 deletions. It does not correct insertions or flips.
 
     Apart from its check bits, a codeword holds the tag, which is a hash of the message, and then the message XOR a
-    keystream that is seeded by the tag. So every codeword looks random, and an adversary needs about 2^t hash
-    evaluations, for a tag of t bits, to obtain a codeword with chosen contents.
+    keystream that is seeded by the tag. So every codeword looks random, which the decoder needs in order to be fast. An
+    adversary who wants particular bits after the tag cannot simply solve for the message, because the tag must also be
+    the hash of that message. For a tag of t bits, finding such a message takes about 2^t hash evaluations.
     """
 
     scheme = "bisect"
@@ -199,8 +226,9 @@ class Bisect(DeletionCode):
     def decode_within(self, cap: int, received: bitarray, trace: Trace) -> bitarray | None:
         """Returns the message of the only codeword that has `received` as a subsequence, or None if there is none.
 
-        Raises DecodeError if several codewords fit, if the search would take more work than `cap`, or if `received` is
-        longer than a codeword.
+        Raises DecodeError if several codewords fit, if `received` is longer than a codeword, or if the search gives up.
+        It gives up if decoding would take more work than `cap` (in the units of CAP), or if it reaches one of the
+        limits on memory in the module `search`.
         """
         if len(received) > self.length:
             raise DecodeError(f"bisect corrects deletions only, and this word is longer than its {self.length} bits")
@@ -222,7 +250,9 @@ class Bisect(DeletionCode):
     def _verified_message(self, received: bitarray, catches: tuple[int, ...]) -> bitarray | None:
         """Returns the message in a candidate, or None if the candidate's tag is not the hash of that message.
 
-        The candidate is `received` with a bit inserted at each of the positions `catches`.
+        The candidate is `received` with one bit inserted for each entry of `catches`, and padded with zeros to a
+        codeword's length. The entries are the positions of the inserted bits in the candidate, from 0. Each inserted
+        bit is the opposite of the next received bit.
         """
         content = self.checks.content_of(self.checks.restored(received, catches))
         tag = content[: self.sizes.tag]

@@ -1,16 +1,24 @@
 """The code of Sima and Bruck, "Optimal k-Deletion Correcting Codes": the encoder and decoder of their Theorem 1.
 
-The codeword E(c) of an n-bit message c has three parts, and each part protects the part before it:
+The code corrects k deleted bits. "The paper" and the numbers of lemmas refer to that work. The codeword E(c) of an
+n-bit message c is the concatenation of three parts, and each part protects the part before it:
 
     E(c) = T(c), R', R''
-    R'   = M(f(sync(T(c)))) mod p, p, Hash_k(T(c))
+    R'   = (M(f(sync(T(c)))) mod p), p, Hash_k(T(c))
     R''  = Rep_(k+1)(H(R'))
 
-T(c) is the message, rewritten so that a synchronization pattern occurs at short intervals. The sync vector marks the
-positions of those patterns. The residue mod p lets the decoder recover the sync vector, and Hash_k then lets it repair
-the blocks between the patterns. Each step of the paper has its own module:
+- T(c) is the message, rewritten so that *synchronization patterns* are never far apart. Such a pattern is a run of
+  ceil(log2 k) + 5 ones, with no other such run beginning in the 3k - 1 bits before it.
+- sync(T(c)) is the *sync vector*, which has a 1 where the run of each pattern begins. Its ones cut T(c) into *blocks*.
+- f gives 6k + 1 weighted sums of the sync vector, its *moments*, and M packs them into one integer.
+- The *modulus* p is a prime, chosen so that this integer mod p, the *residue*, lets the decoder find the sync vector.
+- H is a hash from which a word can be recovered after k deletions.
+- Hash_k is the Reed-Solomon parity of the hashes H of the blocks. It lets the decoder repair the blocks.
+- Rep_(k+1) sends each bit k + 1 times.
 
-    constants       the lengths B, R, L and N, and the widths of the parts
+Each step of the paper has its own module:
+
+    constants       the lengths that the construction uses
     sync            the sync vector, its moments f, and M       Lemma 1, Propositions 1 and 2
     ball, modulus   the modulus p, and the search for it        Lemma 2
     blocks          Hash_k                                      Lemma 3
@@ -44,7 +52,10 @@ from kdel.errors import DecodeError, InputError
 _MAX_BITS = {1: 65536, 2: 1024, 3: 256, 4: 64}
 """For each k, the longest message, in bits, that can be encoded in reasonable time."""
 _MAX_K_LOG_N = 1 << 17
-"""The largest k log2 n for which the length of a codeword is computed. Beyond it, the exact widths take seconds."""
+"""The largest value of k * floor(log2 n) for which a SimaBruck can be constructed, even just to report its length.
+
+Beyond it, computing the exact sizes of a codeword's parts takes seconds.
+"""
 
 
 class SimaBruck(DeletionCode):
@@ -85,7 +96,7 @@ class SimaBruck(DeletionCode):
         return self._protect(dense, find_modulus(dense, self.k, self.constants.p_bits), trace)
 
     def _protect(self, dense: bitarray, p: int, trace: Trace) -> bitarray:
-        """Returns `dense`, which is T(c), followed by the R' and R'' that the modulus `p` gives.
+        """Returns `dense`, which is T(c), followed by R' and R'', which are computed with the modulus `p`.
 
         The result is a codeword only if `p` is the modulus that `find_modulus` returns for `dense`.
         """
@@ -120,8 +131,8 @@ class SimaBruck(DeletionCode):
     def _decode(self, received: bitarray, trace: Trace) -> bitarray | None:
         """Returns the message whose codeword has `received` as a subsequence, or None if no such message is found.
 
-        The paper's decoder expects exactly k deletions, so a word that has lost fewer bits is cut to that length.
-        Unlike the paper, this decoder then verifies its result by encoding the message again.
+        The paper's decoder expects exactly k deletions, so if fewer bits were lost, more are dropped from the end of
+        `received`. Unlike the paper, this decoder then verifies its result by encoding the message again.
         """
         if len(received) > self.length:
             return None
@@ -135,8 +146,8 @@ class SimaBruck(DeletionCode):
             return None
         stages: Trace = {}
         edits = distance(self._protect(dense, p, stages), received, 1, self.length - len(received))
-        # A word built with another modulus passes the checks above, but the encoder never writes such a word.
-        # Finding the encoder's p costs as much as encoding, so this check comes last.
+        # A word that was built with a modulus other than the encoder's passes the checks above, but is not a codeword.
+        # Finding the encoder's modulus is the slow step of encoding, so this check comes last.
         if edits is not None and p != find_modulus(dense, self.k, self.constants.p_bits):
             edits = None
         confirmed = ("lanes", "block_hashes", "blocks", "dense_word")
@@ -147,7 +158,8 @@ class SimaBruck(DeletionCode):
         """Returns (T(c), p) from a received word that is exactly k bits shorter than a codeword, or raises DecodeError.
 
         The three parts are recovered from last to first. Deletions move a bit at most k positions to the left. So if a
-        part was sent at positions a to b, the received bits a to b - k are a subsequence of that part.
+        part was sent at the positions a to b, the received bits at the positions a to (b - k) are a subsequence of that
+        part.
         """
         constants, k = self.constants, self.k
         r_prime_start = constants.dense_length

@@ -1,11 +1,24 @@
 """Represents the sync vectors of all words near a given word as the paths of a small graph.
 
-Lemma 2 compares a word's sync vector with those of its *ball*, the words that k deletions can confuse with it. The
-paper lists all of the roughly n^(2k) words in the ball. But they have far fewer distinct sync vectors, and those agree
-in most bits. This module is kdel's way to exploit that, in two steps, and `modulus` searches the result.
+This serves Lemma 2 of Sima and Bruck's paper "Optimal k-Deletion Correcting Codes", where k is the number of deletions
+to correct. The terms are:
 
-`sync_graph` runs the automaton that detects synchronization patterns over every way to edit the word at once, and makes
-it deterministic by the subset construction. Each path of the resulting graph spells a different sync vector.
+- A *run* is ceil(log2 k) + 5 consecutive ones. A *pattern* is 3k - 1 bits in which no run begins, followed by a run.
+- A word's *sync vector* is as long as the word, and has a 1 wherever the run of a pattern begins. Those places, counted
+  from 1, are the *sync positions*.
+- The *moments* of a sync vector are 6k + 1 checksums. Each is a sum with one term for every sync position, and the term
+  depends only on that position.
+- M packs the moments into one integer, by multiplying each with a constant and adding the products.
+- A word's *ball* holds the words of the same length that k deletions can confuse with it.
+
+Lemma 2 compares a word's sync vector with the sync vectors of all words in its ball. For a word of n bits, the paper
+lists all of those roughly n^(2k) words. But they have far fewer distinct sync vectors, and those agree in most bits.
+This module exploits that in two steps, and the module `modulus` searches the result.
+
+`sync_graph` follows all ways to delete and insert bits at once, with an automaton that writes the edited word from left
+to right. For each bit written, it outputs a *sync bit*, which is 1 if a pattern ends at that bit. The subset
+construction makes the automaton deterministic. The result is a graph with one *layer* of nodes for each bit of the
+edited word, in which each path from the start to a valid *end* stands for a different sync vector.
 
 `ForkGraph` then keeps only the nodes at which a path has a choice:
 
@@ -16,8 +29,8 @@ it deterministic by the subset construction. Each path of the resulting graph sp
 A path is identified by the forks at which it takes the detour. A detour at least halves the number of remaining paths,
 so a graph with P paths has no path with more than log2 P detours.
 
-The *sum* of a path is M of its moments before they are reduced by their moduli (see `sync`). Moments are sums over the
-sync positions and M is linear in them, so each sync position adds a fixed weight. A detour replaces the rest of one
+The *sum* of a path is M of the moments of its sync vector. The paper reduces each moment by a modulus, but here they
+are not reduced. So each sync position adds a fixed amount to the sum, its *weight*. A detour replaces the rest of one
 main path with another main path. That changes the sum by the detour's *gain*, which depends only on the fork:
 
     sum of a path = sum of the main path from the start + the gains of its detours
@@ -40,14 +53,15 @@ means that the sync bit cannot occur.
 
 
 def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple[list[Layer], list[bool]]:
-    """Returns the graph of the sync vectors of all words that `deletions` and then `insertions` can make of `word`.
+    """Returns the graph of the sync vectors of all words that result from deleting and inserting bits in `word`.
 
-    The result is (layers, ends), where `ends` says which of the nodes after the last layer are valid ends. Each path
-    from node 0 of layer 0 to an end is one sync vector. Layer i reads bit i + 1 of the edited word. Its sync bit is 1
-    if a pattern ends at that bit, so the sync position itself lies earlier, at the start of the pattern's run of ones.
+    Exactly `deletions` bits are deleted, and then exactly `insertions` bits are inserted. The result is (layers, ends),
+    where `ends` says which of the nodes after the last layer are valid ends. Each path from node 0 of layer 0 to an end
+    is one sync vector. Layer i belongs to position i + 1 of the edited word. Its sync bit is 1 if a pattern ends there.
+    The pattern's sync position is then the first bit of its run, ceil(log2 k) + 4 positions earlier.
 
-    With k deletions and k insertions, the edited words are the ball B_k(word). The order of the edits does not matter,
-    which is the idea of Lemma 6, so the automaton may interleave them from left to right.
+    With k deletions and k insertions, the edited words are the ball of `word`. The order of the deletions and
+    insertions does not change which sync vectors can result, so the automaton makes them from left to right.
     """
     automaton = _Automaton(k, deletions, insertions)
     padded = "-" * insertions + word.to01() + "-" * (deletions + insertions + 1)
@@ -72,9 +86,10 @@ def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple
 class _Automaton:
     """The deterministic automaton that edits a word in every allowed way and outputs the sync bits of the results.
 
-    A *state* describes one way to edit: (bits deleted, bits inserted, consecutive ones just written, bits written since
-    a run of ones last ended). A *node* is the set of all states that agree with the sync bits so far. It is stored as
-    an integer whose bit i stands for `states[i]`, so 0 is the empty set.
+    A *state* describes one way to edit the word so far. It is a tuple of four counts: the bits deleted, the bits
+    inserted, the consecutive ones just written (capped at the length of a run), and the bits written since a run last
+    ended (capped at 3k - 1). A *node* is the set of all states that agree with the sync bits so far. It is stored as an
+    integer whose bit i stands for `states[i]`, so 0 is the empty set.
     """
 
     def __init__(self, k: int, deletions: int, insertions: int) -> None:
@@ -82,14 +97,16 @@ class _Automaton:
         self.states: list[tuple[int, int, int, int]] = []
         self.numbers: dict[tuple[int, int, int, int], int] = {}
         self.moves: dict[str, dict[int, tuple[int, int]]] = {}
-        # No sync position can lie before position 3k. To enforce that, start as if a run had begun at position 0.
+        # A pattern needs 3k - 1 bits before its run, so no sync position can lie before position 3k. To enforce that,
+        # start as if a run had begun at position 0. That run has not ended yet, so the last count is negative.
         self.start = self._node((0, 0, 0, 1 - run_length(k)))
 
     def step(self, node: int, window: str) -> tuple[int, int]:
         """Returns the two nodes that follow `node` when one more bit is written: for a sync bit of 0, and of 1.
 
-        `window` holds the bits of the original word from which the new bit can be copied, with "-" for positions
-        outside the word. A result of 0 means that the sync bit cannot occur. Results are cached for each window.
+        The new bit is inserted, or copied from the original word. `window` holds the original bits from `insertions`
+        positions before the new bit to `deletions` positions after it, with "-" for positions outside the word. A
+        result of 0 means that the sync bit cannot occur. Results are cached for each window.
         """
         known = self.moves.setdefault(window, {})
         if node not in known:
@@ -105,10 +122,10 @@ class _Automaton:
         return known[node]
 
     def is_end(self, node: int) -> bool:
-        """Returns whether `node`, which follows the last layer, holds a state that is a valid way to edit the word.
+        """Returns whether `node`, a node after the last layer, is a valid end of a path.
 
-        That is true of any state that has not read past the end of the word, because such a state has enough deletions
-        left to delete the unread bits.
+        It is valid if at least one of its states has used no more bits of the original word, by copying or deleting
+        them, than the word has. Such a state has enough deletions left to delete any unused bits.
         """
         return any(
             (node >> number) & 1 and inserted >= self.insertions - self.deletions + deleted
@@ -153,13 +170,16 @@ class PathsAhead:
     positions: Positions
     """The sync positions on the main path from the node."""
     main_sum: int
-    """The total weight that those sync positions add to the sum of a path."""
+    """The total weight of the sync positions in `positions`, which is what they add to the sum of a path."""
     min_moments: tuple[int, ...]
     """For each moment, the smallest amount that any path from the node adds to it."""
     max_moments: tuple[int, ...]
     """For each moment, the largest amount that any path from the node adds to it."""
     next_fork: "Fork"
-    """The first fork that the paths reach, which may be the node itself."""
+    """The first fork that the paths reach, which may be the node itself.
+
+    If they reach no fork, this is the extra Fork that stands for the ends.
+    """
 
 
 @dataclass(slots=True, eq=False)
@@ -170,13 +190,16 @@ class Fork:
     """
 
     position: int
-    """The position in the sync vector of the bit that is chosen at this fork."""
+    """The sync position, from 1, that a path gets if it takes the sync bit 1 at this fork.
+
+    For the Fork that stands for the ends, it is the length of the sync vector.
+    """
     paths: int
     """The number of paths from this fork to an end."""
     main: "Fork | None" = None
-    """The next fork on the main path."""
+    """The next fork on the main path from this fork, or the Fork that stands for the ends if no fork follows."""
     detour: PathsAhead | None = None
-    """The paths that begin with this fork's detour."""
+    """The summary of the paths from this fork that take its detour."""
     gain: int = 0
     """The amount, possibly negative, by which taking the detour changes the sum of a path."""
 
@@ -210,9 +233,11 @@ class ForkGraph:
 
 
 def _find_forks(layers: list[Layer], ends: list[bool], k: int) -> tuple[list[Fork], PathsAhead]:
-    """Returns all forks of a `sync_graph`, the last first, and the summary of the paths from its first node.
+    """Returns (all forks, the summary of the paths from the first node) for the `layers` and `ends` of a `sync_graph`.
 
-    It works backwards from the ends, one layer at a time. Each node gets a PathsAhead, or None if it reaches no end.
+    The list begins with the Fork that stands for the ends, and continues with the forks from the last layer to the
+    first. The function works backwards in the same way, one layer at a time. Each node gets a PathsAhead, or None if it
+    reaches no end.
     """
     length = len(layers)
     moments_at, no_moments = power_sums(length, k), (0,) * (6 * k + 1)
@@ -245,9 +270,9 @@ def _find_forks(layers: list[Layer], ends: list[bool], k: int) -> tuple[list[For
 
 
 def _with_sync_at(position: int, moments: tuple[int, ...], weight: int, rest: PathsAhead) -> PathsAhead:
-    """Returns the paths of `rest`, each with one more sync position in front.
+    """Returns the summary of the paths in `rest` after the sync position `position` is put in front of each.
 
-    That `position` adds `moments` to the moments of every path, and `weight` to its sum.
+    `moments` is what that position adds to each moment of a path, and `weight` is what it adds to the path's sum.
     """
     min_moments = tuple(map(add, rest.min_moments, moments))
     max_moments = tuple(map(add, rest.max_moments, moments))
@@ -255,9 +280,11 @@ def _with_sync_at(position: int, moments: tuple[int, ...], weight: int, rest: Pa
 
 
 def _fork_at(position: int, by_zero: PathsAhead, by_one: PathsAhead) -> PathsAhead:
-    """Returns the paths from a node that continues as `by_zero` after a sync bit of 0, and as `by_one` after a 1.
+    """Returns the summary of the paths from a node at which both sync bits lead to an end.
 
-    The node is a fork, and the result's `next_fork` is a new Fork for it.
+    `by_zero` and `by_one` summarise the node's paths that begin with a sync bit of 0 and of 1. `by_one` already
+    includes the sync position `position`. The result's `next_fork` is a new Fork for the node. Its main path takes the
+    branch with more paths, or the sync bit 0 if there is a tie.
     """
     if by_zero.next_fork.paths >= by_one.next_fork.paths:
         main, detour = by_zero, by_one

@@ -1,13 +1,19 @@
-"""Hash_k of Lemma 3, which lets a decoder that knows the sync vector recover a k-dense word from k deletions.
+"""Hash_k of Lemma 3 in Sima and Bruck's paper, which recovers a word from k deletions once its sync vector is known.
 
-The sync positions cut the word into the *blocks* a_0 to a_J. Each block has a hash H(a_j), from `colouring`, and Hash_k
-is the Reed-Solomon parity of those hashes. One deletion makes the decoder misread at most two blocks, so 4k parity
-symbols are enough to correct all hashes. Each block then follows from its hash.
+The paper is "Optimal k-Deletion Correcting Codes". A *pattern* is a run of ceil(log2 k) + 5 ones, after 3k - 1 bits in
+which no such run begins. A word's *sync vector* has a 1 at each *sync position*, where the run of a pattern begins.
+Positions count from 1. The sync positions cut the word into the *blocks* a_0 to a_J. The word must be *k-dense*, which
+means that no block has more than `Constants.longest_block` bits.
+
+Each block has a hash H(a_j), from the module `colouring`. The block can be recovered from this hash and from any
+subsequence that is at most k bits shorter. Hash_k is the Reed-Solomon parity of the hashes of all blocks. One deletion
+makes the decoder misread at most two blocks, so 4k parity symbols are enough to correct all hashes.
 
 The paper treats a whole hash as one symbol of a huge field. Here each hash is cut into small symbols, and *lane* i is a
 separate Reed-Solomon codeword made of symbol i of every hash. A wrong hash is at most one wrong symbol in each lane.
 
-This is the only module that uses reedsolo. It avoids `RSCodec`, which silently splits long messages.
+This is the only module that uses the library reedsolo. It avoids that library's class `RSCodec`, which silently splits
+long messages.
 """
 
 import threading
@@ -60,7 +66,8 @@ def rs_parities(messages: Sequence[list[int]], count: int, width: int) -> list[l
 def rs_correct(words: Sequence[list[int]], count: int, width: int) -> list[list[int]]:
     """Returns the corrected message of each Reed-Solomon word over GF(2^width), without its `count` parity symbols.
 
-    Each word may have up to count / 2 wrong symbols. Raises DecodeError if reedsolo detects more.
+    Up to count / 2 wrong symbols in each word are corrected. With more, this raises DecodeError if reedsolo notices,
+    and otherwise returns a wrong message.
     """
     with _reedsolo_field(width):
         try:
@@ -70,19 +77,22 @@ def rs_correct(words: Sequence[list[int]], count: int, width: int) -> list[list[
 
 
 class Recovery(NamedTuple):
-    """The result of `recover_blocks`: the recovered word, and the intermediate values that a trace records."""
+    """The result of `recover_blocks`: the recovered word, and intermediate values that can be shown to the user."""
 
     word: bitarray
     guesses: list[bitarray | None]
-    """Each block a'_j as read from the received word, or None if the sync pattern at one of its ends was not found."""
+    """Each block as read from the received word, or None if the pattern at either end was not found."""
     corrected: list[int]
     """The indices of the blocks whose hash the Reed-Solomon decoder had to correct."""
     stretches: Sequence[bitarray] = ()
-    """For each block, the received bits b_j that are certain to be a subsequence of that block."""
+    """For each block, the received bits that come from that block wherever the k deletions were.
+
+    For a block that was sent at the positions a to b, these are the received bits at the positions a to (b - k).
+    """
 
 
 def split_blocks(word: bitarray, sync: bitarray) -> list[bitarray]:
-    """Returns the blocks a_0 to a_J: the pieces of `word` before, between and after the ones of its sync vector.
+    """Returns the blocks of `word`: its pieces before, between and after the ones of `sync`, its sync vector.
 
     The bits at the sync positions belong to no block. They are always 1, so they need no protection.
     """
@@ -90,7 +100,7 @@ def split_blocks(word: bitarray, sync: bitarray) -> list[bitarray]:
 
 
 def block_hash(word: bitarray, constants: Constants) -> bitarray:
-    """Returns Hash_k(word): the 4k Reed-Solomon parity symbols of each lane of H(a_0) to H(a_J), lane after lane.
+    """Returns Hash_k(word): the 4k Reed-Solomon parity symbols of lane 0, then those of lane 1, and so on.
 
     `word` must be k-dense, so that the hash of every block fits in the lanes.
     """
@@ -100,10 +110,11 @@ def block_hash(word: bitarray, constants: Constants) -> bitarray:
 
 
 def read_blocks(received: bitarray, sync: bitarray, k: int) -> list[bitarray | None]:
-    """Returns the decoder's guess a'_j at each block, or None where it has no guess (steps 1 and 2 of Lemma 3's proof).
+    """Returns a guess at each block of the sent word, read from `received`, or None if the block is not found.
 
-    `sync` is the sync vector of the sent word. For each of its sync positions t, the decoder looks for a sync position
-    of `received` from t - k to t. A guess is the received bits between two such positions. One deletion changes one
+    This is steps 1 and 2 in the proof of Lemma 3. `sync` is the sync vector of the sent word. Each of its sync
+    positions t is matched with the first sync position of `received` from t - k to t. The guess at a block is the
+    received bits between the matches of its two ends, and is None if either end has no match. One deletion changes one
     block, and can also destroy the pattern between two blocks, so at most 2k guesses are wrong or missing.
     """
     seen = set(positions_of(sync_vector(received, k)))
@@ -117,19 +128,20 @@ def read_blocks(received: bitarray, sync: bitarray, k: int) -> list[bitarray | N
 def recover_blocks(received: bitarray, sync: bitarray, hashed: bitarray, constants: Constants) -> Recovery:
     """Recovers a k-dense word from a subsequence `received` that is exactly k bits shorter (Lemma 3).
 
-    `sync` is the word's sync vector and `hashed` is its Hash_k. Returns the word together with the intermediate values.
-    Raises DecodeError if the hashes cannot be corrected, or if no block fits a hash.
+    `sync` is the word's sync vector and `hashed` is its Hash_k. Returns a Recovery, which holds the word and the
+    intermediate values. Raises DecodeError if the blocks' hashes cannot be corrected, or if no block fits a corrected
+    hash and the received bits.
     """
     k, width = constants.k, constants.lane_bits
     guesses = read_blocks(received, sync, k)
 
-    # Step 3: at most 2k guesses are wrong, so Reed-Solomon decoding gives the true hash of every block.
+    # Step 3 of the proof: at most 2k guesses are wrong, so Reed-Solomon decoding gives the true hash of every block.
     read, parities = lanes_of(guesses, constants), _split(hashed, width)
     words = [lane + parities[4 * k * i : 4 * k * (i + 1)] for i, lane in enumerate(read)]
     read_symbols = zip(*read, strict=True)
     symbols = list(zip(*rs_correct(words, 4 * k, width), strict=True))
 
-    # Step 4: recover each block from its hash and the received stretch b_j, which is a subsequence of the block.
+    # Step 4: recover each block from its hash and from the received bits that are certain to come from that block.
     word, stretches = zeros(0), []
     for (a, b), symbol in zip(pairwise([0, *positions_of(sync), len(sync) + 1]), symbols, strict=True):
         size = b - a - 1
@@ -144,7 +156,7 @@ def recover_blocks(received: bitarray, sync: bitarray, hashed: bitarray, constan
 def lanes_of(blocks: Sequence[bitarray | None], constants: Constants) -> list[list[int]]:
     """Returns the Reed-Solomon message of each lane: entry [i][j] is symbol i of the hash H of block j.
 
-    Short hashes are padded with zeros, and a block that is None counts as all zeros.
+    Each hash is padded with zeros, or cut, to one symbol for each lane. For a block that is None, every symbol is 0.
     """
     lanes = [[0] * len(blocks) for _ in range(constants.lanes)]
     for j, block in enumerate(blocks):

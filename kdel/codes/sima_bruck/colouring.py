@@ -1,8 +1,11 @@
-"""The hash H of Lemma 5, which lets a decoder recover a word from k deletions.
+"""The hash H of Lemma 5 in Sima and Bruck's paper, which lets a decoder recover a word from k deletions.
 
-H cuts the word into *chunks* of ceil(log n) bits, and replaces each chunk with its *colour*. The colours are a greedy
-graph colouring of all possible chunks, in which two chunks get different colours if k deletions can confuse them. A
-chunk is therefore determined by its colour and by any subsequence that is k bits shorter.
+The paper is "Optimal k-Deletion Correcting Codes". n is the length in bits of the code's messages, and a hashed word
+may have any length.
+
+H cuts the word into *chunks* of ceil(log2 n) bits, and replaces each chunk with a number, its *colour*. The colours are
+a greedy graph colouring of all possible chunks, in which two chunks get different colours if k deletions can confuse
+them. A chunk is therefore determined by its colour and by any subsequence that is k bits shorter.
 """
 
 from functools import lru_cache, reduce
@@ -17,10 +20,10 @@ from kdel.errors import DecodeError
 
 @lru_cache(maxsize=8)
 def colours(width: int, k: int) -> list[int]:
-    """Returns the paper's H' as a table: the colour of each chunk of `width` bits, indexed by the chunk's value.
+    """Returns the colour of every possible chunk of `width` bits, in a list that is indexed by the chunk's value.
 
-    The chunks are coloured in ascending order. Each gets the smallest colour that no earlier chunk has with which it
-    shares a subsequence of `width` - k bits.
+    This table is the paper's H'. Two chunks conflict if they share a subsequence of `width` - k bits. The chunks are
+    coloured in ascending order, and each gets the smallest colour, from 0, that no earlier conflicting chunk has.
     """
     # For each subsequence, a bit mask of the colours of the chunks so far that contain it.
     taken = [0] * (1 << max(0, width - k))
@@ -42,7 +45,8 @@ def colours(width: int, k: int) -> list[int]:
 def _chunk_from(width: int, k: int, subsequence: int, colour: int) -> int:
     """Returns the only chunk of `width` bits that has this colour and contains `subsequence`, which is k bits shorter.
 
-    Chunks and subsequences are integers. Raises DecodeError if no chunk fits.
+    The chunk and the subsequence are given as integers, with the first bit the most significant. Raises DecodeError if
+    no chunk fits.
     """
     chunks, table = {subsequence}, colours(width, k)
     for length in range(max(0, width - k), width):
@@ -60,7 +64,10 @@ def _chunk_from(width: int, k: int, subsequence: int, colour: int) -> int:
 
 
 def short_hash(word: bitarray, constants: Constants) -> bitarray:
-    """Returns H(word): the colours of its chunks of ceil(log n) bits, in order. The last chunk is padded with zeros."""
+    """Returns H(word): the colours of its chunks, in order, each in `constants.colour_bits` bits.
+
+    The last chunk is padded with zeros to ceil(log2 n) bits.
+    """
     width, table = constants.log_n, colours(constants.log_n, constants.k)
     padded, hashed = word + zeros(-len(word) % width), zeros(0)
     for at in range(0, len(padded), width):
@@ -71,9 +78,9 @@ def short_hash(word: bitarray, constants: Constants) -> bitarray:
 def recover_from_hash(subsequence: bitarray, hashed: bitarray, length: int, constants: Constants) -> bitarray:
     """Returns the word of `length` bits whose hash H is `hashed`, given a subsequence that is at most k bits shorter.
 
-    Deletions move a bit at most k positions to the left. So if a chunk lies at positions a to b of the word, bits a to
-    b - k of the subsequence all come from that chunk, and with its colour they determine it. Raises DecodeError if no
-    chunk fits some colour.
+    Deletions move a bit at most k positions to the left. So if a chunk lies at the positions a to b of the word, the
+    bits of `subsequence` at the positions a to (b - k) all come from that chunk. Those bits and the chunk's colour
+    determine the chunk. Raises DecodeError if, at some place, no chunk has both that colour and those bits.
     """
     width, k, colour_bits = constants.log_n, constants.k, constants.colour_bits
     padded, word = subsequence + zeros(-length % width), zeros(0)

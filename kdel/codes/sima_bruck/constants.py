@@ -1,8 +1,20 @@
-"""The constants of Sima and Bruck's paper, and the bit widths that the paper gives only asymptotically.
+"""The lengths and widths in Sima and Bruck's code for n-bit messages and k deletions.
 
-All values are exact integers at any n, and logarithms are to base 2. A *run* is ceil(log k) + 5 consecutive ones. A
-*synchronization pattern* is 3k - 1 bits followed by a run, where no other run begins in those 3k - 1 bits. The *sync
-vector* of a word has a 1 at each *sync position*, where the run of a pattern begins.
+"The paper", and the numbers of lemmas and equations, refer to their "Optimal k-Deletion Correcting Codes". It gives
+some of these sizes only asymptotically, but here all are exact integers. Logarithms are to base 2. The terms are:
+
+- A *run* is ceil(log k) + 5 consecutive ones. A *synchronization pattern* is 3k - 1 bits in which no run begins,
+  followed by a run.
+- The *sync vector* of a word has a 1 at each *sync position*, where the run of a pattern begins. The sync positions cut
+  the word into *blocks*.
+- T(c) is the message c, rewritten to be *k-dense*, which means that no block is longer than a bound L.
+- M is a large integer that packs 6k + 1 checksums of the sync vector of T(c). The codeword holds a prime p, and the
+  *residue* M mod p.
+- H is a hash from which a word can be recovered after k deletions. It cuts the word into *chunks* of ceil(log n) bits,
+  and replaces each with a number, its *colour*. Chunks that k deletions can confuse have different colours.
+- Hash_k is the Reed-Solomon parity of the hashes H of the blocks of T(c).
+
+A codeword has three parts: T(c), then R', which holds the residue, p and Hash_k, and then R'', which protects R'.
 """
 
 from dataclasses import dataclass
@@ -14,9 +26,9 @@ from kdel.bits import ceil_div, ceil_log2
 
 
 def ball_size(length: int, k: int) -> int:
-    """Returns an upper bound on |B_k(c)| for a word c of `length` bits.
+    """Returns an upper bound on the number of words in the ball of a word c of `length` bits.
 
-    The ball B_k(c) holds the words of that length that share a subsequence of `length` - k bits with c. The bound is
+    The *ball* of c holds the words of that length that share a subsequence of `length` - k bits with c. The bound is
     the number of ways to delete k bits, times the number of words that k insertions can make of the remaining bits.
     """
     return comb(length, k) * sum(comb(length, i) for i in range(k + 1))
@@ -41,22 +53,26 @@ class Constants:
 
     @property
     def log_n(self) -> int:
-        """ceil(log n): the width of a stored position, and of the chunks into which the hash H cuts a word."""
+        """ceil(log n), which is the width of a chunk of H, and of a number that gives a position in the message."""
         return ceil_log2(self.n)
 
     @property
     def run_gap(self) -> int:
-        """The paper's B. Property 1 requires a run in every B consecutive bits."""
+        """The paper's B. T(c) has a run in every B consecutive bits, which the paper calls Property 1."""
         return run_length(self.k) * (1 << (ceil_log2(self.k) + 9)) * self.log_n
 
     @property
     def quiet_gap(self) -> int:
-        """The paper's R. Property 2 requires a run-free stretch of a pattern's length in every R consecutive bits."""
+        """The paper's R, which is unrelated to the parts R' and R''.
+
+        Every R consecutive bits of T(c) contain a stretch that is as long as a pattern and has no run. The paper calls
+        this Property 2.
+        """
         return pattern_length(self.k) * (self.log_n + 9 + ceil_log2(self.k))
 
     @property
     def longest_block(self) -> int:
-        """The paper's L = B + R. A word is k-dense if its sync vector has at most L consecutive zeros."""
+        """The paper's L = B + R, the most bits that a block of a k-dense word can have."""
         return self.run_gap + self.quiet_gap
 
     @property
@@ -66,10 +82,10 @@ class Constants:
 
     @cached_property
     def moment_bits(self) -> int:
-        """The bit length of the largest value of M (equation 3), which is (3k)^(6k+1) N^((3k+1)(6k+1)) - 1.
+        """The number of bits that are needed to write any value of M (equation 3).
 
-        That value can have billions of bits, so only its logarithm is computed, to 80 decimal digits. The 400 leading
-        bits of N are enough for this precision.
+        M is less than (3k)^(6k+1) * N^((3k+1)(6k+1)), where N is `dense_length`. That bound can be a huge number, so
+        only its logarithm is computed, to 80 decimal digits. The 400 leading bits of N are enough for this precision.
         """
         count = 6 * self.k + 1
         dropped = max(0, self.dense_length.bit_length() - 400)
@@ -82,7 +98,8 @@ class Constants:
     def p_bits(self) -> int:
         """The width of the modulus p of Lemma 2, and also of the residue mod p.
 
-        docs/reference/sima-bruck.md proves that a suitable prime of at most this width always exists.
+        p must be a prime for which the residue identifies the sync vector after k deletions.
+        docs/reference/sima-bruck.md proves that such a prime of at most this width always exists.
         """
         return (ball_size(self.dense_length, self.k) * self.moment_bits + 1).bit_length()
 
@@ -90,7 +107,8 @@ class Constants:
     def colour_bits(self) -> int:
         """The width of a colour, which is the hash value that H gives to one chunk of ceil(log n) bits (Lemma 5).
 
-        Greedy colouring needs no more colours than a chunk's ball has words, and no more than there are chunks.
+        The colours are assigned greedily. So their number is at most `ball_size` for a chunk, and also at most
+        2^ceil(log n), the number of possible chunks. The width follows from the smaller bound.
         """
         return self.log_n if self.log_n <= self.k else min(self.log_n, ceil_log2(ball_size(self.log_n, self.k)))
 
@@ -110,7 +128,8 @@ class Constants:
     def lane_bits(self) -> int:
         """The width of a Reed-Solomon symbol in Hash_k (Lemma 3).
 
-        The field is the smallest whose codewords can have one symbol for each block and 4k parity symbols.
+        It is the smallest w for which a Reed-Solomon codeword over GF(2^w), with its up to 2^w - 1 symbols, has room
+        for one symbol for each of `most_blocks` blocks and for 4k parity symbols.
         """
         return (self.most_blocks + 4 * self.k).bit_length()
 
@@ -140,7 +159,10 @@ class Constants:
 
     @property
     def by_name(self) -> dict[str, int]:
-        """The constants that a trace records, keyed by the paper's letter or else by a short description."""
+        """The main constants, for display among the intermediate values of an encoding or decoding.
+
+        Each key is the paper's letter for the constant, or else a short description.
+        """
         lengths = {"N": self.dense_length, "B": self.run_gap, "R": self.quiet_gap, "L": self.longest_block}
         pattern = {"ones in a pattern": run_length(self.k), "bits of p": self.p_bits}
         hashes = {"chunk of H": self.log_n, "colour": self.colour_bits, "lanes": self.lanes, "lane": self.lane_bits}

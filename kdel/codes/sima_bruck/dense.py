@@ -1,13 +1,20 @@
-"""The map T of Lemma 4, which turns any message into a k-dense word at a cost of 3k + 3 ceil(log k) + 15 bits.
+"""The map T of Lemma 4 in Sima and Bruck's paper, which rewrites a message so that it has frequent sync patterns.
 
-A *run* is ceil(log k) + 5 consecutive ones, and a synchronization pattern is a run with no other run beginning in the
-3k - 1 bits before it. A word is *k-dense* if its patterns are never far apart. T ensures two properties:
+The paper is "Optimal k-Deletion Correcting Codes". A message has n bits, and k is the number of deletions to correct. T
+is invertible, and adds 3k + 3 ceil(log2 k) + 15 bits.
 
-- Property 1: every B consecutive bits contain a run. T1, in `frequent_runs`, provides this.
-- Property 2: every R consecutive bits contain a run-free stretch of the length of a pattern.
+A *run* is ceil(log2 k) + 5 consecutive ones. A synchronization *pattern* is 3k - 1 bits in which no run begins,
+followed by a run. A word's *sync vector* has a 1 wherever the run of a pattern begins. The word is *k-dense* if that
+vector has at most L = B + R consecutive zeros. B and R are `run_gap` and `quiet_gap` of `Constants`. T ensures two
+properties:
 
-The first run after such a stretch ends a pattern. So a word with both properties has a pattern at least every L = B + R
-bits, and is k-dense (Proposition 3). `Constants` has B, R and L.
+- Property 1: every B consecutive bits contain a run. The first step of T, the map T1 in the module `frequent_runs`,
+  provides this.
+- Property 2: every R consecutive bits contain a stretch that is as long as a pattern and has no run. The second step of
+  T provides this, with the help of the map T2 in the module `run_free`. T2 takes a block of bits that is as long as a
+  pattern and contains a run, and rewrites it without runs and one bit shorter.
+
+The first run after such a stretch ends a pattern. So a word with both properties is k-dense (Proposition 3).
 """
 
 from itertools import pairwise
@@ -33,9 +40,9 @@ def make_dense(message: bitarray, constants: Constants) -> bitarray:
 
     T applies T1, and appends 3k zeros and a run. Then it repairs each stretch of R bits that violates Property 2. The
     stretch is cut into blocks as long as a pattern, each of which contains a run. The first and last block stay, which
-    preserves Property 1. The other blocks are cut out, and a record of equal length is appended: a 0, T2 of each block,
-    the position of the blocks, a run, and a 0. T2 removes the runs from a block and saves one bit, and the saved bits
-    make room for the rest of the record.
+    preserves Property 1. The blocks between them are cut out, and a *record* that is as long as those blocks together
+    is appended to the word. The record holds a 0, T2 of each block, the position from which the blocks were cut, a run,
+    and a 0. T2 saves one bit in each block, and the saved bits make room for the rest of the record.
     """
     k, gap = constants.k, constants.quiet_gap
     run, block = run_length(k), pattern_length(k)
@@ -54,9 +61,11 @@ def make_dense(message: bitarray, constants: Constants) -> bitarray:
 
 
 def undo_dense(word: bitarray, constants: Constants) -> bitarray:
-    """Returns the message that `make_dense` turned into `word`, by undoing its records from last to first, and then T1.
+    """Returns the message that `make_dense` turned into `word`.
 
-    The word ends in 0 as long as a record is left, and in 1 after that. Raises DecodeError if a record is malformed.
+    It removes the records that `make_dense` appended, from last to first, and puts the blocks that each holds back in
+    their place. A final bit of 0 shows that a record is left. Then it undoes T1. If `word` is not a result of
+    `make_dense`, this may raise DecodeError or return a meaningless message.
     """
     k, word = constants.k, word.copy()
     run, block = run_length(k), pattern_length(k)

@@ -1,7 +1,12 @@
-"""The map T1 of Proposition 4, which gives a message Property 1: every B consecutive bits contain a run.
+"""The map T1 of Proposition 4 in Sima and Bruck's paper, which rewrites a message so that it has frequent runs.
 
-A *run* is ceil(log k) + 5 consecutive ones, and B is `Constants.run_gap`. A stretch of B bits without a run can be
-compressed, by the paper's function phi. T1 uses the bits that this saves to store a run and the stretch's position.
+The paper is "Optimal k-Deletion Correcting Codes". A message has n bits, k is the number of deletions to correct, and
+logarithms are to base 2. A *run* is ceil(log k) + 5 consecutive ones. After T1, every B consecutive bits contain a run,
+where B is `Constants.run_gap`.
+
+A stretch of B bits without a run can be compressed, by the paper's function phi. T1 cuts out each such stretch, and
+appends a *record* of the same length to the word. The record holds the compressed stretch, and uses the saved bits for
+the stretch's position and two runs.
 """
 
 from bitarray import bitarray
@@ -38,16 +43,18 @@ def add_runs(message: bitarray, constants: Constants) -> bitarray:
     """Returns T1(message), which is two runs longer than the message and has a run in every B consecutive bits.
 
     Two runs are appended first. Then each stretch of B bits without a run is cut out, and a record of equal length is
-    appended in its place. The record holds the stretch's position, phi of the stretch, a 0, two runs, and a 0. So the
-    word ends in 0 if it has a record, and in 1 otherwise.
+    appended at the end of the word. The record holds the stretch's position (from 1), phi of the stretch, a 0, two
+    runs, and a 0. So the result ends in 0 if it has a record, and in 1 otherwise.
 
-    A stretch can reach a few bits into the appended ones. Only its message bits are then cut out, phi gets zeros for
-    the other bits, and the record has that many fewer ones.
+    A stretch can extend d bits past the remaining message bits into the two appended runs, where d is less than the
+    length of a run. Only its message bits are then cut out, and they are padded with d zeros for phi. The record's two
+    runs are shortened by d ones, so that the record is still as long as what was cut out.
     """
     run, gap = run_length(constants.k), constants.run_gap
     word = message + ones(2 * run)
     kept = len(message)  # The number of message bits that have not been cut out, which is the paper's n'.
-    # The paper's step 1 searches the original message c here, but it must search the word as rewritten so far.
+    # As printed, step 1 of the paper's procedure searches the original message for the next stretch. That does not
+    # work, so this searches the word as rewritten so far.
     while (at := find_stretch(~run_starts(word, constants.k)[:kept], gap - run + 1)) is not None:
         stretch = word[at : min(at + gap, kept)]
         padding = gap - len(stretch)
@@ -61,7 +68,9 @@ def add_runs(message: bitarray, constants: Constants) -> bitarray:
 def remove_runs(word: bitarray, constants: Constants) -> bitarray:
     """Returns the message that `add_runs` turned into `word`, by undoing its records from last to first.
 
-    The number of ones before a record's final 0 gives the record's length. Raises DecodeError if a record is malformed.
+    A record can be a few bits shorter than B, and the number of ones before its final 0 shows by how many. Raises
+    DecodeError if that number is impossible, or if there are more records than fit in the word. Other damage is not
+    detected.
     """
     run, gap, word = run_length(constants.k), constants.run_gap, word.copy()
     for _ in range(len(word) // (gap - run) + 1):
@@ -80,5 +89,9 @@ def remove_runs(word: bitarray, constants: Constants) -> bitarray:
 
 
 def _phi_bits(constants: Constants) -> int:
-    """Returns the length of an output of `phi`: B, less the position, two runs and two zeros of a record."""
+    """Returns the length in bits of an output of `phi`.
+
+    It is what a record of B bits has left after its other fields: a position of ceil(log n) bits, two runs and two
+    zeros.
+    """
     return constants.run_gap - constants.log_n - 2 * run_length(constants.k) - 2

@@ -1,12 +1,22 @@
-"""The modulus p of Lemma 2, which shrinks M(f(sync)) to a short residue that still identifies the sync vector.
+"""Finds the modulus p of Lemma 2 in Sima and Bruck's paper, and recovers a sync vector from its residue mod p.
 
-A word's *ball* holds the words that k deletions can confuse with it. The encoder picks a p for which the word's sync
-vector has a different residue M(f(sync)) mod p from every other sync vector in the ball (`find_modulus`). The decoder
-finds the sync vector with that residue (`recover_sync`).
+The paper is "Optimal k-Deletion Correcting Codes", and k is the number of deletions to correct. The terms are:
+
+- A word's *sync vector* is as long as the word. It has a 1 wherever a run of ceil(log2 k) + 5 ones begins, unless
+  another such run began in the 3k - 1 bits before or there are not that many bits before.
+- The *moments* f(vector) are 6k + 1 weighted sums of a sync vector's bits, each reduced by its own modulus.
+- M packs the moments into one large integer, and the vector's *residue* is M(f(vector)) mod p.
+- A word's *ball* holds the words of the same length that k deletions can confuse with it.
+
+The encoder picks a p for which the word's sync vector has a different residue from every other sync vector in the ball
+(`find_modulus`). It sends p and the residue, which are much shorter than M. The decoder finds the sync vector with that
+residue (`recover_sync`).
 
 Both need the sync vectors of a ball that have a given residue, and `SyncBall` finds them without listing the ball. The
-module `ball` represents each sync vector as a path in a graph, and defines the terms fork, main path, detour, sum and
-gain. In those terms,
+module `ball` represents each sync vector as a path through a graph. A *fork* is a node with two branches. The *main
+path* always takes the branch that has more paths, and the other branch is the fork's *detour*. A *route* is the list of
+forks at which a path takes the detour. The *sum* of a path is M of its moments without their reduction, and each detour
+changes the sum by a fixed amount, its *gain*. So
 
     M(f(vector)) = sum of the main path + the gains of the vector's detours - wrap
 
@@ -34,10 +44,13 @@ _MILLER_RABIN_BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41)
 
 
 class SyncBall:
-    """The distinct sync vectors of all words that the given numbers of deletions, then insertions, make of `word`.
+    """The distinct sync vectors of all words that result from deleting and inserting bits in `word`.
 
-    `word` must have at least `deletions` bits. In this example, one insertion can leave the run of five ones in place,
-    move it, or break it:
+    Exactly `deletions` bits are deleted, and then exactly `insertions` bits are inserted. `word` must have at least
+    `deletions` bits.
+
+    In this example k is 1, so a run is five ones. One insertion can leave the run at position 4, move it to position 5,
+    or break it. Each sync vector is shown as the positions of its ones, with its residue mod 13:
 
     >>> from kdel.codes.sima_bruck.sync import positions_of
     >>> ball = SyncBall(bitarray("000111110"), k=1, deletions=0, insertions=1)
@@ -63,11 +76,11 @@ class SyncBall:
         return (self._graph.vector(route) for _, route, _ in _routes(self._first, no_gains))
 
     def with_residue(self, residue: int, p: int) -> Iterator[bitarray]:
-        """Yields each sync vector with M(f(vector)) = `residue` mod `p` once.
+        """Yields each sync vector for which M(f(vector)) mod `p` equals `residue`. No vector is yielded twice.
 
         It requires 0 <= residue < p, but p need not be prime.
         """
-        # 1. List the heads, and index by gain all tails that can follow some head.
+        # 1. List the heads, and group the tails that can follow any head by their total gain mod p.
         gains = {fork: fork.gain % p for fork in self._graph.forks}
         heads = list(_routes(self._first, gains, stop_at=self._late))
         tails = _tails_by_gain((cut for _, _, cut in heads), gains, p)
@@ -76,7 +89,8 @@ class SyncBall:
             needed = (residue + wrap - self._graph.start.main_sum) % p
             for head_gain, head, cut in heads:
                 for tail in tails.get((needed - head_gain) % p, ()):
-                    # 3. All heads share one index of tails, so skip a tail that cannot follow this head.
+                    # 3. `tails` mixes the tails of all cuts. A tail can follow this head only if its first detour is on
+                    # the main path from the cut.
                     if tail and not _main_path_meets(cut, tail[0]):
                         continue
                     # 4. This vector's real wrap may differ from the assumed wrap, so check its residue directly.
@@ -87,8 +101,10 @@ class SyncBall:
     def _wraps(self, p: int) -> set[int]:
         """Returns a set that contains the wrap of every sync vector in the ball, mod p. It may hold other values too.
 
-        Reducing moment e subtracts q_e times its modulus m_e, and M multiplies that moment by m_0 ... m_(e-1). So the
-        wrap is the sum over e of q_e m_0 ... m_e. The smallest and largest value of each moment bound its q_e.
+        Let m_e be the modulus of moment e, and q_e the quotient of the unreduced moment by m_e. Reducing the moment
+        subtracts q_e * m_e, and M multiplies that moment by the product of m_0 to m_(e-1). So the wrap is the sum over
+        e of q_e times the product of m_0 to m_e. The set is built from all combinations of the q_e that lie between the
+        quotients of each moment's smallest and largest value in the ball.
         """
         start = self._graph.start
         wraps, weight = {0}, 1
@@ -101,9 +117,10 @@ class SyncBall:
 
 
 def _routes(start: Fork, gains: Mapping[Fork, int], stop_at: Container[Fork] = ()) -> Iterator[tuple[int, Route, Fork]]:
-    """Yields every partial path from `start` to the end of the graph, or to the first fork that is in `stop_at`.
+    """Yields every path from the fork `start` up to its first fork in `stop_at`, or else up to the end of the graph.
 
-    Each is yielded as (the total of `gains` over its detours, its detours, the fork at which it stopped).
+    `gains` maps each fork to the gain of its detour. A path is yielded as (the total gain of its detours, its route,
+    the fork at which it stopped). At the end of the graph, that fork is the extra Fork that stands for the end.
     """
     pending: list[tuple[int, Route, Fork]] = [(0, (), start)]
     while pending:
@@ -134,11 +151,15 @@ def _tails_by_gain(cuts: Iterable[Fork], gains: Mapping[Fork, int], p: int) -> d
 
 
 def _late_forks(graph: ForkGraph) -> set[Fork]:
-    """Returns the late forks: the forks whose detours are cheaper to list in tails than in heads.
+    """Returns the late forks, which are those whose detours are listed in tails instead of heads.
 
-    Listed in tails, a detour costs one entry for each path that follows it. Listed in heads, it costs at least one
-    entry for each path that arrives at its fork. A head that stops at a fork leaves the whole rest of the main path to
-    the tails, so a fork can be late only if the next fork on its main path is late too.
+    The end of the graph always counts as late. Any other fork is late if it meets two conditions:
+
+    - The number of paths from its detour to the end is at most the number of paths from the start to the fork. The
+      first number is what the detour costs in the list of tails, and the second is the least that it would cost in the
+      list of heads.
+    - The next fork on its main path is late too. This is needed because a head that stops at a fork leaves the whole
+      rest of the main path to the tails.
     """
     arrivals = dict.fromkeys(graph.forks, 0)
     arrivals[graph.start.next_fork] = 1
@@ -154,10 +175,11 @@ def _late_forks(graph: ForkGraph) -> set[Fork]:
 
 
 def _main_path_meets(fork: Fork, target: Fork) -> bool:
-    """Returns whether `target` is on the main path from `fork`.
+    """Returns whether `target` is `fork` itself or a later fork on the main path from `fork`.
 
-    Positions increase along a path, so the walk stops at the target's position. A plain walk is fast enough, because
-    this is called only for the rare heads and tails whose gains match.
+    A fork's `position` is its place in the sync vector. Positions increase along a path, so the walk stops at the
+    target's position. A plain walk is fast enough, because this is called only for the rare heads and tails whose gains
+    match.
     """
     while fork.main and fork.position < target.position:
         fork = fork.main
@@ -165,14 +187,16 @@ def _main_path_meets(fork: Fork, target: Fork) -> bool:
 
 
 def find_modulus(word: bitarray, k: int, width: int) -> int:
-    """Returns p(word) of Lemma 2: the largest prime below 2^width that separates the word's sync vector from its ball.
+    """Returns the modulus p for `word`: the largest prime below 2^width that gives its sync vector a unique residue.
 
-    "Separates" means that no other sync vector in the ball has the same M(f(sync)) mod p. By Lemma 1, the other sync
-    vectors have other values of M, so a prime fails only if it divides one of the differences. With `Constants.p_bits`
-    as the width, there are too many primes for all to fail. Raises InputError if a smaller width has no such prime.
+    Unique means that no other sync vector in the word's ball has the same residue. By Lemma 1 of the paper, the other
+    sync vectors have other values of M(f(vector)). So a prime fails only if it divides the difference between one of
+    those values and the word's own value. The encoder passes `Constants.p_bits` as the width, which is large enough
+    that some prime succeeds. Raises InputError if no prime of the given width does.
 
-    The paper's proof ranges over all other words in the ball. That cannot work, because some of those words have the
-    same sync vector, and so the same M. Only the other sync vectors need to be separated.
+    The paper's proof asks for a residue that differs from that of every other *word* in the ball. That is impossible,
+    because some of those words have the same sync vector, and so the same M. It is enough that the residue differs from
+    that of every other *sync vector*.
     """
     return _cached_modulus(frozenbitarray(word), k, width)
 
@@ -181,7 +205,8 @@ def find_modulus(word: bitarray, k: int, width: int) -> int:
 def _cached_modulus(frozen: frozenbitarray, k: int, width: int) -> int:
     """Does the work of `find_modulus` for a hashable word.
 
-    The result is cached because the decoder verifies p too, and an experiment decodes the same codeword many times.
+    The result is cached because the decoder also calls `find_modulus`, to verify the p that it received, and a
+    simulation may decode the same codeword many times.
     """
     word = bitarray(frozen)
     ball, own = SyncBall(word, k, deletions=k, insertions=k), sync_vector(word, k)
@@ -195,9 +220,9 @@ def _cached_modulus(frozen: frozenbitarray, k: int, width: int) -> int:
 def recover_sync(received: bitarray, k: int, residue: int, p: int) -> bitarray:
     """Returns the sync vector of the sent word, from a subsequence `received` that is exactly k bits shorter.
 
-    `p` is the sent word's modulus, and `residue` is its M(f(sync)) mod p. Every word that k insertions make of
-    `received` is in the sent word's ball, so by Lemma 2 only the true sync vector has this residue. Raises DecodeError
-    if no sync vector has it.
+    `p` is the modulus that `find_modulus` chose for the sent word, and `residue` is the residue of that word's sync
+    vector. Every word that k insertions make of `received` is in the sent word's ball, so by Lemma 2 only the true sync
+    vector has this residue. Raises DecodeError if no sync vector has it.
     """
     if residue < p:
         for vector in SyncBall(received, k, deletions=0, insertions=k).with_residue(residue, p):
@@ -213,7 +238,8 @@ def primes_below(bound: int) -> Iterator[int]:
 def _is_prime(n: int) -> bool:
     """Returns whether n, which is at least 2, passes the Miller-Rabin primality test with fixed bases.
 
-    A composite number that passed would do no harm, because `find_modulus` checks that its p separates the ball.
+    A composite number that passed would do no harm, because `find_modulus` checks directly that its p gives a unique
+    residue.
     """
     if any(n % base == 0 for base in _MILLER_RABIN_BASES):
         return n in _MILLER_RABIN_BASES

@@ -1,4 +1,7 @@
-"""The repetition code Rep_(k+1) of Theorem 1, which corrects k deletions by sending each bit k + 1 times."""
+"""A repetition code, which corrects k deletions by sending each bit k + 1 times.
+
+It is Rep_(k+1) in Theorem 1 of Sima and Bruck's paper "Optimal k-Deletion Correcting Codes".
+"""
 
 from bitarray import bitarray
 
@@ -16,7 +19,8 @@ def repeat(word: bitarray, k: int) -> bitarray:
 def unrepeat(received: bitarray, k: int) -> bitarray:
     """Returns the word that `repeat` was given, from its output after at most k deletions.
 
-    Received bit j is sent bit j + D for some D from 0 to k. So if j is the first position of a group of k + 1 copies,
-    the received bit j is one of those copies.
+    Deletions move a bit at most k positions to the left, so the bit received at position j was sent at one of the
+    positions j to j + k. If a group of k + 1 copies was sent from position j on, the bit received at j is therefore one
+    of those copies. So it is enough to read the first position of each group.
     """
     return received[:: k + 1]

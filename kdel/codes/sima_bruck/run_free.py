@@ -1,7 +1,10 @@
-"""The map T2 of Proposition 5, which removes all runs from a short block and makes the block one bit shorter.
+"""The map T2 of Proposition 5 in Sima and Bruck's paper, which removes all runs from a short block of bits.
 
-A *run* is ceil(log k) + 5 consecutive ones. The second step of T, in `dense`, applies T2 where runs are too close
-together to form synchronization patterns.
+The paper is "Optimal k-Deletion Correcting Codes", k is the number of deletions to correct, and logarithms are to base
+2. A *run* is ceil(log k) + 5 consecutive ones. T2 is invertible, and makes the block one bit shorter.
+
+The code needs frequent *synchronization patterns*, each of which is 3k - 1 bits in which no run begins, followed by a
+run. The module `dense` applies T2 where runs are too close together to form such patterns.
 """
 
 from bitarray import bitarray
@@ -14,10 +17,11 @@ from kdel.errors import DecodeError, InputError
 def strip_runs(block: bitarray, k: int) -> bitarray:
     """Returns T2(block), which has no run and is one bit shorter than `block`.
 
-    `block` must have the length of a synchronization pattern, 3k + ceil(log k) + 4 bits, and must contain a run. Each
-    run is cut out, and a record of its position is appended. The first record is one bit shorter than a run and ends in
-    0. Each later record is as long as a run and ends in 1. The records form no new run, because a position has at most
-    ceil(log k) + 2 bits, and zeros separate the positions from each other and from the bits that are kept.
+    `block` must have the length of a synchronization pattern, 3k + ceil(log k) + 4 bits, and must contain a run. As
+    long as the remaining bits contain a run, the leftmost run is cut out, and a *record* that holds its position is
+    appended to the result. The first record is one bit shorter than a run and ends in 0. Each later record is as long
+    as a run and ends in 1. The records form no new run, because a position has at most ceil(log k) + 2 bits, and zeros
+    separate the positions from each other and from the bits that are kept.
     """
     run, index_bits = ones(run_length(k)), ceil_log2(3 * k)
     at = block.find(run)
@@ -35,7 +39,8 @@ def strip_runs(block: bitarray, k: int) -> bitarray:
 def restore_runs(stripped: bitarray, k: int) -> bitarray:
     """Returns the block that `strip_runs` turned into `stripped`, by undoing its records from last to first.
 
-    Raises DecodeError if no record ends in 0, as the first record of every output of T2 does.
+    The record that `strip_runs` wrote first ends in 0 and all others end in 1, so a final 0 marks the last record to
+    undo. Raises DecodeError if no such record is reached.
     """
     run, index_bits = ones(run_length(k)), ceil_log2(3 * k)
     block = stripped.copy()
