@@ -1,8 +1,9 @@
-"""A codec for channels that lose bits. It encodes data so that any k deletions, anywhere, can be corrected.
+"""A codec for channels that lose bits. For a chosen number k, it corrects any k deletions, anywhere in a codeword.
 
 - `code` and `PacketCode` turn one message into one codeword.
-- `encode`, `decode`, `Encoder`, `Decoder` and their relatives turn bytes or files into streams of many codewords.
-- `protect` and `repair` leave the data unchanged, and keep the redundancy in a separate sidecar.
+- `encode`, `decode`, `Encoder`, `Decoder`, `encode_file` and `decode_file` convert between data of any length and a
+  stream, which is a sequence of many codewords.
+- `protect` and `repair` leave the data unchanged, and keep the redundancy apart from it, in what is called a sidecar.
 - `dna` stores data in DNA strands.
 - `damage`, `simulate`, `report` and `plan` are for experiments and for choosing settings.
 """

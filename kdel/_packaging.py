@@ -23,7 +23,7 @@ _HAS_STABLE_ABI = (
     and sys.version_info >= (3, 11)
     and not sysconfig.get_config_var("Py_GIL_DISABLED")
 )
-"""Whether the kernel can be built for the stable ABI of the running Python.
+"""Whether the kernel can be built for the stable ABI: this must be CPython 3.11 or later, and not free-threaded.
 
 The kernel needs the buffer protocol, which joined that ABI in CPython 3.11. Any other Python gets a kernel that is
 specific to its version.
@@ -55,7 +55,10 @@ class StableKernel(build_ext):  # type: ignore[misc]
         super().finalize_options()
 
     def build_extensions(self) -> None:
-        """Compiles the kernel's C files in parallel. On its own, setuptools parallelises only across extensions."""
+        """Compiles the kernel's C files, in parallel on POSIX systems.
+
+        On its own, setuptools would compile the files of one extension one after another.
+        """
         compile_serially = self.compiler.compile
 
         def compile_in_parallel(sources: list[str], **options: object) -> list[str]:

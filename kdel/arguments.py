@@ -1,7 +1,7 @@
 """The types of the Python API's arguments, and functions that check an argument's type.
 
-Each check takes the argument's `name`, for the message of its TypeError, and the `value`. It converts numpy's numbers
-to plain Python numbers.
+Each check takes the argument's `name`, for the message of its TypeError, and the `value`. The checks of numbers also
+accept numpy's numbers, and return plain Python numbers.
 """
 
 import operator
@@ -12,13 +12,14 @@ from typing import Any, Literal, Protocol
 Unit = Literal["bit", "base", "byte"]
 """The symbol that a channel deletes or inserts: a bit, a DNA base (2 bits) or a byte."""
 Scheme = Literal["auto", "ladder", "compact", "vt", "sima-bruck", "bisect", "helberg", "guess-check"]
-"""The scheme names that `kdel.code` accepts."""
+"""The names of the codes that `kdel.code` accepts as its `scheme`. With "auto", kdel chooses the code."""
 StreamScheme = Literal["auto", "ladder", "compact", "vt", "sima-bruck", "bisect", "soft"]
-"""The scheme names that `kdel.encode` accepts for a stream."""
+"""The names of the codes that `kdel.encode` accepts as its `scheme`. With "auto", kdel chooses the code."""
 Symbols = Literal["f32", "i8", "u8", "bits"]
-"""The formats of a demodulator's output, which has one value per received bit.
+"""The formats in which kdel reads a demodulator's output, which has one value per received bit.
 
-The value is a 32-bit float, a signed byte, an unsigned byte, or (for "bits") a byte that is 0 or 1.
+The value is a 32-bit float for "f32", a signed byte for "i8", an unsigned byte for "u8", and a byte that is 0 or 1 for
+"bits".
 """
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 

@@ -1,4 +1,7 @@
-"""Conversions between bytes, integers and bitarrays. The most significant bit always comes first."""
+"""Small helpers for bits and integers, above all conversions between bytes, integers and bitarrays.
+
+In the conversions, the most significant bit always comes first.
+"""
 
 from collections.abc import Iterable
 from itertools import groupby
@@ -12,7 +15,7 @@ BitOrder = Literal["msb", "lsb"]
 """Which bit of each byte a link sends first: the most significant or the least significant."""
 
 UNIT_BITS = {"bit": 1, "base": 2, "byte": 8}
-"""Maps each unit, the symbol that a channel deletes or inserts, to its size in bits."""
+"""Maps the name of each unit to its size in bits. A unit is what a channel deletes or inserts; "base" is a DNA base."""
 
 
 def from_bytes(data: bytes, length: int | None = None) -> bitarray:
@@ -25,7 +28,7 @@ def from_bytes(data: bytes, length: int | None = None) -> bitarray:
 
 
 def from_int(value: int, width: int) -> bitarray:
-    """Returns the binary representation of `value` in exactly `width` bits. The width may be 0."""
+    """Returns the unsigned integer `value` as exactly `width` bits. The value must fit, and the width may be 0."""
     return from_bytes((value << -width % 8).to_bytes(ceil_div(width, 8), "big"), width)
 
 
@@ -77,9 +80,10 @@ def reversed_bits(data: bytes) -> bytes:
 
 
 def check_bit_order(bit_order: str, unit: str | None, text: bool = False) -> None:
-    """Raises InputError if `bit_order` is unknown, or is "lsb" where the order has no meaning.
+    """Raises InputError if `bit_order` is neither "msb" nor "lsb", or is "lsb" where the order has no meaning.
 
-    It has no meaning if the `unit` is a byte, or if the stream is written as `text`, with one character per bit.
+    The order has no meaning if `unit` is "byte", so that the channel loses only whole bytes. Nor has it any if `text`
+    is set, which says that the encoded data is written with one character per bit.
     """
     if bit_order not in ("msb", "lsb"):
         raise InputError.naming("`bit_order` must be msb or lsb, not {}", repr(bit_order))

@@ -19,17 +19,17 @@ _ARGUMENT = re.compile(r"`(\w+)`")
 
 
 class KdelError(Exception):
-    """The base class of every error that kdel raises on purpose."""
+    """The base class of kdel's own errors, such as `DecodeError` and `InputError`."""
 
     arguments: tuple[str, ...] = ()
     """The names of the Python arguments that the message mentions. Each appears there between backticks."""
 
     @classmethod
     def naming(cls: type[E], message: str, *texts: str) -> E:
-        """Returns an error that records each name between backticks in `message` as the name of an argument.
+        """Returns an error with this `message`, whose `arguments` are the names that stand between backticks in it.
 
-        The `texts` replace the {} placeholders in the message. Pass the user's own text, such as a file name, in this
-        way, so that backticks in it are not mistaken for arguments.
+        The `texts` replace the {} placeholders in the message, and are not searched for names. Pass the user's own
+        text, such as a file name, in this way, so that backticks in it are not mistaken for arguments.
 
         >>> error = InputError.naming("`every` needs a count")
         >>> error.arguments, error.worded(str.upper)
@@ -40,7 +40,7 @@ class KdelError(Exception):
         return error
 
     def worded(self, spell: Callable[[str], str]) -> str:
-        """Returns the message with each argument name, and its backticks, replaced by `spell(name)`.
+        """Returns the message with each name in `arguments`, and the backticks around it, replaced by `spell(name)`.
 
         Other backticks, such as those in a file name, are left unchanged.
         """
@@ -67,11 +67,11 @@ class KdelError(Exception):
 class DecodeError(KdelError):
     """The data is damaged beyond repair, is truncated, or was never encoded by kdel.
 
-    `fault` is None, or an object with details for programs, such as the frame, offset and size of the lost data.
+    `fault` is None, or an object that describes the failure for programs, such as the offset and size of the lost data.
     """
 
     partial = b""
-    """If `Decoder.finish` raised this error, the data before the loss that had been decoded but not yet returned."""
+    """If `Decoder.finish` raised this error, the decoded data that the call would otherwise have returned."""
 
     rows: Sequence[int] = ()
     """If many received words were decoded in one call, the indices (from 0) of the words that failed."""
@@ -85,7 +85,10 @@ class DecodeError(KdelError):
 
 
 class FileDiffers(KdelError):
-    """A file differs from its protected version, and the user must choose to restore it or to accept the change."""
+    """A file differs from the version that its recovery file (sidecar) was made for.
+
+    The user must choose whether to restore that version or to accept the change.
+    """
 
 
 class Terminated(SystemExit):
@@ -101,7 +104,10 @@ REPORTED = (KdelError, OSError, MemoryError)
 
 
 def describe(error: BaseException, spell: Callable[[str], str] = "`{}`".format) -> str:
-    """Returns a one-line message for `error`, in which each argument name is written as `spell(name)`."""
+    """Returns a one-line message for `error`.
+
+    In a KdelError's message, each argument name is written as `spell(name)`. By default it stays between backticks.
+    """
     if isinstance(error, KdelError):
         return error.worded(spell)
     if isinstance(error, MemoryError):
@@ -119,7 +125,10 @@ def count(number: int, noun: str) -> str:
 Row = dict[str, Any]
 """One row of a command's output, as a mapping from keys to values. It is printed as a table row, CSV or JSON."""
 Notice = str | KdelError
-"""A warning. If it mentions an argument it is a KdelError, so that the command line can show the matching flag."""
+"""A warning for the user, as a string or as a KdelError that is not raised.
+
+A warning that names a Python argument is a KdelError, so that the command line can show the matching flag in its place.
+"""
 
 
 class Outcome(NamedTuple):
@@ -127,15 +136,18 @@ class Outcome(NamedTuple):
 
     row: Row
     error: BaseException | None = None
-    """The failure, if any, which makes the command's exit code non-zero. Its message is in `row["error"]`."""
+    """The failure, if any. It makes the command's exit code non-zero, and `attempt` adds its message to the row."""
     warnings: tuple[Notice, ...] = ()
 
 
 def attempt(name: str, work: Callable[[T], Iterable[Outcome]], subject: T, keys: tuple[str, ...]) -> Iterator[Outcome]:
-    """Yields the outcomes of `work(subject)`. Each row gets all the `keys`, in order, with None for missing values.
+    """Yields the outcomes of `work(subject)`, and turns a failure of `work` into one last outcome.
 
-    If `work` raises one of the `REPORTED` exceptions, a final outcome with the status "failed" is yielded for the file
-    `name`, so that one bad file does not stop the others. BrokenPipeError is not caught.
+    Each row that is yielded begins with all the `keys`, in order, with None for those that it lacked. If an outcome has
+    an error, its row gets the error's message under the key "error".
+
+    If `work` raises one of the `REPORTED` exceptions, the last outcome has that error, and its row has `name` as its
+    "file" and "failed" as its "status". So one bad file does not stop the others. BrokenPipeError is not caught.
     """
 
     def completed(outcome: Outcome) -> Outcome:

@@ -1,7 +1,8 @@
-"""The error rates of a channel that deletes, inserts and substitutes units (bits, bases or bytes) at random.
+"""The error rates of a channel that deletes, inserts and substitutes units (bits, DNA bases or bytes) at random.
 
-A substitution is called a flip. The limits here are those of the scheme `soft`, the multilevel polar code that kdel
-uses on such channels.
+A rate is a probability per unit. A substitution is called a *flip*, and an insertion or a deletion an *indel*. The
+limits here are those of the multilevel polar code that kdel uses on such channels, which users know as the scheme
+`soft`.
 """
 
 from collections.abc import Iterable
@@ -12,14 +13,15 @@ from kdel.errors import InputError
 MAX_INDELS = 0.1
 """The highest indel rate (deletions plus insertions, per unit) that the multilevel polar code supports."""
 FLIPS = {1: (0, 1e-4, 0.001, 0.004, 0.015, 0.05), 8: (0, 3e-4, 0.003, 0.015, 0.05, 0.15)}
-"""Maps a unit's size in bits to the flip rates at which the multilevel polar code's design tables are computed.
+"""Maps a unit's size in bits to the flip rates at which the multilevel polar code has been simulated in advance.
 
-The last rate of each tuple is the highest that the code supports.
+The code's parameters for other flip rates are interpolated from those results. The last rate of each tuple is the
+highest that the code supports.
 """
 
 
 class Rates(NamedTuple):
-    """The independent probabilities that a unit is deleted, is preceded by a random inserted unit, and is flipped."""
+    """A channel's three probabilities per unit: of a deletion, of a random unit inserted before it, and of a flip."""
 
     delete: float = 0.0
     insert: float = 0.0
@@ -27,11 +29,14 @@ class Rates(NamedTuple):
 
     @property
     def indels(self) -> float:
-        """The sum of the deletion and insertion rates. Both kinds of edit shift all later units."""
+        """The sum of the deletion rate and the insertion rate."""
         return self.delete + self.insert
 
     def check(self, unit: int) -> None:
-        """Raises InputError if the multilevel polar code does not support these rates for units of `unit` bits."""
+        """Raises InputError if a rate is negative or is too high for the multilevel polar code.
+
+        `unit` is the size of a unit in bits, 1 or 8. The limits are `MAX_INDELS` and the last entry of `FLIPS[unit]`.
+        """
         if min(self) < 0 or not self.indels <= MAX_INDELS * (1 + 1e-9):  # the factor allows for rounding in the sum
             limit = f"{MAX_INDELS:.0%} of deletions and insertions together"
             raise InputError(f"the soft scheme takes up to {limit}, not {100 * self.indels:.12g}%")
@@ -54,11 +59,14 @@ class Rates(NamedTuple):
 
 
 def percent(rate: float) -> str:
-    """Formats a probability as a percentage with at most two significant digits."""
+    """Formats a probability as a percentage, rounded to three decimals and then to two significant digits.
+
+    For example, 0.0131 gives "1.3%", and 0.000001 gives "0%".
+    """
     return f"{round(100 * rate, 3):.2g}%"
 
 
 def typical(estimates: Iterable[Rates]) -> Rates | None:
-    """Returns the median deletion, insertion and flip rate of the `estimates`, or None if there are none."""
+    """Returns the median of each of the three rates over the `estimates`, or None if there are no estimates."""
     columns = [sorted(column) for column in zip(*estimates, strict=True)]
     return Rates(*((each[len(each) // 2] + each[(len(each) - 1) // 2]) / 2 for each in columns)) if columns else None

@@ -1,8 +1,8 @@
-"""Loads the C extension (the kernel), and chooses between it and its Python references.
+"""Loads kdel's optional C extension, and chooses between its functions and their Python equivalents.
 
-Every hot loop exists twice, with the same name and the same results: in C, in this folder, and as a readable Python
-reference, next to the code that calls it. The references run if the extension could not be compiled, or if the
-environment sets KDEL_PURE_PYTHON=1.
+Every time-critical loop exists twice, with the same name and the same results. The C version is in this folder. The
+readable Python version, called its *reference*, is next to the code that uses it. The references run if the extension
+cannot be imported, for example because it could not be compiled, or if the environment sets KDEL_PURE_PYTHON=1.
 """
 
 import os
@@ -21,7 +21,7 @@ except ImportError:
     EXTENSION = {}
 
 COMPILED = bool(EXTENSION) and os.environ.get("KDEL_PURE_PYTHON", "0") in ("", "0")
-"""Whether the extension is in use: it was loaded, and KDEL_PURE_PYTHON does not turn it off."""
+"""Whether the extension is in use: it was loaded, and the variable KDEL_PURE_PYTHON is unset, empty or 0."""
 
 
 def accelerated(reference: Callable[P, R]) -> Callable[P, R]:

@@ -1,14 +1,15 @@
 """The mathematics that several codes share: hashing, finite fields and erasure coding.
 
 This module holds the parts that work without numpy. `field` has GF(2^w) and Reed-Solomon decoding, and `wide_field` has
-GF(2^64).
+GF(2^64). A function marked `@accelerated` is replaced by its C version if kdel's C extension is in use.
 
 `mask` and `digests` apply SHAKE-128 and SHA-256 to a batch of equally long byte strings.
 
-`parity_frames` and `rebuild` are an erasure code that replaces lost frames of a stream. It works byte by byte across a
-*group* of frames. Parity frame r, also called row r, is the sum over the group's frames i of data_i / ((128 + r) XOR i)
-in GF(2^8). Those weights form a Cauchy matrix, in which every square submatrix is invertible. So any e parity frames
-can replace any e lost frames.
+`parity_frames` and `rebuild` are an erasure code for *frames*, which here are simply blocks of bytes. It protects a
+*group* of data frames, numbered from 0, with parity frames, and works on each byte position separately. Parity frame r,
+also called *row* r, is the sum over the group's data frames i of data_i / ((128 + r) XOR i) in GF(2^8). The weights
+1 / ((128 + r) XOR i) form a Cauchy matrix, in which every square submatrix is invertible. So any e parity frames can
+replace any e lost data frames.
 """
 
 import hashlib
@@ -23,23 +24,24 @@ POLYNOMIALS = {
     12: 0x1053, 13: 0x201B, 14: 0x402B, 15: 0x8003, 16: 0x1002D, 17: 0x20009, 18: 0x40027,
     19: 0x80027, 20: 0x100009, 21: 0x200005, 22: 0x400003, 23: 0x800021, 24: 0x100001B,
 }  # fmt: skip
-"""For each symbol width w, the smallest primitive polynomial of degree w, which defines GF(2^w).
+"""Maps each width w from 2 to 24 to the smallest primitive polynomial of degree w, which defines GF(2^w).
 
-Bit i is the coefficient of x^i. The table is here rather than in `field` because `field` imports numpy, which a stream
-with the default settings does not need.
+Bit i is the coefficient of x^i. The table is here rather than in `field` because importing `field` loads numpy, which
+encoding or decoding a file with the default settings does not need.
 """
 
 
 _KEYSTREAM_BLOCK = 168
-"""The size in bytes of one block of keystream, which is what SHAKE-128 outputs for each run of its permutation."""
+"""The size in bytes of one block of the keystream of `mask`. SHAKE-128 outputs this much per run of its permutation."""
 
 
 @accelerated
 def mask(items: Sequence[bytes], size: int, seed_size: int) -> list[bytes]:
     """Returns each item with its first `seed_size` bytes unchanged, and the rest XORed with a keystream.
 
-    Every item has `size` bytes, and its first bytes are the seed of its keystream. Block j of the keystream is 168
-    bytes of SHAKE-128(seed, j as two bytes). The function is its own inverse.
+    Every item must have `size` bytes. Its first `seed_size` bytes are the seed of its keystream. Block j of the
+    keystream, counted from 0, is the first 168 bytes of SHAKE-128 of the seed followed by j as two big-endian bytes.
+    The function is its own inverse.
     """
     counters = [j.to_bytes(2, "big") for j in range(ceil_div(size - seed_size, _KEYSTREAM_BLOCK))]
     masked = []
@@ -58,7 +60,7 @@ def digests(items: Sequence[bytes], size: int, start: int, stop: int) -> list[by
 _MAX_GROUP = 128
 """The largest number of data frames in a group, and also of parity frames.
 
-With both indices below 128, the divisor (128 + r) XOR i of the Cauchy matrix is never 0.
+If the row r and the data frame's index i are both below 128, the divisor (128 + r) XOR i in the weights is never 0.
 """
 
 
@@ -73,8 +75,8 @@ def parity_frames(frames: Mapping[int, bytes], rows: int, size: int) -> list[byt
 def rebuild(frames: Mapping[int, bytes], parity: Mapping[int, bytes], lost: Sequence[int]) -> list[bytes]:
     """Returns the data frames of a group whose indices are listed in `lost`, in that order.
 
-    `frames` maps the index of every other data frame to its bytes. `parity` maps row numbers to parity frames, and
-    needs at least as many entries as `lost`. The results are as long as the longest parity frame.
+    `frames` maps the index of every data frame that is not lost to its bytes. `parity` maps row numbers to parity
+    frames. Raises ValueError if it has fewer entries than `lost`. Each result is as long as the longest parity frame.
     """
     if len(parity) < len(lost):
         raise ValueError(f"{len(parity)} parity frames cannot replace {len(lost)} lost frames")
@@ -86,9 +88,10 @@ def rebuild(frames: Mapping[int, bytes], parity: Mapping[int, bytes], lost: Sequ
 
 @accelerated
 def weighted_sums(frames: Sequence[bytes], weights: Sequence[bytes], size: int) -> list[bytes]:
-    """Returns, for each row of `weights`, the bytewise sum of row[i] * frames[i] in GF(2^8).
+    """Returns one weighted sum of the `frames` for each item of `weights`, computed byte by byte in GF(2^8).
 
-    The frames are truncated or zero-padded to `size` bytes.
+    An item of `weights` has one byte for each frame, by which that frame is multiplied. The frames are truncated or
+    zero-padded to `size` bytes.
     """
     sums = []
     for row in weights:
@@ -100,7 +103,11 @@ def weighted_sums(frames: Sequence[bytes], weights: Sequence[bytes], size: int) 
 
 
 def _cauchy_weights(rows: Collection[int], indices: Collection[int]) -> list[bytes]:
-    """Returns the submatrix of the Cauchy matrix for these parity rows and data frame indices, one row in each item."""
+    """Returns the weights of the data frames with these `indices` in each of the parity frames `rows`.
+
+    The result has one item for each row, with one byte for each index. Raises ValueError for a row or an index that is
+    not from 0 to 127.
+    """
     if not all(min(numbers) >= 0 and max(numbers) < _MAX_GROUP for numbers in (rows, indices) if numbers):
         raise ValueError(f"the frame indices and the parity rows of a group run from 0 to {_MAX_GROUP - 1}")
     columns = bytes(iter(indices))
@@ -110,7 +117,8 @@ def _cauchy_weights(rows: Collection[int], indices: Collection[int]) -> list[byt
 def _invert_matrix(matrix: Sequence[bytes]) -> list[bytes]:
     """Returns the inverse of a square Cauchy matrix over GF(2^8), by Gauss-Jordan elimination.
 
-    No row swaps are needed, because no pivot of a Cauchy matrix is zero.
+    Both matrices have one item for each row, with one byte for each entry. No row swaps are needed: every square
+    submatrix of a Cauchy matrix is invertible, so no pivot is zero.
     """
     count = len(matrix)
     rows = [row + bytes(i == j for j in range(count)) for i, row in enumerate(matrix)]

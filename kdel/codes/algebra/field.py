@@ -1,10 +1,11 @@
 """Arithmetic in GF(2^w), and Reed-Solomon decoding over that field.
 
 An element is an integer whose bit b is the coefficient of x^b. The element x is primitive, and is written alpha below.
-Multiplication uses shifts and XOR, so even a wide field needs no logarithm tables.
+Multiplication uses shifts and XOR, so no logarithm tables are needed, which would be large for a large w.
 
-A Reed-Solomon codeword is a sequence of symbols s_j whose k *syndromes* S_t = sum_j s_j alpha^(j t), for t from 0 to k
-- 1, are all zero. It can be recovered from e erased symbols and f wrong symbols as long as e + 2f <= k.
+A Reed-Solomon codeword is a sequence of elements s_0, s_1, ..., called *symbols*, whose k *syndromes* S_0 to S_(k-1)
+are all zero. Syndrome t is S_t = sum_j s_j alpha^(j t). A codeword can be recovered from e *erased* symbols, whose
+indices are known, and f wrong symbols at unknown indices, as long as e + 2f <= k.
 """
 
 from collections.abc import Sequence
@@ -44,7 +45,8 @@ class Field:
     def inverse(self, a: int) -> int:
         """Returns the multiplicative inverse of the nonzero element `a`.
 
-        This is the extended Euclidean algorithm. In the field, u = g a and v = h a hold throughout, and u ends at 1.
+        This is the extended Euclidean algorithm. The loop keeps u = g * a and v = h * a in the field, and ends when u
+        is 1, so that g is the inverse.
         """
         u, v, g, h = a, self.polynomial, 1, 0
         while u > 1:
@@ -81,7 +83,10 @@ class Field:
         return table[:count]
 
     def vanishing(self, roots: Sequence[int]) -> list[int]:
-        """Returns the coefficients, lowest power first, of the product of (z + root) over all `roots`."""
+        """Returns the polynomial in z that is the product of (z + root) over all `roots`.
+
+        The result lists its coefficients, lowest power first.
+        """
         product = [1]
         for root in roots:
             product = [self.times(a, root) ^ b for a, b in zip([*product, 0], [0, *product], strict=True)]
@@ -113,10 +118,11 @@ class ReedSolomon:
         return [int(s) for s in self.field.combine(symbols, self.checks)]
 
     def fill(self, symbols: Ints, erased: Sequence[int], syndromes: Sequence[int]) -> Ints:
-        """Returns a copy of `symbols` in which the symbols at the indices `erased` are solved for.
+        """Returns a copy of `symbols` in which the symbols at the indices `erased` are replaced by solved values.
 
-        `syndromes` are those of `symbols` as given. The new values make the first len(erased) syndromes zero, so the
-        result is the codeword if all other symbols are correct.
+        `syndromes` must be the syndromes of `symbols`, with whatever values the erased symbols have there. The new
+        values make the first len(erased) syndromes zero. So the result is the right codeword if all other symbols are
+        correct.
         """
         field, filled = self.field, symbols.copy()
         product = field.vanishing([self.locators[j] for j in erased])
@@ -131,9 +137,10 @@ class ReedSolomon:
         return filled
 
     def find_errors(self, erased: Sequence[int], syndromes: Sequence[int]) -> list[int] | None:
-        """Returns the indices of the wrong symbols that are not in `erased`, or None if it detects too many to locate.
+        """Returns the indices of the wrong symbols of a received word, other than those at the indices `erased`.
 
-        Each erased symbol uses up one of the `syndromes`, and each wrong symbol needs two.
+        `syndromes` are the word's k syndromes. The result is right if len(erased) plus twice the number of other wrong
+        symbols is at most k. With more damage, the result is None if that is detected, and otherwise a wrong list.
         """
         field = self.field
         erasure_locator = field.vanishing([self.locators[j] for j in erased])

@@ -1,10 +1,14 @@
-"""Arithmetic in GF(2^64), with the rolling fingerprints and Reed-Solomon syndromes that sidecars use.
+"""Arithmetic in GF(2^64), with rolling fingerprints and Reed-Solomon syndromes over that field.
 
-The modulus of the field is the polynomial x^64 + `low`, and every function that multiplies takes `low` as its first
-argument. An element is an integer whose bit i is the coefficient of x^i. It is stored as 8 big-endian bytes.
+They are used for sidecars, which are the recovery files that kdel keeps beside unchanged data. A function marked
+`@accelerated` is replaced by its C version if kdel's C extension is in use.
+
+An element is an integer whose bit i is the coefficient of x^i. *Packed* elements are stored one after another, each as
+8 big-endian bytes. The modulus of the field is the polynomial x^64 + `low`, where `low` holds its lower 64 coefficients
+in the form of an element. Every function that multiplies takes `low` as its first argument.
 
 The *fingerprint* of a bit string is the polynomial with those bits as coefficients, highest power first, reduced by the
-modulus. So the fingerprint of 64 bits is the element that they spell.
+modulus. So the fingerprint of exactly 64 bits is those bits, read as a big-endian integer.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,8 +26,9 @@ ELEMENT = 8
 def modulus_from(key: bytes) -> int:
     """Returns the `low` of a pseudo-random irreducible modulus x^64 + low, which is determined by `key`.
 
-    Candidates are hashed from the key until one passes Rabin's test. If x^(2^64) = x modulo the candidate, the degrees
-    of all its factors divide 64. If also x^(2^32) != x, they do not all divide 32, so one factor has degree 64.
+    Each candidate is a hash of `key` and a counter. The first that passes Rabin's test of irreducibility is returned.
+    The test works as follows. If x^(2^64) = x modulo the candidate, the degrees of all its factors divide 64. If also
+    x^(2^32) differs from x, the degrees do not all divide 32. So one factor has degree 64, and is the candidate itself.
     """
     for attempt in count():
         low = int.from_bytes(sha256(key + attempt.to_bytes(4, "big")).digest()[:ELEMENT], "big") | 1
@@ -84,12 +89,13 @@ def evaluate(low: int, coefficients: bytes, length: int, at: int) -> bytes:
 def add_rows(low: int, syndromes: bytearray, interleaves: int, width: int, runs: Sequence[int], rows: bytes) -> None:
     """Adds the contribution of some data rows to a table of Reed-Solomon `syndromes`, in place.
 
-    A row is `width` elements, and so is a syndrome. The data rows are dealt out to `interleaves` separate codewords:
-    row i belongs to codeword i mod `interleaves`, and adds (i + 1)^t times itself to syndrome t of that codeword. The
-    table holds all syndromes of the first codeword, then those of the second, and so on.
+    A row is `width` packed elements, and so is a syndrome. The data rows are numbered from 0, and are dealt out to
+    `interleaves` separate codewords: row i belongs to codeword i mod `interleaves`. For t = 0, 1, ..., row i is
+    multiplied by the element (i + 1)^t and added to syndrome t of its codeword. The table holds all syndromes of the
+    first codeword, then equally many of the second, and so on.
 
-    `rows` holds one run of consecutive rows for each entry of `runs`, and all runs have the same length n. The entry r
-    means that its run consists of the rows r * n to r * n + n - 1.
+    `rows` holds the data rows to add. It consists of one run of consecutive rows for each entry of `runs`, and all runs
+    have the same number n of rows. An entry r means that its run has the rows numbered from r * n to r * n + n - 1.
     """
     size = ELEMENT * width
     checks = len(syndromes) // size // interleaves  # The number of syndromes of each codeword.
@@ -105,10 +111,11 @@ def add_rows(low: int, syndromes: bytearray, interleaves: int, width: int, runs:
 
 @accelerated
 def solve_rows(low: int, syndromes: bytes, numbers: Sequence[int]) -> bytes:
-    """Returns the data rows with the indices `numbers`, packed in that order, by solving for them from their syndromes.
+    """Solves for the unknown data rows whose numbers are `numbers`, and returns them packed in that order.
 
-    `syndromes` holds the first len(numbers) syndromes of one codeword, as `add_rows` defines them. The contributions of
-    all other rows must already have been cancelled out. Row i has the *locator* i + 1.
+    The rows must all belong to one codeword, and `syndromes` holds that codeword's first len(numbers) syndromes, with
+    the contributions of all its known rows removed. So syndrome S_t is the sum, over the unknown rows i, of row i times
+    the element (i + 1)^t, as in `add_rows`. The element i + 1 is called the *locator* of row i.
     """
     locators, size = [number + 1 for number in numbers], len(syndromes) // len(numbers)
     rows = [elements(syndromes[at : at + size]) for at in range(0, len(syndromes), size)]
@@ -127,11 +134,15 @@ def solve_rows(low: int, syndromes: bytes, numbers: Sequence[int]) -> bytes:
 
 @accelerated
 def roll(low: int, fingerprint: int, weight: int, leaving: bytes, entering: bytes, targets: bytes) -> tuple[int, int]:
-    """Slides a window forward one bit at a time, until its fingerprint is one of `targets` or the bits run out.
+    """Slides a window over a bit string, one bit at a time, until the window's fingerprint is one of `targets`.
 
-    `fingerprint` is that of the window at the start, and `weight` is x to the power of the window's length in bits.
-    Step i drops bit i of `leaving` from the window and appends bit i of `entering`. `targets` holds packed elements in
-    ascending order. Returns (the last fingerprint, the number of steps), where the steps are 0 if no target was found.
+    `fingerprint` is that of the window before the first step, and is not compared with the targets. `weight` is x to
+    the power of the window's length in bits. Step i drops bit i of `leaving` from the front of the window, and appends
+    bit i of `entering`. Those two are equally long, and the most significant bit of each byte comes first. `targets`
+    holds packed elements in ascending order.
+
+    Returns the target that was found and the number of steps taken. If the bits run out first, it returns the
+    fingerprint of the last window and 0.
     """
     wanted, bits = set(elements(targets)), 8 * len(leaving)
     for step in range(bits):

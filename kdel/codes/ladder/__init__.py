@@ -1,23 +1,28 @@
 """The ladder code, which corrects any k deletions, and for k up to 16 any k insertions and deletions together.
 
-A codeword is a sequence of symbols that are spread over interleaved levels. Each level is either a Reed-Solomon
-codeword or a set of fixed markers. A decoder recovers the levels from the sparsest to the densest, and uses those that
-it has recovered to locate the symbols of the next. For deletions this takes time about linear in the codeword's length.
-docs/reference/ladder.md has the construction and the proofs.
+A message of n bits becomes a codeword that is a sequence of *symbols*, which are short groups of bits. The symbols are
+dealt out to interleaved *levels*: level 0 has every second symbol, level 1 every second one of the rest, and so on.
+Each of the lower levels is a Reed-Solomon codeword with k parity symbols. The top levels consist of *markers*, which
+are symbols with fixed values. A decoder recovers the levels from the top down, and uses those that it knows to locate
+the symbols of the next. For deletions this takes time about linear in the codeword's length. docs/reference/ladder.md
+has the construction and the proofs.
 
 Terms:
 
-- A *unit* is what the channel deletes or inserts: a bit, a base or a byte. An *edit* is one deletion or insertion. A
-  *flip* substitutes one unit, and counts as two edits.
-- A *certificate* is a check on a codeword that guarantees that it can be decoded. The *mirror certificate* is the same
-  check on the reversed codeword; the guarantee for insertions needs both.
-- The encoder scrambles the message with a one-byte *salt*, and tries salts until the codeword passes the check.
-- A *bare* codeword stands alone. In a stream, a codeword carries a checksum and is sent between *guard bits*: a run of
-  ones before it and a run of zeros after it.
+- A *unit* is what the channel deletes or inserts: a bit, a DNA base or a byte. An *edit* is one deletion or insertion.
+  A *flip* substitutes one unit, and counts as two edits.
+- The *layout* of a codeword is the number of its symbols and their widths. It follows from n, k and the unit.
+- The *certificate* is a check on a codeword. One that passes it is sure to be decoded after any k deletions. The
+  *mirror certificate* is the same check on the reversed codeword. The guarantee for insertions needs both.
+- The encoder scrambles the message with a one-byte *salt*, and tries salts until the codeword passes the certificate.
+- A *bare* codeword is sent on its own. In a *stream*, which is a file encoded as many codewords, each message includes
+  a checksum, and each codeword is sent between *guard bits*: a run of 1 bits before it and a run of 0 bits after it.
+- The *best-effort search* is the last and slowest decoder for edits. It guarantees nothing, and stops at a work limit.
 
 `Ladder` is the code for bare codewords, and verifies what it decodes. `LadderBatch` does the work for both `Ladder` and
-streams, on many words at once. It calls a *kernel*, which holds the hot loops: the C extension or its Python reference
-in `reference`. The module `layout` chooses the sizes of the symbols, and `deletions` and `edits` hold the decoders.
+streams, on many words at once. It calls a *kernel*, an object that holds the inner loops. The kernel comes from the C
+extension, or from its Python equivalent in `reference`. The module `layout` chooses the layout, and `deletions` and
+`edits` hold the decoders.
 """
 
 from collections.abc import Iterator, Sequence
@@ -42,19 +47,23 @@ if TYPE_CHECKING:
     from kdel.codes.ladder.reference import Kernel
 
 _EDITS_BEYOND_K = 4
-"""The most edits beyond k that the best-effort search allows in a stream, where a checksum verifies the result."""
-_WORK_LIMIT = 1500
-"""The work limit of the best-effort search, in successful Reed-Solomon decodings, for a short codeword and a small k.
+"""For a codeword of a stream, the best-effort search allows up to k + min(k, this number) edits.
 
-Longer codewords and larger k get a lower limit, because each decoding takes longer.
+More than k edits can lead to a wrong message, but in a stream the checksum rejects it.
+"""
+_WORK_LIMIT = 1500
+"""The number of successful Reed-Solomon decodings after which a best-effort search at full effort gives up.
+
+`LadderBatch.search` lowers the limit from 1,000 symbols on and from k = 12 on, because each decoding then takes longer.
 """
 
 
 class LadderBatch:
     """The encoder and decoders for messages of n bits in one layout. Methods named `*_many` work on a whole batch.
 
-    The caller must pass inputs of the right length, and must verify each decoded message. Bit strings in batches are
-    bytes, padded with zero bits. A *body* is a message padded with zeros to the size that the layout holds.
+    The caller must pass inputs of the right length, and must verify each decoded message. Messages and words in batches
+    are bytes, with zero bits to fill the last byte. A *body* is a message with zero bits appended, so that it and the
+    salt fill all the bits of a codeword that are neither parity nor marker.
     """
 
     def __init__(self, layout: Layout, n: int) -> None:
@@ -70,7 +79,8 @@ class LadderBatch:
         """Returns the codeword of each message, made with the smallest salt for which it passes the certificate.
 
         If `with_mirror` is set, the codeword must pass the mirror certificate too. Bare codewords are made that way.
-        Codewords in streams, and the bare codewords that releases 1.0 to 1.2 wrote, need only the first certificate.
+        Codewords in streams, and the bare codewords that releases 1.0 to 1.2 of kdel wrote, are made without
+        `with_mirror`. Raises InputError if all 256 salts fail for some message.
         """
         kernel, words = self.kernel, [b""] * len(messages)
         bodies = [message.ljust(self.body_bytes, b"\0") for message in messages]
@@ -103,28 +113,32 @@ class LadderBatch:
         return [word == again for word, again in zip(words, kernel.assemble(kernel.extract(words)), strict=True)]
 
     def recover_many(self, windows: Sequence[bytes]) -> list[bytes | None]:
-        """Corrects deletions, and returns the message for each window, or None where decoding fails.
+        """Corrects up to k deletions, and returns the message for each window, or None where decoding fails.
 
-        A window is a received word that has been cut to exactly k units less than the length of a codeword.
+        A window is the first N - k units of a received word, where N is the number of units in a codeword.
         """
         return self._messages(self.kernel.recover(windows))
 
     def unflip_many(self, words: Sequence[bytes]) -> list[bytes | None]:
-        """Corrects up to k // 2 flips in each full-length word, and returns its message, or None if that fails."""
+        """Corrects up to k // 2 flips in each word, and returns the message of each, or None where decoding fails.
+
+        Each word must be exactly as long as a codeword.
+        """
         return self._messages(self.kernel.unflip(words))
 
     def realign(self, region: bitarray, guards: tuple[int, int], is_thorough: bool = False) -> bytes | None:
-        """Corrects insertions and deletions in the received bits `region`, and returns the message, or None.
+        """Corrects insertions and deletions in the received bits `region`, and returns the message, or None on failure.
 
-        `guards` gives the numbers of guard bits that were sent before and after the codeword. With `is_thorough`, the
-        decoder makes every attempt that its proof needs; without, only the first few. See `edits.realign`.
+        `guards` gives the numbers of guard bits that were sent before and after the codeword. The decoder,
+        `edits.realign`, guesses on each level which symbols the edits have damaged. With `is_thorough`, it tries all
+        the guesses that its proof of correctness needs. Otherwise it tries at most 40 on each level.
         """
         return self._messages([self.kernel.realign(region.tobytes(), len(region), guards, is_thorough)])[0]
 
     def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
-        """Yields candidate messages for a codeword of a stream, by a `search` for k edits and for a few more than k.
+        """Yields candidate messages for a codeword of a stream. The caller must test each against its checksum.
 
-        The caller must test each candidate against its checksum.
+        This calls `search` with two budgets: k edits, and k + min(k, 4) edits. The arguments are as for `search`.
         """
         k = self.layout.k
         return self.search(region, guards, (k, k + min(k, _EDITS_BEYOND_K)), effort)
@@ -132,10 +146,11 @@ class LadderBatch:
     def search(
         self, region: bitarray, guards: tuple[int, int], budgets: tuple[int, ...], effort: int
     ) -> Iterator[bytes]:
-        """Yields the message of each codeword that the best-effort search, `edits.candidates`, finds in `region`.
+        """Yields the message of each codeword that the best-effort search finds in the received bits `region`.
 
-        `guards` is as for `realign`. One search runs for each entry of `budgets`, which is the most edits that it
-        allows. `effort` scales the work limit, in percent.
+        `guards` gives the numbers of guard bits that were sent before and after the codeword. One search runs for each
+        entry of `budgets`, and allows at most that many edits. `effort` is the percentage of the full work limit that
+        each search may use. `edits.candidates` describes the search.
         """
         layout = self.layout
         work = _WORK_LIMIT * effort // 100 // (1 + layout.symbols // 1000 + layout.k**2 // 128)
@@ -154,9 +169,9 @@ class LadderBatch:
 
 @lru_cache(maxsize=32)
 def load_kernel(layout: Layout, compiled: bool) -> "Kernel":
-    """Returns the kernel for a layout: the C one if `compiled` is set, and otherwise the Python reference.
+    """Returns the kernel for a layout: the C one if `compiled` is set, and otherwise the Python one from `reference`.
 
-    Kernels are cached because they hold precomputed tables. The reference is imported lazily because it loads numpy.
+    Kernels are cached because they hold precomputed tables. `reference` is imported only here because it loads numpy.
     """
     if not compiled:
         from kdel.codes.ladder.reference import Kernel
@@ -174,7 +189,11 @@ class Nearest(NamedTuple):
     message: bitarray
     codeword: bitarray
     method: str
-    """The decoder that found the codeword: "matcher" (for deletions), "flips", "alignment" or "search"."""
+    """The decoder that found the codeword.
+
+    It is "matcher" for the decoder of deletions, "flips" for that of flips, "alignment" for that of mixed insertions
+    and deletions, or "search" for the best-effort search.
+    """
     edits: int
     """The fewest insertions and deletions that turn the codeword into the received word."""
 
@@ -239,10 +258,10 @@ class Ladder(DeletionCode):
         return Rows(self.batch.encode_many(messages.data, with_mirror=True), [self.length] * len(messages.data))
 
     def _decode_quickly(self, received: Rows) -> list[bytes]:
-        """Runs the deletion decoder on all received words at once, and returns the message of each.
+        """Runs the decoder for deletions on all received words at once, and returns one message or b"" for each word.
 
-        A message is accepted only if its codeword is within k edits of the received word. The result is b"" for every
-        other word, which the caller then decodes on its own with the slower decoders.
+        A message is returned only if its codeword is within k edits of the received word. Every other word gets b"",
+        and the caller then passes that word to `_decode`, which also runs the slower decoders.
         """
         data, lengths = received
         unit, k = self.unit_bits, self.k
@@ -260,9 +279,10 @@ class Ladder(DeletionCode):
         return results
 
     def _sent_codeword(self, received: bitarray, message: bitarray) -> bitarray:
-        """Returns the codeword that `received` was decoded to.
+        """Returns the codeword that was sent, given a word `received` that is known to decode to `message`.
 
-        Encoding the message again would not do, because a codeword from releases 1.0 to 1.2 may have another salt.
+        It decodes `received` again. Encoding `message` could give another codeword, because releases 1.0 to 1.2 of kdel
+        chose the salt without the mirror certificate.
         """
         found = self.nearest(received)
         assert found is not None, "the word has just been decoded"
@@ -271,8 +291,8 @@ class Ladder(DeletionCode):
     def nearest(self, received: bitarray, may_search: bool = True) -> Nearest | None:
         """Returns the codeword that is within k edits of `received`, with its message, or None if none is found.
 
-        The decoders that have a proof run first. If they fail and `may_search` is set, the best-effort search runs too.
-        The length of `received` must be within k units of the length of a codeword.
+        The decoders for deletions, for flips and for mixed edits run first. If they fail and `may_search` is set, the
+        best-effort search runs too. The length of `received` must be within k units of the length of a codeword.
         """
         for method, candidate in self._candidate_messages(received, may_search):
             if candidate is None:
@@ -286,7 +306,11 @@ class Ladder(DeletionCode):
         return None
 
     def _candidate_messages(self, received: bitarray, may_search: bool) -> Iterator[tuple[str, bytes | None]]:
-        """Runs the decoders, the fastest first, and yields each one's name with its unverified message, or None."""
+        """Runs the decoders that apply to `received`, the fastest first, and yields (decoder's name, result) pairs.
+
+        A result is an unverified message, or None if the decoder failed. The best-effort search runs only with
+        `may_search`, and yields one pair for each message that it finds.
+        """
         yield "matcher", self.batch.recover_many([received[: self.length - self.k * self.unit_bits].tobytes()])[0]
         if len(received) == self.length:
             yield "flips", self.batch.unflip_many([received.tobytes()])[0]
@@ -296,7 +320,7 @@ class Ladder(DeletionCode):
                 yield "search", message
 
     def _add_to_trace(self, word: bitarray, trace: Trace) -> None:
-        """Adds the layout and the salt of the codeword `word` to the trace."""
+        """Adds the layout and the salt of the codeword `word` to `trace`, a dict of intermediate values for display."""
         trace.update(
             level_symbols=self.layout.counts,
             level_widths=list(self.layout.widths),

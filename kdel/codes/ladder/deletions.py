@@ -1,29 +1,53 @@
-"""The ladder's decoders for deletions and for flips, and the certificate that makes the first of them always succeed.
+"""The ladder code's decoders for deletions and for flips, and the check that makes the first of them always succeed.
 
-This is the Python reference for matcher.h, flips.h and certificate.h in kdel/native/ladder/. The proofs are in
+This is the Python equivalent of matcher.h, flips.h and certificate.h in kdel/native/ladder/. The proofs are in
 docs/reference/ladder.md.
 
-A word is an array with one integer per unit (a bit, a base or a byte). It begins with the zero units that the layout
-trims off the first symbol, so that all symbols of a level have the same size. `Geometry` gives their positions.
+Codewords
+---------
 
-`recover` corrects deletions one level at a time, from the top down. While it decodes a level, the symbols of the higher
-levels are known and are called *probes*. The level's own symbols lie between the probes and are called *gaps*. The
-*matcher* compares the probes with the received word from left to right. It takes each mismatch as one deletion, which
-is called a *catch*, and shifts all later comparisons by one unit. Each catch makes one gap an erasure, and
-Reed-Solomon decoding fills the erasures in. `unflip` corrects flips (substituted units) by Reed-Solomon decoding alone.
+A *unit* is what the channel deletes: a bit, a DNA base or a byte. The code corrects k deleted units. A *flip* is the
+substitution of one unit. A codeword is a sequence of *symbols*, numbered from 1 and each a few units long. They are
+dealt out to interleaved *levels*: level 0 has every second symbol, level 1 every second one of the rest, and so on. A
+level with more than k symbols is *coded*: it is a Reed-Solomon codeword whose last k symbols are parity. The levels
+above the coded ones consist of *markers*, which are symbols with fixed values. The *layout* gives the number of symbols
+and their sizes.
 
-The matcher's *lag* is the number of deletions that it has passed without catching them. A codeword c passes the
-*certificate* if no d deletions can keep the lag above 0 all through d consecutive probes. The encoder checks this with
-`certified`, which evaluates the following recurrence on each coded level. For l = 1 to k, cost[l] is the least value of
-(deletions spent - probes entered) over all stretches in which the lag has stayed above 0 and is now l:
+In this module a *word* is an array with one integer per unit. The first few units of symbol 1 may be *trimmed*: they
+are always zero, and are not sent. A word includes them, so that all symbols of a level have the same size.
 
-    entering a probe    cost[l] = min(cost[l], l) - 1
-    at its unit i       cost'[l] = min(cost[l] if c[i] = c[i + l],  cost[l + 1],  cost'[l - 1] + 1)
+Decoding
+--------
 
-Here cost[k + 1] = cost[k] + 1, and c is zero after its end. Leaving a probe with cost[1] = 0 is a *violation*, which
-fails the certificate. Neighbouring costs differ by 0 or 1, so the *state* between two probes fits one integer, `steps`,
-whose bit l - 1 is cost[l + 1] - cost[l]. A unit then takes one addition, as in the bit-parallel algorithm for the
-longest common subsequence.
+`recover` corrects deletions one coded level at a time, from the top down. While it decodes a level, the symbols of the
+higher levels are known and are called *probes*. The level's own symbols lie between the probes and are called *gaps*.
+The *matcher* compares the probes with the received word from left to right. At each mismatch it assumes one more
+deletion, and shifts all later comparisons by one unit. That event is called a *catch*. Each catch makes one gap an
+erasure, and Reed-Solomon decoding fills the erasures in. `unflip` corrects flips by Reed-Solomon decoding alone.
+
+The certificate
+---------------
+
+The matcher can miss a deletion for a while, because shifted units may agree by chance. Its *lag* is the number of
+deletions that it has passed but not yet caught. At lag l, it in effect compares unit c[i] of the codeword c with
+c[i + l]. The *certificate* is the encoder's check, `certified`, that a lag cannot last long: for every number d,
+keeping the lag above 0 all through d consecutive probes must take more than d deletions.
+
+The check is a dynamic program over the probes of each coded level, from left to right. A *stretch* is one way in which
+the lag can have stayed above 0 from the start of some probe up to the current unit. Its cost is the number of deletions
+that it takes, including the lag with which it begins, minus the number of probes that it has entered. For l = 1 to k,
+cost[l] is a lower bound on the cost of the stretches whose lag is now l. The costs begin infinite, and change thus:
+
+    on entering a probe      cost[l] = min(cost[l], l) - 1
+    at each of its units i   new[l]  = min(cost[l] if c[i] = c[i + l],  cost[l + 1],  new[l - 1] + 1)
+
+After each unit, `new` replaces `cost`. The three terms stand for a match, a catch and one more deletion. At the edges,
+new[0] is infinite, cost[k + 1] is cost[k] + 1, and c is zero after its end. Leaving a probe with cost[1] = 0 is a
+*violation*, and fails the certificate.
+
+The costs of neighbouring lags differ by 0 or 1. So the *state* between two probes fits one integer, `steps`, whose bit
+number l - 1 is cost[l + 1] - cost[l]. The update for a unit then takes one addition, as in the bit-parallel algorithm
+for the longest common subsequence.
 """
 
 from functools import lru_cache
@@ -35,20 +59,23 @@ from kdel.codes.algebra.field import Ints, ReedSolomon
 from kdel.codes.ladder.layout import Layout
 
 Masks = NDArray[np.uint64]
-"""An array of 64-bit masks, each with one bit per lag: bit l - 1 is for lag l."""
+"""An array of 64-bit masks, each with one bit per lag. Bit 0, the least significant, is for lag 1, and so on."""
 
 _FRESH = ~np.uint64(0)
-"""The certificate's initial state, cost[l] = l, in which nothing is carried over from earlier probes."""
+"""The certificate's state at the first probe, or wherever earlier probes have no effect: cost[l] = l for all l."""
 _ONE = np.uint64(1)
 
 
 class Geometry:
-    """The index arrays and Reed-Solomon codes for one layout. Positions and sizes are in units, not bits."""
+    """The positions of the symbols of one layout within a word, and the Reed-Solomon code of each coded level.
+
+    Positions and sizes count units, not bits.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.k, self.unit = layout, layout.k, layout.unit
         self.trim = layout.trim // layout.unit
-        """The number of leading zero units that words have here, but that are not sent."""
+        """The number of trimmed units: the zeros with which every word begins here, but which are not sent."""
         self.length = self.trim + layout.length // layout.unit
         """The number of units in a word, including the trimmed units."""
         levels = np.zeros(layout.symbols, np.int64)
@@ -56,7 +83,7 @@ class Geometry:
             levels[(1 << level) - 1 :: 1 << level] = level
         self.sizes: Ints = np.array(layout.widths)[levels] // layout.unit
         self.starts: Ints = np.cumsum(self.sizes) - self.sizes
-        """The position at which each symbol starts. Here and in `sizes`, symbol i has the index i - 1."""
+        """The position at which each symbol starts. Here and in `sizes`, symbol number i has the index i - 1."""
         self.level_of: Ints = np.repeat(levels, self.sizes)
         """For each unit of a word, the level of the symbol that the unit belongs to."""
         self.positions = [
@@ -75,19 +102,19 @@ class Geometry:
             self.write(self.blank, self.starts[symbol] + np.arange(self.sizes[symbol]), np.array(marker))
         data = [positions[: -layout.k].ravel() for positions in self.positions[: layout.coded_levels]]
         self.payload = np.sort(np.concatenate(data))[self.trim :]
-        """The positions, in ascending order, of the units that carry the salt and the scrambled message."""
+        """The ascending positions of the units that carry data: those that are not parity, marker or trimmed."""
 
     def read(self, word: Ints, positions: Ints) -> Ints:
-        """Returns one symbol value per row of `positions`, made of the units of `word` that the row points to.
+        """Returns the values of some symbols of `word`, one for each row of `positions`.
 
-        Positions outside the word read as zero.
+        A row lists the positions of one symbol's units. Positions outside the word read as zero.
         """
         inside = (positions >= 0) & (positions < len(word))
         symbols: Ints = (word.take(positions, mode="clip") * inside) @ (1 << self._shifts(positions))
         return symbols
 
     def write(self, word: Ints, positions: Ints, symbols: Ints) -> None:
-        """Splits each of `symbols` into units, and stores them in `word` where its row of `positions` points."""
+        """Stores the values `symbols` in `word`. Each row of `positions` lists the positions of one symbol's units."""
         word[positions] = symbols[..., None] >> self._shifts(positions) & (1 << self.unit) - 1
 
     def unpack(self, data: bytes, bits: int) -> Ints:
@@ -109,7 +136,10 @@ class Geometry:
         return np.concatenate([np.zeros(self.trim, np.int64), self.unpack(data, bits)])
 
     def _shifts(self, positions: Ints) -> Ints:
-        """Returns the bit shift of each unit within its symbol's value. The first unit is the most significant."""
+        """Returns, for each unit of a symbol, by how many bits it is shifted left in the symbol's value.
+
+        A symbol has as many units as a row of `positions` has entries. Its first unit is the most significant.
+        """
         return self.unit * np.arange(positions.shape[-1])[::-1]
 
 
@@ -120,8 +150,8 @@ geometry_of = lru_cache(maxsize=32)(Geometry)
 def recover(geometry: Geometry, received: Ints) -> Ints | None:
     """Returns the codeword from which deleting k units gives `received`, or None if decoding fails.
 
-    `received` must be exactly k units shorter than a codeword. Decoding is guaranteed to succeed if only deletions
-    happened and the codeword passes the certificate.
+    `received` must be exactly k units shorter than a codeword, and both include the trimmed units. Decoding is sure to
+    succeed if only deletions happened and the codeword passes the certificate.
     """
     word = geometry.blank.copy()
     for level in reversed(range(len(geometry.codes))):
@@ -144,11 +174,14 @@ def recover(geometry: Geometry, received: Ints) -> Ints | None:
 
 
 def match(word: Ints, positions: Ints, received: Ints, k: int) -> list[int] | None:
-    """Runs the matcher over the units of `word` at `positions`, and returns the positions of its catches.
+    """Runs the matcher over the units of `word` at `positions`, and returns the positions in `word` of its catches.
 
-    Unit i is compared with received[i - offset], where the offset is the number of catches so far. Returns None if
-    there are more than k catches. On a word with only deletions, the offset never exceeds the true number of deletions
-    so far, because no mismatch can occur while the two are equal.
+    word[i] is compared with received[i - offset], where the offset is the number of catches so far. A unit past the end
+    of `received` is a mismatch. Returns None if there are more than k catches.
+
+    If `received` has suffered only deletions, the offset never exceeds the true number of deletions so far. That is
+    because each unit is compared with its own received copy while the two numbers are equal, so that no catch can
+    occur.
     """
     padded = np.concatenate([received, np.full(k, -1)])
     caught: list[int] = []
@@ -161,10 +194,11 @@ def match(word: Ints, positions: Ints, received: Ints, k: int) -> list[int] | No
 
 
 def erase(gaps: list[int]) -> list[int]:
-    """Returns the indices of the gaps to erase, one for each catch and all different.
+    """Returns the indices of the gaps to erase, one for each catch, all different and in ascending order.
 
-    `gaps` lists, in ascending order, the gap just before each catch. A catch erases the nearest gap at or before its
-    own that is not yet erased. If there is none, it erases the first gap of the level that is not yet erased.
+    `gaps` lists, in ascending order, the index of the gap just before each catch. The catches are taken from right to
+    left. Each erases its own gap or, if that is already erased, the nearest gap to the left that is not. If there is
+    none, it erases the first gap of the level that is not yet erased.
 
     >>> erase([0, 0, 5, 6, 6])
     [0, 1, 4, 5, 6]
@@ -176,10 +210,11 @@ def erase(gaps: list[int]) -> list[int]:
 
 
 def unflip(geometry: Geometry, received: Ints) -> Ints | None:
-    """Corrects flips in a received word of full length, and returns the codeword, or None if there are too many.
+    """Corrects flips in a received word that is as long as a codeword. Returns a codeword, or None if decoding fails.
 
     Without insertions or deletions every symbol is still in its position, so each coded level is decoded as a
-    Reed-Solomon codeword with up to k // 2 wrong symbols. The markers are simply restored.
+    Reed-Solomon codeword with up to k // 2 wrong symbols. The markers are set to their known values. With more wrong
+    symbols, the result is None or a wrong codeword.
     """
     word = geometry.blank.copy()
     for positions, code in zip(geometry.positions, geometry.codes, strict=False):
@@ -207,7 +242,7 @@ def certified(geometry: Geometry, word: Ints, is_mirrored: bool = False) -> bool
     has_next[np.cumsum([len(chain) for chain in chains]) - 1] = False
     masks = matches(word, geometry.k)
 
-    # All probes are first evaluated at once, each from the initial state. Few of them end in any other state. The
+    # All probes are first evaluated at once, each from the state _FRESH. Few of them end in any other state. The
     # probe after each of those is evaluated again from that state, and so on until no state changes.
     entering = np.full(len(probes), _FRESH)
     todo = np.arange(len(probes))
@@ -223,7 +258,10 @@ def certified(geometry: Geometry, word: Ints, is_mirrored: bool = False) -> bool
 
 
 def matches(word: Ints, k: int) -> Masks:
-    """Returns a mask for each position i, whose bit l - 1 is set if word[i] = word[i + l], for l = 1 to k."""
+    """Returns one mask for each position i of `word`, which tells at which lags the unit there would match.
+
+    For each lag l from 1 to k, bit number l - 1 is set if word[i] = word[i + l]. The word counts as zero after its end.
+    """
     padded = np.concatenate([word, np.zeros(k, np.int64)])
     masks = np.zeros(len(word), np.uint64)
     for lag in range(1, k + 1):
@@ -232,13 +270,14 @@ def matches(word: Ints, k: int) -> Masks:
 
 
 def cross(masks: Masks, starts: Ints, sizes: Ints, steps: Masks, k: int) -> Masks | None:
-    """Runs the certificate's recurrence through many probes at once, and returns the state after each probe.
+    """Runs the certificate's dynamic program through many probes at once, and returns the state after each probe.
 
     Probe j has sizes[j] units from position starts[j] on, and is entered in the state steps[j]. `masks` is the result
-    of `matches`. Returns None if any probe ends in a violation.
+    of `matches`. Returns None if any probe ends in a violation. In the states that go in and out, each cost[l] has
+    already been replaced by min(cost[l], l), so cost[1] is 1 and need not be stored.
     """
     top = _FRESH << np.uint64(k - 1)
-    cost = np.zeros(len(steps), np.uint64)  # cost[1] of the recurrence, for each probe
+    cost = np.zeros(len(steps), np.uint64)  # cost[1] of the dynamic program, for each probe
     for offset in range(sizes.max()):
         inside = offset < sizes
         kept = steps & masks.take(starts + offset, mode="clip")

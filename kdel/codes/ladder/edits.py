@@ -1,40 +1,53 @@
 """Two separate decoders of the ladder code for a mix of insertions and deletions: one proved, and one best-effort.
 
-Both decode one coded level at a time, from the top down. The symbols above that level are already known, and are called
-*probes*. A *unit* is a bit, a base or a byte, and an *edit* inserts or deletes one unit. An *alignment* pairs the units
-of the sent word with those of the received word by means of edits; a unit that is not yet known matches anything. In a
-stream, a codeword is sent between *guard bits*, which are ones before it and zeros after it, and those are known too.
+Terms:
+
+- A *unit* is a bit, a DNA base or a byte, and an *edit* inserts or deletes one unit. The code corrects k deletions.
+- A codeword is a sequence of *symbols*, each a few units long. They are dealt out to interleaved *levels*: level 0 has
+  every second symbol, level 1 every second one of the rest, and so on. Each of the lower levels is *coded*: it is a
+  Reed-Solomon codeword with k parity symbols. The top levels consist of *markers*, which are symbols with fixed values.
+- Both decoders recover one coded level at a time, from the top down. The symbols above the current level are already
+  known, and are called *probes*.
+- A `word` is an array with one integer per unit, and a `Geometry` tells where its symbols are. The first few units of
+  the first symbol may be *trimmed*: they are always zero and are not sent, but the array includes them.
+- An *alignment* pairs the units of the sent word with those of the received word by means of edits. A unit that is not
+  yet known matches anything.
+- A codeword may be sent between *guard bits*, which are known too. The argument `guards` is the number of 1 bits that
+  were sent before the codeword and the number of 0 bits after it.
+- The two *certificates* are checks by which the encoder makes sure that shifted bits cannot match the probes for long.
+  One reads the codeword forwards, and the other backwards. See `deletions`.
 
 The proved decoder: `realign`
 -----------------------------
 
-It corrects any `layout.proved_edits(k)` edits if the codeword passes both certificates (the encoder's checks, see
-`deletions`). docs/reference/ladder.md has the proof, and kdel/native/ladder/edits.h the C version. On each level:
+If the codeword passes both certificates, this decoder corrects any k edits for k up to 16, and any (k + 16) // 2 edits
+for a larger k. docs/reference/ladder.md has the proof, and kdel/native/ladder/edits.h the C version. On each level:
 
 1. Find an alignment of the probes with the received word that has the fewest edits.
 2. Read each symbol of the level from the position that this alignment gives it.
 3. For each edit, erase the nearest symbol that is not yet erased, either to the edit's left or to its right. Each
    choice of directions gives one *erasure set*.
-4. Run Reed-Solomon decoding of errors and erasures with each set, and accept the first result that can be aligned with
-   at most k edits. The decoder never returns to a level that it has accepted.
+4. Run Reed-Solomon decoding of errors and erasures with each set. Accept the first result that, together with the
+   probes, has an alignment of at most k edits. The decoder never returns to a level that it has accepted.
 
 The best-effort search: `candidates`
 ------------------------------------
 
 It guarantees nothing, and stops at a limit on its work. It is the fallback where the proof does not apply: for a
-codeword with only one certificate, or for more edits. kdel/native/ladder/mixed.h is the C version. On each level:
+codeword that passes only one certificate, or for more edits. kdel/native/ladder/mixed.h is the C version. On each
+level:
 
 1. Align the probes with the received word twice, from its start and from its end. Each pass is called a *walk*.
 2. A symbol can be read on any *diagonal* d, that is, d units after the position at which it was sent. The *cost* of
-   such a reading is the number of edits that the two walks need to reach the symbol on that diagonal.
+   such a *reading* is the sum of the edits that the two walks need to reach the symbol on that diagonal.
 3. Take the cheapest reading of each symbol. Its *margin* is how much more it would cost for that value to be wrong.
 4. Erase the symbols with the smallest margins, and run Reed-Solomon decoding of errors and erasures. Each result is a
    *solution* of the level.
-5. Drop a solution that cannot be aligned within the *budget*, which is the number of edits allowed. Continue depth
-   first on the next level with each other solution.
+5. Drop a solution that cannot be aligned within the *budget*, which is the number of edits allowed. Each other solution
+   becomes a *node* of the search tree, from which the search continues depth first on the next level.
 
-A *try* is one run of steps 3 to 5. Later tries on the same level add pseudo-random noise to the costs, so that near
-ties can fall the other way.
+A *try* is one run of steps 3 to 5 on a node. Every try but a node's first adds pseudo-random *noise* to the costs, so
+that near ties can fall the other way. The search goes over its tree in *rounds*, each of which allows more tries.
 """
 
 from collections.abc import Iterator, Sequence
@@ -53,9 +66,10 @@ from kdel.codes.ladder.layout import MAX_CHOICES
 
 
 def _pattern(geometry: Geometry, word: Ints, level: int, guards: tuple[int, int]) -> tuple[bitarray, bitarray]:
-    """Returns what both decoders align with the received word: the bits of `word` between its guard bits, and a mask.
+    """Returns the bits to align with the received word, and a mask that tells which of these bits are known.
 
-    The mask has a 1 for each bit that is known, that is, for the guard bits and the symbols above `level`.
+    The bits are the leading guard bits, `word` without its trimmed units, and the trailing guard bits. The mask has a 1
+    for each guard bit and for each bit of a symbol above `level`. With a `level` of -1, every bit is known.
     """
     lead, tail = guards
     bits = geometry.layout.length
@@ -66,33 +80,37 @@ def _pattern(geometry: Geometry, word: Ints, level: int, guards: tuple[int, int]
 
 
 def _first_symbol_mask(geometry: Geometry) -> int:
-    """Returns a mask for the value of the codeword's first symbol that clears its trimmed bits, which are not sent."""
+    """Returns the mask that keeps the sent bits of the first symbol's value, and clears its trimmed leading bits."""
     return (1 << (geometry.layout.widths[0] - geometry.layout.trim)) - 1
 
 
 # The proved decoder
 
 _QUICK_SETS = 40
-"""The most erasure sets that are tried on a level, unless the decoder is thorough and the proof needs more."""
+"""The most erasure sets that `realign` tries on one level without `is_thorough`. With it, these sets come first."""
 
 
 class Alignment(NamedTuple):
     """An alignment of a codeword with the received word, given as a starting offset and a list of edits."""
 
     offset: int
-    """The position in the received word at which unit 0 of the codeword would be if there were no edits."""
+    """The position in the received word, in units, at which the codeword would begin without the `edits`."""
     edits: list[int]
-    """The edits from left to right. 2i stands for an insertion before unit i, and 2i + 1 for the deletion of unit i."""
+    """The edits from left to right. 2i stands for an insertion before unit i, and 2i + 1 for the deletion of unit i.
+
+    Unit 0 is the codeword's first sent unit, so an edit in the leading guard bits has a negative i.
+    """
 
 
 def realign(geometry: Geometry, received: bitarray, guards: tuple[int, int], is_thorough: bool) -> Ints | None:
-    """Runs the proved decoder. Returns a word with valid markers and parity within k edits of `received`, or None.
+    """Runs the proved decoder on `received`. Returns a word with valid markers and parity, or None if it finds none.
 
-    `guards` gives the number of ones that were sent before the codeword and the number of zeros after it. If there are
-    any, the codeword may lie anywhere inside `received`.
+    `guards` gives the number of 1 bits that were sent before the codeword and the number of 0 bits after it. If there
+    are any guard bits, `received` may have extra bits at both ends.
 
-    The proof applies only if `is_thorough` is set. Otherwise the decoder tries at most `_QUICK_SETS` erasure sets per
-    level and does not check that the final word is within k edits, so the caller must verify it with a checksum.
+    If `is_thorough` is set, the proof applies, and the result is within k edits of `received`. Otherwise the decoder
+    tries at most `_QUICK_SETS` erasure sets per level, and does not align the finished word with `received`. The caller
+    must then verify the word with a checksum.
     """
     word = geometry.blank
     units = geometry.unpack(received.tobytes(), len(received))
@@ -121,9 +139,10 @@ def realign(geometry: Geometry, received: bitarray, guards: tuple[int, int], is_
 
 
 def _align(geometry: Geometry, word: Ints, level: int, received: bitarray, guards: tuple[int, int]) -> Alignment | None:
-    """Aligns the symbols of `word` above `level` with `received` in the fewest edits, each placed as late as possible.
+    """Returns an alignment with the fewest edits between `received` and the symbols of `word` above `level`.
 
-    Returns None if that takes more than k edits. This is step 1 of the proved decoder.
+    The guard bits are aligned too, and each edit is placed as late as possible. Returns None if more than k edits are
+    needed. This is step 1 of the proved decoder.
     """
     unit, lead = geometry.unit, guards[0]
     pattern, known = _pattern(geometry, word, level, guards)
@@ -158,9 +177,10 @@ def _read_level(geometry: Geometry, level: int, units: Ints, alignment: Alignmen
 
 
 def _nearest_symbols(geometry: Geometry, level: int, edits: Sequence[int]) -> list[tuple[int, int]]:
-    """Returns for each edit the indices, within the level, of the nearest symbol to its left and to its right.
+    """Returns for each edit a pair of indices within `level`: the nearest symbol to the edit's left, and to its right.
 
-    `edits` is as in `Alignment`. For an edit that lies between two probes, both are the symbol between those probes.
+    `edits` is as in `Alignment`. For an edit that lies between two probes, both indices are that of the symbol between
+    those probes. If no symbol lies to the right, the second index is the number of symbols on the level.
     """
     probes = np.arange(2 << level, geometry.layout.symbols + 1, 2 << level) - 1
     starts = 2 * (geometry.starts[probes] - geometry.trim)
@@ -172,14 +192,17 @@ def _nearest_symbols(geometry: Geometry, level: int, edits: Sequence[int]) -> li
 def _erasure_sets(neighbours: Sequence[tuple[int, int]], count: int, k: int, is_thorough: bool) -> Iterator[list[int]]:
     """Yields the distinct erasure sets to try on a level of `count` symbols, each as a list of symbol indices.
 
-    `neighbours` is the result of `_nearest_symbols`. In the first set every edit erases a symbol to its left; in later
-    sets more and more edits erase to their right. The sets end after `_QUICK_SETS` choices of directions, unless
-    `is_thorough` is set and the edits are few enough for the proof. In that case every choice for the first
-    `MAX_CHOICES` edits follows, and any further edits erase nothing. This is step 3 of the proved decoder.
+    This is step 3 of the proved decoder. `neighbours` has the nearest symbol to the left and to the right of each edit.
+    In the first set, every edit erases a symbol to its left. Then come the sets in which one edit erases to its right,
+    then those in which two do, and so on, for at most `_QUICK_SETS` choices of directions.
+
+    More sets follow only if `is_thorough` is set and there are at most (k + MAX_CHOICES) / 2 edits, which is as many as
+    the proof covers. These sets come from every choice of directions for the first `MAX_CHOICES` (16) edits, and any
+    further edits erase nothing.
     """
 
     def choices(edits: int) -> Iterator[tuple[int, tuple[int, ...]]]:
-        """Yields a pair of `edits` and a subset of range(edits) for each subset, the smallest subsets first."""
+        """Yields (`edits`, the edits that erase to their right) for each subset of range(edits), the smallest first."""
         return ((edits, subset) for size in range(edits + 1) for subset in combinations(range(edits), size))
 
     is_proved = is_thorough and 2 * len(neighbours) - MAX_CHOICES <= k
@@ -201,26 +224,31 @@ def _erasure_sets(neighbours: Sequence[tuple[int, int]], count: int, k: int, is_
 _TRIES_PER_ROUND = (1, 4, 16, 64)
 """For each round of the search, the most tries that a node may have had in all by the end of that round."""
 _EDIT_COST = 512
-"""The cost of one edit on the finer scale on which noise is added to costs."""
+"""The factor by which a cost, which is a number of edits, is multiplied before noise is added to it."""
 _NOISE_STRENGTHS = (1, 3, 5, 8)
-"""The factors of which each noisy try picks one. Noise is that factor times a random byte: up to half an edit for 1."""
+"""The strengths of noise, of which each try but a node's first picks one at random.
+
+The noise that is added to a cost is the strength times a random byte. At strength 1 that is up to half of `_EDIT_COST`.
+"""
 _INFINITY = 1 << 20
-"""A stand-in for an infinite cost. Its negative is the position reached on a diagonal that a walk never enters."""
+"""A stand-in for an infinite cost. Negated, it also stands for how far a walk gets on a diagonal that it never uses."""
 
 
 def candidates(
     geometry: Geometry, received: bitarray, guards: tuple[int, int], budgets: Sequence[int], work: int
 ) -> Iterator[bytes]:
-    """Runs the best-effort search, and yields words with valid markers and parity that are close to `received`.
+    """Runs the best-effort search on `received`, and yields the words with valid markers and parity that it finds.
 
-    One search runs for each entry of `budgets`, and yields only words within that many edits. Each search starts no
-    more tries once it has made `work` successful Reed-Solomon decodings.
+    The words are yielded as bytes, without their trimmed units. One search runs for each entry of `budgets`, and yields
+    only words within that many edits of `received`. Two searches may yield the same word. Each search starts no more
+    tries once it has made `work` successful Reed-Solomon decodings.
 
-    `guards` gives the number of ones that were sent before the codeword and the number of zeros after it. If there are
-    any, the codeword may lie anywhere inside `received`.
+    `guards` gives the number of 1 bits that were sent before the codeword and the number of 0 bits after it. If there
+    are any guard bits, `received` may have extra bits at both ends.
     """
     searches = [_Search(geometry, received, guards, budget, work) for budget in budgets]
-    # The searches take turns, so that a search whose budget is too small does not use up its work before the next runs.
+    # The searches take turns, one round each. Otherwise a search whose budget is too small would run to its work limit
+    # before the next could begin.
     for tries, search in product(_TRIES_PER_ROUND, searches):
         yield from search.run(tries)
 
@@ -231,7 +259,7 @@ class _DoubtfulSymbol(NamedTuple):
     number: int
     """The symbol's index within its level."""
     values: list[int]
-    """The value that is read for the symbol on each viable diagonal."""
+    """The value that is read for the symbol on each diagonal that `_Search._viable_diagonals` returns."""
     costs: list[int]
     """For each entry of `values`, the number of edits that the whole word needs if that reading is right."""
     broken_cost: int
@@ -247,7 +275,10 @@ class _Node:
     symbols: Ints
     """The cheapest reading of each symbol of `level`."""
     doubtful: list[_DoubtfulSymbol]
-    """The symbols of `level` with the smallest margins. Only these are read anew, or erased, in a try."""
+    """The up to 4k + 8 symbols of `level` whose cheapest reading is closest to a tie.
+
+    Only these are read anew, or erased, in a try.
+    """
     tries: int = 0
     """The number of tries that have been made on this node so far."""
     seen: set[bytes] = field(default_factory=set)
@@ -276,7 +307,11 @@ class _Search:
         self.root: _Node | None = None
 
     def run(self, tries: int) -> Iterator[bytes]:
-        """Runs one round, which brings each node up to `tries` tries in all, and yields the new words that it finds."""
+        """Runs one round, and yields the new words that it finds.
+
+        In the round, each node is tried until it has had `tries` tries, counting earlier rounds, or until the work runs
+        out.
+        """
         if not self.has_begun:
             self.has_begun = True
             self.root = self._make_node(self.geometry.blank, self.geometry.layout.coded_levels - 1)
@@ -305,16 +340,18 @@ class _Search:
                     yield from self._explore(found, tries)
 
     def _walk(self, pattern: bitarray, text: bitarray, known: bitarray) -> list[Front]:
-        """Aligns the `known` bits of `pattern` with `text`, and returns one front for each of 0 to `budget` edits.
+        """Aligns `pattern` with `text`, and returns one front for each number of edits from 0 to the budget.
 
-        A front maps each diagonal to the number of units of the pattern that can be aligned on it.
+        Only the bits of `pattern` at which the mask `known` is 1 have to match. The front for e edits maps each
+        diagonal to the length, in units, of the longest prefix of `pattern` that can be aligned with at most e edits
+        and ends on that diagonal.
         """
         return list(islice(fronts(pattern, text, self.geometry.unit, self.starts, known), self.budget + 1))
 
     def _forward_walk(self, pattern: bitarray, known: bitarray) -> list[Front] | None:
-        """Returns the walk from the start of the received word, or None if the pattern needs more than the budget."""
+        """Returns the `_walk` of `pattern` over the received word, or None if aligning all of it exceeds the budget."""
         forward = self._walk(pattern, self.received, known)
-        # The backward walk begins where this walk ends, so the allowed ends are the mirror image of the allowed starts.
+        # The sent word may end as far before the end of the received word as it may begin after the start.
         return forward if any(forward[-1].get(self.slack - start) == self.size for start in self.starts) else None
 
     def _make_node(self, word: Ints, level: int) -> _Node | None:
@@ -341,7 +378,8 @@ class _Search:
             values[:, 0] &= _first_symbol_mask(geometry)
         columns = np.arange(len(positions))
         best, least = costs.argmin(axis=0), costs.min(axis=0)
-        # One edit inside a symbol joins the two walks on neighbouring diagonals. A flip is two edits on one diagonal.
+        # `broken` is the cost if a symbol is itself damaged. One edit inside it joins the two walks on neighbouring
+        # diagonals. A substitution inside it joins them on the same diagonal, and counts as two edits.
         joined = 1 + np.minimum(left[1:] + right[:-1], left[:-1] + right[1:])
         broken = np.vstack([joined[np.diff(diagonals) == 1], least + 2]).min(axis=0)
         others = costs.copy()
@@ -354,7 +392,10 @@ class _Search:
         return _Node(word, level, values[best, columns], doubtful)
 
     def _viable_diagonals(self, forward: list[Front], backward: list[Front]) -> list[int]:
-        """Returns the diagonals on which the forward and backward walks meet with at most `budget` + 1 edits in all."""
+        """Returns the diagonals on which the `forward` and `backward` walks meet with at most budget + 1 edits in all.
+
+        These are the only diagonals on which symbols are read.
+        """
         pairs = [(forward[e], backward[min(self.budget, self.budget + 1 - e)]) for e in range(self.budget + 1)]
         return [
             d
@@ -389,7 +430,8 @@ class _Search:
             if solution.tobytes() not in node.seen:
                 node.seen.add(solution.tobytes())
                 yield solution
-            # A solution that four spare syndromes confirm is reliable enough to end the try.
+            # An erasure uses up one of the k syndromes, and an error two. If four or more are left over to confirm the
+            # solution, it is reliable enough to end the try.
             if erasures + 2 * len(errors) + 4 <= k:
                 return
 
@@ -400,5 +442,9 @@ class _Search:
 
 
 def _edits_to_reach(walk: list[Front], diagonal: int, positions: Ints) -> Ints:
-    """Returns the fewest edits with which `walk` reaches each of `positions` on `diagonal`, or len(walk) if never."""
+    """Returns, for each of `positions` in the pattern, the fewest edits with which `walk` gets that far on `diagonal`.
+
+    Entry e of `walk` maps each diagonal to how far the walk gets on it with e edits. The result is len(walk) for a
+    position that the walk never reaches.
+    """
     return np.searchsorted([front.get(diagonal, -1) for front in walk], positions)

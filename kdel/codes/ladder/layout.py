@@ -1,16 +1,23 @@
-"""The layout of a ladder codeword, and the planner that chooses a layout for given n, k and unit.
+"""The layout of a codeword of the ladder code, and the planner that chooses it.
 
-A codeword is a sequence of symbols, numbered from 1. Symbol i is on level v if the binary form of i ends in exactly v
-zeros. So level 0 has every other symbol, and each higher level has about half as many. A level with more than k symbols
-is *coded*: it is a Reed-Solomon codeword whose last k symbols are parity. The symbols of the other levels are fixed
-*markers*. The remaining bits are the *payload*, which holds a salt and the message scrambled with that salt.
+The message has n bits, and the code corrects k deletions. A *unit* is what the channel deletes or inserts, and the
+argument `unit` is its size in bits: 1 for a bit, 2 for a DNA base and 8 for a byte.
 
-A decoder locates the symbols of a level by those of all higher levels, which are called its *probes*. The encoder
-checks that the probes cannot mislead the decoder, and tries another salt if they can. That check is the *certificate*.
-Wider probes fail it less often but cost redundancy, and the planner balances the two.
+A codeword is a sequence of *symbols*, numbered from 1. Each symbol is a few units long, and its size in bits is called
+its *width*. Symbol i is on *level* v if the binary form of i ends in exactly v zeros. So level 0 has every second
+symbol, and each higher level has about half as many as the one below. A level with more than k symbols is *coded*: it
+is a Reed-Solomon codeword whose last k symbols are parity. The symbols of the other levels are *markers*, which have
+fixed values. The bits that are neither parity nor marker are the *payload*. It holds a *salt*, which is one byte that
+selects a way to scramble the message, and then the scrambled message.
+
+A decoder locates the symbols of a level by those of all higher levels, which are called that level's *probes*. A probe
+can mislead the decoder if the bits that a deletion shifts into its place happen to match it. The encoder's check
+against this is the *certificate*, and a place at which the check fails is a *violation*. If a codeword has a violation,
+the encoder tries another salt. Wider probes cause fewer violations but cost redundancy, and the planner, `plan`,
+balances the two.
 
 Every choice made here is part of the stored format (docs/reference/format-1.md). kdel/native/ladder/plan.h is the
-planner in C. Throughout, `unit` is the number of bits that the channel deletes or inserts at a time: 1, 2 or 8.
+planner in C.
 """
 
 import hashlib
@@ -25,23 +32,25 @@ from kdel.native import accelerated
 
 SALT_BITS = 8
 MAX_CHOICES = 16
-"""The most edits for which `edits.realign` tries both choices: erasing a symbol to the edit's left, or to its right.
+"""The most insertions and deletions for which the decoder `edits.realign` tries every combination of choices.
 
-That decoder's worst-case time is proportional to 2^MAX_CHOICES.
+For each insertion or deletion that it has located, that decoder must choose whether to erase a symbol to the left of it
+or to the right. Its worst-case time is therefore proportional to 2^MAX_CHOICES.
 """
 
 _MIN_PROBE_BITS = {1: 6, 2: 6, 8: 16}
-"""The smallest width in bits of a symbol on a coded level above level 0, for each size of unit."""
+"""Maps the size of a unit in bits to the smallest width of the symbols on the coded levels above level 0."""
 _FRACTION_BITS = 24
-"""Expected numbers of certificate violations are fixed-point integers with this many bits after the point."""
+"""The number of bits after the binary point in an expected number of violations, which is kept in fixed point."""
 _LONGEST_COMPILED = 1 << 21
-"""The C planner is used for messages of fewer bits than this, and the Python planner for all others."""
+"""Messages of this many bits or more are always planned in Python. Shorter ones use the C planner, if it is in use."""
 
 
 def proved_edits(k: int) -> int:
-    """Returns how many insertions and deletions, in any mix, the ladder code with parameter k is proved to correct.
+    """Returns how many insertions and deletions, in any mix, the ladder code for k deletions is proved to correct.
 
-    The proof holds for a codeword that passes the certificate both forwards and reversed.
+    That is k itself up to k = 16, and (k + 16) // 2 above. The proof holds for a codeword that passes the certificate
+    both forwards and reversed.
     """
     return min(k, (k + MAX_CHOICES) // 2)
 
@@ -52,12 +61,13 @@ class Layout(NamedTuple):
     k: int
     """The number of deletions that the code corrects, which is also the number of parity symbols per coded level."""
     unit: int
+    """The size in bits of what the channel deletes or inserts: 1, 2 or 8."""
     symbols: int
     """The number of symbols in a codeword, on all levels together."""
     widths: tuple[int, ...]
     """The width in bits of the symbols of each level, from level 0 up."""
     trim: int
-    """The number of leading bits of symbol 1 that are defined to be zero and are not sent."""
+    """The number of leading bits of symbol 1 that are *trimmed*: they are defined to be zero, and are not sent."""
 
     @property
     def counts(self) -> list[int]:
@@ -71,7 +81,7 @@ class Layout(NamedTuple):
 
     @property
     def length(self) -> int:
-        """The length of a codeword in bits."""
+        """The length of a codeword in bits, as it is sent, that is, without the trimmed bits."""
         return sum(map(mul, _counts(self.symbols), self.widths)) - self.trim
 
     @property
@@ -93,9 +103,10 @@ class Layout(NamedTuple):
 def _markers(width: int, unit: int, count: int) -> tuple[int, ...]:
     """Returns `count` pseudo-random marker values of `width` bits each.
 
-    The markers are not all the same, because a shift by the distance between two markers would then go unnoticed. For
-    bits and bases, each marker also differs in at least two bits from itself shifted by one unit, and by two units.
-    Those shifts matter most, because they take the fewest deletions.
+    If all markers were equal, the decoder would not notice a shift by the distance from one marker to the next. If the
+    unit is a bit or a base, a value is used only if it differs in at least two bits from itself shifted by one unit,
+    and also from itself shifted by two units. Those shifts matter most, because one or two deletions suffice to cause
+    them.
     """
     pool = hashlib.shake_128(b"kdel markers").digest(2048)
     values = (int.from_bytes(pool[i : i + 2], "big") >> (16 - width) for i in range(0, len(pool), 2))
@@ -112,10 +123,10 @@ def plan(n: int, k: int, unit: int) -> Layout:
 
 @accelerated
 def shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...], int]:
-    """Returns the result of `_shortest_layout`, computed in C if the extension is in use.
+    """Returns the result of `_shortest_layout`, computed in C if kdel's C extension is in use.
 
     Speed matters because a folder of small files needs thousands of layouts. The C version accepts a `need` of up to
-    2^22 bits, which covers every message that can be encoded.
+    2^22 bits, which is more than `plan` ever passes to it.
     """
     return _shortest_layout(need, k, unit)
 
@@ -123,7 +134,9 @@ def shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...],
 def _shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...], int]:
     """Returns the `symbols`, `widths` and `trim` of a short layout whose payload holds `need` bits.
 
-    One layout is tried for each width of level 0, in rising order. The shortest wins, and the earliest on a tie.
+    The first candidate has the narrowest symbols on level 0 that `_fit` allows from 3 bits up. Each further candidate
+    asks for them to be one unit wider than in the one before, as long as that is at most 16 bits. The candidate with
+    the shortest codeword wins, and the earliest one on a tie.
     """
     best = layout = _fit(need, k, unit, _round_up(3, unit))
     while (finest := layout.widths[0] + unit) <= 16:
@@ -135,13 +148,16 @@ def _shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...]
 def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
     """Returns a layout whose payload holds `need` bits, and whose symbols on level 0 have at least `finest` bits.
 
-    It first searches for a small number of symbols that suffices, and then trims unused bits off symbol 1.
+    It first searches for a small number of symbols that suffices. Spare bits of the payload are then trimmed off symbol
+    1, in whole units, but that symbol keeps at least one unit.
     """
 
     def fewest(high: int, widths_for: Callable[[int], Sequence[int]]) -> int:
-        """Bisects for the fewest symbols, at most `high`, that hold `need` bits. `widths_for(m)` gives the widths.
+        """Bisects for a small number of symbols, at most `high`, whose payload holds `need` bits, and returns it.
 
-        The payload size is not monotone in the number of symbols m, so this exact bisection is part of the format.
+        `widths_for(m)` gives the widths of the levels for m symbols. The payload size is not monotone in m, so the
+        result need not be the smallest such number, and another search could give another result. This exact bisection
+        is therefore part of the format.
         """
         low = 2 * k + 1
         while low < high:
@@ -152,7 +168,8 @@ def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
                 low = middle + 1
         return low
 
-    # The payload size jumps where a width grows, so a second search with those widths fixed may need fewer symbols.
+    # The widths depend on the number of symbols, and the payload size jumps where one of them grows. So a second
+    # search, which keeps the widths that the first has found, may get by with fewer symbols.
     symbols = fewest(2 * k + need, lambda m: _widths(m, k, unit, finest))
     fixed_widths = _widths(symbols, k, unit, finest)
     symbols = fewest(symbols, lambda _: fixed_widths)
@@ -165,11 +182,12 @@ def _fit(need: int, k: int, unit: int, finest: int) -> Layout:
 
 @lru_cache(maxsize=1 << 14)
 def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
-    """Returns the symbol width in bits for each level, with 0 for the levels of markers.
+    """Returns the symbol width for each level of a codeword of `symbols` symbols, with 0 for the levels of markers.
 
-    A probe of w bits violates the certificate with probability about 2^-w. The widths keep the sum of these
-    probabilities within `_violation_budget`: from the top down, each level may use an equal share of the budget that is
-    left. Level 0 is never a probe. It gets at least `finest` bits, and enough for a Reed-Solomon code of its length.
+    A probe of w bits causes a violation with probability about 2^-w. The widths keep the sum of these probabilities,
+    over the coded levels above level 0, within `_violation_budget`. These levels are sized from the top down, and level
+    v may use 1/v of the budget that is still left. The symbols of level 0 are never probes. They get at least `finest`
+    bits, and enough bits for a Reed-Solomon code with as many symbols as that level has.
     """
     budget = _violation_budget(k)
     counts = _counts(symbols)
@@ -185,9 +203,9 @@ def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
 
 
 def _violation_budget(k: int) -> int:
-    """Returns the expected number of certificate violations allowed per codeword: 9/16 or 2/16, in fixed point.
+    """Returns the expected number of violations allowed per codeword, in fixed point: 9/16 if k < 8, else 2/16.
 
-    For k below 8 the budget is large, because the probes must be narrow to keep the redundancy under 8k log2 n. A
+    For k below 8 the budget is large, because the probes must be narrow to keep the redundancy under 8k log2 n bits. A
     larger k can afford wider probes, with which the encoder has to try fewer salts.
     """
     return (9 if k < 8 else 2) << (_FRACTION_BITS - 4)
@@ -196,8 +214,9 @@ def _violation_budget(k: int) -> int:
 def _marker_width(k: int, unit: int, coded_levels: int) -> int:
     """Returns the width of the markers in bits.
 
-    There are up to 2k + 1 markers, and each can violate the certificate on every coded level. So where the unit is a
-    bit, the width grows with k and with the number of coded levels. For bases and bytes it is fixed.
+    There are up to 2k markers, and each is a probe of every coded level, where it can cause a violation. So if the unit
+    is a bit, the width grows with k, and is one bit more if there are over two coded levels. It is always 8 bits if the
+    unit is a base, and 16 if it is a byte.
     """
     if unit == 1:
         width = max(5, ceil_log2(k) + 2)
@@ -221,7 +240,10 @@ def _counts(symbols: int) -> tuple[int, ...]:
 
 
 def _room(symbols: int, k: int, widths: Sequence[int]) -> int:
-    """Returns the size of the payload in bits before trimming: all but the k parity symbols of each coded level."""
+    """Returns the size in bits of the payload of a codeword of `symbols` symbols, before any bits are trimmed off it.
+
+    That is the size of all coded levels, without the k parity symbols of each. `widths` has the width for each level.
+    """
     return sum([(c - k) * w for c, w in zip(_counts(symbols), widths, strict=False) if c > k])
 
 

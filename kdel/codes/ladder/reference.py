@@ -1,11 +1,17 @@
-"""The Python reference for the ladder's C kernel, kdel/native/ladder/ladder.c.
+"""The Python equivalent of the ladder code's inner loops in C, which are in kdel/native/ladder/ladder.c.
 
-Both classes named `Kernel` have the same methods and give the same results, bit for bit. This one converts between
-bytes and numpy arrays, and calls the decoders in `deletions` and `edits`.
+That file and this one each define a class `Kernel`. The two have the same methods and give the same results, bit for
+bit. This one converts between bytes and numpy arrays, and calls the decoders in `deletions` and `edits`.
 
-A *unit* is what the channel deletes or inserts: a bit, a base or a byte. A *payload* is the part of a codeword that is
-neither parity nor marker, that is, the salt and the scrambled message. The *certificate* is the encoder's check that a
-codeword is guaranteed to decode.
+Terms:
+
+- A *unit* is what the channel deletes or inserts: a bit, a DNA base or a byte. The code corrects k deleted units.
+- A codeword is a sequence of *symbols*, each a few units long. The symbols are dealt out to interleaved *levels*: level
+  0 has every second symbol, level 1 every second one of the rest, and so on. The *layout* gives their number and sizes.
+- A *coded level* is a level with more than k symbols. It is a Reed-Solomon codeword whose last k symbols are parity.
+- A *marker* is a symbol of any other level. Its value is fixed by the layout.
+- The *payload* is all the bits of a codeword that are neither parity nor marker. It carries the message.
+- The *certificate* is the encoder's check on a codeword. One that passes it is sure to be decoded after k deletions.
 """
 
 from collections.abc import Sequence
@@ -18,7 +24,7 @@ from kdel.codes.ladder.layout import Layout
 
 
 class Kernel:
-    """The ladder's hot loops for one layout. Bit strings are passed and returned as bytes, padded with zero bits."""
+    """The ladder's inner loops for one layout. Bit strings go in and out as bytes, padded with 0 bits."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
@@ -50,9 +56,9 @@ class Kernel:
         return [deletions.certified(self.geometry, self._unpack(word), is_mirrored=True) for word in words]
 
     def recover(self, windows: Sequence[bytes]) -> list[bytes | None]:
-        """Corrects deletions, and returns the codeword for each window, or None where decoding fails.
+        """Corrects up to k deletions, and returns the codeword for each window, or None where decoding fails.
 
-        A window is a received word that has been cut to exactly k units less than the length of a codeword.
+        A window is the first N - k units of a received word, where N is the number of units in a codeword.
         """
         geometry = self.geometry
         bits = self.layout.length - self.layout.k * self.layout.unit
@@ -61,30 +67,38 @@ class Kernel:
     def unflip(self, words: Sequence[bytes]) -> list[bytes | None]:
         """Corrects substitutions, and returns the codeword for each received word, or None where decoding fails.
 
-        The received words have full length. Decoding succeeds if each coded level has at most k // 2 wrong symbols.
+        Each word must be exactly as long as a codeword. Decoding is sure to succeed if each coded level has at most
+        k // 2 wrong symbols.
         """
         return [self._pack(deletions.unflip(self.geometry, self._unpack(word))) for word in words]
 
     def realign(self, region: bytes, bits: int, guards: tuple[int, int], is_thorough: bool) -> bytes | None:
-        """Corrects insertions and deletions in the `bits` received bits of `region`. Returns the codeword, or None.
+        """Corrects insertions and deletions in the first `bits` bits of `region`. Returns the codeword or None.
 
-        `edits.realign` does the work, and explains `guards` and `is_thorough`.
+        `guards` is the number of 1 bits that were sent before the codeword and the number of 0 bits after it. The
+        decoder, `edits.realign`, guesses on each level which symbols are damaged. With `is_thorough`, it tries all the
+        guesses that its proof of correctness needs. Otherwise it tries at most 40 on each level.
         """
         return self._pack(edits.realign(self.geometry, from_bytes(region, bits), guards, is_thorough))
 
     def search(
         self, region: bytes, bits: int, guards: tuple[int, int], budgets: tuple[int, ...], work: int, limit: int
     ) -> list[bytes]:
-        """Returns the first `limit` codewords that a best-effort search finds in the `bits` received bits of `region`.
+        """Searches the first `bits` bits of `region` for damaged codewords, and returns the first `limit` found.
 
-        `edits.candidates` does the work, and explains `guards`, `budgets` and `work`.
+        The search, `edits.candidates`, guarantees nothing, and the list may be shorter or empty. It runs once for each
+        entry of `budgets`, and allows at most that many insertions and deletions. Each run gives up after about `work`
+        successful Reed-Solomon decodings. `guards` is as for `realign`.
         """
         return list(islice(edits.candidates(self.geometry, from_bytes(region, bits), guards, budgets, work), limit))
 
     def _unpack(self, word: bytes) -> Ints:
-        """Converts a word of full length from bytes to the array of units that the decoders take."""
+        """Converts a word that is as long as a codeword from bytes to an array of units, which the decoders take.
+
+        The array begins with the zero units of the first symbol that the layout leaves unsent.
+        """
         return self.geometry.untrimmed(word, self.layout.length)
 
     def _pack(self, word: Ints | None) -> bytes | None:
-        """Converts a decoder's result from an array of units to bytes. None, for a failure, stays None."""
+        """Converts a decoder's result from an array of units to bytes, as the inverse of `_unpack`. None stays None."""
         return None if word is None else self.geometry.pack_trimmed(word)

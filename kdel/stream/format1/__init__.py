@@ -1,17 +1,22 @@
-"""Format 1: a stream of records, each of which survives any k deletions.
+"""Format 1: a file encoded as a stream of records, each of which survives any k deletions.
 
 The bits are specified in docs/reference/format-1.md. The package uses these terms:
 
-- A record is one codeword with its guard bits: a header, a data frame or a parity frame.
-- Guard bits are the ones before a codeword and the zeros after it, by which the record is found.
-- A header is a record that describes the stream. It is sent first, every 16 frames, and at the end.
-- A slot is a record's position in the order of its stream.
-- A chain hash is a hash of all the data before a record. Each record carries one.
-- A tag is a record's checksum.
+- A *unit* is what the channel deletes or inserts: a bit or a byte. An *edit* is one deletion or insertion, and a *flip*
+  is the substitution of one unit.
+- A *scheme* is one of kdel's deletion codes, by name. The default is the *ladder* code.
+- A *record* is one codeword with its guard bits. It is a header or a frame.
+- *Guard bits* are a run of 1 bits before a codeword and a run of 0 bits after it, by which the record is found.
+- A *header* holds the stream's settings. One is sent before every 16th data frame, from the first on, and one at the
+  end unless the file is tiny.
+- A *frame* holds either a piece of the file (a data frame) or parity from which lost data frames are rebuilt.
+- A *slot* is a record's place in the order of its stream.
+- Each record carries its slot, a *chain hash*, which is a hash of all the data before it, and a *tag*, which is its
+  checksum.
 
 `record` defines the contents and the order of the records, and `envelope` their codes and guard bits. `writer` makes a
-stream, and `reader` follows one. The reader decodes whole batches with `batch` for as long as each record directly
-follows the one before. Otherwise `resync` searches for the next record.
+stream, and `reader` reads one. The reader decodes many records at a time with `batch`, for as long as each record
+directly follows the one before. Otherwise `resync` searches for the next record.
 
 This module holds the `Settings` that a header carries, the schemes that a stream can use, and `FrameCodec`, the
 interface through which a stream uses a scheme's code.
@@ -37,9 +42,12 @@ from kdel.stream import MAX_FRAME
 
 VERSION = 1
 SETTINGS_BYTES, HEADER_BYTES = 6, 26
-"""The sizes of the packed settings, and of a header's whole content, which begins with those settings."""
+"""The sizes in bytes of `Settings.packed`, and of the message of a header's codeword, which begins with those bytes."""
 TRAILER_BYTES = 24
-"""The size of the fields that follow a frame's data: its position, its chain hash and its tag."""
+"""The size of the three fields that follow the data in a frame's message: its position, its chain hash and its tag.
+
+Each has 8 bytes. The position holds the frame's slot and its distance from the file's end.
+"""
 
 _UNITS = ("bit", "byte")
 """The units that a stream can have. A header stores the index into this tuple."""
@@ -55,11 +63,15 @@ class SchemeInfo(NamedTuple):
     frame: int
     """The default number of data bytes in a frame."""
     caveat: str = ""
-    """Why the scheme is a poor choice for streams, as the end of a sentence that begins with its name. Empty if it is a
-    good choice."""
+    """Why the scheme is a poor choice for streams, or "" if it is a good choice.
+
+    The text continues a sentence that begins with the scheme's name, as in "compact is meant for short codewords".
+    """
     is_systematic: bool = False
-    """Whether the data appears unchanged in the codewords. A kdel stream that is stored as data then looks like a
-    stream of its own."""
+    """Whether the data appears unchanged in the codewords.
+
+    If the encoded file is itself a kdel stream, a reader can then mistake its records for those of a separate stream.
+    """
 
 
 STREAM_SCHEMES = {
@@ -75,10 +87,11 @@ class FrameCodec(Protocol):
     """The operations that a stream needs from a code.
 
     The caller checks every decoded message against its tag, so a decoder here may return a wrong message. It returns
-    None if it finds no message. In the batch methods, each bit string is given as bytes, padded with zeros.
+    None where it finds no message. In the methods that take a sequence, each message or word is given as bytes, with 0
+    bits to fill the last byte.
 
-    `guards` is the number of ones before the codeword and the number of zeros after it. A `region` is the received bits
-    in which one record is expected, with an equal number of extra bits at both ends.
+    `guards` is the number of 1 bits that were sent before the codeword and the number of 0 bits after it. A `region` is
+    the received bits in which one record is expected, with equally many extra bits before and after.
     """
 
     def encode_many(self, messages: Sequence[bytes]) -> list[bytes]:
@@ -91,23 +104,32 @@ class FrameCodec(Protocol):
         """Returns for each word whether it is known to be a codeword. A code with no quick test always says False."""
 
     def recover_many(self, windows: Sequence[bytes]) -> Sequence[bytes | None]:
-        """Returns the message of each window, which is a codeword from which exactly k units were deleted."""
+        """Corrects up to k deletions, and returns the message of each window, or None where decoding fails.
+
+        A window is the first N - k units of a received word, where N is the number of units in a codeword.
+        """
 
     def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
-        """Returns the message of each word whose only errors are flips, if the code has a quick decoder for those."""
+        """Corrects flips in words that are as long as a codeword, and returns the message of each, or None on failure.
+
+        A code that has no decoder for flips returns None for every word.
+        """
 
     def realign(self, region: bitarray, guards: tuple[int, int]) -> bytes | None:
-        """Returns the message of a record with insertions and deletions, if the code has a quick decoder for those."""
+        """Corrects insertions and deletions in the record in `region`, and returns its message, or None on failure.
+
+        This is a quick attempt that comes before `candidates`. A code that has no such decoder always returns None.
+        """
 
     def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
-        """Yields messages whose codewords may lie in `region` with edits of any kind.
+        """Searches `region` for a record with insertions, deletions or flips, and yields the messages that it may have.
 
-        The search is bounded, and `effort` is the percentage of its full work to spend.
+        The search has a limit on its work, and `effort` is the percentage of that limit to spend.
         """
 
 
 def frame_codec(code: DeletionCode) -> FrameCodec:
-    """Returns the FrameCodec for a code. The ladder has its own, and other codes are wrapped in an adapter."""
+    """Returns the FrameCodec for a code. The ladder code has its own, and other codes are wrapped in an adapter."""
     if isinstance(code, Ladder):
         return code.batch
     return _BisectFrames(code) if code.scheme == "bisect" else _WordByWord(code)
@@ -139,10 +161,11 @@ class _WordByWord:
         return None
 
     def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
-        """Yields the message of each slice of `region` that the code can decode.
+        """Tries to decode slices of `region` as received words, and yields the message of each slice that decodes.
 
-        It tries every start that the region's extra bits allow and every length in `_length_changes`, the likeliest
-        first.
+        A slice may start at any unit that the region's extra bits allow, and may have any length that `_length_changes`
+        allows. The starts nearest to the expected one come first. Only the first `effort` percent of the slices are
+        tried, but at least 2k + 1 of them.
         """
         code, unit, (before, after) = self.code, self.code.unit_bits, guards
         slack = (len(region) - before - code.length - after) // 2 // unit
@@ -153,12 +176,17 @@ class _WordByWord:
                 yield message
 
     def _length_changes(self) -> list[int]:
-        """Returns the differences in length, in units, between a damaged word and a codeword, in the order to try."""
+        """Returns the lengths of the slices to try, as differences in units from the length of a codeword.
+
+        They are 0, -1, 1, -2, 2 and so on, up to k units in each direction.
+        """
         return sorted(range(-self.code.k, self.code.k + 1), key=abs)
 
     def _try_candidate(self, word: bitarray) -> bytes | None:
-        """Decodes one of the many slices that `candidates` tries. A subclass may spend less work on it than
-        `_decode`."""
+        """Returns the message of one of the slices that `candidates` tries, or None if it cannot be decoded.
+
+        There are many slices, so a subclass may override this to give up sooner than `_decode` does.
+        """
         return self._decode(word)
 
     def _decode(self, word: bitarray) -> bytes | None:
@@ -169,20 +197,20 @@ class _WordByWord:
 
 
 class _BisectFrames(_WordByWord):
-    """The FrameCodec for the bisect code, whose decoder is a search with a limit on its work.
+    """The FrameCodec for the scheme "bisect", whose decoder searches for the deletions and has a limit on its work.
 
-    An intact frame is decoded at its full length, which needs no search. For damage beyond k deletions, each candidate
-    gets only 1/2048 of the usual work limit.
+    `peek_many` decodes a word at its full length, which needs no search. `candidates` tries many slices of the input,
+    so it gives each only 1/2048 of the decoder's usual work limit.
     """
 
     def peek_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
         return [self._decode(from_bytes(word, self.code.length)) for word in words]
 
     def _length_changes(self) -> list[int]:
-        """Returns the one change of length minus k: every candidate is cut to k bits less than a codeword.
+        """Returns only minus k, so that every slice that `candidates` tries is k bits shorter than a codeword.
 
-        The code corrects no insertions, and a word with fewer than k deletions stays decodable if it loses its last
-        bits too.
+        No other length is needed. The code corrects no insertions, and cutting a word with fewer than k deletions to
+        this length only adds deletions at its end, up to k in all.
         """
         return [-self.code.k]
 
@@ -201,7 +229,7 @@ class Settings:
 
     version: ClassVar[int] = VERSION
     noun: ClassVar[str] = "frame"
-    """What messages call a data record of this format."""
+    """The word for a data record of this format in messages to the user."""
     live: ClassVar[bool] = False
 
     scheme: str
@@ -253,20 +281,26 @@ class Settings:
 
     @property
     def threads(self) -> bool:
-        """Whether threads can speed up the coding. Only the ladder's compiled kernel releases the GIL."""
+        """Whether to encode and decode in threads, which is so only for the ladder code with kdel's C extension in use.
+
+        That code spends most of its time in C, where it releases the GIL.
+        """
         return self.scheme == "ladder" and native.COMPILED
 
     @property
     def batch(self) -> int:
-        """The number of frames to process at once: enough to spread the cost of a call, few enough to stay in cache."""
+        """The number of frames to process at once: enough to spread the cost of a call, few enough to stay in cache.
+
+        If `threads` is true, that is as many as hold 512 KiB of data, but at most 256. Otherwise it is 2.
+        """
         return max(1, min(256, (1 << 19) // self.frame)) if self.threads else 2
 
 
 @lru_cache(maxsize=64)
 def unpack_settings(packed: bytes) -> Settings:
-    """Returns the Settings for the `packed` bytes of a header that has passed its checksum.
+    """Returns the Settings for `packed`, the first six bytes of a header that has passed its checksum.
 
-    Raises DecodeError if they are of a later version of kdel, or invalid.
+    Raises DecodeError if the format version is not 1, if the scheme or the unit is unknown, or if a value is invalid.
     """
     if packed[0] != VERSION:
         raise DecodeError(
@@ -286,7 +320,11 @@ def unpack_settings(packed: bytes) -> Settings:
 def choose_settings(
     scheme: str = "auto", k: int | None = None, unit: str = "bit", frame: int | None = None, parity: int = 0
 ) -> Settings:
-    """Returns the Settings for these arguments, with the scheme's defaults for a `k` or a `frame` that is None."""
+    """Returns the Settings for these arguments. The scheme "auto" means "ladder".
+
+    A `k` or a `frame` that is None gets the scheme's default. The default `frame` is lowered to `largest_frame` if need
+    be.
+    """
     scheme = "ladder" if scheme == "auto" else scheme
     find_scheme(scheme)
     defaults = STREAM_SCHEMES[scheme]
@@ -296,8 +334,10 @@ def choose_settings(
 
 
 def largest_frame(scheme: str, k: int) -> int:
-    """Returns the most data bytes that a frame can hold with this scheme and k. Raises InputError if not even one
-    fits."""
+    """Returns the most data bytes that a frame can hold with this scheme and k.
+
+    Raises InputError if k is invalid, or if not even one byte fits.
+    """
     check_k(k)
     bits = find_scheme(scheme).max_bits(k)
     largest = MAX_FRAME if bits == MAX_BITS else bits // 8 - TRAILER_BYTES

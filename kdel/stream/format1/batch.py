@@ -1,11 +1,27 @@
-"""Encodes and decodes batches of consecutive records. Each record is decoded in the cheapest way that works.
+"""Encodes and decodes batches of consecutive records of format 1. Decoding tries the cheapest method first.
 
-The records of a batch are described by `rows`, which has the `Slot.row` of each record in one byte, and by `frame`, the
-frame number of the first record.
+Terms:
 
-A span is a batch of records of the ladder code that is far from the file's end, so that all its frames are full. The C
-kernel encodes or decodes a span in a single call. The functions marked `@accelerated` are the Python references of
-those calls, and treat a span like any other batch.
+- A *stream* is an encoded file, and consists of *records*. A record is a *header*, which holds the stream's settings,
+  or a *frame*, which holds a piece of the file (a data frame) or parity for rebuilding lost ones.
+- A record is sent as one codeword between *guard bits*: a run of 1 bits before it and a run of 0 bits after it. Its
+  *envelope* gives its code, its guard bits and its length, and its `slack`: how many bits damage may shift its ends.
+- A *slot* is a record's place in the order of the stream: a frame number, and a *row* that tells whether the record is
+  a header, a data frame or one of the parity frames. A `Schedule` gives the order and the sizes of the records. It
+  lacks the file's length until a record near the file's end reveals it.
+- Each record carries a checksum, and a *chain hash*, which is a hash of all the data frames before it.
+- An *edit* is the insertion or deletion of one bit, or of one byte if the stream is made for a channel that loses
+  bytes. A *flip* is a substitution, and counts as two edits.
+- The *quick decoders* handle a record that is intact or has only flips or only deletions, and make one short attempt at
+  mixed insertions and deletions. The *full search* is the slow last resort for a record that they all miss.
+
+The records of a batch are described by `rows`, which has the row of each record in one byte, and by `frame`, the frame
+number of the first record.
+
+A *span* is a batch that uses the ladder code, which is kdel's default, and is so far from the file's end that all its
+frames are full and none reveals the file's length. The *kernel*, kdel's C extension, encodes or decodes a span in a
+single call. The functions marked `@accelerated` are replaced by the kernel's versions where those are available. Their
+Python bodies give the same results, and treat a span like any other batch.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +48,10 @@ HASHES_BYTES = CHAIN_BYTES + 32
 
 
 class Batch(NamedTuple):
-    """A part of the input that is expected to hold the records with these `rows`, from the frame number `frame` on."""
+    """A piece of the input, `data`, that is expected to hold consecutive records.
+
+    `rows` has the row of each expected record in one byte, and `frame` is the frame number of the first.
+    """
 
     schedule: Schedule
     rows: bytes
@@ -45,9 +64,10 @@ class Batch(NamedTuple):
     data: bytes
 
     count_edits: bool
+    """Whether the decoder is to count the edits in each record."""
 
     def cut(self, start: int, stop: int) -> bitarray:
-        """Returns the bits of `data` from `start` to `stop`."""
+        """Returns the bits of `data` from the bit position `start` up to but excluding `stop`."""
         return from_bytes(cut_out(self.data, [start], stop - start)[0], stop - start)
 
     def region(self, i: int, envelope: Envelope, slack: int) -> bitarray:
@@ -61,8 +81,10 @@ class Batch(NamedTuple):
 
 
 def encode_records(records: Sequence[Record]) -> list[bytes]:
-    """Returns the encoded bytes of each record, including its guard bits. All the records must have the same
-    schedule."""
+    """Returns the encoded bytes of each record, including its guard bits.
+
+    There must be at least one record, and all must have the same schedule.
+    """
     sent = [b""] * len(records)
     for envelope, indices in by_envelope(records[0].schedule, [record.slot for record in records]).items():
         for i, encoded in zip(indices, envelope.encode([records[i].pack() for i in indices]), strict=True):
@@ -73,16 +95,19 @@ def encode_records(records: Sequence[Record]) -> list[bytes]:
 def decode_batch(batch: Batch, effort: int = BRIEF_EFFORT) -> tuple[Records, bool]:
     """Decodes the records of a batch, up to the first that cannot be decoded or is not the expected one.
 
-    Returns the records, and whether the whole batch was as expected. A record that reveals the file's length is
-    returned too, but ends the batch. A record that the quick decoders miss gets `effort` percent of the full search.
+    Returns the decoded records, with their positions in the whole input, and whether the whole batch was as expected. A
+    record that has the expected slot but newly reveals the file's length is returned as the last one, and the second
+    result is then False. A record that the quick decoders miss gets the full search, limited to `effort` percent of its
+    work.
 
-    If edits are counted, the last record has no count, since that depends on where the next record begins.
+    If `batch.count_edits` is set, the result also has the number of edits in each record but the last. The count for
+    the last depends on where the next record begins, and is left to the caller.
     """
     quick, schedule = _QuickDecoding(batch), batch.schedule
     found, searched, is_as_expected = list[Found[Record]](), list[int](), True
     for i, (slot, start) in enumerate(zip(quick.slots, batch.starts, strict=False)):
         envelope, record = quick.envelopes[i], quick.records.get(i)
-        if record is None:  # if this brief search fails too, the reader makes a full one
+        if record is None:  # if this limited search fails too, the reader later searches with full effort
             searched.append(i)
             region = batch.region(i, envelope, envelope.missing)
             record = kind_of(schedule, slot).search(region, slot.frame, effort)
@@ -107,9 +132,10 @@ def decode_batch(batch: Batch, effort: int = BRIEF_EFFORT) -> tuple[Records, boo
 def count_edits(found: Found[Record], bits: bitarray, next_start: int | None) -> int:
     """Returns the number of edits in a decoded record, by encoding it again and aligning that with the received bits.
 
-    `bits` is the input from the record's start on. `next_start` is the position of the next record, if known. If the
-    next record follows directly, all the bits before it count as this record's, so that no edit falls between the two.
-    The count is capped at the envelope's `most_edits`.
+    `bits` is the input from the record's start on. `next_start` is the position of the next record, or None if it is
+    unknown. If that is within the envelope's slack of `found.limit`, where this record would end without edits, all the
+    bits before it count as this record's, so that no edit falls between the two records. The count is capped at the
+    envelope's `most_edits`.
     """
     envelope = envelope_of(found.record)
     if next_start in (None, found.limit) and _is_intact(bits, envelope):
@@ -124,9 +150,10 @@ def count_edits(found: Found[Record], bits: bitarray, next_start: int | None) ->
 
 
 def _is_intact(bits: bitarray, envelope: Envelope) -> bool:
-    """Returns whether `bits` begin with a codeword between intact guard bits.
+    """Returns whether `bits` begin with a codeword of this `envelope` between intact guard bits.
 
-    This shows that a record has no edits without encoding it again. It is always False for a code with no quick test.
+    This shows that a record has no edits without encoding it again. Only the ladder code has a quick test for whether a
+    word is a codeword, so for other codes the result is always False.
     """
     lead, body, length = len(envelope.ones), envelope.body, envelope.length
     has_guards = len(bits) >= length and bits[:lead].all() and not bits[body:length].any()
@@ -134,9 +161,10 @@ def _is_intact(bits: bitarray, envelope: Envelope) -> bool:
 
 
 class _QuickDecoding:
-    """Decodes all the records of a batch that need no search: intact ones, and those with only flips or only deletions.
+    """Runs the decoders for intact records, for flips and for deletions on a whole batch, as soon as it is constructed.
 
-    `records` has the decoded ones by their index in the batch. `slots` and `envelopes` have an entry for every index.
+    `records` maps the index in the batch to the record, for those that were decoded. `slots` and `envelopes` have an
+    entry for every index.
     """
 
     def __init__(self, batch: Batch) -> None:
@@ -163,9 +191,10 @@ class _QuickDecoding:
         return cut_out(self._batch.data, [self._batch.starts[i] + offset for i in indices], bits)
 
     def _try(self, decode: Callable[[list[bytes]], Sequence[bytes | None]], indices: list[int], bits: int) -> None:
-        """Runs `decode` on the records among `indices` that are not decoded yet, and keeps those with a valid checksum.
+        """Runs `decode` on those records among `indices` that are not decoded yet, and stores the valid results.
 
-        `decode` gets the first `bits` bits of each received word. All the records must have the same envelope.
+        `decode` gets, for each record, the first `bits` bits after its leading guard bits. A result is valid if it
+        passes its checksum. All the records must have the same envelope.
         """
         if indices := [i for i in indices if i not in self.records]:
             slot = self.slots[indices[0]]
@@ -176,8 +205,9 @@ class _QuickDecoding:
 class Shape(NamedTuple):
     """What the kernel must know about a stream in order to encode or decode a span.
 
-    `settings` are the packed settings. `header` and `frame` each give, for that kind of record, the kernel's object for
-    its code, the number of its leading ones, and its length in bits.
+    `settings` is the six bytes in which a header stores the settings, and `frame_size` is the number of data bytes in a
+    full frame. `header` and `frame` each describe one kind of record by three values: the kernel's encoder and decoder
+    object for its code, the number of its leading guard bits, and its whole length in bits.
     """
 
     settings: bytes
@@ -189,7 +219,8 @@ class Shape(NamedTuple):
 def has_spans(settings: Settings) -> bool:
     """Returns whether the kernel can encode and decode whole spans of a stream with these settings.
 
-    It can for the ladder code, on a processor with SHA-256 instructions. The Python references would gain no speed.
+    That needs the ladder code, the kernel in use, and a processor with SHA-256 instructions. Otherwise callers do not
+    use spans, because the Python versions of `encode_span` and `decode_span` are no faster than ordinary batches.
     """
     return settings.scheme == "ladder" and native.COMPILED and "decode_span" in native.EXTENSION
 
@@ -208,10 +239,10 @@ def shape_of(settings: Settings) -> Shape:
 
 @accelerated
 def chain_frames(data: bytes, size: int, chain_hash: bytes) -> bytes:
-    """Computes the chain hashes of `data`, which consists of frames of `size` bytes, starting from `chain_hash`.
+    """Computes the chain hashes for `data`, which consists of whole data frames of `size` bytes each.
 
-    Returns, concatenated, the chain hash before each frame followed by that frame's SHA-256 digest, and at the end the
-    chain hash after the last frame.
+    `chain_hash` is the chain hash before the first frame. The result has, for each frame in turn, the chain hash before
+    it (8 bytes) and the SHA-256 digest of its data (32 bytes). It ends with the chain hash after the last frame.
     """
     parts = []
     for digest in digests([data[at : at + size] for at in range(0, len(data), size)], size, 0, size):
@@ -221,10 +252,10 @@ def chain_frames(data: bytes, size: int, chain_hash: bytes) -> bytes:
 
 
 def records_of(schedule: Schedule, rows: bytes, frame: int, data: bytes, parity: bytes, hashes: bytes) -> list[Record]:
-    """Returns the records of a span.
+    """Returns the records of a batch whose frames are all full, given their `rows` and the `frame` number of the first.
 
-    `data` and `parity` are its concatenated data frames and parity frames, and `hashes` is the result of `chain_frames`
-    for `data`.
+    `data` is the bytes of all its data frames, one after another, and `parity` is the same for its parity frames.
+    `hashes` is the result of `chain_frames` for `data`.
     """
     records, size, frames, parity_frames = [], schedule.settings.frame, 0, 0
     for slot in slots_of(rows, frame):
@@ -246,7 +277,8 @@ def records_of(schedule: Schedule, rows: bytes, frame: int, data: bytes, parity:
 def encode_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes, hashes: bytes) -> bytes | None:
     """Encodes a span, and returns the concatenated bytes of its records. See `records_of` for the arguments.
 
-    Returns None if for some record no salt gives a codeword that passes the ladder's certificate.
+    Returns None if some record cannot be encoded. That is extremely unlikely: the ladder's encoder tries up to 256 ways
+    to scramble a message, and fails only if none gives a codeword that is sure to decode.
     """
     try:
         return b"".join(
@@ -262,11 +294,14 @@ def encode_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: byte
 def decode_span(
     shape: Shape, rows: bytes, frame: int, bits: bytes, starts: tuple[int, ...], only_intact: bool
 ) -> tuple[int, bytes, bytes, bytes]:
-    """Decodes the records of a span from the received `bits`, for as long as the quick decoders succeed.
+    """Decodes the records of a span from the received bytes `bits`, for as long as the quick decoders succeed.
 
-    It also stops at a record that has the wrong slot or does not continue the chain hashes, and with `only_intact` at a
-    record that has any edits. `starts` is as in `Batch`. Returns the number of decoded records, the concatenated data
-    of their frames, the chain hash before them and the chain hash after them.
+    It also stops before a record that has the wrong slot, reveals the file's length, or has a chain hash that does not
+    follow from the previous record. With `only_intact`, it also stops before a record that has any edits. `starts` has
+    the bit position of each record in `bits`, and then that of whatever follows them.
+
+    Returns four values: the number of decoded records, the concatenated data of the data frames among them, the chain
+    hash before the first record and the chain hash after the last. If no record was decoded, the last three are b"".
     """
     schedule, records = Schedule(unpack_settings(shape.settings), None), list[Record]()
     batch = Batch(schedule, rows, frame, starts, 0, bits, count_edits=False)

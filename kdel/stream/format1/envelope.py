@@ -1,12 +1,21 @@
 """The guard bits around each codeword of format 1, and the sizes of records and streams that follow from them.
 
-A record is sent as a run of ones, a codeword of N units, and a run of zeros. If at most k units are deleted, received
-unit j is sent unit j + D for some D from 0 to k. There are more than k units of ones and at least k units of zeros. So,
-after skipping as many units as there were ones, the next N - k units all come from the codeword, which is enough to
-decode it. From N units after that point there are only zeros up to the next record, which still begins with a 1. Every
-record is therefore found exactly, and the drift never accumulates.
+A *stream* is an encoded file, and consists of *records*. A record is a *header*, which holds the stream's settings, or
+a *frame*, which holds a piece of the file or parity. Parity frames follow each *group* of 100 data frames, and serve to
+rebuild lost ones. A *slot* is a record's place in the order of the stream, and a `Schedule` gives that order and the
+sizes of the frames. A *unit* is what the channel deletes or inserts, a bit or a byte, and an *edit* is one such
+deletion or insertion. A record's code corrects k deletions.
 
-The functions from `census` on compute the exact size of a stream, or of a part of it, without encoding it.
+A record is sent as a run of 1 bits, a codeword of N units, and a run of 0 bits. The two runs are its *guard bits*. The
+first is more than k units long, and the second at least k units. An *envelope* is the code and the guard bits that one
+kind of record has.
+
+The guard bits let a reader find every record exactly, as long as each loses at most k units. Received unit j of a
+record is then sent unit j + D, for some D from 0 to k. Let p be the length of the first run as it was sent. The N - k
+received units from p on all come from the codeword, which is enough to decode it. From unit p + N on there are only 0
+bits up to the next record, which still begins with a 1. So the shifts that deletions cause never accumulate.
+
+The functions from `census` on count and measure the records of a stream, or of a part of it, without encoding it.
 """
 
 from collections import Counter
@@ -24,40 +33,46 @@ from kdel.stream.format1 import HEADER_BYTES, TRAILER_BYTES, Settings, frame_cod
 from kdel.stream.format1.record import HEADER_EVERY, Schedule
 
 MIN_ZEROS, MIN_ONES = 8, 9
-"""The fewest zeros after a codeword and the fewest ones before it, in bits."""
+"""The fewest 0 bits that are sent after a codeword, and the fewest 1 bits that are sent before it."""
 BOUNDARY = frozenbitarray("0" * MIN_ZEROS + "1" * MIN_ONES, endian="big")
-"""The bits that occur wherever two records with intact guard bits meet. Random data has them once in 16 KiB."""
+"""The pattern that occurs wherever two records with intact guard bits meet: 8 zeros and then 9 ones.
+
+Random data has this pattern about once in 16 KiB.
+"""
 
 STRENGTHS = (2, 4, 8, 16, 32, 64)
-"""The values of k that the code of a header can have."""
+"""The numbers of deletions that the code of a header can be built to correct."""
 
 
 class Envelope:
-    """The code and the guard bits of one kind of record. All lengths are in bits."""
+    """The code and the guard bits of one kind of record. Lengths and distances are in bits."""
 
     def __init__(self, code: DeletionCode) -> None:
         self.code, self.unit = code, code.unit_bits
         self.codec = frame_codec(code)
         self.word_length = code.length
         self.missing = code.k * self.unit
-        """The number of bits in k units, which is the most that a record can lose within the guarantee."""
+        """The number of bits in k units, which is the most that a record can lose and still be sure to decode."""
         self.ones = ones(max(self.missing + self.unit, MIN_ONES))
         """The guard bits before the codeword."""
         self.body = len(self.ones) + self.word_length
         """The distance from the record's start to the end of its codeword."""
         self.length = self.body + max(self.missing, MIN_ZEROS)
         self.length += -self.length % 8
-        """The length of the whole record, which zeros pad to whole bytes."""
+        """The length of the whole record. The run of 0 bits at its end is extended to make this a multiple of 8."""
         self.guards = len(self.ones), self.length - self.body
-        """The number of ones before the codeword, and the number of zeros after it."""
+        """The number of 1 bits before the codeword, and the number of 0 bits after it."""
         self.most_edits = 2 * code.k + 16
-        """The most edits that an alignment looks for. This also covers a start that was wrongly placed in the end of
-        the previous record."""
+        """The most edits allowed when a decoded record is aligned with the input, to locate it or to count its edits.
+
+        It is well above k, so that the alignment also succeeds if the record was taken to start a little too early,
+        within the end of the previous record.
+        """
         self.slack = self.most_edits * self.unit
         """The distance by which `most_edits` edits can move the start or the end of a record."""
 
     def encode(self, contents: Sequence[bytes]) -> list[bytes]:
-        """Returns the bytes that are sent for each content: its codeword between the guard bits."""
+        """Returns the bytes that are sent for each message in `contents`: its codeword between the guard bits."""
         return add_guards(self.codec.encode_many(contents), self.word_length, len(self.ones), self.length // 8)
 
 
@@ -71,7 +86,9 @@ def frame_envelope(settings: Settings, data_size: int) -> Envelope:
 def header_envelope(k: int, unit: str) -> Envelope:
     """Returns the envelope of the headers of a stream with this k and unit.
 
-    A reader has to guess a header's code, so headers always use the ladder, with k rounded up to one of the STRENGTHS.
+    A reader does not know the settings before it has decoded a header, so it has to try every code that a header can
+    have. To keep those few, headers always use the ladder code (kdel's default), with k rounded up to one of the
+    STRENGTHS.
     """
     return Envelope(build(8 * HEADER_BYTES, max(2, 1 << ceil_log2(k)), "ladder", unit))
 
@@ -112,7 +129,10 @@ def cut_out(data: bytes, starts: Sequence[int], bits: int) -> list[bytes]:
 
 @accelerated
 def add_guards(words: Sequence[bytes], bits: int, lead: int, size: int) -> list[bytes]:
-    """Returns a record of `size` bytes for each codeword of `bits` bits: `lead` ones, the codeword, and then zeros."""
+    """Returns one record of `size` bytes for each of the codewords `words`, which have `bits` bits each.
+
+    A record consists of `lead` bits that are 1, then the codeword, and then 0 bits up to its end.
+    """
     return [(ones(lead) + from_bytes(word, bits)).tobytes().ljust(size, b"\0") for word in words]
 
 
@@ -120,16 +140,18 @@ def add_guards(words: Sequence[bytes], bits: int, lead: int, size: int) -> list[
 def find_starts(
     data: bytes, start: int, end: int, kinds: bytes, shapes: tuple[tuple[int, int, int], ...], has_edits: bool
 ) -> list[int]:
-    """Locates consecutive records in `data` by their guard bits, given that the first begins at the bit position
-    `start`.
+    """Locates consecutive records in `data` by their guard bits, and returns the bit positions at which they begin.
 
-    Returns `start` and then the position after each record, at which the next begins. The list stops early where that
-    would need bits past the position `end`. Its last entry is -1 if no 1 follows a record closely enough.
+    The first record begins at `start`. `kinds` has one byte for each record, which is an index into `shapes`. Each
+    shape is the `body`, `length` and `slack` of an `Envelope`.
 
-    `kinds` has one byte for each record, which is an index into `shapes`. Each shape is the `body`, `length` and
-    `slack` of an envelope. After deletions alone, the next record begins at the first 1 past the body. If the stream
-    `has_edits` of other kinds, that 1 may be a stray, so an intact BOUNDARY nearby is preferred to a 1 at an unexpected
-    position.
+    The result is `start`, followed for each record by the position at which the next one begins. That is the first 1
+    that is at least `body` bits after the record's start, or -1 if there is none before `length + slack` bits. The list
+    ends after a -1, and also before any record for which the search could need bits past the position `end`.
+
+    `has_edits` says that the input may have insertions or substitutions too, so that such a 1 may be damage. If the 1
+    is then missing, or is not exactly `length` bits after the record's start, an intact BOUNDARY near the record's end
+    decides instead, if there is one.
     """
     bits, starts = from_bytes(data), [start]
     for body, length, slack in map(shapes.__getitem__, kinds):
@@ -144,10 +166,11 @@ def find_starts(
 
 
 def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
-    """Counts the records in the stream for a file of `total` bytes.
+    """Counts the records in the stream for a file of `total` bytes, by kind.
 
-    Returns, for each kind of record, the slot of one example, its envelope, and the number of such records. The headers
-    come first.
+    The kinds are, in this order: all headers, the data frames before the last, the last data frame, the parity frames
+    of the groups before the last, and those of the last group. For each kind that occurs, the result has the slot of
+    one example, its envelope, and the number of such records.
     """
     schedule = Schedule(settings, total)
     last = schedule.last_frame or 0
@@ -160,7 +183,7 @@ def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
 
 
 def measure(settings: Settings, total: int) -> Size:
-    """Returns the exact size of the stream for a file of `total` bytes."""
+    """Returns the exact numbers of bytes, records and frames in the stream for a file of `total` bytes."""
     records = census(settings, total)
     return Size(
         bytes=sum(envelope.length // 8 * count for _, envelope, count in records),
@@ -170,8 +193,10 @@ def measure(settings: Settings, total: int) -> Size:
 
 
 def records_before(schedule: Schedule, slot: Slot | None) -> Counter[Envelope]:
-    """Returns the number of records with each envelope that are sent before `slot`, or in the whole stream if it is
-    None."""
+    """Returns, for each envelope, the number of records with that envelope that are sent before `slot`.
+
+    If `slot` is None, all records of the stream are counted. The schedule must then know the file's length.
+    """
     settings = schedule.settings
     if slot is None or slot.row == CLOSING:
         assert schedule.total is not None, "a stream has an end only once the file's length is known"
@@ -190,18 +215,24 @@ def records_before(schedule: Schedule, slot: Slot | None) -> Counter[Envelope]:
 
 
 def bits_between(schedule: Schedule, first: Slot, stop: Slot | None) -> int:
-    """Returns the number of bits sent from the start of `first` to the start of `stop`, or to the end if that is
-    None."""
+    """Returns the number of bits that are sent from the start of the record `first` to the start of the record `stop`.
+
+    If `stop` is None, the bits up to the end of the stream are counted. The schedule must then know the file's length.
+    """
     records = records_before(schedule, stop) - records_before(schedule, first)
     return sum(envelope.length * count for envelope, count in records.items())
 
 
 def groups(settings: Settings, total: int, for_bursts: bool) -> list[Group]:
-    """Returns the groups of records from which the probability of losing a file of `total` bytes is computed.
+    """Returns the records of the stream for a file of `total` bytes as `Group`s, for estimating the risk of losing it.
 
-    Headers have no parity, so each counts as a group of its own. That is pessimistic, since a lost header need not cost
-    the file. Against bursts no settings would then be good enough, so with `for_bursts` the headers form one group, in
-    which any one surviving header suffices.
+    In that estimate, the file is lost if any Group loses more records than its `parity`. With parity frames, each group
+    of data frames and its parity frames are one Group. Without, each frame is a Group of its own, which may lose
+    nothing.
+
+    By default each header is a Group of its own too. That is pessimistic, since the file often survives a lost header.
+    On a channel with bursts of errors, it would make every choice of settings look too risky. So with `for_bursts`, all
+    headers form one Group, of which only one has to survive.
     """
 
     def group(times: int, records: int, parity: int, envelope: Envelope) -> Group:

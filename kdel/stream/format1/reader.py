@@ -1,12 +1,34 @@
 """Follows one stream of format 1 through the input: its records, the gaps between them, and where it ends.
 
 The reader alternates between two modes. While each record directly follows the one before, it cuts the input into
-batches by the guard bits and decodes those, on several cores if it may. When a record is not as expected, it uses
-`resync` to find the next decodable record, reports the gap, and returns to batches.
+*batches* of consecutive records and decodes those, on several cores if the options allow. When a record is not as
+expected, it *resynchronises*: it uses `resync` to find the next decodable record, reports the gap, and returns to
+batches.
+
+Terms:
+
+- A *stream* is an encoded file, and consists of *records*. A record is a *header*, which holds the stream's settings,
+  or a *frame*, which holds data or parity. The *first header* begins the stream, and further headers repeat it. The
+  input may hold several streams. The *detector* is the stage before this one, which finds a header and starts a reader
+  for it.
+- A record is sent as one codeword between *guard bits*, a run of 1 bits before it and a run of 0 bits after it. Its
+  *envelope* gives its code, its guard bits and its length, and its *slack*: how many bits edits may shift its ends. An
+  *edit* is an insertion or a deletion in the channel.
+- A *slot* is a record's place in the order of its stream: a frame number, and a *row* that tells the kind of record. A
+  `Schedule` gives the order and the sizes of the records. It changes when a record near the file's end reveals the
+  file's length.
+- Each record carries a *chain hash*, which is a hash of the file's data before it. The first header and frame 0 both
+  carry a hash of frame 0.
+- A stream is *systematic* if its data appears unchanged in its codewords.
+- The input *pauses* when the sender is silent for a while, and is *closed* once it has ended.
+
+The reader yields *events*. `Records` has decoded records. A `Span` has the joined data of a run of records that the C
+extension has decoded in one call. A `Gap` says which record is missing and why, `Searched` reports the progress of a
+long search, and `End` ends the stream. The generators here yield None when they must wait for more input.
+`BitBuffer.attempt` runs a search, and runs it again with more input whenever it needs bits that have not arrived.
 
 Positions count bits of the input. Throughout, `due` is the slot of the record that should come next, and `at` is the
-position at which that record should begin. A `Schedule` gives the order and the sizes of the records. It changes when a
-record near the file's end reveals the file's length.
+position at which that record should begin.
 """
 
 from collections import deque
@@ -45,20 +67,33 @@ from kdel.stream.format1.resync import RecordDecoder, envelope_of, kind_of, lies
 from kdel.stream.losses import Cause, EndLost, Extent, FramesLost, Loss, Reason
 
 _AROUND = 2048
-"""The number of extra bits that a batch includes at each end: more than any envelope's slack, and less than MARGIN."""
+"""The number of extra bits of input that a batch includes before its first record and after its last.
+
+It is more than any envelope's slack. It is less than MARGIN, the number of bits that the buffer keeps before the
+position up to which it was told to release its input.
+"""
 _STRETCH = 1 << 20
-"""The number of bits that a long search for the next record covers in one step."""
+"""The number of bits that `_next_record` searches in one step, between two reports of its progress."""
 _IS_FRAME = bytes([0] + [1] * 255)
-"""A translation table from a record's row to 0 for a header and to 1 for a frame."""
+"""A `bytes.translate` table that maps the row of a header to 0, and the row of any frame to 1.
+
+It is used only far from the file's end, so it need not handle the row of the header that closes the stream.
+"""
 _SHORTEST_STREAM = 560
-"""Roughly the length of the shortest stream, in bits. If fewer bits than this precede a stream's first decodable
-record, they are not taken for another stream, and are not reported as junk."""
+"""Roughly the length of the shortest possible stream, in bits.
+
+If a stream's first header is lost, up to this many bits before its first decodable record always count as its own lost
+beginning, since they are too few to be another stream. See `FrameReader.start_before`.
+"""
 
 _Events = Generator[Event | None, None, None]
 
 
 class FrameDiagnosis:
-    """The `Diagnosis` of format 1. It remembers the reasons for the latest gaps, in order to explain a loss."""
+    """Explains why frames are lost, from the reasons of the latest 400 `Gap` events, which it remembers.
+
+    This is format 1's implementation of the protocol `events.Diagnosis`.
+    """
 
     def __init__(self) -> None:
         self._reasons = deque[tuple[int, Reason]](maxlen=4 * GROUP)
@@ -68,8 +103,12 @@ class FrameDiagnosis:
             self._reasons.appendleft((event.slot.frames_before, event.reason))
 
     def loss(self, first: int, last: int | None, offset: int, size: int, ends_file: bool) -> Loss:
-        """Returns the Loss for the frames from `first` to `last`, with the reason of the nearest gap at or before
-        `first`."""
+        """Returns the Loss that describes the lost data frames from `first` to `last`, inclusive.
+
+        Its reason is that of the nearest remembered gap at or before frame `first`, or just "is missing" if there is
+        none. `last` is None if the stream breaks off and its length is unknown. The lost data belongs at byte `offset`
+        of the output, and has `size` bytes. `ends_file` is not used.
+        """
         earlier = (each for each in self._reasons if each[0] <= first)
         _, reason = max(earlier, key=lambda each: each[0], default=(0, Reason(Cause.MISSING)))
         return EndLost(first, reason, offset) if last is None else FramesLost(first, last, reason, offset, size)
@@ -78,8 +117,8 @@ class FrameDiagnosis:
 class FrameReader:
     """Reads one stream of format 1, which is expected to begin at the position `at`, and yields its events.
 
-    `header` is the header by which the stream was detected, which is either its first or a later one. It is None if the
-    input holds copies of a stream that is already known; see `of_copies`.
+    `header` is the header by which the stream was detected, which is either its first or a later one. It is None only
+    for a reader that `of_copies` has made. `order` tells which bit of each input byte comes first.
     """
 
     def __init__(
@@ -94,7 +133,7 @@ class FrameReader:
         self._decoder, self._buffer, self._options = decoder, decoder.buffer, options
         self.header = header
         self.position = header.start if header else 0
-        """The position of the header by which the stream was detected."""
+        """The position of the header by which the stream was detected, or 0 if `header` is None."""
         settings = schedule.settings
         max_parity = settings.parity + 1 if settings.parity else 0  # the last group can have one more than the others
         self.begin = Begin(settings, settings, order, FrameDiagnosis(), max_parity)
@@ -106,24 +145,34 @@ class FrameReader:
         self._last: Found[Record] | None = None
         """The latest record that was read."""
         self._has_edits = False
-        """Whether the stream has had damage other than deletions, so that a stray 1 between records is plausible."""
+        """Whether resynchronisation has had to align a record with the input in order to locate it.
+
+        That is taken as a sign of damage other than deletions. From then on, a 1 between two records may be damage, and
+        is trusted less as the start of a record.
+        """
         self._follows_copies = header is None
-        """Whether the input holds copies of the stream, so that any record may follow any other."""
+        """Whether the reader was made by `of_copies`, so that any record of the stream may follow any other."""
 
     def events(self) -> _Events:
-        """Yields the stream's events after `begin`, of which the last is an End, and None while it waits for input."""
+        """Yields the stream's events, of which the last is an End. It yields None whenever it must wait for input.
+
+        The event that begins the stream is not among them. The caller finds it in the attribute `begin`.
+        """
         decode = partial(_decode, self._options.spans and has_spans(self.begin.settings))
         with Tasks(decode, self._options.jobs, self.begin.settings.threads) as self._tasks:
             yield from self._with_last_counts(self._read()) if self._options.count_edits else self._read()
 
     @classmethod
     def of_copies(cls, buffer: BitBuffer, settings: Settings, options: ReadOptions) -> _Events:
-        """Returns the events of an input that holds copies of a known stream, which may begin, end and repeat
-        anywhere."""
+        """Returns the events for all of `buffer`, which holds copies of one stream whose `settings` are already known.
+
+        The copies may be incomplete, and each may begin and end anywhere in the stream. So a record that is out of
+        order does not end the stream, and the reader goes on to the end of the input.
+        """
         return cls(RecordDecoder(buffer), Schedule(settings, None), buffer.bit_order, options, 0, None).events()
 
     def start_before(self, first: Found[Record]) -> tuple[int, int]:
-        """Estimates where the stream began, given the `first` record that could be read.
+        """Estimates where the stream began, given `first`, the earliest of its records that could be read.
 
         Returns that position, and the number of bits by which it may be off.
         """
@@ -161,7 +210,7 @@ class FrameReader:
             records = [*(yield from buffer.attempt(search, insists=False)), found]
             if self._last and self._last.record.slot == FIRST_HEADER and not self._follows_copies:
                 # If a stream is cut short in its first frame, the first frame of the next stream has exactly the slot
-                # that is due. Its chain hash differs from the header's, and its own header lies before it.
+                # that is due. But its chain hash differs from that of this header, and its own header lies before it.
                 is_foreign = (
                     records[0].record.slot == due and records[0].record.hash_before != self._last.record.hash_before
                 )
@@ -172,14 +221,16 @@ class FrameReader:
             if reason := _why_missing(due, at, records[0]):
                 yield Gap(due, reason)
             for each in records:
-                # `stop` differs from the codeword's nominal end only if the record had to be located by alignment.
+                # A record that decoded in place has its `stop` at the nominal end of its codeword. A record that had to
+                # be aligned with the input has it after the trailing guard bits.
                 self._has_edits |= each.stop != each.start + envelope_of(each.record).body
                 yield from self._accept(Records([each]))
 
     def _accept(self, records: Records) -> _Events:
-        """Yields `records`, and advances the position and the due slot past the last of them.
+        """Yields `records`, and moves the reader's position past the last of them.
 
-        A record that is repeated or late advances only the position, unless the input holds copies of the stream.
+        The due slot becomes the one after that record, and the reader adopts the record's schedule. Neither happens if
+        the record's slot is earlier than the one that was due, unless the input holds copies of the stream.
         """
         yield records
         self._last = last = records.found[-1]
@@ -189,16 +240,18 @@ class FrameReader:
             self._schedule, self._due = last.record.schedule, last.record.schedule.after(last.record.slot)
 
     def _read_batches(self) -> _Events:
-        """Yields records for as long as each is the one that is due and begins where the guard bits say.
+        """Yields Records and Spans as long as each record is the one that is due and begins where the guard bits say.
 
-        It returns at once if no 1 follows within MARGIN bits, and leaves that long run of zeros to the caller.
+        It returns without reading anything if the next MARGIN (4,096) bits are all 0, or if the input ends before the
+        next 1. The caller then skips the zeros.
         """
         buffer = self._buffer
         while self._due and buffer.find(ONE, self._at, min(buffer.end, self._at + MARGIN)) is None:
             if buffer.is_closed or buffer.end >= self._at + MARGIN:
                 return
             yield None
-        # A span does not say where its last record ends. If a span comes last, that record is decoded again.
+        # A Span does not say where its last record ends. So if the last event is a Span, `unlocated` is a batch of just
+        # that record, which is decoded again below to find the position at which reading goes on.
         unlocated = None
         for event in self._decode_ahead(buffer.find(ONE, self._at, buffer.end)):
             if isinstance(event, Records):
@@ -219,12 +272,16 @@ class FrameReader:
     def _decode_ahead(self, start: int | None) -> Iterator[Records | tuple[Span, Batch] | None]:
         """Decodes batches from the position `start` on, until a record is not as expected or the stream ends.
 
-        Yields Records, or a Span together with a batch of its last record, or None while it waits for input. The input
-        is cut into batches ahead of the decoding, so that they can be decoded on several cores. The batches start with
-        one record and double in size, so that little work is wasted on a stream that often loses synchronisation.
+        Each item that it yields is one of three things: Records; a pair of a Span and a batch that holds only the
+        span's last record; or None, to wait for input. It yields nothing if `start` is None.
+
+        The input is cut into batches ahead of the decoding, so that they can be decoded on several cores. The first
+        batch has one record, and the size then doubles up to `settings.batch`. So little work is wasted on a stream
+        that often needs resynchronisation.
         """
         buffer, schedule, slot, size = self._buffer, self._schedule, self._due, 1
-        # Whether the record at `start` has been tried on its own before it could be cut, and whether that succeeded.
+        # A record can be cut into a batch only once the bits just after it have arrived. `is_tried` says that the
+        # record at `start` has been tried on its own before then, and `is_read` says that this succeeded.
         is_tried = is_read = False
         while True:
             # Waiting for a full batch only pays if there are several jobs and the input keeps coming.
@@ -263,11 +320,11 @@ class FrameReader:
             yield None
 
     def _cut_batch(self, slot: Slot, start: int, count: int) -> tuple[Batch, Slot | None, int | None]:
-        """Makes a batch of up to `count` records that have arrived, of which the first has `slot` and begins at
-        `start`.
+        """Makes a batch of up to `count` records from the input that has arrived.
 
-        Returns the batch, and the slot and the position of the record after it. Both are None if no 1 follows the batch
-        closely enough, and the slot is also None at the end of the stream.
+        The first record has the slot `slot` and begins at the position `start`. Returns the batch, the slot of the
+        record after it, and that record's position. Both of the latter are None if no 1 is found near the end of the
+        batch's last record. The slot is also None if the batch ends the stream.
         """
         buffer, schedule = self._buffer, self._schedule
         rows = schedule.rows_from(slot, count)
@@ -296,11 +353,12 @@ class FrameReader:
         return batch, schedule.after(schedule.later(slot, count - 1)), base + starts[-1]
 
     def _next_record(self, at: int, due: Slot) -> Generator[Searched | None, None, Found[Record] | None]:
-        """Returns the first decodable record from `at` on, of this stream or of another, or None if the input ends
-        first.
+        """Searches from `at` on for a record of any stream, and returns it, or None if the input ends first.
 
-        The next few frames are searched thoroughly, and the input after them only at intact guard bits. During that
-        long search it yields Searched to report its progress.
+        The length of three frames is searched thoroughly, and the input after that only where the guard bits between
+        two records are intact. During that long search it yields Searched to report its progress. If the record that it
+        finds directly follows the first header of a new stream, or a run of records that does, it may return that
+        header instead.
         """
         buffer, decoder = self._buffer, self._decoder
         if found := (yield from buffer.attempt(partial(resync.nearby_record, decoder, at, self._schedule, due))):
@@ -318,8 +376,12 @@ class FrameReader:
     def _begins_another(self, found: Found[Record], due: Slot, at: int) -> bool:
         """Returns whether the record `found` belongs to the next stream. The record `due` should have begun at `at`.
 
-        That is so if it is an unexpected first header, if it has other settings, or if it is an earlier record that
-        comes after all of this stream's data and some undecodable input.
+        That is so in each of three cases:
+
+        - `found` is a first header, although none is due.
+        - `found` has other settings than this stream.
+        - This stream has no data frames left, `found` has a slot before `due`, and it begins more than its slack after
+          `at`.
         """
         slot = found.record.slot
         if (slot == FIRST_HEADER and due != FIRST_HEADER) or found.record.schedule.settings != self._schedule.settings:
@@ -337,12 +399,15 @@ class FrameReader:
         is_short = stop - at < envelope.length - envelope.slack
         yield Gap(due, Reason(Cause.CUT_INSIDE if is_short else Cause.DAMAGED, schedule.settings.k))
         if self._last is None:
-            # No record was read. The detector must go on after this stream's header, or it would find that header for
-            # ever. It must not skip to `following`: the next stream's damaged header and first frames may lie before.
+            # No record was read. The detector must resume after this stream's header, or it would find the same header
+            # again and again. It must not resume as late as `following`, because the next stream's damaged header and
+            # first frames may lie before that.
             resume = min(stop, self.header.stop) if self.header else stop
             yield End(max(resume, at + 1) if following else None)
             return
-        # The detector searches the gap again: a stream of format 2, or one without its first header, may begin in it.
+        # The detector searches the input from `at` again, because a stream that this reader cannot recognise may begin
+        # there: one of kdel's format 2, or one without its first header. Up to `remains_end`, unreadable input may be
+        # the damaged rest of this stream.
         remains_end = inf if schedule.total is None else at + bits_between(schedule, due, None)
         next_header = following if following and following.record.slot == FIRST_HEADER else None
         if following and not next_header:
@@ -352,10 +417,10 @@ class FrameReader:
             yield End(min(skipped, stop), remains_end, envelope.slack, next_header=next_header)
 
     def _with_last_counts(self, events: _Events) -> _Events:
-        """Yields `events`, and adds the count of edits that the last record of each batch lacks.
+        """Yields `events`, and supplies the number of edits in the last record of each Records event, which lacks it.
 
-        That count depends on where the next record begins. So the record is held back until the next event or a pause,
-        and is then yielded as a batch of its own.
+        That number depends on where the next record begins. So the last record is split off and held back until the
+        next event, or until the input pauses. It is then yielded with its count, as a Records event of its own.
         """
         buffer, held = self._buffer, None
         # A copy of the held record's bits, which the buffer may release, and the position up to which they are needed.
@@ -381,10 +446,13 @@ class FrameReader:
 
 
 def _decode(with_spans: bool, batch: Batch) -> tuple[tuple[Span, Batch] | None, Records, bool]:
-    """Decodes one batch. With `with_spans`, as many records as possible at its start are decoded as one span.
+    """Decodes one batch. With `with_spans`, it first tries to decode the records at the batch's start as one Span.
 
-    Returns three values. The first is the Span together with a batch of its last record, or None if there is no span.
-    The other two are the result of `decode_batch` for the remaining records.
+    A Span is tried only if the batch has several records and the file's length is still unknown. Returns three values:
+
+    1. A pair of the Span and a batch that holds only the span's last record, or None if there is no span.
+    2. The Records that were decoded after the span, or from the batch's start if there is no span.
+    3. Whether every record of the batch was decoded and was as expected.
     """
     schedule, rows, first, count = batch.schedule, batch.rows, Slot(batch.frame, batch.rows[0]), 0
     if with_spans and schedule.total is None and len(rows) > 1:
@@ -409,9 +477,10 @@ def _decode(with_spans: bool, batch: Batch) -> tuple[tuple[Span, Batch] | None, 
 
 
 def _why_missing(due: Slot, at: int, first: Found[Record]) -> Reason | None:
-    """Returns why the record `due` was not found at `at`, given the `first` record that could be read from there on.
+    """Returns why the record `due` was not found at `at`, given the earliest record read from there on, `first`.
 
-    Returns None if there is no gap, because `first` begins at `at` and does not skip any slot.
+    The cause is DAMAGED if `first` begins more than its slack after `at`. Otherwise it is REPLACED if the slot of
+    `first` is later than `due`. In every other case there is no gap, and the result is None.
     """
     schedule, slot, extent = first.record.schedule, first.record.slot, None
     if slot >= due and schedule.holds(due):

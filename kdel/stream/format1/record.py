@@ -1,12 +1,27 @@
-"""The order of a stream's records (`Schedule`), and the content of each (`Record`).
+"""The order of the records in a stream of format 1 (`Schedule`), and the content of each (`Record`).
 
-A record is a header, a data frame or a parity frame. Its content is the message of one codeword. Besides its data or
-the stream's settings, each record carries three fields:
+A *stream* is an encoded file. It is a sequence of *records*, and the *content* of each is the message of one codeword.
+There are three kinds of record:
 
-- Its position: the frame number, the row, and the "reach", which is the number of bytes from the start of that frame to
-  the end of the file, capped at two frames. A reach below the cap reveals the file's length.
-- The chain hash, which is a hash of all the data frames before the record.
-- The tag, which is a checksum of the settings, the data and the other two fields.
+- A *data frame* holds `settings.frame` bytes of the file, or the remainder if it is the last. The data frames are
+  numbered from 0, and form *groups* of 100.
+- A *parity frame* serves to rebuild lost data frames of its group. A full group is followed by `settings.parity` of
+  them. *Frame* alone means a data frame or a parity frame.
+- A *header* holds the stream's settings. One is sent before each data frame whose number is a multiple of 16. The
+  *closing header* is a further one that ends the stream.
+
+A *slot* is a record's place in this order, as a frame number and a *row*. The row tells the kind: HEADER (0), DATA (1),
+2 + r for parity frame r of a group, or CLOSING (255). A header has the number of the data frame after it. A parity
+frame and the closing header have that of the last data frame before them.
+
+Besides its data or the stream's settings, each record carries three fields:
+
+- Its *position*: the frame number modulo 2^32, the row, and the *reach*. The reach is the number of bytes from the
+  start of the data frame with that number to the end of the file, capped at the size of two full frames. A reach below
+  the cap reveals the file's length.
+- The *chain hash*, which is a hash of all the data frames before the record. The first header and data frame 0 have
+  none before them, and carry a hash of frame 0 instead.
+- The *tag*, which is a checksum of the settings, the data and the other two fields.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,15 +39,18 @@ from kdel.stream.format1 import SETTINGS_BYTES, TRAILER_BYTES, Settings, unpack_
 HEADER_EVERY = 16
 """The number of data frames from one header to the next."""
 TINY_FILE = 64
-"""A file of up to this many bytes without parity gets no closing header, which would be as large as the file."""
+"""The size in bytes up to which a file without parity frames gets no closing header, to keep its stream short."""
 CHAIN_BYTES = _TAG_BYTES = 8
-"""The sizes of a chain hash and of a frame's tag."""
+"""The sizes in bytes of a chain hash and of a frame's tag."""
 _HEADER_TAG_BYTES = 4
 _FRAME_NUMBERS = 1 << 32
 """Frame numbers are sent modulo this number."""
 _SIGNATURE_VERSION = 2
-"""The version in the signature of format 2, which has the form of a header of format 1 so that release 1.0.0 can report
-a later version. Such a header is ignored here, and the stream after it is recognised by its sync words."""
+"""The format version in the *signature*, which is the record that begins a stream of kdel's other format, format 2.
+
+The signature is encoded like a header of format 1, so that a kdel that knows only format 1 can tell the user that the
+stream has a later version. `unpack_header` ignores it, and the reader of format 2 finds that stream by other means.
+"""
 
 
 @dataclass(frozen=True)
@@ -41,7 +59,10 @@ class Schedule:
 
     settings: Settings
     total: int | None
-    """The file's length in bytes. It is None, for unknown, while the file's end is two or more frames away."""
+    """The file's length in bytes, or None if it is unknown. Only records within two frames of the file's end tell it.
+
+    With None, the schedule is that of an endless stream of full frames.
+    """
 
     @property
     def last_frame(self) -> int | None:
@@ -50,12 +71,14 @@ class Schedule:
 
     @property
     def closes(self) -> bool:
-        """Whether the stream ends with a closing header."""
+        """Whether the stream ends with a closing header.
+
+        It does unless the file is known to have at most TINY_FILE (64) bytes and the stream has no parity frames.
+        """
         return self.total is None or self.total > TINY_FILE or self.settings.parity > 0
 
     def data_size(self, slot: Slot) -> int:
-        """Returns the number of data bytes in the frame of `slot`. A parity frame is as long as the file's first
-        frame."""
+        """Returns the number of data bytes in the frame in `slot`. A parity frame has as many as data frame 0."""
         if self.total is None:
             return self.settings.frame
         before = slot.frame * self.settings.frame if slot.row == DATA else 0
@@ -64,8 +87,10 @@ class Schedule:
     def parity_rows(self, frame: int) -> int:
         """Returns the number of parity frames that directly follow the data frame with the number `frame`.
 
-        The last group gets at least three (two at 1% parity), because a burst shorter than a frame can hit a short last
-        frame and both its neighbours.
+        That is 0 unless the frame ends a group and the stream has parity. Every group but the file's last gets
+        `settings.parity` parity frames. The last group gets that percentage of its data frames, rounded up, but at
+        least three (two if `settings.parity` is 1). The reason is that the file's last frame may be short, so that even
+        a burst of errors shorter than a full frame can destroy it and the records on both sides.
         """
         percent, group = self.settings.parity, frame % GROUP + 1
         if percent and frame == self.last_frame:
@@ -73,7 +98,7 @@ class Schedule:
         return percent if group == GROUP else 0
 
     def is_past_data(self, slot: Slot) -> bool:
-        """Returns whether all the file's data frames come before `slot`."""
+        """Returns whether `slot` comes after the file's last data frame, or False if the file's length is unknown."""
         return slot.frame == self.last_frame and slot.row > DATA
 
     def holds(self, slot: Slot) -> bool:
@@ -105,8 +130,10 @@ class Schedule:
         return frame + ceil_div(frame, HEADER_EVERY) + frame // GROUP * self.settings.parity
 
     def rows_from(self, slot: Slot, count: int) -> bytes:
-        """Returns the rows of `count` consecutive records from `slot` on, one in each byte, or fewer if the stream
-        ends."""
+        """Returns the rows of `count` consecutive records, one in each byte, beginning with the record in `slot`.
+
+        The result is shorter if the stream ends first.
+        """
         if self.total is None:
             period = _period(self.settings.parity)
             first = self._ordinal(slot) % len(period)
@@ -137,7 +164,7 @@ class Schedule:
 
 
 def slots_of(rows: bytes, frame: int) -> list[Slot]:
-    """Returns the slots of consecutive records, given their `rows` and the `frame` number of the first."""
+    """Returns the slots of consecutive records, given one row for each in `rows` and the frame number of the first."""
     slots = [Slot(frame, rows[0])]
     for row in rows[1:]:
         slots.append(Slot(slots[-1].frame + (row <= DATA and slots[-1].row != HEADER), row))
@@ -146,9 +173,10 @@ def slots_of(rows: bytes, frame: int) -> list[Slot]:
 
 @lru_cache(maxsize=8)
 def _period(parity: int) -> bytes:
-    """Returns one period of the sequence of rows in an endless stream with this `parity`.
+    """Returns one period of the sequence of rows in an endless stream with `parity` parity frames after each group.
 
-    The rows repeat after the least common multiple of the header interval and the group size.
+    Each byte is the row of one record, from the first header on. The period spans 400 data frames, which is the least
+    common multiple of the header interval (16) and the group size (100).
     """
     rows = bytearray()
     for frame in range(lcm(HEADER_EVERY, GROUP)):
@@ -157,14 +185,19 @@ def _period(parity: int) -> bytes:
 
 
 class Record(NamedTuple):
-    """The content of one record of format 1. See `events.AnyRecord` for the members that the assembler uses."""
+    """The content of one record of format 1.
+
+    It implements `events.AnyRecord`, the protocol through which the decoder handles the records of both formats. The
+    properties and methods that have no docstring here are described there.
+    """
 
     schedule: Schedule
     """The stream's schedule as far as this record tells it. Only records near the end know the file's length."""
     slot: Slot
     hash_before: bytes
-    """The chain hash of all the data frames before this record."""
+    """The record's chain hash. It covers the data frames before the record, or frame 0 if there are none."""
     data: bytes
+    """The bytes of the file in a data frame, the parity bytes in a parity frame, and b"" in a header."""
     digest: bytes
     """The SHA-256 digest of `data`."""
 
@@ -188,7 +221,7 @@ class Record(NamedTuple):
         return chain_hash in (None, self.hash_before)
 
     def non_data_records(self) -> int:
-        """Returns the number of headers and parity frames in the stream whose last data frame is this record."""
+        """Returns the number of headers and parity frames in the stream. This record must be its last data frame."""
         schedule, last = self.schedule, self.slot.frame
         return (
             schedule.records_before(last)
@@ -201,11 +234,16 @@ class Record(NamedTuple):
     def rebuilt(
         self, shards: Mapping[int, bytes], hashes: Mapping[int, bytes], held: Mapping[int, "Record"]
     ) -> list["Record"]:
-        """Turns the `shards` that were rebuilt from this record's parity group into data frames, and returns the valid
-        ones.
+        """Returns Records for those data frames that were rebuilt from parity and prove to be right.
 
-        Rebuilt frames have no tag. A run of them is therefore accepted only if it leads from the known chain hash
-        before it, in `hashes`, to the chain hash of the record after it, which is in `held` or is this parity record.
+        This record must be a parity frame of their group. All three arguments are keyed by frame number: `shards` has
+        the bytes of each rebuilt frame, `hashes` the known chain hash before a frame, and `held` the group's frames
+        that were received.
+
+        Rebuilt frames have no tag, so each run of consecutive ones is checked as a whole. The chain hash before the
+        run, extended by the run's data, must equal the chain hash of the frame after the run, or that of this record if
+        no frame follows in `held`. A run is also dropped if the chain hash before it is unknown, unless it begins with
+        frame 0.
         """
         records = []
         for run in runs(shards):
@@ -243,9 +281,10 @@ def next_chain_hash(chain_hash: bytes, digest: bytes) -> bytes:
 
 
 def first_chain_hash(digest: bytes) -> bytes:
-    """Returns the chain hash that the first header and frame 0 carry, given the `digest` of frame 0's data.
+    """Returns the chain hash that the first header and frame 0 carry, given the SHA-256 `digest` of frame 0's data.
 
-    It depends on that data so that it differs from file to file.
+    No data precedes these records. Their chain hash depends on frame 0, rather than being a constant, so that it tells
+    apart the streams of files that begin differently.
     """
     return next_chain_hash(b"", digest)
 
@@ -253,8 +292,9 @@ def first_chain_hash(digest: bytes) -> bytes:
 def unpack_frames(contents: Sequence[bytes], settings: Settings, near_frame: int) -> list[Record | None]:
     """Returns the frame in each of the decoded `contents`, or None for a content that fails its tag or is invalid.
 
-    All the contents must be equally long. Frame numbers are sent modulo 2^32, and are restored to be close to
-    `near_frame`.
+    There must be at least one content, and all must be equally long. `near_frame` is roughly the frame number that is
+    expected. Frame numbers are sent modulo 2^32, so each gets the multiple of 2^32 added that brings it closest to
+    that.
     """
     size, packed = len(contents[0]) - TRAILER_BYTES, settings.packed
     records: list[Record | None] = []
@@ -266,11 +306,11 @@ def unpack_frames(contents: Sequence[bytes], settings: Settings, near_frame: int
 
 
 def unpack_header(content: bytes, near_frame: int) -> Record | None:
-    """Returns the header in a decoded `content`, or None if it fails its tag, is invalid or is the signature of format
-    2.
+    """Returns the header in a decoded `content`, or None if it is not a valid header of format 1.
 
-    `near_frame` is as in `unpack_frames`. Raises DecodeError if the tag is right but the settings are unknown or
-    invalid.
+    So the result is None for a wrong tag, for a slot in which no header can be, and for the signature that begins a
+    stream of format 2. Raises DecodeError if the tag is right but the settings are unknown or invalid. `near_frame` is
+    as in `unpack_frames`.
     """
     packed, fields = content[:SETTINGS_BYTES], content[SETTINGS_BYTES:-_HEADER_TAG_BYTES]
     digest = digest_of(b"")
@@ -287,9 +327,10 @@ def _tag(packed_settings: bytes, fields: bytes, digest: bytes) -> bytes:
 
 
 def _record(settings: Settings, fields: bytes, data: bytes | None, digest: bytes, near_frame: int) -> Record | None:
-    """Builds a record from contents that have passed their tag, or returns None if no stream can have such a record.
+    """Builds a record from a content that has passed its tag, or returns None if no stream can have such a record.
 
-    `fields` is the position and the chain hash. `data` is None for a header. `near_frame` is as in `unpack_frames`.
+    `fields` is the 8 bytes of the position and then the chain hash. `data` is None for a header, and `digest` is the
+    SHA-256 digest of the data. `near_frame` is as in `unpack_frames`.
     """
     position = int.from_bytes(fields[:8], "big")
     frame, row, reach = position >> 32, (position >> 24) & 0xFF, position & 0xFFFFFF

@@ -2,18 +2,44 @@
 
 A search goes forward to the first record that it can recognise and decode. That record tells which records came before
 it, so `walk_back` can then pick up those that the search passed over. `RecordDecoder` decodes one record at a given
-position, `BoundarySearch` chooses the positions to try, and the functions after it are the searches that the reader and
-the detector use. All of them may raise NeedBits, and are run through `BitBuffer.attempt`.
+position, `BoundarySearch` chooses the positions to try, and the functions after it are the searches that a decoder uses
+to find a stream and to follow it. Positions count bits of the input.
 
-Positions count bits of the input. These terms and arguments recur:
+The stream:
 
-- A boundary is a position at which the guard bits between two records are intact: zeros followed by ones.
-- A record's length and code depend on what it is, so each search is told which `Kind`s of record to try.
+- A *stream* is an encoded file, and consists of *records*. A record is a *header*, which holds the stream's settings,
+  or a *frame*, which holds data or parity. All frames but the last data frame are normally *full*, that is, of the same
+  size. The *first header* begins the stream, and further headers repeat it.
+- A *slot* is a record's place in the order of its stream, and a `Schedule` gives that order and the frames' sizes.
+- A record is sent as one codeword between *guard bits*: a run of 1 bits (its *leading ones*) and a run of 0 bits. A
+  *boundary* is a position at which the guard bits between two records look intact: 8 zeros, followed by 9 ones.
+- A *unit* is what the channel deletes or inserts, a bit or a byte. A record's code corrects k deleted units. An *edit*
+  is any insertion, deletion or substitution (*flip*) of a unit.
+- A record's *envelope* gives its code, its guard bits and its length, and its *slack*: how many bits edits may shift
+  its ends. The envelope depends on what the record is, so each search is told which `Kind`s of record to try.
+- A stream is *systematic* if its data appears unchanged in its codewords. If that data is itself a kdel stream, a
+  search can mistake it for a separate stream.
+
+The cost of searching:
+
+- A *quick try* at a position, `RecordDecoder.with_deletions`, corrects only deletions.
+- A *slow try*, `RecordDecoder.with_edits`, corrects edits of any type. It makes one short attempt to align the record
+  with the input, and then runs the code's *full search* for candidate messages. That search has a limit on its work,
+  and `effort` is the percentage of the limit to spend.
+- A *work budget* (`WorkBudget`) keeps the total time linear. Each try has a *price* in bits of input. Once a reserve is
+  used up, a further try is permitted only after the search has moved on by that many bits.
+
+Waiting for input:
+
+A search raises NeedBits if it reads bits that have not arrived. `BitBuffer.attempt` then waits for more input, and runs
+the search again from its beginning. If the sender pauses, it also runs the search *provisionally*, that is, as if the
+input ended there. A buffer is *closed* once the input has really ended.
+
+Recurring arguments:
+
 - `due` is the slot of the record that should come next, and `at` is the position at which that record should begin.
 - `near_frame` is roughly the frame number that is expected. Frame numbers are sent modulo 2^32, and are restored to be
   close to it.
-- A stream is systematic if its data appears unchanged in its codewords. A kdel stream that is stored as the data of
-  such a stream looks like a stream of its own.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -42,27 +68,38 @@ from kdel.stream.format1.envelope import (
 from kdel.stream.format1.record import Record, Schedule, unpack_frames, unpack_header
 
 BRIEF_EFFORT = 10
-"""The percentage of a full search's work within which nearly all records with k edits are found."""
+"""The `effort`, in percent, of a shortened full search. It is enough for nearly all records with k edits."""
 _LONGEST_GUARD = 1024
-"""The most leading ones that are counted in order to guess the kind of a header. No header has this many."""
+"""The most 1 bits that `RecordDecoder.any_header` counts at a position. Every header has fewer leading ones."""
 _FAILED_SEARCH_PRICE = 8 << 15
-"""The price of a full search for one record that finds nothing, in bits of input (32 KiB). See `WorkBudget`."""
+"""The price, in bits of input (32 KiB), that `RecordDecoder` charges for a full search that finds nothing."""
 _QUICK_TRY_PRICE, _SLOW_TRY_PRICE = 8 << 10, 8 << 18
-"""The prices, in bits of input, of trying one boundary for a record with only deletions and for one with any edits."""
+"""The prices, in bits of input, that `BoundarySearch` charges for a quick try (1 KiB) and a slow try (256 KiB)."""
 _NEARBY_FRAMES = 3
-"""The length of the nearby search, in frames. One hole damages at most the frames at its two ends, so the next good
-record begins within this distance."""
+"""How far `nearby_record` searches, as a multiple of the length of a full frame's record.
+
+If one contiguous piece of the stream is cut out, only the remains of the two records at the ends of the cut are left,
+so the next intact record begins within this distance.
+"""
 _LIKELY_KINDS = 3
-"""The number of kinds of record that the slow try at a boundary considers. Within a stream these are a full frame, a
-header and the last frame."""
+"""The number of kinds of record, the likeliest first, for which `BoundarySearch` makes a slow try at a boundary.
+
+Within a known stream these are a full frame, the stream's header and, if its length is known, the last data frame.
+"""
 _GUARD_TRIES = 512
-"""The most runs of ones that `_search_by_ones` tries. Random bits look like a record's leading ones once in 128 bytes,
-so this is enough for three frames of the default size."""
+"""The most positions that `_search_by_ones` tries.
+
+Random bits look like a record's leading ones at most once in 128 bytes on average. So this covers about 64 KiB, which
+is more than three frames of the default size (8 KiB).
+"""
 _BURST, _DENSE_BURST = 256, 8192
-"""The number of boundaries that a search tries before its work budget slows it down. The first is for junk, and the
-second for the data of a systematic stream, which may consist of many tiny streams."""
+"""How many boundaries a `BoundarySearch` may try in quick succession before its work budget slows it down.
+
+`_BURST` is the default. `_DENSE_BURST` is for searching through the data of a systematic stream. That data may consist
+of many tiny streams, and so be full of boundaries.
+"""
 _SYSTEMATIC_STRENGTHS = (2, 4)
-"""The values of k that the headers of the systematic schemes, vt and sima-bruck, can have."""
+"""The values of k that a header's code can have in a systematic stream, which is one of the code vt or sima-bruck."""
 
 
 class Kind(NamedTuple):
@@ -72,7 +109,10 @@ class Kind(NamedTuple):
     settings: Settings | None
 
     def unpack(self, messages: Sequence[bytes | None], near_frame: int) -> list[Record | None]:
-        """Returns the record in each decoded message, or None where the message is None or fails its checksum."""
+        """Returns the record in each decoded message, or None where the message is None or is not a valid record.
+
+        A valid record passes its checksum, and has a slot and a size that a record of this kind can have.
+        """
         contents = [message for message in messages if message is not None]
         if self.settings and contents:
             records = iter(unpack_frames(contents, self.settings, near_frame))
@@ -81,10 +121,11 @@ class Kind(NamedTuple):
         return [None if message is None else next(records) for message in messages]
 
     def search(self, region: bitarray, near_frame: int, effort: int) -> Record | None:
-        """Decodes a record of this kind with edits of any type, or returns None.
+        """Decodes a record of this kind that may have edits of any type, and returns it, or None if that fails.
 
-        `region` is the bits in which the record is expected, with an equal number of extra bits at both ends. The quick
-        decoder for insertions and deletions is tried first, and then `effort` percent of the full search.
+        `region` is the bits in which the record is expected, with equally many extra bits before and after. First comes
+        the code's short attempt at insertions and deletions, `realign`. If that gives no valid record, the code's slow
+        search, `candidates`, runs with `effort` percent of its work limit. An `effort` of 0 skips that search.
         """
         codec, guards = self.envelope.codec, self.envelope.guards
         messages = chain([codec.realign(region, guards)], codec.candidates(region, guards, effort) if effort else ())
@@ -103,12 +144,19 @@ class RecordDecoder:
         self.buffer = buffer
         self._budget = WorkBudget(0, reserve=128 * _FAILED_SEARCH_PRICE)
         self._failed = dict[tuple[int, Kind], None]()
-        """The start and the kind of the latest failed searches, as an ordered set. When a caller runs again with more
-        input, these searches are neither repeated nor charged twice."""
+        """The pairs (start, kind) for which `with_edits` has found no record, as the keys of a dict, the oldest first.
+
+        Only the latest 1,024 are kept. A search that was interrupted for lack of input is run again from its beginning,
+        and `with_edits` then skips these pairs, so that it neither repeats their work nor charges the work budget
+        twice.
+        """
 
     def any_header(self, start: int) -> Iterator[Kind]:
-        """Yields every kind of header, ordered by how well its number of leading ones matches the run of ones at
-        `start`."""
+        """Yields all twelve kinds of header (six values of k, for bits and for bytes), the likeliest at `start` first.
+
+        A header is the likelier, the closer its k + 1 units of leading ones are to the length of the run of 1 bits at
+        `start`.
+        """
         first_zero = self.buffer.find(zeros(1), start, start + _LONGEST_GUARD)
         lead = _LONGEST_GUARD if first_zero is None else first_zero - start
         kinds = [(k, unit) for unit in ("bit", "byte") for k in STRENGTHS]
@@ -116,9 +164,11 @@ class RecordDecoder:
             yield Kind(header_envelope(k, unit), None)
 
     def with_deletions(self, start: int, kinds: Iterable[Kind], near_frame: int) -> Found[Record] | None:
-        """Returns the record of one of the `kinds` that begins exactly at `start`, or None.
+        """Makes a quick try for each of `kinds` in turn, and returns the first record that decodes at `start`, or None.
 
-        A record that has lost at most k units and has no other damage is always found.
+        This finds a record that begins exactly at `start`, has lost at most k units, and has no other damage. The
+        result is not aligned with the input: it has `start` as its start, and the ends that the record would have
+        without deletions.
         """
         for kind in kinds:
             envelope = kind.envelope
@@ -130,10 +180,11 @@ class RecordDecoder:
         return None
 
     def with_edits(self, start: int, kinds: Iterable[Kind], near_frame: int) -> Found[Record] | None:
-        """Returns a record of one of the `kinds` that begins close to `start` and has edits of any type, or None.
+        """Makes a slow try for each of `kinds`, and returns the first record that decodes near `start`, or None.
 
-        The work is bounded, so the search can miss a record. While failed searches have used up the work budget, only
-        BRIEF_EFFORT percent of the full search is made.
+        The record may have edits of any type, and the result has its exact position. The work is limited, so a record
+        can be missed. While earlier failures have used up the work budget, the full search gets an effort of only
+        BRIEF_EFFORT.
         """
         for kind in kinds:
             envelope, has_budget = kind.envelope, self._budget.permits(start)
@@ -141,7 +192,8 @@ class RecordDecoder:
                 continue
             # A failure is not final if the search ran during a pause, before all of the record's bits had arrived.
             is_final = self.buffer.reaches(start + envelope.length + envelope.slack) or not self.buffer.is_provisional
-            # In a stream of bytes whose first guard byte is damaged, the first 1 may lie inside that byte.
+            # `start` is usually the first 1 that the caller saw. If the unit is a byte and the record's first byte is
+            # damaged, that 1 may lie inside the byte, so the start of the byte is tried first.
             for edge in dict.fromkeys((start - start % envelope.unit, start)):
                 if record := kind.search(self._region(envelope, edge), near_frame, 100 if has_budget else BRIEF_EFFORT):
                     return self.locate(record, edge)
@@ -153,7 +205,7 @@ class RecordDecoder:
         return None
 
     def locate(self, record: Record, start: int) -> Found[Record]:
-        """Returns the exact position of a decoded record that is known to begin close to `start`."""
+        """Returns a decoded `record` with its exact position in the input, given that it begins close to `start`."""
         return locate_in(self._region(envelope_of(record), start), record, start)
 
     def _region(self, envelope: Envelope, start: int) -> bitarray:
@@ -171,21 +223,27 @@ def bits_of(record: Record) -> bitarray:
 
 
 def lies_beyond(found: Found[Record], position: int) -> bool:
-    """Returns whether `found` begins further after `position` than edits can explain, so that something lies
-    between."""
+    """Returns whether the record `found` begins more than its envelope's slack after `position`.
+
+    Edits cannot explain such a distance, so other input must lie between `position` and the record.
+    """
     return found.start - position > envelope_of(found.record).slack
 
 
 def locate_in(region: bitarray, record: Record, start: int) -> Found[Record]:
-    """Returns the exact position of a decoded `record`, by encoding it again and aligning that with the received bits.
+    """Returns a decoded `record` with its exact position, by encoding it again and aligning that with the input.
 
     The record is known to begin close to the position `start`. `region` is the input from `start` for the length of the
-    record, with the envelope's slack at both ends.
+    record, extended by the envelope's slack at both ends. If the alignment fails, the record is taken to begin at
+    `start`.
     """
     envelope, sent = envelope_of(record), bits_of(record)
 
     def overhang(pattern: bitarray, text: bitarray) -> int:
-        """Returns how many bits later `pattern` ends in `text` than it would without edits, or 0 if it does not fit."""
+        """Returns how many bits later than expected the match of `pattern` in `text` ends, or 0 if there is no match.
+
+        It is expected to end `envelope.slack` bits before the end of `text`. The result is negative if it ends earlier.
+        """
         fit = find_end(pattern, text, envelope.unit, envelope.most_edits, slack=2 * envelope.most_edits)
         return fit[1] - len(text) + envelope.slack if fit else 0
 
@@ -196,9 +254,11 @@ def locate_in(region: bitarray, record: Record, start: int) -> Found[Record]:
 class BoundarySearch:
     """Searches for records at the boundaries from `start` on. The search can be resumed with a later limit.
 
-    - `kinds` returns the kinds of record to try at a given position, the likeliest first.
-    - `with_edits` allows the slow search for records with insertions or flips. Otherwise only deletions are corrected.
-    - With a `floor`, the search also finds records that end at a boundary, if they begin at or after that position.
+    - `kinds` is a function that returns the kinds of record to try at a given position, the likeliest first.
+    - With `with_edits`, a failed quick try is followed by a slow try, as far as a work budget permits. Otherwise only
+      deletions are corrected.
+    - If `floor` is given, the search also finds records that end at a boundary, provided that they begin at or after
+      the position `floor`.
     - `burst` is the number of boundaries that may be tried in quick succession. After that only one is tried in each
       KiB, which keeps the time linear on any input.
     """
@@ -226,8 +286,9 @@ class BoundarySearch:
     def up_to(self, limit: int) -> Iterator[Found[Record]]:
         """Yields the records at the boundaries before the position `limit`, going on from where the last call stopped.
 
-        The search's position is saved only when the result at a boundary is final. A call that is interrupted by
-        NeedBits, or that runs provisionally during a pause, can therefore be repeated.
+        Progress is saved after each boundary, but not during a provisional run. So the next call tries again a boundary
+        at which this call raised NeedBits, or all the boundaries of a provisional run. If the caller stops reading
+        after a record, the next call also begins with that record's boundary.
         """
         decoder, at, quick, slow = self._decoder, self._at, copy(self._quick), copy(self._slow)
         while (boundary := decoder.buffer.find(BOUNDARY, at, limit)) is not None:
@@ -245,14 +306,15 @@ class BoundarySearch:
             self._at = max(at, limit)
 
     def first(self, limit: int) -> Found[Record] | None:
-        """Returns the next record at a boundary before the position `limit`, or None."""
+        """Returns the first record that `up_to(limit)` yields, or None if it yields none."""
         return next(self.up_to(limit), None)
 
     def _ending_at(self, edge: int) -> Found[Record] | None:
-        """Returns the record that ends at the boundary `edge`, or None. Always returns None if the search has no
-        `floor`.
+        """Returns the record that ends at the boundary `edge`, or None. Only deletions are corrected.
 
-        This finds a tiny stream that follows junk, whose only boundary is the one at the end of its first header.
+        The result is always None if the search has no `floor`. This is needed for a tiny stream, of one header and one
+        frame, that follows unrelated input. That input need not end in zeros, so the stream's only boundary may be the
+        one at the end of its header.
         """
         decoder, buffer = self._decoder, self._decoder.buffer
         for kind in () if self._floor is None else self._kinds(edge):
@@ -265,11 +327,15 @@ class BoundarySearch:
 
 
 def nearby_record(decoder: RecordDecoder, at: int, schedule: Schedule, due: Slot) -> Found[Record] | None:
-    """Returns the first decodable record within a few frames from `at`, of this stream or of another, or None.
+    """Searches three frames' length from `at` for a record of any stream, and returns the first that it finds, or None.
 
-    `schedule` is that of the current stream, whose record `due` should have begun at `at`, and is tried there first. If
-    the record that is found may belong to another stream, and walking back reaches that stream's first header, the
-    header is returned instead.
+    `schedule` is that of the current stream, whose record `due` should have begun at `at`. That kind of record is tried
+    at `at` first, and is returned if it decodes. In a systematic stream, the stream's own records are then preferred to
+    those of other streams, even to earlier ones.
+
+    A record that is found further on may belong to a new stream. So the search walks back from it, unless the stream is
+    not systematic and the record's slot is `due` or later. If the walk reaches a first header, that is returned
+    instead.
     """
     kind, frame, limit = kind_of(schedule, due), _full_frame(schedule), end_of_nearby_search(at, schedule)
     if found := decoder.with_deletions(at, [kind], due.frame) or decoder.with_edits(at, [kind], due.frame):
@@ -292,8 +358,10 @@ def end_of_nearby_search(at: int, schedule: Schedule) -> int:
 
 
 def far_search(decoder: RecordDecoder, start: int, schedule: Schedule, due: Slot) -> BoundarySearch:
-    """Returns a search from `start` on for any record of the stream with this `schedule`, and for the headers of
-    others."""
+    """Returns a search from `start` on for the records of the current stream, and for the headers of any other stream.
+
+    `schedule` is that of the current stream, and `due` is the slot of its next expected record.
+    """
     return BoundarySearch(decoder, start, partial(_kinds_in, decoder, schedule), due.frame)
 
 
@@ -302,17 +370,18 @@ def earliest_header(
 ) -> Found[Record] | None:
     """Returns the earliest header that begins or ends at a boundary between `start` and `stop`, or None.
 
-    It need not be the first header of its stream. A header that ends at a boundary must not begin before the position
-    `floor`. `with_edits` allows the slow search for headers with insertions or flips.
+    It need not be the first header of its stream. A header that ends at a boundary counts only if it begins at or after
+    the position `floor`. `with_edits` allows slow tries, which also find headers with insertions or flips.
     """
     return BoundarySearch(decoder, start, decoder.any_header, 0, with_edits, floor).first(stop)
 
 
 def has_header(decoder: RecordDecoder, is_start: bool) -> bool:
-    """Returns whether the decoder's buffer, which must be closed, holds a decodable header.
+    """Returns whether a header is found anywhere in the decoder's buffer, which must be closed.
 
-    `is_start` says that the buffer begins at the start of the input. A header there has no boundary before it, so the
-    slow search for a damaged header is also made at the first 1.
+    Headers are looked for at the buffer's first 1, with a quick try, and at the boundaries after it. `is_start` says
+    that the buffer begins at the start of the input, where a header is likely. A slow try is then made at the first 1
+    too.
     """
     if (at := decoder.buffer.find(ONE, 0, end := decoder.buffer.end)) is None:
         return False
@@ -325,34 +394,38 @@ def has_header(decoder: RecordDecoder, is_start: bool) -> bool:
 def enclosing_header(decoder: RecordDecoder, inner: Found[Record]) -> Found[Record] | None:
     """Checks whether the header `inner` is really part of the data of a systematic stream whose first header is lost.
 
-    Returns a later header of that outer stream, or None if there is none within three quarters of LOOK_BACK.
+    If so, it returns a later header of that outer stream. It returns None if it finds no such header within 3 MiB after
+    `inner`. That is three quarters of LOOK_BACK, the amount of input that the buffer keeps behind a search.
     """
     kinds = [Kind(header_envelope(k, "bit"), None) for k in _SYSTEMATIC_STRENGTHS]
     search = BoundarySearch(decoder, inner.stop, lambda _: kinds, 0, with_edits=False, burst=_DENSE_BURST)
     begun = set[Settings]()  # the settings of streams that are known to begin after `inner`
     for found in search.up_to(inner.start + LOOK_BACK * 3 // 4):
         schedule, slot = found.record.schedule, found.record.slot
-        # A full frame is too long to lie inside another. So a first header that is followed by one begins a new stream.
+        # A full frame is too long to lie inside the data of another frame of its size. So a first header that is
+        # followed by a full frame is taken to begin a new stream, and not to be data.
         if slot == FIRST_HEADER and (at := decoder.buffer.find(ONE, found.stop, found.limit + 1)) is not None:
             is_followed_by_frame = decoder.with_deletions(at, [_full_frame(schedule)], 0) is not None
             if is_followed_by_frame:
                 begun.add(schedule.settings)
         if schedule.settings in begun:
             continue
-        # The header's slot tells how many bits its stream has sent before it. `inner` lies inside that stream if it is
-        # closer than that. If it preceded the stream, it would be further away by at least its own length.
+        # The slot of `found` tells how many bits its stream has sent before it. `inner` lies inside that stream if its
+        # distance from `found` is smaller. If `inner` preceded the stream, it would be further away than that.
         if schedule.settings.is_systematic and found.start - inner.start < bits_between(schedule, FIRST_HEADER, slot):
             return found
     return None
 
 
 def walk_back(decoder: RecordDecoder, anchor: Found[Record], earliest: Slot, floor: int) -> list[Found[Record]]:
-    """Decodes backwards from the record `anchor`, and returns the records directly before it, in the order of the
-    stream.
+    """Decodes backwards from the record `anchor`, and returns the records directly before it, in the stream's order.
 
-    The walk goes back no further than the slot `earliest` and roughly the position `floor`, and stops at the first
-    record that cannot be decoded. A forward search may have passed over these records because their guard bits were
-    damaged, their length was unknown, or its work budget was used up.
+    The result does not include `anchor`. The walk stops at the first record that it cannot decode. It also stops before
+    a slot that is earlier than `earliest`, before a record that would lie mostly before the position `floor`, and at
+    input that the buffer no longer holds.
+
+    A forward search may have passed over these records because their guard bits were damaged, their length was unknown,
+    or its work budget was used up.
     """
     schedule, found = anchor.record.schedule, [anchor]
     while (slot := schedule.before(found[-1].record.slot)) is not None and slot >= earliest:
@@ -371,9 +444,9 @@ def walk_back(decoder: RecordDecoder, anchor: Found[Record], earliest: Slot, flo
 
 
 def back_to_first_header(decoder: RecordDecoder, found: Found[Record], floor: int) -> Found[Record]:
-    """Returns the first header of the stream of `found`, if walking back reaches it, and otherwise `found` itself.
+    """Returns the first header of the stream that the record `found` belongs to, if `walk_back` reaches that header.
 
-    The walk stops at the position `floor`.
+    Otherwise it returns `found` itself. The walk goes back no further than about the position `floor`.
     """
     before = walk_back(decoder, found, FIRST_HEADER, floor)
     return before[0] if before and before[0].record.slot == FIRST_HEADER else found
@@ -400,10 +473,11 @@ def _kinds_in(decoder: RecordDecoder, schedule: Schedule, edge: int) -> Iterator
 def _search_nearby(
     decoder: RecordDecoder, at: int, limit: int, schedule: Schedule, due: Slot, own_only: bool
 ) -> Found[Record] | None:
-    """Returns the first decodable record from `at` up to the position `limit`, or None.
+    """Searches from `at` up to the position `limit`, and returns the first record that it finds, or None.
 
-    Besides the records at boundaries, it finds a full frame that has its leading ones but has lost the zeros before
-    them. With `own_only`, a record counts only if it agrees with `schedule` and is not earlier than the slot `due`.
+    Besides the records at boundaries, it finds a full frame that has its leading ones but has lost the 0 bits before
+    them. With `own_only`, a record counts only if it has the settings of `schedule`, has the same file length if
+    `schedule` knows one, and has the slot `due` or a later one.
     """
 
     def is_acceptable(found: Found[Record]) -> bool:

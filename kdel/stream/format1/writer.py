@@ -1,7 +1,14 @@
-"""Cuts data into the frames of format 1, and adds the headers and the parity frames.
+"""Cuts a file's data into the frames of format 1, and adds the headers and the parity frames.
 
-Each record tells whether the file ends within two frames, so the writer holds back up to two frames of data. It needs
-no second pass, and need not know the file's length in advance.
+A *stream* is the encoded file. It consists of *records*, each of which is sent as one codeword. A *data frame* is a
+record with `settings.frame` bytes of the file, or with the remainder if it is the last. A *header* holds the stream's
+settings, and comes before every 16th data frame. *Parity frames* may follow each *group* of 100 data frames, and serve
+to rebuild lost ones. A *slot* is a record's place in this order, and a `Schedule` gives the order. Each record carries
+a *chain hash*, which is a hash of the data frames before it.
+
+Each record also tells whether the file ends within two frames of it. So the writer makes a data frame only once the
+data of the next frame has arrived too, or the file has ended. It needs no second pass, and need not know the file's
+length in advance.
 """
 
 from collections.abc import Iterator
@@ -15,8 +22,12 @@ from kdel.stream.format1.record import CHAIN_BYTES, Record, Schedule, digest_of,
 
 
 class _FullFrames(NamedTuple):
-    """A run of frames far from the file's end, with their headers and parity. The fields are the arguments of
-    `records_of`."""
+    """A batch of full data frames that do not reveal the file's length, with the headers and parity frames among them.
+
+    `rows` has one byte for each record, which tells its kind, and `frame` is the number of the first data frame. `data`
+    and `parity` are the concatenated bytes of the data frames and of the parity frames. `hashes` has the chain hashes,
+    as `chain_frames` returns them. `records_of` takes these fields as its arguments, and makes the records.
+    """
 
     schedule: Schedule
     rows: bytes
@@ -27,8 +38,11 @@ class _FullFrames(NamedTuple):
 
 
 class FrameWriter:
-    """Turns data into batches of records with `add`. The costly step, `encode_batch`, is separate so that workers can
-    run it."""
+    """Turns a file's data into a stream in two steps: `add` makes batches of records, and `encode_batch` encodes them.
+
+    The second step is the costly one. It needs none of the writer's state, so that several batches can be encoded in
+    parallel.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self.threads = settings, settings.threads
@@ -39,11 +53,15 @@ class FrameWriter:
         self._chain_hash = b""
         """The chain hash of the frames so far. It is empty before the first frame."""
         self._group = dict[int, bytes]()
-        """The data frames of the current parity group, by their index in it."""
+        """The bytes of the data frames so far in the current group, by their index in the group."""
 
     @staticmethod
     def encode_batch(batch: _FullFrames | list[Record], one_by_one: bool) -> list[bytes]:
-        """Returns the encoded bytes of a batch from `add`. With `one_by_one`, the list has one item for each record."""
+        """Encodes a batch that `add` has yielded, and returns its part of the stream as a list of byte strings.
+
+        With `one_by_one`, the list has one item for each record. Without, it may instead have a single item for all of
+        them.
+        """
         if not isinstance(batch, _FullFrames):
             return encode_records(batch)
         is_span = has_spans(settings := batch.schedule.settings) and not one_by_one
@@ -51,10 +69,15 @@ class FrameWriter:
         return [sent] if sent else encode_records(records_of(*batch))
 
     def add(self, data: bytes, is_urgent: bool, is_paused: bool, is_last: bool) -> Iterator[_FullFrames | list[Record]]:
-        """Takes more data, and yields batches of the records that are now complete.
+        """Takes the next `data` of the file, and yields batches of the records that can now be made.
 
-        Only full batches are yielded unless `is_urgent`. With `is_last`, the rest of the stream follows. `is_paused`
-        matters only to the writer of format 2, which has the same interface.
+        Normally it waits until there is data for a batch of `settings.batch` frames. With `is_urgent`, it also yields a
+        smaller batch, and so holds back less than two frames of data.
+
+        `is_last` says that the file ends with this `data`. A final batch then has all the remaining records. That batch
+        has room for less than two frames of data, so `is_last` must be given together with `is_urgent`.
+
+        `is_paused` is ignored. It is there because the writer of format 2 has the same interface.
         """
         settings = self._settings
         self._held += data
@@ -65,7 +88,7 @@ class FrameWriter:
             yield self._last_records()
 
     def _full_frames(self, count: int) -> _FullFrames:
-        """Takes `count` frames from the held data, and returns them as a batch with their headers and parity."""
+        """Removes the data of `count` frames from `_held`, and returns them as a batch with headers and parity."""
         schedule, size, first = Schedule(self._settings, None), self._settings.frame, self._slot.frame
         with memoryview(self._held) as view:
             data, parity = bytes(view[: count * size]), list[bytes]()
@@ -78,7 +101,10 @@ class FrameWriter:
         return _FullFrames(schedule, rows, first, data, b"".join(parity), hashes)
 
     def _last_records(self) -> list[Record]:
-        """Returns all the remaining records of the stream, for the held data of less than two frames."""
+        """Returns all the remaining records of the stream.
+
+        `_held` must have all the remaining data of the file, and that must be less than two full frames.
+        """
         size, first, records, parity = self._settings.frame, self._slot.frame, list[Record](), list[bytes]()
         schedule = Schedule(self._settings, first * size + len(self._held))
         frames = self._held[:size], self._held[size:]
@@ -97,8 +123,10 @@ class FrameWriter:
         return records
 
     def _parity_after(self, schedule: Schedule, frame: int, data: bytes) -> list[bytes]:
-        """Adds the `data` of a frame to its group. Returns the group's parity frames if that frame ends it, or else
-        []."""
+        """Adds the `data` of frame number `frame` to the current group, and returns the parity frames that follow it.
+
+        The list is empty unless the stream has parity and this frame ends its group.
+        """
         self._group[frame % GROUP] = data
         if not (rows := schedule.parity_rows(frame)):
             return []
