@@ -1,9 +1,22 @@
 """Puts the records of each stream in order, rebuilds missing frames from parity, and reports every byte that is lost.
 
-"Frame" here means a data record of either format. Frames are divided into groups, each of which is followed by its
-parity records. A record carries a chain hash, which is a hash of the stream's data up to that record. Data is passed on
-only while the chain hashes agree, so a record that was dropped, swapped, rebuilt wrongly or taken from another stream
-is detected although its own checksum is valid. A record whose chain hash disagrees is called foreign.
+The input is a sequence of events from a reader, which has decoded the records. kdel has two stream formats, 1 and 2,
+and this module serves both. The terms are:
+
+- A record is one codeword with a checksum, and holds data, parity or a header that describes the stream. "Frame" here
+  means a data record, which format 2 calls a data packet.
+- A group is 100 consecutive frames, or fewer at the end of the stream, and is followed by its parity records. A frame's
+  shard is the part of it that parity covers.
+- A slot is a record's place in the order of its stream: a frame number and a `row`, which is the kind of record.
+- A Span is a run of consecutive records that the reader has checked and joined into one event.
+- A gap is a record that could not be read or used. It costs no data if it is a header or parity, or can be rebuilt.
+- A Loss describes data that cannot be recovered, or another fault that the caller must be told of. The stream's
+  diagnosis is an object that watches the records and gaps, in order to explain a loss.
+- A live stream is one of format 2 that sends its data as it arrives, in packets of any size.
+- A chain hash is a hash of the stream's data up to some record. Frames carry one, except in a live stream. Data is
+  passed on only while the chain hashes agree, so a record that was dropped, swapped, rebuilt wrongly or taken from
+  another stream is detected although its own checksum is valid.
+- A record is foreign if its chain hash disagrees with the data before it.
 """
 
 from collections.abc import Iterable, Iterator
@@ -37,8 +50,9 @@ def assemble(
 ) -> Iterator[Piece | None]:
     """Yields the data of the streams in `events`, with a Loss in the place of each part that cannot be recovered.
 
-    A None among the events, which means "waiting for input", is passed through. With `never_waits`, a missing frame is
-    given up as soon as a later frame or header arrives, so that no data is delayed until the parity comes.
+    It also updates `statistics`. A Loss among the events is passed through, and so is a None, which means "waiting for
+    input". With `never_waits`, a missing frame is given up as soon as a later frame or header arrives, so that no data
+    is held back to wait for parity.
     """
     for event in events:
         if isinstance(event, Begin):
@@ -59,13 +73,15 @@ def assemble(
 
 
 class _PassedFrame(NamedTuple):
-    """A frame that was passed on as part of a Span. Only its shard is kept, in case another frame must be rebuilt."""
+    """A frame that was output as part of a Span. Only its shard is kept, in case another frame of its group must be
+    rebuilt."""
 
     shard: bytes
 
 
 class _Assembler:
-    """Assembles one stream. The frames after a missing one are held until parity has rebuilt it, or no longer can."""
+    """Assembles one stream. The frames after a missing one are held back until parity has rebuilt the missing frame, or
+    until that has become impossible."""
 
     def __init__(self, begin: Begin, statistics: Statistics, never_waits: bool) -> None:
         self._settings, self._diagnosis, self._statistics = begin.settings, begin.diagnosis, statistics
@@ -82,7 +98,7 @@ class _Assembler:
         self._rebuilt = set[int]()
         """The numbers of the held frames that were rebuilt from parity and have not been passed on yet."""
         self._hashes = {0: begin.first_hash} if begin.first_hash else {}
-        """By frame number, the chain hash of the data before that frame, where it is known."""
+        """Maps a frame's number to the chain hash of the data before that frame, for those frames where it is known."""
         self._foreign_hash: bytes | None = None
         """The chain hash after the latest foreign record. A record that continues from this hash is foreign too."""
         self._frames: int | None = None
@@ -90,31 +106,34 @@ class _Assembler:
         self._total: int | None = None
         """The number of data bytes in the stream, as claimed by some record, or None if no record has told it."""
         self._last: AnyRecord | None = None
-        """The stream's last frame, once it has been passed on. Nothing else proves where the stream ends."""
+        """The stream's last frame, once it has been output, and otherwise None. Only this frame proves where the stream
+        ends: the length that another record claims may be that of another version of the file."""
         self._latest = Slot(-1, DATA)
         """The highest slot of any record that was accepted."""
         self._non_data_records = 0
         """The number of headers and parity records that were accepted."""
         self._has_first_header = False
         self._lost_up_to = 0
-        """The number of the frame that follows the latest run of lost frames."""
+        """The number of the first frame after the latest run of lost frames, or 0 if none has been lost."""
 
     def note(self, event: Gap | Unreadable) -> None:
-        """Tells the diagnosis about a record that could not be read, and counts a Gap in the statistics."""
+        """Passes on to the diagnosis the news that a record could not be read. A Gap is also counted in the
+        statistics."""
         self._diagnosis.note(event)
         if isinstance(event, Gap):
             self._statistics.note_gap(self._misplaced(event.slot, event.reason))
 
     def add_all(self, records: Records) -> Iterator[Piece]:
-        """Adds each of the records, and yields the data and the losses that become final as a result."""
+        """Adds each of the `records`, and yields the data that can now be output and the losses that are now
+        certain."""
         for found in records.found:
             yield from self._add(found.record)
 
     def add_span(self, span: Span) -> Iterator[Piece]:
-        """Adds a run of consecutive records, and yields the data and the losses that become final as a result.
+        """Adds the records of `span`, and yields the data that can now be output and the losses that are now certain.
 
-        Usually the span directly continues the data so far, and its data is passed on in one piece. Otherwise its
-        records are added one by one.
+        Usually the span begins with the next frame to output and has the expected chain hash, and its data is then
+        yielded in one piece. Otherwise, or once the stream's length is known, its records are added one by one.
         """
         first, size, before = self._next_frame, self._settings.frame, span.hash_before
         is_next = self._latest < span.first and span.first.frames_before == first and self._frames is None
@@ -131,9 +150,13 @@ class _Assembler:
         yield span.data
 
     def finish(self) -> Iterator[Piece]:
-        """Ends the stream. Yields the frames that were still held, and a Loss for everything that never arrived.
+        """Ends the stream. Yields the data of the frames that were still held, and a Loss for each run of missing
+        frames.
 
-        If all the data is there but some header or parity record is not, that is only noted in the statistics as a gap.
+        If the stream breaks off before its length is known, a further Loss says so. If the last frame was output but a
+        header or a parity record never came, a gap is noted in the statistics, unless they already have one or
+        `never_waits` is set. Finally it yields a Repeated loss if the stream lacks its first header and has the same
+        data as an earlier stream.
         """
         yield from self._give_up_before(max(self._frames or 0, max(self._held, default=-1) + 1, self._latest.frame))
         statistics, last = self._statistics, self._last
@@ -146,9 +169,11 @@ class _Assembler:
             yield from statistics.end(last.hash_after, self._has_first_header)
 
     def _add(self, record: AnyRecord) -> Iterator[Piece]:
-        """Adds one record, and yields the data and the losses that become final as a result.
+        """Adds one record, and yields the data that can now be output and the losses that are now certain.
 
-        A record that is out of order or foreign is not used, and is reported.
+        A record that is out of order or foreign is not used, and yields a Misplaced loss, with two exceptions. A late
+        or repeated packet of a live stream is ignored. A foreign frame is only noted as a gap, since parity may yet
+        rebuild the right one.
         """
         slot = record.slot
         self._diagnosis.note(record)
@@ -163,12 +188,14 @@ class _Assembler:
         # more of them are missing than the parity could rebuild.
         first = slot.frame - slot.frame % self._group_size
         missing = slot.frames_before - first - (len(self._held) if first == self._group_start else 0)
-        # The frame just before a parity record is not given up yet if it may be the last frame, whose size is unknown.
+        # A parity record has the number of the frame before it. That frame is not given up yet while the file's length
+        # is unknown: it may be the short last frame, and the size of the loss could not be told.
         lost_before = slot.frame if slot.is_parity and self._total is None else slot.frames_before
         can_wait = missing <= self._max_parity and (slot.is_parity or not self._never_waits)
         yield from self._give_up_before(first if can_wait else lost_before)
         self._enter_group(slot)
-        # Behind a missing frame, a frame's chain hash is checked later, by `_catch_up`, and a header's is not checked.
+        # If an earlier frame is still missing, the expected chain hash may be unknown. A frame's hash is then checked
+        # later, by `_catch_up`, and a header's is not checked.
         if self._is_foreign(record, waits=slot.row <= DATA and slot.frame > self._next_frame):
             self._foreign_hash = record.hash_after
             if slot.row != DATA:
@@ -192,10 +219,10 @@ class _Assembler:
         yield from self._catch_up()
 
     def _is_out_of_order(self, slot: Slot) -> bool:
-        """Returns whether a record in this slot comes too late, comes twice, or lies past the stream's end.
+        """Returns whether a record in this `slot` comes too late, comes twice, or lies past the stream's end.
 
-        Format 1 requires strictly increasing slots. Format 2 accepts a data packet as long as it is still missing and
-        has not been given up, and never objects to a header or a parity packet.
+        In format 1, that is so if the slot is not above that of every accepted record, or is past the end. In format 2
+        only a data packet can be out of order: if it is already held, has been output or given up, or is past the end.
         """
         is_past_end = self._frames is not None and slot.frame >= self._frames
         if self._settings.version == 1:
@@ -203,11 +230,12 @@ class _Assembler:
         return slot.row == DATA and (slot.frame < self._next_frame or slot.frame in self._held or is_past_end)
 
     def _is_foreign(self, record: AnyRecord, waits: bool = False) -> bool:
-        """Returns whether the chain hash before the record shows that it belongs to another stream.
+        """Returns whether the record's `hash_before`, the chain hash of the data before it, shows that it is of another
+        stream.
 
-        That is so if the record continues an earlier foreign record, or if a different chain hash is known for its
-        position. With `waits`, the record is behind a missing frame, and only the first test is made. Records of format
-        2 do not carry the hash before them, so for those the result is False.
+        That is so if the hash equals the one after the latest foreign record, or differs from the hash that is known
+        for the record's place in the stream. `waits` says that an earlier frame is still missing, and skips the second
+        test. Records of format 2 have no `hash_before`, so for those the result is False.
         """
         if (carried := record.hash_before) is None:
             return False
@@ -216,11 +244,12 @@ class _Assembler:
         )
 
     def _claim_length(self, record: AnyRecord) -> None:
-        """Adopts the stream's length from a record that tells it, or notes a gap if that length cannot be right.
+        """Adopts the stream's number of frames and of bytes from `record`, if the record tells them and they are
+        plausible.
 
-        A length is rejected if it would end the stream at or before the frames handled so far, although none of them
-        was the last frame. A length that ends the stream exactly with a run of lost frames is plausible, and is
-        adopted.
+        The number of frames is implausible if at least that many have already been output or given up, and none of them
+        was marked as the last frame. A gap is then noted instead. As an exception, the number is adopted if the latest
+        frames were given up and it ends the stream exactly with them, since the last frame may be among them.
         """
         if (frames := record.frames) is None or frames == self._frames:
             return
@@ -230,7 +259,8 @@ class _Assembler:
             self._statistics.note_gap(self._misplaced(record.slot, self._foreign_reason))
 
     def _remember_hash(self, record: AnyRecord) -> None:
-        """Stores the chain hash after the record as the hash that the next frame must continue."""
+        """Stores the record's `hash_after`, if it has one, as the chain hash that the frame after the record must
+        continue."""
         if chain_hash := record.hash_after:
             self._hashes[record.slot.frames_before + (record.slot.row == DATA)] = chain_hash
 
@@ -242,7 +272,8 @@ class _Assembler:
             self._group_start, self._parity = first, {}
 
     def _rebuild(self) -> None:
-        """Rebuilds the missing frames of the current group, if at least as many parity records have arrived."""
+        """Rebuilds the missing frames of the current group, if it has at least as many parity records as missing
+        frames."""
         parity, first = next(iter(self._parity.values())), self._group_start
         rows = {row: each.data for row, each in self._parity.items() if each.slot.frame == parity.slot.frame}
         lost = [number for number in range(first, parity.slot.frame + 1) if number not in self._held]
@@ -255,7 +286,11 @@ class _Assembler:
                     self._rebuilt.add(record.slot.frame)
 
     def _catch_up(self) -> Iterator[bytes]:
-        """Yields the data of the held frames that are next in order, up to the first that is missing or foreign."""
+        """Outputs the held frames from `_next_frame` on, by yielding their data, and stops at one that is missing or
+        foreign.
+
+        A foreign frame is discarded, and noted as a gap.
+        """
         while record := self._held.get(number := self._next_frame):
             is_rebuilt = number in self._rebuilt
             self._rebuilt.discard(number)
@@ -275,9 +310,9 @@ class _Assembler:
             yield record.data
 
     def _give_up_before(self, stop: int) -> Iterator[Piece]:
-        """Gives up the missing frames before frame number `stop`.
+        """Treats every frame that is still missing and has a number below `stop` as lost.
 
-        Yields a Loss for each run of missing frames, and the data of the held frames between those runs.
+        Yields a Loss for each run of such frames, and the data of the held frames between those runs.
         """
         while self._next_frame < stop:
             yield from self._catch_up()

@@ -1,10 +1,13 @@
-"""The buffer of received bits, and the way in which a stage of the decoder waits for more of them.
+"""The buffer of received bits, and the way in which a stage of the stream decoder waits for more of them.
 
-A stage is a generator, which yields None when it cannot go on without more input. A search is a plain function. If it
-reads bits that have not arrived, the buffer raises NeedBits, and `BitBuffer.attempt` runs the search again when they
-have. The result of a search therefore depends on the bits alone, and not on how the input was cut into chunks.
+A stage is a generator, which yields None when it cannot go on without more input. A search is a plain function that
+reads the buffer, usually to find a record (one codeword of a stream) or a header (a record that describes the stream).
+If it reads bits that have not arrived, the buffer raises NeedBits, and `BitBuffer.attempt` runs the search again when
+they have. The result of a search therefore depends on the bits alone, and not on how the input was cut into chunks.
 
-The input is closed once it has ended. It is paused while the sender is silent, but may still go on.
+The input is closed once it has ended. It is paused while the sender is silent, but may still go on. It consists of
+bytes with eight bits each, of text with one character 0 or 1 for each bit, or of soft symbols, which are a
+demodulator's output and give a confidence for each bit.
 """
 
 from collections.abc import Callable, Generator
@@ -19,11 +22,12 @@ Waiting = Generator[None, None, T]
 """The type of a generator that yields None while it waits for input, and then returns a result."""
 
 LOOK_BACK = 8 << 22
-"""The number of bits (4 MiB) that are kept behind a search, to be decoded once a later record has said what they are.
-Headers are closer together than this, except around the parity frames of very large groups."""
+"""The number of bits (4 MiB) that a long search keeps behind its current position. When the search finds a header, the
+records in those bits can still be decoded. A stream's headers are closer together than this, unless a very long run of
+parity records lies between two of them."""
 MARGIN = 1 << 12
-"""The number of bits before `BitBuffer.floor` that can still be read. A search reads a little before the position at
-which it expects a record, but never this far."""
+"""The number of bits before `BitBuffer.floor` that can still be read, although they have been released. A search may
+read a little before the position at which it expects a record, but never this far."""
 ONE = ones(1)
 
 
@@ -41,7 +45,8 @@ class BitBuffer:
         self._base = 0
         """The position of the first bit that is still stored."""
         self.floor = 0
-        """The position before which all bits have been released, and may be dropped."""
+        """The position before which the bits have been declared unneeded with `release`. All but the last MARGIN of
+        those bits may be dropped."""
         self.bit_order: BitOrder = "msb"
         """The order in which the bits of each byte are read."""
         self.is_text = False
@@ -68,26 +73,35 @@ class BitBuffer:
         self._confidence += confidence
 
     def offset(self, position: int) -> int:
-        """Converts a bit position to a byte offset in the input. For text input, white space is not counted."""
+        """Converts a bit position to the offset that messages report.
+
+        For text, that is the number of characters before the position, not counting white space. Otherwise it is the
+        position divided by 8, which for ordinary bytes is the byte offset in the input.
+        """
         return position if self.is_text else position // 8
 
     def reaches(self, position: int) -> bool:
-        """Returns whether the input has at least `position` bits, or raises NeedBits if that is not known yet."""
+        """Returns whether the input has at least `position` bits. Raises NeedBits if it has fewer so far and more may
+        come."""
         if position > self.end and not (self.is_closed or self.is_provisional):
             raise NeedBits(position)
         return position <= self.end
 
     def clamp(self, position: int) -> int:
-        """Returns the position, or the end of the input if that is known to come first."""
+        """Returns the smaller of `position` and `end` if the input is closed, or is treated as closed, and otherwise
+        `position`."""
         return min(position, self.end) if self.is_closed or self.is_provisional else position
 
     def holds(self, position: int) -> bool:
-        """Returns whether the bits from `position` on can still be read, which is so back to MARGIN bits before
-        `floor`."""
+        """Returns whether the bits from `position` on are safe from being dropped, which is so if it is at most MARGIN
+        bits before `floor`. They need not have arrived yet."""
         return max(position, 0) >= self.floor - MARGIN
 
     def cut(self, start: int, stop: int) -> bitarray:
-        """Returns the bits from `start` to `stop`, with zeros for those outside the input. May raise NeedBits."""
+        """Returns the bits from `start` to `stop`, with zeros for any before the start or after the end of the input.
+
+        Raises NeedBits if some of them have not arrived and still may.
+        """
         self.reaches(stop)
         return self.peek(start, stop)
 
@@ -102,7 +116,8 @@ class BitBuffer:
         return bits if len(bits) >= stop - start else bits + zeros(stop - start - len(bits))
 
     def peek_bytes(self, start: int, stop: int) -> bytes:
-        """Returns the bits of `peek` as bytes, with a single copy where possible.
+        """Returns the same bits as `peek`, packed into bytes. Where possible it is faster, because it copies them only
+        once.
 
         `start` must be a multiple of 8. If `stop` is not, the last byte may hold further bits of the input.
         """
@@ -115,15 +130,17 @@ class BitBuffer:
                 return b"".join([parts, bytes(size - len(parts))])
 
     def confidence(self, start: int, stop: int) -> bytes:
-        """Returns one byte of confidence for each bit from `start` to `stop`, or b"" if the input is not soft
-        symbols."""
+        """Returns one byte of confidence for each bit from `start` to `stop`, with 0 for a bit that has not arrived.
+
+        Returns b"" if the input is not soft symbols.
+        """
         known = bytes(max(0, -start)) + self._confidence[max(0, start - self._base) : max(0, stop - self._base)]
         return known.ljust(stop - start, b"\0") if self._confidence else b""
 
     def find(self, pattern: bitarray, start: int, limit: int) -> int | None:
         """Returns the first position from `start` up to but excluding `limit` at which `pattern` begins, or None.
 
-        Raises NeedBits if there is no match so far and the range extends past the bits that have arrived.
+        Raises NeedBits if there is no match so far, but bits that may still arrive could give one.
         """
         stop = limit + len(pattern) - 1
         found = self._in_order().find(pattern, max(0, start - self._base), max(0, stop - self._base))
@@ -158,7 +175,8 @@ class BitBuffer:
     def skip_zeros(self, position: int) -> Waiting[int | None]:
         """Waits for the first 1 at or after `position` and returns its position, or None if the input ends first.
 
-        Bits more than LOOK_BACK before that 1 are released, so that a long run of zeros takes no memory.
+        As the search advances, it releases the bits that lie more than LOOK_BACK behind it, so that a long run of zeros
+        takes bounded memory.
         """
         while (found := self.find(ONE, position, self.end)) is None and not self.is_closed:
             position = max(position, self.end)
@@ -170,9 +188,10 @@ class BitBuffer:
     def attempt(self, search: Callable[[], T], insists: bool = True) -> Waiting[T]:
         """Runs `search` and returns its result. Whenever it raises NeedBits, waits for more input and runs it again.
 
-        When the input pauses, the search is also run as if the input ended there, so that no record is held back. A
-        result that is not empty or None is returned at once. Otherwise the waiting goes on if `insists` is true, and
-        the empty result is returned if it is false.
+        If it raises NeedBits while the input is paused, it is also run as if the input ended there, so that a record
+        which has already arrived is not delayed. If that run finds something (its result is truthy), the result is
+        returned. If it finds nothing, the waiting goes on with `insists`, and the empty result is returned without
+        `insists`.
         """
         delay = 8
         while True:
@@ -198,8 +217,9 @@ class BitBuffer:
 class WorkBudget:
     """A token bucket that keeps the work spent on bad input proportional to the input's length.
 
-    Work is priced in bits of input, and each bit that the search moves past earns one bit of budget. The bucket is full
-    at the position `start`, and holds at most `reserve` bits.
+    The caller gives each piece of work a price in tokens, and earns one token for each bit of input that it moves past.
+    The bucket is full at the position `start`, and holds at most `reserve` tokens. Work is permitted whenever the
+    balance is not negative.
     """
 
     def __init__(self, start: int, reserve: int) -> None:
@@ -211,7 +231,7 @@ class WorkBudget:
         return position >= self.next_at
 
     def charge(self, position: int, price: int) -> int:
-        """Books work that costs `price` bits at `position`, whether or not the budget permitted it.
+        """Deducts `price` tokens for work done at `position`, even if that makes the balance negative.
 
         Returns the first position, at or after `position`, at which more work is permitted.
         """

@@ -1,7 +1,12 @@
 """Recovers the data of one stream from captures that hold any number of copies of it, whole or in part.
 
 A capture is one input, such as one receiver's recording of a transmission that is repeated. The records of all the
-captures go into a store, which then gives them to the assembler in order.
+captures go into a store, which then gives them in order to the assembler, the stage that turns records into data.
+
+A record is one codeword of a stream, and holds data, parity or a header that describes the stream. A stream has format
+1 or format 2. It is systematic if its data appears unchanged in its codewords. Soft symbols are a demodulator's output,
+with one value for each bit. The polarity of a capture is whether all its bits are inverted. Readers report what they
+find as events, such as Begin for the start of a stream and Records for decoded records.
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -24,21 +29,27 @@ from kdel.stream.statistics import Statistics
 from kdel.stream.store import RecordStore
 
 Capture = tuple[Iterable[bytes], Wait]
-"""The chunks of one input, and the function that waits for more of them."""
+"""One input, as a pair of its chunks of bytes and a function that waits up to a given number of seconds for more of
+them."""
 _OVERLAP = 1 << 15
-"""The bits by which consecutive searches for a header of the other format overlap, so that none is cut in two."""
+"""`_refusing_other_format` searches a long stretch of input for headers in several steps. This is the number of bits by
+which consecutive steps overlap, so that no header is cut in two."""
 
 
 def combine(
     captures: Sequence[Capture], symbols: str | None, options: ReadOptions, statistics: Statistics
 ) -> Iterator[Piece]:
-    """Yields the data of the stream, with a Loss in the place of each part that no capture has.
+    """Yields the data of the stream, with a Loss in the place of each part that cannot be recovered from the
+    `captures`.
 
-    The captures are read one after the other, and with `options.once` only until the file is complete. If the file is
-    incomplete, they are read again with their bits inverted. A capture that has given no record is also tried inverted
-    and in the other bit order. `symbols` is the format of soft symbols, or None for ordinary input.
+    The captures are read one after the other, and with `options.once` only until there are enough records for the whole
+    file. If the file is still incomplete, they are read again with their bits inverted. A capture that has given no
+    record is tried inverted in any case, and then in the other bit order with both polarities.
 
-    Raises DecodeError if no capture has a header, or if the captures are not all of one stream.
+    `symbols` is the format of soft symbols, or None for ordinary input. Soft symbols need none of these further
+    readings. The counts of data and damage are added to `statistics`.
+
+    Raises DecodeError if no capture has a decodable header, or if the captures are not all of one stream.
     """
     with ExitStack() as stack:
         store = stack.enter_context(closing(RecordStore()))
@@ -53,7 +64,8 @@ def combine(
             if number in useless or (order == begin.bit_order and not store.is_whole()):
                 spool, wait = spools[number]
                 before, source = store.records, BitSource(symbols, options.once, order)
-                # The spool saves the capture for another reading until it has given a record and the file is complete.
+                # The spool saves the chunks in case the capture has to be read again. It stops saving once this reading
+                # has given a record and the file is complete.
                 chunks = spool.trial_pass(lambda before=before: store.records > before and store.is_whole())  # type: ignore[misc]
                 pipeline = Pipeline(source, _gather(source.buffer, begin, store, options))
                 if any(pipeline.pump(map(_inverted, chunks) if is_inverted else chunks, wait)):
@@ -77,8 +89,9 @@ def _inverted(chunk: bytes) -> bytes:
 def _identify(passes: Iterable[tuple[tuple[Spool, Wait], bool]], symbols: str | None, options: ReadOptions) -> Begin:
     """Returns the Begin event of the first stream found in any capture, or raises DecodeError if there is none.
 
-    Each of the `passes` is a capture and whether to invert its bits. The stream is identified before any records are
-    collected, because its settings are needed to read a capture that has no header of its own.
+    Each of the `passes` is a pair of a capture, whose chunks a Spool saves for later readings, and whether to invert
+    its bits. The stream is identified before any records are collected, because its settings are needed to read a
+    capture that has no header of its own.
     """
     errors = []
     for (spool, wait), is_inverted in passes:
@@ -101,9 +114,10 @@ def _identify(passes: Iterable[tuple[tuple[Spool, Wait], bool]], symbols: str | 
 def _gather(
     buffer: BitBuffer, begin: Begin, store: RecordStore, options: ReadOptions
 ) -> Generator[bool | None, None, None]:
-    """Adds the records of one capture to `store`.
+    """Adds to `store` the records of the capture in `buffer`, which holds copies of the stream that `begin` describes.
 
-    Yields None while it waits for input, and True when the file is complete and `options.once` says to stop there.
+    Yields None while it waits for input. With `options.once`, it yields True when the store has enough records for the
+    whole file, so that the caller can stop.
     """
     if begin.settings.version == 1:
         events = FrameReader.of_copies(buffer, begin.settings, options)
@@ -123,9 +137,12 @@ def _gather(
 def _refusing_other_format(events: Iterable[Event | None], buffer: BitBuffer, settings: Any) -> Iterator[Event | None]:
     """Yields `events` unchanged, and raises DecodeError if the capture also holds a differently encoded stream.
 
-    That is so if the input between the records has a header of the other format, or if a record of format 1 has other
-    `settings`. A damaged frame of a systematic stream shows its data, which may itself hold any stream. For a
-    systematic stream, only the input between two of its copies is therefore searched.
+    `settings` are those of the stream that is being collected. The error is raised if a record of format 1 has other
+    settings, or if the input between the decoded records has a header of the other format (2 for a stream of format 1,
+    and 1 for a stream of format 2).
+
+    An undecodable record of a systematic stream exposes its data, which may itself be a kdel stream. For a systematic
+    stream, the search for headers is therefore limited to the input before, between and after its copies.
     """
     other_version = 2 if settings.version == 1 else 1
     covered = 0  # the input before this position consists of records, or has been checked

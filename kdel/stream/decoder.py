@@ -1,7 +1,12 @@
 """`Decoder`, which turns streams into their data piece by piece and does no I/O.
 
-This module is the only place that decides what happens at a loss: whether it is skipped, reported, filled with zeros or
-raised as a DecodeError.
+A stream is kdel's encoded form of a file. It consists of records, each of which is one codeword, and in format 2 those
+are called packets. A header is a record that describes the stream. Edits are the deletions, insertions and flips that
+the decoder corrects. A fade is a run of lost packets among good ones.
+
+A Loss describes damage that cannot be repaired. Junk, which is input that belongs to no stream, is one kind of Loss.
+This module decides what happens at each loss: whether it is skipped, reported, filled with zeros or raised as a
+DecodeError.
 """
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -21,8 +26,8 @@ from kdel.stream.source import BitSource, Pipeline
 from kdel.stream.statistics import Statistics, VerifyRow
 
 _READ_ON = 8 << 21
-"""The number of further bits (2 MiB) that are read after a fade, in order to count later fades for the error message. A
-fade is a run of lost packets among good ones."""
+"""The number of further bits of input (2 MiB) that `Decoder.pump` reads with `counts_fades` after a fade has lost data,
+so that the error can count the later fades too."""
 
 
 class Remark(NamedTuple):
@@ -39,13 +44,19 @@ class Decoder:
     """Decodes an input of one or more streams. The data is the concatenation of what `feed`, `flush` and `finish`
     return.
 
-    The arguments are those of `kdel.decode_file`. With `count_edits`, the corrected edits are counted for `report`.
-    `jobs` is the number of cores to use, where 0 means all and None lets kdel choose.
-
     By default the first loss is a DecodeError, which is raised once the data before it has been returned. If `finish`
-    raises, the error's `partial` has the data that it would have returned. With `salvage`, lost data is replaced by
-    zeros, and the loss shows only in `report`. With `live`, decoding goes on after a gap, and `finish` raises if there
-    was a gap or if the stream was cut short.
+    raises, the error's `partial` has the data that it would have returned. The arguments are:
+
+    - `salvage`: decoding goes on after a loss, which shows only in `report`. Lost data is replaced by zeros, as far as
+      its length is known. An input with no stream at all still raises.
+    - `live`: data is returned as early as possible, and lost data is left out. `finish` then raises if there was a
+      loss. Junk, and data that was sent before the input began, do not count. It does not go with `salvage`.
+    - `once`: decoding stops after the first stream.
+    - `skip_junk`: input that belongs to no stream is not an error.
+    - `symbols`: the input is a demodulator's output with one value for each bit, in the format "f32", "i8", "u8" or
+      "bits".
+    - `count_edits`: the corrected edits are counted for `report`.
+    - `jobs`: the number of cores to use, where 0 means all and None lets kdel choose.
 
     >>> import kdel
     >>> stream, decoder = kdel.encode(b"hello"), Decoder()
@@ -113,18 +124,24 @@ class Decoder:
         return data
 
     def report(self) -> VerifyRow:
-        """Returns the row that `kdel.verify` would return for the input so far. Edits are counted only with
-        `count_edits`."""
+        """Returns the status and the counts of damage for the input so far, as the dictionary that `kdel.verify`
+        returns.
+
+        The counts of edits are complete only if the decoder was made with `count_edits`.
+        """
         return self.statistics.row()
 
     def pump(
         self, chunks: Iterable[bytes], wait: Wait = unwatched_wait, counts_fades: bool = False
     ) -> Iterator[Output]:
-        """Decodes a whole input. Yields its data, the losses that do not end the decoding, and remarks for the user.
+        """Decodes the whole input in `chunks`. Yields its data, the losses that do not end the decoding, and remarks
+        for the user.
 
-        An empty chunk means that no more input is ready, and `wait` is then used to find out whether the input has
-        paused. With `counts_fades`, the decoder reads on for a while after a fade (a run of lost packets among good
-        ones) before it raises the error, so that the error can include the later fades.
+        A loss that ends the decoding raises DecodeError. With `counts_fades`, if a fade caused that loss, the decoder
+        first reads up to 2 MiB more, so that the error can count the later fades too.
+
+        An empty chunk means that no more input is ready. `wait(seconds)` is then called to learn whether more arrives
+        within that time, and if none does, the decoder acts as in `flush`.
         """
         self._counts_fades, statistics = counts_fades, self.statistics
         return self._pipeline.pump(
@@ -132,9 +149,11 @@ class Decoder:
         )
 
     def pump_copies(self, captures: Sequence[tuple[Iterable[bytes], Wait]]) -> Iterator[Output]:
-        """Yields the same as `pump`, for several inputs that all hold copies of one stream.
+        """Combines several inputs that hold whole or partial copies of one stream, and yields its data, losses and
+        remarks.
 
-        Each of the `captures` is the `chunks` and the `wait` of one input.
+        Each of the `captures` is a pair `(chunks, wait)` for one input, as `pump` takes them. Losses are handled as in
+        `pump`.
         """
         from kdel.stream.combining import combine
 
@@ -144,14 +163,19 @@ class Decoder:
         )
 
     def _stages(self) -> Generator[Output | None, None, None]:
-        """Connects the detector, the assembler and the policy for losses, and yields their output."""
+        """Runs the stages of decoding, and yields their output, or None while they wait for input.
+
+        The detector finds the streams and decodes their records, the assembler turns the records into data and losses,
+        and `_apply_policy` handles the losses.
+        """
         with closing(Detector(self._source, self._options).events()) as events:  # closing it stops its workers
             yield from self._apply_policy(assemble(events, self.statistics, never_waits=self._options.live))
 
     def _data_of(self, outputs: Iterable[Output]) -> bytes:
-        """Returns the concatenated data among `outputs`.
+        """Returns the concatenated data among `outputs`, and ignores the losses and remarks.
 
-        If a DecodeError comes after some data, that data is returned first, and the next call raises the error.
+        If a DecodeError comes after some data, that data is returned, and the next call raises the error. If it comes
+        before any data, it is raised at once. Raises InputError if the decoder has finished.
         """
         if self._is_finished:
             raise InputError("the decoder has finished; make a new one for the next input")
@@ -164,16 +188,20 @@ class Decoder:
         return b"".join(data)
 
     def _apply_policy(self, pieces: Iterator[Piece | None]) -> Generator[Output | None, None, None]:
-        """Passes the data on, and decides for each loss whether it is skipped, reported, filled with zeros or
-        raised."""
+        """Yields the data among the assembler's `pieces`, and handles each loss after noting it in the statistics.
+
+        With `live` or `skip_junk`, harmless junk becomes a Remark. Otherwise, with `live`, `salvage` or `_only_counts`,
+        the loss is yielded, and with `salvage` zeros follow for the lost data unless `_only_counts` is set. In all
+        other cases the loss is raised as a DecodeError.
+        """
         statistics, live = self.statistics, self._options.live
         try:
             for piece in self._after_joining(pieces) if live else pieces:
                 if not isinstance(piece, Loss):
                     yield piece
                     continue
-                # Junk counts as lost data if it is a stream in a form that cannot be read, or if the input has bad
-                # sectors, which may hide a stream.
+                # Junk is harmless unless it was recognised as something else, such as an inverted stream or compressed
+                # data, or the input has bad sectors, which may hide a stream.
                 is_junk = isinstance(piece, Junk) and not (piece.disguise or statistics.unreadable)
                 statistics.note_loss(piece, is_junk)
                 if is_junk and (live or self._skip_junk):
@@ -194,7 +222,10 @@ class Decoder:
             raise
 
     def _read_on(self, pieces: Iterator[Piece | None]) -> Iterator[None]:
-        """Decodes and discards up to _READ_ON more bits of input, so that the diagnosis counts the later fades."""
+        """Consumes and discards `pieces` until _READ_ON more bits of input have arrived, or the input ends.
+
+        Decoding them adds any later fades to the count in the pending error. Yields None while it waits for input.
+        """
         stop = self._source.buffer.end + _READ_ON
         with suppress(DecodeError):
             for piece in pieces:
@@ -204,10 +235,10 @@ class Decoder:
                     yield None
 
     def _after_joining(self, pieces: Iterator[Piece | None]) -> Iterator[Output | None]:
-        """Yields the pieces, but replaces the loss at the start of a live reception by a Remark.
+        """Yields the `pieces` for a `live` decoder, but replaces the loss of the stream's beginning by a Remark.
 
         A receiver that joins a stream late has not lost what was sent before it joined. The loss is kept if the
-        receiver saw the start of the stream, or if the input ends with nothing after that loss.
+        receiver saw the start of the stream, or if the input ends with nothing but junk after that loss.
         """
         missed = None
         for piece in pieces:
@@ -239,16 +270,19 @@ class Verifier(Decoder):
     _only_counts = True
 
     def __init__(self, searches_on: bool = True, symbols: Symbols | None = None, jobs: int | None = 1) -> None:
-        """Makes a verifier. If `searches_on` is false, the search for a header gives up after 4 MiB, which suits an
-        endless input. `symbols` and `jobs` are as in `Decoder`."""
+        """Makes a verifier. `symbols` and `jobs` are as in `Decoder`.
+
+        With `searches_on`, the search for a stream's header goes on to the end of the input. Otherwise it gives up
+        after 4 MiB, which suits an endless input.
+        """
         super().__init__(salvage=searches_on, symbols=symbols, count_edits=True, jobs=jobs)
 
     def pump(
         self, chunks: Iterable[bytes], wait: Wait = unwatched_wait, counts_fades: bool = False
     ) -> Iterator[Output]:
-        """Yields the same as `Decoder.pump`, but ignores pauses in the input.
+        """Works like `Decoder.pump`, but ignores the empty chunks that mark pauses in the input.
 
-        Nobody is waiting for the data, and without pauses the counts do not depend on when the input arrives.
+        A verifier has no data to deliver promptly, and this way its counts do not depend on when the input arrives.
         """
         return super().pump(filter(None, chunks), wait, counts_fades)
 
@@ -264,7 +298,10 @@ class Verifier(Decoder):
 
 
 def decode(stream: Data) -> bytes:
-    """Returns the data of a stream, or of several concatenated streams. Raises DecodeError if any of it is lost."""
+    """Returns the data of a stream, or of several concatenated streams.
+
+    Raises DecodeError if any data cannot be recovered, or if some of the input belongs to no stream.
+    """
     decoder = Decoder()
     return decoder.feed(stream) + decoder.finish()
 

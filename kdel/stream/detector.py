@@ -1,16 +1,27 @@
 """Finds where each stream in the input begins, its format and bit order, and the junk between the streams.
 
 Streams may be concatenated, and damage may destroy the end of one, the start of the next, or both. No stream may be
-lost unnoticed that way, so any input that no stream accounts for is reported as junk.
+lost unnoticed that way, so any input other than zeros that no stream accounts for is reported as junk.
 
 `Detector` searches for a header, hands the input to the reader of that header's format, and searches again where the
-reader ends. Every stream repeats its header, so the header that is found need not be its first. A stream of format 2
-can also be recognised by its signature, the fixed bytes with which it begins, and by the sync word before each packet.
-A stream is systematic if its data appears unchanged in its codewords. A kdel stream that is stored as the data of such
-a stream then looks like a stream of its own.
+reader ends. The functions after the class tell what a sample of bytes is, and `split_records` cuts an input into its
+records. Positions count bits from the start of the input. The terms are:
 
-The functions after the class tell what a sample of bytes is, and `split_records` cuts an input into its records.
-Positions count bits from the start of the input.
+- A record is one codeword of a stream, and holds data, parity or a header. A header describes the stream and is
+  repeated, so the header that is found need not be the stream's first.
+- A unit is what the channel deletes or inserts: a bit or a byte. An edit is a deletion, an insertion or a flip.
+- In format 1, each record survives k deleted units, where k is a setting. Guard bits, ones before the record and zeros
+  after it, mark its ends. Data and parity records are called frames.
+- In format 2, a stream begins with fixed bytes, the signature. Records are called packets, and each begins with a fixed
+  sync word.
+- A stream is systematic if its data appears unchanged in its codewords. A kdel stream that is stored as the data of
+  such a stream then looks like a stream of its own.
+- A reader yields events, such as Records for decoded records and End for the end of the stream. A Loss describes damage
+  that cannot be repaired.
+
+The input may still be arriving, and is paused while the sender is silent. A generator yields None while it waits for
+input. A plain search raises NeedBits instead, and `BitBuffer.attempt` runs it again when more bits have come. Bits that
+have been released from the buffer cannot be read again, and a long search keeps only the last LOOK_BACK bits (4 MiB).
 """
 
 import re
@@ -42,18 +53,21 @@ if TYPE_CHECKING:
     Reader = FrameReader | PacketReader
 
 _FIRST_SYNC = 1024
-"""The number of bits within which the signature of format 2 and the sync word after it end, even with insertions."""
+"""An upper bound on the number of bits from the start of a stream of format 2 to the end of its first sync word, which
+follows the signature. It allows for insertions."""
 _FIRST_STRETCH, _LONGEST_LIVE_STRETCH = 1 << 13, 1 << 15
-"""The search for a header goes through the input in stretches that double in length. These are the lengths, in bits, of
-the first stretch and of the longest one for a caller that cannot wait long."""
+"""The search for a header goes through the input in stretches that grow by doubling. These are the lengths, in bits, of
+the first stretch, and of the longest one if the option `live` or `once` asks for little delay."""
 _TEXT_RECORD = re.compile(rb"1[01]{255}")
-"""Matches the start of a record in a stream that is written as text."""
+"""Matches 256 characters 0 and 1 that begin with a 1, as the start of a stream does if it is written as text."""
 _GUARD = ones(8)
-"""A run of ones that is long enough to be taken for the guard bits at the start of a stream."""
+"""Eight ones. Just after the end of a stream, such a run is taken for the start of another stream, and a shorter one
+for damage."""
 _SHORTEST_HEADER = 256
 """A lower bound on the length of a header of either format, in bits."""
 _MOST_POSTPONED = 100
-"""The most losses whose report is postponed to the end of the input. Further ones are dropped, to bound the memory."""
+"""The most losses that `Detector` keeps in order to report them at the end of the input. Further ones are dropped, to
+bound the memory."""
 
 
 class Detector:
@@ -68,29 +82,33 @@ class Detector:
         self._order: BitOrder = "msb"
         """The bit order of the latest stream, which is tried first."""
         self._unreadable = dict[int, tuple[Rates, int]]()
-        """The undecodable headers of format 2 since the latest stream. For the position of each, this has its estimated
-        error rates and the number of bits in its unit."""
+        """The undecodable headers of format 2 that the current search has seen, up to 64. It maps the position of each
+        to its estimated error rates and the number of bits in its unit."""
         self._sample = b""
-        """The first bytes after the latest stream. A long search saves them here before it releases them, so that the
-        junk can still be identified."""
+        """SAMPLE bytes of the input from the first 1 after the latest stream, or b"". A long search saves them here
+        before the buffer drops them, so that `_junk` can still tell what kind of data they are."""
         self._has_signature = False
         """Whether the current search has seen the signature of format 2 where the stream was expected to begin."""
         self._unchecked_at = -1
-        """The position of a stream that was decoded although it may be the data of a systematic stream, or -1. This
-        happens if the input paused before that could be checked."""
+        """The position of a stream that was decoded although it may be only the data of an outer, systematic stream, or
+        -1 if there is none. It is set if the input paused before the search for a header of such an outer stream was
+        complete."""
         self._postponed = list[Loss]()
-        """Losses that may be a destroyed stream, or may only be damage to a stream that can be decoded. They are
-        reported after all the data, so that they do not stop the decoding."""
+        """The losses for undecodable input before a stream, where that input may be either a destroyed stream or only
+        the damaged start of the stream that follows. They are reported after all the data, so that they do not stop the
+        decoding."""
 
     def events(self) -> Generator[Event | None, None, None]:
         """Yields the events of each stream, a Loss for any junk, and None while it waits for input.
 
         Raises DecodeError if the input holds no stream at all. The methods that this one calls share three arguments:
 
-        - `previous` is the End event of the previous stream. Its position is 0 if there has been no stream yet.
-        - `first_one` is the position of the first 1 after that stream.
-        - `at` is the position at which the next stream is expected to begin. It is `first_one`, unless that is a stray
-          bit which edits have left behind the previous stream.
+        - `previous` is the End event of the previous stream, or `End(0)` if there has been no stream yet.
+        - `first_one` is the position of the first 1 bit after the previous stream, or in the whole input if there has
+          been no stream. Zeros between streams are only padding.
+        - `at` is the position of the 1 bit with which the next stream is expected to begin, and from which its header
+          is searched for. Usually it equals `first_one`. It lies later if `_skip_strays` has skipped ones that
+          insertions or flips may have left at the end of the previous stream.
         """
         previous, buffer = End(0), self._buffer
         while previous.position is not None:
@@ -115,9 +133,10 @@ class Detector:
             yield from self._binary_in_text(buffer.end)
 
     def _read(self, reader: "Reader", previous: End, first_one: int, at: int) -> Generator[Event | None, None, End]:
-        """Yields all the events of the stream that `reader` reads, and returns its End.
+        """Yields the Begin event and all the other events of the stream that `reader` reads, and returns its End event.
 
-        Any junk before the stream is reported when its first record is known. See `events` for the other arguments.
+        Just before the stream's first Records event, it yields any losses that `_losses_before` finds in the input
+        before the stream. See `events` for `previous`, `first_one` and `at`.
         """
         yield reader.begin._replace(is_text=self._buffer.is_text, has_signature=self._has_signature)
         is_first = True
@@ -132,14 +151,21 @@ class Detector:
     def _losses_before(
         self, reader: "Reader", found: Found[Any], previous: End, first_one: int, at: int
     ) -> Iterator[Loss]:
-        """Yields the losses in the input before a stream, given the first record that `reader` has `found`.
+        """Yields the losses in the input between the previous stream and the stream that `reader` reads.
 
-        That record tells roughly where the stream began. Input before that is junk, unless it can be the rest of the
-        previous stream. If the junk may be mere damage to this stream, its report is postponed, except for a live
-        caller. See `events` for the other arguments.
+        The argument `found` is the earliest record that `reader` could decode, from which the position of the stream's
+        start is estimated. See `events` for `previous`, `first_one` and `at`. There are two kinds of loss:
+
+        - If this stream is systematic and began before the stream at `_unchecked_at`, that stream was only a part of
+          this one's data, and was decoded by mistake. A Junk says so.
+        - If the estimated start lies clearly after `at` and after any damaged rest of the previous stream, the input in
+          between is reported as `_junk` describes. That input may also be only the damaged start of this stream: if the
+          start is uncertain, or if the input shows traces of format 2. The loss is then added to `_postponed` instead
+          of being yielded, unless the option `live` is set.
         """
         start, slack = reader.start_before(found)
-        # The start is certain only if the record is the stream's first header, and the search had found that very one.
+        # The start is certain only if `found` is the stream's first header, and is also the header by which the search
+        # detected the stream.
         is_start_certain = found.record.slot == FIRST_HEADER and reader.position <= found.start + slack
         # A stream that was decoded earlier, but lies after the start of this systematic one, was part of its data.
         if (
@@ -157,10 +183,11 @@ class Detector:
                     self._postponed.append(loss)
 
     def _skip_strays(self, first_one: int, previous: End) -> Waiting[int | None]:
-        """Returns the position of the first 1 from `first_one` on that is no stray, or None if the input ends first.
+        """Returns the position of the first 1 from `first_one` on that may begin a stream, or None if the input ends
+        first.
 
-        Insertions and flips can leave stray ones just behind the `previous` stream, up to its `strays_end`. Within that
-        range, only a run of ones as long as guard bits is taken for the start of another stream.
+        Insertions and flips can leave stray ones just after the `previous` stream, up to the position
+        `previous.strays_end`. Before that position, all ones are skipped except for a run of at least eight.
         """
         strays_end = previous.strays_end
         if first_one >= strays_end:
@@ -173,10 +200,12 @@ class Detector:
     def _find_stream(self, first_one: int, at: int, previous: End) -> Waiting[tuple["Reader | None", int]]:
         """Searches for the first header from `at` on, and sets the buffer's bit order to that of its stream.
 
-        Returns a reader for the stream, or None if no header was found, and the position that the search has reached.
-        If the previous reader has already found the next stream's header, only the input before that header is
-        searched, and that header is used if there is no earlier one. Otherwise the search gives up after LOOK_BACK
-        bits, unless the options say to search on. See `events` for the arguments.
+        Returns a pair. The first item is a reader for the stream, or None if no header was found. The second is the
+        position up to which the input was searched without success.
+
+        If the previous stream's reader has already come across a header of the next stream (`previous.next_header`),
+        only the input before that header is searched, and that header is used if there is no earlier one. Otherwise the
+        search gives up after LOOK_BACK bits, unless the option `searches_on` is set. See `events` for the arguments.
         """
         buffer, options, next_header = self._buffer, self._options, previous.next_header
         limit: int | None = None
@@ -219,13 +248,14 @@ class Detector:
     def _search(
         self, first_one: int, at: int, start: int, stop: int, slow_start: int, may_defer: bool
     ) -> "Reader | None":
-        """Returns a reader for the earliest header from `start` to `stop` in either bit order, or None.
+        """Searches one stretch of the input, from `start` to `stop`, for the earliest header in either bit order.
 
-        In the first stretch, where `start` is `at`, the positions `first_one` and `at` are tried before any other.
+        Returns a reader for its stream, or None. May raise NeedBits. In the first stretch, where `start` equals `at`, a
+        header exactly at `first_one` or `at` is tried first. See `events` for those two positions.
 
-        The slow search, for headers of format 1 with insertions or flips, has only covered the input before
-        `slow_start`. With `may_defer` it is put off until a header has been found, the input ends, or half of LOOK_BACK
-        has piled up. May raise NeedBits.
+        Headers of format 1 that have insertions or flips need a much slower search, which so far has covered only the
+        input before `slow_start`. With `may_defer`, that slow search is put off until another header has been found,
+        the input ends, or `stop` is half of LOOK_BACK past `slow_start`.
         """
         buffer, found = self._buffer, None
         orders = dict.fromkeys([self._order, *self._decoders] if self._source.is_packed else [self._order])
@@ -238,7 +268,8 @@ class Detector:
                             return found
             buffer.reaches(stop)
             for buffer.bit_order in orders:
-                # After a find, the other bit order is searched only for an earlier header, if there is room for one.
+                # Once one bit order has given a header, the other order is searched only before that header, and not at
+                # all if the header is within _FIRST_SYNC bits of `at`.
                 if not (found and found.position < at + _FIRST_SYNC):
                     is_last = not may_defer or found is not None or not buffer.reaches(stop + 1)
                     is_thorough = is_last or stop - slow_start >= LOOK_BACK // 2
@@ -249,20 +280,26 @@ class Detector:
             buffer.bit_order = self._order
 
     def _reordered(self, position: int) -> int:
-        """Converts the `position` of a stream's first 1 from the latest stream's bit order to the order being tried.
+        """Converts `position`, that of a stream's first 1, from the bit order `_order` to the buffer's current bit
+        order.
 
-        The first 1 lies in the same byte in both orders, but may be another of its bits.
+        The first 1 lies in the same byte in both orders, but may be at another position within that byte. `position` is
+        returned unchanged if the orders are the same, or if that byte has been released.
         """
         if self._buffer.bit_order == self._order or not self._buffer.holds(position - 8):
             return position
         return self._buffer.find(ONE, position - position % 8, position + 8) or position - position % 8
 
     def _header_at(self, at: int, kinds: int | None) -> "Reader | None":
-        """Returns a reader if a stream's signature or a header of format 1 begins exactly at `at`, and otherwise None.
+        """Returns a reader if a stream of format 2, or a header of format 1, begins exactly at `at`, and otherwise
+        None.
 
-        `kinds` is the number of kinds of header to try, the likeliest first. None tries them all, and does not look for
-        the signature. Format 2 is tried first only if the start of its signature is intact, so that a header of
-        format 1 with at most k deletions is always found, as that format guarantees.
+        A header of format 1 has one of several kinds, by its k and its unit, and here it may have no damage but
+        deletions. `kinds` is the number of kinds to try, the likeliest first, or None for all.
+
+        Unless `kinds` is None, format 2 is tried first, but only if the first 8 bytes of its signature are at `at`
+        undamaged. A looser test could take a damaged header of format 1 for the signature, and break that format's
+        guarantee to correct k deletions.
         """
         buffer, decoder = self._buffer, self._decoders[self._buffer.bit_order]
         if kinds and buffer.cut(at, at + 64).tobytes() == SIGNATURE[:8]:
@@ -277,13 +314,16 @@ class Detector:
     ) -> "Reader | None":
         """Returns a reader for the earliest header from `start` to `stop` in the current bit order, or None.
 
-        Frames look like damaged headers of format 1, and are slow to rule out. The search for headers with insertions
-        or flips is therefore made only if `is_thorough`, or if a header of format 2 was found. It then covers all the
-        input from `slow_start` on. See `events` for `first_one` and `at`.
+        It looks for headers of format 2, and for headers of format 1 with no damage but deletions. The search for
+        headers of format 1 with insertions or flips is slow, because every frame looks like such a header and has to be
+        ruled out. Apart from one try at `at`, it is therefore made only if no header of format 1 was found otherwise,
+        and either `is_thorough` is set or a header of format 2 was found. It then begins at `slow_start`, which may lie
+        before `start`. See `events` for `first_one` and `at`.
         """
         decoder = self._decoders[self._buffer.bit_order]
         expected = self._reordered(at)
-        # A stream of format 2 can begin with a sync word, which is then among the bits that were skipped as strays.
+        # A stream of format 2 that has lost its signature begins with a sync word, whose first bits may have been
+        # skipped as stray ones. So its packets are looked for from `first_one` on.
         earliest = self._reordered(first_one if self._buffer.holds(first_one) else at)
         packet_reader = self._packet_reader(earliest, max(earliest, start - MARGIN // 2), stop)
         if packet_reader:
@@ -301,7 +341,8 @@ class Detector:
         return self._frame_reader(header, expected, self._buffer.bit_order)
 
     def _frame_reader(self, header: Found[Record], at: int, order: BitOrder) -> FrameReader:
-        """Returns a reader for the stream of format 1 that has this `header`, and whose records may begin at `at`."""
+        """Returns a reader for the stream of format 1 that has this `header` and the bit `order`. It looks for records
+        from the position `at` on."""
         return FrameReader(self._decoders[order], header.record.schedule, order, self._options, at, header)
 
     def _packet_reader(self, at: int, start: int, stop: int) -> "PacketReader | None":
@@ -325,11 +366,19 @@ class Detector:
     def _junk(
         self, previous: End, first_one: int, stop: int, goes_on: bool = False, is_followed: bool = False
     ) -> Iterator[Loss]:
-        """Yields the losses for the input from `first_one` to `stop`, apart from the rest of the `previous` stream.
+        """Yields the losses for the undecodable input from `first_one` to `stop`.
 
-        The loss is a NoHeader if that input shows traces of format 2, and otherwise Junk. `goes_on` says that the
-        search was given up at `stop`, before the end of the input. `is_followed` says that a stream begins at `stop`.
-        Raises DecodeError for junk that has no stream before or after it.
+        The input up to `previous.remains_end` may be the damaged rest of the previous stream, and is left out. For the
+        remaining input, the first case that applies decides:
+
+        1. If it holds an undecodable header of format 2, a NoHeader is yielded. The same goes for input that begins
+           like the signature of format 2, if there is a stream before or after it.
+        2. If there is no stream before or after it, DecodeError is raised.
+        3. If `stop` is more than `previous.slack` bits past `previous.remains_end`, a Junk is yielded. Otherwise
+           nothing is.
+
+        `goes_on` says that the search was given up at `stop`, before the end of the input. `is_followed` says that a
+        stream begins at `stop`.
         """
         buffer, start = self._buffer, int(min(stop, max(first_one, previous.remains_end)))
         offset, length = buffer.offset(start), buffer.offset(stop) - buffer.offset(start)
@@ -352,10 +401,11 @@ class Detector:
             yield Junk(offset, length, goes_on, disguise)
 
     def _bytes_from(self, start: int, stop: int, previous: End) -> bytes:
-        """Returns up to SAMPLE bytes of the input between two positions, as they arrived, whatever the bit order.
+        """Returns up to SAMPLE bytes of the input from the bit position `start` to `stop`, with their bits in the
+        original order.
 
-        If there is no `previous` stream and `start` is close to the start of the input, the sample includes the zeros
-        before `start`.
+        The sample begins with the whole byte that holds `start`. If there has been no `previous` stream and `start` is
+        below _FIRST_SYNC, it begins at the start of the input instead, and so includes the leading zeros.
         """
         order, self._buffer.bit_order = self._buffer.bit_order, "msb"
         start = 0 if previous.position == 0 and start < _FIRST_SYNC else start - start % 8
@@ -364,9 +414,12 @@ class Detector:
         return sample
 
     def _binary_in_text(self, stop: int) -> Iterator[Junk]:
-        """Yields a Junk if the input is text, and a binary stream begins inside it at or before the position `stop`.
+        """Yields a Junk if the input is being read as text, and a binary stream begins inside it at or before the
+        position `stop`.
 
-        Read as text, such a stream is little more than a run of ones, which could pass for damage or for harmless junk.
+        In text, every character but "0" and white space reads as a 1. A binary stream therefore looks like a long run
+        of ones, which could pass for damage or for harmless junk. This Junk is marked as a binary stream, so that the
+        lost data is noticed.
         """
         source = self._source
         if source.binary_at is not None and source.binary_at <= stop and first_bit_order(source.binary_sample):
@@ -387,7 +440,11 @@ def has_stream_of(version: int, data: bytes) -> bool:
 
 
 def first_bit_order(sample: bytes) -> BitOrder | None:
-    """Returns the bit order of the stream with which `sample` begins, or None if it does not begin with a stream."""
+    """Returns the bit order of the stream with which `sample` begins, or None if it does not begin with a stream.
+
+    The sample may be binary or text. It begins with a stream if a header of format 1 is at its first 1, or if a header
+    of format 2, even an undecodable one, has its sync word within the first _FIRST_SYNC bits.
+    """
     source = BitSource()
     source.buffer.is_closed = True
     source.add(sample[:SAMPLE])
@@ -408,9 +465,10 @@ def first_bit_order(sample: bytes) -> BitOrder | None:
 
 
 def disguise_of(sample: bytes) -> Disguise | None:
-    """Returns the form of `sample` if it is compressed, or is a stream as text, inverted, or with one bit in each byte.
+    """Recognises input that the decoder cannot read as it is, so that an error message can say why.
 
-    Returns None for anything else. The result lets an error message say why the input cannot be decoded.
+    Returns the Disguise of `sample` if it is one of these, and otherwise None: compressed data, a stream written as
+    text, a stream with all its bits inverted, or a stream with one bit in each byte.
     """
     if sample.startswith(tuple(COMPRESSION_MAGIC)):
         return Disguise.COMPRESSED
@@ -433,7 +491,10 @@ def disguise_of(sample: bytes) -> Disguise | None:
 
 
 def _begins_with_header(buffer: BitBuffer) -> bool:
-    """Returns whether a header of format 1, with at most k deletions, begins at the first 1 of a closed buffer."""
+    """Returns whether a header of format 1, with no damage but up to k deletions, begins at the first 1 of `buffer`.
+
+    The buffer must hold its whole input.
+    """
     at, decoder = buffer.find(ONE, 0, buffer.end), RecordDecoder(buffer)
     try:
         return at is not None and decoder.with_deletions(at, decoder.any_header(at), 0) is not None
@@ -444,9 +505,10 @@ def _begins_with_header(buffer: BitBuffer) -> bool:
 def split_records(chunks: Iterable[bytes], wait: Wait = unwatched_wait) -> Iterator[tuple[bitarray, Begin]]:
     """Cuts an input into its records, for a simulated channel that damages each record on its own.
 
-    Yields the bits of each record, read in its stream's bit order, together with the Begin event of that stream. Bits
-    before a stream are included in its first record. Raises DecodeError if a record is missing or cannot be decoded, or
-    if the input holds junk.
+    Yields a pair for each record: its bits, read in its stream's bit order, and the Begin event of that stream. Any
+    padding or signature before a stream is included in its first record. Raises DecodeError if a record is missing or
+    cannot be decoded, or if the input holds junk. An empty chunk marks a pause in the input, and `wait(seconds)` tells
+    whether more input arrives within that time.
     """
     source = BitSource()
     return Pipeline(source, _records(source)).pump(chunks, wait)

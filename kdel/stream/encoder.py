@@ -3,6 +3,11 @@
 The module also hides the difference between the two formats from the rest of kdel: `choose` turns a user's arguments
 into the settings of either format, and `measure`, `groups` and `as_written` describe a stream without encoding it. The
 writer of format 2 loads numpy, so it is imported only when it is needed.
+
+A stream is a sequence of records, each of which is one codeword that holds data, parity or a header. A unit is what the
+channel deletes or inserts: a bit or a byte. In format 1, data and parity records are called frames, each record
+survives k deleted units, and the scheme is the name of the code. Format 2 is designed for given rates of random errors
+per unit, and calls its records packets. A live stream has format 2, and sends its data as soon as the source pauses.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -37,8 +42,9 @@ def choose(
 ) -> AnySettings:
     """Checks a user's arguments, and returns the settings of the stream with the defaults filled in.
 
-    Giving any rate, or `live`, selects format 2, and otherwise the stream has format 1. Raises InputError if a value is
-    out of range or if the arguments do not go together.
+    The arguments are as in `Encoder`, with the three error rates in `rates`. Giving any rate, or `live`, selects format
+    2. Otherwise the stream has format 1. Raises InputError if a value is out of range or if the arguments do not go
+    together, and TypeError if one has the wrong type.
     """
     if not isinstance(scheme, str):
         raise TypeError(f"a stream's scheme must be a name, not {scheme!r}")
@@ -64,7 +70,8 @@ def choose(
 
 
 def measure(settings: AnySettings, total: int) -> Size:
-    """Returns the exact size of the stream for a file of `total` bytes."""
+    """Returns the exact size, in bytes and in records, of the stream with these `settings` for a file of `total`
+    bytes."""
     if isinstance(settings, Settings):
         return envelope.measure(settings, total)
     from kdel.stream.format2 import writer
@@ -73,9 +80,12 @@ def measure(settings: AnySettings, total: int) -> Size:
 
 
 def groups(settings: AnySettings, total: int, for_bursts: bool = False) -> list[Group]:
-    """Returns the stream's groups of records, from which the probability of losing a file of `total` bytes is computed.
+    """Describes the stream for a file of `total` bytes as Groups, from which the probability of losing the file is
+    computed.
 
-    `for_bursts` says that the damage includes bursts. It changes how the headers of format 1 are counted.
+    Each Group is a set of records, with the number of them that may be lost without losing the file. `for_bursts` says
+    that the damage includes bursts, and matters only in format 1. With it, any one surviving header suffices, and
+    without it every header is counted as necessary.
     """
     if isinstance(settings, Settings):
         return envelope.groups(settings, total, for_bursts)
@@ -85,9 +95,10 @@ def groups(settings: AnySettings, total: int, for_bursts: bool = False) -> list[
 
 
 def as_written(settings: AnySettings, total: int) -> AnySettings:
-    """Returns the settings that the stream for a file of `total` bytes will have.
+    """Returns `settings` with the choices that the encoder makes for a file of `total` bytes filled in.
 
-    In format 2 the encoder chooses the packet size and perhaps the parity, and those choices are filled in.
+    In format 2 those are the packet size, and the parity if the user gave none. Settings of format 1 are returned
+    unchanged.
     """
     if isinstance(settings, Settings):
         return settings
@@ -99,8 +110,18 @@ def as_written(settings: AnySettings, total: int) -> AnySettings:
 class Encoder:
     """Encodes one stream. The stream is the concatenation of what `feed`, `flush` and `finish` return.
 
-    The arguments are those of `kdel.encode_file`. `jobs` is the number of cores to use, where 0 means all and None lets
-    kdel choose.
+    The arguments are:
+
+    - `k`: the number of deleted units that each record survives. The default depends on the scheme, and is usually 8.
+    - `scheme`: the name of the code, or "auto" to let kdel choose.
+    - `unit`: what the channel deletes or inserts.
+    - `frame`: the number of data bytes in a full frame.
+    - `parity`: the number of parity records for each 100 data records. They rebuild records that are lost entirely.
+    - `rate`, `insert_rate` and `flip_rate`: the probabilities per unit of a deletion, an insertion and a flip. Giving
+      any of them selects format 2, which takes no `k` or `frame`.
+    - `live`: selects format 2 without parity, and makes `flush` send all the data that has arrived.
+    - `bit_order`: whether the channel sends the most or the least significant bit of each byte first.
+    - `jobs`: the number of cores to use, where 0 means all and None lets kdel choose.
 
     >>> import kdel
     >>> encoder = Encoder(k=2)
@@ -131,9 +152,11 @@ class Encoder:
     def with_settings(
         cls, settings: Any, bit_order: BitOrder = "msb", text: bool = False, jobs: int | None = 1
     ) -> "Encoder":
-        """Returns an encoder for the `settings` that `choose` has returned, or for the `recipe` of a decoded stream.
+        """Returns an encoder for `settings` that have already been checked.
 
-        With `text`, each record is written as one line of the characters 0 and 1.
+        They are either a result of `choose`, or the `recipe` in the Begin event of a decoded stream, with which the
+        same file gives the same stream again. With `text`, each record is written as one line of the characters 0 and
+        1.
         """
         encoder = cls.__new__(cls)
         encoder._start(settings, bit_order, text, jobs)
@@ -167,17 +190,18 @@ class Encoder:
         return b"".join(self._unless_finished(self._add(b"", is_paused=True)))
 
     def finish(self) -> bytes:
-        """Returns the rest of the stream. The encoder cannot be used after that."""
+        """Tells the encoder that the data has ended, and returns the rest of the stream. The encoder cannot be used
+        after that."""
         with self._tasks:
             rest = b"".join(self._unless_finished(self._add(b"", is_paused=True, is_last=True)))
         self._is_finished = True
         return rest
 
     def pump(self, chunks: Iterable[bytes], wait: Wait = unwatched_wait) -> Iterator[bytes]:
-        """Yields the whole stream for the data in `chunks`.
+        """Yields the whole stream for the data in `chunks`, piece by piece.
 
-        An empty chunk means that no more data is ready. A live encoder then flushes at once, and any other encoder
-        flushes if `wait` shows that the pause lasts.
+        An empty chunk means that no more data is ready. A live encoder then acts as in `flush` at once. Any other
+        encoder first calls `wait(PAUSE)`, and flushes only if no data arrives within those PAUSE seconds.
         """
         with self._tasks:
             for chunk in chunks:
@@ -192,9 +216,11 @@ class Encoder:
         return items
 
     def _add(self, data: bytes, is_paused: bool = False, is_last: bool = False) -> Iterator[bytes]:
-        """Gives `data` to the writer, queues the resulting batches for encoding, and yields the bytes that are ready.
+        """Gives `data` to the writer, queues the resulting batches of records for encoding, and yields the bytes that
+        are ready.
 
-        With `is_paused`, it waits for all the queued batches. `is_last` says that no more data follows.
+        `is_paused` says that no more data is ready for now, and makes it wait until all the queued batches are encoded.
+        `is_last` says that the data has ended.
         """
         for batch in self._writer.add(data, is_paused or self._tasks.jobs == 1, is_paused, is_last):
             self._tasks.add(batch)
@@ -215,10 +241,11 @@ def encode(
     flip_rate: float | None = None,
     bit_order: BitOrder = "msb",
 ) -> bytes:
-    """Returns a stream for `data` that survives any k deleted units in each frame.
+    """Returns a stream for `data` that survives any `k` deleted units (bits by default) in each frame.
 
-    If a rate is given, the stream is instead designed for a channel with random errors at up to those rates. The
-    defaults are those of `kdel encode`.
+    If `rate`, `insert_rate` or `flip_rate` is given, the stream is instead designed for a channel with random
+    deletions, insertions and flips at up to those probabilities per unit. `Encoder` describes all the arguments. The
+    defaults are those of the command `kdel encode`.
 
     >>> import kdel
     >>> stream = encode(b"hello", k=8)

@@ -1,9 +1,16 @@
-"""The types that both formats share, above all the events that their readers pass to the assembler.
+"""The types that both stream formats share, above all the events in which a reader reports what it has decoded.
 
-A record is one codeword of a stream, and holds a header, data or parity. A data record is also called a frame. A chain
-hash is a hash of all the stream's data up to some point. Positions count bits from the start of the input.
+The detector finds each stream in the input, and starts the reader of its format. The assembler turns the events into
+data. For each stream it gets Begin, then any number of Records, Span, Gap, Unreadable and Searched, and then End.
+Positions count bits from the start of the input. The terms are:
 
-For each stream, a reader yields Begin, then any number of Records, Span, Gap, Unreadable and Searched, and then End.
+- A record is one codeword of a stream, and holds data, parity or a header. A data record is also called a frame, and
+  format 2 calls its records packets.
+- A header describes the stream. It is sent first and then repeated, and the closing header ends the stream of a file.
+- A group is 100 consecutive data records, or fewer at the end of the stream. Its parity records follow it.
+- A chain hash is a hash of all the stream's data up to some point. It shows whether records really follow each other.
+- A unit is what the channel deletes or inserts: a bit or a byte. An edit is a deletion, an insertion or a flip.
+- Junk is input that belongs to no stream, and a Loss describes damage that cannot be repaired.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,18 +26,19 @@ if TYPE_CHECKING:  # an encoder does not need this module, and starts faster wit
 GROUP = 100
 """The number of data records in a full group. Each group is followed by its own parity records."""
 HEADER, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
-"""The values of `Slot.row`: a header, a data record, a group's first parity record (the others count on from there),
-and the closing header at the end of the stream."""
+"""The values of `Slot.row`, for a header, a data record, a group's first parity record, and the closing header. A
+group's later parity records have the rows 3, 4 and so on."""
 
 
 class Slot(NamedTuple):
-    """A record's position in the order of its stream. Slots sort in the order in which their records are sent."""
+    """A record's place in the order of its stream. Slots sort in the order in which their records are sent."""
 
     frame: int
-    """The number of a data record. A header has that of the next data record, and a parity record or the closing header
-    has that of the previous one."""
+    """For a data record, its own number, counted from 0. For a header, the number of the next data record. For a parity
+    record or the closing header, the number of the previous data record."""
     row: int
-    """The kind of record: HEADER, DATA, FIRST_PARITY plus the index of the parity record, or CLOSING."""
+    """The kind of record: HEADER, DATA or CLOSING, or FIRST_PARITY + i for the parity record with the index i in its
+    group."""
 
     @property
     def is_header(self) -> bool:
@@ -68,15 +76,16 @@ class AnyRecord(Protocol):
     def data(self) -> bytes: ...
     @property
     def shard(self) -> bytes:
-        """The part of a data record that parity covers."""
+        """The bytes of a data record from which its group's parity is computed, and which parity can therefore
+        rebuild."""
 
     @property
     def frames(self) -> int | None:
-        """The number of data records in the stream, if this record tells it."""
+        """The number of data records in the stream, or None if this record does not tell it."""
 
     @property
     def total(self) -> int | None:
-        """The number of data bytes in the stream, if this record tells it."""
+        """The number of data bytes in the stream, or None if this record does not tell it."""
 
     @property
     def hash_before(self) -> bytes | None:
@@ -96,10 +105,11 @@ class AnyRecord(Protocol):
         """Returns the number of headers and parity records in a stream whose last data record is this one."""
 
     def rebuilt(self, shards: Mapping[int, bytes], hashes: Mapping[int, bytes], held: Mapping[int, Any]) -> list[Any]:
-        """Turns the `shards` that were rebuilt from this record's parity group into data records, and returns those.
+        """Turns the `shards` that were rebuilt with this parity record's help into data records, and returns those.
 
-        This record must be a parity record. Shards that turn out to be invalid are left out. `hashes` has the known
-        chain hash before each frame, and `held` the group's other data records. All three mappings are by frame number.
+        Shards that turn out to be invalid are left out. `hashes` has the chain hash before each data record, where that
+        is known, and `held` has the group's other data records. The keys of all three mappings are numbers of data
+        records.
         """
 
 
@@ -110,8 +120,9 @@ R = TypeVar("R")
 class Found(Generic[R]):
     """A decoded record and its position in the input.
 
-    The record begins at `start`, and the next record is looked for from `stop` on. `limit` is where the record ends if
-    it has no edits, so any zeros from `stop` up to `limit` are its guard bits.
+    The record begins at `start`, and the next record is looked for from `stop` on. In format 1 a record ends with a run
+    of zeros: `limit` is the position after those zeros if the record has no edits, and `stop` is usually before them.
+    In format 2, both `stop` and `limit` are the end of the packet.
     """
 
     record: R
@@ -125,16 +136,19 @@ class Records(NamedTuple):
 
     found: Sequence[Found[Any]]
     edits: Sequence[int] = ()
-    """The number of edits in each record, or nothing if edits are not counted."""
+    """The number of edits in each record of `found`. If `ReadOptions.count_edits` is off, it is empty in format 1, and
+    has zeros for all but the headers in format 2."""
     channel_counts: tuple[int, Rates] = (0, Rates())
-    """In format 2, the total length of the records in units, and their total numbers of deletions, insertions and
-    flips."""
+    """In format 2, a pair: the total length of the records as sent, in units, and their total numbers (not rates) of
+    deletions, insertions and flips. In format 1 all these are 0."""
 
 
 class Span(NamedTuple):
-    """A run of consecutive records whose chain hashes agree, given as a whole to save making an object for each.
+    """A run of consecutive records of format 1 whose chain hashes agree, as one event. This is faster than an object
+    for each.
 
-    All its frames are full, and none is close enough to the file's end to tell the file's length.
+    All its data records have the stream's full size. None of its records tells the file's length, as those near the end
+    of the file do.
     """
 
     start: int
@@ -142,7 +156,7 @@ class Span(NamedTuple):
     first: Slot
     last: Slot
     records: int
-    """The number of records, including the `headers`."""
+    """The number of all the records in the span: data, parity and headers."""
     headers: int
     data: bytes
     """The concatenated data of the frames."""
@@ -153,7 +167,11 @@ class Span(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """The record of `slot` was not found where it was expected. Parity may still rebuild it."""
+    """A part of the stream could not be read. If that part held data, parity may still rebuild it.
+
+    `slot` is the record that a message names, and `reason` says what is wrong. In format 1 that is the record which was
+    expected. The reader of format 2 names the record after which the unreadable part begins.
+    """
 
     slot: Slot
     reason: "Reason"
@@ -165,11 +183,12 @@ class Unreadable(NamedTuple):
     frame: int
     """The number of the data record that was expected next."""
     channel: Rates
-    """The error rates that were estimated from the packet."""
+    """The channel's error rates per unit, as estimated from the bits of the packet that are known in advance."""
 
 
 class Searched(NamedTuple):
-    """The progress of a long search: no further record begins before the position `start`."""
+    """Reports the progress of a long search for records: every record that begins before the position `start` has been
+    reported."""
 
     start: int
 
@@ -181,15 +200,16 @@ class Diagnosis(Protocol):
         """Takes note of a record that was decoded, or of one that could not be."""
 
     def loss(self, first: int, last: int | None, offset: int, size: int, ends_file: bool) -> "Loss":
-        """Returns the Loss for the data records from `first` to `last`, inclusive.
+        """Returns the Loss for the data records with the numbers from `first` to `last`, inclusive.
 
         `last` is None if the stream breaks off and its length is unknown. The lost data belongs at byte `offset` of the
-        output, and `size` bytes of it are known to be lost. `ends_file` says whether it includes the last data record.
+        output, and `size` bytes of it are known to be lost. `ends_file` says whether the stream's last data record is
+        among the lost ones.
         """
 
 
 class Begin(NamedTuple):
-    """The start of a stream, with all that its header has told."""
+    """The start of a stream, with the settings from its header and what the detector has learned about its form."""
 
     settings: Any
     recipe: Any
@@ -199,11 +219,12 @@ class Begin(NamedTuple):
     max_parity: int
     """The most parity records that a group can have."""
     first_hash: bytes | None = None
-    """The chain hash before the first data record, if every header tells it, as in a file's stream of format 2."""
+    """The value from which the chain hashes start, in a stream of format 2 that carries a file. It is None for other
+    streams."""
     is_text: bool = False
     has_signature: bool = False
-    """Whether the signature that begins a stream of format 2 was seen. If so, the input includes the start of the
-    stream, even if the first header is lost."""
+    """Whether the signature, the fixed bytes that begin a stream of format 2, was seen. If so, the input includes the
+    start of the stream, even if the first header is lost."""
 
 
 class End(NamedTuple):
@@ -215,12 +236,13 @@ class End(NamedTuple):
     """The position up to which undecodable input may be the damaged rest of this stream, and so is not reported as
     junk. It is infinite if there is no such bound."""
     slack: int = 0
-    """The number of bits by which edits can have moved `remains_end`."""
+    """The number of bits by which `remains_end` may be off, because of insertions and deletions."""
     strays_end: int = 0
     """The position up to which a 1 after the last record may be the result of an insertion or a flip, and need not
     begin another stream."""
     next_header: Found[Any] | None = None
-    """The first header of the next stream, if the reader came across it while searching for a record of its own."""
+    """The first header of the next stream, if this stream's reader came across it while searching for its own records,
+    and otherwise None."""
 
 
 Event = Union[Begin, Records, Span, Gap, Unreadable, Searched, End, "Loss"]
@@ -235,7 +257,7 @@ class ReadOptions(NamedTuple):
     """Whether to count the edits in each record. This is extra work: a damaged record is encoded again and aligned with
     what was received."""
     searches_on: bool = False
-    """Whether the search for a stream's header goes on without limit. Otherwise it gives up after LOOK_BACK bits."""
+    """Whether the search for a stream's header goes on without limit. Otherwise it gives up after 4 MiB of input."""
     once: bool = False
     """Whether to stop after the first stream."""
     live: bool = False
@@ -249,13 +271,19 @@ class Size(NamedTuple):
 
     bytes: int
     records: int
-    """The number of all records. Each is one line in a text stream."""
+    """The number of all records, including headers and the signature that begins a stream of format 2. Each is one line
+    if the stream is written as text."""
     frames: int
     """The number of records that hold data or parity."""
 
 
 class Group(NamedTuple):
-    """A group of records in the model of a stream's risk: the file is lost if more than `parity` of them are lost."""
+    """A set of records, as the estimate of the probability of losing a file sees it.
+
+    The set has `records` + `parity` members, and the file is lost if more than `parity` of them are lost. It need not
+    be a group of data records: a stream's h headers, of which any one suffices, are a Group with `records` = 1 and
+    `parity` = h - 1.
+    """
 
     times: int
     """The number of such groups in the stream."""
@@ -263,8 +291,8 @@ class Group(NamedTuple):
     """The number of records in the group, not counting its parity."""
     parity: int
     risk: float = 0
-    """For a code without a guarantee, the measured probability of losing one record on the channel for which it was
-    designed."""
+    """In format 2, the probability of losing one record on the channel for which the stream was encoded. It is 0 in
+    format 1, where the probability follows from `k`."""
     units: int = 0
     """The length of one record, in units."""
     k: int = 0
@@ -273,6 +301,8 @@ class Group(NamedTuple):
     """For a group of headers, the distance in units from one to the next. It is 0 for records that are adjacent."""
 
     def hit_by(self, burst: int) -> int:
-        """Returns the most records that one burst of `burst` units can touch, assuming that all have the full
-        length."""
+        """Returns the most records of this Group that one burst of `burst` consecutive units can touch.
+
+        Every record is taken to be `units` long, and the result is not capped at the size of the Group.
+        """
         return (burst + self.units - 2) // (self.spacing or self.units) + 1

@@ -1,4 +1,9 @@
-"""The public functions that encode, decode, combine and verify streams in files, in bounded memory."""
+"""The public functions that encode, decode, combine and verify streams in files, in bounded memory.
+
+A stream is kdel's encoded form of a file: a sequence of codewords with checksums. A loss is damage that cannot be
+repaired, and junk is input that belongs to no stream. The input is read in chunks of bytes, and a source pauses when it
+has no more bytes ready, as a pipe or a serial port may.
+"""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -33,11 +38,15 @@ def encode_file(
     bit_order: BitOrder = "msb",
     force: bool = False,
 ) -> None:
-    """Reads the data in `source`, and writes to `target` the stream that `encode` would return for it.
+    """Reads the data in `source`, encodes it as a stream, and writes that to `target`.
 
-    Each of the two is a path or an open binary file. With `live`, the data that has arrived is sent as soon as the
-    source pauses. A target that is given as a path appears complete or not at all, and replaces an existing file only
-    with `force`.
+    Each of the two is a path or an open binary file. A target that is given as a path appears complete or not at all,
+    and replaces an existing file only with `force`.
+
+    By default, each codeword holds `frame` bytes of data and survives any `k` deleted units, where `unit` is a bit or a
+    byte. With `rate`, `insert_rate` or `flip_rate`, the stream is instead designed for random deletions, insertions and
+    flips with those probabilities per unit. With `live`, it is also designed for random errors, and the data that has
+    arrived is sent as soon as the source pauses. `kdel.Encoder` describes all these arguments.
     """
     encoder = Encoder(
         k,
@@ -67,14 +76,17 @@ def decode_file(
     symbols: Symbols | None = None,
     force: bool = False,
 ) -> VerifyRow:
-    """Decodes the streams in `source`, writes their data to `target`, and returns the row that `verify` would return.
+    """Decodes the streams in `source`, writes their data to `target`, and returns the same counts of damage as
+    `verify`.
 
-    The first loss raises DecodeError, unless `salvage` or `live` is given. With `salvage` lost data is replaced by
-    zeros, and with `live` it is left out. In both cases the loss shows only in the row.
+    The first loss raises DecodeError, unless `salvage` or `live` is given. With `salvage`, lost data is replaced by
+    zeros as far as its length is known. With `live` it is left out, and data is written as early as possible. In both
+    cases the loss shows only in the result. An input with no stream at all still raises, except with `salvage` into an
+    open file.
 
     With `once`, decoding stops after the first stream. With `skip_junk`, input that belongs to no stream is not an
-    error. `symbols` names the format of the input if it consists of a demodulator's symbols. Paths and `force` are as
-    in `encode_file`.
+    error. If the input is a demodulator's output with one value for each bit, `symbols` names its format: "f32", "i8",
+    "u8" or "bits". Paths and `force` are as in `encode_file`.
     """
     decoder = Decoder(salvage=salvage, live=live, once=once, skip_junk=skip_junk, symbols=symbols, count_edits=True)
     with _opened(source, target, force, live or once, live) as ((chunks, wait), write):
@@ -93,7 +105,9 @@ def decode_file(
 def combine(captures: Iterable[Data | IO[bytes]], *, symbols: Symbols | None = None) -> bytes:
     """Returns the data of one stream, recovered from any number of copies of it.
 
-    Each of the `captures` is bytes or an open binary file, and may be incomplete or damaged. Junk is skipped.
+    Each of the `captures` is bytes or an open binary file, and holds copies that may be incomplete or damaged. Junk is
+    skipped. `symbols` is as in `decode_file`. Raises DecodeError if some data cannot be recovered, or if the captures
+    are of different streams.
 
     >>> import kdel
     >>> stream = kdel.encode(b"hello, world", frame=4)
@@ -106,9 +120,9 @@ def combine(captures: Iterable[Data | IO[bytes]], *, symbols: Symbols | None = N
 
 
 def verify(stream: Data | IO[bytes]) -> VerifyRow:
-    """Returns a row that counts the damage in a stream, which is given as bytes or as an open binary file.
+    """Decodes a stream, given as bytes or as an open binary file, and returns a dictionary that counts its damage.
 
-    Damage beyond repair raises no exception. It gives the status "lost".
+    `VerifyRow` lists the keys. Damage beyond repair raises no exception, but gives the status "lost".
     """
     verifier = Verifier()
     return verifier.examine(verifier.pump(*_input(stream))).row()
@@ -120,7 +134,8 @@ def _opened(
 ) -> Iterator[tuple[tuple[Iterator[bytes], Wait], Write]]:
     """Opens `source` and `target` if they are paths, and provides `((chunks, wait), write)`.
 
-    `chunks` and `wait` read the source, and `write` writes to the target. With `is_live`, an empty chunk marks each
+    `chunks` yields the source's bytes, `wait(seconds)` tells whether more of them arrive within that time, and `write`
+    writes to the target. `force` allows a path to replace an existing file. With `is_live`, an empty chunk marks each
     pause of the source. With `flushes`, a target that was given as an open file is flushed after each write.
     """
     source_name, target_name = _name_of("source", source, "read"), _name_of("target", target, "write")
@@ -137,9 +152,10 @@ def _opened(
 
 
 def _name_of(argument: str, file: Any, method: str) -> str | None:
-    """Returns the file name if `file` is a path, or None if it is an open file that has `method`.
+    """Returns the file name if `file` is a path, or None if it is an open file with a `method` such as "read".
 
-    Anything else raises a TypeError that names `argument`. That includes bytes, which are more likely data than a path.
+    The names "" and "-" get "./" in front, so that they do not stand for standard input or output. Any other kind of
+    `file` raises a TypeError that calls it `argument`. That includes bytes, which are more likely data than a path.
     """
     if isinstance(file, str | os.PathLike):
         name = os.fsdecode(file)

@@ -2,6 +2,12 @@
 
 Each subclass of `Loss` holds the facts of one kind of failure, and its string is a message for the user. Advice on what
 to do about a failure is added by the command line, in kdel/cli/advice.py.
+
+A stream is a sequence of records, each of which is one codeword that holds data, parity or a header. A header describes
+the stream, and is repeated. In format 1, data and parity records are called frames, and each survives k deleted units,
+where a unit is a bit or a byte. In format 2, the stream begins with fixed bytes (the signature), and records are called
+packets and begin with a fixed sync word. A chain hash is a hash of the data up to some record, and shows whether
+records really follow each other. A capture is one of several inputs that hold copies of the same stream.
 """
 
 from collections.abc import Iterator
@@ -30,7 +36,7 @@ class Cause(Enum):
 class Disguise(Enum):
     """What undecodable input was recognised as, usually a stream in a form that the decoder does not accept.
 
-    Each value completes the sentence "the input is ...".
+    Each value completes a message that begins with "the input is".
     """
 
     INVERTED = "a kdel stream with all its bits inverted"
@@ -47,9 +53,10 @@ class Extent(NamedTuple):
     records: int
     """The number of records that could not be read."""
     indel: int
-    """The net number of inserted bits: the bits received in the damaged part, minus the bits sent."""
+    """The net number of inserted bits: the bits received in the damaged part, minus the bits sent. It is negative if
+    deletions outnumber insertions."""
     unit: str
-    """The stream's unit."""
+    """What the stream assumes that the channel deletes: "bit" or "byte"."""
     scheme: str = "ladder"
 
 
@@ -59,7 +66,8 @@ class Reason(NamedTuple):
     cause: Cause
     k: int | None = None
     other: object = None
-    """The name of the other record that the cause's message mentions."""
+    """The name of the record that stands for `{other}` in the text of the cause, or None if that text has no such
+    field."""
     extent: Extent | None = None
     record: str = "frame"
     """What the stream's format calls its data records: "frame" or "packet"."""
@@ -78,7 +86,10 @@ class Loss:
     """The most bytes of one loss that are replaced by zeros, so that a small forged stream cannot fill a disk."""
 
     def filler(self) -> Iterator[bytes]:
-        """Returns `size` zero bytes, in chunks, to replace the lost data. Raises DecodeError above MAX_FILLED."""
+        """Returns an iterator over chunks of zeros, `size` bytes in all, that replace the lost data.
+
+        Raises DecodeError if `size` exceeds MAX_FILLED.
+        """
         if self.size > self.MAX_FILLED:
             raise DecodeError(f"stopped here: holes over {self.MAX_FILLED} bytes are not filled")
         return (bytes(min(CHUNK, self.size - filled)) for filled in range(0, self.size, CHUNK))
@@ -95,7 +106,7 @@ class Loss:
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 
     def error(self) -> DecodeError:
-        """Returns a DecodeError with this loss as its `fault` and its message."""
+        """Returns a DecodeError whose message is this loss's string, and whose attribute `fault` is this loss."""
         return DecodeError(str(self), self)
 
 
@@ -119,7 +130,10 @@ class FramesLost(Loss):
 
 @dataclass(eq=False, repr=False)
 class EndLost(Loss):
-    """A stream of format 1 breaks off at the frame `first`, before any record has told the file's length."""
+    """A stream of format 1 breaks off before any record has told the file's length.
+
+    The frame with the number `first` and all later ones are lost, and so is the output from byte `offset` on.
+    """
 
     first: int
     reason: Reason
@@ -133,16 +147,16 @@ class EndLost(Loss):
 class Fades:
     """A summary of a stream's fades, which are runs of lost packets among good ones.
 
-    The same object is updated for as long as the stream is read, so it can include fades after the loss that refers to
-    it.
+    The reader keeps updating the same object. A PacketsLost that refers to it may therefore also count fades that came
+    after its own packets.
     """
 
     count: int = 0
     packets: int = 0
     """The total number of packets lost in the `count` fades."""
     parity: int | None = None
-    """The parity percentage that would have covered these fades wherever they fell. It is above 100 if no percentage
-    would, and None if that is unknown."""
+    """The number of parity packets for each 100 data packets that would have been enough to repair these fades. It is
+    101 if even 100 would not, and None if there is no advice, as for a stream without parity."""
     has_end: bool = False
     """Whether the file's end was seen. If not, the end may have been lost in a further fade."""
 
@@ -159,15 +173,17 @@ class PacketsLost(Loss):
     assumed: Rates
     """The error rates for which the stream was encoded."""
     channel: Rates | None
-    """The channel's estimated error rates, or None if there is no estimate because the packets left no trace."""
+    """The channel's estimated error rates per unit, or None if there is no estimate because no trace of the lost
+    packets was found."""
     size: int = 0
     unit: int = 1
     """The number of bits in the stream's unit."""
     ends_file: bool = False
-    """Whether the file's last packet is among the lost ones. Only that packet tells its own length, so `size` does not
-    include it."""
+    """Whether the file's last packet is among the lost ones. That packet's length is then unknown, so `size` does not
+    include its data."""
     fades: Fades | None = None
-    """The stream's fades, if the loss looks like a fade or a hole. None if the channel seems too noisy throughout."""
+    """The stream's fades, if the loss looks like a fade or like a piece cut out of the input (a hole). Otherwise None,
+    for example if the channel seems too noisy throughout or the stream breaks off."""
 
     def __str__(self) -> str:
         state = "damaged beyond repair" if self.channel else "missing"
@@ -195,7 +211,8 @@ class NoHeader(Loss):
 
     offset: int
     channel: Rates | None
-    """The error rates that were estimated from the undecodable headers, if any were seen."""
+    """The error rates per unit that were estimated from the undecodable headers, or None if only the signature was
+    seen."""
     unit: int = 1
 
     def __str__(self) -> str:
@@ -205,10 +222,10 @@ class NoHeader(Loss):
 
 @dataclass(eq=False, repr=False)
 class Misplaced(Loss):
-    """A record is missing, damaged, out of order or from another stream."""
+    """One record is missing, damaged, out of order or from another stream. This need not have cost any data."""
 
     place: object
-    """The record's name, as `Slot.name` gives it."""
+    """The record's name for the message, such as "frame 3" or "the first header"."""
     reason: Reason
 
     def __str__(self) -> str:
@@ -236,7 +253,8 @@ class Junk(Loss):
 
     offset: int
     length: int
-    """The length of the junk, in bytes of the input."""
+    """The length of the junk in bytes of the input, or in characters other than white space if the input is text. It
+    may be 0 if `disguise` says what the junk is."""
     goes_on: bool = False
     """Whether the search for a stream was given up after `length` bytes, so that the junk may be longer."""
     disguise: Disguise | None = None
@@ -251,7 +269,7 @@ class Junk(Loss):
 
 @dataclass(eq=False, repr=False)
 class NoStream(Loss):
-    """No header could be decoded anywhere in the input."""
+    """No stream was found: no header could be decoded in the input, or in as much of it as was searched."""
 
     is_text: bool
     blank: str = ""
@@ -276,12 +294,13 @@ class MixedCopies(Loss):
 
 @dataclass(eq=False, repr=False)
 class InNoCopy(Loss):
-    """A loss that remains after several captures were combined, because none of them has the missing part."""
+    """Wraps a `loss` that remains after several captures were combined, because none of them has the missing part in
+    decodable form."""
 
     loss: FramesLost | EndLost | PacketsLost | NoHeader | NoStream
     is_mixed: bool = False
-    """Whether some record did not continue the chain hashes, so that the captures may be of different versions of the
-    file."""
+    """Whether the chain hash of some record disagreed with the data before it, so that the captures may be of different
+    versions of the file."""
 
     def filler(self) -> Iterator[bytes]:
         return self.loss.filler()

@@ -1,4 +1,19 @@
-"""The counts of data and damage that are collected during decoding, and the row of `verify` that is made from them."""
+"""The counts of data and damage that are collected while streams are decoded, and the summary that `kdel.verify` makes
+of them.
+
+The terms are:
+
+- A record is one codeword of a stream, and holds data, parity or a header that describes the stream. "Frame" here means
+  a data or parity record. Format 2, the stream format for random errors, calls its records packets.
+- A unit is what the channel deletes or inserts: a bit or a byte.
+- An edit is the deletion or insertion of one unit. A flipped unit counts as two edits in format 1, and as one in format
+  2.
+- A gap is a place where a record could not be read. It costs no data if the record was a header or parity, or was
+  rebuilt from parity.
+- A loss is damage that cannot be repaired. Junk is input that belongs to no stream.
+- A stream's final chain hash is a hash of all its data.
+- A capture is one of several inputs that hold copies of the same stream.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,17 +31,18 @@ _REMEMBERED_STREAMS = 1 << 16
 
 
 class VerifyRow(TypedDict):
-    """The result of verifying a stream. In format 2, "frames" are packets.
+    """The result of verifying an input of one or more streams. In format 2, "frames" are packets.
 
-    - `status` is "intact", "repairable" or "lost", and `error` describes the first loss, or else the first junk.
+    - `status` is "intact", "repairable" or "lost". `error` describes the first loss, or else the first junk, and is
+      None if there is neither.
     - `frames` counts data and parity frames. Of those, `repaired_frames` had edits or were rebuilt from parity,
       `rebuilt_frames` were rebuilt, and `lost_frames` could not be recovered.
-    - `edits` counts the edits in all the decoded records, and `worst_frame_edits` those in the worst record.
-    - `k` is the number of deletions that each record is guaranteed to survive, and `margin` is how many more the worst
-      record could take. Both are None in format 2, and `margin` is also None after a loss. It is 0 if some record or
-      sector could not be read at all.
+    - `edits` counts the edits in all the decoded records, and `worst_frame_edits` those in the record with the most.
+    - `k` is the number of deletions that each record is guaranteed to survive, or the least such number among several
+      streams. `margin` is `k` minus `worst_frame_edits`, but at least 0, and is 0 if some record or disk sector could
+      not be read at all. Both are None if no stream has format 1, and `margin` is also None after a loss.
     - `junk_bytes` counts the bytes of input that belong to no stream.
-    - The three rates are the measured error rates per unit. They are None in format 1.
+    - The three rates are the measured errors per unit in the packets of format 2. They are None if there were none.
     """
 
     status: str
@@ -56,17 +72,19 @@ class Start(NamedTuple):
 class Statistics:
     """The running totals for one input, which may hold several streams.
 
-    The counts of frames include parity frames but no headers. The counts of edits include both.
+    The counts of frames cover data and parity records, but no headers. The counts of edits cover all three kinds.
+    `VerifyRow` explains the fields that it shares with this class.
     """
 
     unreadable: Sequence[range] = ()
-    """The byte ranges of the input's bad sectors. The caller adds to them while it reads."""
+    """The byte ranges of the input that the disk could not read (bad sectors). The caller adds to them while it
+    reads."""
     starts: list[Start] | None = None
     """The start of each stream. These are collected only if the caller sets this field to a list."""
     settings: list[Any] = field(default_factory=list)
     """The distinct settings of the streams."""
     size: int = 0
-    """The number of data bytes so far, including lost ones."""
+    """The number of data bytes decoded so far, plus the lost ones whose number is known."""
     frames: int = 0
     repaired_frames: int = 0
     rebuilt_frames: int = 0
@@ -76,21 +94,23 @@ class Statistics:
     channel_units: int = 0
     """The total length, in units, of the decoded packets of format 2."""
     channel_edits: Rates = field(default_factory=Rates)
-    """The total numbers of deletions, insertions and flips in those packets."""
+    """The total numbers (not rates) of deletions, insertions and flips in the decoded packets of format 2."""
     gaps: int = 0
-    """The number of positions at which a record could not be read, whether or not any data was lost as a result."""
+    """The number of gaps, whether or not any data was lost as a result."""
     first_gap: Misplaced | None = None
     is_mixed: bool = False
-    """Whether some record did not continue the records before it, which suggests that two streams are mixed."""
+    """Whether some record's hash or claim about the file's length contradicted the records before it, which suggests
+    that two streams are mixed."""
     has_seen_start: bool = False
-    """Whether the first header or the signature of any stream has been seen."""
+    """Whether the input has included the start of any stream: its first header, or the fixed bytes that begin format
+    2."""
     has_seen_end: bool = False
-    """Whether the current stream has reached its last data record."""
+    """Whether the latest record of the current stream is its last data record, or comes after that one."""
     junk_bytes: int = 0
     loss: DecodeError | None = None
-    """The error for the first failure that cost data."""
+    """The error for the first loss, or None. Junk counts as a loss only if it may hide data."""
     junk: DecodeError | None = None
-    """The error for the first part of the input that belongs to no stream."""
+    """The error for the first junk that does not count as a loss, or None."""
     useless_captures: list[int] = field(default_factory=list)
     """When captures are combined, the indices of those in which no record was found."""
     _chain_hashes: dict[bytes, None] = field(default_factory=dict)
@@ -103,11 +123,12 @@ class Statistics:
 
     @property
     def status(self) -> str:
-        """The status of the data: "intact", "repairable" or "lost". Junk around the streams does not affect it."""
+        """The status of the data: "lost" after any loss, or else "repairable" if there were edits, gaps or bad sectors,
+        or else "intact". Harmless junk does not affect it."""
         return "lost" if self.loss else "repairable" if self.gaps or self.edits or self.unreadable else "intact"
 
     def row(self) -> VerifyRow:
-        """Returns the totals as the row that `verify` reports."""
+        """Returns the totals as the dictionary that `kdel.verify` returns."""
         error, margin = self.loss or self.junk, None
         k = min((settings.k for settings in self.settings if settings.k), default=None)
         if k is not None and not self.loss:
@@ -145,11 +166,11 @@ class Statistics:
             self.settings.append(begin.settings)
 
     def end(self, chain_hash: bytes, has_first_header: bool) -> Iterator[Repeated]:
-        """Notes that a stream has ended with the final `chain_hash`, and yields a Repeated if it may be an accidental
-        repeat.
+        """Notes that a stream has ended with the final `chain_hash`.
 
-        A file may well be sent twice on purpose. But a second copy that lacks its first header looks just like the
-        overlap that a resumed transfer leaves, so it is unknown whether its data belongs in the output.
+        Yields a Repeated loss if a recent stream had the same data and this one lacks its first header. A file may well
+        be sent twice on purpose. But a second copy without its start looks just like the overlap that a resumed
+        transfer leaves, so it is unknown whether its data belongs in the output.
         """
         if chain_hash in self._chain_hashes and not has_first_header:
             yield Repeated(self.size)
@@ -169,7 +190,12 @@ class Statistics:
         self.channel_edits = Rates(*map(add, self.channel_edits, edits))
 
     def note_loss(self, loss: Loss, is_junk: bool) -> None:
-        """Keeps the loss if it is the first of its kind. `is_junk` says that it is junk which costs no data."""
+        """Stores the error for `loss` in the field `junk` if `is_junk`, and otherwise in the field `loss`, unless that
+        is already set.
+
+        `is_junk` says that the loss is harmless junk, which costs no data. The length of any Junk, harmless or not, is
+        added to `junk_bytes`.
+        """
         self.junk_bytes += loss.length if isinstance(loss, Junk) else 0
         if is_junk:
             self.junk = self.junk or loss.error()
@@ -182,7 +208,11 @@ class Statistics:
         self.is_mixed = self.is_mixed or gap.reason.cause is Cause.FOREIGN
 
     def rebuild(self, gap: Misplaced) -> None:
-        """Counts a frame that was rebuilt from parity. Its `gap` is noted only if no gap has been noted before."""
+        """Counts a frame that was rebuilt from parity.
+
+        `gap` describes that frame as missing. It is noted only if there is no gap yet, since the reader has usually
+        reported the same damage already.
+        """
         self.frames += 1
         self.repaired_frames += 1
         self.rebuilt_frames += 1
@@ -190,7 +220,7 @@ class Statistics:
             self.note_gap(gap)
 
     def lose(self, frames: int, size: int) -> None:
-        """Counts lost `frames` that held `size` bytes of data."""
+        """Adds to the totals a number of lost `frames` that held `size` bytes of data."""
         self.frames += frames
         self.lost_frames += frames
         self.size += size

@@ -1,4 +1,10 @@
-"""The temporary database in which the records of several captures are collected before they are assembled."""
+"""The temporary database in which the records of several captures are collected before they are assembled.
+
+A capture is an input that holds whole or partial copies of one stream. A record is one codeword of that stream, and
+holds data, parity or a header. Its slot is its place in the order of the stream. A group is 100 consecutive data
+records, or fewer at the end, together with the parity records that can rebuild them. Format 2 is the stream format for
+random errors. Its records are called packets, and several undecodable copies of a packet can be decoded jointly.
+"""
 
 import pickle
 import sqlite3
@@ -9,7 +15,7 @@ from kdel.stream.events import GROUP, Records, Slot
 from kdel.stream.losses import MixedCopies
 
 _FAILED_COPIES = 8
-"""The most undecodable copies of one packet that are returned for joint decoding."""
+"""The most undecodable copies of one packet that `RecordStore.add_failed` returns for joint decoding."""
 
 
 class RecordStore:
@@ -22,9 +28,10 @@ class RecordStore:
         self.records = 0
         """The number of records that were added, including duplicates."""
         self._frames: int | None = None
-        """The number of data records in the stream, once some record has told it."""
+        """The number of data records in the stream, or None until some record has told it."""
         self._whole_groups = 0
-        """The number of groups, from the first on, that are known to have enough records."""
+        """The number of groups at the start of the stream that are known to have enough records to recover all their
+        data."""
         self._database = sqlite3.connect("")
         self._database.executescript("""
             CREATE TABLE records (frame, row, parity_group, event, PRIMARY KEY (frame, row));
@@ -37,9 +44,10 @@ class RecordStore:
         self._database.close()
 
     def add(self, batch: Records) -> None:
-        """Stores each record of `batch` whose slot is still empty.
+        """Stores each record of `batch`, unless a record with the same slot is already stored.
 
-        Raises DecodeError if a record differs from the one stored for its slot, or disagrees about the stream's length.
+        Raises DecodeError if a record differs from the one stored for its slot, or tells another number of data records
+        in the stream than an earlier record did.
         """
         for i, found in enumerate(batch.found):
             record, known = found.record, self._get(found.record.slot)
@@ -62,8 +70,8 @@ class RecordStore:
     def is_whole(self) -> bool:
         """Returns whether the store has enough records to recover the whole file.
 
-        That is so if the length is known, and each group has at least as many data and parity records as it has data
-        slots.
+        That is so if the number of data records is known, and in each group the stored parity records are at least as
+        many as the missing data records.
         """
         while self._frames is not None and (left := self._frames - self._whole_groups * GROUP) > 0:
             query = "SELECT count(*) FROM records WHERE parity_group = ?"
@@ -73,9 +81,11 @@ class RecordStore:
         return self._frames is not None
 
     def add_failed(self, number: int, copy: object) -> list[Any]:
-        """Stores an undecodable `copy` of the packet with this `number`.
+        """Stores an undecodable `copy` of a packet, and returns the latest _FAILED_COPIES copies of that packet, newest
+        first.
 
-        Returns the latest copies with that number, newest first, so the list begins with the one just added.
+        `number` identifies the packet: it is the number of data and parity packets that are sent before it. The list
+        begins with the copy just added.
         """
         self._database.execute("INSERT INTO failed VALUES (?, ?)", [number, pickle.dumps(copy)])
         query = "SELECT copy FROM failed WHERE number = ? ORDER BY rowid DESC LIMIT ?"

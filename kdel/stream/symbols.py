@@ -1,8 +1,15 @@
 """Converts a demodulator's soft symbols to bits with a confidence each, whatever the symbols' scale and polarity.
 
-A symbol is modelled as +a or -a plus Gaussian noise. The ratio of the symbols' mean magnitude to their root mean square
-determines the signal-to-noise ratio, which is estimated anew every few hundred symbols. The bits of a fade therefore
-get a low confidence, and act as erasures.
+A soft symbol is one number for each bit that was sent, and is modelled as +a or -a plus Gaussian noise. The polarity is
+which of the two signs stands for a 1. A confidence is a byte from 0, for no information, to 255, for certainty.
+
+The ratio of the symbols' mean magnitude to their root mean square determines the signal-to-noise ratio, which is
+estimated anew every 256 symbols. The bits of a fade therefore get a low confidence, and act as erasures.
+
+The polarity is learned from the kdel stream that the bits carry. A stream of format 1 shows it by its headers, the
+codewords that describe the stream. A stream of format 2 shows it by the fixed sync word that begins each of its
+packets. Each of the six framings of format 2 has its own sync word, and its own unit, which is what the channel deletes
+or inserts: a bit or a byte.
 """
 
 from collections.abc import Iterator
@@ -20,8 +27,8 @@ from kdel.stream.format2.framing import FRAMINGS, OVERLAP, Framing
 _TYPES = {"f32": ("<f4", 0.0), "i8": ("i1", 0.0), "u8": ("u1", 128.0), "bits": ("u1", 0.5)}
 """For each format of symbols, its numpy type and the threshold between a 0 and a 1."""
 _STEP, _LIVE_STEP = 1 << 16, 1 << 12
-"""The number of symbols that are processed at a time, normally and for live input. A fixed count makes the result
-independent of how the input is cut into chunks."""
+"""The number of symbols that are processed in one step, normally and for input that must be decoded with little delay.
+A fixed count makes the result independent of how the input is cut into chunks, as long as it does not pause."""
 _BLOCK = 256
 """The number of symbols that share one estimate of the scale and of the signal-to-noise ratio."""
 _SILENT_RUN = 64
@@ -31,13 +38,15 @@ _AMPLITUDES = np.linspace(0.3, 4, 75)
 _RATIOS = [(sqrt(2 / pi) * exp(-a * a / 2) + a * erf(a / sqrt(2))) / sqrt(1 + a * a) for a in _AMPLITUDES]
 """For each of the _AMPLITUDES, the expected ratio of the symbols' mean magnitude to their root mean square."""
 _OUTLIER = 4
-"""Magnitudes are clipped at this multiple of their median, so that impulse noise does not distort the estimates."""
+"""Each symbol's magnitude is clipped at this multiple of the median magnitude in its block, so that impulse noise does
+not distort the estimates."""
 _INFINITY_CONFIDENCE = 200
 """The confidence, out of 255, of an infinite symbol. It is less than full, because infinity can mean that the
 demodulator is certain or that it is faulty."""
 _TOLERANCES = {32: 0, 64: 5, 256: 36}
-"""By the length of a sync word in bits, the most edits with which it may decide the polarity. These are stricter than
-the framings' own tolerances, because a false match would invert a whole packet."""
+"""Maps the length of a sync word in bits to the most insertions, deletions and flips with which a match may decide the
+polarity. These limits are stricter than those for finding packets, because a false match would invert a whole packet.
+They apply if the unit is the bit: otherwise the match must be exact."""
 _MOST_HELD = 1 << 22
 """The most symbols that are held back while the polarity is unknown."""
 _LONGEST_HEADER = 1 << 13
@@ -47,23 +56,29 @@ _INVERT = bytes.maketrans(b"\0\1", b"\1\0")
 
 
 class Demodulator:
-    """Converts soft symbols of the format `kind` to bits and confidences. With `is_live`, it works in smaller steps."""
+    """Converts soft symbols to bits and confidences.
+
+    `kind` is the format of the symbols, a key of _TYPES. With `is_live`, they are processed in smaller steps, for less
+    delay.
+    """
 
     def __init__(self, kind: str, is_live: bool) -> None:
         self._kind, self._polarity = kind, _Polarity()
         self._held = bytearray()
         """The input that has not been processed yet."""
         self._before = np.empty(0)
-        """The latest symbols that were processed. They take part in the estimates for the next ones."""
+        """The latest symbols that were processed, up to three blocks. They take part in estimating the noise of the
+        next ones."""
         self._size = np.dtype(_TYPES[kind][0]).itemsize
         self._step = self._size * (_LIVE_STEP if is_live else _STEP)
 
     def add(self, chunk: bytes, is_paused: bool, is_last: bool) -> tuple[bytes, bytes]:
-        """Takes more bytes of symbols. Returns the bits that are ready, packed into bytes, and one byte of confidence
-        for each.
+        """Takes `chunk`, the next bytes of symbols, and returns the bits that are ready and their confidence.
 
-        With `is_paused`, the symbols of an incomplete step are processed too. `is_last` says that the input has ended,
-        and must come with `is_paused`. An incomplete last symbol is dropped.
+        The bits are packed eight to a byte, and the confidence has one byte for each bit. Symbols are normally held
+        until a whole step has arrived. `is_paused` says that the sender is silent, and has the held symbols processed
+        too. `is_last` says that the input has ended, and must come with `is_paused`. An incomplete last symbol is
+        dropped.
         """
         dtype, middle = _TYPES[self._kind]
         held, settled = self._held, []
@@ -89,10 +104,11 @@ def _without_silence(symbols: Floats) -> Floats:
 
 
 def _confidence(symbols: Floats) -> Bytes:
-    """Returns the confidence of each symbol, which is 255 tanh(|LLR| / 2) for its log-likelihood ratio LLR.
+    """Returns the confidence of each symbol, which is about 255 tanh(|LLR| / 2) for its log-likelihood ratio LLR.
 
-    Each block of symbols is scaled by its median magnitude, and its signal-to-noise ratio is estimated over five
-    neighbouring blocks. The blocks are aligned to the end of the array, where the new symbols are.
+    The symbols are divided into blocks of _BLOCK, counted from the end of the array, where the new symbols are. Each
+    block is scaled by its median magnitude, and its signal-to-noise ratio is estimated from itself and the two blocks
+    on each side. A zero or a NaN gets the confidence 0, and an infinity gets _INFINITY_CONFIDENCE.
     """
     sizes = np.abs(np.nan_to_num(symbols, posinf=0, neginf=0))
     blocks = np.pad(sizes, (-len(sizes) % _BLOCK, 0)).reshape(-1, _BLOCK)
@@ -114,18 +130,19 @@ class _Polarity:
     """Holds bits back until it is known whether they are inverted, and then passes them on with the right polarity.
 
     In format 1, the first header that can be decoded settles the polarity for good. In format 2 every sync word shows
-    it, so it may change between transmissions, or when the receiver's carrier loop jumps. A stream whose unit is the
-    byte is also realigned to byte boundaries. The bits are stored one in each byte.
+    it, so it may change between transmissions, or when the receiver's carrier loop slips by half a cycle. If the unit
+    of a stream of format 2 is the byte, bits are also inserted so that each sync word lies on byte boundaries. The
+    attribute `bits` holds one bit in each byte.
     """
 
     def __init__(self) -> None:
         self.bits, self.confidence = b"", b""
         self.taken = 0
-        """The number of `bits` that have been passed on, which is a multiple of 8."""
+        """The number of bits at the start of `bits` that `take` has already returned. It is a multiple of 8."""
         self.searched = 0
-        """The number of `bits` that have been searched for sync words and headers."""
+        """The number of bits at the start of `bits` that have been searched for sync words and headers."""
         self.version: int | None = None
-        """The stream's format, or None while neither the format nor the polarity is known."""
+        """The stream's format, 1 or 2, or None until a header or a sync word has shown the format and the polarity."""
         self.is_inverted = False
         """Whether the incoming bits are being inverted."""
 
@@ -140,11 +157,12 @@ class _Polarity:
         self.searched = len(self.bits)
 
     def take(self, is_paused: bool, is_last: bool = False) -> tuple[bytes, bytes]:
-        """Returns the bits that can be passed on, packed into bytes, and one byte of confidence for each.
+        """Returns the next bits that can be passed on, packed into whole bytes, and one byte of confidence for each
+        bit.
 
-        While the polarity is unknown, the latest _MOST_HELD bits are held back. After that only the last OVERLAP bits
-        are, since a sync word may have begun in them. With `is_paused` those are released too, and with `is_last`
-        everything is.
+        While the polarity is unknown, the latest _MOST_HELD bits are held back, even at a pause. Once it is known, only
+        the latest OVERLAP bits are held, since a sync word may have begun in them, and `is_paused` releases those too.
+        With `is_last` everything is released, and the last byte is padded with zeros.
         """
         if is_last:
             self.bits, self.confidence = self.bits + bytes(7), self.confidence + bytes(7)
@@ -171,11 +189,12 @@ class _Polarity:
             self._invert_from(0)
 
     def _follow_sync_words(self) -> None:
-        """Searches the new bits for sync words of format 2, and corrects the polarity and the alignment at each.
+        """Searches the new bits for sync words of format 2, and corrects the polarity and the byte alignment at each.
 
-        At an inverted sync word, the bits are inverted from that word on. If it is the first sync word, and the bits
-        before it hold an inverted header of format 1, those are inverted as well. Before a sync word that is off the
-        byte boundaries of a stream of bytes, bits of zero confidence are inserted to align it.
+        At an inverted sync word, the bits are inverted from the start of that word on. If it is the first sync word,
+        and the bits before it hold an inverted header of format 1, those are inverted as well. If a sync word's unit is
+        the byte and it is off the byte boundaries, up to seven bits of zero confidence are inserted before it, unless
+        it has already been passed on.
         """
         start = max(0, self.searched - OVERLAP)
         while found := [fit for each in FRAMINGS for fit in self._notable_syncs(each, start)]:
@@ -190,10 +209,12 @@ class _Polarity:
                 start += len(filler)
 
     def _notable_syncs(self, framing: Framing, start: int) -> Iterator[tuple[int, bool, Framing]]:
-        """Yields the next sync words of `framing`, from the index `start` on, that call for some action.
+        """Yields up to two sync words of `framing`, from the index `start` in `bits` on, that `_follow_sync_words` must
+        act on.
 
-        These are the first inverted one, and the first upright one that reveals the format or is off the byte
-        boundaries. Each is given as the index of its end, whether it is inverted, and `framing`.
+        One is the first inverted sync word. The other is not inverted: it is the first such sync word while the format
+        is unknown, and after that the first that is off the byte boundaries although its unit is the byte. Each is
+        given as the index of its end, whether it is inverted, and `framing`.
         """
         sync, tolerance = framing.sync.unpack(), _TOLERANCES[framing.sync_bits] if framing.unit == 1 else 0
         if end := _end_of(sync.translate(_INVERT), tolerance, self.bits, start):
@@ -206,15 +227,17 @@ class _Polarity:
                 yield end, False, framing
 
     def _invert_from(self, start: int) -> None:
-        """Inverts the stored bits from the index `start` on, and all the bits that arrive later."""
+        """Inverts the stored bits from the index `start` on, and toggles whether the bits that arrive later are
+        inverted."""
         self.bits, self.is_inverted = self.bits[:start] + self.bits[start:].translate(_INVERT), not self.is_inverted
 
 
 def _end_of(pattern: bytes, tolerance: int, bits: bytes, start: int) -> int | None:
-    """Returns the index at which the first match of `pattern` from `start` on ends in `bits`, or None.
+    """Returns the index in `bits` just after the first match of `pattern` from the index `start` on, or None if there
+    is none.
 
-    A match may have up to `tolerance` edits. Missing last bits count as edits too, so the end may be up to that many
-    bits early.
+    Both hold one bit in each byte. A match may have up to `tolerance` insertions, deletions and flips. A match that
+    lacks the pattern's last bits counts too, so the result may be up to `tolerance` bits too early.
     """
     if not tolerance:
         return at + len(pattern) if (at := bits.find(pattern, start)) >= 0 else None

@@ -1,15 +1,18 @@
-"""Format 2: a stream of packets of a multilevel polar code with markers, for channels with random errors.
+"""Format 2: a stream of packets for channels that delete, insert and flip bits or bytes at random.
 
-The bits are specified in docs/reference/format-2.md. The format is a concatenated code. The inner code protects each
-packet. The outer code is a Reed-Solomon erasure code across packets, which rebuilds those whose checksum fails. The
-format offers a measured failure rate, and no guarantee. The package uses these terms:
+The bits are specified in docs/reference/format-2.md. The format is a concatenated code. The inner code, a multilevel
+polar code, protects each packet. The outer code is a Reed-Solomon erasure code across packets, whose parity packets
+rebuild the data packets that fail their checksum. The format has a measured failure rate, but does not guarantee to
+correct any fixed number of errors. The package uses these terms:
 
+- A unit is what the channel deletes, inserts or flips: a bit or a byte. Error rates are probabilities per unit.
 - A packet is a sync word, a label and one codeword. It holds a header, data or parity.
 - A header is a packet that describes the stream. It is repeated, so that a receiver can join anywhere.
 - A sync word is a fixed pattern by which the start of a packet is found.
 - A label is a fixed pattern that says whether the packet is a header, and how long its codeword is.
-- A framing is a sync word, its labels and the code of the headers. There is one for each unit and strength.
-- A shard is the part of a data packet that parity covers.
+- A framing is a sync word, its labels and the code of the headers. Each unit has three framings, for increasingly noisy
+  channels.
+- A live stream sends its data as it arrives, and has no parity. Any other stream carries a whole file.
 
 `framing` and `header` define the bits, and `writer` makes a stream. To read one, `scanner` finds candidate packets,
 `packets` decodes them, and `reader` follows the stream. Most of these modules load numpy, so they are imported on first
@@ -27,14 +30,17 @@ VERSION = 2
 LIVE_RATES = Rates(0.001, 0, 0.001)
 """The error rates for which a live stream is encoded if the user gives none."""
 DEFAULT_FLIP_RATE = 1e-4
-"""The flip rate that is assumed if the user gives only other rates. It is not 0, because real links flip bits."""
+"""The flip rate for which a stream is encoded if the user gives a deletion or insertion rate but no flip rate. It is
+not 0, because real links flip bits."""
 
 
 @dataclass(frozen=True)
 class SoftSettings:
-    """The settings of a stream of format 2. Invalid values raise InputError.
+    """The settings of a stream of format 2, whose scheme (code) is named "soft". Invalid values raise InputError.
 
-    The class variables give it the same interface as the `Settings` of format 1.
+    The class variables let other modules treat it like the `Settings` of format 1. `noun` is what messages call a data
+    record. `k`, the number of deletions that a record is guaranteed to survive, is None because there is no such
+    guarantee. `caveat`, a warning about the choice of scheme, is empty.
     """
 
     version: ClassVar[int] = VERSION
@@ -50,11 +56,12 @@ class SoftSettings:
     """The number of parity packets for each 100 data packets. None leaves the choice to the encoder."""
     live: bool = False
     frame: int | None = None
-    """The number of data bytes in a full packet. The encoder chooses it, so it is None in a user's own settings."""
+    """The number of data bytes in a packet of the stream's largest size. It is None until the encoder has chosen it."""
 
     @property
     def promise(self) -> str:
-        """The channel for which the stream is encoded, as a phrase for the user."""
+        """The channel for which the stream is encoded, as a phrase for messages, such as "for bits with 1% deletions,
+        0% insertions and 0.01% flips"."""
         return f"for {self.unit}s with {self.rates}"
 
     def __post_init__(self) -> None:

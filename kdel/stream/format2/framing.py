@@ -1,7 +1,12 @@
 """The fixed parts of format 2, which a receiver knows before it has read a header, and the search for sync words.
 
-A packet is a sync word, a label and a codeword. The sync word marks the packet's start, and the label tells the kind
-and the length of the codeword. Positions count bits of the input.
+A stream of format 2 is a sequence of packets, and a header is a packet that describes the stream. A packet is a sync
+word, a label and a codeword. The sync word is a fixed pattern that marks the packet's start. The label is one of 66
+fixed patterns, and tells whether the packet is a header and how long its codeword is. The codeword consists of markers,
+which are bits known in advance, and of levels, which are interleaved polar codewords.
+
+A unit is what the channel deletes or inserts: a bit or a byte. An edit is the deletion, insertion or substitution of
+one unit. Positions count bits of the input.
 """
 
 import hashlib
@@ -17,11 +22,13 @@ from kdel.rates import Rates
 from kdel.stream.buffer import BitBuffer
 
 SIGNATURE = bytes.fromhex("ff80b25ab253b290e8919adba8f9d13d6463ab36940a4efe11eaf6797c27799956c50a8800")
-"""The bytes with which every stream of format 2 begins. They are a header of format 1 that names version 2."""
+"""The bytes with which every stream of format 2 begins. They form a valid header of the other stream format, format 1,
+with the version number 2, so that a decoder that knows only format 1 can report the version."""
 SIZES = tuple(quarters << shift for shift in range(6, 15) for quarters in (4, 5, 6, 7))[:33]
 """The lengths that a packet's codeword can have, in bits: 256, 320, 384, 448, 512, 640 and so on up to 65,536."""
 OVERLAP = 384
-"""The number of bits by which consecutive search windows overlap. Any sync word fits in them, even with insertions."""
+"""The number of bits by which consecutive windows must overlap in a search for sync words, so that each sync word lies
+wholly in some window. The longest sync word has 256 bits, and the rest allows for insertions."""
 _WINDOW = 1 << 12
 """The length of the first window that `first_sync` searches, in bits."""
 
@@ -37,7 +44,10 @@ LABELS = tuple(Label(is_header, bits) for is_header in (False, True) for bits in
 
 
 class Framing(NamedTuple):
-    """The sync word, the labels and the code of the headers, for one unit and one strength. All lengths are in bits."""
+    """The sync word, the labels and the code of the headers of a stream. `FRAMINGS` has one for each unit and strength.
+
+    All lengths are in bits.
+    """
 
     unit: int
     """The number of bits in a unit: 1 or 8."""
@@ -47,11 +57,12 @@ class Framing(NamedTuple):
     tolerance: int
     """The most edits with which the sync word is still recognised."""
     worst: Rates
-    """The error rates that are assumed until a header has been read."""
+    """The error rates per unit that the decoder assumes until a header has told it the stream's own."""
     header_period: int
-    """The distance between the markers in a header's codeword."""
+    """The distance in bits from one marker to the next in a header's codeword."""
     header_levels: tuple[tuple[int, int], ...]
-    """The two redundancy parameters, (share, spare), of each level of a header's codeword."""
+    """A pair (share, spare) for each level of a header's codeword. A level of n bits gets about share * n / 4096 +
+    spare * sqrt(n) / 8 redundant bits."""
 
     @property
     def label_bits(self) -> int:
@@ -66,7 +77,8 @@ class Framing(NamedTuple):
         return _pattern(f"kdel label {LABELS.index(label)}", self.label_bits)
 
     def length(self, bits: int) -> int:
-        """Returns the length of a whole packet whose codeword has `bits` bits."""
+        """Returns the length in bits of a whole packet, with its sync word and label, whose codeword has `bits`
+        bits."""
         return self.sync_bits + self.label_bits + bits
 
     def units(self, bits: bitarray) -> bytes:
@@ -76,8 +88,9 @@ class Framing(NamedTuple):
     def next_sync(self, buffer: BitBuffer, start: int, stop: int) -> int | None:
         """Returns the position at which the first sync word between `start` and `stop` ends, or None if there is none.
 
-        A sync word without its last few units is within the tolerance too, so the first match may end too early. A
-        match with fewer edits is therefore looked for up to one label's length after it.
+        The sync word may have up to `tolerance` edits. A sync word without its last few units is such a match too, so
+        the first match may end too early. If a match with fewer edits ends up to one label's length later, its end is
+        returned instead. Raises NeedBits if the input up to `stop` may still arrive but has not yet.
         """
         start += -start % self.unit
         if stop <= start:
@@ -111,10 +124,11 @@ def _pattern(seed: str, bits: int) -> bitarray:
 def first_sync(
     buffer: BitBuffer, start: int, stop: int, framings: Sequence[Framing] = FRAMINGS
 ) -> tuple[int, Framing] | None:
-    """Finds the first sync word of any of the `framings` between `start` and `stop`.
+    """Finds the first sync word of any of the `framings` between the positions `start` and `stop`.
 
-    Returns the position at which it ends and its framing, or None if there is none. The windows that are searched
-    double in length, so the time is linear in the distance to the sync word.
+    Returns the position at which the sync word ends and its framing, or None if there is none. The input is searched in
+    windows that double in length from 4,096 to 131,072 bits. The time therefore grows with the distance to the sync
+    word, and not with the distance to `stop`. Raises NeedBits if a window includes bits that have yet to arrive.
     """
     size = _WINDOW
     while True:

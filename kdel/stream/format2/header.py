@@ -1,11 +1,20 @@
-"""The contents of the packets of format 2.
+"""The contents of the packets of format 2, the stream format for channels with random errors.
 
 `Packet` is the message of one codeword: four bytes that give its number, kind and value, then a body, and then a tag.
-The tag is a checksum that also covers the stream's name, and so binds the packet to its stream. `Header` is the content
-of a header packet. It has all that a receiver needs to read the other packets, and determines their order and sizes.
+The tag is a checksum. Except in a header, it also covers the stream's name, a four-byte identifier, and so binds the
+packet to its stream. `Header` is the content of a header packet. It has all that a receiver needs to read the other
+packets, and determines their order and sizes. The other terms are:
 
-A stream is either live or a file's. The data packets of a file's stream carry a chain hash, which is a hash of all the
-data up to the end of that packet.
+- A live stream sends data as it arrives, and has no parity. A file's stream carries a whole file, and ends with a
+  closing header.
+- A chain hash is a hash of all the data up to the end of a packet. Each data packet of a file's stream carries one.
+- A group is 100 consecutive data packets, or fewer at the end of the stream. Its parity packets follow it.
+- A full packet has the longest codeword that the stream's header allows.
+- A label is the bit pattern before a codeword that tells its length, and whether it is a header's.
+- A framing is what a receiver knows before it has read a header: the sync word that starts each packet, the labels, and
+  the code of the headers.
+- A profile defines the multilevel polar code for codewords of any length. It consists of a partition, which divides the
+  bits into known markers and interleaved polar codewords (levels), and a rule for each level's redundancy.
 """
 
 import struct
@@ -25,37 +34,42 @@ from kdel.stream.format2.framing import SIZES, Framing, Label
 DATA, LAST, PARITY, HEADER = range(4)
 """The kinds of packet: data, the stream's last data, parity and header."""
 HEAD_BYTES, TAG_BYTES, CHAIN_BYTES = 4, 8, 8
-"""The sizes of a packet's number, kind and value together, of its tag, and of a chain hash."""
+"""The sizes in bytes of the head of a packet (its number, kind and value), of its tag, and of a chain hash."""
 OVERHEAD = HEAD_BYTES + TAG_BYTES
 """The number of bytes in every packet's message besides its body."""
 FILE_OVERHEAD = OVERHEAD + CHAIN_BYTES + 2
-"""The number of bytes besides the data in a data packet of a file's stream. Such a packet also has a chain hash, and
-leaves two bytes free, because the body of a parity packet is that much longer."""
+"""The number of bytes that data cannot use in the message of a data packet of a file's stream: the head, the tag, the
+chain hash and two unused bytes. Parity covers the two bytes of kind and value as well as the body, so the unused bytes
+let the parity fit into a packet of the same size."""
 _NUMBERS = 1 << 16
 """Packet numbers are sent modulo this number."""
 
 HEADER_EVERY = 15
 """The number of data packets from one header to the next."""
 _FIELDS = struct.Struct(">4sI3HBBB")
-"""The fixed part of a header's body: the stream's name, the next packet's number, the three error rates, the partition,
-the index of the full packet's size, and the parity. Three bytes for each level follow."""
+"""The fixed part of a header's body: the stream's name, the next data packet's number, the three error rates, the
+partition, the index in SIZES of a full packet's codeword length, and the parity percentage. Three bytes for the
+redundancy of each level follow."""
 _LIVE, _CLOSING = 1, 2
-"""The flags in the `value` of a header packet."""
+"""The flags in the `value` of a header packet which say that the stream is live, and that the header is the closing
+one."""
 _SPLITS = (1, 2, 4)
-"""The values that a partition's `split` can have. A header stores the index into this tuple."""
+"""The values that a partition's `split` can have, which is the number of levels with the same spacing. A header stores
+the index into this tuple."""
 _PER_RATE = 100_000
-"""A header stores each error rate as a whole number of errors per this many units."""
+"""A header stores each error rate multiplied by this number, and rounded down to an integer."""
 
 
 class Packet(NamedTuple):
     """The message of one codeword, without its tag."""
 
     number: int
-    """The number of a data packet, from 0. A parity packet has that of its group's last data packet, and a header has
-    0."""
+    """The number of a data packet, counted from 0. A parity packet has the number of its group's last data packet, and
+    a header has the number 0."""
     kind: int
     value: int
-    """The length of the data, or a parity packet's index in its group's parity, or a header's version and flags."""
+    """In a data packet, the number of data bytes. In a parity packet, its index among its group's parity packets. In a
+    header, 256 times the format's version, plus the flags _LIVE and _CLOSING."""
     body: bytes
 
     @property
@@ -75,10 +89,11 @@ class Packet(NamedTuple):
 
 
 def unpack(content: bytes, stream: bytes, near_number: int) -> Packet | None:
-    """Returns the packet in a decoded message, or None if its tag is not valid for the stream whose name is `stream`.
+    """Returns the packet in the decoded message `content`, or None if its tag is not valid for the stream named
+    `stream`.
 
-    Only 16 bits of a packet's number are sent, so the number closest to `near_number` is taken. The tag covers the
-    whole number.
+    Only the low 16 bits of a packet's number are sent. The high bits are chosen so that the number is as close as
+    possible to `near_number`. The tag covers the whole number, so a wrong choice gives None.
     """
     number, shard = int.from_bytes(content[:2], "big"), content[2:-TAG_BYTES]
     number += max(0, (near_number - number + _NUMBERS // 2) // _NUMBERS) * _NUMBERS
@@ -87,10 +102,10 @@ def unpack(content: bytes, stream: bytes, near_number: int) -> Packet | None:
 
 
 def next_chain_hash(before: bytes, kind: int, data: bytes) -> bytes:
-    """Returns the chain hash of a data packet. It covers the packet's `data`, and its `kind`, which says if the file
-    ends.
+    """Returns the chain hash of the data packet that has this `kind` (DATA or LAST) and `data`.
 
-    `before` is the chain hash of the previous data packet, or the stream's name for the first packet.
+    `before` is the chain hash of the previous data packet, or the stream's name for the first packet. The hash covers
+    `kind`, so it also confirms where the file ends.
     """
     return sha256(before + bytes([kind]) + data).digest()[:CHAIN_BYTES]
 
@@ -108,14 +123,16 @@ class Header(NamedTuple):
     rates: Rates
     """The error rates that a decoder should assume."""
     bits: int
-    """The length of a full packet's codeword."""
+    """The length in bits of a full packet's codeword."""
     parity: int
     """The number of parity packets for each 100 data packets."""
     live: bool
     stream: bytes = bytes(4)
-    """The stream's name: four bytes that tell it from other streams, and that the tags of its packets cover."""
+    """The stream's name: four bytes that tell it from other streams. The tags of its data and parity packets cover
+    it."""
     number: int = 0
-    """The number of the data packet that comes next."""
+    """The number of the data packet that follows this header. In the closing header, it is the total number of data
+    packets."""
     closing: bool = False
     """Whether this is the header that ends a file's stream."""
 
@@ -133,7 +150,8 @@ class Header(NamedTuple):
         return self.capacity(self.bits)
 
     def is_like(self, other: "Header") -> bool:
-        """Returns whether both headers describe the same stream, whatever their positions in it."""
+        """Returns whether both headers describe the same stream, which means that they differ at most in `number` and
+        `closing`."""
         return self._replace(number=other.number, closing=other.closing) == other
 
     def capacity(self, bits: int) -> int:
@@ -141,9 +159,10 @@ class Header(NamedTuple):
         return _message_bytes(self.profile, bits) - (OVERHEAD if self.live else FILE_OVERHEAD)
 
     def label_for(self, size: int) -> Label:
-        """Returns the label of the shortest packet that holds `size` bytes of data.
+        """Returns the label of the shortest of the stream's packets that holds `size` bytes of data.
 
-        In a file's stream, a packet with that label is also long enough for the parity of such data packets.
+        A `size` of `frame` bytes always gets a full packet. In a file's stream, a packet with the returned label is
+        also long enough to hold parity for data packets of `size` bytes.
         """
         sizes = sizes_up_to(self.bits, self.live)
         return Label(False, self.bits if size == self.frame else next(b for b in sizes if self.capacity(b) >= size))
@@ -157,7 +176,8 @@ class Header(NamedTuple):
     def parity_rows(self, packets: int) -> int:
         """Returns the number of parity packets for a group of `packets` data packets.
 
-        A short group gets at least two if `parity` allows, because one burst can hit two adjacent packets.
+        That is `parity` percent of `packets`, rounded up, plus one, but at most `parity`. The extra one gives even a
+        short group two parity packets if `parity` is at least 2, because one burst can hit two adjacent packets.
         """
         return min(self.parity, 1 + ceil_div(packets * self.parity, GROUP))
 
@@ -188,9 +208,9 @@ class Header(NamedTuple):
 
 
 def read_header(packet: Packet, framing: Framing) -> Header:
-    """Returns the Header in a header packet that has passed its tag, and was received with this `framing`.
+    """Returns the Header in `packet`, a header packet whose tag is valid and which was received with this `framing`.
 
-    Raises DecodeError if the header is of another version, or if its settings are invalid.
+    Raises DecodeError if the header's format version is not 2, or if its settings are invalid.
     """
     if packet.value >> 8 != VERSION:
         raise DecodeError(f"this stream has format version {packet.value >> 8}; install a later kdel")
@@ -214,10 +234,11 @@ def read_header(packet: Packet, framing: Framing) -> Header:
 
 
 def sizes_up_to(bits: int, live: bool) -> tuple[int, ...]:
-    """Returns the codeword lengths that the encoder uses in a stream whose full packets have `bits` bits.
+    """Returns the codeword lengths that data and parity packets may have if a full packet's codeword has `bits` bits.
 
-    The range is limited because one profile has to suit all these lengths. A wider range would waste bits in the
-    longest.
+    These are the SIZES up to `bits`: from 384 bits on if the stream is `live`, and otherwise from a quarter of `bits`
+    on. Shorter ones are left out because one profile must give enough redundancy at every length, and the redundancy
+    that a very short codeword needs would be wasted in the long ones.
     """
     return SIZES[2 if live else max(0, SIZES.index(bits) - 8) : SIZES.index(bits) + 1]
 
@@ -229,9 +250,10 @@ def header_profile(framing: Framing) -> Profile:
 
 @lru_cache(maxsize=48)
 def word_for(framing: Framing, profile: Profile, label: Label) -> SoftWord:
-    """Returns the encoder and decoder for the codeword of a packet with this `label`.
+    """Returns the encoder and decoder for the codeword of a packet with this `framing`, `profile` and `label`.
 
-    The label's bits are a known prefix of the codeword, and so help the decoder to find the drift at its start.
+    The label's bits are treated as a known prefix of the codeword, which helps the decoder to find exactly where the
+    codeword begins.
     """
     prefix = framing.label(label).unpack()
     return SoftWord(label.bits, framing.unit, profile.partition, profile.redundancy(label.bits), prefix)

@@ -1,13 +1,27 @@
-"""Decodes single packets of format 2, and presents them to the assembler.
+"""Decodes single packets of format 2, and presents them to the assembler, which puts them in order and outputs their
+data.
 
-The scanner finds a sync word, reads the label after it with `labels_at`, and cuts out a `Candidate`. Decoding turns
-that into a `Received` or a `FailedPacket`. A `Record` then wraps a received packet in the interface that the assembler
-uses. Positions count bits of the input. A packet's tag is its checksum, and its markers are the known bits of its
-codeword, from which the error rates can be estimated even if decoding fails.
+A packet is a sync word, a label and a codeword. The scanner finds a sync word, reads the label after it with
+`labels_at`, and cuts out a `Candidate`. Decoding turns that into a `Received` or a `FailedPacket`. A `Record` then
+wraps a received packet in the interface that the assembler uses. Positions count bits of the input. The terms are:
 
-Each data packet of a file carries a chain hash of the data up to its own end, so a packet of another file, or one that
-was rebuilt wrongly, is detected. Headers and parity packets have no such hash, and two versions of a file can have the
-same stream name. What those packets say about the file's length is therefore only a claim.
+- A unit is what the channel deletes or inserts: a bit or a byte. An edit is the deletion, insertion or flip
+  (substitution) of one unit, and error rates are edits per unit.
+- A header is a packet that describes the stream. The other packets hold data or parity. Parity is computed for each
+  group of 100 data packets, over the part of each that is called its shard.
+- A label is a bit pattern that tells the length of the codeword, and whether the packet is a header.
+- A framing is a stream's unit, sync word, labels and code for headers. Its strength is 0, 1 or 2, and a stronger
+  framing has a longer sync word.
+- A tag is a packet's checksum. Except in a header, it also covers the stream's name, a four-byte identifier.
+- Markers are the bits of a codeword that are known in advance. The error rates can be estimated from them even if
+  decoding fails.
+- Soft symbols are a demodulator's output, which gives a confidence for each bit.
+- A log-likelihood is in nats, and is relative to the hypothesis that the input is random.
+
+A stream is either live, which means that it sends data as it arrives, or carries a file. Each data packet of a file has
+a chain hash, a hash of the file's data up to the end of that packet. This exposes a packet of another file, or one that
+was rebuilt wrongly from parity. Headers and parity packets have no chain hash, and two versions of a file can have the
+same stream name. What those packets say about the file's length may therefore be true of another version.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,16 +57,18 @@ from kdel.stream.format2.header import (
 )
 
 _BEYOND_CHANCE = 25.0
-"""The log-likelihood of the markers above which a failed candidate is certainly a packet. Junk does not reach it by
-chance."""
+"""The log-likelihood of the markers above which a candidate that cannot be decoded is still taken to be a real packet.
+Random input does not reach it by chance."""
 _CLOSE_LABELS = 3
 """The most labels that are tried for one candidate."""
 _CLEAR_LABEL = 10.0
-"""The log-likelihood below which even the likeliest label may well be wrong."""
+"""If the log-likelihood of the likeliest label is below this value, `labels_at` considers the label too damaged to
+trust."""
 _USUAL_HEADER = 5120
 """The length in bits of the longest codeword that kdel's own encoder uses for a header."""
 _FEW_EDITS = Rates(0.005, 0.005, 0.005)
-"""The lowest error rates that are assumed when a label is read, since the end of its sync word may be misjudged."""
+"""When `labels_at` compares damaged bits with the labels, it raises each error rate from the stream's header to at
+least this value. The label's start may have been misjudged, which looks like extra deletions or insertions."""
 
 
 class Candidate(NamedTuple):
@@ -64,9 +80,11 @@ class Candidate(NamedTuple):
     label_at: int
     """The position at which the sync word ends and the label begins."""
     units: bytes
-    """The received units from `label_at` on, one in each byte."""
+    """The received units from `label_at` on, one in each byte. They usually run somewhat past the packet's end, to
+    allow for insertions."""
     near_number: int = 0
-    """Roughly the packet number that is expected. It restores the high bits of the number, which are not sent."""
+    """Roughly the packet number that is expected. Only the low 16 bits of a packet's number are sent, and the high bits
+    are inferred from this one."""
     is_incomplete: bool = False
     """Whether more of the packet may still arrive."""
     has_sync: bool = True
@@ -80,9 +98,11 @@ class Candidate(NamedTuple):
         return Copy(np.frombuffer(self.units, np.uint8), np.frombuffer(self.confidence, np.uint8))
 
     def residual_rates(self, rates: Rates) -> Rates:
-        """Returns `rates` with the flip rate reduced by the flips that the symbols' confidence already accounts for.
+        """Returns `rates` with `expected_flips` subtracted from the flip rate, but keeps at least a twentieth of that
+        rate.
 
-        At least a twentieth of the flip rate remains. Without soft symbols, `rates` is returned unchanged.
+        The decoder already allows for those flips through the confidence of each bit, so they must not be counted
+        twice. Without soft symbols, `rates` is returned unchanged.
         """
         if not self.confidence:
             return rates
@@ -100,7 +120,7 @@ class Candidate(NamedTuple):
 
 
 class Received(NamedTuple):
-    """A packet that has passed its tag, and the positions at which it starts and stops in the input."""
+    """A decoded packet whose tag is valid, and the positions at which it starts and stops in the input."""
 
     packet: Packet
     framing: Framing
@@ -108,8 +128,8 @@ class Received(NamedTuple):
     start: int
     stop: int
     edits: Rates
-    """The numbers of deletions, insertions and flips in the packet. Except in a header, they are zeros unless counting
-    was asked for."""
+    """The estimated numbers (not rates) of deletions, insertions and flips in the packet. For a data or parity packet
+    they are zeros unless it was decoded with `count_edits`."""
 
 
 class FailedPacket(NamedTuple):
@@ -119,22 +139,23 @@ class FailedPacket(NamedTuple):
     framing: Framing
     start: int
     channel: Rates | None
-    """The error rates estimated from the markers, or None if the markers fit so badly that this may be no packet at
-    all."""
+    """The error rates estimated from the markers. None if the markers fit so badly that this may be no packet at all,
+    or if no estimate was made because the candidate is incomplete or was only tried as an intact packet."""
 
 
 def labels_at(
     buffer: BitBuffer, framing: Framing, start: int, header: Header | None, is_predicted: bool = False
 ) -> tuple[Label, ...]:
-    """Returns the labels that the bits from the position `start` on may be, the likeliest first.
+    """Returns the labels that may begin at the position `start`, the likeliest first. There are at most three, and may
+    be none.
 
     `header` describes the current stream. If it is None, only the labels of headers are returned. `is_predicted` says
-    that a label should begin at `start` because the previous packet ended just before.
+    that a label should begin at `start` because the previous packet ended one sync word earlier.
 
-    Normally only labels that fit well are returned, so there may be none. But if a packet is expected here, the
-    likeliest labels that the stream can have are returned however badly they fit. A packet is expected if
-    `is_predicted`, or if the sync word is unlikely to be a chance match, because it is exact or belongs to one of the
-    stronger framings.
+    An exact match is the only result. Otherwise the result is normally the labels that fit better than random bits do,
+    and nearly as well as the best label. But if no label fits clearly and a packet is expected here, the result is the
+    three likeliest labels that the stream can have, however badly they fit. A packet is expected if `is_predicted`, or
+    if the sync word is unlikely to be a chance match because it is exact or its framing has strength 1 or 2.
     """
     patterns, exact = _patterns(framing)
     count, units = patterns.shape
@@ -155,9 +176,10 @@ def labels_at(
 
 
 def longest(framing: Framing, labels: Sequence[Label], rates: Rates) -> int:
-    """Returns the most bits that a packet with one of these `labels` can take after its sync word.
+    """Returns how many bits after a sync word to read for a packet that has one of these `labels`.
 
-    This allows for twice the insertion rate in `rates`, and a small margin.
+    That is the length of the label and the longest of the codewords, with room for insertions: twice the insertion rate
+    in `rates`, a further 1%, and 16 units.
     """
     units = max(framing.label_bits + label.bits for label in labels) // framing.unit
     return (int(units * (1.01 + 2 * rates.insert)) + 16) * framing.unit
@@ -168,9 +190,10 @@ def decode_candidates(
 ) -> list[Received | FailedPacket]:
     """Decodes each candidate, and returns a Received or a FailedPacket for each, in the same order.
 
-    `header` describes their stream. If it is None, only headers can be decoded. Candidates with the same label are
-    first read all at once on the assumption that they are intact. Only those that fail get the full decoder, and with
-    `only_intact` not even those.
+    `header` describes their stream. If it is None, only headers can be decoded. With `count_edits`, the edits in each
+    data or parity packet are counted. Candidates with the same likeliest label are first read all at once without error
+    correction, which is fast and suffices for intact packets. The others are then decoded with error correction or,
+    with `only_intact`, returned as failed.
     """
 
     def decode(candidate: Candidate) -> Received | FailedPacket:
@@ -200,19 +223,21 @@ def decode_candidates(
 
 
 def _decode(header: Header | None, candidate: Candidate, count_edits: bool) -> Received | FailedPacket:
-    """Runs the full decoder on one candidate with each of its labels in turn, until a message passes its tag.
+    """Decodes one candidate with error correction, trying each of its labels in turn until a message has a valid tag.
 
-    If none does, the result is a FailedPacket with the best estimate of the error rates.
+    If none has, the result is a FailedPacket. Its estimate of the error rates is the one under which the markers were
+    likeliest, or None if they fit no better than _BEYOND_CHANCE.
     """
     received, estimates = candidate.copy, [(0.0, Rates())]
     assumed = header.rates if header and header.framing == candidate.framing else candidate.framing.worst
 
     def attempts(word: SoftWord) -> Iterator[Outcome]:
-        """Yields the outcomes of up to two attempts to decode the candidate as this `word`.
+        """Yields the outcomes of one or two attempts to decode the candidate with the code `word`.
 
-        The first uses the assumed error rates, or lower ones. The second is more thorough, and uses the rates estimated
-        from the markers if those fit clearly better. It is made only for a complete candidate whose markers suggest a
-        packet.
+        The first uses the `assumed` error rates, or lower ones if those fit the markers better. The second is made only
+        if the whole candidate has arrived and its markers fit significantly better than random bits. It searches a
+        wider range of alignments, and switches to the rates estimated from the markers if those fit significantly
+        better than the first attempt's.
         """
         first = word.decode([received], word.likely_rates(received, candidate.residual_rates(assumed)))
         yield first
@@ -241,7 +266,7 @@ def _decode(header: Header | None, candidate: Candidate, count_edits: bool) -> R
 def decode_together(header: Header, failed: Sequence[FailedPacket], count_edits: bool) -> Received | None:
     """Decodes several `failed` copies of one packet jointly. Returns the packet, or None if they still do not suffice.
 
-    The position and the edits in the result are those of the first copy.
+    The first copy supplies the label and the position in the result, and with `count_edits` its edits are counted.
     """
     candidate, label = failed[0].candidate, failed[0].candidate.labels[0]
     if (word := _word(header, candidate.framing, label)) is None:
@@ -261,7 +286,11 @@ def decode_together(header: Header, failed: Sequence[FailedPacket], count_edits:
 
 
 def _word(header: Header | None, framing: Framing, label: Label) -> SoftWord | None:
-    """Returns the code for a packet with this `framing` and `label`, or None if the stream can have no such packet."""
+    """Returns the code for a packet with this `framing` and `label`, or None if no such packet can be decoded.
+
+    The result is None if the message would be too short for a packet's fixed fields. For a data or parity packet, it is
+    also None if there is no `header`, or if that header has another framing or does not allow so long a codeword.
+    """
     if label.is_header:
         profile = header_profile(framing)
     elif header and header.framing == framing and label.bits <= header.bits:
@@ -284,8 +313,10 @@ def _packet(header: Header | None, candidate: Candidate, label: Label, message: 
 
 @cache
 def _patterns(framing: Framing) -> tuple[Bytes, dict[bytes, Label]]:
-    """Returns the units of all the LABELS as the rows of an array, and a dictionary from a label's units to the
-    label."""
+    """Returns the patterns of all the LABELS in this `framing`, with one unit in each byte, in two forms.
+
+    The first is an array with a row for each label. The second is a dictionary from each pattern to its Label.
+    """
     exact = {framing.units(framing.label(label)): label for label in LABELS}
     return np.frombuffer(b"".join(exact), np.uint8).reshape(len(LABELS), -1), exact
 
@@ -295,10 +326,10 @@ class Record(NamedTuple):
 
     packet: Packet
     header: Header
-    """The packet's own content if it is a header, and otherwise any header of its stream."""
+    """The content of this packet if it is a header, and otherwise any header of its stream."""
     rates: Rates | None = None
-    """The error rates measured in the packet. They are None for a packet that was rebuilt from parity, which has not
-    been checked against a tag."""
+    """The error rates measured in the packet, or zeros if its edits were not counted. None marks a packet that was
+    rebuilt from parity, and so has not been checked against a tag."""
     hash_before: None = None
     total: None = None
 
@@ -316,10 +347,10 @@ class Record(NamedTuple):
 
     @property
     def frames(self) -> int | None:
-        """The number of data packets in the stream, if this packet tells it, and otherwise None.
+        """The number of data packets in the stream if this packet tells it, and otherwise None.
 
-        The last data packet and the closing header tell it. So does the parity of a short group, which can only be the
-        last.
+        Three kinds of packet tell it: the last data packet, the header that closes a file's stream, and a parity packet
+        of a group with fewer than 100 data packets, since only the last group can be short.
         """
         slot = self.slot
         is_end = self.packet.kind == LAST or slot.row == events.CLOSING or (slot.is_parity and (slot.frame + 1) % GROUP)
@@ -339,10 +370,11 @@ class Record(NamedTuple):
         return self.packet.shard
 
     def continues(self, chain_hash: bytes | None) -> bool:
-        """Returns whether this data packet has a valid length and may follow the data whose hash is `chain_hash`.
+        """Returns whether this data packet has a valid length and may follow the data whose chain hash is `chain_hash`.
 
-        A live stream has no chain hashes. After a loss `chain_hash` is None, and the chain begins afresh, but only with
-        a packet that has passed its tag, and not with a rebuilt one.
+        The length is valid if the packet holds as many bytes as it says. In a file, every packet but the last must also
+        be full. A live stream has no chain hashes, so only the length is checked. After lost data `chain_hash` is None.
+        A file's packet is then accepted if it was received with a valid tag, and refused if it was rebuilt from parity.
         """
         packet, data = self.packet, self.data
         if len(data) != packet.value or self.header.live:
@@ -355,17 +387,21 @@ class Record(NamedTuple):
         return 0 if self.header.live else self.header.non_data_packets(self.packet.number + 1)
 
     def rebuilt(self, shards: Mapping[int, bytes], hashes: object, held: object) -> list["Record"]:
-        """Returns the data packets for the `shards` that were rebuilt from this packet's parity group.
+        """Returns the data packets for the `shards` that were rebuilt with this parity packet's help.
 
-        `hashes` and `held` are not needed: each shard has its own chain hash, which `continues` checks later.
+        `shards` maps packet numbers to shards. A shard that does not claim to be a data packet is left out. `hashes`
+        and `held` are used only by format 1: here each shard has its own chain hash, which `continues` checks later.
         """
         packets = (Packet.of_shard(number, shard) for number, shard in shards.items())
         return [Record(packet, self.header) for packet in packets if packet.kind < PARITY]
 
 
 def record_of(received: Received, header: Header) -> Record | None:
-    """Returns the Record for a packet of the stream that `header` describes, or None if no stream can have that
-    packet."""
+    """Returns the Record for a packet that was `received` from the stream that `header` describes.
+
+    Returns None for a parity packet whose index within its group is 100 or more, which no stream can have. Raises
+    DecodeError for a header with another version or invalid settings.
+    """
     packet, units = received.packet, _units_of(received)
     if packet.kind == PARITY and packet.value >= GROUP:
         return None
@@ -374,7 +410,8 @@ def record_of(received: Received, header: Header) -> Record | None:
 
 
 def batch_of(packets: list[tuple[Record, Received]]) -> Records:
-    """Returns the Records event for these packets, with their positions and their counts of edits."""
+    """Returns the Records event that passes these `packets` to the assembler, with their positions and their counts of
+    edits."""
     found = [Found(record, each.start, each.stop, each.stop) for record, each in packets]
     edits = [each.edits for _, each in packets]
     channel_counts = sum(_units_of(each) for _, each in packets), Rates(*map(sum, zip(*edits, strict=True)))

@@ -1,14 +1,23 @@
 """Follows one stream of format 2 through the input: its packets, the gaps between them, and where it ends.
 
-- `PacketReader` reads a stream once, from its start or from wherever the input joins it.
-- `LinkDiagnosis` explains why packets were lost. A fade destroys a run of packets and calls for more parity, whereas
-  noise throughout calls for stronger packets.
-- `copies` reads a capture in which copies of a known stream may begin, end and repeat anywhere. It also keeps the
-  packets that fail. The position of each in the stream is guessed from the good packets before and after it, and it is
-  decoded jointly with the other failed copies that were given the same position. A wrong guess only costs time, since
-  the result must pass its tag (checksum).
+- `PacketReader` reads a stream once, from its start or from wherever the input joins it. It yields events, the objects
+  of `kdel.stream.events` that report decoded packets (Records), gaps and the stream's End.
+- `LinkDiagnosis` explains why packets were lost. A fade destroys a run of packets among good ones and calls for more
+  parity, whereas noise throughout calls for packets with more redundancy.
+- `copies` reads a capture, an input in which copies of a known stream may begin, end and repeat anywhere. It also keeps
+  the packets that fail. The place of each in the stream is guessed from the good packets before and after it, and it is
+  decoded jointly with the other failed copies that were given the same place. A wrong guess only costs time, since the
+  result must pass the packet's checksum.
 
-Positions count bits of the input. A packet's ordinal is the number of data and parity packets that are sent before it.
+A stream is a signature (fixed bytes) followed by packets. A packet holds data, parity or a header, which describes the
+stream and is repeated. Each packet begins with a sync word, by which it is found, and a label, which tells its length
+and whether it is a header. Its codeword includes markers, bits known in advance from which the error rates can be
+estimated. Each group of 100 data packets is followed by its parity packets. A file's stream ends with a closing header.
+A live stream sends data as it arrives, and has neither parity nor a closing header.
+
+Positions count bits of the input. A unit is what the channel deletes or inserts: a bit or a byte. In names, "frame"
+means a data packet. A packet's slot is its place in the order of the stream, given as a data packet's number and a kind
+(`row`). Its ordinal is the number of data and parity packets that are sent before it.
 """
 
 from collections import Counter, deque
@@ -43,23 +52,26 @@ from kdel.stream.losses import Cause, Fades, Loss, MixedCopies, PacketsLost, Rea
 from kdel.stream.store import RecordStore
 
 _SLACK = 64
-"""The number of units by which the measured end of a packet and the start of the next may differ without a gap."""
+"""The number of units by which a packet may begin after the measured end of the previous one without a gap being
+reported. If half a sync word is longer, that is allowed instead."""
 _BATCH = 32
 """The most packets in one Records event."""
 _LONGEST_RUN = 4 * HEADER_EVERY + GROUP
-"""The most failed packets in a row that `copies` holds while it waits for a good packet after them."""
+"""The most failed packets in a row that `copies` collects. It then guesses their places without waiting for a good
+packet after them."""
 _SUBSETS = 6
-"""The most sets of failed copies that are decoded jointly each time that another copy of a packet arrives."""
+"""The most attempts at joint decoding, each with a different set of the earlier failed copies, when a new failed copy
+of a packet arrives."""
 
 
 class LinkDiagnosis:
-    """The `Diagnosis` of format 2. It tracks the fades and the error rates, in order to tell which of them caused a
-    loss."""
+    """The `events.Diagnosis` of format 2. It tracks a stream's fades and its measured error rates, in order to tell
+    whether a loss was caused by a fade or by a channel that is too noisy throughout."""
 
     def __init__(self, header: Header) -> None:
         self._header, self._fades = header, Fades()
         self._unreadable, self._header_rates = deque[Unreadable](maxlen=15), deque[Rates](maxlen=15)
-        """The latest undecodable packets, and the error rates measured in the latest headers."""
+        """The latest 15 undecodable packets, and the error rates measured in the latest 15 decoded headers."""
         self._due = 0
         """The ordinal of the packet that should come next."""
         self._good = 0
@@ -67,10 +79,12 @@ class LinkDiagnosis:
         self._frames: int | None = None
         """The number of data packets in the stream, once some packet has told it."""
         self._is_fading = False
-        """Whether the latest packet was a header just after lost packets. A loss right after it is the same fade."""
+        """Whether the latest decoded packet was a header that came directly after lost packets. If so, packets that are
+        lost directly after that header count as part of the same fade."""
         self._needs = Counter[int]()
-        """By group, the number of parity packets needed to cover its fades. Each fade counts one packet more than it
-        destroyed, because in a stream with other parity it may touch one more."""
+        """Maps the index of a group to the number of packets lost in the fades that begin or end in it, plus one for
+        each fade. The extra one allows for the fade touching one more packet if the file is sent again with other
+        parity."""
 
     def note(self, event: AnyRecord | Gap | Unreadable) -> None:
         if isinstance(event, Unreadable):
@@ -79,18 +93,20 @@ class LinkDiagnosis:
             self._note_record(event)
 
     def loss(self, first: int, last: int | None, offset: int, size: int, ends_file: bool) -> Loss:
-        """Returns the PacketsLost for these packets, with the estimated error rates, and the fades if those are the
-        cause.
+        """Returns the PacketsLost for the data packets from `first` to `last`, with the estimated error rates if there
+        are any.
 
-        See `events.Diagnosis.loss` for the arguments.
+        The result includes the stream's fades only if they seem to be the cause: `last` is known, some data or parity
+        packet was decoded, and the error rates do not point to noise throughout. See `events.Diagnosis.loss` for the
+        arguments.
         """
         header, channel = self._header, typical(self._header_rates)
         unreadable = [each.channel for each in self._unreadable if each.frame >= first]
         # On a channel that is far worse than was assumed, only the headers, with their stronger code, give an estimate.
         is_far_worse = channel is not None and sum(channel) > 3 * sum(header.rates) + 0.005
         channel = channel if is_far_worse else typical(unreadable)
-        # A channel that is slightly too noisy also leaves good packets between lost ones. It differs from fades in that
-        # most of the lost packets are detected, and have error rates only a little above the assumed ones.
+        # A channel that is slightly too noisy also leaves good packets between lost ones, as fades do. But then most of
+        # the lost packets are still detected, and their error rates are only a little above the assumed ones.
         is_a_little_worse = channel is not None and sum(channel) < 2.5 * sum(header.rates) + 0.003
         is_noise = len(unreadable) >= 3 and is_a_little_worse and 2 * len(unreadable) > self._fades.packets
         fades = self._fades if last is not None and self._good and not (is_far_worse or is_noise) else None
@@ -98,7 +114,10 @@ class LinkDiagnosis:
         return PacketsLost(first, last, offset, header.rates, channel, size, header.framing.unit, ends_file, fades)
 
     def _note_record(self, record: Record) -> None:
-        """Updates the fades with a decoded packet. Any packets that were skipped before it count as a fade."""
+        """Updates the counts and the advised parity with a decoded packet.
+
+        If its ordinal shows that data or parity packets before it are missing, those count as a fade.
+        """
         header, fades, ordinal, is_header = self._header, self._fades, record.ordinal, record.slot.is_header
         if is_header and record.rates:
             self._header_rates.append(record.rates)
@@ -121,10 +140,12 @@ class LinkDiagnosis:
             fades.parity = max(map(self._parity_for, self._needs))
 
     def _parity_for(self, group: int) -> int:
-        """Returns the least parity percentage that would have covered the fades in the `group` with this index.
+        """Returns the least parity percentage that gives the group with the index `group` more parity packets than
+        `_needs[group]`.
 
-        A short last group gets fewer parity packets, and while the file's length is unknown, the file is assumed to end
-        at the current packet. If no percentage suffices, the result is 101, or 100 while the length is unknown.
+        The answer depends on the group's size, because a short last group gets fewer parity packets. While the file's
+        length is unknown, the file is assumed to end at the current packet. If no percentage up to 100 suffices, the
+        result is 101 if the length is known, and otherwise 100.
         """
         packets = min(GROUP, max(1, (self._frames or self._due) - group * GROUP))
         enough = (p for p in range(101) if self._header._replace(parity=p).parity_rows(packets) > self._needs[group])
@@ -132,9 +153,10 @@ class LinkDiagnosis:
 
 
 class PacketReader:
-    """Reads the stream of format 2 that the header packet `found` describes, and yields its events.
+    """Reads one stream of format 2, and yields its events.
 
-    That header need not be the stream's first, so packets are looked for from the earlier position `at` on.
+    The argument `found` is a decoded header of the stream. It need not be the stream's first header, so packets are
+    looked for from the position `at` on, which may lie before it.
     """
 
     def __init__(self, buffer: BitBuffer, found: Received, at: int, options: ReadOptions) -> None:
@@ -148,20 +170,21 @@ class PacketReader:
         self._batch = list[tuple[Record, Received]]()
         """The decoded packets that have not been yielded yet."""
         self._due = header.number
-        """The number of the data packet that the sender will send next."""
+        """The number of the data packet that is expected next."""
         self._fewest_frames = 0
         """A lower bound on the number of data packets in the stream, from the data packets so far."""
         self._frames: int | None = None
-        """The number of data packets in the stream, if some packet has claimed it and the data has not refuted it."""
+        """The number of data packets in the stream, as some packet has told it. None if no packet has, or if the data
+        packets have gone on past that number."""
         self._latest = Slot(-1, DATA)
         """The slot of the latest packet."""
 
     def events(self) -> Generator[Event | None, None, None]:
-        """Yields the stream's events after `begin`, of which the last is an End, and None while it waits for input.
+        """Yields the stream's events, of which the last is an End, and None while it waits for input.
 
-        The stream ends with its last packet, at a header of another stream, or at the end of the input. Once the length
-        of the data is known, it also ends when the input has gone past the position by which all its packets must have
-        come.
+        The Begin event is not among them: the caller takes it from the attribute `begin`. The stream ends with its last
+        packet, at a header of another stream, or at the end of the input. Once the number of data packets is known, the
+        stream also ends when the input has gone past the position by which its remaining packets should have come.
         """
         buffer, header = self._buffer, self._header
         read_to, has_begun = max(self._at, buffer.floor), False
@@ -209,7 +232,8 @@ class PacketReader:
             yield End(read_to, read_to + to_come, 2 * _SLACK)
 
     def start_before(self, first: Found[Record]) -> tuple[int, int]:
-        """Estimates where the stream began, given the `first` packet that could be read.
+        """Estimates the position at which the stream began, given `first`, the earliest of its packets that could be
+        decoded.
 
         Returns that position, and the number of bits by which it may be off.
         """
@@ -220,22 +244,26 @@ class PacketReader:
         return first.start - own - later, slack
 
     def _pass_on(self) -> Iterator[Event]:
-        """Yields the packets collected so far as one Records event, if there are any, and releases the bits before the
-        last."""
+        """Yields the packets in `_batch` as one Records event, if there are any, and empties `_batch`.
+
+        The buffer may then drop the input before the last of these packets.
+        """
         if batch := self._batch:
             self._batch = []
             yield batch_of(batch)
             self._buffer.release(batch[-1][1].start)
 
     def _gap(self) -> Gap:
-        """Returns a Gap that says that undecodable input follows the latest data packet, or the first header."""
+        """Returns a Gap which says that undecodable input follows the data packet before `_due`, or follows the first
+        header if `_due` is 0."""
         return Gap(Slot(self._due - 1, DATA) if self._due else events.FIRST_HEADER, Reason(Cause.UNREADABLE))
 
     def _follow(self, record: Record) -> None:
-        """Updates the next expected packet and the stream's length from a decoded packet.
+        """Updates the next expected data packet, the latest slot and the number of data packets from a decoded packet.
 
-        A claim about the length is dropped if the data packets go on past it, and a closing header that makes such a
-        claim is not taken as the end.
+        A packet may tell the number of data packets in the stream. That number is discarded if the data packets show
+        that there are more, since it may come from a shorter version of the file. A closing header with such a wrong
+        number does not end the stream.
         """
         slot = record.slot
         if slot.row != DATA or slot > self._latest:
@@ -246,10 +274,11 @@ class PacketReader:
         self._latest = slot if slot.row != CLOSING or self._frames else self._latest
 
     def _bits_to_come(self) -> int | None:
-        """Returns the most bits that the remaining parity packets and the closing header can take, with a quarter to
-        spare.
+        """Returns an upper bound on the number of bits that are left of the stream once its data packets are over.
 
-        The result is 0 if the stream is complete, and None while the end of its data is unknown.
+        That is the length of the last group's parity packets that have yet to come and of the closing header, plus 25%
+        for insertions. The result is None while the number of data packets is unknown. It is 0 after the last packet of
+        a live stream, or after the closing header.
         """
         header, length, latest = self._header, self._header.framing.length, self._latest
         if self._frames is None:
@@ -262,7 +291,7 @@ class PacketReader:
         return (max(0, rows) * length(header.bits) + length(header.own_label.bits)) * 5 // 4
 
     def _is_cut_off(self, result: FailedPacket) -> bool:
-        """Returns whether the input ends inside this failed packet, in which case its estimated error rates are
+        """Returns whether the input has ended inside the failed packet `result`, which makes its estimated error rates
         misleading."""
         length = min(label.bits for label in result.candidate.labels) * (1 - 2 * self._header.rates.delete)
         return self._buffer.is_closed and self._buffer.end < result.candidate.label_at + length
@@ -273,8 +302,10 @@ def copies(
 ) -> Generator[Event | None, None, None]:
     """Yields the packets in a capture of the stream that `header` describes, each as a Records event.
 
-    A packet that fails is added to `store`, and is decoded jointly with the failed copies of it that are there. Also
-    yields Searched events, and None while it waits for input. Raises DecodeError at a header of another stream.
+    A data or parity packet that cannot be decoded, and that `store` lacks, is added to the failed copies in `store`. It
+    is decoded jointly with the earlier failed copies of the same packet, and yielded if that succeeds. The function
+    also yields Searched events to report progress, and None while it waits for input. Raises DecodeError at a header of
+    another stream.
     """
     scanner, before, run = Scanner(buffer, 0, header, options), None, list[FailedPacket]()
     for result in scanner.results():
@@ -297,10 +328,12 @@ def copies(
 
 
 def _is_a_copy(result: FailedPacket, header: Header, run: Sequence[FailedPacket]) -> bool:
-    """Returns whether a failed candidate is probably a packet of this stream, and is not yet in `run`.
+    """Returns whether the failed candidate `result` is probably a packet of this stream, and is not yet in `run`.
 
-    It counts as a packet if its markers fit, or if it has a sync word and an unambiguous label. The scanner may report
-    the same packet twice, so the candidate must begin clearly after the last one in `run`.
+    `run` holds the failed packets since the latest good one. The candidate must have the framing (the kind of sync
+    word) of `header`. Its markers must fit, or else its sync word must have been seen and only one label be plausible.
+    The scanner may report the same packet twice, so it must also begin more than a sync word's length after the start
+    of the last one in `run`.
     """
     candidate, is_new = result.candidate, not run or result.start > run[-1].start + header.framing.sync_bits
     is_packet = result.channel is not None or (candidate.has_sync and len(candidate.labels) == 1)
@@ -315,13 +348,14 @@ def _combine_failed(
     store: RecordStore,
     options: ReadOptions,
 ) -> Iterator[Records]:
-    """Stores each failed packet of `run`, decodes it jointly with its earlier copies, and yields the packets that
+    """Stores each packet of `run`, decodes it jointly with its earlier failed copies, and yields the packets that
     succeed.
 
-    `before` and `after` are the good packets on the two sides of the run, or None. Each failed packet's ordinal is
-    guessed twice, by counting on from `before` and by counting back from `after`. If the capture has a jump inside the
-    run, the two guesses differ and each is right for a part of the run, so both are tried. Headers are skipped, and so
-    are packets that the store already has.
+    `run` holds consecutive failed packets. `before` and `after` are the good packets on its two sides, or None. Each
+    failed packet's ordinal is guessed by counting on from `before`, and by counting back from `after`. If the capture
+    jumps to another part of the stream inside the run, the two guesses differ and each is right for a part of the run,
+    so both are tried. With neither good packet, nothing is stored. Headers are skipped, and so are packets that `store`
+    already has in decoded form.
     """
     first, *offsets, last = _relative_ordinals([before, *run, after], header)
     anchors = ((record_of(anchor, header), offset) for anchor, offset in ((before, first), (after, last)) if anchor)
@@ -341,14 +375,16 @@ def _combine_failed(
 
 
 def _relative_ordinals(results: Sequence[Received | FailedPacket | None], header: Header) -> list[int]:
-    """Returns for each of the `results` how many data and parity packets were sent from the first result up to it.
+    """Returns an estimate of the ordinal of each of the `results`, minus the ordinal of the first.
 
-    The input between two results is assumed to consist of full packets. A step from or to a None counts as 0.
+    Any input between the end of one result and the start of the next is assumed to consist of data or parity packets of
+    the stream's largest size. If either of two neighbours is None, both get the same number.
     """
     framing, stretch = header.framing, 1 + header.rates.insert - header.rates.delete
 
     def step(first: Received | FailedPacket | None, second: Received | FailedPacket | None) -> int:
-        """Returns the number of data and parity packets that were sent from `first` up to but excluding `second`."""
+        """Estimates how many data and parity packets were sent from `first` up to but excluding `second`. Returns 0 if
+        either is None."""
         if first is None or second is None:
             return 0
         label = first.label if isinstance(first, Received) else first.candidate.labels[0]
@@ -359,10 +395,11 @@ def _relative_ordinals(results: Sequence[Received | FailedPacket | None], header
 
 
 def _from_copies(kept: Sequence[FailedPacket], header: Header, count_edits: bool) -> Received | None:
-    """Decodes the failed copies `kept` jointly, and returns the packet or None.
+    """Decodes the failed copies in `kept` jointly, and returns the packet, or None if that fails.
 
-    The first copy is the newest. It is tried with all the others, and then with fewer, in case some are of another
-    packet.
+    The first copy is the newest. An older copy is ignored if it is identical to the newest, or cannot have the newest
+    one's likeliest label. The newest is tried with all the remaining copies, and then with smaller subsets of them, in
+    case some are of another packet. At most _SUBSETS attempts are made.
     """
     newest, *others = kept
     others = [

@@ -1,7 +1,16 @@
 """Packet synchronisation for format 2: finds candidate packets by their sync words, and has them decoded.
 
-The search runs ahead of the decoding, so that packets can be decoded in batches and on several cores. Positions count
-bits of the input. The position of a sync word is given by its end, where the packet's label begins.
+A packet is a sync word (a fixed pattern), a label and a codeword. The label is a pattern that tells the codeword's
+length, and whether the packet is a header, which describes the stream. A framing is one of six sets of a sync word and
+labels. A candidate is a part of the input that begins with a plausible label, and so may be a packet.
+
+The search runs ahead of the decoding, so that workers can decode candidates in batches on several cores. Positions
+count bits of the input. The position of a sync word is given by its end, where the label begins, unless a docstring
+says otherwise.
+
+The input may still be arriving. It is paused while the sender is silent. A search that reads bits which have not
+arrived raises NeedBits, and `BitBuffer.attempt` runs that search again when they have. A generator yields None while it
+waits for input.
 """
 
 from collections.abc import Generator, Iterator
@@ -21,13 +30,14 @@ _BATCH_BITS = 1 << 19
 _STRIDE = 1 << 17
 """The number of bits that are searched for a sync word in one step."""
 _RESERVE = 1 << 20
-"""The reserve of the work budget that limits how many candidates are tried, in bits of input."""
+"""The capacity of the `WorkBudget`, a token bucket that limits the time spent on false sync words. Each candidate costs
+its `_price`, and each bit of input earns one token. When the tokens run out, the search skips input."""
 _RENUMBER_DISTANCE = 1 << 14
-"""If the expected packet number has moved by more than this since a failed candidate was queued, it is decoded
-again."""
+"""A failed candidate is decoded again if the expected packet number has changed by more than this since it was queued.
+Only the low 16 bits of a packet's number are sent, so the high bits may have been guessed wrongly."""
 _FEWEST_CHANGES = 24
-"""The input may be a packet only if at least this many of its next 32 bytes differ from the byte before. Otherwise it
-is taken for an idle line. The shortest packet is about twice this many bytes long."""
+"""Where a packet is expected but no sync word was found, at least this many of the next 32 bytes must differ from the
+byte before them. Otherwise the input is taken for an idle line, and no decoding is tried."""
 
 Result = Received | FailedPacket | Searched
 _Sync = tuple[int, Framing, tuple[Label, ...]]
@@ -35,8 +45,11 @@ _Sync = tuple[int, Framing, tuple[Label, ...]]
 
 
 def headers(buffer: BitBuffer, start: int, stop: int) -> Iterator[Received | FailedPacket]:
-    """Decodes each packet between `start` and `stop` that seems to be a header, and yields the results. May raise
-    NeedBits."""
+    """Yields the result of decoding each packet that seems to be a header and has its sync word between `start` and
+    `stop`.
+
+    Where sync words are so dense that the work budget runs out, some input is skipped. May raise NeedBits.
+    """
     budget = WorkBudget(start, _RESERVE)
     while found := first_sync(buffer, start, stop):
         at, framing = found
@@ -47,10 +60,12 @@ def headers(buffer: BitBuffer, start: int, stop: int) -> Iterator[Received | Fai
 
 
 def _price(labels: tuple[Label, ...]) -> int:
-    """Returns the price, in bits of input, of trying a candidate with these `labels`. See `WorkBudget`.
+    """Returns what the work budget is charged, in bits of input, for trying a candidate with these `labels`. See
+    _RESERVE.
 
-    The price is a third of the codeword's length. However many false sync words the input holds, the candidates that
-    are tried therefore add up to at most three times its length.
+    The price is a third of the longest codeword that the labels stand for, and at least a third of 512 bits. However
+    many false sync words the input holds, the codewords that are tried therefore add up to at most about three times
+    the input's length plus three times _RESERVE.
     """
     return max([512, *(label.bits for label in labels)]) // 3
 
@@ -58,38 +73,47 @@ def _price(labels: tuple[Label, ...]) -> int:
 def _candidate(
     buffer: BitBuffer, header: Header | None, at: int, framing: Framing, labels: tuple[Label, ...]
 ) -> Candidate:
-    """Returns the candidate whose label begins at the position `at`, with as many of its bits as have arrived."""
+    """Returns the candidate whose label begins at the position `at`, without waiting for input.
+
+    Bits that have not arrived are filled with zeros, and the candidate is marked as incomplete if they may still come.
+    `header` is the current stream's header, if one is known. Its insertion rate determines how many bits to take.
+    """
     stop = at + longest(framing, labels, header.rates if header and header.framing == framing else framing.worst)
     units, confidence = framing.units(buffer.peek(at, stop)), buffer.confidence(at, stop) if framing.unit == 1 else b""
     return Candidate(framing, labels, at, units, 0, buffer.end < stop and not buffer.is_closed, True, confidence)
 
 
 class Scanner:
-    """Scans the input from `position` on for the packets of the stream that `header` describes, and for any other
-    header."""
+    """Scans the input from `position` on for the packets of the stream that `header` describes, and for the headers of
+    any other stream."""
 
     def __init__(self, buffer: BitBuffer, position: int, header: Header, options: ReadOptions) -> None:
         self._buffer, self._header, self._near_number = buffer, header, header.number
-        """The number of the data packet that is expected next."""
+        """`_near_number` is the number of the data packet that is expected next."""
         self._decode_now = partial(decode_candidates, header, options.count_edits)
         self._tasks = Tasks(self._decode_now, options.jobs, native.COMPILED)
         self._candidates = list[Candidate]()
         """The candidates that have not been handed to the workers yet."""
         self._read_to = position
-        """The position at which the latest accepted packet ends."""
+        """The position at which the latest packet given to `accept` ends, or at first the position at which the scan
+        begins."""
         self._predicted_at = position
-        """The latest value of `_read_to` at which a packet without a recognisable sync word was considered."""
+        """The value that `_read_to` had when `_deliver` last checked for a missed packet there, so that it checks each
+        position only once."""
 
     def accept(self, packet: Received, next_number: int) -> None:
-        """Tells the scanner that `packet`, its latest result, belongs to the stream, and that `next_number` is expected
-        next."""
+        """Tells the scanner that `packet`, its latest result, belongs to the stream.
+
+        `next_number` is the number of the data packet that is expected next.
+        """
         self._read_to, self._near_number = packet.stop, next_number
 
     def results(self, expected: int | None = None) -> Generator[Result | None, None, None]:
-        """Yields the result for each candidate in the order of the input, and None while it waits for input.
+        """Yields the result of decoding each candidate, in the order of the input, and None while it waits for input.
 
-        Candidates that lie inside an accepted packet are skipped. A Searched is yielded after each stride without a
-        sync word. `expected` is the position at which the first sync word probably begins, if that is known.
+        Candidates whose sync word lies inside a packet given to `accept` are skipped. Each time that _STRIDE bits, or
+        the rest of the input, hold no sync word, it yields a Searched to report its progress. `expected` is the
+        position at which the first sync word probably begins, if that is known.
         """
         buffer, position = self._buffer, self._read_to
         budget = WorkBudget(position, _RESERVE)
@@ -112,10 +136,10 @@ class Scanner:
                     yield from self._take_packet(at, framing, labels, expected)
 
     def _draining(self, waiting: Generator[None, None, _Sync | None]) -> Generator[Result | None, None, _Sync | None]:
-        """Runs the generator `waiting`, and returns its result.
+        """Runs the generator `waiting`, which yields None whenever it needs more input, and returns its result.
 
-        Whenever it has to wait for input, the queued candidates are decoded first if that is urgent, and their results
-        are yielded.
+        At each such wait, this method yields the results of `_decode_before_waiting`, and then None unless more input
+        has arrived meanwhile.
         """
         while True:
             try:
@@ -130,12 +154,16 @@ class Scanner:
     def _take_packet(
         self, at: int, framing: Framing, labels: tuple[Label, ...], expected: int
     ) -> Iterator[Result | None]:
-        """Waits until the packet whose label begins at `at` has certainly arrived, and queues it for decoding.
+        """Waits for the packet whose label begins at `at`, with room for insertions, and queues it for decoding.
 
-        `expected` is the position at which the packet ends if it has no indels. The wait allows for insertions, but the
-        packet may be shorter, and nothing may follow it for a long time. So it is also tried early: as an intact packet
-        once the input has reached `expected`, and with the full decoder at each pause after two thirds of it have
-        arrived. Yields any results that become ready meanwhile, and None while it waits.
+        `expected` is the position at which the packet ends if it has no indels. The packet may be shorter than the
+        length that is awaited, and nothing may follow it for a long time. So it is also tried early, and is not queued
+        if that succeeds:
+
+        - At a pause after two thirds of the packet have arrived, it is decoded with error correction.
+        - If there is only one worker, it is read without error correction once the input has reached `expected`.
+
+        Yields any results that become ready meanwhile, and None while it waits.
         """
         buffer, is_tried = self._buffer, False
         rates = self._header.rates if framing == self._header.framing else framing.worst
@@ -159,18 +187,21 @@ class Scanner:
         return _candidate(self._buffer, self._header, at, framing, labels)._replace(near_number=self._near_number)
 
     def _decode_before_waiting(self) -> Generator[Result | None, None, bool]:
-        """Decodes all the queued candidates and yields their results, if that is urgent. Returns whether it was.
+        """Decodes all the queued candidates and yields their results, if the input has paused or there is only one
+        worker.
 
-        It is urgent if the input has paused or there is only one job. Otherwise the workers go on while the scanner
-        waits.
+        Returns whether one of those two conditions held. Otherwise it does nothing, so that the batch can fill up while
+        the workers are busy with earlier ones.
         """
         if is_urgent := self._buffer.is_paused or self._tasks.jobs == 1:
             yield from self._decode(all_of_them=True)
         return is_urgent
 
     def _decode(self, all_of_them: bool) -> Iterator[Result | None]:
-        """Hands the queued candidates to the workers, and yields the results that are ready, or waits for
-        `all_of_them`."""
+        """Hands the queued candidates to the workers, and yields the results that are ready.
+
+        With `all_of_them`, it waits for every outstanding result.
+        """
         if self._candidates:
             self._tasks.add(self._candidates)
             self._candidates = []
@@ -179,10 +210,11 @@ class Scanner:
                 yield from self._deliver(result)
 
     def _deliver(self, result: Result) -> Iterator[Result | None]:
-        """Yields `result`, unless it lies inside a packet that was accepted.
+        """Yields `result`, unless it is a candidate whose sync word lies inside a packet given to `accept`.
 
-        If there is room for a packet between the latest accepted one and `result`, that position is tried first, and
-        its result is yielded too.
+        If there is room for a packet between the latest accepted one and `result`, a packet whose sync word was missed
+        may lie there. That position is tried first, and any result is yielded before `result`. Yields None while it
+        waits for input.
         """
         buffer, framing = self._buffer, self._header.framing
         # After an accepted packet the next one's position is known, even if its sync word is too damaged to find.
@@ -190,7 +222,8 @@ class Scanner:
             self._predicted_at, at = self._read_to, self._read_to + framing.sync_bits
             if result.start - self._read_to > SIZES[0] * 3 // 4:
                 yield from (yield from buffer.attempt(partial(self._predicted, at), insists=False))
-        # Since the candidate was queued, a header may have shown a loss so long that the 16-bit packet numbers wrapped.
+        # Only 16 bits of a packet's number are sent, and the rest are guessed from `near_number`. Since the candidate
+        # was queued, a header may have shown that so many packets were lost that the guess was wrong.
         if (
             isinstance(result, FailedPacket)
             and abs(result.candidate.near_number - self._near_number) > _RENUMBER_DISTANCE
@@ -215,11 +248,13 @@ class Scanner:
         return self._decode_now([self._candidate(at, header.framing, labels)._replace(has_sync=False)])
 
     def _next_sync(self, position: int, expected: int | None) -> _Sync | None:
-        """Returns the next sync word within _STRIDE bits from `position`, or None. May raise NeedBits.
+        """Finds the next sync word from `position` on. Returns its end, its framing and the plausible labels after it.
 
-        `expected` is the position at which the sync word begins if the previous packet has no indels, or None. That
-        exact position is checked first. Next the stream's own sync word is searched for up to somewhat past it, and
-        last the sync word of any framing.
+        Returns None if there is none within _STRIDE bits. May raise NeedBits.
+
+        `expected` is the position at which the sync word begins if the previous packet has no indels, or None. If it is
+        given, an exact copy of this stream's sync word is looked for there, and then a damaged one from `position` to
+        somewhat past `expected`. If neither is found, the sync words of all the framings are searched for.
         """
         buffer, own, found = self._buffer, self._header.framing, None
         if buffer.is_provisional:
@@ -237,9 +272,11 @@ class Scanner:
         return at, framing, labels_at(buffer, framing, at, self._header if framing == own else None)
 
     def _whole_sync(self, start: int, stop: int, framings: tuple[Framing, ...]) -> tuple[int, Framing] | None:
-        """Returns the end and the framing of the first sync word between `start` and `stop`, or None.
+        """Returns the end and the framing of the first sync word of any of the `framings` between `start` and `stop`,
+        or None.
 
-        A match within one label's length of `stop` gives None too, because the sync word may really end after `stop`.
+        A match that ends less than one label's length before `stop`, or before the end of the input, gives None too,
+        because it may be only the first part of a sync word.
         """
         found = first_sync(self._buffer, start, stop := self._buffer.clamp(stop), framings)
         return found if found and found[0] + found[1].label_bits <= stop else None

@@ -1,8 +1,20 @@
 """Writes streams of format 2, and computes their sizes without encoding them.
 
-`shape_of` makes the encoder's choices for a channel and a file: the framing, the code's profile, the packet size and
-the parity. Together these are called the stream's shape, and are held in a `Header`. `PacketWriter` cuts data into
-packets of that shape, and adds the headers and the parity packets.
+`shape_of` makes the encoder's choices for a channel and a file: the framing, the profile, the packet size and the
+parity. Together these are called the stream's shape, and are held in a `Header`. `PacketWriter` cuts data into packets
+of that shape, and adds the headers and the parity packets. The terms are:
+
+- A stream is a signature (fixed bytes) followed by packets. A file's stream ends with a closing header. A live stream
+  sends data as it arrives, and has no parity.
+- A packet is a sync word, a label and a codeword. The label tells the codeword's length, and whether the packet is a
+  header, which describes the stream. A full packet has the stream's longest codeword for data.
+- A unit is what the channel deletes or inserts: a bit or a byte.
+- A framing is a sync word, its labels and the code of the headers. Its strength is 0, 1 or 2, for increasingly noisy
+  channels.
+- A profile is the layout and the redundancy of the codewords of data and parity packets.
+- A group is 100 data packets, or fewer at the end of the stream. Its parity packets follow it, and are computed from
+  the part of each data packet that is called its shard.
+- A stream's name is a four-byte identifier in its headers.
 """
 
 import os
@@ -37,38 +49,43 @@ from kdel.stream.format2.header import (
 )
 
 LOOK_AHEAD = 24 * SIZES[-1] // 8
-"""The file size in bytes from which the shape no longer depends on the size. The writer reads this much first."""
+"""The file size in bytes (196,608) from which all files get the same shape. The writer waits for this much data, or for
+the end of the file, before it chooses the shape."""
 _PACKETS = 24
-"""The number of packets into which a file with parity is cut, as far as the limits on their length allow. With this
-many, two parity packets add little overhead."""
+"""The number of data packets that the encoder aims for when it chooses the packet size for a file with parity. With
+this many, two parity packets add little overhead. A large file gets more, because a codeword has at most 65,536
+bits."""
 _SMALL_FILE = 2048
 """A file of up to this many bytes has no parity by default."""
 _SHORTEST = 4096
-"""The fewest bits in a full packet's codeword, for a file that has parity and is not small. Shorter packets would add
-more overhead than they save in parity."""
+"""The fewest bits in a full packet's codeword, for a file that has parity and more than _SMALL_FILE bytes. Shorter
+packets would make the parity packets cheaper, but their own fixed overhead would outweigh that."""
 _DEFAULT_PARITY = 3
-"""The number of parity packets for each 100 data packets, if the user gives none."""
+"""The number of parity packets for each 100 data packets, if the user gives none and the file has more than _SMALL_FILE
+bytes."""
 _LONGEST_LIVE = 1 << 13
 """The length in bits of a full packet's codeword in a live stream."""
 _LIVE_SAFETY, _NO_PARITY_SAFETY = 14.0, 17.0
-"""The `safety` argument of `design` for a live stream and for a file without parity. Both are above the usual value,
-because neither stream can rebuild a lost packet."""
+"""The safety margins of the redundancy, in standard deviations, that `design` is given for a live stream and for a file
+without parity. Both are above DEFAULT_SAFETY, because neither stream can rebuild a lost packet."""
 PACKET_RISK = {True: 3e-3, False: 3e-4}
-"""The probability that a packet fails, as `kdel plan` assumes it, by whether the stream has parity. The measurements
-are in docs/reference/multilevel-code.md."""
+"""The probability that a packet cannot be decoded, as the command `kdel plan` assumes it. The key is whether the stream
+has parity: without parity, each packet has more redundancy. The measurements are in
+docs/reference/multilevel-code.md."""
 _HEADER_RISK = 7e-4
-"""The probability that a header fails, as `kdel plan` assumes it."""
+"""The probability that a header cannot be decoded, as the command `kdel plan` assumes it."""
 _WORST_FOR = {1: (0.003, 0.025), 8: (0.003, 0.06)}
-"""By the bits in a unit, the largest sums of the three error rates for which framings of strength 0 and 1 are used."""
+"""Maps the number of bits in a unit to two limits on the sum of the deletion, insertion and flip rates. Above the first
+limit a framing needs strength 1, and above the second it needs strength 2."""
 _BATCH_BITS = 1 << 20
-"""The approximate total length, in bits, of the packets in one batch."""
+"""The approximate total length of the packets, in bits, at which `PacketWriter.add` ends a batch and begins another."""
 
 Labelled = tuple[Label, Packet]
 """A packet, and the label that gives the length of its codeword."""
 
 
 def shape_of(settings: SoftSettings, total: int | None) -> Header:
-    """Returns the first header of the stream for a file of `total` bytes, without the stream's name.
+    """Returns the first header of the stream for a file of `total` bytes, with zeros in the place of the stream's name.
 
     A `total` of None stands for any size from LOOK_AHEAD on. A live stream's shape does not depend on `total`.
     """
@@ -79,8 +96,9 @@ def shape_of(settings: SoftSettings, total: int | None) -> Header:
 def _shape(settings: SoftSettings, total: int) -> Header:
     """Computes the result of `shape_of` for a `total` of at most LOOK_AHEAD.
 
-    A file gets the shortest packets with which it fits into _PACKETS of them, or into a single one if it has no parity,
-    within the limits on their length.
+    A live stream's full packets have codewords of _LONGEST_LIVE bits. A file gets the shortest codeword length with
+    which it fits into _PACKETS packets, or into one packet if it has no parity. That length is at most the largest of
+    SIZES, and at least _SHORTEST for a file that has parity and more than _SMALL_FILE bytes.
     """
     rates, framing = settings.rates, _framing(settings)
     if settings.live:
@@ -107,10 +125,11 @@ def _shape(settings: SoftSettings, total: int) -> Header:
 
 
 def _framing(settings: SoftSettings) -> Framing:
-    """Returns the weakest framing that suits the error rates. Strength 0 is used only for a live stream.
+    """Returns the weakest framing that suits the unit and the error rates of `settings`, but at least strength 1 for a
+    file.
 
-    For a file, strength 1 adds little overhead. Its headers survive a channel that is worse than was assumed, so that
-    the decoder can report how bad the channel is.
+    For a file, strength 1 adds little overhead. It lets the headers survive a channel that is worse than was assumed,
+    so that the decoder can report how bad the channel is.
     """
     unit = UNIT_BITS[settings.unit]
     strength = max(sum(sum(settings.rates) > limit for limit in _WORST_FOR[unit]), not settings.live)
@@ -134,7 +153,11 @@ def census(shape: Header, total: int) -> Counter[Label]:
 
 
 def measure(settings: SoftSettings, total: int) -> Size:
-    """Returns the exact size of the stream for `total` bytes of data. The signature counts as one record."""
+    """Returns the exact size of the stream for `total` bytes of data: its bytes, its records, and its data and parity
+    packets.
+
+    The records are all the packets and the signature. A live stream is assumed to get its data with no pauses.
+    """
     shape = shape_of(settings, total)
     packets = census(shape, total)
     size = len(SIGNATURE) + sum(count * shape.framing.length(label.bits) // 8 for label, count in packets.items())
@@ -142,7 +165,12 @@ def measure(settings: SoftSettings, total: int) -> Size:
 
 
 def groups(settings: SoftSettings, total: int) -> list[Group]:
-    """Returns the groups of packets from which the probability of losing a file of `total` bytes is computed."""
+    """Describes the stream for a file of `total` bytes as Groups, from which the probability of losing the file is
+    computed.
+
+    There is one Group for the full groups of data packets, if there are any before the last, and one for the last
+    group. A final Group stands for the headers, of which any one suffices.
+    """
     shape = shape_of(settings, total)
     full, last = divmod(max(1, ceil_div(total, shape.frame)) - 1, GROUP)
     counts = ((GROUP, full), (last + 1, 1))
@@ -176,11 +204,12 @@ def encode_packets(header: Header, packets: Sequence[Labelled]) -> list[bytes]:
 
 
 class PacketWriter:
-    """Turns data into batches of packets with `add`. The costly step, `encode_batch`, is separate so that workers can
-    run it.
+    """Cuts data into the packets of one stream. `add` yields them in batches, and `encode_batch` encodes a batch.
 
-    `settings` may also be the first header of an earlier stream. The writer then makes no choices of its own, and the
-    same data gives the same stream again.
+    The encoding is the costly step, and is separate so that workers can run it in parallel.
+
+    `settings` is either a user's settings or the first header of an earlier stream. With a header, the writer makes no
+    choices of its own, so the same file gives the same stream again.
     """
 
     threads = native.COMPILED
@@ -192,13 +221,14 @@ class PacketWriter:
         """The number of the next data packet."""
         self._chain_hash = b""
         self._group = dict[int, bytes]()
-        """The shards of the current parity group, by their index in it."""
+        """The shards of the data packets of the current group, by their index in the group."""
 
     @staticmethod
     def encode_batch(batch: tuple[Header, Sequence[Labelled], bool], one_by_one: bool) -> list[bytes]:
-        """Returns the encoded bytes of each packet in a batch from `add`, after the signature if it is the first batch.
+        """Encodes a batch from `add`, and returns a list with the bytes of each packet.
 
-        `one_by_one` matters only to the writer of format 1, which has the same interface.
+        For the stream's first batch, the list begins with the signature. `one_by_one` is ignored: it matters only to
+        the writer of format 1, which has the same interface.
         """
         header, packets, is_first = batch
         encoded = encode_packets(header, packets)
@@ -209,9 +239,10 @@ class PacketWriter:
     ) -> Iterator[tuple[Header, list[Labelled], bool]]:
         """Takes more data, and yields batches of the packets that are now complete.
 
-        A batch is the stream's header, a list of packets, and whether it is the stream's first batch. A file's packets
-        are full except for the last. A live stream also sends a shorter packet if the data `is_paused`. With `is_last`,
-        the rest of the stream follows. `is_urgent` matters only to the writer of format 1.
+        A batch is a tuple of the stream's first header, a list of packets, and whether it is the stream's first batch.
+        A file's data packets are full except for the last. `is_paused` says that no more data is ready for now, and
+        makes a live stream send what it holds in a shorter packet. `is_last` says that no more data will come, so all
+        the remaining packets of the stream are yielded. `is_urgent` matters only to the writer of format 1.
         """
         self._held += data
         is_first, batch = self._header is None, list[Labelled]()
@@ -241,8 +272,9 @@ class PacketWriter:
     def _choose_header(self, is_last: bool) -> Header | None:
         """Returns the stream's first header, or None if more data is needed to choose it.
 
-        A file's shape depends on its size, so the choice waits until the data has ended or LOOK_AHEAD bytes have
-        arrived. A file's stream is named by a hash of those bytes, and a live stream at random.
+        If the writer was given a header, that is returned. A live stream's header is chosen at once, with a random
+        name. A file's shape depends on its size, so the choice waits until the data has ended (`is_last`) or LOOK_AHEAD
+        bytes have arrived. The name is then a hash of the file's first LOOK_AHEAD bytes.
         """
         if isinstance(settings := self._settings, Header):
             return settings
@@ -255,9 +287,11 @@ class PacketWriter:
         return shape_of(settings, len(first))._replace(stream=sha256(first).digest()[:4])
 
     def _packets(self, header: Header, kind: int) -> Iterator[Labelled]:
-        """Takes the next data packet, of this `kind`, from the held data, and yields it.
+        """Removes up to one full packet's worth of the held data, and yields it as a data packet of this `kind`, DATA
+        or LAST.
 
-        A header is yielded before it and the group's parity packets after it, where those are due.
+        A repeated header is yielded first if the packet's number is a positive multiple of HEADER_EVERY. If the packet
+        ends a group, the group's parity packets are yielded after it.
         """
         number, data, group = self._number, bytes(self._held[: header.frame]), self._group
         del self._held[: header.frame]
