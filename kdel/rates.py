@@ -37,7 +37,9 @@ class Rates(NamedTuple):
 
         `unit` is the size of a unit in bits, 1 or 8. The limits are `MAX_INDELS` and the last entry of `FLIPS[unit]`.
         """
-        if min(self) < 0 or not self.indels <= MAX_INDELS * (1 + 1e-9):  # the factor allows for rounding in the sum
+        if min(self) < 0:
+            raise InputError(f"an error rate cannot be negative, and one is {min(self):g}")
+        if not self.indels <= MAX_INDELS * (1 + 1e-9):  # the factor allows for rounding in the sum
             limit = f"{MAX_INDELS:.0%} of deletions and insertions together"
             raise InputError(f"the soft scheme takes up to {limit}, not {100 * self.indels:.12g}%")
         if not self.flip <= FLIPS[unit][-1]:
@@ -61,9 +63,10 @@ class Rates(NamedTuple):
 def percent(rate: float) -> str:
     """Formats a probability as a percentage, rounded to three decimals and then to two significant digits.
 
-    For example, 0.0131 gives "1.3%", and 0.000001 gives "0%".
+    >>> percent(0.0131), percent(0.000001), percent(0.996)
+    ('1.3%', '0%', '100%')
     """
-    return f"{round(100 * rate, 3):.2g}%"
+    return f"{float(f'{round(100 * rate, 3):.2g}'):g}%"
 
 
 def typical(estimates: Iterable[Rates]) -> Rates | None:

@@ -39,6 +39,7 @@ def symbols(data):
         "True False True\nfalse,false,true,true\n",
         "1E+00,0E+00,1E+00,,\n,0,0,1,1\n",
         "1;0;1;\n;;;\n0011;;\n",
+        ";1;0;1\n;0;0;1;1\n",
         "1\xa00\xa01\n0b00\u202f11\n",
         "\ufeff101\n\ufeff0011\n",
     ],

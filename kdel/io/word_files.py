@@ -95,7 +95,8 @@ def read_words(lines: Iterable[str]) -> Iterator[Word]:
     lead, numbered_again = first[1].lstrip(), chain([first], numbered)
     if lead[0] == "@":
         yield from read_fastq(numbered_again)
-    elif lead[0] in ">;":
+    elif lead[0] == ">" or (lead[0] == ";" and lead.strip("01;, \t")):
+        # A semicolon begins a comment of FASTA, but also a spreadsheet's row of bits whose first cell is empty.
         yield from read_fasta(numbered_again)
     else:
         for has_labels, group in groupby(significant(numbered_again), lambda line: bool(LABEL_COMMENT.search(line[1]))):

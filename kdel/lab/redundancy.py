@@ -191,7 +191,7 @@ def file_row(chunks: Iterable[bytes]) -> Row:
         pass
     statistics = decoder.statistics
     bits = digits if decoder.is_text else 8 * encoded
-    return _stream_row(statistics.settings, statistics.size, encoded, statistics.frames, bits)
+    return _stream_row(statistics.settings, statistics.size, encoded, statistics.frames, bits, statistics.streams)
 
 
 def overhead(size: int, encoded: int) -> float | None:
@@ -199,7 +199,7 @@ def overhead(size: int, encoded: int) -> float | None:
     return (encoded - size) / size if size else None
 
 
-def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int, bits: int) -> Row:
+def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: int, bits: int, streams: int = 1) -> Row:
     """Returns the row for a stream that holds `size` bytes of data in `frames` frames, parity frames included.
 
     The stream is `bits` bits long, and its file has `encoded` bytes. In a binary file, `bits` is 8 * `encoded`. In a
@@ -210,14 +210,15 @@ def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: in
       None for the scheme "soft", which is not built for a fixed number of deletions.
     - input_bytes, encoded_bytes, frames: `size`, `encoded` and `frames`.
     - overhead, code_rate: `overhead(size, encoded)`, and `size / encoded`.
-    - n: The data bits of one full frame, or 8 * `size` if that is less. It is None unless `settings` has one item.
+    - n: The data bits of one full frame, or the mean data bits of the file's `streams` if that is less. It is None
+      unless `settings` has one item.
     - redundancy: All the bits that the stream adds to the data, including headers and parity, divided by `frames` and
       rounded up. It is None if `n` is None or there are no frames.
     - bound, ratio: 8k log2 n, and the redundancy divided by it. Both are None if `n` is None or 0, or if `k` is None.
     """
     shared = {key: {getattr(s, key) for s in settings} for key in ("scheme", "k", "unit", "frame", "parity")}
     row = {key: values.pop() if len(values) == 1 else None for key, values in shared.items()}
-    n = 8 * min(size, row["frame"]) if row["frame"] and len(settings) == 1 else None
+    n = 8 * min(ceil_div(size, streams), row["frame"]) if row["frame"] and len(settings) == 1 else None
     redundancy = ceil_div(bits - 8 * size, frames) if frames and n is not None else None
     bound = 8 * row["k"] * log2(n) if n and row["k"] else None
     return {

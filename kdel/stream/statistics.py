@@ -81,6 +81,8 @@ class Statistics:
     reads."""
     starts: list[Start] | None = None
     """The start of each stream. These are collected only if the caller sets this field to a list."""
+    streams: int = 0
+    """The number of streams that have begun."""
     settings: list[Any] = field(default_factory=list)
     """The distinct settings of the streams."""
     size: int = 0
@@ -162,6 +164,7 @@ class Statistics:
         self.has_seen_end = False
         if self.starts is not None:
             self.starts.append(Start(self.size, begin))
+        self.streams += 1
         if begin.settings not in self.settings:
             self.settings.append(begin.settings)
 

@@ -319,3 +319,7 @@ def test_report_takes_a_compressed_file_as_data_unless_it_is_named_as_a_stream(h
 
 def test_a_plot_of_one_point_does_not_call_its_axis_the_burst_length():
     assert b"burst length" not in run("simulate -n 16 -k 1 --at 3 --trials 3 --plot -").stdout
+
+
+def test_report_gives_the_frames_of_concatenated_streams_their_own_length():
+    assert rows("report -", stdin=kdel.encode(bytes(100)) + kdel.encode(b"a" * 100))[0]["n"] == 800
