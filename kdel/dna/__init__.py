@@ -1,29 +1,38 @@
 """Stores a file in a pool of DNA strands, and recovers it from raw sequencing reads.
 
-The three functions correspond to the commands of `kdel dna`, and work on strings of bases. Their arguments are the
-commands' long flags, except that the sequencer is called `machine`. See docs/dna.md.
+`encode`, `sequence` and `decode` correspond to the commands of `kdel dna`, and work on strings of bases. Their keyword
+arguments are named after the commands' long flags, except that the sequencer is called `machine`. See docs/dna.md.
 
 >>> from kdel import dna
 >>> strands = dna.encode(b"hello", machine="illumina", reads=10)
 >>> dna.decode(dna.sequence(strands, machine="illumina", reads=10, seed=1))
 b'hello'
 
-The failure rate is measured, not proved. There is no separate inner and outer code. One multilevel polar code
-(`kdel.codes.soft`) runs across the strands, so a strand that drops out is a set of erasures. Reads are not clustered:
-each read is assigned to a strand by its address, and the log-likelihood ratios (LLRs) of a strand's reads are combined.
-Limits on homopolymer runs, GC content and motifs are met by guided scrambling.
-
-strand     forward primer, address, payload, and the reverse complement of the reverse primer
-address    the bases that identify a strand; they encode its index and a salt
-salt       a number that selects the payload's scrambling mask, chosen so that the strand meets the limits
-codeword   a codeword of the polar code; it is cut into up to a few thousand rows, and each row is one strand's payload
+pool       the unordered set of strands that stores one file
+strand     a designed sequence: forward primer, address, payload, and the reverse complement of the reverse primer
+read       a noisy copy of a strand from the sequencer; paired-end sequencing gives two, called mates, one from each end
+codeword   a codeword of the multilevel polar code (`kdel.codes.soft`); it is cut into rows, one for each strand
+payload    the bases that carry a strand's row, scrambled with a pseudo-random mask
+address    the bases that identify a strand; they encode the strand's index and a salt
+salt       a number that selects the mask; salts are tried until the strand meets the limits on runs, GC and motifs
 header     the pool's parameters, stored in a small codeword on strands of its own
 
-`encoder` writes a pool as `format` and `chemistry` require, and `sequencer` simulates its reads. `read_files` and
-`mates` turn files into reads. `decoder` then keeps the reads in `store`, finds the primers and the header with
-`detection`, assigns reads to strands with `placement`, and calls `word_decoder`. `diagnosis` explains a failure.
+There is no separate inner and outer code. Each codeword runs across many strands, so a strand that is never read
+(dropout) is a set of erasures. Reads are not clustered: each read is assigned to a strand by its address, and the
+log-likelihood ratios (LLRs) of a strand's reads are combined. The failure rate is measured, not proved.
 
-Inside this package, the bases A, C, G and T are the numbers 0 to 3, stored one per byte.
+format, chemistry   the layout of a pool; bases, primers and the limits on a strand
+encoder             chooses a pool's parameters, and produces its strands
+sequencer           simulates the reads of a pool
+read_files, mates   parse files of reads, and pair the mates
+decoder             turns reads into the stored file, with the help of the following modules
+store               keeps the reads in a temporary file
+detection           finds the primers and the header
+placement           assigns reads to strands
+word_decoder        decodes one codeword
+diagnosis           explains a failure
+
+Inside this package, the bases A, C, G and T are the numbers 0 to 3, and N is 4. They are stored one per byte.
 """
 
 import os
@@ -53,7 +62,8 @@ _CHANNEL_CHECKS = {
     **dict.fromkeys(("rate", "insert_rate", "flip_rate", "reads", "dropout", "copies"), real_or_none),
     "read_length": whole_or_none,
 }
-"""For each numeric `channel` argument, the function that checks its type and converts it."""
+"""Maps the name of each numeric keyword argument in `**channel` (see `sequence`) to the function that checks the type
+of its value and converts it."""
 
 
 def encode(
@@ -69,10 +79,14 @@ def encode(
 ) -> list[str]:
     """Encodes `data` as a pool, and returns its strands, including their primers.
 
-    Each strand has `length` bases between its primers, no homopolymer longer than `max_run`, a GC content within the
-    two percentages `gc`, and none of the motifs in `avoid`. The `channel` arguments are those of `sequence`, and
-    describe the reads that the pool must be decodable from; here `dropout` defaults to 0.05. If `density` is given, the
-    pool stores that many bits per base, whether or not such reads allow it.
+    Each strand has `length` bases between its `primers`, no homopolymer longer than `max_run`, a GC content between the
+    two percentages `gc`, and none of the motifs in `avoid` or their reverse complements. A warning is issued if the
+    primers could bind to each other or to themselves.
+
+    The `channel` arguments are those of `sequence`, except that `dropout` defaults to 0.05. They describe the reads
+    from which the pool must be decodable, and so determine its redundancy. If `density` is given, it determines the
+    redundancy instead: the pool then stores about that many bits of `data` per base, not counting primers, even if the
+    described reads are too poor to decode it.
     """
     data = b"".join(split_buffer(data))
     motifs = parse_motifs(avoid.split(",") if isinstance(avoid, str) else avoid)
@@ -86,16 +100,19 @@ def encode(
 
 
 def sequence(strands: Iterable[str], *, seed: int | None = None, **channel: Any) -> list[Any]:
-    """Returns simulated reads of the `strands` in random order. With a `read_length`, each is a tuple of two mates.
+    """Returns simulated reads of the `strands`, in random order.
 
-    The `channel` arguments are:
+    Each read is a string of bases or, if `read_length` is given, a tuple of two mates. The same `seed` gives the same
+    reads, and None picks a random seed. The `channel` arguments are:
 
     machine                        "nanopore" (the default) or "illumina"
     rate, insert_rate, flip_rate   instead of `machine`: the deletion, insertion and substitution rates per base
-    reads, even                    the mean coverage (3 by default), and whether every strand gets exactly that many
-    dropout                        the fraction of strands that are never read
-    synthesis, copies              the synthesis method, and the mean number of molecules of each strand
-    read_length                    the length of each mate, for paired-end reads
+    reads                          the mean number of reads per strand, before dropout (3 by default)
+    even                           whether every strand that is read at all gets exactly `reads` reads
+    dropout                        the fraction of strands that are never read (0 by default)
+    synthesis                      "deposition", "electrochemical" or "photolithographic"; adds errors of synthesis
+    copies                         the mean number of molecules of each strand; implies "deposition" if given alone
+    read_length                    the length of each mate in bases, for paired-end reads
     """
     seed = int.from_bytes(os.urandom(4), "big") if seed is None else whole("seed", seed)
     pool = [_bases(strand) for strand in _checked_iterable("strands", strands)]
@@ -107,8 +124,11 @@ def decode(reads: Iterable[str | Sequence[str]], *, primers: GivenPrimers = None
     """Decodes the `reads` of a pool, each a string of bases or a pair of mates, and returns the stored file.
 
     The primers are detected in the reads, so `primers` is needed only to choose among several pools. `jobs` is the
-    number of parallel workers, or 0 for all cores. On failure a DecodeError is raised, and its `fault.cause` is one of
-    the causes in docs/dna.md. Its `fault` is None if the pool's header has an unknown version or invalid values.
+    number of parallel workers, or 0 for one per core.
+
+    If the reads cannot be decoded, a DecodeError is raised. Its attribute `fault` is None if the pool's header has an
+    unknown version or invalid values. Otherwise `fault.cause` is a keyword such as "few_reads", and docs/dna.md lists
+    them all.
     """
 
     def each_read() -> Iterator[Read]:
@@ -132,7 +152,10 @@ def _checked_iterable(name: str, items: Iterable[Any]) -> Iterable[Any]:
 
 
 def _bases(text: str) -> bytes:
-    """Converts a caller's string of bases to numbers. Raises TypeError or InputError if it is anything else."""
+    """Converts a caller's string of bases to the numbers 0 to 4, one per byte.
+
+    Raises TypeError if `text` is not a string, and InputError if it is not a sequence of bases.
+    """
     if not isinstance(text, str):
         raise TypeError(f"bases must be a string, not {type(text).__name__}")
     if (bases := bases_of(text)) is None:

@@ -1,7 +1,11 @@
 """Bases, primers, and the limits that a strand must meet to be synthesised and sequenced reliably.
 
-A sequence is stored with one base per byte, as the numbers 0 to 4 for A, C, G, T and N. A strand's body is the part
-between its primers.
+A pool is the set of DNA strands that stores one file. All its strands begin with the same forward primer (FWD), and end
+with the reverse complement of the same reverse primer (REV), so that PCR can amplify them. A strand's body is the part
+between these two. A run is a stretch of identical bases (a homopolymer), and a motif is a short sequence that the user
+forbids, such as a restriction site.
+
+A sequence is stored with one base per byte, as the numbers 0 to 4 for A, C, G, T and N.
 """
 
 from collections.abc import Iterable, Iterator
@@ -54,7 +58,10 @@ class Primers(NamedTuple):
 
     @classmethod
     def of(cls, text: str | None) -> "Primers":
-        """Parses "FWD,REV", with both primers written 5' to 3' as on an order form. None gives empty primers."""
+        """Parses `text` of the form "FWD,REV", with both primers written 5' to 3'. None gives empty primers.
+
+        Case and white space are ignored. Raises InputError unless each primer has 12 to 100 bases of A, C, G and T.
+        """
         if text is None:
             return cls()
         pair = ["".join(primer.split()).upper() for primer in text.split(",")]
@@ -68,10 +75,11 @@ class Primers(NamedTuple):
         return f"{letters(self.front)},{letters(reverse_complement(self.back))}"
 
     def dimers(self) -> Iterator[str]:
-        """Yields a warning for each possible primer dimer, which PCR could amplify instead of the pool.
+        """Yields a warning for each pair that may form a primer dimer: FWD with FWD, FWD with REV, and REV with REV.
 
-        Two primers, or two copies of one, count as binding if 8 consecutive bases are complementary anywhere, or 5 at
-        a 3' end, which a polymerase would extend.
+        PCR could amplify such a dimer instead of the pool. A pair is reported if one primer contains the reverse
+        complement of any 8 consecutive bases of the other. It is also reported if one contains the reverse complement
+        of the other's last 5 bases, because a polymerase extends a primer whose 3' end is bound.
         """
         primers = {"FWD": self.front, "REV": reverse_complement(self.back)}
         for (name, primer), (other_name, other) in combinations_with_replacement(primers.items(), 2):
@@ -100,7 +108,7 @@ class Limits:
     max_run: int = 4
     """The longest allowed homopolymer run, in bases."""
     gc: tuple[float, ...] = (40, 60)
-    """The lowest and the highest GC content in percent. A strand must comply both with and without its primers."""
+    """The lowest and the highest allowed GC content in percent. They apply both to the body and to the whole strand."""
     primers: Primers = Primers()  # noqa: RUF009
     avoid: tuple[bytes, ...] = ()
     """The motifs that no strand may contain, either as given or as their reverse complements."""
@@ -126,7 +134,10 @@ class Limits:
         return sorted({*self.avoid, *map(reverse_complement, self.avoid)})
 
     def are_met(self, bodies: Bytes) -> Flags:
-        """Returns for each row of `bodies` whether its strand meets the limits on runs, GC content and motifs."""
+        """Returns for each row of `bodies` whether its strand meets the limits on runs, GC content and motifs.
+
+        The primers are added to each body first, so a run or a motif that extends into a primer counts too.
+        """
         strands = self.primers.around(bodies)
         starts_long_run = repeats = strands[:, 1:] == strands[:, :-1]
         for step in range(1, min(self.max_run, strands.shape[1])):
@@ -143,7 +154,11 @@ class Limits:
 
 
 def parse_motifs(texts: Iterable[str]) -> tuple[bytes, ...]:
-    """Converts the user's motifs for `avoid` to numbers. Raises InputError unless all consist of A, C, G and T."""
+    """Converts each of the motifs in `texts`, such as "GAATTC", to numbers, for use as `Limits.avoid`.
+
+    Case and surrounding white space are ignored. Raises InputError if a motif is empty, or has a character other than
+    A, C, G and T.
+    """
     motifs = [text.strip().upper() for text in texts]
     if any(not motif or motif.strip("ACGT") for motif in motifs):
         raise InputError.naming("`avoid` takes motifs of A, C, G and T, such as GAATTC,GGATCC")

@@ -1,11 +1,17 @@
-"""Decodes raw sequencing reads to the file that a pool stores.
+"""Decodes raw sequencing reads to the file that a pool, a set of DNA strands, stores.
+
+codeword   the file is encoded as one or more codewords, and each data strand carries one row (part) of a codeword
+strand     a forward primer, an address, the row, and the reverse complement of a reverse primer
+address    the bases that identify a strand; they encode a number, the value, which contains the strand's index
+header     the pool's parameters, stored as a small codeword of 16 rows in header strands of its own
+mates      the two reads of one molecule in paired-end sequencing, one from each end
+start      a position in a read, right after a forward primer, where an address may begin
+wildcard   a run of n Ns that replaces the forward primer if the reads lack it; the start is then n bases into a read
+placed     assigned to a strand, by the address in the read
 
 `read_pool` first detects the pools in the reads and chooses one, whose header gives the layout of the data strands. It
-then assigns every read to a strand by its address, sorts the reads by codeword into a temporary file, and decodes the
-codewords one by one. The file's hash verifies the result.
-
-A start is a position in a read, right after a forward primer, where an address may begin. For trimmed reads, a
-wildcard (a run of N that stands for arbitrary bases) takes the place of the forward primer.
+then places the reads, sorts them by codeword into a temporary file, and decodes each codeword separately. A hash that
+is stored with the file verifies the result.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -47,13 +53,14 @@ from kdel.io.workers import Workers
 from kdel.rates import Rates
 
 _QUICK_COVERAGE = 8
-"""The number of reads per strand in the first, quick attempt to decode a codeword. It is usually enough."""
+"""The most reads per strand that the first, quick attempt of `_decode_with_retries` uses. They are usually enough."""
 _PRIMER_SAMPLE = 1000
 """The number of reads from which the primers are guessed."""
 _AMPLE_HEADER_READS = 20
-"""The mean number of reads per row of the header's codeword beyond which more reads would not help to decode it."""
+"""If a header cannot be decoded from a mean of this many reads per row, the error says that more would not help."""
 _DOMINANCE = 4
-"""A pool is chosen from a mixture only if it has at least this many times as many reads as each competing pool."""
+"""If several pools in the reads could be the wanted one, the pool with the most reads is chosen only if it has at least
+this many times as many reads as each of the others."""
 
 
 def read_pool(
@@ -61,16 +68,20 @@ def read_pool(
 ) -> tuple[bytes, Summary]:
     """Decodes the `reads` of a pool, and returns the stored file and a summary of the reads.
 
-    If the reads mix several pools, `primers` select one. With empty `primers`, one pool must have far more reads than
-    the others. `on_progress` is called with the fraction of the work that is done. On failure a DecodeError is raised.
-    Its `fault` is a PoolFault, or None if the header has an unknown version or impossible values.
+    If the reads mix several pools, `primers` select one. If `primers` are empty, the pool with the most reads is
+    decoded, provided that it has at least four times as many as any other. `on_progress` is called with the fraction of
+    the work that is done.
+
+    On failure a DecodeError is raised. Its attribute `fault` is a PoolFault, which names the cause, or None if the
+    header has an unknown version or impossible values.
     """
     store = Store(map(merge_if_overlapping, reads))
     with store, SpillFile[PlacedReads]() as by_codeword:
         pool, others = _choose_pool(store, primers)
         layout = pool.header.layout
-        # Each strand has two counts of kept reads, for complete and for partial reads. They are limited separately, so
-        # that a deep run of partial reads cannot displace the complete ones.
+        # kept[2 * i] counts the complete reads that were kept for strand i, and kept[2 * i + 1] its partial reads (see
+        # `_is_partial`). Each count is limited separately, so that many partial reads cannot displace the complete
+        # ones.
         kept = np.zeros(2 * layout.addresses.strands, np.int64)
         per_base = np.zeros(pool.header.length, np.int64)
         starts = assigned = 0
@@ -123,8 +134,10 @@ def read_pool(
 def _place_reads(pool: DetectedPool, others: Sequence[DetectedPool], batch: Batch) -> tuple[int, PlacedReads]:
     """Assigns the reads in `batch` to the data strands of `pool`. `others` are the other pools in the same reads.
 
-    Returns the number of starts after the pool's main forward primer, and the reads whose addresses were recognised.
-    The number is raised, if necessary, to the number of recognised addresses.
+    Returns a count of starts, and the reads in which an address was recognised. The pool's reads may have several
+    variants of the primers, for example if only some reads were trimmed. All variants are searched for, but the count
+    covers only the starts after the main one, `pool.primers.front`. If more addresses than that were recognised, the
+    count is the number of those addresses instead.
     """
     addresses, length = pool.header.addresses, pool.header.length
     variants = [pool.primers, *pool.other_primers]
@@ -135,7 +148,8 @@ def _place_reads(pool: DetectedPool, others: Sequence[DetectedPool], batch: Batc
     full_length = length + sum(map(len, pool.primers))
     starts, values = match_addresses(batch, starts, addresses, edit_limit(addresses), full_length)
     rows = bases_from(batch, starts, length + OVERHANG)
-    # Each read's mate is added under the first variant of the primers that found the read's start.
+    # Complete each short read from its mate. That needs the read's primers, which are taken to be the first variant
+    # whose forward primer gave the read's start.
     is_pending = np.ones(len(rows), bool)
     for primers, found in zip(variants, starts_by_variant, strict=True):
         chosen = np.flatnonzero(is_pending & np.isin(starts.positions, found.positions))
@@ -150,7 +164,10 @@ def _place_reads(pool: DetectedPool, others: Sequence[DetectedPool], batch: Batc
 
 
 def _group_by_codeword(layout: Layout, values: Ints) -> Iterable[tuple[int, Ints]]:
-    """Groups reads by their address `values`. Returns pairs of a codeword's number and the indices of its reads."""
+    """Groups reads by the codeword to which their strands belong. `values` has the value of each read's address.
+
+    Returns a pair for each codeword that has reads: the codeword's number, and the indices of its reads in `values`.
+    """
     words = layout.indices(values) % layout.words
     order = np.argsort(words, kind="stable")
     present, firsts = np.unique(words[order], return_index=True)
@@ -158,7 +175,10 @@ def _group_by_codeword(layout: Layout, values: Ints) -> Iterable[tuple[int, Ints
 
 
 def _is_partial(layout: Layout, placed: PlacedReads) -> Flags:
-    """Returns for each read whether more than a tenth of its strand's bases are N or are not covered by the read."""
+    """Returns for each read whether it is partial, that is, lacks more than a tenth of its strand's bases.
+
+    A base is lacking if the read has N there or ends before it. The primers are not counted.
+    """
     length = layout.addresses.length + layout.payload
     return np.asarray(np.count_nonzero(placed.rows[:, :length] == UNKNOWN, axis=1) > length / 10)
 
@@ -166,9 +186,11 @@ def _is_partial(layout: Layout, placed: PlacedReads) -> Flags:
 def _decode_with_retries(layout: Layout, channel: Channel, placed: PlacedReads) -> DecodedWord | None:
     """Decodes one codeword from its `placed` reads in up to three attempts. Returns None if all of them fail.
 
-    The first attempt uses only a few reads per strand, and is skipped unless that saves much work. The second uses up
-    to MAX_COVERAGE reads per strand. The third also assumes about twice the error rates, and ignores the reverse
-    primer. Complete reads are used before partial ones.
+    1. Use up to _QUICK_COVERAGE reads per strand. This is skipped unless it leaves out more than a sixth of the reads.
+    2. Use up to MAX_COVERAGE reads per strand.
+    3. As 2, but assume about twice the error rates of `channel`, and do not expect the reverse primer after the row.
+
+    Where a strand has more reads than an attempt uses, complete reads are preferred to partial ones (`_is_partial`).
     """
     placed = placed.select(np.argsort(_is_partial(layout, placed), kind="stable"))
     worse = Channel(Rates(*(min(0.25, 2 * rate + 0.001) for rate in channel.rates)), b"", channel.foreign_odds)
@@ -191,7 +213,8 @@ def _false_match_probability(layout: Layout) -> float:
 def _choose_pool(store: Store, given: Primers) -> tuple[DetectedPool, list[DetectedPool]]:
     """Returns the pool to decode, and the other pools that were detected in the reads.
 
-    `given` are the user's primers, which may be empty. Raises DecodeError if no pool fits, or the choice is ambiguous.
+    `given` are the user's primers, which may be empty. Raises DecodeError if no pool is found, if none has the `given`
+    primers, or if several pools are possible and none is clearly the wanted one.
     """
     summary = Summary(store.count)
     if not store.count:
@@ -199,7 +222,7 @@ def _choose_pool(store: Store, given: Primers) -> tuple[DetectedPool, list[Detec
 
     @cache
     def survey_by_guessing() -> Survey:
-        """Searches for pools without the user's primers, by trying guessed primers and wildcards."""
+        """Searches for pools without the user's primers, by trying wildcards and primers guessed from the reads."""
         sample = Batch.of(store.sample[:_PRIMER_SAMPLE])
         candidates = [*likely_primers(sample), *SHORT_WILDCARDS, *long_wildcards_in(sample)]
         found = survey(store, candidates, are_guessed=True)
@@ -209,12 +232,14 @@ def _choose_pool(store: Store, given: Primers) -> tuple[DetectedPool, list[Detec
     result = survey(store, [*given, *map(reverse_complement, given)]) if given.front else survey_by_guessing()
     eligible = [pool for pool in result.pools if not (given.front and pool.has_other_primers)]
     if given.front and len(result.pools) > 1:
-        # Find the real primers of the other pools, by which their reads can be filtered out.
+        # For the pools whose primers differ from the given ones, guess the real primers. `_place_reads` uses them to
+        # drop those pools' reads.
         guessed = {pool.header: pool for pool in survey_by_guessing().pools}
         pools = [pool if pool in eligible else guessed.get(pool.header, pool) for pool in result.pools]
         result = result._replace(pools=pools)
     if given.front and not (result.pools or result.header_reads > 2):
-        # The primers may have been trimmed off, or may be the sequencing primers, which do not appear in the reads.
+        # The given primers were not found. They may have been trimmed off, or the sequencer may have started reading
+        # right after them. So accept a pool whose reads have no forward primer.
         result = survey_by_guessing()
         eligible = [pool for pool in result.pools if is_wildcard(pool.primers.front)]
     if not eligible and given.front and (found := survey_by_guessing().pools):
@@ -253,7 +278,10 @@ def _several_pools_error(pools: Sequence[DetectedPool], summary: Summary, has_gi
 
 
 def _no_header_error(result: Survey, summary: Summary, sample: Sequence[Read]) -> Exception:
-    """Returns the error for reads in which no header could be decoded, with the likeliest cause and advice."""
+    """Returns the error for reads in which no header could be decoded, with the likeliest cause and advice.
+
+    `result` is the outcome of the failed search for headers, and `sample` is a random sample of the reads.
+    """
     layout = HEADERS[2]
     needed_bases = layout.addresses.length + layout.payload // 2
     longest = int(np.diff(Batch.of(sample).spans).max())
@@ -274,8 +302,8 @@ def _no_header_error(result: Survey, summary: Summary, sample: Sequence[Read]) -
         message = f"{result.header_reads:,} reads come from a pool's header strands, but the header cannot be decoded"
         advice = "more reads would not help: the reads mix two pools, cover too few strands, or have too many errors"
         return failure("many_errors", summary, f"{message}; {advice}")
-    # The header has at least 16 strands. If even the header cannot be decoded, the data is much further from decodable,
-    # so the factor is chosen generously.
+    # The header needs few reads, since it has only 16 rows and much redundancy. If even it cannot be decoded, the data
+    # needs many more reads. So advise enough for 100 reads of header strands, and at least 4 times as many.
     factor = max(4, ceil(100 / result.header_reads))
     message = f"only {result.header_reads:,} of the {summary.reads:,} reads come from the pool's header strands"
     advice = f"which is too few; try {factor} times as many reads"

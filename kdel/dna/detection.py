@@ -1,14 +1,22 @@
 """Detects the pools in a set of reads: each pool's header, and the primers with which its strands begin and end.
 
-A pool's header holds its parameters. It is stored in strands of its own, whose addresses are known in advance except
-for one byte of the pool's name. These addresses are so long that a single exact match shows that a strand starts there.
-`survey` therefore tests each candidate for the forward primer by counting the header addresses that follow it, and then
-decodes the headers. For trimmed reads the candidates are wildcards: runs of N that stand for that many arbitrary bases
-at the beginning of a read.
+pool       the set of DNA strands that stores one file; a read is a noisy copy of a strand, in either orientation
+strand     a forward primer, an address that identifies the strand, data, and the reverse complement of a reverse primer
+header     a pool's parameters, stored as a codeword of 16 rows; each header strand carries one row
+name       a pool's pseudo-random identifier, whose first byte is encoded in the address of each header strand
+wildcard   a run of n Ns that replaces the forward primer if the reads lack it; it matches a read's first n bases
+mates      the two reads of one molecule in paired-end sequencing, one from each end
+barcode    a few bases by which the otherwise equal primers of two pools differ
+edit       a deletion, an insertion or a substitution of one base
+batch      many reads and their reverse complements in one array (`Batch`)
+
+Each version of the pool format has a fixed set of possible addresses for header strands. These addresses are so long
+that random bases hardly ever match one exactly. `survey` therefore tests each candidate for the forward primer, or
+wildcard, by counting the header addresses that follow it in the reads. It then decodes the headers.
 
 `likely_primers` supplies candidates if the user gave none. Nearly every read contains the primers, so their k-mers are
-by far the most frequent. Inside a primer, such a k-mer is always followed by the same base. At the primer's 3' end,
-where the strands' own sequences begin, all four bases follow. The reverse primer is found in the same way, in the
+by far the most frequent. Inside a primer, such a k-mer is nearly always followed by the same base. At the primer's 3'
+end, where the strands' own sequences begin, all four bases follow. The reverse primer is found in the same way, in the
 reverse complements. `is_different_primer` checks a candidate against the reads closely enough to notice a barcode.
 """
 
@@ -43,25 +51,28 @@ from kdel.rates import Rates
 _K = 10
 """The length of the k-mers that are counted to find primers."""
 _LONGEST_GUESS = 32
-"""The maximum length of a guessed primer, in bases. That is enough to locate the primer in a read even if the last few
-of these bases turn out to belong to the strands."""
+"""The largest length, in bases, of a primer that `likely_primers` returns. A guess may wrongly include a few bases that
+follow the primer, and this length leaves enough of the real primer to locate it in a read even then."""
 _AGREEMENT = 0.65
-"""The threshold for extending a guessed primer: an adjacent base belongs to the primer if more than this fraction of
-the primer's occurrences have that same base."""
+"""The threshold that decides where a guessed primer begins and ends. A base next to the guess counts as part of the
+primer if more than this fraction of the guess's occurrences have that same base there."""
 _MAX_GUESSES = 8
 """The largest number of primers that `likely_primers` returns."""
 _COMMON_KMER = 0.02
-"""A k-mer counts as common if it occurs in more than this fraction of the reads."""
+"""In `likely_primers`, a k-mer counts as common if it occurs in more than this fraction of the sequences (the reads and
+their reverse complements), and in more than 5 of them."""
 _CONTAMINANT = 0.7
-"""A read counts as a contaminant if at least this fraction of its k-mers are common."""
+"""In `likely_primers`, a read counts as a contaminant if at least this fraction of its distinct k-mers are common in
+the sense of _COMMON_KMER. A real strand consists mostly of data, whose k-mers are rare."""
 
 
 def likely_primers(sample: Batch) -> list[bytes]:
-    """Returns candidates for the primers: sequences that many reads share, and after which those reads diverge.
+    """Returns up to 8 candidates for the primers: sequences that many reads share, and after which those reads diverge.
 
     A frequent contaminant, such as a homopolymer or a primer dimer, would hide the primers. So the list begins with the
-    candidates from reads that have many rare k-mers, as a strand's data has, and continues with those from all reads.
-    Within each part the most frequent candidate comes first. Of a long primer, only the 3' end is returned.
+    candidates from the reads that are no contaminants (see _CONTAMINANT), and continues with any further candidates
+    from all reads. Within each part the most frequent candidate comes first. A candidate has 12 to 32 bases, so of a
+    longer primer only the 3' end is returned.
     """
     text = sample.text
     kmers = np.zeros(len(text) - _K, np.int64)
@@ -82,8 +93,10 @@ def likely_primers(sample: Batch) -> list[bytes]:
 def _primers_from_kmers(text: Bytes, kmers: Ints, positions: Ints) -> list[bytes]:
     """Returns candidate primers, the most frequent first, based on the k-mers at the given `positions` of `text`.
 
-    `kmers` has the k-mer at every position of `text`, as a number. A frequent k-mer that is followed by varying bases
-    is taken to be a primer's 3' end, and is extended to the left for as long as its occurrences agree.
+    `kmers` has the k-mer at every position of `text`, as a number. A k-mer is frequent if it occurs at least 5 times,
+    and at least an eighth as often as the commonest one. A frequent k-mer is taken to be a primer's 3' end if its
+    occurrences do not agree on the next base (see _AGREEMENT). It is then extended to the left for as long as they
+    agree on the preceding base, up to 32 bases. Results of fewer than 12 bases are dropped, and at most 8 are returned.
     """
     next_bases = np.bincount(kmers[positions] << 2 | text[positions + _K], minlength=4 ** (_K + 1)).reshape(-1, 4)
     counts = next_bases @ np.ones(4, np.int64)
@@ -99,7 +112,8 @@ def _primers_from_kmers(text: Bytes, kmers: Ints, positions: Ints) -> list[bytes
             occurrences = occurrences[text[occurrences - 1] == preceding.argmax()] - 1
             size += 1
         primer = text[occurrences[0] : occurrences[0] + size].tobytes()
-        # A primer plus one more base still occurs in a quarter of the strands, so skip extensions of known primers.
+        # A primer followed by one particular base still occurs in a quarter of the strands, and would look like a
+        # primer too. So skip a candidate that ends at most 3 bases after the end of an earlier candidate.
         if not any(known[-_K:] in primer[-_K - 3 :] for known in primers):
             primers.append(primer)
     return [primer for primer in primers if len(primer) >= PRIMER_LENGTHS.start][:_MAX_GUESSES]
@@ -108,20 +122,29 @@ def _primers_from_kmers(text: Bytes, kmers: Ints, positions: Ints) -> list[bytes
 # Checking a primer against the reads.
 
 _PRIMER_SLACK = 12
-"""The number of bases by which a primer's copy in a read may exceed the primer, for insertions and an inexact start."""
+"""The number of bases, beyond a primer's length, that are taken from a read to compare it with the primer. They allow
+for insertions, and for the primer beginning a few bases later than expected."""
 _MIN_COPIES, _MAX_COPIES = 5, 40
-"""The fewest copies that must cover a position of a primer for it to be compared, and the most copies that are used."""
+"""Two limits for `is_different_primer`, which compares a primer with its copies in reads. A position of the primer is
+ignored if fewer than _MIN_COPIES copies cover it, and only the first _MAX_COPIES copies are used."""
 _BARCODE_BASES, _TOLERATED_EDITS = 8, 1.5
-"""A window length in bases, and the mean number of edits per copy, beyond the noise, that such a window may have while
-the copies still count as the same primer. The tolerance lets one mistyped base pass."""
+"""The window length and the threshold of `is_different_primer`.
+
+The copies differ from the primer if, in some window of 8 consecutive positions, they have on average more than 1.5
+edits above the noise. So one base that the user mistyped is tolerated, but two within a window are not.
+"""
 
 
 def is_different_primer(primer: bytes, copies: Sequence[bytes]) -> bool:
     """Returns whether the noisy `copies` from reads differ systematically from `primer`, for example by a barcode.
 
-    A plain approximate match would accept a different barcode as noise. But sequencing errors fall anywhere, while a
-    real difference is at the same position in most copies. Each copy must begin near the primer's start, and may be
-    truncated. The result is False if the primer contains N.
+    An ordinary approximate match would accept a different barcode as noise. But sequencing errors fall anywhere, while
+    a real difference is at the same position in most copies. So each copy is aligned with the primer, and the mean
+    number of edits per copy is found for each position. The median over the positions is subtracted as noise. The
+    result is True if the remainder sums to more than 1.5 over some 8 consecutive positions.
+
+    Each copy must begin near the primer's start, and may end early. The result is False if the primer contains N, or if
+    there are fewer than 5 copies.
     """
     if UNKNOWN in primer:
         return False
@@ -140,9 +163,9 @@ def is_different_primer(primer: bytes, copies: Sequence[bytes]) -> bool:
 def _align(primer: bytes, copy: bytes) -> tuple[int, list[int]]:
     """Aligns a noisy `copy` to `primer` by the Needleman-Wunsch algorithm.
 
-    Returns the number of the primer's bases that the copy covers, and the position in the primer of each edit. A match
-    scores 1 and an edit -1. There is no penalty for skipping the copy's first few bases, nor for the unaligned end of
-    whichever sequence is longer.
+    Returns the number of the primer's bases that the copy covers, and a list with the position in the primer of each
+    edit. A match scores 1 and an edit -1. Up to 6 bases at the start of the copy can be skipped without a penalty. The
+    alignment ends when either sequence is used up, and the rest of the other sequence has no penalty either.
     """
     if primer in copy:
         return len(primer), []
@@ -171,27 +194,36 @@ def _align(primer: bytes, copy: bytes) -> tuple[int, list[int]]:
 # Finding and decoding the headers.
 
 SHORT_WILDCARDS = [bytes([UNKNOWN]) * size for size in range(12)]
-"""The wildcards for reads whose primer was trimmed off, completely or up to a rest too short to search for."""
+"""The wildcards of 0 to 11 bases. They are for reads whose forward primer was trimmed off, either completely or so that
+the remainder is too short to search for."""
 LONG_WILDCARDS = [bytes([UNKNOWN]) * size for size in range(12, 41)]
-"""The wildcards for longer prefixes that differ from read to read, such as a unique molecular identifier (UMI)."""
+"""The wildcards of 12 to 40 bases. They are for reads in which the address follows a prefix that differs from read to
+read, such as a unique molecular identifier (UMI)."""
 _TRIAL_RATES = (Rates(0.02, 0.01, 0.02), Rates(0.06, 0.02, 0.07), Rates(0.01, 0.15, 0.02), Rates(0.15, 0.01, 0.02))
 """The error rates that are assumed, one after the other, in the attempts to decode a header."""
 _MAX_OVERSHOOT = 13
-"""The most bases by which a guessed primer may extend into the strands. That happens where most strands begin with the
-same bases, as in version 1 of the format and in a pool that is mostly header."""
+"""The most bases that are removed from the 3' end of a guessed primer, in case they really belong to the address.
+
+`likely_primers` takes such bases for part of the primer if most strands have the same bases after the primer. That
+happens in version 1 of the format, and in a pool that consists mostly of header strands.
+"""
 _MIN_HEADER_READS = 8
-"""The fewest reads of a header that count as solid evidence. A sample with fewer could have missed another pool."""
+"""The fewest reads of a header that count as solid evidence of a pool. `survey` stops early only if some pool's header
+has this many, and `_decode_headers` looks for a second header only if this many reads do not match the first."""
 _EXPLAINED = 0.6
-"""The fraction of a sample that the detected pools must account for, so that no undetected pool can be larger."""
+"""`survey` stops early only if the pools that it has found account for at least this fraction of the sampled reads. The
+fraction exceeds a half, so a pool that it has missed has fewer reads than those pools together."""
 _MATE_BASES = 110
 """The number of bases at the start of a mate that are searched for the reverse primer."""
 _WIDTH = MAX_LENGTH * 5 // 4 + 40 + _MATE_BASES
-"""The number of bases that are kept for each read of a header strand. It leaves room for the longest strand with its
-insertions, for the reverse primer, and for the start of a mate."""
+"""The number of bases that `_pools_after_primer` keeps for each read of a header strand, from its address on. That is
+room for the longest strand with 25% insertions, 40 bases of the reverse primer, and _MATE_BASES bases of a mate."""
 _NEGLIGIBLE_RATIO = 32
-"""A candidate for the forward primer is ignored if another candidate has more than this many times as many reads."""
+"""A candidate for the forward primer is ignored if another candidate leads to more than this many times as many reads
+of header strands."""
 _THOROUGH_BATCHES = 8
-"""The number of batches that are searched again with more edits allowed per address, if no header was found."""
+"""If `survey` finds no header in all the reads, it searches this many of the first batches again, and allows
+MAX_ADDRESS_EDITS edits in an address instead of 2."""
 
 
 class DetectedPool(NamedTuple):
@@ -199,22 +231,29 @@ class DetectedPool(NamedTuple):
 
     header: Header
     primers: Primers
-    """The primers that surround the strands in most reads. `front` is a wildcard if the reads lack the forward primer,
-    and `back` is empty if they lack the reverse primer or it was not recognised."""
+    """The primers with which most of the header's reads were found. `front` is the forward primer, or a wildcard if the
+    reads lack it. `back` is the reverse complement of the reverse primer, or empty if the reads lack it or it was not
+    recognised."""
     has_other_primers: bool
-    """Whether, at either end of the strands, the reads have a sequence that differs from the candidate primers."""
+    """Whether the reads show that the pool's real primers are not among the candidates that `survey` was given.
+
+    That is so if the bases before the address differ systematically from `primers.front`, or if the reads continue
+    after the strand's data with a sequence that matches no candidate.
+    """
     header_reads: int
     """The approximate number of reads of the pool's header among the reads that were searched."""
     header_word: DecodedWord
     """The header's decoded codeword, which also has the error rates that were measured in its reads."""
     other_primers: tuple[Primers, ...] = ()
-    """The primers or wildcards in the pool's remaining reads, as when one run was trimmed and another was not."""
+    """Further variants of the primers under which the same header was found, with fewer reads. For example, if some of
+    the pool's reads were trimmed and most were not, a variant has a wildcard as its forward primer."""
 
     @property
     def shows_both_primers(self) -> bool:
         """Returns whether the reads contain both primers, so that the pool can be identified by them.
 
-        A reverse primer alone does not count, because it may come from a wrongly paired mate.
+        It is False if `primers.front` is a wildcard, even if the reverse primer was found. That primer may have been
+        seen only in mates that were paired with the wrong reads.
         """
         return bool(self.primers.back) and not is_wildcard(self.primers.front)
 
@@ -238,9 +277,11 @@ class Survey(NamedTuple):
     pools: list[DetectedPool]
     """The pools whose headers were decoded, sorted by their numbers of reads, largest first."""
     header_reads: int
-    """The number of exact matches of a header strand's address, whether or not the header could be decoded."""
+    """The number of times that a candidate for the forward primer was followed by the exact address of a header strand,
+    whether or not a header could be decoded. It covers the last sample searched, and is summed over all candidates."""
     header_length: int = 0
-    """The median number of bases from the start of such a match to the end of its read."""
+    """The median number of bases from the start of an address that `header_reads` counts to the end of its read, or 0
+    if there is no such address."""
 
 
 class _Candidate(NamedTuple):
@@ -253,10 +294,16 @@ class _Candidate(NamedTuple):
 def survey(store: Store, primers: Sequence[bytes], are_guessed: bool = False) -> Survey:
     """Searches the reads in `store` for pools whose forward primer is one of `primers`, and decodes their headers.
 
-    The same `primers` are the candidates for the reverse primer. `are_guessed` says that they come from
-    `likely_primers` and not from the user. The search takes growing samples of the reads. A large pool's header is a
-    small fraction of its reads, so the search stops early only if the pools that it has found account for most of the
-    sample.
+    `primers` may include wildcards, and those that are real primers are also the candidates for the reverse primer.
+    `are_guessed` says that they come from `likely_primers` and not from the user. Each is then also tried without its
+    last few bases (see _MAX_OVERSHOOT).
+
+    The search takes larger and larger random samples of the reads, and finally all of them. A small sample can miss a
+    large pool, because few of that pool's strands are header strands. So the search stops early only if both of these
+    conditions hold:
+
+    - The pools that were found account for at least 60% of the sample.
+    - One of them has at least 8 reads of its header and, unless `are_guessed`, shows no primers other than `primers`.
     """
     backs = [reverse_complement(primer) for primer in primers if not is_wildcard(primer)]
     for batches, size in store.growing_samples():
@@ -287,8 +334,10 @@ def _count_exact_matches(
 ) -> tuple[Counter[_Candidate], list[int]]:
     """Counts how often each of the `primers` is followed by the exact address of a header strand of each version.
 
-    Returns the non-zero counts and, for the first 1,000 matches, the number of bases from the address to the read's
-    end. With `may_overshoot`, each primer is also tried with up to _MAX_OVERSHOOT bases removed from its 3' end.
+    Returns a Counter of the pairs (primer, version) that occur, and a list of lengths. The list has, for each of the
+    first 1,000 matches, the number of bases from the start of the address to the end of the read. With `may_overshoot`,
+    each primer that is no wildcard is also counted with 1 to _MAX_OVERSHOOT bases removed from its 3' end, as long as
+    at least 12 bases remain. Each shortened primer has a count of its own.
     """
     hits, lengths = Counter[_Candidate](), list[int]()
     for batch in batches:
@@ -311,8 +360,9 @@ def _find_pools(
 ) -> list[DetectedPool]:
     """Returns the pools that `_pools_after_primer` finds for any of the `candidates`, those with the most reads first.
 
-    A pool that is found under several candidates is listed once, with the primers under which it has the most reads.
-    The rest become its `other_primers`, unless they have negligibly few reads.
+    If the same header is found under several candidates, the pool is listed once, with the primers under which it has
+    the most reads. The primers from the other candidates become its `other_primers`, except those that have fewer than
+    1/32 as many reads.
     """
     found = [pool for candidate in candidates for pool in _pools_after_primer(candidate, batches, max_edits, backs)]
     by_header = dict[Header, list[DetectedPool]]()
@@ -331,8 +381,11 @@ def _pools_after_primer(
 ) -> Iterator[DetectedPool]:
     """Yields each pool whose header can be decoded from the bases that follow the `candidate`'s forward primer.
 
-    Header addresses may have up to `max_edits` edits. `backs` are the candidates for the sequence that ends a strand.
-    The reads are grouped by the byte of the pool's name in their addresses, and the eight largest groups are tried.
+    An address may have up to `max_edits` edits. `backs` are the candidates for the sequence that ends a strand, which
+    is the reverse complement of the reverse primer.
+
+    The reads are put into 256 groups by the byte of the pool's name that their addresses encode. Decoding is tried on
+    each of the eight largest groups that has at least 3 reads and at least twice the median size.
     """
     layout, primer = HEADERS[candidate.version], candidate.forward_primer
     upstream_width = len(primer) + _PRIMER_SLACK
@@ -352,7 +405,8 @@ def _pools_after_primer(
             end = reverse_complement(batch.mate_of(read)[:_MATE_BASES])
             row[_WIDTH - len(end) :] = np.frombuffer(end, np.uint8)
         read_parts.append(PlacedReads(rows, values[kept]))
-        # Reading on from the mirrored position gives the reverse complement of the bases before the address.
+        # Get the bases before each address, to compare them with the primer. The second half of `batch.text` is the
+        # reverse complement of the first, so their reverse complement follows the mirrored position.
         mirrored = Starts(len(batch.text) - starts.positions, len(batch.spans) - 1 - starts.reads)
         upstream_parts.append(PlacedReads(bases_from(batch, mirrored, upstream_width), values[kept]))
     reads = PlacedReads.concatenate(read_parts, _WIDTH)
@@ -372,10 +426,11 @@ def _pools_after_primer(
 
 
 def _decode_headers(placed: PlacedReads, version: int) -> list[tuple[Header, DecodedWord, Ints]]:
-    """Decodes up to two headers from the `placed` reads. Returns each header, its codeword and its reads' indices.
+    """Decodes up to two headers from the `placed` reads, which are reads in which a header's address was found.
 
-    Two pools whose names begin with the same byte have the same header addresses. The second header is then decoded
-    from the reads that do not match the first.
+    Returns a tuple for each header: the header, its decoded codeword, and the indices in `placed` of its reads. There
+    can be two, because pools whose names begin with the same byte have the same header addresses. The second is decoded
+    from the reads that do not match the first, if there are at least _MIN_HEADER_READS of them.
     """
     if not (first := _decode_header(placed, version)):
         return []
@@ -387,7 +442,10 @@ def _decode_headers(placed: PlacedReads, version: int) -> list[tuple[Header, Dec
 
 
 def _decode_header(placed: PlacedReads, version: int) -> tuple[Header, DecodedWord] | None:
-    """Returns the header in the `placed` reads and its codeword, or None if it decodes under none of _TRIAL_RATES."""
+    """Decodes a header of this format `version` from the `placed` reads, assuming each of _TRIAL_RATES in turn.
+
+    Returns the header and its decoded codeword, or None if no attempt succeeds.
+    """
     layout = HEADERS[version]
     truncated = PlacedReads(placed.rows[:, : layout.addresses.length + layout.payload + OVERHANG], placed.values)
     for rates in _TRIAL_RATES:
@@ -398,20 +456,25 @@ def _decode_header(placed: PlacedReads, version: int) -> tuple[Header, DecodedWo
 
 
 def _identify_back_primer(placed: PlacedReads, length: int, backs: Sequence[bytes]) -> tuple[bytes, bool]:
-    """Determines which of the candidate sequences in `backs` follows the strands in the `placed` reads.
+    """Determines which of `backs`, the candidates for the reverse complement of the reverse primer, ends the strands.
 
-    `length` is the expected length of a strand in those reads, without primers. Returns the matching candidate that
-    begins earliest, and False. If no candidate matches, returns b"" and whether the reads continue past the strands'
-    ends, and so have some other sequence there.
+    `placed` are reads of a pool's header strands, and `length` is the expected number of bases between the primers in
+    such a read. Of the first 64 reads, those are examined that go on for more than 14 bases after that length, or whose
+    mates do. A candidate matches if it occurs there in more than a quarter of them, and `is_different_primer` is false.
+
+    If some candidates match, the result is (the one that begins earliest in the reads, False). Otherwise it is (b"",
+    has_other). `has_other` says whether the strands evidently end in some other sequence: it is True if at least 4
+    reads, and at least half of the first 64, could be examined.
     """
-    # Take the region from 16 bases before a strand's expected end. If the read stops too early, take its mate instead.
+    # From each read, take the region that begins 16 bases before the reverse primer is expected. If the read stops too
+    # early and has a mate, take the mate's bases from the last columns of the row instead.
     ends = [
         row[-_MATE_BASES:]
         if row[-1] != UNKNOWN and row[length + 14] == UNKNOWN
         else row[length - 16 :][: 60 + length // 4]
         for row in placed.rows[:64]
     ]
-    # Keep the regions that extend more than 14 bases past the strand's end, which is enough to recognise a primer.
+    # Keep the regions that reach more than 14 bases into the expected primer, which is enough to recognise it.
     long_ends = [end.tobytes() for end in ends if (end[30:36] != UNKNOWN).any()]
     start_of = dict[bytes, float]()
     for back in backs:

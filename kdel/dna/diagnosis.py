@@ -1,7 +1,14 @@
 """Summarises the reads of a pool and, if they did not decode, explains why and what would help.
 
-`diagnose` fits a sequencing model to the observed error rates and coverage. It then runs the encoder's simulation to
-see whether the pool's redundancy would suffice at a higher coverage, so that its advice rests on a simulation.
+A pool is the set of DNA strands that stores one file, and a read is a noisy copy of a strand from a sequencer. In
+paired-end sequencing a molecule gives two reads, called mates. The file is encoded as codewords, which are spread over
+the data strands. A codeword consists of levels, each a polar codeword with its own redundancy. The pool's parameters
+are its header, which is stored in header strands of their own. A read is assigned to a strand by its address, the bases
+that identify the strand. The coverage is the number of reads per strand. Dropout is the fraction of strands that are
+missing from the sample, and so are not read at any coverage.
+
+`diagnose` fits a model of the sequencing to the observed error rates and coverage. It then simulates reads from that
+model, as the encoder does when it designs a pool, to see whether the pool's redundancy would suffice with more reads.
 """
 
 from collections.abc import Iterator
@@ -21,39 +28,55 @@ from kdel.rates import Rates
 
 SHORT_READS_ADVICE = "use longer reads or, if the run was paired-end, give the files of both mates"
 _FACTORS = (1.25, 1.5, 2, 3, 4, 6, 10, 20, 50, 100, 1000)
-"""The factors by which the number of reads is multiplied, in turn, to find how many reads would be enough."""
+"""The factors by which `_factor_needed` tries to multiply the number of reads, in ascending order."""
 _LIKELY_MARGIN, _POSSIBLE_MARGIN = 0.6, 0
-"""The safety margins that a simulation must leave for the advice that more reads "would" be enough, and that they
-"might" be. Both are fractions of the margin with which the encoder designs a pool."""
+"""Two values of `margin_scale` for `_would_decode`, that is, fractions of the encoder's usual safety margin.
+
+If a simulation with more reads leaves the first fraction, the advice says that those reads "would" be enough. If it
+leaves only the second, the advice says that they "might" be.
+"""
 _EXPECTED_SHARE = 0.6
-"""The fraction of usable reads below which the user is warned. A pool on its own normally exceeds it, while in an
-undetected mixture of two pools only half of the reads may be usable."""
+"""The value of `Summary.own_share` below which the user is warned that the other reads may come from another pool. The
+reads of a single pool normally exceed it, while an even mixture of two pools gives at most 0.5."""
 _SHALLOW_COVERAGE, _SUFFICIENT_COVERAGE = 5, 8
-"""Two coverages in reads per strand. Dropout cannot be estimated below the first, and can be at the second."""
+"""Two coverages that `diagnose` uses, in reads per strand.
+
+If the strands that were read have on average fewer reads than the first, then strands that dropped out cannot be told
+from strands that were missed by chance. The second is the mean coverage that is then advised, to tell them apart.
+"""
 
 
 class Summary(NamedTuple):
-    """Statistics about the reads from which a pool was decoded, or failed to be. A pair of mates counts as one read."""
+    """Statistics about the reads in one attempt to decode a pool, whether it succeeded or failed.
+
+    A pair of mates counts as one read. A field keeps its default if the attempt failed before it was measured.
+    """
 
     reads: int
     """The total number of reads."""
     reads_used: int = 0
-    """The number of reads that were assigned to the pool's data strands."""
+    """The number of reads that were assigned to the pool's data strands. After a successful decoding, the estimated
+    number of wrongly assigned reads is subtracted."""
     strands: int | None = None
-    """The number of data strands in the pool's design, including the few that the encoder omitted."""
+    """The number of data strands according to the header. It includes any strands that the encoder left out of the pool
+    because they broke the limits on homopolymers, GC content or motifs."""
     strands_seen: int | None = None
     """The number of data strands with at least one read."""
     rates: Rates | None = None
-    """The measured deletion, insertion and substitution rates per base."""
+    """The deletion, insertion and substitution rates per base. They are measured in the reads of the data strands if
+    decoding succeeded, and otherwise in those of the header strands."""
     margin: float | None = None
-    """The fraction of the redundancy that was not needed, in the codeword that was hardest to decode."""
+    """An estimate of the fraction of a codeword's redundancy that was not needed, as the minimum over all codewords."""
     other_pools: int = 0
     """The number of other pools that were detected in the reads."""
     own_share: float = 1
-    """The fraction of all reads that came from this pool, including an estimate for its header strands."""
+    """The estimated fraction of all reads that are usable reads of this pool, from its data or its header strands."""
     unchecked: str = ""
-    """Why the user's primers could not be verified: the reads contain "no primers" or "only one primer". It is empty if
-    they were verified, or if none were given."""
+    """What kept the decoder from checking that the pool has the primers that the user gave.
+
+    It is "no primers" or "only one primer", which says what the reads contain. It is empty if the primers were checked,
+    or if the user gave none.
+    """
     header: Header | None = None
     """The header of the chosen pool, or None if no pool was chosen."""
 
@@ -79,7 +102,10 @@ class PoolFault(NamedTuple):
 
 
 def failure(cause: str, summary: Summary, message: str, *values: str, factor: float | None = None) -> DecodeError:
-    """Returns a DecodeError with a PoolFault. The `values`, such as file names, replace each {} in the `message`."""
+    """Returns a DecodeError with the `message`, whose attribute `fault` is PoolFault(cause, summary, factor).
+
+    The `values`, such as file names, replace the placeholders {} in the `message`, in order.
+    """
     error = DecodeError.naming(message, *values)
     error.fault = PoolFault(cause, summary, factor)
     return error
@@ -93,16 +119,19 @@ class Coverage(NamedTuple):
     false_matches: float
     """The expected number of unrelated reads per strand whose bases match the strand's address by accident."""
     per_base: Ints
-    """For each position within a strand, the number of reads that cover it, summed over all strands."""
+    """For each position between a strand's primers, the number of reads that have a base other than N there. It is
+    summed over all strands, and counts only the reads that the decoder kept."""
     shared_errors: float
-    """The fraction of a read's errors that also occur in another given read of the same strand."""
+    """The estimated probability that an error in one read also occurs in a second read of the same strand. Reads share
+    errors if they are copies of the same faulty molecule."""
 
     def unseen_fraction(self, factor: float) -> float:
         """Returns the estimated fraction of strands that would have no read if there were `factor` times as many reads.
 
-        Chao's estimator infers, from the numbers of strands that were read once and twice, how many unread strands are
-        present in the sample. Uneven coverage raises that estimate, so a sample that was merely sequenced at low depth
-        is not mistaken for one that has lost its strands.
+        A strand without reads is either missing from the sample, or present but not read yet. Only the second kind can
+        gain reads. Chao's estimator infers how many are of that kind from the numbers of strands with exactly one and
+        exactly two reads. Uneven coverage raises that estimate, as it should, so a sample with few and uneven reads is
+        not mistaken for one that has lost its strands.
         """
         never, once, twice = (float(np.count_nonzero(self.per_strand == reads)) for reads in range(3))
         # A strand with a single read may really be a lost strand with one false match.
@@ -136,8 +165,8 @@ def diagnose(header: Header, summary: Summary, coverage: Coverage) -> DecodeErro
             f"each read seems to be given {times} times; remove the duplicates to learn how many more reads are needed"
         )
 
-    # The error rates were measured in the header strands, whose data ends within their first 80 bases. If those rates
-    # would allow decoding with half the reads, then the later bases must be much worse.
+    # The error rates were measured only in the first 80 bases of the header strands, which carry the header. If half of
+    # the reads should be enough at those rates, yet decoding failed, then the later bases must be much worse.
     model = _fit_model(summary, coverage)
     half_coverage = min(MAX_READS, max(1, summary.reads_used) / len(coverage.per_strand) / 2)
     unseen = min(0.99, coverage.unseen_fraction(1))
@@ -170,7 +199,9 @@ def diagnose(header: Header, summary: Summary, coverage: Coverage) -> DecodeErro
 def _fit_model(summary: Summary, coverage: Coverage) -> Sequencer:
     """Returns a sequencing model with the observed error rates. The caller still has to set its coverage and dropout.
 
-    If reads of the same strand often share errors, nine tenths of the errors are attributed to synthesis.
+    Rates whose sum is too high for the model are scaled down. If `coverage.shared_errors` exceeds 0.05, nine tenths of
+    the errors are attributed to synthesis, so that reads of the same molecule share them. Otherwise all errors are
+    attributed to sequencing.
     """
     assert summary.rates
     rates = np.array(summary.rates) * min(1, 0.99 * MAX_ERRORS / max(sum(summary.rates), 1e-9))
@@ -185,7 +216,8 @@ def _fit_model(summary: Summary, coverage: Coverage) -> Sequencer:
 def _factor_needed(header: Header, summary: Summary, coverage: Coverage, margin_scale: float) -> float | None:
     """Returns the smallest of _FACTORS by which the number of reads must grow for the pool to decode in a simulation.
 
-    `margin_scale` is as for `_would_decode`. Returns None if even a coverage above 60 reads per strand is not enough.
+    `margin_scale` is as for `_would_decode`. Returns None if no factor is enough. The search gives up after the first
+    factor that yields more than 60 reads per strand.
     """
     fraction_present = max(1e-3, 1 - coverage.unseen_fraction(_FACTORS[-1]))
     mean_coverage = max(1, summary.reads_used) / len(coverage.per_strand) / fraction_present
@@ -204,8 +236,9 @@ def _factor_needed(header: Header, summary: Summary, coverage: Coverage, margin_
 def _would_decode(header: Header, machine: Sequencer, margin_scale: float) -> bool:
     """Returns whether every level of the pool's code has enough redundancy for simulated reads from `machine`.
 
-    The encoder's safety margin is multiplied by `margin_scale`. The simulation is imprecise for small levels, so a
-    level may fall short by a tolerance that shrinks with the square root of its size.
+    A level needs its typical redundancy plus `margin_scale` times the safety margin with which the encoder designs a
+    pool. The simulation is imprecise for small levels. So in a level of n bits, the fraction of redundant bits,
+    measured in units of 1/255, may fall short of the need by up to 400 / sqrt(n).
     """
     needed = redundancy_shares(header, simulate(header._replace(shares=()), machine, 1024), margin_scale)
     return bool((np.array(needed) - np.array(header.shares) <= 400 / np.sqrt(header.level_sizes)).all())

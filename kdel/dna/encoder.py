@@ -1,13 +1,23 @@
-"""Encodes a file as the strands of a pool.
+"""Encodes a file as a pool, which is a set of DNA strands.
 
-`design` chooses the pool's parameters by simulating its reads. The header records them, so the way in which they are
-chosen is not part of the format. `plan_pool` adds the pool's name, a pseudo-random identifier from which the addresses
-are derived. `write_pool` then produces the strands.
+codeword   the file becomes one or more codewords of the multilevel polar code
+level      a subset of a codeword's bits that forms one polar codeword, and has its own amount of redundancy
+row        one of the equally long parts into which a codeword is cut; each data strand carries one row
+address    the bases at a strand's start, after the primer, that encode the strand's index and a salt
+payload    the bases after the address: the row, XORed with a pseudo-random mask
+salt       a number that the encoder chooses for each strand; it changes both the address and the mask
+header     the pool's parameters (`Header`), stored as a small codeword in header strands of its own
+name       a pseudo-random identifier of the pool, stored in the header, from which the addresses are derived
+limits     the strands' length and primers, and the rules on homopolymer runs, GC content and forbidden motifs
+machine    a model (`Sequencer`) of the reads, the noisy copies of strands that sequencing gives
+dropout    the loss of whole strands, of which there is then no read
 
-The file becomes one or more codewords of the multilevel polar code. A codeword consists of levels, each with its own
-redundancy, and is cut into rows, one per data strand. A strand's address includes a salt, which selects the mask that
-scrambles the row. The encoder tries salts until the strand meets the limits on runs, GC content and motifs. If no salt
-works, the strand is omitted, and the code treats it as dropout. So every strand that is written meets the limits.
+`design` chooses the pool's parameters by simulating its reads. The decoder gets the parameters from the header, so the
+way in which they are chosen can change freely. `plan_pool` calls `design`, and adds the pool's name. `write_pool` then
+produces the strands.
+
+For each data strand, the encoder tries salts until the strand meets the limits. If no salt works, the strand is omitted
+from the pool, and the decoder corrects that like any dropout. So every strand that is written meets the limits.
 """
 
 from bisect import bisect_left
@@ -50,27 +60,39 @@ Statistics = tuple[LevelStatistics, ...]
 DEFAULT_DROPOUT = 0.05
 """The fraction of strands that the encoder assumes to drop out, unless the user gives another."""
 _MAX_OMITTED = 0.03
-"""The largest acceptable expected fraction of strands that are omitted because they meet the limits under no salt."""
+"""The largest expected fraction of omitted strands that `_choose_salt_bits` accepts. A strand is omitted if no salt
+makes it meet the limits."""
 _SALT_BITS = range(2, 10)
-"""The candidate sizes of the salt, in bits. At least four salts are used, so that strands begin with varied bases."""
+"""The candidate sizes of the salt, in bits. The salt determines the first bases of an address, so even the smallest
+size gives four salts, which keeps the strands from all beginning with the same base."""
 _ADDRESS_SHAPES = ((0, 3), (1, 3), (2, 3), (3, 4), (5, 6), (15, 8))
-"""The candidate pairs of `Header.slack` and `Header.tail`, from the shortest address to the most error-tolerant."""
+"""The candidate pairs (slack, tail) for the header, from the shortest address to the most error-tolerant.
+
+Both are numbers of bases. An address needs at least one base for every two bits that it encodes. It spreads the bits
+over up to `slack` more bases than that, and then has `tail` bases of pure redundancy.
+"""
 _SIMULATED_STRANDS, _SIMULATED_READS = 1 << 12, 24_000
-"""The default limits on the number of strands, and on the expected number of reads, in one simulation."""
+"""The default limits of `simulate` on the number of strands and on the expected number of reads. If it is given another
+limit on the strands, the limit on the reads changes in proportion."""
 _FOREIGN_READS = 0.05
-"""The number of reads that belong to no strand which a simulation adds, as a fraction of the genuine reads."""
+"""The number of junk reads, which are copies of no strand, that `simulate` adds for each real read."""
 _SIMULATED_PRIMER = numbers("CGATACTCGGTACAGCTAGT")
-"""An arbitrary forward primer for simulations, which lets them lose the reads whose primer has too many errors."""
+"""An arbitrary forward primer that `simulate` puts before its strands. A simulated read is then lost, like a real one,
+if its primer has too many errors to be found."""
 _POLAR_SAFETY, _COVERAGE_SAFETY = 10.0, 4.0
-"""The two safety margins of a pool with one codeword, in standard deviations. The first is for the polar decoder, and
-the second for random variation in which strands are read and how well."""
+"""The two safety margins of `redundancy_shares`, in standard deviations. The first covers the random variation in how
+much redundancy the polar decoder needs. The second covers the variation in which strands are read, and how well. Both
+are increased for a pool with more than one codeword."""
 _MIN_DENSITY = 0.05
-"""The lowest supported storage density, in bits per base."""
+"""The lowest supported storage density, in bits of the file per base, not counting primers."""
 _MAX_NAMES = 128
 """The number of names that `plan_pool` tries before it gives up."""
 _FILLER_ATTEMPTS = (2, 16, 128)
-"""The numbers of random fillers that are tried per salt for a header strand, in successive rounds. The first round is
-usually enough."""
+"""How many fillers `_header_strands` tries with each salt in its first, second and third round.
+
+A filler is the pseudo-random bases that pad a header strand to the full length. A further round is run only if too few
+of the strands tried so far meet the limits.
+"""
 
 
 class Design(NamedTuple):
@@ -79,14 +101,19 @@ class Design(NamedTuple):
     header: Header
     header_strands: int
     omitted: float = 0
-    """The expected fraction of data strands that are omitted because they meet the limits under no salt."""
+    """The expected fraction of data strands that are omitted, because no salt makes them meet the limits."""
 
 
 def design(size: int, machine: Sequencer, limits: Limits, density: float | None = None) -> Design:
-    """Returns the smallest pool design with which a file of `size` bytes can be decoded from `machine`'s reads.
+    """Returns the design of a pool that stores a file of `size` bytes. The name in its header is left as zeros.
 
-    If `density` is given, in bits per base, it fixes the number of strands instead. Whatever redundancy then remains is
-    distributed among the levels according to their needs. The header's name is left as zeros.
+    Without a `density`, the pool gets about the fewest strands with which it can be decoded, with a safety margin, from
+    reads as `machine` describes them. A `density`, in bits of the file per base without primers, fixes the number of
+    strands instead. The room that the file leaves in them becomes redundancy, and is distributed among the levels
+    according to their needs, even if it is too little for such reads.
+
+    Raises InputError if `density` is out of range, if paired-end reads would not cover a strand, if too few strands
+    would meet the `limits`, or if the file does not fit.
     """
     if density is not None and not _MIN_DENSITY <= density < 2:
         raise InputError.naming(f"`density` must be from {_MIN_DENSITY} to below 2 bits per base, not {density:g}")
@@ -115,7 +142,7 @@ def design(size: int, machine: Sequencer, limits: Limits, density: float | None 
 
     if density:
         strands = min(int((8 * size / density / limits.length - header_count) / (1 - omitted)), MAX_STRANDS // 2)
-        # Find the largest safety margin, which may be negative, that leaves room for the file.
+        # Find the largest factor on the safety margin that leaves room for the file. The factor may be negative.
         scales = np.sinh(np.linspace(8, -8, 1 << 12)).tolist()
         best = bisect_left(range(len(scales)), True, key=lambda i: holds_file(header_for(max(1, strands), scales[i])))
         if strands < 1 or best == len(scales):
@@ -131,10 +158,11 @@ def design(size: int, machine: Sequencer, limits: Limits, density: float | None 
 
 
 def _choose_salt_bits(limits: Limits) -> tuple[int, float]:
-    """Returns the cheapest size of the salt in bits, and the expected fraction of strands that are then omitted.
+    """Returns the best size of the salt in bits, and the expected fraction of strands that are then omitted.
 
-    A bit of salt costs about one base per strand. An omitted strand is not synthesised, so it costs only some safety
-    margin. Raises InputError if even the largest salt would omit too many strands.
+    A larger salt omits fewer strands, but each of its bits takes up to one base of every strand. The best size
+    minimises bits / length + omitted / 4. Omitted strands get the small weight because they are not synthesised, and
+    cost only some safety margin. Raises InputError if even the largest salt would omit more than _MAX_OMITTED.
     """
     passing = limits.are_met(np.random.default_rng(0).integers(0, 4, (20_000, limits.length), np.uint8)).mean()
     options = [(bits, float((1 - passing) ** (1 << bits))) for bits in _SALT_BITS]
@@ -147,11 +175,15 @@ def _choose_salt_bits(limits: Limits) -> tuple[int, float]:
 
 
 def _choose_structure(template: Header, strands: int, machine: Sequencer) -> tuple[Header, Statistics]:
-    """Chooses the address length, the partition into levels and the kind of polar code for `machine`'s reads.
+    """Chooses the length of the addresses, the number of levels and the kind of polar code for `machine`'s reads.
 
-    Returns `template` with those fields set for a pool of about `strands` strands, and the statistics of its levels.
-    The statistics depend little on the pool's size. A longer address loses and misassigns fewer reads, but shortens the
-    payload. The search starts from a guess, and tries longer and then shorter addresses for as long as that helps.
+    Returns a header and the simulated statistics of its levels. The header is `template`, resized to about `strands`
+    data strands, with the fields `slack`, `tail`, `split_steps` and `for_erasures` chosen. The statistics depend little
+    on the number of strands, so the caller can use them for other sizes too.
+
+    With a longer address, fewer reads are lost or assigned to the wrong strand, but the payload is shorter. The search
+    starts from a guess among _ADDRESS_SHAPES. It moves to longer and then to shorter addresses, for as long as that
+    increases the amount of message per strand.
     """
     split_steps = MAX_SPLIT_STEPS if machine.total_rates.indels > 0.002 else 0
     template = _with_strands(template._replace(split_steps=split_steps), strands)
@@ -159,7 +191,7 @@ def _choose_structure(template: Header, strands: int, machine: Sequencer) -> tup
 
     @lru_cache
     def message_bases(which: int) -> float:
-        """Returns how many bases of a strand would carry message under candidate number `which`."""
+        """Returns the payload's length in bases times its code rate, for the header `candidates[which]`."""
         header = candidates[which]
         payload = header.length - header.addresses.length
         return payload * _code_rate(header, simulate(header, machine, _SIMULATED_STRANDS // 4))
@@ -170,13 +202,18 @@ def _choose_structure(template: Header, strands: int, machine: Sequencer) -> tup
             best += step
     statistics = simulate(candidates[best], machine)
     entropy, bhattacharyya, _ = np.average(statistics, axis=0, weights=candidates[best].level_sizes)
-    # The two statistics are equal on an erasure channel, so they are close where dropout is the main damage.
+    # The entropy and the Bhattacharyya parameter are equal on an erasure channel. If they are close, then dropout is
+    # the main damage, and polar codes that are designed for erasures are chosen.
     return candidates[best]._replace(for_erasures=bool(bhattacharyya < 1.25 * entropy)), statistics
 
 
 def _with_strands(header: Header, strands: int) -> Header:
-    """Returns `header` resized to at least `strands` data strands, in as few codewords as MAX_LEVEL_BITS allows."""
-    # The address's length is not final yet, so it is taken to be a short one of 8 bases.
+    """Returns `header` with `words` (codewords) and `rows` (per codeword) set for at least `strands` data strands.
+
+    It uses as few codewords as it can without making a level larger than MAX_LEVEL_BITS.
+    """
+    # The address's length depends on the number of strands, so it is not known yet. Assuming only 8 bases errs towards
+    # a longer payload, and so towards larger levels.
     max_rows = MAX_LEVEL_BITS // max(header.partition.sizes(2 * (header.length - 8)))
     words = ceil_div(strands, max_rows)
     return header._replace(words=words, rows=ceil_div(strands, words))
@@ -188,13 +225,15 @@ def _code_rate(header: Header, statistics: Statistics) -> float:
 
 
 def redundancy_shares(header: Header, statistics: Statistics, margin_scale: float = 1) -> tuple[int, ...]:
-    """Returns the fraction of redundancy that each level needs, in units of 1/255.
+    """Returns for each level of the pool with this `header` the fraction of its bits that must be redundant.
 
-    A level needs its typical redundancy plus a safety margin, which is multiplied by `margin_scale`. A negative
-    `margin_scale` gives less than the typical redundancy.
+    The fractions are whole numbers from 1 to 255, in units of 1/255. A level needs the typical redundancy for its
+    `statistics`, plus a safety margin that is multiplied by `margin_scale`. With a negative `margin_scale`, the typical
+    redundancy is divided by 1 + |margin_scale| / 4 instead.
 
-    A strand that drops out erases all its bits at once, which `redundancy_needed` does not model. The variation between
-    strands therefore has a margin of its own, and the two margins are added like independent standard deviations.
+    The safety margin is the root of the sum of the squares of two parts. One is the margin that `redundancy_needed`
+    gives for independent errors. The other covers the variation between strands, whose bits are good or bad together: a
+    strand that drops out loses all its bits at once.
     """
     sizes = np.maximum(1, np.array(header.level_sizes, float))
     entropy, bhattacharyya, dispersion = np.array(statistics).T
@@ -214,9 +253,10 @@ def redundancy_shares(header: Header, statistics: Statistics, margin_scale: floa
 def simulate(header: Header, machine: Sequencer, max_strands: int = _SIMULATED_STRANDS) -> Statistics:
     """Simulates `machine`'s reads of a small pool with the structure of `header`, and returns each level's statistics.
 
-    The simulated pool has at most `max_strands` strands, and its rows are all zero. After masking, such strands look
-    like any others, and the sign of each LLR shows whether it is right. The addresses are as long and as densely used
-    as in the real pool, so reads are assigned to the wrong strand equally often.
+    The simulated pool has one codeword of at most `max_strands` rows, which are all zero. After masking, its strands
+    look like any others, and an LLR is right exactly if it is positive. The addresses have the same length as in the
+    real pool, and the same fraction of all sequences are valid addresses. So reads are assigned to the wrong strand
+    about as often as in the real pool.
     """
     rng = np.random.default_rng(0)
     real = header.addresses
@@ -233,8 +273,8 @@ def simulate(header: Header, machine: Sequencer, max_strands: int = _SIMULATED_S
     strand_of_molecule, molecule_of_read = machine.sample(rows, rng, is_uneven=True)
     molecules = machine.synthesise([_SIMULATED_PRIMER + strands[index].tobytes() for index in strand_of_molecule], rng)
     reads = machine.read([molecules[molecule] for molecule in rng.permutation(molecule_of_read)], rng)
-    # Real reads are unusable more often than the model's, especially if errors come in bursts. The constants of this
-    # correction were fitted to nanopore reads.
+    # Drop some reads, because more real reads are unusable than the error model predicts, especially if errors come in
+    # bursts. The two constants were fitted to nanopore reads.
     is_lost = rng.random(len(reads)) < 0.015 + 4.5 * machine.burst * sum(machine.total_rates)
     reads = [read for read, lost in zip(reads, is_lost, strict=True) if not lost]
     reads += [_SIMULATED_PRIMER + reverse_complement(read) for read in reads[: int(_FOREIGN_READS * len(reads))]]
@@ -252,9 +292,10 @@ def simulate(header: Header, machine: Sequencer, max_strands: int = _SIMULATED_S
 
 
 def _statistics_at_best_scale(llrs: Floats) -> LevelStatistics:
-    """Returns the statistics of the LLRs of an all-zero level, after scaling the LLRs to minimise their cross-entropy.
+    """Returns the statistics of the `llrs` of an all-zero level, after multiplying the LLRs by the best of LLR_SCALES.
 
-    The polar decoder is insensitive to a common factor on its LLRs, so a wrong scale must not count against them.
+    The best factor is the one that gives the lowest cross-entropy with the true bits. The polar decoder is insensitive
+    to a common factor on its LLRs, so LLRs that are merely too large or too small must not count as worse.
     """
     return min(LevelStatistics.from_zero_codeword(scale * llrs) for scale in LLR_SCALES)
 
@@ -263,11 +304,15 @@ def plan_pool(data: bytes, machine: Sequencer, limits: Limits, density: float | 
     """Returns the complete design of the pool for `data`: the result of `design`, with a suitable name in its header.
 
     The name determines the first bases of all addresses, and a homopolymer run there would rule out many strands at
-    once. So names are tried until every row of the header has a strand, and the first codeword has no more omitted
-    strands than the design allows for. With a `density`, it must not have fewer than expected either, or the pool would
-    fall short of that density.
+    once. So names are tried until one meets these conditions, where E is the expected number of omitted strands in a
+    codeword:
 
-    The names are derived from both the file and the design, so that two pools of the same file can be told apart.
+    - Every row of the header has a strand that meets the `limits`.
+    - The first codeword has at most E + sqrt(E) + 1 omitted strands.
+    - If a `density` is given, it has at least floor(E). With fewer, the pool would be larger than the density allows.
+
+    Raises InputError if none of _MAX_NAMES names does. The names are hashes of the file and the design, so pools that
+    store the same file with different designs get different names.
     """
     check_size(len(data))
     chosen = design(len(data), machine, limits, density)
@@ -287,11 +332,11 @@ def plan_pool(data: bytes, machine: Sequencer, limits: Limits, density: float | 
 def write_pool(
     data: bytes, chosen: Design, limits: Limits, on_progress: Callable[[float], None] = lambda done: None
 ) -> Bytes:
-    """Encodes `data` with the `chosen` design, and returns a row of bases for each strand, without the primers.
+    """Encodes `data` with the `chosen` design, and returns a 2-D array with the bases of each strand, without primers.
 
-    The strands of the codewords are interleaved, and the header's strands are spread evenly among them. Losing a run
-    of consecutive strands, such as one plate of an order, is therefore no worse than losing as many at random.
-    `on_progress` is called with the fraction of the work that is done.
+    Consecutive data strands belong to the codewords in turn, and the header strands are spread evenly among them. So
+    the loss of many consecutive strands, such as one plate from the vendor, is shared evenly among the codewords and
+    the header. `on_progress` is called after each codeword, with the approximate fraction of the work that is done.
     """
     header, packed = chosen.header, pack_file(data)
     bodies = np.empty((header.rows, header.words, limits.length), np.uint8)
@@ -307,7 +352,11 @@ def write_pool(
 
 
 def _encode_codeword(header: Header, word: int, packed: bytes) -> Bytes:
-    """Returns the bits of each row of codeword number `word`, which carries its share of the `packed` file."""
+    """Encodes codeword number `word`, and returns the bits of each of its rows, not yet masked.
+
+    `packed` is the file with its length and hash, from `pack_file`. It is cut into one piece per codeword, and padded
+    with zeros.
+    """
     layout = header.layout
     size = layout.message_bits // 8
     piece = packed[word * size : (word + 1) * size].ljust(size, b"\0")
@@ -317,8 +366,9 @@ def _encode_codeword(header: Header, word: int, packed: bytes) -> Bytes:
 def _data_strands(header: Header, word: int, rows: Bytes, limits: Limits) -> tuple[Bytes, Flags]:
     """Turns each of the `rows` of codeword number `word` into a strand, trying salts until it meets the `limits`.
 
-    Returns the strands without primers, and for each strand whether some salt made it meet the limits. The salt
-    determines a strand's first bases, which should vary, so successive rows start their search at different salts.
+    Returns the strands without primers, and for each strand whether some salt made it meet the limits. The caller must
+    omit the others. Successive rows begin their search at successive salts. The salt determines a strand's first bases,
+    so this keeps the strands from all beginning alike.
     """
     layout = header.layout
     pending: Ints = np.arange(layout.rows)
@@ -334,10 +384,11 @@ def _data_strands(header: Header, word: int, rows: Bytes, limits: Limits) -> tup
 
 
 def _header_strands(header: Header, count: int, limits: Limits) -> Bytes:
-    """Returns `count` header strands without primers, or an empty array if some row cannot meet the `limits`.
+    """Returns `count` header strands without primers, or an empty array if some row has no strand within the `limits`.
 
-    The strands cycle through the rows of the header's codeword, and the copies of a row use different salts where
-    possible. A header's address and payload can be shorter than a strand, so pseudo-random filler makes up the length.
+    Strand i carries row i % 16 of the header's codeword. A header strand's address and payload take 80 bases, and
+    pseudo-random bases, the filler, pad it to `limits.length`. Each copy of a row takes the next combination of a salt
+    and a filler that meets the limits. If there are too few such combinations, they are used again.
     """
     layout = HEADERS[2]
     rows = layout.encode(header.as_bits())

@@ -1,22 +1,30 @@
-"""The pool format: how a file is laid out in codewords, and codewords in strands. See docs/reference/pool-format.md.
+"""The format of a pool, which is the set of DNA strands that stores one file. See docs/reference/pool-format.md.
 
-The file, with its length and hash (`pack_file`), is encoded as one or more codewords of the multilevel polar code. Each
-codeword is cut into rows. Between its primers, a strand has an address and then a payload, which is one row XORed with
-a pseudo-random mask (`Layout`). An address encodes a number, its value, whose high bits are a salt and whose low bits
-are the strand's index. The mask depends on the value, so each salt gives a different strand for the same row.
+Codewords. The file, with its length and hash (`pack_file`), is encoded as one or more codewords of the multilevel polar
+code. Each codeword is cut into rows of equal length, and each row goes into one data strand.
 
-Addresses form a tree code (`Addresses`), so searching for a read's address takes about as long in a pool of any size.
-Each of an address's first bases carries one or two bits of the value, the highest bits first, and also depends on all
-earlier bits. The remaining bases, called the tail, depend on the whole value. Two addresses therefore look unrelated
-from their first differing bit on. For accurate reads nearly every base carries two bits, and for noisy reads only one.
+Levels. A partition divides the bits of every row in the same way. Bits at a fixed period are markers, whose values the
+decoder knows. The other bits form sets called steps: first the bits halfway between the markers, then the bits halfway
+between all those so far, and so on. Each step is one level, or is split into two. A level's bits from all the rows of a
+codeword together form one polar codeword, which has its own amount of redundancy.
 
-The header (`Header`) holds the pool's parameters, including its name, which is a pseudo-random identifier. The header
-is a small codeword with a fixed layout, whose rows are repeated in as many strands as the expected losses require. A
-header strand's address contains the first byte of the pool's name, which keeps the reads of two pools apart. kdel
-writes version 2 of the format, and reads versions 1 and 2.
+Strands (`Layout`). Between its two primers, a data strand has an address and then a payload. The address encodes a
+number, called its value. The value's low bits are the strand's index, and its high bits are a salt, a number that the
+encoder may choose freely. The payload is the row XORed with a pseudo-random mask that depends on the value. So each
+salt gives a different strand for the same row.
 
-The bits of each row are partitioned into markers, which the decoder knows in advance, and levels, each of which is a
-polar codeword with its own redundancy. `kdel.codes.soft.levels.Partition` defines these, and the steps of a partition.
+Addresses (`Addresses`). The addresses form a tree code, so the address in a read (a noisy copy of a strand) is found by
+a tree search, without trying every address. Each of an address's first bases carries one or two bits of the value, the
+highest bits first, and also depends on all earlier bits. The remaining bases, called the tail, carry no new bits and
+depend on the whole value. Two addresses therefore look unrelated after the first bit in which their values differ. The
+encoder chooses for each pool over how many bases the bits are spread. More bases tolerate more edits, that is,
+deletions, insertions and substitutions of bases.
+
+Header (`Header`). The header holds the pool's parameters, including its name, which is a pseudo-random identifier. It
+is a small codeword with a fixed layout, and has strands of its own, in which its rows may be repeated. A header
+strand's address contains the first byte of the pool's name, which usually keeps the headers of two pools apart.
+
+kdel writes version 2 of the format, and reads versions 1 and 2.
 """
 
 import struct
@@ -46,14 +54,14 @@ MAX_LEVEL_BITS = 1 << 17
 MAX_SPLIT_STEPS = 3
 """The largest value of `Header.split_steps`, which is stored in two bits."""
 SHARE_SCALE = 255
-"""The denominator of `Header.shares`: a share of 255 means that the whole level is redundancy."""
+"""The denominator of the fractions in `Header.shares`: a share of 255 means that all bits of a level are redundant."""
 OVERHEAD = 20
 """The number of bytes that `pack_file` puts before the file."""
 
 WINDOW = 64
-"""The number of bases of a read that the address search takes as input."""
+"""The number of bases that `Addresses.find` is given of each read, starting where the address should begin."""
 NO_ADDRESS, TIE = -1, -2
-"""The results of the address search if no address matches, and if more than one does."""
+"""What `Addresses.find` returns in place of a value if no address matches, and if more than one does."""
 _MASK_64 = (1 << 64) - 1
 
 
@@ -64,29 +72,39 @@ def check_size(size: int) -> None:
 
 
 def pack_file(data: bytes) -> bytes:
-    """Returns the bytes that a pool's codewords carry: the file's length, half of its SHA-256 hash, and the file."""
+    """Returns the bytes that a pool's codewords carry for the file `data`.
+
+    They are the file's length in 4 bytes, the last 16 bytes of its SHA-256 hash, and the file itself.
+    """
     return len(data).to_bytes(4, "big") + sha256(data).digest()[-16:] + data
 
 
 def unpack_file(content: bytes) -> bytes | None:
-    """Inverts `pack_file`, ignoring any padding. Returns the file, or None if its length or its hash does not match."""
+    """Inverts `pack_file`: returns the file in `content`, or None if the stored length or hash does not match it.
+
+    Any bytes after the file's end are ignored.
+    """
     data = content[OVERHEAD : OVERHEAD + int.from_bytes(content[:4], "big")]
     return data if content[:OVERHEAD] == pack_file(data)[:OVERHEAD] else None
 
 
 class Addresses(NamedTuple):
-    """The tree code that maps values to addresses. The C version of `find_addresses` relies on the fields' order."""
+    """The tree code that maps each value (a salt and a strand's index) to an address (a sequence of bases).
+
+    The C version of `find_addresses` reads the fields by position, so their order must not change.
+    """
 
     key: int
     """A 64-bit number that seeds the hash from which the bases are derived."""
     strands: int
-    """The number of strand indices in use. A value whose index is not below this number has no address."""
+    """The number of strand indices in use. `find` never returns a value whose index is this number or larger."""
     index_bits: int
     """The number of low bits of a value that hold the strand's index."""
     bits: int
     """The number of bits in a value."""
     length: int
-    """The length of an address in bases. It includes the tail, which separates values that differ only in late bits."""
+    """The length of an address in bases: `span` bases that carry the value's bits, and then the tail. The tail makes
+    two addresses differ in several bases even if their values differ only in the last bit."""
     span: int
     """The number of bases before the tail. The value's bits are spread over these bases as evenly as possible."""
 
@@ -111,19 +129,21 @@ class Addresses(NamedTuple):
         return rows
 
     def find(self, windows: Bytes, limit: int) -> Ints:
-        """Returns for each row of WINDOW bases the value whose address matches the row's start within `limit` edits.
+        """Returns for each row of `windows` the value of the address with which that row begins.
 
-        The result for a row is NO_ADDRESS if no address matches, and TIE if several do. The search allows fewer edits
-        in an address's first bases (see `_descend`), so it can miss an address whose edits are concentrated there.
+        Each row holds WINDOW bases of a read. An address matches if it is within `limit` edits of a prefix of the row.
+        The result is NO_ADDRESS if no address matches, and TIE if several do. To save time, the search also allows at
+        most 2 edits in an address's first 6 bases, 3 in its first 12, and so on. It misses an address with more.
         """
         return np.frombuffer(find_addresses(windows.tobytes(), self, limit), np.int64)
 
 
 def _branch_base(node: Any, branch: Any, bits: int) -> Any:
-    """Returns the base on the branch number `branch` of a node of the address tree that has 2^`bits` branches.
+    """Returns the base (0 to 3) that labels branch number `branch` of a node in the tree of addresses.
 
-    The base is derived from the SplitMix64 hash of `node`, in such a way that the branches of one node have different
-    bases. `node` and `branch` are either plain integers or arrays of unsigned 64-bit integers.
+    The node has 2^`bits` branches, where `bits` is 0, 1 or 2, and they all get different bases. `node` is a 64-bit
+    number that identifies the node, and the bases are derived from its SplitMix64 hash. `node` and `branch` are either
+    plain integers or arrays of unsigned 64-bit integers.
     """
     node = (node ^ (node >> 30)) * 0xBF58476D1CE4E5B9 & _MASK_64
     node = (node ^ (node >> 27)) * 0x94D049BB133111EB & _MASK_64
@@ -133,7 +153,10 @@ def _branch_base(node: Any, branch: Any, bits: int) -> Any:
 
 @accelerated
 def find_addresses(windows: bytes, addresses: Addresses, limit: int) -> bytes:
-    """Implements `Addresses.find` on concatenated rows of WINDOW bases, and returns a native int64 for each row."""
+    """Does the work of `Addresses.find`, with bytes in place of arrays so that a C version can replace it.
+
+    `windows` is the concatenation of rows of WINDOW bases. The result has an int64, in native byte order, for each row.
+    """
     values = array("q")
     for at in range(0, len(windows), WINDOW):
         equal = [sum(1 << j for j, base in enumerate(windows[at : at + WINDOW]) if base == b) for b in range(4)]
@@ -145,9 +168,10 @@ def find_addresses(windows: bytes, addresses: Addresses, limit: int) -> bytes:
 def _descend(tree: Addresses, equal: list[int], depth: int, prefix: int, reach: list[int]) -> Iterator[int]:
     """Searches the address tree depth-first from one node, and yields the values whose addresses match the read.
 
-    The node is `depth` bases below the root, and `prefix` holds the value's bits up to there. The matching is Wu and
-    Manber's bit-parallel method. Bit j of equal[b] is set if base j of the read is b. Bit j of reach[e] is set if the
-    address up to this node matches the read's first j bases with at most e edits.
+    The node is `depth` bases below the root, and `prefix` holds the bits of the value that those bases carry. The read
+    is given as `equal`: bit j of equal[b] is set if base j of the read is b. The matching is Wu and Manber's
+    bit-parallel method. `reach` has an entry for each allowed number e of edits, from 0 up. Bit j of reach[e] is set if
+    the address's first `depth` bases match the read's first j bases with at most e edits.
     """
     if depth == tree.length:
         yield prefix
@@ -164,7 +188,8 @@ def _descend(tree: Addresses, equal: list[int], depth: int, prefix: int, reach: 
         for fewer, as_many in pairwise(reach):
             # A match, a substitution or an insertion advances in the read, and a deletion does not.
             child_reach.append(((as_many & matches) | fewer | child_reach[-1]) << 1 | fewer)
-        # Most of the search's work is near the root, so two edits are allowed at first, and one more per six bases.
+        # Most of the search's work is near the root. So at most 2 edits are allowed in the first 6 bases, 3 in the
+        # first 12, and so on.
         if child_reach[min(2 + depth // 6, len(reach) - 1)]:
             yield from _descend(tree, equal, depth + 1, child, child_reach)
 
@@ -173,6 +198,7 @@ class Layout(NamedTuple):
     """The arrangement of codewords in strands, either for a pool's data or for its header.
 
     There are `words` codewords of `rows` rows each. The strand with index i holds row i // words of codeword i % words.
+    A header can have more indices than rows, and then the rows repeat (see HEADERS).
     """
 
     addresses: Addresses
@@ -185,7 +211,7 @@ class Layout(NamedTuple):
     redundancy: tuple[int, ...]
     """The number of redundant bits in each level of a codeword."""
     for_erasures: bool = False
-    """Whether the polar codes are optimised for strand dropout rather than for errors within strands."""
+    """Whether the polar codes are optimised for erasures, which lost strands cause, rather than for edits in reads."""
 
     @property
     def codes(self) -> list[Polar]:
@@ -203,7 +229,10 @@ class Layout(NamedTuple):
         return values % (1 << self.addresses.index_bits)
 
     def encode(self, message: Bytes) -> Bytes:
-        """Encodes the bits of `message` as one codeword, and returns the bits of each of its rows, not yet masked."""
+        """Encodes `message` as one codeword, and returns a 2-D array with the bits of each row, not yet masked.
+
+        `message` has `message_bits` bits, one per element. The markers in the result are 0.
+        """
         rows = np.zeros((self.rows, 2 * self.payload), np.uint8)
         at = 0
         for level, code in zip(self.partition.levels, self.codes, strict=True):
@@ -212,7 +241,10 @@ class Layout(NamedTuple):
         return rows
 
     def blank_strands(self, values: Ints) -> Bytes:
-        """Returns for each of the `values` the bits of its strand if the row is all zero: address, then mask."""
+        """Returns for each of the address `values` the bits of its address, two per base, and then those of its mask.
+
+        These are the bits of the strand, without primers, that would carry a row of zeros.
+        """
         seed = b"kdel pool" + self.addresses.key.to_bytes(8, "big")
         size = ceil_div(self.payload, 4)
         masks = b"".join([shake_128(seed + value.to_bytes(8, "big")).digest(size) for value in values.tolist()])
@@ -220,7 +252,10 @@ class Layout(NamedTuple):
         return np.hstack([to_bits(self.addresses.bases(values), 2), bits])
 
     def bodies(self, values: Ints, rows: Bytes) -> Bytes:
-        """Returns the bases of strands without primers: each value's address, then its row XORed with its mask."""
+        """Returns for each of the address `values` the bases of a strand without primers: its address and its payload.
+
+        `rows` has the bits of one unmasked row for each value, or a single row for all of them.
+        """
         bits = self.blank_strands(values)
         bits[:, 2 * self.addresses.length :] ^= rows
         return to_units(bits, 2)
@@ -236,15 +271,20 @@ HEADERS = {
         payload=48, words=1, rows=16, partition=Partition(4, 1), redundancy=(320, 560),
     ),
 }  # fmt: skip
-"""The layout of the header for each version of the format. The value of a header strand's address consists of the first
-byte of the pool's name, a salt, and an index i. The strand holds row i % 16."""
+"""Maps each version of the format to the layout of the header's strands.
+
+The value of a header strand's address has 18 bits: the first byte of the pool's name, then a salt, then an index i. The
+strand holds row i % 16 of the header's codeword.
+"""
 NAME_SHIFT = 10
-"""The number of bits, for the salt and the index, that follow the name's first byte in a header strand's address."""
+"""The number of low bits that hold the salt and the index in the value of a header strand's address. Shifting the value
+right by this number gives the first byte of the pool's name."""
 
 _FIELDS = {1: struct.Struct(">B4sHHHBB3x12s"), 2: struct.Struct(">B3sHHHBB10s")}
 """The binary layout of the header's fields for each version of the format."""
 _CHECK_BYTES = {1: 4, 2: 3}
-"""The number of bytes of SHA-256 that follow the header's fields, for each version of the format."""
+"""Maps each version of the format to the length in bytes of the header's checksum. The checksum follows the header's
+fields, and is the start of their SHA-256 hash."""
 
 
 class Header(NamedTuple):
@@ -259,14 +299,17 @@ class Header(NamedTuple):
     rows: int
     """The number of rows, and so of strands, in each codeword."""
     salt_bits: int
+    """The number of bits of salt in the value of a data strand's address."""
     slack: int
-    """The number of extra bases over which an address's bits are spread, beyond the minimum of one base per two bits.
-    The total is capped at one base per bit."""
+    """The number of extra bases over which the value's bits are spread in a data strand's address. A value of b bits is
+    spread over ceil(b / 2) + slack bases, but over at most b."""
     tail: int
     """The number of bases at the end of an address that carry no new bits, and only add redundancy."""
     split_steps: int
-    """The number of the partition's last steps that are split into two levels each. The other steps are one level."""
+    """How many of the partition's steps, counted from the last, are split into two levels each. Each other step is a
+    single level. Version 1 ignores this field, and splits every step."""
     for_erasures: bool
+    """Whether the data's polar codes are optimised for lost strands rather than for edits in reads."""
     shares: tuple[int, ...] = ()
     """For each level, the fraction of its bits that are redundant, in units of 1/255."""
     version: int = 2
@@ -299,7 +342,10 @@ class Header(NamedTuple):
         return Layout(addresses, payload, self.words, self.rows, self.partition, redundancy, self.for_erasures)
 
     def as_bits(self) -> Bytes:
-        """Returns the message bits of the header's codeword in format version 2: the fields and their checksum."""
+        """Returns the header's fields and their checksum, in the layout of version 2, with one bit per element.
+
+        These bits are the message of the header's codeword.
+        """
         first = self.version << 4 | self.for_erasures << 2 | self.split_steps
         sizes = self.length, self.words, self.rows, self.salt_bits << 4 | self.slack, self.tail
         fields = _FIELDS[2].pack(first, self.name, *sizes, bytes(self.shares))
@@ -307,10 +353,11 @@ class Header(NamedTuple):
 
 
 def header_strands(rate: float, strands: int) -> int:
-    """Returns the number of header strands for a pool with the code rate `rate` and with `strands` data strands.
+    """Returns how many header strands a pool gets if it has `strands` data strands and its data has the code `rate`.
 
-    The header must survive whatever the data survives, so its number of strands is inversely proportional to the code
-    rate. It has at least one strand for each of its rows, and one for every 400 data strands.
+    The result is the largest of three numbers: 16, which is one strand for each row of the header; 11 / `rate`, rounded
+    up; and one for every 400 data strands. The second is there because data with a lower code rate survives the loss of
+    more strands, and the header must survive that loss too.
     """
     return max(HEADERS[2].rows, ceil(11 / rate), strands // 400)
 
@@ -333,7 +380,7 @@ def read_header(bits: Bytes, version: int) -> Header | None:
             "install a newer kdel"
         )
     if version == 1:
-        # Version 1 has one bit in each base of an address, which any large slack gives.
+        # In version 1, each base before an address's tail carries one bit. The large slack of 255 has that effect.
         header = Header(name, length, words, rows, salt, 255, tail, 0, False, version=1)
     else:
         header = Header(name, length, words, rows, salt >> 4, salt % 16, tail, first % 4, bool(first & 4))

@@ -1,15 +1,20 @@
 """Handles paired-end reads: finds the two mates of each pair, splits concatenated mates, and merges overlapping mates.
 
-Pairing (`grouped_by_mates`, `paired`). Two mates have the same read name, and different mate numbers if they have any.
-Different sequencing runs can reuse names. So a file that holds both mates is paired on its own, and so are two files
-that begin with the same names and hold one mate each.
+In paired-end sequencing, a DNA molecule is read from both ends, which gives a pair of reads called mates. Here the
+molecule is a strand that has a primer at each end and random-looking data between them. A record is one entry of a file
+of reads: a name, the bases, and a mate number, which is 1 or 2 for the two mates, or 0 if the file does not state it.
+An index read is the short read of a sample's barcode, which a sequencer may deliver under the same name as the pair. An
+adapter is a sequence that the laboratory attaches to the molecule's ends for sequencing.
+
+Pairing (`grouped_by_mates`, `paired`). Two records are mates if they have the same name, unless they state the same
+mate number. But different sequencing runs can use the same names. So a file that holds both mates of its pairs is
+paired separately from all other files. The same goes for two files that hold one mate each and begin with the same
+names.
 
 Splitting (`_find_splitter`). By default, `fastq-dump` writes both mates as a single record. Such records are recognised
 by their bases, and are split before pairing.
 
 Merging (`merge_if_overlapping`). Mates that overlap become a single read of the whole molecule.
-
-An index read is the short read of a sample barcode, which a sequencer may deliver under the same name as the pair.
 """
 
 import re
@@ -30,7 +35,8 @@ from kdel.dna.store import Read, SpillFile
 # Pairing.
 
 _WAITING_BYTES = 1 << 23
-"""The memory, in bytes, that reads may take while they wait for their mates. Beyond it they go to a temporary file."""
+"""The most memory, in bytes, that `_pairs_in` uses for reads whose mates have not appeared yet. Beyond it, these
+waiting reads are moved to a temporary file."""
 _RECORD_OVERHEAD = 300
 """The approximate memory, in bytes, that a waiting read takes in addition to its bases."""
 _PARTITIONS = 256
@@ -38,22 +44,23 @@ _PARTITIONS = 256
 _PREVIEW_RECORDS = 200
 """The number of records at the start of a file that are examined to find out where the file's mates are."""
 _REMEMBERED_NAMES = 20
-"""The number of read names per file by which `grouped_by_mates` looks up a file that still lacks its mates."""
+"""The number of read names that `grouped_by_mates` remembers from the start of each file that may hold only one mate of
+its pairs. A later file is compared with that file if it has one of these names."""
 _LONGEST_INDEX = 24
-"""The length in bases up to which a named record is taken to be an index read."""
+"""A record that has a name and at most this many bases is taken to be an index read (the read of a barcode)."""
 _MATE_NUMBER = re.compile(r"(?<=[_.R])[1-4](?=[_./])")
 """Matches the mate number in a file's path, such as the 1 in sample_R1_001.fastq."""
 
 
 class _Preview(NamedTuple):
-    """A summary of the first records of a file, not counting index reads and records without a name."""
+    """A summary of a file's first _PREVIEW_RECORDS records. Index reads and nameless records among them are ignored."""
 
     names: list[str]
     """The distinct read names, in order."""
     mates: set[int]
-    """The mate numbers that the records state."""
+    """The mate numbers, other than 0, that occur in the records."""
     has_both_mates: bool
-    """Whether names repeat often enough to show that the file holds both mates of its pairs."""
+    """Whether the file seems to hold both mates of its pairs: it has fewer than 3/4 as many names as records."""
 
     @classmethod
     def of(cls, records: Iterable[Record]) -> "_Preview":
@@ -62,7 +69,11 @@ class _Preview(NamedTuple):
         return cls(names, {record.mate for record in named} - {0}, 4 * len(names) < 3 * len(named))
 
     def has_the_mates_of(self, other: "_Preview") -> bool:
-        """Returns whether this file and the `other` file appear to hold the two different mates of the same pairs."""
+        """Returns whether this file and the `other` file appear to hold the two different mates of the same pairs.
+
+        That is so if the previews have a name in common and no mate number in common, and neither file holds both
+        mates.
+        """
         if self.has_both_mates or other.has_both_mates or self.mates & other.mates:
             return False
         return not set(self.names).isdisjoint(other.names)
@@ -75,8 +86,10 @@ def _is_index(record: Record) -> bool:
 def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record]]) -> list[list[str]]:
     """Returns the `files` in groups, each either two files that hold each other's mates, or a single file.
 
-    `peek` gives a file's records, and files are matched by the read names in their first records. Several runs may use
-    the same read names, so files whose paths differ only in the mate number are compared with each other first.
+    `files` are paths, and `peek` returns the records of the file at a path. Files are matched by the read names in
+    their first records, and a file is matched with the latest earlier file that has those names. Several sequencing
+    runs may use the same names. So the files are first reordered to make those adjacent whose paths differ only in the
+    mate number, such as a_R1.fastq and a_R2.fastq.
     """
     by_stem = dict[str, list[str]]()
     for file in files:
@@ -99,8 +112,9 @@ def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record
 def paired(inputs: Sequence[Iterator[Record]]) -> Iterator[Read]:
     """Yields the reads of all `inputs`, with the two mates of each pair as one tuple. Each input is one file's records.
 
-    Index reads are dropped. If there are no other reads, the first index read is yielded, so that the decoder can
-    report that the reads are too short.
+    A read without a mate is yielded as plain bases. Records that hold two concatenated mates are split first. Index
+    reads are dropped. But if the inputs have nothing else, the first index read is yielded, so that the decoder reports
+    reads that are too short rather than no reads at all.
     """
     first_index_read = list[bytes]()
     is_empty = True
@@ -119,10 +133,11 @@ def paired(inputs: Sequence[Iterator[Record]]) -> Iterator[Read]:
 
 
 def _runs(inputs: Iterable[Iterator[Record]]) -> Iterator[Iterator[Record]]:
-    """Divides the `inputs` into runs, and yields the records of each run. Mates are searched for only within a run.
+    """Groups the `inputs` by the sequencing run from which they seem to come, and yields the records of each group.
 
-    A run is an input that holds both mates, or two consecutive inputs that hold each other's mates. Any other
-    consecutive inputs form one run together, because they may hold each other's mates in a different order.
+    Each input is one file's records, and the caller searches for mates only within a group. An input that holds both
+    mates is a group, and so are two consecutive inputs that hold each other's mates. Each stretch of consecutive other
+    inputs is joined into one group, because these may hold each other's mates in a different order.
     """
     for has_both_mates, group in groupby(_interleave_mate_files(inputs), itemgetter(0)):
         parts = map(itemgetter(1), group)
@@ -130,9 +145,10 @@ def _runs(inputs: Iterable[Iterator[Record]]) -> Iterator[Iterator[Record]]:
 
 
 def _interleave_mate_files(inputs: Iterable[Iterator[Record]]) -> Iterator[tuple[bool, Iterator[Record]]]:
-    """Interleaves any two consecutive inputs that hold each other's mates, and passes on other non-empty inputs.
+    """Yields (has_both_mates, records) for the `inputs`, each of which is one file's records.
 
-    Yields, for each resulting input, whether it holds both mates, and its records.
+    Two consecutive inputs that hold each other's mates give a single item, with True and with their records taken in
+    alternation. Any other input gives an item of its own, unless it is empty.
     """
     previous: tuple[_Preview, Iterator[Record]] | None = None
     for records in inputs:
@@ -152,8 +168,9 @@ def _interleave_mate_files(inputs: Iterable[Iterator[Record]]) -> Iterator[tuple
 def _pairs_in(records: Iterable[Record]) -> Iterator[Read]:
     """Yields each pair of mates among the `records`, however far apart they are, and each read that has no mate.
 
-    When too many reads are waiting for their mates, they are moved to a temporary file, partitioned by a hash of their
-    names. At the end, each partition is paired on its own.
+    A pair is a tuple of the two mates' bases, and a read without a mate is just its bases. A read waits in memory until
+    its mate appears. Whenever the waiting reads exceed _WAITING_BYTES, they are moved to a temporary file, where they
+    are partitioned by a hash of their names. At the end, each partition is paired on its own.
     """
     with SpillFile[list[Record]]() as partitions:
         waiting, has_spilled = _WaitingReads(), False
@@ -171,7 +188,7 @@ def _pairs_in(records: Iterable[Record]) -> Iterator[Read]:
 
 
 class _WaitingReads:
-    """The reads whose mates have not appeared yet. Several can have the same name if one file holds several runs."""
+    """The reads whose mates have not appeared yet. Several can have the same name, as sequencing runs reuse names."""
 
     def __init__(self) -> None:
         self._by_name = dict[str, list[Record]]()
@@ -180,11 +197,14 @@ class _WaitingReads:
         """The approximate memory that the waiting reads take, in bytes."""
 
     def pair_up(self, record: Record) -> Read | None:
-        """Returns the pair that `record` completes, or keeps the record waiting and returns None.
+        """Returns the pair that `record` forms with a waiting read, or else makes `record` wait and returns None.
 
-        A record without a name can have no mate, and is returned at once as a single read. If several waiting reads
-        have the record's name, the latest of them is chosen if it came directly before the record, and otherwise the
-        earliest is.
+        A pair is a tuple of the two reads' bases. A record without a name can have no mate, so it does not wait, and
+        its bases are returned at once as a single read.
+
+        Only one waiting read is considered as the mate. It is the previous named record, if that has the same name and
+        is waiting, and otherwise the earliest waiting read with that name. It is rejected if both state the same mate
+        number, other than 0.
         """
         if not record.name:
             return record.bases
@@ -221,9 +241,10 @@ def _spill(records: list[Record], partitions: SpillFile[list[Record]]) -> None:
 # Splitting.
 
 _SPLIT_LOOKAHEAD, _SPLIT_SAMPLE = 1 << 13, 150
-"""The number of records that are read ahead to detect concatenated mates, and about how many of them are examined."""
+"""The most records that `_with_mates_split` reads ahead after a file's first _PREVIEW_RECORDS, and roughly how many of
+all the records read so far it picks, evenly spaced, as the sample for `_find_splitter`."""
 _SHORTEST_MATE, _LONGEST_PAIR = 30, 1000
-"""The fewest bases that one of two concatenated mates is assumed to have, and the most that both have together."""
+"""The fewest bases that a mate is assumed to have, and the most that a record of two concatenated mates can have."""
 _K = 12
 """The length of the k-mers that are used to find the junction between two concatenated mates."""
 
@@ -232,7 +253,11 @@ _Splitter = Callable[[bytes], int]
 
 
 def _with_mates_split(records: Iterator[Record]) -> Iterator[Record]:
-    """Yields the records of one file, each split into two mates if a sample shows that they are concatenated mates."""
+    """Yields the `records` of one file. If they are concatenated mates, each is yielded as two records, mates 1 and 2.
+
+    `_find_splitter` decides that once for the whole file, from a sample. The file is never split if its first records
+    state mate numbers, or repeat their names as separate mates do.
+    """
     first = list(islice(records, _PREVIEW_RECORDS))
     splitter = None
     if not (any(record.mate for record in first) or _Preview.of(first).has_both_mates):
@@ -249,14 +274,22 @@ def _with_mates_split(records: Iterator[Record]) -> Iterator[Record]:
 
 
 def _find_splitter(sample: Sequence[bytes]) -> _Splitter | None:
-    """Returns a function that splits records like those in `sample` into two mates, or None if they are single reads.
+    """Returns a `_Splitter` for records like those in `sample`, or None if such records should not be split.
 
-    Only the bases show where the mates meet. The junction is where a primer or an index begins inside the record, or
-    else where the mates' overlap ends, or else in the middle if the two halves overlap. The evidence must appear in
-    at least a quarter of the usable records, and in at least three.
+    Only the bases can show where the first mate ends and the second begins. Three tests are tried in order. A test
+    succeeds if its evidence appears in at least a quarter of the usable records, and in at least three. A record is
+    usable if it has 60 to 1,000 bases, and does not look like a contaminant.
+
+    1. A primer or a barcode begins inside the records (`_inner_primer`). They are split there. But the result is None
+       if the reverse complement of that sequence is frequent too, since the first mate then covers the whole strand.
+    2. The two mates in a record overlap (`_end_of_overlap`). The records are split where the overlap ends.
+    3. The two halves of a record can be merged as mates (`_merge`). The records are split in the middle.
+
+    If no test succeeds, the records are taken to be single reads, and the result is None.
     """
     sample = [bases for bases in sample if 2 * _SHORTEST_MATE <= len(bases) <= _LONGEST_PAIR]
-    # Primer dimers and other frequent contaminants would hide the evidence, so a record must have a run of rare k-mers.
+    # Primer dimers and other frequent contaminants would hide the evidence. So keep only the records that have 30
+    # consecutive rare k-mers, as a strand's data has.
     common = {kmer for kmer, count in _count_kmers(sample).items() if count > max(3, len(sample) / 20)}
     sample = [bases for bases in sample if "r" * _SHORTEST_MATE in _kmer_classes(bases, common)]
     enough = max(3, len(sample) // 4)
@@ -267,7 +300,8 @@ def _find_splitter(sample: Sequence[bytes]) -> _Splitter | None:
     if len(junctions) >= enough:
         kmers = Counter(bases[at : at + _K] for bases, at in junctions).most_common(4)
         top_kmer, top_count = kmers[0]
-        # If the first mate reaches the other primer, it covers its whole strand, and the record is more useful unsplit.
+        # `top_kmer` is the start of the second mate's primer. If its reverse complement is frequent too, the first mate
+        # reaches that primer. It then covers its whole strand, and the record is more useful unsplit.
         if reverse_complement(top_kmer) in frequent:
             return None
         pattern = re.compile(b"|".join(re.escape(kmer) for kmer, count in kmers if 4 * count > top_count))
@@ -279,7 +313,8 @@ def _find_splitter(sample: Sequence[bytes]) -> _Splitter | None:
         if 2 * count > len(ends) and len(set(map(len, sample))) == 1:
             return lambda bases: usual
         return lambda bases: _end_of_overlap(bases) or usual
-    # Mates that both read through into adapters pass neither of those tests, but the halves of their record overlap.
+    # If the molecule is shorter than a read, both mates continue into adapters, and the two tests above fail. The
+    # halves of such a record still overlap.
     if sum(_merge(bases[: len(bases) // 2], bases[len(bases) // 2 :]) is not None for bases in sample) >= enough:
         return lambda bases: len(bases) // 2
     return None
@@ -299,25 +334,31 @@ def _count_kmers(sample: Sequence[bytes]) -> Counter[bytes]:
 
 
 def _kmer_classes(bases: bytes, frequent: set[bytes]) -> str:
-    """Returns a character for each k-mer of a read: F if in `frequent`, - if of low complexity, otherwise r (rare)."""
+    """Returns a string with one character for each k-mer of `bases`, in order.
+
+    The character is "F" if the k-mer is in `frequent`. Otherwise it is "-" if the k-mer has at most two distinct bases,
+    and "r" (rare) if it has more.
+    """
     return "".join("F" if kmer in frequent else "r" if len(set(kmer)) > 2 else "-" for kmer in _kmers(bases))
 
 
 def _inner_primer(bases: bytes, frequent: set[bytes]) -> int | None:
-    """Returns the index at which a primer or a sample index begins in the interior of a record, or None if none does.
+    """Returns the position in `bases` at which a second mate's primer or barcode seems to begin, or else None.
 
-    The result is the position of the first k-mer in `frequent` that has a long run of infrequent k-mers, as a strand's
-    data gives, both before and after it.
+    Primers and barcodes consist of k-mers in `frequent`, and a strand's data does not. So the result is the position of
+    the first frequent k-mer that has data on both sides. Directly before it there must be 30 k-mers that are not
+    frequent. Somewhere after it there must be 30 consecutive k-mers that are rare in the sense of `_kmer_classes`.
     """
     found = re.search(rf"[r-]{{{_SHORTEST_MATE}}}(F.*?)r{{{_SHORTEST_MATE}}}", _kmer_classes(bases, frequent))
     return found.start(1) if found else None
 
 
 def _end_of_overlap(bases: bytes) -> int | None:
-    """Returns the index at which the first of two concatenated mates ends, or None if the mates do not overlap.
+    """Returns the length of the first of the two concatenated mates in `bases`, or None if no overlap of them is found.
 
-    The record's reverse complement begins with the reverse complement of the second mate. That sequence matches the
-    first mate from the start of their overlap to the first mate's end.
+    The reverse complement of the whole record begins with the reverse complement of the second mate. If the mates
+    overlap, that sequence also occurs in the first mate, from the start of the overlap to the first mate's end. It is
+    located by an exact match of its first or its second 12 bases, and is followed for as long as it mostly matches.
     """
     reverse = reverse_complement(bases)
     seeds = [(at, reverse[at : at + _K]) for at in (0, _K) if len(set(reverse[at : at + _K])) > 2]
@@ -333,9 +374,10 @@ def _end_of_overlap(bases: bytes) -> int | None:
 # Merging.
 
 _SEED = 8
-"""The length in bases of the exact match that locates an overlap, and so the shortest overlap that can be merged."""
+"""The length in bases of a seed: a piece of the second mate's reverse complement that `_merge` looks for, without
+errors, in the first mate. A shorter overlap cannot be found."""
 _MAX_MISMATCHES = 0.15
-"""The largest fraction of mismatches in an overlap, not counting the bases of its seed."""
+"""The most mismatches that `_merge` accepts in an overlap, as a fraction of the overlap's length minus _SEED."""
 
 
 def merge_if_overlapping(read: Read) -> Read:
@@ -344,10 +386,11 @@ def merge_if_overlapping(read: Read) -> Read:
 
 
 def _merge(first: bytes, second: bytes) -> bytes | None:
-    """Returns the sequence of the molecule that two mates cover together, or None if they do not overlap.
+    """Returns the sequence of the molecule that two mates cover together, or None if no overlap of them is found.
 
-    A base on which the mates disagree becomes N. If the molecule is shorter than a read, each mate reads through into
-    an adapter, which is trimmed off.
+    The result has the orientation of `first`. A base on which the mates disagree becomes N, and where only one mate has
+    N, the other's base is used. If the molecule is shorter than a read, each mate continues past the molecule's end
+    into an adapter, and those bases are left out.
 
     >>> from kdel.dna.chemistry import letters, numbers
     >>> letters(_merge(numbers("TTTACGGATCAGCA"), numbers("CCTGCTGATCCG")))
@@ -357,7 +400,7 @@ def _merge(first: bytes, second: bytes) -> bytes | None:
     for at in (0, _SEED, *range(2 * _SEED, len(reverse) - _SEED + 1, 3 * _SEED)):
         if (position := first.rfind(reverse[at : at + _SEED])) < 0 or at + _SEED > len(reverse):
             continue
-        # The overlap starts at these indices in the two mates.
+        # The overlap starts at these positions in `first` and in `reverse`.
         in_first, in_reverse = max(0, position - at), max(0, at - position)
         size = min(len(first) - in_first, len(reverse) - in_reverse)
         overlap, other = first[in_first : in_first + size], reverse[in_reverse : in_reverse + size]

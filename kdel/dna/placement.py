@@ -1,11 +1,15 @@
 """Assigns raw reads to strands, by finding the forward primer in a read and then the address that follows it.
 
-`find_starts` finds the starts: the positions right after a forward primer, where an address may begin.
-`match_addresses` decodes the address at each start to its value, a number that holds the strand's index and its salt.
-`bases_from` cuts out the bases from each start on, and `add_mates` completes short reads from their paired-end mates.
+strand     a designed DNA sequence: a forward primer, an address, data, and the reverse complement of a reverse primer
+read       a noisy copy of a strand, in either orientation; paired-end sequencing gives two, called mates
+address    the bases that identify a strand; they encode a number, its value, which contains the strand's index
+start      a position in a read, right after a forward primer, where an address may begin
+wildcard   a run of n Ns, with n >= 0, that replaces a trimmed forward primer; it matches a read's first n bases
+edit       a deletion, an insertion or a substitution of one base
+batch      many reads and their reverse complements in one array, `Batch.text`; `Batch.spans` has the range of each
 
-For reads whose primer was trimmed off, the forward primer is replaced by a wildcard: a run of N, possibly empty, which
-stands for that many arbitrary bases at the beginning of a read.
+`find_starts` finds the starts, and `match_addresses` decodes the address at each start to its value. `bases_from` cuts
+out the bases from each start on, and `add_mates` completes short reads from their mates.
 """
 
 from math import comb
@@ -23,11 +27,13 @@ from kdel.dna.store import Batch
 MAX_ADDRESS_EDITS = 4
 """The largest number of edits that is ever allowed when an address is matched to a read."""
 _MIN_BASES = 30
-"""The fewest bases that must follow a primer for a read to be used. Fewer would hold little more than an address."""
+"""The fewest bases that a read must have after a match of the forward primer for `find_starts` to return that start.
+Fewer would hold little more than an address."""
 _SEARCH_CHUNK = 1 << 10
 """The number of bases in which one call of `first_fit` searches for the forward primer."""
 _ADAPTER_BASES = 100
-"""A rough upper bound on the bases, such as adapters, that a read of one strand has outside the strand's primers."""
+"""A rough upper bound on the number of bases in a read that belong to no strand, such as sequencing adapters.
+`match_addresses` uses it to judge whether a read is long enough to hold two strands."""
 
 
 class Starts(NamedTuple):
@@ -66,7 +72,10 @@ def is_wildcard(primer: bytes) -> bool:
 
 
 def end_of_primer(primer: bytes, bases: bytes) -> int | None:
-    """Returns the index in `bases` just after the first match of `primer` with up to 25% edits, or else None."""
+    """Returns the index in `bases` just after the first approximate match of `primer`, or None if there is none.
+
+    A match may have up to len(primer) // 4 edits.
+    """
     match = first_fit(bases, primer, len(primer) // 4)
     return match and match[0]
 
@@ -74,7 +83,9 @@ def end_of_primer(primer: bytes, bases: bytes) -> int | None:
 def find_starts(batch: Batch, forward_primer: bytes) -> Starts:
     """Returns the position after each approximate match of `forward_primer` in the reads and their reverse complements.
 
-    If the primer is a wildcard of n bases, there is nothing to search for, and the starts are n bases into each read.
+    A match may have up to len(forward_primer) // 4 edits, and is left out if fewer than _MIN_BASES bases follow it in
+    its read. If the primer is a wildcard of n bases, nothing is searched for: every read and every reverse complement
+    then has one start, n bases after its beginning.
     """
     if is_wildcard(forward_primer):
         return Starts(batch.spans[:, 0] + len(forward_primer), np.arange(len(batch.spans)))
@@ -96,8 +107,12 @@ def find_starts(batch: Batch, forward_primer: bytes) -> Starts:
 
 
 def edit_limit(addresses: Addresses) -> int:
-    """Returns how many edits to allow in an address: the most at which a random sequence usually matches no address."""
-    # An overestimate of the number of addresses within each edit distance of a random sequence.
+    """Returns how many edits to allow when a read is matched against the `addresses`, from 0 to MAX_ADDRESS_EDITS.
+
+    With too many edits, random bases would match some address. The result is the largest number of edits at which a
+    generous estimate of the number of addresses that match random bases is below 1.5, or 0 if there is no such number.
+    """
+    # For each number of edits, a generous estimate of how many addresses match a random sequence with that many edits.
     nearby = [comb(addresses.length, edits) * 6**edits * addresses.density for edits in range(MAX_ADDRESS_EDITS + 1)]
     return max(0, sum(expected < 1.5 for expected in nearby) - 1)
 
@@ -105,15 +120,19 @@ def edit_limit(addresses: Addresses) -> int:
 def match_addresses(
     batch: Batch, starts: Starts, addresses: Addresses, max_edits: int, strand_length: int
 ) -> tuple[Starts, Ints]:
-    """Returns the `starts` at which an address matches, those with the fewest edits first, and the addresses' values.
+    """Returns those of the `starts` at which one of the `addresses` matches, and the value of the address at each.
 
-    The search allows no edits, then one, and so on up to `max_edits`, so each start gets its nearest address. A start
-    with two equally near addresses is dropped. If a read is too short to hold two strands of `strand_length` bases,
-    then once any of its starts matches, in either orientation, its other starts are not searched with more edits.
+    The search runs in rounds that allow no edits, then one, and so on up to `max_edits`. So each start gets its nearest
+    address, and the result is sorted by the number of edits. A start with two equally near addresses is dropped.
+
+    A read of at most 2 * `strand_length` + 70 bases is assumed to hold only one strand. Once some address matches at
+    any start of such a read, in either orientation, all its starts are left out of the later rounds. In a longer read,
+    each start is treated on its own.
     """
     unoriented_reads = np.minimum(starts.reads, len(batch.spans) - 1 - starts.reads)
     is_long = np.diff(batch.spans[starts.reads]).ravel() > 2 * strand_length - _MIN_BASES + _ADAPTER_BASES
-    # Starts in the same group compete with each other. Each start in a long read is a group of its own.
+    # A match ends the search for all starts in the same group. A group is either all the starts of a read that is not
+    # long, in both orientations, or a single start in a long read.
     groups = np.where(is_long, len(batch.spans) + np.arange(len(unoriented_reads)), unoriented_reads)
     pending: Ints = np.arange(len(groups))
     windows = sliding_window_view(batch.text, WINDOW)
@@ -135,17 +154,22 @@ def bases_from(batch: Batch, starts: Starts, width: int) -> Bytes:
 
 
 def add_mates(rows: Bytes, chosen: Ints, batch: Batch, starts: Starts, length: int, primers: Primers) -> None:
-    """Fills in, from its mate, the end of each `chosen` row whose read is shorter than its strand of `length` bases.
+    """Completes reads that end before their strand does, by filling in the strand's last bases from the read's mate.
 
-    `rows` is the result of `bases_from` for these `starts`, and is changed in place. Mates that overlap were merged
-    earlier, so no alignment is possible here. The mate is stripped of its primer and reverse complemented, and is
-    written so that it ends at base `length`, as if the molecule had no insertions or deletions.
+    `rows` is the result of `bases_from` for these `starts`, and is changed in place. Only the rows with the indices
+    `chosen` are considered. `length` is the number of bases between a strand's `primers`.
+
+    The mate's bases after the reverse primer are reverse complemented, and are written so that they end at position
+    `length` of the row. They never overwrite the read's own bases. This position is exact only if the molecule has no
+    insertions or deletions. No better one is known, because mates that overlap were already merged into one read. A row
+    stays as it is if its read has no mate, or if the reverse primer is known but is not found in the mate.
     """
     if not batch.has_mate.any():
         return
     covered = batch.spans[starts.reads, 1] - starts.positions
     reverse_primer = reverse_complement(primers.back)
-    # Without a known reverse primer, a mate is assumed to begin with as many extra bases as the wildcard stands for.
+    # If the reverse primer is unknown, it cannot be searched for in a mate. Then as many bases are skipped at the
+    # mate's start as the forward primer's wildcard has, or none if the forward primer is a real one.
     prefix_length = len(primers.front) if is_wildcard(primers.front) else 0
     for row in chosen[covered[chosen] < length].tolist():
         mate = batch.mate_of(int(starts.reads[row]))

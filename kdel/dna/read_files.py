@@ -1,8 +1,12 @@
-"""Parses files of strands or reads: FASTQ, FASTA, SAM, BAM, one sequence per line, or an order form.
+"""Parses files of DNA strands or sequencing reads: FASTQ, FASTA, SAM, BAM, one sequence per line, or an order form.
 
-An order form is a table, as a spreadsheet exports it, with a column titled "sequence". `records_in` detects the format
-and any compression from the content. A sequencing run has millions of records, and a few malformed ones must not
-prevent decoding, so they are skipped and counted.
+An order form is a table of strands for a synthesis vendor, as a spreadsheet exports it, with a column titled
+"sequence". A record is one read or strand in any of these formats. In paired-end sequencing, a molecule gives two
+reads, called mates, which have the same name and different mate numbers. Bases are returned as the numbers 0 to 4 for
+A, C, G, T and N, one per byte.
+
+`records_in` detects the format and any compression from the content. A sequencing run has millions of records, and a
+few malformed ones must not prevent decoding, so they are skipped and counted.
 """
 
 import csv
@@ -21,29 +25,33 @@ from kdel.io.chunks import DamagedCompression, decompress_chunks, peek, read_lin
 READ_FILES = re.compile(
     r"(?!\._).*\.(fastq|fq|fasta|fa|fna|sam|bam)(\.(gz|bgz|bz2|xz|zst))?", re.IGNORECASE | re.DOTALL
 )
-"""Matches the names of the files that are read from a folder. It excludes names that begin with "._", in which macOS
-stores the attributes of other files."""
+"""Matches the names of the files that are taken as input when the user names a folder, such as reads.fastq.gz. It
+excludes names that begin with "._", because macOS stores the attributes of other files under such names."""
 
 _FROM_BAM = str.maketrans("0123456789abcdef", "NACNGNNNTNNNNNNN")
 """Translates BAM's 4-bit codes, written as hexadecimal digits, to bases. Ambiguity codes become N."""
 _COLUMN = "sequence"
 """The title of the column that holds the bases in an order form."""
 _MATE_SUFFIXES = {f"/{number}" for number in "1234"}
-"""The endings of a read name that give the mate number."""
+"""The endings "/1" to "/4" of a read name, which give the mate number."""
 _MATE_COMMENTS = {f"{number}:{is_filtered}:" for number in "1234" for is_filtered in "NY"}
-"""The beginnings of the comment after a read name in which Illumina's software gives the mate number."""
+"""The prefixes, such as "1:N:", of the comment that Illumina's software writes after a read name. The digit is the mate
+number."""
 _SRA_MATE = re.compile(r"[DES]RR\d+\.\d+\.[1-4]")
 """Matches a read name from the Sequence Read Archive (SRA) that ends in the mate number, such as SRR1.7.2."""
 _DETECTION_LINES = 20
-"""The number of lines at the start of a text that are examined for its format and an order form's column titles."""
+"""The number of lines at the start of a text that are examined to detect its format, and to find the line with the
+column titles if it is an order form."""
 _TAR_MAGIC_AT = 257
 """The byte offset of the magic string "ustar" in a tar archive."""
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 """The empty block that ends a BGZF file, as defined in section 4.1.2 of the SAM specification."""
 _IS_PAIRED, _IS_REVERSED, _IS_NOT_PRIMARY = 0x1, 0x10, 0x900
-"""The bits of a SAM or BAM record's FLAG field for: paired, reverse complemented, and secondary or supplementary."""
+"""Three masks for the FLAG field of a SAM or BAM record. They say that the read is one of a pair, that it is stored as
+its reverse complement, and that the record is a secondary or supplementary alignment, which repeats a read."""
 _MATE_SHIFT = 6
-"""The position in the FLAG field of the two bits for first and last segment, which serve as the mate number."""
+"""The shift that extracts the mate number from the FLAG field of a SAM or BAM record. (FLAG >> 6) & 3 is 1 for the
+first read of a pair, and 2 for the second."""
 
 
 class Record(NamedTuple):
@@ -59,7 +67,9 @@ class Record(NamedTuple):
     def from_title(cls, title: str, bases: bytes) -> "Record":
         """Returns the record for a FASTQ or FASTA entry, with the name and mate number parsed from its `title` line.
 
-        It understands the conventions of Illumina's software, of samtools and of the SRA's tools.
+        The mate number is recognised in three forms: a name that ends in "/2", a name such as "SRR1.7.2" from the
+        Sequence Read Archive, and Illumina's comment, such as "2:N:0:ACGT", after the name. In the first two forms it
+        is removed from the name. If the title has none of them, the mate number is 0.
 
         >>> [Record.from_title(title, b"")[::2] for title in ("a/2", "a 1:N:0:ACGT", "SRR1.7.3 7", "a\\tRG:Z:1")]
         [('a', 2), ('a', 1), ('SRR1.7', 3), ('a', 0)]
@@ -95,7 +105,10 @@ class Skipped:
 
 
 def bases_of(text: str) -> bytes | None:
-    """Returns the bases in `text` as numbers, ignoring line breaks, or None if the text is not a sequence of bases."""
+    """Returns the bases in `text` as numbers, or None if the text is not a sequence of bases.
+
+    Case, spaces and line breaks are ignored. U becomes T, and the IUPAC letters for ambiguous bases become N.
+    """
     try:
         return numbers(parse_bases(0, text.replace("\r", "").replace("\n", "")))
     except InputError:
@@ -105,8 +118,9 @@ def bases_of(text: str) -> bytes | None:
 def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
     """Yields the records of one input, given as `chunks` of bytes, and logs its problems in `skipped`.
 
-    A truncated input gives the records before the cut. Raises InputError if the format is not supported, or if the
-    input is malformed or truncated and has no valid record at all.
+    A truncated input gives the records before the cut. Raises InputError for CRAM, an SRA archive or a tar archive, and
+    for an order form that is not valid CSV. It also raises InputError if the input is malformed or truncated and has no
+    valid record at all. An empty input yields nothing.
     """
     is_empty = True
     try:
@@ -173,7 +187,11 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _from_lines(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[Record]:
-    """Yields a nameless record for each of the numbered `lines` of bases, ignoring blank lines and # comments."""
+    """Yields a record with an empty name for each of the `lines`, which are pairs of a line number and a text of bases.
+
+    Blank lines and lines that begin with # are ignored. Any other line that is not a sequence of bases is logged in
+    `skipped`.
+    """
     for number, line in lines:
         if (line := line.strip('\ufeff \t\xa0,;"')) and not line.startswith("#"):
             if bases := bases_of(line):
@@ -183,9 +201,10 @@ def _from_lines(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[
 
 
 def _from_sam(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[tuple[int, Record]]:
-    """Yields the FLAG field and the record for each alignment in the numbered `lines` of a SAM file.
+    """Yields (FLAG field, record) for each alignment in a SAM file, given as pairs of a line number and a line.
 
-    If the last alignment line is incomplete, the input is logged as truncated.
+    Malformed lines are logged in `skipped`. If the last alignment line has too few fields, an invalid FLAG, or
+    qualities that differ in length from its bases, the input is also logged as truncated.
     """
     is_record, number = True, 0
     for number, line in lines:
@@ -202,14 +221,18 @@ def _from_sam(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[tu
 
 
 def _from_bam(chunks: Iterator[bytes], skipped: Skipped) -> Iterator[Record]:
-    """Returns an iterator over the primary records in decompressed BAM data.
+    """Returns an iterator over the records in `chunks` of decompressed BAM data, filtered by `_primary_reads`.
 
-    BAM has no markers between its records, so parsing stops at the first damaged record, and logs a truncation.
+    A BAM record can be found only from the length of the record before it. So parsing stops at the first damaged or
+    incomplete record, and sets `skipped.early_end`.
     """
     buffer, at = b"", 0
 
     def take(size: int) -> bytes:
-        """Consumes and returns the next `size` bytes, or fewer at the end. An absurd size raises struct.error."""
+        """Consumes and returns the next `size` bytes, or fewer if the data ends.
+
+        Raises struct.error if `size` is negative or above 2^28, which is taken as a sign of damage.
+        """
         nonlocal buffer, at
         if not 0 <= size <= 1 << 28:
             raise struct.error
@@ -241,10 +264,11 @@ def _from_bam(chunks: Iterator[bytes], skipped: Skipped) -> Iterator[Record]:
 
 
 def _primary_reads(records: Iterable[tuple[int, Record]]) -> Iterator[Record]:
-    """Takes pairs of a SAM or BAM FLAG field and a record, and yields the primary records as the sequencer read them.
+    """Takes pairs (FLAG field, record) from a SAM or BAM file, and yields each read as the sequencer delivered it.
 
-    Reads that were stored as reverse complements are restored. Unpaired reads lose their names, so that they get no
-    mate.
+    Secondary and supplementary alignments, which repeat a read, are dropped, and so are records without bases. A read
+    that was stored as its reverse complement is turned back. The mate number is taken from the FLAG. A read that the
+    FLAG does not mark as paired gets an empty name, so that no other read is taken for its mate.
     """
     for flags, (name, bases, _) in records:
         if bases and not flags & _IS_NOT_PRIMARY:

@@ -1,9 +1,12 @@
 """A statistical model of DNA synthesis and sequencing.
 
-The encoder simulates the model to choose a pool's redundancy, and `kdel dna sequence` runs it to produce test reads. A
-strand is a designed sequence. A molecule is one physical copy of a strand, and may have synthesis errors. A read is
-taken from a molecule, and adds sequencing errors. An edit is a deletion, an insertion or a substitution of one base.
+A strand is a designed sequence, and a pool is the set of strands that stores one file. A molecule is one physical copy
+of a strand, and may have synthesis errors. A read is taken from a molecule, and adds sequencing errors. In paired-end
+sequencing, a molecule gives two reads, called mates, one from each end. The coverage is the number of reads per strand.
+An edit is a deletion, an insertion or a substitution of one base, and a burst is a series of edits at consecutive
+bases. Bases are the numbers 0 to 3, one per byte.
 
+kdel's encoder simulates the model to choose a pool's redundancy, and `kdel dna sequence` runs it to produce test reads.
 Instead of drawing sequencing errors at random, `sequence` can replay the edits that were observed in real reads.
 """
 
@@ -31,12 +34,18 @@ _SAME_KIND = 0.6
 _BATCH = 1 << 13
 """The number of reads that are simulated at once."""
 _AMPLIFICATION_SHAPE = 8.0
-"""The shape parameter of the gamma distribution of PCR bias, that is, of each strand's relative amplification."""
+"""The shape parameter of the gamma distribution, with mean 1, that models PCR bias. In a model with a `synthesis`, each
+strand's mean coverage is multiplied by a factor that is drawn from it."""
 _COPY_BITS = 36
-"""The number of low bits of a molecule's identifier that hold its copy number. The other bits hold its strand."""
+"""`Sequencer.sample` identifies a molecule by one integer. This many low bits say which copy of its strand the molecule
+is, and the higher bits hold the strand's index."""
 
 Script = list[tuple[int, int, int]]
-"""The edit script of one real read: the position, the kind and the new base of each edit, sorted by position."""
+"""The edits of one real read, as tuples (position, kind, base) sorted by position.
+
+The position is an index into the strand that was read. The kind is _DELETE, _INSERT or _SUBSTITUTE. The base is the one
+that was inserted or substituted, and is ignored for a deletion.
+"""
 
 
 class Synthesis(NamedTuple):
@@ -45,7 +54,8 @@ class Synthesis(NamedTuple):
     rates: Rates
     """The error rates of synthesis and the first amplification. All reads of one molecule share these errors."""
     spread: float
-    """The parameter sigma of the log-normal distribution of the strands' abundance."""
+    """How unevenly the strands are synthesised: the standard deviation of the natural logarithm of a strand's expected
+    number of molecules, which has a log-normal distribution."""
 
 
 SYNTHESES = {
@@ -53,7 +63,8 @@ SYNTHESES = {
     "electrochemical": Synthesis(Rates(0.0156, 0.001, 0.003), spread=1.0),
     "photolithographic": Synthesis(Rates(0.068, 0.014, 0.021), spread=0.44),
 }
-"""The models of the synthesis methods, based on measurements by Gimpel and others. See docs/dna.md."""
+"""Maps the name of each synthesis method to its model. The numbers follow the measurements of Gimpel and others, as
+their simulator dt4dds has them, except that the electrochemical error rates are rounded up."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +74,10 @@ class Sequencer:
     rates: Rates
     """The mean sequencing error rates per base: deletions, insertions and substitutions."""
     reads: float = 3
-    """The coverage in reads per strand: the mean of a Poisson distribution or, with `even`, the exact number."""
+    """The mean number of reads per strand, before `dropout` is applied."""
     even: bool = False
+    """Whether every strand that is read at all gets exactly `reads` reads. Otherwise its number of reads is drawn from
+    a Poisson distribution."""
     dropout: float = 0
     """The fraction of strands that are never read, however high the coverage is."""
     burst: float = 0
@@ -73,8 +86,11 @@ class Sequencer:
     """The shape parameter of a gamma distribution with mean 1, from which each read draws a factor for its error rates.
     With 0, all reads have the same error rates."""
     coverage_shape: float = 0
-    """The shape parameter of a gamma distribution with mean 1, from which each strand draws a factor for its coverage,
-    or 0 for no such factor. It applies only when a pool's redundancy is calculated, and not in `sequence`."""
+    """The shape parameter of a gamma distribution with mean 1 that makes the coverage uneven, or 0 for none.
+
+    Each strand's mean coverage is multiplied by a factor from this distribution, but only if `sample` is called with
+    `is_uneven`. The encoder does so, and `sequence` does not. It has no effect in a model with `even` or a `synthesis`.
+    """
     synthesis: Synthesis | None = None
     """The synthesis method, or None if every strand is available without errors and in unlimited copies."""
     copies: float = 50
@@ -109,8 +125,10 @@ class Sequencer:
     def sample(self, strands: int, rng: np.random.Generator, is_uneven: bool = False) -> tuple[Ints, Ints]:
         """Draws which molecules are read, and how often, from a pool of `strands` strands.
 
-        Returns the strand index of each molecule that is read at least once, in ascending order, and for each read the
-        index of its molecule in that first array. `coverage_shape` applies only if `is_uneven` is set.
+        Returns two arrays. The first has an entry for each molecule that is read at least once: the index of its
+        strand, in ascending order. The second has an entry for each read: the index of its molecule in the first array.
+        Without a `synthesis`, all reads of a strand come from one molecule. `coverage_shape` is ignored unless
+        `is_uneven` is set.
         """
         abundance = _gamma_factors(self.coverage_shape if is_uneven else 0, strands, rng)
         copies = np.ones(strands, np.int64)
@@ -168,7 +186,8 @@ MACHINES = {
     "nanopore": Sequencer(Rates(0.020, 0.010, 0.013), burst=0.25, quality_shape=2.2),
     "illumina": Sequencer(Rates(0.0014, 0.0001, 0.0012), burst=0.3, quality_shape=0.3, coverage_shape=3.5),
 }
-"""The models of the sequencers, fitted to public reads from a MinION R9.4.1 and from Illumina. See docs/dna.md."""
+"""Maps the name of each kind of sequencer to its model. The models were fitted to public reads, from an Oxford Nanopore
+MinION with an R9.4.1 flow cell and from Illumina sequencers."""
 
 
 def _gamma_factors(shape: float, count: int, rng: np.random.Generator) -> "np.typing.NDArray[np.float64]":
@@ -188,10 +207,15 @@ def build_sequencer(
     copies: float | None = None,
     read_length: int | None = None,
 ) -> Sequencer:
-    """Returns the model for a user's arguments, which `kdel.dna.sequence` documents. None means "not given".
+    """Returns the model that a user's arguments describe. None means that an argument was not given.
+
+    `machine` is a key of MACHINES, and `synthesis` is a key of SYNTHESES. In place of a `machine`, the caller may give
+    the deletion, insertion and substitution rates per base as `rate`, `insert_rate` and `flip_rate`. Any of these three
+    that is left out is then 0. The other arguments set the fields of `Sequencer` with the same names.
 
     The defaults are nanopore errors, 3 reads per strand, no dropout and no synthesis errors. Giving `copies` without
-    `synthesis` selects deposition synthesis.
+    `synthesis` selects "deposition". Raises InputError for an unknown name, for a value out of range, and for rates
+    together with a `machine`.
     """
     for name, value, choices in (("machine", machine, MACHINES), ("synthesis", synthesis, SYNTHESES)):
         if value is not None and value not in choices:
@@ -216,10 +240,13 @@ def build_sequencer(
 def sequence(
     strands: Sequence[bytes], machine: Sequencer, seed: int, scripts: Sequence[tuple[int, Script]] = ()
 ) -> Iterator[bytes | tuple[bytes, bytes]]:
-    """Yields simulated reads of the `strands` in random order, or pairs of mates if the model has a read length.
+    """Yields simulated reads of the `strands` in random order, or pairs of mates if `machine.read_length` is set.
 
-    About half of the reads are reverse complements, and about half of the pairs have their mates swapped. If `scripts`
-    has the lengths and edit scripts of real reads, those edits are replayed instead of the model's sequencing errors.
+    Each molecule is read in a random orientation. So about half of the single reads are reverse complements, and in
+    about half of the pairs the mate from the strand's far end comes first.
+
+    `scripts` is empty, or a result of `parse_edit_scripts`. In that case each read gets the edits of randomly chosen
+    real reads, in place of the model's sequencing errors.
     """
     rng = np.random.default_rng(seed)
     strand_of_molecule, molecule_of_read = machine.sample(len(strands), rng)
@@ -241,9 +268,11 @@ def sequence(
 
 
 def _replay_edits(strand: bytes, scripts: Sequence[tuple[int, Script]], rng: np.random.Generator) -> bytes:
-    """Returns a read of `strand` with the edits of a randomly chosen real read.
+    """Returns `strand` with the edits of a real read, which is chosen at random from `scripts`.
 
-    If `strand` is longer than the real read's reference, the rest of it gets the edits of further real reads.
+    Each of the `scripts` is the length of the real strand that was read, and the read's edits. Edits beyond the end of
+    `strand` are ignored. If `strand` is longer than the real strand, its remainder gets the edits of further real
+    reads.
     """
     read, done = bytearray(), 0
     while done < len(strand):
@@ -263,9 +292,14 @@ def _replay_edits(strand: bytes, scripts: Sequence[tuple[int, Script]], rng: np.
 
 
 def parse_edit_scripts(lines: Iterable[str]) -> list[tuple[int, Script]]:
-    """Parses a file of real reads' edits, and returns the reference length and the edit script of every read in it.
+    """Parses a file of real reads' edits, and returns for each read the length of its strand and its `Script`.
 
-    Each line is a JSON object with the length of one real strand and the edits in each of that strand's reads.
+    Each line that is not blank is a JSON object for one strand, with the strand's length and a list of edits for each
+    of its reads. In this example, the only read has a deletion at position 3 and a T substituted at position 9:
+
+        {"len": 140, "reads": [[["del", 3], ["sub", 9, "T"]]]}
+
+    An insertion has the kind "ins". Raises InputError if a line is malformed, or if the file has no reads.
     """
     kinds = {"del": _DELETE, "ins": _INSERT, "sub": _SUBSTITUTE}
     scripts = []

@@ -1,7 +1,11 @@
-"""Keeps sequencing reads in temporary files, so that memory use grows neither with a pool's size nor with its coverage.
+"""Keeps DNA sequencing reads in a temporary file, so that the decoder need not hold them all in memory.
 
-`Store` holds all reads of a decoding run and a random sample of them, and hands them out as `Batch` objects, the form
-in which reads are searched. It is built on `SpillFile`, a temporary file for any Python objects.
+A read is a sequence of bases, stored as the numbers 0 to 4 for A, C, G, T and N. In paired-end sequencing a molecule
+gives two reads, called mates, one from each end. The decoder searches each read for a primer, and then for the address,
+the bases after the primer that identify the strand that was read.
+
+`Store` holds all the reads that are to be decoded, and a random sample of them. It hands them out as `Batch` objects,
+the form in which reads are searched. It is built on `SpillFile`, a temporary file for any Python objects.
 """
 
 import pickle
@@ -22,25 +26,29 @@ Read = bytes | tuple[bytes, bytes]
 """The bases of a single read, or of the two mates of a paired-end read."""
 
 _BATCH_BASES = 1 << 21
-"""The number of bases, including spacers, at which a batch is full."""
+"""The number of bases at which `Store` ends a batch and begins the next. Each read or pair counts with one _SPACER."""
 _IN_MEMORY = 1 << 24
 """The size in bytes up to which a `SpillFile` stays in memory."""
 _SAMPLE_SIZES = (1 << 10, 1 << 14)
-"""The numbers of reads in the small and in the large random sample. The small sample is the start of the large one."""
+"""The numbers of reads in the two random samples of `Store.growing_samples`. The larger is also the size limit of
+`Store.sample`, and the smaller sample is the first part of it."""
 _SPACER = bytes([UNKNOWN]) * WINDOW
-"""The run of N that separates reads in a batch. It is so long that an address search never reaches the next read."""
+"""The run of N that separates the reads in a batch. It has as many bases as the search for an address examines, so a
+search that begins in one read never reaches the next."""
 
 
 class Batch(NamedTuple):
     """Several reads and their reverse complements in one array, so that all can be searched at once."""
 
     text: Bytes
-    """The reads with a spacer of N around each, followed by the reverse complement of that whole sequence."""
+    """The reads, with _SPACER between them and at both ends, followed by the reverse complement of that whole
+    sequence."""
     spans: Ints
-    """The start and the end in `text` of each read, and then of each reverse complement. The reverse complement of
-    read i has the index len(spans) - 1 - i."""
+    """A row (start, end) for each read in `text`, and then for each reverse complement, where `end` is exclusive. The
+    reverse complement of read i has the row len(spans) - 1 - i."""
     has_mate: Flags
-    """For each read, whether it is the first of a pair whose second mate is the next read."""
+    """For each read, not counting the reverse complements, whether it is the first mate of a pair. The second mate is
+    then the next read, and its own entry is False."""
 
     @classmethod
     def of(cls, reads: Iterable[Read]) -> "Batch":
@@ -59,7 +67,8 @@ class Batch(NamedTuple):
     def mate_of(self, read: int) -> bytes:
         """Returns the bases of the mate of the read with the index `read` in `spans`, or b"" if it has no mate.
 
-        A reverse complement is given no mate, because in that orientation the mate lies before the read, not after it.
+        It works for either mate of a pair. For the index of a reverse complement it returns b"". Callers want the part
+        of the molecule that comes after the read, and in that orientation the mate's part comes before it.
         """
         if read >= len(self.has_mate) or not (self.has_mate[read] or (read and self.has_mate[read - 1])):
             return b""
@@ -68,7 +77,7 @@ class Batch(NamedTuple):
 
 
 class SpillFile(AbstractContextManager["SpillFile[T]"], Generic[T]):
-    """A temporary file that holds a list of pickled objects for each integer key. It stays in memory while small."""
+    """A temporary file that holds a list of pickled objects for each integer key. Up to 16 MiB it stays in memory."""
 
     def __init__(self) -> None:
         self._file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
@@ -90,7 +99,10 @@ class SpillFile(AbstractContextManager["SpillFile[T]"], Generic[T]):
 
 
 class Store(SpillFile[list[Read]]):
-    """All reads of a decoding run, kept in batches in a temporary file, and a random sample of them, kept in memory."""
+    """All the reads that are to be decoded, in batches in a temporary file, and a random sample of them in memory.
+
+    The constructor consumes all the `reads`. Iterating over the store yields its batches, and can be repeated.
+    """
 
     def __init__(self, reads: Iterable[Read]) -> None:
         super().__init__()
@@ -110,6 +122,7 @@ class Store(SpillFile[list[Read]]):
                 batch, size = [], 0
         self._add(batch, rng)
         self.sample = _random_subset(self.sample, len(self.sample), rng)
+        """A random sample of up to 16,384 of the reads, in random order. Long reads are cut short by `_truncated`."""
 
     def _add(self, batch: list[Read], rng: np.random.Generator) -> None:
         """Stores `batch`, and updates the sample so that every read so far is about equally likely to be in it."""
@@ -124,9 +137,10 @@ class Store(SpillFile[list[Read]]):
         return map(Batch.of, self.get(0))
 
     def growing_samples(self) -> Iterator[tuple[Iterable[Batch], int]]:
-        """Yields larger and larger random samples of the reads, and finally all the reads.
+        """Yields a random sample of 1,024 reads, then one of 16,384 reads, and finally all the reads.
 
-        Each item is the sample's batches, which can be iterated repeatedly, and the number of reads in them.
+        A sample is skipped unless the store has more than twice as many reads. Each item is a pair: the batches, which
+        can be iterated repeatedly, and the number of reads in them.
         """
         for size in _SAMPLE_SIZES:
             if 2 * size < self.count:
@@ -143,5 +157,5 @@ def _random_subset(reads: list[Read], count: int, rng: np.random.Generator) -> l
 
 
 def _truncated(read: Read) -> Read:
-    """Returns the first 2,000 bases of a read, or the first 1,000 of each mate, which is enough for the sample."""
+    """Returns the first 2,000 bases of a single read, or the first 1,000 of each mate, to limit the sample's memory."""
     return read[:2000] if isinstance(read, bytes) else (read[0][:1000], read[1][:1000])

@@ -1,11 +1,18 @@
 """Decodes one codeword of a pool from the reads of its strands, and measures the quality of those reads.
 
-Each strand holds one row of the codeword, and the reads arrive here already assigned to strands by their addresses.
-`decoder_for` sets up the multistage decoder of `kdel.codes.soft`, which combines the log-likelihood ratios (LLRs) of
-each row's reads, and decodes the codeword's parts, called levels, one after the other. `decode_word` runs it.
+pool       the set of DNA strands that stores one file, as one or more codewords of the multilevel polar code
+row        one of the equally long parts into which a codeword is cut; each strand carries one row
+strand     a forward primer, an address, a payload, and the reverse complement of a reverse primer
+address    the bases that identify a strand; they encode a number, called the address's value
+payload    the bases that carry the row, XORed with a pseudo-random mask
+level      a subset of a codeword's bits that forms one polar codeword with a CRC; the levels are decoded in turn
+read       a noisy copy of a strand; a placed read has been assigned to a strand by its address, and begins there
 
-An assignment can be wrong in two ways. A misassigned read comes from another strand, and errors made its address match
-this one. A foreign read comes from no strand of the pool, and matches an address by accident. All other reads are
+`decoder_for` sets up the multistage decoder of `kdel.codes.soft`, which combines the log-likelihood ratios (LLRs) of
+each row's reads, and decodes the levels. `decode_word` runs it.
+
+A read can be placed wrongly in two ways. A misassigned read comes from another strand, and errors made its address
+match this one. A foreign read comes from no strand of the pool, and matches an address by accident. All other reads are
 called genuine.
 """
 
@@ -24,12 +31,14 @@ from kdel.rates import Rates
 MAX_COVERAGE = 32
 """The largest number of reads per strand that the decoder uses. More reads would cost time, and hardly help."""
 OVERHANG = 24
-"""The number of bases that are kept of a read beyond its strand's length, for insertions and the reverse primer."""
+"""The number of bases that a placed read keeps beyond the length of its strand's address and payload. They leave room
+for insertions, and for the start of the reverse primer."""
 LLR_SCALES = (0.7, 1, 1.4)
-"""The factors that are tried on LLRs when their cross-entropy is measured. The best factor counts, because the polar
-decoder is insensitive to the scale of its LLRs."""
+"""The factors by which LLRs are multiplied before their cross-entropy with the true bits is measured. The smallest of
+the three results is used, because the polar decoder is insensitive to a common factor on its LLRs."""
 _ANCHOR_BASES = 8
-"""The number of primer bases after the payload that are treated as known, which aligns the end of a read."""
+"""The number of bases at the start of `Channel.back_primer` that the decoder uses as known bases after the payload.
+They show where the payload ends in a read."""
 _MISASSIGNED_ODDS = 0.003
 """The prior odds that a read is misassigned."""
 _LARGEST_LLR = 8.0
@@ -48,7 +57,8 @@ class Channel(NamedTuple):
     back_primer: bytes = b""
     """The bases that follow the payload (the reverse complement of the reverse primer), or empty if unknown."""
     foreign_odds: float = 0.2
-    """The prior odds that a position at which an address was searched for is not the start of one of these strands."""
+    """The prior odds that a read is foreign, before its address is looked at: the ratio of the reads that come from
+    none of the strands being decoded to those that come from one."""
 
 
 class DecodedWord(NamedTuple):
@@ -56,21 +66,29 @@ class DecodedWord(NamedTuple):
 
     message: Bytes
     genuine_share: float
-    """The fraction of the reads used that turned out to be genuine."""
+    """The fraction of the reads used for decoding that are more likely genuine than misassigned or foreign."""
     outliers: Ints
-    """The indices of the reads that do not match the decoded codeword. It is empty unless `find_outliers` was set."""
+    """The indices, in the argument `placed` of `decode_word`, of the reads that were used but do not match the decoded
+    codeword. It is empty unless `decode_word` was called with `find_outliers`."""
     margin: float
-    """The fraction of the redundancy that was not needed, judging by the LLRs' cross-entropy with the decoded bits."""
+    """An estimate of the fraction of the redundancy that was not needed: 1 - needed / redundant bits, but at least 0.
+
+    `needed` is the total cross-entropy of the LLRs with the decoded bits. Only levels with message bits are counted.
+    """
     rates: Rates
-    """The error rates that were measured in the genuine reads."""
+    """The deletion, insertion and substitution rates per base, measured in up to _MEASURED_READS genuine reads."""
     shared_errors: float
-    """An estimate of the fraction of a read's errors that also occur in another given read of the same strand."""
+    """The estimated probability that an error in one read also occurs in a second read of the same strand. Reads share
+    errors if they are copies of the same faulty molecule."""
 
 
 def decoder_for(
     layout: Layout, placed: PlacedReads, channel: Channel, coverage: int = MAX_COVERAGE
 ) -> MultistageDecoder:
-    """Returns a decoder for one codeword, which uses the first `coverage` of the `placed` reads of each row."""
+    """Returns a decoder, not yet run, for the codeword to which the `placed` reads belong.
+
+    `layout` describes the codeword's rows and levels. Of each row's reads, only the first `coverage` are used.
+    """
     rows = _row_numbers(layout, placed)
     used = first_per_key(rows, coverage)
     values, strand_of_read = np.unique(placed.values[used], return_inverse=True)
@@ -82,8 +100,10 @@ def decoder_for(
     reads = Reads(text, spans, masks.shape[1] // 2, 2, confidence=(text != UNKNOWN) * np.uint8(255))
     rates = Rates(*(max(rate, _MIN_RATE) for rate in channel.rates))
     detector = Detector(reads, masks, payload, layout.partition, rates)
-    # A misassigned read matches the primer and, nearly, the address, but not the payload between them. A foreign read
-    # is random, but could have matched any of the addresses.
+    # Score the two ways in which a read can be placed wrongly, as log(prior odds * likelihood relative to random
+    # bases). A misassigned read nearly matches the address and the primer after the payload, but its payload is
+    # unknown. A foreign read is random, so its relative likelihood is 1. Its odds are multiplied by the number of
+    # address values, because a genuine read has this particular value with a probability of only 1 in that number.
     known = to_units(detector.known, 2)
     known[payload.start // 2 : payload.stop // 2] = 0
     misassigned_score = reads.log_likelihoods(detector.sent, known, rates, 32) + np.log(_MISASSIGNED_ODDS)
@@ -94,9 +114,11 @@ def decoder_for(
 def decode_word(
     layout: Layout, placed: PlacedReads, channel: Channel, coverage: int = MAX_COVERAGE, find_outliers: bool = False
 ) -> DecodedWord | None:
-    """Decodes one codeword from up to `coverage` reads per row. Returns None if there are no reads, or a level fails.
+    """Decodes one codeword from the `placed` reads, using up to `coverage` reads per row.
 
-    The levels' CRCs are short, so the caller must still verify the message with a checksum.
+    Returns None if there are no reads, or if a level fails its CRC. The CRCs have at most 16 bits, so the caller must
+    still verify the message with a checksum. With `find_outliers`, the result also lists the reads that do not match
+    the codeword.
     """
     if not len(placed.values):
         return None
@@ -125,8 +147,8 @@ def _row_numbers(layout: Layout, placed: PlacedReads) -> Ints:
 def _is_outlier(decoder: MultistageDecoder) -> Flags:
     """Returns for each read of a finished `decoder` whether it is likelier to be foreign or misassigned than genuine.
 
-    `decoder.trust` was computed before the last level, which can be half of the codeword, was known. So this function
-    runs one more forward pass, with all bits known.
+    `decoder.trust` estimates the same thing, but was computed before the last level was known, and that level can be
+    half of the codeword. So this function computes each read's likelihood again, with all bits known.
     """
     assert decoder.mixture
     detector = decoder.detector
@@ -135,16 +157,17 @@ def _is_outlier(decoder: MultistageDecoder) -> Flags:
 
 
 def _measure_errors(decoder: MultistageDecoder, chosen: Ints) -> tuple[Rates, float]:
-    """Compares the `chosen` reads of a finished `decoder` with their decoded strands.
+    """Measures the errors in the reads with the indices `chosen`, by comparing them with their decoded strands.
 
-    Returns the reads' error rates, estimated by three steps of expectation maximisation, and an estimate of the
-    fraction of errors that two reads of the same strand share.
+    `decoder` must have decoded all levels. Returns the reads' error rates, estimated by three steps of expectation
+    maximisation, and the estimate for `DecodedWord.shared_errors`.
     """
     sent, rates = decoder.detector.sent[chosen], decoder.detector.rates
     reads = decoder.detector.reads.subset(chosen, sent.shape[1])
     received = reads.text.reshape(len(decoder.row_of_read), -1)[chosen, : sent.shape[1]]
     for _ in range(3 if len(chosen) else 0):
-        # At an N, the expected indels only reflect the assumed rates. They are no evidence, and are subtracted.
+        # An N says nothing about errors, so `expected_edits` counts deletions and insertions there at just the assumed
+        # rates. Subtract those counts.
         assumed = np.count_nonzero(received == UNKNOWN) * np.array([rates.delete, rates.insert, 0])
         counts = reads.expected_edits(sent, rates).sum(axis=0) - assumed
         rates = Rates(*np.maximum(0, counts / max(1, np.count_nonzero(received != UNKNOWN))).tolist())

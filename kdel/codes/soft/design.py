@@ -1,15 +1,22 @@
-"""Chooses the partition, and the redundancy of each level, for a channel with given error rates.
+"""Chooses the parameters of the multilevel polar code for a channel with given error rates.
 
-The redundancy that a level needs follows, by a fitted formula (`redundancy_needed`), from three statistics of its
-log-likelihood ratios (LLRs). The statistics are interpolated from tables.npz, which holds them for a grid of channels.
-`design` applies the formula to every candidate partition, and picks the best. The last part of this file is the channel
+A unit is what the channel deletes, inserts or flips (substitutes), and `unit` is its size in bits. An edit is one such
+error, and an indel is a deletion or an insertion. The drift is the number of units received so far minus the number
+sent.
+
+A partition divides the bits of a codeword into markers and levels. Every `period`-th bit is a marker, whose value the
+decoder knows. The other bits form log2(period) sets, called steps. The first step is the bits halfway between the
+markers, and each further step is the bits halfway between all the earlier ones. Each step is split into 1, 2 or 4
+levels, and the bits of a level form one polar codeword. The decoder makes one pass over the received units for each
+level, to get the level's log-likelihood ratios (LLRs). In its first pass, only the markers show the drift. A `Profile`
+is a partition together with a rule for the number of redundant bits in each level.
+
+The redundancy that a level needs follows, by a fitted formula (`redundancy_needed`), from three statistics of its LLRs.
+The statistics are interpolated from the tables in tables.npz, which hold them for a grid of error rates. `design`
+applies the formula to every candidate partition, and picks the best. The last part of this file is the channel
 simulation with which `make tables` measures the tables.
 
-The encoder stores its choice with the data, so nothing in this file is part of a stored format.
-
-A unit is what the channel deletes or inserts, and `unit` is its size in bits. A partition has a marker every `period`
-bits. Its other bits form log2(period) steps, from the most widely spaced bits to every second bit, and each step is
-split into 1, 2 or 4 levels.
+The encoder stores the chosen profile with the data, so a change to this file does not affect the decoding of old data.
 """
 
 from bisect import bisect_left
@@ -29,26 +36,39 @@ from kdel.io.workers import Workers, available_cores
 from kdel.rates import FLIPS, MAX_INDELS, Rates
 
 DEFAULT_SAFETY = 9.0
-"""The default safety margin of a level's redundancy, in standard deviations. See `redundancy_needed`."""
+"""The default `safety` of `redundancy_needed`: how many standard deviations a level gets above its typical need."""
 _SAFETY_FOR_FLIPS, _MANY_FLIPS = 4.0, 0.02
-"""The largest extra safety margin for a channel whose errors are mostly flips, and the flip rate at which the extra
-margin is halved. The fitted formula is too optimistic where flips are rare but are still the main kind of error."""
+"""Two constants for the extra safety margin that `design` adds for flips.
+
+The first is the extra margin, in standard deviations, that is approached when flips are rare and are the only errors.
+`redundancy_needed` is too optimistic for such channels. The extra margin shrinks as the flip rate grows, and the second
+constant is the flip rate at which it is halved.
+"""
 _SAFETY_FOR_BYTES = 1.5
-"""The extra safety margin for a channel whose unit is the byte, where one edit affects eight bits at once."""
+"""The standard deviations that `design` adds to the safety margin if the unit is a byte, as an edit then hits 8
+bits."""
 _COST_OF_LEVEL = 4e-4
-"""The gain in code rate that an additional level must bring to justify the decoder's additional pass."""
+"""The penalty that `design` subtracts from a partition's code rate for each level, since a level costs decoding
+time."""
 
 
 class LevelStatistics(NamedTuple):
-    """The three statistics of a level's LLRs that determine its redundancy, given that earlier levels are known."""
+    """Three statistics of a level's LLRs, from which `redundancy_needed` computes the level's redundancy.
+
+    They describe the LLRs that the decoder gets when it knows the markers and all earlier levels.
+    """
 
     entropy: float
     """The mean conditional entropy of a bit given its LLR, in bits. It is a lower bound on the redundancy per bit."""
     bhattacharyya: float
-    """The mean Bhattacharyya parameter of a bit. It equals the entropy for erasures, and is far larger for flips."""
+    """The mean Bhattacharyya parameter of a bit. It equals `entropy` on an erasure channel, and is larger on a channel
+    that flips bits."""
     dispersion: float
-    """The variance of the total entropy of a long segment, divided by its mean. This is roughly the number of bits
-    that one edit makes uncertain."""
+    """A measure of how much the uncertain bits cluster: roughly the number of bits that one edit makes uncertain.
+
+    The level is cut into segments of equal length, and the entropies of the bits are summed within each segment. The
+    dispersion is the variance of these sums divided by their mean.
+    """
 
     @classmethod
     def from_magnitudes(cls, segments: Floats) -> "LevelStatistics":
@@ -65,9 +85,11 @@ class LevelStatistics(NamedTuple):
 
     @classmethod
     def from_zero_codeword(cls, segments: Floats) -> "LevelStatistics":
-        """Computes the statistics from the LLRs of bits that are known to be zero, with one row for each segment.
+        """Computes the statistics from the LLRs of bits that were all sent as zero.
 
-        The entropy is measured as the cross-entropy with the true bits, which penalises overconfident LLRs.
+        Each row of `segments` holds the LLRs of one segment of the level. The entropy is measured as the cross-entropy
+        with the true bits, which penalises overconfident LLRs, and is capped at 1. If `segments` is empty, the result
+        describes a level about which nothing is known: entropy 1, Bhattacharyya parameter 1 and dispersion 0.
         """
         if not segments.size:
             return cls(1, 1, 0)
@@ -78,18 +100,24 @@ class LevelStatistics(NamedTuple):
 
 
 def design(unit: int, rates: Rates, sizes: Sequence[int], safety: float, targets: Sequence[int]) -> Profile:
-    """Returns the partition and the redundancy of its levels for a channel with the error `rates`.
+    """Returns the profile (the partition, and the redundancy of its levels) for a channel with the error `rates`.
 
-    The profile has enough redundancy for codewords of each length in `sizes`, in bits, with a margin of at least
-    `safety` standard deviations. Its code rate is optimised for the lengths in `targets`, a subset of `sizes`. The
-    candidates are all partitions whose markers are close enough for the decoder's first pass to follow the drift.
+    `sizes` are the codeword lengths, in bits, for which the profile will be used. At each of them, every level gets a
+    margin of at least `safety` standard deviations, or else consists wholly of redundancy. `targets` are those of the
+    `sizes` at which the code rate is optimised.
+
+    The candidate partitions have every period, from 2 up in powers of two, that `_period_at` allows for these rates,
+    and 1, 2 or 4 levels per step.
     """
     fraction_of_flips = rates.flip / max(sum(rates), 1e-12)
     safety += _SAFETY_FOR_FLIPS * fraction_of_flips**1.5 / (1 + (rates.flip / _MANY_FLIPS) ** 3)
     safety += _SAFETY_FOR_BYTES if unit == 8 else 0
 
     def requirements(partition: Partition, lengths: Sequence[int]) -> tuple[Floats, Floats]:
-        """Returns the levels' sizes and the redundancy that they need, each indexed by level and codeword length."""
+        """Returns two arrays, both in bits: the size of each level, and the redundancy that it needs.
+
+        Each has a row for each level of the `partition`, and a column for each of the codeword `lengths`.
+        """
         level_sizes = np.array([partition.sizes(bits) for bits in lengths], float).T
         statistics = LevelStatistics(*np.array(_interpolated_statistics(unit, rates, partition)).T[:, :, None])
         return level_sizes, redundancy_needed(level_sizes, statistics, safety)
@@ -97,7 +125,8 @@ def design(unit: int, rates: Rates, sizes: Sequence[int], safety: float, targets
     def net_rate(partition: Partition) -> float:
         """Returns the partition's mean code rate at the target lengths, minus a penalty for each of its levels."""
         level_sizes, redundancy = requirements(partition, targets)
-        # A level also takes three bytes in each of a stream's repeated headers, which is about three bits per packet.
+        # Besides decoding time, a level costs about three bits per codeword, because its parameters take three bytes in
+        # a header that is sent repeatedly among the codewords.
         cost = len(level_sizes) * (_COST_OF_LEVEL + 3 / max(targets))
         return float(((level_sizes - redundancy).sum(axis=0) / targets).mean()) - cost
 
@@ -110,14 +139,16 @@ def design(unit: int, rates: Rates, sizes: Sequence[int], safety: float, targets
 
 
 def redundancy_needed(size: Floats, level: LevelStatistics, safety: float) -> Floats:
-    """Returns the redundant bits for a level of `size` bits: the typical need plus `safety` standard deviations.
+    """Returns how many redundant bits a level of `size` bits needs, if its LLRs have the statistics `level`.
 
-    The formula has the form of the normal approximation at finite length: the entropy, plus the polar code's gap to
-    capacity, plus a multiple of the standard deviation. The gap grows the more the channel differs from an erasure
-    channel, which is measured by the excess of the Bhattacharyya parameter over the entropy.
+    The result is the typical need plus `safety` standard deviations, rounded up, but at most `size`. Arrays are
+    processed element by element. As in the normal approximation for codes of finite length, the typical need is the
+    level's entropy plus the polar code's gap to capacity. The gap grows with the excess of the Bhattacharyya parameter
+    over the entropy, which is 0 on an erasure channel.
 
-    The constants were fitted to the upper quantiles of the smallest redundancy with which decoding succeeded, over
-    40,000 levels of random channels and sizes. Adding 1 to `safety` roughly halves the failure rate.
+    The constants were fitted to simulations of 40,000 levels with random channels and sizes, namely to the upper
+    quantiles of the smallest redundancy with which a level decoded. Adding 1 to `safety` roughly halves the failure
+    rate.
     """
     entropy, bhattacharyya, dispersion = level
     excess = np.maximum(bhattacharyya - entropy, 1e-9)
@@ -130,10 +161,12 @@ def redundancy_needed(size: Floats, level: LevelStatistics, safety: float) -> Fl
 
 
 def _fit_share_and_spare(sizes: Floats, needed: Floats, weights: Floats) -> tuple[int, int]:
-    """Returns the parameters (share, spare) that a `Profile` stores for one level.
+    """Returns the pair (share, spare) that a `Profile` stores for one level.
 
-    They give the level at least the `needed` redundancy at each of its `sizes`. Among such pairs, the result has the
-    smallest sum of redundancies, weighted by `weights`. All 256 values of spare are tried.
+    With this pair, a level of n bits gets share * n / 4096 + spare * sqrt(n) / 8 redundant bits. The three arrays have
+    an entry for each codeword length: the level's size in bits, the redundant bits that it needs, and a weight. Each
+    spare from 0 to 255 is tried with the smallest share that meets all the needs. The pair with the smallest weighted
+    sum of redundant bits is returned.
     """
     spares = np.floor(np.sqrt(np.arange(256)[:, None] ** 2 * sizes) / 8)
     shares = np.ceil((np.maximum(needed - spares, 0) * SHARE_SCALE / np.maximum(sizes, 1)).max(axis=1, keepdims=True))
@@ -149,12 +182,15 @@ _INDEL_RATES = (1e-4, 3e-4, 0.001, 0.003, 0.006, 0.0125, 0.025, 0.05, 0.075, MAX
 _INSERTION_FRACTIONS = (0, 0.15, 0.5, 0.85, 1)
 """The grid's values for the fraction of the indels that are insertions."""
 _PERIODS = {1: (256, 256, 256, 256, 128, 64, 32, 16, 8, 8), 8: (256, 256, 256, 256, 128, 128, 64, 32, 16, 16)}
-"""For each size of unit and each of _INDEL_RATES, the longest marker period, in bits, with which the decoder's first
-pass can still follow the drift."""
+"""Maps a unit's size in bits to the longest marker period, in bits, for each of _INDEL_RATES. With a longer period, the
+markers would be too sparse for the decoder's first pass to follow the drift."""
 _MAX_STEPS = 8
 """The number of steps in a partition with the longest period, 256."""
 _ENTRIES_OF_SPLIT = {1: slice(0, 1), 2: slice(1, 3), 4: slice(3, 7)}
-"""For a step that is split into 1, 2 or 4 levels, which of the step's seven table entries describe those levels."""
+"""Maps the number of levels per step (1, 2 or 4) to the positions of those levels among a step's table entries.
+
+A table has 1 + 2 + 4 = 7 entries for each step: one for each level in each of the three ways to split the step.
+"""
 _FIXED_POINT = 64
 """The factor by which the tables' values are multiplied before they are rounded and stored as integers."""
 
@@ -176,14 +212,18 @@ def _interpolated_statistics(unit: int, rates: Rates, partition: Partition) -> l
 
 
 def _period_at(unit: int, indel_index: int, insertion_index: int, flip_index: int) -> int:
-    """Returns the longest usable marker period, in bits, at the grid point with these three indices."""
+    """Returns the longest usable marker period, in bits, at the grid point with these three indices.
+
+    It is the entry of _PERIODS, halved if the unit is a bit and the flip rate exceeds 0.02.
+    """
     return _PERIODS[unit][indel_index] // (2 if unit == 1 and FLIPS[unit][flip_index] > 0.02 else 1)
 
 
 def _surrounding_points(unit: int, rates: Rates) -> Iterator[tuple[tuple[int, ...], float]]:
-    """Yields the indices of each grid point next to the error `rates`, and the point's weight in the interpolation.
+    """Yields (indices, weight) for each of the up to eight grid points that surround the error `rates`.
 
-    Each axis is interpolated on a scale on which the tables are nearly linear.
+    `indices` has the point's index on each of the grid's three axes. The weights are those of trilinear interpolation,
+    and sum to 1. Each axis is first transformed to a scale on which the tables are nearly linear.
     """
     insertion_fraction = rates.insert / rates.indels if rates.indels else 0
     axes = (
@@ -196,9 +236,11 @@ def _surrounding_points(unit: int, rates: Rates) -> Iterator[tuple[tuple[int, ..
 
 
 def _neighbours(points: Sequence[float], value: float, scale: Callable[[float], float]) -> list[tuple[int, float]]:
-    """Returns the index and the weight of each of the two sorted `points` that enclose `value`.
+    """Returns (index, weight) for each of the two neighbours of `value` among the ascending `points`.
 
-    The weights interpolate linearly in `scale(value)`. A value on a point, or outside their range, gets a single point.
+    The weights are those of linear interpolation after the function `scale` has been applied to `value` and to both
+    points. If `value` equals a point or lies outside the points' range, only the nearest point is returned, with the
+    weight 1.
     """
     above = min(bisect_left(points, value * (1 - 1e-9)), len(points) - 1)
     if above == 0 or value >= points[above] * (1 - 1e-9):
@@ -209,7 +251,11 @@ def _neighbours(points: Sequence[float], value: float, scale: Callable[[float], 
 
 @cache
 def _table(unit: int) -> Floats:
-    """Loads the table for units of `unit` bits. It is indexed by the grid's three axes, step, entry and statistic.
+    """Returns the table in tables.npz for units of `unit` bits.
+
+    It has six axes: the indel rate, the fraction of insertions, the flip rate, the step, the entry within the step (see
+    _ENTRIES_OF_SPLIT), and the field of `LevelStatistics`. A partition with s steps uses the last s positions on the
+    axis of steps.
 
     The table holds log(x / (1 - x)) for the entropy and the Bhattacharyya parameter, and log(x) for the dispersion, so
     that interpolation keeps each statistic within its range.
@@ -223,7 +269,7 @@ def _table(unit: int) -> Floats:
 _SIMULATED_BITS, _SEGMENT_BITS = 1 << 16, 1 << 12
 """The length of a simulated codeword, and of the segments over which the dispersion is measured, both in bits."""
 _PREFIX_BITS = 16
-"""The number of known bits before each simulated codeword."""
+"""The number of bits that are sent before each simulated codeword, and whose values the decoder knows."""
 
 
 def regenerate() -> None:
@@ -238,7 +284,10 @@ def regenerate() -> None:
 
 
 def _measure(point: tuple[int, ...]) -> Floats:
-    """Simulates one channel, and returns its part of `_table`. `point` is the unit's size and three grid indices."""
+    """Simulates the channel at one grid point, and returns the values of `_table` there, by step, entry and statistic.
+
+    `point` holds the unit's size in bits, and then the point's index on each of the grid's three axes.
+    """
     unit, indel_index, insertion_index, flip_index = point
     indels, fraction = _INDEL_RATES[indel_index], _INSERTION_FRACTIONS[insertion_index]
     rates = Rates(indels * (1 - fraction), indels * fraction, FLIPS[unit][flip_index])
@@ -260,10 +309,11 @@ def _measure(point: tuple[int, ...]) -> Floats:
 def _simulated_llrs(
     codewords: int, bits: int, unit: int, partition: Partition, rates: Rates, rng: np.random.Generator
 ) -> Iterator[Floats]:
-    """Sends `codewords` codewords of `bits` bits through the channel, and yields each level's LLRs, a row per codeword.
+    """Simulates sending `codewords` codewords of `bits` bits each, and yields an array of LLRs for each level in turn.
 
-    All levels are zero, so a negative LLR is wrong. Each codeword has its own random mask, so the bits that are sent
-    are as random as those of any other codeword. Each level's LLRs are computed with the earlier levels known.
+    An array has a row for each codeword, and is computed with the earlier levels known. Every level is all zero, so a
+    negative LLR is a wrong one. Before it is sent, each codeword is XORed with a random mask of its own, which the
+    decoder knows. So the channel carries random bits, as it does for real data.
     """
     masks = rng.integers(0, 2, (codewords, _PREFIX_BITS + bits), np.uint8)
     reads = Reads(*simulate_channel(to_units(masks, unit), rates, unit, rng), masks.shape[1] // unit, unit)
@@ -274,7 +324,10 @@ def _simulated_llrs(
 
 
 def simulate_channel(rows: Bytes, rates: Rates, unit: int, rng: np.random.Generator) -> tuple[Bytes, Ints]:
-    """Applies independent random edits at these `rates` to each row of units. Returns what `apply_edits` does."""
+    """Applies independent random edits at these `rates` to each of the `rows`, which hold one unit per element.
+
+    Returns the edited rows concatenated in one array, and an array with the start and the length of each row in it.
+    """
     deleted, inserted, flipped = (rng.random(rows.shape, np.float32) < rate for rate in rates)
     return apply_edits(rows, deleted, inserted, flipped, unit, rng)
 
@@ -282,10 +335,11 @@ def simulate_channel(rows: Bytes, rates: Rates, unit: int, rng: np.random.Genera
 def apply_edits(
     rows: Bytes, deleted: Flags, inserted: Flags, flipped: Flags, unit: int, rng: np.random.Generator
 ) -> tuple[Bytes, Ints]:
-    """Edits each row of units at the positions that the three boolean arrays mark.
+    """Returns the `rows` of units after the edits that three boolean arrays, each of the same shape as `rows`, mark.
 
-    A unit marked in `inserted` gets a random unit before it, and one marked in `flipped` becomes a random other unit.
-    Returns the edited rows concatenated in one array, and the start and the length of each row in that array.
+    A unit marked in `deleted` is removed, one marked in `inserted` gets a random unit before it, and one marked in
+    `flipped` is replaced by a random different unit. The result is a pair: the edited rows concatenated in one array,
+    and an array with the start and the length of each row in it.
     """
     rows = rows ^ flipped * rng.integers(1, 1 << unit, rows.shape, np.uint8)
     kept = np.stack([inserted, ~deleted], axis=-1)

@@ -1,16 +1,19 @@
 """The forward-backward (BCJR) algorithm on the drift trellis, as in Davey and MacKay's watermark codes.
 
-A unit is what the channel deletes or inserts: a bit, a base or a byte. A read is one received copy of a codeword. The
-drift is the number of units received so far minus the number sent. It is the state of a hidden Markov model: a deletion
-lowers it by one, and an insertion raises it by one. Sent bits that the decoder does not know count as uniformly random.
-Summing over all paths of the drift gives the likelihood of a read, and the posterior odds of each unknown bit, whose
-logarithm log(P(0) / P(1)) is the bit's log-likelihood ratio (LLR).
+A unit is what the channel deletes, inserts or flips (substitutes): a bit, a base or a byte. An edit is one such error.
+A read is one received copy of a codeword. The drift is the number of units received so far minus the number sent. It is
+the state of a hidden Markov model: a deletion lowers it by one, and an insertion raises it by one.
 
-Only a window of drift values is followed, and the window is moved once per block of BLOCK units. All likelihoods are
-divided by the likelihood of random units, so that paths which consume different numbers of received units can be
-compared.
+The decoder knows some of the sent bits, and treats the others as uniformly random. Summing over all paths of the drift
+gives the likelihood of a read, and the posterior odds P(0) / P(1) of each unknown bit. The logarithm of these odds is
+the bit's log-likelihood ratio (LLR). Every likelihood is divided by the probability that the same received units arise
+as uniformly random noise. This makes paths comparable that consume different numbers of received units.
 
-Callers use `Reads`. It calls `sweep`, which also exists in C. `_Trellis` is part of the Python reference of `sweep`.
+A pass is one run of the algorithm over a batch of reads. It considers only a window of consecutive drift values for
+each read. The sent units are divided into blocks of BLOCK units, and the window is moved at the start of each block.
+
+Callers use the class `Reads`, whose methods run a pass by calling `sweep`. That function is implemented twice: in C,
+and here in Python with the help of `_Trellis`. The C version runs if kdel's C extension is in use.
 """
 
 from typing import Any
@@ -28,13 +31,17 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 
 CERTAIN: Bytes = np.empty(0, np.uint8)
-"""The value of `confidence` for hard decisions: every unit is fully trusted, and units outside a read count as 0."""
+"""The empty array that is passed to `Reads` as `confidence` if the received units are hard decisions.
+
+Every received unit then has full confidence, and a position outside a read is treated as a received unit of value 0.
+"""
 BLOCK = 16
 """The number of sent units between two moves of the window."""
 _WIDEST = 128
 """The largest number of drift values in a window."""
 _FLOOR = 1e-12
-"""A probability that is added to every state at every step, so that a pass can recover from losing the true drift."""
+"""A tiny probability that is added to every state of the window after each sent unit. No state then becomes impossible,
+so a pass that has lost the true drift can find it again."""
 _MIN_RATE = 1e-5
 """The lowest rate that is assumed for each kind of edit, so that no edit is treated as impossible."""
 
@@ -42,14 +49,19 @@ _MIN_RATE = 1e-5
 class Reads:
     """A batch of reads, each a noisy copy of a codeword of `units` units, where a unit has `unit` bits.
 
-    `text` holds the received units of all reads, one per byte, and each row of `spans` is the start and the length of
-    one read in `text`. A read starts within a few units of its codeword's start, and may run past the codeword's end.
+    `text` holds the received units of all reads, one per byte. Each row of `spans` is the start and the length of one
+    read in `text`. A read must start within a few units of its codeword's start, and may run past the codeword's end.
 
-    `confidence`, unless it is empty, gives the reliability of each unit of `text` from 0 to 255. For a soft bit that is
-    255 |tanh(LLR / 2)|. A unit with confidence 0 is an erasure, and so is every position outside a read.
+    `confidence` is either CERTAIN (empty), or gives the reliability of each unit of `text` from 0 to 255. For a bit
+    that a demodulator delivered with an LLR, it is 255 * |tanh(LLR / 2)|. A unit with confidence 0 is an erasure. If
+    confidences are given, every position outside a read is an erasure too.
 
-    The methods share three arguments. `sent` has a row with the units of each read's codeword. `known` has a bit mask
-    for each unit, which selects the bits of `sent` that are known. `width` is the number of drift values in the window.
+    The methods have these arguments in common:
+
+    sent    a row for each read, with the units of the read's codeword
+    known   a bit mask for each position in a codeword, the same for all reads, that selects the known bits of `sent`
+    rates   the deletion, insertion and flip rates to assume
+    width   the number of drift values in the window
     """
 
     def __init__(
@@ -62,8 +74,8 @@ class Reads:
         self.paths = np.zeros((len(spans), ceil_div(units, BLOCK) + 1), np.int32)
         """For each read, the mean drift at the start of each block and at the codeword's end, from the latest pass."""
         self.scores = np.zeros((len(spans), 4))
-        """For each read, four results of the latest pass: the log-likelihood, and the expected numbers of deletions,
-        insertions and flips. The last three are 0 unless that pass counted edits."""
+        """For each read, four results of the latest pass: the log-likelihood relative to random noise, and the expected
+        numbers of deletions, insertions and flips. The last three are 0 unless `expected_edits` ran that pass."""
 
     @classmethod
     def single(cls, text: Bytes, units: int, unit: int) -> "Reads":
@@ -71,15 +83,19 @@ class Reads:
         return cls(text, np.array([[0, len(text)]]), units, unit)
 
     def subset(self, chosen: Ints | slice, units: int) -> "Reads":
-        """Returns a batch of the `chosen` reads, treated as copies of the first `units` units of their codewords."""
+        """Returns a new batch of the `chosen` reads, for passes over only the first `units` units of their codewords.
+
+        Each read is cut to at most 2 * `units` received units.
+        """
         spans = np.minimum(self.spans[chosen], [len(self.text), 2 * units])
         return Reads(self.text, spans, units, self.unit, self.confidence)
 
     def llrs(self, sent: Bytes, known: Bytes, wanted: Bytes, rates: Rates, width: int, tracks: bool) -> Floats:
-        """Returns a row for each read with the LLRs of the bits that `wanted`, a bit mask for each unit, selects.
+        """Runs a pass, and returns a row for each read with the LLRs of the wanted bits, in the order of the codeword.
 
-        With `tracks`, the window is centred on the mean drift of the forward pass as it goes. Otherwise it is centred
-        on `paths` from the previous pass, which is more accurate because that pass has seen the whole read.
+        `wanted` has a bit mask for each position in a codeword, like `known`. If `tracks` is true, each block's window
+        is centred on the mean drift that the forward recursion has reached there. Otherwise it is centred on the drift
+        that the previous pass left in `paths`, which is more accurate because that pass has seen the whole read.
         """
         wanted_bits = np.count_nonzero(wanted if self.unit == 1 else np.unpackbits(wanted))
         odds = np.empty((len(self.spans), wanted_bits), np.float32)
@@ -87,12 +103,15 @@ class Reads:
         return np.log(odds, out=odds)
 
     def log_likelihoods(self, sent: Bytes, known: Bytes, rates: Rates, width: int = 64) -> Floats:
-        """Returns for each read the log of its likelihood as a copy of its codeword over that as random units."""
+        """Returns for each read log(P(read | the known bits of its codeword) / P(read | uniformly random noise))."""
         self.llrs(sent, known, np.zeros_like(known), rates, width, tracks=True)
         return self.scores[:, 0].copy()
 
     def expected_edits(self, sent: Bytes, rates: Rates, width: int = 32) -> Floats:
-        """Returns each read's expected numbers of deletions, insertions and flips, taking all of `sent` as known."""
+        """Returns a row for each read with its expected numbers of deletions, insertions and flips.
+
+        Every bit of `sent` is taken as known.
+        """
         all_bits = np.full(sent.shape[1], (1 << self.unit) - 1, np.uint8)
         self._sweep(sent, all_bits, all_bits, rates, (self.unit, width, True, True), np.empty(0, np.float32))
         return self.scores[:, 1:].copy()
@@ -133,9 +152,12 @@ def sweep(
 ) -> None:
     """Runs one forward-backward pass over every read, and writes the results into `paths`, `odds` and `scores`.
 
-    `odds` gets a row for each read, with P(0) / P(1) for each wanted bit. `Reads` describes the other arrays. `mode`
-    holds the bits per unit, the width of the window, whether the window tracks the forward pass's mean drift, and
-    whether to count edits instead of computing odds. The results of the C version differ only by rounding.
+    The class `Reads` and its method `llrs` describe the arguments other than `odds` and `mode`. `odds` gets a row for
+    each read, with P(0) / P(1) for each wanted bit. If no bit is wanted, the backward recursion is skipped.
+
+    `mode` is (unit, width, tracks, counts_edits), where `unit` is the number of bits in a unit, and `width` and
+    `tracks` are as for `Reads.llrs`. If `counts_edits` is true, the expected numbers of edits are written to `scores`,
+    and `odds` is left alone. The results of the C version differ from those of this one only by rounding.
     """
     unit, width, tracks, counts_edits = mode
     trellis = _Trellis(sent, known, text, spans, rates, unit, width)
@@ -163,11 +185,11 @@ def sweep(
 
 
 class _Trellis:
-    """The drift trellis of a batch of reads.
+    """The drift trellis of a batch of reads, with the steps of the forward and the backward recursion on it.
 
-    Arrays of probabilities have a row for each read and a column for each state. In block b, state s stands for the
-    drift low[b] + s. In the methods, `i` is the index of a sent unit, `alpha` holds the forward probabilities before
-    that unit, and `beta` holds the backward probabilities after it.
+    A state is a position in the window: in block b, state s stands for the drift low[b] + s. Arrays of probabilities
+    have a row for each read and a column for each state. In the methods, `i` is the index of a sent unit, `alpha` holds
+    the forward probabilities before that unit, and `beta` holds the backward probabilities after it.
     """
 
     def __init__(
@@ -186,16 +208,18 @@ class _Trellis:
         self.swap = delete * insert  # A random unit is inserted, and the unit is deleted: the drift stays.
         self.gain = (1 - delete) * insert  # A random unit is inserted, and the unit arrives: the drift rises by one.
         self.replace = flip * (1 << unit) / ((1 << unit) - 1)
-        """The probability that a unit is replaced by a uniformly random unit, which may equal the original."""
+        """The probability that a unit is replaced by a uniformly random unit, which is how flips are modelled. It
+        exceeds the flip rate, because the random unit may equal the original."""
         self.low: list[NDArray[np.signedinteger[Any]]] = []
         """For each block, the lowest drift in each read's window."""
 
     def forward(self, paths: NDArray[np.int32], tracks: bool, log_likelihood: Floats) -> list[Floats]:
-        """Runs the forward pass, and returns the forward probabilities (alpha) of the states before each unit.
+        """Runs the forward recursion, and returns a list with the forward probabilities (alpha) before each sent unit.
 
-        The probabilities are normalised every few units, and the logs of the divisors are added to `log_likelihood` in
-        place. With `tracks`, the window follows the mean drift, which is written to `paths`. Otherwise the window
-        follows the drifts that `paths` already holds. The drift at the codeword's end is written in both cases.
+        Each read's log-likelihood is added to its entry of `log_likelihood`, in place. If `tracks` is true, the mean
+        drift at the start of each block is written to `paths`, and the window is centred on it. Otherwise the window is
+        centred on the average of the drifts that `paths` already holds for the block's two ends. In both cases, the
+        mean drift at the codeword's end is written to the last column of `paths`.
         """
         middle = len(self.states) // 2
         alphas = []
@@ -229,14 +253,16 @@ class _Trellis:
         return before if i % self.rescale_every else before / before.sum(axis=1, keepdims=True)
 
     def odds(self, i: int, mask: int, alpha: Floats, beta: Floats) -> Floats:
-        """Returns for each read the posterior odds P(0) / P(1) of the bit of unit i that `mask` selects."""
+        """Returns for each read the posterior odds P(0) / P(1) of one bit of unit i. `mask` has only that bit set."""
         deleted, received = self._if_deleted(alpha), self._if_received(alpha)
         zero, one = ((deleted + received * self._emission(i, mask, value)) * beta for value in (0, mask))
         return np.asarray(zero.sum(axis=1) / one.sum(axis=1))
 
     def edits(self, i: int, alpha: Floats, beta: Floats) -> Floats:
-        """Returns for each read the posterior probabilities that unit i was deleted, follows an insertion, and was
-        flipped."""
+        """Returns a row for each read with the posterior probabilities of three events.
+
+        The events are that unit i was deleted, that a unit was inserted before it, and that it was flipped.
+        """
         emission = self._emission(i)
         deleted, received = self._if_deleted(alpha), self._if_received(alpha)
         inserted = self.swap * alpha + self.gain * _below(alpha) * emission
@@ -248,21 +274,22 @@ class _Trellis:
         return np.asarray(np.transpose(weights / total))
 
     def _if_deleted(self, alpha: Floats) -> Floats:
-        """Returns the probability of reaching each state after a unit by the two transitions that delete the unit."""
+        """Advances `alpha` over one sent unit, using only the two transitions that delete it (`lose` and `swap`)."""
         return self.lose * _above(alpha) + self.swap * alpha
 
     def _if_received(self, alpha: Floats) -> Floats:
-        """Returns the probability of reaching each state after a unit by the two transitions in which the unit arrives.
+        """Advances `alpha` over one sent unit, using only the two transitions in which it arrives (`keep` and `gain`).
 
-        The caller still has to multiply the result by the unit's emission likelihood.
+        The caller still has to multiply the result by the unit's `_emission`.
         """
         return self.keep * alpha + self.gain * _below(alpha)
 
     def _emission(self, i: int, mask: int = 0, value: int = 0) -> Floats:
-        """Returns for each state after unit i the likelihood of the received unit that the state aligns with unit i.
+        """Returns for each read and state the likelihood of a received unit, given that it is the copy of sent unit i.
 
-        The likelihood is relative to that of a random unit. Besides the known bits of unit i, the bits in `mask` count
-        as known, and as equal to those of `value`.
+        The state is the one after unit i, and determines which received unit is meant (see `_positions`). The
+        likelihood is divided by that of a uniformly random unit. Besides the known bits of unit i, the bits that `mask`
+        selects count as known, and as equal to the same bits of `value`.
         """
         positions = self._positions(i)
         known = int(self.known[i]) | mask
@@ -272,7 +299,10 @@ class _Trellis:
         return np.asarray(1 + self.confidence[positions] * (if_certain - 1))
 
     def _positions(self, i: int) -> Ints:
-        """Returns for each state after unit i the index in `text` of that unit's copy, or -1 if outside the read."""
+        """Returns for each read and state the index in `text` at which sent unit i arrives, or -1 if outside the read.
+
+        The state is the one after unit i. If it stands for the drift d, the unit arrives at offset i + d of the read.
+        """
         offsets = i + self.low[i // BLOCK][:, None] + self.states
         return np.where((offsets >= 0) & (offsets < self.spans[:, 1:]), self.spans[:, :1] + offsets, -1)
 
@@ -288,9 +318,10 @@ def _below(states: Floats) -> Floats:
 
 
 def _move_window(states: Floats, by: Ints) -> Floats:
-    """Returns the probabilities of the `states` after each read's window has moved up by `by` drift values.
+    """Returns the probabilities `states` as they are after the window of each read r has moved up by `by[r]`.
 
-    States that enter the window get the probability _FLOOR.
+    Column s of the result is column s + by[r] of `states`, or 0 if there is no such column. _FLOOR is then added to
+    every entry.
     """
     source = np.arange(states.shape[1]) + by[:, None]
     inside = np.clip(source, 0, states.shape[1] - 1)

@@ -1,7 +1,8 @@
-"""The partition of a codeword into markers and levels, and the redundancy of each level.
+"""The partition of a codeword of the multilevel polar code into markers and levels, and the redundancy of each level.
 
 Markers are bits whose values the decoder knows in advance. A level is a set of evenly spaced bits that together form
-one polar codeword. The partition and the formula for the redundancy are part of the stored formats.
+one polar codeword. The levels are decoded one after the other. Data that was already encoded can be decoded only with
+the same partition and the same formula for the redundancy, so neither may change.
 
 A unit is what the channel deletes or inserts. The argument `unit` is its size: 1 (a bit), 2 (a base) or 8 (a byte).
 """
@@ -15,18 +16,24 @@ from kdel.bits import ceil_div
 from kdel.codes.soft.drift import Bytes
 
 SHARE_SCALE = 1 << 12
-"""The denominator of a level's share of redundancy in a `Profile`: a share of 4096 is the whole level."""
+"""The denominator of `share` in a `Profile`. A share of 4096 makes all the bits of a level redundant."""
 _PHASES = {1: (0,), 2: (0, 1), 4: (0, 2, 1, 3)}
-"""For each value of `split`, the order in which the levels of one step are decoded. The level with phase t holds the
-step's bits number t, t + split, t + 2 split, and so on."""
+"""Maps the number s of levels in a step of a `Partition` to the phases of those levels, in the order of decoding.
+
+If the step's bits are numbered from 0, the level with the phase t holds the bits t, t + s, t + 2s, and so on.
+"""
 
 
 class Partition(NamedTuple):
     """The assignment of each bit of a codeword to the markers or to one level.
 
-    Counting from 1, every `period`-th bit is a marker. The bits halfway between the markers form the first step. The
-    bits halfway between all those assigned so far form the next step, and the last step holds every second bit. Each
-    step is interleaved into `split` levels, so that the step's later levels are decoded with its earlier ones known.
+    Counting from 1, every `period`-th bit is a marker, where `period` is a power of two. The other bits form sets
+    called steps. The first step is the bits halfway between the markers. The next is the bits halfway between all those
+    assigned so far, and so on until the last step, which holds every second bit.
+
+    The bits of each step are dealt out in turn to `split` levels, where `split` is 1, 2 or 4. Splitting a step helps
+    because each of its levels is decoded with the earlier ones already known. The example lists the bits of each level,
+    in the order of decoding, for 16 bits with the markers at 4, 8, 12 and 16.
 
     >>> [list(range(1, 17)[level]) for level in Partition(4, 2).levels]
     [[2, 10], [6, 14], [1, 5, 9, 13], [3, 7, 11, 15]]
@@ -35,7 +42,7 @@ class Partition(NamedTuple):
     period: int
     split: int
     widest_split: int = 1 << 30
-    """The widest spacing, in bits, at which a step is split. A step whose bits are further apart is a single level."""
+    """A step is split only if its bits are at most this many positions apart. Any other step is a single level."""
 
     @property
     def markers(self) -> slice:
@@ -59,9 +66,13 @@ class Partition(NamedTuple):
 class Profile(NamedTuple):
     """A partition together with a rule for each level's redundancy, which applies to codewords of any length.
 
-    `levels` has a pair (share, spare) for each level. A level of n bits gets share * n / 4096 + spare * sqrt(n) / 8
-    redundant bits, but at most n. The first term covers the average number of errors. The second covers the random
-    variation of that number, which matters more in a short codeword.
+    `levels` has a pair (share, spare) for each level. A level of n bits gets the following number of redundant bits,
+    but at most n:
+
+        ceil(share * n / 4096) + floor(spare * sqrt(n) / 8)
+
+    The first term covers the average number of errors. The second covers the random variation of that number, which
+    matters more in a short codeword.
 
     >>> Profile(Partition(4, 1), ((2048, 8), (1024, 16))).redundancy(400)
     [60, 78]
@@ -83,14 +94,14 @@ class Profile(NamedTuple):
 
 
 def to_units(bits: Bytes, unit: int) -> Bytes:
-    """Packs an array with one bit per element into one with a unit of `unit` bits per element, along the last axis."""
+    """Packs each `unit` consecutive `bits` along the last axis into one element, with the first bit as the highest."""
     if unit == 2:
         return np.asarray(bits[..., 0::2] * np.uint8(2) | bits[..., 1::2])
     return np.packbits(bits, axis=-1) if unit == 8 else bits
 
 
 def to_bits(units: Bytes, unit: int) -> Bytes:
-    """Unpacks an array with a unit of `unit` bits per element into one with a bit per element, along the last axis."""
+    """Inverts `to_units`: unpacks each of the `units` along the last axis into `unit` elements of one bit each."""
     if unit == 2:
         return np.stack([units >> 1, units & 1], axis=-1).reshape(*units.shape[:-1], -1)
     return np.unpackbits(units, axis=-1) if unit == 8 else units

@@ -1,18 +1,23 @@
-"""Multistage decoding: the levels of a codeword are decoded in turn, and each helps to find the drift for the next.
+"""Multistage decoding of the multilevel polar code: each decoded level helps to locate the bits of the next.
 
-A read is one received copy of a codeword, or of a row (a part) of it. A unit is what the channel deletes or inserts: a
-bit, a base or a byte. The drift is the number of units received so far minus the number sent. Markers are bits that
-the decoder knows in advance, and a level is a set of evenly spaced bits that form one polar codeword.
+unit      what the channel deletes, inserts or flips (substitutes): a bit, a base or a byte
+edit      one such error; an indel is a deletion or an insertion
+drift     the number of units received so far minus the number sent
+marker    a bit of a codeword whose value the decoder knows in advance
+level     a set of evenly spaced bits that form one polar codeword; each bit that is no marker is in one level
+row       one of the equally long parts in which a codeword is sent: the whole codeword, or one DNA strand's part
+mask      the pseudo-random bits with which a row is XORed (scrambled) before it is sent
+read      one received copy of a row
+pass      one run of the forward-backward algorithm over the reads, which follows a window of drift values
 
-`Detector` computes each read's log-likelihood ratios (LLRs) for the bits of one level, given the markers and the levels
-decoded so far. `MultistageDecoder` combines the LLRs of all reads, and passes them to the level's polar decoder. Given
-the sent codeword, separate reads are independent, so their LLRs are added. No consensus is formed, and no read is
-aligned with another.
+`Detector` runs a pass to compute each read's log-likelihood ratios (LLRs) for the bits of one level, given the markers
+and the levels decoded so far. `MultistageDecoder` combines the LLRs of each row's reads, and gives them to the level's
+polar decoder. If the reads have independent errors, their LLRs are simply added. No read is aligned with another.
 
 Reads of DNA are not fully independent: reads that were copied from one molecule share its errors, and the sum of their
-LLRs would be overconfident. So the positive LLRs of a bit are combined by a p-norm, and so are its negative LLRs. With
-p = 1 the result is the plain sum, and with a larger p, n equal reads count as only n^(1/p) reads. The decoder prefers
-the exponent p that best predicted the levels which it has already decoded.
+LLRs would be overconfident. So a bit's combined LLR is the p-norm of its positive LLRs minus the p-norm of its negative
+LLRs. With p = 1 that is the plain sum, and with a larger p, n equal reads count as only n^(1/p) reads. The decoder
+first tries the exponent p that best predicted the levels decoded so far, and the other exponents if that fails.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,34 +32,41 @@ from kdel.codes.soft.polar import Polar
 from kdel.rates import Rates
 
 SIGNIFICANT = 4.0
-"""The smallest gain in log-likelihood, in nats, that counts as significant. Noise alone rarely causes such a gain."""
+"""The amount, in nats, by which one hypothesis about the channel must exceed another in log-likelihood to count as
+really better. Chance alone rarely causes such a difference."""
 
 _WINDOWS = {1: (64, 32, 32, 16), 2: (32, 16), 8: (64, 32, 16)}
-"""For each size of unit in bits, the number of drift values that the detector follows in its first pass, its second
-pass, and so on. The last entry also applies to all later passes. Each decoded level narrows the drift down further."""
+"""Maps a unit's size in bits to the number of drift values that `Detector` follows in its first pass, its second pass,
+and so on. The last entry also applies to all later passes. The windows can shrink because each decoded level makes the
+drift more certain."""
 _WIDE_WINDOWS = (128, 64, 32, 32, 16)
-"""The window widths that replace _WINDOWS for thorough decoding, and for long codewords with many indels."""
+"""The numbers of drift values that replace those in _WINDOWS if a `Detector` is created with `is_thorough`, or if the
+limits _MANY_INDELS and _LONG_CODEWORD are both exceeded."""
 _MANY_INDELS, _LONG_CODEWORD = 0.015, 1 << 12
-"""The indel rate and the length in bits above which a codeword whose unit is the bit gets _WIDE_WINDOWS. When both are
-exceeded, the markers alone locate the drift only roughly."""
+"""An indel rate per bit, and a length of a row in bits. If the unit is a bit and both are exceeded, `Detector` uses
+_WIDE_WINDOWS, because the markers alone then locate the drift only roughly."""
 _TRIAL_RATES = (0, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16)
 """The coarse grid of values that `estimate_rates` tries for each error rate."""
 _SAMPLE_UNITS = 1 << 15
-"""The number of units at the start of a codeword from which the channel's error rates are estimated."""
+"""The number of sent units, at the start of a row, from which `Detector.estimate_rates` estimates the error rates."""
 
 _POWERS = (1, 2, 4, inf)
 """The candidates for the exponent p of the norm that combines the LLRs of several reads of DNA."""
 _TRAINING_LLRS = 1 << 17
-"""The number of LLRs after which the decoder stops scoring the exponents. More LLRs would only cost time."""
+"""`MultistageDecoder` scores the exponents p on each decoded level until the scored levels have had this many LLRs,
+counted over all reads. More would cost time without improving the choice of p."""
 
 
 class Detector:
-    """The soft-output detector: it holds the sent bits that are known so far, and computes LLRs for the others.
+    """Holds the sent bits that are known so far, and computes the LLRs of the other bits from the `reads`.
 
-    `masks` has a row for each of the `reads`, with the bits that would have been sent if all levels were zero, that
-    is, the scrambling mask with any fixed bits around it. The `partition` applies to the slice `span` of a row. The
-    markers and the bits outside `span` are known from the start. `rates` are the error rates to assume. With
-    `is_thorough`, the detector follows more drift values, which is slower and less likely to lose the true drift.
+    `masks` has an array of bits for each read: the bits that would have been sent if all levels were zero. Within the
+    slice `span`, these are the row's mask, and the `partition` says which of them are markers and which belong to each
+    level. Outside `span` are fixed bits that were sent before and after the row. The markers and the bits outside
+    `span` are known from the start.
+
+    `rates` are the error rates to assume. With `is_thorough`, the detector follows more drift values, which is slower
+    and less likely to lose the true drift.
     """
 
     def __init__(
@@ -62,7 +74,7 @@ class Detector:
     ) -> None:
         self.reads, self.masks, self.span, self.rates = reads, masks, span, rates
         self.sent = to_units(masks, reads.unit).copy()
-        """For each read, the units that were sent. Only the bits that `known` marks are valid."""
+        """For each read, the units that were sent. A bit that is not yet known holds the value of its mask bit."""
         self.known = np.ones(masks.shape[1], np.uint8)
         """For each bit position, 1 if the sent bit is known, and otherwise 0."""
         self.known[span] = 0
@@ -72,7 +84,7 @@ class Detector:
         self.windows = _WIDE_WINDOWS if is_hard or is_thorough else _WINDOWS[reads.unit]
 
     def llrs(self, level: slice) -> Floats:
-        """Runs a forward-backward pass, and returns a row for each read with the LLRs of the bits of `level`.
+        """Runs a pass, and returns for each read the LLRs of the bits of `level`, which is a slice within `span`.
 
         The LLRs refer to the bits before scrambling: their signs are inverted wherever the mask is 1.
         """
@@ -90,12 +102,13 @@ class Detector:
     def set_known(self, level: slice, bits: Bytes | None) -> None:
         """Records the decoded `bits` of `level` as known for all later passes.
 
-        `bits` has a row for each read, and holds the bits before scrambling. None stands for all zeros.
+        `bits` holds, for each read, the level's bits in that read's row before scrambling. None stands for all zeros.
         """
         if bits is not None:
             unit = self.reads.unit
             positions = range(len(self.known))[self.span][level]
-            # A unit may hold several bits of the level. Each round handles those at one bit position within the units.
+            # A unit may hold several bits of the level. Each iteration writes the bits that have the same position
+            # within their units.
             per_unit = max(1, unit // positions.step)
             for phase in range(min(per_unit, len(positions))):
                 same_bit = positions[phase::per_unit]
@@ -104,23 +117,28 @@ class Detector:
         self.known[self.span][level] = 1
 
     def log_likelihood(self, rates: Rates, units: int = _SAMPLE_UNITS) -> float:
-        """Returns the total log-likelihood of the reads under the error `rates`, relative to that of random noise.
+        """Returns the log-likelihood of the reads under the error `rates`, relative to that of random noise.
 
-        Only the known bits among the first `units` sent units are used.
+        It is summed over all reads, and covers only the first `units` sent units. Bits that are not yet known count as
+        uniformly random.
         """
         sent = self.sent[:, :units]
         known = to_units(self.known, self.reads.unit)[:units]
         return float(self.reads.subset(slice(None), len(known)).log_likelihoods(sent, known, rates).sum())
 
     def estimate_rates(self) -> tuple[Rates, float]:
-        """Returns the error rates under which the reads are likeliest, and the log-likelihood under those rates.
+        """Searches for the error rates under which the reads are likeliest. Returns them and their `log_likelihood`.
 
-        The search is a coordinate ascent, first on a coarse grid and then with ever smaller factors.
+        The search is a coordinate ascent, so it may end at a local maximum. It first tries the values in _TRIAL_RATES
+        for each of the three rates, and then multiplies and divides each rate by 1.4, by 1.15 and by 1.06.
         """
         scores = dict[Rates, float]()
 
         def best_after_trying(candidates: Iterable[Rates]) -> Rates:
-            """Scores the new and plausible `candidates`, and returns the best of all the rates scored so far."""
+            """Adds the `candidates` to `scores`, and returns the likeliest of all the rates in `scores`.
+
+            A candidate with a rate below 0 or of at least 0.3 is skipped, unless `scores` is still empty.
+            """
             for rates in candidates:
                 if rates not in scores and (not scores or 0 <= min(rates) <= max(rates) < 0.3):
                     scores[rates] = self.log_likelihood(rates)
@@ -143,15 +161,18 @@ class Detector:
 
 
 class Mixture(NamedTuple):
-    """The model for reads of DNA, in which a read may be foreign: no copy of the row to which it was assigned.
+    """The model for reads of DNA, in which a read may be foreign, that is, not a copy of the row it was assigned to.
 
-    A decoder that is given a mixture also allows for reads that share errors, by trying the exponents in _POWERS.
+    A `MultistageDecoder` that is given a mixture weights each read by the probability that it is not foreign. It also
+    allows for reads that share errors, by trying each exponent p in _POWERS.
     """
 
     foreign_score: Floats
-    """For each read, the log of the prior odds that it is foreign, plus its log-likelihood in that case."""
+    """For each read, the log of the prior odds that it is foreign, plus the log-likelihood of the read if it is
+    foreign. Like all log-likelihoods here, that one is relative to random noise."""
     largest_llr: float
-    """The largest magnitude of an LLR from a single read. The cap is needed as real edits are not fully independent."""
+    """The magnitude to which each LLR of a single read is clipped. The detector assumes that the edits within one read
+    are independent of each other. In real reads they are not, so its largest LLRs are overconfident."""
 
 
 class DecodedLevel(NamedTuple):
@@ -165,30 +186,36 @@ class DecodedLevel(NamedTuple):
 class MultistageDecoder:
     """Decodes one codeword, level by level, from the reads that the `detector` holds.
 
-    The codeword was sent in `rows` parts of equal length, and each level runs through all the rows. A packet of a
-    stream is a single row, and a codeword of a DNA pool has one row per strand. Read i is a noisy copy of the row
-    `row_of_read[i]`, and the reads must be sorted by row.
+    The codeword was sent as `rows` rows. Every row is partitioned in the same way, and a level's polar codeword
+    consists of that level's bits from all the rows, in order. Read i is a noisy copy of row number `row_of_read[i]`,
+    and the reads must be sorted by row. Without a `mixture`, every read is fully trusted, and the LLRs of a row's reads
+    are added.
     """
 
     def __init__(self, detector: Detector, row_of_read: Ints, rows: int = 1, mixture: Mixture | None = None) -> None:
         self.detector, self.row_of_read, self.rows, self.mixture = detector, row_of_read, rows, mixture
         self.trust: Floats = np.ones(len(row_of_read))
-        """For each read, the posterior probability that it is a copy of its row, as of the latest pass."""
+        """For each read, the posterior probability that it is a copy of its row, as of the latest pass. Without a
+        `mixture` it stays 1."""
         self._rows_with_reads, self._first_reads = np.unique(row_of_read, return_index=True)
         has_repeated_rows = len(self._rows_with_reads) < len(row_of_read)
         self._powers = _POWERS if mixture and has_repeated_rows else _POWERS[:1]
         self._chernoff = np.zeros((len(self._powers), 3))
-        """For each exponent p and three values of s, the sum of exp(-s L) over the decoded bits, where L is the
-        combined LLR, signed to be positive when it was right. The minimum over s is a Chernoff bound: smaller is
-        better."""
+        """The scores by which the exponents p are ranked, with an entry for each p and each s in (0.25, 0.5, 1).
+
+        An entry is the sum of exp(-s * L) over the bits scored so far. L is a bit's LLR as combined with that p, signed
+        to be positive if it favoured the decoded value. The minimum over s is a Chernoff bound on the number of LLRs
+        with the wrong sign, so the p with the smallest minimum is the best.
+        """
         self._read_llrs: Floats = np.empty((len(row_of_read), 0))
         self._scored_llrs = 0
 
     def decode(self, partition: Partition, codes: Sequence[Polar]) -> list[DecodedLevel] | None:
-        """Decodes each level with its polar code in `codes`, and returns the levels that carry message bits.
+        """Decodes each level of the `partition` with its polar code in `codes`, and returns the decoded levels.
 
-        Returns None as soon as a level fails its CRC. The CRCs are short, so the caller must still verify the result
-        with a checksum over the whole message.
+        A level whose code has no message bits is all zero, and is left out of the result. Returns None as soon as a
+        level fails its CRC with every exponent p that is tried. The CRCs have at most 16 bits, so the caller must still
+        verify the result with a checksum over the whole message.
         """
         decoded = []
         for level, code in zip(partition.levels, codes, strict=True):
@@ -206,9 +233,11 @@ class MultistageDecoder:
         return decoded
 
     def llrs(self, level: slice) -> Iterator[Floats]:
-        """Runs the detector on `level`, and yields the combined LLRs once for each exponent p, the best exponent first.
+        """Runs the detector on `level`, and returns an iterator over alternative ways to combine the reads' LLRs.
 
-        Each array has the level's LLRs for each row of the codeword. A row without reads gets zeros, that is, erasures.
+        Each item is an array with the level's combined LLRs for each row. A row without reads gets zeros, that is,
+        erasures. If there is a `mixture` and some row has several reads, there is one item for each exponent p in
+        _POWERS, with the best exponent so far first. Otherwise the only item is the plain sum.
         """
         self._read_llrs = self.detector.llrs(level)
         if self.mixture:
@@ -217,9 +246,11 @@ class MultistageDecoder:
         return (self._combined(self._powers[which]) for which in ranking)
 
     def set_known(self, level: slice, bits: Bytes | None) -> None:
-        """Records the decoded `bits` of `level` as known, and scores how well each exponent p predicted them.
+        """Records the decoded `bits` of `level` as known for all later passes.
 
-        `bits` has the level's bits for each row of the codeword. None stands for all zeros.
+        `bits` has the level's bits for each row of the codeword, before scrambling. None stands for all zeros. If
+        several exponents p are in use, this also adds to `_chernoff` how well each predicted the bits, until the limit
+        _TRAINING_LLRS is reached.
         """
         if len(self._powers) > 1 and self._read_llrs.size and self._scored_llrs < _TRAINING_LLRS:
             signs = 1 if bits is None else 1 - 2 * bits.astype(np.float32)
@@ -231,10 +262,11 @@ class MultistageDecoder:
         self.detector.set_known(level, None if bits is None else bits[self.row_of_read])
 
     def _discount_foreign_reads(self, llrs: Floats, mixture: Mixture) -> None:
-        """Updates `trust`, then scales each read's `llrs` by the read's trust and clips them, in place.
+        """Updates `trust`, and then multiplies each read's `llrs` by the read's trust and clips them, in place.
 
-        A foreign read is wrong about half of its bits. So a read that is foreign with probability q can give a bit no
-        better odds than (1 - q / 2) to q / 2.
+        A foreign read is wrong about half of its bits. So if a read is foreign with probability q, each of its bits is
+        wrong with a probability of at least q / 2. Its LLRs are therefore clipped to the magnitude log((1 - q / 2) / (q
+        / 2)), or to `mixture.largest_llr` if that is smaller.
         """
         genuine_score = self.detector.reads.scores[:, 0]
         self.trust = np.exp(genuine_score - np.logaddexp(genuine_score, mixture.foreign_score))

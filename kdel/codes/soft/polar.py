@@ -1,12 +1,18 @@
-"""The code of one level: a shortened, interleaved, CRC-aided polar code, and its list decoder.
+"""A shortened, interleaved, CRC-aided polar code, and its list decoder.
 
-The log-likelihood ratios (LLRs) that reach the decoder are unreliable in a burst around each insertion or deletion,
-while a polar code works best on independent errors. The codeword is therefore interleaved by a pseudo-random
-permutation. It is shortened by freezing the last inputs, which makes the last outputs zero, so they need not be sent.
+A codeword of kdel's multilevel code consists of several codewords of this code, which are called its levels.
+
+The inputs are the bits that enter the polar transform, and the outputs are the bits that it produces. A frozen input is
+fixed to zero, and the other inputs hold the message and its CRC. The transform's length is a power of two. To get a
+shorter code, the last inputs are frozen. That makes the last outputs zero, so they need not be sent.
+
+The log-likelihood ratios (LLRs), log(P(0) / P(1)), that reach the decoder are unreliable in a burst around each
+insertion or deletion, while a polar code works best on independent errors. The outputs are therefore interleaved by a
+pseudo-random permutation.
 
 `Polar` is the code. It uses `transform`, the polar transform, and `list_decode`, which is successive cancellation list
-(SCL) decoding with the min-sum approximation. Everything but the decoder is part of the stored formats. Arrays of bits
-hold one bit per byte.
+(SCL) decoding with the min-sum approximation. Stored data depends on every detail of the encoding, which
+docs/reference/format-2.md specifies, so only the decoder may change. Arrays of bits hold one bit per byte.
 """
 
 import hashlib
@@ -25,16 +31,17 @@ MAX_LLR = 16383
 _LLR_SCALE = 16
 """The factor by which LLRs are multiplied before they are rounded to integers for the list decoder."""
 _QUICK, _THOROUGH = (4, 10 * _LLR_SCALE), (32, 22 * _LLR_SCALE)
-"""The list size and the pruning threshold for the first decoding attempt, and for the second."""
+"""The arguments (list_size, threshold) of `list_decode` for the two attempts of `Polar.decode`: a quick one, and a
+thorough one that follows if the quick one fails or is skipped."""
 _CHECK_BITS = 16
-"""The length of the CRC in bits. A level with little redundancy keeps only the first bits of the CRC."""
+"""The full length of the CRC in bits. A code with r < 64 redundant bits keeps only the CRC's first r // 4 bits."""
 
 
 class Polar:
     """A polar code whose codewords have `size` bits, of which `size - redundancy` carry the message.
 
-    With `for_erasures`, the frozen inputs are chosen for an erasure channel. The arrays that `encode` and `peek` take
-    and return have one row per codeword.
+    The `redundancy` counts both the frozen inputs and the bits of the CRC. With `for_erasures`, the frozen inputs are
+    chosen for an erasure channel, and otherwise for a mix of erasures and flipped bits.
 
     >>> code = Polar(100, 60)
     >>> word = code.encode(np.ones((1, 40), np.uint8))
@@ -52,13 +59,15 @@ class Polar:
         self.check_bits = min(_CHECK_BITS, redundancy // 4) if self.message_bits else 0
         ranking = _least_reliable_first(size, redundancy, for_erasures)
         self.information = np.sort(ranking[redundancy - self.check_bits :])
-        """The information set: the indices of the inputs that hold the message, followed by its CRC."""
+        """The information set: the ascending indices of the inputs that are not frozen. These inputs hold the message
+        and then its CRC."""
         self.frozen = np.ones(self.length, np.uint8)
         self.frozen[self.information] = 0
         self.interleaver = _interleaver(size)
         """The permutation of the outputs: bit j of the codeword is output `interleaver[j]` of the transform."""
         self._deinterleaver = np.argsort(self.interleaver)
-        # For each input, its index in the message and CRC. Frozen inputs point at a zero that `encode` appends.
+        # `encode` builds an array of the message, its CRC and one zero. This table gives each input the index of its
+        # bit in that array, and gives every frozen input the index of the zero.
         self._sources = np.full(self.length, len(self.information))
         self._sources[self.information] = np.arange(len(self.information))
 
@@ -72,8 +81,11 @@ class Polar:
     def peek(self, words: Bytes) -> tuple[Bytes, Bytes]:
         """Inverts `encode` for each row of `words`, without correcting errors or checking the CRC.
 
-        Returns the message of each row, and the OR of each row's frozen inputs, which is 0 for a codeword. Only bitwise
-        operations and permutations are used, so a caller may pack eight words into the eight bit planes of one row.
+        Returns two arrays. The first has the message of each word. The second has, for each word, the OR of the values
+        that its frozen inputs turn out to have, which is 0 if the word has no errors.
+
+        Only bitwise operations and permutations are used. So a caller may put eight words into one row, with word j in
+        bit j of every byte, and gets the results packed in the same way.
         """
         inputs = np.zeros((len(words), self.length), np.uint8)
         inputs[:, : self.size] = words.take(self._deinterleaver, axis=1)
@@ -88,7 +100,8 @@ class Polar:
         """
         quantised = np.full(self.length, MAX_LLR, np.int16)
         quantised[: self.size] = np.rint(np.clip(llrs * _LLR_SCALE, -MAX_LLR, MAX_LLR)).take(self._deinterleaver)
-        # A truncated CRC would accept too many wrong results of the quick attempt, so that attempt is then skipped.
+        # The quick attempt is more often wrong than the thorough one, and a CRC of fewer than 16 bits would let too
+        # many of its wrong results pass. So with such a CRC, only the thorough attempt is made.
         for list_size, threshold in [_QUICK, _THOROUGH] if self.check_bits == _CHECK_BITS else [_THOROUGH]:
             candidates = np.frombuffer(list_decode(quantised, self.frozen, list_size, threshold), np.uint8)
             for candidate in candidates.reshape(-1, self.length):
@@ -110,11 +123,13 @@ cached_polar = lru_cache(maxsize=256)(Polar)
 
 
 def _least_reliable_first(size: int, redundancy: int, for_erasures: bool) -> Ints:
-    """Returns the indices of a polar code's inputs, sorted by their estimated Bhattacharyya parameter z, largest first.
+    """Returns the indices 0 to `size` - 1 of a polar code's inputs, sorted from the least to the most reliable.
 
-    The estimate assumes a channel that matches the code's rate. Insertions and deletions act like erasures, and flips
-    like a binary symmetric channel. At each polarisation step, the worse channel's z is therefore taken to be the mean
-    of its values in those two cases. With `for_erasures`, only the formula for erasures is used, which is then exact.
+    An input is less reliable the larger its estimated Bhattacharyya parameter z is. The estimate starts from a channel
+    about as noisy as the code's `redundancy` can correct. Each polarisation step turns two channels into a better and a
+    worse one. The worse one's z has one formula for erasure channels, and another for binary symmetric channels. The
+    mean of the two is used, because insertions and deletions act like erasures, and flipped bits like a binary
+    symmetric channel. With `for_erasures`, only the formula for erasure channels is used.
 
     Every operation is correctly rounded in double precision, so the order is the same on every machine.
     """
@@ -122,7 +137,8 @@ def _least_reliable_first(size: int, redundancy: int, for_erasures: bool) -> Int
     if for_erasures:
         z[0, :size] = 13 * redundancy / max(1, 16 * size)
     else:
-        # Where flips occur, the channel's z is a little larger than the fraction of redundancy that the channel needs.
+        # The channel's z is set a little above redundancy / size. On a channel that flips bits, z exceeds the fraction
+        # of a codeword that must be redundant.
         z[0, :size] = 6 * redundancy / max(1, 5 * size + redundancy)
     while z.shape[1] > 1:
         a, b = np.split(z, 2, axis=1)
@@ -134,15 +150,16 @@ def _least_reliable_first(size: int, redundancy: int, for_erasures: bool) -> Int
 
 @lru_cache(maxsize=64)
 def _interleaver(size: int) -> Ints:
-    """Returns the fixed pseudo-random permutation of 0 to `size` - 1 that the formats specify."""
+    """Returns a pseudo-random permutation of 0 to `size` - 1, which depends only on `size`."""
     return np.argsort(np.frombuffer(hashlib.shake_128(b"kdel shuffle").digest(8 * size), ">u8"), kind="stable")
 
 
 @accelerated
 def transform(rows: Bytes, size: int) -> None:
-    """Applies the polar transform T in place to each row of `size` bits.
+    """Applies the polar transform T in place to each row of `size` bits in `rows`. `size` must be a power of two.
 
-    For a row with the halves a and b, T(a, b) = (T(a) XOR T(b), T(b)). The transform is its own inverse.
+    T leaves a single bit unchanged. For a row with the halves a and b, T(a, b) = (T(a) XOR T(b), T(b)). The transform
+    is its own inverse.
     """
     half = 1
     while half < size:
@@ -153,11 +170,14 @@ def transform(rows: Bytes, size: int) -> None:
 
 @accelerated
 def list_decode(llrs: NDArray[np.int16], frozen: Bytes, list_size: int, threshold: int) -> bytes:
-    """Returns up to `list_size` candidate codewords for the `llrs`, concatenated, with the likeliest first.
+    """Returns up to `list_size` candidate codewords, concatenated with one bit per byte, the likeliest first.
 
-    `frozen` is 1 for each input that is fixed to zero. A path's metric is the sum of the magnitudes of the LLRs that
-    its decisions contradict, so a smaller metric is better. A path whose metric exceeds the best by more than
-    `threshold` is pruned, which keeps the list short where the LLRs are reliable.
+    `llrs` has an LLR for each output of the transform, and a candidate is a value for all these outputs. No CRC is
+    checked. `frozen` is 1 for each frozen input, and 0 for the others.
+
+    A path is one sequence of decisions on the inputs so far. Its metric is the sum of the magnitudes of the LLRs that
+    its decisions contradict, so a smaller metric is better. Whenever the paths fork, those whose metric exceeds the
+    best by more than `threshold` are dropped, which keeps the list short where the LLRs are reliable.
     """
     decoder = _ListDecoder(list_size, threshold)
     codewords, _ = decoder.decode(np.clip(llrs, -MAX_LLR, MAX_LLR).astype(np.int64)[None], frozen)
@@ -173,11 +193,14 @@ class _ListDecoder:
         self.metrics = np.zeros(1, np.int64)
 
     def decode(self, llrs: Ints, frozen: Bytes) -> tuple[Bytes, Ints]:
-        """Decodes one node of the code's tree. `llrs` has a row with the node's LLRs for each path.
+        """Decodes one node of the decoding tree, that is, the shorter polar code on a range of consecutive inputs.
 
-        Returns the node's codeword for each surviving path, and the row of `llrs` from which each such path descends.
-        Two kinds of node need no recursion: a node whose inputs are all frozen, and a node without frozen inputs in
-        which any decision against an LLR would be pruned.
+        `llrs` has a row for each current path, with the LLRs of the node's outputs. `frozen` marks the node's frozen
+        inputs. Returns two arrays with an entry for each surviving path: the node's codeword, and the index of the row
+        of `llrs` from which the path descends. `metrics` is updated to match.
+
+        Two kinds of node need no recursion. If all inputs are frozen, the codeword is zero. If none is, and a path
+        would be dropped for contradicting any one of its LLRs, the codeword is given by the signs of the LLRs.
         """
         unchanged = np.arange(len(llrs))
         if frozen.all():
@@ -197,7 +220,10 @@ class _ListDecoder:
         return np.hstack([left[right_parents] ^ right, right]), left_parents[right_parents]
 
     def _metric_limit(self) -> int:
-        """Returns the largest metric with which a new path can still enter the list."""
+        """Returns the largest metric with which a new path can still enter the list.
+
+        That is the best metric plus `threshold`, but if the list is full, at most the worst metric in the list.
+        """
         limit = self.metrics.min() + self.threshold
         return int(min(limit, self.metrics.max()) if len(self.metrics) == self.list_size else limit)
 

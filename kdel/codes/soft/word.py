@@ -1,12 +1,16 @@
 """The encoder and decoder of one whole codeword of the multilevel polar code.
 
-`SoftWord` is the code for a given length, partition and redundancy. Streams of format 2 send one of its codewords in
-each packet. `Soft` wraps it as a `Code` for simulations, and chooses those parameters from the channel's error rates.
+`SoftWord` is the code for a given length, partition and redundancy. kdel's stream format 2 cuts a file into packets,
+and sends each as one such codeword. `Soft` wraps `SoftWord` in the interface `Code` for simulations, and chooses its
+parameters from the channel's error rates.
 
-A unit is what the channel deletes or inserts, here a bit or a byte, and `unit` is its size in bits. The drift is the
-number of units received so far minus the number sent. Markers are bits that the decoder knows in advance, and a level
-is a set of evenly spaced bits that form one polar codeword. The detector computes the log-likelihood ratios (LLRs) from
-which each level is decoded.
+A unit is what the channel deletes, inserts or flips (substitutes), here a bit or a byte, and `unit` is its size in
+bits. An indel is a deletion or an insertion. The drift is the number of units received so far minus the number sent.
+
+A partition divides the bits of a codeword into markers and levels. Markers are bits that the decoder knows in advance,
+and there is one in every `period` bits. A level is a set of evenly spaced bits that form one polar codeword, with a CRC
+of its own. The levels are decoded in turn, from log-likelihood ratios (LLRs) that a `Detector` computes by following
+the drift.
 """
 
 import hashlib
@@ -33,7 +37,8 @@ from kdel.rates import Rates
 MAX_BITS = 1 << 17
 """The largest length of a codeword of `Soft`, in bits."""
 _SAMPLE_MARKERS = 256
-"""The number of markers that `likely_rates` examines. It suffices to tell the assumed channel from a far better one."""
+"""The number of markers, at the start of a codeword, on which `likely_rates` compares error rates. So few are enough,
+because the rates that it compares differ by a factor of 8."""
 
 
 class Copy(NamedTuple):
@@ -51,10 +56,11 @@ class Outcome(NamedTuple):
     message: Bytes | None
     """The decoded message bits, or None if some level failed its CRC."""
     units: int
-    """The number of units at the start of the first copy that belong to the codeword. After a failure it is the number
-    of units that were sent."""
+    """The length of the codeword as it was received in the first `Copy`, in units: the number sent plus the estimated
+    drift at the codeword's end. If decoding failed, it is just the number sent."""
     detector: Detector
-    """The detector, which holds the levels decoded so far. Even after a failure it can estimate the error rates."""
+    """The detector that was used, which knows the levels that were decoded. Its method `estimate_rates` works even if
+    decoding failed."""
 
 
 class SoftWord:
@@ -93,9 +99,11 @@ class SoftWord:
     def peek(self, words: Bytes) -> tuple[Bytes, Flags]:
         """Inverts `encode` for each row of `words`, without correcting errors. This is much faster than `decode`.
 
-        Returns the messages, and for each row whether its prefix, markers and frozen bits all have the right values.
+        Returns two arrays. The first has the message of each word. The second says for each word whether its prefix,
+        its markers and the frozen bits of its polar codes all have the right values. The CRCs are not checked.
         """
-        # All operations are bitwise, so eight words are packed into the bit planes of one row and processed together.
+        # All operations are bitwise, so eight words are processed together: word i goes into bit i % 8 of every byte of
+        # row i // 8.
         planes = [(i // 8, np.uint8(1 << i % 8)) for i in range(len(words))]
         unmasked = np.zeros((ceil_div(len(words), 8), len(self.mask)), np.uint8)
         for word, (row, bit) in zip(words, planes, strict=True):
@@ -125,9 +133,11 @@ class SoftWord:
     def likely_rates(self, received: Copy, assumed: Rates) -> Rates:
         """Returns the error rates with which to decode `received`: the `assumed` rates, or lower ones that fit better.
 
-        A detector that expects far too many indels between two markers loses track of the true drift. So where the
-        assumed deletion or insertion rate exceeds 0.05 per marker period, an eighth of that rate is tried too, and is
-        chosen if the first markers are significantly likelier under it.
+        A detector that expects far too many indels between two markers loses track of the true drift. So if the
+        `assumed` rates predict more than 0.05 deletions from one marker to the next, an eighth of the deletion rate is
+        tried too. The same is done for insertions, and all combinations are compared. The likeliest one replaces
+        `assumed` if its log-likelihood on the first 256 markers is higher by more than SIGNIFICANT. The flip rate is
+        never changed.
         """
         options = [
             (rate, rate / 8) if rate * self.partition.period / self.unit > 0.05 else (rate,)
@@ -143,11 +153,11 @@ class SoftWord:
         )
 
     def count_edits(self, received: Bytes, message: Bytes, guess: Rates) -> Rates:
-        """Returns the expected numbers of deletions, insertions and flips that turned a codeword into `received`.
+        """Returns the expected numbers of deletions, insertions and flips in `received`, a copy of a known codeword.
 
-        The result holds counts, although its type is `Rates`. The codeword is that of `message`. The counts depend a
-        little on the assumed error rates, which start at `guess` and are refined by three steps of expectation
-        maximisation.
+        The codeword is that of `message`, and `received` has one unit per byte. The result holds counts, although its
+        type is `Rates`. The counts depend a little on the assumed error rates. So they are computed three times: first
+        with the rates `guess`, and then each time with the rates that the previous counts imply.
         """
         sent = to_units(self.encode(message[None]), self.unit)
         reads = Reads.single(received, self.units, self.unit)
@@ -170,8 +180,8 @@ class SoftWord:
 class Soft(Code):
     """The multilevel polar code for messages of `n` bits on a channel with the error `rates`, for use in simulations.
 
-    Its codewords have no overall checksum, so a decoded message can be wrong. They are not a stored format, and may
-    change when the tables of `kdel.codes.soft.design` do.
+    Only the levels have CRCs, and these are short, so a decoded message can be wrong. The codewords are not meant to be
+    stored: the code's parameters come from the measured tables in `kdel.codes.soft.design`, and may change with them.
     """
 
     rates: Rates = field(default_factory=Rates)
@@ -186,7 +196,10 @@ class Soft(Code):
 
     @cached_property
     def word(self) -> SoftWord:
-        """Returns a code whose length is close to the shortest that holds `n` message bits, found by bisection."""
+        """Returns a `SoftWord` for these `rates` that holds `n` message bits, and is about as short as possible.
+
+        Its length is a multiple of 8 bits, and is found by bisection. Raises InputError if MAX_BITS is too short.
+        """
 
         def profile(bits: int) -> Profile:
             return design(self.unit_bits, self.rates, [bits], DEFAULT_SAFETY, [bits])
