@@ -6,7 +6,6 @@ arrays. It is then timed in turn with kdel.
 
 import os
 import random
-import runpy
 import time
 from functools import partial
 
@@ -25,30 +24,25 @@ _SCREENED = 1500
 
 
 def speed():
-    model = runpy.run_path(os.environ["BISECT_MODEL"])["Bisect"] if "BISECT_MODEL" in os.environ else None
     sizes = [(64, 1), (256, 2), (2**12, 4), (2**16, 8), (2**20, 2), (2**20, 4), (2**20, 8)]
     heading = ("n", "k", "Encode", "Random places", "Bursts", "Clusters", "Hidden places")
-    table(heading, (_timings(n, k, model) for n, k in sizes))
+    table(heading, (_timings(n, k) for n, k in sizes))
 
 
-def _timings(n, k, model):
-    """Mean milliseconds, and in brackets how many times as long the model takes."""
-    rng, codes = random.Random(), [kdel.code(n, k, "bisect"), *([model(n, k)] if model else [])]
-    seconds = {kind: [0.0] * len(codes) for kind in ("encode", "random", "burst", "cluster", "hidden")}
+def _timings(n, k):
+    """Returns a row of mean milliseconds. The first trial only constructs the code's tables."""
+    rng, code = random.Random(), kdel.code(n, k, "bisect")
+    seconds = dict.fromkeys(("encode", "random", "burst", "cluster", "hidden"), 0.0)
     for trial in range(13):
-        for which, code in enumerate(codes):
-            message = np.unpackbits(np.frombuffer(rng.randbytes(n // 8), np.uint8))
-            given = message if which else _bits(message)
-            took, word = _timed(code.encode, given)
-            seconds["encode"][which] += took * (trial > 0)
-            word = word if which else _array(word)
-            for kind in list(seconds)[1:]:
-                got = np.delete(word, PATTERNS[kind](word, k, rng))
-                took, back = _timed(code.decode, got if which else _bits(got))
-                assert (back[0] == message).all() if which else back == given
-                seconds[kind][which] += took * (trial > 0)
-    cells = (f"{own / 0.012:.2g}" + "".join(f" ({t / own:.1f})" for t in rest) for own, *rest in seconds.values())
-    return f"2^{n.bit_length() - 1}", k, *cells
+        message = _bits(np.unpackbits(np.frombuffer(rng.randbytes(n // 8), np.uint8)))
+        took, word = _timed(code.encode, message)
+        seconds["encode"] += took * (trial > 0)
+        word = _array(word)
+        for kind in list(seconds)[1:]:
+            took, back = _timed(code.decode, _bits(np.delete(word, PATTERNS[kind](word, k, rng))))
+            assert back == message
+            seconds[kind] += took * (trial > 0)
+    return f"2^{n.bit_length() - 1}", k, *(f"{total / 0.012:.2g}" for total in seconds.values())
 
 
 def attacks():

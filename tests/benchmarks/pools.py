@@ -9,6 +9,7 @@ import json
 import os
 import random
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from kdel.dna.sequencer import MACHINES, build_sequencer
 from kdel.io.workers import Workers
 from kdel.lab.binomial import interval
 from tests import raw_reads
-from tests.benchmarks.processes import MB, ONE_CORE, call, medians, peak, workshop
+from tests.benchmarks.processes import MB, ONE_CORE, call, peak, workshop
 from tests.benchmarks.tables import table
 from tests.raw_reads import PRIMERS, poisson
 
@@ -35,7 +36,7 @@ _IN_VITRO = [
 
 def speed():
     """BASELINE names the `kdel` of another release, which then decodes reads of a pool of its own."""
-    heading = ("File", "Reads a strand", "Encode, s", "Decode, s", "MiB", "With `--jobs 2`, s", "The baseline, s")
+    heading = ("File", "Coverage", "Encode, s", "Decode, s", "MiB", "With `--jobs 2`, s", "Baseline, s", "Its MiB")
     cases = ((19_000, 30), (19_000, 300), (MB, 5), *[(10 * MB, 5)] * ("LARGE" in os.environ))
     table(heading, (_times(*case) for case in cases))
 
@@ -43,20 +44,26 @@ def speed():
 def _times(size, reads):
     with workshop(data=size) as folder:
 
-        def prepare(program, reads_file):
-            """The seconds of its encoding, and its command that decodes."""
-            encode = f"{ONE_CORE}{program} dna encode -qf data --reads {reads} --primers {PRIMERS} -o pool"
-            seconds = call(encode, folder)
-            call(f"{program} dna sequence pool --reads {reads} -o {reads_file}", folder)
-            return seconds, f"{program} dna decode {reads_file} --primers {PRIMERS}"
+        def encode(program):
+            seconds = call(
+                f"{ONE_CORE}{program} dna encode -qf data --reads {reads} --primers {PRIMERS} -o pool", folder
+            )
+            call(f"{program} dna sequence pool --reads {reads} --seed 1 -f -o reads.gz", folder)
+            return f"{seconds:.1f}"
 
-        encoding, decode = prepare("kdel", "reads.gz")
-        memory, commands = peak(f"{decode} -o back", folder), [ONE_CORE + decode, f"{decode} -j2"]
-        call("cmp back data", folder)
-        if (baseline := os.environ.get("BASELINE")) and size <= MB:
-            commands.append(ONE_CORE + prepare(baseline, "old.gz")[1])
-        seconds, shared, *before = (f"{each:.1f}" for each in medians(commands, folder, 1 if size >= MB else 3))
-        return f"{size:,} bytes", reads, f"{encoding:.1f}", seconds, memory, shared, "".join(before)
+        def decode(program, flags=""):
+            """Returns the seconds and the MiB of one decoding."""
+            start = time.perf_counter()
+            memory = peak(f"{program} dna decode reads.gz --primers {PRIMERS} {flags} -f -o back", folder)
+            seconds = time.perf_counter() - start
+            call("cmp back data && rm back", folder)
+            return f"{seconds:.1f}", memory
+
+        row = [f"{size:,} bytes", reads, encode("kdel"), *decode(ONE_CORE + "kdel"), decode("kdel", "-j2")[0]]
+        if baseline := os.environ.get("BASELINE"):
+            encode(baseline)
+            return *row, *decode(ONE_CORE + baseline)
+        return *row, "", ""
 
 
 def losses():
