@@ -1,8 +1,4 @@
-"""The bisect code: its speed, the worst that an adversary finds, and words that no encoder gives.
-
-BISECT_MODEL names the file of another implementation with a class Bisect(n, k), whose `encode` and `decode` take numpy
-arrays. It is then timed in turn with kdel.
-"""
+"""The bisect code: its speed, the worst that an adversary finds, and words that no encoder gives."""
 
 import os
 import random
