@@ -28,7 +28,7 @@ if [ -L "${folder%/}" ] && [ ! -f "${folder%/}.kfix" ]; then folder=$(realpath -
 # Refuse to create the folder's first sidecar. The old one may have been left behind when the folder was copied or
 # renamed, and a new one would record any damage as the correct content.
 if [ -z "$recursive" ] && [ ! -f "${folder%/}.kfix" ] && [ ! -f "$(realpath -- "$folder").kfix" ]; then
-    echo "$folder has no sidecar: bring its .kfix along, make the first with kdel protect, or give -r" >&2
+    echo "$folder has no sidecar: bring its .kfix along, or make the first with kdel protect" >&2
     exit 2
 fi
 

@@ -52,10 +52,10 @@ def read_list(content):
     exclusions, entries = [take(number(4)) for _ in range(number(4))] if version == 3 else [], {}
     while at < len(listing):
         kind, path_size, content_size, mode, _, _, size, seconds, nanoseconds = ITEM.unpack(take(ITEM.size))
-        zeros, in_mass_change = (number(8), number(1)) if version == 3 else (None, 0)
+        zeros, is_suspect = (number(8), number(1)) if version == 3 else (None, 0)
         path, held = take(path_size), take(content_size)
         assert path not in entries
-        assert in_mass_change in (0, 1)
+        assert is_suspect in (0, 1)
         if version == 3 and not entries:
             assert (path, kind) == (b"", FOLDER if is_folder else FILE)
         else:

@@ -18,6 +18,7 @@ from bitarray import bitarray
 import kdel
 from kdel import native
 from kdel.cli import COMMANDS, main
+from kdel.sidecar.format import load_sidecar
 from kdel.stream.assembler import assemble
 from kdel.stream.detector import Detector
 from kdel.stream.events import ReadOptions
@@ -153,3 +154,9 @@ def rot(path, data):
     before = path.stat()
     path.write_bytes(data)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def protected_by(name):
+    """Returns all that a sidecar holds, apart from its marks on suspect files."""
+    sidecar = load_sidecar(str(name)).sidecar
+    return sidecar.shape, bytes(sidecar.code), sorted(item._replace(is_suspect=False) for item in sidecar.listing.items)

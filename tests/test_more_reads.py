@@ -245,3 +245,14 @@ def test_reads_that_share_a_name_are_paired_in_their_order():
     other = Record("b", bytes(30), 1)
     found = list(paired([iter([*firsts, other, *seconds])]))
     assert found == [*((a.bases, b.bases) for a, b in zip(firsts, seconds, strict=True)), other.bases]
+
+
+def test_an_empty_file_of_mates_is_named(here):
+    (here / "a").write_bytes(fastq(mates(5, "r{}/{}", only=[0])))
+    (here / "b").touch()
+    assert "b ends early; get a" in run("dna decode a b", status=1).err
+
+
+def test_a_doubt_about_the_pool_is_printed_even_when_quiet():
+    reads = "\n".join(strand[20:-20] for strand in strands())
+    assert "may not be the pool" in run(f"dna decode -q --primers {PRIMERS}", stdin=reads).err

@@ -14,7 +14,7 @@ received copy of a stream.
 import sys
 from collections.abc import Iterable, Sequence
 
-from kdel.bits import UNIT_BITS
+from kdel.bits import UNIT_BITS, ceil_div
 from kdel.cli.batch import Destination
 from kdel.cli.messages import describe, report_error, verbosity, warn, worse_exit_code
 from kdel.cli.rows import Column, row_writer
@@ -22,6 +22,7 @@ from kdel.codes.base import MAX_K
 from kdel.errors import DecodeError, InputError, Outcome, count
 from kdel.io.outputs import open_output
 from kdel.rates import FLIPS, MAX_INDELS, Rates, percent
+from kdel.stream.events import GROUP
 from kdel.stream.losses import (
     Cause,
     Disguise,
@@ -43,6 +44,9 @@ _RATE_MARGIN = 1.1
 Suggested rates are the estimates times this factor. Also, a link counts as worse than a stream was encoded for if the
 sum of its rates is more than this factor times the sum of the stream's.
 """
+
+_LEAST_PARITY = 3
+"""The fewest parity frames that a short last group gets, provided that --parity is 2 or more."""
 
 _ADVICE_FOR_DISGUISE = {
     Disguise.INVERTED: "swap the link's polarity, or invert the bits again",
@@ -88,7 +92,7 @@ def _advice_for(fault: object) -> str:
     if isinstance(fault, FramesLost | EndLost):
         reason = fault.reason
         if reason.cause in (Cause.DAMAGED, Cause.REPLACED) and reason.extent and reason.k:
-            return _advice_for_frames(reason.extent, reason.k)
+            return _advice_for_frames(fault, reason.extent, reason.k)
     return ""
 
 
@@ -156,7 +160,13 @@ def _advice_for_noise(link: Rates, assumed: Rates, unit: int) -> str:
     try:
         Rates(*(round(rate, 4) for rate in link)).check(unit)
     except InputError as refusal:
-        return f"no flags would do, as {refusal}; at those limits, decode --combine or --symbols may still get through"
+        advice = (
+            f"no flags would do, as {refusal}; at those limits, decode --combine or --symbols may still get through"
+        )
+        # After a bit is lost on a link with the other bit order, most bytes look like bytes with flipped bits.
+        if unit == 1 and link.flip > 10 * link.indels:
+            advice += "; if the link sends the lowest bit of each byte first, encode --bit-order lsb"
+        return advice
     wanted = Rates(*(max(_RATE_MARGIN * seen, rate) for seen, rate in zip(link, assumed, strict=True)))
     # Keep the suggested rates within the encoder's limits, even after they are rounded to two digits.
     scale = min(1, (MAX_INDELS - 0.001) / max(wanted.indels, 1e-9))
@@ -164,7 +174,7 @@ def _advice_for_noise(link: Rates, assumed: Rates, unit: int) -> str:
     return f"try {_encode_command(wanted, unit)}"
 
 
-def _advice_for_frames(extent: Extent, k: int) -> str:
+def _advice_for_frames(fault: FramesLost | EndLost, extent: Extent, k: int) -> str:
     """Returns a guess at the damage that made some frames unreadable, with the flags that would have helped.
 
     `k` is the number of deletions per frame that the stream corrects. `extent` gives the number of unreadable records,
@@ -172,7 +182,7 @@ def _advice_for_frames(extent: Extent, k: int) -> str:
     can be wrong. For example, 16 separately deleted bits look like two deleted bytes.
     """
     unit_bits, records = UNIT_BITS[extent.unit], max(1, extent.records)
-    parity = f"encode --parity {min(100, max(2, records + 1))} would have covered that"
+    parity = _advice_for_parity(fault, records)
     lost_bits = -extent.indel
     lost_units = lost_bits // unit_bits
     # If the stream uses another code than "ladder", advice to raise -k also says to switch to "ladder". That code
@@ -187,12 +197,33 @@ def _advice_for_frames(extent: Extent, k: int) -> str:
         return f"it is {lost_bits} bits short, which looks like whole bytes: encode --unit byte would have covered that"
     if records == 1 and k < lost_units <= MAX_K:
         return f"it is {lost_units} {extent.unit}s short: encode {ladder}-k {lost_units} would have covered that"
-    if records > 2 and 0 < lost_units <= MAX_K * records:
-        return (
-            f"frame after frame is about {lost_units // records} {extent.unit}s short: kdel plan finds flags for that"
-        )
+    # A short hole can touch two frames and the header between them. It takes a long one to destroy more records.
+    is_scattered = 4 * lost_bits < extent.sent if records > 3 else lost_units <= MAX_K * records
+    if records > 1 and lost_units > 0 and is_scattered:
+        rates = Rates(min(MAX_INDELS, _RATE_MARGIN * lost_bits / extent.sent))
+        bytes_only = ", with --unit byte if the link loses only whole bytes" * (unit_bits == 1 and lost_bits % 8 == 0)
+        seen = f"frame after frame is about {lost_units // records} {extent.unit}s short"
+        return f"{seen}, as on a noisy link: try {_encode_command(rates, unit_bits)}{bytes_only}"
     what = "a hole of" if lost_bits > 0 else "an insertion of"
     return f"it looks like {what} {abs(lost_bits) // 8:,} bytes: {parity}"
+
+
+def _advice_for_parity(fault: FramesLost | EndLost, records: int) -> str:
+    """Returns the advice to add enough parity for a loss of `records` consecutive records.
+
+    Parity works in groups of 100 frames, and a file's last group gets a smaller number of parity frames if it is short.
+    The decoder does not know yet how long the file is. So if that matters, the advice also names the percentage that is
+    enough even if the file ends right after the loss.
+    """
+    usual = min(100, max(2, records + 1))
+    advice = f"encode --parity {usual} would have covered that"
+    if isinstance(fault, EndLost) or (lost := fault.last - fault.first + 1) <= _LEAST_PARITY:
+        return advice
+    in_group = fault.last % GROUP + 1
+    if (safe := ceil_div(100 * min(lost, in_group), in_group)) <= usual:
+        return advice
+    group_end = (fault.last - in_group + 1 + GROUP) * ceil_div(fault.size, lost)
+    return f"{advice} in a file of {group_end:,} bytes or more, and --parity {safe} in a shorter one"
 
 
 def report_outcome(outcome: Outcome, insist: bool = False) -> tuple[Outcome, int]:

@@ -129,6 +129,8 @@ class Task(NamedTuple):
     """
     name_clash_advice: str = "use -r on a directory that contains both, to keep their paths apart"
     """The advice that ends the error message when two inputs would get the same output file."""
+    is_live: bool = False
+    """Whether the file of -o should appear with the first data and stay after an interruption, as --live needs."""
 
 
 class Selection(NamedTuple):
@@ -176,7 +178,7 @@ def run(task: Task, names: Sequence[str], to: Destination, selection: Selection)
             sys.exit(0)
     with (
         nullcontext(typed) if typed else open_input(name, task.handles_bad_sectors) as source,
-        open_output(to.output, to.force, protected, source.metadata, selection.update) as write,
+        open_output(to.output, to.force, protected, source.metadata, selection.update, task.is_live) as write,
         read_with_progress(source, not is_terminal(to.output)) as chunks,
     ):
         status = task.job(source, chunks, write)

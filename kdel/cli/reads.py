@@ -193,6 +193,9 @@ def _records(source: Source, is_strict: bool, on_early_end: Callable[[str], None
         if skipped.early_end:
             on_early_end(name)
         raise error.within(name) from None
+    if not (records or is_strict or name == "stdin"):
+        warn(f"{name} is empty")
+        on_early_end(name)
     if skipped.count:
         warn(f"{name}: skipped {count(skipped.count, 'bad record')}; the first: {skipped.first}")
     if skipped.early_end:

@@ -271,7 +271,7 @@ def _several_pools_error(pools: Sequence[DetectedPool], summary: Summary, has_gi
     if all(pool.shows_both_primers for pool in pools) and len({pool.primers for pool in pools}) == len(pools):
         return failure("several_pools", summary, f"{message}; choose one with `primers`: {_describe_primers(pools)}")
     sizes = " and ".join(f"{pool.header.words * pool.header.rows:,}" for pool in pools)
-    advice = "the primers in the reads do not tell the pools apart, so sequence and decode each pool separately"
+    advice = "the primers in the reads do not tell the pools apart, so each pool needs a run of its own, decoded alone"
     if not has_given_primers:
         advice += "; if their primers differ by a barcode, give one pool's full `primers` instead"
     return failure("several_pools", summary, f"{message}, of {sizes} strands; {advice}")

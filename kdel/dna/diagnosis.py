@@ -27,9 +27,9 @@ from kdel.errors import DecodeError, count
 from kdel.rates import Rates
 
 SHORT_READS_ADVICE = "use longer reads or, if the run was paired-end, give the files of both mates"
-_FACTORS = (1.25, 1.5, 2, 3, 4, 6, 10, 20, 50, 100, 1000)
+_FACTORS = (1.5, 2, 3, 4, 6, 10, 20, 50, 100, 1000)
 """The factors by which `_factor_needed` tries to multiply the number of reads, in ascending order."""
-_LIKELY_MARGIN, _POSSIBLE_MARGIN = 0.6, 0
+_LIKELY_MARGIN, _POSSIBLE_MARGIN = 0.8, 0
 """Two values of `margin_scale` for `_would_decode`, that is, fractions of the encoder's usual safety margin.
 
 If a simulation with more reads leaves the first fraction, the advice says that those reads "would" be enough. If it
@@ -187,12 +187,13 @@ def diagnose(header: Header, summary: Summary, coverage: Coverage) -> DecodeErro
 
     # More reads would not be enough. If the pool would decode with no dropout, then the dropout is to blame.
     cause, problem = "many_errors", "the reads have more errors than the pool was designed for"
+    advice = "more reads like these would not help, but more accurate ones, or those of another sample, may"
     if _would_decode(header, replace(model, reads=30, copies=50), _POSSIBLE_MARGIN):
         if is_shallow:
             advice = f"the coverage is too low to estimate strand dropout; try {conclusive_factor} times as many reads"
             return too_few_reads(advice, conclusive_factor)
         cause, problem = "lost_strands", "more strands are missing from the sample than the pool can tolerate"
-    advice = "more reads of the same sample would not help, but reads of another sample of the pool may"
+        advice = "more reads of the same sample would not help, but reads of another sample of the pool may"
     return failure(cause, summary, f"{problem}: {facts}; {advice}")
 
 

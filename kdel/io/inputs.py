@@ -199,7 +199,7 @@ def _path_hint(name: str) -> str:
     """
     if os.path.isdir(name):
         return "; `recursive`, if the command has that option, takes the files in it"
-    return "; to give a bit string, add `bits`" if re.fullmatch("[01]+", name) else ""
+    return "; to give a bit string, add `bits`, if the command has that option" if re.fullmatch("[01]+", name) else ""
 
 
 def _opener(name: str, flags: int) -> int:

@@ -73,6 +73,7 @@ def open_output(
     inputs: Protected | Iterable[str] = (),
     like: Metadata | None = None,
     is_capped: bool = False,
+    is_live: bool = False,
 ) -> Iterator[Write]:
     """Opens the file `name`, or stdout for "-" and None, and yields a function that writes to it.
 
@@ -84,6 +85,9 @@ def open_output(
     A new file also gets its mode, owner and group, whereas a file that replaces another keeps those of the old file.
     But with both `like` and `is_capped`, a replacement gets the owner and group of `like`, and only the rights that
     both the old file and `like` grant. (The owner never loses the right to read.)
+
+    With `is_live`, a regular file gets its name at the first write, and not at the end. Other programs can then follow
+    it as it grows, and it keeps its data if kdel is stopped by a signal.
     """
     protected = inputs if isinstance(inputs, Protected) else Protected(inputs)
     descriptor = _descriptor_of(name)
@@ -108,7 +112,11 @@ def open_output(
             if existing:
                 protected.check(existing.status)
                 access = existing.access.at_most(access) if access and is_capped else existing.access
-            descriptor = stack.enter_context(atomic_write(name, force, access, like.times if like else None))
+            unnamed = stack.enter_context(ExitStack())
+            descriptor = unnamed.enter_context(atomic_write(name, force, access, like.times if like else None))
+            if is_live:
+                yield _live_writer(descriptor, name, unnamed, stack)
+                return
         yield _writer(descriptor, name, stack)
 
 
@@ -163,6 +171,23 @@ def _writer(descriptor: int, name: str, stack: ExitStack) -> Write:
             stack.enter_context(raw_mode(descriptor, name, writing=True))
             is_raw = True
         _write(descriptor, data, name)
+
+    return write
+
+
+def _live_writer(descriptor: int, name: str, unnamed: ExitStack, stack: ExitStack) -> Write:
+    """Returns a function that writes to a temporary file, and renames it to `name` after the first data.
+
+    Closing `unnamed` renames the file and closes `descriptor`. So the function writes to a duplicate of the descriptor,
+    which stays open until `stack` closes.
+    """
+    duplicate = os.dup(descriptor)
+    stack.callback(os.close, duplicate)
+
+    def write(data: bytes) -> None:
+        _write(duplicate, data, name)
+        if data:
+            unnamed.close()
 
     return write
 

@@ -56,7 +56,7 @@ from kdel.sidecar.format import (
 from kdel.sidecar.matching import Match, match_all, match_in_place
 from kdel.sidecar.scanning import Scan, add_hashes, scan_target
 from kdel.sidecar.streams import Content
-from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target, quoted
+from kdel.sidecar.targets import OLD_SUFFIX, SIDECAR_SUFFIX, Options, Target, quoted, sidecar_name
 from kdel.stream import STREAM_SUFFIX
 
 _SMALL_FILE = 1 << 16
@@ -66,6 +66,8 @@ _CACHE_SIZE = 1 << 25
 _CACHE_OVERHEAD = 256
 """The bytes that each cached file is assumed to take in addition to its content."""
 
+_MOST_NAMED = 5
+"""The most lost files that a suggested command names one by one."""
 MassChangeTest = Callable[[], bool]
 """A function that returns whether there is a mass change among a command's files that each have their own sidecar.
 
@@ -371,11 +373,11 @@ class Comparison:
         replaced items, with two exceptions:
 
         - Another file seems to be this one, renamed and damaged.
-        - `keep_edits` is set too, and there is a mass change now, or the sidecar marks the item as part of an earlier
-          one. Ransomware often renames the files that it encrypts, which makes them look deleted.
+        - `keep_edits` is set too, and there is a mass change now, or the sidecar marks the item as suspect.
+          Ransomware often renames the files that it encrypts, which makes them look deleted.
         """
         if match.state in ("missing", "replaced"):
-            is_suspect = self.options.keep_edits and (match.item.in_mass_change or self.is_mass_change)
+            is_suspect = self.options.keep_edits and (match.item.is_suspect or self.is_mass_change)
             return self.options.forget_missing and not (is_suspect or matching.damaged_copy(match, self.scan))
         return self.options.keep_edits and self.why_not_an_edit(match) is None
 
@@ -426,7 +428,7 @@ class Comparison:
             return self._with_advice_to_accept(FileDiffers(self.difference(match)), match)
         if self._is_found_by_name(match):
             restore = f"kdel repair {name}"
-        elif self.target.has_usual_sidecar:
+        elif self.target.has_usual_sidecar or self._is_previous_sidecar:
             restore = f"kdel repair --sidecar {sidecar} {name}"
         else:
             whole = f"--undo-edits {quoted(self.target.root)}"
@@ -435,12 +437,15 @@ class Comparison:
             FileDiffers(f"{self.difference(match)}; to restore it, run: {restore}"), match
         )
 
-    def _with_advice_to_accept(self, error: E, match: Match) -> E:
+    def _with_advice_to_accept(self, error: E, match: Match, together: Sequence[Match] = ()) -> E:
         """Returns `error` with advice appended on how to make the item's current state the protected one.
 
-        The advice ends with a command that accepts just this change. Before that, it mentions `forget_missing` or
-        `keep_edits` if one of those options bears on the change.
+        The advice ends with a command that accepts just this change, or the changes to all the files in `together`.
+        Before that, it mentions `forget_missing` or `keep_edits` if one of those options bears on the change. There is
+        no advice for NAME.kfix.old, because updating that sidecar would destroy the way back.
         """
+        if self._is_previous_sidecar:
+            return error
         if match.state == "missing" and not matching.damaged_copy(match, self.scan):
             if not self.options.forget_missing:
                 error = error.adding("`forget_missing` allows deletions")
@@ -450,12 +455,34 @@ class Comparison:
                 )
         elif match.state == "changed" and not self.why_not_an_edit(match):
             error = error.adding("`keep_edits` allows edits")
-        command = f"kdel protect --update --accept {quoted(self.name_of(match))}"
+        if len(together) > _MOST_NAMED:
+            everything = f"kdel protect --update -f {quoted(self.target.root)}"
+            return error.adding("once all else is repaired, to give up the lost files, run: {}", everything)
+        accepted = " ".join(f"--accept {quoted(self.name_of(each))}" for each in together or [match])
+        command = f"kdel protect --update {accepted}"
         if not self.target.has_usual_sidecar:
             command += f" -o {quoted(self.target.sidecar or '')} {quoted(self.target.root)}"
         elif not self._is_found_by_name(match):
             command += f" {quoted(self.target.root)}"
-        return error.adding("to accept just this change, run: {}", command)
+        purpose = "to give up all the lost files" if len(together) > 1 else "to accept just this change"
+        return error.adding(purpose + ", run: {}", command)
+
+    @property
+    def _is_previous_sidecar(self) -> bool:
+        """Whether the sidecar is NAME.kfix.old, which an update has kept so that the user can go back."""
+        return self.target.sidecar == sidecar_name(self.target.root) + OLD_SUFFIX
+
+    @cached_property
+    def _lost_files(self) -> list[Match]:
+        """The matches of the files whose protected bytes the sidecar cannot rebuild."""
+        lost = []
+        for match in self.matches:
+            if (start := self._offsets.get(match.item.path)) is not None:
+                try:
+                    self._recovery.read(start, start + match.item.size)
+                except DecodeError:
+                    lost.append(match)
+        return lost
 
     def _is_found_by_name(self, match: Match) -> bool:
         """Returns whether a command that is given only the item's name would use this sidecar.
@@ -536,6 +563,8 @@ class Comparison:
         cause, current_path = str(error), match.current_path
         if self.listing.is_folder:
             cause = "more of the folder is missing or changed than its sidecar can rebuild"
+            if len(self._lost_files) > 1:
+                cause += ", though putting some of the lost files back from a backup may make the others repairable"
         elif isinstance(error.fault, TooDamaged) and not (
             current_path is not None and self.scan.items[current_path].size
         ):
@@ -555,7 +584,8 @@ class Comparison:
                     "; the file is a kdel stream that decodes, but encoding it again does not give what was protected"
                 )
         lost = DecodeError(f"{self.difference(match)}, and cannot be restored: {cause}", error.fault)
-        raise self._with_advice_to_accept(lost, match) from error
+        # An update fails while any file is lost and not accepted, so the advice must name them all.
+        raise self._with_advice_to_accept(lost, match, self._lost_files) from error
 
     @cached_property
     def _offsets(self) -> dict[str, int]:

@@ -59,7 +59,7 @@ _BUDGET = struct.Struct(">Hd")  # the requested number of errors to repair and s
 _LENGTH = struct.Struct(">I")
 _ITEM = struct.Struct(">BHHHIIQqIQ?")
 """The fixed fields of a stored item: kind, length of the path, length of the content, mode, owner, group, size, seconds
-and nanoseconds of the modification time, `Item.zeros`, and `Item.in_mass_change`. The path and the content follow them.
+and nanoseconds of the modification time, `Item.zeros`, and `Item.is_suspect`. The path and the content follow them.
 """
 _ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqI")  # like `_ITEM`, without its last two fields
 _NO_MODE, _NO_TIME = 0xFFFF, 0xFFFFFFFF
@@ -98,10 +98,11 @@ class Item(NamedTuple):
     """A file's SHA-256, or the target of a symbolic link. It is empty for other kinds, and until a file is hashed."""
     zeros: int = 0
     """The number of zero bytes at the end of a file."""
-    in_mass_change: bool = False
-    """Whether an update saw this file change or disappear together with most other files, as after a ransomware attack.
+    is_suspect: bool = False
+    """Whether an update found this file damaged, or saw it change or disappear together with most other files.
 
-    The flag stays set until the user restores the file or accepts its change.
+    The flag stays set until the user restores the file or accepts its change. Until then, the file does not count as
+    edited even if it gets a new modification time, as it does when it is copied to another disk.
     """
 
 

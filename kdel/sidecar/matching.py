@@ -279,11 +279,14 @@ def is_wiped(match: Match, scan: Scan) -> bool:
 def damaged_copy(match: Match, scan: Scan) -> str | None:
     """Returns the path of a file that appears to be the protected file, renamed and damaged, or None if there is none.
 
-    That is `match.similar_path`, if the file there has exactly the protected modification time, and that time has a
-    fraction of a second, so that an unrelated file is unlikely to share it.
+    That is `match.similar_path`, if the file there has exactly the protected modification time, and an unrelated file
+    is unlikely to be so alike. Either the time has a fraction of a second, or the two files also have the same size, of
+    at least one sector.
     """
-    has_time = match.similar_path is not None and scan.items[match.similar_path].time == match.item.time
-    return match.similar_path if has_time and has_distinctive_time(match.item) else None
+    if match.similar_path is None or (similar := scan.items[match.similar_path]).time != match.item.time:
+        return None
+    has_size = similar.size == match.item.size >= SECTOR
+    return match.similar_path if has_size or has_distinctive_time(match.item) else None
 
 
 def newer_database(item: Item, name: str) -> str | None:
@@ -336,8 +339,10 @@ def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[
         return (
             "differs from its protected version, and its sidecar holds no modification time to tell an edit from damage"
         )
-    if item.in_mass_change or is_part_of_mass_change():
+    if is_part_of_mass_change():
         return "has changed at the same time as most of the other files"
+    if item.is_suspect:
+        return "looked damaged at an earlier update, and has not been restored or accepted since"
     return None
 
 

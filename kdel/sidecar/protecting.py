@@ -27,7 +27,7 @@ from kdel.io.outputs import Protected, open_output
 from kdel.io.trees import left_out
 from kdel.sidecar.comparison import Comparison, MassChangeTest, make_mass_change_test, read_stored
 from kdel.sidecar.encoder import Shape, choose_shape
-from kdel.sidecar.format import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing, Sidecar, StoredSidecar
+from kdel.sidecar.format import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing, Sidecar, StoredSidecar, load_sidecar
 from kdel.sidecar.matching import Match
 from kdel.sidecar.restoring import clear_temporaries
 from kdel.sidecar.scanning import Scan, scan_target
@@ -99,8 +99,15 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
     Files in a folder that are busy or unreadable are left out. If the root itself is a busy file, no sidecar is
     written. That raises FileChanged if the user named the file and this is no update, and otherwise yields an outcome
     with the status "skipped". `inputs` are the command's input files, which the sidecar must not overwrite.
+
+    If the new sidecar replaces NAME.kfix and drops the protection of some content, the old one is kept as
+    NAME.kfix.old.
     """
     output = options.output or sidecar_name(target.root)
+    is_replacing = not options.output and os.path.isfile(output)
+    if is_replacing and not (options.force or options.update):
+        message = "{} exists; `update` brings it up to date, and `force` replaces it and accepts any damage"
+        raise InputError.naming(message, output)
     scan = scan_target(target, output, options.exclude, (), descends=True)
     check_can_be_protected(scan)
     clear_temporaries(scan, output)
@@ -121,6 +128,8 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
                 exclusions = tuple(options.exclude) if is_folder else ()
                 sidecar = compute_sidecar(scan, Listing(options.budget, items, exclusions), {}, options)
             write(stored := sidecar.to_bytes())
+            if is_replacing and _protects_more(output, sidecar.listing):
+                copy_file(output, output + OLD_SUFFIX, force=True)
     except FileChanged:
         if target.is_named and not options.update:
             raise
@@ -129,6 +138,16 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
     yield from _unreadable_rows(scan, ())
     row = _row(target, output, "ok", sidecar.shape, len(stored))
     yield Outcome(row, warnings=tuple(_left_out_warnings(scan, sidecar.listing, since=0)))
+
+
+def _protects_more(name: str, listing: Listing) -> bool:
+    """Returns whether the sidecar file `name` can be read, and protects some file's content that `listing` lacks."""
+    try:
+        old = load_sidecar(name).sidecar.listing
+    except DecodeError:
+        return False
+    kept = {item.content for item in listing.items}
+    return any(item.kind == FILE and item.content not in kept for item in old.items)
 
 
 def _update(target: Target, options: Options, mass_change_test: MassChangeTest, inputs: Protected) -> Iterator[Outcome]:

@@ -176,12 +176,13 @@ class Plan:
     def _held_item(self, match: Match) -> Item:
         """Returns the new listing's entry for a held item: its old entry, with the path from `path_in_new_list`.
 
-        The entry's flag `in_mass_change` is set if the item is a changed or missing file and there is a mass change
-        now, or if the flag was set before. It is stored because a later update might not see the mass change any more:
-        once new files such as ransom notes are protected, the changed files may be fewer than half of all.
+        The entry's flag `is_suspect` is set if it was set before, or for a file that is damaged or is part of
+        a mass change. The flag is stored because a later update might see neither any more. A copy gives a damaged file
+        a new time, and once new files such as ransom notes are protected, the changed files may be fewer than half.
         """
-        is_part = match.state in ("changed", "missing") and match.item.kind == FILE and self.comparison.is_mass_change
-        return match.item._replace(path=path_in_new_list(match), in_mass_change=match.item.in_mass_change or is_part)
+        is_part = match.state in ("changed", "missing") and self.comparison.is_mass_change
+        is_suspect = match.item.kind == FILE and (match.state == "damaged" or is_part)
+        return match.item._replace(path=path_in_new_list(match), is_suspect=match.item.is_suspect or is_suspect)
 
     def _items(self, busy: Collection[str], has_exclusions: bool) -> list[Item]:
         """Returns the items of the new listing, each folder before its contents.
@@ -233,12 +234,12 @@ def _with_added(old: tuple[str, ...], added: tuple[str, ...]) -> tuple[str, ...]
 def _is_same_entry(old: Item, new: Item) -> bool:
     """Returns whether the `old` and `new` entries for an item are so alike that the sidecar need not be rewritten.
 
-    They must agree in kind, content (a hash or a link's target), `in_mass_change`, modification time and permissions.
+    They must agree in kind, content (a hash or a link's target), `is_suspect`, modification time and permissions.
     But a folder's modification time is ignored, because every temporary file in the folder changes it. Permissions are
     ignored if the old entry has none, as in version 1 of the format.
     """
     is_same_time = old.time == new.time or old.kind == FOLDER
-    is_same = (old.kind, old.content, old.in_mass_change) == (new.kind, new.content, new.in_mass_change)
+    is_same = (old.kind, old.content, old.is_suspect) == (new.kind, new.content, new.is_suspect)
     return is_same and is_same_time and old.access in (None, new.access)
 
 

@@ -43,7 +43,7 @@ from kdel.stream.format1 import resync
 from kdel.stream.format1.reader import FrameReader
 from kdel.stream.format1.record import Record
 from kdel.stream.format1.resync import RecordDecoder, lies_beyond
-from kdel.stream.format2.framing import SIGNATURE, first_sync
+from kdel.stream.format2.framing import SIGNATURE, first_sync, has_data_packet
 from kdel.stream.losses import Disguise, Junk, Loss, Misplaced, NoHeader, NoStream
 from kdel.stream.source import SAMPLE, BitSource, Pipeline
 
@@ -372,7 +372,8 @@ class Detector:
         remaining input, the first case that applies decides:
 
         1. If it holds an undecodable header of format 2, a NoHeader is yielded. The same goes for input that begins
-           like the signature of format 2, if there is a stream before or after it.
+           like the signature of format 2, if there is a stream before or after it, and for input that holds data
+           packets of format 2, unless it precedes the first stream.
         2. If there is no stream before or after it, DecodeError is raised.
         3. If `stop` is more than `previous.slack` bits past `previous.remains_end`, a Junk is yielded. Otherwise
            nothing is.
@@ -392,7 +393,10 @@ class Detector:
             len(sample) > 1 and SIGNATURE.startswith(form[:8]) for form in (sample, reversed_bits(sample[:8]))
         )
         is_alone = previous.position == 0 and not is_followed
-        if unreadable or (is_signature and not (disguise or is_alone)):
+        # Packets before the first stream may be what a receiver hears when it is switched on, and are only junk.
+        is_before_first = previous.position == 0 and is_followed
+        has_packets = not (disguise or is_before_first) and any(map(has_data_packet, (sample, reversed_bits(sample))))
+        if unreadable or has_packets or (is_signature and not (disguise or is_alone)):
             yield NoHeader(offset, typical(rates for rates, _ in unreadable), unreadable[-1][1] if unreadable else 1)
         elif is_alone:
             raise NoStream(buffer.is_text, disguise=disguise).error()

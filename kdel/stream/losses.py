@@ -58,6 +58,8 @@ class Extent(NamedTuple):
     unit: str
     """What the stream assumes that the channel deletes: "bit" or "byte"."""
     scheme: str = "ladder"
+    sent: int = 0
+    """The number of bits that were sent in the damaged part."""
 
 
 class Reason(NamedTuple):
@@ -123,7 +125,7 @@ class FramesLost(Loss):
     size: int
 
     def __str__(self) -> str:
-        others = f", and nothing is left of the frames up to {self.last}" if self.last > self.first else ""
+        others = f", and the frames up to {self.last} are lost too" if self.last > self.first else ""
         lost = f"bytes {self.offset} to {self.offset + self.size - 1} are lost" if self.size else "it is empty"
         return f"frame {self.first} {self.reason}{others}; {lost}"
 

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple, TypedDict
 from kdel.errors import DecodeError
 from kdel.rates import Rates
 from kdel.stream.events import Begin, Records
-from kdel.stream.losses import Cause, Junk, Loss, Misplaced, Repeated
+from kdel.stream.losses import Cause, Junk, Loss, Misplaced, PacketsLost, Repeated
 
 _REMEMBERED_STREAMS = 1 << 16
 """The number of recent streams whose final chain hashes are kept, in order to notice a repeated stream."""
@@ -135,7 +135,10 @@ class Statistics:
         k = min((settings.k for settings in self.settings if settings.k), default=None)
         if k is not None and not self.loss:
             margin = 0 if self.gaps or self.unreadable else max(0, k - self.worst_frame_edits)
-        delete, insert, flip = self.channel or (None, None, None)
+        # On a channel that is too noisy, the decoded packets are the lucky ones, so the lost ones show its rates.
+        fault = self.loss and self.loss.fault
+        of_lost = fault.channel if isinstance(fault, PacketsLost) and not fault.fades else None
+        delete, insert, flip = of_lost or self.channel or (None, None, None)
         return {
             "status": self.status,
             "frames": self.frames,

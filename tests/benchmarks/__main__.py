@@ -50,6 +50,7 @@ SECTIONS = {
     "corners": receivers.corners,
     "copies": receivers.copies,
     "pools": pools.losses,
+    "advice": pools.advice,
     "simulators": laboratory.simulators,
     "conversions": conversions.conversions,
 }

@@ -10,10 +10,12 @@ import os
 import random
 import sys
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import kdel
+from kdel import dna
 from kdel.dna.chemistry import Limits, Primers, letters, numbers
 from kdel.dna.decoder import read_pool
 from kdel.dna.encoder import plan_pool, write_pool
@@ -68,6 +70,38 @@ def _times(size, reads):
 
 def losses():
     table(("Reads", "Flags", "Bits a base", "Back", "Failures at most", "Margin"), map(_row, _cases()))
+
+
+def advice():
+    """Decodes too few reads, and then as many more of the same kind as kdel asks for."""
+    kinds = {
+        "Independent errors, 4.3%": ({"reads": 6}, raw_reads.independent(0.02, 0.01, 0.013)),
+        "Independent errors, 0.3%": ({"machine": "illumina", "reads": 6}, raw_reads.independent(0.001, 0, 0.002)),
+    }
+    if folder := os.environ.get("REAL_EDITS"):
+        lines = Path(folder, "nanopore.jsonl").read_text().splitlines()[1::2]
+        kinds["Real nanopore edits"] = {"reads": 6}, raw_reads.replayed(lines)
+    heading = ("Reads", "Failed at first", "Decoded after the advice", "Highest coverage advised")
+    table(heading, ((name, *_follow_advice(*kind)) for name, kind in kinds.items()))
+
+
+def _follow_advice(flags, damage):
+    failed, decoded, highest = 0, 0, 0
+    for _ in range(_TRIALS):
+        rng = random.Random()
+        data = rng.randbytes(5000)
+        strands = dna.encode(data, primers=PRIMERS, **flags)
+        coverage = rng.uniform(0.5, 2.5 if "machine" in flags else 4)
+        reads = raw_reads.raw_reads(rng, strands, damage, partial(poisson, mean=coverage))
+        try:
+            assert dna.decode(reads) == data
+        except kdel.DecodeError as error:
+            failed, factor = failed + 1, error.fault.factor or 1
+            highest = max(highest, coverage * factor)
+            more = raw_reads.raw_reads(rng, strands, damage, partial(poisson, mean=coverage * (factor - 1)))
+            with suppress(kdel.DecodeError):
+                decoded += dna.decode(reads + more) == data
+    return failed, decoded, f"{highest:.0f}"
 
 
 def _cases():

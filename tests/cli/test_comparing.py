@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import kdel
+from kdel.codes import CLASSICS
 from tests.support import KDEL, rows, run
 
 OWN = """
@@ -57,7 +58,8 @@ def test_the_classics_get_rows_only_if_they_are_asked_for():
     assert [row["scheme"] for row in rows("report -n 64 -k 1")] == ["ladder", "compact", "vt", "sima-bruck", "bisect"]
     assert [row["scheme"] for row in rows("report -n 64 -k 1 --unit base")] == ["ladder"]
     every = [row["scheme"] for row in rows("report -n 64 -k 1 --scheme all")]
-    assert every[4:] == ["bisect", "helberg", "guess-check", "repetition", "none"]
+    assert every[4:] == ["bisect", *CLASSICS, "repetition", "none"]
+    assert every[5:7] == ["helberg", "guess-check"]
     assert [row["scheme"] for row in kdel.report(64, 1, "all")] == every
 
 

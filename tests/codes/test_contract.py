@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kdel
-from kdel.codes import SCHEMES
+from kdel.codes import CLASSICS, SCHEMES
 from tests import oracle
 from tests.support import decoded, encoded
 
@@ -48,7 +48,7 @@ def code(request):
 
 
 def test_every_scheme_is_under_contract():
-    assert {size[0] for size in SMALL} == {size[0] for size in LARGER} == {*SCHEMES, "helberg"}
+    assert {size[0] for size in SMALL} == {size[0] for size in LARGER} == {*SCHEMES, *CLASSICS} - {"guess-check"}
 
 
 @pytest.mark.parametrize(("scheme", "n", "k", "unit"), SMALL)

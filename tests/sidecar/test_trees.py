@@ -15,7 +15,7 @@ from kdel.sidecar import updating
 from kdel.sidecar.encoder import Budget, Shape
 from kdel.sidecar.format import FILE, FOLDER, LINK, Item, Listing, Sidecar
 from tests.sidecar.histories import run_killed_at
-from tests.support import needs_kernel, rot, rows, run, slow
+from tests.support import needs_kernel, protected_by, rot, rows, run, slow
 
 pytestmark = [needs_kernel, pytest.mark.filterwarnings("ignore:.*fork")]
 ODD = os.fsdecode(b"caf\xe9\n" + b"x" * 250)
@@ -134,13 +134,13 @@ def test_a_file_that_is_renamed_over_another_loses_that_other():
 
 
 def test_an_update_protects_neither_damage_nor_loss():
-    sidecar = Path("tree.kfix").read_bytes()
+    before = protected_by("tree.kfix")
     os.unlink("tree/d0/f0")
     without_a_bit("tree/large")
     error = run("protect --update tree", status=4).err
     assert all(part in error for part in ("kdel repair tree/large", "kdel repair tree/d0/f0", "--forget-missing"))
     run("protect -r --update tree", status=4)
-    assert Path("tree.kfix").read_bytes() == sidecar
+    assert protected_by("tree.kfix") == before
     assert news(rows("verify --forget-missing tree", status=4)) == {"d0/f0": "missing", "large": "repairable"}
     assert "f0" not in run("protect --update --forget-missing tree", status=4).err
     assert news(rows("repair tree")) == {"large": "repaired"}

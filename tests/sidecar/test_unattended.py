@@ -13,7 +13,7 @@ import kdel
 from kdel.sidecar import repairing, restoring, scanning, updating
 from kdel.sidecar.encoder import budget_of, choose_shape
 from tests.sidecar.histories import commands_in
-from tests.support import needs_kernel, rot, run
+from tests.support import needs_kernel, protected_by, rot, run
 
 pytestmark = [needs_kernel, pytest.mark.usefixtures("here")]
 DATA, THEN = random.Random(0).randbytes(100_000), 10**18
@@ -56,16 +56,13 @@ def stepping_in(monkeypatch, module, name, step):
 @pytest.mark.parametrize("now", [DATA[1:], b"x" + DATA[1:]], ids=["shorter", "same size"])
 @pytest.mark.parametrize("is_sidecar_copied", [False, True])
 def test_update_protects_no_damage_and_says_so(call_here, now, is_sidecar_copied):
-    before = SIDECAR.read_bytes()
+    before = protected_by(SIDECAR)
     if is_sidecar_copied:
-        SIDECAR.write_bytes(before)
+        SIDECAR.write_bytes(SIDECAR.read_bytes())
     rot(FILE, now)
     code, _, said = call_here("protect", "-rq", "--update", "tree")
-    assert (code, "tree/a: the file differs from its protected version" in said, SIDECAR.read_bytes()) == (
-        4,
-        True,
-        before,
-    )
+    assert (code, "tree/a: the file differs from its protected version" in said) == (4, True)
+    assert protected_by(SIDECAR) == before
     assert call_here(*commands_in(said)[1])[0] == 0
     assert statuses(kdel.verify_path(FILE)) == ["intact"]
 

@@ -129,7 +129,7 @@ def test_a_stream_in_another_form_is_named(disguise, stream):
 
 def test_a_loss_says_how_many_bits_were_inserted_or_deleted():
     stream = kdel.encode(DATA, frame=100)
-    assert [loss.reason.extent for loss in losses(stream[:600] + stream[940:])] == [Extent(3, -2720, "bit")]
+    assert [loss.reason.extent for loss in losses(stream[:600] + stream[940:])] == [Extent(3, -2720, "bit", sent=4056)]
 
 
 @pytest.mark.parametrize(("size", "parity"), [(0, 0), (3, 50), (70, 0), (407, 2), (800, 3)])

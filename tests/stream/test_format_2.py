@@ -315,7 +315,7 @@ def test_a_receiver_that_joins_anywhere_has_data_within_16_packets():
     ],
 )
 def test_links_past_the_limits_are_refused(options):
-    with pytest.raises(kdel.InputError, match="takes up to"):
+    with pytest.raises(kdel.InputError, match="negative" if options.get("rate") == -0.1 else "takes up to"):
         kdel.encode(b"", **options)
 
 

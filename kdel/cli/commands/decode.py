@@ -150,7 +150,8 @@ def stream_task(decoding: DecodeOptions, jobs: int | None) -> batch.Task:
     """Returns the task that decodes each input as a stream. `encode -d` uses it too."""
     from kdel.cli.stream_jobs import decode_stream
 
-    return batch.Task(partial(decode_stream, decoding, jobs), _original_name, STREAMS, handles_bad_sectors=True)
+    job = partial(decode_stream, decoding, jobs)
+    return batch.Task(job, _original_name, STREAMS, handles_bad_sectors=True, is_live=decoding.live)
 
 
 def _by_content(

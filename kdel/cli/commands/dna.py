@@ -333,7 +333,7 @@ def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destinati
         _print_row(to.style, None, fault and fault.summary, fault.cause if fault else "version")
         raise
     for warning in seen.warnings:
-        warn(warning)
+        warn(warning, insist=bool(seen.unchecked or (seen.other_pools and not primers)))
     assert seen.rates and seen.strands
     note(
         f"{count(len(data), 'byte')} from {seen.reads_used:,} of {count(seen.reads, 'read')}, which cover "

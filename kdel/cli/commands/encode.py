@@ -166,9 +166,8 @@ def encode(
         job: batch.Job = partial(_encode_stream, settings, order, shape.text, jobs)
         if not (shape.text or to.output_dir or selection.recursive) and is_terminal(to.output):
             job = _refuse_terminal
-        task = batch.Task(
-            job, _encoded_name, search, matches_flags=partial(_matches_flags, settings, order, shape.text)
-        )
+        matches_flags = partial(_matches_flags, settings, order, shape.text)
+        task = batch.Task(job, _encoded_name, search, matches_flags=matches_flags, is_live=shape.live)
     batch.run(task, inputs, to, selection)
 
 

@@ -22,7 +22,7 @@ def phi(stretch: bitarray, constants: Constants) -> bitarray:
 
     The stretch is cut into pieces of r bits, where r is the length of a run. No piece is all ones, so the pieces are
     the digits of a number in base 2^r - 1, and the result is that number in binary. There are 2^(r + 4) ceil(log n)
-    pieces, and each saves more than 2^-r bits. So the number fits in B - ceil(log n) - 2r - 2 bits.
+    pieces, and each saves more than 1/2^r bits. So the number fits in B - ceil(log n) - 2r - 2 bits.
     """
     run, value = run_length(constants.k), 0
     for at in range(0, len(stretch), run):

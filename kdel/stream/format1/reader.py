@@ -485,8 +485,8 @@ def _why_missing(due: Slot, at: int, first: Found[Record]) -> Reason | None:
     schedule, slot, extent = first.record.schedule, first.record.slot, None
     if slot >= due and schedule.holds(due):
         records = (records_before(schedule, slot) - records_before(schedule, due)).total()
-        indel = first.start - at - bits_between(schedule, due, slot)
-        extent = Extent(records, indel, schedule.settings.unit, schedule.settings.scheme)
+        sent = bits_between(schedule, due, slot)
+        extent = Extent(records, first.start - at - sent, schedule.settings.unit, schedule.settings.scheme, sent)
     if lies_beyond(first, at):
         return Reason(Cause.DAMAGED, schedule.settings.k, extent=extent)
     return Reason(Cause.REPLACED, schedule.settings.k, slot.name(), extent) if slot > due else None

@@ -121,6 +121,20 @@ def _pattern(seed: str, bits: int) -> bitarray:
     return from_bytes(hashlib.shake_128(seed.encode()).digest(bits // 8))
 
 
+def has_data_packet(data: bytes) -> bool:
+    """Returns whether `data` holds the undamaged sync word and label of a data or parity packet, at any bit offset.
+
+    Those are at least 48 fixed bits, so other data practically never matches.
+    """
+    bits = from_bytes(data)
+    for framing in FRAMINGS:
+        for at in bits.search(framing.sync):
+            label = bits[at + framing.sync_bits :][: framing.label_bits]
+            if any(label == framing.label(each) for each in LABELS if not each.is_header):
+                return True
+    return False
+
+
 def first_sync(
     buffer: BitBuffer, start: int, stop: int, framings: Sequence[Framing] = FRAMINGS
 ) -> tuple[int, Framing] | None:

@@ -147,7 +147,9 @@ class LinkDiagnosis:
         length is unknown, the file is assumed to end at the current packet. If no percentage up to 100 suffices, the
         result is 101 if the length is known, and otherwise 100.
         """
-        packets = min(GROUP, max(1, (self._frames or self._due) - group * GROUP))
+        whole_groups, in_last_group = divmod(self._due, GROUP + self._header.parity)
+        frames = self._frames or whole_groups * GROUP + in_last_group
+        packets = min(GROUP, max(1, frames - group * GROUP))
         enough = (p for p in range(101) if self._header._replace(parity=p).parity_rows(packets) > self._needs[group])
         return next(enough, 101 if self._frames else 100)
 
