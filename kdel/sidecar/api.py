@@ -42,15 +42,16 @@ def protect_path(
 ) -> list[Row]:
     """Writes the sidecar of a file or folder, or with `recursive` a sidecar for each file below a folder.
 
-    Returns a row for each sidecar, and for each file whose current content could not be protected. The sidecar's size
-    is set by either `k`, the number of deleted, inserted or changed bits or bytes that it must repair, or `parity`, a
-    percentage of the data's size. The default is 1 percent.
+    Returns a row for each sidecar, and for each file that cannot be read or whose change is not accepted. The sidecar's
+    size is set by either `k`, the number of deleted, inserted or changed bits or bytes that it must repair, or
+    `parity`, a percentage of the data's size. The default is 1 percent.
 
-    With `update`, an existing sidecar is brought up to date. If a file differs from its protected version, the sidecar
-    goes on protecting that earlier version, and the file gets a row with an error. These arguments accept the file's
-    current state instead:
+    An existing sidecar is an error, unless `force` replaces it or `update` brings it up to date. If an update finds
+    that a file differs from its protected version, the sidecar goes on protecting that earlier version, and the file
+    gets a row with an error. These arguments make the update accept the file's current state instead:
 
-    - `keep_edits` accepts files that have a new modification time and no sign of a fault, such as having been emptied.
+    - `keep_edits` accepts files that have a new modification time and no sign of a fault, such as having been emptied
+      or having been found damaged by an earlier update.
     - `forget_missing` accepts that files have been deleted.
     - `accept` accepts any change to the files and folders that it names, and `force` accepts every change.
     """
@@ -81,9 +82,11 @@ def verify_path(
 ) -> list[Row]:
     """Checks a kdel stream, a protected file or a protected folder, and returns a row with the status of each file.
 
-    With `recursive`, checks every stream and protected file below a folder. Nothing is written. The check has passed if
-    no row has an error. Damage that a stream or a sidecar can correct by itself gives the status "repairable", but no
-    error.
+    With `recursive`, checks every *.kdel file and protected file below a folder. Nothing is written. The check has
+    passed if no row has an error.
+
+    The status "repairable" has an error if the file differs from its protected version. It has none if the damage is in
+    the sidecar itself, or in a stream that has no sidecar, and that file's own error correction can undo it.
     """
     sidecar_name = _single_file_name("sidecar", sidecar, recursive)
     options = Options(keep_edits, forget_missing=forget_missing, skip_junk=skip_junk, jobs=cores_for(jobs))
@@ -104,15 +107,17 @@ def repair_path(
     """Restores a protected file or folder from its sidecar, and returns a row that says what was done with each file.
 
     A kdel stream can also be repaired without a sidecar. A protected file that differs but still has its protected
-    modification time is always restored. For the other files, `keep_edits` decides:
+    modification time is restored whatever `keep_edits` is. For the other files, `keep_edits` decides:
 
     - None: missing files are restored. A file with a new modification time may have been changed on purpose, so it is
-      restored only if `path` names that very file. The same holds for the missing journal of a newer SQLite database.
+      restored only if `path` names that very file. A missing SQLite journal must be named in the same way if its
+      database was modified later than the journal.
     - True: missing files are left alone. So are files with a new modification time, except one that `path` names and
-      that has been emptied or overwritten with zeros.
+      that has been emptied or has turned to zeros, wholly or at its end.
     - False: every file that differs or is missing is restored, and renamed files are moved back.
 
-    With `forget_missing`, a missing file is not restored, unless it seems to have been renamed and damaged.
+    With `forget_missing`, missing files are left alone for None and False too, except those that seem to have been
+    renamed and damaged.
     """
     sidecar_name, output = (
         _single_file_name("sidecar", sidecar, recursive),

@@ -15,7 +15,7 @@ path             an item's path relative to the root
 name             a file name as the operating system takes it
 protected bytes  the content that a file had when it was protected
 protected data   the protected bytes of all files, concatenated in the sidecar's order
-blank            the entry for a file that could not be read when it was protected; it counts as zeros
+blank            the entry for a file that changed or was unreadable while the sidecar was made; it counts as zeros
 replaced         said of an item if it, or a folder above it, has become another kind of item
 selected         covered by the user's arguments, which may name only some files of a protected folder
 plausible edit   a change that the user may have made on purpose: the file has a new modification time, and shows no
@@ -67,11 +67,15 @@ _CACHE_OVERHEAD = 256
 """The bytes that each cached file is assumed to take in addition to its content."""
 
 _MOST_NAMED = 5
-"""The most lost files that a suggested command names one by one."""
-MassChangeTest = Callable[[], bool]
-"""A function that returns whether there is a mass change among a command's files that each have their own sidecar.
+"""The most file names in the command that an error suggests for giving up the files that cannot be rebuilt.
 
-Such a sidecar lists only one file, so a comparison with it cannot see a mass change by itself.
+If there are more such files, the suggested command names none of them, and accepts every change in the folder.
+"""
+MassChangeTest = Callable[[], bool]
+"""A function that returns whether there is a mass change among the single files that a command works on.
+
+A single file is one with a sidecar of its own. That sidecar lists no other file, so a comparison with it cannot see a
+mass change by itself.
 """
 
 
@@ -149,14 +153,15 @@ class Concatenation:
     def __init__(self, matches: Sequence[Match], scan: Scan, reader: Reader) -> None:
         self._reader = reader
         self._paths = list[str | None]()
-        """For each listed file or blank that is not empty, the path of the file on the disk that represents it, or
-        None.
+        """For each listed file or blank that is not empty, the path of the file on the disk that represents it.
+
+        The entry is None for a blank, and for a file that no regular file on the disk represents.
         """
         self._unavailable = list[int]()
         """The indices into `_paths` of the files whose protected bytes no file on the disk has."""
         self._gone = list[int]()
-        """The indices into `_paths` of the files that contribute no bytes, because they are missing, unreadable or
-        empty.
+        """The indices into `_paths` of the files that contribute no bytes to the concatenation, because they are now
+        missing, replaced, unreadable or empty.
         """
         self._protected_starts = [0]
         """For each entry of `_paths`, the file's byte offset in the protected data, and at the end the total size.
@@ -306,7 +311,7 @@ class Comparison:
             self.matches[0] = root._replace(state="replaced")
 
     def _hash(self, paths: Sequence[str]) -> None:
-        """Computes the SHA-256 of each file at `paths` and stores it in the scan, while showing the progress."""
+        """Stores in the scan the SHA-256 of each file at `paths` that has none yet, and shows the progress."""
         with self.options.progress(self.target.root) as update:
             jobs = self.options.jobs_for(sum(self.scan.items[path].size for path in paths))
             add_hashes(self.scan, paths, self.listed, jobs, update)
@@ -351,9 +356,10 @@ class Comparison:
         return self.target.name_of(match.current_path or ROOT) if has_moved else None
 
     def has_new_time(self, match: Match) -> bool | None:
-        """Returns whether a file's modification time differs from the protected one.
+        """Returns whether a file's modification time differs from the protected one, other than by being rounded down
+        by a file system.
 
-        Returns None if the item is not a file, was not found, or has no time in the sidecar.
+        Returns None if the item is not a file, is missing or unreadable, or has no time in the sidecar.
         """
         if match.current_path is None or match.item.kind != FILE or match.item.time is None:
             return None
@@ -373,8 +379,9 @@ class Comparison:
         replaced items, with two exceptions:
 
         - Another file seems to be this one, renamed and damaged.
-        - `keep_edits` is set too, and there is a mass change now, or the sidecar marks the item as suspect.
-          Ransomware often renames the files that it encrypts, which makes them look deleted.
+        - `keep_edits` is set too, and either there is a mass change now, or an earlier update found the item damaged or
+          part of a mass change (`Item.is_suspect`). Ransomware often renames the files that it encrypts, which makes
+          them look deleted.
         """
         if match.state in ("missing", "replaced"):
             is_suspect = self.options.keep_edits and (match.item.is_suspect or self.is_mass_change)
@@ -421,7 +428,8 @@ class Comparison:
         """Returns the error for an item that differs. Its message has one command to restore it and one to accept it.
 
         The command to restore is left out if the item is a missing SQLite journal whose database is newer than the
-        journal was, because restoring the journal would undo the database's later changes.
+        journal was, because restoring the journal would undo the database's later changes. The command to accept is
+        left out if the sidecar is NAME.kfix.old, the copy of an earlier sidecar.
         """
         name, sidecar = quoted(self.name_of(match)), quoted(self.target.sidecar or "")
         if match.state == "missing" and matching.newer_database(match.item, self.name_of(match)):
@@ -440,9 +448,14 @@ class Comparison:
     def _with_advice_to_accept(self, error: E, match: Match, together: Sequence[Match] = ()) -> E:
         """Returns `error` with advice appended on how to make the item's current state the protected one.
 
-        The advice ends with a command that accepts just this change, or the changes to all the files in `together`.
-        Before that, it mentions `forget_missing` or `keep_edits` if one of those options bears on the change. There is
-        no advice for NAME.kfix.old, because updating that sidecar would destroy the way back.
+        For a missing item or a plausible edit, the advice may begin with a remark on `forget_missing` or `keep_edits`,
+        the options that accept such changes. It ends with a command that accepts this item's change.
+
+        `together` is empty, or has all the files that cannot be rebuilt, and the command then names those instead. If
+        they are more than `_MOST_NAMED`, it names none, and accepts every change in the folder.
+
+        If the sidecar is NAME.kfix.old, `error` is returned unchanged. That is the copy of an earlier sidecar, and
+        updating it would drop the earlier versions that it is kept for.
         """
         if self._is_previous_sidecar:
             return error
@@ -469,12 +482,18 @@ class Comparison:
 
     @property
     def _is_previous_sidecar(self) -> bool:
-        """Whether the sidecar is NAME.kfix.old, which an update has kept so that the user can go back."""
+        """Whether the sidecar's name is the root's name plus .kfix.old.
+
+        The command protect keeps a replaced sidecar under that name, so that earlier versions can still be restored.
+        """
         return self.target.sidecar == sidecar_name(self.target.root) + OLD_SUFFIX
 
     @cached_property
     def _lost_files(self) -> list[Match]:
-        """The matches of the files whose protected bytes the sidecar cannot rebuild."""
+        """The matches of the files whose protected bytes are in no file on the disk, and cannot be decoded either.
+
+        All files of the sidecar count, whether or not they are selected.
+        """
         lost = []
         for match in self.matches:
             if (start := self._offsets.get(match.item.path)) is not None:
@@ -589,7 +608,10 @@ class Comparison:
 
     @cached_property
     def _offsets(self) -> dict[str, int]:
-        """Maps the path of each file that has to be decoded to its byte offset in the protected data."""
+        """The byte offset in the protected data of each non-empty file whose protected bytes no file on the disk has.
+
+        These are the files that have to be decoded. The keys are their listed paths.
+        """
         offsets, offset = dict[str, int](), 0
         for match in self.matches:
             if not match.is_available:
@@ -599,7 +621,10 @@ class Comparison:
 
     @cached_property
     def _recovery(self) -> Recovery:
-        """The decoder's result for the concatenation of all files. The search runs at the first use."""
+        """The decoder, after it has searched the `Concatenation` of all files. The protected data can be read from it.
+
+        The search runs when this property is first used.
+        """
         shape, key, code, _ = self.stored.sidecar
         whole = Concatenation(self.matches, self.scan, self.reader)
         damaged = whole.damaged_data

@@ -237,7 +237,11 @@ class Recovery:
         self._found = [] if shape.checks else [_Part(0, shape.size, code)]
         """The parts of the original that have been found so far, sorted by their offsets."""
         self._found_by_level: list[tuple[int, list[int], Read]] = []
-        """For each level searched: the level, the numbers of the blocks found on it, and a function that reads them."""
+        """For each level searched: the level, the numbers of the blocks found on it, and a function that reads those
+        blocks from the damaged data, given an offset in the original and a size.
+
+        A level on which decoding became hopeless (see `_is_hopeless`) has no entry.
+        """
         self._missing = dict[int, int]()
         """Maps the number of each missing block of the current level to its fingerprint, or to 0 if it is in
         `_unknown`.

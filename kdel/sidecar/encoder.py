@@ -72,7 +72,7 @@ for. Data that would have more leaves gets larger ones instead, of up to `MAX_LE
 _MIN_HOLE_FRACTION = 0.7
 """If the budget is a percentage, the sidecar must repair a hole of at least this fraction of its requested size.
 
-A sidecar of 1 percent thus repairs a hole of 0.7 percent of the data.
+A sidecar of 1 percent thus repairs a hole of at least 0.7 percent of the data.
 """
 _STREAM_OVERHEAD, _FOLDER_STREAM_OVERHEAD = 0.09, 0.04
 """The approximate fraction of a sidecar's file that is spent on protecting the sidecar itself: its content is stored in
@@ -148,8 +148,9 @@ class Shape(NamedTuple):
     def edits(self) -> int | None:
         """The number of edits that are guaranteed to be repaired, or None for a copy, which repairs any number.
 
-        An edit damages one block on each level, and each damaged block takes one syndrome to repair. The result is
-        `checks` - 1, because the decoder also counts an incomplete last block as damaged.
+        An edit damages at most one block on each level, and each damaged block takes one syndrome of its interleave to
+        repair. All of them may be in the same interleave, which has `checks` syndromes. The result is `checks` - 1,
+        because the decoder also counts an incomplete last block as damaged.
         """
         return self.checks - 1 if self.checks else None
 

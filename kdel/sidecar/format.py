@@ -38,9 +38,9 @@ from kdel.stream.decoder import Decoder, data_in
 from kdel.stream.encoder import encode
 
 FILE, FOLDER, LINK, BLANK, SPECIAL = range(5)
-"""The kinds of item. LINK is a symbolic link. A BLANK stands for a file that could not be read while the sidecar was
-computed, and its bytes count as zeros in the protected data. A SPECIAL file, such as a pipe or a device, can be found
-on the disk but is never stored in a listing.
+"""The kinds of item. LINK is a symbolic link. A BLANK stands for a file that changed or could not be read while the
+sidecar was computed. That file is not protected, and as many zeros as it had bytes take its place in the data. A
+SPECIAL file, such as a pipe or a device, can be found on the disk but is never stored in a listing.
 """
 ROOT = ""
 """The path that the protected file or folder itself has in a listing."""
@@ -49,17 +49,18 @@ _MAGIC, _VERSION = b"KFIX", 3
 _HEADER = struct.Struct(">4sB32sqQIII")  # the magic, and then the fields of `_Header`
 _INVALID_HEADER = "the sidecar is invalid: its header has impossible values"
 _LONG_FRAMES_FROM = 16 * SECTOR
-"""The size of a sidecar's content (64 KiB) from which `_wrap` stores it in frames of at least 2048 bytes.
+"""Content of this size (64 KiB) or more is stored by `_wrap` in frames of at least 2048 bytes.
 
-With frames that long, one lost disk sector (4096 bytes) touches no more frames than the stream's parity frames can
-rebuild.
+One lost disk sector (4096 bytes) then touches at most three frames, which the stream's parity frames can rebuild.
 """
 
 _BUDGET = struct.Struct(">Hd")  # the requested number of errors to repair and size in percent, each 0 if not given
 _LENGTH = struct.Struct(">I")
 _ITEM = struct.Struct(">BHHHIIQqIQ?")
-"""The fixed fields of a stored item: kind, length of the path, length of the content, mode, owner, group, size, seconds
-and nanoseconds of the modification time, `Item.zeros`, and `Item.is_suspect`. The path and the content follow them.
+"""The fixed fields of a stored item: kind, length of the path, length of `Item.content`, mode, owner, group, size,
+seconds and nanoseconds of the modification time, `Item.zeros`, and `Item.is_suspect`.
+
+The bytes of the path and of `Item.content` (a hash or a link's target) follow them.
 """
 _ITEM_OF_VERSION_2 = struct.Struct(">BHHHIIQqI")  # like `_ITEM`, without its last two fields
 _NO_MODE, _NO_TIME = 0xFFFF, 0xFFFFFFFF
@@ -99,10 +100,14 @@ class Item(NamedTuple):
     zeros: int = 0
     """The number of zero bytes at the end of a file."""
     is_suspect: bool = False
-    """Whether an update found this file damaged, or saw it change or disappear together with most other files.
+    """Whether an update has seen this file change in a way that its owner probably did not intend.
 
-    The flag stays set until the user restores the file or accepts its change. Until then, the file does not count as
-    edited even if it gets a new modification time, as it does when it is copied to another disk.
+    Either the file had other content but the same modification time, which suggests damage. Or it changed or
+    disappeared together with most other files, as after a ransomware attack.
+
+    While the flag is set, the option `keep_edits` does not accept a change to the file, even if the file gets a new
+    modification time (from being copied, say). An update clears the flag when it finds the file restored, or when the
+    user explicitly accepts the change.
     """
 
 
@@ -110,7 +115,7 @@ class Listing(NamedTuple):
     """The part of a sidecar that lists what is protected, with the settings that an update must keep."""
 
     budget: Budget
-    """The size that the user asked for, as a number of errors to repair or as a percentage of the data's size.
+    """The sidecar size that the user asked for, as a number of errors to repair or as a percentage of the data's size.
 
     An update uses the same budget again, unless the user gives a new one.
     """
@@ -258,7 +263,7 @@ class Sidecar(NamedTuple):
 
 
 class StoredSidecar(NamedTuple):
-    """A sidecar that was read from a file, with the unparsed content from which a damaged file can be written again."""
+    """A sidecar that was read from its file. The unparsed content is kept, to rewrite that file if it is damaged."""
 
     sidecar: Sidecar
     content: bytearray
@@ -267,7 +272,10 @@ class StoredSidecar(NamedTuple):
     """Whether the sidecar's file had damage, which decoding has corrected in `content`."""
 
     def corrected_bytes(self) -> bytes:
-        """Returns the bytes that the sidecar's file had before it was damaged, in the same version of the format."""
+        """Returns the bytes of an undamaged file for this sidecar: `content`, encoded again as a kdel stream.
+
+        The content is not converted, so it stays in its version of the sidecar format.
+        """
         return _wrap(bytes(self.content))
 
 

@@ -11,7 +11,7 @@ Terms:
 
 sidecar           NAME.kfix, the file from which the file or folder NAME can be repaired
 update            a run of protect that brings existing sidecars up to date
-previous sidecar  NAME.kfix.old, a sidecar that an update has replaced
+previous sidecar  NAME.kfix.old, a copy that protect has kept of a sidecar which it replaced
 damaged version   NAME.damaged, a file that a repair has replaced
 stream            a file that `kdel encode` wrote, usually named *.kdel, which can be checked without a sidecar
 name              a file name as the user gives it: absolute, or relative to the working directory

@@ -3,7 +3,7 @@
 An item is a file, folder or symbolic link. The sidecar, the file from which they can be repaired, lists the protected
 items, and a `Scan` has the current ones. An item's protected bytes, content, path or time is what it had when the
 sidecar was made, and a time is always a modification time. Paths are relative to the root, which is the protected file
-or folder itself. A blank is the sidecar's entry for a file that could not be read when the sidecar was made.
+or folder itself. A blank is the sidecar's entry for a file that changed or was unreadable while the sidecar was made.
 
 `match_all` finds out which items are intact, moved, different or missing. While it looks for moved items, the set
 `unclaimed` has the paths of the new items on the disk that no protected item has been matched with yet.
@@ -47,7 +47,7 @@ changed   Its content differs, and its modification time is new (or the sidecar 
 replaced  It, or a folder above it, has become another kind of item, for example a file has become a link.
 missing   It was not found.
 failed    It cannot be read.
-blank     It could not be read when the sidecar was made, so there is nothing to compare it with.
+blank     It changed or was unreadable while the sidecar was made, so there is nothing to compare it with.
 """
 
 
@@ -58,14 +58,16 @@ class Match(NamedTuple):
     """The item as it was protected."""
     state: State
     current_path: str | None = None
-    """The path at which the item is now, whether or not its content differs, or that of the item that has replaced it.
+    """The path at which the item is now, whether or not its content differs.
 
-    It is None if nothing was found there, and in the states "failed" and "blank".
+    In the state "replaced", it is the item's own path if another kind of item is there, and None if a folder above it
+    was replaced. It is also None in the states "missing", "failed" and "blank".
     """
     source: str | None = None
-    """The path of a file from which the protected bytes can be copied, or None if there is none.
+    """The path of a file from which the protected bytes can be copied, or None if none was found.
 
-    That file has exactly those bytes, or begins with them. It may be the item itself or a duplicate.
+    That file has exactly those bytes, or begins with them. It may be the item itself or a duplicate. For an intact or
+    moved folder or link, this is the same as `current_path`.
     """
     similar_path: str | None = None
     """The path of another file that may be this one, renamed and altered, or None.
@@ -260,10 +262,10 @@ def is_mass_change(changed: int, files: int) -> bool:
 
 
 def is_wiped(match: Match, scan: Scan) -> bool:
-    """Returns whether a file in the state "changed" is now empty, or has turned to zeros wholly or at its end.
+    """Returns whether a file is in the state "changed", and is now empty or has turned to zeros, wholly or at its end.
 
     A crash or a failed synchronisation leaves files like that, so it is no plausible edit. The result is False for a
-    file that was being written during the scan, since it may only be unfinished.
+    file that changed while it was being hashed, since it may only be unfinished.
     """
     if (
         match.state != "changed"
@@ -279,9 +281,11 @@ def is_wiped(match: Match, scan: Scan) -> bool:
 def damaged_copy(match: Match, scan: Scan) -> str | None:
     """Returns the path of a file that appears to be the protected file, renamed and damaged, or None if there is none.
 
-    That is `match.similar_path`, if the file there has exactly the protected modification time, and an unrelated file
-    is unlikely to be so alike. Either the time has a fraction of a second, or the two files also have the same size, of
-    at least one sector.
+    That is `match.similar_path`, if the file there has exactly the protected modification time. To rule out a
+    coincidence, one of the following must hold as well:
+
+    - That time has a fraction of a second.
+    - The file has the protected size, and that size is at least 4096 bytes (one sector).
     """
     if match.similar_path is None or (similar := scan.items[match.similar_path]).time != match.item.time:
         return None
@@ -305,8 +309,15 @@ def newer_database(item: Item, name: str) -> str | None:
 def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[], bool]) -> str | None:
     """Returns None if an item that differs is a plausible edit, and otherwise the reason why it is not.
 
-    The reason is worded to follow "the file", as in "has been emptied". `is_part_of_mass_change` tells whether most
-    files have changed at once. It can be slow, and is called only if no other reason applies.
+    The reason is worded to follow "the file", as in "has been emptied". It is the first of these that applies:
+
+    - Another file seems to be this one, renamed and damaged.
+    - The item is unreadable, missing or replaced, or has sectors that the disk cannot read.
+    - It still has its protected time.
+    - It has been emptied, or has turned to zeros wholly or at its end.
+    - The sidecar has no time for it.
+    - Most files have changed at once. The function `is_part_of_mass_change` tells that, and can be slow.
+    - The sidecar records that the file was already seen damaged, or changed along with most files (`Item.is_suspect`).
     """
     item, name_of = match.item, scan.target.name_of
     if copy := damaged_copy(match, scan):

@@ -12,7 +12,7 @@ listing           the sidecar's list of protected items
 selected          covered by the user's arguments, which may name only some files of a protected folder
 held              said of an item that differs or cannot be read, and whose earlier version stays protected
 busy              said of a file that changed while kdel was reading it
-previous sidecar  NAME.kfix.old, the copy that an update keeps of the old sidecar whenever it drops some protection
+previous sidecar  NAME.kfix.old, a copy of the old sidecar, kept when the new one stops protecting some content
 outcome           a row of the command's output, with any error and warnings
 """
 
@@ -71,9 +71,10 @@ def check_options(options: Options) -> None:
 
 
 def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcome]:
-    """Updates the sidecar of each target that has one, writes a new one for each other target, and yields the outcomes.
+    """Protects the targets, and yields the outcomes.
 
-    An error in one target becomes an outcome, and does not stop the others.
+    If a target's field `sidecar` is set, that sidecar is updated. For any other target a new one is written from
+    scratch. An error in one target becomes an outcome, and does not stop the others.
     """
     inputs, mass_change_test = Protected(target.root for target in targets), make_mass_change_test(targets, options)
 
@@ -96,12 +97,12 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
 def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Outcome]:
     """Writes a new sidecar for the target as it is now. Yields an outcome for each unreadable file, then the target's.
 
+    If the sidecar's file already exists, this raises InputError unless `force` or `update` is set. The old sidecar is
+    kept as NAME.kfix.old if it protects a file's content that the new one does not, unless the option `output` is set.
+
     Files in a folder that are busy or unreadable are left out. If the root itself is a busy file, no sidecar is
     written. That raises FileChanged if the user named the file and this is no update, and otherwise yields an outcome
     with the status "skipped". `inputs` are the command's input files, which the sidecar must not overwrite.
-
-    If the new sidecar replaces NAME.kfix and drops the protection of some content, the old one is kept as
-    NAME.kfix.old.
     """
     output = options.output or sidecar_name(target.root)
     is_replacing = not options.output and os.path.isfile(output)
@@ -141,7 +142,10 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
 
 
 def _protects_more(name: str, listing: Listing) -> bool:
-    """Returns whether the sidecar file `name` can be read, and protects some file's content that `listing` lacks."""
+    """Returns whether the sidecar file `name` lists a file whose SHA-256 no file in `listing` has, under any path.
+
+    The result is False if that sidecar cannot be decoded.
+    """
     try:
         old = load_sidecar(name).sidecar.listing
     except DecodeError:
@@ -212,12 +216,18 @@ def _retire_sidecar(plan: Plan, inputs: Protected) -> Iterator[Outcome]:
 
 
 def _carry_out(plan: Plan) -> list[Outcome] | None:
-    """Writes the planned sidecar, unless it would record nothing new, and returns the outcomes of the update.
+    """Writes the planned sidecar, and returns the outcomes of the update.
 
     Returns None if a file changed or became unreadable while the new sidecar was computed, and the caller must then
-    plan again. If a held file's earlier content cannot be rebuilt, the old sidecar stays, and the last outcome reports
-    the failure. In every case, damage to the old sidecar's own file is repaired, and its permissions are narrowed to
-    those of what it protects.
+    plan again. The old sidecar also stays in these cases:
+
+    - The new one would record nothing new.
+    - The root is missing or has become another kind of item. But a single file's sidecar is still rewritten if only its
+      listing changes.
+    - A held file's earlier content cannot be rebuilt. The last outcome then reports the failure.
+
+    In every case, damage to the old sidecar's own file is repaired. If the root exists, that file also loses any
+    permissions that go beyond those of what it protects.
     """
     comparison = plan.comparison
     target, scan, stored = comparison.target, comparison.scan, comparison.stored
@@ -261,10 +271,10 @@ def _carry_out(plan: Plan) -> list[Outcome] | None:
 def _compute(plan: Plan) -> Sidecar | None:
     """Returns the new sidecar for a plan, or None if a file changed or became unreadable while it was computed.
 
-    If the protected bytes and the requested size are unchanged, only the old sidecar's listing is replaced. Otherwise
-    the earlier content of the held files is rebuilt from the old sidecar and encoded into the new one. This raises
-    DecodeError unless every held file can be rebuilt both from the old sidecar and from the new one, since an update
-    must not turn a repairable file into a lost one.
+    If the bytes to protect and the requested sidecar size are unchanged, the result is the old sidecar with the new
+    listing. Otherwise the earlier content of the held files is rebuilt with the old sidecar and encoded into the new
+    one. That raises DecodeError unless every held file can be rebuilt both with the old sidecar and with the new one,
+    since an update must not turn a repairable file into a lost one.
     """
     comparison = plan.comparison
     if reused := plan.with_old_code():

@@ -162,9 +162,10 @@ def _repair_item(
 ) -> tuple[Finding, str | None]:
     """Restores one item if `_is_to_be_restored` says so, and returns (its finding, the name NAME.damaged or None).
 
-    The second value is the name under which the replaced version is kept, or None if nothing was replaced. If the item
-    is a stream that had slight damage when it was protected, it is also passed to `_repair_protected_stream`. For a
-    file in a protected folder, that happens only if the file has not changed since.
+    The second value is the name under which the replaced version is kept, or None if nothing was replaced.
+
+    A stream that already had slight damage when it was protected is also passed to `_repair_protected_stream`. That
+    happens if it has not changed since, or if it has a sidecar of its own and has just been restored in place.
     """
     target, name = comparison.target, comparison.name_of(match)
     if not _is_to_be_restored(comparison, match):
@@ -213,7 +214,8 @@ def _is_to_be_restored(comparison: Comparison, match: Match) -> bool:
        nor `undo_edits`.
     2. It is intact or unreadable, or it is missing and `forget_missing` accepts that. It is not restored.
     3. It differs but has its old modification time, which indicates damage, or `undo_edits` is set. It is restored.
-    4. It is missing. It is restored unless `keep_edits` is set. An outdated database journal must also be named.
+    4. It is missing. It is restored unless `keep_edits` is set. But if it is an SQLite journal whose database was
+       modified later than the journal, it is restored only if it is also named.
     5. It has a new modification time, or has become another kind of item, and so may be the user's own work. It is
        restored only if it is named and the options do not accept the change. With `keep_edits`, it must also be a file
        that has been emptied or has turned to zeros.

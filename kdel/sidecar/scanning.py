@@ -53,7 +53,9 @@ class Scan:
     failures: dict[str, OSError | InputError] = field(default_factory=dict)
     """The error for each file or folder that could not be read."""
     busy: set[str] = field(default_factory=set)
-    """The files that changed while kdel was reading them."""
+    """The files that changed while kdel was reading them, or that changed or vanished after the scan and before
+    `updating.compute_sidecar` had read them.
+    """
     appended: set[str] = field(default_factory=set)
     """The files that have only been appended to: they begin with all their protected bytes, and are longer."""
     bad_sectors: dict[str, set[int]] = field(default_factory=dict)

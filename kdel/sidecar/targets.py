@@ -7,7 +7,7 @@ run of protect that brings an existing sidecar up to date. An item is a file, fo
 A name is a file name as the operating system takes it: absolute, or relative to the working directory. A path is
 relative to a target's root, as in the sidecar's list of files, and the root's own path is ROOT, the empty string.
 
-Three kinds of file lie beside the user's own: the sidecar NAME.kfix, the previous sidecar NAME.kfix.old that an update
+Three kinds of file lie beside the user's own: the sidecar NAME.kfix, the previous sidecar NAME.kfix.old that protect
 has replaced, and the damaged version NAME.damaged that a repair has replaced.
 """
 
@@ -27,7 +27,7 @@ from kdel.sidecar.format import ROOT, lineage
 
 SIDECAR_SUFFIX = ".kfix"
 OLD_SUFFIX = ".old"
-"""The suffix of a previous sidecar: when an update keeps the old NAME.kfix, it calls it NAME.kfix.old."""
+"""The suffix of a previous sidecar: when protect replaces NAME.kfix and keeps it, the copy is NAME.kfix.old."""
 DAMAGED_SUFFIX = ".damaged"
 """The suffix of a damaged version: when a repair replaces NAME, it keeps the old file as NAME.damaged."""
 
@@ -81,6 +81,8 @@ def format_names(names: Sequence[str]) -> str:
 def quoted(name: str) -> str:
     """Returns a file's name quoted for a shell, so that a command in a message can be copied and run.
 
+    A name that begins with a hyphen gets "./" in front, so that it is not taken for a flag.
+
     >>> quoted("-my file")
     "'./-my file'"
     """
@@ -104,8 +106,9 @@ class Target(NamedTuple):
     It maps the path of each to the name that the user gave.
     """
     is_named: bool = True
-    """Whether the user named the root itself. It is False for a root that was found by searching a directory, or by
-    looking upwards from a file inside it.
+    """Whether the user named the root itself, or its sidecar, or a symbolic link to it.
+
+    It is False for a root that was found by searching a directory, or by looking upwards from a file inside it.
     """
     is_in_protected_folder: bool = False
     """Whether the root has no sidecar, and lies in a protected folder whose sidecar does not list it."""
@@ -134,7 +137,10 @@ class Target(NamedTuple):
 
     @property
     def has_usual_sidecar(self) -> bool:
-        """Whether the sidecar has the default name for the root, so that a command finds it without being told."""
+        """Whether the sidecar is called NAME.kfix, so that a command finds it without being told.
+
+        NAME is the root's name, or its old name if it has been renamed.
+        """
         return self.sidecar == sidecar_name(self.moved_from or self.root)
 
 

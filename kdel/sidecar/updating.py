@@ -12,7 +12,7 @@ root         the protected file or folder itself; the paths of items are relativ
 accepted     said of a change if the new sidecar is to protect the item's current state instead of the old one
 held         said of an item that differs or cannot be read, and whose earlier version stays protected
 busy         said of a file that changed while kdel was reading it
-blank        an item that stands for a file which could not be read, and counts as zeros in the code
+blank        an item that stands for a file which changed or could not be read, and counts as zeros in the code
 budget       the sidecar size that the user asks for: a number of errors to repair, or a percentage of the data
 shape        the parameters of the code, which follow from the budget and the size of the data
 mass change  a change of at least 20 files and more than half of all files, as after a ransomware attack
@@ -111,7 +111,11 @@ class Plan:
         return any(match.item.kind != FOLDER for match in (*self.edited, *self.forgotten, *self.excluded))
 
     def changes_nothing(self) -> bool:
-        """Returns whether the new sidecar would record the same as the old one, so that it need not be written."""
+        """Returns whether the new sidecar would record the same as the old one, so that it need not be written.
+
+        The budget, the exclusion patterns and the items are compared, the items by `_is_same_entry`. A sidecar in
+        version 1 of the format records no budget, so its shape is compared instead.
+        """
         old, new = self.comparison.listing, self.listing
         if (old.budget, old.exclusions, len(old.items)) != (new.budget, new.exclusions, len(new.items)):
             return self._has_same_shape_in_version_1() and _is_same_entry(old.items[0], new.items[0])
@@ -176,9 +180,13 @@ class Plan:
     def _held_item(self, match: Match) -> Item:
         """Returns the new listing's entry for a held item: its old entry, with the path from `path_in_new_list`.
 
-        The entry's flag `is_suspect` is set if it was set before, or for a file that is damaged or is part of
-        a mass change. The flag is stored because a later update might see neither any more. A copy gives a damaged file
-        a new time, and once new files such as ransom notes are protected, the changed files may be fewer than half.
+        The entry's flag `is_suspect` keeps later updates from taking the change for a deliberate one. It stays set if
+        it was set before, and is newly set for a file in two cases, whose evidence may be gone by the next update:
+
+        - The file differs but has its old modification time, which suggests damage. Copying the file to another disk
+          may give it a new time.
+        - There is a mass change, and the file is missing or differs with a new time. Once new files such as ransom
+          notes are protected, the changed files may be fewer than half of all.
         """
         is_part = match.state in ("changed", "missing") and self.comparison.is_mass_change
         is_suspect = match.item.kind == FILE and (match.state == "damaged" or is_part)

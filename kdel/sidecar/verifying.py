@@ -58,9 +58,13 @@ def _verify(target: Target, options: Options, mass_change_test: MassChangeTest) 
     """Yields the outcomes of one target. A target without a sidecar is checked as a stream, and has a single outcome.
 
     Otherwise there is one for each selected file and link, whether protected or new, and for each selected empty folder
-    that is gone. One more follows if the sidecar itself is damaged. If the sidecar cannot be decoded, each name that
-    the user gave is reported as "lost". `mass_change_test` tells whether most of the command's files have changed at
-    once, as after a ransomware attack.
+    that is gone. One more follows if the sidecar itself is damaged.
+
+    In two cases there is only the status "lost", for each name that the user selected or else for the whole target. One
+    is that the sidecar cannot be decoded. The other is that `forget_missing` is set, and all the data of a folder that
+    was given as a whole is missing.
+
+    `mass_change_test` tells whether most of the command's files have changed at once, as after a ransomware attack.
     """
     if not target.sidecar:
         yield _outcome(target.root, examine_unprotected(target, options), {})
@@ -134,6 +138,9 @@ def _examine_unchanged(comparison: Comparison, match: Match) -> Finding:
 
     The status is "intact" or "moved", unless the item is a stream whose own checksums show damage. That damage was
     already there when the stream was protected, and the status is then the stream's: "repairable" or "lost".
+
+    A file is not treated as a stream here if it has other bytes besides the stream, the stream has lost no data, and
+    the file is not named *.kdel.
     """
     status = "moved" if comparison.new_name_of(match) else "intact"
     stream = _current_stream_report(comparison, match)
