@@ -57,10 +57,10 @@ class Access(NamedTuple):
         return Access(mode & 0o700 | common << 3 | common, self.owner, group)
 
     def at_most(self, limit: "Access") -> "Access":
-        """Returns an access with the owner and group of `limit`, and only the rights that `self` and `limit` share.
+        """Returns an access with the owner and group of `limit`, and the mode bits that `self` and `limit` both have.
 
-        As an exception, if `self` lets the owner read, then so does the result, whatever `limit` says. The result has
-        no ACL.
+        Both are first reduced by `without_acl`, so the result has no ACL. As an exception, if `self` lets the owner
+        read, then so does the result, whatever `limit` says.
         """
         limit = limit.without_acl()
         return limit._replace(mode=(limit.mode | 0o400) & self.without_acl().mode)
@@ -68,7 +68,9 @@ class Access(NamedTuple):
     def exceeds(self, limit: "Access") -> bool:
         """Returns whether this access may grant a right that `limit` does not, ignoring the owner's right to read.
 
-        ACLs are not compared entry by entry: an access with an ACL exceeds every `limit` that is not equal to it.
+        The result is False if the two are equal. Otherwise it is True if this access has an ACL, because ACLs are not
+        compared entry by entry. If it has none, its mode is compared with the mode that `limit` has after `without_acl`
+        and `in_group(self.group)`.
         """
         allowed = limit.without_acl().in_group(self.group).mode | 0o400
         return self != limit and bool(self.acl or self.mode & ~allowed)
@@ -115,10 +117,11 @@ class Metadata(NamedTuple):
 
 
 def narrow(name: str, limit: Access) -> bool:
-    """Removes from the file `name` the rights that `limit` does not grant, and returns whether none of them remains.
+    """Reduces the permissions of the file `name` to at most `limit`, and returns whether they are now within it.
 
-    If the file has such rights, it also loses its ACL, and gets the group and owner of `limit` where that is allowed.
-    When run as root, the same is done to a file whose owner is not that of `limit`.
+    The file is changed if its access `exceeds` the limit, or if kdel runs as root and the file's owner is not that of
+    `limit`. It then gets the access `at_most(limit)`: it keeps only the rights that `limit` grants too, loses its ACL,
+    and gets the group and owner of `limit` if the system allows that. The owner never loses the right to read.
     """
     access = Metadata.of(name).access
     has_other_owner = access.owner != limit.owner and os.name == "posix" and os.geteuid() == 0

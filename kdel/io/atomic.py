@@ -58,7 +58,10 @@ def temporary_name(target: str, is_random: bool = False) -> str:
 
 
 def remove_if_abandoned(temporary: str) -> None:
-    """Removes a temporary file or an empty temporary directory, unless a running process is still writing it."""
+    """Removes a temporary file or an empty temporary directory, ignoring any error.
+
+    A file is left alone if its writer is still running, that is, if it is locked or, on Windows, open.
+    """
     with suppress(OSError):
         if os.path.isdir(temporary):
             os.rmdir(temporary)
@@ -299,9 +302,9 @@ def has_time_of(output: str, input_time: int) -> bool:
     """Returns whether the modification time of the file `output` is a copy of `input_time`, in nanoseconds.
 
     kdel gives an output the modification time of its input, so True suggests that the input has not changed since the
-    output was written. The output's file system may have rounded that time down. If the two times differ in a way that
-    rounding could explain, the file system's resolution is measured with a temporary file. The result is then True only
-    if rounding `input_time` down to that resolution gives the output's time.
+    output was written. A time counts as a copy if it equals `input_time`, or equals `input_time` rounded down to the
+    timestamp resolution of the output's file system. That resolution is measured with a temporary file, but only if the
+    times differ and `is_same_time` says that rounding could be the reason.
     """
     stored = os.stat(output).st_mtime_ns
     if stored == input_time or not is_same_time(stored, input_time):

@@ -24,13 +24,17 @@ _NORMALISED = 2 * ("ACGTT" + "N" * len(_AMBIGUOUS)) + "N"
 """The normalised base (A, C, G, T or N) for each character of `_LETTERS`, in the same order."""
 _SPACES = " \t\xa0"
 _STRIPPED = "\ufeff" + _SPACES
-"""The characters to strip from both ends of a line. In concatenated files, any line can have a byte order mark."""
+"""The characters to strip from both ends of a line: space, tab, no-break space and the byte order mark.
+
+A byte order mark can begin any line, and not only the first, if several files were concatenated.
+"""
 _NORMALISE = str.maketrans(_LETTERS, _NORMALISED, _SPACES)
 _NOT_A_BASE = re.compile(f"[^{_LETTERS}{_SPACES}]")
 _PRINTED_BITS = re.compile(r"(array|tensor)\(|np\.|numpy\.|true|nan,|n/a|\.", re.IGNORECASE)
-"""Matches how Python or a spreadsheet may begin a row of bits, in the cases that could be mistaken for bases.
+"""Matches beginnings of a line that could be mistaken for bases, but suggest numbers from Python or a spreadsheet.
 
-For example, "array(", "True" and "np." begin with the letters of the bases A, T and N.
+For example, "array(", "True" and "nan," begin with the letters of the bases A, T and N. An input that begins in this
+way is parsed as bits.
 """
 
 OnError = Callable[[InputError], None]
@@ -47,8 +51,9 @@ def _raise(error: InputError) -> NoReturn:
 def begins_as_bases(line: str) -> bool:
     """Returns whether an input whose first line is `line` should be parsed as bases rather than as bits.
 
-    It should if the line begins with A, C, G, T or N in either case, or has only bases and spaces. Lines that match
-    `_PRINTED_BITS`, such as "array([1, 0])", are excepted. `line` must not be empty.
+    The result is False if the beginning of the line matches `_PRINTED_BITS`, as in "array([1, 0])". Otherwise it is
+    True if the line begins with A, C, G, T or N in either case, or has only characters of `_LETTERS` and `_SPACES`.
+    `line` must not be empty.
     """
     return not _PRINTED_BITS.match(line) and (line[0] in "ACGTNacgtn" or not _NOT_A_BASE.search(line))
 
@@ -56,8 +61,8 @@ def begins_as_bases(line: str) -> bool:
 def parse_bases(number: int, line: str) -> str:
     """Returns the normalised bases of `line`, without spaces.
 
-    Raises InputError at the first character that is neither a base nor a space or tab. The message gives the column,
-    and `number` as the line number.
+    Raises InputError at the first character that is neither in `_LETTERS` nor a space, a tab or a no-break space. The
+    message gives the column, and `number` as the line number.
     """
     if not line.encode("ascii", "replace").translate(None, b"ACGTN"):
         return line

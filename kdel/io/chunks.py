@@ -30,7 +30,7 @@ from kdel.errors import InputError
 CHUNK = 1 << 19
 """The number of bytes to read at a time."""
 MAX_LINE = 1 << 24
-"""The maximum length of a line of text, in characters."""
+"""The maximum length of a line of text, in characters. The line ending counts as one character."""
 COMPRESSION_MAGIC = {
     b"\x1f\x8b\x08": "gzip",
     b"BZh": "bzip2",
@@ -45,7 +45,10 @@ _DECOMPRESSOR_MODULES = {
     "xz": "lzma",
     "zstd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
 }
-"""Maps each supported compression format to the module that reads it. All these modules have the same `open`."""
+"""Maps each supported compression format to the module that reads it.
+
+Each of these modules has a function `open`, which takes a compressed file object and returns a decompressing one.
+"""
 
 
 PAUSE = 0.05
@@ -54,7 +57,7 @@ PAUSE = 0.05
 The gaps between the bytes on a busy serial port are shorter than this.
 """
 SILENCE = 2
-"""The seconds without input after which the sender is assumed to have finished."""
+"""The seconds without input, on top of `PAUSE`, after which a decoder may assume that the sender has finished."""
 
 Wait = Callable[[float], bool]
 """A function that waits up to the given number of seconds for more input, and returns whether any has arrived."""
@@ -135,8 +138,8 @@ class Spool(AbstractContextManager["Spool"]):
     def trial_pass(self, is_settled: Callable[[], bool] = lambda: False) -> Iterator[bytes]:
         """Yields the input from its start, and stores newly read chunks for later passes.
 
-        `is_settled` is called for each newly read chunk. If it returns True, the chunk is not stored, and the caller
-        must not start another pass.
+        `is_settled` is called for each newly read chunk. It returns True if the caller knows by now that it will not
+        need another pass. The chunk is then yielded without being stored, so a later pass would miss it.
         """
         yield from self._replay()
         for chunk in self._chunks:
@@ -193,7 +196,7 @@ def decompress_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
     """Yields each line of possibly compressed text, without its line ending. Undecodable bytes become U+FFFD.
 
-    Raises InputError for a line of more than `MAX_LINE` characters.
+    Raises InputError for a line of more than `MAX_LINE` characters, where the line ending counts as one.
     """
     start, chunks = peek(decompress_chunks(chunks))
     text = io.TextIOWrapper(io.BufferedReader(_ChunkFile(chunks)), _encoding(start), errors="replace")

@@ -108,7 +108,7 @@ class Source:
     name: str
     chunks: Iterable[bytes]
     size: int | None = None
-    """The size of the input in bytes, or None if that is not known in advance."""
+    """The total number of bytes that `chunks` is expected to yield, or None if that is not known in advance."""
     metadata: Metadata | None = None
     """The permissions and times for an output to inherit. None for stdin and for anything but a regular file."""
     unreadable: list[range] = field(default_factory=list)
@@ -184,7 +184,8 @@ def open_input(name: str, past_bad_sectors: bool = False) -> Iterator[Source]:
 def open_captures(names: Sequence[str]) -> Iterator[list[Source]]:
     """Opens several received copies of the same data, and yields a `Source` for each.
 
-    Bad sectors raise no error, because another copy may supply the missing data.
+    Bad sectors raise no error, because another copy may supply the missing data. They are replaced by filler bytes, and
+    listed in the source's `unreadable`. Raises InputError if more than one of the `names` is "-", for stdin.
     """
     if list(names).count("-") > 1:
         raise InputError("stdin can be only one of the inputs")
@@ -207,9 +208,10 @@ def _opener(name: str, flags: int) -> int:
 
 
 def _with_error_offsets(chunks: Iterator[bytes], name: str, offset: int, is_terminal: bool) -> Iterator[bytes]:
-    """Yields `chunks`, which start at byte `offset`, and adds the file's name and current offset to any read error.
+    """Yields `chunks` unchanged, and re-raises any read error with the file's `name` and the offset that was reached.
 
-    On a terminal, EIO means that the other end has hung up, and is treated as the end of the input.
+    `offset` is the position in the file at which the first chunk starts. If `is_terminal` is set, the error EIO means
+    that the other end has hung up, and is treated as the end of the input.
     """
     try:
         for chunk in chunks:

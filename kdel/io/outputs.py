@@ -1,8 +1,9 @@
 """Opens files, devices and stdout for writing.
 
 A regular file that is given by its path is written atomically: the data goes to a temporary file, which is renamed when
-it is complete. A file that the caller lists as an input is never overwritten. A terminal or serial port that gets
-binary data is put into raw mode, in which it passes all bytes unchanged.
+it is complete. A file that the caller lists as an input is never overwritten. If stdout is a terminal, binary data for
+it is refused. Any other terminal or serial port that gets binary data is put into raw mode, in which it passes all
+bytes unchanged.
 """
 
 import codecs
@@ -25,7 +26,11 @@ _STANDARD_DESCRIPTORS = {None: 1, "-": 1, "/dev/stdout": 1, "/dev/stderr": 2}
 """Maps the output names that stand for stdout or stderr to their file descriptors."""
 _DESCRIPTOR_PATH = re.compile(r"/(?:dev|proc/self)/fd/([0-9]{1,9})")
 _NOT_TEXT = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ufffd]")
-"""Matches a control character other than white space, or U+FFFD, which stands for bytes that are not UTF-8."""
+"""Matches a character that suggests binary data.
+
+That is U+FFFD, which stands for bytes that are not UTF-8, or any control character except tab, line feed, vertical tab,
+form feed and carriage return.
+"""
 
 
 class Protected:
@@ -58,7 +63,7 @@ def is_terminal(output: str | None) -> bool:
 
 
 def is_atomic(output: str) -> bool:
-    """Returns whether `output` is written atomically, so that a failure leaves no partial data behind.
+    """Returns whether `open_output`, without `is_live`, writes `output` to a temporary file that is then renamed.
 
     That holds for a new or regular file, but not for a pipe, a device, or the name of an open descriptor such as "-" or
     "/dev/fd/3".
@@ -81,13 +86,16 @@ def open_output(
     pipe or an open descriptor is written to directly. If stdout is a terminal, writing binary data to it raises
     InputError.
 
-    `like` is the metadata, usually an input's, for a regular file to inherit. If it is given, the file gets its times.
-    A new file also gets its mode, owner and group, whereas a file that replaces another keeps those of the old file.
-    But with both `like` and `is_capped`, a replacement gets the owner and group of `like`, and only the rights that
-    both the old file and `like` grant. (The owner never loses the right to read.)
+    `like` is the metadata, usually an input's, for a regular file to inherit. If it is given, the file gets its access
+    and modification times. The file's permissions, owner and group are chosen as follows:
 
-    With `is_live`, a regular file gets its name at the first write, and not at the end. Other programs can then follow
-    it as it grows, and it keeps its data if kdel is stopped by a signal.
+    - A new file gets those of `like`, but not its access control list. Without `like`, the system's defaults apply.
+    - A file that replaces another keeps those of the old file.
+    - With both `like` and `is_capped`, a replacement instead gets the owner and group of `like`, and only the rights
+      that both the old file and `like` grant. The owner never loses the right to read.
+
+    With `is_live`, the temporary file is renamed to `name` as soon as the first data is written, and not at the end.
+    Other programs can then follow it as it grows, and it keeps its data if kdel is stopped by a signal.
     """
     protected = inputs if isinstance(inputs, Protected) else Protected(inputs)
     descriptor = _descriptor_of(name)
@@ -178,8 +186,9 @@ def _writer(descriptor: int, name: str, stack: ExitStack) -> Write:
 def _live_writer(descriptor: int, name: str, unnamed: ExitStack, stack: ExitStack) -> Write:
     """Returns a function that writes to a temporary file, and renames it to `name` after the first data.
 
-    Closing `unnamed` renames the file and closes `descriptor`. So the function writes to a duplicate of the descriptor,
-    which stays open until `stack` closes.
+    `unnamed` holds the `atomic_write` that opened the temporary file as `descriptor`. Closing `unnamed` renames the
+    file and closes that descriptor. So the function writes to a duplicate of the descriptor, which stays open until
+    `stack` closes.
     """
     duplicate = os.dup(descriptor)
     stack.callback(os.close, duplicate)
@@ -220,8 +229,8 @@ def _screen_writer() -> Write:
 def _binary_detector() -> Callable[[bytes], bool]:
     """Returns a function that is given the successive pieces of one output, and tells whether each is binary.
 
-    A piece is binary if it has invalid UTF-8, or a control character other than white space. The function keeps state,
-    because a UTF-8 character may be split between two pieces.
+    A piece is binary if it has invalid UTF-8, or one of the control characters that `_NOT_TEXT` matches. The function
+    keeps state, because a UTF-8 character may be split between two pieces.
     """
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     return lambda data: bool(_NOT_TEXT.search(decoder.decode(data)))

@@ -28,7 +28,8 @@ def is_own_terminal(descriptor: int) -> bool:
 
     The difference matters because keys such as Ctrl-C must keep working on the user's terminal. The result is True if
     the terminal is this process's stderr, or was opened as /dev/tty. It is also True for the controlling terminal,
-    provided that the session leader's stderr goes there. Outside POSIX it is always True.
+    provided that the session leader's stderr goes there. If /proc does not show where that goes, the controlling
+    terminal counts provided that `descriptor` is open for both reading and writing. Outside POSIX it is always True.
 
     Being the controlling terminal is not enough by itself. A shell that has none, as under cron, makes the first serial
     port that it opens for a redirection its controlling terminal.
@@ -52,7 +53,10 @@ def is_own_terminal(descriptor: int) -> bool:
 
 
 def _device_of(file: int | str) -> int | None:
-    """Returns the number (`st_rdev`) of the device that a descriptor or path refers to, or None if `stat` fails."""
+    """Returns the device number (`st_rdev`) of `file`, which is a descriptor or a path, or None if `stat` fails.
+
+    The number is normally 0 for a file that is not a device.
+    """
     try:
         return os.stat(file).st_rdev
     except OSError:
@@ -87,10 +91,10 @@ def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
 
 @contextmanager
 def _draining(descriptor: int, writing: bool) -> Iterator[None]:
-    """Waits at the end of the `with` block until all output has been transmitted, if `writing` is set.
+    """Waits at the end of the `with` block until all output to the terminal `descriptor` has been transmitted.
 
     On KeyboardInterrupt or SystemExit it discards the pending output instead, because the wait for a stalled port would
-    never end.
+    never end. It does neither unless `writing` is set.
     """
     import termios
 

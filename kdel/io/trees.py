@@ -23,9 +23,9 @@ class Search(NamedTuple):
     takes: Callable[[str], bool] = lambda name: True
     """Given the path of a file, returns whether to select it."""
     needed: str = ""
-    """A name for the selected files, such as "*.kdel files", for the error that a directory argument holds none.
+    """A phrase for the kind of file that is selected, such as "*.kdel files", or empty if none has to be found.
 
-    If it is empty, such a directory is not an error.
+    If it is not empty, a directory argument in which no file is selected gets the error "it holds no" plus this phrase.
     """
     enters: Callable[[str], bool] = lambda name: True
     """Given the path of a subdirectory, returns whether to search it."""
@@ -34,30 +34,38 @@ class Search(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """A file or directory that `find` has found, or a directory for which it has an error to report."""
+    """One item in the result of `find`: a file, a directory, or an error about a directory.
+
+    `is_directory` is True only for a directory that was searched without an error.
+    """
 
     path: str
     place: str = ""
     """The path of the entry's output, relative to an output directory.
 
     As with a recursive cp, it begins with the argument's base name: the argument "a/b" gives the file "a/b/c" the place
-    "b/c". A base name "." or ".." is left out.
+    "b/c". A file that is itself an argument has its base name as its place. If a directory argument ends in "." or
+    "..", that part is left out, so the argument "." gives the file "./c" the place "c".
     """
     is_directory: bool = False
     error: OSError | InputError | None = None
-    """The error for a directory that could not be listed, and normally None.
+    """None, or the problem with the directory `path`.
 
-    It is also set for a directory argument in which no file was selected, if `Search.needed` is not empty.
+    It is an OSError if the directory could not be listed. It is an InputError if the directory is an argument in which
+    no file was selected, and `Search.needed` is not empty.
     """
 
 
 def find(names: Sequence[str], search: Search | None, warn: Warn, avoid: str | None = None) -> list[Entry]:
-    """Returns an entry for each path in `names`, and with a `search` also for what it selects below each directory.
+    """Returns an entry for each path in `names`, and for the files and subdirectories that `search` selects in them.
 
-    A directory's entry is followed by its files in order of name, and then by its subdirectories in the same way. A
-    subdirectory that is the directory `avoid` is left out. Symbolic links and special files inside a directory are
-    skipped too. `warn` gets a message for each of those that `search` would have selected, and for each link to a
-    directory. The result is a complete list, made before anything is written, so a run never picks up its own outputs.
+    If `search` is None, directories are not searched, and get the same entry as a file. Otherwise a directory's entry
+    is followed by its files in order of name, and then by its subdirectories, each listed in the same way. The
+    directory `avoid`, such as the output directory, is left out if it turns up as a subdirectory.
+
+    Symbolic links and special files inside a directory are skipped. `warn` gets a message for each one that
+    `search.takes` accepts, and for each link to a directory. The list is complete before the caller writes anything, so
+    a run never picks up its own outputs.
     """
     entries = []
     for name in names:
@@ -137,8 +145,8 @@ def mirror(root: str, is_capped: bool) -> Iterator[Callable[[Entry], None]]:
     That function takes the directory's `Entry`, and creates an empty directory at its `place`. The recreated
     directories get the times and permissions of their originals only when the `with` block ends, because writing files
     would change the times, and the permissions may forbid writing. A directory that already exists gets the times, but
-    keeps its permissions. With `is_capped`, such a directory (other than `root`) loses the rights that its original
-    does not grant.
+    keeps its permissions. With `is_capped`, an existing directory other than `root` does not keep them all: it loses
+    the rights that its original does not grant.
     """
     try:
         os.makedirs(root, exist_ok=True)

@@ -50,7 +50,7 @@ class Label(NamedTuple):
     unit: str | None = None
 
     def comment(self) -> str:
-        """Returns the label as a comment for the end of a codeword's line."""
+        """Returns the label as a comment, such as "# kdel scheme=vt n=8 k=1 unit=bit". No field may be None."""
         return "# kdel " + " ".join(f"{key}={value}" for key, value in self._asdict().items())
 
     def title(self, number: int) -> str:
@@ -64,7 +64,8 @@ class Label(NamedTuple):
 def read_label(comment: str | None, title: str | None) -> Label | None:
     """Parses the label in a word's `comment` or in its record's `title`. Returns None if neither has a label.
 
-    A label in a title implies the unit "base". Raises InputError if a field is unknown, malformed or repeated.
+    A title has a label only if it begins like "word1 n=8 k=2", optionally followed by "scheme=" and a name. Such a
+    label implies the unit "base". Raises InputError if a field is unknown, malformed or repeated.
 
     >>> read_label("# kdel scheme=vt n=8", None), read_label(None, "word1 n=8 k=2"), read_label(None, "read 7")
     (Label(scheme='vt', n=8, k=None, unit=None), Label(scheme=None, n=8, k=2, unit='base'), None)
@@ -86,9 +87,9 @@ def read_label(comment: str | None, title: str | None) -> Label | None:
 def looks_labelled(start: bytes) -> bool:
     """Returns whether `start`, the first bytes of an input, looks like text with a label in its first three lines.
 
-    It searches the raw bytes for `_ROUGH_LABEL`, so it also recognises labelled text that is too garbled to parse. It
-    returns False if it finds a zero byte, and it neither decompresses nor decodes UTF-16.
-    `word_files.first_word_has_label` handles those cases, and calls this function too.
+    It searches the raw bytes for `_ROUGH_LABEL`, so it also recognises labelled text that is too garbled to parse. Only
+    the first `_SEARCHED_BYTES` bytes are examined, and the result is False if they include a zero byte. Labels in
+    compressed or UTF-16 text are not found here, but `word_files.first_word_has_label` finds them.
     """
     return b"\0" not in start[:_SEARCHED_BYTES] and bool(_ROUGH_LABEL.search(start[:_SEARCHED_BYTES]))
 
@@ -165,7 +166,7 @@ class Word(NamedTuple):
     """The number of the input line on which the word starts, or 0 if it was not read from an input."""
     is_bases: bool = False
     name: str | None = None
-    """The title of the word's FASTA or FASTQ record, or None if the word is a plain line."""
+    """The title of the word's FASTA or FASTQ record, without its > or @, or None if the word is a plain line."""
     quality: str | None = None
     """The quality string of a FASTQ record, with one character per base."""
     comment: str | None = None

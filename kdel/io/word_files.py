@@ -38,8 +38,8 @@ _QUOTED = re.compile(rf"""\s*(?P<call>(?:frozen)?bitarray\()?(?P<quote>['"]){_BI
 _CELLS = re.compile(r"(?P<bits>(?!.*[01][01])[01;]+|[01]+;+)")
 """Matches a spreadsheet's row with semicolons, in the two forms that are accepted.
 
-The row has either one bit per cell (1;0;1), or a whole word in its first cell and only empty cells after it (101;;). A
-row such as 101;011 does not match and is an error, because it could be one word or two.
+The row has either at most one bit per cell (1;0;1), or a whole word in its first cell and only empty cells after it
+(101;;). A row such as 101;011 does not match and is an error, because it could be one word or two.
 """
 _EMPTY_CELL = re.compile(r"[^\s,;] *[,;] *(?P<cell>[,;])[,; ]*[^\s,;]")
 """Matches an empty cell between two filled cells, as in 1,,0 or 1;;0.
@@ -70,20 +70,25 @@ _HINTS = {
         r"^\s*[01]([.,][01]+)?[eE]\+?0*[1-9]\d*\s*$"
     ): "a spreadsheet has rounded this word, so store it as text",
 }
-"""Maps the pattern of a common mistake to advice, which is added to a parse error if the pattern is found near it."""
-_START_OF_WORDS = re.compile(r'[#>@]|[\s01ACGTNacgtn"]{2}|[01\s]#|\s')
-"""Matches the first one or two characters of text that may begin with a labelled word, a comment or a blank line.
+"""Maps the pattern of a common mistake to advice for the user.
 
-It is a quick test that rules out most binary data.
+The advice is added to a parse error if the pattern is found within 40 characters of the offending character.
+"""
+_START_OF_WORDS = re.compile(r'[#>@]|[\s01ACGTNacgtn"]{2}|[01\s]#|\s')
+"""A quick test of an input's first one or two characters, which rules out most binary data.
+
+It matches #, >, @ or white space, a bit followed by #, and any two characters that are each a bit, a base, white space
+or a double quote. `first_word_has_label` looks no further into uncompressed input that does not match.
 """
 
 
 def read_words(lines: Iterable[str]) -> Iterator[Word]:
     """Parses `lines` and yields their words. Raises InputError at malformed text.
 
-    The first significant line determines the format. If it begins with @ the input is FASTQ, and with > or ; it is
-    FASTA. Otherwise that line decides whether the unlabelled lines are bases or bits, and each labelled line is judged
-    by itself.
+    The first significant line determines the format. If it begins with @ the input is FASTQ, and with > it is FASTA. A
+    line that begins with ; is a FASTA comment and also means FASTA, unless it is a spreadsheet's row of bits. In all
+    other cases, `begins_as_bases` of that first line decides whether all the lines without a label are bases or bits. A
+    line with a label is read as bases or bits according to its own text.
 
     >>> [word.symbols for word in read_words([">read", "acgu", "RT"])]
     ['ACGTNT']
@@ -129,7 +134,11 @@ def _read_group(lines: Lines, has_labels: bool, first: str) -> Iterator[Word]:
 
 
 def _read_unlabelled(lines: Lines, first: str) -> Iterator[Word]:
-    """Parses lines without labels: as bases if the line `first` looks like bases, and otherwise as bit strings."""
+    """Parses `lines`, which have no labels, as bases or as bit strings, and returns an iterator over their words.
+
+    `first` is the line of text that decides between the two. They are bases if `begins_as_bases` holds for the part of
+    `first` before any #.
+    """
     return read_bases(lines) if begins_as_bases(first.partition("#")[0] or "0") else read_bit_strings(lines)
 
 

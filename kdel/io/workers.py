@@ -30,7 +30,10 @@ W = TypeVar("W", bound="Workers")
 _CHECK_SECONDS = 0.5
 """The interval, in seconds, at which the deadline and the workers' health are checked while a result is awaited."""
 _SMALL_WORK = 0.02
-"""The seconds of work that `Tasks` does in the calling thread before it starts worker threads, if `jobs` is None."""
+"""The seconds of work that `Tasks` does in the calling thread before it starts worker threads.
+
+It applies only if `jobs` is None and `threads` is set, and spares a small job the cost of starting threads.
+"""
 _MAX_DEFAULT_JOBS = 8
 """The most cores to use by default. With more, reading and writing become the bottleneck."""
 
@@ -50,9 +53,10 @@ class Workers:
     def map(self, function: Callable[[T], R], items: Iterable[T], deadline: float | None = None) -> Iterator[R]:
         """Yields `function(item)` for each item, in order. Only a few items are read ahead of the results.
 
-        `deadline` is a value of `time.monotonic`. Once it has passed, the iteration ends at the first result that is
-        still not ready after a wait of `_CHECK_SECONDS`. But the result for the first item is always awaited, and the
-        deadline is ignored if the work runs in the calling thread. Raises ChildProcessError if a worker process dies.
+        `deadline` is a value of `time.monotonic`. It is checked each time that a result has been awaited in vain for
+        `_CHECK_SECONDS`. If it has passed by then, the iteration ends without that result and all later ones. The
+        deadline does not apply to the first item, nor to work that runs in the calling thread. Raises ChildProcessError
+        if a worker process dies.
         """
         if self.jobs == 1 and self._executor is None:
             yield from map(function, items)
@@ -68,8 +72,9 @@ class Workers:
     def _submit_ahead(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator["Future[R]"]:
         """Submits a task for each item, and yields their futures in order.
 
-        After each submission, the oldest futures are yielded if they are done, or while more than `2 * jobs` futures
-        are held. The others are yielded when the items run out. So a yielded future may still be running.
+        The futures wait in a queue. After each submission, the oldest one is removed and yielded as long as it is done
+        or the queue has more than `2 * jobs` futures. The rest are yielded when the items run out. So a yielded future
+        may still be running.
         """
         running: deque[Future[R]] = deque()
         for item in items:
@@ -217,7 +222,7 @@ def available_cores() -> int:
 
 
 def default_cores() -> int:
-    """Returns the number of cores to use for a large job if the user has not given a number."""
+    """Returns the number of cores to use if the user has not given one: all available, up to `_MAX_DEFAULT_JOBS`."""
     return min(available_cores(), _MAX_DEFAULT_JOBS)
 
 

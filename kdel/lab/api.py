@@ -1,8 +1,9 @@
 """The Python API for experiments: `damage`, `simulate`, `report`, `report_rates` and `plan`.
 
-The functions correspond to the commands `kdel channel`, `simulate`, `report` and `plan`, and their arguments to those
-commands' long flags. All but `damage` return rows, which are dicts with the keys of the commands' JSON output, and
-later releases may add keys. Each function imports what it needs only when it is called, which keeps imports fast.
+`damage` corresponds to the command `kdel channel`, `report` and `report_rates` to `kdel report`, and the other two to
+the commands of the same name. Their arguments correspond to those commands' long flags. All but `damage` return rows,
+which are dicts with the keys of the commands' JSON output, and later releases may add keys. Each function imports what
+it needs only when it is called, which keeps imports fast.
 
 A scheme is a family of codes, such as "ladder". A code takes a message of n bits, and corrects k deleted units. A unit
 is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte. An edit is a deletion, an insertion or a
@@ -39,7 +40,8 @@ coding), or your own subclass of `kdel.Code`.
 class SimulationRow(TypedDict):
     """The result of `kdel.simulate` for one combination of code and damage.
 
-    - scheme, n, k, unit: The code. `n` is the length of the message in bits, and `k` is 0 for a code built without one.
+    - scheme, n, k, unit: The code. `n` is the length of the message in bits. `k` is the number of deletions that the
+      code is built to correct, or 0 if it is not built for a fixed number.
     - redundancy, code_rate: The codeword's length in bits minus n, and n divided by that length.
     - delete, insert, flip, edits, every, burst, rate, insert_rate, flip_rate, at, gilbert: The damage, as explained in
       `kdel.damage`.
@@ -49,8 +51,8 @@ class SimulationRow(TypedDict):
     - ci_low, ci_high: The two-sided 95% Clopper-Pearson interval for the failure rate.
     - seed: The seed that repeats the run.
     - encode_seconds, decode_seconds: The mean time to encode one message, and to decode one received word.
-    - size, frame, parity: For whole streams, the file's bytes, the data bytes per frame, and the percentage of parity.
-      They are None for single codewords.
+    - size, frame, parity: For whole streams, the size of the file in bytes before encoding, the data bytes per frame,
+      and the parity frames per 100 data frames. They are None for single codewords.
     """
 
     scheme: str
@@ -213,8 +215,8 @@ def damage(sent: Bits, *, unit: Unit | None = None, seed: int | None = None, **e
     """Sends bytes or one word through a simulated channel, as `kdel channel` does, and returns the damaged copy.
 
     - sent: Bytes, a string of 0 and 1 or of A, C, G and T, a bitarray, or a list, tuple or numpy array of bits. The
-      result has the same form. For bytes, the result is padded with zero bits to a whole byte. An N (an unknown base)
-      is dropped before the damage is applied.
+      result has the same form, except that a bytearray gives bytes. For bytes, the result is padded with zero bits to a
+      whole byte. An N (an unknown base) is dropped before the damage is applied.
     - unit: The symbol that each edit affects: "bit", "base" or "byte". The default is "base" for a string of bases, and
       otherwise "bit".
     - seed: Makes the random damage repeatable.
@@ -224,14 +226,16 @@ def damage(sent: Bits, *, unit: Unit | None = None, seed: int | None = None, **e
     - delete, insert, flip: The exact numbers of deletions, insertions of a random unit, and substitutions, at uniformly
       random positions.
     - edits: A number of further edits, each an insertion or a deletion with equal probability.
-    - every: Applies those four counts to each window of this many units, rather than to the whole input.
+    - every: Cuts the input into consecutive windows of this many units, and applies `delete`, `insert`, `flip` and
+      `edits` to each window, rather than to the whole input.
     - burst: The number of consecutive units that each deletion removes. The default is 1.
     - rate, insert_rate, flip_rate: The probabilities, independently at each unit, of a deletion, an insertion before
       the unit, and a substitution.
     - at: A position or a list of positions to delete, counted from 0. Negative positions count from the end. It cannot
       be combined with `delete` or `edits`.
-    - gilbert: (enter, leave, factor) for a two-state Gilbert-Elliott channel. At each unit, the channel enters or
-      leaves its bad state with these probabilities. In the bad state all rates are multiplied by the factor.
+    - gilbert: (enter, leave, factor) for a two-state Gilbert-Elliott channel. At each unit, it moves from its good
+      state to its bad state with the probability `enter`, and back with the probability `leave`. In the bad state all
+      rates are multiplied by the factor.
 
     >>> damage("00001111", at=[0, -1])
     '000111'
@@ -276,9 +280,9 @@ def simulate(
 ) -> list[SimulationRow]:
     """Measures how often decoding fails: encodes random messages, damages the codewords, and decodes them.
 
-    Returns a `SimulationRow` for each combination of `scheme`, `n` or `size`, `k` and the damage, each of which may be
-    a list. Each combination is one row. Combinations that cannot run are skipped with a warning, and InputError is
-    raised if none can run.
+    Each of `scheme`, `n`, `size`, `k` and the damage keywords may be a list. The result has one `SimulationRow`, called
+    a row, for each distinct combination of their values. Combinations that cannot run are skipped with a warning, and
+    InputError is raised if none can run.
 
     - n: The length of the message in bits, to simulate single codewords. Give either `n` or `size`.
     - k: The number of deletions that the code is built to correct.
@@ -297,7 +301,8 @@ def simulate(
       reports the seed that was used.
     - jobs: The number of processes, or 0 for one per core. It does not affect the outcome of any trial.
     - delete, insert, flip, edits, every, burst, rate, insert_rate, flip_rate, at, gilbert: The damage, as in
-      `kdel.damage`. All but `at` and `gilbert` may be lists of values to simulate in turn. The default is k deletions.
+      `kdel.damage`. All but `at` and `gilbert` may be lists of values to simulate in turn. If no count, rate or `at` is
+      given, each codeword or stream gets k deletions.
 
     >>> [row["recovered"] for row in simulate(32, 2, delete=[2, 3], trials=20)]
     [20, 0]
@@ -337,8 +342,8 @@ def report(
     - n: The length of the message in bits.
     - k: The number of deletions to correct.
     - scheme: A name that `kdel.code` accepts, a baseline ("repetition" or "none"), your own subclass of `kdel.Code`, or
-      "all" for every built-in code. For bits, the default is "ladder", "compact", "vt", "sima-bruck" and "bisect". For
-      other units it is "ladder".
+      "all" for every built-in scheme except "soft", which this function does not support. For bits, the default is
+      "ladder", "compact", "vt", "sima-bruck" and "bisect". For other units it is "ladder".
     - unit: The symbol that the channel deletes: "bit", "base" or "byte".
     """
     from kdel.lab.redundancy import word_rows
@@ -417,7 +422,7 @@ def _warn(problem: InputError) -> None:
 
 
 def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
-    """Validates a file size and a probability, and returns them as an int and a float."""
+    """Returns `size` as an int and `risk` as a float. Raises InputError unless size >= 0 and 0 <= risk <= 1."""
     size, risk = whole("size", size), real("risk", risk)
     if size < 0 or not 0 <= risk <= 1:
         raise InputError.naming("`size` is at least 0, and `risk` is a probability")
@@ -425,7 +430,10 @@ def _size_and_risk(size: int, risk: float) -> tuple[int, float]:
 
 
 def _edit_lists(edits: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """Validates the damage keywords, and returns a list of values for each. A keyword set to None is omitted."""
+    """Returns a dict that maps each damage keyword in `edits` to a list of its converted values.
+
+    A single value becomes a list of one, and a keyword set to None is omitted. An unknown keyword raises TypeError.
+    """
     if unknown := edits.keys() - _EDIT_CONVERTERS.keys():
         raise TypeError(f"unexpected argument {min(unknown)!r}; the edits are {', '.join(_EDIT_CONVERTERS)}")
     return {

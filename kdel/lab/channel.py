@@ -69,8 +69,8 @@ def damage_chunks(
 ) -> Iterator[bitarray]:
     """Applies the sorted `edits` to the concatenation of `chunks`, and yields the damaged bits chunk by chunk.
 
-    `on_edits` is called with the edits of each chunk, and once more with the insertions after the last unit of the
-    input. Other edits beyond the end are ignored.
+    The last piece that is yielded holds the units, if any, that are inserted after the end of the input. Other edits
+    beyond the end are ignored. Before each piece is yielded, `on_edits` is called with the edits made in that piece.
     """
     offset, waiting = 0, next(edits, None)
     for chunk in chunks:
@@ -130,7 +130,9 @@ def damage_word(word: Word, edits: list[Edit], unit: int) -> Word:
 
 
 def marked(word: Word, edits: list[Edit], unit: int) -> str:
-    """Returns `word` as text with its edits marked: [-1] for a deletion, [+1] an insertion, and [1>0] a flip.
+    """Returns `word` as text, with the symbols that its `edits` affect in brackets.
+
+    For example, [-01] says that the symbols 01 are deleted, [+1] that a 1 is inserted, and [1>0] that a 1 becomes a 0.
 
     For a word of more than 100 characters, the text lists the first 20 edits instead, such as "deleted at 5, flipped at
     70". Positions count units from 0.
@@ -165,8 +167,9 @@ def _ignore(*_: object) -> None:
 class Link:
     """A simulated channel. It applies random edits as a `Damage` describes, or the logged edits of a `Replay`.
 
-    The same `seed` gives the same random edits. If `unit` is None, each word or record is damaged in its own unit, and
-    raw bytes are damaged in bits. `on_edits` is told of all edits that are applied.
+    The same `seed` gives the same random edits. `unit` is the name of the unit that the edits affect. If it is None,
+    that unit is the bit for raw bytes, the stream's unit for a record, and for a word the unit that its symbols or its
+    label imply. `on_edits` is told of all edits that are applied.
 
     >>> [word.symbols for word in Link(Damage(at=(0, -1))).words([Word("01100"), Word("111")])]
     ['110', '1']
@@ -268,19 +271,26 @@ def _wrong_unit(unit: str) -> InputError:
 
 
 _TITLE = re.compile(r"\s*[>;@][^\x00\x02-\x08\x0e-\x1f]*")
-"""Matches the title line of a FASTA or FASTQ record. It allows the byte 0x01, with which NCBI joins titles."""
+"""Matches a line that begins with > or @ (a FASTA or FASTQ title) or with ; (a FASTA comment).
+
+The line must have no bytes below 0x20 other than white space and 0x01, with which NCBI joins titles.
+"""
 _SEQUENCE = re.compile(r"[A-Z*.-]+|[a-z*.-]{20,}")
-"""Matches a sequence line of FASTA, including one of a protein or of an alignment with gaps."""
+"""Matches a sequence line of FASTA, including one of a protein or of an alignment with gaps.
+
+Besides "*", "." and "-", the line has either only capital letters or only small letters. With small letters it must be
+at least 20 characters long, so that an ordinary word does not match.
+"""
 _MIN_BASES = 12
 """The fewest letters with which a first line counts as bases, if it has letters other than A, C, G, T and N.
 
 Shorter lines count as ordinary text, because words such as "data" and "thanks" consist entirely of IUPAC base codes.
 """
 _MIN_SYMBOLS = 8
-"""The fewest symbols with which a single word counts as a sign that the input was meant as words.
+"""The shortest word, in symbols, for which `holds_words` warns if the input stops parsing after that one word.
 
-If a parse error follows only one word, `holds_words` warns about it only if that word has at least this many symbols. A
-shorter word is probably a coincidence. For example, the output of `seq` begins with the line "1".
+The warning says that the input began as words but is treated as raw bytes. A shorter word is probably a coincidence.
+For example, the output of `seq` begins with the line "1".
 """
 
 
@@ -342,8 +352,9 @@ def _begins_as_fasta_or_fastq(chunks: Iterable[bytes]) -> bool:
 def _is_prose(chunks: Iterable[bytes]) -> bool:
     """Returns whether the first line, although it parses as bases, is more likely to be ordinary text.
 
-    Ignoring spaces and case, such a line has only letters, and not all of them are A, C, G, T or N. It also has fewer
-    than `_MIN_BASES` letters, or fails `_is_mostly_bases`.
+    Blank lines and comments do not count as the first line, and spaces, tabs and case are ignored. The result is False
+    if the line has anything but letters, or only A, C, G, T and N. Otherwise it is True if the line has fewer than
+    `_MIN_BASES` letters, or if `_is_mostly_bases` is false for it.
     """
     letters = next(_lines(chunks)).upper().replace(" ", "").replace("\t", "")
     if not letters.isalpha() or not letters.strip("ACGTN"):
@@ -357,7 +368,7 @@ def _is_mostly_bases(line: str) -> bool:
 
 
 def _lines(chunks: Iterable[bytes]) -> Iterator[str]:
-    """Yields the input's lines, stripped, without blank lines and comments."""
+    """Yields the input's lines, stripped. Blank lines are skipped, and so are comments that are not labels."""
     return (line.strip() for _, line in significant(enumerate(read_lines(chunks))))
 
 
@@ -366,7 +377,10 @@ _BYTE_SCALE = 32
 
 
 def as_symbols(chunks: Iterable[bytes], kind: str, snr: float | None, seed: int | None) -> Iterator[bytes]:
-    """Sends each bit as +1 (for a 1) or -1, adds white Gaussian noise, and yields the noisy amplitudes as bytes.
+    """Turns each bit of `chunks` into a noisy amplitude, and yields the amplitudes as bytes.
+
+    The bits of a byte are taken from the most significant on. A 1 becomes +1 and a 0 becomes -1, and white Gaussian
+    noise is added.
 
     `snr` is the signal-to-noise ratio in dB, so the noise has the variance 10^(-snr / 10); None means no noise. `kind`
     is the format of each bit's amplitude: "f32" for little-endian floats, "i8" for signed bytes, or "u8" for unsigned

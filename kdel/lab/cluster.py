@@ -83,10 +83,11 @@ class _Cluster(Workers):
         self._count_threads(patient=not overdue)
 
     def _count_threads(self, patient: bool) -> int:
-        """Returns the total number of worker threads, or 0 if the cluster has no workers or does not answer.
+        """Returns the total number of threads of the cluster's workers.
 
-        Instead of returning 0, it raises ConnectionError if `patient` is false, or if the cluster was last seen working
-        more than `_PATIENCE` seconds ago.
+        If the cluster has no workers or does not answer, it raises ConnectionError. The exception is that it returns 0
+        if `patient` is set and at most `_PATIENCE` seconds have passed since the cluster was connected or last seen
+        working.
         """
         try:
             threads: int = sum(self._client.nthreads(callback_timeout=_REPLY_SECONDS).values())
@@ -158,7 +159,10 @@ def _run_on_worker(version: str, function: Callable[[T], R], item: T) -> R:
 
 
 def _versions_to_match(versions: dict[str, Any]) -> dict[str, str]:
-    """Extracts from Dask's version report the versions that all machines must share: Python (x.y) and Dask."""
+    """Returns, by name, the three versions in Dask's version report `versions` that all machines must share.
+
+    They are those of Python, cut down to its major and minor number, and of the packages dask and distributed.
+    """
     packages = versions["packages"]
     python = ".".join(packages["python"].split(".")[:2])
     return {"Python": python, "dask": packages["dask"], "distributed": packages["distributed"]}

@@ -17,9 +17,11 @@ from kdel.errors import InputError, Row
 from kdel.io.word import Word, spell
 
 MAX_SUBSEQUENCES = 1 << 25
-"""The limit on how many subsequences k deletions may make of all codewords together.
+"""The limit on the size of a codebook that can be checked, as a number of subsequences.
 
-It applies to codewords of fewer than 64 bits. `_subsequence_limit` gives the lower limit for longer codewords.
+For each codeword, `_read_codebook` takes an upper bound on the number of distinct subsequences that k deletions make of
+it. The codebook is refused if the sum of these bounds exceeds the limit. This value applies to codewords of fewer than
+64 bits, and `_subsequence_limit` gives a smaller one for longer codewords.
 """
 
 Array = NDArray[Any]
@@ -30,9 +32,10 @@ def check_codebook(words: Iterable[Word], k: int) -> Row:
 
     - words, length, k: The number of codewords, their length in symbols, and the given `k`.
     - corrects: The most deletions that the codebook was shown to correct, or None if a codeword occurs twice.
-    - is_largest: Whether `corrects` is known to be the true maximum. The search goes on to more than `k` deletions, and
-      this is False if it stopped there because it would have needed too much memory.
-    - redundancy: The bits of a codeword minus log2 of the number of codewords.
+    - is_largest: Whether `corrects` is known to be the true maximum. The search tries 0, 1, 2 and more deletions, even
+      beyond `k`, until two codewords share a subsequence. This is False if it gave up before that, because the next
+      step would have needed too much memory. It never gives up before it has checked `k` deletions.
+    - redundancy: The length of a codeword in bits, minus log2 of the number of codewords.
     - witness: None if the codebook corrects `k` deletions. Otherwise it is three strings: two codewords, and a
       subsequence that both give after at most `k` deletions.
     """
@@ -73,8 +76,9 @@ def check_codebook(words: Iterable[Word], k: int) -> Row:
 def _read_codebook(words: Iterable[Word], k: int) -> tuple[list[int], int, str]:
     """Returns the codewords as integers, their length in symbols, and their unit ("bit" or "base").
 
-    Raises InputError as soon as the codewords read so far could have too many subsequences after `k` deletions. It also
-    does so if there are no words, or if they differ in length, contain an N or are shorter than `k`.
+    Raises InputError as soon as an upper bound on the number of subsequences that `k` deletions make of the codewords
+    read so far exceeds `_subsequence_limit`. It also does so if there are no words, or if they differ in length,
+    contain an N or are shorter than `k`.
     """
     values, length, unit, subsequences = list[int](), 0, "bit", 0
     for word in words:
@@ -106,10 +110,11 @@ def _subsequence_limit(bits: int) -> int:
 
 
 def _single_deletions(words: Array, owners: Array, length: int, width: int) -> tuple[Array, Array]:
-    """Returns two parallel arrays: the results of deleting one symbol from each of the `words`, and their owners.
+    """Returns every distinct result of one deletion in each of the `words`, and a parallel array of their owners.
 
-    Each word is an integer that packs `length` symbols of `width` bits. A result made from `words[i]` has the owner
-    `owners[i]`. Deleting any symbol of a run gives the same result, so only the last symbol of each run is deleted.
+    Each word is an integer that packs `length` symbols of `width` bits. `owners[i]` is the index of the codeword from
+    which `words[i]` was made, and every result of `words[i]` gets that same owner. Deleting any symbol of a run gives
+    the same result, so a word has one result per run. Equal results of different words are all kept.
     """
     scalar = words.dtype.type
     shorter, their_owners = [], []

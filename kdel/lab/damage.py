@@ -37,7 +37,11 @@ class Edit(NamedTuple):
     """One insertion, deletion or flip. Sorting edits puts them in the order in which they are applied."""
 
     position: int
-    """The index, from 0, of a unit of the undamaged input. An insertion goes before that unit."""
+    """The index, from 0, of a unit of the undamaged input.
+
+    An insertion goes before that unit, or at the very end if the position equals the input's length. A deletion removes
+    `value` units, starting with that one.
+    """
     kind: int
     value: int
     """The inserted unit as an integer, the number of deleted units, or the mask that a flip XORs into its unit."""
@@ -74,7 +78,7 @@ class Damage:
     insert_rate: float = 0
     flip_rate: float = 0
     at: tuple[int, ...] = ()
-    """The positions at which to delete `burst` units, counted from 0. Negative positions count from the end."""
+    """Fixed positions, at each of which a deletion of `burst` units starts. 0 is the first unit, and -1 the last."""
     gilbert: tuple[float, ...] = ()
     """Empty, or (enter, leave, factor) for a two-state Gilbert-Elliott channel.
 
@@ -123,7 +127,10 @@ class Damage:
         return replace(self, delete=self.delete + deletions, insert=self.insert + self.edits - deletions, edits=0)
 
     def check(self, length: int) -> None:
-        """Raises InputError if the counts could delete or flip more than the `length` units that are available."""
+        """Raises InputError if the counts could delete or flip more than `length` units in total.
+
+        The worst case is assumed, in which every one of `edits` is a deletion. Each deletion takes `burst` units.
+        """
         if (taken := (self.delete + self.edits) * self.burst + self.flip) > length:
             raise InputError(f"cannot delete or flip {taken} of {length} units")
 
@@ -180,9 +187,10 @@ class Damage:
         return sorted(edits, key=lambda edit: edit[:2])
 
     def _gilbert_edits(self, length: int | None, unit: int, random: Random) -> Iterator[Edit]:
-        """Yields the sorted edits of the Gilbert-Elliott channel, for at least `length` units, or endlessly for None.
+        """Yields the sorted edits of the Gilbert-Elliott channel for `length` units, or without end if that is None.
 
-        The channel's first state is drawn from its stationary distribution.
+        The channel's first state is drawn from its stationary distribution. The state in which it reaches `length` is
+        run to its end, so the last edits may lie beyond the input.
         """
         enter, leave, factor = self.gilbert
         start, is_bad = 0, random.random() < enter / (enter + leave)
@@ -208,7 +216,11 @@ class Damage:
             yield self._random_edit(position, kind, unit, random)
 
     def _random_edit(self, position: int, kind: int, unit: int, random: Random) -> Edit:
-        """Returns an edit of this `kind` at `position`. An insertion or a flip gets a random value."""
+        """Returns an edit of this `kind` at `position`.
+
+        A deletion removes `burst` units. An insertion gets a random value of `unit` bits, and a flip a random mask of
+        `unit` bits that is not 0.
+        """
         if kind == DELETE:
             return Edit(position, kind, self.burst)
         least = 1 if kind == FLIP else 0  # a flip by 0 would change nothing
@@ -222,9 +234,9 @@ def _geometric(rate: float, random: Random) -> int:
 
 
 def requests_edits(arguments: Iterable[str]) -> bool:
-    """Returns whether `arguments`, the names of the `Damage` fields that were given, has one that asks for edits.
+    """Returns whether any of the `arguments`, which are names of `Damage` fields, is a count, a rate or `at`.
 
-    Every field does except `every`, `burst` and `gilbert`, which only modify the edits that other fields ask for.
+    Those are the fields that cause edits. The other three, `every`, `burst` and `gilbert`, only modify them.
     """
     return any(name not in ("every", "burst", "gilbert") for name in arguments)
 
@@ -283,7 +295,8 @@ class Replay:
         """Removes the edits of word number `word` from the log, and returns them sorted.
 
         The word has `length` units, and `unit` is their name, such as "bit". Raises InputError if the log has a
-        different unit, if the edits overlap or reach beyond the word, or if a value is too large for one unit.
+        different unit, if a unit is deleted or flipped twice, if an edit reaches beyond the word, or if the value of an
+        insertion or a flip is too large for one unit.
         """
         if self.unit not in (None, unit):
             raise InputError(f"the log counts {self.unit}s, and the input is read as {unit}s")
@@ -350,8 +363,9 @@ def _choice_field(row: dict[str, Any], key: str, choices: list[str]) -> str:
 
 
 def _integer_field(row: dict[str, Any], key: str, default: int | None = None) -> int:
-    """Returns `row[key]`, or `default` if it is missing, and raises InputError unless that is an integer >= 0.
+    """Returns `row[key]` as an int, or `default` if the key is missing.
 
+    Raises InputError if the value is not a whole number of at least 0, or if the key is missing and `default` is None.
     A float such as 17.0 is accepted, because a log that has passed through a data frame has its integers in that form.
     """
     value = row.get(key, default)

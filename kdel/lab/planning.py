@@ -33,21 +33,23 @@ from kdel.stream.encoder import AnySettings, as_written, choose, groups, measure
 from kdel.stream.events import Group
 
 _FRAMES = sorted({base << shift for base in (2, 3) for shift in range(17) if base << shift <= MAX_FRAME} | {1})
-"""The frame sizes to try, in bytes: 1, and the sizes 2 * 2^i and 3 * 2^i up to the maximum."""
+"""The frame sizes to try in format 1, in bytes: 1, 2, 3, 4, 6, 8, 12, 16 and so on, up to `MAX_FRAME`."""
 _PARITIES = (0, 1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100)
-"""The amounts of parity to try, in percent."""
+"""The numbers of parity frames per 100 data frames to try. For format 2, `cheapest_soft` adds some more."""
 _SEARCH_FAILURE_RATE = 0.004
 """The assumed probability that a format 1 frame is not decoded although it has at most k edits.
 
-The guarantee covers k deletions. When there are also insertions or flips, the decoder has to search, and may give up.
-This value is the upper 95% confidence limit from a test in which 1,000 of 1,000 frames with k such edits were decoded.
+The code's guarantee covers only deletions. With insertions or flips the decoder has to search, and may give up. So if
+the link has those, `risk_of` applies this probability to the records that have more than k // 2 edits. This value is
+the upper 95% confidence limit from a test in which 1,000 of 1,000 frames with k such edits were decoded.
 """
 SCHEMES = ("ladder", "soft", "repetition")
 """The schemes for which `rate_rows` can compute a code rate."""
 _LONGEST_RUN = 200
-"""The risk of the repetition code is summed over runs of equal data bits that are shorter than this.
+"""The length, in bits, from which runs of equal data bits are ignored in the risk of the repetition code.
 
-Longer runs are too rare in a random file to matter.
+That risk is computed as a sum with one term for each length of run. Runs this long are too rare in a random file to
+matter.
 """
 _MAX_COPIES = 1000
 """The number of copies per bit beyond which the search for a repetition code gives up."""
@@ -65,9 +67,9 @@ class Bursts(NamedTuple):
     def records_lost(self, group: Group) -> int:
         """Returns an upper bound on the number of records of `group` that these bursts destroy.
 
-        Each burst is assumed to destroy as many full-length records as it can touch. For a group of frames, one more
-        record is added in total, because the last data frame may be short and lie inside a burst. A group of headers,
-        which is one with a `spacing`, has no short record.
+        Each burst is assumed to destroy as many full-length records as it can touch. If the group consists of frames, 1
+        is added to the total, because the last data frame may be short and lie inside a burst. Nothing is added for a
+        group of headers, which is recognised by a `spacing` that is not 0. Without bursts the result is 0.
         """
         if not (self.units and self.times):
             return 0
@@ -81,8 +83,9 @@ NO_BURSTS = Bursts()
 def risk_of(settings: AnySettings, size: int, rate: float | Rates, bursts: Bursts = NO_BURSTS) -> float:
     """Returns the risk of these `settings`: the probability that some group loses more records than it can replace.
 
-    `rate` is a deletion probability, or the rates of all three kinds of edit. The `bursts` are assumed to do their
-    worst in every group. A format 1 record counts as lost if it has more than k edits, where a flip counts as two.
+    `rate` is a deletion probability, or the rates of all three kinds of edit. In every group, the records that the
+    `bursts` could destroy (`Bursts.records_lost`) are counted as lost, and so use up some of the group's parity. A
+    format 1 record counts as lost if it has more than k edits, where a flip counts as two.
 
     For format 1 with deletions alone, the result is an upper bound on the true risk, because frames with more than k
     deletions are often repaired, and losing a header need not lose the file. With insertions or flips, a record with
@@ -129,8 +132,9 @@ def _any_of(events: list[tuple[float, int]]) -> float:
 def cheapest(rate: float | Rates, size: int, risk: float, unit: str = "bit", bursts: Bursts = NO_BURSTS) -> Row:
     """Returns the plan for the smallest format 1 stream that meets `risk`, or else for the safest stream found.
 
-    The search tries each frame size in `_FRAMES` (cut down to the file's size) with each parity in `_PARITIES`, and
-    takes the smallest sufficient k for each pair.
+    The search tries each frame size in `_FRAMES`, capped at the file's size, with each parity in `_PARITIES`. For each
+    pair it takes the smallest k that meets `risk`, or `MAX_K` if none does. If every stream that it tries has a risk of
+    1, the largest one is taken as the safest.
     """
     risk_with = partial(risk_of, size=size, rate=rate, bursts=bursts)
     options = [(measure(s, size).bytes, risk_with(s), s) for s in _candidates(risk_with, size, risk, unit)]

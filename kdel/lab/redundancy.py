@@ -97,7 +97,7 @@ def word_rows(
     """Returns one list of rows for each pair of a k in `strengths` and an n in `lengths`.
 
     The list has a row for each of the `schemes` that has a code for that n and k, and is left out if none has. The
-    scheme "all" stands for every built-in scheme, and empty `schemes` for `usual_schemes(unit)`.
+    scheme "all" stands for every built-in scheme except "soft", and empty `schemes` for `usual_schemes(unit)`.
 
     `warn` is called at most once, about the skipped schemes. It is told of a scheme only if that was requested by name,
     or if no scheme has a code for that n and k. Raises InputError if there are no rows at all.
@@ -203,15 +203,16 @@ def _stream_row(settings: list[AnySettings], size: int, encoded: int, frames: in
     """Returns the row for a stream that holds `size` bytes of data in `frames` frames, parity frames included.
 
     The stream is `bits` bits long, and its file has `encoded` bytes. In a binary file, `bits` is 8 * `encoded`. In a
-    text file, each bit takes a whole byte (the character 0 or 1), and the line breaks add to `encoded` too. `settings`
-    has one item, unless the file is a concatenation of streams with different settings. The row has these keys:
+    text file, each bit takes a whole byte (the character 0 or 1), and the line breaks add to `encoded` too. The file
+    may be a concatenation of several streams, and `streams` is their number. The sizes are then totals, and `settings`
+    has an item for each distinct choice of settings among them. The row has these keys:
 
     - scheme, k, unit, frame, parity: The settings. Each is None if the items of `settings` differ in it. `k` is also
       None for the scheme "soft", which is not built for a fixed number of deletions.
     - input_bytes, encoded_bytes, frames: `size`, `encoded` and `frames`.
     - overhead, code_rate: `overhead(size, encoded)`, and `size / encoded`.
-    - n: The data bits of one full frame, or the mean data bits of the file's `streams` if that is less. It is None
-      unless `settings` has one item.
+    - n: The data bits of one full frame, or `8 * ceil(size / streams)` if that is less. It is None unless `settings`
+      has one item.
     - redundancy: All the bits that the stream adds to the data, including headers and parity, divided by `frames` and
       rounded up. It is None if `n` is None or there are no frames.
     - bound, ratio: 8k log2 n, and the redundancy divided by it. Both are None if `n` is None or 0, or if `k` is None.

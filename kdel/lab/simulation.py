@@ -37,21 +37,25 @@ _TASK_SECONDS = 0.1
 DEFAULT_TRIALS = 1000
 """The number of trials of a run that is not exhaustive, if the user limits neither the trials nor the time."""
 DEFAULT_SECONDS = 5
-"""The time limit, in seconds, of a run that uses `DEFAULT_TRIALS` and for which the user gave no seed."""
+"""The time limit, in seconds, of a run that is not exhaustive, if the user gives no seed, trials or time limit."""
 
 
 class Limits(NamedTuple):
     """The conditions that end a simulation. The first limit that is reached ends it, and None means no limit."""
 
     trials: int | None = None
-    """The number of random messages. In an exhaustive run each message has many trials, and None means one message."""
+    """The number of random messages to encode.
+
+    In a normal run each message is one trial, and None means no limit. In an exhaustive run each message has many
+    trials, and None means one message.
+    """
     max_failures: int | None = None
     max_time: float | None = None
     """The time limit, in seconds."""
     exhaustive: bool = False
     """Whether to decode every distinct result of the damage, rather than one random result per message."""
     has_default_time_limit: bool = False
-    """Whether the run also ends after `DEFAULT_SECONDS`. It always completes at least one trial."""
+    """Whether the run also ends after `DEFAULT_SECONDS`. That is checked after each completed task."""
 
     def bounded(self, has_seed: bool) -> "Limits":
         """Returns these limits, with defaults added if `trials` and `max_time` are None and `exhaustive` is false.
@@ -208,7 +212,9 @@ class Point(NamedTuple):
     def simulation(self, seed: int, limits: Limits) -> Simulation:
         """Returns a simulation of this combination, not yet run. Raises InputError if it cannot run.
 
-        It resolves the scheme "auto", a stream's default k (if `k` is 0) and the default damage.
+        The simulation's case has the defaults filled in. The scheme "auto" is replaced by the scheme that it stands
+        for, and a stream whose `k` is 0 gets the encoder's default k. The scheme "soft" always gets k = 0. If `damage`
+        has no count, rate or `at`, the damage is k deletions.
         """
         scheme, k = self.scheme, 0 if self.scheme == "soft" else self.k
         if self.stream and scheme != "soft":

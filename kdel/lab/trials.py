@@ -3,8 +3,8 @@
 A `Case` is a code together with a seed and the damage, which describes the channel's edits: deletions, insertions and
 flips (substitutions). The damage gives either exact counts of edits, or rates (probabilities per unit). A trial depends
 only on its case and its number, so it gives the same result on any worker. A `Task` is a batch of trials for one
-worker. In an exhaustive run, a trial decodes every pattern of its codeword. A pattern is one of the distinct received
-words that the damage can produce.
+worker. A pattern is one of the distinct received words that the damage can make of a codeword. In an exhaustive run, a
+trial's number selects only the message, and every pattern of its codeword is decoded and gets its own `Outcome`.
 
 A unit is the symbol that the channel deletes or inserts: a bit, a DNA base or a byte. A scheme is a family of codes. A
 code takes messages of n bits, and is built to correct k deleted units. A stream is a whole encoded file, made of many
@@ -39,7 +39,7 @@ from kdel.stream.encoder import AnySettings, Encoder, choose, measure
 MAX_PATTERNS = 1 << 21
 """The limit on the estimated number of patterns of one codeword, above which an exhaustive run is refused."""
 _MAX_PATTERN_BITS = 1 << 31
-"""A second such limit, on the estimated number of patterns multiplied by the codeword's length in bits."""
+"""An exhaustive run is refused if a codeword's estimated number of patterns times its length in bits exceeds this."""
 
 
 class StreamShape(NamedTuple):
@@ -222,8 +222,9 @@ def replay_failures(lines: Iterable[str], own: Collection[str] = ()) -> Iterator
 def check_exhaustive(case: Case) -> None:
     """Raises InputError unless every pattern of `case` can be tried.
 
-    The damage may have only exact counts of edits and a burst length. The counts may add up to at most 2 * `MAX_K`, and
-    the estimated number of patterns must be within `MAX_PATTERNS` and `_MAX_PATTERN_BITS`.
+    The damage may have only exact counts of edits and a burst length. The counts may add up to at most 2 * `MAX_K`. The
+    estimated number of patterns of one codeword may be at most `MAX_PATTERNS`, and that number times the codeword's
+    length in bits at most `_MAX_PATTERN_BITS`.
     """
     damage, unit = case.damage, case.code.unit_bits
     if damage != Damage(damage.delete, damage.insert, damage.flip, burst=damage.burst, edits=damage.edits):
@@ -246,7 +247,8 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
     """Returns each distinct word that the counts in `damage` can make of `sent`, in a fixed order.
 
     Exactly those numbers of edits are applied, to units of `unit` bits: first the deletions, then the flips, and then
-    the insertions. The count `damage.edits` is split into deletions and insertions in every possible way.
+    the insertions. Each deletion removes `damage.burst` consecutive units. The count `damage.edits` is split into
+    deletions and insertions in every possible way.
     """
     if damage.edits:
         parts = map(damage.split, range(damage.edits + 1))
@@ -270,9 +272,9 @@ def every_pattern(sent: bitarray, damage: Damage, unit: int) -> Iterator[bitarra
 
 
 def _splice(word: int, at: int, removed: int = 0, added: int = 0, value: int = 0) -> int:
-    """Returns the integer `word` with `removed` of its bits replaced by the `added` bits of `value`.
+    """Cuts `removed` bits out of the integer `word`, puts `value` there as `added` bits, and returns the result.
 
-    The lowest `at` bits stay as they are, and the removed bits are those directly above them.
+    `at` is the number of low bits of `word` that lie below the cut, and these stay as they are.
     """
     high, low = word >> (at + removed), word & ((1 << at) - 1)
     return (((high << added) | value) << at) | low
