@@ -157,6 +157,7 @@ def rot(path, data):
 
 
 def protected_by(name):
-    """Returns all that a sidecar holds, apart from its marks on suspect files."""
+    """Returns a sidecar's code and its list of files, without the marks on suspect files."""
     sidecar = load_sidecar(str(name)).sidecar
-    return sidecar.shape, bytes(sidecar.code), sorted(item._replace(is_suspect=False) for item in sidecar.listing.items)
+    files = sorted(item._replace(is_suspect=False) for item in sidecar.listing.items if item.content)
+    return sidecar.shape, bytes(sidecar.code), files

@@ -462,21 +462,23 @@ class Comparison:
         if match.state == "missing" and not matching.damaged_copy(match, self.scan):
             if not self.options.forget_missing:
                 error = error.adding("`forget_missing` allows deletions")
-            elif self.options.keep_edits:
+            elif self.options.keep_edits and self.is_mass_change:
                 error = error.adding(
                     "with `keep_edits`, no deletion is accepted when most files have changed or gone at once"
                 )
+            elif self.options.keep_edits:
+                error = error.adding("the file looked damaged at an earlier update, so its deletion is not accepted")
         elif match.state == "changed" and not self.why_not_an_edit(match):
             error = error.adding("`keep_edits` allows edits")
-        if len(together) > _MOST_NAMED:
-            everything = f"kdel protect --update -f {quoted(self.target.root)}"
-            return error.adding("once all else is repaired, to give up the lost files, run: {}", everything)
-        accepted = " ".join(f"--accept {quoted(self.name_of(each))}" for each in together or [match])
-        command = f"kdel protect --update {accepted}"
+        is_many = len(together) > _MOST_NAMED
+        accepted = " ".join(f"--accept {quoted(self.name_of(each))}" for each in together or [match] if not is_many)
+        command = f"kdel protect --update {accepted or '-f'}"
         if not self.target.has_usual_sidecar:
             command += f" -o {quoted(self.target.sidecar or '')} {quoted(self.target.root)}"
-        elif not self._is_found_by_name(match):
+        elif is_many or not self._is_found_by_name(match):
             command += f" {quoted(self.target.root)}"
+        if is_many:
+            return error.adding("once all else is repaired, to give up the lost files, run: {}", command)
         purpose = "to give up all the lost files" if len(together) > 1 else "to accept just this change"
         return error.adding(purpose + ", run: {}", command)
 
@@ -492,11 +494,11 @@ class Comparison:
     def _lost_files(self) -> list[Match]:
         """The matches of the files whose protected bytes are in no file on the disk, and cannot be decoded either.
 
-        All files of the sidecar count, whether or not they are selected.
+        All files of the sidecar count, whether or not they are selected, except those that cannot be read just now.
         """
         lost = []
         for match in self.matches:
-            if (start := self._offsets.get(match.item.path)) is not None:
+            if match.state != "failed" and (start := self._offsets.get(match.item.path)) is not None:
                 try:
                     self._recovery.read(start, start + match.item.size)
                 except DecodeError:

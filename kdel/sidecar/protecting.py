@@ -131,6 +131,7 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
             write(stored := sidecar.to_bytes())
             if is_replacing and _protects_more(output, sidecar.listing):
                 copy_file(output, output + OLD_SUFFIX, force=True)
+                narrow(output + OLD_SUFFIX, like.access)
     except FileChanged:
         if target.is_named and not options.update:
             raise
@@ -144,11 +145,11 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
 def _protects_more(name: str, listing: Listing) -> bool:
     """Returns whether the sidecar file `name` lists a file whose SHA-256 no file in `listing` has, under any path.
 
-    The result is False if that sidecar cannot be decoded.
+    The result is False if that sidecar cannot be read or decoded.
     """
     try:
         old = load_sidecar(name).sidecar.listing
-    except DecodeError:
+    except (DecodeError, OSError):
         return False
     kept = {item.content for item in listing.items}
     return any(item.kind == FILE and item.content not in kept for item in old.items)
