@@ -88,7 +88,8 @@ class _Assembler:
         self._max_parity, self._never_waits = begin.max_parity, never_waits
         self._group_size = GROUP if self._max_parity else 1
         self._group_start = 0
-        """The number of the first frame of the current group."""
+        """The number of the first frame of the current group. If the stream has no parity, each frame is treated as a
+        group of its own."""
         self._next_frame = 0
         """The number of the next frame to output. All earlier frames have been passed on or reported as lost."""
         self._held = dict[int, Any]()
@@ -98,20 +99,24 @@ class _Assembler:
         self._rebuilt = set[int]()
         """The numbers of the held frames that were rebuilt from parity and have not been passed on yet."""
         self._hashes = {0: begin.first_hash} if begin.first_hash else {}
-        """Maps a frame's number to the chain hash of the data before that frame, for those frames where it is known."""
+        """Maps a frame's number to the chain hash of the data before that frame, where that hash is known. The entries
+        for frames before the current group are dropped."""
         self._foreign_hash: bytes | None = None
         """The chain hash after the latest foreign record. A record that continues from this hash is foreign too."""
         self._frames: int | None = None
-        """The number of frames in the stream, as claimed by some record, or None if no record has told it."""
+        """The number of frames in the stream, according to a record near its end. None if no record has told it, or if
+        the frames have turned out to go on past that number."""
         self._total: int | None = None
-        """The number of data bytes in the stream, as claimed by some record, or None if no record has told it."""
+        """The number of data bytes in the stream, according to the record that gave `_frames`. None while `_frames` is
+        None, and always in format 2, whose records do not tell it."""
         self._last: AnyRecord | None = None
         """The stream's last frame, once it has been output, and otherwise None. Only this frame proves where the stream
-        ends: the length that another record claims may be that of another version of the file."""
+        ends: the length that another record gives may be that of another version of the file."""
         self._latest = Slot(-1, DATA)
-        """The highest slot of any record that was accepted."""
+        """The highest slot of any accepted record, or a slot with the frame number -1 if there is none yet. A record is
+        accepted if it is neither out of order nor foreign."""
         self._non_data_records = 0
-        """The number of headers and parity records that were accepted."""
+        """The number of headers and parity records so far that were neither out of order nor foreign."""
         self._has_first_header = False
         self._lost_up_to = 0
         """The number of the first frame after the latest run of lost frames, or 0 if none has been lost."""
@@ -155,8 +160,8 @@ class _Assembler:
 
         If the stream breaks off before its length is known, a further Loss says so. If the last frame was output but a
         header or a parity record never came, a gap is noted in the statistics, unless they already have one or
-        `never_waits` is set. Finally it yields a Repeated loss if the stream lacks its first header and has the same
-        data as an earlier stream.
+        `never_waits` is set. Finally it yields a Repeated loss if the stream lacks its first header, and the chain hash
+        after its last frame equals that of an earlier stream.
         """
         yield from self._give_up_before(max(self._frames or 0, max(self._held, default=-1) + 1, self._latest.frame))
         statistics, last = self._statistics, self._last
@@ -244,12 +249,12 @@ class _Assembler:
         )
 
     def _claim_length(self, record: AnyRecord) -> None:
-        """Adopts the stream's number of frames and of bytes from `record`, if the record tells them and they are
-        plausible.
+        """Sets `_frames` and `_total`, the stream's length, from `record` if that record tells the length.
 
-        The number of frames is implausible if at least that many have already been output or given up, and none of them
-        was marked as the last frame. A gap is then noted instead. As an exception, the number is adopted if the latest
-        frames were given up and it ends the stream exactly with them, since the last frame may be among them.
+        Suppose the record says that the stream has n frames. This is adopted in each of three cases: frame n - 1 has
+        yet to be output or given up; it is the latest frame to be dealt with, and was given up; or a frame that is
+        marked as the stream's last has been output. Otherwise n contradicts the frames so far, and a gap is noted
+        instead, unless `_frames` already equals n.
         """
         if (frames := record.frames) is None or frames == self._frames:
             return
@@ -287,9 +292,10 @@ class _Assembler:
 
     def _catch_up(self) -> Iterator[bytes]:
         """Outputs the held frames from `_next_frame` on, by yielding their data, and stops at one that is missing or
-        foreign.
+        invalid.
 
-        A foreign frame is discarded, and noted as a gap.
+        A frame is invalid if its method `continues` refuses it, usually because it is foreign. Such a frame is
+        discarded, and noted as a gap.
         """
         while record := self._held.get(number := self._next_frame):
             is_rebuilt = number in self._rebuilt

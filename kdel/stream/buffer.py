@@ -116,8 +116,7 @@ class BitBuffer:
         return bits if len(bits) >= stop - start else bits + zeros(stop - start - len(bits))
 
     def peek_bytes(self, start: int, stop: int) -> bytes:
-        """Returns the same bits as `peek`, packed into bytes. Where possible it is faster, because it copies them only
-        once.
+        """Returns the same bits as `peek`, packed into bytes. This is usually faster than packing the result of `peek`.
 
         `start` must be a multiple of 8. If `stop` is not, the last byte may hold further bits of the input.
         """
@@ -190,8 +189,8 @@ class BitBuffer:
 
         If it raises NeedBits while the input is paused, it is also run as if the input ended there, so that a record
         which has already arrived is not delayed. If that run finds something (its result is truthy), the result is
-        returned. If it finds nothing, the waiting goes on with `insists`, and the empty result is returned without
-        `insists`.
+        returned. If it finds nothing and `insists` is true, the waiting goes on. If it finds nothing and `insists` is
+        false, its empty result is returned.
         """
         delay = 8
         while True:
@@ -217,9 +216,9 @@ class BitBuffer:
 class WorkBudget:
     """A token bucket that keeps the work spent on bad input proportional to the input's length.
 
-    The caller gives each piece of work a price in tokens, and earns one token for each bit of input that it moves past.
-    The bucket is full at the position `start`, and holds at most `reserve` tokens. Work is permitted whenever the
-    balance is not negative.
+    The caller gives each piece of work a price in tokens. The bucket gains one token for each bit by which the caller's
+    position in the input advances. The bucket is full at the position `start`, and holds at most `reserve` tokens. Work
+    is permitted whenever the balance is not negative.
     """
 
     def __init__(self, start: int, reserve: int) -> None:

@@ -42,9 +42,10 @@ def combine(
     """Yields the data of the stream, with a Loss in the place of each part that cannot be recovered from the
     `captures`.
 
-    The captures are read one after the other, and with `options.once` only until there are enough records for the whole
-    file. If the file is still incomplete, they are read again with their bits inverted. A capture that has given no
-    record is tried inverted in any case, and then in the other bit order with both polarities.
+    The captures are read one after the other, in the bit order of the first stream that is found. Each is then read
+    again with its bits inverted, if the file is still incomplete or that capture has given no record. A capture that
+    has still given no record is finally read in the other bit order, with both polarities. With `options.once`, all
+    reading stops as soon as there are enough records for the whole file.
 
     `symbols` is the format of soft symbols, or None for ordinary input. Soft symbols need none of these further
     readings. The counts of data and damage are added to `statistics`.
@@ -89,9 +90,10 @@ def _inverted(chunk: bytes) -> bytes:
 def _identify(passes: Iterable[tuple[tuple[Spool, Wait], bool]], symbols: str | None, options: ReadOptions) -> Begin:
     """Returns the Begin event of the first stream found in any capture, or raises DecodeError if there is none.
 
-    Each of the `passes` is a pair of a capture, whose chunks a Spool saves for later readings, and whether to invert
-    its bits. The stream is identified before any records are collected, because its settings are needed to read a
-    capture that has no header of its own.
+    Each of the `passes` is one reading to try, as `((spool, wait), is_inverted)`. The spool yields a capture's chunks
+    and saves them for later readings, `wait` is that capture's function to wait for more, and `is_inverted` says
+    whether to invert its bits. The stream is identified before any records are collected, because its settings are
+    needed to read a capture that has no header of its own.
     """
     errors = []
     for (spool, wait), is_inverted in passes:
@@ -142,7 +144,9 @@ def _refusing_other_format(events: Iterable[Event | None], buffer: BitBuffer, se
     and 1 for a stream of format 2).
 
     An undecodable record of a systematic stream exposes its data, which may itself be a kdel stream. For a systematic
-    stream, the search for headers is therefore limited to the input before, between and after its copies.
+    stream, the search for headers is therefore limited to undecodable stretches that lie outside every copy. Such a
+    stretch begins at the start of the capture or after the header that closes a copy. It ends at the first header of a
+    copy or at the end of the capture.
     """
     other_version = 2 if settings.version == 1 else 1
     covered = 0  # the input before this position consists of records, or has been checked

@@ -26,8 +26,8 @@ from kdel.stream.source import BitSource, Pipeline
 from kdel.stream.statistics import Statistics, VerifyRow
 
 _READ_ON = 8 << 21
-"""The number of further bits of input (2 MiB) that `Decoder.pump` reads with `counts_fades` after a fade has lost data,
-so that the error can count the later fades too."""
+"""The number of bits (2 MiB) that the decoder goes on reading after a fade has lost data, before it raises the error.
+The error can then count the later fades too. This applies only to `Decoder.pump` with `counts_fades`."""
 
 
 class Remark(NamedTuple):
@@ -50,9 +50,11 @@ class Decoder:
     - `salvage`: decoding goes on after a loss, which shows only in `report`. Lost data is replaced by zeros, as far as
       its length is known. An input with no stream at all still raises.
     - `live`: data is returned as early as possible, and lost data is left out. `finish` then raises if there was a
-      loss. Junk, and data that was sent before the input began, do not count. It does not go with `salvage`.
+      loss, other than the junk that `skip_junk` accepts or data that was sent before the input began. Giving both
+      `live` and `salvage` is an InputError.
     - `once`: decoding stops after the first stream.
-    - `skip_junk`: input that belongs to no stream is not an error.
+    - `skip_junk`: input that belongs to no stream is not an error. It still is one if it is recognised as something
+      that may hold data, such as an inverted stream or a compressed file.
     - `symbols`: the input is a demodulator's output with one value for each bit, in the format "f32", "i8", "u8" or
       "bits".
     - `count_edits`: the corrected edits are counted for `report`.
@@ -95,7 +97,8 @@ class Decoder:
 
     @property
     def eof(self) -> bool:
-        """Whether the decoder needs no more input. With `once`, this becomes true after the first stream."""
+        """Whether the decoder needs no more input. This is so once it has decoded the whole input or, with `once`, the
+        first stream."""
         return self._pipeline.is_finished
 
     @property
@@ -141,7 +144,9 @@ class Decoder:
         first reads up to 2 MiB more, so that the error can count the later fades too.
 
         An empty chunk means that no more input is ready. `wait(seconds)` is then called to learn whether more arrives
-        within that time, and if none does, the decoder acts as in `flush`.
+        within that time, and if none does, the decoder acts as in `flush`. A silence of two seconds is taken as the end
+        of the input in two cases: while the decoder is reading on after a fade, and with `once` after the stream's last
+        data record.
         """
         self._counts_fades, statistics = counts_fades, self.statistics
         return self._pipeline.pump(
@@ -190,9 +195,13 @@ class Decoder:
     def _apply_policy(self, pieces: Iterator[Piece | None]) -> Generator[Output | None, None, None]:
         """Yields the data among the assembler's `pieces`, and handles each loss after noting it in the statistics.
 
-        With `live` or `skip_junk`, harmless junk becomes a Remark. Otherwise, with `live`, `salvage` or `_only_counts`,
-        the loss is yielded, and with `salvage` zeros follow for the lost data unless `_only_counts` is set. In all
-        other cases the loss is raised as a DecodeError.
+        Junk is harmless unless it was recognised as something else, such as an inverted stream, or the input has bad
+        sectors. For each loss, the first case that applies decides:
+
+        1. With `live` or `skip_junk`, a Remark is yielded in the place of harmless junk.
+        2. With `live` or `_only_counts`, the loss is yielded.
+        3. With `salvage`, the loss is yielded, and then zeros in the place of the lost data.
+        4. The loss is raised as a DecodeError.
         """
         statistics, live = self.statistics, self._options.live
         try:
@@ -224,7 +233,8 @@ class Decoder:
     def _read_on(self, pieces: Iterator[Piece | None]) -> Iterator[None]:
         """Consumes and discards `pieces` until _READ_ON more bits of input have arrived, or the input ends.
 
-        Decoding them adds any later fades to the count in the pending error. Yields None while it waits for input.
+        The error that is about to be raised shares its count of fades with the stream's reader, so it comes to include
+        any fades in this further input. Yields None while it waits for input.
         """
         stop = self._source.buffer.end + _READ_ON
         with suppress(DecodeError):

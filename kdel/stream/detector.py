@@ -56,8 +56,9 @@ _FIRST_SYNC = 1024
 """An upper bound on the number of bits from the start of a stream of format 2 to the end of its first sync word, which
 follows the signature. It allows for insertions."""
 _FIRST_STRETCH, _LONGEST_LIVE_STRETCH = 1 << 13, 1 << 15
-"""The search for a header goes through the input in stretches that grow by doubling. These are the lengths, in bits, of
-the first stretch, and of the longest one if the option `live` or `once` asks for little delay."""
+"""The search for a header goes through the input in stretches that grow by doubling. The first stretch has
+_FIRST_STRETCH bits. With the option `live` or `once`, which ask for little delay, the stretches stop growing at
+_LONGEST_LIVE_STRETCH bits."""
 _TEXT_RECORD = re.compile(rb"1[01]{255}")
 """Matches 256 characters 0 and 1 that begin with a 1, as the start of a stream does if it is written as text."""
 _GUARD = ones(8)
@@ -88,7 +89,8 @@ class Detector:
         """SAMPLE bytes of the input from the first 1 after the latest stream, or b"". A long search saves them here
         before the buffer drops them, so that `_junk` can still tell what kind of data they are."""
         self._has_signature = False
-        """Whether the current search has seen the signature of format 2 where the stream was expected to begin."""
+        """Whether the current search has seen the first 8 bytes of the signature of format 2, undamaged, where the
+        stream was expected to begin."""
         self._unchecked_at = -1
         """The position of a stream that was decoded although it may be only the data of an outer, systematic stream, or
         -1 if there is none. It is set if the input paused before the search for a header of such an outer stream was
@@ -158,10 +160,12 @@ class Detector:
 
         - If this stream is systematic and began before the stream at `_unchecked_at`, that stream was only a part of
           this one's data, and was decoded by mistake. A Junk says so.
-        - If the estimated start lies clearly after `at` and after any damaged rest of the previous stream, the input in
-          between is reported as `_junk` describes. That input may also be only the damaged start of this stream: if the
-          start is uncertain, or if the input shows traces of format 2. The loss is then added to `_postponed` instead
-          of being yielded, unless the option `live` is set.
+        - If the estimated start lies after both `at` and `previous.remains_end`, by more than edits can explain, the
+          input in between is reported as `_junk` describes.
+
+        That input may instead be only the damaged start of this stream. This is ruled out only if the stream was
+        detected by its first header and the loss is not a NoHeader, which reports traces of format 2. If it is not
+        ruled out, the loss is added to `_postponed` instead of being yielded, unless the option `live` is set.
         """
         start, slack = reader.start_before(found)
         # The start is certain only if `found` is the stream's first header, and is also the header by which the search
@@ -297,9 +301,9 @@ class Detector:
         A header of format 1 has one of several kinds, by its k and its unit, and here it may have no damage but
         deletions. `kinds` is the number of kinds to try, the likeliest first, or None for all.
 
-        Unless `kinds` is None, format 2 is tried first, but only if the first 8 bytes of its signature are at `at`
-        undamaged. A looser test could take a damaged header of format 1 for the signature, and break that format's
-        guarantee to correct k deletions.
+        If `kinds` is None, format 2 is not tried. Otherwise it is tried before format 1, provided that the first 8
+        bytes of its signature are at `at` undamaged. A looser test could take a damaged header of format 1 for the
+        signature, and break that format's guarantee to correct k deletions.
         """
         buffer, decoder = self._buffer, self._decoders[self._buffer.bit_order]
         if kinds and buffer.cut(at, at + 64).tobytes() == SIGNATURE[:8]:
@@ -371,9 +375,10 @@ class Detector:
         The input up to `previous.remains_end` may be the damaged rest of the previous stream, and is left out. For the
         remaining input, the first case that applies decides:
 
-        1. If it holds an undecodable header of format 2, a NoHeader is yielded. The same goes for input that begins
-           like the signature of format 2, if there is a stream before or after it, and for input that holds data
-           packets of format 2, unless it precedes the first stream.
+        1. If it shows traces of format 2, a NoHeader is yielded. An undecodable header of format 2 always counts as a
+           trace. The start of a signature counts only if there is a stream before or after this input. Data packets
+           count unless a stream follows and none precedes them. Neither of those two counts if `disguise_of` recognises
+           the input.
         2. If there is no stream before or after it, DecodeError is raised.
         3. If `stop` is more than `previous.slack` bits past `previous.remains_end`, a Junk is yielded. Otherwise
            nothing is.
@@ -405,8 +410,8 @@ class Detector:
             yield Junk(offset, length, goes_on, disguise)
 
     def _bytes_from(self, start: int, stop: int, previous: End) -> bytes:
-        """Returns up to SAMPLE bytes of the input from the bit position `start` to `stop`, with their bits in the
-        original order.
+        """Returns up to SAMPLE bytes of the input from the bit position `start` to `stop`. The bits of each byte are
+        not reversed, even if the buffer's current bit order is "lsb".
 
         The sample begins with the whole byte that holds `start`. If there has been no `previous` stream and `start` is
         below _FIRST_SYNC, it begins at the start of the input instead, and so includes the leading zeros.
@@ -446,8 +451,9 @@ def has_stream_of(version: int, data: bytes) -> bool:
 def first_bit_order(sample: bytes) -> BitOrder | None:
     """Returns the bit order of the stream with which `sample` begins, or None if it does not begin with a stream.
 
-    The sample may be binary or text. It begins with a stream if a header of format 1 is at its first 1, or if a header
-    of format 2, even an undecodable one, has its sync word within the first _FIRST_SYNC bits.
+    The sample may be binary or text. It begins with a stream if a header of format 1 with no damage but deletions is at
+    its first 1, or if a header of format 2, even an undecodable one, has its sync word within the first _FIRST_SYNC
+    bits.
     """
     source = BitSource()
     source.buffer.is_closed = True

@@ -115,10 +115,12 @@ class Encoder:
     - `k`: the number of deleted units that each record survives. The default depends on the scheme, and is usually 8.
     - `scheme`: the name of the code, or "auto" to let kdel choose.
     - `unit`: what the channel deletes or inserts.
-    - `frame`: the number of data bytes in a full frame.
-    - `parity`: the number of parity records for each 100 data records. They rebuild records that are lost entirely.
+    - `frame`: the number of bytes of data in each data frame. The last one may hold fewer.
+    - `parity`: the number of parity records for each 100 data records. They rebuild records that are lost entirely. The
+      default is 0 in format 1, and depends on the file's size in format 2.
     - `rate`, `insert_rate` and `flip_rate`: the probabilities per unit of a deletion, an insertion and a flip. Giving
-      any of them selects format 2, which takes no `k` or `frame`.
+      any of them selects format 2, which takes no `k` or `frame`. Those that are then left out are 0, except that
+      `flip_rate` is 0.0001.
     - `live`: selects format 2 without parity, and makes `flush` send all the data that has arrived.
     - `bit_order`: whether the channel sends the most or the least significant bit of each byte first.
     - `jobs`: the number of cores to use, where 0 means all and None lets kdel choose.

@@ -2,11 +2,13 @@
 
 The detector finds each stream in the input, and starts the reader of its format. The assembler turns the events into
 data. For each stream it gets Begin, then any number of Records, Span, Gap, Unreadable and Searched, and then End.
-Positions count bits from the start of the input. The terms are:
+Positions count bits from the start of the input. Format 1 corrects a fixed number of deletions in each record, and
+format 2 is for random errors. The other terms are:
 
 - A record is one codeword of a stream, and holds data, parity or a header. A data record is also called a frame, and
   format 2 calls its records packets.
-- A header describes the stream. It is sent first and then repeated, and the closing header ends the stream of a file.
+- A header describes the stream. It is sent first and then repeated. Most streams also end with one, which is called the
+  closing header.
 - A group is 100 consecutive data records, or fewer at the end of the stream. Its parity records follow it.
 - A chain hash is a hash of all the stream's data up to some point. It shows whether records really follow each other.
 - A unit is what the channel deletes or inserts: a bit or a byte. An edit is a deletion, an insertion or a flip.
@@ -24,7 +26,8 @@ if TYPE_CHECKING:  # an encoder does not need this module, and starts faster wit
     from kdel.stream.losses import Loss, Reason
 
 GROUP = 100
-"""The number of data records in a full group. Each group is followed by its own parity records."""
+"""The number of data records in a full group. If the stream has parity, each group is followed by its own parity
+records."""
 HEADER, DATA, FIRST_PARITY, CLOSING = 0, 1, 2, 255
 """The values of `Slot.row`, for a header, a data record, a group's first parity record, and the closing header. A
 group's later parity records have the rows 3, 4 and so on."""
@@ -89,7 +92,8 @@ class AnyRecord(Protocol):
 
     @property
     def hash_before(self) -> bytes | None:
-        """The chain hash of the data before this record, or None if the record does not carry it."""
+        """In format 1, the chain hash of the data before this record. If there is no data before it, this is a hash of
+        frame 0 instead. In format 2 it is always None."""
 
     @property
     def hash_after(self) -> bytes | None:
@@ -102,7 +106,10 @@ class AnyRecord(Protocol):
         """
 
     def non_data_records(self) -> int:
-        """Returns the number of headers and parity records in a stream whose last data record is this one."""
+        """Returns the number of headers and parity records in a stream whose last data record is this one.
+
+        The result is 0 for a live stream, which is one of format 2 that sends its data as it arrives.
+        """
 
     def rebuilt(self, shards: Mapping[int, bytes], hashes: Mapping[int, bytes], held: Mapping[int, Any]) -> list[Any]:
         """Turns the `shards` that were rebuilt with this parity record's help into data records, and returns those.
@@ -136,19 +143,19 @@ class Records(NamedTuple):
 
     found: Sequence[Found[Any]]
     edits: Sequence[int] = ()
-    """The number of edits in each record of `found`. If `ReadOptions.count_edits` is off, it is empty in format 1, and
-    has zeros for all but the headers in format 2."""
+    """The number of edits in each record of `found`. These counts need `ReadOptions.count_edits`. Without it, format 1
+    leaves the sequence empty, and format 2 counts the edits in headers and gives 0 for other records."""
     channel_counts: tuple[int, Rates] = (0, Rates())
     """In format 2, a pair: the total length of the records as sent, in units, and their total numbers (not rates) of
-    deletions, insertions and flips. In format 1 all these are 0."""
+    deletions, insertions and flips. Without `ReadOptions.count_edits`, only the edits in headers are included. In
+    format 1 all four numbers are 0."""
 
 
 class Span(NamedTuple):
-    """A run of consecutive records of format 1 whose chain hashes agree, as one event. This is faster than an object
-    for each.
+    """One event that stands for a run of consecutive decoded records of format 1 whose chain hashes agree.
 
-    All its data records have the stream's full size. None of its records tells the file's length, as those near the end
-    of the file do.
+    A Span is faster to process than an object for each record. It never includes the records near the end of a file,
+    which tell the file's length. So each of its data records holds exactly `settings.frame` bytes.
     """
 
     start: int
@@ -169,8 +176,9 @@ class Span(NamedTuple):
 class Gap(NamedTuple):
     """A part of the stream could not be read. If that part held data, parity may still rebuild it.
 
-    `slot` is the record that a message names, and `reason` says what is wrong. In format 1 that is the record which was
-    expected. The reader of format 2 names the record after which the unreadable part begins.
+    `slot` is the record that a message names, and `reason` says what is wrong. In format 1, `slot` is the record that
+    was expected where the unreadable part begins. In format 2 it is the last data record that was sent before that
+    part, or the first header if there is none.
     """
 
     slot: Slot
@@ -187,8 +195,7 @@ class Unreadable(NamedTuple):
 
 
 class Searched(NamedTuple):
-    """Reports the progress of a long search for records: every record that begins before the position `start` has been
-    reported."""
+    """Reports the progress of a long search for records. The search has reached about the position `start`."""
 
     start: int
 
@@ -203,24 +210,26 @@ class Diagnosis(Protocol):
         """Returns the Loss for the data records with the numbers from `first` to `last`, inclusive.
 
         `last` is None if the stream breaks off and its length is unknown. The lost data belongs at byte `offset` of the
-        output, and `size` bytes of it are known to be lost. `ends_file` says whether the stream's last data record is
-        among the lost ones.
+        output. `size` is a lower bound on the number of lost bytes: it leaves out each record whose length is unknown,
+        and is 0 if `last` is None. `ends_file` says whether `last` is known to be the stream's last data record.
         """
 
 
 class Begin(NamedTuple):
-    """The start of a stream, with the settings from its header and what the detector has learned about its form."""
+    """The start of a stream, with the settings from its header and what the detector has found out, such as its bit
+    order."""
 
     settings: Any
     recipe: Any
-    """The value to give to `Encoder.with_settings` in order to write exactly the same stream again."""
+    """The `settings` argument with which `Encoder.with_settings` encodes the same file into the same records again. It
+    is the stream's Settings in format 1, and its first Header in format 2."""
     bit_order: BitOrder
     diagnosis: Diagnosis
     max_parity: int
     """The most parity records that a group can have."""
     first_hash: bytes | None = None
-    """The value from which the chain hashes start, in a stream of format 2 that carries a file. It is None for other
-    streams."""
+    """In format 2, the chain hash before data record 0. It is None in format 1, and for a live stream, which sends its
+    data as it arrives and has no chain hashes."""
     is_text: bool = False
     has_signature: bool = False
     """Whether the signature, the fixed bytes that begin a stream of format 2, was seen. If so, the input includes the
@@ -231,18 +240,18 @@ class End(NamedTuple):
     """The end of a stream, complete or not. The fields tell the detector how to look for the next stream."""
 
     position: int | None
-    """The position at which the next stream may begin, or None if the input holds nothing more."""
+    """The position at which the next stream may begin, or None if no further stream is to be looked for."""
     remains_end: float = 0
     """The position up to which undecodable input may be the damaged rest of this stream, and so is not reported as
-    junk. It is infinite if there is no such bound."""
+    junk. It is 0 if none of the stream is left over, and may be infinite if the stream's length is unknown."""
     slack: int = 0
     """The number of bits by which `remains_end` may be off, because of insertions and deletions."""
     strays_end: int = 0
-    """The position up to which a 1 after the last record may be the result of an insertion or a flip, and need not
-    begin another stream."""
+    """The end of a short stretch after the last record, in which a 1 may be the result of an insertion or a flip, and
+    need not begin another stream. It is 0 if there is no such stretch."""
     next_header: Found[Any] | None = None
-    """The first header of the next stream, if this stream's reader came across it while searching for its own records,
-    and otherwise None."""
+    """The first header of the next stream, if a reader of format 1 came across it while searching for its own stream's
+    records. Otherwise None."""
 
 
 Event = Union[Begin, Records, Span, Gap, Unreadable, Searched, End, "Loss"]
@@ -288,7 +297,8 @@ class Group(NamedTuple):
     times: int
     """The number of such groups in the stream."""
     records: int
-    """The number of records in the group, not counting its parity."""
+    """The number of members that must survive. For a group of data and parity records, that is the number of its data
+    records."""
     parity: int
     risk: float = 0
     """In format 2, the probability of losing one record on the channel for which the stream was encoded. It is 0 in
@@ -298,7 +308,8 @@ class Group(NamedTuple):
     k: int = 0
     """The number of deletions that a record is guaranteed to survive, or 0 if there is no guarantee."""
     spacing: int = 0
-    """For a group of headers, the distance in units from one to the next. It is 0 for records that are adjacent."""
+    """For a Group of all the stream's headers, the approximate distance in units from the start of one header to the
+    start of the next. For any other Group it is 0, which means that its records are sent back to back."""
 
     def hit_by(self, burst: int) -> int:
         """Returns the most records of this Group that one burst of `burst` consecutive units can touch.

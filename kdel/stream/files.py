@@ -43,10 +43,10 @@ def encode_file(
     Each of the two is a path or an open binary file. A target that is given as a path appears complete or not at all,
     and replaces an existing file only with `force`.
 
-    By default, each codeword holds `frame` bytes of data and survives any `k` deleted units, where `unit` is a bit or a
-    byte. With `rate`, `insert_rate` or `flip_rate`, the stream is instead designed for random deletions, insertions and
-    flips with those probabilities per unit. With `live`, it is also designed for random errors, and the data that has
-    arrived is sent as soon as the source pauses. `kdel.Encoder` describes all these arguments.
+    By default, each codeword holds up to `frame` bytes of data and survives any `k` deleted units, where `unit` is a
+    bit or a byte. With `rate`, `insert_rate` or `flip_rate`, the stream is instead designed for random deletions,
+    insertions and flips with those probabilities per unit. `live` selects the same kind of stream, and sends the data
+    that has arrived as soon as the source pauses. `kdel.Encoder` describes all these arguments.
     """
     encoder = Encoder(
         k,
@@ -168,7 +168,8 @@ def _name_of(argument: str, file: Any, method: str) -> str | None:
 def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:
     """Returns the chunks of `source`, which is bytes or an open file, and a function that waits for more input.
 
-    With `is_live`, each read takes only what has arrived, and an empty chunk marks each pause.
+    `is_live` matters only for a file. With it, each read takes only what has arrived, and an empty chunk marks each
+    pause.
     """
     if not hasattr(source, "read"):
         return split_buffer(source, pad=True), unwatched_wait

@@ -82,7 +82,8 @@ class Loss:
     """A failure that cannot be repaired. This is the base class of all the kinds of loss."""
 
     size = 0
-    """The number of data bytes that are known to be lost."""
+    """A lower bound on the number of lost data bytes. It is 0 for the kinds of loss that have no such field of their
+    own."""
 
     MAX_FILLED: ClassVar[int] = 1 << 30
     """The most bytes of one loss that are replaced by zeros, so that a small forged stream cannot fill a disk."""
@@ -114,7 +115,8 @@ class Loss:
 
 @dataclass(eq=False, repr=False)
 class FramesLost(Loss):
-    """The frames from `first` to `last` of a stream of format 1 could be neither read nor rebuilt."""
+    """In a stream of format 1, the data frames from `first` to `last`, inclusive, could be neither read nor rebuilt
+    from parity."""
 
     first: int
     last: int
@@ -134,7 +136,7 @@ class FramesLost(Loss):
 class EndLost(Loss):
     """A stream of format 1 breaks off before any record has told the file's length.
 
-    The frame with the number `first` and all later ones are lost, and so is the output from byte `offset` on.
+    The data frame with the number `first` and all later ones are lost, and so is the output from byte `offset` on.
     """
 
     first: int
@@ -157,15 +159,18 @@ class Fades:
     packets: int = 0
     """The total number of packets lost in the `count` fades."""
     parity: int | None = None
-    """The number of parity packets for each 100 data packets that would have been enough to repair these fades. It is
-    101 if even 100 would not, and None if there is no advice, as for a stream without parity."""
+    """The advised number of parity packets for each 100 data packets, which would have repaired these fades with a
+    small margin. The value 101 means that even 100 is too few. It is None before the first fade, and for a stream that
+    has no parity."""
     has_end: bool = False
-    """Whether the file's end was seen. If not, the end may have been lost in a further fade."""
+    """Whether a packet from the end of the stream, which tells the number of data packets, was decoded. If not, the end
+    may have been lost in a further fade."""
 
 
 @dataclass(eq=False, repr=False)
 class PacketsLost(Loss):
-    """The data packets from `first` to `last` of a stream of format 2 could be neither read nor rebuilt."""
+    """In a stream of format 2, the data packets from `first` to `last`, inclusive, could be neither read nor rebuilt
+    from parity."""
 
     first: int
     last: int | None
@@ -213,8 +218,8 @@ class NoHeader(Loss):
 
     offset: int
     channel: Rates | None
-    """The error rates per unit that were estimated from the undecodable headers, or None if only the signature was
-    seen."""
+    """The error rates per unit that were estimated from the undecodable headers, or None if no header was seen, but
+    only the signature or data packets."""
     unit: int = 1
 
     def __str__(self) -> str:
@@ -301,8 +306,8 @@ class InNoCopy(Loss):
 
     loss: FramesLost | EndLost | PacketsLost | NoHeader | NoStream
     is_mixed: bool = False
-    """Whether the chain hash of some record disagreed with the data before it, so that the captures may be of different
-    versions of the file."""
+    """Whether the chain hash in some record, or the file length that it gives, contradicted the records before it, so
+    that the captures may be of different versions of the file."""
 
     def filler(self) -> Iterator[bytes]:
         return self.loss.filler()

@@ -88,9 +88,9 @@ class BitSource:
     def _sniff(self, sample: bytes) -> bool | None:
         """Returns whether the input that begins with `sample` is text, or None if more bytes are needed to decide.
 
-        The input is text if it does not begin like a binary stream, and more than three quarters of the sample's bytes,
-        not counting those in _SPACING, are the characters 0 and 1. The decision normally waits for _SNIFFED bytes or
-        the end of the input, but a pause or clearly binary bytes bring it forward.
+        The input is text if its first two bytes do not match _BINARY_START, and more than three quarters of the
+        sample's bytes, not counting those in _SPACING, are the characters 0 and 1. The decision normally waits for
+        _SNIFFED bytes or the end of the input, but a pause or clearly binary bytes bring it forward.
         """
         letters = sample.translate(None, _SPACING)
         others = len(letters.translate(None, b"01"))

@@ -10,7 +10,8 @@ The terms are:
   2.
 - A gap is a place where a record could not be read. It costs no data if the record was a header or parity, or was
   rebuilt from parity.
-- A loss is damage that cannot be repaired. Junk is input that belongs to no stream.
+- A loss is damage that cannot be repaired. Junk is input that belongs to no stream. It is harmless unless it was
+  recognised as something that may hold data, such as an inverted stream, or the input has bad sectors.
 - A stream's final chain hash is a hash of all its data.
 - A capture is one of several inputs that hold copies of the same stream.
 """
@@ -35,14 +36,17 @@ class VerifyRow(TypedDict):
 
     - `status` is "intact", "repairable" or "lost". `error` describes the first loss, or else the first junk, and is
       None if there is neither.
-    - `frames` counts data and parity frames. Of those, `repaired_frames` had edits or were rebuilt from parity,
-      `rebuilt_frames` were rebuilt, and `lost_frames` could not be recovered.
+    - `frames` counts the data and parity frames that were decoded, and the data frames that were rebuilt from parity
+      (`rebuilt_frames`) or could not be recovered (`lost_frames`). An end of unknown length that is missing counts as
+      one lost frame. `repaired_frames` counts the frames that had edits or were rebuilt.
     - `edits` counts the edits in all the decoded records, and `worst_frame_edits` those in the record with the most.
     - `k` is the number of deletions that each record is guaranteed to survive, or the least such number among several
       streams. `margin` is `k` minus `worst_frame_edits`, but at least 0, and is 0 if some record or disk sector could
       not be read at all. Both are None if no stream has format 1, and `margin` is also None after a loss.
     - `junk_bytes` counts the bytes of input that belong to no stream.
-    - The three rates are the measured errors per unit in the packets of format 2. They are None if there were none.
+    - The three rates are the errors per unit that were measured in the decoded packets of format 2, or None if there
+      were no such packets. If the first loss is put down to a channel that is too noisy throughout, they are the rates
+      that were estimated for that loss instead.
     """
 
     status: str
@@ -101,8 +105,8 @@ class Statistics:
     """The number of gaps, whether or not any data was lost as a result."""
     first_gap: Misplaced | None = None
     is_mixed: bool = False
-    """Whether some record's hash or claim about the file's length contradicted the records before it, which suggests
-    that two streams are mixed."""
+    """Whether the hash in some record, or the file length that it gives, contradicted the records before it, which
+    suggests that two streams are mixed."""
     has_seen_start: bool = False
     """Whether the input has included the start of any stream: its first header, or the fixed bytes that begin format
     2."""
@@ -110,7 +114,7 @@ class Statistics:
     """Whether the latest record of the current stream is its last data record, or comes after that one."""
     junk_bytes: int = 0
     loss: DecodeError | None = None
-    """The error for the first loss, or None. Junk counts as a loss only if it may hide data."""
+    """The error for the first loss, or None. Harmless junk does not count as a loss, and goes into the field `junk`."""
     junk: DecodeError | None = None
     """The error for the first junk that does not count as a loss, or None."""
     useless_captures: list[int] = field(default_factory=list)
@@ -196,8 +200,8 @@ class Statistics:
         self.channel_edits = Rates(*map(add, self.channel_edits, edits))
 
     def note_loss(self, loss: Loss, is_junk: bool) -> None:
-        """Stores the error for `loss` in the field `junk` if `is_junk`, and otherwise in the field `loss`, unless that
-        is already set.
+        """Stores the error for `loss` in the field `junk` if `is_junk`, and otherwise in the field `loss`. A field that
+        already holds an error keeps it.
 
         `is_junk` says that the loss is harmless junk, which costs no data. The length of any Junk, harmless or not, is
         added to `junk_bytes`.

@@ -81,8 +81,8 @@ class RecordStore:
         return self._frames is not None
 
     def add_failed(self, number: int, copy: object) -> list[Any]:
-        """Stores an undecodable `copy` of a packet, and returns the latest _FAILED_COPIES copies of that packet, newest
-        first.
+        """Stores an undecodable `copy` of a packet, and returns the stored copies of that packet, newest first and at
+        most _FAILED_COPIES of them.
 
         `number` identifies the packet: it is the number of data and parity packets that are sent before it. The list
         begins with the copy just added.
@@ -92,7 +92,7 @@ class RecordStore:
         return [pickle.loads(each) for [each] in self._database.execute(query, [number, _FAILED_COPIES])]
 
     def __iter__(self) -> Iterator[Records]:
-        """Yields the records in the order in which they were sent."""
+        """Yields one Records event for each stored decoded record, in the order of their slots."""
         return (
             pickle.loads(each) for [each] in self._database.execute("SELECT event FROM records ORDER BY frame, row")
         )

@@ -1,15 +1,17 @@
 """Converts a demodulator's soft symbols to bits with a confidence each, whatever the symbols' scale and polarity.
 
-A soft symbol is one number for each bit that was sent, and is modelled as +a or -a plus Gaussian noise. The polarity is
-which of the two signs stands for a 1. A confidence is a byte from 0, for no information, to 255, for certainty.
+A soft symbol is one number for each bit that was sent. It is modelled as an amplitude with a positive or negative sign,
+plus Gaussian noise. The polarity is which of the two signs stands for a 1. A confidence is a byte from 0, for no
+information, to 255, for certainty.
 
 The ratio of the symbols' mean magnitude to their root mean square determines the signal-to-noise ratio, which is
-estimated anew every 256 symbols. The bits of a fade therefore get a low confidence, and act as erasures.
+estimated anew every 256 symbols. The bits of a stretch with a weak signal therefore get a low confidence, and act as
+erasures.
 
 The polarity is learned from the kdel stream that the bits carry. A stream of format 1 shows it by its headers, the
 codewords that describe the stream. A stream of format 2 shows it by the fixed sync word that begins each of its
-packets. Each of the six framings of format 2 has its own sync word, and its own unit, which is what the channel deletes
-or inserts: a bit or a byte.
+packets. Format 2 has six variants, called framings. Each has its own sync word, and a unit, which is what the channel
+deletes or inserts: a bit or a byte.
 """
 
 from collections.abc import Iterator
@@ -78,7 +80,7 @@ class Demodulator:
         The bits are packed eight to a byte, and the confidence has one byte for each bit. Symbols are normally held
         until a whole step has arrived. `is_paused` says that the sender is silent, and has the held symbols processed
         too. `is_last` says that the input has ended, and must come with `is_paused`. An incomplete last symbol is
-        dropped.
+        dropped. Even at a pause, bits are held back while the polarity is unknown, as `_Polarity.take` describes.
         """
         dtype, middle = _TYPES[self._kind]
         held, settled = self._held, []
@@ -161,8 +163,8 @@ class _Polarity:
         bit.
 
         While the polarity is unknown, the latest _MOST_HELD bits are held back, even at a pause. Once it is known, only
-        the latest OVERLAP bits are held, since a sync word may have begun in them, and `is_paused` releases those too.
-        With `is_last` everything is released, and the last byte is padded with zeros.
+        the latest OVERLAP (384) bits are held, since a sync word may have begun in them, and `is_paused` releases those
+        too. With `is_last` everything is released, and the last byte is padded with zeros.
         """
         if is_last:
             self.bits, self.confidence = self.bits + bytes(7), self.confidence + bytes(7)
@@ -212,9 +214,11 @@ class _Polarity:
         """Yields up to two sync words of `framing`, from the index `start` in `bits` on, that `_follow_sync_words` must
         act on.
 
-        One is the first inverted sync word. The other is not inverted: it is the first such sync word while the format
-        is unknown, and after that the first that is off the byte boundaries although its unit is the byte. Each is
-        given as the index of its end, whether it is inverted, and `framing`.
+        Each is yielded as a tuple: the index just after its end, whether it is inverted, and `framing`. The two are:
+
+        - The first inverted sync word.
+        - While the format is unknown, the first sync word that is not inverted. Once the format is known, the first one
+          that is not inverted and does not end on a byte boundary, but only if the framing's unit is the byte.
         """
         sync, tolerance = framing.sync.unpack(), _TOLERANCES[framing.sync_bits] if framing.unit == 1 else 0
         if end := _end_of(sync.translate(_INVERT), tolerance, self.bits, start):

@@ -88,9 +88,10 @@ class Framing(NamedTuple):
     def next_sync(self, buffer: BitBuffer, start: int, stop: int) -> int | None:
         """Returns the position at which the first sync word between `start` and `stop` ends, or None if there is none.
 
-        The sync word may have up to `tolerance` edits. A sync word without its last few units is such a match too, so
-        the first match may end too early. If a match with fewer edits ends up to one label's length later, its end is
-        returned instead. Raises NeedBits if the input up to `stop` may still arrive but has not yet.
+        A match may have up to `tolerance` edits. Missing units at its end count as edits too, so the first match may
+        end before the sync word really does. The search therefore goes on for half a sync word's length, and returns
+        the end of the match with the fewest edits. Raises NeedBits if the input up to `stop` may still arrive but has
+        not yet.
         """
         start += -start % self.unit
         if stop <= start:

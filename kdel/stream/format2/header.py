@@ -1,9 +1,9 @@
 """The contents of the packets of format 2, the stream format for channels with random errors.
 
-`Packet` is the message of one codeword: four bytes that give its number, kind and value, then a body, and then a tag.
-The tag is a checksum. Except in a header, it also covers the stream's name, a four-byte identifier, and so binds the
-packet to its stream. `Header` is the content of a header packet. It has all that a receiver needs to read the other
-packets, and determines their order and sizes. The other terms are:
+The message of each codeword has four bytes that give the packet's number, kind and value, then a body, and then a tag.
+`Packet` holds all of this but the tag. The tag is a checksum. Except in a header, it also covers the stream's name, a
+four-byte identifier, and so binds the packet to its stream. `Header` is the content of a header packet. It has all that
+a receiver needs to read the other packets, and determines their order and sizes. The other terms are:
 
 - A live stream sends data as it arrives, and has no parity. A file's stream carries a whole file, and ends with a
   closing header.
@@ -39,8 +39,8 @@ OVERHEAD = HEAD_BYTES + TAG_BYTES
 """The number of bytes in every packet's message besides its body."""
 FILE_OVERHEAD = OVERHEAD + CHAIN_BYTES + 2
 """The number of bytes that data cannot use in the message of a data packet of a file's stream: the head, the tag, the
-chain hash and two unused bytes. Parity covers the two bytes of kind and value as well as the body, so the unused bytes
-let the parity fit into a packet of the same size."""
+chain hash and two unused bytes. The body of a parity packet must cover a data packet's body and also its two bytes of
+kind and value. Leaving two bytes unused lets both kinds of packet have the same size."""
 _NUMBERS = 1 << 16
 """Packet numbers are sent modulo this number."""
 
@@ -54,8 +54,8 @@ _LIVE, _CLOSING = 1, 2
 """The flags in the `value` of a header packet which say that the stream is live, and that the header is the closing
 one."""
 _SPLITS = (1, 2, 4)
-"""The values that a partition's `split` can have, which is the number of levels with the same spacing. A header stores
-the index into this tuple."""
+"""The values that a partition's `split` can have. The partition first divides the bits other than markers into sets of
+evenly spaced bits, and then deals each set out to `split` levels. A header stores the index into this tuple."""
 _PER_RATE = 100_000
 """A header stores each error rate multiplied by this number, and rounded down to an integer."""
 
@@ -83,7 +83,10 @@ class Packet(NamedTuple):
         return cls(number, shard[0] >> 6, int.from_bytes(shard[:2], "big") % (1 << 14), shard[2:])
 
     def pack(self, stream: bytes, size: int) -> bytes:
-        """Returns the packet as a message of `size` bytes, with the tag for the stream whose name is `stream`."""
+        """Returns the packet as a message of `size` bytes: its head, its body padded with zeros, and its tag.
+
+        `stream` is the stream's name, which the tag covers, or b"" for a header.
+        """
         shard = self.shard.ljust(size - 2 - TAG_BYTES, b"\0")
         return (self.number % _NUMBERS).to_bytes(2, "big") + shard + _tag(stream, self.number, shard)
 
@@ -159,7 +162,8 @@ class Header(NamedTuple):
         return _message_bytes(self.profile, bits) - (OVERHEAD if self.live else FILE_OVERHEAD)
 
     def label_for(self, size: int) -> Label:
-        """Returns the label of the shortest of the stream's packets that holds `size` bytes of data.
+        """Returns the label for a packet with `size` bytes of data. It gives the shortest codeword length that the
+        stream allows and that holds the data.
 
         A `size` of `frame` bytes always gets a full packet. In a file's stream, a packet with the returned label is
         also long enough to hold parity for data packets of `size` bytes.

@@ -152,10 +152,11 @@ def labels_at(
     `header` describes the current stream. If it is None, only the labels of headers are returned. `is_predicted` says
     that a label should begin at `start` because the previous packet ended one sync word earlier.
 
-    An exact match is the only result. Otherwise the result is normally the labels that fit better than random bits do,
-    and nearly as well as the best label. But if no label fits clearly and a packet is expected here, the result is the
-    three likeliest labels that the stream can have, however badly they fit. A packet is expected if `is_predicted`, or
-    if the sync word is unlikely to be a chance match because it is exact or its framing has strength 1 or 2.
+    If the input matches one label exactly, no other label is considered. Otherwise each label gets a log-likelihood,
+    and the result is normally those whose value is positive and within 8 nats of the best. But if the best value is
+    below _CLEAR_LABEL and a packet is expected here, the result is the three likeliest labels among those with a length
+    that the stream can use, however badly they fit. A packet is expected if `is_predicted`, or if the sync word is
+    unlikely to be a chance match because it is exact or its framing has strength 1 or 2.
     """
     patterns, exact = _patterns(framing)
     count, units = patterns.shape
@@ -178,8 +179,8 @@ def labels_at(
 def longest(framing: Framing, labels: Sequence[Label], rates: Rates) -> int:
     """Returns how many bits after a sync word to read for a packet that has one of these `labels`.
 
-    That is the length of the label and the longest of the codewords, with room for insertions: twice the insertion rate
-    in `rates`, a further 1%, and 16 units.
+    That is the length of one label and of the longest codeword that the `labels` stand for, plus an allowance for
+    insertions. For a length of n units, the allowance is n * (2 * `rates.insert` + 0.01) + 16 units.
     """
     units = max(framing.label_bits + label.bits for label in labels) // framing.unit
     return (int(units * (1.01 + 2 * rates.insert)) + 16) * framing.unit
@@ -191,9 +192,9 @@ def decode_candidates(
     """Decodes each candidate, and returns a Received or a FailedPacket for each, in the same order.
 
     `header` describes their stream. If it is None, only headers can be decoded. With `count_edits`, the edits in each
-    data or parity packet are counted. Candidates with the same likeliest label are first read all at once without error
-    correction, which is fast and suffices for intact packets. The others are then decoded with error correction or,
-    with `only_intact`, returned as failed.
+    data or parity packet are counted. Every candidate is first read without error correction, together with those that
+    have the same likeliest label. That is fast, and suffices for intact packets. A candidate for which it fails is then
+    decoded with error correction or, with `only_intact`, returned as failed.
     """
 
     def decode(candidate: Candidate) -> Received | FailedPacket:
@@ -225,8 +226,9 @@ def decode_candidates(
 def _decode(header: Header | None, candidate: Candidate, count_edits: bool) -> Received | FailedPacket:
     """Decodes one candidate with error correction, trying each of its labels in turn until a message has a valid tag.
 
-    If none has, the result is a FailedPacket. Its estimate of the error rates is the one under which the markers were
-    likeliest, or None if they fit no better than _BEYOND_CHANCE.
+    If none has, the result is a FailedPacket. Each label gives an estimate of the error rates from the markers, and the
+    FailedPacket has the estimate with the highest log-likelihood, with `expected_flips` added to its flip rate. It has
+    None instead if no log-likelihood exceeds _BEYOND_CHANCE, or if the candidate is incomplete.
     """
     received, estimates = candidate.copy, [(0.0, Rates())]
     assumed = header.rates if header and header.framing == candidate.framing else candidate.framing.worst
@@ -389,8 +391,11 @@ class Record(NamedTuple):
     def rebuilt(self, shards: Mapping[int, bytes], hashes: object, held: object) -> list["Record"]:
         """Returns the data packets for the `shards` that were rebuilt with this parity packet's help.
 
-        `shards` maps packet numbers to shards. A shard that does not claim to be a data packet is left out. `hashes`
-        and `held` are used only by format 1: here each shard has its own chain hash, which `continues` checks later.
+        `shards` maps packet numbers to shards. Each shard begins with its packet's kind, and is left out if that kind
+        is parity or header. The chain hash in a shard is not checked here, but later by `continues`.
+
+        `hashes` (the known chain hashes) and `held` (the group's other data packets) are ignored. They are in the
+        interface because format 1 needs them to check its rebuilt records.
         """
         packets = (Packet.of_shard(number, shard) for number, shard in shards.items())
         return [Record(packet, self.header) for packet in packets if packet.kind < PARITY]

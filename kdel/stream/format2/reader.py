@@ -52,8 +52,8 @@ from kdel.stream.losses import Cause, Fades, Loss, MixedCopies, PacketsLost, Rea
 from kdel.stream.store import RecordStore
 
 _SLACK = 64
-"""The number of units by which a packet may begin after the measured end of the previous one without a gap being
-reported. If half a sync word is longer, that is allowed instead."""
+"""A gap is reported if more than this many units lie between the end of one decoded packet and the start of the next.
+The limit is half a sync word instead if that is longer."""
 _BATCH = 32
 """The most packets in one Records event."""
 _LONGEST_RUN = 4 * HEADER_EVERY + GROUP
@@ -82,9 +82,10 @@ class LinkDiagnosis:
         """Whether the latest decoded packet was a header that came directly after lost packets. If so, packets that are
         lost directly after that header count as part of the same fade."""
         self._needs = Counter[int]()
-        """Maps the index of a group to the number of packets lost in the fades that begin or end in it, plus one for
-        each fade. The extra one allows for the fade touching one more packet if the file is sent again with other
-        parity."""
+        """Maps the index of a group to the number of parity packets that its fades call for. Each fade that begins or
+        ends in the group adds all its lost packets, plus one. The extra one allows for the fade touching one more
+        packet if the file is sent again with other parity. Only the latest two groups with fades are kept, and the
+        earlier one with the highest number."""
 
     def note(self, event: AnyRecord | Gap | Unreadable) -> None:
         if isinstance(event, Unreadable):
@@ -97,8 +98,10 @@ class LinkDiagnosis:
         are any.
 
         The result includes the stream's fades only if they seem to be the cause: `last` is known, some data or parity
-        packet was decoded, and the error rates do not point to noise throughout. See `events.Diagnosis.loss` for the
-        arguments.
+        packet was decoded, and there is no sign of noise throughout. One such sign is that the error rates measured in
+        the headers are far above those for which the stream was encoded. The other is that at least three lost packets,
+        and most of those in the fades, were still detected, with error rates not far above the stream's. See
+        `events.Diagnosis.loss` for the arguments.
         """
         header, channel = self._header, typical(self._header_rates)
         unreadable = [each.channel for each in self._unreadable if each.frame >= first]
@@ -185,8 +188,9 @@ class PacketReader:
         """Yields the stream's events, of which the last is an End, and None while it waits for input.
 
         The Begin event is not among them: the caller takes it from the attribute `begin`. The stream ends with its last
-        packet, at a header of another stream, or at the end of the input. Once the number of data packets is known, the
-        stream also ends when the input has gone past the position by which its remaining packets should have come.
+        packet, at a header of another stream, at a second copy of a file's first header, or at the end of the input.
+        Once the number of data packets is known, the stream also ends when the input has gone past the position by
+        which its remaining packets should have come.
         """
         buffer, header = self._buffer, self._header
         read_to, has_begun = max(self._at, buffer.floor), False
@@ -276,11 +280,12 @@ class PacketReader:
         self._latest = slot if slot.row != CLOSING or self._frames else self._latest
 
     def _bits_to_come(self) -> int | None:
-        """Returns an upper bound on the number of bits that are left of the stream once its data packets are over.
+        """Returns a generous estimate of how many bits of the stream follow the latest decoded packet, or None if that
+        is unknown.
 
-        That is the length of the last group's parity packets that have yet to come and of the closing header, plus 25%
-        for insertions. The result is None while the number of data packets is unknown. It is 0 after the last packet of
-        a live stream, or after the closing header.
+        It is known only once a packet has told the number of data packets, and by then no data packets are left. The
+        estimate is the length of the last group's remaining parity packets and of the closing header, plus 25% for
+        insertions. It is 0 after the last packet of a live stream, or after the closing header.
         """
         header, length, latest = self._header, self._header.framing.length, self._latest
         if self._frames is None:
@@ -333,9 +338,10 @@ def _is_a_copy(result: FailedPacket, header: Header, run: Sequence[FailedPacket]
     """Returns whether the failed candidate `result` is probably a packet of this stream, and is not yet in `run`.
 
     `run` holds the failed packets since the latest good one. The candidate must have the framing (the kind of sync
-    word) of `header`. Its markers must fit, or else its sync word must have been seen and only one label be plausible.
-    The scanner may report the same packet twice, so it must also begin more than a sync word's length after the start
-    of the last one in `run`.
+    word) of `header`. It must also look like a packet in one of two ways. Either its markers fit well enough to give an
+    estimate of the error rates, or its sync word was seen and it has only one plausible label. Finally, since the
+    scanner may report the same packet twice, the candidate must begin more than a sync word's length after the start of
+    the last one in `run`.
     """
     candidate, is_new = result.candidate, not run or result.start > run[-1].start + header.framing.sync_bits
     is_packet = result.channel is not None or (candidate.has_sync and len(candidate.labels) == 1)
@@ -399,9 +405,9 @@ def _relative_ordinals(results: Sequence[Received | FailedPacket | None], header
 def _from_copies(kept: Sequence[FailedPacket], header: Header, count_edits: bool) -> Received | None:
     """Decodes the failed copies in `kept` jointly, and returns the packet, or None if that fails.
 
-    The first copy is the newest. An older copy is ignored if it is identical to the newest, or cannot have the newest
-    one's likeliest label. The newest is tried with all the remaining copies, and then with smaller subsets of them, in
-    case some are of another packet. At most _SUBSETS attempts are made.
+    The first copy is the newest. An older copy is ignored if it is identical to the newest, or if its plausible labels
+    do not include the newest one's likeliest label. The newest is tried with all the remaining copies, and then with
+    smaller subsets of them, in case some are of another packet. At most _SUBSETS attempts are made.
     """
     newest, *others = kept
     others = [

@@ -36,8 +36,9 @@ _RENUMBER_DISTANCE = 1 << 14
 """A failed candidate is decoded again if the expected packet number has changed by more than this since it was queued.
 Only the low 16 bits of a packet's number are sent, so the high bits may have been guessed wrongly."""
 _FEWEST_CHANGES = 24
-"""Where a packet is expected but no sync word was found, at least this many of the next 32 bytes must differ from the
-byte before them. Otherwise the input is taken for an idle line, and no decoding is tried."""
+"""A threshold that tells a packet from an idle line, where a packet is expected but no sync word was found. The test
+takes the 32 bytes from where the label should begin. Decoding is tried only if at least this many of their 31 adjacent
+pairs differ."""
 
 Result = Received | FailedPacket | Searched
 _Sync = tuple[int, Framing, tuple[Label, ...]]
@@ -76,7 +77,8 @@ def _candidate(
     """Returns the candidate whose label begins at the position `at`, without waiting for input.
 
     Bits that have not arrived are filled with zeros, and the candidate is marked as incomplete if they may still come.
-    `header` is the current stream's header, if one is known. Its insertion rate determines how many bits to take.
+    The candidate includes extra bits to allow for insertions. Their number depends on the insertion rate in `header`,
+    the current stream's header. If that is None or has another framing, the rate in `framing.worst` is used.
     """
     stop = at + longest(framing, labels, header.rates if header and header.framing == framing else framing.worst)
     units, confidence = framing.units(buffer.peek(at, stop)), buffer.confidence(at, stop) if framing.unit == 1 else b""
@@ -154,11 +156,11 @@ class Scanner:
     def _take_packet(
         self, at: int, framing: Framing, labels: tuple[Label, ...], expected: int
     ) -> Iterator[Result | None]:
-        """Waits for the packet whose label begins at `at`, with room for insertions, and queues it for decoding.
+        """Waits until the packet whose label begins at `at` has arrived, and queues it for decoding.
 
-        `expected` is the position at which the packet ends if it has no indels. The packet may be shorter than the
-        length that is awaited, and nothing may follow it for a long time. So it is also tried early, and is not queued
-        if that succeeds:
+        `expected` is the position at which the packet ends if it has no indels. To allow for insertions, the wait goes
+        on for some bits past that position. But those bits may be long in coming, so the packet is also tried early,
+        and is not queued if that succeeds:
 
         - At a pause after two thirds of the packet have arrived, it is decoded with error correction.
         - If there is only one worker, it is read without error correction once the input has reached `expected`.
@@ -212,8 +214,9 @@ class Scanner:
     def _deliver(self, result: Result) -> Iterator[Result | None]:
         """Yields `result`, unless it is a candidate whose sync word lies inside a packet given to `accept`.
 
-        If there is room for a packet between the latest accepted one and `result`, a packet whose sync word was missed
-        may lie there. That position is tried first, and any result is yielded before `result`. Yields None while it
+        If `result` starts more than 192 bits (three quarters of the shortest codeword) after the end of the latest
+        accepted packet, a packet whose sync word was missed may lie in between. So `_predicted` first tries to decode a
+        packet directly after the accepted one, and its result, if any, is yielded before `result`. Yields None while it
         waits for input.
         """
         buffer, framing = self._buffer, self._header.framing

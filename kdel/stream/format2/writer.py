@@ -66,8 +66,9 @@ bytes."""
 _LONGEST_LIVE = 1 << 13
 """The length in bits of a full packet's codeword in a live stream."""
 _LIVE_SAFETY, _NO_PARITY_SAFETY = 14.0, 17.0
-"""The safety margins of the redundancy, in standard deviations, that `design` is given for a live stream and for a file
-without parity. Both are above DEFAULT_SAFETY, because neither stream can rebuild a lost packet."""
+"""The `safety` argument of `design` for a live stream and for a file without parity. It is the number of standard
+deviations by which the redundancy exceeds what a packet typically needs. Both are above DEFAULT_SAFETY, because neither
+stream can rebuild a lost packet."""
 PACKET_RISK = {True: 3e-3, False: 3e-4}
 """The probability that a packet cannot be decoded, as the command `kdel plan` assumes it. The key is whether the stream
 has parity: without parity, each packet has more redundancy. The measurements are in
@@ -96,9 +97,10 @@ def shape_of(settings: SoftSettings, total: int | None) -> Header:
 def _shape(settings: SoftSettings, total: int) -> Header:
     """Computes the result of `shape_of` for a `total` of at most LOOK_AHEAD.
 
-    A live stream's full packets have codewords of _LONGEST_LIVE bits. A file gets the shortest codeword length with
-    which it fits into _PACKETS packets, or into one packet if it has no parity. That length is at most the largest of
-    SIZES, and at least _SHORTEST for a file that has parity and more than _SMALL_FILE bytes.
+    A live stream's full packets have codewords of _LONGEST_LIVE bits. For a file, a full packet gets the shortest
+    codeword length in SIZES with which the file fits into _PACKETS packets, or into one packet if it has no parity. If
+    no length suffices, it gets the longest. A file that has parity and more than _SMALL_FILE bytes never gets a length
+    below _SHORTEST.
     """
     rates, framing = settings.rates, _framing(settings)
     if settings.live:
@@ -168,8 +170,9 @@ def groups(settings: SoftSettings, total: int) -> list[Group]:
     """Describes the stream for a file of `total` bytes as Groups, from which the probability of losing the file is
     computed.
 
-    There is one Group for the full groups of data packets, if there are any before the last, and one for the last
-    group. A final Group stands for the headers, of which any one suffices.
+    A Group is a set of packets, with the number of them that may be lost without losing the file. The list has up to
+    three. The first stands for all the groups of data and parity packets before the last, and is left out if there are
+    none. The next stands for the last group. The final one stands for the headers, of which any one suffices.
     """
     shape = shape_of(settings, total)
     full, last = divmod(max(1, ceil_div(total, shape.frame)) - 1, GROUP)
@@ -221,7 +224,8 @@ class PacketWriter:
         """The number of the next data packet."""
         self._chain_hash = b""
         self._group = dict[int, bytes]()
-        """The shards of the data packets of the current group, by their index in the group."""
+        """The shards of the current group's data packets so far, by their index in the group. It stays empty if the
+        stream has no parity."""
 
     @staticmethod
     def encode_batch(batch: tuple[Header, Sequence[Labelled], bool], one_by_one: bool) -> list[bytes]:
