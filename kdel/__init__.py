@@ -1,6 +1,6 @@
 """A codec for channels that lose bits. For a chosen number k, it corrects any k deletions, anywhere in a codeword.
 
-- `code` and `PacketCode` turn one message into one codeword.
+- `code` and `PacketCode` make objects that encode one message as one codeword, and decode it again.
 - `encode`, `decode`, `Encoder`, `Decoder`, `encode_file` and `decode_file` convert between data of any length and a
   stream, which is a sequence of many codewords.
 - `protect` and `repair` leave the data unchanged, and keep the redundancy apart from it, in what is called a sidecar.

@@ -5,7 +5,7 @@ import os
 
 
 def run() -> None:
-    """Tunes the interpreter for a short-lived process, and then imports and runs the command line."""
+    """Imports and runs the command line, with less garbage collection and, by default, one thread for numpy's BLAS."""
     # Nearly all objects that imports create live until the exit, so frequent garbage collection would waste time.
     gc.set_threshold(50_000)
     # kdel does no large matrix products, and the threads of numpy's BLAS would busy-wait for a while after starting.

@@ -22,7 +22,10 @@ class KdelError(Exception):
     """The base class of kdel's own errors, such as `DecodeError` and `InputError`."""
 
     arguments: tuple[str, ...] = ()
-    """The names of the Python arguments that the message mentions. Each appears there between backticks."""
+    """The names of the Python arguments that stand between backticks in the message, and that `worded` replaces.
+
+    `naming` and `adding` fill this in. The constructor leaves it empty, whatever the message contains.
+    """
 
     @classmethod
     def naming(cls: type[E], message: str, *texts: str) -> E:
@@ -53,9 +56,10 @@ class KdelError(Exception):
         return error
 
     def adding(self: E, more: str, *texts: str) -> E:
-        """Returns a copy of this error with a semicolon and `more` appended to its message.
+        """Returns a copy of this error whose message is the old message, a semicolon and then `more`.
 
-        `more` and `texts` are interpreted as in `naming`.
+        As in `naming`, the `texts` replace the {} placeholders in `more`. Names between backticks in `more` are added
+        to the copy's `arguments`.
         """
         addition = KdelError.naming(more, *texts)
         error = copy.copy(self)
@@ -67,11 +71,11 @@ class KdelError(Exception):
 class DecodeError(KdelError):
     """The data is damaged beyond repair, is truncated, or was never encoded by kdel.
 
-    `fault` is None, or an object that describes the failure for programs, such as the offset and size of the lost data.
+    `fault` is None, or an object from which a program can read details of the failure, such as the offset of lost data.
     """
 
     partial = b""
-    """If `Decoder.finish` raised this error, the decoded data that the call would otherwise have returned."""
+    """If `Decoder.finish` raised this error, the data that it had decoded but could not return. Otherwise empty."""
 
     rows: Sequence[int] = ()
     """If many received words were decoded in one call, the indices (from 0) of the words that failed."""
@@ -118,7 +122,7 @@ def describe(error: BaseException, spell: Callable[[str], str] = "`{}`".format) 
 
 
 def count(number: int, noun: str) -> str:
-    """Returns a number followed by its noun in the singular or plural, such as "1 frame" or "1,024 frames"."""
+    """Returns `number` followed by `noun`, which gets an "s" unless the number is 1: "1 frame", "1,024 frames"."""
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 

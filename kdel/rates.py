@@ -21,7 +21,11 @@ highest that the code supports.
 
 
 class Rates(NamedTuple):
-    """A channel's three probabilities per unit: of a deletion, of a random unit inserted before it, and of a flip."""
+    """A channel's three error rates, each of which is a probability for one sent unit.
+
+    `delete` is the probability that the unit is lost, `insert` that a random unit is inserted before it, and `flip`
+    that it arrives with another value.
+    """
 
     delete: float = 0.0
     insert: float = 0.0
@@ -70,6 +74,6 @@ def percent(rate: float) -> str:
 
 
 def typical(estimates: Iterable[Rates]) -> Rates | None:
-    """Returns the median of each of the three rates over the `estimates`, or None if there are no estimates."""
+    """Returns the median deletion, insertion and flip rates of the `estimates`, or None if there are no estimates."""
     columns = [sorted(column) for column in zip(*estimates, strict=True)]
     return Rates(*((each[len(each) // 2] + each[(len(each) - 1) // 2]) / 2 for each in columns)) if columns else None

@@ -58,7 +58,7 @@ def digests(items: Sequence[bytes], size: int, start: int, stop: int) -> list[by
 
 
 _MAX_GROUP = 128
-"""The largest number of data frames in a group, and also of parity frames.
+"""A group can have at most this many data frames, and at most this many parity frames besides.
 
 If the row r and the data frame's index i are both below 128, the divisor (128 + r) XOR i in the weights is never 0.
 """
@@ -76,7 +76,8 @@ def rebuild(frames: Mapping[int, bytes], parity: Mapping[int, bytes], lost: Sequ
     """Returns the data frames of a group whose indices are listed in `lost`, in that order.
 
     `frames` maps the index of every data frame that is not lost to its bytes. `parity` maps row numbers to parity
-    frames. Raises ValueError if it has fewer entries than `lost`. Each result is as long as the longest parity frame.
+    frames. Raises ValueError if there are fewer parity frames than lost frames. Each result is as long as the longest
+    parity frame.
     """
     if len(parity) < len(lost):
         raise ValueError(f"{len(parity)} parity frames cannot replace {len(lost)} lost frames")

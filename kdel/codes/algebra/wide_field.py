@@ -5,7 +5,7 @@ They are used for sidecars, which are the recovery files that kdel keeps beside 
 
 An element is an integer whose bit i is the coefficient of x^i. *Packed* elements are stored one after another, each as
 8 big-endian bytes. The modulus of the field is the polynomial x^64 + `low`, where `low` holds its lower 64 coefficients
-in the form of an element. Every function that multiplies takes `low` as its first argument.
+in the form of an element. Every function that works with a given modulus takes `low` as its first argument.
 
 The *fingerprint* of a bit string is the polynomial with those bits as coefficients, highest power first, reduced by the
 modulus. So the fingerprint of exactly 64 bits is those bits, read as a big-endian integer.
@@ -91,8 +91,9 @@ def add_rows(low: int, syndromes: bytearray, interleaves: int, width: int, runs:
 
     A row is `width` packed elements, and so is a syndrome. The data rows are numbered from 0, and are dealt out to
     `interleaves` separate codewords: row i belongs to codeword i mod `interleaves`. For t = 0, 1, ..., row i is
-    multiplied by the element (i + 1)^t and added to syndrome t of its codeword. The table holds all syndromes of the
-    first codeword, then equally many of the second, and so on.
+    multiplied by (i + 1)^t and added to syndrome t of its codeword. Here the integer i + 1 is read as an element, and
+    the power is taken in the field. The table holds all syndromes of the first codeword, then equally many of the
+    second, and so on.
 
     `rows` holds the data rows to add. It consists of one run of consecutive rows for each entry of `runs`, and all runs
     have the same number n of rows. An entry r means that its run has the rows numbered from r * n to r * n + n - 1.

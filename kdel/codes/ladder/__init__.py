@@ -54,7 +54,8 @@ More than k edits can lead to a wrong message, but in a stream the checksum reje
 _WORK_LIMIT = 1500
 """The number of successful Reed-Solomon decodings after which a best-effort search at full effort gives up.
 
-`LadderBatch.search` lowers the limit from 1,000 symbols on and from k = 12 on, because each decoding then takes longer.
+`LadderBatch.search` uses a lower limit if a codeword has 1,000 symbols or more, or if k is 12 or more, because each
+decoding then takes longer.
 """
 
 
@@ -76,7 +77,7 @@ class LadderBatch:
         return load_kernel(self.layout, native.COMPILED)
 
     def encode_many(self, messages: Sequence[bytes], with_mirror: bool = False) -> list[bytes]:
-        """Returns the codeword of each message, made with the smallest salt for which it passes the certificate.
+        """Returns the codeword of each message. Its salt is the smallest that makes the codeword pass the certificate.
 
         If `with_mirror` is set, the codeword must pass the mirror certificate too. Bare codewords are made that way.
         Codewords in streams, and the bare codewords that releases 1.0 to 1.2 of kdel wrote, are made without
@@ -138,7 +139,8 @@ class LadderBatch:
     def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
         """Yields candidate messages for a codeword of a stream. The caller must test each against its checksum.
 
-        This calls `search` with two budgets: k edits, and k + min(k, 4) edits. The arguments are as for `search`.
+        This makes `search` run two searches, one for up to k edits and one for up to k + min(k, 4) edits. The arguments
+        are as for `search`.
         """
         k = self.layout.k
         return self.search(region, guards, (k, k + min(k, _EDITS_BEYOND_K)), effort)
@@ -171,7 +173,8 @@ class LadderBatch:
 def load_kernel(layout: Layout, compiled: bool) -> "Kernel":
     """Returns the kernel for a layout: the C one if `compiled` is set, and otherwise the Python one from `reference`.
 
-    Kernels are cached because they hold precomputed tables. `reference` is imported only here because it loads numpy.
+    Kernels are cached because they hold precomputed tables. `reference` is imported only when it is needed, because
+    importing it loads numpy, which is slow.
     """
     if not compiled:
         from kdel.codes.ladder.reference import Kernel
@@ -260,8 +263,9 @@ class Ladder(DeletionCode):
     def _decode_quickly(self, received: Rows) -> list[bytes]:
         """Runs the decoder for deletions on all received words at once, and returns one message or b"" for each word.
 
-        A message is returned only if its codeword is within k edits of the received word. Every other word gets b"",
-        and the caller then passes that word to `_decode`, which also runs the slower decoders.
+        A decoded message is encoded again, and is returned only if that codeword is within k edits of the received
+        word. Every other word gets b"", and the caller then passes that word to `_decode`, which also runs the slower
+        decoders.
         """
         data, lengths = received
         unit, k = self.unit_bits, self.k

@@ -62,7 +62,10 @@ Masks = NDArray[np.uint64]
 """An array of 64-bit masks, each with one bit per lag. Bit 0, the least significant, is for lag 1, and so on."""
 
 _FRESH = ~np.uint64(0)
-"""The certificate's state at the first probe, or wherever earlier probes have no effect: cost[l] = l for all l."""
+"""The certificate's state before the first probe: cost[l] = l for all l, so that every bit of `steps` is 1.
+
+The state returns to this wherever the earlier probes have left no cost[l] below l.
+"""
 _ONE = np.uint64(1)
 
 
@@ -124,7 +127,7 @@ class Geometry:
         return units
 
     def pack(self, units: Ints) -> bytes:
-        """Returns an array of units as bytes, with zero bits to fill the last byte."""
+        """Packs the bits of the array `units` into bytes, with zero bits to fill the last byte."""
         return np.packbits((units[:, None] >> np.arange(self.unit)[::-1] & 1).astype(np.uint8)).tobytes()
 
     def pack_trimmed(self, word: Ints) -> bytes:
@@ -176,8 +179,9 @@ def recover(geometry: Geometry, received: Ints) -> Ints | None:
 def match(word: Ints, positions: Ints, received: Ints, k: int) -> list[int] | None:
     """Runs the matcher over the units of `word` at `positions`, and returns the positions in `word` of its catches.
 
-    word[i] is compared with received[i - offset], where the offset is the number of catches so far. A unit past the end
-    of `received` is a mismatch. Returns None if there are more than k catches.
+    word[i] is compared with received[i - offset], where the offset is the number of catches so far. Each mismatch is a
+    catch, after which the matcher goes on with the next of the `positions`. A unit past the end of `received` is a
+    mismatch. Returns None if there are more than k catches.
 
     If `received` has suffered only deletions, the offset never exceeds the true number of deletions so far. That is
     because each unit is compared with its own received copy while the two numbers are equal, so that no catch can

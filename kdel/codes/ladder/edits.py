@@ -40,7 +40,8 @@ level:
 1. Align the probes with the received word twice, from its start and from its end. Each pass is called a *walk*.
 2. A symbol can be read on any *diagonal* d, that is, d units after the position at which it was sent. The *cost* of
    such a *reading* is the sum of the edits that the two walks need to reach the symbol on that diagonal.
-3. Take the cheapest reading of each symbol. Its *margin* is how much more it would cost for that value to be wrong.
+3. Take the cheapest reading of each symbol. Its *margin* is the extra cost of the cheapest alternative, which is either
+   a reading with another value or an edit inside the symbol.
 4. Erase the symbols with the smallest margins, and run Reed-Solomon decoding of errors and erasures. Each result is a
    *solution* of the level.
 5. Drop a solution that cannot be aligned within the *budget*, which is the number of edits allowed. Each other solution
@@ -108,9 +109,9 @@ def realign(geometry: Geometry, received: bitarray, guards: tuple[int, int], is_
     `guards` gives the number of 1 bits that were sent before the codeword and the number of 0 bits after it. If there
     are any guard bits, `received` may have extra bits at both ends.
 
-    If `is_thorough` is set, the proof applies, and the result is within k edits of `received`. Otherwise the decoder
-    tries at most `_QUICK_SETS` erasure sets per level, and does not align the finished word with `received`. The caller
-    must then verify the word with a checksum.
+    If `is_thorough` is set, the decoder has the guarantee that the module's docstring states, and any result is within
+    k edits of `received`. Otherwise the decoder tries at most `_QUICK_SETS` erasure sets per level, and does not align
+    the finished word with `received`. The caller must then verify the word with a checksum.
     """
     word = geometry.blank
     units = geometry.unpack(received.tobytes(), len(received))
@@ -179,8 +180,9 @@ def _read_level(geometry: Geometry, level: int, units: Ints, alignment: Alignmen
 def _nearest_symbols(geometry: Geometry, level: int, edits: Sequence[int]) -> list[tuple[int, int]]:
     """Returns for each edit a pair of indices within `level`: the nearest symbol to the edit's left, and to its right.
 
-    `edits` is as in `Alignment`. For an edit that lies between two probes, both indices are that of the symbol between
-    those probes. If no symbol lies to the right, the second index is the number of symbols on the level.
+    `edits` is as in `Alignment`. For an edit inside a probe, the pair is the level's symbols on the two sides of that
+    probe. For an edit between two probes, both indices are that of the one symbol between those probes. If no symbol
+    lies to the right, the second index is the number of symbols on the level.
     """
     probes = np.arange(2 << level, geometry.layout.symbols + 1, 2 << level) - 1
     starts = 2 * (geometry.starts[probes] - geometry.trim)
@@ -202,7 +204,10 @@ def _erasure_sets(neighbours: Sequence[tuple[int, int]], count: int, k: int, is_
     """
 
     def choices(edits: int) -> Iterator[tuple[int, tuple[int, ...]]]:
-        """Yields (`edits`, the edits that erase to their right) for each subset of range(edits), the smallest first."""
+        """Yields (`edits`, subset) for every subset of range(edits), in order of size.
+
+        A subset lists the indices of the edits that erase to their right.
+        """
         return ((edits, subset) for size in range(edits + 1) for subset in combinations(range(edits), size))
 
     is_proved = is_thorough and 2 * len(neighbours) - MAX_CHOICES <= k
@@ -224,7 +229,7 @@ def _erasure_sets(neighbours: Sequence[tuple[int, int]], count: int, k: int, is_
 _TRIES_PER_ROUND = (1, 4, 16, 64)
 """For each round of the search, the most tries that a node may have had in all by the end of that round."""
 _EDIT_COST = 512
-"""The factor by which a cost, which is a number of edits, is multiplied before noise is added to it."""
+"""The cost of one edit on the finer scale that a try uses, so that its noise can be a fraction of an edit."""
 _NOISE_STRENGTHS = (1, 3, 5, 8)
 """The strengths of noise, of which each try but a node's first picks one at random.
 
@@ -275,9 +280,10 @@ class _Node:
     symbols: Ints
     """The cheapest reading of each symbol of `level`."""
     doubtful: list[_DoubtfulSymbol]
-    """The up to 4k + 8 symbols of `level` whose cheapest reading is closest to a tie.
+    """The 4k + 8 symbols of `level` whose cheapest reading wins most narrowly, or all of them if there are fewer.
 
-    Only these are read anew, or erased, in a try.
+    They are ranked by the extra cost of the next cheapest reading, or of an edit inside the symbol if that costs less.
+    A try can choose another reading for these symbols, or erase them, and takes all others from `symbols`.
     """
     tries: int = 0
     """The number of tries that have been made on this node so far."""
@@ -394,7 +400,8 @@ class _Search:
     def _viable_diagonals(self, forward: list[Front], backward: list[Front]) -> list[int]:
         """Returns the diagonals on which the `forward` and `backward` walks meet with at most budget + 1 edits in all.
 
-        These are the only diagonals on which symbols are read.
+        The walks meet on a diagonal if the prefix that one aligns and the suffix that the other aligns together cover
+        the sent word. Symbols are read only on these diagonals.
         """
         pairs = [(forward[e], backward[min(self.budget, self.budget + 1 - e)]) for e in range(self.budget + 1)]
         return [

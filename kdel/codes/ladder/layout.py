@@ -32,16 +32,16 @@ from kdel.native import accelerated
 
 SALT_BITS = 8
 MAX_CHOICES = 16
-"""The most insertions and deletions for which the decoder `edits.realign` tries every combination of choices.
+"""The most left-or-right choices of which the decoder `edits.realign` tries every combination on one level.
 
 For each insertion or deletion that it has located, that decoder must choose whether to erase a symbol to the left of it
-or to the right. Its worst-case time is therefore proportional to 2^MAX_CHOICES.
+or to the right. Trying every combination takes up to 2^MAX_CHOICES Reed-Solomon decodings.
 """
 
 _MIN_PROBE_BITS = {1: 6, 2: 6, 8: 16}
 """Maps the size of a unit in bits to the smallest width of the symbols on the coded levels above level 0."""
 _FRACTION_BITS = 24
-"""The number of bits after the binary point in an expected number of violations, which is kept in fixed point."""
+"""The planner keeps an expected number of violations as an integer, multiplied by 2 to this power."""
 _LONGEST_COMPILED = 1 << 21
 """Messages of this many bits or more are always planned in Python. Shorter ones use the C planner, if it is in use."""
 
@@ -134,9 +134,10 @@ def shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...],
 def _shortest_layout(need: int, k: int, unit: int) -> tuple[int, tuple[int, ...], int]:
     """Returns the `symbols`, `widths` and `trim` of a short layout whose payload holds `need` bits.
 
-    The first candidate has the narrowest symbols on level 0 that `_fit` allows from 3 bits up. Each further candidate
-    asks for them to be one unit wider than in the one before, as long as that is at most 16 bits. The candidate with
-    the shortest codeword wins, and the earliest one on a tie.
+    It compares several candidates from `_fit`, which differ in the least width that they ask for on level 0. The first
+    asks for 3 bits, rounded up to whole units. Each further one asks for one unit more than the previous candidate's
+    width on level 0, as long as that is at most 16 bits. The candidate with the shortest codeword wins, and the
+    earliest one on a tie.
     """
     best = layout = _fit(need, k, unit, _round_up(3, unit))
     while (finest := layout.widths[0] + unit) <= 16:
@@ -186,8 +187,9 @@ def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
 
     A probe of w bits causes a violation with probability about 2^-w. The widths keep the sum of these probabilities,
     over the coded levels above level 0, within `_violation_budget`. These levels are sized from the top down, and level
-    v may use 1/v of the budget that is still left. The symbols of level 0 are never probes. They get at least `finest`
-    bits, and enough bits for a Reed-Solomon code with as many symbols as that level has.
+    v may use 1/v of the budget that is still left. Their widths are at least `_MIN_PROBE_BITS[unit]`. The symbols of
+    level 0 are never probes. They get at least `finest` bits, and enough bits for a Reed-Solomon code with as many
+    symbols as that level has. Every width is rounded up to whole units.
     """
     budget = _violation_budget(k)
     counts = _counts(symbols)
@@ -203,9 +205,11 @@ def _widths(symbols: int, k: int, unit: int, finest: int) -> tuple[int, ...]:
 
 
 def _violation_budget(k: int) -> int:
-    """Returns the expected number of violations allowed per codeword, in fixed point: 9/16 if k < 8, else 2/16.
+    """Returns the limit on the expected number of violations that a codeword's probes other than markers may cause.
 
-    For k below 8 the budget is large, because the probes must be narrow to keep the redundancy under 8k log2 n bits. A
+    The limit is 9/16 if k < 8, and otherwise 2/16. It is returned multiplied by 2^_FRACTION_BITS.
+
+    For k below 8 the limit is high, because the probes must be narrow to keep the redundancy under 8k log2 n bits. A
     larger k can afford wider probes, with which the encoder has to try fewer salts.
     """
     return (9 if k < 8 else 2) << (_FRACTION_BITS - 4)

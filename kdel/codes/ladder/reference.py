@@ -84,11 +84,11 @@ class Kernel:
     def search(
         self, region: bytes, bits: int, guards: tuple[int, int], budgets: tuple[int, ...], work: int, limit: int
     ) -> list[bytes]:
-        """Searches the first `bits` bits of `region` for damaged codewords, and returns the first `limit` found.
+        """Returns up to `limit` codewords that edits could have turned into the first `bits` bits of `region`.
 
-        The search, `edits.candidates`, guarantees nothing, and the list may be shorter or empty. It runs once for each
-        entry of `budgets`, and allows at most that many insertions and deletions. Each run gives up after about `work`
-        successful Reed-Solomon decodings. `guards` is as for `realign`.
+        The search, `edits.candidates`, guarantees nothing, and may find no codeword, or the same one twice. It runs
+        once for each entry of `budgets`, and allows at most that many insertions and deletions. Each run gives up after
+        about `work` successful Reed-Solomon decodings. `guards` is as for `realign`.
         """
         return list(islice(edits.candidates(self.geometry, from_bytes(region, bits), guards, budgets, work), limit))
 

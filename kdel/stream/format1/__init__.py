@@ -7,12 +7,12 @@ The bits are specified in docs/reference/format-1.md. The package uses these ter
 - A *scheme* is one of kdel's deletion codes, by name. The default is the *ladder* code.
 - A *record* is one codeword with its guard bits. It is a header or a frame.
 - *Guard bits* are a run of 1 bits before a codeword and a run of 0 bits after it, by which the record is found.
-- A *header* holds the stream's settings. One is sent before every 16th data frame, from the first on, and one at the
-  end unless the file is tiny.
+- A *header* holds the stream's settings. One is sent before the data frames 0, 16, 32 and so on. Another ends the
+  stream, unless the file has at most 64 bytes and the stream has no parity.
 - A *frame* holds either a piece of the file (a data frame) or parity from which lost data frames are rebuilt.
 - A *slot* is a record's place in the order of its stream.
-- Each record carries its slot, a *chain hash*, which is a hash of all the data before it, and a *tag*, which is its
-  checksum.
+- Each record carries its slot, a *chain hash*, which is a hash of the file's data before the record, and a *tag*, which
+  is the record's checksum.
 
 `record` defines the contents and the order of the records, and `envelope` their codes and guard bits. `writer` makes a
 stream, and `reader` reads one. The reader decodes many records at a time with `batch`, for as long as each record
@@ -42,11 +42,14 @@ from kdel.stream import MAX_FRAME
 
 VERSION = 1
 SETTINGS_BYTES, HEADER_BYTES = 6, 26
-"""The sizes in bytes of `Settings.packed`, and of the message of a header's codeword, which begins with those bytes."""
+"""SETTINGS_BYTES is the size of `Settings.packed`. HEADER_BYTES is the size of a whole header before it is encoded.
+
+A header begins with the packed settings.
+"""
 TRAILER_BYTES = 24
 """The size of the three fields that follow the data in a frame's message: its position, its chain hash and its tag.
 
-Each has 8 bytes. The position holds the frame's slot and its distance from the file's end.
+Each has 8 bytes. The position holds the frame's slot and, near the end of the file, the number of bytes that remain.
 """
 
 _UNITS = ("bit", "byte")
@@ -70,7 +73,8 @@ class SchemeInfo(NamedTuple):
     is_systematic: bool = False
     """Whether the data appears unchanged in the codewords.
 
-    If the encoded file is itself a kdel stream, a reader can then mistake its records for those of a separate stream.
+    If so, and the data is itself a kdel stream, the records of that inner stream are visible in the outer one. A reader
+    can mistake them for a separate stream.
     """
 
 
@@ -110,7 +114,7 @@ class FrameCodec(Protocol):
         """
 
     def unflip_many(self, words: Sequence[bytes]) -> Sequence[bytes | None]:
-        """Corrects flips in words that are as long as a codeword, and returns the message of each, or None on failure.
+        """Corrects flips, and returns for each word its message or None. Each word must be as long as a codeword.
 
         A code that has no decoder for flips returns None for every word.
         """
@@ -163,9 +167,9 @@ class _WordByWord:
     def candidates(self, region: bitarray, guards: tuple[int, int], effort: int) -> Iterator[bytes]:
         """Tries to decode slices of `region` as received words, and yields the message of each slice that decodes.
 
-        A slice may start at any unit that the region's extra bits allow, and may have any length that `_length_changes`
-        allows. The starts nearest to the expected one come first. Only the first `effort` percent of the slices are
-        tried, but at least 2k + 1 of them.
+        If the region has s extra units at each end, a slice starts up to s units before or after the expected start of
+        the codeword. The starts nearest to the expected one come first, and each is tried with every length from
+        `_length_changes`. Only the first `effort` percent of the slices are tried, but at least 2k + 1 of them.
         """
         code, unit, (before, after) = self.code, self.code.unit_bits, guards
         slack = (len(region) - before - code.length - after) // 2 // unit
@@ -236,9 +240,12 @@ class Settings:
     k: int
     unit: str
     frame: int
-    """The number of data bytes in a full frame."""
+    """The number of the file's bytes in each data frame. Only the last data frame may hold fewer."""
     parity: int
-    """The number of parity frames for each 100 data frames."""
+    """The number of parity frames that follow each group of 100 data frames, from 0 to 100.
+
+    The file's last group has a rule of its own, which is in `record.Schedule.parity_rows`.
+    """
 
     def __post_init__(self) -> None:
         if self.unit not in _UNITS:
@@ -264,7 +271,10 @@ class Settings:
 
     @property
     def promise(self) -> str:
-        """The stream's guarantee, as a phrase for the user."""
+        """A phrase that tells the user how many deletions the stream survives: "k = 8 bits in each frame of 16 bytes".
+
+        For the scheme "bisect", the phrase goes on to say when decoding can fail all the same.
+        """
         promise = f"k = {self.k} {self.unit}s in each frame of {count(self.frame, 'byte')}"
         if self.scheme == "bisect":
             promise += ", except with probability 2^-32 per frame or if the search reaches its work limit"
@@ -322,8 +332,8 @@ def choose_settings(
 ) -> Settings:
     """Returns the Settings for these arguments. The scheme "auto" means "ladder".
 
-    A `k` or a `frame` that is None gets the scheme's default. The default `frame` is lowered to `largest_frame` if need
-    be.
+    A `k` or a `frame` that is None gets the scheme's default. If the default `frame` is more than `largest_frame`
+    allows for this scheme and k, that limit is used instead.
     """
     scheme = "ladder" if scheme == "auto" else scheme
     find_scheme(scheme)

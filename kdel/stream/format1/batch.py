@@ -18,6 +18,7 @@ Terms:
 The records of a batch are described by `rows`, which has the row of each record in one byte, and by `frame`, the frame
 number of the first record.
 
+A frame is *full* if it holds the number of bytes that the settings give. Only frames at the file's end can be shorter.
 A *span* is a batch that uses the ladder code, which is kdel's default, and is so far from the file's end that all its
 frames are full and none reveals the file's length. The *kernel*, kdel's C extension, encodes or decodes a span in a
 single call. The functions marked `@accelerated` are replaced by the kernel's versions where those are available. Their
@@ -44,7 +45,7 @@ from kdel.stream.format1.record import CHAIN_BYTES, Record, Schedule, digest_of,
 from kdel.stream.format1.resync import BRIEF_EFFORT, bits_of, envelope_of, kind_of, locate_in
 
 HASHES_BYTES = CHAIN_BYTES + 32
-"""The size of each frame's entry in the result of `chain_frames`: a chain hash and a SHA-256 digest."""
+"""The size in bytes of each frame's entry in the result of `chain_frames`: a chain hash and a SHA-256 digest."""
 
 
 class Batch(NamedTuple):
@@ -95,10 +96,10 @@ def encode_records(records: Sequence[Record]) -> list[bytes]:
 def decode_batch(batch: Batch, effort: int = BRIEF_EFFORT) -> tuple[Records, bool]:
     """Decodes the records of a batch, up to the first that cannot be decoded or is not the expected one.
 
-    Returns the decoded records, with their positions in the whole input, and whether the whole batch was as expected. A
-    record that has the expected slot but newly reveals the file's length is returned as the last one, and the second
-    result is then False. A record that the quick decoders miss gets the full search, limited to `effort` percent of its
-    work.
+    Returns the decoded records, with their positions in the whole input, and whether every record was decoded and had
+    the expected slot and the batch's schedule. A record with the expected slot and settings may have another schedule,
+    usually because it reveals the file's length. It is then returned as the last record, and the second result is
+    False. A record that the quick decoders miss gets the full search, limited to `effort` percent of its work.
 
     If `batch.count_edits` is set, the result also has the number of edits in each record but the last. The count for
     the last depends on where the next record begins, and is left to the caller.
@@ -133,9 +134,11 @@ def count_edits(found: Found[Record], bits: bitarray, next_start: int | None) ->
     """Returns the number of edits in a decoded record, by encoding it again and aligning that with the received bits.
 
     `bits` is the input from the record's start on. `next_start` is the position of the next record, or None if it is
-    unknown. If that is within the envelope's slack of `found.limit`, where this record would end without edits, all the
-    bits before it count as this record's, so that no edit falls between the two records. The count is capped at the
-    envelope's `most_edits`.
+    unknown. `found.limit` is the position at which this record would end without edits.
+
+    If `next_start` is within the envelope's slack of `found.limit`, the record is compared with all the bits up to
+    `next_start`, so that no edit falls between the two records. Otherwise it is compared with the prefix of `bits` that
+    fits it best. The count is capped at the envelope's `most_edits`, which is 2k + 16 for a code for k deletions.
     """
     envelope = envelope_of(found.record)
     if next_start in (None, found.limit) and _is_intact(bits, envelope):
@@ -275,7 +278,9 @@ def records_of(schedule: Schedule, rows: bytes, frame: int, data: bytes, parity:
 
 @accelerated
 def encode_span(shape: Shape, rows: bytes, frame: int, data: bytes, parity: bytes, hashes: bytes) -> bytes | None:
-    """Encodes a span, and returns the concatenated bytes of its records. See `records_of` for the arguments.
+    """Encodes a span, and returns the concatenated bytes of its records.
+
+    `shape` describes the stream, and the other arguments are as in `records_of`.
 
     Returns None if some record cannot be encoded. That is extremely unlikely: the ladder's encoder tries up to 256 ways
     to scramble a message, and fails only if none gives a codeword that is sure to decode.

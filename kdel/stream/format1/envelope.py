@@ -10,10 +10,10 @@ A record is sent as a run of 1 bits, a codeword of N units, and a run of 0 bits.
 first is more than k units long, and the second at least k units. An *envelope* is the code and the guard bits that one
 kind of record has.
 
-The guard bits let a reader find every record exactly, as long as each loses at most k units. Received unit j of a
-record is then sent unit j + D, for some D from 0 to k. Let p be the length of the first run as it was sent. The N - k
-received units from p on all come from the codeword, which is enough to decode it. From unit p + N on there are only 0
-bits up to the next record, which still begins with a 1. So the shifts that deletions cause never accumulate.
+The guard bits let a reader find every record exactly, as long as each loses at most k units. The unit that arrives at
+index j of a record was then sent at an index from j to j + k. Let p be the length of the first run as it was sent. The
+N - k received units from p on all come from the codeword, which is enough to decode it. From unit p + N on there are
+only 0 bits up to the next record, which still begins with a 1. So the shifts that deletions cause never accumulate.
 
 The functions from `census` on count and measure the records of a stream, or of a part of it, without encoding it.
 """
@@ -63,10 +63,12 @@ class Envelope:
         self.guards = len(self.ones), self.length - self.body
         """The number of 1 bits before the codeword, and the number of 0 bits after it."""
         self.most_edits = 2 * code.k + 16
-        """The most edits allowed when a decoded record is aligned with the input, to locate it or to count its edits.
+        """The limit on edits when a decoded record is encoded again and aligned with the received bits.
 
-        It is well above k, so that the alignment also succeeds if the record was taken to start a little too early,
-        within the end of the previous record.
+        That is done to find the record's exact position, or to count its edits.
+
+        The limit is well above k, so that the alignment also succeeds if the record was taken to start a little too
+        early, within the end of the previous record.
         """
         self.slack = self.most_edits * self.unit
         """The distance by which `most_edits` edits can move the start or the end of a record."""
@@ -150,8 +152,9 @@ def find_starts(
     ends after a -1, and also before any record for which the search could need bits past the position `end`.
 
     `has_edits` says that the input may have insertions or substitutions too, so that such a 1 may be damage. If the 1
-    is then missing, or is not exactly `length` bits after the record's start, an intact BOUNDARY near the record's end
-    decides instead, if there is one.
+    is then missing, or is not exactly `length` bits after the record's start, the function looks for the first BOUNDARY
+    that begins from `body - slack` to `length + slack` bits after that start. If there is one, the next record is taken
+    to begin at its first 1.
     """
     bits, starts = from_bytes(data), [start]
     for body, length, slack in map(shapes.__getitem__, kinds):
@@ -183,7 +186,7 @@ def census(settings: Settings, total: int) -> list[tuple[Slot, Envelope, int]]:
 
 
 def measure(settings: Settings, total: int) -> Size:
-    """Returns the exact numbers of bytes, records and frames in the stream for a file of `total` bytes."""
+    """Returns the numbers of bytes, records and frames (data or parity) in the stream for a file of `total` bytes."""
     records = census(settings, total)
     return Size(
         bytes=sum(envelope.length // 8 * count for _, envelope, count in records),
@@ -226,13 +229,13 @@ def bits_between(schedule: Schedule, first: Slot, stop: Slot | None) -> int:
 def groups(settings: Settings, total: int, for_bursts: bool) -> list[Group]:
     """Returns the records of the stream for a file of `total` bytes as `Group`s, for estimating the risk of losing it.
 
-    In that estimate, the file is lost if any Group loses more records than its `parity`. With parity frames, each group
-    of data frames and its parity frames are one Group. Without, each frame is a Group of its own, which may lose
-    nothing.
+    A `Group` describes a set of records, and its `times` says how many such sets the stream has. In the estimate, the
+    file is lost if any set loses more records than the Group's `parity`. With parity frames, a set is one group of data
+    frames together with its parity frames. Without, each frame is a set of its own, with a `parity` of 0.
 
-    By default each header is a Group of its own too. That is pessimistic, since the file often survives a lost header.
-    On a channel with bursts of errors, it would make every choice of settings look too risky. So with `for_bursts`, all
-    headers form one Group, of which only one has to survive.
+    Without `for_bursts`, each header is a set of its own too. That is pessimistic, since the file often survives a lost
+    header. On a channel with bursts of errors, it would make every choice of settings look too risky. So with
+    `for_bursts`, all headers form one set, and only one of them has to survive.
     """
 
     def group(times: int, records: int, parity: int, envelope: Envelope) -> Group:

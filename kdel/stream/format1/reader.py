@@ -82,15 +82,16 @@ It is used only far from the file's end, so it need not handle the row of the he
 _SHORTEST_STREAM = 560
 """Roughly the length of the shortest possible stream, in bits.
 
-If a stream's first header is lost, up to this many bits before its first decodable record always count as its own lost
-beginning, since they are too few to be another stream. See `FrameReader.start_before`.
+If a stream's first header is lost, `FrameReader.start_before` estimates where the stream began, and gives a margin of
+error. It makes the margin so wide that the stream may have begun at least this many bits before its first decodable
+record. So input that is too short to be another stream counts as this stream's lost beginning.
 """
 
 _Events = Generator[Event | None, None, None]
 
 
 class FrameDiagnosis:
-    """Explains why frames are lost, from the reasons of the latest 400 `Gap` events, which it remembers.
+    """Remembers the reasons of the latest 400 `Gap` events, and uses them to explain why frames are lost.
 
     This is format 1's implementation of the protocol `events.Diagnosis`.
     """
@@ -107,7 +108,7 @@ class FrameDiagnosis:
 
         Its reason is that of the nearest remembered gap at or before frame `first`, or just "is missing" if there is
         none. `last` is None if the stream breaks off and its length is unknown. The lost data belongs at byte `offset`
-        of the output, and has `size` bytes. `ends_file` is not used.
+        of the output, and has at least `size` bytes. `ends_file` is not used.
         """
         earlier = (each for each in self._reasons if each[0] <= first)
         _, reason = max(earlier, key=lambda each: each[0], default=(0, Reason(Cause.MISSING)))
@@ -145,10 +146,11 @@ class FrameReader:
         self._last: Found[Record] | None = None
         """The latest record that was read."""
         self._has_edits = False
-        """Whether resynchronisation has had to align a record with the input in order to locate it.
+        """Whether resynchronisation has located any record by encoding it again and aligning that with the input.
 
-        That is taken as a sign of damage other than deletions. From then on, a 1 between two records may be damage, and
-        is trusted less as the start of a record.
+        That is taken as a sign of damage other than deletions. `_cut_batch` normally takes the first 1 after a codeword
+        as the start of the next record, but such damage can put a stray 1 there. So once this is set, and that 1 is not
+        exactly where it is expected, `_cut_batch` prefers a place nearby that has 8 zeros followed by 9 ones.
         """
         self._follows_copies = header is None
         """Whether the reader was made by `of_copies`, so that any record of the stream may follow any other."""
@@ -174,7 +176,9 @@ class FrameReader:
     def start_before(self, first: Found[Record]) -> tuple[int, int]:
         """Estimates where the stream began, given `first`, the earliest of its records that could be read.
 
-        Returns that position, and the number of bits by which it may be off.
+        Returns that position, and a margin of error in bits. The margin is the slack of `first`, once for each record
+        up to and including `first`. If the first header is lost, the margin may be widened as _SHORTEST_STREAM
+        describes.
         """
         schedule, slot = first.record.schedule, first.record.slot
         if slot == FIRST_HEADER:
@@ -227,7 +231,7 @@ class FrameReader:
                 yield from self._accept(Records([each]))
 
     def _accept(self, records: Records) -> _Events:
-        """Yields `records`, and moves the reader's position past the last of them.
+        """Yields `records`, and sets `_at` to the `stop` of the last one, from where the next record is looked for.
 
         The due slot becomes the one after that record, and the reader adopts the record's schedule. Neither happens if
         the record's slot is earlier than the one that was due, unless the input holds copies of the stream.
@@ -355,10 +359,12 @@ class FrameReader:
     def _next_record(self, at: int, due: Slot) -> Generator[Searched | None, None, Found[Record] | None]:
         """Searches from `at` on for a record of any stream, and returns it, or None if the input ends first.
 
-        The length of three frames is searched thoroughly, and the input after that only where the guard bits between
-        two records are intact. During that long search it yields Searched to report its progress. If the record that it
-        finds directly follows the first header of a new stream, or a run of records that does, it may return that
-        header instead.
+        `resync.nearby_record` searches the length of three frames first. After that, records are looked for only where
+        the guard bits between two records are intact. During that long search it yields Searched to report its
+        progress.
+
+        A record whose slot is earlier than `due` may belong to the next stream. The search then decodes backwards from
+        it, record by record. If that leads to a first header, the header is returned instead.
         """
         buffer, decoder = self._buffer, self._decoder
         if found := (yield from buffer.attempt(partial(resync.nearby_record, decoder, at, self._schedule, due))):
@@ -477,10 +483,11 @@ def _decode(with_spans: bool, batch: Batch) -> tuple[tuple[Span, Batch] | None, 
 
 
 def _why_missing(due: Slot, at: int, first: Found[Record]) -> Reason | None:
-    """Returns why the record `due` was not found at `at`, given the earliest record read from there on, `first`.
+    """Returns why the record `due` was not found at `at`. `first` is the earliest record that was read from there on.
 
-    The cause is DAMAGED if `first` begins more than its slack after `at`. Otherwise it is REPLACED if the slot of
-    `first` is later than `due`. In every other case there is no gap, and the result is None.
+    If `first` begins more than its slack after `at`, unreadable input lies between them, and the cause is DAMAGED.
+    Otherwise, if the slot of `first` is later than `due`, it has come in place of that record, and the cause is
+    REPLACED. In every other case there is no gap, and the result is None.
     """
     schedule, slot, extent = first.record.schedule, first.record.slot, None
     if slot >= due and schedule.holds(due):

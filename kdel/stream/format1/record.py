@@ -3,10 +3,11 @@
 A *stream* is an encoded file. It is a sequence of *records*, and the *content* of each is the message of one codeword.
 There are three kinds of record:
 
-- A *data frame* holds `settings.frame` bytes of the file, or the remainder if it is the last. The data frames are
-  numbered from 0, and form *groups* of 100.
-- A *parity frame* serves to rebuild lost data frames of its group. A full group is followed by `settings.parity` of
-  them. *Frame* alone means a data frame or a parity frame.
+- A *data frame* holds `settings.frame` bytes of the file, or the remainder if it is the last. A frame of
+  `settings.frame` bytes is *full*. The data frames are numbered from 0, and form *groups* of 100, of which the last may
+  be smaller.
+- A *parity frame* serves to rebuild lost data frames of its group. Each group but the last is followed by
+  `settings.parity` of them. *Frame* alone means a data frame or a parity frame.
 - A *header* holds the stream's settings. One is sent before each data frame whose number is a multiple of 16. The
   *closing header* is a further one that ends the stream.
 
@@ -59,7 +60,7 @@ class Schedule:
 
     settings: Settings
     total: int | None
-    """The file's length in bytes, or None if it is unknown. Only records within two frames of the file's end tell it.
+    """The file's length in bytes, or None if it is unknown. A reader learns it from a record's reach, near the end.
 
     With None, the schedule is that of an endless stream of full frames.
     """
@@ -89,8 +90,9 @@ class Schedule:
 
         That is 0 unless the frame ends a group and the stream has parity. Every group but the file's last gets
         `settings.parity` parity frames. The last group gets that percentage of its data frames, rounded up, but at
-        least three (two if `settings.parity` is 1). The reason is that the file's last frame may be short, so that even
-        a burst of errors shorter than a full frame can destroy it and the records on both sides.
+        least three (two if `settings.parity` is 1). The reason for this minimum is that the file's last frame may be
+        short. Even a burst of errors that is shorter than a full frame can then destroy three records: that frame and
+        its two neighbours.
         """
         percent, group = self.settings.parity, frame % GROUP + 1
         if percent and frame == self.last_frame:
@@ -192,7 +194,7 @@ class Record(NamedTuple):
     """
 
     schedule: Schedule
-    """The stream's schedule as far as this record tells it. Only records near the end know the file's length."""
+    """The stream's schedule. Its `total` is None unless this record's reach reveals the file's length."""
     slot: Slot
     hash_before: bytes
     """The record's chain hash. It covers the data frames before the record, or frame 0 if there are none."""
@@ -237,13 +239,13 @@ class Record(NamedTuple):
         """Returns Records for those data frames that were rebuilt from parity and prove to be right.
 
         This record must be a parity frame of their group. All three arguments are keyed by frame number: `shards` has
-        the bytes of each rebuilt frame, `hashes` the known chain hash before a frame, and `held` the group's frames
-        that were received.
+        the bytes of each rebuilt frame, padded to the size of a parity frame. `hashes` has the chain hash before each
+        frame, where that is known. `held` has the Records of the group's other data frames.
 
         Rebuilt frames have no tag, so each run of consecutive ones is checked as a whole. The chain hash before the
-        run, extended by the run's data, must equal the chain hash of the frame after the run, or that of this record if
-        no frame follows in `held`. A run is also dropped if the chain hash before it is unknown, unless it begins with
-        frame 0.
+        run, extended by the run's data, must equal the chain hash of the frame after the run, or that of this parity
+        frame if `held` lacks that frame. A run is also dropped if the chain hash before it is unknown, unless it begins
+        with frame 0.
         """
         records = []
         for run in runs(shards):
@@ -293,8 +295,8 @@ def unpack_frames(contents: Sequence[bytes], settings: Settings, near_frame: int
     """Returns the frame in each of the decoded `contents`, or None for a content that fails its tag or is invalid.
 
     There must be at least one content, and all must be equally long. `near_frame` is roughly the frame number that is
-    expected. Frame numbers are sent modulo 2^32, so each gets the multiple of 2^32 added that brings it closest to
-    that.
+    expected. Frame numbers are sent modulo 2^32. Of the numbers that a frame can therefore have, it gets the one
+    closest to `near_frame`.
     """
     size, packed = len(contents[0]) - TRAILER_BYTES, settings.packed
     records: list[Record | None] = []

@@ -12,7 +12,8 @@ The stream:
   size. The *first header* begins the stream, and further headers repeat it.
 - A *slot* is a record's place in the order of its stream, and a `Schedule` gives that order and the frames' sizes.
 - A record is sent as one codeword between *guard bits*: a run of 1 bits (its *leading ones*) and a run of 0 bits. A
-  *boundary* is a position at which the guard bits between two records look intact: 8 zeros, followed by 9 ones.
+  *boundary* is a position with 8 zeros before it and 9 ones from it on, as at the start of a record whose guard bits
+  and those of the previous record are intact.
 - A *unit* is what the channel deletes or inserts, a bit or a byte. A record's code corrects k deleted units. An *edit*
   is any insertion, deletion or substitution (*flip*) of a unit.
 - A record's *envelope* gives its code, its guard bits and its length, and its *slack*: how many bits edits may shift
@@ -26,8 +27,9 @@ The cost of searching:
 - A *slow try*, `RecordDecoder.with_edits`, corrects edits of any type. It makes one short attempt to align the record
   with the input, and then runs the code's *full search* for candidate messages. That search has a limit on its work,
   and `effort` is the percentage of the limit to spend.
-- A *work budget* (`WorkBudget`) keeps the total time linear. Each try has a *price* in bits of input. Once a reserve is
-  used up, a further try is permitted only after the search has moved on by that many bits.
+- A *work budget* (`WorkBudget`) keeps the total time linear. A search earns one token for each bit of input that it
+  moves past, and pays a *price* in tokens for a try. It starts with a reserve of tokens. While its balance is negative,
+  it skips or shortens its tries.
 
 Waiting for input:
 
@@ -70,9 +72,9 @@ from kdel.stream.format1.record import Record, Schedule, unpack_frames, unpack_h
 BRIEF_EFFORT = 10
 """The `effort`, in percent, of a shortened full search. It is enough for nearly all records with k edits."""
 _LONGEST_GUARD = 1024
-"""The most 1 bits that `RecordDecoder.any_header` counts at a position. Every header has fewer leading ones."""
+"""The longest run of ones that `RecordDecoder.any_header` measures. Every header has fewer leading ones."""
 _FAILED_SEARCH_PRICE = 8 << 15
-"""The price, in bits of input (32 KiB), that `RecordDecoder` charges for a full search that finds nothing."""
+"""The price, in bits of input (32 KiB), that `RecordDecoder` charges for a failed slow try at full effort."""
 _QUICK_TRY_PRICE, _SLOW_TRY_PRICE = 8 << 10, 8 << 18
 """The prices, in bits of input, that `BoundarySearch` charges for a quick try (1 KiB) and a slow try (256 KiB)."""
 _NEARBY_FRAMES = 3
@@ -82,15 +84,16 @@ If one contiguous piece of the stream is cut out, only the remains of the two re
 so the next intact record begins within this distance.
 """
 _LIKELY_KINDS = 3
-"""The number of kinds of record, the likeliest first, for which `BoundarySearch` makes a slow try at a boundary.
+"""At a boundary, `BoundarySearch` makes a slow try for only this many kinds of record, the likeliest ones.
 
-Within a known stream these are a full frame, the stream's header and, if its length is known, the last data frame.
+Within a known stream, the first two are a full frame and the stream's header. The third is the last data frame if the
+file's length is known, and otherwise the first kind that `RecordDecoder.any_header` yields.
 """
 _GUARD_TRIES = 512
 """The most positions that `_search_by_ones` tries.
 
-Random bits look like a record's leading ones at most once in 128 bytes on average. So this covers about 64 KiB, which
-is more than three frames of the default size (8 KiB).
+Random bits look like a record's leading ones at most once in 128 bytes on average. So this covers about 64 KiB or more,
+which is more than three frames of the default size (8 KiB).
 """
 _BURST, _DENSE_BURST = 256, 8192
 """How many boundaries a `BoundarySearch` may try in quick succession before its work budget slows it down.
@@ -99,7 +102,11 @@ _BURST, _DENSE_BURST = 256, 8192
 of many tiny streams, and so be full of boundaries.
 """
 _SYSTEMATIC_STRENGTHS = (2, 4)
-"""The values of k that a header's code can have in a systematic stream, which is one of the code vt or sima-bruck."""
+"""The numbers of deletions that the code of a header can correct if its stream is systematic.
+
+Only the codes vt and sima-bruck give systematic streams, and they allow k up to 4. A header's code has the stream's k,
+rounded up to a power of two and to at least 2.
+"""
 
 
 class Kind(NamedTuple):
@@ -167,8 +174,8 @@ class RecordDecoder:
         """Makes a quick try for each of `kinds` in turn, and returns the first record that decodes at `start`, or None.
 
         This finds a record that begins exactly at `start`, has lost at most k units, and has no other damage. The
-        result is not aligned with the input: it has `start` as its start, and the ends that the record would have
-        without deletions.
+        result is not aligned with the input. Its `start` is the given one, and its `stop` and `limit` are where the
+        codeword and the whole record would end without deletions.
         """
         for kind in kinds:
             envelope = kind.envelope
@@ -235,7 +242,10 @@ def locate_in(region: bitarray, record: Record, start: int) -> Found[Record]:
 
     The record is known to begin close to the position `start`. `region` is the input from `start` for the length of the
     record, extended by the envelope's slack at both ends. If the alignment fails, the record is taken to begin at
-    `start`.
+    `start` and to have its full length.
+
+    The result's `start` and `stop` enclose the record as it was received, with its guard bits. Its `limit` is where a
+    record without edits would end if it began at that `start`.
     """
     envelope, sent = envelope_of(record), bits_of(record)
 
@@ -255,8 +265,8 @@ class BoundarySearch:
     """Searches for records at the boundaries from `start` on. The search can be resumed with a later limit.
 
     - `kinds` is a function that returns the kinds of record to try at a given position, the likeliest first.
-    - With `with_edits`, a failed quick try is followed by a slow try, as far as a work budget permits. Otherwise only
-      deletions are corrected.
+    - With `with_edits`, if the quick tries at a boundary fail, slow tries follow for the first three kinds, as far as a
+      work budget permits. Otherwise only deletions are corrected.
     - If `floor` is given, the search also finds records that end at a boundary, provided that they begin at or after
       the position `floor`.
     - `burst` is the number of boundaries that may be tried in quick succession. After that only one is tried in each
@@ -286,9 +296,9 @@ class BoundarySearch:
     def up_to(self, limit: int) -> Iterator[Found[Record]]:
         """Yields the records at the boundaries before the position `limit`, going on from where the last call stopped.
 
-        Progress is saved after each boundary, but not during a provisional run. So the next call tries again a boundary
-        at which this call raised NeedBits, or all the boundaries of a provisional run. If the caller stops reading
-        after a record, the next call also begins with that record's boundary.
+        The search saves its place each time that it has finished with a boundary. If it raises NeedBits at a boundary,
+        or the caller stops iterating at that boundary's record, the next call therefore begins with the same boundary.
+        A provisional run saves nothing, so the next call repeats all of it.
         """
         decoder, at, quick, slow = self._decoder, self._at, copy(self._quick), copy(self._slow)
         while (boundary := decoder.buffer.find(BOUNDARY, at, limit)) is not None:
@@ -312,9 +322,9 @@ class BoundarySearch:
     def _ending_at(self, edge: int) -> Found[Record] | None:
         """Returns the record that ends at the boundary `edge`, or None. Only deletions are corrected.
 
-        The result is always None if the search has no `floor`. This is needed for a tiny stream, of one header and one
-        frame, that follows unrelated input. That input need not end in zeros, so the stream's only boundary may be the
-        one at the end of its header.
+        The result is always None if the search has no `floor`. Looking backwards from a boundary is needed for a tiny
+        stream, of one header and one frame, that follows unrelated input. That input need not end in zeros, so the
+        stream's only boundary may be the one at the end of its header.
         """
         decoder, buffer = self._decoder, self._decoder.buffer
         for kind in () if self._floor is None else self._kinds(edge):
@@ -329,13 +339,13 @@ class BoundarySearch:
 def nearby_record(decoder: RecordDecoder, at: int, schedule: Schedule, due: Slot) -> Found[Record] | None:
     """Searches three frames' length from `at` for a record of any stream, and returns the first that it finds, or None.
 
-    `schedule` is that of the current stream, whose record `due` should have begun at `at`. That kind of record is tried
-    at `at` first, and is returned if it decodes. In a systematic stream, the stream's own records are then preferred to
-    those of other streams, even to earlier ones.
+    `schedule` is that of the current stream, whose record `due` should have begun at `at`. The search first tries that
+    kind of record at `at`, and returns any record that it decodes there. In a systematic stream, the stream's own
+    records are then preferred to those of other streams, even to earlier ones.
 
-    A record that is found further on may belong to a new stream. So the search walks back from it, unless the stream is
-    not systematic and the record's slot is `due` or later. If the walk reaches a first header, that is returned
-    instead.
+    A record that is found further on may belong to a new stream. So the search runs `walk_back` from it if its slot is
+    earlier than `due`, or if it was found as one of a systematic stream's own records. If the walk reaches a first
+    header, that header is returned instead.
     """
     kind, frame, limit = kind_of(schedule, due), _full_frame(schedule), end_of_nearby_search(at, schedule)
     if found := decoder.with_deletions(at, [kind], due.frame) or decoder.with_edits(at, [kind], due.frame):
@@ -396,6 +406,10 @@ def enclosing_header(decoder: RecordDecoder, inner: Found[Record]) -> Found[Reco
 
     If so, it returns a later header of that outer stream. It returns None if it finds no such header within 3 MiB after
     `inner`. That is three quarters of LOOK_BACK, the amount of input that the buffer keeps behind a search.
+
+    A header's slot tells how far back its stream began. So the result is the earliest header after `inner` whose stream
+    is systematic and must have begun before `inner`. Headers are passed over if a stream with their settings was seen
+    to begin after `inner`.
     """
     kinds = [Kind(header_envelope(k, "bit"), None) for k in _SYSTEMATIC_STRENGTHS]
     search = BoundarySearch(decoder, inner.stop, lambda _: kinds, 0, with_edits=False, burst=_DENSE_BURST)
@@ -460,8 +474,8 @@ def _full_frame(schedule: Schedule) -> Kind:
 def _kinds_in(decoder: RecordDecoder, schedule: Schedule, edge: int) -> Iterator[Kind]:
     """Yields the kinds of record to try at the position `edge` in a known stream, the likeliest first.
 
-    These are a full frame, the stream's header, its last frame if that length is known, and then a header of any
-    stream.
+    These are a full frame, the stream's header, its last data frame if the file's length is known, and then all twelve
+    kinds of header that any stream can have.
     """
     yield _full_frame(schedule)
     yield kind_of(schedule, FIRST_HEADER)
@@ -495,9 +509,10 @@ def _search_nearby(
 def _search_by_ones(
     decoder: RecordDecoder, start: int, limit: int, kind: Kind, near_frame: int
 ) -> Found[Record] | None:
-    """Returns the first record of this `kind` from `start` to `limit` that has intact leading ones, or None.
+    """Returns the first record of this `kind` that it can decode between `start` and `limit`, or None.
 
-    Only deletions are corrected. Random bits often look like leading ones, so at most _GUARD_TRIES positions are tried.
+    It makes a quick try wherever the input has as many ones as the kind's leading ones, followed by a 0. Random bits
+    often look like that, so at most _GUARD_TRIES positions are tried.
     """
     envelope = kind.envelope
     for _ in range(_GUARD_TRIES):

@@ -6,9 +6,10 @@ settings, and comes before every 16th data frame. *Parity frames* may follow eac
 to rebuild lost ones. A *slot* is a record's place in this order, and a `Schedule` gives the order. Each record carries
 a *chain hash*, which is a hash of the data frames before it.
 
-Each record also tells whether the file ends within two frames of it. So the writer makes a data frame only once the
-data of the next frame has arrived too, or the file has ended. It needs no second pass, and need not know the file's
-length in advance.
+If less than two frames of data remain from the start of a data frame to the file's end, that frame must state how many
+bytes remain, and so reveals the file's length. The writer therefore makes a data frame only once all the data of the
+next frame has arrived too, or the file has ended. It needs no second pass, and need not know the file's length in
+advance.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,9 @@ from kdel.stream.format1.record import CHAIN_BYTES, Record, Schedule, digest_of,
 
 
 class _FullFrames(NamedTuple):
-    """A batch of full data frames that do not reveal the file's length, with the headers and parity frames among them.
+    """A batch of consecutive records far from the file's end: data frames, and the headers and parity among them.
+
+    Each data frame has `settings.frame` bytes, and no record reveals the file's length.
 
     `rows` has one byte for each record, which tells its kind, and `frame` is the number of the first data frame. `data`
     and `parity` are the concatenated bytes of the data frames and of the parity frames. `hashes` has the chain hashes,
@@ -53,7 +56,7 @@ class FrameWriter:
         self._chain_hash = b""
         """The chain hash of the frames so far. It is empty before the first frame."""
         self._group = dict[int, bytes]()
-        """The bytes of the data frames so far in the current group, by their index in the group."""
+        """The data from which the current group's parity will be computed: each frame's bytes, by its index there."""
 
     @staticmethod
     def encode_batch(batch: _FullFrames | list[Record], one_by_one: bool) -> list[bytes]:
@@ -71,11 +74,11 @@ class FrameWriter:
     def add(self, data: bytes, is_urgent: bool, is_paused: bool, is_last: bool) -> Iterator[_FullFrames | list[Record]]:
         """Takes the next `data` of the file, and yields batches of the records that can now be made.
 
-        Normally it waits until there is data for a batch of `settings.batch` frames. With `is_urgent`, it also yields a
-        smaller batch, and so holds back less than two frames of data.
+        Normally it yields a batch of `settings.batch` frames whenever it holds the data for those and for one more
+        frame. With `is_urgent`, it also yields a smaller batch, so that less than two frames of data are left over.
 
-        `is_last` says that the file ends with this `data`. A final batch then has all the remaining records. That batch
-        has room for less than two frames of data, so `is_last` must be given together with `is_urgent`.
+        `is_last` says that the file ends with this `data`. A final batch then has all the remaining records.
+        `is_urgent` must be set too, because the final batch can only take less than two frames of data.
 
         `is_paused` is ignored. It is there because the writer of format 2 has the same interface.
         """
@@ -88,7 +91,7 @@ class FrameWriter:
             yield self._last_records()
 
     def _full_frames(self, count: int) -> _FullFrames:
-        """Removes the data of `count` frames from `_held`, and returns them as a batch with headers and parity."""
+        """Removes `count` frames of data from `_held`, and returns them as a batch with headers and parity."""
         schedule, size, first = Schedule(self._settings, None), self._settings.frame, self._slot.frame
         with memoryview(self._held) as view:
             data, parity = bytes(view[: count * size]), list[bytes]()
