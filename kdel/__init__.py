@@ -108,7 +108,10 @@ else:
         "lab.api": "AnyScheme Edits EditSweep PlanRow RateRow SimulationRow WordRow "
         "damage plan report report_rates simulate",
     }
-    """Maps each module below `kdel` to the public names that it defines, separated by spaces."""
+    """The names that `__getattr__` imports on first use, apart from `dna`.
+
+    Each key is a module's path below `kdel`. Its value lists the names from that module, separated by spaces.
+    """
 
     def __getattr__(name: str) -> object:
         """Imports a public name on first use, so that no command spends start-up time on modules it does not need."""
