@@ -32,7 +32,10 @@ _SHARED_MODULES = {
     **dict.fromkeys(("protect", "verify", "repair"), "kdel.cli.commands.archive"),
     "completion": "kdel.cli.commands",
 }
-"""Maps the name of a command to the module that defines it, unless that module is `commands/<name>.py`."""
+"""The commands that have no module of their own, each with the module that defines it.
+
+Every other command is in the module of its own name, such as `kdel.cli.commands.encode`.
+"""
 _SLOW_SECONDS = 2
 """If the C kernel is not installed, kdel warns that it is slow after using this many seconds of processor time."""
 
@@ -97,7 +100,8 @@ class _Commands(click.Group):
         """Runs the chosen command, and turns its errors into exit codes.
 
         In the main thread, it first makes SIGTERM and SIGHUP raise an exception, unless they are ignored or already
-        have a handler. If the C kernel is not installed, a command that runs for long also prints a warning about that.
+        have a handler. If the C kernel is not installed, it also prints a warning about that once the command has used
+        `_SLOW_SECONDS` of processor time.
         """
         if threading.current_thread() is threading.main_thread():
             # A signal's default action would leave half-written files behind. An exception lets kdel remove them.
@@ -140,10 +144,11 @@ def _warning_if_slow() -> Iterator[None]:
 
 @contextmanager
 def _exit_codes() -> Iterator[None]:
-    """Turns Ctrl-C, and the `REPORTED` errors (KdelError, OSError, MemoryError), in the `with` block into an exit.
+    """Exits the program if the `with` block raises KeyboardInterrupt (Ctrl-C), KdelError, OSError or MemoryError.
 
     Ctrl-C exits with 130 and a closed pipe with 141, the codes that a shell reports for SIGINT and SIGPIPE. Neither
-    prints anything. For the other errors, `report_error` prints the message and chooses the exit code.
+    prints anything. For the other errors, `report_error` prints the message and chooses the exit code. After any
+    OSError, stdout is redirected to the null device, so that flushing it at exit cannot fail again.
     """
     try:
         yield

@@ -41,12 +41,16 @@ from kdel.stream.losses import (
 _RATE_MARGIN = 1.1
 """A factor that allows for 10% of error in the decoder's estimate of a link's error rates.
 
-Suggested rates are the estimates times this factor. Also, a link counts as worse than a stream was encoded for if the
-sum of its rates is more than this factor times the sum of the stream's.
+Before an estimated rate is suggested to the user, it is multiplied by this factor. `_advice_for_noise` also uses it as
+a tolerance: a link is worse than its stream was encoded for if the sum of its three rates is more than this factor
+times the sum of the stream's.
 """
 
 _LEAST_PARITY = 3
-"""The fewest parity frames that a short last group gets, provided that --parity is 2 or more."""
+"""The fewest parity frames that the last group of a file gets, however short it is, if --parity is 2 or more.
+
+Parity is computed for each group of 100 data frames, and the file's last group may have fewer frames.
+"""
 
 _ADVICE_FOR_DISGUISE = {
     Disguise.INVERTED: "swap the link's polarity, or invert the bits again",
@@ -114,7 +118,8 @@ def _advice_for_fades(fades: Fades, assumed: Rates, unit: int) -> str:
     """Returns the advice for packets that were lost in fades. If possible, it names the --parity that they need.
 
     `assumed` are the error rates that the stream was encoded for, and `unit` is the size of its unit in bits.
-    `fades.parity` is the percentage of parity that these fades need, or None if that is unknown.
+    `fades.parity` is the percentage of parity that would have repaired these fades. It is above 100 if no parity would
+    have, and None if there is no such estimate, as for a stream without parity.
     """
     seen = f"{count(fades.count, 'fade')} took {count(fades.packets, 'packet')}"
     if fades.parity is None:
@@ -175,11 +180,12 @@ def _advice_for_noise(link: Rates, assumed: Rates, unit: int) -> str:
 
 
 def _advice_for_frames(fault: FramesLost | EndLost, extent: Extent, k: int) -> str:
-    """Returns a guess at the damage that made some frames unreadable, with the flags that would have helped.
+    """Returns a guess at the damage that made the frames of `fault` unreadable, with the flags that would have helped.
 
-    `k` is the number of deletions per frame that the stream corrects. `extent` gives the number of unreadable records,
-    and the bits received in their place minus the bits sent (`indel`). The guess rests on these numbers alone, so it
-    can be wrong. For example, 16 separately deleted bits look like two deleted bytes.
+    `k` is the number of deletions per frame that the stream corrects. `extent` describes the damaged part of the
+    stream: `records` counts its unreadable records, `sent` is the number of bits that were sent in it, and `indel` is
+    the bits received minus the bits sent. The guess rests on such counts and not on the content, so it can be wrong.
+    For example, 16 separately deleted bits look like two deleted bytes.
     """
     unit_bits, records = UNIT_BITS[extent.unit], max(1, extent.records)
     parity = _advice_for_parity(fault, records)
@@ -209,11 +215,13 @@ def _advice_for_frames(fault: FramesLost | EndLost, extent: Extent, k: int) -> s
 
 
 def _advice_for_parity(fault: FramesLost | EndLost, records: int) -> str:
-    """Returns the advice to add enough parity for a loss of `records` consecutive records.
+    """Returns advice that names a --parity that would have repaired `fault`, a loss of `records` consecutive records.
 
-    Parity works in groups of 100 frames, and a file's last group gets a smaller number of parity frames if it is short.
-    The decoder does not know yet how long the file is. So if that matters, the advice also names the percentage that is
-    enough even if the file ends right after the loss.
+    The value is `records` + 1, but at least 2 and at most 100. That many parity frames follow each full group of 100
+    data frames. A file's last group may be shorter, and then gets fewer, and the decoder may not know yet where the
+    file ends. So if a file that ended with the last lost frame would need a higher percentage, the advice names that
+    too. This second value is never given for an `EndLost`, where the stream breaks off, or for a loss of at most
+    `_LEAST_PARITY` data frames.
     """
     usual = min(100, max(2, records + 1))
     advice = f"encode --parity {usual} would have covered that"

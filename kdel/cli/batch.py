@@ -30,10 +30,12 @@ _LABEL = r"( *# kdel .*)?"
 
 
 def words_from_arguments(names: Sequence[str]) -> Source | None:
-    """Returns the arguments in `names` as an input with one word per line, or None if any of them is not a word.
+    """Returns the command-line arguments `names` as a `Source` with one argument per line, if all of them are words.
 
-    An argument of only 0 and 1 counts as a word even if a file has that name. Other notations count only if no file has
-    that name: 0b101, [1, 0, 1], eight or more bases, or any of these with a label after it. Empty `names` give None.
+    Returns None if any argument is not a word, or if `names` is empty. An argument that has only the characters 0 and 1
+    is always a word, even if a file has that name. The following are words only if no file has that name: bits in
+    another notation, such as 0b101 or [1, 0, 1]; eight or more bases; and bits, or eight or more bases, followed by a
+    label.
     """
 
     def is_word(name: str) -> bool:
@@ -54,10 +56,10 @@ def are_plain_words(names: Sequence[str]) -> bool:
 
 
 def begins_with_label(chunks: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
-    """Reads the start of `chunks`, and returns (whether the first word there has a label, an iterator over the input).
+    """Reads the start of the input `chunks` to see whether its first word has a label. Returns (the answer, chunks).
 
-    The caller must use the returned iterator instead of `chunks`. It repeats the chunks that were read, including any
-    empty ones, which mean that the input paused, and then yields the rest.
+    The returned iterator yields the whole input from its beginning, so the caller must use it instead of `chunks`.
+    Empty chunks, which mean that the input paused, are preserved.
     """
     seen: list[bytes] = []
 
@@ -103,7 +105,7 @@ Job = Callable[[Source, Iterator[bytes], Write], int]
 """A function that processes one input, and returns an exit code.
 
 It takes the source, the source's chunks, and a function that writes to the output. If it raises an exception, the
-output file is not kept.
+output file is discarded, unless `Task.is_live` has already made that file appear.
 """
 
 
@@ -123,14 +125,18 @@ class Task(NamedTuple):
     If so, the job must check `Source.unreadable`, which lists their byte ranges, and report them.
     """
     matches_flags: Callable[[int, str], bool] = lambda size, output: True
-    """A test for --update: could the command's current flags have produced this existing output?
+    """A test that an existing output must pass for --update to skip its input as already done.
 
-    It takes the size of the input in bytes, and the path of the output. The default always returns True.
+    It takes the size of the input in bytes and the path of the output. It returns whether the command, with its current
+    flags, could have written that output. The default always returns True.
     """
     name_clash_advice: str = "use -r on a directory that contains both, to keep their paths apart"
     """The advice that ends the error message when two inputs would get the same output file."""
     is_live: bool = False
-    """Whether the file of -o should appear with the first data and stay after an interruption, as --live needs."""
+    """Whether the file that -o names appears as soon as the first data is written, and stays if the job then fails.
+
+    This is set for --live. Otherwise the data goes to a temporary file, which gets its name when the job returns.
+    """
 
 
 class Selection(NamedTuple):
@@ -138,7 +144,10 @@ class Selection(NamedTuple):
 
     recursive: bool = False
     update: bool = False
-    """Whether to skip inputs whose output is up to date, and to overwrite all other outputs."""
+    """The flag --update: skip each input whose output is up to date, and overwrite the outputs of the other inputs.
+
+    `_is_up_to_date` says when an output counts as up to date.
+    """
 
 
 _COLUMNS = (
@@ -186,10 +195,11 @@ def run(task: Task, names: Sequence[str], to: Destination, selection: Selection)
 
 
 def too_many_inputs(names: Sequence[str], to: Destination, may_be_words: bool = False) -> InputError:
-    """Returns the error for a call that names several inputs but no output directory, with a hint if one applies.
+    """Returns the error for a call that gives several inputs, `names`, but no --output-dir. It may end in a hint.
 
-    If there are two `names`, the first exists and -o is missing, the hint is to give the second as -o. Otherwise, with
-    `may_be_words`, the hint says what words as arguments must look like.
+    If there are exactly two names, the first is "-" or exists, and `to` has no -o, the user probably meant the second
+    as the output. The hint is then to put -o before it. Otherwise, if the command takes words as arguments
+    (`may_be_words`), the hint is that all of those must consist of 0 and 1.
     """
     hint = "; words given as arguments must all be 0 and 1" if may_be_words else ""
     if len(names) == 2 and to.output is None and (names[0] == "-" or os.path.lexists(names[0])):
@@ -198,11 +208,11 @@ def too_many_inputs(names: Sequence[str], to: Destination, may_be_words: bool = 
 
 
 def _run_many(task: Task, names: Sequence[str], to: Destination, selection: Selection) -> int:
-    """Runs `task` on each file that `names` select, prints a row for each, and returns the highest exit code.
+    """Runs `task` on many files, prints a row for each on stdout, and returns the highest exit code.
 
-    Each output goes below the output directory, or beside its input if there is no such directory. A file that fails is
-    reported, and does not stop the others. With -q and the format "table", only files with a non-zero exit code get a
-    row.
+    The files are those in `names` and, with -r, those that `task.search` selects below any directories in `names`. Each
+    output goes below `to.output_dir`, or beside its input if that is None. A file that fails is reported, and does not
+    stop the others. With -q and the format "table", only files with a non-zero exit code get a row.
     """
     root = to.output_dir
     entries = find(names, task.search if selection.recursive else None, warn, avoid=root)
@@ -243,18 +253,20 @@ def _run_many(task: Task, names: Sequence[str], to: Destination, selection: Sele
 def _output_of(entry: Entry, task: Task, root: str | None) -> str:
     """Returns the path of the output for the input file `entry`. `task.rename` gives its base name.
 
-    If `root` is None, the output lies beside the input. Otherwise it lies below the directory `root`, at the relative
-    path `entry.place`: for example, root/photos/a.jpg.kdel for a.jpg in the argument photos.
+    If `root` is None, the output lies beside the input. Otherwise it lies below the directory `root`. `entry.place` is
+    then used, the input's path from the last component of the command-line argument on. For example, with the argument
+    home/photos, the file home/photos/a.jpg is encoded to photos/a.jpg.kdel below `root`.
     """
     directory, name = os.path.split(entry.path if root is None else os.path.join(root, entry.place))
     return os.path.join(directory, task.rename(name))
 
 
 def _convert(task: Task, name: str, output: str, force: bool, is_capped: bool, protected: Protected) -> tuple[Row, int]:
-    """Runs the task's job from the file `name` to the file `output`, and returns (the file's row, the exit code).
+    """Runs `task.job` with the file `name` as input and the file `output` as output. Returns (row, exit code).
 
-    An existing `output` is replaced only with `force`, and never if it is one of the `protected` input files. The
-    replacement keeps the old output's permissions, except that with `is_capped` it loses those that the input lacks.
+    The row is the file's line in the table of results. An existing `output` is replaced only with `force`, and never if
+    it is one of the `protected` input files. The new file then keeps the permissions of the one that it replaces. With
+    `is_capped`, it keeps only those that the input has too, apart from its owner's right to read.
     """
     with (
         open_input(name, task.handles_bad_sectors) as source,
@@ -283,12 +295,14 @@ def _row(name: str, status: str, output: str | None = None, input_bytes: int | N
 def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> bool:
     """Returns whether --update can skip the input file `name`, because its `output` is up to date.
 
-    Both must be regular files with the same modification time, and `task.matches_flags` must accept the output. The
-    times are compared for equality because an output is given its input's time when it is written. A merely newer
-    output would prove nothing, as the input may have been replaced by an older file.
+    Both must be regular files with the same modification time (apart from rounding by the output's file system), and
+    `task.matches_flags` must return True. The times are compared for equality because an output is given its input's
+    time when it is written. A merely newer output would prove nothing, as the input may have been replaced by an older
+    file.
 
-    As a side effect, an up-to-date output loses any permissions that its input does not have. If they cannot be
-    removed, the result is False. Raises InputError if `output` is one of the `protected` input files.
+    As a side effect, an up-to-date output loses any permissions that its input does not have, except that its owner may
+    still read it. If they cannot be removed, the result is False. Raises InputError if `output` is one of the
+    `protected` input files.
     """
     try:
         before, after = os.stat(name), os.stat(output)

@@ -33,7 +33,7 @@ The shift keeps markers with equal coordinates from hiding each other. `_needs_s
 """
 _DASHES = ("-", "--", "-.", ":")
 _HEIGHT = 18
-"""The height of a terminal plot, in lines."""
+"""The number of lines in the drawing area of a terminal plot, not counting the title, the x axis and the legend."""
 _MARGIN = 9
 """The width of the labels on a terminal plot's y axis, in characters."""
 
@@ -41,9 +41,9 @@ _MARGIN = 9
 def _line_styles(figure: Figure) -> dict[str, Iterator[tuple[str, str, str]]]:
     """Maps each scheme to an endless iterator of (colour, marker, dash pattern). Each of its series takes the next one.
 
-    If the figure has several schemes, each scheme has one colour, and its series differ in marker and dashes. A scheme
-    of `SCHEMES` then always has the same colour. If the figure has only one scheme, its series differ in colour and
-    marker, and all have solid lines.
+    If the figure has several schemes, each scheme has one colour, and its series differ in marker and dashes. kdel's
+    main schemes, those in `SCHEMES`, have the same colours in all such figures. If the figure has only one scheme, the
+    iterator varies the colour and the marker, and always gives solid lines.
     """
     several = len({series.scheme for series in figure.series if not series.guide}) > 1
     line_styles: dict[str, Iterator[tuple[str, str, str]]] = {}
@@ -189,16 +189,22 @@ def sketch(figure: Figure, width: int) -> str:
 
 
 Draw = Callable[[Callable[[], Figure]], None]
-"""A function that draws a figure. Its argument is a function that builds the figure, and is called only with --plot."""
+"""The type of the function that `plotter` yields, which draws a figure.
+
+Its argument is not the figure but a function that builds it, so that without --plot the figure is never built.
+"""
 
 
 @contextmanager
 def plotter(to: Destination, write: Write) -> Iterator[Draw]:
-    """Yields a function that draws a figure to `to.plot`, the value of --plot, or does nothing if that is None.
+    """Yields a `Draw` function that draws a figure where `to.plot`, the value of --plot, says.
 
-    A file name gives a PNG, SVG or PDF file. "-" gives a plot made of characters. If --format is "table", that plot is
-    passed to `write`, the command's main output, and otherwise it goes to stderr. An unknown suffix or a missing
-    matplotlib raises InputError on entering the `with` block, before the command spends time on its work.
+    If that is None, the function does nothing. A file name gives a PNG, SVG or PDF file, according to its suffix. "-"
+    gives a plot made of characters. If --format is "table", that plot is passed to `write`, the command's main output,
+    and otherwise it goes to stderr.
+
+    For a file, an unknown suffix or a missing matplotlib raises InputError on entering the `with` block, before the
+    command spends time on its work.
     """
     name = to.plot
     if name is None:

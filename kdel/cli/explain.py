@@ -296,7 +296,11 @@ _STAGES = {
         ),
     },
 }
-"""Maps the name of a scheme to a dict that gives the `Stage` for each key of that scheme's trace."""
+"""Maps the name of a scheme to a dict from keys of that scheme's trace to their `Stage`.
+
+Keys that several schemes share may be in `_COMMON_STAGES` instead. A key that is in neither table, such as "n", is
+printed without an explanation.
+"""
 
 _COMMON_STAGES = {
     "parts": Stage("redundancy, in bits"),
@@ -307,7 +311,7 @@ _COMMON_STAGES = {
         "the same received word.",
     ),
 }
-"""Gives the `Stage` for each key that may occur in the trace of any scheme."""
+"""The `Stage` for three keys of a trace that have the same title and explanation in every scheme that records them."""
 
 _CONSTANTS = {
     "ones in a pattern": "a synchronization pattern ends in a run of {} ones, with no such run starting just before it",
@@ -321,18 +325,22 @@ _CONSTANTS = {
     "lanes": "the hash of each block is cut into {} pieces for Reed-Solomon coding",
     "lane": "each of those pieces has {} bits",
 }
-"""The lines that explain the dict `trace["constants"]` of the scheme sima-bruck.
+"""The lines that explain the sizes in `trace["constants"]`, a dict that the scheme sima-bruck records.
 
-Each key of that dict maps to one line, in which {} is replaced by the key's value.
+This table has the same keys as that dict. In each line, {} is replaced by that dict's value for the line's key.
 """
 
 _LONGEST_VALUE = 72
 """The most characters in one line of a stage's value. `_stages` cuts a longer line, and ends it with " ...".
 
-Also, a one-line value is printed on the same line as its title only if the two together are shorter than this.
+The stages "parts", "undone" and "constants" are never cut. `_trace_text` uses this number too: it prints a one-line
+value beside its title only if the two together have fewer characters than this.
 """
 _MOST_LINES = 4
-"""The most lines in a stage's value. Of a longer value, `_stages` shows the first three lines and the line count."""
+"""The most lines in a stage's value. Of a longer value, `_stages` shows the first three lines and the line count.
+
+The stages "parts", "undone" and "constants" are never shortened.
+"""
 
 
 def compare_with_bound(n: int, k: int, redundancy: int) -> str:

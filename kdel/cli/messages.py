@@ -31,7 +31,10 @@ DIFFERS = 4
 _BAR_DELAY = 0.4
 """The seconds that a job must run before its progress bar appears."""
 _USUAL_SPELLING = {"delete": "--delete (-k)", "force": "-f", "output": "-o", "recursive": "-r", "machine": "--for"}
-"""Maps some argument names of the library to the flags that error messages show. For other names, `flag` is used."""
+"""The flags that error messages show for some argument names of the library, such as -f for `force`.
+
+Any other name is turned into a flag by the function `flag`, so that `flip_rate` becomes --flip-rate.
+"""
 
 
 def printable(text: str) -> str:
@@ -58,9 +61,10 @@ def describe(error: BaseException) -> str:
 
 
 def report_error(error: BaseException, about: str = "") -> int:
-    """Prints `error` on stderr, and returns its exit code.
+    """Prints `error` on stderr, and returns the exit code for that kind of error.
 
-    If a file name is given as `about`, it is put before the message, unless the message already begins with it.
+    `about` may be the name of the file that the error concerns. The message then gets that name and a colon as a
+    prefix, unless it already begins with them.
     """
     message = describe(error)
     _say(f"{about}: {message}" if about and not message.startswith(about + ":") else message, "error", "red")

@@ -56,9 +56,10 @@ A decimal may end in a size suffix, such as K, KiB, KB or B, or in a percent sig
 
 
 def parse_number(text: str) -> tuple[int, int] | None:
-    """Returns the number in `text` as (numerator, denominator), or None if it is not a number or is too large.
+    """Parses `text` as a number, and returns it as (numerator, denominator). The fraction is not reduced.
 
-    The fraction is not reduced. K and KiB mean 1024, and KB means 1000, as in GNU tools.
+    Returns None if `text` is not a number in a form that `_NUMBER` matches, or is a power beyond the limit of
+    `_MAX_EXPONENT`. Underscores are ignored. K and KiB mean 1024, and KB means 1000, as in GNU tools.
 
     >>> [parse_number(text) for text in ("2^12", "4K", "1.5KB", "1e-5", "4 096")]
     [(4096, 1), (4096, 1), (15000, 10), (1, 100000), None]
@@ -191,7 +192,10 @@ class CommaList(click.ParamType[tuple[Any, ...]]):
 
 
 class _Scheme(click.Choice[str]):
-    """The type of --scheme: one of the listed names, or any text with a colon, which names a user's own code."""
+    """The type of --scheme. It accepts the names that are passed to the constructor, and any text with a colon.
+
+    Text with a colon, such as FILE.py:CLASS, names a user's own code, and is not checked here.
+    """
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
         return str(value) if ":" in str(value) else super().convert(value, param, ctx)
@@ -200,7 +204,7 @@ class _Scheme(click.Choice[str]):
 _NAMES = ["auto", *SCHEMES, "soft", *CLASSICS, *BASELINES]
 SCHEME, SCHEME_OR_ALL = (_Scheme(names, case_sensitive=False) for names in (_NAMES, [*_NAMES, "all"]))
 SCHEME_NAMES = f"{', '.join(_NAMES)}, or FILE.py:CLASS for your own subclass of kdel.Code"
-"""The list of values of --scheme, for help texts."""
+"""A phrase for help texts that lists the values of --scheme, separated by commas. It does not include "all"."""
 BISECT_GUARANTEE = (
     "The scheme bisect corrects deletions only, and its guarantee is probabilistic: if its hash behaves as a random "
     "function, all but 1 in 2^32 codewords survive every pattern of K deletions. When the result is ambiguous, or the "
@@ -544,7 +548,10 @@ class CodeLists(NamedTuple):
 
 
 class StreamOptions(NamedTuple):
-    """The options that set how a stream is encoded, apart from the scheme, k and the unit."""
+    """The options that set how a stream is encoded, apart from the scheme, k and the unit.
+
+    Each field holds the value of the flag with the same name, such as `flip_rate` for --flip-rate.
+    """
 
     frame: int | None = None
     parity: int | None = None
@@ -558,8 +565,9 @@ class StreamOptions(NamedTuple):
     def settings(self, scheme: str | None, k: int | None, unit: str | None) -> "AnySettings":
         """Returns the settings for the stream encoder, from these options and the values of --scheme, -k and --unit.
 
-        Values that are None get their defaults. `text` and `bit_order` are not part of the settings. Raises InputError
-        if a value is out of range, or if the values do not go together.
+        Values that are None get their defaults. The fields `text` and `bit_order` are ignored, because the encoder
+        takes them separately. Raises InputError if a value is out of range, if the values do not go together, or if
+        `unit` is "base".
         """
         from kdel.stream.encoder import choose
 

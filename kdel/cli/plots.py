@@ -29,12 +29,16 @@ class Series:
     guide: bool = False
     """Whether the curve is a reference line, such as a bound, instead of the results of a code."""
     hollow: Sequence[bool] = ()
-    """For each point, whether its marker is drawn as an outline. It is empty for a reference line.
+    """For each point, whether its marker is drawn as an outline. The sequence is empty for a reference line.
 
-    A hollow marker stands for a code that is too large to run, or for a simulation in which no trial failed.
+    In a figure of redundancy, a hollow marker stands for a code that is too large to run. In a figure of failure rates
+    with a logarithmic y axis, it stands for a simulation in which no trial failed.
     """
     spans: Sequence[tuple[float, float]] = ()
-    """For each point, the (low, high) ends of the 95% confidence interval of its y. It is empty if y is computed."""
+    """For each point, the (low, high) ends of its error bar. Only curves of simulated failure rates have error bars.
+
+    A bar is the 95% confidence interval of the failure rate. For a hollow point, both ends are that interval's top.
+    """
     scheme: str = ""
     """The name of the curve's scheme, which selects its colour and marker. It is empty for a reference line."""
     mark: str = ""
@@ -108,7 +112,7 @@ _DAMAGE_LABELS = {
     "burst": "burst length",
     "every": "units between edits",
 }
-"""Maps each key of a `simulate` row that describes damage to its label on the x axis.
+"""Maps the keys of a `simulate` row that hold a count, rate or length of damage to their labels on the x axis.
 
 If several of these keys vary among the rows, the one that is listed first becomes the x axis.
 """
@@ -117,7 +121,7 @@ _LABELS = {"bisect": "bisect (fails with p < 2^-32)", "guess-check": "guess-chec
 _SMALLEST_LINEAR = 0.002
 """If any failure rate is above 0 but below this, the y axis is logarithmic, since a linear one would show it as 0."""
 _SHORT_NAMES = {"delete": "del", "insert": "ins", "rate": "p", "insert_rate": "pi", "flip_rate": "pf", "burst": "x"}
-"""The abbreviations that `damage_text` uses for kinds of damage."""
+"""The abbreviations that `damage_text` prints for keys of `_DAMAGE_LABELS`. The other keys are printed in full."""
 
 
 def redundancy_figure(rows: Sequence[Row]) -> Figure:
@@ -201,9 +205,10 @@ def rate_figure(rows: Sequence[Row]) -> Figure:
 def failure_figure(rows: Sequence[Row]) -> Figure:
     """Returns the figure of the failure rates in the `rows` of `simulate`.
 
-    The x axis is the first quantity that varies among the rows, of the keys of `_DAMAGE_LABELS`, then n, then k. If
-    none varies, it is the first kind of damage that the rows have, or else the number of deletions. Rows that differ
-    in their scheme or in another of these quantities go on separate curves.
+    The candidates for the x axis are, in order, the keys of `_DAMAGE_LABELS`, n and k. The first one whose value
+    differs among the rows is used. If none differs, the x axis is the first key of `_DAMAGE_LABELS` other than "burst"
+    that has a non-zero value, or else the number of deletions. Rows go on separate curves if they differ in their
+    scheme or in another of the candidates.
 
     The y axis is logarithmic if the x axis is a deletion, insertion or flip rate, or if some failure rate is above 0
     but below `_SMALLEST_LINEAR`. Such an axis cannot show 0, so a row without failures gets a hollow marker at the
@@ -246,8 +251,9 @@ def failure_figure(rows: Sequence[Row]) -> Figure:
 def damage_text(row: Row, without: str = "") -> str:
     """Returns a short description of the damage in a row of `simulate`, such as "del 2 ins 1".
 
-    `without` may name one key of `_DAMAGE_LABELS` to leave out. If there is nothing to describe, the result is "none",
-    or "" if `without` was given.
+    Values of 0 or None, and a burst length of 1, are left out. "at 3" means that --at gave three positions to delete,
+    and "in bursts" means that --gilbert was given. `without` may name one key of `_DAMAGE_LABELS` to leave out too. If
+    there is nothing to describe, the result is "none", or "" if `without` was given.
     """
     used = [key for key in _DAMAGE_LABELS if key != without and row[key] and (key, row[key]) != ("burst", 1)]
     words = [f"{_SHORT_NAMES.get(key, key)} {row[key]:g}" for key in used]

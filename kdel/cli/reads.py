@@ -22,17 +22,17 @@ from kdel.io.inputs import Source, open_input
 from kdel.io.trees import Search, find
 
 _MOST_RUNS = 16
-"""The most subsets of the input files that are decoded separately, after decoding all files together has failed."""
+"""If the reads of all input files together do not decode, at most this many subsets of the files are tried."""
 
 Decode = Callable[[Iterator[Read]], tuple[bytes, Summary]]
 """A function that decodes reads, and returns (the stored file's content, a summary), or raises DecodeError."""
 
 
 def files_in(name: str) -> list[str]:
-    """Returns the sorted paths of the FASTQ, FASTA, SAM and BAM files below the folder `name`, or else [name].
+    """Returns the input files that the argument `name` stands for. That is [name], unchecked, unless it is a folder.
 
-    The files are recognised by their suffixes. A `name` that is not a folder is returned unchecked. Raises an error if
-    a folder cannot be listed, or if `name` has no such files below it.
+    For a folder, they are the sorted paths of the FASTQ, FASTA, SAM and BAM files in it and in its subfolders. These
+    are recognised by their suffixes. Raises InputError if there are none, and OSError if a folder cannot be listed.
     """
     entries = find(
         [name],
@@ -48,12 +48,12 @@ def files_in(name: str) -> list[str]:
 def decode_files(files: Sequence[str], decode: Decode) -> tuple[bytes, Summary]:
     """Decodes the reads in all the `files` together, and returns (the stored file's content, a summary of the reads).
 
-    A run with many reads and many errors can outweigh a good run. So after a failure, subsets of the files that might
-    each be one run are decoded separately. If that fails too, the first DecodeError is raised, or, if some file seems
-    truncated, a new one that names that file as the cause.
+    That can fail although one run alone would decode, if another run adds many reads with many errors. So after a
+    failure, subsets of the files that might each be one run are decoded separately. If none of them decodes, the first
+    DecodeError is raised. But if some file seems truncated, a new DecodeError names that file as the cause instead.
 
-    A failure is raised at once, without further attempts, if it is not a `PoolFault` (a diagnosis of the reads), if the
-    primers are the cause, or if the reads come from several pools.
+    No subsets are tried if the first error blames the primers or a mixture of several pools, or if it has no
+    `PoolFault`, the object that names the cause.
     """
     groups, cut_files = grouped_by_mates(files, _quiet_records), list[str]()
     try:
@@ -76,9 +76,10 @@ def decode_files(files: Sequence[str], decode: Decode) -> tuple[bytes, Summary]:
 
 
 def _shorter_mate_file(group: list[str]) -> str | None:
-    """Returns the one of the two mate files in `group` that seems truncated, or None.
+    """Returns the name of the file in `group` that seems truncated, or None if none does.
 
-    A file seems truncated if it has under 90% as many records as the other. A `group` of one file always gives None.
+    `group` is either the two files that hold each other's mates, or a single file, which always gives None. A file
+    seems truncated if it has under 90% as many records as the other.
     """
     counts = sorted((sum(1 for _ in _quiet_records(file)), file) for file in group if len(group) == 2)
     return counts[0][1] if counts and counts[0][0] < 0.9 * counts[1][0] else None
@@ -113,10 +114,12 @@ def _decode_one_run(runs: list[list[str]], decode: Decode, of_all: Summary) -> t
 def _runs_among(groups: list[list[str]]) -> list[list[str]]:
     """Returns up to `_MOST_RUNS` lists of files that might each be one run, the largest in bytes first.
 
-    Each of the `groups` is a single file, or the two files that hold each other's mates. The candidates are each group
-    alone, all groups in the same folder, and all groups whose paths are equal once digits are removed. The first file
-    of a group decides where it belongs. Pipes and stdin are left out, because they cannot be read again. A candidate
-    that has all the files is left out too, because that has already failed.
+    Each of the `groups` is a single file, or the two files that hold each other's mates. Lists are formed in three
+    ways: from one group alone, from all groups in the same folder, and from all groups whose paths differ only in
+    digits. For this, the path of a group is that of its first file.
+
+    Pipes and stdin are removed from the lists, because they cannot be read again. Empty and repeated lists are dropped,
+    and so is a list of all the files, because decoding those together has already failed.
     """
     runs = dict[tuple[str, str], list[str]]()
     for group in groups:
@@ -131,7 +134,8 @@ def _reads_in(files: Sequence[str], on_early_end: Callable[[str], None]) -> Iter
     """Yields the reads in all the `files`, with the two mates of a pair as one tuple.
 
     If a file cannot be parsed, the rest of it is skipped, and a warning is printed at the end. If there are no reads at
-    all, the first such InputError is raised instead. `on_early_end` is called with the name of each truncated file.
+    all, the first such parse error is raised instead, as an InputError. `on_early_end` is called with the name of each
+    file that is truncated or empty.
     """
     unusable = list[InputError]()
 
@@ -168,9 +172,9 @@ def _quiet_records(name: str) -> Iterator[Record]:
 
 
 def strands_in(name: str) -> list[bytes]:
-    """Returns the bases of each strand that the file `name` lists.
+    """Returns the strands that the file `name` lists. Each has one byte per base, with 0 to 4 for A, C, G, T and N.
 
-    Unlike in a file of reads, a malformed record or a truncated file raises InputError.
+    A malformed record or a truncated file raises InputError, whereas in a file of reads it only gives a warning.
     """
     with open_input(name) as source:
         return [record.bases for record in _records(source, True, lambda _: None)]
@@ -180,7 +184,8 @@ def _records(source: Source, is_strict: bool, on_early_end: Callable[[str], None
     """Yields the records of `source`. At the end, it warns if malformed records were skipped or the file is truncated.
 
     With `is_strict`, those two problems raise InputError instead of a warning. Input that cannot be parsed at all
-    always raises InputError. If the file is truncated, `on_early_end` is called with its name.
+    always raises InputError. If the file is truncated, `on_early_end` is called with its name. Without `is_strict`, an
+    empty file other than stdin also gets a warning and that call.
     """
     skipped, name, records = Skipped(), source.name or "stdin", 0
     try:

@@ -30,9 +30,15 @@ _LATEX = {
 The entry for "-" is used only before another hyphen, to keep the two from merging into a dash.
 """
 _WRAPPED_WIDTH = 30
-"""The most characters that a column counts as when a table's width is estimated, since wider cells can be wrapped."""
+"""A cap on the width of each column, in characters, when `_visible_columns` estimates the width of a table.
+
+A column with longer cells counts as only this wide, because its cells can be wrapped onto several lines.
+"""
 _MAX_WRAPPED_ROWS = 200
-"""The most rows of a table whose cells are wrapped to fit the terminal. Wrapping costs about 1 ms and 3 KB per row."""
+"""A plain-text table with more rows than this is laid out without rich, and is not wrapped to fit the terminal.
+
+The reason is that rich takes about 1 ms and 3 KB of memory per row.
+"""
 _PATH_KEYS = ("file", "output", "kept", "found")
 """The keys of a row whose values are file names."""
 
@@ -60,16 +66,19 @@ def column(key: str, title: str = "", is_text: bool = False) -> Column:
 
 
 def percent(key: str) -> Column:
-    """Returns a column titled `key` that shows the fraction `row[key]` as a percentage, such as 0.125 as "12.50%"."""
+    """Returns a column titled `key` that shows the fraction `row[key]` as a percentage, such as 0.125 as "12.50%".
+
+    A value of None stays None, which a table shows as "-".
+    """
     return Column(key, lambda row: None if row[key] is None else f"{row[key]:,.2%}")
 
 
 def format_value(value: Any) -> str:
     """Returns `value` as text for people to read. None becomes "-", and a bool "yes" or "no".
 
-    An integer gets thousands separators, except that powers of two from 10^9 up are written as 2^i, and other integers
-    from 10^13 up in scientific notation. A float is rounded to a whole number from 100 up, and otherwise to three
-    significant digits. Unprintable characters in text are escaped.
+    An integer gets thousands separators, with two exceptions. A power of two above 10^9 is written as 2^i, and any
+    other integer of 10^13 or more in scientific notation. A float of 100 or more is rounded to a whole number, and a
+    smaller one to three significant digits. Unprintable characters in text are escaped.
 
     >>> [format_value(value) for value in (65536, 2**64, 3 * 10**20, 0.000123456, 1024.0, None)]
     ['65,536', '2^64', '3.00e20', '0.000123', '1,024', '-']
@@ -117,7 +126,9 @@ def _visible_columns(rows: Sequence[Row], columns: Sequence[Column], style: str)
     """Returns those of the `columns` that a table of the `rows` shows.
 
     An optional column is left out if its value is None in every row. In the style "table", columns with a non-zero
-    `drop_priority` are then left out, the highest first, for as long as the table seems too wide for the terminal.
+    `drop_priority` are then left out one by one, the highest first, until the table fits the terminal or none of them
+    is left. For this test, a column is as wide as its longest cell or title, but at most `_WRAPPED_WIDTH`, and two
+    spaces separate the columns.
     """
     shown = [c for c in columns if not c.is_optional or any(c.cell(row) is not None for row in rows)]
     widths = {
@@ -153,7 +164,7 @@ def format_notes(lines: Sequence[str], style: str) -> bytes:
 
 
 def table(rows: Sequence[Row], columns: Sequence[Column], style: str = "table") -> bytes:
-    """Returns the rows as a table in the style "table", "markdown" or "latex". No rows give no output."""
+    """Returns the `rows` as a table in the style "table", "markdown" or "latex", or b"" if `rows` is empty."""
     if not rows:
         return b""
     if style != "table":
@@ -247,7 +258,11 @@ def terminal_width(descriptor: int, elsewhere: int = 200) -> int:
 
 
 def _as_csv(row: Row, with_header: bool) -> bytes:
-    """Returns `row` as a line of CSV, after a line of its keys if `with_header` is true."""
+    """Returns `row` as a line of CSV, after a line of its keys if `with_header` is true.
+
+    Booleans, lists, tuples and dicts are written as JSON. Text that a spreadsheet would run as a formula gets a prefix,
+    as the comment below describes.
+    """
     import csv
     import json
 

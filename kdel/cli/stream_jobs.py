@@ -70,8 +70,9 @@ def _write_decoded(
     The exit code is 1 if there was a loss, and otherwise 0. If the decoder raises DecodeError before any loss, that
     error is raised again with its likely cause added. After a loss, the error is only printed.
 
-    If parts of the input were unreadable but no data was lost, a warning says so, except with --combine --once. With
-    -v, the totals in the decoder's `statistics` are printed at the end.
+    If some codewords could not be decoded, or `source` has bad sectors, but no data was lost, a warning says so. It is
+    left out if both --combine and --once were given. With -v, the totals in the decoder's `statistics` are printed at
+    the end.
     """
     status = 0
     try:
@@ -111,10 +112,11 @@ def _write_decoded(
 
 
 def _with_cause(error: DecodeError, source: Source, more: str = "") -> DecodeError:
-    """Returns `error` with its likely cause, and the sentence `more` if that is not empty, added to the message.
+    """Returns an error like `error`, with a message that also gives the likely cause of the failure.
 
-    If `source` has bad sectors, they are named as the cause. Otherwise `advice.with_advice` guesses the cause from the
-    error's details, if it can, and suggests flags that would have helped.
+    `more` is an extra sentence to put after the original message, or "" for none. If `source` has bad sectors, they are
+    the cause, and the new message begins with them. Otherwise `advice.with_advice` guesses the cause from the error's
+    details, if it can, and appends that guess with the flags that would have helped.
     """
     from kdel.cli.advice import with_advice
 

@@ -55,9 +55,10 @@ def encode_words(
 
 
 def _summary(encoder: WordEncoder, result: Result) -> str:
-    """Returns the note that -v prints about the first codeword: its scheme, its length and its redundancy.
+    """Returns the note that -v prints about the first codeword, which is in `result`.
 
-    If `encoder` writes no labels, the note also gives the flags that `decode` will need.
+    The note gives its scheme, its length and its redundancy (the length minus n), with 8k log2 n for comparison. If
+    `encoder` writes no labels, it also gives the flags that `decode` will need.
     """
     name = auto_scheme(result.n, encoder.k, encoder.unit) if encoder.scheme == "auto" else encoder.scheme
     summary = f"{name}: {result.length} bits; {compare_with_bound(result.n, encoder.k, result.length - result.n)}"
@@ -74,8 +75,8 @@ def decode_words(
 ) -> int:
     """Decodes each received word of the input, passes the messages to `write`, and returns the exit code.
 
-    A word that cannot be decoded gets an error on stderr and an empty line in the output, and the later words are still
-    decoded. The exit code is DAMAGED (1) if any word failed, and otherwise 0.
+    A word that cannot be decoded gets an error on stderr and an empty line in place of its message, and the later words
+    are still decoded. The exit code is DAMAGED (1) if any word failed, and otherwise 0.
     """
     total = failed = 0
     with Workers(jobs) as workers, explainer(style if decoder.traced else None, write) as write_result:

@@ -132,10 +132,10 @@ def protect(
 
 
 def _with_summary(done: Iterable[Outcome]) -> Iterator[Outcome]:
-    """Yields the outcomes in `done` unchanged, and then prints a summary of the changes that --update has accepted.
+    """Yields the outcomes of `protect` in `done` unchanged, and then prints a summary of what --update has changed.
 
-    The summary counts the files whose new content is now protected, and the missing files that were dropped from their
-    sidecars. If there are neither, nothing is printed.
+    The summary counts the edited files whose new content is now protected in place of the old, and the missing files
+    that were dropped from their sidecars. If there are neither, nothing is printed.
     """
     edited = forgotten = 0
     for outcome in done:
@@ -148,12 +148,16 @@ def _with_summary(done: Iterable[Outcome]) -> Iterator[Outcome]:
 
 
 _COUNTS = ("frames", "repaired_frames", "lost_frames", "edits", "worst_frame_edits", "k", "margin", "modified")
-"""The row keys that `verify`'s table shows after the file and its status.
+"""The row keys of the columns that come directly after the file and its status in `verify`'s table.
 
-Each column's title is its key up to the first underscore, such as "lost" for "lost_frames".
+A column is left out if its value is None in every row. Its title is its key up to the first underscore, such as "lost"
+for "lost_frames".
 """
 _DROP_PRIORITIES = {"worst_frame_edits": 6, "lost_frames": 5, "repaired_frames": 4, "frames": 3, "k": 2}
-"""The columns that `verify` may leave out of a table that is too wide. The one with the highest number goes first."""
+"""The keys of `_COUNTS` whose columns are left out if `verify`'s table is too wide, the highest number first.
+
+The column of error rates, which has the number 1, is left out after all of these.
+"""
 _RATES = ("delete_rate", "insert_rate", "flip_rate")
 _VERIFY_COLUMNS = (
     column("file", is_text=True),

@@ -37,7 +37,10 @@ from kdel.stream.events import Begin
 
 
 class _Reading(NamedTuple):
-    """The options that say how the input is divided into words, records and units, and how its bits are sent."""
+    """The options that say how the input is divided into words, records and units, and how its bits are sent.
+
+    Each field holds the value of the flag with the same name, such as `per_frame` for --per-frame.
+    """
 
     per_frame: bool = False
     raw: bool = False
@@ -149,7 +152,10 @@ def channel(
 
 
 def _check_damage(damage: DamageOptions, reading: _Reading, logs: _Logs) -> None:
-    """Raises InputError if the options describe no damage, or contradict each other."""
+    """Raises InputError if the options ask for no damage or contradict each other, or if --snr is out of range.
+
+    --symbols alone counts as damage here.
+    """
     if reading.snr is not None and not (reading.symbols and -100 <= reading.snr <= 100):
         raise InputError("--snr is from -100 to 100 dB, and needs --symbols f32, i8 or u8")
     if logs.replay:
@@ -192,7 +198,7 @@ def _send(
     """Damages one input, writes the result to the destination `to`, and with --log writes the edits too.
 
     The input is `typed`, the words that were given as arguments, or the file `name` if `typed` is None. `seed`
-    determines the random edits and the noise of --snr.
+    determines the noise of --snr, and also the edits unless `damage` is a `Replay`.
     """
     edit_seed = None if logs.replay else seed
     inputs = [name, logs.replay or name]
@@ -241,7 +247,11 @@ def _as_received(pieces: Iterator[bytes], reading: _Reading, seed: int | None) -
 
 
 def _show_edits(word: Word, edits: list[Edit], unit: str) -> None:
-    """With -v, prints the undamaged `word` on stderr with its `edits` marked, or for a long word only lists edits."""
+    """With -v, prints `word` on stderr with its `edits` marked in it, such as 10[-1]1 for a deleted 1.
+
+    `word` is the word before the damage. For a word of more than 100 characters, only the kinds and positions of the
+    first 20 edits are printed.
+    """
     if verbosity() > 0:
         note(f"line {word.line}: {marked(word, edits, UNIT_BITS[unit])}")
 
@@ -286,10 +296,11 @@ def _damaged(
 
 
 def _as_sent(record: bitarray, begin: Begin, order: BitOrder) -> tuple[bitarray, str]:
-    """Returns (the bits of `record` as a link with this bit `order` sends them, the name of the stream's unit).
+    """Returns (the bits of `record` in the sequence in which the simulated link sends them, the stream's unit).
 
-    `begin` holds the stream's settings and its own bit order, in which `record` is given. If the two orders differ,
-    `record` is changed in place: it is padded to whole bytes, and the bits of each byte are reversed.
+    `order` is the bit order of that link. `begin` describes the record's stream: it has the name of the unit, and the
+    bit order that the stream was encoded for. `record` comes in that second order. If the two orders differ, `record`
+    is changed in place: it is padded to whole bytes, and the bits of each byte are reversed.
     """
     if order != begin.bit_order:
         record.fill()

@@ -26,7 +26,7 @@ from kdel.io.trees import Search
 from kdel.stream import STREAM_SUFFIX
 
 STREAMS = Search(lambda path: path.endswith(STREAM_SUFFIX), needed=f"*{STREAM_SUFFIX} files")
-"""Selects the files that `decode -r` takes from a directory."""
+"""Selects the files that `decode -r` takes from a directory: those named *.kdel. It is an error if there are none."""
 
 
 @click.command(short_help="Correct the errors, and recover the original data.", epilog=options.BISECT_GUARANTEE)
@@ -164,10 +164,10 @@ def _by_content(
     chunks: Iterator[bytes],
     write: Write,
 ) -> int:
-    """Decodes one input as single codewords if its first word has a label, and otherwise with `stream_job`.
+    """Decodes one input as single codewords if its first word has a label, and otherwise as a stream with `stream_job`.
 
-    Returns the exit code. If codewords were read from a file with unreadable sectors, DecodeError is raised after they
-    have been decoded.
+    Returns the exit code. For a stream, `_check_for_stream` first checks the options. If codewords were read from a
+    file with unreadable disk sectors, DecodeError is raised after they have been decoded.
     """
     is_labelled, chunks = begins_with_label(chunks)
     if not is_labelled:

@@ -51,7 +51,12 @@ class _Channel(NamedTuple):
 
 
 class _Strands(NamedTuple):
-    """The options that shape the strands: their length, their primers, and the constraints on their bases."""
+    """The options of `dna encode` that shape the strands.
+
+    `length` counts the bases between the primers. `max_run` is the longest allowed run of one base, and `gc` is the
+    lowest and the highest allowed GC content, in percent. `primers` and `avoid` are the unparsed texts of --primers and
+    of --avoid, which lists forbidden sequences.
+    """
 
     length: int = 150
     max_run: int = 4

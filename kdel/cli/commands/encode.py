@@ -206,10 +206,10 @@ def _word_job(code: CodeOptions, words: WordOptions, style: str, jobs: int) -> b
 
 
 def _warn_of_growth(settings: "AnySettings", size: int | None) -> None:
-    """Prints a warning if the scheme in `settings` is a poor choice for streams, as compact and sima-bruck are.
+    """Prints a warning if the scheme in `settings` is compact or sima-bruck, which make large and slow streams.
 
-    The warning says how many times larger the stream will be than its input. `size` is the input's size in bytes, or
-    None if that is unknown.
+    The warning says how many times larger the stream will be than its input. `size` is the input's size in bytes. If it
+    is None (unknown) or 0, the factor is computed for `_LARGE_FILE` bytes.
     """
     if settings.caveat:
         from kdel.stream.encoder import measure

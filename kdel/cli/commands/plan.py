@@ -20,7 +20,10 @@ from kdel.io.outputs import open_output
 from kdel.rates import Rates
 
 _HOPELESS = 0.999
-"""If the safest plan's risk is above this, the error says "almost certain to lose the file" instead of a number."""
+"""A risk above this is put into words in the error message that says that no plan is safe enough.
+
+The message then says that the safest plan "is almost certain to lose the file", instead of giving its risk.
+"""
 _COLUMNS = (
     column("scheme", is_text=True),
     percent("overhead"),

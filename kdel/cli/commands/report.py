@@ -249,7 +249,8 @@ def report(
 def _report_words(codes: CodeLists, literature: bool, to: Destination) -> None:
     """Writes the redundancy of single codewords for each n, k and scheme in `codes`, and draws it if --plot was given.
 
-    With `literature`, the published terms are listed too.
+    An empty list in `codes` stands for the default of its option. With `literature`, the published terms are listed
+    too.
     """
     distinct_outputs(to.output, to.plot)
     unit = codes.unit or "bit"
@@ -299,11 +300,14 @@ def _report_sizes(sizes: Sequence[int], codes: CodeLists, shapes: Sequence[Strea
 
 
 def _explain_frames(rows: Sequence[Row], style: str) -> None:
-    """Prints on stderr how many of a frame's redundant bits belong to the code, and how many to the rest of the stream.
+    """Prints on stderr how a stream's redundancy per frame divides between the deletion code and everything else.
 
-    The rest is checksums, separators, headers and any parity frames. The message also gives 8k log2 n, where n is the
-    data bits in one frame. It is printed only if `rows` is a single row, that row has a value for 8k log2 n (under the
-    key "bound"), and `style` is neither JSON nor CSV.
+    The redundancy per frame is all the bits that the stream adds, divided by its number of frames. Apart from the code,
+    it pays for checksums, separators, headers and any parity frames. The message also gives 8k log2 n, where n is the
+    number of data bits in one frame.
+
+    It is printed only if `rows` holds exactly one row, that row has a non-zero value for 8k log2 n (under the key
+    "bound"), and `style` is neither JSON nor CSV.
     """
     if len(rows) != 1 or style in MACHINE_READABLE or not (row := rows[0]).get("bound"):
         return
@@ -316,9 +320,11 @@ def _explain_frames(rows: Sequence[Row], style: str) -> None:
 
 
 def _report_rates(link: _Link, sizes: Sequence[int], schemes: Sequence[str], to: Destination) -> None:
-    """Writes the code rate (data bits per bit sent) that each of the `schemes` reaches at each deletion probability.
+    """Writes the code rate (data bits per bit sent) of each scheme at each deletion probability in `link.rate`.
 
-    `sizes` must hold exactly one value, the file's size in bytes. With --plot, the code rates are also drawn.
+    The code rate is that of a stream that loses the file with a probability of at most `link.risk`, by default 1e-6.
+    `sizes` must hold exactly one value, the file's size in bytes. Empty `schemes` stands for ladder, soft and
+    repetition. With --plot, the code rates are also drawn.
     """
     from kdel.lab.planning import rate_rows
 
@@ -475,10 +481,10 @@ def _detailed_table(all_rows: Sequence[Row], style: str) -> bytes:
 
 
 def _guarantee(row: Row) -> str | None:
-    """Returns the text of the column "corrects any", such as "2 deletions": what the row's code is sure to correct.
+    """Returns the text of the column "corrects any": what the row's scheme guarantees, such as "2 deletions".
 
-    Returns None unless the row's scheme is in `SCHEMES` or `CLASSICS` or is "repetition". So a user's own code and the
-    uncoded scheme "none" get None.
+    For bisect the text adds the probability of failure, and for guess-check it is "no guarantee". Returns None for a
+    user's own code and for the uncoded scheme "none".
     """
     if row["scheme"] in SCHEMES | CLASSICS:
         return find_scheme(row["scheme"], row["unit"]).guarantee(row["k"])

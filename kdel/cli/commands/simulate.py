@@ -1,11 +1,12 @@
 """The command `kdel simulate`, which measures the failure rates of codes on a simulated channel.
 
-A trial encodes a random message, damages it, and decodes it. A simulation is many trials of one combination of code and
-damage, and gives one row of results. A `Point` is such a combination as the user gave it, and a `Case` is the same with
-its defaults and its seed filled in. A failing case, in a file, is the record of one trial that failed.
+A trial encodes a random message, damages the codeword, and decodes it. A simulation is many trials of one combination
+of code and damage, and gives one row of results. A `Point` is such a combination as the user gave it, and a `Case` is
+the same with its defaults and its seed filled in. In the help texts, however, a "failing case" is one failed trial, as
+--failures saves it.
 
 A stream is a whole encoded file: a series of codewords called frames, with optional parity frames from which lost ones
-are rebuilt. A user's own code is a scheme that is given as FILE.py:CLASS.
+are rebuilt. A scheme is a family of codes, and a user's own code is a scheme that is given as FILE.py:CLASS.
 """
 
 import signal
@@ -232,8 +233,9 @@ def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
 def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str | None, to: Destination) -> None:
     """Runs the simulations in `runs`, writes their rows to the destination `to`, and draws them if --plot was given.
 
-    If `failures` names a file, each failed trial is saved there. If the run is cut short, as by Ctrl-C, the results so
-    far are still written, and then the exception is raised again.
+    If `failures` names a file, each failed trial is saved there. After Ctrl-C, the loss of a worker process or of the
+    connection to a cluster, or a lack of memory, the results so far are still written. That exception is then raised
+    again.
     """
     with ExitStack() as stack:
         write = stack.enter_context(open_output(to.output, to.force))
