@@ -8,14 +8,21 @@ arguments are named after the commands' long flags, except that the sequencer is
 >>> dna.decode(dna.sequence(strands, machine="illumina", reads=10, seed=1))
 b'hello'
 
+base       one letter of DNA: A, C, G or T; in a read, N stands for a base that is unknown
 pool       the unordered set of strands that stores one file
+primer     a short fixed sequence; all of a pool's strands share two, which a laboratory needs to copy the pool
 strand     a designed sequence: forward primer, address, payload, and the reverse complement of the reverse primer
+molecule   one physical copy of a strand; synthesis is the making of molecules, and a sequencer reads them
 read       a noisy copy of a strand from the sequencer; paired-end sequencing gives two, called mates, one from each end
 codeword   a codeword of the multilevel polar code (`kdel.codes.soft`); it is cut into rows, one for each strand
 payload    the bases that carry a strand's row, scrambled with a pseudo-random mask
 address    the bases that identify a strand; they encode the strand's index and a salt
-salt       a number that selects the mask; salts are tried until the strand meets the limits on runs, GC and motifs
+salt       a number that selects the mask; the encoder tries salts until the strand meets the limits
+limits     rules that keep a strand easy to make and to read, such as a maximum for runs of equal bases
 header     the pool's parameters, stored in a small codeword on strands of its own
+
+The reverse complement of a sequence is the sequence reversed, with A and T exchanged, and C and G exchanged. DNA has
+two sides, each the reverse complement of the other, and a read may show either.
 
 There is no separate inner and outer code. Each codeword runs across many strands, so a strand that is never read
 (dropout) is a set of erasures. Reads are not clustered: each read is assigned to a strand by its address, and the
@@ -56,7 +63,10 @@ from kdel.io.workers import Workers, cores_for
 __all__ = ["decode", "encode", "sequence"]
 
 GivenPrimers = str | Sequence[str] | None
-"""The forward and the reverse primer, either as the string "FWD,REV" or as a pair of strings, or None."""
+"""The type of the argument `primers`: the forward and the reverse primer, as one string "FWD,REV" or as two strings.
+
+With None, `encode` makes strands without primers, and `decode` relies on the primers that it detects in the reads.
+"""
 
 _CHANNEL_CHECKS = {
     **dict.fromkeys(("rate", "insert_rate", "flip_rate", "reads", "dropout", "copies"), real_or_none),
@@ -79,9 +89,10 @@ def encode(
 ) -> list[str]:
     """Encodes `data` as a pool, and returns its strands, including their primers.
 
-    Each strand has `length` bases between its `primers`, no homopolymer longer than `max_run`, a GC content between the
-    two percentages `gc`, and none of the motifs in `avoid` or their reverse complements. A warning is issued if the
-    primers could bind to each other or to themselves.
+    Each strand has `length` bases between its `primers`, and never more than `max_run` consecutive equal bases. The
+    percentage of its bases that are G or C lies between the two numbers in `gc`. It contains none of the sequences in
+    `avoid`, nor their reverse complements. A warning is issued if the primers could stick to each other or to
+    themselves, which would hinder the copying of the pool.
 
     The `channel` arguments are those of `sequence`, except that `dropout` defaults to 0.05. They describe the reads
     from which the pool must be decodable, and so determine its redundancy. If `density` is given, it determines the
@@ -105,13 +116,15 @@ def sequence(strands: Iterable[str], *, seed: int | None = None, **channel: Any)
     Each read is a string of bases or, if `read_length` is given, a tuple of two mates. The same `seed` gives the same
     reads, and None picks a random seed. The `channel` arguments are:
 
-    machine                        "nanopore" (the default) or "illumina"
+    machine                        the kind of sequencer: "nanopore" (the default) or "illumina"
     rate, insert_rate, flip_rate   instead of `machine`: the deletion, insertion and substitution rates per base
     reads                          the mean number of reads per strand, before dropout (3 by default)
     even                           whether every strand that is read at all gets exactly `reads` reads
     dropout                        the fraction of strands that are never read (0 by default)
-    synthesis                      "deposition", "electrochemical" or "photolithographic"; adds errors of synthesis
-    copies                         the mean number of molecules of each strand; implies "deposition" if given alone
+    synthesis                      the method of synthesis: "deposition", "electrochemical" or "photolithographic";
+                                   it adds errors that all reads of one molecule share (none by default)
+    copies                         the mean number of molecules of each strand (50 by default); if it is given without
+                                   `synthesis`, the method is "deposition"
     read_length                    the length of each mate in bases, for paired-end reads
     """
     seed = int.from_bytes(os.urandom(4), "big") if seed is None else whole("seed", seed)
@@ -145,7 +158,7 @@ def decode(reads: Iterable[str | Sequence[str]], *, primers: GivenPrimers = None
 
 
 def _checked_iterable(name: str, items: Iterable[Any]) -> Iterable[Any]:
-    """Returns `items`, the argument called `name`. Raises TypeError if it is a single string, not a collection."""
+    """Returns `items` unchanged, but raises TypeError if it is a str or bytes. `name` is its name in that error."""
     if isinstance(items, str | bytes):
         raise TypeError(f"{name} must be a list of strings of bases, not one {type(items).__name__}")
     return items

@@ -1,9 +1,16 @@
 """Bases, primers, and the limits that a strand must meet to be synthesised and sequenced reliably.
 
-A pool is the set of DNA strands that stores one file. All its strands begin with the same forward primer (FWD), and end
-with the reverse complement of the same reverse primer (REV), so that PCR can amplify them. A strand's body is the part
-between these two. A run is a stretch of identical bases (a homopolymer), and a motif is a short sequence that the user
-forbids, such as a restriction site.
+A strand of DNA is a sequence of bases: A, C, G and T. It is synthesised (made) to store data, and sequenced (read) to
+get the data back. The reverse complement of a sequence is the sequence reversed, with A and T exchanged, and C and G
+exchanged. A piece of DNA binds (sticks) to its reverse complement.
+
+A pool is the set of strands that stores one file. A laboratory copies a pool with two short pieces of DNA called
+primers: each binds to a strand's end and is then extended into a copy. For that, all the strands begin with the same
+forward primer (FWD), and end with the reverse complement of the same reverse primer (REV). A strand's body is the part
+between these two.
+
+The limits concern runs, GC content and motifs. A run is a stretch of identical bases. The GC content is the percentage
+of bases that are G or C. A motif is a short sequence that the user forbids.
 
 A sequence is stored with one base per byte, as the numbers 0 to 4 for A, C, G, T and N.
 """
@@ -23,7 +30,7 @@ MIN_LENGTH, MAX_LENGTH = 80, 500
 PRIMER_LENGTHS = range(12, 101)
 """The allowed lengths of a primer, in bases."""
 UNKNOWN = 4
-"""The number for N: a base that the sequencer could not call, or a position that a read does not cover."""
+"""The number for N: a base that could not be identified when a strand was read, or that was not read at all."""
 _NUMBERS = bytes.maketrans(b"ACGTN", bytes(range(5)))
 _LETTERS = bytes.maketrans(bytes(range(5)), b"ACGTN")
 _COMPLEMENTS = bytes.maketrans(bytes(range(4)), bytes([3, 2, 1, 0]))
@@ -58,9 +65,10 @@ class Primers(NamedTuple):
 
     @classmethod
     def of(cls, text: str | None) -> "Primers":
-        """Parses `text` of the form "FWD,REV", with both primers written 5' to 3'. None gives empty primers.
+        """Parses `text` of the form "FWD,REV". None gives empty primers.
 
-        Case and white space are ignored. Raises InputError unless each primer has 12 to 100 bases of A, C, G and T.
+        FWD becomes `front` as it is, and the reverse complement of REV becomes `back`. Case and white space are
+        ignored. Raises InputError unless each primer has 12 to 100 bases of A, C, G and T.
         """
         if text is None:
             return cls()
@@ -75,11 +83,12 @@ class Primers(NamedTuple):
         return f"{letters(self.front)},{letters(reverse_complement(self.back))}"
 
     def dimers(self) -> Iterator[str]:
-        """Yields a warning for each pair that may form a primer dimer: FWD with FWD, FWD with REV, and REV with REV.
+        """Yields a warning for each pair of primers that may bind to each other, which is called a primer dimer.
 
-        PCR could amplify such a dimer instead of the pool. A pair is reported if one primer contains the reverse
-        complement of any 8 consecutive bases of the other. It is also reported if one contains the reverse complement
-        of the other's last 5 bases, because a polymerase extends a primer whose 3' end is bound.
+        The laboratory could then end up copying the dimer instead of the pool. The pairs are FWD with FWD, FWD with
+        REV, and REV with REV. A pair is reported if one primer contains the reverse complement of any 8 consecutive
+        bases of the other. It is also reported if one contains the reverse complement of the other's last 5 bases,
+        because copying starts from that end of a primer.
         """
         primers = {"FWD": self.front, "REV": reverse_complement(self.back)}
         for (name, primer), (other_name, other) in combinations_with_replacement(primers.items(), 2):
@@ -106,9 +115,10 @@ class Limits:
     length: int = 150
     """The length of a strand in bases, not counting its primers."""
     max_run: int = 4
-    """The longest allowed homopolymer run, in bases."""
+    """The largest number of identical bases that a strand may have in a row."""
     gc: tuple[float, ...] = (40, 60)
-    """The lowest and the highest allowed GC content in percent. They apply both to the body and to the whole strand."""
+    """The lowest and the highest allowed percentage of bases that are G or C, both inclusive. The body alone must be in
+    this range, and so must the whole strand with its primers."""
     primers: Primers = Primers()  # noqa: RUF009
     avoid: tuple[bytes, ...] = ()
     """The motifs that no strand may contain, either as given or as their reverse complements."""

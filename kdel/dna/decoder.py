@@ -1,13 +1,18 @@
 """Decodes raw sequencing reads to the file that a pool, a set of DNA strands, stores.
 
+base       one letter of DNA: A, C, G or T; in a read, N stands for a base that is unknown
+primer     a short fixed sequence; all of a pool's strands share a forward primer and a reverse primer
 codeword   the file is encoded as one or more codewords, and each data strand carries one row (part) of a codeword
 strand     a forward primer, an address, the row, and the reverse complement of a reverse primer
+read       a noisy copy of a strand, or of its reverse complement, as a sequencing machine delivers it
 address    the bases that identify a strand; they encode a number, the value, which contains the strand's index
 header     the pool's parameters, stored as a small codeword of 16 rows in header strands of its own
 mates      the two reads of one molecule in paired-end sequencing, one from each end
 start      a position in a read, right after a forward primer, where an address may begin
-wildcard   a run of n Ns that replaces the forward primer if the reads lack it; the start is then n bases into a read
+wildcard   n Ns (n >= 0) that stand in for the forward primer if the reads lack it; the start is then at position n
 placed     assigned to a strand, by the address in the read
+
+The reverse complement of a sequence is the sequence reversed, with A and T exchanged, and C and G exchanged.
 
 `read_pool` first detects the pools in the reads and chooses one, whose header gives the layout of the data strands. It
 then places the reads, sorts them by codeword into a temporary file, and decodes each codeword separately. A hash that
@@ -55,9 +60,10 @@ from kdel.rates import Rates
 _QUICK_COVERAGE = 8
 """The most reads per strand that the first, quick attempt of `_decode_with_retries` uses. They are usually enough."""
 _PRIMER_SAMPLE = 1000
-"""The number of reads from which the primers are guessed."""
+"""The largest number of randomly chosen reads from which the primers are guessed."""
 _AMPLE_HEADER_READS = 20
-"""If a header cannot be decoded from a mean of this many reads per row, the error says that more would not help."""
+"""A number of reads per row of the header. If the header cannot be decoded although its 16 rows have on average at
+least this many reads, `_no_header_error` tells the user that more reads would not help."""
 _DOMINANCE = 4
 """If several pools in the reads could be the wanted one, the pool with the most reads is chosen only if it has at least
 this many times as many reads as each of the others."""
@@ -68,9 +74,9 @@ def read_pool(
 ) -> tuple[bytes, Summary]:
     """Decodes the `reads` of a pool, and returns the stored file and a summary of the reads.
 
-    If the reads mix several pools, `primers` select one. If `primers` are empty, the pool with the most reads is
-    decoded, provided that it has at least four times as many as any other. `on_progress` is called with the fraction of
-    the work that is done.
+    If the reads mix several pools, the one with the given `primers` is decoded. If `primers` are empty, the pool with
+    the most reads is decoded, provided that it has at least four times as many as any other. `on_progress` is called
+    with the fraction of the work that is done.
 
     On failure a DecodeError is raised. Its attribute `fault` is a PoolFault, which names the cause, or None if the
     header has an unknown version or impossible values.
@@ -134,10 +140,12 @@ def read_pool(
 def _place_reads(pool: DetectedPool, others: Sequence[DetectedPool], batch: Batch) -> tuple[int, PlacedReads]:
     """Assigns the reads in `batch` to the data strands of `pool`. `others` are the other pools in the same reads.
 
-    Returns a count of starts, and the reads in which an address was recognised. The pool's reads may have several
-    variants of the primers, for example if only some reads were trimmed. All variants are searched for, but the count
-    covers only the starts after the main one, `pool.primers.front`. If more addresses than that were recognised, the
-    count is the number of those addresses instead.
+    Returns (tried, placed). `placed` has the reads in which an address was recognised, except those that end in the
+    reverse primer of one of the `others`. A read that stops before its strand's end is completed from its mate.
+
+    Starts are looked for after the pool's main forward primer, `pool.primers.front`, and after each variant of it in
+    `pool.other_primers`. `tried` is the number of starts after the main primer only, or the number of recognised
+    addresses if that is larger. The caller uses it to estimate how many reads belong to no data strand.
     """
     addresses, length = pool.header.addresses, pool.header.length
     variants = [pool.primers, *pool.other_primers]
@@ -188,7 +196,8 @@ def _decode_with_retries(layout: Layout, channel: Channel, placed: PlacedReads) 
 
     1. Use up to _QUICK_COVERAGE reads per strand. This is skipped unless it leaves out more than a sixth of the reads.
     2. Use up to MAX_COVERAGE reads per strand.
-    3. As 2, but assume about twice the error rates of `channel`, and do not expect the reverse primer after the row.
+    3. As 2, but assume about twice the error rates of `channel`, and treat the bases that follow the row (the reverse
+       primer) as unknown.
 
     Where a strand has more reads than an attempt uses, complete reads are preferred to partial ones (`_is_partial`).
     """
@@ -204,7 +213,10 @@ def _decode_with_retries(layout: Layout, channel: Channel, placed: PlacedReads) 
 
 
 def _false_match_probability(layout: Layout) -> float:
-    """Returns a rough estimate, which can exceed 1, of the probability that random bases match some address."""
+    """Returns a rough estimate of the probability that random bases are taken for one of the addresses of `layout`.
+
+    An address may match with up to `edit_limit` edits. The estimate can exceed 1.
+    """
     addresses = layout.addresses
     edits = edit_limit(addresses)
     return addresses.density * (4.0 * addresses.length) ** edits / max(1, edits) ** 2
@@ -266,7 +278,12 @@ def _describe_primers(pools: Sequence[DetectedPool]) -> str:
 
 
 def _several_pools_error(pools: Sequence[DetectedPool], summary: Summary, has_given_primers: bool) -> Exception:
-    """Returns the error for reads that mix the `pools`, with advice on how to select one of them."""
+    """Returns the error for reads that mix the `pools`.
+
+    If both primers of every pool are known, and no two pools have the same pair, the message lists the primers to
+    choose from. Otherwise it advises sequencing each pool separately. Unless `has_given_primers`, it then also suggests
+    giving one pool's primers, in case they differ by a few bases (a barcode).
+    """
     message = f"the reads come from {len(pools)} pools mixed together"
     if all(pool.shows_both_primers for pool in pools) and len({pool.primers for pool in pools}) == len(pools):
         return failure("several_pools", summary, f"{message}; choose one with `primers`: {_describe_primers(pools)}")

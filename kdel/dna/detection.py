@@ -1,22 +1,29 @@
 """Detects the pools in a set of reads: each pool's header, and the primers with which its strands begin and end.
 
-pool       the set of DNA strands that stores one file; a read is a noisy copy of a strand, in either orientation
+base       one letter of DNA: A, C, G or T; in a read, N stands for a base that is unknown
+k-mer      a sequence of k consecutive bases, here with k = 10
+pool       the set of DNA strands that stores one file
+primer     a short fixed sequence; all of a pool's strands share a forward primer and a reverse primer
 strand     a forward primer, an address that identifies the strand, data, and the reverse complement of a reverse primer
+read       a noisy copy of a strand or of its reverse complement; other software may have trimmed off its primers
 header     a pool's parameters, stored as a codeword of 16 rows; each header strand carries one row
 name       a pool's pseudo-random identifier, whose first byte is encoded in the address of each header strand
-wildcard   a run of n Ns that replaces the forward primer if the reads lack it; it matches a read's first n bases
+wildcard   n Ns (n >= 0) that stand in for the forward primer if the reads lack it; it matches a read's first n bases
 mates      the two reads of one molecule in paired-end sequencing, one from each end
 barcode    a few bases by which the otherwise equal primers of two pools differ
 edit       a deletion, an insertion or a substitution of one base
 batch      many reads and their reverse complements in one array (`Batch`)
+
+The reverse complement of a sequence is the sequence reversed, with A and T exchanged, and C and G exchanged. So the
+reverse complement of a strand begins with the reverse primer.
 
 Each version of the pool format has a fixed set of possible addresses for header strands. These addresses are so long
 that random bases hardly ever match one exactly. `survey` therefore tests each candidate for the forward primer, or
 wildcard, by counting the header addresses that follow it in the reads. It then decodes the headers.
 
 `likely_primers` supplies candidates if the user gave none. Nearly every read contains the primers, so their k-mers are
-by far the most frequent. Inside a primer, such a k-mer is nearly always followed by the same base. At the primer's 3'
-end, where the strands' own sequences begin, all four bases follow. The reverse primer is found in the same way, in the
+by far the most frequent. Inside a primer, such a k-mer is nearly always followed by the same base. At the primer's end,
+where the strands' own sequences begin, all four bases follow. The reverse primer is found in the same way, in the
 reverse complements. `is_different_primer` checks a candidate against the reads closely enough to notice a barcode.
 """
 
@@ -49,10 +56,13 @@ from kdel.rates import Rates
 # Guessing the primers.
 
 _K = 10
-"""The length of the k-mers that are counted to find primers."""
+"""The number of bases in a k-mer. Primers are guessed by counting how often each sequence of this length occurs."""
 _LONGEST_GUESS = 32
-"""The largest length, in bases, of a primer that `likely_primers` returns. A guess may wrongly include a few bases that
-follow the primer, and this length leaves enough of the real primer to locate it in a read even then."""
+"""The largest length, in bases, of a primer that `likely_primers` returns.
+
+A guess may wrongly end with bases that follow the real primer, so `survey` also tries it with up to _MAX_OVERSHOOT (13)
+bases removed. A guess of the full length then still has 19 bases to search for in the reads.
+"""
 _AGREEMENT = 0.65
 """The threshold that decides where a guessed primer begins and ends. A base next to the guess counts as part of the
 primer if more than this fraction of the guess's occurrences have that same base there."""
@@ -62,17 +72,20 @@ _COMMON_KMER = 0.02
 """In `likely_primers`, a k-mer counts as common if it occurs in more than this fraction of the sequences (the reads and
 their reverse complements), and in more than 5 of them."""
 _CONTAMINANT = 0.7
-"""In `likely_primers`, a read counts as a contaminant if at least this fraction of its distinct k-mers are common in
-the sense of _COMMON_KMER. A real strand consists mostly of data, whose k-mers are rare."""
+"""The threshold at which `likely_primers` takes a read for a contaminant, that is, DNA that is no strand of a pool.
+
+A read is a contaminant if at least this fraction of its distinct k-mers are common in the sense of _COMMON_KMER. A real
+strand consists mostly of data, whose k-mers are rare.
+"""
 
 
 def likely_primers(sample: Batch) -> list[bytes]:
     """Returns up to 8 candidates for the primers: sequences that many reads share, and after which those reads diverge.
 
-    A frequent contaminant, such as a homopolymer or a primer dimer, would hide the primers. So the list begins with the
-    candidates from the reads that are no contaminants (see _CONTAMINANT), and continues with any further candidates
-    from all reads. Within each part the most frequent candidate comes first. A candidate has 12 to 32 bases, so of a
-    longer primer only the 3' end is returned.
+    Frequent junk reads (contaminants), such as long runs of one base, would hide the primers. So candidates are first
+    taken from the reads that are not contaminants (see _CONTAMINANT). Any further candidates that all the reads
+    together give are appended. Within each of these two parts, the most frequent candidate comes first. A candidate has
+    12 to 32 bases, so of a longer primer only the last 32 bases are returned.
     """
     text = sample.text
     kmers = np.zeros(len(text) - _K, np.int64)
@@ -94,9 +107,12 @@ def _primers_from_kmers(text: Bytes, kmers: Ints, positions: Ints) -> list[bytes
     """Returns candidate primers, the most frequent first, based on the k-mers at the given `positions` of `text`.
 
     `kmers` has the k-mer at every position of `text`, as a number. A k-mer is frequent if it occurs at least 5 times,
-    and at least an eighth as often as the commonest one. A frequent k-mer is taken to be a primer's 3' end if its
-    occurrences do not agree on the next base (see _AGREEMENT). It is then extended to the left for as long as they
-    agree on the preceding base, up to 32 bases. Results of fewer than 12 bases are dropped, and at most 8 are returned.
+    and at least an eighth as often as the commonest one. A frequent k-mer is taken to be a primer's end if its
+    occurrences do not agree on the next base (see _AGREEMENT). The 40 most frequent such ends are each extended to the
+    left for as long as the occurrences agree on the preceding base, up to 32 bases in all.
+
+    A result is dropped if it ends 0 to 3 bases after the end of an earlier result, or if it has fewer than 12 bases. At
+    most 8 are returned.
     """
     next_bases = np.bincount(kmers[positions] << 2 | text[positions + _K], minlength=4 ** (_K + 1)).reshape(-1, 4)
     counts = next_bases @ np.ones(4, np.int64)
@@ -130,8 +146,9 @@ ignored if fewer than _MIN_COPIES copies cover it, and only the first _MAX_COPIE
 _BARCODE_BASES, _TOLERATED_EDITS = 8, 1.5
 """The window length and the threshold of `is_different_primer`.
 
-The copies differ from the primer if, in some window of 8 consecutive positions, they have on average more than 1.5
-edits above the noise. So one base that the user mistyped is tolerated, but two within a window are not.
+That function finds the mean number of edits per copy at each position of the primer, and subtracts the median over all
+positions as noise. It reports a difference if what is left sums to more than 1.5 over 8 consecutive positions. So one
+base that the user mistyped is tolerated, but two within 8 positions are not.
 """
 
 
@@ -141,7 +158,7 @@ def is_different_primer(primer: bytes, copies: Sequence[bytes]) -> bool:
     An ordinary approximate match would accept a different barcode as noise. But sequencing errors fall anywhere, while
     a real difference is at the same position in most copies. So each copy is aligned with the primer, and the mean
     number of edits per copy is found for each position. The median over the positions is subtracted as noise. The
-    result is True if the remainder sums to more than 1.5 over some 8 consecutive positions.
+    result is True if what is left sums to more than 1.5 over some 8 consecutive positions.
 
     Each copy must begin near the primer's start, and may end early. The result is False if the primer contains N, or if
     there are fewer than 5 copies.
@@ -165,7 +182,8 @@ def _align(primer: bytes, copy: bytes) -> tuple[int, list[int]]:
 
     Returns the number of the primer's bases that the copy covers, and a list with the position in the primer of each
     edit. A match scores 1 and an edit -1. Up to 6 bases at the start of the copy can be skipped without a penalty. The
-    alignment ends when either sequence is used up, and the rest of the other sequence has no penalty either.
+    alignment ends when either sequence is used up, and the rest of the other sequence has no penalty either. If the
+    copy contains the exact primer anywhere, the result is the primer's length and no edits.
     """
     if primer in copy:
         return len(primer), []
@@ -198,11 +216,12 @@ SHORT_WILDCARDS = [bytes([UNKNOWN]) * size for size in range(12)]
 the remainder is too short to search for."""
 LONG_WILDCARDS = [bytes([UNKNOWN]) * size for size in range(12, 41)]
 """The wildcards of 12 to 40 bases. They are for reads in which the address follows a prefix that differs from read to
-read, such as a unique molecular identifier (UMI)."""
+read, such as a random tag that the laboratory attached to each molecule."""
 _TRIAL_RATES = (Rates(0.02, 0.01, 0.02), Rates(0.06, 0.02, 0.07), Rates(0.01, 0.15, 0.02), Rates(0.15, 0.01, 0.02))
-"""The error rates that are assumed, one after the other, in the attempts to decode a header."""
+"""The rates of (deletions, insertions, substitutions) per base that `_decode_header` assumes, one triple after the
+other, until the header decodes."""
 _MAX_OVERSHOOT = 13
-"""The most bases that are removed from the 3' end of a guessed primer, in case they really belong to the address.
+"""The most bases that are removed from the end of a guessed primer, in case they really belong to the address.
 
 `likely_primers` takes such bases for part of the primer if most strands have the same bases after the primer. That
 happens in version 1 of the format, and in a pool that consists mostly of header strands.
@@ -211,19 +230,23 @@ _MIN_HEADER_READS = 8
 """The fewest reads of a header that count as solid evidence of a pool. `survey` stops early only if some pool's header
 has this many, and `_decode_headers` looks for a second header only if this many reads do not match the first."""
 _EXPLAINED = 0.6
-"""`survey` stops early only if the pools that it has found account for at least this fraction of the sampled reads. The
-fraction exceeds a half, so a pool that it has missed has fewer reads than those pools together."""
+"""`survey` stops early only if the estimated reads (`DetectedPool.reads`) of the pools that it has found add up to at
+least this fraction of the sample. The fraction exceeds a half, so any pool that it has missed should have fewer reads
+than the found pools together."""
 _MATE_BASES = 110
 """The number of bases at the start of a mate that are searched for the reverse primer."""
 _WIDTH = MAX_LENGTH * 5 // 4 + 40 + _MATE_BASES
 """The number of bases that `_pools_after_primer` keeps for each read of a header strand, from its address on. That is
 room for the longest strand with 25% insertions, 40 bases of the reverse primer, and _MATE_BASES bases of a mate."""
 _NEGLIGIBLE_RATIO = 32
-"""A candidate for the forward primer is ignored if another candidate leads to more than this many times as many reads
-of header strands."""
+"""A candidate for the forward primer is ignored if another candidate has more than this many times as many reads.
+
+`survey` applies this rule to the numbers of exact header addresses that follow each candidate. `_find_pools` applies it
+to the candidates under which the same header was decoded.
+"""
 _THOROUGH_BATCHES = 8
-"""If `survey` finds no header in all the reads, it searches this many of the first batches again, and allows
-MAX_ADDRESS_EDITS edits in an address instead of 2."""
+"""The number of batches in the last attempt of `survey`. If it has searched all the reads and decoded no header, it
+searches the first 8 batches again, and allows MAX_ADDRESS_EDITS edits in an address instead of 2."""
 
 
 class DetectedPool(NamedTuple):
@@ -252,8 +275,8 @@ class DetectedPool(NamedTuple):
     def shows_both_primers(self) -> bool:
         """Returns whether the reads contain both primers, so that the pool can be identified by them.
 
-        It is False if `primers.front` is a wildcard, even if the reverse primer was found. That primer may have been
-        seen only in mates that were paired with the wrong reads.
+        That is so if `primers.back` is not empty and `primers.front` is not a wildcard. The reverse primer alone does
+        not identify a pool, because it may have been seen only in mates that were paired with the wrong reads.
         """
         return bool(self.primers.back) and not is_wildcard(self.primers.front)
 
@@ -275,13 +298,15 @@ class Survey(NamedTuple):
     """The result of a search for pools."""
 
     pools: list[DetectedPool]
-    """The pools whose headers were decoded, sorted by their numbers of reads, largest first."""
+    """The pools whose headers were decoded, sorted by their estimated numbers of reads, largest first."""
     header_reads: int
     """The number of times that a candidate for the forward primer was followed by the exact address of a header strand,
     whether or not a header could be decoded. It covers the last sample searched, and is summed over all candidates."""
     header_length: int = 0
-    """The median number of bases from the start of an address that `header_reads` counts to the end of its read, or 0
-    if there is no such address."""
+    """The median number of bases from the start of a header strand's address to the end of its read.
+
+    It is taken over the first 1,000 of the addresses that `header_reads` counts, and is 0 if there are none.
+    """
 
 
 class _Candidate(NamedTuple):
@@ -294,7 +319,7 @@ class _Candidate(NamedTuple):
 def survey(store: Store, primers: Sequence[bytes], are_guessed: bool = False) -> Survey:
     """Searches the reads in `store` for pools whose forward primer is one of `primers`, and decodes their headers.
 
-    `primers` may include wildcards, and those that are real primers are also the candidates for the reverse primer.
+    `primers` may include wildcards. Those that are not wildcards also serve as the candidates for the reverse primer.
     `are_guessed` says that they come from `likely_primers` and not from the user. Each is then also tried without its
     last few bases (see _MAX_OVERSHOOT).
 
@@ -303,7 +328,8 @@ def survey(store: Store, primers: Sequence[bytes], are_guessed: bool = False) ->
     conditions hold:
 
     - The pools that were found account for at least 60% of the sample.
-    - One of them has at least 8 reads of its header and, unless `are_guessed`, shows no primers other than `primers`.
+    - One of them has at least 8 reads of its header. Unless `are_guessed`, that pool's `has_other_primers` must also be
+      false.
     """
     backs = [reverse_complement(primer) for primer in primers if not is_wildcard(primer)]
     for batches, size in store.growing_samples():
@@ -324,7 +350,7 @@ def survey(store: Store, primers: Sequence[bytes], are_guessed: bool = False) ->
 
 
 def long_wildcards_in(sample: Batch) -> list[bytes]:
-    """Returns those LONG_WILDCARDS that are followed by a header strand's address in some read of the `sample`."""
+    """Returns those LONG_WILDCARDS whose length is the offset of an exact header address in some read of `sample`."""
     hits, _ = _count_exact_matches([sample], LONG_WILDCARDS, False)
     return list(dict.fromkeys(candidate.forward_primer for candidate in hits))
 
@@ -336,8 +362,8 @@ def _count_exact_matches(
 
     Returns a Counter of the pairs (primer, version) that occur, and a list of lengths. The list has, for each of the
     first 1,000 matches, the number of bases from the start of the address to the end of the read. With `may_overshoot`,
-    each primer that is no wildcard is also counted with 1 to _MAX_OVERSHOOT bases removed from its 3' end, as long as
-    at least 12 bases remain. Each shortened primer has a count of its own.
+    each primer that is no wildcard is also counted with 1 to _MAX_OVERSHOOT bases removed from its end, as long as at
+    least 12 bases remain. Each shortened primer has a count of its own.
     """
     hits, lengths = Counter[_Candidate](), list[int]()
     for batch in batches:
@@ -385,7 +411,8 @@ def _pools_after_primer(
     is the reverse complement of the reverse primer.
 
     The reads are put into 256 groups by the byte of the pool's name that their addresses encode. Decoding is tried on
-    each of the eight largest groups that has at least 3 reads and at least twice the median size.
+    each of the eight largest groups, provided that it has at least 3 reads, and at least twice as many as the median of
+    all 256 groups.
     """
     layout, primer = HEADERS[candidate.version], candidate.forward_primer
     upstream_width = len(primer) + _PRIMER_SLACK
@@ -456,15 +483,19 @@ def _decode_header(placed: PlacedReads, version: int) -> tuple[Header, DecodedWo
 
 
 def _identify_back_primer(placed: PlacedReads, length: int, backs: Sequence[bytes]) -> tuple[bytes, bool]:
-    """Determines which of `backs`, the candidates for the reverse complement of the reverse primer, ends the strands.
+    """Determines which of `backs` ends the strands. Each candidate in `backs` is a primer's reverse complement.
 
     `placed` are reads of a pool's header strands, and `length` is the expected number of bases between the primers in
-    such a read. Of the first 64 reads, those are examined that go on for more than 14 bases after that length, or whose
-    mates do. A candidate matches if it occurs there in more than a quarter of them, and `is_different_primer` is false.
+    such a read. From each of the first 64 reads, the region around position `length` is taken. It is usable if the read
+    goes on for more than 14 bases after that position. If the read is too short for that and has a mate, the region is
+    instead the reverse complement of the mate's start, and is usable if the mate has at least 75 bases.
 
-    If some candidates match, the result is (the one that begins earliest in the reads, False). Otherwise it is (b"",
-    has_other). `has_other` says whether the strands evidently end in some other sequence: it is True if at least 4
-    reads, and at least half of the first 64, could be examined.
+    A candidate matches if its first 20 bases occur, with few edits, in more than a quarter of the usable regions, and
+    `is_different_primer` is false for those occurrences. If some candidates match, the result is (the one that begins
+    earliest in the regions, False).
+
+    Otherwise the result is (b"", has_other). `has_other` says that the strands evidently end in a sequence that is not
+    in `backs`. It is True if at least 4 of the regions, and at least half of them, were usable.
     """
     # From each read, take the region that begins 16 bases before the reverse primer is expected. If the read stops too
     # early and has a mate, take the mate's bases from the last columns of the row instead.

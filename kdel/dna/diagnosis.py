@@ -1,11 +1,14 @@
 """Summarises the reads of a pool and, if they did not decode, explains why and what would help.
 
-A pool is the set of DNA strands that stores one file, and a read is a noisy copy of a strand from a sequencer. In
-paired-end sequencing a molecule gives two reads, called mates. The file is encoded as codewords, which are spread over
-the data strands. A codeword consists of levels, each a polar codeword with its own redundancy. The pool's parameters
-are its header, which is stored in header strands of their own. A read is assigned to a strand by its address, the bases
-that identify the strand. The coverage is the number of reads per strand. Dropout is the fraction of strands that are
-missing from the sample, and so are not read at any coverage.
+A pool is the set of DNA strands that stores one file. A strand is a sequence of bases (A, C, G and T), between two
+fixed sequences called primers. Synthesis makes physical copies of it, called molecules. A sample of the molecules is
+sequenced, which gives noisy copies called reads, with N for an unknown base. In paired-end sequencing a molecule gives
+two reads, called mates.
+
+The file is encoded as codewords, which are spread over the data strands. A codeword consists of levels, each a polar
+codeword with its own redundancy. The pool's parameters are its header, which is stored in header strands of their own.
+A read is assigned to a strand by its address, the bases that identify the strand. The coverage is the number of reads
+per strand. Dropout is the fraction of strands that are missing from the sample, and so are not read at any coverage.
 
 `diagnose` fits a model of the sequencing to the observed error rates and coverage. It then simulates reads from that
 model, as the encoder does when it designs a pool, to see whether the pool's redundancy would suffice with more reads.
@@ -32,8 +35,9 @@ _FACTORS = (1.5, 2, 3, 4, 6, 10, 20, 50, 100, 1000)
 _LIKELY_MARGIN, _POSSIBLE_MARGIN = 0.8, 0
 """Two values of `margin_scale` for `_would_decode`, that is, fractions of the encoder's usual safety margin.
 
-If a simulation with more reads leaves the first fraction, the advice says that those reads "would" be enough. If it
-leaves only the second, the advice says that they "might" be.
+`diagnose` looks for a number of reads with which the pool would decode. It first demands 0.8 of the usual margin, and
+if that succeeds, says that so many reads "would" be enough. Otherwise it demands no margin, and says that they "might"
+be.
 """
 _EXPECTED_SHARE = 0.6
 """The value of `Summary.own_share` below which the user is warned that the other reads may come from another pool. The
@@ -41,8 +45,9 @@ reads of a single pool normally exceed it, while an even mixture of two pools gi
 _SHALLOW_COVERAGE, _SUFFICIENT_COVERAGE = 5, 8
 """Two coverages that `diagnose` uses, in reads per strand.
 
-If the strands that were read have on average fewer reads than the first, then strands that dropped out cannot be told
-from strands that were missed by chance. The second is the mean coverage that is then advised, to tell them apart.
+If the strands that were read have on average fewer than 5 reads, then strands that dropped out cannot be told from
+strands that were missed by chance. `diagnose` then does not blame dropout. Where it otherwise would, it advises enough
+reads for a mean of 8 per strand.
 """
 
 
@@ -59,7 +64,7 @@ class Summary(NamedTuple):
     number of wrongly assigned reads is subtracted."""
     strands: int | None = None
     """The number of data strands according to the header. It includes any strands that the encoder left out of the pool
-    because they broke the limits on homopolymers, GC content or motifs."""
+    because their sequences would be hard to synthesise or to read, or were forbidden by the user."""
     strands_seen: int | None = None
     """The number of data strands with at least one read."""
     rates: Rates | None = None
@@ -70,7 +75,8 @@ class Summary(NamedTuple):
     other_pools: int = 0
     """The number of other pools that were detected in the reads."""
     own_share: float = 1
-    """The estimated fraction of all reads that are usable reads of this pool, from its data or its header strands."""
+    """The estimated fraction of all reads that are usable reads of this pool. It is `reads_used` / `reads`, scaled up
+    to include the reads of the header strands. It is measured only after a successful decoding."""
     unchecked: str = ""
     """What kept the decoder from checking that the pool has the primers that the user gave.
 
@@ -130,8 +136,7 @@ class Coverage(NamedTuple):
 
         A strand without reads is either missing from the sample, or present but not read yet. Only the second kind can
         gain reads. Chao's estimator infers how many are of that kind from the numbers of strands with exactly one and
-        exactly two reads. Uneven coverage raises that estimate, as it should, so a sample with few and uneven reads is
-        not mistaken for one that has lost its strands.
+        exactly two reads. The larger `factor` is, the more of them are expected to get a read.
         """
         never, once, twice = (float(np.count_nonzero(self.per_strand == reads)) for reads in range(3))
         # A strand with a single read may really be a lost strand with one false match.
@@ -215,10 +220,10 @@ def _fit_model(summary: Summary, coverage: Coverage) -> Sequencer:
 
 
 def _factor_needed(header: Header, summary: Summary, coverage: Coverage, margin_scale: float) -> float | None:
-    """Returns the smallest of _FACTORS by which the number of reads must grow for the pool to decode in a simulation.
+    """Returns the smallest factor in _FACTORS such that, in a simulation, that many times the reads decode the pool.
 
-    `margin_scale` is as for `_would_decode`. Returns None if no factor is enough. The search gives up after the first
-    factor that yields more than 60 reads per strand.
+    `margin_scale` is as for `_would_decode`. Returns None if no factor is enough. It also gives up, and returns None,
+    once a factor fails although it gives a mean of more than 60 reads to the strands that are present in the sample.
     """
     fraction_present = max(1e-3, 1 - coverage.unseen_fraction(_FACTORS[-1]))
     mean_coverage = max(1, summary.reads_used) / len(coverage.per_strand) / fraction_present

@@ -1,5 +1,7 @@
 """Encodes a file as a pool, which is a set of DNA strands.
 
+strand     a sequence of bases (A, C, G and T, two bits each): a primer, an address, a payload and another primer
+primer     a short fixed sequence that a laboratory needs to copy the pool; it is optional, and carries no data
 codeword   the file becomes one or more codewords of the multilevel polar code
 level      a subset of a codeword's bits that forms one polar codeword, and has its own amount of redundancy
 row        one of the equally long parts into which a codeword is cut; each data strand carries one row
@@ -8,8 +10,9 @@ payload    the bases after the address: the row, XORed with a pseudo-random mask
 salt       a number that the encoder chooses for each strand; it changes both the address and the mask
 header     the pool's parameters (`Header`), stored as a small codeword in header strands of its own
 name       a pseudo-random identifier of the pool, stored in the header, from which the addresses are derived
-limits     the strands' length and primers, and the rules on homopolymer runs, GC content and forbidden motifs
+limits     the strands' length and primers, and rules on runs of equal bases, the share of G and C, and banned sequences
 machine    a model (`Sequencer`) of the reads, the noisy copies of strands that sequencing gives
+paired-end a kind of sequencing that gives two reads of a fixed length, one from each end of a strand
 dropout    the loss of whole strands, of which there is then no read
 
 `design` chooses the pool's parameters by simulating its reads. The decoder gets the parameters from the header, so the
@@ -63,19 +66,19 @@ _MAX_OMITTED = 0.03
 """The largest expected fraction of omitted strands that `_choose_salt_bits` accepts. A strand is omitted if no salt
 makes it meet the limits."""
 _SALT_BITS = range(2, 10)
-"""The candidate sizes of the salt, in bits. The salt determines the first bases of an address, so even the smallest
-size gives four salts, which keeps the strands from all beginning with the same base."""
+"""The candidate sizes of the salt, in bits. The salt determines the first bases of an address. It has at least 2 bits
+even if the limits need none, so that the strands do not all begin with the same base."""
 _ADDRESS_SHAPES = ((0, 3), (1, 3), (2, 3), (3, 4), (5, 6), (15, 8))
-"""The candidate pairs (slack, tail) for the header, from the shortest address to the most error-tolerant.
+"""The candidate pairs (slack, tail) for the data strands' addresses, from the shortest to the most error-tolerant.
 
 Both are numbers of bases. An address needs at least one base for every two bits that it encodes. It spreads the bits
 over up to `slack` more bases than that, and then has `tail` bases of pure redundancy.
 """
 _SIMULATED_STRANDS, _SIMULATED_READS = 1 << 12, 24_000
-"""The default limits of `simulate` on the number of strands and on the expected number of reads. If it is given another
-limit on the strands, the limit on the reads changes in proportion."""
+"""The most strands that `simulate` uses by default, and the most reads that it expects them to give. If its argument
+`max_strands` differs from the first number, the second is scaled by the same factor."""
 _FOREIGN_READS = 0.05
-"""The number of junk reads, which are copies of no strand, that `simulate` adds for each real read."""
+"""The ratio of junk reads to real reads in `simulate`. A junk read has the forward primer, but no strand after it."""
 _SIMULATED_PRIMER = numbers("CGATACTCGGTACAGCTAGT")
 """An arbitrary forward primer that `simulate` puts before its strands. A simulated read is then lost, like a real one,
 if its primer has too many errors to be found."""
@@ -88,10 +91,10 @@ _MIN_DENSITY = 0.05
 _MAX_NAMES = 128
 """The number of names that `plan_pool` tries before it gives up."""
 _FILLER_ATTEMPTS = (2, 16, 128)
-"""How many fillers `_header_strands` tries with each salt in its first, second and third round.
+"""How many fillers `_header_strands` tries with each salt in its first, second and third round for a row.
 
-A filler is the pseudo-random bases that pad a header strand to the full length. A further round is run only if too few
-of the strands tried so far meet the limits.
+A filler is the pseudo-random bases that pad a header strand to the full length. The next round is run only if the
+strands that meet the limits are fewer than the copies of the row that are needed.
 """
 
 
@@ -160,9 +163,10 @@ def design(size: int, machine: Sequencer, limits: Limits, density: float | None 
 def _choose_salt_bits(limits: Limits) -> tuple[int, float]:
     """Returns the best size of the salt in bits, and the expected fraction of strands that are then omitted.
 
-    A larger salt omits fewer strands, but each of its bits takes up to one base of every strand. The best size
-    minimises bits / length + omitted / 4. Omitted strands get the small weight because they are not synthesised, and
-    cost only some safety margin. Raises InputError if even the largest salt would omit more than _MAX_OMITTED.
+    A larger salt omits fewer strands, but each of its bits takes up to one base of every strand. Among the _SALT_BITS
+    that omit at most _MAX_OMITTED, the best minimises bits / `limits.length` + omitted / 4. Omitted strands get the
+    small weight because they are never manufactured, and cost only some safety margin. Raises InputError if even the
+    largest salt would omit more than _MAX_OMITTED.
     """
     passing = limits.are_met(np.random.default_rng(0).integers(0, 4, (20_000, limits.length), np.uint8)).mean()
     options = [(bits, float((1 - passing) ** (1 << bits))) for bits in _SALT_BITS]
@@ -183,7 +187,10 @@ def _choose_structure(template: Header, strands: int, machine: Sequencer) -> tup
 
     With a longer address, fewer reads are lost or assigned to the wrong strand, but the payload is shorter. The search
     starts from a guess among _ADDRESS_SHAPES. It moves to longer and then to shorter addresses, for as long as that
-    increases the amount of message per strand.
+    increases the number of message bits per strand.
+
+    The partition gets extra levels (`split_steps`) if the deletion and insertion rates add up to more than 0.002.
+    `for_erasures` is set if the simulated LLRs look like those of an erasure channel.
     """
     split_steps = MAX_SPLIT_STEPS if machine.total_rates.indels > 0.002 else 0
     template = _with_strands(template._replace(split_steps=split_steps), strands)
@@ -210,7 +217,7 @@ def _choose_structure(template: Header, strands: int, machine: Sequencer) -> tup
 def _with_strands(header: Header, strands: int) -> Header:
     """Returns `header` with `words` (codewords) and `rows` (per codeword) set for at least `strands` data strands.
 
-    It uses as few codewords as it can without making a level larger than MAX_LEVEL_BITS.
+    It uses the fewest codewords for which no level exceeds MAX_LEVEL_BITS, assuming an address of only 8 bases.
     """
     # The address's length depends on the number of strands, so it is not known yet. Assuming only 8 bases errs towards
     # a longer payload, and so towards larger levels.
@@ -220,7 +227,7 @@ def _with_strands(header: Header, strands: int) -> Header:
 
 
 def _code_rate(header: Header, statistics: Statistics) -> float:
-    """Returns the fraction of the levels' bits that carry message if each level gets the redundancy that it needs."""
+    """Returns the fraction of all levels' bits that are message bits, with the redundancy from `redundancy_shares`."""
     return 1 - float(np.average(redundancy_shares(header, statistics), weights=header.level_sizes)) / SHARE_SCALE
 
 
@@ -303,13 +310,14 @@ def _statistics_at_best_scale(llrs: Floats) -> LevelStatistics:
 def plan_pool(data: bytes, machine: Sequencer, limits: Limits, density: float | None = None) -> Design:
     """Returns the complete design of the pool for `data`: the result of `design`, with a suitable name in its header.
 
-    The name determines the first bases of all addresses, and a homopolymer run there would rule out many strands at
-    once. So names are tried until one meets these conditions, where E is the expected number of omitted strands in a
-    codeword:
+    The name determines the first bases of all addresses, and a long run of equal bases there would rule out many
+    strands at once. So names are tried until one meets these conditions, where E is the expected number of omitted
+    strands in a codeword:
 
     - Every row of the header has a strand that meets the `limits`.
     - The first codeword has at most E + sqrt(E) + 1 omitted strands.
-    - If a `density` is given, it has at least floor(E). With fewer, the pool would be larger than the density allows.
+    - If a `density` is given, the first codeword also has at least floor(E) omitted strands. With fewer, the pool would
+      have more strands than the density allows.
 
     Raises InputError if none of _MAX_NAMES names does. The names are hashes of the file and the design, so pools that
     store the same file with different designs get different names.
@@ -335,8 +343,9 @@ def write_pool(
     """Encodes `data` with the `chosen` design, and returns a 2-D array with the bases of each strand, without primers.
 
     Consecutive data strands belong to the codewords in turn, and the header strands are spread evenly among them. So
-    the loss of many consecutive strands, such as one plate from the vendor, is shared evenly among the codewords and
-    the header. `on_progress` is called after each codeword, with the approximate fraction of the work that is done.
+    the loss of many consecutive strands, such as one part of the order from the manufacturer, is shared evenly among
+    the codewords and the header. `on_progress` is called after each codeword, with the approximate fraction of the work
+    that is done.
     """
     header, packed = chosen.header, pack_file(data)
     bodies = np.empty((header.rows, header.words, limits.length), np.uint8)
@@ -354,8 +363,8 @@ def write_pool(
 def _encode_codeword(header: Header, word: int, packed: bytes) -> Bytes:
     """Encodes codeword number `word`, and returns the bits of each of its rows, not yet masked.
 
-    `packed` is the file with its length and hash, from `pack_file`. It is cut into one piece per codeword, and padded
-    with zeros.
+    `packed` is the file with its length and hash, from `pack_file`. It is cut into consecutive pieces of as many whole
+    bytes as a codeword's message holds. Piece number `word`, padded with zeros, is the message.
     """
     layout = header.layout
     size = layout.message_bits // 8

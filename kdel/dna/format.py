@@ -1,5 +1,8 @@
 """The format of a pool, which is the set of DNA strands that stores one file. See docs/reference/pool-format.md.
 
+A strand is a sequence of bases (A, C, G and T), and each base holds two bits. It may have a primer at each end. These
+are fixed sequences that a laboratory needs to copy the pool, and they carry no data.
+
 Codewords. The file, with its length and hash (`pack_file`), is encoded as one or more codewords of the multilevel polar
 code. Each codeword is cut into rows of equal length, and each row goes into one data strand.
 
@@ -59,9 +62,10 @@ OVERHEAD = 20
 """The number of bytes that `pack_file` puts before the file."""
 
 WINDOW = 64
-"""The number of bases that `Addresses.find` is given of each read, starting where the address should begin."""
+"""The length, in bases, of the piece of a read in which `Addresses.find` looks for an address. The piece starts where
+the address should begin."""
 NO_ADDRESS, TIE = -1, -2
-"""What `Addresses.find` returns in place of a value if no address matches, and if more than one does."""
+"""Two special results of `Addresses.find`: NO_ADDRESS if no address matches a read, and TIE if several do."""
 _MASK_64 = (1 << 64) - 1
 
 
@@ -103,8 +107,9 @@ class Addresses(NamedTuple):
     bits: int
     """The number of bits in a value."""
     length: int
-    """The length of an address in bases: `span` bases that carry the value's bits, and then the tail. The tail makes
-    two addresses differ in several bases even if their values differ only in the last bit."""
+    """The length of an address in bases: `span` bases that carry the value's bits, and then the tail. The tail depends
+    pseudo-randomly on the whole value, so even two values that differ only in the last bit usually get addresses that
+    differ in several bases."""
     span: int
     """The number of bases before the tail. The value's bits are spread over these bases as evenly as possible."""
 
@@ -198,7 +203,8 @@ class Layout(NamedTuple):
     """The arrangement of codewords in strands, either for a pool's data or for its header.
 
     There are `words` codewords of `rows` rows each. The strand with index i holds row i // words of codeword i % words.
-    A header can have more indices than rows, and then the rows repeat (see HEADERS).
+    The exception is the header in version 1 of the format. It has 64 indices for its 16 rows, and index i holds row
+    i % 16.
     """
 
     addresses: Addresses
@@ -273,15 +279,20 @@ HEADERS = {
 }  # fmt: skip
 """Maps each version of the format to the layout of the header's strands.
 
-The value of a header strand's address has 18 bits: the first byte of the pool's name, then a salt, then an index i. The
-strand holds row i % 16 of the header's codeword.
+The value of a header strand's address has 18 bits. The highest 8 are the first byte of the pool's name. Then come a
+salt and an index i, of 6 and 4 bits in version 2, and of 4 and 6 bits in version 1. The strand holds row i % 16 of the
+header's codeword.
 """
 NAME_SHIFT = 10
 """The number of low bits that hold the salt and the index in the value of a header strand's address. Shifting the value
 right by this number gives the first byte of the pool's name."""
 
 _FIELDS = {1: struct.Struct(">B4sHHHBB3x12s"), 2: struct.Struct(">B3sHHHBB10s")}
-"""The binary layout of the header's fields for each version of the format."""
+"""Maps each version of the format to the binary layout of the fields of `Header`.
+
+The order is version, name, length, words, rows, salt_bits, tail and shares. In version 2, the byte of the version also
+holds for_erasures and split_steps, and the byte of salt_bits also holds slack.
+"""
 _CHECK_BYTES = {1: 4, 2: 3}
 """Maps each version of the format to the length in bytes of the header's checksum. The checksum follows the header's
 fields, and is the start of their SHA-256 hash."""
@@ -304,7 +315,7 @@ class Header(NamedTuple):
     """The number of extra bases over which the value's bits are spread in a data strand's address. A value of b bits is
     spread over ceil(b / 2) + slack bases, but over at most b."""
     tail: int
-    """The number of bases at the end of an address that carry no new bits, and only add redundancy."""
+    """The number of bases at the end of a data strand's address that carry no new bits, and only add redundancy."""
     split_steps: int
     """How many of the partition's steps, counted from the last, are split into two levels each. Each other step is a
     single level. Version 1 ignores this field, and splits every step."""

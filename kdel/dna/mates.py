@@ -1,18 +1,26 @@
 """Handles paired-end reads: finds the two mates of each pair, splits concatenated mates, and merges overlapping mates.
 
-In paired-end sequencing, a DNA molecule is read from both ends, which gives a pair of reads called mates. Here the
-molecule is a strand that has a primer at each end and random-looking data between them. A record is one entry of a file
-of reads: a name, the bases, and a mate number, which is 1 or 2 for the two mates, or 0 if the file does not state it.
-An index read is the short read of a sample's barcode, which a sequencer may deliver under the same name as the pair. An
-adapter is a sequence that the laboratory attaches to the molecule's ends for sequencing.
+DNA is a sequence of bases (A, C, G and T), and a read is a noisy copy of it, with N for an unknown base. A k-mer is a
+sequence of k consecutive bases, here with k = 12. The reverse complement of a sequence is the sequence reversed, with A
+and T exchanged, and C and G exchanged.
+
+In paired-end sequencing, a molecule is read from both ends, which gives a pair of reads called mates. One mate is the
+start of the molecule, and the other is the start of its reverse complement. Here the molecule is a strand:
+random-looking data between two primers, which are short sequences that all strands share. For sequencing, the
+laboratory attaches further fixed sequences, called adapters, to its ends. It may also attach a barcode, which is a few
+bases that label the sample.
+
+A sequencing run is one use of the sequencing machine. A record is one entry of a file of reads: a name, the bases, and
+a mate number, which is normally 1 or 2, or 0 if the file does not state it. An index read is a short separate read of
+the barcode, which the machine may deliver under the same name as the pair.
 
 Pairing (`grouped_by_mates`, `paired`). Two records are mates if they have the same name, unless they state the same
 mate number. But different sequencing runs can use the same names. So a file that holds both mates of its pairs is
 paired separately from all other files. The same goes for two files that hold one mate each and begin with the same
 names.
 
-Splitting (`_find_splitter`). By default, `fastq-dump` writes both mates as a single record. Such records are recognised
-by their bases, and are split before pairing.
+Splitting (`_find_splitter`). By default, `fastq-dump`, a common tool for downloading reads, writes both mates as a
+single record. Such records are recognised by their bases, and are split before pairing.
 
 Merging (`merge_if_overlapping`). Mates that overlap become a single read of the whole molecule.
 """
@@ -45,7 +53,7 @@ _PREVIEW_RECORDS = 200
 """The number of records at the start of a file that are examined to find out where the file's mates are."""
 _REMEMBERED_NAMES = 20
 """The number of read names that `grouped_by_mates` remembers from the start of each file that may hold only one mate of
-its pairs. A later file is compared with that file if it has one of these names."""
+its pairs. A later file is tested as that file's partner only if its first records include one of these names."""
 _LONGEST_INDEX = 24
 """A record that has a name and at most this many bases is taken to be an index read (the read of a barcode)."""
 _MATE_NUMBER = re.compile(r"(?<=[_.R])[1-4](?=[_./])")
@@ -86,10 +94,12 @@ def _is_index(record: Record) -> bool:
 def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record]]) -> list[list[str]]:
     """Returns the `files` in groups, each either two files that hold each other's mates, or a single file.
 
-    `files` are paths, and `peek` returns the records of the file at a path. Files are matched by the read names in
-    their first records, and a file is matched with the latest earlier file that has those names. Several sequencing
-    runs may use the same names. So the files are first reordered to make those adjacent whose paths differ only in the
-    mate number, such as a_R1.fastq and a_R2.fastq.
+    `files` are paths, and `peek` returns the records of the file at a path. Two files are partners if their first
+    records satisfy `_Preview.has_the_mates_of`, which mainly compares the read names.
+
+    Several sequencing runs may use the same names, so for each name only the latest earlier file with that name is
+    tried, and only if it has no partner yet. To make that the right file, the `files` are first reordered so that paths
+    that differ only in the mate number, such as a_R1.fastq and a_R2.fastq, are adjacent.
     """
     by_stem = dict[str, list[str]]()
     for file in files:
@@ -136,8 +146,8 @@ def _runs(inputs: Iterable[Iterator[Record]]) -> Iterator[Iterator[Record]]:
     """Groups the `inputs` by the sequencing run from which they seem to come, and yields the records of each group.
 
     Each input is one file's records, and the caller searches for mates only within a group. An input that holds both
-    mates is a group, and so are two consecutive inputs that hold each other's mates. Each stretch of consecutive other
-    inputs is joined into one group, because these may hold each other's mates in a different order.
+    mates is a group, and so are two consecutive inputs that hold each other's mates. The remaining inputs may hold each
+    other's mates in a different order. So wherever several of them are adjacent, they are joined into one group.
     """
     for has_both_mates, group in groupby(_interleave_mate_files(inputs), itemgetter(0)):
         parts = map(itemgetter(1), group)
@@ -148,7 +158,8 @@ def _interleave_mate_files(inputs: Iterable[Iterator[Record]]) -> Iterator[tuple
     """Yields (has_both_mates, records) for the `inputs`, each of which is one file's records.
 
     Two consecutive inputs that hold each other's mates give a single item, with True and with their records taken in
-    alternation. Any other input gives an item of its own, unless it is empty.
+    alternation. Any other input gives an item of its own, which says whether that file alone seems to hold both mates
+    of its pairs. An empty input gives no item.
     """
     previous: tuple[_Preview, Iterator[Record]] | None = None
     for records in inputs:
@@ -203,8 +214,8 @@ class _WaitingReads:
         its bases are returned at once as a single read.
 
         Only one waiting read is considered as the mate. It is the previous named record, if that has the same name and
-        is waiting, and otherwise the earliest waiting read with that name. It is rejected if both state the same mate
-        number, other than 0.
+        is waiting, and otherwise the earliest waiting read with that name. If that read and `record` state the same
+        mate number, other than 0, they are not paired, and `record` waits too.
         """
         if not record.name:
             return record.bases
@@ -241,12 +252,16 @@ def _spill(records: list[Record], partitions: SpillFile[list[Record]]) -> None:
 # Splitting.
 
 _SPLIT_LOOKAHEAD, _SPLIT_SAMPLE = 1 << 13, 150
-"""The most records that `_with_mates_split` reads ahead after a file's first _PREVIEW_RECORDS, and roughly how many of
-all the records read so far it picks, evenly spaced, as the sample for `_find_splitter`."""
+"""Two numbers of records that determine the sample that `_with_mates_split` gives to `_find_splitter`.
+
+It reads a file's first _PREVIEW_RECORDS records, and then up to _SPLIT_LOOKAHEAD more. The sample is every n-th of all
+these records, where n is their number divided by _SPLIT_SAMPLE, rounded down, but at least 1.
+"""
 _SHORTEST_MATE, _LONGEST_PAIR = 30, 1000
 """The fewest bases that a mate is assumed to have, and the most that a record of two concatenated mates can have."""
 _K = 12
-"""The length of the k-mers that are used to find the junction between two concatenated mates."""
+"""The number of bases in a k-mer. Sequences of this length are counted and searched for to find where, in a record of
+two concatenated mates, the second mate begins."""
 
 _Splitter = Callable[[bytes], int]
 """A function that takes the bases of two concatenated mates, and returns the index at which the second mate begins."""
@@ -255,8 +270,9 @@ _Splitter = Callable[[bytes], int]
 def _with_mates_split(records: Iterator[Record]) -> Iterator[Record]:
     """Yields the `records` of one file. If they are concatenated mates, each is yielded as two records, mates 1 and 2.
 
-    `_find_splitter` decides that once for the whole file, from a sample. The file is never split if its first records
-    state mate numbers, or repeat their names as separate mates do.
+    `_find_splitter` decides that once for the whole file, from a sample. The records are never split if the first ones
+    show that the mates are already separate: if any states a mate number, or if their names repeat (see
+    `_Preview.has_both_mates`).
     """
     first = list(islice(records, _PREVIEW_RECORDS))
     splitter = None
@@ -278,10 +294,12 @@ def _find_splitter(sample: Sequence[bytes]) -> _Splitter | None:
 
     Only the bases can show where the first mate ends and the second begins. Three tests are tried in order. A test
     succeeds if its evidence appears in at least a quarter of the usable records, and in at least three. A record is
-    usable if it has 60 to 1,000 bases, and does not look like a contaminant.
+    usable if it has 60 to 1,000 bases, and has 30 consecutive k-mers that are rare in the sample, as a strand's data
+    has.
 
-    1. A primer or a barcode begins inside the records (`_inner_primer`). They are split there. But the result is None
-       if the reverse complement of that sequence is frequent too, since the first mate then covers the whole strand.
+    1. A sequence that many records share, such as the primer that begins the second mate, occurs in the middle of the
+       records (`_inner_primer`). They are split where it begins. But the result is None if the reverse complement of
+       that sequence is frequent too, since the first mate then covers the whole strand.
     2. The two mates in a record overlap (`_end_of_overlap`). The records are split where the overlap ends.
     3. The two halves of a record can be merged as mates (`_merge`). The records are split in the middle.
 
@@ -357,8 +375,10 @@ def _end_of_overlap(bases: bytes) -> int | None:
     """Returns the length of the first of the two concatenated mates in `bases`, or None if no overlap of them is found.
 
     The reverse complement of the whole record begins with the reverse complement of the second mate. If the mates
-    overlap, that sequence also occurs in the first mate, from the start of the overlap to the first mate's end. It is
-    located by an exact match of its first or its second 12 bases, and is followed for as long as it mostly matches.
+    overlap, that sequence also occurs in the first mate, from the start of the overlap to the first mate's end. Its
+    start is found by an exact match of its first 12 bases, or of the 12 after those. From there the two sequences are
+    compared base by base, with a score of 1 for a match and minus 2 for a mismatch. The first mate ends where the total
+    score peaks.
     """
     reverse = reverse_complement(bases)
     seeds = [(at, reverse[at : at + _K]) for at in (0, _K) if len(set(reverse[at : at + _K])) > 2]
@@ -377,7 +397,8 @@ _SEED = 8
 """The length in bases of a seed: a piece of the second mate's reverse complement that `_merge` looks for, without
 errors, in the first mate. A shorter overlap cannot be found."""
 _MAX_MISMATCHES = 0.15
-"""The most mismatches that `_merge` accepts in an overlap, as a fraction of the overlap's length minus _SEED."""
+"""`_merge` accepts an overlap of n bases if it has at most _MAX_MISMATCHES * (n - _SEED) mismatches. A position at
+which either mate has N is not a mismatch."""
 
 
 def merge_if_overlapping(read: Read) -> Read:

@@ -1,12 +1,18 @@
 """Assigns raw reads to strands, by finding the forward primer in a read and then the address that follows it.
 
+base       one letter of DNA: A, C, G or T; in a read, N stands for a base that is unknown
+primer     a short fixed sequence; all strands share a forward primer and a reverse primer
 strand     a designed DNA sequence: a forward primer, an address, data, and the reverse complement of a reverse primer
-read       a noisy copy of a strand, in either orientation; paired-end sequencing gives two, called mates
+read       a noisy copy of a strand, in either orientation: the strand itself or its reverse complement
+mates      the two reads that paired-end sequencing gives of one molecule, one from each end
 address    the bases that identify a strand; they encode a number, its value, which contains the strand's index
 start      a position in a read, right after a forward primer, where an address may begin
-wildcard   a run of n Ns, with n >= 0, that replaces a trimmed forward primer; it matches a read's first n bases
+wildcard   n Ns (n >= 0) that stand in for the forward primer if the reads lack it; it matches a read's first n bases
 edit       a deletion, an insertion or a substitution of one base
 batch      many reads and their reverse complements in one array, `Batch.text`; `Batch.spans` has the range of each
+
+The reverse complement of a sequence is the sequence reversed, with A and T exchanged, and C and G exchanged. So the
+reverse complement of a strand begins with the reverse primer.
 
 `find_starts` finds the starts, and `match_addresses` decodes the address at each start to its value. `bases_from` cuts
 out the bases from each start on, and `add_mates` completes short reads from their mates.
@@ -32,8 +38,9 @@ Fewer would hold little more than an address."""
 _SEARCH_CHUNK = 1 << 10
 """The number of bases in which one call of `first_fit` searches for the forward primer."""
 _ADAPTER_BASES = 100
-"""A rough upper bound on the number of bases in a read that belong to no strand, such as sequencing adapters.
-`match_addresses` uses it to judge whether a read is long enough to hold two strands."""
+"""A rough upper bound on the number of bases in a read that belong to no strand, such as the fixed sequences (adapters)
+that the laboratory attaches for sequencing. `match_addresses` uses it to judge whether a read is long enough to hold
+two strands."""
 
 
 class Starts(NamedTuple):
@@ -109,8 +116,9 @@ def find_starts(batch: Batch, forward_primer: bytes) -> Starts:
 def edit_limit(addresses: Addresses) -> int:
     """Returns how many edits to allow when a read is matched against the `addresses`, from 0 to MAX_ADDRESS_EDITS.
 
-    With too many edits, random bases would match some address. The result is the largest number of edits at which a
-    generous estimate of the number of addresses that match random bases is below 1.5, or 0 if there is no such number.
+    With too many edits, random bases would match some address. With e edits, random bases are estimated to match
+    C(n, e) * 6^e * `addresses.density` addresses, where n is the length of an address. The result is the largest e for
+    which that is below 1.5, or 0 if there is no such e.
     """
     # For each number of edits, a generous estimate of how many addresses match a random sequence with that many edits.
     nearby = [comb(addresses.length, edits) * 6**edits * addresses.density for edits in range(MAX_ADDRESS_EDITS + 1)]
@@ -125,9 +133,10 @@ def match_addresses(
     The search runs in rounds that allow no edits, then one, and so on up to `max_edits`. So each start gets its nearest
     address, and the result is sorted by the number of edits. A start with two equally near addresses is dropped.
 
-    A read of at most 2 * `strand_length` + 70 bases is assumed to hold only one strand. Once some address matches at
-    any start of such a read, in either orientation, all its starts are left out of the later rounds. In a longer read,
-    each start is treated on its own.
+    `strand_length` is the expected number of bases in a strand. A read of at most 2 * `strand_length` + 70 bases is
+    assumed to hold only one strand. Once some address matches at any start of such a read, in either orientation, all
+    its starts are left out of the later rounds. A longer read may hold several strands, so each of its starts is
+    treated on its own.
     """
     unoriented_reads = np.minimum(starts.reads, len(batch.spans) - 1 - starts.reads)
     is_long = np.diff(batch.spans[starts.reads]).ravel() > 2 * strand_length - _MIN_BASES + _ADAPTER_BASES
@@ -159,10 +168,13 @@ def add_mates(rows: Bytes, chosen: Ints, batch: Batch, starts: Starts, length: i
     `rows` is the result of `bases_from` for these `starts`, and is changed in place. Only the rows with the indices
     `chosen` are considered. `length` is the number of bases between a strand's `primers`.
 
-    The mate's bases after the reverse primer are reverse complemented, and are written so that they end at position
-    `length` of the row. They never overwrite the read's own bases. This position is exact only if the molecule has no
-    insertions or deletions. No better one is known, because mates that overlap were already merged into one read. A row
-    stays as it is if its read has no mate, or if the reverse primer is known but is not found in the mate.
+    The mate begins with the reverse primer. Its bases after that primer are reverse complemented, and are written so
+    that they end at position `length` of the row. They never overwrite the read's own bases. This position is exact
+    only if the molecule has no insertions or deletions. No better one is known, because mates that overlap were already
+    merged into one read.
+
+    A row stays as it is if its read has no mate, if its start is in the reverse complement of a read, or if the reverse
+    primer is known but is not found in the mate.
     """
     if not batch.has_mate.any():
         return

@@ -1,9 +1,19 @@
 """Parses files of DNA strands or sequencing reads: FASTQ, FASTA, SAM, BAM, one sequence per line, or an order form.
 
-An order form is a table of strands for a synthesis vendor, as a spreadsheet exports it, with a column titled
-"sequence". A record is one read or strand in any of these formats. In paired-end sequencing, a molecule gives two
-reads, called mates, which have the same name and different mate numbers. Bases are returned as the numbers 0 to 4 for
-A, C, G, T and N, one per byte.
+A strand is a sequence of bases (A, C, G and T), and a read is a noisy copy of one from a sequencing machine, such as
+Illumina's. N stands for an unknown base. Bases are returned as the numbers 0 to 4 for A, C, G, T and N, one per byte.
+In paired-end sequencing, a molecule gives two reads, called mates, which have the same name and different mate numbers.
+The reverse complement of a sequence is the sequence reversed, with A and T exchanged, and C and G exchanged.
+
+A record is one read or strand in any of these formats:
+
+- FASTA is text in which a record is a title line that begins with >, followed by the bases.
+- FASTQ is similar, but a title begins with @, and a record also has a quality character for each base.
+- SAM is text with a line of tab-separated fields for each record, among them a number called FLAG whose bits describe
+  the read. It was made for alignments, which are reads that have been located in a reference sequence.
+- BAM is the binary form of SAM. It is compressed with BGZF, which is a series of gzip blocks.
+- An order form is a table of strands for a manufacturer of DNA, as a spreadsheet exports it, with a column titled
+  "sequence".
 
 `records_in` detects the format and any compression from the content. A sequencing run has millions of records, and a
 few malformed ones must not prevent decoding, so they are skipped and counted.
@@ -29,7 +39,8 @@ READ_FILES = re.compile(
 excludes names that begin with "._", because macOS stores the attributes of other files under such names."""
 
 _FROM_BAM = str.maketrans("0123456789abcdef", "NACNGNNNTNNNNNNN")
-"""Translates BAM's 4-bit codes, written as hexadecimal digits, to bases. Ambiguity codes become N."""
+"""Translates BAM's 4-bit code for a base, written as a hexadecimal digit, to a letter. The codes 1, 2, 4 and 8 are A,
+C, G and T. The others do not name a single base, and become N."""
 _COLUMN = "sequence"
 """The title of the column that holds the bases in an order form."""
 _MATE_SUFFIXES = {f"/{number}" for number in "1234"}
@@ -38,7 +49,8 @@ _MATE_COMMENTS = {f"{number}:{is_filtered}:" for number in "1234" for is_filtere
 """The prefixes, such as "1:N:", of the comment that Illumina's software writes after a read name. The digit is the mate
 number."""
 _SRA_MATE = re.compile(r"[DES]RR\d+\.\d+\.[1-4]")
-"""Matches a read name from the Sequence Read Archive (SRA) that ends in the mate number, such as SRR1.7.2."""
+"""Matches a read name from the Sequence Read Archive (SRA), a public database of reads, if the name ends in the mate
+number. An example is SRR1.7.2, which is mate 2."""
 _DETECTION_LINES = 20
 """The number of lines at the start of a text that are examined to detect its format, and to find the line with the
 column titles if it is an order form."""
@@ -47,8 +59,12 @@ _TAR_MAGIC_AT = 257
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 """The empty block that ends a BGZF file, as defined in section 4.1.2 of the SAM specification."""
 _IS_PAIRED, _IS_REVERSED, _IS_NOT_PRIMARY = 0x1, 0x10, 0x900
-"""Three masks for the FLAG field of a SAM or BAM record. They say that the read is one of a pair, that it is stored as
-its reverse complement, and that the record is a secondary or supplementary alignment, which repeats a read."""
+"""Three bit masks for the FLAG field of a SAM or BAM record.
+
+_IS_PAIRED marks a read that is one of a pair, and _IS_REVERSED a read that is stored as its reverse complement.
+_IS_NOT_PRIMARY has two bits, "secondary" and "supplementary". Either marks an extra record for a read that already has
+a main record.
+"""
 _MATE_SHIFT = 6
 """The shift that extracts the mate number from the FLAG field of a SAM or BAM record. (FLAG >> 6) & 3 is 1 for the
 first read of a pair, and 2 for the second."""
@@ -87,7 +103,7 @@ class Skipped:
     count: int = 0
     """The number of malformed records."""
     first: str = ""
-    """A description of the first malformed record."""
+    """A description of the first malformed record, or an empty string if there is none."""
     early_end: str = ""
     """The reason why the input could not be read to its end, or an empty string if it could."""
 
@@ -107,7 +123,8 @@ class Skipped:
 def bases_of(text: str) -> bytes | None:
     """Returns the bases in `text` as numbers, or None if the text is not a sequence of bases.
 
-    Case, spaces and line breaks are ignored. U becomes T, and the IUPAC letters for ambiguous bases become N.
+    Case, spaces, tabs and line breaks are ignored. U, which RNA has in place of T, becomes T. A dot becomes N, and so
+    do the standard letters for an uncertain base, such as R for "A or G".
     """
     try:
         return numbers(parse_bases(0, text.replace("\r", "").replace("\n", "")))
@@ -118,9 +135,9 @@ def bases_of(text: str) -> bytes | None:
 def records_in(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[Record]:
     """Yields the records of one input, given as `chunks` of bytes, and logs its problems in `skipped`.
 
-    A truncated input gives the records before the cut. Raises InputError for CRAM, an SRA archive or a tar archive, and
-    for an order form that is not valid CSV. It also raises InputError if the input is malformed or truncated and has no
-    valid record at all. An empty input yields nothing.
+    A truncated input gives the records before the cut. Raises InputError for a tar archive, for two binary formats of
+    reads that are not supported (CRAM and SRA), and for an order form that is not valid CSV. It also raises InputError
+    if the input is malformed or truncated and has no valid record at all. An empty input yields nothing.
     """
     is_empty = True
     try:
@@ -189,8 +206,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _from_lines(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[Record]:
     """Yields a record with an empty name for each of the `lines`, which are pairs of a line number and a text of bases.
 
-    Blank lines and lines that begin with # are ignored. Any other line that is not a sequence of bases is logged in
-    `skipped`.
+    Spaces, tabs, commas, semicolons and double quotes are first stripped from both ends of a line. It is ignored if it
+    is then empty or begins with #. Any other line that is not a sequence of bases is logged in `skipped`.
     """
     for number, line in lines:
         if (line := line.strip('\ufeff \t\xa0,;"')) and not line.startswith("#"):
@@ -201,10 +218,11 @@ def _from_lines(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[
 
 
 def _from_sam(lines: Iterable[tuple[int, str]], skipped: Skipped) -> Iterator[tuple[int, Record]]:
-    """Yields (FLAG field, record) for each alignment in a SAM file, given as pairs of a line number and a line.
+    """Yields (FLAG field, record) for each record of a SAM file, given as pairs of a line number and a line.
 
-    Malformed lines are logged in `skipped`. If the last alignment line has too few fields, an invalid FLAG, or
-    qualities that differ in length from its bases, the input is also logged as truncated.
+    Blank lines and the file's header lines, which begin with @, are ignored. Malformed lines are logged in `skipped`.
+    The input is also logged as truncated if its last record has too few fields, an invalid FLAG, or a string of
+    qualities that differs in length from its bases.
     """
     is_record, number = True, 0
     for number, line in lines:
@@ -266,9 +284,9 @@ def _from_bam(chunks: Iterator[bytes], skipped: Skipped) -> Iterator[Record]:
 def _primary_reads(records: Iterable[tuple[int, Record]]) -> Iterator[Record]:
     """Takes pairs (FLAG field, record) from a SAM or BAM file, and yields each read as the sequencer delivered it.
 
-    Secondary and supplementary alignments, which repeat a read, are dropped, and so are records without bases. A read
-    that was stored as its reverse complement is turned back. The mate number is taken from the FLAG. A read that the
-    FLAG does not mark as paired gets an empty name, so that no other read is taken for its mate.
+    Extra records for a read that already has a main record (see _IS_NOT_PRIMARY) are dropped, and so are records
+    without bases. A read that was stored as its reverse complement is turned back. The mate number is taken from the
+    FLAG. A read that the FLAG does not mark as paired gets an empty name, so that no other read is taken for its mate.
     """
     for flags, (name, bases, _) in records:
         if bases and not flags & _IS_NOT_PRIMARY:

@@ -1,10 +1,14 @@
 """A statistical model of DNA synthesis and sequencing.
 
-A strand is a designed sequence, and a pool is the set of strands that stores one file. A molecule is one physical copy
-of a strand, and may have synthesis errors. A read is taken from a molecule, and adds sequencing errors. In paired-end
-sequencing, a molecule gives two reads, called mates, one from each end. The coverage is the number of reads per strand.
-An edit is a deletion, an insertion or a substitution of one base, and a burst is a series of edits at consecutive
-bases. Bases are the numbers 0 to 3, one per byte.
+A strand is a designed sequence of bases (A, C, G and T, stored as the numbers 0 to 3, one per byte), and a pool is the
+set of strands that stores one file. Synthesis makes physical copies of each strand, called molecules, which may have
+errors. The laboratory amplifies (copies) the molecules, and sequences a sample of them. That gives reads: copies of
+molecules with further errors. The coverage is the number of reads per strand.
+
+A read shows either a molecule or its reverse complement, which is the sequence reversed, with A and T exchanged, and C
+and G exchanged. In paired-end sequencing, a molecule gives two reads, called mates: the start of the molecule, and the
+start of its reverse complement. An edit is a deletion, an insertion or a substitution of one base, and a burst is a
+series of edits at consecutive bases.
 
 kdel's encoder simulates the model to choose a pool's redundancy, and `kdel dna sequence` runs it to produce test reads.
 Instead of drawing sequencing errors at random, `sequence` can replay the edits that were observed in real reads.
@@ -32,10 +36,11 @@ _DELETE, _INSERT, _SUBSTITUTE = 1, 2, 3
 _SAME_KIND = 0.6
 """The probability that the next edit in a burst repeats the previous edit's kind. Otherwise its kind is redrawn."""
 _BATCH = 1 << 13
-"""The number of reads that are simulated at once."""
+"""The largest number of reads that are simulated at once."""
 _AMPLIFICATION_SHAPE = 8.0
-"""The shape parameter of the gamma distribution, with mean 1, that models PCR bias. In a model with a `synthesis`, each
-strand's mean coverage is multiplied by a factor that is drawn from it."""
+"""The shape parameter of a gamma distribution with mean 1, which models that amplification copies some strands more
+often than others. In a model with a `synthesis`, each strand's mean coverage is multiplied by a factor that is drawn
+from it."""
 _COPY_BITS = 36
 """`Sequencer.sample` identifies a molecule by one integer. This many low bits say which copy of its strand the molecule
 is, and the higher bits hold the strand's index."""
@@ -43,8 +48,9 @@ is, and the higher bits hold the strand's index."""
 Script = list[tuple[int, int, int]]
 """The edits of one real read, as tuples (position, kind, base) sorted by position.
 
-The position is an index into the strand that was read. The kind is _DELETE, _INSERT or _SUBSTITUTE. The base is the one
-that was inserted or substituted, and is ignored for a deletion.
+The position is an index, from 0, into the strand that was read, and an inserted base goes before that position. The
+kind is _DELETE, _INSERT or _SUBSTITUTE. The base is the one that was inserted or substituted, and is ignored for a
+deletion.
 """
 
 
@@ -52,7 +58,8 @@ class Synthesis(NamedTuple):
     """The errors and the uneven abundance that a synthesis method leaves in a pool before it is sequenced."""
 
     rates: Rates
-    """The error rates of synthesis and the first amplification. All reads of one molecule share these errors."""
+    """The rates per base of the errors that a molecule gets when it is made and first copied. All reads of one molecule
+    share these errors."""
     spread: float
     """How unevenly the strands are synthesised: the standard deviation of the natural logarithm of a strand's expected
     number of molecules, which has a log-normal distribution."""
@@ -63,8 +70,11 @@ SYNTHESES = {
     "electrochemical": Synthesis(Rates(0.0156, 0.001, 0.003), spread=1.0),
     "photolithographic": Synthesis(Rates(0.068, 0.014, 0.021), spread=0.44),
 }
-"""Maps the name of each synthesis method to its model. The numbers follow the measurements of Gimpel and others, as
-their simulator dt4dds has them, except that the electrochemical error rates are rounded up."""
+"""Maps the name of each of three methods of making DNA to its model.
+
+The numbers are measurements by Gimpel and others, taken from their simulator dt4dds. The error rates of the
+electrochemical method are rounded up.
+"""
 
 
 @dataclass(frozen=True)
@@ -186,8 +196,9 @@ MACHINES = {
     "nanopore": Sequencer(Rates(0.020, 0.010, 0.013), burst=0.25, quality_shape=2.2),
     "illumina": Sequencer(Rates(0.0014, 0.0001, 0.0012), burst=0.3, quality_shape=0.3, coverage_shape=3.5),
 }
-"""Maps the name of each kind of sequencer to its model. The models were fitted to public reads, from an Oxford Nanopore
-MinION with an R9.4.1 flow cell and from Illumina sequencers."""
+"""Maps the name of each kind of sequencer to its model. The models were fitted to public reads: "nanopore" to those of
+Oxford Nanopore's MinION machine (with the flow cell, or sensor, R9.4.1), and "illumina" to those of machines made by
+Illumina."""
 
 
 def _gamma_factors(shape: float, count: int, rng: np.random.Generator) -> "np.typing.NDArray[np.float64]":
@@ -211,11 +222,12 @@ def build_sequencer(
 
     `machine` is a key of MACHINES, and `synthesis` is a key of SYNTHESES. In place of a `machine`, the caller may give
     the deletion, insertion and substitution rates per base as `rate`, `insert_rate` and `flip_rate`. Any of these three
-    that is left out is then 0. The other arguments set the fields of `Sequencer` with the same names.
+    that is left out is then 0, and the sequencing errors are independent, without bursts. The other arguments set the
+    fields of `Sequencer` with the same names.
 
-    The defaults are nanopore errors, 3 reads per strand, no dropout and no synthesis errors. Giving `copies` without
-    `synthesis` selects "deposition". Raises InputError for an unknown name, for a value out of range, and for rates
-    together with a `machine`.
+    The defaults are the machine "nanopore", 3 reads per strand, no dropout and no synthesis errors. Giving `copies`
+    without `synthesis` selects "deposition". Raises InputError for an unknown name, for a value out of range, and for
+    rates together with a `machine`.
     """
     for name, value, choices in (("machine", machine, MACHINES), ("synthesis", synthesis, SYNTHESES)):
         if value is not None and value not in choices:
@@ -242,8 +254,8 @@ def sequence(
 ) -> Iterator[bytes | tuple[bytes, bytes]]:
     """Yields simulated reads of the `strands` in random order, or pairs of mates if `machine.read_length` is set.
 
-    Each molecule is read in a random orientation. So about half of the single reads are reverse complements, and in
-    about half of the pairs the mate from the strand's far end comes first.
+    Each single read is reverse complemented with probability 1/2, and the two mates of each pair are swapped with
+    probability 1/2.
 
     `scripts` is empty, or a result of `parse_edit_scripts`. In that case each read gets the edits of randomly chosen
     real reads, in place of the model's sequencing errors.

@@ -1,8 +1,10 @@
 """Keeps DNA sequencing reads in a temporary file, so that the decoder need not hold them all in memory.
 
-A read is a sequence of bases, stored as the numbers 0 to 4 for A, C, G, T and N. In paired-end sequencing a molecule
-gives two reads, called mates, one from each end. The decoder searches each read for a primer, and then for the address,
-the bases after the primer that identify the strand that was read.
+A read is a noisy copy of a DNA strand. It is a sequence of bases, stored as the numbers 0 to 4 for A, C, G, T and N
+(unknown). It may also show the strand's reverse complement, which is the sequence reversed, with A and T exchanged, and
+C and G exchanged. In paired-end sequencing a molecule gives two reads, called mates, one from each end. The decoder
+searches each read for a primer, a fixed sequence with which every strand begins, and then for the address, the bases
+after the primer that identify the strand.
 
 `Store` holds all the reads that are to be decoded, and a random sample of them. It hands them out as `Batch` objects,
 the form in which reads are searched. It is built on `SpillFile`, a temporary file for any Python objects.
@@ -26,7 +28,8 @@ Read = bytes | tuple[bytes, bytes]
 """The bases of a single read, or of the two mates of a paired-end read."""
 
 _BATCH_BASES = 1 << 21
-"""The number of bases at which `Store` ends a batch and begins the next. Each read or pair counts with one _SPACER."""
+"""`Store` ends a batch, and begins the next, once the batch has at least this many bases. The length of _SPACER is
+added to the count for each single read and for each pair."""
 _IN_MEMORY = 1 << 24
 """The size in bytes up to which a `SpillFile` stays in memory."""
 _SAMPLE_SIZES = (1 << 10, 1 << 14)
@@ -67,8 +70,9 @@ class Batch(NamedTuple):
     def mate_of(self, read: int) -> bytes:
         """Returns the bases of the mate of the read with the index `read` in `spans`, or b"" if it has no mate.
 
-        It works for either mate of a pair. For the index of a reverse complement it returns b"". Callers want the part
-        of the molecule that comes after the read, and in that orientation the mate's part comes before it.
+        It works for either mate of a pair. It also returns b"" if `read` is the index of a reverse complement. Callers
+        use the mate to continue a sequence past its end, and a mate continues the read, but not the read's reverse
+        complement.
         """
         if read >= len(self.has_mate) or not (self.has_mate[read] or (read and self.has_mate[read - 1])):
             return b""
@@ -110,7 +114,8 @@ class Store(SpillFile[list[Read]]):
         """The number of reads, where a pair counts as one read."""
         self.batch_count = 0
         self.sample: list[Read] = []
-        """A random sample of the reads in random order, in which the primers and the header are looked for first."""
+        """A random sample of the reads. The decoder looks for the primers and for the header (the parameters of the
+        stored file's code) in this sample before it searches all the reads."""
         rng = np.random.default_rng(0)
         batch, size = list[Read](), 0
         for read in reads:
@@ -139,8 +144,8 @@ class Store(SpillFile[list[Read]]):
     def growing_samples(self) -> Iterator[tuple[Iterable[Batch], int]]:
         """Yields a random sample of 1,024 reads, then one of 16,384 reads, and finally all the reads.
 
-        A sample is skipped unless the store has more than twice as many reads. Each item is a pair: the batches, which
-        can be iterated repeatedly, and the number of reads in them.
+        Each of the two samples is skipped unless the store has more than twice as many reads as that sample. Each item
+        is a pair: the batches, which can be iterated repeatedly, and the number of reads in them.
         """
         for size in _SAMPLE_SIZES:
             if 2 * size < self.count:

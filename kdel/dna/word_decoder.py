@@ -1,8 +1,10 @@
 """Decodes one codeword of a pool from the reads of its strands, and measures the quality of those reads.
 
+base       one letter of DNA (A, C, G or T), which holds two bits; in a read, N stands for a base that is unknown
 pool       the set of DNA strands that stores one file, as one or more codewords of the multilevel polar code
 row        one of the equally long parts into which a codeword is cut; each strand carries one row
-strand     a forward primer, an address, a payload, and the reverse complement of a reverse primer
+strand     a sequence of bases: a forward primer, an address, a payload, and a back primer
+primer     a short fixed sequence that is the same in all strands of a pool, and carries no data
 address    the bases that identify a strand; they encode a number, called the address's value
 payload    the bases that carry the row, XORed with a pseudo-random mask
 level      a subset of a codeword's bits that forms one polar codeword with a CRC; the levels are decoded in turn
@@ -32,10 +34,13 @@ MAX_COVERAGE = 32
 """The largest number of reads per strand that the decoder uses. More reads would cost time, and hardly help."""
 OVERHANG = 24
 """The number of bases that a placed read keeps beyond the length of its strand's address and payload. They leave room
-for insertions, and for the start of the reverse primer."""
+for insertions, and for the start of the back primer."""
 LLR_SCALES = (0.7, 1, 1.4)
-"""The factors by which LLRs are multiplied before their cross-entropy with the true bits is measured. The smallest of
-the three results is used, because the polar decoder is insensitive to a common factor on its LLRs."""
+"""Three factors for rescaling LLRs when their quality is measured.
+
+The LLRs are multiplied by each factor in turn, and the smallest of the three cross-entropies with the true bits is
+used. The polar decoder is insensitive to a common factor on its LLRs, so a wrong scale should not count against them.
+"""
 _ANCHOR_BASES = 8
 """The number of bases at the start of `Channel.back_primer` that the decoder uses as known bases after the payload.
 They show where the payload ends in a read."""
@@ -55,7 +60,7 @@ class Channel(NamedTuple):
     rates: Rates
     """The deletion, insertion and substitution rates per base."""
     back_primer: bytes = b""
-    """The bases that follow the payload (the reverse complement of the reverse primer), or empty if unknown."""
+    """The fixed bases that follow the payload in every strand, or empty if there are none or they are unknown."""
     foreign_odds: float = 0.2
     """The prior odds that a read is foreign, before its address is looked at: the ratio of the reads that come from
     none of the strands being decoded to those that come from one."""
@@ -68,18 +73,20 @@ class DecodedWord(NamedTuple):
     genuine_share: float
     """The fraction of the reads used for decoding that are more likely genuine than misassigned or foreign."""
     outliers: Ints
-    """The indices, in the argument `placed` of `decode_word`, of the reads that were used but do not match the decoded
-    codeword. It is empty unless `decode_word` was called with `find_outliers`."""
+    """The indices, in the argument `placed` of `decode_word`, of the reads that were used for decoding but, given the
+    decoded codeword, are likelier to be misassigned or foreign than genuine. It is empty unless `decode_word` was
+    called with `find_outliers`."""
     margin: float
-    """An estimate of the fraction of the redundancy that was not needed: 1 - needed / redundant bits, but at least 0.
+    """An estimate of the fraction of the codeword's redundancy that was not needed: max(0, 1 - needed / redundant).
 
-    `needed` is the total cross-entropy of the LLRs with the decoded bits. Only levels with message bits are counted.
+    `redundant` is the number of redundant bits. `needed` is the total cross-entropy, in bits, of the LLRs with the
+    decoded bits, at the best of LLR_SCALES. Both leave out any level that has no message bits.
     """
     rates: Rates
     """The deletion, insertion and substitution rates per base, measured in up to _MEASURED_READS genuine reads."""
     shared_errors: float
-    """The estimated probability that an error in one read also occurs in a second read of the same strand. Reads share
-    errors if they are copies of the same faulty molecule."""
+    """The estimated probability that an error in one read also occurs in a second read of the same strand. A strand
+    exists as many physical molecules, and two reads of the same molecule share that molecule's errors."""
 
 
 def decoder_for(
@@ -147,8 +154,9 @@ def _row_numbers(layout: Layout, placed: PlacedReads) -> Ints:
 def _is_outlier(decoder: MultistageDecoder) -> Flags:
     """Returns for each read of a finished `decoder` whether it is likelier to be foreign or misassigned than genuine.
 
-    `decoder.trust` estimates the same thing, but was computed before the last level was known, and that level can be
-    half of the codeword. So this function computes each read's likelihood again, with all bits known.
+    `decoder.trust` already has each read's probability of being genuine. But it was computed before the last level was
+    known, and that level can be half of the codeword. So this function computes each read's likelihood again, with all
+    bits known.
     """
     assert decoder.mixture
     detector = decoder.detector

@@ -1,7 +1,7 @@
 """The multilevel polar code with markers (scheme `soft`), which corrects random deletions, insertions and flips.
 
-A unit is what the channel deletes, inserts or flips (substitutes): a bit, a base or a byte. The drift is the number of
-units received so far minus the number sent. A bit's log-likelihood ratio (LLR) is log(P(0) / P(1)).
+A unit is what the channel deletes, inserts or flips (substitutes): a bit, a DNA base (two bits) or a byte. The drift is
+the number of units received so far minus the number sent. A bit's log-likelihood ratio (LLR) is log(P(0) / P(1)).
 
 Some bits of a codeword are markers, whose values both sides know. The other bits are partitioned into sets called
 levels, and the bits of each level form a polar codeword. The decoder takes the levels in turn (multistage decoding). A

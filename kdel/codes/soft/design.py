@@ -36,13 +36,14 @@ from kdel.io.workers import Workers, available_cores
 from kdel.rates import FLIPS, MAX_INDELS, Rates
 
 DEFAULT_SAFETY = 9.0
-"""The default `safety` of `redundancy_needed`: how many standard deviations a level gets above its typical need."""
+"""The usual value of the argument `safety` of `design`: a level's redundancy exceeds its typical need by at least this
+many standard deviations of that need."""
 _SAFETY_FOR_FLIPS, _MANY_FLIPS = 4.0, 0.02
 """Two constants for the extra safety margin that `design` adds for flips.
 
-The first is the extra margin, in standard deviations, that is approached when flips are rare and are the only errors.
-`redundancy_needed` is too optimistic for such channels. The extra margin shrinks as the flip rate grows, and the second
-constant is the flip rate at which it is halved.
+The extra margin is 4 * f^1.5 / (1 + (flip rate / 0.02)^3) standard deviations, where f is the fraction of the edits
+that are flips. So it is largest if flips are rare and are the only errors. `redundancy_needed` is too optimistic for
+such channels.
 """
 _SAFETY_FOR_BYTES = 1.5
 """The standard deviations that `design` adds to the safety margin if the unit is a byte, as an edit then hits 8
@@ -88,8 +89,9 @@ class LevelStatistics(NamedTuple):
         """Computes the statistics from the LLRs of bits that were all sent as zero.
 
         Each row of `segments` holds the LLRs of one segment of the level. The entropy is measured as the cross-entropy
-        with the true bits, which penalises overconfident LLRs, and is capped at 1. If `segments` is empty, the result
-        describes a level about which nothing is known: entropy 1, Bhattacharyya parameter 1 and dispersion 0.
+        with the true bits, which penalises overconfident LLRs, and is capped at 1. The Bhattacharyya parameter is that
+        of `from_magnitudes`, but at least the entropy. If `segments` is empty, the result describes a level about which
+        nothing is known: entropy 1, Bhattacharyya parameter 1 and dispersion 0.
         """
         if not segments.size:
             return cls(1, 1, 0)
@@ -106,8 +108,9 @@ def design(unit: int, rates: Rates, sizes: Sequence[int], safety: float, targets
     margin of at least `safety` standard deviations, or else consists wholly of redundancy. `targets` are those of the
     `sizes` at which the code rate is optimised.
 
-    The candidate partitions have every period, from 2 up in powers of two, that `_period_at` allows for these rates,
-    and 1, 2 or 4 levels per step.
+    Every partition is tried that has 1, 2 or 4 levels per step, and whose period is a power of two from 2 up to a
+    limit. The limit is the smallest `_period_at` of the grid points around `rates`. The partition with the highest mean
+    code rate at the `targets`, after a small penalty for each level, is chosen.
     """
     fraction_of_flips = rates.flip / max(sum(rates), 1e-12)
     safety += _SAFETY_FOR_FLIPS * fraction_of_flips**1.5 / (1 + (rates.flip / _MANY_FLIPS) ** 3)
@@ -142,9 +145,9 @@ def redundancy_needed(size: Floats, level: LevelStatistics, safety: float) -> Fl
     """Returns how many redundant bits a level of `size` bits needs, if its LLRs have the statistics `level`.
 
     The result is the typical need plus `safety` standard deviations, rounded up, but at most `size`. Arrays are
-    processed element by element. As in the normal approximation for codes of finite length, the typical need is the
-    level's entropy plus the polar code's gap to capacity. The gap grows with the excess of the Bhattacharyya parameter
-    over the entropy, which is 0 on an erasure channel.
+    processed element by element. As in the normal approximation for codes of finite length, the typical need is `size`
+    times the entropy per bit, plus the polar code's gap to capacity. The gap grows with the excess of the Bhattacharyya
+    parameter over the entropy, which is 0 on an erasure channel.
 
     The constants were fitted to simulations of 40,000 levels with random channels and sizes, namely to the upper
     quantiles of the smallest redundancy with which a level decoded. Adding 1 to `safety` roughly halves the failure
@@ -183,7 +186,8 @@ _INSERTION_FRACTIONS = (0, 0.15, 0.5, 0.85, 1)
 """The grid's values for the fraction of the indels that are insertions."""
 _PERIODS = {1: (256, 256, 256, 256, 128, 64, 32, 16, 8, 8), 8: (256, 256, 256, 256, 128, 128, 64, 32, 16, 16)}
 """Maps a unit's size in bits to the longest marker period, in bits, for each of _INDEL_RATES. With a longer period, the
-markers would be too sparse for the decoder's first pass to follow the drift."""
+markers would be too sparse for the decoder's first pass to follow the drift. `_period_at` halves these periods if bits
+are flipped often."""
 _MAX_STEPS = 8
 """The number of steps in a partition with the longest period, 256."""
 _ENTRIES_OF_SPLIT = {1: slice(0, 1), 2: slice(1, 3), 4: slice(3, 7)}

@@ -1,8 +1,8 @@
 """The forward-backward (BCJR) algorithm on the drift trellis, as in Davey and MacKay's watermark codes.
 
-A unit is what the channel deletes, inserts or flips (substitutes): a bit, a base or a byte. An edit is one such error.
-A read is one received copy of a codeword. The drift is the number of units received so far minus the number sent. It is
-the state of a hidden Markov model: a deletion lowers it by one, and an insertion raises it by one.
+A unit is what the channel deletes, inserts or flips (substitutes): a bit, a DNA base (two bits) or a byte. An edit is
+one such error. A read is one received copy of a codeword. The drift is the number of units received so far minus the
+number sent. It is the state of a hidden Markov model: a deletion lowers it by one, and an insertion raises it by one.
 
 The decoder knows some of the sent bits, and treats the others as uniformly random. Summing over all paths of the drift
 gives the likelihood of a read, and the posterior odds P(0) / P(1) of each unknown bit. The logarithm of these odds is
@@ -38,7 +38,8 @@ Every received unit then has full confidence, and a position outside a read is t
 BLOCK = 16
 """The number of sent units between two moves of the window."""
 _WIDEST = 128
-"""The largest number of drift values in a window."""
+"""The largest number of drift values in a window. It also limits how far back a window can move: in the block that
+begins at sent unit i, the window's lowest drift is never below -(i + _WIDEST)."""
 _FLOOR = 1e-12
 """A tiny probability that is added to every state of the window after each sent unit. No state then becomes impossible,
 so a pass that has lost the true drift can find it again."""
@@ -59,7 +60,7 @@ class Reads:
     The methods have these arguments in common:
 
     sent    a row for each read, with the units of the read's codeword
-    known   a bit mask for each position in a codeword, the same for all reads, that selects the known bits of `sent`
+    known   a bit mask for each unit of a codeword, with 1 for each bit of `sent` that is known; all reads share it
     rates   the deletion, insertion and flip rates to assume
     width   the number of drift values in the window
     """
@@ -72,7 +73,8 @@ class Reads:
         self.unit = unit
         self.confidence = confidence
         self.paths = np.zeros((len(spans), ceil_div(units, BLOCK) + 1), np.int32)
-        """For each read, the mean drift at the start of each block and at the codeword's end, from the latest pass."""
+        """For each read, the estimated drift at the start of each block and at the codeword's end. An estimate is the
+        mean of the drift's distribution in the latest pass, rounded to an integer."""
         self.scores = np.zeros((len(spans), 4))
         """For each read, four results of the latest pass: the log-likelihood relative to random noise, and the expected
         numbers of deletions, insertions and flips. The last three are 0 unless `expected_edits` ran that pass."""
@@ -93,9 +95,10 @@ class Reads:
     def llrs(self, sent: Bytes, known: Bytes, wanted: Bytes, rates: Rates, width: int, tracks: bool) -> Floats:
         """Runs a pass, and returns a row for each read with the LLRs of the wanted bits, in the order of the codeword.
 
-        `wanted` has a bit mask for each position in a codeword, like `known`. If `tracks` is true, each block's window
-        is centred on the mean drift that the forward recursion has reached there. Otherwise it is centred on the drift
-        that the previous pass left in `paths`, which is more accurate because that pass has seen the whole read.
+        `wanted` has a bit mask for each unit of a codeword, with 1 for each bit whose LLR is wanted. If `tracks` is
+        true, each block's window is centred on the mean drift that the forward recursion has reached there. Otherwise
+        it is centred on the drift that the previous pass left in `paths`, which is more accurate because that pass has
+        seen the whole read.
         """
         wanted_bits = np.count_nonzero(wanted if self.unit == 1 else np.unpackbits(wanted))
         odds = np.empty((len(self.spans), wanted_bits), np.float32)
@@ -219,7 +222,8 @@ class _Trellis:
         Each read's log-likelihood is added to its entry of `log_likelihood`, in place. If `tracks` is true, the mean
         drift at the start of each block is written to `paths`, and the window is centred on it. Otherwise the window is
         centred on the average of the drifts that `paths` already holds for the block's two ends. In both cases, the
-        mean drift at the codeword's end is written to the last column of `paths`.
+        mean drift at the codeword's end is written to the last column of `paths`. A window that would lie far outside
+        its read is moved back towards the read.
         """
         middle = len(self.states) // 2
         alphas = []

@@ -4,7 +4,7 @@ Markers are bits whose values the decoder knows in advance. A level is a set of 
 one polar codeword. The levels are decoded one after the other. Data that was already encoded can be decoded only with
 the same partition and the same formula for the redundancy, so neither may change.
 
-A unit is what the channel deletes or inserts. The argument `unit` is its size: 1 (a bit), 2 (a base) or 8 (a byte).
+A unit is what the channel deletes or inserts. The argument `unit` is its size: 1 (a bit), 2 (a DNA base) or 8 (a byte).
 """
 
 from math import isqrt
@@ -42,7 +42,9 @@ class Partition(NamedTuple):
     period: int
     split: int
     widest_split: int = 1 << 30
-    """A step is split only if its bits are at most this many positions apart. Any other step is a single level."""
+    """A step is split only if the distance from each of its bits to its next bit is at most this number. That distance
+    is `period` in the first step, and halves with each step down to 2. A step that is not split is a single level. With
+    the default, every step is split."""
 
     @property
     def markers(self) -> slice:
@@ -94,7 +96,11 @@ class Profile(NamedTuple):
 
 
 def to_units(bits: Bytes, unit: int) -> Bytes:
-    """Packs each `unit` consecutive `bits` along the last axis into one element, with the first bit as the highest."""
+    """Packs an array of `bits`, one per element, into an array with one unit per element.
+
+    Along the last axis, each group of `unit` consecutive bits becomes one number, whose highest bit is the group's
+    first.
+    """
     if unit == 2:
         return np.asarray(bits[..., 0::2] * np.uint8(2) | bits[..., 1::2])
     return np.packbits(bits, axis=-1) if unit == 8 else bits

@@ -1,6 +1,6 @@
 """Multistage decoding of the multilevel polar code: each decoded level helps to locate the bits of the next.
 
-unit      what the channel deletes, inserts or flips (substitutes): a bit, a base or a byte
+unit      what the channel deletes, inserts or flips (substitutes): a bit, a DNA base (two bits) or a byte
 edit      one such error; an indel is a deletion or an insertion
 drift     the number of units received so far minus the number sent
 marker    a bit of a codeword whose value the decoder knows in advance
@@ -40,15 +40,16 @@ _WINDOWS = {1: (64, 32, 32, 16), 2: (32, 16), 8: (64, 32, 16)}
 and so on. The last entry also applies to all later passes. The windows can shrink because each decoded level makes the
 drift more certain."""
 _WIDE_WINDOWS = (128, 64, 32, 32, 16)
-"""The numbers of drift values that replace those in _WINDOWS if a `Detector` is created with `is_thorough`, or if the
-limits _MANY_INDELS and _LONG_CODEWORD are both exceeded."""
+"""The number of drift values for each pass in turn, starting wider than in _WINDOWS. A `Detector` uses these instead if
+it is created with `is_thorough`, or for long rows of bits with many indels (see _MANY_INDELS)."""
 _MANY_INDELS, _LONG_CODEWORD = 0.015, 1 << 12
 """An indel rate per bit, and a length of a row in bits. If the unit is a bit and both are exceeded, `Detector` uses
 _WIDE_WINDOWS, because the markers alone then locate the drift only roughly."""
 _TRIAL_RATES = (0, 1e-4, 3e-4, 0.001, 0.003, 0.01, 0.02, 0.04, 0.08, 0.16)
 """The coarse grid of values that `estimate_rates` tries for each error rate."""
 _SAMPLE_UNITS = 1 << 15
-"""The number of sent units, at the start of a row, from which `Detector.estimate_rates` estimates the error rates."""
+"""The largest number of sent units, at the start of a row, from which `Detector.estimate_rates` estimates the error
+rates."""
 
 _POWERS = (1, 2, 4, inf)
 """The candidates for the exponent p of the norm that combines the LLRs of several reads of DNA."""
@@ -129,13 +130,17 @@ class Detector:
     def estimate_rates(self) -> tuple[Rates, float]:
         """Searches for the error rates under which the reads are likeliest. Returns them and their `log_likelihood`.
 
-        The search is a coordinate ascent, so it may end at a local maximum. It first tries the values in _TRIAL_RATES
-        for each of the three rates, and then multiplies and divides each rate by 1.4, by 1.15 and by 1.06.
+        The search is greedy, so it may end at a local maximum. It always continues from the likeliest rates so far:
+
+        1. It tries the detector's own `rates`, and four fixed guesses with 1% to 8% of deletions.
+        2. It tries each of _TRIAL_RATES as the insertion rate, then as the deletion rate, and then as the flip rate.
+        3. For each of the factors 1.4, 1.15 and 1.06, it multiplies and divides each rate by the factor. After each
+           factor, it also tries raising or lowering the deletion and insertion rates by the same amount.
         """
         scores = dict[Rates, float]()
 
         def best_after_trying(candidates: Iterable[Rates]) -> Rates:
-            """Adds the `candidates` to `scores`, and returns the likeliest of all the rates in `scores`.
+            """Records each candidate's log-likelihood in `scores`, and returns the likeliest rates recorded so far.
 
             A candidate with a rate below 0 or of at least 0.3 is skipped, unless `scores` is still empty.
             """
@@ -163,8 +168,8 @@ class Detector:
 class Mixture(NamedTuple):
     """The model for reads of DNA, in which a read may be foreign, that is, not a copy of the row it was assigned to.
 
-    A `MultistageDecoder` that is given a mixture weights each read by the probability that it is not foreign. It also
-    allows for reads that share errors, by trying each exponent p in _POWERS.
+    A `MultistageDecoder` that is given a mixture multiplies each read's LLRs by the probability that the read is not
+    foreign, and clips them. It also allows for reads that share errors, by trying each exponent p in _POWERS.
     """
 
     foreign_score: Floats
@@ -265,8 +270,8 @@ class MultistageDecoder:
         """Updates `trust`, and then multiplies each read's `llrs` by the read's trust and clips them, in place.
 
         A foreign read is wrong about half of its bits. So if a read is foreign with probability q, each of its bits is
-        wrong with a probability of at least q / 2. Its LLRs are therefore clipped to the magnitude log((1 - q / 2) / (q
-        / 2)), or to `mixture.largest_llr` if that is smaller.
+        wrong with a probability of at least q / 2. Its LLRs are therefore clipped to the magnitude
+        log((1 - q / 2) / (q / 2)), or to `mixture.largest_llr` if that is smaller.
         """
         genuine_score = self.detector.reads.scores[:, 0]
         self.trust = np.exp(genuine_score - np.logaddexp(genuine_score, mixture.foreign_score))
@@ -276,7 +281,10 @@ class MultistageDecoder:
         np.clip(llrs, -limit, limit, out=llrs)
 
     def _combined(self, power: float) -> Floats:
-        """Returns the current level's LLRs for each row, combining the row's reads by the p-norm with p = `power`."""
+        """Returns the LLRs of the latest pass for each row, with the row's reads combined by `_signed_norms`.
+
+        `power` is the exponent p of the norm. A row without reads gets zeros.
+        """
         if len(self.row_of_read) == self.rows == len(self._rows_with_reads):
             return self._read_llrs
         total = np.zeros((self.rows, self._read_llrs.shape[1]), np.float32)

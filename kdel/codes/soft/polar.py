@@ -34,7 +34,8 @@ _QUICK, _THOROUGH = (4, 10 * _LLR_SCALE), (32, 22 * _LLR_SCALE)
 """The arguments (list_size, threshold) of `list_decode` for the two attempts of `Polar.decode`: a quick one, and a
 thorough one that follows if the quick one fails or is skipped."""
 _CHECK_BITS = 16
-"""The full length of the CRC in bits. A code with r < 64 redundant bits keeps only the CRC's first r // 4 bits."""
+"""The full length of the CRC in bits. A code with r < 64 redundant bits keeps only the CRC's first r // 4 bits, and a
+code without message bits has no CRC."""
 
 
 class Polar:
@@ -96,7 +97,9 @@ class Polar:
     def decode(self, llrs: Floats) -> tuple[Bytes, Bytes] | None:
         """Decodes one received word, given the LLR of each of its bits.
 
-        Returns the message and the codeword of the likeliest candidate that passes its CRC, or None if none passes.
+        List decoding gives candidates, and the message and the codeword of the likeliest one that passes its CRC are
+        returned. If the CRC has its full 16 bits, a list of 4 is tried first, and a list of 32 only if that fails.
+        Otherwise only the list of 32 is tried. Returns None if no candidate passes.
         """
         quantised = np.full(self.length, MAX_LLR, np.int16)
         quantised[: self.size] = np.rint(np.clip(llrs * _LLR_SCALE, -MAX_LLR, MAX_LLR)).take(self._deinterleaver)
@@ -119,7 +122,7 @@ class Polar:
 
 
 cached_polar = lru_cache(maxsize=256)(Polar)
-"""The constructor of `Polar` with a cache, so that a code with the same arguments is built only once."""
+"""The constructor of `Polar` with a cache of the 256 most recently used codes, so that they need not be built again."""
 
 
 def _least_reliable_first(size: int, redundancy: int, for_erasures: bool) -> Ints:
@@ -172,8 +175,8 @@ def transform(rows: Bytes, size: int) -> None:
 def list_decode(llrs: NDArray[np.int16], frozen: Bytes, list_size: int, threshold: int) -> bytes:
     """Returns up to `list_size` candidate codewords, concatenated with one bit per byte, the likeliest first.
 
-    `llrs` has an LLR for each output of the transform, and a candidate is a value for all these outputs. No CRC is
-    checked. `frozen` is 1 for each frozen input, and 0 for the others.
+    `llrs` has an LLR for each output of the transform. A candidate has a bit for each output, in the same order, so it
+    is neither shortened nor interleaved. No CRC is checked. `frozen` is 1 for each frozen input, and 0 for the others.
 
     A path is one sequence of decisions on the inputs so far. Its metric is the sum of the magnitudes of the LLRs that
     its decisions contradict, so a smaller metric is better. Whenever the paths fork, those whose metric exceeds the
@@ -199,8 +202,9 @@ class _ListDecoder:
         inputs. Returns two arrays with an entry for each surviving path: the node's codeword, and the index of the row
         of `llrs` from which the path descends. `metrics` is updated to match.
 
-        Two kinds of node need no recursion. If all inputs are frozen, the codeword is zero. If none is, and a path
-        would be dropped for contradicting any one of its LLRs, the codeword is given by the signs of the LLRs.
+        Two kinds of node need no recursion. If all inputs are frozen, the codeword is zero. If no input is frozen, each
+        path's codeword is given by the signs of its LLRs, provided that contradicting even its weakest LLR would put
+        every path's metric above `_metric_limit`.
         """
         unchanged = np.arange(len(llrs))
         if frozen.all():

@@ -37,8 +37,8 @@ from kdel.rates import Rates
 MAX_BITS = 1 << 17
 """The largest length of a codeword of `Soft`, in bits."""
 _SAMPLE_MARKERS = 256
-"""The number of markers, at the start of a codeword, on which `likely_rates` compares error rates. So few are enough,
-because the rates that it compares differ by a factor of 8."""
+"""`likely_rates` compares error rates by their likelihood on only the start of a codeword, up to this many markers.
+That is enough, because the rates that it compares are far apart: they differ by a factor of 8."""
 
 
 class Copy(NamedTuple):
