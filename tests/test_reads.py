@@ -36,7 +36,9 @@ def fault_of(reads, **arguments):
     return caught.value.fault
 
 
-@pytest.mark.parametrize(("length", "read_length"), [(80, 150), (150, 150), (250, 150), (150, 96), (150, 93)])
+@pytest.mark.parametrize(
+    ("length", "read_length"), [(80, 150), (150, 150), (250, 150), (150, 96), (150, 93), (80, 62), (100, 70)]
+)
 def test_one_pair_of_each_strand(length, read_length):
     """The mates run into adapters, overlap, or leave a gap."""
     rng = random.Random(length)

@@ -488,7 +488,7 @@ def _identify_back_primer(placed: PlacedReads, length: int, backs: Sequence[byte
     `placed` are reads of a pool's header strands, and `length` is the expected number of bases between the primers in
     such a read. From each of the first 64 reads, the region around position `length` is taken. It is usable if the read
     goes on for more than 14 bases after that position. If the read is too short for that and has a mate, the region is
-    instead the reverse complement of the mate's start, and is usable if the mate has at least 75 bases.
+    instead the reverse complement of the mate's start, and is always usable.
 
     A candidate matches if its first 20 bases occur, with few edits, in more than a quarter of the usable regions, and
     `is_different_primer` is false for those occurrences. If some candidates match, the result is (the one that begins
@@ -506,7 +506,7 @@ def _identify_back_primer(placed: PlacedReads, length: int, backs: Sequence[byte
         for row in placed.rows[:64]
     ]
     # Keep the regions that reach more than 14 bases into the expected primer, which is enough to recognise it.
-    long_ends = [end.tobytes() for end in ends if (end[30:36] != UNKNOWN).any()]
+    long_ends = [end.tobytes() for end in ends if (end[30:] != UNKNOWN).any()]
     start_of = dict[bytes, float]()
     for back in backs:
         probe = back[:20]
