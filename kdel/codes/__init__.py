@@ -24,15 +24,16 @@ SCHEMES = {
 }
 """The main schemes, each with the location of its class as MODULE:CLASS.
 
-Most of these modules import numpy, which is slow, so each is imported on first use.
+Some of these modules are slow to import, so `find_scheme` imports each only when its scheme is first used.
 """
 CLASSICS = {
     "helberg": "kdel.codes.classics:Helberg",
     "guess-check": "kdel.codes.classics:GuessAndCheck",
 }
-"""Published codes that are included for comparison, in the same notation as SCHEMES. Streams cannot use them.
+"""Further schemes, each with the location of its class as MODULE:CLASS.
 
-A third published code, that of Tenengolts, has no entry here. It is the scheme `vt` when the unit is base or byte.
+They are published codes that are included for comparison with the main schemes, and streams cannot use them.
+Tenengolts's code needs no entry, because it is what the scheme "vt" means for bases and bytes.
 """
 
 BASELINES = {"repetition": Repetition, "none": Uncoded}
@@ -129,7 +130,7 @@ def any_code(n: int, k: int, scheme: str | type[Code], unit: str) -> Code:
     """Returns a code as the function `code` does, but also accepts the BASELINES and codes that the user has written.
 
     So `scheme` may also be a key of BASELINES, a subclass of Code, or the name of a user's class in the form
-    FILE.py:CLASS or MODULE:CLASS.
+    FILE.py:CLASS or MODULE:CLASS. The scheme "soft", which works only in streams and simulations, raises InputError.
     """
     if not isinstance(scheme, str):
         return _cached_instance(scheme, n, k, unit)

@@ -3,10 +3,12 @@
 A *unit* is what a channel deletes or inserts: a bit, a DNA base or a byte. An *edit* is the insertion or deletion of
 one unit. A *flip*, or substitution, replaces one unit with another. The module has three parts:
 
-- `distance` and `find_end` count the edits between two words, where a flip counts as two edits. They are fast when the
-  distance is small.
+- `distance` returns the fewest edits that turn one word into another. `find_end` returns the fewest edits that turn a
+  word into some prefix of a text, and where that prefix ends. Both count a flip as two edits, and are fast when few
+  edits are needed.
 - `first_fit` searches a long text for a short pattern. There a substitution counts as one edit.
-- `edits_between` lists the edits that turned a codeword into a received word.
+- `edits_between` returns a shortest list of edits that turns a codeword into a received word. These need not be the
+  edits that the channel made.
 
 `distance`, `find_end` and `edits_between` use the diagonal method of Ukkonen and Myers. *Diagonal* d pairs unit i of
 the pattern with unit i + d of the text. Deleting a unit of the pattern moves an alignment to diagonal d - 1, and
@@ -27,10 +29,10 @@ from kdel.bits import from_bytes, to_int
 from kdel.native import accelerated
 
 Front = dict[int, int]
-"""The front for some number of edits. It maps each diagonal to the number of pattern units that can be aligned.
+"""The front for some number e of edits: how far into the pattern an alignment can get on each diagonal.
 
-That is the length of the longest prefix of the pattern whose alignment ends on this diagonal and has at most that many
-edits.
+front[d] is the largest i for which the first i units of the pattern can be aligned, with at most e edits, so that the
+alignment ends after i + d units of the text. A diagonal that e edits cannot reach has no entry.
 """
 
 
@@ -191,7 +193,10 @@ class Edit(NamedTuple):
 
 
 def edits_between(sent: bitarray, received: bitarray, unit: int) -> list[Edit]:
-    """Returns a shortest list of edits that turns `sent` into `received`, where a flip counts as two edits.
+    """Returns a shortest list of edits that turns `sent` into `received`, in order from left to right.
+
+    The list comes from an alignment with the fewest insertions and deletions. If two consecutive edits of the alignment
+    together only change the value of one unit, they become a single entry, a flip.
 
     >>> [str(edit) for edit in edits_between(bitarray("0111010100"), bitarray("011010101"), 1)]
     ['deleted at 1 to 3', 'flipped at 9']

@@ -1,8 +1,9 @@
 """The base classes of all codes, and two trivial codes that serve as baselines.
 
 `Code` maps an n-bit message to a codeword and back, and promises nothing about errors. It checks and converts the
-arguments, so that a subclass only has to handle one bitarray at a time. `DeletionCode` adds the guarantee that any 0 to
-k deletions are corrected. `Uncoded` and `Repetition` are the baselines that any real code should beat.
+arguments, so that a subclass only has to handle one bitarray at a time. `DeletionCode` is the base class of the codes
+that are built to correct any 0 to k deletions, and its docstring states what they guarantee. `Uncoded` and `Repetition`
+are the baselines that any real code should beat.
 
 The terms that are used here:
 
@@ -29,10 +30,10 @@ from kdel.errors import DecodeError, InputError, count
 MAX_K = 64
 """The largest number of deletions for which a DeletionCode can be built."""
 MAX_BITS = 1 << 20
-"""The longest message, in bits, that any built-in scheme encodes as a single codeword."""
+"""The longest message, in bits, that `kdel.code` accepts. Some schemes have a lower limit, given by `max_bits`."""
 
 Trace = dict[str, Any]
-"""The intermediate values of one encoding or decoding, by name, in the order in which they were computed."""
+"""The intermediate values of one encoding or decoding, by name, in the order in which they were first recorded."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,10 @@ class Code(ABC):
     """What the channel deletes or inserts: "bit", "base" or "byte"."""
 
     scheme: ClassVar[str]
-    """The code's name in tables of results and in error messages. It defaults to the name of the subclass."""
+    """The name of the scheme, such as "ladder", as it appears in tables of results and in error messages.
+
+    A subclass that does not set it gets its own class name, and does not inherit the value from its parent.
+    """
 
     def __init_subclass__(cls) -> None:
         if "scheme" not in vars(cls):
@@ -105,10 +109,12 @@ class Code(ABC):
         return UNIT_BITS[self.unit]
 
     def encode(self, message: Bits, trace: Trace | None = None) -> Bits:
-        """Returns the codeword of an n-bit message, in the same form as the message (a string for a string, and so on).
+        """Returns the codeword of an n-bit message, with the same type as the message (a list for a list, and so on).
+
+        For a string, the codeword is written in A, C, G and T if the unit is the base, and in 0 and 1 otherwise.
 
         If a dict is passed as `trace`, it is filled with the intermediate values. For a 2-D array or a list of
-        messages, the result has one codeword for each row.
+        messages, the result has one codeword for each row, and `trace` must be None.
         """
         if is_many(message):
             messages = to_rows(message, trace)
@@ -120,7 +126,8 @@ class Code(ABC):
     def _encode_bits(self, message: bitarray, trace: Trace) -> bitarray:
         """Calls `_encode` on one message, and returns the codeword as a bitarray.
 
-        Raises InputError if the message does not have n bits.
+        If `_encode` returns one number for each base or byte, these numbers are converted to bits. Raises InputError if
+        the message does not have n bits.
         """
         if len(message) != self.n:
             raise InputError(f"this code takes {self.n} bits, and the message has {len(message)}")
@@ -153,7 +160,11 @@ class Code(ABC):
         return any(max(self._encode(message, {}), default=0) > 1 for message in trials)
 
     def decode(self, received: Bits, trace: Trace | None = None) -> Bits:
-        """Decodes `received` and returns the message in the same form, or raises a DecodeError.
+        """Decodes `received` and returns the message, or raises a DecodeError.
+
+        The message has the same type as `received`. If that is a string, the message is written in 0 and 1, even if
+        `received` is written in bases. If a single word is decoded, a dict that is passed as `trace` is filled with the
+        intermediate values.
 
         For a 2-D array, or a list of received words of any lengths, the result has one message for each row. If some
         rows fail, one DecodeError is raised for the batch. Its attribute `rows` lists the indices of the failed rows,
@@ -181,8 +192,9 @@ class Code(ABC):
     def edits(self, received: object) -> list[Edit]:
         """Decodes one received word, and returns a shortest list of edits that turns the sent codeword into that word.
 
-        Raises a DecodeError if the word cannot be decoded. In this example, one of the three equal bits at the
-        positions 5 to 7 was deleted, where positions count from 0:
+        A flip can appear as one entry of the list, but counts as two edits. Raises a DecodeError if the word cannot be
+        decoded. In this example, one of the three equal bits at the positions 5 to 7 was deleted, where positions count
+        from 0:
 
         >>> import kdel
         >>> code = kdel.code(8, 1)
@@ -194,7 +206,11 @@ class Code(ABC):
         return edits_between(self._sent_codeword(bits, self._decode_bits(bits.copy(), {})), bits, self.unit_bits)
 
     def _sent_codeword(self, received: bitarray, message: bitarray) -> bitarray:
-        """Returns the codeword that was sent, given a received word and the message to which it decodes."""
+        """Returns the codeword that was sent, given a received word and the message to which it decodes.
+
+        By default this encodes `message` again. A subclass in which several codewords can stand for one message
+        overrides it, and uses `received` to tell which of them was sent.
+        """
         return self._encode_bits(message, {})
 
     def _reject_bases(self, words: Any) -> None:
@@ -215,8 +231,11 @@ class Code(ABC):
     def _decode_bits(self, bits: bitarray, trace: Trace) -> bitarray:
         """Calls `_decode` on one received word, and returns the message as a bitarray.
 
+        If `_decode` returns one number for each base or byte, these numbers are converted to bits.
+
         Raises InputError if the word is not a whole number of units. Raises DecodeError if `_check_length` rejects its
-        length, or if `_decode` returns None.
+        length, or if `_decode` raises one or returns None. If the word is as long as a codeword that has been padded to
+        whole bytes, the error's text also suggests removing that padding.
         """
         if len(bits) % self.unit_bits:
             raise InputError(f"{len(bits)} bits are not a whole number of {self.unit}s")
@@ -258,8 +277,9 @@ class DeletionCode(Code):
     """A code that corrects any 0 to k deleted units. Some schemes also correct insertions; see `corrects_insertions`.
 
     Two schemes have a weaker guarantee. After at most k deletions they never return a wrong message, but they can raise
-    a DecodeError. `guess-check` does so when a second message fits the received word. So does `bisect`, where the
-    chance of that is at most 2^-32 for a random hash function, and it also gives up if its search takes too much work.
+    a DecodeError. They are `guess-check` and `bisect`, and both raise it if the received word is a subsequence of two
+    different codewords. For `bisect`, the chance of that is at most 2^-32 if its hash function is modelled as random.
+    `bisect` also raises it if its search reaches its limit on work or on memory.
 
     `_decode` is called only for words whose length is within k units of a codeword's. Constructing a code is cheap, and
     fails only if the scheme is not defined for that n, k and unit. The function `kdel.code` also rejects an n above
@@ -269,7 +289,11 @@ class DeletionCode(Code):
     units: ClassVar[tuple[str, ...]] = ("bit",)
     """The units for which the scheme can be built."""
     corrects_insertions: ClassVar[bool] = False
-    """Whether the decoder corrects any mix of up to k insertions and deletions. A flip then counts as two edits."""
+    """Whether the decoder corrects any mix of insertions and deletions, up to k in total.
+
+    A flip then counts as two edits. For the scheme "ladder" this is True at every k, but it is proved only for k up to
+    16. `guarantee` says what is proved.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -42,13 +42,13 @@ def weights(k: int) -> Iterator[int]:
 
 
 def repair(received: bitarray, v: Sequence[int], residue: int) -> bitarray | None:
-    """Returns the word of a Helberg code that has `received` as a subsequence, or None if none is found.
+    """Returns the word of a Helberg code from which up to k deletions give `received`, or None if none is found.
 
-    The code consists of the words of len(v) - 1 bits whose moment is `residue` mod v[-1]. `v` holds the weight of each
-    bit, followed by that modulus. Up to k deletions lower the moment by less than the modulus, so `residue` and the
-    moment of `received` together give the word's exact moment. The word is then built from its end by depth-first
-    search: each bit is either the last unused received bit or a deleted bit. A branch is dropped as soon as the
-    remaining bits cannot have the remaining moment.
+    The code consists of the words of len(v) - 1 bits whose moment is `residue` mod v[-1]. `v` is the start of
+    `weights(k)`: the weight of each bit, followed by that modulus. Up to k deletions lower the moment by less than the
+    modulus, so `residue` and the moment of `received` together give the word's exact moment. The word is then built
+    from its end by depth-first search: each bit is either the last unused received bit or a deleted bit. A branch is
+    dropped as soon as the remaining bits cannot have the remaining moment.
     """
     length, bits = len(v) - 1, received.tolist()
     received_moment = list(accumulate(map(mul, bits, v), initial=0))  # The moment of each prefix of `received`.
@@ -85,7 +85,10 @@ class Helberg(DeletionCode):
 
     @cached_property
     def checks(self) -> int:
-        """The number of check bits: the fewest whose weights can add up to any value from 0 to n."""
+        """The number of check bits at the start of a codeword.
+
+        It is the smallest c for which each number from 0 to n is the sum of some of the weights v_1 to v_c.
+        """
         if self.k == 1:  # The weights are 1, 2, 3, ..., and counting them would be slow for a huge n.
             return (isqrt(8 * self.n - 7) + 1) // 2
         return next(count for count, total in enumerate(accumulate(weights(self.k)), 1) if total >= self.n)
@@ -130,9 +133,10 @@ class Helberg(DeletionCode):
 
 
 _MAX_GUESSES = 60_000
-"""The most guesses that the Guess & Check decoder is allowed to need for one word.
+"""A limit on the number of guesses that the Guess & Check decoder tries for one word, which keeps it fast.
 
-`GuessAndCheck.max_bits` limits the length of a message accordingly.
+The decoder does not count its guesses. Instead, `GuessAndCheck.max_bits` returns a message length at which it needs no
+more than this.
 """
 
 
@@ -157,9 +161,9 @@ class GuessAndCheck(DeletionCode):
 
     @classmethod
     def max_bits(cls, k: int) -> int:
-        """Returns the longest message, a power of two up to 2^16 bits, that needs at most `_MAX_GUESSES` guesses.
+        """Returns the largest n among 8, 16, 32, ..., 2^16 for which the decoder tries at most `_MAX_GUESSES` guesses.
 
-        There is one guess for each way to distribute k deletions over the blocks. Returns 0 if even 8 bits need too
+        There is one guess for each way to distribute k deletions over the blocks. Returns 0 if every such n needs too
         many.
         """
         sizes = (1 << bits for bits in range(3, 17))

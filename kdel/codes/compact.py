@@ -27,8 +27,9 @@ That leaves the start of the first stretch, P_0[0] = 0, and the end of the last 
 
     checksum of the edited word = the XOR of the script's terms ^ goal,  where goal = P_(final shift)[len(c)]
 
-**Few scripts need to be tried.** Where the next bits of two words agree, some shortest script keeps that bit. So only
-two moves are *worth trying* at c[p]: to insert the opposite of c[p] before it, or to delete c[p] and the rest of its
+**Few scripts need to be tried.** Suppose that a script has reached c[p], and that the next bit it must produce equals
+c[p]. Then keeping c[p] is never worse than editing there. So an edit is needed only to produce the opposite of c[p],
+and only two moves are *worth trying*: to insert the opposite of c[p] before it, or to delete c[p] and the rest of its
 run of equal bits and then keep the next bit. Other edits are needed only at the end of a word. A script that obeys
 these rules is *allowed*. The rules exclude the many scripts that merely rebuild c.
 
@@ -170,7 +171,11 @@ class EditTable:
         return Edits(p, p[:0], term, 2 * p + 1, next_from, next_to)
 
     def _prefix_sums(self, shift: int) -> Sums:
-        """Returns P_shift: entry i is the checksum of the word's first i bits, each moved `shift` positions right."""
+        """Returns P_shift: entry i is the checksum of the word's first i bits, each moved `shift` positions right.
+
+        i runs from 0 to the length of the word, inclusive. A negative `shift` moves the bits left. A bit that is moved
+        outside the edited word adds nothing to the checksum.
+        """
         start = self._margin + shift
         moved = self._columns.take(np.arange(start, start + len(self._bits)), mode="clip") * self._bits
         return np.concatenate([np.zeros(1, np.uint64), np.bitwise_xor.accumulate(moved)])
@@ -320,7 +325,7 @@ def checksum_bits(n: int, k: int) -> int:
     words k deletions can confuse with a codeword.
 
     r is the smallest width, from 2k up, for which 2^r is at least twice this product. By the estimate, a salt then
-    gives a certified codeword with probability at least 1/2. For k = 1 the estimate is tight, so 2^r must be at least
+    gives a certified codeword with probability at least 1/2. For k = 1 the margin is doubled, so 2^r must be at least
     four times the product.
     """
     r, margin = 2 * k, 4 if k == 1 else 2
@@ -360,7 +365,9 @@ class Compact(DeletionCode):
     def columns(self) -> Sums:
         """The column of each position of a codeword: the r bits that a 1 at this position XORs into the checksum.
 
-        The last r columns are the unit vectors, so the check bits can simply be set to the checksum of the other bits.
+        The columns of the salt and the scrambled message are pseudo-random, from SHAKE-128 of a fixed text. The last r
+        columns, those of the check bits, are the unit vectors. So the check bits can simply be set to the checksum of
+        the other bits.
         """
         r, free = self.check_bits, self.n + SALT_BITS
         drawn = np.frombuffer(hashlib.shake_128(b"kdel compact").digest(8 * free), ">u8") >> np.uint64(64 - r)
@@ -368,7 +375,7 @@ class Compact(DeletionCode):
         return np.array(np.concatenate([drawn, identity]), np.uint64)
 
     def candidate(self, message: bitarray, salt: int) -> bitarray:
-        """Returns the word with checksum zero that encodes `message` with this salt. It may not be certified."""
+        """Returns the word with checksum zero that encodes `message` with this salt, whether or not it is certified."""
         [payload] = scramble([message.tobytes()], self.n, salt)
         word = from_bytes(payload, 8 + self.n)[8 - SALT_BITS :]
         return word + from_int(checksum(word, self.columns), self.check_bits)

@@ -18,7 +18,11 @@ from kdel.bits import ceil_div, from_bytes
 from kdel.errors import InputError
 
 Bits = TypeVar("Bits")
-"""Bits in any form. A function that takes and returns Bits returns the same form that it was given."""
+"""One word or a batch of words, as a bitarray, a string, a list, a tuple or a numpy array.
+
+A function that takes and returns Bits gives a string for a string, a list for a list, and so on. But a string of 0 and
+1 can give a string of DNA bases, and the other way round.
+"""
 
 
 def is_bases(bits: object) -> bool:
@@ -62,7 +66,7 @@ def to_bitarray(bits: Any) -> bitarray:
 
 
 def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
-    """Returns `bits` converted to the same form as `model`. If `model` is an array, the result has its dtype.
+    """Returns `bits` as a bitarray, string, list, tuple or array, whichever `model` is. An array gets `model`'s dtype.
 
     If `model` is a string, the result is written in A, C, G and T when `unit` is "base", and in 0 and 1 otherwise.
     """
@@ -81,7 +85,10 @@ def like(model: Bits, bits: bitarray, unit: str = "bit") -> Bits:
 
 
 def is_many(bits: Any) -> bool:
-    """Returns whether `bits` is a batch of words (a 2-D array, or a list or tuple of words), not a single word."""
+    """Returns whether `bits` is a batch of words (a 2-D array, or a list or tuple of words), not a single word.
+
+    A list or tuple is judged by its first item alone. An empty one counts as a single word.
+    """
     if isinstance(bits, list | tuple):
         return bool(bits) and (isinstance(bits[0], str | bitarray | list | tuple) or getattr(bits[0], "ndim", 0) > 0)
     return getattr(bits, "ndim", 1) == 2
@@ -129,10 +136,10 @@ def to_rows(words: Any, trace: object) -> Rows:
 
 
 def like_rows(model: Bits, rows: Rows, length: int, unit: str = "bit") -> Bits:
-    """Returns `rows` converted to the same form as `model`, which is a 2-D array or a list of words.
+    """Returns `rows` as a 2-D array, a list of words or a tuple of words, whichever `model` is.
 
     If `model` is an array, every row must have `length` bits, or else InputError is raised. If it is a list or a tuple,
-    each row gets the form of the word at the same index in `model`. Strings are written as bases if `unit` is "base",
+    each row gets the type of the word at the same index in `model`. Strings are written as bases if `unit` is "base",
     and as 0 and 1 otherwise.
     """
     if isinstance(model, list | tuple):

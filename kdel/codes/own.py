@@ -68,8 +68,12 @@ def own_code(name: str, n: int, k: int, unit: str) -> Code:
 def _instantiate(name: str, source: bytes | None, n: int, k: int, unit: str) -> Code:
     """Loads the class that `name` refers to, and returns an instance of it for this n, k and unit.
 
-    `source` is the contents of the Python file, or None for a module. Raises InputError if the codewords are empty or
-    are not a whole number of units. Instances are cached.
+    `source` is the contents of the Python file, or None for a module. The instance belongs to a new subclass of the
+    user's class, whose `encode` and `decode` run inside `_locating_errors`. Keyword arguments at the end of `name` go
+    to the constructor, or become attributes of that subclass.
+
+    Raises InputError if `name` does not refer to a subclass of `kdel.Code`, or if the codewords are empty or are not a
+    whole number of units. Instances are cached.
     """
     location, class_name, call = _split_name(name)
     with _locating_errors(name):
@@ -123,6 +127,8 @@ def _parse_arguments(call: str, user_class: type[Code]) -> tuple[dict[str, Any],
 def _load_module(location: str, source: bytes | None) -> ModuleType:
     """Returns the module made by running `source`, the contents of the file `location`.
 
+    The module is entered in `sys.modules`, and the file's folder is appended to `sys.path`.
+
     If `source` is None, `location` is the name of a module, which is imported in the usual way.
     """
     if source is None:
@@ -136,7 +142,11 @@ def _load_module(location: str, source: bytes | None) -> ModuleType:
 
 
 def _with_error_location(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-    """Returns a function that calls `method` inside `_locating_errors(name)`. `name` is the name of the user's code."""
+    """Returns a function that calls `method` inside `_locating_errors(name)`.
+
+    So an unexpected exception from `method` becomes a CodeError that says where it arose. `name` is the name of the
+    user's code, such as FILE.py:CLASS.
+    """
 
     @wraps(method)
     def call(*args: Any, **kwargs: Any) -> Any:

@@ -26,11 +26,12 @@ MAX_SIZE = MAX_BITS // 8 - _CHECKSUM_BYTES
 
 
 class PacketCode:
-    """Encodes `size` bytes of data as a packet of `length` bytes that survives the deletion of any k units.
+    """Encodes `size` bytes of data as a packet that survives the deletion of any k units.
 
-    `unit` says whether the link loses bits or whole bytes, and `bit_order` says which bit of a byte it sends first. For
-    k up to 16, a packet survives any mix of k deletions and insertions, where a unit that arrives with a wrong value
-    counts as one of each.
+    The attribute `length` is the size of a packet in bytes. `unit` says whether the link loses bits or whole bytes.
+    `bit_order` says whether it sends the most ("msb") or the least ("lsb") significant bit of a byte first, and must be
+    "msb" if the unit is the byte. For k up to 16, a packet also survives any mix of deletions and insertions, up to k
+    in total. A unit that arrives with a wrong value counts as one of each.
 
     The data and a 32-bit checksum of it are encoded together as one ladder codeword, which is padded to whole bytes. A
     packet has no header. So the receiver must create its PacketCode with the same arguments as the sender, and the link
@@ -88,12 +89,12 @@ class PacketCode:
         return valid[0]
 
     def _possible_words(self, bits: bitarray) -> Iterator[bitarray]:
-        """Yields each prefix of the received `bits` that could be the damaged codeword, with all padding removed.
+        """Yields the prefixes of the received `bits` that could be the damaged codeword without the padding after it.
 
-        The sender pads the codeword to whole bytes. The length of that padding is known, so it is always cut off. If
-        the unit is the bit, the receiver may have added another 0 to 7 bits to fill its last byte, so each of these
-        eight amounts is tried. Only prefixes within k units of a codeword's length are yielded, the closest in length
-        first.
+        The sender pads the codeword to whole bytes. The length of that padding is known, so that many bits are always
+        cut from the end. If the unit is the bit, the receiver may have added another 0 to 7 bits to fill its last byte,
+        so each of these eight amounts is tried. Only prefixes within k units of a codeword's length are yielded, the
+        closest in length first.
         """
         sent, unit = self._code.length, self._code.unit_bits
         longest = len(bits) - (8 * self.length - sent)

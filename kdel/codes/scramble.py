@@ -28,8 +28,8 @@ from kdel.native import accelerated
 def scramble(bodies: Sequence[bytes], bits: int, salt: int) -> list[bytes]:
     """Returns the payload of each body of `bits` bits: one byte with the salt, followed by the scrambled body.
 
-    Each body is packed into bytes. If `bits` is not a multiple of 8, the unused bits of its last byte must be zero. The
-    same bits of a payload can have any value, and `unscramble` ignores them.
+    Each body is packed into bytes. If `bits` is not a multiple of 8, the unused bits of its last byte must be zero. In
+    a payload, the unused bits of the last byte can come out nonzero, and `unscramble` ignores them.
     """
     salts = [bytes([salt])] * len(bodies)
     halfway = [salts[0] + body for body in _mask_heads(bodies, bits, salts)]
@@ -55,7 +55,11 @@ def _head_size(bits: int) -> int:
 
 
 def _mask_heads(bodies: Sequence[bytes], bits: int, salts: Sequence[bytes]) -> list[bytes]:
-    """Returns each body with its head XORed with a hash of its salt and its tail. The function is its own inverse."""
+    """Returns each body with its head replaced by head XOR SHAKE-128(salt, SHA-256(tail)), and its tail unchanged.
+
+    Each body has `bits` bits, packed into bytes. `salts` holds the one-byte salt of each body. The function is its own
+    inverse.
+    """
     size, head = ceil_div(bits, 8), _head_size(bits)
     return [
         xor(body[:head], hashlib.shake_128(salt + digest).digest(head)) + body[head:]

@@ -105,7 +105,8 @@ class VarshamovTenengolts(DeletionCode):
 def checksums(symbols: Sequence[int], q: int) -> tuple[int, int]:
     """Returns the two checksums of Tenengolts's code: (the VT checksum of the signature, the sum of the symbols mod q).
 
-    The first is the sum of the indices i, counted from 0, with symbols[i] >= symbols[i - 1], mod the number of symbols.
+    The first is the sum of all i from 1 to len(symbols) - 1 for which symbols[i] >= symbols[i - 1], taken mod
+    len(symbols).
 
     >>> checksums([1, 3, 0, 0, 2], 4)
     (3, 2)

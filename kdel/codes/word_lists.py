@@ -1,4 +1,4 @@
-"""Encodes and decodes a list of separate words, as `kdel encode --bits` and `kdel decode --bits` do.
+"""Encodes and decodes a list of separate words, as `kdel encode` and `kdel decode` do in their mode for single words.
 
 A *word* is a message, a codeword or a received word, written as text in 0 and 1 or in DNA bases. Each message becomes
 one codeword, independently of the others. A code is chosen by four parameters: the *scheme*, which names a family of
@@ -43,7 +43,7 @@ class Result(NamedTuple):
     n: int
     """The length of the message, in bits."""
     trace: Trace
-    """The intermediate values of the encoder or decoder. The dict is empty unless the coder's `traced` is true."""
+    """The intermediate values of the WordEncoder or WordDecoder, or an empty dict if its field `traced` is false."""
     failure: DecodeError | None = None
     """The reason why the word could not be decoded, or None."""
     length: int = 0
@@ -69,7 +69,7 @@ class WordEncoder:
     traced: bool = False
     """Whether each Result keeps the encoder's intermediate values."""
     labelled: bool = False
-    """Whether to write each codeword's label after it as a comment."""
+    """Whether to write each codeword's label as a comment at the end of its line. It is ignored if `fasta` is set."""
 
     def code_for(self, n: int) -> Code:
         return any_code(n, self.k, self.scheme, self.unit)
@@ -104,14 +104,21 @@ class WordDecoder:
     scheme: str | None = None
     unit: str | None = None
     traced: bool = False
-    """Whether each Result keeps the decoder's intermediate values, and a list of the errors that it corrected."""
+    """Whether each Result keeps the decoder's intermediate values in its `trace`.
+
+    If the word is decoded, the trace also has the key "undone". Its value describes a shortest list of deletions,
+    insertions and flips that turns the codeword into the received word.
+    """
 
     def code_for(self, word: Word) -> Code:
         """Returns the code with which to decode `word`, from this decoder's parameters and the word's label.
 
-        Raises InputError if the parameters contradict the label, if n or k is given by neither, or if the unit does not
-        fit the characters of the word. A user's own code is loaded only if `scheme` names it, and never just because a
-        label does.
+        If neither gives the scheme, it is "auto". If neither gives the unit, it is "base" for a word that is written in
+        bases, and "bit" otherwise.
+
+        Raises InputError if the parameters contradict the label, or if n or k is given by neither. It is also raised if
+        the word is written in bases and the unit is not "base", or the other way round. A user's own code is loaded
+        only if `scheme` names it, and never just because a label does.
         """
         label = read_label(word.comment, word.name) or Label()
         for name in ("n", "k", "unit"):
@@ -162,7 +169,8 @@ class WordDecoder:
 def code_words(coder: Coder, words: Iterable[Word], workers: Workers) -> Iterator[Result]:
     """Yields the result of `coder` for each word, in the order of the words.
 
-    With a single worker, each result is yielded before the next word is read, so the input can be interactive.
+    If `workers` has one job and no executor, all work runs in the calling thread. Then each result is yielded before
+    the next word is read, so the input can be interactive.
 
     >>> [sent] = code_words(WordEncoder(k=1), [Word("10110010")], Workers())
     >>> [back] = code_words(WordDecoder(n=8, k=1), [Word(sent.text.strip()[1:])], Workers())
@@ -192,8 +200,8 @@ def _name_in_label(scheme: str, chosen: Code) -> str:
     """Returns the scheme name to write in a label, for the code `chosen` that the user selected with `scheme`.
 
     For a built-in code this is `chosen.scheme`, so "auto" is never written. For a user's own code it is "own:" followed
-    by the code's name and arguments, without whitespace or double quotes. Its file is left out, because kdel never
-    loads a file that a label names.
+    by `chosen.scheme` without whitespace or double quotes. That is normally the class name and any arguments, as in
+    "own:Marker(period=4)". The code's file is left out, because kdel never loads a file that a label names.
     """
     return OWN + re.sub(r'[\s"]', "", chosen.scheme) if ":" in scheme else chosen.scheme
 
@@ -206,9 +214,9 @@ def _initial_trace(chosen: Code) -> Trace:
 def _batches(words: Iterable[Word], largest: int) -> Iterator[list[tuple[int, Word]]]:
     """Yields the words in batches of at most `largest`, as (number, word) with the numbers counted from 1.
 
-    The first batches hold one word, and the size grows by one every 16 words. That way a short list of slow words is
-    still spread over the workers. A batch of long words is kept to about `_MAX_BATCH_SYMBOLS` characters, judged by the
-    length of its first word.
+    A batch that begins with word number i holds at most i // 16 + 1 words. So the first batches are small, and a short
+    list of slow words is still spread over the workers. A batch of long words is kept to about `_MAX_BATCH_SYMBOLS`
+    characters, judged by the length of its first word.
     """
     numbered = enumerate(words, 1)
     for number, word in numbered:

@@ -1,4 +1,4 @@
-"""The bisect code, which almost surely corrects any k deletions with about 3k log2 n redundant bits.
+"""The bisect code, which has about 3k log2 n redundant bits and corrects any k deletions with very high probability.
 
 The design is kdel's own, and n is the length of a message in bits.
 
@@ -6,11 +6,12 @@ Count the bits of a codeword from 1. The *probes* of *level* v are the bits whos
 0 has all bits, and the highest level, the *top*, has only a few. Each level has a few pseudo-random parity *checks* on
 its probes, and the codeword holds one check bit for each check.
 
-The decoder works down from the top level. A *guess* assigns a value to every probe of a level, in a way that fits the
-received word. On each level, the decoder keeps the guesses that pass the checks and agree with a guess of the level
-above. Each level halves the stretch in which each deletion can lie, and costs about k check bits. The guesses that pass
-level 0 are whole words, the *candidates*. A codeword also holds a hash of its message, the *tag*, and the decoder picks
-the candidate whose tag is valid.
+The decoder works down from the top level. A *guess* assigns a value to every probe of a level. Each probe is copied
+from the received word, except for at most k probes that get the opposite value. Each of those stands for one deletion,
+so the probes after it are copied from one bit further left. On each level, the decoder keeps the guesses that pass the
+checks and agree with a guess of the level above. Each level halves the stretch in which each deletion can lie, and
+costs about k check bits. The guesses that pass level 0 are whole words, the *candidates*. A codeword also holds a hash
+of its message, the *tag*, and the decoder picks the candidate whose tag is valid.
 
 After at most k deletions, decoding never gives a wrong message, but it can fail. In detail:
 
@@ -41,16 +42,19 @@ if TYPE_CHECKING:
     from kdel.codes.bisect.search import Checks
 
 FAILURE_EXPONENT = 32
-"""Sets the length of the tag, through the probability of failure that is accepted.
+"""The tag's safety margin: it has at least this many bits more than log2 of the expected number of false candidates.
 
-The probability that k deletions can confuse a given codeword with any other is at most 2^-FAILURE_EXPONENT.
+A false candidate is another word that passes all checks and that k deletions can confuse with a given codeword. So the
+probability, over the hash function, that any of them also has a valid tag is at most 2^-FAILURE_EXPONENT.
 """
 MAX_DELETIONS = 8
 """The largest supported k. In the worst case a level has about (log n)^k guesses, so a larger k would be too slow."""
 CAP = 1 << 32
-"""The most work that decoding one word may take.
+"""The most work that decoding one word may take. If it would take more, the decoder raises a DecodeError.
 
-Work is an abstract measure of time. Listing one partial guess, which the module `search` calls a half path, counts 1.
+Work is a weighted count of the decoder's operations, which stands in for time. The cheapest operation counts 1: listing
+the left or the right part of one guess, which the module `search` calls a half path. `_TAG_WORK` here, and `STEP_WORK`
+and `GUESS_WORK` in `search`, give the weights of the others.
 """
 _MAX_DEFINED_BITS = 1 << 64
 """The longest message, in bits, for which the code's sizes are defined."""
@@ -91,8 +95,9 @@ def checks_of(length: int, k: int) -> tuple[int, ...]:
     message. The top level is the first above level 0 with at most k + `_spare_checks` probes, and gets one check for
     each probe.
 
-    A level in between gets g + `_spare_checks` checks, if it has about 2^g times as many possible guesses as the level
-    above. But it never gets more checks than it has probes that the level above lacks.
+    A level in between gets g + `_spare_checks` checks. To get g, divide the level's `guess_count` by that of the level
+    above, take log2, and round to the nearest integer. But it never gets more checks than it has probes that the level
+    above lacks.
     """
     counts, probes = [3 * k + 8], length // 2
     while probes > k + _spare_checks(probes, k):
@@ -114,16 +119,20 @@ def guess_count(probes: int, k: int) -> int:
 
 
 def _spare_checks(probes: int, k: int) -> int:
-    """Returns how many checks a level with this many probes gets beyond those that offset its growth in guesses.
+    """Returns the number of spare checks for a level with this many probes.
 
-    These spare checks reject more wrong guesses, which keeps the search fast. Their number grows with the logarithm of
-    `probes`, up to 2^19 probes, because on a longer level a deletion can go unnoticed over a longer stretch.
+    A level that has 2^g times as many possible guesses as the level above needs about g checks, so that the number of
+    wrong guesses that pass does not grow. `checks_of` adds the spare checks to those, to reject more wrong guesses and
+    keep the search fast.
+
+    The result is k^2 * b / 100, rounded up, where b is the bit length of `probes` but at most 20. It grows with b
+    because, among more probes, more in a row can match the received bits by chance after a deletion.
     """
     return ceil_div(k * k * min(probes.bit_length(), 20), 100)
 
 
 def tag_bits(length: int, k: int, checks: tuple[int, ...]) -> int:
-    """Returns the length of the tag, in bits, for a codeword of `length` bits with `checks[v]` checks on level v.
+    """Returns the fewest bits that the tag may have in a codeword of `length` bits with `checks[v]` checks on level v.
 
     With this length, the expected number of false candidates (see `expected_false_candidates`) that have a valid tag is
     at most 2^-32.
@@ -176,8 +185,9 @@ class Bisect(DeletionCode):
 
     Apart from its check bits, a codeword holds the tag, which is a hash of the message, and then the message XOR a
     keystream that is seeded by the tag. So every codeword looks random, which the decoder needs in order to be fast. An
-    adversary who wants particular bits after the tag cannot simply solve for the message, because the tag must also be
-    the hash of that message. For a tag of t bits, finding such a message takes about 2^t hash evaluations.
+    adversary who wants particular bits after the tag can pick a tag, and XOR those bits with its keystream to get a
+    message. But that gives a codeword only if the message happens to hash to this tag. For a tag of t bits, this takes
+    about 2^t tries.
     """
 
     scheme = "bisect"
@@ -227,8 +237,8 @@ class Bisect(DeletionCode):
         """Returns the message of the only codeword that has `received` as a subsequence, or None if there is none.
 
         Raises DecodeError if several codewords fit, if `received` is longer than a codeword, or if the search gives up.
-        It gives up if decoding would take more work than `cap` (in the units of CAP), or if it reaches one of the
-        limits on memory in the module `search`.
+        It gives up if decoding would take more work than `cap` (in the units of CAP), or if it would exceed MAX_STEPS
+        or MAX_PATHS, the limits on memory in the module `search`.
         """
         if len(received) > self.length:
             raise DecodeError(f"bisect corrects deletions only, and this word is longer than its {self.length} bits")
@@ -250,9 +260,9 @@ class Bisect(DeletionCode):
     def _verified_message(self, received: bitarray, catches: tuple[int, ...]) -> bitarray | None:
         """Returns the message in a candidate, or None if the candidate's tag is not the hash of that message.
 
-        The candidate is `received` with one bit inserted for each entry of `catches`, and padded with zeros to a
-        codeword's length. The entries are the positions of the inserted bits in the candidate, from 0. Each inserted
-        bit is the opposite of the next received bit.
+        To make the candidate, `received` is padded with zeros, one bit is inserted for each entry of `catches`, and the
+        result is cut to a codeword's length. The entries are the positions of the inserted bits in the candidate, from
+        0. Each inserted bit is the opposite of the bit before which it is inserted.
         """
         content = self.checks.content_of(self.checks.restored(received, catches))
         tag = content[: self.sizes.tag]

@@ -47,11 +47,15 @@ GUESS_WORK = 1024
 """The work that is counted for each guess that passes a level."""
 
 Guess = tuple[int, ...]
-"""A guess, given as the probes at which it catches, in ascending order. Each is an index into its level's probes."""
+"""A guess, given as the probes at which it catches, in ascending order.
+
+Each probe is given by its index, from 0, among the probes of the guess's level.
+"""
 Paths = dict[int, list[tuple[int, Guess]]]
 """Half paths through the trellis, grouped by the offset at which they end.
 
-Each half path is (the XOR of the terms of its catches, the probes of its catches in the order of the walk).
+Each half path is (the XOR of the terms of its catches, the indices of the probes at which it catches). The indices
+ascend for a half path from the left end of the trellis, and descend for one from the right end.
 """
 
 
@@ -65,9 +69,10 @@ def search(
     to `length` bits and packed into bytes. For each level v below the top, `columns[v]` holds the probes' columns as
     32-bit integers in native byte order, and `targets[v]` is the target.
 
-    Returns (the guesses of level 0 in any order, the number of guesses that passed each level below the top, the work
-    done). The search gives up if the work would exceed `cap`, or if a guess exceeds MAX_STEPS or MAX_PATHS. The first
-    item is then None, and the other two are meaningless.
+    Returns (the guesses that pass level 0, in any order; a list whose entry v is the number of guesses that passed
+    level v, for each v below the top; the work done). The search gives up if the work would exceed `cap`, or if
+    refining one guess would exceed MAX_STEPS or MAX_PATHS. The first item is then None, and the other two are
+    meaningless.
     """
     bits = np.unpackbits(np.frombuffer(received, np.uint8), count=length + lost)
     shifted = np.stack([np.roll(bits, offset)[:length] for offset in range(lost + 1)])
@@ -95,7 +100,8 @@ class _Step(NamedTuple):
     max_offset: int
     """The largest offset that a path may have after this probe.
 
-    From a larger offset, matching the later probes of the level above would take more catches than bits were deleted.
+    The later probes that the level above fixes can force further catches. From a larger offset, those would raise the
+    offset above the number of deleted bits.
     """
 
 

@@ -60,8 +60,9 @@ def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple
     is one sync vector. Layer i belongs to position i + 1 of the edited word. Its sync bit is 1 if a pattern ends there.
     The pattern's sync position is then the first bit of its run, ceil(log2 k) + 4 positions earlier.
 
-    With k deletions and k insertions, the edited words are the ball of `word`. The order of the deletions and
-    insertions does not change which sync vectors can result, so the automaton makes them from left to right.
+    With k deletions and k insertions, the edited words are the ball of `word`. The automaton does not make all
+    deletions first. It mixes them with the insertions in one pass from left to right, which gives the same edited
+    words.
     """
     automaton = _Automaton(k, deletions, insertions)
     padded = "-" * insertions + word.to01() + "-" * (deletions + insertions + 1)
@@ -84,7 +85,9 @@ def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple
 
 
 class _Automaton:
-    """The deterministic automaton that edits a word in every allowed way and outputs the sync bits of the results.
+    """The deterministic automaton that follows all ways to edit a word at once, and gives the sync bits of the results.
+
+    It writes the edited word one bit at a time, and deletes at most `deletions` and inserts at most `insertions` bits.
 
     A *state* describes one way to edit the word so far. It is a tuple of four counts: the bits deleted, the bits
     inserted, the consecutive ones just written (capped at the length of a run), and the bits written since a run last
@@ -104,9 +107,10 @@ class _Automaton:
     def step(self, node: int, window: str) -> tuple[int, int]:
         """Returns the two nodes that follow `node` when one more bit is written: for a sync bit of 0, and of 1.
 
-        The new bit is inserted, or copied from the original word. `window` holds the original bits from `insertions`
-        positions before the new bit to `deletions` positions after it, with "-" for positions outside the word. A
-        result of 0 means that the sync bit cannot occur. Results are cached for each window.
+        The new bit is inserted, or copied from the original word. If it has the index i in the edited word, `window`
+        holds the bits of the original word at the indices i - `insertions` to i + `deletions`, inclusive. These are the
+        bits from which it may be copied, with "-" for an index outside the word. A result of 0 means that the sync bit
+        cannot occur. Results are cached for each window.
         """
         known = self.moves.setdefault(window, {})
         if node not in known:
@@ -124,8 +128,10 @@ class _Automaton:
     def is_end(self, node: int) -> bool:
         """Returns whether `node`, a node after the last layer, is a valid end of a path.
 
-        It is valid if at least one of its states has used no more bits of the original word, by copying or deleting
-        them, than the word has. Such a state has enough deletions left to delete any unused bits.
+        It is valid if one of its states has at least as many deletions left to make as insertions, that is, if
+        `self.deletions - deleted >= self.insertions - inserted`. The left side minus the right side is the number of
+        bits at the end of the original word that the state has neither copied nor deleted. So the remaining deletions
+        are enough to remove those bits.
         """
         return any(
             (node >> number) & 1 and inserted >= self.insertions - self.deletions + deleted
@@ -160,7 +166,10 @@ class _Automaton:
 
 
 Positions = tuple[int, "Positions"] | None
-"""Sync positions in ascending order, as a linked list of (first, rest), so that paths can share a common ending."""
+"""Sync positions in ascending order, as a linked list of (first, rest) pairs in which None is the empty list.
+
+With a linked list, paths that end in the same positions can share them in memory.
+"""
 
 
 @dataclass(slots=True, eq=False)
@@ -195,7 +204,7 @@ class Fork:
     For the Fork that stands for the ends, it is the length of the sync vector.
     """
     paths: int
-    """The number of paths from this fork to an end."""
+    """The number of paths from this fork to an end. It is 1 for the Fork that stands for the ends."""
     main: "Fork | None" = None
     """The next fork on the main path from this fork, or the Fork that stands for the ends if no fork follows."""
     detour: PathsAhead | None = None

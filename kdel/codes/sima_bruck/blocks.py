@@ -85,9 +85,10 @@ class Recovery(NamedTuple):
     corrected: list[int]
     """The indices of the blocks whose hash the Reed-Solomon decoder had to correct."""
     stretches: Sequence[bitarray] = ()
-    """For each block, the received bits that come from that block wherever the k deletions were.
+    """For each block, a slice of the received word that is certain to be a subsequence of that block.
 
-    For a block that was sent at the positions a to b, these are the received bits at the positions a to (b - k).
+    For a block that was sent at the positions a to b, it is the received bits at the positions a to (b - k). These come
+    from the block no matter which k bits were deleted. The slice is empty if the block has at most k bits.
     """
 
 
@@ -114,8 +115,9 @@ def read_blocks(received: bitarray, sync: bitarray, k: int) -> list[bitarray | N
 
     This is steps 1 and 2 in the proof of Lemma 3. `sync` is the sync vector of the sent word. Each of its sync
     positions t is matched with the first sync position of `received` from t - k to t. The guess at a block is the
-    received bits between the matches of its two ends, and is None if either end has no match. One deletion changes one
-    block, and can also destroy the pattern between two blocks, so at most 2k guesses are wrong or missing.
+    received bits between the matches of its two ends, and is None if either end has no match. The first block begins at
+    the start of `received`, and the last block stops at its end. One deletion changes one block, and can also destroy
+    the pattern between two blocks, so at most 2k guesses are wrong or missing.
     """
     seen = set(positions_of(sync_vector(received, k)))
     # The paper treats both ends of the word as sync positions too. Here they are fixed instead of searched for,
@@ -156,7 +158,8 @@ def recover_blocks(received: bitarray, sync: bitarray, hashed: bitarray, constan
 def lanes_of(blocks: Sequence[bitarray | None], constants: Constants) -> list[list[int]]:
     """Returns the Reed-Solomon message of each lane: entry [i][j] is symbol i of the hash H of block j.
 
-    Each hash is padded with zeros, or cut, to one symbol for each lane. For a block that is None, every symbol is 0.
+    A symbol has `constants.lane_bits` bits, and there are `constants.lanes` lanes. A hash with fewer symbols than that
+    is padded with zeros, and a hash with more loses its last symbols. For a block that is None, every symbol is 0.
     """
     lanes = [[0] * len(blocks) for _ in range(constants.lanes)]
     for j, block in enumerate(blocks):

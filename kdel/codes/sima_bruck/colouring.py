@@ -22,8 +22,9 @@ from kdel.errors import DecodeError
 def colours(width: int, k: int) -> list[int]:
     """Returns the colour of every possible chunk of `width` bits, in a list that is indexed by the chunk's value.
 
-    This table is the paper's H'. Two chunks conflict if they share a subsequence of `width` - k bits. The chunks are
-    coloured in ascending order, and each gets the smallest colour, from 0, that no earlier conflicting chunk has.
+    This table is the paper's H'. Two chunks conflict if they share a subsequence of `width` - k bits, and all chunks
+    conflict if `width` <= k. The chunks are coloured in ascending order, and each gets the smallest colour, from 0,
+    that no earlier conflicting chunk has.
     """
     # For each subsequence, a bit mask of the colours of the chunks so far that contain it.
     taken = [0] * (1 << max(0, width - k))
@@ -45,8 +46,8 @@ def colours(width: int, k: int) -> list[int]:
 def _chunk_from(width: int, k: int, subsequence: int, colour: int) -> int:
     """Returns the only chunk of `width` bits that has this colour and contains `subsequence`, which is k bits shorter.
 
-    The chunk and the subsequence are given as integers, with the first bit the most significant. Raises DecodeError if
-    no chunk fits.
+    The chunk and the subsequence are given as integers, with the first bit the most significant. If `width` <= k, the
+    subsequence is empty and is given as 0. Raises DecodeError if no chunk fits.
     """
     chunks, table = {subsequence}, colours(width, k)
     for length in range(max(0, width - k), width):

@@ -46,7 +46,10 @@ def pattern_length(k: int) -> int:
 
 @dataclass(frozen=True)
 class Constants:
-    """The lengths, in bits, that the construction uses for messages of n bits and k deletions. It needs n > k."""
+    """The sizes that the construction uses for messages of n bits and k deletions, where n must be greater than k.
+
+    All lengths and widths are in bits.
+    """
 
     n: int
     k: int
@@ -96,10 +99,11 @@ class Constants:
 
     @cached_property
     def p_bits(self) -> int:
-        """The width of the modulus p of Lemma 2, and also of the residue mod p.
+        """The number of bits in which a codeword stores the prime p of Lemma 2. The residue M mod p gets as many bits.
 
-        p must be a prime for which the residue identifies the sync vector after k deletions.
-        docs/reference/sima-bruck.md proves that such a prime of at most this width always exists.
+        It is the bit length of `ball_size(dense_length, k) * moment_bits + 1`. p must be a prime for which the residue
+        identifies the sync vector after k deletions. docs/reference/sima-bruck.md proves that such a prime of at most
+        this width always exists.
         """
         return (ball_size(self.dense_length, self.k) * self.moment_bits + 1).bit_length()
 

@@ -64,8 +64,9 @@ def undo_dense(word: bitarray, constants: Constants) -> bitarray:
     """Returns the message that `make_dense` turned into `word`.
 
     It removes the records that `make_dense` appended, from last to first, and puts the blocks that each holds back in
-    their place. A final bit of 0 shows that a record is left. Then it undoes T1. If `word` is not a result of
-    `make_dense`, this may raise DecodeError or return a meaningless message.
+    their place. The word ends in 0 as long as a record is left. Once it ends in 1, the function removes the 3k zeros
+    and the run that `make_dense` appended, and undoes T1. If `word` is not a result of `make_dense`, this may raise
+    DecodeError or return a meaningless message.
     """
     k, word = constants.k, word.copy()
     run, block = run_length(k), pattern_length(k)

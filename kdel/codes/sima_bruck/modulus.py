@@ -24,8 +24,8 @@ where the *wrap* is the amount that M loses when the moments are reduced by thei
 values. So the task is to find detours whose gains add up to a given number mod p, which is done by meeting in the
 middle. Some forks near the end are declared *late*, and each path is cut in two:
 
-    head    the detours from the start up to the first late fork on the path, which is the path's *cut*
-    tail    the detours from the cut on
+    head    the detours before the path's *cut*, which is its first late fork, or its end if it has no late fork
+    tail    the detours at the cut and after it
 
 Heads and tails are listed separately and joined on their gains. The choice of late forks affects only the speed.
 """
@@ -155,11 +155,11 @@ def _late_forks(graph: ForkGraph) -> set[Fork]:
 
     The end of the graph always counts as late. Any other fork is late if it meets two conditions:
 
-    - The number of paths from its detour to the end is at most the number of paths from the start to the fork. The
-      first number is what the detour costs in the list of tails, and the second is the least that it would cost in the
-      list of heads.
-    - The next fork on its main path is late too. This is needed because a head that stops at a fork leaves the whole
-      rest of the main path to the tails.
+    - The number of paths from its detour to the end is at most the number of paths from the start to the fork. If the
+      fork is late, the first number is how many tails begin with its detour. The second number is an estimate of how
+      many heads the detour adds if the fork is not late. So this condition keeps the two lists short.
+    - The next fork on its main path is late too. This is needed because, once a head has stopped at a fork, the detours
+      of all later forks on that main path are listed in tails anyway.
     """
     arrivals = dict.fromkeys(graph.forks, 0)
     arrivals[graph.start.next_fork] = 1

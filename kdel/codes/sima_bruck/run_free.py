@@ -18,10 +18,13 @@ def strip_runs(block: bitarray, k: int) -> bitarray:
     """Returns T2(block), which has no run and is one bit shorter than `block`.
 
     `block` must have the length of a synchronization pattern, 3k + ceil(log k) + 4 bits, and must contain a run. As
-    long as the remaining bits contain a run, the leftmost run is cut out, and a *record* that holds its position is
-    appended to the result. The first record is one bit shorter than a run and ends in 0. Each later record is as long
-    as a run and ends in 1. The records form no new run, because a position has at most ceil(log k) + 2 bits, and zeros
-    separate the positions from each other and from the bits that are kept.
+    long as the remaining bits contain a run, the leftmost run is cut out, and a *record* is made of its position among
+    those bits, counted from 1. The result is the bits that remain in the end, followed by the records in the order in
+    which they were made.
+
+    The first record is one bit shorter than a run and ends in 0. Each later record is as long as a run and ends in 1.
+    The records form no new run, because a position has at most ceil(log k) + 2 bits, and zeros separate the positions
+    from each other and from the bits that are kept.
     """
     run, index_bits = ones(run_length(k)), ceil_log2(3 * k)
     at = block.find(run)

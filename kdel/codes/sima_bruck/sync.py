@@ -49,8 +49,8 @@ def sync_vector(word: bitarray, k: int) -> bitarray:
 
     The paper calls it 1_sync(word). Its first 3k - 1 entries are 0, because a pattern needs 3k - 1 bits before its run.
     Two facts make the vector easy to protect. Its ones are at least 3k apart. And one deletion from the word destroys
-    at most one pattern and creates at most one, which changes the vector by at most three insertions and deletions
-    (Proposition 1).
+    at most one pattern and creates at most one. So if k deletions can confuse two words, then 3k deletions can confuse
+    their sync vectors (Proposition 1).
     """
     starts = run_starts(word, k)
     sync = starts.copy()
