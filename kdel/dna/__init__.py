@@ -8,10 +8,13 @@ arguments are named after the commands' long flags, except that the sequencer is
 >>> dna.decode(dna.sequence(strands, machine="illumina", reads=10, seed=1))
 b'hello'
 
+The package uses these terms:
+
 base       one letter of DNA: A, C, G or T; in a read, N stands for a base that is unknown
 pool       the unordered set of strands that stores one file
-primer     a short fixed sequence; all of a pool's strands share two, which a laboratory needs to copy the pool
-strand     a designed sequence: forward primer, address, payload, and the reverse complement of the reverse primer
+primer     a short fixed sequence; a laboratory needs the same two on all of a pool's strands to copy the pool
+strand     a designed sequence: an address and a payload, between the forward primer and the reverse complement of the
+           reverse primer if the user gave primers
 molecule   one physical copy of a strand; synthesis is the making of molecules, and a sequencer reads them
 read       a noisy copy of a strand from the sequencer; paired-end sequencing gives two, called mates, one from each end
 codeword   a codeword of the multilevel polar code (`kdel.codes.soft`); it is cut into rows, one for each strand
@@ -27,6 +30,8 @@ two sides, each the reverse complement of the other, and a read may show either.
 There is no separate inner and outer code. Each codeword runs across many strands, so a strand that is never read
 (dropout) is a set of erasures. Reads are not clustered: each read is assigned to a strand by its address, and the
 log-likelihood ratios (LLRs) of a strand's reads are combined. The failure rate is measured, not proved.
+
+The modules have these jobs:
 
 format, chemistry   the layout of a pool; bases, primers and the limits on a strand
 encoder             chooses a pool's parameters, and produces its strands

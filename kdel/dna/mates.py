@@ -97,9 +97,10 @@ def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record
     `files` are paths, and `peek` returns the records of the file at a path. Two files are partners if their first
     records satisfy `_Preview.has_the_mates_of`, which mainly compares the read names.
 
-    Several sequencing runs may use the same names, so for each name only the latest earlier file with that name is
-    tried, and only if it has no partner yet. To make that the right file, the `files` are first reordered so that paths
-    that differ only in the mate number, such as a_R1.fastq and a_R2.fastq, are adjacent.
+    Several sequencing runs may use the same read names. So for each of a file's first read names, only the latest
+    earlier file that has a read of that name is tried, and only if it has no partner yet. To make that the right file,
+    the `files` are first reordered so that paths that differ only in the mate number, such as a_R1.fastq and
+    a_R2.fastq, are adjacent.
     """
     by_stem = dict[str, list[str]]()
     for file in files:

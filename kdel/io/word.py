@@ -1,10 +1,13 @@
 """Words as text, their labels, and the helpers that all parsers of words share.
 
 A word is a string of bits or DNA bases: a message, a codeword or a received word. A label names the code of a codeword,
-so that it can be decoded without the user naming the code again. It gives the scheme (the family of codes), the message
-length n in bits, the number k of deletions that are corrected, and the unit that the channel deletes (a bit, a base or
-a byte). A label is either a comment at the end of the word's line, such as "# kdel scheme=vt n=8 k=1 unit=bit", or the
-title (the > or @ line) of a FASTA or FASTQ record, such as "word1 n=8 k=2 scheme=ladder".
+so that it can be decoded without the user naming the code again. It can give the scheme (the family of codes), the
+message length n in bits, the number k of deletions that are corrected, and the unit that the channel deletes (a bit, a
+base or a byte). A label has one of two forms:
+
+- A comment at the end of the word's line, such as "# kdel scheme=vt n=8 k=1 unit=bit".
+- The title (the > or @ line) of a FASTA or FASTQ record, such as "word1 n=8 k=2 scheme=ladder". A title names no unit,
+  because the unit of such a record is always a base.
 """
 
 import re

@@ -212,9 +212,12 @@ class Point(NamedTuple):
     def simulation(self, seed: int, limits: Limits) -> Simulation:
         """Returns a simulation of this combination, not yet run. Raises InputError if it cannot run.
 
-        The simulation's case has the defaults filled in. The scheme "auto" is replaced by the scheme that it stands
-        for, and a stream whose `k` is 0 gets the encoder's default k. The scheme "soft" always gets k = 0. If `damage`
-        has no count, rate or `at`, the damage is k deletions.
+        The simulation's case has these defaults filled in:
+
+        - The scheme "auto" is replaced by the scheme that it stands for.
+        - A stream whose `k` is 0 gets the encoder's default k, and the scheme "soft" always gets k = 0.
+        - If `damage` has no count, rate or `at`, the channel deletes `self.k` units, also for "soft". If `self.k` is 0,
+          it deletes as many as the case's k.
         """
         scheme, k = self.scheme, 0 if self.scheme == "soft" else self.k
         if self.stream and scheme != "soft":

@@ -199,8 +199,9 @@ class Concatenation:
     def _position_of(self, offset: int, size: int) -> int | None:
         """Returns the bit position in the concatenation of the `size` bytes at `offset` of the protected data.
 
-        Returns GONE if they overlap a file of which nothing is left, and None if they overlap another file whose
-        protected bytes are unavailable, so that the decoder has to search for them.
+        That position is known only if the bytes lie wholly in intact files. If they overlap a file of which nothing is
+        left, the result is GONE. If they overlap a file that differs, but of which something is left, the result is
+        None, which tells the decoder to search for them.
         """
         first, stop = (
             bisect_right(self._protected_starts, offset) - 1,

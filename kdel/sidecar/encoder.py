@@ -85,8 +85,8 @@ PIECE = 1 << 22
 _MAX_BATCH = 1 << 24
 """The most bytes of data that are added to the syndromes in one batch."""
 _BATCH_LEAVES = 96
-"""The number of leaves per interleave that `Syndromes._pieces` aims to read in one batch. Each batch goes through the
-syndromes of all its interleaves, and a large batch spreads that cost over many leaves.
+"""The number of leaves per interleave that `Syndromes._pieces` aims to read in one batch. Adding a batch reads and
+rewrites the syndromes of all its interleaves, however few leaves it has, so a large batch costs less per leaf.
 """
 _MAX_TABLE_MEMORY = 1 << 29
 """The most bytes that the syndrome tables of all encoding threads may take together. Each thread has its own tables, so

@@ -169,7 +169,8 @@ def _input(source: Any, is_live: bool = False) -> tuple[Iterator[bytes], Wait]:
     """Returns the chunks of `source`, which is bytes or an open file, and a function that waits for more input.
 
     `is_live` matters only for a file. With it, each read takes only what has arrived, and an empty chunk marks each
-    pause.
+    pause. The function can really wait only for a live file that has a descriptor, on a POSIX system. For every other
+    source it is `unwatched_wait`, which returns at once.
     """
     if not hasattr(source, "read"):
         return split_buffer(source, pad=True), unwatched_wait

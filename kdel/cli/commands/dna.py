@@ -308,9 +308,9 @@ def sequence(name: str, channel: _Channel, edits: str | None, seed: int | None, 
 def decode(names: tuple[str, ...], primers: str | None, jobs: int, to: Destination) -> None:
     """Recover the stored file from READS, which are files or folders of FASTQ, FASTA, SAM or BAM, or from stdin.
 
-    The reads need no preprocessing. They may be in any order and orientation, have adapters, be truncated or joined
-    together, or include foreign DNA. Pairs may be in two files or interleaved. If decoding fails, kdel names the cause
-    and exits 1.
+    The reads need no preprocessing. They may be in any order and orientation, still have the sequencer's adapters, be
+    truncated or joined together, or include foreign DNA. The two mates of paired-end reads may be in two files, or in
+    one. If decoding fails, kdel names the cause and exits 1.
 
     \b
       kdel dna decode run_R1.fastq.gz run_R2.fastq.gz -o thesis.pdf

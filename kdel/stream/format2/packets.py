@@ -153,10 +153,12 @@ def labels_at(
     that a label should begin at `start` because the previous packet ended one sync word earlier.
 
     If the input matches one label exactly, no other label is considered. Otherwise each label gets a log-likelihood,
-    and the result is normally those whose value is positive and within 8 nats of the best. But if the best value is
-    below _CLEAR_LABEL and a packet is expected here, the result is the three likeliest labels among those with a length
-    that the stream can use, however badly they fit. A packet is expected if `is_predicted`, or if the sync word is
-    unlikely to be a chance match because it is exact or its framing has strength 1 or 2.
+    and the result is normally those whose value is positive and within 8 nats of the best.
+
+    There is one exception, for a packet that is expected here although the best value is below _CLEAR_LABEL. The result
+    is then the three likeliest labels that could occur, however badly they fit: those of headers of up to _USUAL_HEADER
+    bits, and those of packets with a length that the current stream uses. A packet is expected if `is_predicted`, or if
+    the sync word is unlikely to be a chance match because it is exact or its framing has strength 1 or 2.
     """
     patterns, exact = _patterns(framing)
     count, units = patterns.shape

@@ -192,8 +192,8 @@ class Scanner:
         """Decodes all the queued candidates and yields their results, if the input has paused or there is only one
         worker.
 
-        Returns whether one of those two conditions held. Otherwise it does nothing, so that the batch can fill up while
-        the workers are busy with earlier ones.
+        Returns whether it did so. If the input is still flowing and there are several workers, it leaves the candidates
+        in the queue and returns False, so that the batch can fill up while the workers are busy with earlier ones.
         """
         if is_urgent := self._buffer.is_paused or self._tasks.jobs == 1:
             yield from self._decode(all_of_them=True)
@@ -212,11 +212,14 @@ class Scanner:
                 yield from self._deliver(result)
 
     def _deliver(self, result: Result) -> Iterator[Result | None]:
-        """Yields `result`, unless it is a candidate whose sync word lies inside a packet given to `accept`.
+        """Yields any packets that were missed before `result`, and then `result` itself.
 
         If `result` starts more than 192 bits (three quarters of the shortest codeword) after the end of the latest
-        accepted packet, a packet whose sync word was missed may lie in between. So `_predicted` first tries to decode a
-        packet directly after the accepted one, and its result, if any, is yielded before `result`. Yields None while it
+        packet given to `accept`, packets whose sync words were missed may lie in between. So `_predicted` tries to
+        decode a packet directly after the accepted one. This repeats for as long as the caller accepts that packet too.
+
+        `result` is dropped if it is a candidate whose sync word lies inside an accepted packet. If it is a failure that
+        may have been tried with a wrong packet number, it is decoded again first. None is yielded while the function
         waits for input.
         """
         buffer, framing = self._buffer, self._header.framing

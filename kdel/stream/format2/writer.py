@@ -53,8 +53,8 @@ LOOK_AHEAD = 24 * SIZES[-1] // 8
 the end of the file, before it chooses the shape."""
 _PACKETS = 24
 """The number of data packets that the encoder aims for when it chooses the packet size for a file with parity. With
-this many, two parity packets add little overhead. A large file gets more, because a codeword has at most 65,536
-bits."""
+this many, two parity packets add little overhead. A large file gets more data packets than this, because a codeword has
+at most 65,536 bits."""
 _SMALL_FILE = 2048
 """A file of up to this many bytes has no parity by default."""
 _SHORTEST = 4096
