@@ -1,6 +1,7 @@
 """What several test files need of kdel itself."""
 
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -79,6 +80,7 @@ def _become_kdel(words, *standard):
             os.dup2(descriptor, number)
         os.closerange(3, 1024)
         signal.alarm(120)
+        multiprocessing.set_start_method("fork", force=True)  # A fork cannot use its parent's fork server.
         sys.stdin = open(0, closefd=False)  # noqa: SIM115
         sys.stdout, sys.stderr = (open(number, "w", 1, errors="backslashreplace", closefd=False) for number in (1, 2))  # noqa: SIM115
         main(words, "kdel")
