@@ -3,6 +3,7 @@
 Those from `attacks` on count outcomes, not time, and take long. They run only when named.
 """
 
+import os
 import sys
 
 from tests.benchmarks import (
@@ -55,6 +56,7 @@ SECTIONS = {
     "conversions": conversions.conversions,
 }
 
+os.environ.pop("PYTHONPATH", None)  # It could make the program BASELINE import this checkout's code.
 if unknown := set(sys.argv[1:]) - SECTIONS.keys():
     sys.exit(f"no such section: {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
 for name in sys.argv[1:] or list(SECTIONS)[: list(SECTIONS).index("attacks")]:
