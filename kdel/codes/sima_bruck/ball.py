@@ -18,11 +18,12 @@ This module exploits that in two steps, and the module `modulus` searches the re
 `sync_graph` follows all ways to delete and insert bits at once, with an automaton that writes the edited word from left
 to right. For each bit written, it outputs a *sync bit*, which is 1 if a pattern ends at that bit. The subset
 construction makes the automaton deterministic. The result is a graph with one *layer* of nodes for each bit of the
-edited word, in which each path from the start to a valid *end* stands for a different sync vector.
+edited word. The nodes that follow the last layer are the *ends*, and each path from the start to an end stands for a
+different sync vector.
 
 `ForkGraph` then keeps only the nodes at which a path has a choice:
 
-    fork        a node from which both a sync bit of 0 and a sync bit of 1 lead to an end
+    fork        a node at which the sync bit can be either 0 or 1
     main path   from any node, the path that at every fork takes the branch with more paths
     detour      the other branch of a fork
 
@@ -52,13 +53,16 @@ means that the sync bit cannot occur.
 """
 
 
-def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple[list[Layer], list[bool]]:
+def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> list[Layer]:
     """Returns the graph of the sync vectors of all words that result from deleting and inserting bits in `word`.
 
-    Exactly `deletions` bits are deleted, and then exactly `insertions` bits are inserted. The result is (layers, ends),
-    where `ends` says which of the nodes after the last layer are valid ends. Each path from node 0 of layer 0 to an end
-    is one sync vector. Layer i belongs to position i + 1 of the edited word. Its sync bit is 1 if a pattern ends there.
-    The pattern's sync position is then the first bit of its run, ceil(log2 k) + 4 positions earlier.
+    Exactly `deletions` bits are deleted, and then exactly `insertions` bits are inserted. The result is the list of the
+    graph's layers, and each path from node 0 of layer 0 to an end is one sync vector. Layer i belongs to position i + 1
+    of the edited word. Its sync bit is 1 if a pattern ends there. The pattern's sync position is then the first bit of
+    its run, ceil(log2 k) + 4 positions earlier.
+
+    Every node leads to an end, since a way to edit the word can always be completed: the edited word is short enough
+    that the remaining insertions fill it, and long enough that the remaining deletions remove the bits left over.
 
     With k deletions and k insertions, the edited words are the ball of `word`. The automaton does not make all
     deletions first. It mixes them with the insertions in one pass from left to right, which gives the same edited
@@ -81,7 +85,7 @@ def sync_graph(word: bitarray, k: int, deletions: int, insertions: int) -> tuple
             )
         layers.append(layer)
         nodes = list(following)
-    return layers, [automaton.is_end(node) for node in nodes]
+    return layers
 
 
 class _Automaton:
@@ -124,19 +128,6 @@ class _Automaton:
                 one |= move[1]
             known[node] = zero, one
         return known[node]
-
-    def is_end(self, node: int) -> bool:
-        """Returns whether `node`, a node after the last layer, is a valid end of a path.
-
-        It is valid if one of its states has at least as many deletions left to make as insertions, that is, if
-        `self.deletions - deleted >= self.insertions - inserted`. The left side minus the right side is the number of
-        bits at the end of the original word that the state has neither copied nor deleted. So the remaining deletions
-        are enough to remove those bits.
-        """
-        return any(
-            (node >> number) & 1 and inserted >= self.insertions - self.deletions + deleted
-            for number, (deleted, inserted, _, _) in enumerate(self.states)
-        )
 
     def _move(self, state: int, window: str) -> tuple[int, int]:
         """Returns the two nodes that follow the single state numbered `state`: for a sync bit of 0, and of 1.
@@ -224,9 +215,9 @@ class ForkGraph:
     begins with `end`, and has each fork after all the forks that it leads to.
     """
 
-    def __init__(self, layers: list[Layer], ends: list[bool], k: int) -> None:
+    def __init__(self, layers: list[Layer], k: int) -> None:
         self.length = len(layers)
-        self.forks, self.start = _find_forks(layers, ends, k)
+        self.forks, self.start = _find_forks(layers, k)
         self.end = self.forks[0]
 
     def vector(self, route: Route) -> bitarray:
@@ -241,40 +232,37 @@ class ForkGraph:
         return vector_of(taken, self.length)
 
 
-def _find_forks(layers: list[Layer], ends: list[bool], k: int) -> tuple[list[Fork], PathsAhead]:
-    """Returns (all forks, the summary of the paths from the first node) for the `layers` and `ends` of a `sync_graph`.
+def _find_forks(layers: list[Layer], k: int) -> tuple[list[Fork], PathsAhead]:
+    """Returns (all forks, the summary of the paths from the first node) for the `layers` of a `sync_graph`.
 
     The list begins with the Fork that stands for the ends, and continues with the forks from the last layer to the
-    first. The function works backwards in the same way, one layer at a time. Each node gets a PathsAhead, or None if it
-    reaches no end.
+    first. The function works backwards in the same way, and gives each node of a layer its PathsAhead.
     """
     length = len(layers)
     moments_at, no_moments = power_sums(length, k), (0,) * (6 * k + 1)
     forks = [Fork(position=length, paths=1)]
     finished = PathsAhead(None, 0, no_moments, no_moments, forks[0])
-    later = [finished if is_end else None for is_end in ends]
+    later = [finished] * (2 * len(layers[-1]) if layers else 1)  # Each node of the last layer has at most two ends.
     for last_bit in range(length, 0, -1):
         # A pattern is detected at the last bit of its run of ones, but its sync position is the run's first bit.
         position = last_bit - run_length(k) + 1
         weight = None  # The weight is slow to compute and most layers have no sync bit of 1, so compute it on demand.
-        current: list[PathsAhead | None] = []
+        current: list[PathsAhead] = []
         for zero, one in layers[last_bit - 1]:
-            by_zero = None if zero is None else later[zero]
-            by_one = None if one is None else later[one]
-            if by_one is None:
-                current.append(by_zero)
+            if one is None:
+                assert zero is not None, "every node leads to an end"
+                current.append(later[zero])
                 continue
             if weight is None:
                 weight = merge_moments(moments_at[position], length, k)
-            by_one = _with_sync_at(position, moments_at[position], weight, by_one)
-            if by_zero is None:
+            by_one = _with_sync_at(position, moments_at[position], weight, later[one])
+            if zero is None:
                 current.append(by_one)
             else:
-                both = _fork_at(position, by_zero, by_one)
+                both = _fork_at(position, later[zero], by_one)
                 forks.append(both.next_fork)
                 current.append(both)
         later = current
-    assert later[0], "every word has a sync vector"
     return forks, later[0]
 
 

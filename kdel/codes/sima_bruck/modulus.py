@@ -62,7 +62,7 @@ class SyncBall:
 
     def __init__(self, word: bitarray, k: int, deletions: int, insertions: int) -> None:
         self.k, self.length = k, len(word) - deletions + insertions
-        self._graph = ForkGraph(*sync_graph(word, k, deletions, insertions), k)
+        self._graph = ForkGraph(sync_graph(word, k, deletions, insertions), k)
         self._first = self._graph.start.next_fork
         self._late = _late_forks(self._graph)
 
