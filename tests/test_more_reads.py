@@ -7,6 +7,7 @@ import lzma
 import random
 import struct
 import zlib
+from collections import Counter
 from importlib import import_module
 
 import pytest
@@ -256,3 +257,18 @@ def test_an_empty_file_of_mates_is_named(here):
 def test_a_doubt_about_the_pool_is_printed_even_when_quiet():
     reads = "\n".join(strand[20:-20] for strand in strands())
     assert "may not be the pool" in run(f"dna decode -q --primers {PRIMERS}", stdin=reads).err
+
+
+@pytest.mark.parametrize("waiting_bytes", [1000, 50_000, 1 << 23])
+def test_each_read_comes_out_once_and_with_its_mate(monkeypatch, waiting_bytes):
+    monkeypatch.setattr("kdel.dna.mates._WAITING_BYTES", waiting_bytes)
+    rng = random.Random(waiting_bytes)
+    pairs = [(rng.randbytes(30), rng.randbytes(30)) for _ in range(900)]
+    singles = [rng.randbytes(30) for _ in range(900)]
+    records = [Record(f"p{at}", pair[mate], mate + 1) for at, pair in enumerate(pairs) for mate in (0, 1)]
+    apart = records[600:] + [Record(f"s{at}", bases) for at, bases in enumerate(singles)]
+    rng.shuffle(apart)
+    reads = paired([iter(apart[:1001] + records[:600] + apart[1001:])])
+    assert Counter(read if isinstance(read, bytes) else frozenset(read) for read in reads) == Counter(
+        [*singles, *map(frozenset, pairs)]
+    )

@@ -47,6 +47,8 @@ _WAITING_BYTES = 1 << 23
 waiting reads are moved to a temporary file."""
 _RECORD_OVERHEAD = 300
 """The approximate memory, in bytes, that a waiting read takes in addition to its bases."""
+_BLOCK_RECORDS = 64
+"""The number of records that `_pairs_in` takes at a time."""
 _PARTITIONS = 256
 """The number of partitions into which waiting reads are divided, by a hash of their names, in the temporary file."""
 _PREVIEW_RECORDS = 200
@@ -58,6 +60,9 @@ _LONGEST_INDEX = 24
 """A record that has a name and at most this many bases is taken to be an index read (the read of a barcode)."""
 _MATE_NUMBER = re.compile(r"(?<=[_.R])[1-4](?=[_./])")
 """Matches the mate number in a file's path, such as the 1 in sample_R1_001.fastq."""
+
+_Fields = tuple[str, bytes, int]
+"""The fields of a `Record` as a plain tuple, which is much faster to write to a temporary file and to read back."""
 
 
 class _Preview(NamedTuple):
@@ -131,9 +136,11 @@ def paired(inputs: Sequence[Iterator[Record]]) -> Iterator[Read]:
     is_empty = True
 
     def is_kept(record: Record) -> bool:
-        if _is_index(record) and not first_index_read:
+        if len(record.bases) > _LONGEST_INDEX or not record.name:
+            return True
+        if not first_index_read:
             first_index_read.append(record.bases)
-        return not _is_index(record)
+        return False
 
     for run in _runs(filter(is_kept, _with_mates_split(records)) for records in inputs):
         for read in _pairs_in(run):
@@ -177,25 +184,35 @@ def _interleave_mate_files(inputs: Iterable[Iterator[Record]]) -> Iterator[tuple
         yield previous[0].has_both_mates, previous[1]
 
 
-def _pairs_in(records: Iterable[Record]) -> Iterator[Read]:
+def _pairs_in(records: Iterator[Record]) -> Iterator[Read]:
     """Yields each pair of mates among the `records`, however far apart they are, and each read that has no mate.
 
     A pair is a tuple of the two mates' bases, and a read without a mate is just its bases. A read waits in memory until
     its mate appears. Whenever the waiting reads exceed _WAITING_BYTES, they are moved to a temporary file, where they
     are partitioned by a hash of their names. At the end, each partition is paired on its own.
+
+    Once the temporary file is in use, a block of records that all have different names is set aside for that file
+    without a search for mates. That is only for speed: in a run of single reads, every search would be in vain.
     """
-    with SpillFile[list[Record]]() as partitions:
+    with SpillFile[list[_Fields]]() as partitions:
         waiting, has_spilled = _WaitingReads(), False
-        for record in records:
-            if (read := waiting.pair_up(record)) is not None:
-                yield read
+        while block := list(islice(records, _BLOCK_RECORDS)):
+            if has_spilled and len(set(map(itemgetter(0), block)) - {""}) == len(block):
+                waiting.set_aside(block)
+            else:
+                yield from filter(None, map(waiting.pair_up, block))
             if waiting.size > _WAITING_BYTES:
                 _spill(waiting.take_all(), partitions)
                 has_spilled = True
         if has_spilled:
             _spill(waiting.take_all(), partitions)
         for number in range(_PARTITIONS):
-            yield from filter(None, (waiting.pair_up(each) for part in partitions.get(number) for each in part))
+            partition = list(chain.from_iterable(partitions.get(number)))
+            if len(set(map(itemgetter(0), partition))) == len(partition):
+                # No name occurs twice, as in all runs of single reads, so the slower search for mates is not needed.
+                yield from map(itemgetter(1), partition)
+            else:
+                yield from filter(None, map(waiting.pair_up, map(Record._make, partition)))
             yield from (record.bases for record in waiting.take_all())
 
 
@@ -204,6 +221,7 @@ class _WaitingReads:
 
     def __init__(self) -> None:
         self._by_name = dict[str, list[Record]]()
+        self._set_aside = list[Record]()
         self._last_name = ""
         self.size = 0
         """The approximate memory that the waiting reads take, in bytes."""
@@ -234,20 +252,27 @@ class _WaitingReads:
             del self._by_name[record.name]
         return first.bases, record.bases
 
+    def set_aside(self, records: list[Record]) -> None:
+        """Adds the `records` to those that `take_all` returns. `pair_up` does not consider them as mates."""
+        self._set_aside += records
+        self._last_name = ""
+        self.size += sum(map(len, map(itemgetter(1), records))) + _RECORD_OVERHEAD * len(records)
+
     def take_all(self) -> list[Record]:
         """Removes all waiting reads, and returns them."""
-        records = list(chain.from_iterable(self._by_name.values()))
-        self._by_name, self._last_name, self.size = {}, "", 0
+        records = [*chain.from_iterable(self._by_name.values()), *self._set_aside]
+        self._by_name, self._set_aside, self._last_name, self.size = {}, [], "", 0
         return records
 
 
-def _spill(records: list[Record], partitions: SpillFile[list[Record]]) -> None:
+def _spill(records: list[Record], partitions: SpillFile[list[_Fields]]) -> None:
     """Writes each of the `records` to the partition that the hash of its name selects, which keeps mates together."""
-    parts = dict[int, list[Record]]()
-    for record in records:
-        parts.setdefault(crc32(record.name.encode()) % _PARTITIONS, []).append(record)
-    for number, part in parts.items():
-        partitions.put(number, part)
+    parts: list[list[_Fields]] = [[] for _ in range(_PARTITIONS)]
+    for name, bases, mate in records:
+        parts[crc32(name.encode()) % _PARTITIONS].append((name, bases, mate))
+    for number, part in enumerate(parts):
+        if part:
+            partitions.put(number, part)
 
 
 # Splitting.

@@ -90,10 +90,11 @@ class Record(NamedTuple):
         >>> [Record.from_title(title, b"")[::2] for title in ("a/2", "a 1:N:0:ACGT", "SRR1.7.3 7", "a\\tRG:Z:1")]
         [('a', 2), ('a', 1), ('SRR1.7', 3), ('a', 0)]
         """
-        name, comment, *_ = *title.split(None, 2), "", ""
+        parts = title.split(None, 2) or [""]
+        name = parts[0]
         if name[-2:] in _MATE_SUFFIXES or (name[1:3] == "RR" and _SRA_MATE.fullmatch(name)):
             return cls(name[:-2], bases, int(name[-1]))
-        return cls(name, bases, int(comment[0]) if comment[:4] in _MATE_COMMENTS else 0)
+        return cls(name, bases, int(parts[1][0]) if len(parts) > 1 and parts[1][:4] in _MATE_COMMENTS else 0)
 
 
 @dataclass

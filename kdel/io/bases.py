@@ -14,7 +14,8 @@ from itertools import chain
 from typing import NoReturn
 
 from kdel.errors import InputError
-from kdel.io.word import Lines, Word, WordBuilder, is_blank_or_comment, unexpected_character
+from kdel.io.chunks import MAX_LINE
+from kdel.io.word import Lines, Word, WordBuilder, is_blank_or_comment, unexpected_character, word_too_long
 
 _AMBIGUOUS = "NRYSWKMBDHV"
 """The IUPAC codes for an ambiguous base."""
@@ -115,10 +116,11 @@ def read_fastq(lines: Lines, on_error: OnError = _raise) -> Iterator[Word]:
         else:
             result = InputError(f"line {number}: expected a FASTQ name, which begins with @")
         if isinstance(result, Word):
+            is_skipping = False
             yield result
         elif not is_skipping:
+            is_skipping = True
             on_error(result)
-        is_skipping = not isinstance(result, Word)
 
 
 def _fastq_record(first: int, title: str, lines: Lines, pushed_back: list[tuple[int, str]]) -> Word | InputError:
@@ -130,26 +132,28 @@ def _fastq_record(first: int, title: str, lines: Lines, pushed_back: list[tuple[
     with @ is taken for the next record's title if it comes before the + line, or if it is too long to be the missing
     qualities. That line is appended to `pushed_back` for the caller to read again, and this record is malformed.
     """
-    bases, quality, error_class = WordBuilder(first), None, InputError
+    bases, quality, has_plus, error_class = "", "", False, InputError
     for number, line in lines:
         text = line.strip(_STRIPPED)
-        if text.startswith("@") and (quality is None or quality.length + len(text) > bases.length):
+        if text[:1] == "@" and (not has_plus or len(quality) + len(text) > len(bases)):
             pushed_back.append((number, line))
             break
-        if quality is not None:
-            quality.add(text)
-        elif text.startswith("+"):
-            quality = WordBuilder(first)
+        if has_plus:
+            quality += text
+        elif text[:1] == "+":
+            has_plus = True
         else:
             try:
-                bases.add(parse_bases(number, line))
+                bases += parse_bases(number, line)
             except InputError as error:
                 return error
-        if quality is not None and quality.length >= bases.length:
-            if quality.length == bases.length:
-                return Word(bases.joined(), first, True, title, quality.joined())
+            if len(bases) > MAX_LINE:
+                return word_too_long(first)
+            continue
+        if len(quality) == len(bases):
+            return Word(bases, first, True, title, quality)
+        if len(quality) > len(bases):
             break
     else:
         error_class = TruncatedFastqRecord
-    qualities = quality.length if quality else 0
-    return error_class(f"the FASTQ record on line {first} is incomplete: {bases.length} bases, {qualities} qualities")
+    return error_class(f"the FASTQ record on line {first} is incomplete: {len(bases)} bases, {len(quality)} qualities")

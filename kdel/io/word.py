@@ -134,6 +134,11 @@ def unexpected_character(number: int, line: str, at: int, expected: str, hint: s
     return InputError(f"{message}; {hint}" if hint else message)
 
 
+def word_too_long(line: int) -> InputError:
+    """Returns the error for a word that starts on line number `line`, and has more than `MAX_LINE` characters."""
+    return InputError(f"the word on line {line} is longer than the limit of {MAX_LINE} characters")
+
+
 class WordBuilder:
     """Collects the pieces of a word that starts on line number `line` and may span several lines.
 
@@ -147,7 +152,7 @@ class WordBuilder:
     def add(self, piece: str) -> None:
         self.length += len(piece)
         if self.length > MAX_LINE:
-            raise InputError(f"the word on line {self.line} is longer than the limit of {MAX_LINE} characters")
+            raise word_too_long(self.line)
         self._text += piece.encode()
 
     def joined(self) -> str:
