@@ -14,6 +14,7 @@ import sys
 import numpy as np
 from gnuradio import blocks, channels, digital, gr
 from gnuradio import filter as filters
+from numpy.typing import NDArray
 
 SAMPLES = 4
 """The number of samples per symbol."""
@@ -23,7 +24,7 @@ PADDING = 300
 """The number of random bytes sent before and after the stream, so that the loops can lock and the filters can drain."""
 
 
-def over_the_air(data: bytes, decibels: float) -> np.ndarray:
+def over_the_air(data: bytes, decibels: float) -> NDArray[np.float32]:
     """Sends `data` through the link at an Es/N0 of `decibels`, and returns the received soft symbols as float32."""
     pulse = filters.firdes.root_raised_cosine(SAMPLES, SAMPLES, 1, 0.35, 11 * SAMPLES)
     padding = random.Random(0).randbytes(PADDING)

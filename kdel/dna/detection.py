@@ -88,7 +88,7 @@ def likely_primers(sample: Batch) -> list[bytes]:
     12 to 32 bases, so of a longer primer only the last 32 bases are returned.
     """
     text = sample.text
-    kmers = np.zeros(len(text) - _K, np.int64)
+    kmers: Ints = np.zeros(len(text) - _K, np.int64)
     for at in range(_K):
         kmers = kmers << 2 | text[at : at + len(kmers)] % 4
     positions = np.flatnonzero(~sliding_window_view(text == UNKNOWN, _K + 1).any(axis=1))

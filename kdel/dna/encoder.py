@@ -348,7 +348,7 @@ def write_pool(
     that is done.
     """
     header, packed = chosen.header, pack_file(data)
-    bodies = np.empty((header.rows, header.words, limits.length), np.uint8)
+    bodies: Bytes = np.empty((header.rows, header.words, limits.length), np.uint8)
     is_valid = np.empty(bodies.shape[:2], bool)
     for word in range(header.words):
         rows = _encode_codeword(header, word, packed)

@@ -141,7 +141,7 @@ class Sequencer:
         `is_uneven` is set.
         """
         abundance = _gamma_factors(self.coverage_shape if is_uneven else 0, strands, rng)
-        copies = np.ones(strands, np.int64)
+        copies: Ints = np.ones(strands, np.int64)
         if self.synthesis:
             spread = self.synthesis.spread
             copies = rng.poisson(self.copies * rng.lognormal(-spread * spread / 2, spread, strands))

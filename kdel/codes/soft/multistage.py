@@ -302,7 +302,7 @@ def _signed_norms(llrs: Floats, group_starts: Ints, power: float) -> Floats:
         return np.add.reduceat(llrs, group_starts)
     if power == inf:
         largest, smallest = np.maximum.reduceat(llrs, group_starts), np.minimum.reduceat(llrs, group_starts)
-        return np.maximum(largest, 0) + np.minimum(smallest, 0)
+        return np.asarray(np.maximum(largest, 0) + np.minimum(smallest, 0))
     positive, negative = (
         np.add.reduceat(np.maximum(side, 0) ** power, group_starts) ** (1 / power) for side in (llrs, -llrs)
     )
