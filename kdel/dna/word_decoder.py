@@ -178,7 +178,7 @@ def _measure_errors(decoder: MultistageDecoder, chosen: Ints) -> tuple[Rates, fl
         # rates. Subtract those counts.
         assumed = np.count_nonzero(received == UNKNOWN) * np.array([rates.delete, rates.insert, 0])
         counts = reads.expected_edits(sent, rates).sum(axis=0) - assumed
-        rates = Rates(*np.maximum(0, counts / max(1, np.count_nonzero(received != UNKNOWN))).tolist())
+        rates = Rates(*np.maximum(0, counts / max(1, int(np.count_nonzero(received != UNKNOWN)))).tolist())
     # Two reads of one faulty molecule have their first mismatch at the same base, and reads of different molecules
     # hardly ever do. The reads are sorted by strand, so each is compared with the read before it.
     is_mismatch = (received != sent) & (received != UNKNOWN)

@@ -376,8 +376,8 @@ class _Search:
         starts, ends = np.maximum(positions[:, 0], lead), positions[:, -1] + 1
         diagonals = np.array(self._viable_diagonals(forward, backward))
         # The matrices below have a row for each viable diagonal, and a column for each symbol of the level.
-        left = np.array([_edits_to_reach(forward, d, starts) for d in diagonals])
-        right = np.array([_edits_to_reach(backward, self.slack - d, self.size - ends) for d in diagonals])
+        left = np.array([_edits_to_reach(forward, d, starts) for d in diagonals.tolist()])
+        right = np.array([_edits_to_reach(backward, self.slack - d, self.size - ends) for d in diagonals.tolist()])
         costs = left + right
         values = np.array([geometry.read(self.units, positions + d) for d in diagonals])
         if level == 0:

@@ -25,7 +25,7 @@ from functools import cache
 from itertools import product
 from math import asin, log, prod, sqrt
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -278,7 +278,7 @@ _PREFIX_BITS = 16
 
 def regenerate() -> None:
     """Simulates every channel of the grid, and overwrites tables.npz with the results."""
-    tables = {}
+    tables: dict[str, Any] = {}
     with Workers(available_cores(), threads=True) as workers:
         for unit, flips in FLIPS.items():
             shape = len(_INDEL_RATES), len(_INSERTION_FRACTIONS), len(flips)

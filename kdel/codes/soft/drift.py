@@ -226,9 +226,9 @@ class _Trellis:
         its read is moved back towards the read.
         """
         middle = len(self.states) // 2
-        alphas = []
+        alphas: list[Floats] = []
         # A read may start a few units early or late: the prior of the initial drift d is 2^-|d| / 3.
-        alpha = np.tile(np.maximum(0.5 ** abs(self.states - middle) / 3, _FLOOR), (len(paths), 1))
+        alpha: Floats = np.tile(np.maximum(0.5 ** abs(self.states - middle) / 3, _FLOOR), (len(paths), 1))
         low: NDArray[np.signedinteger[Any]] = np.full(len(paths), -middle)
         for i in range(len(self.known)):
             if i % BLOCK == 0:
@@ -308,7 +308,7 @@ class _Trellis:
         The state is the one after unit i. If it stands for the drift d, the unit arrives at offset i + d of the read.
         """
         offsets = i + self.low[i // BLOCK][:, None] + self.states
-        return np.where((offsets >= 0) & (offsets < self.spans[:, 1:]), self.spans[:, :1] + offsets, -1)
+        return np.asarray(np.where((offsets >= 0) & (offsets < self.spans[:, 1:]), self.spans[:, :1] + offsets, -1))
 
 
 def _above(states: Floats) -> Floats:

@@ -174,7 +174,7 @@ def labels_at(
         sizes = sizes_up_to(header.bits, header.live) if header else ()
         likely = [each for each in ranked if (each.bits <= _USUAL_HEADER if each.is_header else each.bits in sizes)]
         return tuple(likely[:_CLOSE_LABELS])
-    close = ranked[: min(_CLOSE_LABELS, int((fits > max(0, fits.max() - 2 * SIGNIFICANT)).sum()))]
+    close = ranked[: min(_CLOSE_LABELS, int((fits > max(0.0, float(fits.max()) - 2 * SIGNIFICANT)).sum()))]
     return tuple(label for label in close if header or label.is_header)
 
 
