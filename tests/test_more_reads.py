@@ -16,7 +16,7 @@ from kdel import InputError, dna
 from kdel.dna.chemistry import letters
 from kdel.dna.mates import paired
 from kdel.dna.read_files import Record, Skipped, records_in
-from kdel.io.chunks import _DECOMPRESSOR_MODULES
+from kdel.io.chunks import _DECOMPRESSOR_MODULES, MAX_LINE, read_lines
 from kdel.io.word_files import read_words
 from tests import raw_reads
 from tests.raw_reads import FORWARD, PRIMERS, REVERSE, pairs_of, random_bases, reverse_complement
@@ -189,6 +189,20 @@ def test_codewords_and_reads_are_parsed_alike(text, expected):
         assert str(caught.value) == skipped.first
     else:
         assert [word.symbols for word in read_words(text.splitlines())] == expected
+
+
+@pytest.mark.parametrize("ending", [b"", b"\n", b"\r\n"])
+def test_the_limit_on_a_line_does_not_count_its_ending(ending):
+    assert list(map(len, read_lines([b"A\n", b"A" * MAX_LINE, ending]))) == [1, MAX_LINE]
+    with pytest.raises(InputError, match="line 2 is longer than the limit"):
+        list(read_lines([b"A\n", b"A" * (MAX_LINE + 1), ending]))
+
+
+def test_a_wrapped_record_past_the_limit_is_skipped_among_reads():
+    half, skipped = MAX_LINE // 2 + 1, Skipped()
+    text = b"@long\n" + 2 * (b"A" * half + b"\n") + b"+\n" + 2 * (b"I" * half + b"\n") + b"@b\nGG\n+\nII\n"
+    assert [letters(record.bases) for record in records_in([text], skipped)] == ["GG"]
+    assert (skipped.count, "limit" in skipped.first) == (1, True)
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, lzma.compress])

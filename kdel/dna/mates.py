@@ -93,7 +93,7 @@ class _Preview(NamedTuple):
 
 
 def _is_index(record: Record) -> bool:
-    return bool(record.name) and len(record.bases) <= _LONGEST_INDEX
+    return len(record.bases) <= _LONGEST_INDEX and bool(record.name)
 
 
 def grouped_by_mates(files: Iterable[str], peek: Callable[[str], Iterable[Record]]) -> list[list[str]]:
@@ -136,7 +136,7 @@ def paired(inputs: Sequence[Iterator[Record]]) -> Iterator[Read]:
     is_empty = True
 
     def is_kept(record: Record) -> bool:
-        if len(record.bases) > _LONGEST_INDEX or not record.name:
+        if not _is_index(record):
             return True
         if not first_index_read:
             first_index_read.append(record.bases)
@@ -197,7 +197,7 @@ def _pairs_in(records: Iterator[Record]) -> Iterator[Read]:
     with SpillFile[list[_Fields]]() as partitions:
         waiting, has_spilled = _WaitingReads(), False
         while block := list(islice(records, _BLOCK_RECORDS)):
-            if has_spilled and len(set(map(itemgetter(0), block)) - {""}) == len(block):
+            if has_spilled and _have_distinct_names(block):
                 waiting.set_aside(block)
             else:
                 yield from filter(None, map(waiting.pair_up, block))
@@ -208,12 +208,16 @@ def _pairs_in(records: Iterator[Record]) -> Iterator[Read]:
             _spill(waiting.take_all(), partitions)
         for number in range(_PARTITIONS):
             partition = list(chain.from_iterable(partitions.get(number)))
-            if len(set(map(itemgetter(0), partition))) == len(partition):
-                # No name occurs twice, as in all runs of single reads, so the slower search for mates is not needed.
+            if _have_distinct_names(partition):
                 yield from map(itemgetter(1), partition)
             else:
                 yield from filter(None, map(waiting.pair_up, map(Record._make, partition)))
             yield from (record.bases for record in waiting.take_all())
+
+
+def _have_distinct_names(records: Sequence[_Fields]) -> bool:
+    """Returns whether each of the `records` has a name that no other has, so that no two of them can be mates."""
+    return len(set(map(itemgetter(0), records)) - {""}) == len(records)
 
 
 class _WaitingReads:

@@ -8,7 +8,6 @@ find out how long the pause lasts.
 into lines, whether the text is compressed or not, in UTF-8, UTF-16 or UTF-32, and with any line ending.
 """
 
-import codecs
 import io
 import os
 import re
@@ -18,6 +17,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from importlib import import_module
 from itertools import chain
 from typing import IO, Any, cast
@@ -29,8 +29,6 @@ from kdel.errors import InputError
 
 CHUNK = 1 << 19
 """The number of bytes to read at a time."""
-_PIECE = 1 << 16
-"""The most bytes of text that are split into lines at once."""
 MAX_LINE = 1 << 24
 """The maximum length of a line of text, in characters, without its line ending."""
 COMPRESSION_MAGIC = {
@@ -198,30 +196,15 @@ def decompress_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
     """Yields each line of possibly compressed text, without its line ending. Undecodable bytes become U+FFFD.
 
-    The iterator raises InputError at a line of more than `MAX_LINE` characters, not counting the line ending.
+    Raises InputError at a line of more than `MAX_LINE` characters, not counting the line ending.
     """
-    return chain.from_iterable(_lines_by_chunk(chunks))
-
-
-def _lines_by_chunk(chunks: Iterable[bytes]) -> Iterator[list[str]]:
-    """Yields lists of the lines for `read_lines`. Splitting a whole chunk is much faster than reading line by line."""
     start, chunks = peek(decompress_chunks(chunks))
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(_encoding(start))("replace"), translate=True)
-    # No line within one piece can pass the limit, so only the line that continues from earlier pieces is checked.
-    pieces = (chunk[at : at + _PIECE] for chunk in chunks for at in range(0, len(chunk), _PIECE))
-    number, unfinished = 1, io.StringIO()
-    for piece in chain(pieces, [b""]):
-        lines = decoder.decode(piece, final=not piece).split("\n")
-        unfinished.write(lines[0])
-        if unfinished.tell() > MAX_LINE:
+    text = io.TextIOWrapper(io.BufferedReader(_ChunkFile(chunks)), _encoding(start), errors="replace")
+    for number, with_ending in enumerate(iter(partial(text.readline, MAX_LINE + 1), ""), 1):
+        line = with_ending.removesuffix("\n")
+        if len(line) > MAX_LINE:
             raise InputError(f"line {number} is longer than the limit of {MAX_LINE} characters")
-        if len(lines) > 1:
-            lines[0], unfinished = unfinished.getvalue(), io.StringIO()
-            unfinished.write(lines.pop())
-            number += len(lines)
-            yield lines
-    if unfinished.tell():
-        yield [unfinished.getvalue()]
+        yield line
 
 
 def _encoding(start: bytes) -> str:
