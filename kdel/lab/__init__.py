@@ -6,7 +6,7 @@ combination that cannot run raises an InputError, called a refusal. The sweep sk
 warning.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 from kdel.errors import InputError
@@ -31,18 +31,18 @@ def scheme_name(scheme: "str | type[Code]") -> str:
     return str(scheme) if isinstance(scheme, str) else scheme.scheme
 
 
-def results_and_refusals(attempts: Iterable[tuple[K, Callable[[], T]]]) -> tuple[list[T], dict[K, InputError]]:
+def results_and_refusals(attempts: Iterable[tuple[K, Callable[[], T]]]) -> tuple[list[T], list[tuple[K, InputError]]]:
     """Calls the function of each (key, function) pair in `attempts`.
 
-    Returns (results, refusals). `results` lists the return values of the calls that succeeded. `refusals` maps the key
-    of each call that raised an InputError to that error.
+    Returns (results, refusals). `results` lists the return values of the calls that succeeded. `refusals` has a pair
+    (key, error) for each call that raised an InputError. Several calls may have the same key.
     """
-    results, refusals = [], {}
+    results, refusals = [], []
     for key, attempt in attempts:
         try:
             results.append(attempt())
         except InputError as refusal:
-            refusals[key] = refusal
+            refusals.append((key, refusal))
     return results, refusals
 
 
@@ -52,8 +52,8 @@ def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]], on_warning: On
     The refusals are passed to `on_warning` as one warning. If every call is refused, an InputError is raised instead.
     """
     results, refusals = results_and_refusals(attempts)
-    if not results and len(set(map(str, refusals.values()))) == 1:
-        raise refusals.popitem()[1]
+    if not results and len({str(refusal) for _, refusal in refusals}) == 1:
+        raise refusals[0][1]
     if not results:
         raise summarise_refusals(refusals).within("none of these combinations can run")
     if refusals:
@@ -61,14 +61,14 @@ def attempt_each(attempts: Iterable[tuple[str, Callable[[], T]]], on_warning: On
     return results
 
 
-def summarise_refusals(refusals: Mapping[str, InputError]) -> InputError:
-    """Combines `refusals`, which maps the name of each skipped combination to its error, into one InputError.
+def summarise_refusals(refusals: Sequence[tuple[str, InputError]]) -> InputError:
+    """Combines `refusals`, which pairs the name of each skipped combination with its error, into one InputError.
 
     The message gives the first three distinct reasons (error messages). For each it names the first combination that
     was skipped for that reason, and counts the others. Combinations with further reasons are only counted.
     """
     names_by_reason: dict[str, list[str]] = {}
-    for name, refusal in refusals.items():
+    for name, refusal in refusals:
         names_by_reason.setdefault(str(refusal), []).append(name)
     parts, not_shown = [], len(refusals)
     for reason, names in list(names_by_reason.items())[:_MAX_REASONS_SHOWN]:
@@ -78,5 +78,5 @@ def summarise_refusals(refusals: Mapping[str, InputError]) -> InputError:
     if not_shown:
         parts.append(f"{not_shown} more")
     message = InputError("skipped " + ". Also ".join(parts))
-    message.arguments = tuple(argument for refusal in refusals.values() for argument in refusal.arguments)
+    message.arguments = tuple(argument for _, refusal in refusals for argument in refusal.arguments)
     return message

@@ -103,20 +103,20 @@ def word_rows(
     or if no scheme has a code for that n and k. Raises InputError if there are no rows at all.
     """
     every = [each for name in schemes for each in ([*SCHEMES, *CLASSICS, *BASELINES] if name == "all" else [name])]
-    groups, refusals = [], {}
+    groups, refusals = [], []
     for k, n in product(strengths, lengths):
         check_k(k)
         rows, refused = results_and_refusals(
             (scheme, partial(word_row, n, k, scheme, unit)) for scheme in dict.fromkeys(every or usual_schemes(unit))
         )
-        for scheme, refusal in refused.items():
+        for scheme, refusal in refused:
             if scheme in schemes or not rows:
-                refusals[f"{scheme_name(scheme)} at n = {_format_length(n)}, k = {k}"] = refusal
+                refusals.append((f"{scheme_name(scheme)} at n = {_format_length(n)}, k = {k}", refusal))
         if rows:
             groups.append(rows)
     if refusals and not groups:
         if len(refusals) == 1:
-            raise refusals.popitem()[1]
+            raise refusals[0][1]
         raise summarise_refusals(refusals).within("no scheme has such a code")
     if refusals:
         warn(summarise_refusals(refusals))

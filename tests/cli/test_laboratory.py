@@ -53,6 +53,11 @@ def test_a_sweep_skips_what_cannot_run(command):
     assert "skipped vt" in done.err
 
 
+def test_every_skipped_combination_is_counted():
+    done = run("simulate -n 16 --trials 5 -k 2 --scheme vt,ladder --delete 1,2,3")
+    assert "skipped vt at n = 16, k = 2 and 2 more:" in done.err
+
+
 @pytest.mark.parametrize("command", ["report -n 64,256,2^16 -k 2", "simulate -n 32 -k 1 --rate 0.01,0.05 --trials 50"])
 def test_plots(here, command):
     run(f"{command} --plot figure.svg")
