@@ -25,22 +25,25 @@ from kdel.io.inputs import Source, open_input
 from kdel.io.outputs import Protected, Write, is_terminal, open_output
 from kdel.io.trees import Entry, Search, find, mirror
 
-_LABEL = r"( *# kdel .*)?"
-"""A regular expression that matches a codeword's label with the spaces before it, or the empty string."""
+_LABEL = r" *# kdel .*"
+"""A regular expression that matches a codeword's label with the spaces before it."""
+_PLAIN_WORD = rf"[01]+({_LABEL})?|([ACGTN]+|[acgtn]+){_LABEL}"
+"""A regular expression that matches bits with or without a label, or bases with a label."""
+_OTHER_WORD = rf"(0b)?[\[ ]*[01][01 ,_\]]*({_LABEL})?|[ACGTN]{{8,}}|[acgtn]{{8,}}"
+"""A regular expression that matches bits in another notation, such as 0b101 or [1, 0, 1], or eight or more bases."""
 
 
 def words_from_arguments(names: Sequence[str]) -> Source | None:
     """Returns the command-line arguments `names` as a `Source` with one argument per line, if all of them are words.
 
     Returns None if any argument is not a word, or if `names` is empty. An argument that has only the characters 0 and 1
-    is always a word, even if a file has that name. The following are words only if no file has that name: bits in
-    another notation, such as 0b101 or [1, 0, 1]; eight or more bases; and bits, or eight or more bases, followed by a
-    label.
+    is always a word, even if a file has that name. Any other argument is a word if it matches `_PLAIN_WORD` or
+    `_OTHER_WORD`, and no file has that name.
     """
 
     def is_word(name: str) -> bool:
-        in_other_notation = re.fullmatch(rf"((0b)?[\[ ]*[01][01 ,_\]]*|[ACGTN]{{8,}}|[acgtn]{{8,}}){_LABEL}", name)
-        return bool(re.fullmatch("[01]+", name) or (in_other_notation and not os.path.lexists(name)))
+        looks_like_word = re.fullmatch(f"{_PLAIN_WORD}|{_OTHER_WORD}", name)
+        return bool(re.fullmatch("[01]+", name) or (looks_like_word and not os.path.lexists(name)))
 
     return Source("", ["\n".join(names).encode()]) if names and all(map(is_word, names)) else None
 
@@ -48,11 +51,9 @@ def words_from_arguments(names: Sequence[str]) -> Source | None:
 def are_plain_words(names: Sequence[str]) -> bool:
     """Returns whether the arguments in `names` are clearly words, so that a command takes them as such without --bits.
 
-    There must be at least one. Each must be a string of 0 and 1 with or without a label, or upper-case bases with a
-    label, and must not be the name of an existing file.
+    There must be at least one. Each must match `_PLAIN_WORD`, and must not be the name of an existing file.
     """
-    pattern = rf"[01]+{_LABEL}|[ACGTN]+ *# kdel .*"
-    return bool(names) and all(re.fullmatch(pattern, name) and not os.path.lexists(name) for name in names)
+    return bool(names) and all(re.fullmatch(_PLAIN_WORD, name) and not os.path.lexists(name) for name in names)
 
 
 def begins_with_label(chunks: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:

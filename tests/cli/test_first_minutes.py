@@ -36,6 +36,14 @@ def test_a_label_follows_the_bare_codeword():
     assert run("decode", f"{bare[1:]} # kdel scheme=compact n=8 k=2 unit=bit").stdout == b"10110011\n"
 
 
+@pytest.mark.parametrize("flags", [[], ["--bits"]])
+@pytest.mark.parametrize("case", [str.upper, str.lower])
+def test_labelled_bases_are_a_word_however_few_they_are(case, flags):
+    bases, label = run("encode 1 -k 1 --unit base --scheme none").stdout.decode().strip().split(" ", 1)
+    assert len(bases) < 8
+    assert run("decode", *flags, f"{case(bases)} {label}").stdout == b"1\n"
+
+
 def test_bits_that_name_a_file_or_go_with_flags_for_files_are_a_file(here):
     assert "101: No such file" in run("encode 101 -o out", status=2).err
     assert "101: No such file" in run("encode 101 --parity 0", status=2).err
