@@ -32,6 +32,9 @@ def combine(names: Sequence[str], decoding: DecodeOptions, to: Destination, jobs
         try:
             return _write_decoded(outputs, decoding, Source("", []), write, decoder.statistics)
         finally:
+            for source in sources:
+                if source.unreadable:
+                    warn(source.describe_bad_sectors())
             for warning in decoder.statistics.useless_warnings([source.name or "stdin" for source in sources]):
                 warn(warning)
 

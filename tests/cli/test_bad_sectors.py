@@ -83,6 +83,15 @@ def test_parity_repairs_a_bad_sector_and_names_it(here, call, place):
     assert f" bytes at offset {sector * SECTOR};" in line
 
 
+def test_combining_names_a_bad_sector_that_another_copy_made_up_for(here, monkeypatch):
+    for name in ("disk", "copy"):
+        (here / name).write_bytes(kdel.encode(DATA))
+    monkeypatch.setattr(inputs, "open", lambda name, *_, **__: Failing(name, [30] * (name == "disk")), raising=False)
+    result = CliRunner().invoke(main, ["decode", "--combine", "disk", "copy", "-o", "out"])
+    assert (result.exit_code, (here / "out").read_bytes()) == (0, DATA)
+    assert result.stderr == "kdel: warning: disk: read error in 4,096 bytes at offset 122880\n"
+
+
 def test_a_text_stream_is_repaired_too(here, call):
     assert call("decode", run("encode --text --parity 10", stdin=DATA[:30_000]).stdout, [20])[0] == 0
     assert (here / "out").read_bytes() == DATA[:30_000]
