@@ -27,12 +27,11 @@ def encode_words(
 ) -> int:
     """Encodes each message of the input, passes the codewords to `write`, and returns the exit code 0.
 
-    It warns of two likely mistakes. One is messages of different lengths when no labels are written, since `decode`
-    then takes a single -n for all of them. The other is several messages that are all one bit long, since the user
-    probably meant them as one message.
+    It raises InputError at a message whose length differs from the first one's, unless labels are written. `decode`
+    would take a single -n for all of them, and could give wrong messages. It warns if there are several messages that
+    are all one bit long, since the user probably meant them as one message.
     """
     total = first_n = longest = 0
-    is_mixed = False
     about = f"{source.name}: " if source.name else ""
     with Workers(jobs) as workers, explainer(style if encoder.traced else None, write) as write_result:
         for result in _results(encoder, chunks, workers):
@@ -41,11 +40,10 @@ def encode_words(
             if total == 1:
                 first_n = result.n
                 note(_summary(encoder, result))
-            elif result.n != first_n and not (is_mixed or encoder.labelled or encoder.fasta):
-                is_mixed = True
-                warn(
-                    f"{about}the lengths differ: word 1 has {count(first_n, 'bit')}, and word {total} has {result.n}. "
-                    "Give --label, or decode each length separately, because the wrong -n can give a wrong message"
+            elif result.n != first_n and not (encoder.labelled or encoder.fasta):
+                raise InputError(
+                    f"the lengths differ: word 1 has {count(first_n, 'bit')}, and word {total} has {result.n}; "
+                    "decode --bits takes one length for all words, so give --label instead of --bits"
                 )
             write_result(result)
     if total > 1 and longest == 1:

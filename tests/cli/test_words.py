@@ -74,11 +74,9 @@ def test_an_iupac_code_costs_one_edit_and_no_read():
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
-def test_encode_warns_once_of_lengths_that_differ(jobs):
-    done = run(f"encode --bits -k 1 -j {jobs}", stdin="0b10110010\n0b1011001\n0b101\n")
-    assert done.err.count("warning") == 1
+def test_encode_refuses_lengths_that_differ(jobs):
+    done = run(f"encode --bits -k 1 -j {jobs}", stdin="0b10110010\n0b1011001\n0b101\n", status=2)
     assert "word 1 has 8 bits, and word 2 has 7" in done.err
-    assert len(done.stdout.split()) == 3
 
 
 def test_encode_warns_of_a_column_of_bits_and_not_of_equal_words():
