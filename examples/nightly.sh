@@ -25,13 +25,6 @@ done
 # If the argument is a symbolic link without a sidecar of its own, use the folder that it points to.
 if [ -L "${folder%/}" ] && [ ! -f "${folder%/}.kfix" ]; then folder=$(realpath -- "$folder"); fi
 
-# Refuse to create the folder's first sidecar. The old one may have been left behind when the folder was copied or
-# renamed, and a new one would record any damage as the correct content.
-if [ -z "$recursive" ] && [ ! -f "${folder%/}.kfix" ] && [ ! -f "$(realpath -- "$folder").kfix" ]; then
-    echo "$folder has no sidecar: bring its .kfix along, or make the first with kdel protect" >&2
-    exit 2
-fi
-
 update_said=$(kdel protect -q --update "$@" -- "$folder" 2>&1 > /dev/null)
 update_code=$?
 verify_said=$(kdel verify -q $recursive $meant -- "$folder" 2>&1 > /dev/null)

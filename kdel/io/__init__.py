@@ -6,6 +6,7 @@ are used both for reading and for writing.
 
 import errno
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -39,6 +40,21 @@ def path_errors(name: str, hint: str = "") -> Iterator[None]:
             raise InputError.naming("{}: {}" + hint, name, str(error.strerror)) from error
         error.filename = name
         raise
+
+
+def quoted(name: str) -> str:
+    """Returns a file's name quoted for a shell, so that a command in a message can be copied and run.
+
+    A name that begins with a hyphen gets "./" in front, so that it is not taken for a flag.
+
+    >>> quoted("-my file")
+    "'./-my file'"
+    """
+    name = os.path.join(os.curdir, name) if name.startswith("-") else name
+    if name.isprintable():
+        return shlex.quote(name)
+    plain = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\x{byte:02x}" for byte in os.fsencode(name))
+    return f"$'{''.join(plain)}'"
 
 
 def wait_for(descriptor: int, writing: bool) -> None:

@@ -116,6 +116,17 @@ class Metadata(NamedTuple):
         return cls(status, access, (status.st_atime_ns, status.st_mtime_ns))
 
 
+def copy_user_attributes(name: str, descriptor: int) -> None:
+    """Copies the extended attributes user.* of the file `name` to an open file, where the system has such attributes.
+
+    Programs keep tags, comments and download addresses in them.
+    """
+    with suppress(OSError, AttributeError):
+        for attribute in os.listxattr(name):
+            if attribute.startswith("user."):
+                os.setxattr(descriptor, attribute, os.getxattr(name, attribute))
+
+
 def narrow(name: str, limit: Access) -> bool:
     """Reduces the permissions of the file `name` to at most `limit`, and returns whether they are now within it.
 

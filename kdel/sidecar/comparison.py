@@ -20,14 +20,14 @@ replaced         said of an item if it, or a folder above it, has become another
 selected         covered by the user's arguments, which may name only some files of a protected folder
 plausible edit   a change that the user may have made on purpose: the file has a new modification time, and shows no
                  sign of a fault such as having been emptied (see `matching.why_not_an_edit`)
-mass change      a change of at least 20 files and more than half of all files, as after a ransomware attack; it never
-                 counts as a plausible edit
+mass change      a change to most files at once, or to their modification times, as after a ransomware attack or a copy
+                 (see `matching.is_mass_change`); it never counts as a plausible edit
 kdel stream      a file that `kdel encode` wrote, which has error correction of its own
 """
 
 import os
 from bisect import bisect_left, bisect_right
-from collections import OrderedDict, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
@@ -35,6 +35,7 @@ from itertools import accumulate
 from typing import IO
 
 from kdel.errors import REPORTED, DecodeError, E, FileDiffers
+from kdel.io import quoted
 from kdel.io.atomic import is_same_time
 from kdel.io.chunks import CHUNK
 from kdel.io.inputs import read_at
@@ -56,7 +57,7 @@ from kdel.sidecar.format import (
 from kdel.sidecar.matching import Match, match_all, match_in_place
 from kdel.sidecar.scanning import Scan, add_hashes, scan_target
 from kdel.sidecar.streams import Content
-from kdel.sidecar.targets import OLD_SUFFIX, SIDECAR_SUFFIX, Options, Target, quoted, sidecar_name
+from kdel.sidecar.targets import OLD_SUFFIX, SIDECAR_SUFFIX, Options, Target, sidecar_name
 from kdel.stream import STREAM_SUFFIX
 
 _SMALL_FILE = 1 << 16
@@ -244,22 +245,30 @@ def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassCh
 
     A file counts as changed if both its content and its modification time differ from the protected ones. A missing
     file counts too if `options.forget_missing` is set. The answer is computed at the first call and then cached,
-    because computing it reads the sidecars of all those targets, and every file with a new modification time.
+    because computing it reads the sidecars of all those targets, and every file with a new modification time. But an
+    update that needs the answer gets it at once, before it has recorded any of the new times.
     """
 
     @cache
     def is_mass_change() -> bool:
         single_files = [each for each in targets if each.sidecar and not (each.selection or os.path.isdir(each.root))]
-        changed = 0
-        for target in single_files if len(single_files) >= matching.MIN_FILES_IN_MASS_CHANGE else ():
+        changed = with_old_time = with_new_time = 0
+        for target in single_files if len(single_files) > 1 else ():
             with suppress(*REPORTED):
                 stored = read_stored(target)
+                time = stored.sidecar.listing.items[0].time
                 if not os.path.lexists(target.root):
                     changed += options.forget_missing
-                elif stored.sidecar.listing.items[0].time != os.stat(target.root).st_mtime_ns:
-                    changed += Comparison(target, stored, Options()).matches[0].state == "changed"
-        return matching.is_mass_change(changed, len(single_files))
+                elif time is not None and is_same_time(os.stat(target.root).st_mtime_ns, time):
+                    with_old_time += 1
+                else:
+                    state = Comparison(target, stored, Options()).matches[0].state
+                    changed += state == "changed"
+                    with_new_time += state == "intact" and time is not None
+        return matching.is_mass_change(len(single_files), changed, with_old_time + with_new_time, with_new_time)
 
+    if options.update and options.keep_edits:
+        is_mass_change()
     return is_mass_change
 
 
@@ -414,9 +423,11 @@ class Comparison:
         """
         if not self.listing.is_folder:
             return self.options.keep_edits and self._mass_change_test()
-        states = [match.state for match in self.matches if match.item.kind == FILE]
-        missing = states.count("missing") if self.options.keep_edits and self.options.forget_missing else 0
-        return matching.is_mass_change(states.count("changed") + missing, len(states))
+        files = [match for match in self.matches if match.item.kind == FILE]
+        states = Counter(match.state for match in files)
+        missing = states["missing"] if self.options.keep_edits and self.options.forget_missing else 0
+        with_new_time = sum(match.state == "intact" and bool(self.has_new_time(match)) for match in files)
+        return matching.is_mass_change(len(files), states["changed"] + missing, states["intact"], with_new_time)
 
     def difference(self, match: Match) -> str:
         """Returns a clause for a message that says how an item differs, such as "the file has been emptied"."""
@@ -465,14 +476,14 @@ class Comparison:
                 error = error.adding("`forget_missing` allows deletions")
             elif self.options.keep_edits and self.is_mass_change:
                 error = error.adding(
-                    "with `keep_edits`, no deletion is accepted when most files have changed or gone at once"
+                    "with `keep_edits`, no deletion is accepted if most files are gone or have new modification times"
                 )
             elif self.options.keep_edits:
                 error = error.adding("the file looked damaged at an earlier update, so its deletion is not accepted")
         elif match.state == "changed" and not self.why_not_an_edit(match):
             error = error.adding("`keep_edits` allows edits")
-        is_many = len(together) > _MOST_NAMED
-        accepted = " ".join(f"--accept {quoted(self.name_of(each))}" for each in together or [match] if not is_many)
+        is_many, names = len(together) > _MOST_NAMED, dict.fromkeys(map(self._name_in_advice, together or [match]))
+        accepted = " ".join(f"--accept {quoted(name)}" for name in names if not is_many)
         command = f"kdel protect --update {accepted or '-f'}"
         if not self.target.has_usual_sidecar:
             command += f" -o {quoted(self.target.sidecar or '')} {quoted(self.target.root)}"
@@ -482,6 +493,16 @@ class Comparison:
             return error.adding("once all else is repaired, to give up the lost files, run: {}", command)
         purpose = "to give up all the lost files" if len(together) > 1 else "to accept just this change"
         return error.adding(purpose + ", run: {}", command)
+
+    def _name_in_advice(self, match: Match) -> str:
+        """Returns the name by which a suggested command refers to an item.
+
+        If a folder above the item was replaced, this is the name of that folder. The item's own name might lead out of
+        the protected folder, through a symbolic link that has taken the folder's place.
+        """
+        if match.state != "replaced" or match.current_path is not None:
+            return self.name_of(match)
+        return self.target.name_of(next(above for above in lineage(match.item.path) if above in self.scan.items))
 
     @property
     def _is_previous_sidecar(self) -> bool:

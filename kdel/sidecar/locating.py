@@ -377,7 +377,10 @@ def targets_to_protect(arguments: Sequence[str], recursive: bool, options: Optio
     if options.output is not None:
         exists = options.update and os.path.isfile(options.output) and is_atomic(options.output)
         return [Target(arguments[0], options.output if exists else None)]
-    for name in _without_companions(_with_accepted(arguments, options.accept, folders)):
+    names = _without_companions(_with_accepted(arguments, options.accept, folders))
+    if damaged := sorted(filter(replaced_by_repair, set(arguments) - set(names))):
+        warn(damaged_versions_warning(damaged))
+    for name in names:
         if not options.update and len(arguments) > 1 and is_sidecar(name) and not os.path.isdir(name):
             warn(f"{name}: left out, as it is a sidecar")
             continue

@@ -25,8 +25,10 @@ from kdel.io.inputs import SECTOR
 from kdel.sidecar.format import BLANK, FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, parent_of
 from kdel.sidecar.scanning import Scan
 
-MIN_FILES_IN_MASS_CHANGE = 20
+_MIN_CHANGED_FILES = 20
 """The fewest changed files that can count as a mass change, in which over half of all files have changed at once."""
+_MIN_INTACT_FILES = 3
+"""The fewest intact files with new modification times that can show that a folder was copied without its times."""
 _KIND_NAMES = {FILE: "a file", FOLDER: "a folder", LINK: "a link", SPECIAL: "a pipe or a device"}
 _JOURNAL = re.compile(r"-(wal|shm|journal)\Z")
 """Matches the suffix that SQLite adds to a database's name for its journal files."""
@@ -253,12 +255,14 @@ def has_distinctive_time(item: Item) -> bool:
     return item.time is not None and item.time % 10**9 != 0
 
 
-def is_mass_change(changed: int, files: int) -> bool:
-    """Returns whether `changed` changed files, among `files` in all, are a mass change: at least 20, and over half.
+def is_mass_change(files: int, changed: int, intact: int, intact_with_new_time: int) -> bool:
+    """Returns whether so many of the `files` have changed at once that a new time does not suggest an edit.
 
-    Ransomware is a likelier cause of such a change than the files' owner, so it does not count as a plausible edit.
+    That is so in two cases. At least 20 files, and over half of all, have `changed`, as after a ransomware attack. Or
+    at least 3 files, and over 90% of the `intact` ones, have only a new time, as in a copy that has not kept times.
     """
-    return changed >= MIN_FILES_IN_MASS_CHANGE and 2 * changed > files
+    has_lost_times = intact_with_new_time >= _MIN_INTACT_FILES and 10 * intact_with_new_time > 9 * intact
+    return has_lost_times or (changed >= _MIN_CHANGED_FILES and 2 * changed > files)
 
 
 def is_wiped(match: Match, scan: Scan) -> bool:
@@ -351,7 +355,7 @@ def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[
             "differs from its protected version, and its sidecar holds no modification time to tell an edit from damage"
         )
     if is_part_of_mass_change():
-        return "has changed at the same time as most of the other files"
+        return "has changed, which may be damage, since most of the other files have a new modification time too"
     if item.is_suspect:
         return "looked damaged at an earlier update, and has not been restored or accepted since"
     return None

@@ -74,13 +74,18 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
     """Protects the targets, and yields the outcomes.
 
     If a target's field `sidecar` is set, that sidecar is updated. For any other target a new one is written from
-    scratch. An error in one target becomes an outcome, and does not stop the others.
+    scratch, but an update does that for a folder that the user named only with `force`. An error in one target becomes
+    an outcome, and does not stop the others.
     """
     inputs, mass_change_test = Protected(target.root for target in targets), make_mass_change_test(targets, options)
 
     def protect(target: Target) -> Iterator[Outcome]:
         if target.error:
             raise target.error
+        if options.update and not (options.force or target.sidecar) and target.is_named and os.path.isdir(target.root):
+            # The sidecar may have been left behind by a copy or a renaming. A new one would protect any later damage.
+            message = "the folder has no sidecar to update; put its sidecar at {}, or for a first one, omit `update`"
+            raise InputError.naming(message, options.output or sidecar_name(target.root))
         # Exclusion patterns are relative to the folder that the user named. In a protected folder that a search found
         # below it they would match other files, so they are not passed on.
         target_options = options if target.is_named or target.selection else options._replace(exclude=())
@@ -342,19 +347,17 @@ def _held_rows(plan: Plan) -> list[Outcome]:
     return outcomes
 
 
-def _held_error(comparison: Comparison, match: Match) -> FileDiffers:
+def _held_error(comparison: Comparison, match: Match) -> DecodeError | FileDiffers:
     """Returns the error for a held item.
 
-    If the item is a file whose earlier content cannot be rebuilt, the message says so. Otherwise it says how the item
-    differs, and what the user can do about it.
+    If the item is a file whose earlier content cannot be rebuilt, that is a DecodeError. Otherwise the error says how
+    the item differs, and what the user can do about it.
     """
     try:
         if match.item.kind == FILE:
             comparison.original(match)
     except DecodeError as lost:
-        error = FileDiffers(str(lost))
-        error.arguments = lost.arguments
-        return error
+        return lost
     return comparison.differs_error(match)
 
 

@@ -22,7 +22,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from kdel.errors import InputError, count
-from kdel.io.access import Access, Metadata
+from kdel.io.access import Access, Metadata, copy_user_attributes
 from kdel.io.atomic import (
     FileChanged,
     Writers,
@@ -91,8 +91,8 @@ class Replacer:
         """Replaces the regular file `name` by `content`, and returns the name under which the old file is kept.
 
         `old` is the file's metadata from when it was examined. Raises FileChanged if the file has changed since, and
-        InputError if a process is seen to have it open for writing. The new file gets the old one's permissions. Its
-        modification time is `time`, in nanoseconds since 1970, or the old file's if `time` is None.
+        InputError if a process is seen to have it open for writing. The new file gets the old one's permissions and
+        user attributes. Its modification time is `time`, in nanoseconds since 1970, or the old file's if that is None.
 
         `digest` is the SHA-256 of `content`, or None if it is unknown. If another hard link to the old file was already
         repaired to content with that digest, `name` becomes a hard link to that repaired file where the system allows
@@ -114,6 +114,7 @@ class Replacer:
             times = old.times if time is None else (old.times[0], time)
             with atomic_write(name, True, old.access, times, keep_the_old_file) as descriptor:
                 fill(descriptor, content(), with_holes=is_sparse(old.status))
+                copy_user_attributes(name, descriptor)
         if old.status.st_nlink > 1:
             # `links` is the number of hard links that the damaged file had before this call. If NAME.damaged is a hard
             # link to it, that has taken the place of `name`, so the current count is right. If the file system could

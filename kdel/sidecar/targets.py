@@ -13,7 +13,6 @@ has replaced, and the damaged version NAME.damaged that a repair has replaced.
 
 import os
 import re
-import shlex
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -76,21 +75,6 @@ def format_names(names: Sequence[str]) -> str:
     """Returns the names joined by commas for a message. After the first 20, the rest are summed up as "and N more"."""
     more = len(names) - _MAX_NAMES_SHOWN
     return ", ".join(names[:_MAX_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def quoted(name: str) -> str:
-    """Returns a file's name quoted for a shell, so that a command in a message can be copied and run.
-
-    A name that begins with a hyphen gets "./" in front, so that it is not taken for a flag.
-
-    >>> quoted("-my file")
-    "'./-my file'"
-    """
-    name = os.path.join(os.curdir, name) if name.startswith("-") else name
-    if name.isprintable():
-        return shlex.quote(name)
-    plain = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\x{byte:02x}" for byte in os.fsencode(name))
-    return f"$'{''.join(plain)}'"
 
 
 class Target(NamedTuple):

@@ -15,7 +15,7 @@ busy         said of a file that changed while kdel was reading it
 blank        an item that stands for a file which changed or could not be read, and counts as zeros in the code
 budget       the sidecar size that the user asks for: a number of errors to repair, or a percentage of the data
 shape        the parameters of the code, which follow from the budget and the size of the data
-mass change  a change of at least 20 files and more than half of all files, as after a ransomware attack
+mass change  a change to most files at once, or to their modification times (see `matching.is_mass_change`)
 """
 
 import os
@@ -185,8 +185,9 @@ class Plan:
 
         - The file differs but has its old modification time, which suggests damage. Copying the file to another disk
           may give it a new time.
-        - There is a mass change, and the file is missing or differs with a new time. Once new files such as ransom
-          notes are protected, the changed files may be fewer than half of all.
+        - There is a mass change, and the file is missing or differs with a new time. The update records the new
+          times of the intact files, and once new files such as ransom notes are protected, the changed files may be
+          fewer than half of all.
         """
         is_part = match.state in ("changed", "missing") and self.comparison.is_mass_change
         is_suspect = match.item.kind == FILE and (match.state == "damaged" or is_part)

@@ -17,13 +17,15 @@ from typing import NamedTuple
 
 from kdel.arguments import Symbols
 from kdel.errors import DecodeError, InputError, Outcome, Row, attempt
-from kdel.io.inputs import open_captures
+from kdel.io import quoted
+from kdel.io.inputs import open_captures, open_input
+from kdel.io.word import looks_labelled
 from kdel.sidecar import streams
 from kdel.sidecar.comparison import Comparison, MassChangeTest, make_mass_change_test, read_stored
 from kdel.sidecar.format import FILE
 from kdel.sidecar.matching import Match
 from kdel.sidecar.streams import Content, StreamReport
-from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target, quoted
+from kdel.sidecar.targets import SIDECAR_SUFFIX, Options, Target
 from kdel.stream import STREAM_SUFFIX
 from kdel.stream.decoder import Verifier
 from kdel.stream.losses import NoStream
@@ -235,8 +237,12 @@ def examine_unprotected(target: Target, options: Options) -> Finding:
         return Finding("new", warnings=(f"{name}: not checked, because its folder's sidecar does not list it",))
     stream = streams.examine_file(name, options)
     error = stream.error
-    if error and isinstance(error.fault, NoStream) and stream.metadata and not name.endswith(STREAM_SUFFIX):
-        error = error.adding("and there is no sidecar {}", name + SIDECAR_SUFFIX)
+    if error and isinstance(error.fault, NoStream) and stream.metadata:
+        if not name.endswith(STREAM_SUFFIX):
+            error = error.adding("and there is no sidecar {}", name + SIDECAR_SUFFIX)
+        with open_input(name, past_bad_sectors=True) as source:
+            if looks_labelled(next(source.read(), b"")):
+                error = error.adding("the file seems to hold single codewords, so check them with kdel decode")
     return Finding(stream.statistics.status, error, stream.warnings, stream)
 
 

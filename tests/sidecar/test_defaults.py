@@ -156,6 +156,7 @@ def test_most_files_changing_at_once_is_no_edit(call_here, is_per_file, files, c
 
 def test_a_tar_archive_that_grows_is_a_plausible_edit(call_here):
     os.mkdir("tree")
+    call_here("protect", "tree")
     for number in range(12):
         Path("member").write_bytes(DATA[: 700 * number + 1])
         with tarfile.open("tree/all.tar", "a") as archive:

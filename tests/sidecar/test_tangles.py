@@ -44,6 +44,52 @@ def test_a_mass_change_stays_held_when_ransom_notes_outnumber_it(flag, renames):
     assert code_of(f"protect --update --keep-edits {flag} tree") == 0
 
 
+@pytest.mark.parametrize("flag", ["", "-r"])
+@pytest.mark.parametrize("name", ["tree/a", "tree/d"])
+def test_damage_in_a_copy_that_lost_its_times_is_no_edit(flag, name):
+    plant({f"tree/{letter}": DATA[:50] + letter.encode() for letter in "abcd"}, bool(flag))
+    good = Path(name).read_bytes()
+    Path(name).write_bytes(b"X" + good[1:])
+    for letter in "abcd":
+        os.utime(f"tree/{letter}", ns=(0, 12345))
+    for command in ("verify", "protect --update", "protect --update", "verify"):
+        assert code_of(f"{command} --keep-edits {flag} tree") == 4
+    assert (code_of(f"repair {name}"), Path(name).read_bytes()) == (0, good)
+
+
+@pytest.mark.parametrize("flag", ["", "-r"])
+def test_an_edit_beside_a_few_touched_files_is_an_edit(flag):
+    plant(MANY, bool(flag))
+    Path("tree/0").write_text("an edit")
+    for number in range(1, 26):
+        os.utime(f"tree/{number}", ns=(0, 12345))
+    assert code_of(f"protect --update --keep-edits {flag} tree") == 0
+
+
+def test_an_update_does_not_start_afresh_on_a_folder_that_left_its_sidecar_behind():
+    plant({"tree/a": DATA})
+    os.rename("tree", "renamed")
+    rot(Path("renamed/a"), DATA[1:])
+    assert "put its sidecar at renamed.kfix" in run("protect --update renamed", status=2).err
+    os.rename("tree.kfix", "renamed.kfix")
+    assert code_of("protect --update renamed") == 4
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_the_advice_works_if_a_folder_has_become_a_link(which):
+    plant({"tree/sub/a": DATA[:50], "tree/b": DATA[:60]})
+    os.rename("tree/sub", "elsewhere")
+    os.symlink("../elsewhere", "tree/sub")
+    assert follow("verify tree", which) == 0
+    assert os.listdir("elsewhere") == ["a"]
+
+
+def test_a_named_file_that_looks_like_a_damaged_version_is_not_skipped_in_silence():
+    for name in ("car", "car.damaged"):
+        Path(name).write_text(name)
+    assert "not protected, because repair gives such a name" in run("protect car car.damaged").err
+
+
 def test_a_link_to_a_protected_folder_leads_to_its_sidecar():
     plant({"tree/a": DATA})
     code, mail = shell(f"ln -s tree link; : > tree/a; sh {ROOT}/examples/nightly.sh link")
@@ -140,7 +186,7 @@ def test_advice_works_for_a_name_that_cannot_be_printed(name):
 def test_an_update_advises_no_repair_that_cannot_work():
     plant({"tree/a": DATA * 3, "tree/b": DATA[::-1] * 9}, parity=1)
     Path("tree/a").write_bytes(b"")
-    message = run("protect --update tree", status=4).err
+    message = run("protect --update tree", status=1).err
     assert ("cannot be restored" in message, "kdel repair" in message) == (True, False)
 
 

@@ -158,7 +158,7 @@ def test_a_renamed_file_with_damage_keeps_its_old_sidecar(call_here, is_name_reu
     if is_name_reused:
         FILE.write_bytes(b"the next log")
     for _ in range(2):
-        assert (call_here("protect", "-r", "--update", "tree")[0], SIDECAR.read_bytes()) == (4, before)
+        assert (call_here("protect", "-r", "--update", "tree")[0], SIDECAR.read_bytes()) == (1, before)
     assert call_here("repair", "tree/b", "--sidecar", SIDECAR)[0] == 0
     assert Path("tree/b").read_bytes() == DATA
 
@@ -235,6 +235,16 @@ def test_an_acl_opens_no_output_and_outlives_a_repair(rights, expected):
     rot(FILE, DATA[1:])
     assert statuses(kdel.repair_path(FILE)) == ["repaired"]
     assert os.getxattr(FILE, "system.posix_acl_access") == acl
+
+
+def test_a_repair_keeps_the_tags_of_a_file():
+    try:
+        os.setxattr(FILE, "user.tags", b"holiday")
+    except (OSError, AttributeError):
+        pytest.skip("the file system has no extended attributes")
+    rot(FILE, DATA[1:])
+    assert statuses(kdel.repair_path(FILE)) == ["repaired"]
+    assert os.getxattr(FILE, "user.tags") == b"holiday"
 
 
 @pytest.mark.parametrize("budget", [{"parity": 20}, {"parity": 37.5}, {"k": 40}])
