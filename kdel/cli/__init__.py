@@ -127,7 +127,7 @@ def _warning_if_slow() -> Iterator[None]:
 
     def say(*_: object) -> None:
         said.append(True)
-        warn("this install has no C kernel, so it is at least 30 times slower; reinstall it with a C compiler")
+        warn("this install has no C kernel, so it is many times slower; reinstall it with a C compiler")
 
     has_timer = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
     if has_timer:
@@ -180,7 +180,7 @@ Numbers may be written as 4096, 2^12, 4K, 1e-5 or 0.1%. K and KiB mean 1,024, an
 list, such as -n BITS,..., accepts commas, and for whole numbers ranges: 1..8, or 2^4..2^20 for the powers of two.
 
 Exit codes: 0 success; 1 the data is damaged beyond repair; 2 wrong usage, unusable input or a limit exceeded; 3 a
-system error, such as a full disk; 4 a protected file differs from its sidecar, and needs repair or protect --update.
+system error, such as a full disk; 4 a file differs from its sidecar or stream, and you must restore or accept it.
 
 Run kdel help COMMAND for the flags of a command.
 """

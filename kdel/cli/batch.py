@@ -18,9 +18,10 @@ from typing import NamedTuple
 
 from kdel.cli.messages import describe, note, progress, report_error, verbosity, warn
 from kdel.cli.rows import column, row_writer
-from kdel.errors import REPORTED, InputError, Row
+from kdel.errors import REPORTED, FileDiffers, InputError, Row
+from kdel.io import quoted
 from kdel.io.access import Metadata, narrow
-from kdel.io.atomic import has_time_of
+from kdel.io.atomic import has_time_of, set_times
 from kdel.io.inputs import Source, open_input
 from kdel.io.outputs import Protected, Write, is_terminal, open_output
 from kdel.io.trees import Entry, Search, find, mirror
@@ -130,6 +131,11 @@ class Task(NamedTuple):
 
     It takes the size of the input in bytes and the path of the output. It returns whether the command, with its current
     flags, could have written that output. The default always returns True.
+    """
+    has_same_data: Callable[[str, str], bool] = lambda name, output: True
+    """A slow test of whether an output holds the present content of its input. It takes the paths of the two.
+
+    --update uses it only where their modification times may mislead. The default always returns True.
     """
     name_clash_advice: str = "use -r on a directory that contains both, to keep their paths apart"
     """The advice that ends the error message when two inputs would get the same output file."""
@@ -304,6 +310,10 @@ def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> 
     As a side effect, an up-to-date output loses any permissions that its input does not have, except that its owner may
     still read it. If they cannot be removed, the result is False. Raises InputError if `output` is one of the
     `protected` input files.
+
+    Some programs edit a file and then reset its modification time, but they cannot reset its status change time
+    (ctime). So if that is later than the output's, the contents are compared too. If they differ, FileDiffers is
+    raised, because the input may equally well be damaged, and the output its only good copy.
     """
     try:
         before, after = os.stat(name), os.stat(output)
@@ -312,4 +322,14 @@ def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> 
     protected.check(after)
     if not (stat.S_ISREG(before.st_mode) and stat.S_ISREG(after.st_mode) and has_time_of(output, before.st_mtime_ns)):
         return False
-    return task.matches_flags(before.st_size, output) and narrow(output, Metadata.of(name).access)
+    if not task.matches_flags(before.st_size, output):
+        return False
+    if before.st_ctime_ns > after.st_ctime_ns:
+        if not task.has_same_data(name, output):
+            raise FileDiffers(
+                f"{output} does not decode to this file's content, although the modification time has not changed; "
+                f"to encode the file as it is now, run: touch {quoted(name)}"
+            )
+        # Setting the same times again renews the ctime, so that later runs need not compare the contents.
+        set_times(output, (after.st_atime_ns, after.st_mtime_ns))
+    return narrow(output, Metadata.of(name).access)

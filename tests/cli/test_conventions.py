@@ -32,7 +32,7 @@ def untouched(here):
     ("command", "reason"),
     [
         ("encode -k file", "-k takes the number of deletions"),
-        ("encode 1011 -o out", "add --bits"),
+        ("encode 1011 -o out", "add --label"),
         ("encode missing -o out", "missing: No such file"),
         ("encode . -o out", "Is a directory"),
         ("encode file -o no/such/out", "No such file"),

@@ -44,6 +44,19 @@ def test_labelled_bases_are_a_word_however_few_they_are(case, flags):
     assert run("decode", *flags, f"{case(bases)} {label}").stdout == b"1\n"
 
 
+def test_the_advice_for_saving_a_first_codeword_works(here):
+    assert "add --label" in run("encode 10110011 -o out", status=2).err
+    run("encode 10110011 -o out --label")
+    assert "check them with kdel decode" in run("verify out", status=1).err
+    assert run("decode out").stdout == b"10110011\n"
+
+
+def test_messages_of_different_lengths_need_labels(here):
+    assert "give --label" in run("encode --bits -k 1 10110010 1011001 -o out", status=2).err
+    run("encode --label -k 1 10110010 1011001 -o out")
+    assert run("decode out").stdout == b"10110010\n1011001\n"
+
+
 def test_bits_that_name_a_file_or_go_with_flags_for_files_are_a_file(here):
     assert "101: No such file" in run("encode 101 -o out", status=2).err
     assert "101: No such file" in run("encode 101 --parity 0", status=2).err

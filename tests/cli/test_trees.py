@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import kdel
 from kdel.cli import main
 from kdel.io import atomic
-from tests.support import rows, run
+from tests.support import rows, run, shell
 
 
 @pytest.fixture(autouse=True)
@@ -113,6 +113,29 @@ def test_a_file_system_may_round_times_down(monkeypatch, output, same):
     os.utime("tree/.top", ns=(0, output))
     monkeypatch.setattr(os, "utime", utime)
     assert atomic.has_time_of("tree/.top", 11_500_000_001) == same
+
+
+@pytest.mark.parametrize("arguments", ["-r tree --output-dir out", "tree/a/x -o out/tree/a/x.kdel --text"])
+def test_update_reports_an_edit_whose_time_was_reset_and_keeps_the_output(arguments):
+    os.makedirs("out/tree/a")
+    run(command := f"encode --update {arguments}")
+    file, output = Path("tree/a/x"), Path("out/tree/a/x.kdel")
+    data, status, inode = file.read_bytes(), file.stat(), output.stat().st_ino
+
+    def write_and_reset_the_time(content):
+        atomic.wait_for_the_clock(output.stat().st_ctime_ns)
+        file.write_bytes(content)
+        os.utime(file, ns=(status.st_atime_ns, status.st_mtime_ns))
+
+    write_and_reset_the_time(data)
+    run(command)
+    assert (output.stat().st_ino, output.stat().st_ctime_ns >= file.stat().st_ctime_ns) == (inode, True)
+    write_and_reset_the_time(data.upper())
+    advice = run(command, status=4).err.partition("run: ")[2]
+    assert run("decode", output).stdout == data
+    assert shell(advice) == (0, "")
+    run(command)
+    assert run("decode", output).stdout == data.upper()
 
 
 def test_update_sees_an_edit_within_the_step_of_another_file_system():

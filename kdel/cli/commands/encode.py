@@ -21,8 +21,8 @@ from kdel.cli import batch, options
 from kdel.cli.batch import Destination, are_plain_words
 from kdel.cli.messages import note, say, warn
 from kdel.cli.options import CodeOptions, DecodeOptions, StreamOptions, WordOptions, grouped
-from kdel.errors import InputError, count
-from kdel.io.inputs import Source
+from kdel.errors import DecodeError, InputError, count
+from kdel.io.inputs import Source, open_input
 from kdel.io.outputs import Write, is_terminal
 from kdel.io.trees import Search
 from kdel.stream import STREAM_SUFFIX
@@ -109,7 +109,8 @@ _LARGE_FILE = 1 << 20
     "--update",
     is_flag=True,
     help="Skip each input whose output is up to date, and overwrite the other outputs. An output is up to date "
-    "if it has its input's modification time, and the size and bit order that these flags give.",
+    "if it has its input's modification time, and the size and bit order that these flags give. An input "
+    "that has changed although its time has not is an error, with exit code 4.",
 )
 @options.stages_or_files_format
 @options.together(options.automatic_jobs, options.verbosity_flags)
@@ -148,8 +149,11 @@ def encode(
       sensor | kdel encode --live --unit byte -o /dev/ttyUSB0
     """
     is_for_files = decode or to.output or to.output_dir or any(selection) or shape != StreamOptions()
-    if not (words.bits or words.fasta or is_for_files) and are_plain_words(inputs):
-        words = words._replace(label=True)
+    if not (words.bits or words.fasta or words.label) and are_plain_words(inputs):
+        if not is_for_files:
+            words = words._replace(label=True)
+        elif to.output and not decode:
+            raise InputError(f"{inputs[0]}: No such file or directory; to encode these bits as a message, add --label")
     is_words = words.bits or words.fasta or words.label
     # Without --output-dir, -r writes FILE.kdel beside FILE. So it skips *.kdel files, which an earlier run may have
     # written, and which would otherwise be encoded again.
@@ -167,7 +171,9 @@ def encode(
         if not (shape.text or to.output_dir or selection.recursive) and is_terminal(to.output):
             job = _refuse_terminal
         matches_flags = partial(_matches_flags, settings, order, shape.text)
-        task = batch.Task(job, _encoded_name, search, matches_flags=matches_flags, is_live=shape.live)
+        task = batch.Task(
+            job, _encoded_name, search, matches_flags=matches_flags, has_same_data=_decodes_to, is_live=shape.live
+        )
     batch.run(task, inputs, to, selection)
 
 
@@ -233,6 +239,25 @@ def _matches_flags(settings: "AnySettings", order: BitOrder, text: bool, size: i
         return False
     with open(output, "rb") as file:
         return first_bit_order(file.read(SAMPLE)) in (order, None)  # None: a damaged start, left to verify
+
+
+def _decodes_to(name: str, output: str) -> bool:
+    """Returns whether the stream in the file `output` decodes to exactly the content of the file `name`."""
+    from hashlib import sha256
+
+    from kdel.stream.decoder import Decoder
+
+    expected, decoded = sha256(), sha256()
+    with open_input(name) as original, open_input(output, past_bad_sectors=True) as stream:
+        for chunk in original.read():
+            expected.update(chunk)
+        try:
+            for piece in Decoder().pump(stream.read()):
+                if isinstance(piece, bytes):
+                    decoded.update(piece)
+        except DecodeError:
+            return False
+    return expected.digest() == decoded.digest()
 
 
 def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> int:
