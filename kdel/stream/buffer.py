@@ -166,6 +166,11 @@ class BitBuffer:
         """
         return self._bits if self.bit_order == "msb" else bitarray(buffer=self._bits, endian="little")
 
+    @property
+    def state(self) -> tuple[int, bool, bool]:
+        """A value that changes whenever input arrives, or the input pauses or ends."""
+        return self.end, self.is_paused, self.is_closed
+
     def wait_for(self, position: int) -> Waiting[None]:
         """Waits until the input has reached `position`, has paused, or has ended."""
         while self.end < position and not (self.is_closed or self.is_paused):

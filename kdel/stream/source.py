@@ -158,13 +158,17 @@ class Pipeline(Generic[T]):
             yield from self.finish()
 
     def _run(self, chunk: bytes, is_paused: bool) -> Iterator[T]:
-        """Adds one chunk to the source, and yields the output of the stages until they need more input or end."""
+        """Adds one chunk to the source, and yields the output of the stages until they need more input or end.
+
+        Once the input has ended, the stages always run to their end, since their last output may report a loss.
+        """
         if self.is_finished:
             return
         self._source.buffer.is_paused = is_paused
         self._source.add(chunk)
         for item in self._stages:
-            if item is None:
+            if item is not None:
+                yield item
+            elif not self._source.buffer.is_closed:
                 return
-            yield item
         self.is_finished = True

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import kdel
+from kdel.stream.source import BitSource, Pipeline
 from tests import oracle
 from tests.stream.cases import DATA, OTHER, joined
 from tests.stream.tangled import MODES, tangled
@@ -116,6 +117,19 @@ def test_a_live_stream_that_is_cut_at_any_byte_gives_all_its_data_or_an_error(un
         assert error or data == b"".join(lines) * (1 + (size > len(first))), size
     cut_short = run("decode --live", stdin=first[:-60], status=1)
     assert (b"".join(lines).startswith(cut_short.stdout), len(cut_short.stdout) >= 76) == (True, True)
+
+
+def test_the_input_may_end_while_a_packet_without_a_sync_word_is_awaited():
+    """This input is a live stream that starts again and is then cut short, inside the label of a packet."""
+    stream, [whole], _ = tangled(817283032)
+    for size in range(len(stream) - 30, len(stream) + 1):
+        data, error, _ = decoded([stream[:size]])
+        assert (data, "cut short" in error) == (whole[:240], True), size
+
+
+def test_the_stages_run_to_their_end_even_if_one_waits_after_the_input_has_ended():
+    stages = (item for item in [None, "data", None, None, "the loss at the end"])
+    assert list(Pipeline(BitSource(None, False), stages).pump([b"x"])) == ["data", "the loss at the end"]
 
 
 @pytest.mark.parametrize("lost", [slice(2, 3), slice(1, 4)], ids=["packet 0", "the first header too"])

@@ -140,17 +140,17 @@ class Scanner:
     def _draining(self, waiting: Generator[None, None, _Sync | None]) -> Generator[Result | None, None, _Sync | None]:
         """Runs the generator `waiting`, which yields None whenever it needs more input, and returns its result.
 
-        At each such wait, this method yields the results of `_decode_before_waiting`, and then None unless more input
-        has arrived meanwhile.
+        At each such wait, this method yields the results of `_decode_before_waiting`, and then None unless the input
+        has grown, paused or ended meanwhile.
         """
         while True:
             try:
                 next(waiting)
             except StopIteration as finished:
                 return finished.value  # type: ignore[no-any-return]
-            end = self._buffer.end
+            before = self._buffer.state
             yield from self._decode_before_waiting()
-            if end == self._buffer.end:  # otherwise more input came while the results were being delivered
+            if before == self._buffer.state:  # delivering the results may itself have waited for input
                 yield None
 
     def _take_packet(
@@ -170,7 +170,7 @@ class Scanner:
         buffer, is_tried = self._buffer, False
         rates = self._header.rates if framing == self._header.framing else framing.worst
         while buffer.end < at + longest(framing, labels, rates) and not buffer.is_closed:
-            end = buffer.end
+            before = buffer.state
             is_urgent = yield from self._decode_before_waiting()
             is_likely = buffer.is_paused and buffer.end >= at + (expected - at) * 2 // 3
             if is_likely or (is_urgent and not is_tried and buffer.end >= expected):
@@ -179,7 +179,7 @@ class Scanner:
                 if isinstance(result, Received):
                     yield from self._deliver(result)
                     return
-            if end == buffer.end:
+            if before == buffer.state:
                 yield None
         self._candidates.append(self._candidate(at, framing, labels))
         if sum(each.labels[0].bits for each in self._candidates) >= _BATCH_BITS:
