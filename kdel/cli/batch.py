@@ -126,16 +126,16 @@ class Task(NamedTuple):
 
     If so, the job must check `Source.unreadable`, which lists their byte ranges, and report them.
     """
-    matches_flags: Callable[[int, str], bool] = lambda size, output: True
+    matches_flags: Callable[[int, str], bool] = lambda size, output: False
     """A test that an existing output must pass for --update to skip its input as already done.
 
     It takes the size of the input in bytes and the path of the output. It returns whether the command, with its current
-    flags, could have written that output. The default always returns True.
+    flags, could have written that output. By default no output passes, so that none is skipped.
     """
-    has_same_data: Callable[[str, str], bool] = lambda name, output: True
+    has_same_data: Callable[[str, str], bool | None] = lambda name, output: None
     """A slow test of whether an output holds the present content of its input. It takes the paths of the two.
 
-    --update uses it only where their modification times may mislead. The default always returns True.
+    It returns None if it cannot tell. --update uses it only where their modification times may mislead.
     """
     name_clash_advice: str = "use -r on a directory that contains both, to keep their paths apart"
     """The advice that ends the error message when two inputs would get the same output file."""
@@ -311,9 +311,9 @@ def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> 
     still read it. If they cannot be removed, the result is False. Raises InputError if `output` is one of the
     `protected` input files.
 
-    Some programs edit a file and then reset its modification time, but they cannot reset its status change time
-    (ctime). So if that is later than the output's, the contents are compared too. If they differ, FileDiffers is
-    raised, because the input may equally well be damaged, and the output its only good copy.
+    Some programs edit a file and then reset its modification time. That shows if the output no longer has the right
+    size, or if the input's status change time (ctime) is later than the output's. The contents are then compared, and
+    FileDiffers is raised if they differ, because the input may equally be damaged, and the output its only good copy.
     """
     try:
         before, after = os.stat(name), os.stat(output)
@@ -322,14 +322,15 @@ def _is_up_to_date(task: Task, name: str, output: str, protected: Protected) -> 
     protected.check(after)
     if not (stat.S_ISREG(before.st_mode) and stat.S_ISREG(after.st_mode) and has_time_of(output, before.st_mtime_ns)):
         return False
-    if not task.matches_flags(before.st_size, output):
-        return False
-    if before.st_ctime_ns > after.st_ctime_ns:
-        if not task.has_same_data(name, output):
+    matches_flags = task.matches_flags(before.st_size, output)
+    if not matches_flags or before.st_ctime_ns > after.st_ctime_ns:
+        if (has_same_data := task.has_same_data(name, output)) is False:
             raise FileDiffers(
-                f"{output} does not decode to this file's content, although the modification time has not changed; "
-                f"to encode the file as it is now, run: touch {quoted(name)}"
+                f"the file differs from what {output} holds, although its modification time has not changed; "
+                f"to encode it as it is now, run: touch {quoted(name)}"
             )
+        if not (matches_flags and has_same_data):
+            return False
         # Setting the same times again renews the ctime, so that later runs need not compare the contents.
         set_times(output, (after.st_atime_ns, after.st_mtime_ns))
     return narrow(output, Metadata.of(name).access)

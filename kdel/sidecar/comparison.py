@@ -244,9 +244,9 @@ def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassCh
     """Returns a function that tells whether there is a mass change among the targets that are single protected files.
 
     A file counts as changed if both its content and its modification time differ from the protected ones. A missing
-    file counts too if `options.forget_missing` is set. The answer is computed at the first call and then cached,
-    because computing it reads the sidecars of all those targets, and every file with a new modification time. But an
-    update that needs the answer gets it at once, before it has recorded any of the new times.
+    file counts too if both `keep_edits` and `forget_missing` are set. The answer is computed at the first call and then
+    cached, because computing it reads the sidecars of half of those targets or more, and every file with a new
+    modification time. For an update it is computed at once, before any of the new times is recorded.
     """
 
     @cache
@@ -254,11 +254,13 @@ def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassCh
         single_files = [each for each in targets if each.sidecar and not (each.selection or os.path.isdir(each.root))]
         changed = with_old_time = with_new_time = 0
         for target in single_files if len(single_files) > 1 else ():
+            if 2 * with_old_time >= len(single_files):
+                return False  # neither kind of mass change leaves half of the files untouched
             with suppress(*REPORTED):
                 stored = read_stored(target)
                 time = stored.sidecar.listing.items[0].time
                 if not os.path.lexists(target.root):
-                    changed += options.forget_missing
+                    changed += options.keep_edits and options.forget_missing
                 elif time is not None and is_same_time(os.stat(target.root).st_mtime_ns, time):
                     with_old_time += 1
                 else:
@@ -267,7 +269,7 @@ def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassCh
                     with_new_time += state == "intact" and time is not None
         return matching.is_mass_change(len(single_files), changed, with_old_time + with_new_time, with_new_time)
 
-    if options.update and options.keep_edits:
+    if options.update:
         is_mass_change()
     return is_mass_change
 
@@ -419,15 +421,15 @@ class Comparison:
 
         In a folder, a file counts as changed if both its content and its modification time differ. Missing files count
         too if both `keep_edits` and `forget_missing` are set, because ransomware often renames what it encrypts. For a
-        single file, the answer comes from the slow `MassChangeTest` if `keep_edits` is set, and is False otherwise.
+        single file, the answer comes from the slow `MassChangeTest`.
         """
         if not self.listing.is_folder:
-            return self.options.keep_edits and self._mass_change_test()
+            return self._mass_change_test()
         files = [match for match in self.matches if match.item.kind == FILE]
         states = Counter(match.state for match in files)
         missing = states["missing"] if self.options.keep_edits and self.options.forget_missing else 0
-        with_new_time = sum(match.state == "intact" and bool(self.has_new_time(match)) for match in files)
-        return matching.is_mass_change(len(files), states["changed"] + missing, states["intact"], with_new_time)
+        are_times_new = [bool(self.has_new_time(match)) for match in files if match.state in ("intact", "moved")]
+        return matching.is_mass_change(len(files), states["changed"] + missing, len(are_times_new), sum(are_times_new))
 
     def difference(self, match: Match) -> str:
         """Returns a clause for a message that says how an item differs, such as "the file has been emptied"."""

@@ -84,7 +84,10 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
             raise target.error
         if options.update and not (options.force or target.sidecar) and target.is_named and os.path.isdir(target.root):
             # The sidecar may have been left behind by a copy or a renaming. A new one would protect any later damage.
-            message = "the folder has no sidecar to update; put its sidecar at {}, or for a first one, omit `update`"
+            message = (
+                "the folder has no sidecar to update; put its sidecar at {}, or omit `update` to write a first one; "
+                "if each file has its own sidecar, give `recursive`"
+            )
             raise InputError.naming(message, options.output or sidecar_name(target.root))
         # Exclusion patterns are relative to the folder that the user named. In a protected folder that a search found
         # below it they would match other files, so they are not passed on.

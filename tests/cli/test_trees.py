@@ -116,7 +116,8 @@ def test_a_file_system_may_round_times_down(monkeypatch, output, same):
 
 
 @pytest.mark.parametrize("arguments", ["-r tree --output-dir out", "tree/a/x -o out/tree/a/x.kdel --text"])
-def test_update_reports_an_edit_whose_time_was_reset_and_keeps_the_output(arguments):
+@pytest.mark.parametrize("edited", [b"TREE/A/X", b""])
+def test_update_reports_an_edit_whose_time_was_reset_and_keeps_the_output(arguments, edited):
     os.makedirs("out/tree/a")
     run(command := f"encode --update {arguments}")
     file, output = Path("tree/a/x"), Path("out/tree/a/x.kdel")
@@ -130,12 +131,19 @@ def test_update_reports_an_edit_whose_time_was_reset_and_keeps_the_output(argume
     write_and_reset_the_time(data)
     run(command)
     assert (output.stat().st_ino, output.stat().st_ctime_ns >= file.stat().st_ctime_ns) == (inode, True)
-    write_and_reset_the_time(data.upper())
+    write_and_reset_the_time(edited)
     advice = run(command, status=4).err.partition("run: ")[2]
     assert run("decode", output).stdout == data
     assert shell(advice) == (0, "")
     run(command)
-    assert run("decode", output).stdout == data.upper()
+    assert run("decode", output).stdout == edited
+
+
+def test_update_does_not_keep_codewords_of_another_code():
+    Path("words").write_text("1011\n")
+    for k in (1, 2):
+        run(f"encode --update --label -k {k} words -o out")
+        assert f" k={k} " in Path("out").read_text()
 
 
 def test_update_sees_an_edit_within_the_step_of_another_file_system():

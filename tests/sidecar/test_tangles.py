@@ -46,13 +46,17 @@ def test_a_mass_change_stays_held_when_ransom_notes_outnumber_it(flag, renames):
 
 @pytest.mark.parametrize("flag", ["", "-r"])
 @pytest.mark.parametrize("name", ["tree/a", "tree/d"])
-def test_damage_in_a_copy_that_lost_its_times_is_no_edit(flag, name):
+@pytest.mark.parametrize("first", ["verify --keep-edits", "protect --update"])
+def test_damage_in_a_copy_that_lost_its_times_is_no_edit(flag, name, first):
     plant({f"tree/{letter}": DATA[:50] + letter.encode() for letter in "abcd"}, bool(flag))
     good = Path(name).read_bytes()
     Path(name).write_bytes(b"X" + good[1:])
     for letter in "abcd":
         os.utime(f"tree/{letter}", ns=(0, 12345))
-    for command in ("verify", "protect --update", "protect --update", "verify"):
+    if not flag:
+        os.rename("tree/b", "tree/moved")
+    assert code_of(f"{first} {flag} tree") == 4
+    for command in ("protect --update", "protect --update", "verify"):
         assert code_of(f"{command} --keep-edits {flag} tree") == 4
     assert (code_of(f"repair {name}"), Path(name).read_bytes()) == (0, good)
 

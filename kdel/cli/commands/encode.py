@@ -109,8 +109,8 @@ _LARGE_FILE = 1 << 20
     "--update",
     is_flag=True,
     help="Skip each input whose output is up to date, and overwrite the other outputs. An output is up to date "
-    "if it has its input's modification time, and the size and bit order that these flags give. An input "
-    "that has changed although its time has not is an error, with exit code 4.",
+    "if it has its input's modification time, and the size and bit order that these flags give. If kdel notices "
+    "that an input has changed although its time has not, it keeps the output and exits with code 4.",
 )
 @options.stages_or_files_format
 @options.together(options.automatic_jobs, options.verbosity_flags)
@@ -241,8 +241,11 @@ def _matches_flags(settings: "AnySettings", order: BitOrder, text: bool, size: i
         return first_bit_order(file.read(SAMPLE)) in (order, None)  # None: a damaged start, left to verify
 
 
-def _decodes_to(name: str, output: str) -> bool:
-    """Returns whether the stream in the file `output` decodes to exactly the content of the file `name`."""
+def _decodes_to(name: str, output: str) -> bool | None:
+    """Returns whether the stream in the file `output` decodes to exactly the content of the file `name`.
+
+    The result is None if `output` cannot be decoded.
+    """
     from hashlib import sha256
 
     from kdel.stream.decoder import Decoder
@@ -256,7 +259,7 @@ def _decodes_to(name: str, output: str) -> bool:
                 if isinstance(piece, bytes):
                     decoded.update(piece)
         except DecodeError:
-            return False
+            return None
     return expected.digest() == decoded.digest()
 
 
