@@ -7,7 +7,8 @@ BUILT_FROM := pyproject.toml $(wildcard kdel/native/*.[ch] kdel/native/*/*.[ch])
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Python compiles only what is used, and keeps it. The tests start it about a thousand times.
 PIP := $(BIN)/python -m pip install --quiet --no-compile
-INSTALL := rm -f kdel/native/*.so && $(PIP) --editable
+# In the mode "compat" Python finds kdel by a path, which starts faster than an import hook.
+INSTALL := rm -f kdel/native/*.so && $(PIP) --config-settings editable_mode=compat --editable
 unexport PYTHONDONTWRITEBYTECODE
 export OPENBLAS_NUM_THREADS := 1
 
@@ -16,11 +17,11 @@ export OPENBLAS_NUM_THREADS := 1
 demo: .venv/installed
 	@sh examples/pipeline.sh docs/redundancy.png
 
-# mypy uses one core, so it runs beside the tests.
-test: .venv/installed-dev
+# The linters need no kernel, so they run while it is compiled.
+test:
 	@$(MAKE) --no-print-directory -j2 lint pytest
 
-lint: .venv/installed-dev
+lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -59,7 +60,13 @@ $(BIN)/python:
 	$(INSTALL) .
 	@touch $@
 
-# The kernel is compiled while the dependencies are installed.
-.venv/installed-dev: $(BUILT_FROM) $(LOCKED) | $(BIN)/python
-	$(PIP) --no-deps --requirement $(LOCKED) & $(INSTALL) . --no-deps && wait $$!
+.venv/tools: $(LOCKED) | $(BIN)/python
+	$(PIP) --no-deps --requirement $(LOCKED)
+	@touch $@
+
+.venv/kernel: $(BUILT_FROM) | $(BIN)/python
+	$(INSTALL) . --no-deps
+	@touch $@
+
+.venv/installed-dev: .venv/kernel .venv/tools
 	@touch $@ .venv/installed

@@ -18,6 +18,9 @@ from setuptools.command.sdist import sdist
 _SDIST_EXTRAS = ("Makefile", ".ci/*", "docs/**/*", "examples/**/*", "tests/**/*")
 """Glob patterns of the files outside the package that the source distribution also includes."""
 
+_SLOW_TO_COMPILE = ("soft", "ladder")
+"""The C files that take most of the compile time. They are started first, so that the others compile beside them."""
+
 _HAS_STABLE_ABI = (
     sys.implementation.name == "cpython"
     and sys.version_info >= (3, 11)
@@ -62,8 +65,9 @@ class StableKernel(build_ext):  # type: ignore[misc]
         compile_serially = self.compiler.compile
 
         def compile_in_parallel(sources: list[str], **options: object) -> list[str]:
+            slowest_first = sorted(sources, key=lambda source: Path(source).stem not in _SLOW_TO_COMPILE)
             with ThreadPoolExecutor(os.cpu_count() if os.name == "posix" else 1) as threads:
-                return list(threads.map(lambda source: compile_serially([source], **options)[0], sources))
+                return list(threads.map(lambda source: compile_serially([source], **options)[0], slowest_first))
 
         self.compiler.compile = compile_in_parallel
         super().build_extensions()

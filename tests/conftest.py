@@ -7,6 +7,7 @@ from importlib import import_module
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
+from numpy import base_repr
 
 import kdel
 from kdel import native
@@ -18,14 +19,15 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Marks half of the cases of each sweep as slow.
+    """Marks two thirds of the cases of each sweep as slow.
 
-    The Thue-Morse sequence chooses them. Taking every other case could leave out one value of a parameter entirely.
+    A case stays if the digits of its number in base 3 add up to a multiple of 3. Taking every third case could leave
+    out some values of a parameter entirely.
     """
     seen = Counter()
     for item in items:
         if item.get_closest_marker("sweep") and not item.get_closest_marker("slow"):
-            if seen[item.function].bit_count() % 2:
+            if sum(map(int, base_repr(seen[item.function], 3))) % 3:
                 item.add_marker("slow")
             seen[item.function] += 1
 

@@ -112,6 +112,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("kind", RUNS)
+@pytest.mark.sweep
 def test_a_folder_of_runs(here, kind):
     for name, content in RUNS[kind]().items():
         (here / name).write_bytes(content)

@@ -39,6 +39,7 @@ def fault_of(reads, **arguments):
 @pytest.mark.parametrize(
     ("length", "read_length"), [(80, 150), (150, 150), (250, 150), (150, 96), (150, 93), (80, 62), (100, 70)]
 )
+@pytest.mark.sweep
 def test_one_pair_of_each_strand(length, read_length):
     """The mates run into adapters, overlap, or leave a gap."""
     rng = random.Random(length)
@@ -104,6 +105,7 @@ def test_many_reads_of_a_faulty_molecule_do_not_outweigh_the_code():
 
 
 @pytest.mark.parametrize("reads", [0.05, 0.7, 1.4])
+@pytest.mark.sweep
 def test_as_many_more_reads_as_were_asked_for_do(reads):
     fault = fault_of(dna.sequence(strands(), machine="illumina", reads=reads, seed=1))
     assert fault.cause == "few_reads"

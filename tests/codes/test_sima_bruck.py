@@ -348,6 +348,7 @@ def test_proposition_5(k):
 
 
 @pytest.mark.parametrize("c", [*LONG[::2], Constants(2, 1), Constants(700, 1), Constants(900, 3)], ids=str)
+@pytest.mark.sweep
 def test_lemma_4(c):
     for message in long_words(c) if c in LONG else patterned(c.n, c.k, count=20):
         word = make_dense(bitarray(message), c)

@@ -109,6 +109,7 @@ def test_forget_missing_takes_only_deletions(call, change):
 
 @pytest.mark.parametrize("flag", ["", "--keep-edits", "--undo-edits"])
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.sweep
 def test_what_repair_restores(call, way, change, flag):
     CHANGES[change]()
     is_named = way in ("file", "in tree")

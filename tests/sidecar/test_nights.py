@@ -16,7 +16,7 @@ NIGHT = f"sh {ROOT}/examples/nightly.sh tree"
 
 @pytest.mark.parametrize("flags", [(), WORKING], ids=["default", "working"])
 @pytest.mark.parametrize(
-    "seeds", [range(6), *(slow(range(first, first + 14)) for first in range(0, 1000, 100))], ids=str
+    "seeds", [range(4), *(slow(range(first, first + 14)) for first in range(0, 1000, 100))], ids=str
 )
 def test_histories(seeds, flags):
     counts = sum((run_history(seed, 4, flags, kills=seed % 4 < 2) for seed in seeds), Counter())

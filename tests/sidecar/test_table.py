@@ -78,6 +78,7 @@ def files():
 @pytest.mark.parametrize("sidecar", PLAIN)
 @pytest.mark.parametrize("kind", ["plain", "format 1", "format 2", "joined"])
 @pytest.mark.parametrize("naming", ["itself", slow("sidecar"), "-r", slow("*")])
+@pytest.mark.sweep
 def test_verify_and_repair_give_the_right_status(call_here, naming, kind, sidecar, state):
     path = arrange(kind, sidecar, state)
     names = {

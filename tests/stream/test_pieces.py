@@ -171,6 +171,7 @@ def test_combining_refuses_a_short_stream_of_the_other_format_late_in_a_capture(
 
 
 @pytest.mark.parametrize("kind", ["streams", "zeros", "noise", "live"])
+@pytest.mark.sweep
 def test_memory_is_bounded_on_an_endless_input(kind, monkeypatch):
     """The windows are made small, so that a few megabytes reach the steady state."""
     monkeypatch.setattr("kdel.stream.statistics._REMEMBERED_STREAMS", 50)
