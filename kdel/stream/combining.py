@@ -38,7 +38,7 @@ which consecutive steps overlap, so that no header is cut in two."""
 
 def combine(
     captures: Sequence[Capture], symbols: str | None, options: ReadOptions, statistics: Statistics
-) -> Iterator[Piece]:
+) -> Generator[Piece, None, None]:
     """Yields the data of the stream, with a Loss in the place of each part that cannot be recovered from the
     `captures`.
 

@@ -162,10 +162,9 @@ class Decoder:
         """
         from kdel.stream.combining import combine
 
-        return filter(
-            None,
-            self._apply_policy(combine(captures, self._symbols, self._options._replace(spans=False), self.statistics)),
-        )
+        # Closing the generator removes its temporary files at once, also after an error.
+        with closing(combine(captures, self._symbols, self._options._replace(spans=False), self.statistics)) as pieces:
+            yield from filter(None, self._apply_policy(pieces))
 
     def _stages(self) -> Generator[Output | None, None, None]:
         """Runs the stages of decoding, and yields their output, or None while they wait for input.

@@ -28,7 +28,7 @@ def test_text_channel_verify_and_report(here):
     assert (intact["status"], intact["delete_rate"], hit["status"], hit["k"]) == ("intact", 0, "repairable", None)
     assert hit["delete_rate"] == pytest.approx(0.008, rel=0.1)
     [planned], [read] = rows("report --size 20000 --rate 1%"), rows("report sent")
-    assert {"file": "sent", **planned} == read
+    assert {"file": "sent", **planned, "is_stream": True} == read
     assert planned["encoded_bytes"] == (here / "sent").stat().st_size
 
 
@@ -92,10 +92,10 @@ def test_wrong_calls(flags, cause):
 
 @pytest.mark.slow
 def test_plan_over_both_formats():
-    [old] = rows("plan --rate 1% --size 1MB")
-    assert (old["scheme"], old["risk_basis"]) == ("ladder", "exact")
+    [proved] = rows("plan --rate 1% --size 1MB --scheme ladder")
+    assert (proved["scheme"], proved["risk_basis"]) == ("ladder", "exact")
     assert b"soft" in run("plan --rate 1% --size 1MB").stdout
-    for link in ("--rate 5%", "--rate 1% --flip-rate 0.1% --scheme soft"):
+    for link in ("--rate 1%", "--rate 5%", "--rate 1% --flip-rate 0.1% --scheme soft"):
         [row] = rows(f"plan {link} --size 20000")
         assert (row["scheme"], row["risk_basis"]) == ("soft", "simulated")
         assert len(run(f"encode {row['flags']}", stdin=DATA).stdout) == row["encoded_bytes"]

@@ -262,8 +262,10 @@ class History:
                 listed, words = protected_hashes(), self.rng.choice(commands)
                 code, rows = run_here(words)
                 self.counts[f"advice to {words[0]} followed"] += 1
-                # Earlier advice can have recorded that the file's folder was renamed. Its old name is then refused.
-                is_refused = code == 2 and Path(words[-1]) not in listed and protected_hashes() == listed
+                # Earlier advice can have given up a file, or recorded that its folder was renamed. Its old name is then
+                # refused.
+                named = {Path(word) for word in words if word.startswith("top/tree/")}
+                is_refused = code == 2 and not named <= listed.keys() and protected_hashes() == listed
                 assert code in (0, 1) or is_refused, rows
                 if words[0] == "repair" and code == 0:
                     assert digest(Path(words[-1]).read_bytes()) == listed[Path(words[-1])]
