@@ -12,6 +12,7 @@ import kdel
 from kdel.errors import InputError
 from kdel.io import processes
 from kdel.io.workers import Workers
+from tests.support import needs_kernel
 
 
 @pytest.mark.parametrize("threads", [True, False])
@@ -106,8 +107,10 @@ def test_past_the_deadline_only_the_first_result_is_waited_for():
         assert list(workers.map(time.sleep, [0.7, 600, 600], deadline=time.monotonic())) == [None]
 
 
+@needs_kernel
 @pytest.mark.parametrize("allowed", [0, 1])
 def test_work_goes_on_where_the_system_allows_no_more_threads(monkeypatch, allowed):
+    """Without the kernel the workers are processes, and their failure to start is reported as an error."""
     start, turns = threading.Thread.start, itertools.count()
 
     def start_or_fail(thread):
