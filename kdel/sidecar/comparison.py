@@ -484,8 +484,9 @@ class Comparison:
                 error = error.adding("the file looked damaged at an earlier update, so its deletion is not accepted")
         elif match.state == "changed" and not self.why_not_an_edit(match):
             error = error.adding("`keep_edits` allows edits")
-        is_many, names = len(together) > _MOST_NAMED, dict.fromkeys(map(self._name_in_advice, together or [match]))
-        accepted = " ".join(f"--accept {quoted(name)}" for name in names if not is_many)
+        is_many = len(together) > _MOST_NAMED
+        names = dict.fromkeys(map(self._name_in_advice, () if is_many else together or [match]))
+        accepted = " ".join(f"--accept {quoted(name)}" for name in names)
         command = f"kdel protect --update {accepted or '-f'}"
         if not self.target.has_usual_sidecar:
             command += f" -o {quoted(self.target.sidecar or '')} {quoted(self.target.root)}"

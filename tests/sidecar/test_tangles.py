@@ -1,6 +1,7 @@
 """Links, journals, several sidecars for one file, and changes that come in several nights."""
 
 import os
+import random
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import kdel
+from kdel.sidecar.comparison import Comparison
 from tests.sidecar.histories import WORKING, commands_in, run_here
 from tests.sidecar.test_defaults import DATA, plant
 from tests.support import ROOT, needs_kernel, rot, run, shell
@@ -92,6 +94,19 @@ def test_a_named_file_that_looks_like_a_damaged_version_is_not_skipped_in_silenc
     for name in ("car", "car.damaged"):
         Path(name).write_text(name)
     assert "not protected, because repair gives such a name" in run("protect car car.damaged").err
+
+
+def test_the_advice_for_many_lost_files_looks_at_each_a_few_times(monkeypatch):
+    os.mkdir("tree")
+    for number in range(60):
+        Path(f"tree/{number}").write_bytes(random.Random(number).randbytes(3000))
+    kdel.protect_path("tree")
+    for number in range(60):
+        Path(f"tree/{number}").write_text("rewritten")
+    calls, name_of = [], Comparison.name_of
+    monkeypatch.setattr(Comparison, "name_of", lambda self, match: calls.append(match) or name_of(self, match))
+    assert code_of("verify tree") == 1
+    assert 60 <= len(calls) <= 10 * 60
 
 
 def test_a_link_to_a_protected_folder_leads_to_its_sidecar():
