@@ -505,7 +505,9 @@ class Comparison:
         """
         if match.state != "replaced" or match.current_path is not None:
             return self.name_of(match)
-        return self.target.name_of(next(above for above in lineage(match.item.path) if above in self.scan.items))
+        replacement = matching.nearest_present(match.item.path, self.scan)
+        assert replacement is not None
+        return self.target.name_of(replacement.path)
 
     @property
     def _is_previous_sidecar(self) -> bool:

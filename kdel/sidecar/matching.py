@@ -136,7 +136,7 @@ def _compare(item: Item, current_path: str, scan: Scan) -> Match:
     if scan.failure_at(current_path):
         return Match(item, "failed")
     if present is None:
-        nearest = next((scan.items[above] for above in lineage(current_path) if above in scan.items), None)
+        nearest = nearest_present(current_path, scan)
         return Match(item, "replaced" if nearest and nearest.kind != FOLDER else "missing")
     if present.kind != item.kind:
         return Match(item, "replaced", current_path)
@@ -149,6 +149,11 @@ def _compare(item: Item, current_path: str, scan: Scan) -> Match:
         current_path,
         current_path if current_path in scan.appended else None,
     )
+
+
+def nearest_present(path: str, scan: Scan) -> Item | None:
+    """Returns what the scan found at `path`, or else at the nearest path above it, or None if even the root is gone."""
+    return next((scan.items[above] for above in lineage(path) if above in scan.items), None)
 
 
 def _find_by_hash(matches: list[Match], scan: Scan, unclaimed: set[str]) -> None:
@@ -333,7 +338,8 @@ def why_not_an_edit(match: Match, scan: Scan, is_part_of_mass_change: Callable[[
             return f"is missing, but is a database journal, and restoring it would undo later changes to {database}"
         return "is missing"
     if match.state == "replaced":
-        nearest = next(scan.items[above] for above in lineage(item.path) if above in scan.items)
+        nearest = nearest_present(item.path, scan)
+        assert nearest is not None
         # The scan follows a root that is a symbolic link, and records it as a file. So if a file was "replaced" by a
         # file at the same path, it has really become a link.
         kind = _KIND_NAMES[LINK if nearest.kind == item.kind == FILE and nearest.path == item.path else nearest.kind]
