@@ -257,10 +257,10 @@ def test_live_lines_cost_at_most_two_and_a_half_times_their_bytes():
     assert kdel.decode(stream) == b"".join(LINES)
 
 
-@pytest.mark.parametrize("rate", [0, 0.002])
-def test_each_live_packet_is_written_before_the_next_is_asked_for(rate, monkeypatch):
-    # The stream's random name is fixed here. With a few names in a thousand, such as 239, some packets are delayed.
-    monkeypatch.setattr("os.urandom", bytes)
+@pytest.mark.parametrize(("rate", "name"), [(0, 0), (0.002, 0), (0.002, 239)])
+def test_each_live_packet_is_written_before_the_next_is_asked_for(rate, name, monkeypatch):
+    # With the stream name 239, one codeword holds a false sync word and the label of a long packet.
+    monkeypatch.setattr("os.urandom", lambda size: name.to_bytes(size, "big"))
     arrived, lags = [], []
 
     def link():
@@ -279,6 +279,34 @@ def test_each_live_packet_is_written_before_the_next_is_asked_for(rate, monkeypa
     assert len(lags) == len(LINES)
     assert sum(lags) <= (len(LINES) // 2 if rate else 0)
     assert max(lags) <= 1
+
+
+def test_a_packet_without_its_sync_word_is_found_after_a_packet_that_holds_a_false_one(monkeypatch):
+    monkeypatch.setattr("os.urandom", lambda size: (239).to_bytes(size, "big"))
+    sent = [oracle.to_bits(packet) for packet in live_packets()]
+    sent[3] = oracle.delete(sent[3], [200], 1)
+    sent[4] = "0" * 32 + sent[4][32:]
+    assert kdel.decode(oracle.to_bytes("".join(sent) + "0")) == b"".join(LINES)
+
+
+def test_a_stream_that_is_sent_as_live_data_is_not_taken_for_the_start_of_the_next_packet():
+    inner = b"".join(live_packets()[:9])
+    decoder = kdel.Decoder(live=True)
+    outer = b"".join(packets(inner, live=True))
+    written = [decoder.feed(outer[at : at + 20]) + decoder.flush() for at in range(0, len(outer), 20)]
+    assert b"".join(written) + decoder.finish() == inner
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_long_live_packet_that_was_cut_does_not_delay_the_packets_after_it(jobs):
+    chunks = [chunk for line in (LINES[0], DATA[:800], *LINES[1:9]) for chunk in (line, b"")]
+    sent = packets(live=True, chunks=chunks)
+    sent[3] = sent[3][:100]
+    decoder = kdel.Decoder(live=True, jobs=jobs)
+    written = [decoder.feed(packet) + decoder.flush() for packet in sent]
+    assert written == [b"", b"", LINES[0], b"", *LINES[1:9], b""]
+    with pytest.raises(kdel.DecodeError, match="packet 1 "):
+        decoder.finish()
 
 
 def test_a_live_stream_that_is_sent_again_from_its_start_gives_nothing_twice():

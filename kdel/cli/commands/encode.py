@@ -252,14 +252,14 @@ def _decodes_to(name: str, output: str) -> bool | None:
 
     expected, decoded = sha256(), sha256()
     with open_input(name) as original, open_input(output, past_bad_sectors=True) as stream:
-        for chunk in original.read():
-            expected.update(chunk)
         try:
             for piece in Decoder().pump(stream.read()):
                 if isinstance(piece, bytes):
                     decoded.update(piece)
         except DecodeError:
             return None
+        for chunk in original.read():
+            expected.update(chunk)
     return expected.digest() == decoded.digest()
 
 

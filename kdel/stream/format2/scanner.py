@@ -21,7 +21,7 @@ from kdel import native
 from kdel.io.workers import Tasks
 from kdel.stream.buffer import LOOK_BACK, BitBuffer, WorkBudget
 from kdel.stream.events import ReadOptions, Searched
-from kdel.stream.format2.framing import FRAMINGS, OVERLAP, SIZES, Framing, Label, first_sync
+from kdel.stream.format2.framing import FRAMINGS, OVERLAP, SIZES, Framing, Label, first_sync, has_data_packet
 from kdel.stream.format2.header import Header
 from kdel.stream.format2.packets import Candidate, FailedPacket, Received, decode_candidates, labels_at, longest
 
@@ -165,13 +165,21 @@ class Scanner:
         - At a pause after two thirds of the packet have arrived, it is decoded with error correction.
         - If there is only one worker, it is read without error correction once the input has reached `expected`.
 
+        The candidate may be a false sync word, or a packet that was cut short. Waiting for its end would then delay the
+        packets after it, so the wait also ends in two other cases:
+
+        - The candidate turns out to lie inside an accepted packet. It is dropped.
+        - At a pause, the undamaged start of a later packet has arrived. The candidate is queued with the bits so far.
+
         Yields any results that become ready meanwhile, and None while it waits.
         """
-        buffer, is_tried = self._buffer, False
+        buffer, is_tried, is_cut_short = self._buffer, False, False
         rates = self._header.rates if framing == self._header.framing else framing.worst
         while buffer.end < at + longest(framing, labels, rates) and not buffer.is_closed:
             before = buffer.state
             is_urgent = yield from self._decode_before_waiting()
+            if at <= self._read_to:
+                return
             is_likely = buffer.is_paused and buffer.end >= at + (expected - at) * 2 // 3
             if is_likely or (is_urgent and not is_tried and buffer.end >= expected):
                 is_tried = True
@@ -179,9 +187,12 @@ class Scanner:
                 if isinstance(result, Received):
                     yield from self._deliver(result)
                     return
+            if is_cut_short := buffer.is_paused and has_data_packet(buffer.peek(at, buffer.end).tobytes()):
+                break
             if before == buffer.state:
                 yield None
-        self._candidates.append(self._candidate(at, framing, labels))
+        candidate = self._candidate(at, framing, labels)
+        self._candidates.append(candidate._replace(is_incomplete=False) if is_cut_short else candidate)
         if sum(each.labels[0].bits for each in self._candidates) >= _BATCH_BITS:
             yield from self._decode(all_of_them=False)
 
@@ -223,6 +234,8 @@ class Scanner:
         waits for input.
         """
         buffer, framing = self._buffer, self._header.framing
+        if self._is_inside_accepted(result):
+            return
         # After an accepted packet the next one's position is known, even if its sync word is too damaged to find.
         while self._predicted_at != self._read_to and buffer.holds(self._read_to):
             self._predicted_at, at = self._read_to, self._read_to + framing.sync_bits
@@ -235,9 +248,13 @@ class Scanner:
             and abs(result.candidate.near_number - self._near_number) > _RENUMBER_DISTANCE
         ):
             [result] = self._decode_now([result.candidate._replace(near_number=self._near_number)])
-        if isinstance(result, Searched) or result.start + result.framing.sync_bits > self._read_to:
+        if not self._is_inside_accepted(result):
             yield result
         buffer.release(result.start - LOOK_BACK)
+
+    def _is_inside_accepted(self, result: Result) -> bool:
+        """Returns whether `result` is a candidate whose sync word ends inside a packet that was given to `accept`."""
+        return not isinstance(result, Searched) and result.start + result.framing.sync_bits <= self._read_to
 
     def _predicted(self, at: int) -> list[Received | FailedPacket]:
         """Tries to decode a packet whose label begins at `at`, although no sync word was found before it.
