@@ -265,7 +265,7 @@ class Decoder:
                         f"joined after byte {missed.offset + missed.size}, so the output lacks the file's start", True
                     )
                 elif missed:
-                    yield Remark(f"joined after packet {missed.last}", False)
+                    yield Remark(f"joined after packet {missed.last}, so the output lacks the earlier data", True)
                 yield piece
                 yield from pieces
                 return

@@ -15,7 +15,7 @@ from kdel.stream.format2.writer import PacketWriter, encode_packets, shape_of
 from kdel.stream.losses import Junk, Loss, NoHeader, PacketsLost
 from kdel.stream.statistics import Statistics
 from tests import oracle
-from tests.support import needs_kernel, read, write
+from tests.support import needs_kernel, read, run, write
 
 DATA = random.Random(0).randbytes(12_000)
 TARGETS = [
@@ -307,6 +307,29 @@ def test_a_long_live_packet_that_was_cut_does_not_delay_the_packets_after_it(job
     assert written == [b"", b"", LINES[0], b"", *LINES[1:9], b""]
     with pytest.raises(kdel.DecodeError, match="packet 1 "):
         decoder.finish()
+
+
+@pytest.mark.parametrize("pauses", [False, True])
+@pytest.mark.parametrize("settings", [{}, {"unit": "byte"}, {"rate": 0.04}, {"rate": 0.04, "unit": "byte"}], ids=str)
+def test_a_cut_live_packet_costs_no_other_packet(settings, pauses, monkeypatch):
+    """A cut falls inside the sync word, just before the end, or the length of two later packets before the end."""
+    monkeypatch.setattr("os.urandom", bytes)
+    encoder = kdel.Encoder(live=True, **settings)
+    first, long, *later = (encoder.feed(data) + encoder.flush() for data in (LINES[0], DATA[:500], *LINES[1:5]))
+    for stop in (3, 7, 17, 20, 35, -3, -10, -25, -2 * len(later[0])):
+        decoder = kdel.Decoder(live=True)
+        written = [decoder.feed(each) + (decoder.flush() if pauses else b"") for each in (first, long[:stop], *later)]
+        if pauses:
+            assert all(map(bytes.endswith, written[2:], LINES[1:5])), stop
+        with pytest.raises(kdel.DecodeError) as raised:
+            decoder.finish()
+        assert (b"".join(written) + raised.value.partial).replace(DATA[:500], b"") == b"".join(LINES[:5]), stop
+
+
+def test_a_receiver_that_joins_late_says_so():
+    result = run("decode --live", stdin=b"".join(live_packets()[5:]))
+    assert result.stdout == b"".join(LINES[3:])
+    assert "joined after packet 2, so the output lacks the earlier data" in result.err
 
 
 def test_a_live_stream_that_is_sent_again_from_its_start_gives_nothing_twice():

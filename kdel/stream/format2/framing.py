@@ -69,6 +69,15 @@ class Framing(NamedTuple):
         return self.sync_bits // 2
 
     @property
+    def step_back(self) -> int:
+        """How many bits before the end of a sync word the search for the next one begins.
+
+        A sync word that was cut short can still match, and the match then covers the start of the next sync word. The
+        step is half of the shortest possible match, so that the search cannot find the same match again.
+        """
+        return (self.sync_bits // self.unit - self.tolerance) // 2 * self.unit
+
+    @property
     def sync(self) -> bitarray:
         return _pattern(f"kdel sync {self.unit} {self.strength}", self.sync_bits)
 

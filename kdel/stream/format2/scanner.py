@@ -99,6 +99,9 @@ class Scanner:
         self._read_to = position
         """The position at which the latest packet given to `accept` ends, or at first the position at which the scan
         begins."""
+        self._middle = position
+        """The position of the middle of that packet. The next packet cannot begin before it. It can begin before
+        `_read_to`, because error correction may restore the end of a packet that was cut short."""
         self._predicted_at = position
         """The value that `_read_to` had when `_deliver` last checked for a missed packet there, so that it checks each
         position only once."""
@@ -109,13 +112,14 @@ class Scanner:
         `next_number` is the number of the data packet that is expected next.
         """
         self._read_to, self._near_number = packet.stop, next_number
+        self._middle = (packet.start + packet.stop) // 2
 
     def results(self, expected: int | None = None) -> Generator[Result | None, None, None]:
         """Yields the result of decoding each candidate, in the order of the input, and None while it waits for input.
 
-        Candidates whose sync word lies inside a packet given to `accept` are skipped. Each time that _STRIDE bits, or
-        the rest of the input, hold no sync word, it yields a Searched to report its progress. `expected` is the
-        position at which the first sync word probably begins, if that is known.
+        Candidates that are only a part of a packet given to `accept` are skipped. Each time that _STRIDE bits, or the
+        rest of the input, hold no sync word, it yields a Searched to report its progress. `expected` is the position at
+        which the first sync word probably begins, if that is known.
         """
         buffer, position = self._buffer, self._read_to
         budget = WorkBudget(position, _RESERVE)
@@ -132,7 +136,7 @@ class Scanner:
                     position, expected = stop - OVERLAP, None
                     continue
                 at, framing, labels = found
-                position, expected = budget.charge(at, _price(labels)), None
+                position, expected = budget.charge(at - framing.step_back, _price(labels)), None
                 if labels:
                     expected = at + framing.label_bits + labels[0].bits
                     yield from self._take_packet(at, framing, labels, expected)
@@ -168,7 +172,7 @@ class Scanner:
         The candidate may be a false sync word, or a packet that was cut short. Waiting for its end would then delay the
         packets after it, so the wait also ends in two other cases:
 
-        - The candidate turns out to lie inside an accepted packet. It is dropped.
+        - The candidate turns out to lie in the first half of an accepted packet. It is dropped.
         - At a pause, the undamaged start of a later packet has arrived. The candidate is queued with the bits so far.
 
         Yields any results that become ready meanwhile, and None while it waits.
@@ -178,7 +182,7 @@ class Scanner:
         while buffer.end < at + longest(framing, labels, rates) and not buffer.is_closed:
             before = buffer.state
             is_urgent = yield from self._decode_before_waiting()
-            if at <= self._read_to:
+            if at <= self._middle:
                 return
             is_likely = buffer.is_paused and buffer.end >= at + (expected - at) * 2 // 3
             if is_likely or (is_urgent and not is_tried and buffer.end >= expected):
@@ -187,7 +191,8 @@ class Scanner:
                 if isinstance(result, Received):
                     yield from self._deliver(result)
                     return
-            if is_cut_short := buffer.is_paused and has_data_packet(buffer.peek(at, buffer.end).tobytes()):
+            later_bits = buffer.peek(at - framing.step_back, buffer.end)
+            if is_cut_short := buffer.is_paused and has_data_packet(later_bits.tobytes()):
                 break
             if before == buffer.state:
                 yield None
@@ -229,9 +234,8 @@ class Scanner:
         packet given to `accept`, packets whose sync words were missed may lie in between. So `_predicted` tries to
         decode a packet directly after the accepted one. This repeats for as long as the caller accepts that packet too.
 
-        `result` is dropped if it is a candidate whose sync word lies inside an accepted packet. If it is a failure that
-        may have been tried with a wrong packet number, it is decoded again first. None is yielded while the function
-        waits for input.
+        `result` is dropped if it is only a part of an accepted packet. If it is a failure that may have been tried with
+        a wrong packet number, it is decoded again first. None is yielded while the function waits for input.
         """
         buffer, framing = self._buffer, self._header.framing
         if self._is_inside_accepted(result):
@@ -253,8 +257,13 @@ class Scanner:
         buffer.release(result.start - LOOK_BACK)
 
     def _is_inside_accepted(self, result: Result) -> bool:
-        """Returns whether `result` is a candidate whose sync word ends inside a packet that was given to `accept`."""
-        return not isinstance(result, Searched) and result.start + result.framing.sync_bits <= self._read_to
+        """Returns whether `result` is only a part of a packet that was given to `accept`.
+
+        That is so for a failed candidate whose sync word ends inside such a packet. For a decoded one it is so only if
+        the sync word ends in the first half, which means that the same packet was found twice.
+        """
+        limit = self._middle if isinstance(result, Received) else self._read_to
+        return not isinstance(result, Searched) and result.start + result.framing.sync_bits <= limit
 
     def _predicted(self, at: int) -> list[Received | FailedPacket]:
         """Tries to decode a packet whose label begins at `at`, although no sync word was found before it.
@@ -281,10 +290,12 @@ class Scanner:
         """
         buffer, own, found = self._buffer, self._header.framing, None
         if buffer.is_provisional:
-            position = max(position, self._read_to - 8 * own.unit)
+            position = max(position, self._middle)
         if expected is not None and buffer.holds(expected):
             if buffer.reaches(stop := expected + own.sync_bits) and buffer.cut(expected, stop) == own.sync:
-                found = stop, own
+                # The packets of a live stream differ in length, so short ones can fill the gap left by a cut one.
+                earlier = buffer.find(own.sync, position, expected) if self._header.live else None
+                found = (stop if earlier is None else earlier + own.sync_bits), own
             else:
                 found = self._whole_sync(position, expected + max(0, expected - position) // 3 + OVERLAP, (own,))
         if (found := found or self._whole_sync(position, position + _STRIDE, FRAMINGS)) is None:
