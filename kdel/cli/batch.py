@@ -135,7 +135,8 @@ class Task(NamedTuple):
     has_same_data: Callable[[str, str], bool | None] = lambda name, output: None
     """A slow test of whether an output holds the present content of its input. It takes the paths of the two.
 
-    It returns None if it cannot tell. --update uses it only where their modification times may mislead.
+    It returns None if the output is damaged and can be replaced without loss. It may also raise FileDiffers. --update
+    uses it only where the modification times may mislead.
     """
     name_clash_advice: str = "use -r on a directory that contains both, to keep their paths apart"
     """The advice that ends the error message when two inputs would get the same output file."""

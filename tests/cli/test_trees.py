@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import kdel
 from kdel.cli import main
 from kdel.io import atomic
-from tests.support import rows, run, shell
+from tests.support import rot, rows, run, shell
 
 
 @pytest.fixture(autouse=True)
@@ -137,6 +137,22 @@ def test_update_reports_an_edit_whose_time_was_reset_and_keeps_the_output(argume
     assert shell(advice) == (0, "")
     run(command)
     assert run("decode", output).stdout == edited
+
+
+@pytest.mark.parametrize("damage", ["junk", "cut", "hole"])
+def test_update_keeps_a_damaged_output_that_holds_data_which_the_input_has_lost(damage):
+    file, output = Path("file"), Path("file.kdel")
+    file.write_bytes(bytes(range(256)) * 200)
+    run(command := "encode --update file -o file.kdel")
+    stream = output.read_bytes()
+    damaged = {"junk": stream + b"junk\n", "cut": stream[:-9000], "hole": stream[:300] + stream[9000:]}[damage]
+    rot(output, damaged)
+    rot(file, b"")
+    advice = run(command, status=4).err.partition("run: ")[2]
+    assert output.read_bytes() == damaged
+    assert shell(advice) == (0, "")
+    run(command)
+    assert run("decode", output).stdout == b""
 
 
 def test_update_does_not_keep_codewords_of_another_code():

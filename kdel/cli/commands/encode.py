@@ -11,6 +11,7 @@ use.
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -21,7 +22,8 @@ from kdel.cli import batch, options
 from kdel.cli.batch import Destination, are_plain_words
 from kdel.cli.messages import note, say, warn
 from kdel.cli.options import CodeOptions, DecodeOptions, StreamOptions, WordOptions, grouped
-from kdel.errors import DecodeError, InputError, count
+from kdel.errors import DecodeError, FileDiffers, InputError, count
+from kdel.io import quoted
 from kdel.io.inputs import Source, open_input
 from kdel.io.outputs import Write, is_terminal
 from kdel.io.trees import Search
@@ -244,23 +246,33 @@ def _matches_flags(settings: "AnySettings", order: BitOrder, text: bool, size: i
 def _decodes_to(name: str, output: str) -> bool | None:
     """Returns whether the stream in the file `output` decodes to exactly the content of the file `name`.
 
-    The result is None if `output` cannot be decoded.
+    The result is None if `output` is damaged beyond repair, and the file begins with all the data that is left in it,
+    so that replacing `output` loses nothing. For other such damage, FileDiffers is raised.
     """
     from hashlib import sha256
 
     from kdel.stream.decoder import Decoder
 
-    expected, decoded = sha256(), sha256()
-    with open_input(name) as original, open_input(output, past_bad_sectors=True) as stream:
-        try:
-            for piece in Decoder().pump(stream.read()):
-                if isinstance(piece, bytes):
-                    decoded.update(piece)
-        except DecodeError:
-            return None
+    decoder, decoded, decoded_bytes = Decoder(live=True), sha256(), 0  # with `live`, decoding goes on after a loss
+    with open_input(output, past_bad_sectors=True) as stream, suppress(DecodeError):
+        for piece in decoder.pump(stream.read()):
+            if isinstance(piece, bytes):
+                decoded.update(piece)
+                decoded_bytes += len(piece)
+    start, remaining = sha256(), decoded_bytes
+    with open_input(name) as original:
         for chunk in original.read():
-            expected.update(chunk)
-    return expected.digest() == decoded.digest()
+            start.update(chunk[: max(0, remaining)])
+            remaining -= len(chunk)
+    is_start = start.digest() == decoded.digest()
+    if not decoder.statistics.loss:
+        return is_start and remaining == 0
+    if is_start:
+        return None
+    raise FileDiffers(
+        f"{output} is damaged, so kdel cannot tell whether it holds data that the file has lost; "
+        f"to encode the file as it is now, run: touch {quoted(name)}"
+    )
 
 
 def _refuse_terminal(source: Source, chunks: Iterator[bytes], write: Write) -> int:
