@@ -28,10 +28,11 @@ kdel stream      a file that `kdel encode` wrote, which has error correction of 
 import os
 from bisect import bisect_left, bisect_right
 from collections import Counter, OrderedDict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 from itertools import accumulate
+from posixpath import join
 from typing import IO
 
 from kdel.errors import REPORTED, DecodeError, E, FileDiffers
@@ -48,6 +49,7 @@ from kdel.sidecar.format import (
     ROOT,
     SPECIAL,
     Item,
+    Listing,
     StoredSidecar,
     hash_checked,
     lineage,
@@ -57,7 +59,7 @@ from kdel.sidecar.format import (
 from kdel.sidecar.matching import Match, match_all, match_in_place
 from kdel.sidecar.scanning import Scan, add_hashes, scan_target
 from kdel.sidecar.streams import Content
-from kdel.sidecar.targets import OLD_SUFFIX, SIDECAR_SUFFIX, Options, Target, sidecar_name
+from kdel.sidecar.targets import LOOKALIKE, OLD_SUFFIX, SIDECAR_SUFFIX, Options, Target, sidecar_name
 from kdel.stream import STREAM_SUFFIX
 
 _SMALL_FILE = 1 << 16
@@ -240,6 +242,37 @@ def read_stored(target: Target) -> StoredSidecar:
         raise error from None
 
 
+def check_other_sidecars(scan: Scan, listing: Listing, above: Iterable[tuple[str, str, Mapping[str, Item]]]) -> None:
+    """Raises FileDiffers if another sidecar shows that a file is damaged, which `listing` is about to protect.
+
+    The other sidecars are those inside the scanned folder, and those of the folders `above` the scan's root, as
+    `EnclosingFolders.listings_above` yields them. A file counts as damaged if its content differs from the one that
+    such a sidecar protects, and it is empty or its modification time is the same.
+    """
+    files = {item.path: item for item in listing.items if item.kind == FILE}
+
+    def check(path: str, old: Item | None, sidecar: str) -> None:
+        new = files.get(path)
+        if not (old and new and old.kind == FILE and old.content != new.content):
+            return
+        if not new.size or (old.time is not None and is_same_time(new.time or 0, old.time)):
+            name = scan.target.name_of(path)
+            repair = f"kdel repair --sidecar {quoted(sidecar)} {quoted(name)}"
+            message = "no sidecar is written, because {} shows that {} is damaged; `force` accepts that; "
+            raise FileDiffers.naming(message + "to restore the file, run: {}", sidecar, name, repair)
+
+    for sidecar, root_path, items in above:
+        for path in files:
+            check(path, items.get(join(root_path, path).rstrip("/")), sidecar)
+    for sidecar_path in scan.sidecars:
+        inner = list[Item]()
+        with suppress(*REPORTED):
+            inner += load_sidecar(scan.target.name_of(sidecar_path)).sidecar.listing.items
+        for item in inner:
+            path = join(sidecar_path.removesuffix(SIDECAR_SUFFIX), item.path).rstrip("/")
+            check(path, item, scan.target.name_of(sidecar_path))
+
+
 def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassChangeTest:
     """Returns a function that tells whether there is a mass change among the targets that are single protected files.
 
@@ -355,7 +388,7 @@ class Comparison:
         moved_to = {match.current_path for match in self.matches if match.current_path != match.item.path}
         for path, item in self.scan.items.items():
             is_new = (path not in self.listed or self.listed[path].kind == BLANK) and path not in moved_to
-            if is_new and item.kind not in (FOLDER, SPECIAL) and self.target.selects(path):
+            if is_new and path != LOOKALIKE and item.kind not in (FOLDER, SPECIAL) and self.target.selects(path):
                 yield item
 
     def name_of(self, match: Match) -> str:
@@ -448,7 +481,9 @@ class Comparison:
         name, sidecar = quoted(self.name_of(match)), quoted(self.target.sidecar or "")
         if match.state == "missing" and matching.newer_database(match.item, self.name_of(match)):
             return self._with_advice_to_accept(FileDiffers(self.difference(match)), match)
-        if self._is_found_by_name(match):
+        if match.similar_path == LOOKALIKE:
+            restore = f"kdel repair --sidecar {sidecar} {quoted(self.target.name_of(LOOKALIKE))} -o {name}"
+        elif self._is_found_by_name(match):
             restore = f"kdel repair {name}"
         elif self.target.has_usual_sidecar or self._is_previous_sidecar:
             restore = f"kdel repair --sidecar {sidecar} {name}"

@@ -23,7 +23,7 @@ selection         if the user names only some files in a protected folder, the t
 
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 from hashlib import sha256
@@ -35,7 +35,8 @@ from kdel.io.atomic import remove_if_abandoned
 from kdel.io.inputs import open_input
 from kdel.io.outputs import is_atomic
 from kdel.io.trees import Search, Warn, find, left_out
-from kdel.sidecar.format import lineage, load_sidecar, protects_folder
+from kdel.sidecar.format import FILE, Item, lineage, load_sidecar, protects_folder
+from kdel.sidecar.matching import looks_like
 from kdel.sidecar.streams import is_stream_file
 from kdel.sidecar.targets import (
     OLD_SUFFIX,
@@ -64,11 +65,11 @@ A recursive protect gives such a folder one sidecar as a whole, unless sidecars 
 class _FolderListing(NamedTuple):
     """What `EnclosingFolders` needs from a folder's sidecar.
 
-    `paths` has the paths that the sidecar lists. `is_excluded(path, is_folder)` returns whether the sidecar's
-    .gitignore patterns exclude a path from protection.
+    `items` has the items that the sidecar lists, by their paths. `is_excluded(path, is_folder)` returns whether the
+    sidecar's .gitignore patterns exclude a path from protection.
     """
 
-    paths: set[str]
+    items: dict[str, Item]
     is_excluded: Callable[[str, bool], bool]
 
 
@@ -104,7 +105,7 @@ class EnclosingFolders:
             return Target(name, own)
         enclosing = list(self._enclosing(name))
         for folder, path in enclosing:
-            if (listing := self._listings(folder)) is None or path in listing.paths:
+            if (listing := self._listings(folder)) is None or path in listing.items:
                 return Target(folder, folder + SIDECAR_SUFFIX, {path: name.rstrip(os.sep)}, is_named=False)
         if enclosing and self._would_protect(*enclosing[0], name):
             folder, path = enclosing[0]
@@ -151,6 +152,14 @@ class EnclosingFolders:
             return Target(name, error=InputError.naming("{} is the sidecar of " + kind, sidecar, name))
         return Target(name, sidecar)
 
+    def listings_above(self, name: str) -> Iterator[tuple[str, str, Mapping[str, Item]]]:
+        """Yields a triple for each protected folder above `name` whose sidecar can be read: the name of that sidecar,
+        the path of `name` in the folder, and the sidecar's items by their paths.
+        """
+        for folder, path in self._enclosing(name):
+            if listing := self._listings(folder):
+                yield folder + SIDECAR_SUFFIX, path, listing.items
+
     def _enclosing(self, name: str) -> Iterator[tuple[str, str]]:
         """Yields (folder, path of `name` in that folder) for each protected folder above `name`.
 
@@ -164,14 +173,14 @@ class EnclosingFolders:
                     yield _folder_name(name, folder), location.relative_to(folder).as_posix()
 
     def _read_listing(self, folder: str) -> _FolderListing | None:
-        """Returns the paths and exclusions in the sidecar of `folder`, or None if the sidecar cannot be read.
+        """Returns the items and exclusions in the sidecar of `folder`, or None if the sidecar cannot be read.
 
         `target_of` treats None as listing every file, so that the command uses the unreadable sidecar and reports its
         error.
         """
         with suppress(*REPORTED):
             listing = load_sidecar(folder + SIDECAR_SUFFIX).sidecar.listing
-            return _FolderListing({item.path for item in listing.items}, exclusion_test(listing.exclusions))
+            return _FolderListing({item.path: item for item in listing.items}, exclusion_test(listing.exclusions))
         return None
 
 
@@ -306,21 +315,33 @@ class MovedFiles:
         with suppress(*REPORTED):
             listing = load_sidecar(sidecar).sidecar.listing
             item = listing.items[0]
-            candidates = [] if listing.is_folder else self._by_size_and_time.get((item.size, item.time), [])
+            candidates = [] if listing.is_folder else self._by_time.get(item.time, {}).get(item.size, [])
             for name in candidates:
                 if _digest_of(name) == item.content:
                     candidates.remove(name)
                     return name
         return None
 
+    def claim_lookalike(self, sidecar: str) -> str | None:
+        """Works like `claim`, but for a file that seems to be the protected one with other content. A file of the
+        nearest size is preferred.
+        """
+        with suppress(*REPORTED):
+            item = load_sidecar(sidecar).sidecar.listing.items[0]
+            by_size = self._by_time.get(item.time, {}) if item.kind == FILE and item.size else {}
+            for size in sorted(by_size, key=lambda size: abs(size - item.size)):
+                if by_size[size] and looks_like(item, size, item.time):
+                    return by_size[size].pop()
+        return None
+
     @cached_property
-    def _by_size_and_time(self) -> dict[tuple[int, int | None], list[str]]:
-        """The names of the regular files in the set, grouped by (size, modification time in nanoseconds)."""
-        files = dict[tuple[int, int | None], list[str]]()
+    def _by_time(self) -> dict[int | None, dict[int, list[str]]]:
+        """The names of the regular files in the set, grouped by modification time in nanoseconds, and then by size."""
+        files = dict[int | None, dict[int, list[str]]]()
         for name in self._names:
             with suppress(OSError):
                 if stat.S_ISREG((status := os.lstat(name)).st_mode):
-                    files.setdefault((status.st_size, status.st_mtime_ns), []).append(name)
+                    files.setdefault(status.st_mtime_ns, {}).setdefault(status.st_size, []).append(name)
         return files
 
 
@@ -348,13 +369,14 @@ def targets_to_check(
     for name in _without_companions(arguments):
         target = folders.target_of(name)
         if not (recursive and name != "-" and os.path.isdir(name)):
-            targets.append(target)
+            targets.append(_unless_ambiguous(target, folders) if writes and target.root == name else target)
             continue
         found = search(name, bool(target.sidecar), warn, writes)
         unprotected = [each for each in found if not (each.sidecar or each.error)]
         found = _with_moves([each for each in found if each.sidecar or each.error or _is_stream(each)], unprotected)
         moved = {each.root for each in found if each.moved_from}
         unchecked = [each.root for each in unprotected if each.root not in moved and not _is_stream(each)]
+        found = _with_lookalikes(found, unchecked)
         if unchecked and not writes and any(each.sidecar for each in found):
             files = count(len(unchecked), "file")
             warn(f"{name}: {files} with no sidecar, and so not checked: {format_names(unchecked)}")
@@ -397,7 +419,23 @@ def targets_to_protect(arguments: Sequence[str], recursive: bool, options: Optio
             targets += _with_moves([target, *found] if target.sidecar else found, unprotected)
         else:
             targets += [each._replace(sidecar=None) for each in found if _exists(each)]
-    return _with_moves(_merged(targets), ())
+    targets = _with_moves(_merged(targets), ())
+    return _with_lookalikes(targets, [each.root for each in targets if not each.sidecar])
+
+
+def _unless_ambiguous(target: Target, folders: EnclosingFolders) -> Target:
+    """Returns the target of a repair, or a target with an error if it is unclear which version to restore.
+
+    That is so if a file has its own sidecar, and the sidecar of a folder above it protects another version of it. An
+    update of the folder leaves the file's own sidecar as it is, so either of the two may be outdated.
+    """
+    for other, path, items in folders.listings_above(target.root) if target.sidecar else ():
+        with suppress(*REPORTED):
+            own = load_sidecar(target.sidecar or "").sidecar.listing.items[0]
+            if path in items and own.kind == items[path].kind == FILE and own.content != items[path].content:
+                message = "{} and {} protect different versions of the file; choose one with `sidecar`"
+                return Target(target.root, error=InputError.naming(message, target.sidecar or "", other))
+    return target
 
 
 def _is_stream(target: Target) -> bool:
@@ -446,6 +484,17 @@ def _with_moves(targets: Sequence[Target], unprotected: Sequence[Target]) -> lis
         target._replace(root=moves[number], moved_from=target.root) if number in moves else target
         for number, target in enumerate(targets)
         if target.sidecar or target.root not in claimed
+    ]
+
+
+def _with_lookalikes(targets: Sequence[Target], unprotected: Sequence[str]) -> list[Target]:
+    """Returns the targets, with a `lookalike` for each missing file that one of the `unprotected` files seems to be."""
+    candidates = MovedFiles(unprotected)
+    return [
+        target._replace(lookalike=candidates.claim_lookalike(target.sidecar))
+        if unprotected and target.sidecar and not os.path.lexists(target.root)
+        else target
+        for target in targets
     ]
 
 

@@ -24,6 +24,7 @@ from kdel.io.atomic import is_same_time
 from kdel.io.inputs import SECTOR
 from kdel.sidecar.format import BLANK, FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, parent_of
 from kdel.sidecar.scanning import Scan
+from kdel.sidecar.targets import LOOKALIKE
 
 _MIN_CHANGED_FILES = 20
 """The fewest changed files that can count as a mass change, in which over half of all files have changed at once."""
@@ -97,6 +98,8 @@ def match_all(listed: Mapping[str, Item], scan: Scan, hash_files: Callable[[Sequ
     """
     matches = match_in_place(list(listed.values()), scan, hash_files)
     absent = [match.item for match in matches if match.differs]
+    if LOOKALIKE in scan.items:
+        return [matches[0]._replace(similar_path=LOOKALIKE)]
     if not absent or listed[ROOT].kind == FILE:
         return matches
     # Hash only the new files that have the size or the time of an item that differs, since they may be that item.
@@ -290,16 +293,24 @@ def is_wiped(match: Match, scan: Scan) -> bool:
 def damaged_copy(match: Match, scan: Scan) -> str | None:
     """Returns the path of a file that appears to be the protected file, renamed and damaged, or None if there is none.
 
-    That is `match.similar_path`, if the file there has exactly the protected modification time. To rule out a
-    coincidence, one of the following must hold as well:
+    That is `match.similar_path`, if `looks_like` holds for the file there.
+    """
+    if match.similar_path is None:
+        return None
+    similar = scan.items[match.similar_path]
+    return match.similar_path if looks_like(match.item, similar.size, similar.time) else None
+
+
+def looks_like(item: Item, size: int, time: int | None) -> bool:
+    """Returns whether a file with this `size` and modification `time` appears to be the protected `item`, whatever its
+    name and content are.
+
+    It must have exactly the protected time. To rule out a coincidence, one of the following must hold as well:
 
     - That time has a fraction of a second.
     - The file has the protected size, and that size is at least 4096 bytes (one sector).
     """
-    if match.similar_path is None or (similar := scan.items[match.similar_path]).time != match.item.time:
-        return None
-    has_size = similar.size == match.item.size >= SECTOR
-    return match.similar_path if has_size or has_distinctive_time(match.item) else None
+    return time == item.time and (size == item.size >= SECTOR or has_distinctive_time(item))
 
 
 def newer_database(item: Item, name: str) -> str | None:

@@ -19,19 +19,21 @@ outcome           a row of the command's output, with any error and warnings
 import os
 import time
 from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import suppress
 
-from kdel.errors import DecodeError, FileDiffers, InputError, Outcome, Row, attempt, count
+from kdel.errors import REPORTED, DecodeError, FileDiffers, InputError, Outcome, Row, attempt, count
 from kdel.io.access import Metadata, narrow
 from kdel.io.atomic import FileChanged, copy_file
 from kdel.io.outputs import Protected, open_output
 from kdel.io.trees import left_out
-from kdel.sidecar.comparison import Comparison, MassChangeTest, make_mass_change_test, read_stored
+from kdel.sidecar.comparison import Comparison, MassChangeTest, check_other_sidecars, make_mass_change_test, read_stored
 from kdel.sidecar.encoder import Shape, choose_shape
 from kdel.sidecar.format import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing, Sidecar, StoredSidecar, load_sidecar
+from kdel.sidecar.locating import EnclosingFolders
 from kdel.sidecar.matching import Match
 from kdel.sidecar.restoring import clear_temporaries
 from kdel.sidecar.scanning import Scan, scan_target
-from kdel.sidecar.streams import Content
+from kdel.sidecar.streams import Content, is_stream_file
 from kdel.sidecar.targets import (
     OLD_SUFFIX,
     Options,
@@ -39,6 +41,8 @@ from kdel.sidecar.targets import (
     damaged_versions_warning,
     exclusion_test,
     format_names,
+    is_sidecar,
+    path_below,
     sidecar_name,
 )
 from kdel.sidecar.updating import (
@@ -76,7 +80,11 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
     If a target's field `sidecar` is set, that sidecar is updated. For any other target a new one is written from
     scratch, but an update does that for a folder that the user named only with `force`. An error in one target becomes
     an outcome, and does not stop the others.
+
+    A file that seems to be a missing one, renamed and damaged, gets no sidecar until the user accepts that change.
     """
+    lookalikes = {each.lookalike for each in targets if each.lookalike and not _is_accepted(each, options)}
+    folders = EnclosingFolders()
     inputs, mass_change_test = Protected(target.root for target in targets), make_mass_change_test(targets, options)
 
     def protect(target: Target) -> Iterator[Outcome]:
@@ -95,14 +103,22 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
         return (
             _update(target, target_options, mass_change_test, inputs)
             if target.sidecar
-            else _protect(target, target_options, inputs)
+            else _protect(target, target_options, inputs, folders)
         )
 
     for target in targets:
-        yield from attempt(target.root, protect, target, KEYS)
+        if target.root not in lookalikes:
+            yield from attempt(target.root, protect, target, KEYS)
 
 
-def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Outcome]:
+def _is_accepted(target: Target, options: Options) -> bool:
+    """Returns whether the options accept any change to the target's root."""
+    return options.force or any(path_below(name, target.root) is not None for name in options.accept)
+
+
+def _protect(
+    target: Target, options: Options, inputs: Protected, folders: EnclosingFolders | None = None
+) -> Iterator[Outcome]:
     """Writes a new sidecar for the target as it is now. Yields an outcome for each unreadable file, then the target's.
 
     If the sidecar's file already exists, this raises InputError unless `force` or `update` is set. The old sidecar is
@@ -110,7 +126,8 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
 
     Files in a folder that are busy or unreadable are left out. If the root itself is a busy file, no sidecar is
     written. That raises FileChanged if the user named the file and this is no update, and otherwise yields an outcome
-    with the status "skipped". `inputs` are the command's input files, which the sidecar must not overwrite.
+    with the status "skipped". `inputs` are the command's input files, which the sidecar must not overwrite. If
+    `folders` is given and the root is not accepted as it is, the files are checked against their other sidecars.
     """
     output = options.output or sidecar_name(target.root)
     is_replacing = not options.output and os.path.isfile(output)
@@ -119,6 +136,12 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
         raise InputError.naming(message, output)
     scan = scan_target(target, output, options.exclude, (), descends=True)
     check_can_be_protected(scan)
+    if (
+        path_below(target.root, output)
+        and os.path.isfile(output)
+        and not (is_sidecar(output) or is_stream_file(output))
+    ):
+        raise InputError.naming("{} is one of the folder's files, so the sidecar cannot take its name", output)
     clear_temporaries(scan, output)
     is_folder = scan.items[ROOT].kind == FOLDER
     like = sidecar_metadata(target.root, (item for item in scan.items.values() if item.kind != SPECIAL))
@@ -136,6 +159,8 @@ def _protect(target: Target, options: Options, inputs: Protected) -> Iterator[Ou
                 ]
                 exclusions = tuple(options.exclude) if is_folder else ()
                 sidecar = compute_sidecar(scan, Listing(options.budget, items, exclusions), {}, options)
+            if folders and not _is_accepted(target, options):
+                check_other_sidecars(scan, sidecar.listing, folders.listings_above(target.root))
             write(stored := sidecar.to_bytes())
             if is_replacing and _protects_more(output, sidecar.listing):
                 copy_file(output, output + OLD_SUFFIX, force=True)
@@ -375,10 +400,11 @@ def _unreadable_rows(scan: Scan, listed: Container[str]) -> Iterator[Outcome]:
 
 
 def _left_out_warnings(scan: Scan, listing: Listing, since: int) -> list[str]:
-    """Returns warnings about three kinds of file that the scan found but `listing` does not protect.
+    """Returns warnings about four kinds of file that the scan found but `listing` does not protect.
 
-    Busy files are always named. Special files (such as pipes), and the files NAME.damaged that repairs have kept, are
-    named only if their ctime is `since` or later. `since` is in nanoseconds since 1970.
+    Busy files are always named. Special files (such as pipes), the files NAME.damaged that repairs have kept, and files
+    that are named *.kfix without being sidecars are named only if their ctime is `since` or later. `since` is in
+    nanoseconds since 1970.
     """
 
     def recent(paths: Iterable[str]) -> list[str]:
@@ -392,6 +418,9 @@ def _left_out_warnings(scan: Scan, listing: Listing, since: int) -> list[str]:
     )
     if damaged := recent(scan.damaged_versions):
         warnings.append(damaged_versions_warning(damaged))
+    with suppress(*REPORTED):
+        if misnamed := [name for name in recent(scan.sidecars) if not is_stream_file(name)]:
+            warnings.append(f"not protected, because only sidecars should have such a name: {format_names(misnamed)}")
     return warnings
 
 

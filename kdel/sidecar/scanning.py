@@ -28,6 +28,7 @@ from kdel.io.trees import walk
 from kdel.io.workers import Workers
 from kdel.sidecar.format import FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, shared_access, trailing_zeros
 from kdel.sidecar.targets import (
+    LOOKALIKE,
     OLD_SUFFIX,
     Target,
     exclusion_test,
@@ -62,6 +63,8 @@ class Scan:
     """For each file with sectors that the disk cannot read, the numbers of those sectors within the file."""
     damaged_versions: list[str] = field(default_factory=list)
     """The damaged versions (NAME.damaged) that earlier repairs have kept. They are left out of `items`."""
+    sidecars: list[str] = field(default_factory=list)
+    """The files named *.kfix below the root, other than the target's own sidecar. They are left out of `items`."""
     temporaries: list[str] = field(default_factory=list)
     """The temporary files of other runs of kdel, whether running or killed. They are left out of `items`."""
 
@@ -90,21 +93,25 @@ def scan_target(
 ) -> Scan:
     """Returns a scan of the target's root and, if `descends` is true, of everything below it. No file is hashed.
 
-    If the root does not exist, the scan is empty. Symbolic links below the root are recorded but not followed. The scan
-    leaves out whatever matches the .gitignore patterns in `exclusions`. It also leaves out kdel's own files: *.kfix and
-    *.kfix.old (sidecars), the file named `sidecar` and its .old copy, damaged versions, and temporary files. But it
-    never leaves out a path in `listed`, which has the protected paths, so that those are always checked.
+    If the root does not exist, the scan holds at most the target's `lookalike`. Symbolic links below the root are
+    recorded but not followed. The scan leaves out whatever matches the .gitignore patterns in `exclusions`. It also
+    leaves out kdel's own files: *.kfix and *.kfix.old (sidecars), the file named `sidecar` and its .old copy, damaged
+    versions, and temporary files. But it never leaves out a path in `listed`, which has the protected paths, so that
+    those are always checked.
     """
     scan, is_excluded = Scan(target), exclusion_test(exclusions)
     with path_errors(target.root), suppress(FileNotFoundError, NotADirectoryError):
         is_dangling = os.path.islink(target.root) and not os.path.exists(target.root)
         scan.items[ROOT] = _item_on_disk(ROOT, target.root, is_dangling)
+    if target.lookalike and ROOT not in scan.items:
+        with suppress(OSError):
+            scan.items[LOOKALIKE] = _item_on_disk(LOOKALIKE, target.lookalike, is_link=False)
     if not (descends and ROOT in scan.items and scan.items[ROOT].kind == FOLDER):
         return scan
     sidecar_path = path_below(target.root, sidecar)
 
     def is_left_out(path: str, child: os.DirEntry[str]) -> bool:
-        """Returns whether to leave an entry out of the scan, and records temporary files and damaged versions."""
+        """Returns whether to leave an entry out of the scan, and records it if it is one of kdel's own files."""
         is_folder = child.is_dir(follow_symlinks=False)
         if is_temporary(child.name):
             scan.temporaries.append(path)
@@ -114,6 +121,8 @@ def scan_target(
             return is_excluded(path, is_folder) or (
                 sidecar_path is not None and path in (sidecar_path, sidecar_path + OLD_SUFFIX)
             )
+        elif is_sidecar(child.name) and child.is_file() and path != sidecar_path and not is_excluded(path, False):
+            scan.sidecars.append(path)
         return True
 
     for folder, children in walk(target.root, lambda path: path in scan.items):

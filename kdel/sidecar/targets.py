@@ -29,6 +29,8 @@ OLD_SUFFIX = ".old"
 """The suffix of a previous sidecar: when protect replaces NAME.kfix and keeps it, the copy is NAME.kfix.old."""
 DAMAGED_SUFFIX = ".damaged"
 """The suffix of a damaged version: when a repair replaces NAME, it keeps the old file as NAME.damaged."""
+LOOKALIKE = ".."
+"""The path that stands for a target's `lookalike`. No protected item can have this path."""
 
 _DAMAGED_ENDING = re.compile(rf"{re.escape(DAMAGED_SUFFIX)}(\.\d{{1,3}})?\Z")
 _MAX_NAMES_SHOWN = 20
@@ -100,12 +102,16 @@ class Target(NamedTuple):
     """The root's old name, if the file was renamed after it was protected and its sidecar was not. Otherwise None."""
     error: OSError | InputError | None = None
     """The error to report instead of working on this target, for example that a directory could not be searched."""
+    lookalike: str | None = None
+    """If the root is a missing file, the name of a file without a sidecar that seems to be it, renamed and damaged."""
 
     def name_of(self, path: str) -> str:
         """Returns the name by which the item at `path` is opened, and shown in messages.
 
         For an item in a selected part, the name begins with the name that the user gave for that part.
         """
+        if self.lookalike and path == LOOKALIKE:
+            return self.lookalike
         for above in lineage(path) if self.selection else ():
             if above in self.selection:
                 return self.selection[above] + path[len(above) :]

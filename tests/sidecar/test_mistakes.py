@@ -66,3 +66,96 @@ def test_nothing_advises_to_update_the_previous_sidecar():
         Path("tree", name).unlink()
     run("protect --update --forget-missing tree")
     assert "--update" not in run("repair tree/a --sidecar tree.kfix.old", status=1).err
+
+
+def with_a_sidecar_for_each_file(parity=1):
+    os.unlink("tree.kfix")
+    run(f"protect -r --parity {parity} tree")
+
+
+@pytest.mark.parametrize("new_name", ["tree/renamed", "tree/below/a"])
+@pytest.mark.parametrize(("parity", "flags"), [(1, ""), (1, WORKING), (100, WORKING)])
+def test_a_damaged_and_renamed_file_gets_no_sidecar_of_its_own(new_name, parity, flags):
+    with_a_sidecar_for_each_file(parity)
+    damage("tree/a")
+    os.renames("tree/a", new_name)
+    for command in ("protect --update", "protect --update", "verify"):
+        said = run(f"{command} -r {flags} tree", status=4).err
+        assert f"looks moved and damaged, since {new_name} has" in said
+    assert not Path(new_name + ".kfix").exists()
+    run(re.search(r"to restore it, run: kdel ([^;]*)", said)[1])
+    assert Path("tree/a").read_bytes() == FILES["tree/a"]
+
+
+def test_a_renamed_file_that_has_lost_bytes_is_recognised_by_an_exact_time():
+    os.utime("tree/a", ns=(0, 10**18 + 123))
+    with_a_sidecar_for_each_file()
+    rot(Path("tree/a"), FILES["tree/a"][3:])
+    os.rename("tree/a", "tree/renamed")
+    run("repair -r tree")
+    assert (Path("tree/a").read_bytes(), Path("tree/renamed").read_bytes()) == (FILES["tree/a"], FILES["tree/a"][3:])
+
+
+@pytest.mark.parametrize("flags", ["--accept tree/a", "-f"])
+def test_a_damaged_and_renamed_file_is_protected_once_it_is_accepted(flags):
+    with_a_sidecar_for_each_file()
+    damage("tree/a")
+    os.rename("tree/a", "tree/renamed")
+    run(f"protect -r --update {flags} tree")
+    assert sorted(Path("tree").glob("[ar]*")) == [Path("tree", n) for n in ("a.kfix.old", "renamed", "renamed.kfix")]
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("-r tree", "tree"),
+        ("tree/below", "tree"),
+        ("tree", "-r tree"),
+        ("tree", "tree/below"),
+        ("tree", "tree/below/a"),
+    ],
+)
+@pytest.mark.parametrize("is_emptied", [False, True])
+def test_a_second_sidecar_does_not_protect_damage_that_the_first_shows(first, second, is_emptied):
+    os.unlink("tree.kfix")
+    os.renames("tree/a", file := Path("tree/below/a"))
+    run(f"protect --parity 100 {first}")
+    if is_emptied:
+        file.write_bytes(b"")
+    else:
+        rot(file, b"XXXX" + FILES["tree/a"][4:])
+    said = run(f"protect {second}", status=4).err
+    run(said.partition("run: kdel ")[2].partition("\n")[0])
+    assert file.read_bytes() == FILES["tree/a"]
+    run(f"protect {second.replace('-r tree', str(file))}")
+
+
+def test_a_second_sidecar_protects_an_edit_or_with_force_anything():
+    Path("tree/a").write_bytes(b"edited")
+    damage("tree/b")
+    run("protect tree/a")
+    run("protect -f tree/b")
+    run("verify tree/a tree/b")
+
+
+def test_repair_does_not_choose_between_two_sidecars_that_disagree():
+    run("protect --parity 100 tree/a")
+    Path("tree/a").write_bytes(b"edited")
+    run("protect --update --keep-edits tree")
+    rot(Path("tree/a"), b"edXted")
+    assert "tree/a.kfix and tree.kfix protect different versions" in run("repair tree/a", status=2).err
+    run("repair tree/a --sidecar tree.kfix")
+    assert Path("tree/a").read_bytes() == b"edited"
+
+
+def test_a_sidecar_does_not_take_the_place_of_one_of_the_folders_files():
+    assert "one of the folder's files" in run("protect -f tree -o tree/a", status=2).err
+    assert Path("tree/a").read_bytes() == FILES["tree/a"]
+    for _ in range(2):
+        run("protect -f tree -o tree/inner")
+
+
+def test_an_ordinary_file_that_is_named_like_a_sidecar_is_not_left_out_silently():
+    run("protect tree/a")
+    Path("tree/notes.kfix").write_text("my notes")
+    assert "only sidecars should have such a name: tree/notes.kfix\n" in run("protect -f tree").err
