@@ -316,7 +316,7 @@ def test_a_cut_live_packet_costs_no_other_packet(settings, pauses, monkeypatch):
     monkeypatch.setattr("os.urandom", bytes)
     encoder = kdel.Encoder(live=True, **settings)
     first, long, *later = (encoder.feed(data) + encoder.flush() for data in (LINES[0], DATA[:500], *LINES[1:5]))
-    for stop in (3, 7, 17, 20, 35, -3, -10, -25, -2 * len(later[0])):
+    for stop in (3, 7, 17, 18, 19, 20, 35, -3, -10, -25, -2 * len(later[0])):
         decoder = kdel.Decoder(live=True)
         written = [decoder.feed(each) + (decoder.flush() if pauses else b"") for each in (first, long[:stop], *later)]
         if pauses:

@@ -98,7 +98,7 @@ class Framing(NamedTuple):
         """Returns the position at which the first sync word between `start` and `stop` ends, or None if there is none.
 
         A match may have up to `tolerance` edits. Missing units at its end count as edits too, so the first match may
-        end before the sync word really does. The search therefore goes on for half a sync word's length, and returns
+        end before the sync word really does. The search therefore goes on for one sync word's length, and returns
         the end of the match with the fewest edits. Raises NeedBits if the input up to `stop` may still arrive but has
         not yet.
         """
@@ -109,7 +109,7 @@ class Framing(NamedTuple):
         if (fit := first_fit(text, sync, self.tolerance)) is None:
             return None
         skipped = max(0, fit[0] - 3 * len(sync) // 2)
-        text, (end, edits) = text[skipped : fit[0] + len(sync) // 2], (fit[0] - skipped, fit[1])
+        text, (end, edits) = text[skipped : fit[0] + len(sync)], (fit[0] - skipped, fit[1])
         while edits and (fit := first_fit(text, sync, edits - 1)):
             end, edits = fit
         return start + (skipped + end) * self.unit
