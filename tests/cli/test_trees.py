@@ -155,6 +155,21 @@ def test_update_keeps_a_damaged_output_that_holds_data_which_the_input_has_lost(
     assert run("decode", output).stdout == b""
 
 
+@pytest.mark.parametrize(
+    ("flags", "at", "is_replaced"), [("", 0, True), ("", 20_000, True), ("--parity 20", 20_000, False)]
+)
+def test_update_does_not_blame_an_intact_input_for_damage_in_its_output(flags, at, is_replaced):
+    file, output = Path("file"), Path("file.kdel")
+    file.write_bytes(data := bytes(range(251)) * 200)
+    run(command := f"encode --update {flags} file -o file.kdel")
+    stream = output.read_bytes()
+    rot(output, stream[:at] + bytes(400) + stream[at + 400 :])
+    atomic.wait_for_the_clock(output.stat().st_ctime_ns)
+    rot(file, data)
+    run(command)
+    assert (output.read_bytes() == stream, run("decode", output).stdout) == (is_replaced, data)
+
+
 def test_update_does_not_keep_codewords_of_another_code():
     Path("words").write_text("1011\n")
     for k in (1, 2):

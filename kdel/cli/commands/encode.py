@@ -246,31 +246,28 @@ def _matches_flags(settings: "AnySettings", order: BitOrder, text: bool, size: i
 def _decodes_to(name: str, output: str) -> bool | None:
     """Returns whether the stream in the file `output` decodes to exactly the content of the file `name`.
 
-    The result is None if `output` is damaged beyond repair, and the file begins with all the data that is left in it,
-    so that replacing `output` loses nothing. For other such damage, FileDiffers is raised.
+    If `output` is damaged beyond repair, the data that is left in it is compared with the file. The result is None if
+    they agree, so that replacing `output` loses nothing. If they do not, FileDiffers is raised.
     """
-    from hashlib import sha256
-
     from kdel.stream.decoder import Decoder
+    from kdel.stream.losses import Loss
 
-    decoder, decoded, decoded_bytes = Decoder(live=True), sha256(), 0  # with `live`, decoding goes on after a loss
-    with open_input(output, past_bad_sectors=True) as stream, suppress(DecodeError):
-        for piece in decoder.pump(stream.read()):
-            if isinstance(piece, bytes):
-                decoded.update(piece)
-                decoded_bytes += len(piece)
-    start, remaining = sha256(), decoded_bytes
-    with open_input(name) as original:
-        for chunk in original.read():
-            start.update(chunk[: max(0, remaining)])
-            remaining -= len(chunk)
-    is_start = start.digest() == decoded.digest()
-    if not decoder.statistics.loss:
-        return is_start and remaining == 0
-    if is_start:
+    decoder, agrees = Decoder(salvage=True, skip_junk=True), True
+    filler = 0  # the number of zeros that the decoder has yet to give in the place of lost data
+    with open(name, "rb") as original, open_input(output, past_bad_sectors=True) as stream:
+        with suppress(DecodeError):
+            for piece in decoder.pump(stream.read()):
+                if isinstance(piece, Loss):
+                    filler = sum(map(len, piece.filler()))
+                elif isinstance(piece, bytes):
+                    agrees &= original.read(len(piece))[filler:] == piece[filler:]
+                    filler = max(0, filler - len(piece))
+        if not decoder.statistics.loss:
+            return agrees and not original.read(1)
+    if agrees:
         return None
     raise FileDiffers(
-        f"{output} is damaged, so kdel cannot tell whether it holds data that the file has lost; "
+        f"{output} is damaged, and what is left of it differs from the file; "
         f"to encode the file as it is now, run: touch {quoted(name)}"
     )
 
