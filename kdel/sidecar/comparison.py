@@ -28,7 +28,7 @@ kdel stream      a file that `kdel encode` wrote, which has error correction of 
 import os
 from bisect import bisect_left, bisect_right
 from collections import Counter, OrderedDict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 from itertools import accumulate
@@ -49,7 +49,6 @@ from kdel.sidecar.format import (
     ROOT,
     SPECIAL,
     Item,
-    Listing,
     StoredSidecar,
     hash_checked,
     lineage,
@@ -242,35 +241,45 @@ def read_stored(target: Target) -> StoredSidecar:
         raise error from None
 
 
-def check_other_sidecars(scan: Scan, listing: Listing, above: Iterable[tuple[str, str, Mapping[str, Item]]]) -> None:
-    """Raises FileDiffers if another sidecar shows that a file is damaged, which `listing` is about to protect.
+def other_versions(
+    scan: Scan, paths: Collection[str], above: Iterable[tuple[str, str, Mapping[str, Item]]]
+) -> Iterator[tuple[Item, str]]:
+    """Yields what sidecars other than the target's record about the scanned files at `paths`.
 
-    The other sidecars are those inside the scanned folder, and those of the folders `above` the scan's root, as
-    `EnclosingFolders.listings_above` yields them. A file counts as damaged if its content differs from the one that
-    such a sidecar protects, and it is empty or its modification time is the same.
+    Each result is a sidecar's entry for a file, changed to have the file's path in the scan, and that sidecar's name.
+    The sidecars are those inside the scanned folder, and those in `above`, which are given in the form that
+    `EnclosingFolders.listings_above` yields.
     """
-    files = {item.path: item for item in listing.items if item.kind == FILE}
-
-    def check(path: str, old: Item | None, sidecar: str) -> None:
-        new = files.get(path)
-        if not (old and new and old.kind == FILE and old.content != new.content):
-            return
-        if not new.size or (old.time is not None and is_same_time(new.time or 0, old.time)):
-            name = scan.target.name_of(path)
-            repair = f"kdel repair --sidecar {quoted(sidecar)} {quoted(name)}"
-            message = "no sidecar is written, because {} shows that {} is damaged; `force` accepts that; "
-            raise FileDiffers.naming(message + "to restore the file, run: {}", sidecar, name, repair)
-
     for sidecar, root_path, items in above:
-        for path in files:
-            check(path, items.get(join(root_path, path).rstrip("/")), sidecar)
-    for sidecar_path in scan.sidecars:
-        inner = list[Item]()
-        with suppress(*REPORTED):
-            inner += load_sidecar(scan.target.name_of(sidecar_path)).sidecar.listing.items
-        for item in inner:
+        for path in paths:
+            if (item := items.get(join(root_path, path).rstrip("/"))) and item.kind == FILE:
+                yield item._replace(path=path), sidecar
+    covering = {each + SIDECAR_SUFFIX for path in paths for each in lineage(path)}
+    for sidecar_path in filter(covering.__contains__, scan.sidecars):
+        for item in listed_items(sidecar := scan.target.name_of(sidecar_path)).values():
             path = join(sidecar_path.removesuffix(SIDECAR_SUFFIX), item.path).rstrip("/")
-            check(path, item, scan.target.name_of(sidecar_path))
+            if path in paths and item.kind == FILE:
+                yield item._replace(path=path), sidecar
+
+
+def listed_items(sidecar: str) -> dict[str, Item]:
+    """Returns the items of the sidecar file `sidecar` by their paths, or no items if it cannot be read."""
+    with suppress(*REPORTED):
+        return {item.path: item for item in load_sidecar(sidecar).sidecar.listing.items}
+    return {}
+
+
+def known_damage(name: str, new: Item, old: Item, sidecar: str) -> FileDiffers | None:
+    """Returns an error if the file `name`, which is about to be protected as `new`, is a damaged form of `old`.
+
+    `old` is what another `sidecar` records about the file. The file counts as damaged if its content differs, and it
+    is empty or its modification time is the same. Otherwise the result is None.
+    """
+    has_old_time = old.time is not None and is_same_time(new.time or 0, old.time)
+    if new.content == old.content or (new.size and not has_old_time):
+        return None
+    message = "{} shows that {} is damaged; `force` protects it as it is; to try a repair, run: {}"
+    return FileDiffers.naming(message, sidecar, name, f"kdel repair --sidecar {quoted(sidecar)} {quoted(name)}")
 
 
 def make_mass_change_test(targets: Sequence[Target], options: Options) -> MassChangeTest:

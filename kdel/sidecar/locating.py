@@ -27,16 +27,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 from hashlib import sha256
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 from kdel.errors import REPORTED, InputError, count
 from kdel.io.atomic import remove_if_abandoned
-from kdel.io.inputs import open_input
+from kdel.io.inputs import SECTOR, open_input
 from kdel.io.outputs import is_atomic
 from kdel.io.trees import Search, Warn, find, left_out
 from kdel.sidecar.format import FILE, Item, lineage, load_sidecar, protects_folder
-from kdel.sidecar.matching import looks_like
+from kdel.sidecar.matching import has_distinctive_time, looks_like
 from kdel.sidecar.streams import is_stream_file
 from kdel.sidecar.targets import (
     OLD_SUFFIX,
@@ -322,16 +323,19 @@ class MovedFiles:
                     return name
         return None
 
-    def claim_lookalike(self, sidecar: str) -> str | None:
-        """Works like `claim`, but for a file that seems to be the protected one with other content. A file of the
-        nearest size is preferred.
+    def claim_lookalike(self, item: Item, old_name: str, same_size: bool) -> str | None:
+        """Returns the name of a file in this set that `looks_like` the protected `item`, and removes it from the set.
+
+        With `same_size`, the file must also have the item's size. Returns None if there is no such file.
         """
-        with suppress(*REPORTED):
-            item = load_sidecar(sidecar).sidecar.listing.items[0]
-            by_size = self._by_time.get(item.time, {}) if item.kind == FILE and item.size else {}
-            for size in sorted(by_size, key=lambda size: abs(size - item.size)):
-                if by_size[size] and looks_like(item, size, item.time):
-                    return by_size[size].pop()
+        if not (has_distinctive_time(item) or (same_size and item.size >= SECTOR)):
+            return None  # no file can match, and thousands of unpacked files may share this time
+        by_size = self._by_time.get(item.time, {})
+        for size in [item.size] if same_size else by_size:
+            for name in by_size.get(size, ()):
+                if looks_like(item, old_name, Item(name, FILE, size, item.time), name):
+                    by_size[size].remove(name)
+                    return name
         return None
 
     @cached_property
@@ -369,7 +373,7 @@ def targets_to_check(
     for name in _without_companions(arguments):
         target = folders.target_of(name)
         if not (recursive and name != "-" and os.path.isdir(name)):
-            targets.append(_unless_ambiguous(target, folders) if writes and target.root == name else target)
+            targets.append(_unless_ambiguous(target, name, folders) if writes else target)
             continue
         found = search(name, bool(target.sidecar), warn, writes)
         unprotected = [each for each in found if not (each.sidecar or each.error)]
@@ -423,19 +427,21 @@ def targets_to_protect(arguments: Sequence[str], recursive: bool, options: Optio
     return _with_lookalikes(targets, [each.root for each in targets if not each.sidecar])
 
 
-def _unless_ambiguous(target: Target, folders: EnclosingFolders) -> Target:
-    """Returns the target of a repair, or a target with an error if it is unclear which version to restore.
+def _unless_ambiguous(target: Target, name: str, folders: EnclosingFolders) -> Target:
+    """Returns the `target` of a repair of `name`, or a target with an error if the version to restore is unclear.
 
-    That is so if a file has its own sidecar, and the sidecar of a folder above it protects another version of it. An
-    update of the folder leaves the file's own sidecar as it is, so either of the two may be outdated.
+    That is so if two sidecars protect different versions of the file `name`. An update of a folder leaves the sidecars
+    inside it as they are, so either of the two may be outdated.
     """
-    for other, path, items in folders.listings_above(target.root) if target.sidecar else ():
+    listed = [(sidecar, items[path]) for sidecar, path, items in folders.listings_above(name) if path in items]
+    if listed and target.sidecar and target.root == name:
         with suppress(*REPORTED):
-            own = load_sidecar(target.sidecar or "").sidecar.listing.items[0]
-            if path in items and own.kind == items[path].kind == FILE and own.content != items[path].content:
-                message = "{} and {} protect different versions of the file; choose one with `sidecar`"
-                return Target(target.root, error=InputError.naming(message, target.sidecar or "", other))
-    return target
+            listed.insert(0, (target.sidecar, load_sidecar(target.sidecar).sidecar.listing.items[0]))
+    versions = {item.content: sidecar for sidecar, item in listed if item.kind == FILE}
+    if len(versions) < 2:
+        return target
+    message = "{} protect different versions of the file; choose one with `sidecar`"
+    return Target(name, error=InputError.naming(message, " and ".join(versions.values())))
 
 
 def _is_stream(target: Target) -> bool:
@@ -489,13 +495,17 @@ def _with_moves(targets: Sequence[Target], unprotected: Sequence[Target]) -> lis
 
 def _with_lookalikes(targets: Sequence[Target], unprotected: Sequence[str]) -> list[Target]:
     """Returns the targets, with a `lookalike` for each missing file that one of the `unprotected` files seems to be."""
-    candidates = MovedFiles(unprotected)
-    return [
-        target._replace(lookalike=candidates.claim_lookalike(target.sidecar))
-        if unprotected and target.sidecar and not os.path.lexists(target.root)
-        else target
-        for target in targets
-    ]
+    missing = dict[int, Item]()
+    for number, target in enumerate(targets) if unprotected else ():
+        if target.sidecar and not os.path.lexists(target.root):
+            with suppress(*REPORTED):
+                missing[number] = load_sidecar(target.sidecar).sidecar.listing.items[0]
+    candidates, found = MovedFiles(unprotected), dict[int, str]()
+    for same_size, (number, item) in product((True, False), missing.items()):  # files of equal size are paired first
+        is_sought = item.size and number not in found
+        if is_sought and (name := candidates.claim_lookalike(item, targets[number].root, same_size)):
+            found[number] = name
+    return [each._replace(lookalike=found[n]) if n in found else each for n, each in enumerate(targets)]
 
 
 def _with_accepted(arguments: Sequence[str], accepted: Sequence[str], folders: EnclosingFolders) -> list[str]:

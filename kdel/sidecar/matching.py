@@ -25,6 +25,7 @@ from kdel.io.inputs import SECTOR
 from kdel.sidecar.format import BLANK, FILE, FOLDER, LINK, ROOT, SPECIAL, Item, lineage, parent_of
 from kdel.sidecar.scanning import Scan
 from kdel.sidecar.targets import LOOKALIKE
+from kdel.stream import STREAM_SUFFIX
 
 _MIN_CHANGED_FILES = 20
 """The fewest changed files that can count as a mass change, in which over half of all files have changed at once."""
@@ -33,6 +34,8 @@ _MIN_INTACT_FILES = 3
 _KIND_NAMES = {FILE: "a file", FOLDER: "a folder", LINK: "a link", SPECIAL: "a pipe or a device"}
 _JOURNAL = re.compile(r"-(wal|shm|journal)\Z")
 """Matches the suffix that SQLite adds to a database's name for its journal files."""
+_CONVERTED_SUFFIXES = {".gz", ".bz2", ".xz", ".lzma", ".lz", ".lz4", ".zst", ".br", STREAM_SUFFIX}
+"""The suffixes that compressors and `kdel encode` add to a file's name."""
 _SMALLEST_BLOCK = 512
 """The size in bytes of the smallest disk block. A crash can leave whole blocks of zeros at the end of a file, so
 `_has_new_zeros` compares the number of zeros there with this size.
@@ -297,20 +300,23 @@ def damaged_copy(match: Match, scan: Scan) -> str | None:
     """
     if match.similar_path is None:
         return None
-    similar = scan.items[match.similar_path]
-    return match.similar_path if looks_like(match.item, similar.size, similar.time) else None
+    name_of, similar = scan.target.name_of, scan.items[match.similar_path]
+    is_alike = looks_like(match.item, name_of(match.item.path), similar, name_of(similar.path))
+    return match.similar_path if is_alike else None
 
 
-def looks_like(item: Item, size: int, time: int | None) -> bool:
-    """Returns whether a file with this `size` and modification `time` appears to be the protected `item`, whatever its
-    name and content are.
+def looks_like(old: Item, old_name: str, new: Item, new_name: str) -> bool:
+    """Returns whether the file `new` appears to be the protected file `old`, whatever its content is.
 
-    It must have exactly the protected time. To rule out a coincidence, one of the following must hold as well:
-
-    - That time has a fraction of a second.
-    - The file has the protected size, and that size is at least 4096 bytes (one sector).
+    It must have exactly the protected modification time. To rule out a coincidence, that time must have a fraction of a
+    second, or else the two files must have the same size of at least 4096 bytes (one sector). Compressors and
+    `kdel encode` give their output the time of their input, so a file that has gained or lost one of their suffixes
+    does not count.
     """
-    return time == item.time and (size == item.size >= SECTOR or has_distinctive_time(item))
+    suffixes = {os.path.splitext(name)[1] for name in (old_name, new_name)}
+    if len(suffixes) > 1 and suffixes & _CONVERTED_SUFFIXES:
+        return False
+    return new.time == old.time and (new.size == old.size >= SECTOR or has_distinctive_time(old))
 
 
 def newer_database(item: Item, name: str) -> str | None:

@@ -26,13 +26,21 @@ from kdel.io.access import Metadata, narrow
 from kdel.io.atomic import FileChanged, copy_file
 from kdel.io.outputs import Protected, open_output
 from kdel.io.trees import left_out
-from kdel.sidecar.comparison import Comparison, MassChangeTest, check_other_sidecars, make_mass_change_test, read_stored
+from kdel.sidecar.comparison import (
+    Comparison,
+    MassChangeTest,
+    known_damage,
+    listed_items,
+    make_mass_change_test,
+    other_versions,
+    read_stored,
+)
 from kdel.sidecar.encoder import Shape, choose_shape
-from kdel.sidecar.format import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing, Sidecar, StoredSidecar, load_sidecar
+from kdel.sidecar.format import BLANK, FILE, FOLDER, ROOT, SPECIAL, Item, Listing, Sidecar, StoredSidecar
 from kdel.sidecar.locating import EnclosingFolders
 from kdel.sidecar.matching import Match
 from kdel.sidecar.restoring import clear_temporaries
-from kdel.sidecar.scanning import Scan, scan_target
+from kdel.sidecar.scanning import Scan, add_hashes, scan_target
 from kdel.sidecar.streams import Content, is_stream_file
 from kdel.sidecar.targets import (
     OLD_SUFFIX,
@@ -83,7 +91,7 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
 
     A file that seems to be a missing one, renamed and damaged, gets no sidecar until the user accepts that change.
     """
-    lookalikes = {each.lookalike for each in targets if each.lookalike and not _is_accepted(each, options)}
+    lookalikes = {each.lookalike for each in targets if each.lookalike and not _is_accepted(each.root, options)}
     folders = EnclosingFolders()
     inputs, mass_change_test = Protected(target.root for target in targets), make_mass_change_test(targets, options)
 
@@ -111,9 +119,9 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
             yield from attempt(target.root, protect, target, KEYS)
 
 
-def _is_accepted(target: Target, options: Options) -> bool:
-    """Returns whether the options accept any change to the target's root."""
-    return options.force or any(path_below(name, target.root) is not None for name in options.accept)
+def _is_accepted(name: str, options: Options) -> bool:
+    """Returns whether the options accept any change to the file or folder `name`."""
+    return options.force or any(path_below(accepted, name) is not None for accepted in options.accept)
 
 
 def _protect(
@@ -159,8 +167,8 @@ def _protect(
                 ]
                 exclusions = tuple(options.exclude) if is_folder else ()
                 sidecar = compute_sidecar(scan, Listing(options.budget, items, exclusions), {}, options)
-            if folders and not _is_accepted(target, options):
-                check_other_sidecars(scan, sidecar.listing, folders.listings_above(target.root))
+            if folders and not _is_accepted(target.root, options):
+                _check_other_sidecars(scan, sidecar.listing, folders)
             write(stored := sidecar.to_bytes())
             if is_replacing and _protects_more(output, sidecar.listing):
                 copy_file(output, output + OLD_SUFFIX, force=True)
@@ -175,17 +183,42 @@ def _protect(
     yield Outcome(row, warnings=tuple(_left_out_warnings(scan, sidecar.listing, since=0)))
 
 
+def _check_other_sidecars(scan: Scan, listing: Listing, folders: EnclosingFolders) -> None:
+    """Raises FileDiffers if another sidecar shows that a file in the `listing` of a new sidecar is damaged."""
+    target, files = scan.target, {item.path: item for item in listing.items if item.kind == FILE}
+    above = list(folders.listings_above(target.root))
+    if os.path.isfile(own := sidecar_name(target.root)):  # the new sidecar is to have another name
+        above.append((own, ROOT, listed_items(own)))
+    for old, sidecar in other_versions(scan, files, above):
+        if error := known_damage(target.name_of(old.path), files[old.path], old, sidecar):
+            raise error
+
+
+def _leave_out_known_damage(comparison: Comparison) -> None:
+    """Records a failure for each new file of an update that a sidecar inside the folder shows to be damaged.
+
+    The update then reports that file, and does not protect it.
+    """
+    scan, options = comparison.scan, comparison.options
+    new = {item.path for item in comparison.new_items() if item.kind == FILE} if scan.sidecars else set()
+    for old, sidecar in other_versions(scan, new, ()):
+        add_hashes(scan, [old.path] if old.path in scan.items else [], {}, 1, lambda done: None)
+        name, is_read = scan.target.name_of(old.path), old.path in scan.items and old.path not in scan.failures
+        if (
+            is_read
+            and not _is_accepted(name, options)
+            and (error := known_damage(name, scan.items[old.path], old, sidecar))
+        ):
+            scan.failures[old.path] = error
+
+
 def _protects_more(name: str, listing: Listing) -> bool:
     """Returns whether the sidecar file `name` lists a file whose SHA-256 no file in `listing` has, under any path.
 
     The result is False if that sidecar cannot be read or decoded.
     """
-    try:
-        old = load_sidecar(name).sidecar.listing
-    except (DecodeError, OSError):
-        return False
     kept = {item.content for item in listing.items}
-    return any(item.kind == FILE and item.content not in kept for item in old.items)
+    return any(item.kind == FILE and item.content not in kept for item in listed_items(name).values())
 
 
 def _update(target: Target, options: Options, mass_change_test: MassChangeTest, inputs: Protected) -> Iterator[Outcome]:
@@ -218,6 +251,7 @@ def _update(target: Target, options: Options, mass_change_test: MassChangeTest, 
     busy = set[str]()
     for _ in range(_MAX_ATTEMPTS):
         comparison = Comparison(target, stored, options, mass_change_test)
+        _leave_out_known_damage(comparison)
         plan = Plan(comparison, busy)
         if ROOT not in plan.accepted:
             comparison.check_not_all_missing()
@@ -418,8 +452,10 @@ def _left_out_warnings(scan: Scan, listing: Listing, since: int) -> list[str]:
     )
     if damaged := recent(scan.damaged_versions):
         warnings.append(damaged_versions_warning(damaged))
+    is_excluded = exclusion_test(listing.exclusions if scan.sidecars else ())
+    named_like_sidecars = recent(path for path in scan.sidecars if not is_excluded(path, False))
     with suppress(*REPORTED):
-        if misnamed := [name for name in recent(scan.sidecars) if not is_stream_file(name)]:
+        if misnamed := [name for name in named_like_sidecars if not is_stream_file(name)]:
             warnings.append(f"not protected, because only sidecars should have such a name: {format_names(misnamed)}")
     return warnings
 

@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from hashlib import sha256
 from typing import IO, NamedTuple
 
-from kdel.errors import InputError
+from kdel.errors import FileDiffers, InputError
 from kdel.io import NO_LINK, path_errors
 from kdel.io.access import Metadata
 from kdel.io.atomic import is_temporary
@@ -51,8 +51,8 @@ class Scan:
     target: Target
     items: dict[str, Item] = field(default_factory=dict)
     """The items that were found, each folder before its contents. A file's `content` is empty until it is hashed."""
-    failures: dict[str, OSError | InputError] = field(default_factory=dict)
-    """The error for each file or folder that could not be read."""
+    failures: dict[str, OSError | InputError | FileDiffers] = field(default_factory=dict)
+    """The error for each file or folder that could not be read, or that an update must not protect."""
     busy: set[str] = field(default_factory=set)
     """The files that changed while kdel was reading them, or that changed or vanished after the scan and before
     `updating.compute_sidecar` had read them.
@@ -68,7 +68,7 @@ class Scan:
     temporaries: list[str] = field(default_factory=list)
     """The temporary files of other runs of kdel, whether running or killed. They are left out of `items`."""
 
-    def failure_at(self, path: str) -> OSError | InputError | None:
+    def failure_at(self, path: str) -> OSError | InputError | FileDiffers | None:
         """Returns the error that kept `path`, or a folder above it, from being read, or None if there was none."""
         failed = (self.failures[above] for above in lineage(path) if above in self.failures)
         return next(failed, None) if self.failures else None
@@ -121,7 +121,7 @@ def scan_target(
             return is_excluded(path, is_folder) or (
                 sidecar_path is not None and path in (sidecar_path, sidecar_path + OLD_SUFFIX)
             )
-        elif is_sidecar(child.name) and child.is_file() and path != sidecar_path and not is_excluded(path, False):
+        elif is_sidecar(child.name) and child.is_file() and path != sidecar_path:
             scan.sidecars.append(path)
         return True
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import rot, run
+from tests.support import rot, rows, run
 
 FILES = {f"tree/{name}": random.Random(name).randbytes(20_000) for name in "abcdefghij"}
 WORKING = "--keep-edits --forget-missing"
@@ -138,14 +138,62 @@ def test_a_second_sidecar_protects_an_edit_or_with_force_anything():
     run("verify tree/a tree/b")
 
 
-def test_repair_does_not_choose_between_two_sidecars_that_disagree():
-    run("protect --parity 100 tree/a")
-    Path("tree/a").write_bytes(b"edited")
+@pytest.mark.parametrize("inner", ["tree/below/a", "tree/below"])
+def test_repair_does_not_choose_between_two_sidecars_that_disagree(inner):
+    os.renames("tree/a", file := Path("tree/below/a"))
+    run("protect --update tree")
+    run(f"protect --parity 100 {inner}")
+    file.write_bytes(b"edited")
     run("protect --update --keep-edits tree")
-    rot(Path("tree/a"), b"edXted")
-    assert "tree/a.kfix and tree.kfix protect different versions" in run("repair tree/a", status=2).err
-    run("repair tree/a --sidecar tree.kfix")
-    assert Path("tree/a").read_bytes() == b"edited"
+    rot(file, b"edXted")
+    assert f"{inner}.kfix and tree.kfix protect different versions" in run("repair", file, status=2).err
+    run(f"repair {file} --sidecar tree.kfix")
+    assert file.read_bytes() == b"edited"
+
+
+@pytest.mark.parametrize("arguments", ["--exclude *.kfix tree", "tree/a -o other.kfix"])
+def test_no_option_but_force_hides_the_first_sidecar(arguments):
+    with_a_sidecar_for_each_file()
+    damage("tree/a")
+    assert "tree/a.kfix shows that tree/a is damaged" in run(f"protect {arguments}", status=4).err
+
+
+@pytest.mark.parametrize("way_on", ["repair tree/new", "protect --update --accept tree/new tree"])
+def test_an_update_leaves_out_a_new_file_whose_own_sidecar_shows_damage(way_on):
+    Path("tree/new").write_text("new")
+    Path("tree/other").write_text("other")
+    run("protect tree/new")
+    rot(Path("tree/new"), b"neX")
+    assert "tree/new.kfix shows that tree/new is damaged" in run("protect --update tree", status=4).err
+    assert [row["file"] for row in rows("verify tree") if row["status"] == "new"] == ["tree/new"]
+    run(way_on)
+    run("protect --update tree")
+    assert {row["status"] for row in rows("verify tree")} == {"intact"}
+
+
+@pytest.mark.parametrize("recursive", ["", "-r"])
+@pytest.mark.parametrize("suffix", [".gz", ".kdel"])
+def test_a_compressed_or_encoded_file_is_not_taken_for_a_damaged_copy(recursive, suffix):
+    os.utime("tree/a", ns=(0, 10**18 + 123))
+    if recursive:
+        with_a_sidecar_for_each_file()
+    run(f"protect --update {recursive} tree")
+    run(f"encode tree/a -o tree/a{suffix}")
+    os.unlink("tree/a")
+    run(f"protect --update {recursive} --forget-missing tree")
+    assert {row["status"] for row in rows(f"verify {recursive} tree")} == {"intact"}
+
+
+def test_a_damaged_copy_is_paired_with_the_missing_file_of_its_size():
+    Path("tree/a").write_bytes(b"short")
+    for name in ("tree/a", "tree/b"):
+        os.utime(name, ns=(0, 10**18 + 123))
+    with_a_sidecar_for_each_file()
+    os.unlink("tree/a")
+    damage("tree/b")
+    os.rename("tree/b", "tree/renamed")
+    run("repair -r tree")
+    assert Path("tree/b").read_bytes() == FILES["tree/b"]
 
 
 def test_a_sidecar_does_not_take_the_place_of_one_of_the_folders_files():
