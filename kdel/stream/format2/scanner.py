@@ -170,10 +170,8 @@ class Scanner:
         - If there is only one worker, it is read without error correction once the input has reached `expected`.
 
         The candidate may be a false sync word, or a packet that was cut short. Waiting for its end would then delay the
-        packets after it, so the wait also ends in two other cases:
-
-        - The candidate turns out to lie in the first half of an accepted packet. It is dropped.
-        - At a pause, the undamaged start of a later packet has arrived. The candidate is queued with the bits so far.
+        packets after it. So the wait also ends at a pause if the undamaged start of a later packet has arrived, and the
+        candidate is queued with the bits so far.
 
         Yields any results that become ready meanwhile, and None while it waits.
         """
@@ -182,8 +180,6 @@ class Scanner:
         while buffer.end < at + longest(framing, labels, rates) and not buffer.is_closed:
             before = buffer.state
             is_urgent = yield from self._decode_before_waiting()
-            if at <= self._middle:
-                return
             is_likely = buffer.is_paused and buffer.end >= at + (expected - at) * 2 // 3
             if is_likely or (is_urgent and not is_tried and buffer.end >= expected):
                 is_tried = True
