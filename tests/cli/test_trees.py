@@ -140,7 +140,9 @@ def test_update_reports_an_edit_whose_time_was_reset_and_keeps_the_output(argume
 
 
 @pytest.mark.parametrize("damage", ["junk", "cut", "hole"])
-def test_update_keeps_a_damaged_output_that_holds_data_which_the_input_has_lost(damage):
+@pytest.mark.parametrize("longest_hole", [100, 2**30])
+def test_update_keeps_a_damaged_output_that_holds_data_which_the_input_has_lost(damage, longest_hole, monkeypatch):
+    monkeypatch.setattr("kdel.stream.losses.Loss.MAX_FILLED", longest_hole)
     file, output = Path("file"), Path("file.kdel")
     file.write_bytes(bytes(range(256)) * 200)
     run(command := "encode --update file -o file.kdel")

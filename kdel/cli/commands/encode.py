@@ -11,7 +11,6 @@ use.
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -247,7 +246,7 @@ def _decodes_to(name: str, output: str) -> bool | None:
     """Returns whether the stream in the file `output` decodes to exactly the content of the file `name`.
 
     If `output` is damaged beyond repair, the data that is left in it is compared with the file. The result is None if
-    they agree, so that replacing `output` loses nothing. If they do not, FileDiffers is raised.
+    they agree, so that replacing `output` loses nothing. Otherwise FileDiffers is raised.
     """
     from kdel.stream.decoder import Decoder
     from kdel.stream.losses import Loss
@@ -255,19 +254,22 @@ def _decodes_to(name: str, output: str) -> bool | None:
     decoder, agrees = Decoder(salvage=True, skip_junk=True), True
     filler = 0  # the number of zeros that the decoder has yet to give in the place of lost data
     with open(name, "rb") as original, open_input(output, past_bad_sectors=True) as stream:
-        with suppress(DecodeError):
+        try:
             for piece in decoder.pump(stream.read()):
                 if isinstance(piece, Loss):
                     filler = sum(map(len, piece.filler()))
                 elif isinstance(piece, bytes):
                     agrees &= original.read(len(piece))[filler:] == piece[filler:]
                     filler = max(0, filler - len(piece))
+        except DecodeError as error:
+            # The fault is a Loss if no stream was found. After any other error, some data may not have been compared.
+            agrees &= isinstance(error.fault, Loss)
         if not decoder.statistics.loss:
             return agrees and not original.read(1)
     if agrees:
         return None
     raise FileDiffers(
-        f"{output} is damaged, and what is left of it differs from the file; "
+        f"{output} is damaged, and may hold data that the file has lost; "
         f"to encode the file as it is now, run: touch {quoted(name)}"
     )
 
