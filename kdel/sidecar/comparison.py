@@ -269,7 +269,7 @@ def listed_items(sidecar: str) -> dict[str, Item]:
     return {}
 
 
-def known_damage(name: str, new: Item, old: Item, sidecar: str) -> FileDiffers | None:
+def known_damage(name: str, new: Item, old: Item, sidecar: str, is_update: bool) -> FileDiffers | None:
     """Returns an error if the file `name`, which is about to be protected as `new`, is a damaged form of `old`.
 
     `old` is what another `sidecar` records about the file. The file counts as damaged if its content differs, and it
@@ -278,7 +278,8 @@ def known_damage(name: str, new: Item, old: Item, sidecar: str) -> FileDiffers |
     has_old_time = old.time is not None and is_same_time(new.time or 0, old.time)
     if new.content == old.content or (new.size and not has_old_time):
         return None
-    message = "{} shows that {} is damaged; `force` protects it as it is; to try a repair, run: {}"
+    option = "`accept` with its name" if is_update else "`force`"  # in an update, `force` would accept other files too
+    message = "{} shows that {} is damaged; " + option + " protects it as it is; to try a repair, run: {}"
     return FileDiffers.naming(message, sidecar, name, f"kdel repair --sidecar {quoted(sidecar)} {quoted(name)}")
 
 

@@ -21,6 +21,7 @@ selection         if the user names only some files in a protected folder, the t
                   `selection` maps the paths of those files to their names
 """
 
+import math
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -323,15 +324,19 @@ class MovedFiles:
                     return name
         return None
 
-    def claim_lookalike(self, item: Item, old_name: str, same_size: bool) -> str | None:
+    def claim_lookalike(self, item: Item, old_name: str, tolerance: float) -> str | None:
         """Returns the name of a file in this set that `looks_like` the protected `item`, and removes it from the set.
 
-        With `same_size`, the file must also have the item's size. Returns None if there is no such file.
+        The file's size may differ from the item's by the fraction `tolerance`, and the nearest size is preferred.
+        Returns None if there is no such file.
         """
-        if not (has_distinctive_time(item) or (same_size and item.size >= SECTOR)):
+        if not (has_distinctive_time(item) or (not tolerance and item.size >= SECTOR)):
             return None  # no file can match, and thousands of unpacked files may share this time
         by_size = self._by_time.get(item.time, {})
-        for size in [item.size] if same_size else by_size:
+        sizes = (
+            [size for size in by_size if abs(size - item.size) <= tolerance * item.size] if tolerance else [item.size]
+        )
+        for size in sorted(sizes, key=lambda size: abs(size - item.size)):
             for name in by_size.get(size, ()):
                 if looks_like(item, old_name, Item(name, FILE, size, item.time), name):
                     by_size[size].remove(name)
@@ -433,8 +438,9 @@ def _unless_ambiguous(target: Target, name: str, folders: EnclosingFolders) -> T
     That is so if two sidecars protect different versions of the file `name`. An update of a folder leaves the sidecars
     inside it as they are, so either of the two may be outdated.
     """
-    listed = [(sidecar, items[path]) for sidecar, path, items in folders.listings_above(name) if path in items]
-    if listed and target.sidecar and target.root == name:
+    file = target.root if os.path.islink(name) and not target.selection else name
+    listed = [(sidecar, items[path]) for sidecar, path, items in folders.listings_above(file) if path in items]
+    if listed and target.sidecar and target.root == file:
         with suppress(*REPORTED):
             listed.insert(0, (target.sidecar, load_sidecar(target.sidecar).sidecar.listing.items[0]))
     versions = {item.content: sidecar for sidecar, item in listed if item.kind == FILE}
@@ -501,9 +507,10 @@ def _with_lookalikes(targets: Sequence[Target], unprotected: Sequence[str]) -> l
             with suppress(*REPORTED):
                 missing[number] = load_sidecar(target.sidecar).sidecar.listing.items[0]
     candidates, found = MovedFiles(unprotected), dict[int, str]()
-    for same_size, (number, item) in product((True, False), missing.items()):  # files of equal size are paired first
+    # Files of equal size are paired first, and then those of nearly equal size.
+    for tolerance, (number, item) in product((0, 0.01, math.inf), missing.items()):
         is_sought = item.size and number not in found
-        if is_sought and (name := candidates.claim_lookalike(item, targets[number].root, same_size)):
+        if is_sought and (name := candidates.claim_lookalike(item, targets[number].root, tolerance)):
             found[number] = name
     return [each._replace(lookalike=found[n]) if n in found else each for n, each in enumerate(targets)]
 

@@ -17,6 +17,7 @@ plausible edit is accepted only if the user has said that these files get edited
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import PurePath
 from posixpath import basename, join
 from typing import Literal, NamedTuple
 
@@ -34,7 +35,7 @@ _MIN_INTACT_FILES = 3
 _KIND_NAMES = {FILE: "a file", FOLDER: "a folder", LINK: "a link", SPECIAL: "a pipe or a device"}
 _JOURNAL = re.compile(r"-(wal|shm|journal)\Z")
 """Matches the suffix that SQLite adds to a database's name for its journal files."""
-_CONVERTED_SUFFIXES = {".gz", ".bz2", ".xz", ".lzma", ".lz", ".lz4", ".zst", ".br", STREAM_SUFFIX}
+_CONVERTED_SUFFIXES = {".gz", ".bz2", ".xz", ".lzma", ".lz", ".lz4", ".zst", ".br", ".tgz", ".txz", STREAM_SUFFIX}
 """The suffixes that compressors and `kdel encode` add to a file's name."""
 _SMALLEST_BLOCK = 512
 """The size in bytes of the smallest disk block. A crash can leave whole blocks of zeros at the end of a file, so
@@ -310,11 +311,11 @@ def looks_like(old: Item, old_name: str, new: Item, new_name: str) -> bool:
 
     It must have exactly the protected modification time. To rule out a coincidence, that time must have a fraction of a
     second, or else the two files must have the same size of at least 4096 bytes (one sector). Compressors and
-    `kdel encode` give their output the time of their input, so a file that has gained or lost one of their suffixes
-    does not count.
+    `kdel encode` give their output the time of their input, so a file does not count if its size has changed and its
+    name has gained or lost one of their suffixes.
     """
-    suffixes = {os.path.splitext(name)[1] for name in (old_name, new_name)}
-    if len(suffixes) > 1 and suffixes & _CONVERTED_SUFFIXES:
+    before, after = (sum(each in _CONVERTED_SUFFIXES for each in PurePath(n).suffixes) for n in (old_name, new_name))
+    if before != after and new.size != old.size:
         return False
     return new.time == old.time and (new.size == old.size >= SECTOR or has_distinctive_time(old))
 

@@ -109,7 +109,7 @@ def protect_each(targets: Sequence[Target], options: Options) -> Iterator[Outcom
         # below it they would match other files, so they are not passed on.
         target_options = options if target.is_named or target.selection else options._replace(exclude=())
         return (
-            _update(target, target_options, mass_change_test, inputs)
+            _update(target, target_options, mass_change_test, inputs, folders)
             if target.sidecar
             else _protect(target, target_options, inputs, folders)
         )
@@ -190,25 +190,23 @@ def _check_other_sidecars(scan: Scan, listing: Listing, folders: EnclosingFolder
     if os.path.isfile(own := sidecar_name(target.root)):  # the new sidecar is to have another name
         above.append((own, ROOT, listed_items(own)))
     for old, sidecar in other_versions(scan, files, above):
-        if error := known_damage(target.name_of(old.path), files[old.path], old, sidecar):
+        if error := known_damage(target.name_of(old.path), files[old.path], old, sidecar, is_update=False):
             raise error
 
 
-def _leave_out_known_damage(comparison: Comparison) -> None:
-    """Records a failure for each new file of an update that a sidecar inside the folder shows to be damaged.
+def _leave_out_known_damage(comparison: Comparison, folders: EnclosingFolders) -> None:
+    """Records a failure for each new file of an update that another sidecar shows to be damaged.
 
     The update then reports that file, and does not protect it.
     """
     scan, options = comparison.scan, comparison.options
-    new = {item.path for item in comparison.new_items() if item.kind == FILE} if scan.sidecars else set()
-    for old, sidecar in other_versions(scan, new, ()):
+    new = {item.path for item in comparison.new_items() if item.kind == FILE}
+    for old, sidecar in other_versions(scan, new, folders.listings_above(scan.target.root) if new else ()):
         add_hashes(scan, [old.path] if old.path in scan.items else [], {}, 1, lambda done: None)
-        name, is_read = scan.target.name_of(old.path), old.path in scan.items and old.path not in scan.failures
-        if (
-            is_read
-            and not _is_accepted(name, options)
-            and (error := known_damage(name, scan.items[old.path], old, sidecar))
-        ):
+        name = scan.target.name_of(old.path)
+        if old.path not in scan.items or old.path in scan.failures or _is_accepted(name, options):
+            continue
+        if error := known_damage(name, scan.items[old.path], old, sidecar, is_update=True):
             scan.failures[old.path] = error
 
 
@@ -221,7 +219,9 @@ def _protects_more(name: str, listing: Listing) -> bool:
     return any(item.kind == FILE and item.content not in kept for item in listed_items(name).values())
 
 
-def _update(target: Target, options: Options, mass_change_test: MassChangeTest, inputs: Protected) -> Iterator[Outcome]:
+def _update(
+    target: Target, options: Options, mass_change_test: MassChangeTest, inputs: Protected, folders: EnclosingFolders
+) -> Iterator[Outcome]:
     """Updates the target's existing sidecar, and yields the outcomes.
 
     If files change during the update, it starts again and treats them as busy. After `_MAX_ATTEMPTS` attempts it raises
@@ -232,7 +232,8 @@ def _update(target: Target, options: Options, mass_change_test: MassChangeTest, 
     by now. It is replaced only if `force` is set and the user did not select just some of the files.
 
     `mass_change_test` tells whether most of the command's files have changed at once, as after a ransomware attack.
-    `inputs` are the command's input files, which the sidecar must not overwrite.
+    `inputs` are the command's input files, which the sidecar must not overwrite. `folders` finds the sidecars
+    of the folders above the root.
     """
     assert target.sidecar
     inputs.check(os.stat(target.sidecar))
@@ -251,7 +252,7 @@ def _update(target: Target, options: Options, mass_change_test: MassChangeTest, 
     busy = set[str]()
     for _ in range(_MAX_ATTEMPTS):
         comparison = Comparison(target, stored, options, mass_change_test)
-        _leave_out_known_damage(comparison)
+        _leave_out_known_damage(comparison, folders)
         plan = Plan(comparison, busy)
         if ROOT not in plan.accepted:
             comparison.check_not_all_missing()

@@ -147,6 +147,9 @@ def test_repair_does_not_choose_between_two_sidecars_that_disagree(inner):
     run("protect --update --keep-edits tree")
     rot(file, b"edXted")
     assert f"{inner}.kfix and tree.kfix protect different versions" in run("repair", file, status=2).err
+    if inner == str(file):
+        os.symlink(file, "link")
+        assert "protect different versions" in run("repair link", status=2).err
     run(f"repair {file} --sidecar tree.kfix")
     assert file.read_bytes() == b"edited"
 
@@ -164,7 +167,10 @@ def test_an_update_leaves_out_a_new_file_whose_own_sidecar_shows_damage(way_on):
     Path("tree/other").write_text("other")
     run("protect tree/new")
     rot(Path("tree/new"), b"neX")
-    assert "tree/new.kfix shows that tree/new is damaged" in run("protect --update tree", status=4).err
+    assert (
+        "tree/new.kfix shows that tree/new is damaged; --accept with its name"
+        in run("protect --update tree", status=4).err
+    )
     assert [row["file"] for row in rows("verify tree") if row["status"] == "new"] == ["tree/new"]
     run(way_on)
     run("protect --update tree")
@@ -207,3 +213,36 @@ def test_an_ordinary_file_that_is_named_like_a_sidecar_is_not_left_out_silently(
     run("protect tree/a")
     Path("tree/notes.kfix").write_text("my notes")
     assert "only sidecars should have such a name: tree/notes.kfix\n" in run("protect -f tree").err
+
+
+def test_damaged_copies_that_have_lost_bytes_are_paired_by_the_nearest_size():
+    Path("tree/a").write_bytes(short := FILES["tree/a"][:9000])
+    Path("tree/c").write_bytes(b"deleted")
+    for name in "abc":
+        os.utime(f"tree/{name}", ns=(0, 10**18 + 123))
+    with_a_sidecar_for_each_file()
+    os.unlink("tree/c")
+    for old, new in (("tree/a", "tree/z"), ("tree/b", "tree/y")):
+        rot(Path(old), Path(old).read_bytes()[1:])
+        os.rename(old, new)
+    run("repair -r tree")
+    assert (Path("tree/a").read_bytes(), Path("tree/b").read_bytes()) == (short, FILES["tree/b"])
+
+
+@pytest.mark.parametrize(("new_name", "lost"), [("a.tgz", 1), ("a.tar.gz.bak", 1), ("a", 0)])
+def test_a_compressed_file_that_is_damaged_and_renamed_is_recognised(new_name, lost):
+    os.rename("tree/a", file := Path("tree/a.tar.gz"))
+    os.utime(file, ns=(0, 10**18 + 123))
+    with_a_sidecar_for_each_file()
+    rot(file, b"XXXX" + FILES["tree/a"][4 + lost :])
+    file.rename(f"tree/{new_name}")
+    assert "looks moved and damaged" in run("protect -r --update --forget-missing tree", status=4).err
+
+
+def test_an_update_leaves_out_a_new_file_that_the_sidecar_of_a_folder_above_shows_to_be_damaged():
+    Path("tree/below").mkdir()
+    run("protect tree/below")
+    os.rename("tree/a", "tree/below/a")
+    run("protect --update tree")
+    rot(Path("tree/below/a"), b"XXXX" + FILES["tree/a"][4:])
+    assert "tree.kfix shows that tree/below/a is damaged" in run("protect --update tree/below", status=4).err
