@@ -137,7 +137,7 @@ def _history(seed):
         os.chdir(folder)
         try:
             return run_history(seed, kills=seed % 8 < 2)
-        except AssertionError as error:
+        except (AssertionError, OSError) as error:
             print(f"seed {seed}: {error!r}", flush=True)
             return Counter(failed=1)
 

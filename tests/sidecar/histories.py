@@ -241,6 +241,9 @@ class History:
             if gone and any(not path.exists() or path.read_bytes() != old for path, old in sidecars.items()):
                 self.counts["updates beside a file that differs"] += 1
                 could_restore = must_keep & self.restorable("yesterday")
+                if self.recursive and self.busy not in listed:
+                    # No sidecar knows this file's new name, so its owner ends that version, and not the job.
+                    could_restore.discard(hashes.get(self.busy))
                 assert could_restore <= self.restorable("top"), "a version can no longer be restored"
             assert 0 not in codes or not (must_keep & {listed[path] for path in gone}), "a difference went unsaid"
         shutil.rmtree("yesterday", ignore_errors=True)
@@ -268,7 +271,8 @@ class History:
                 is_refused = code == 2 and not named <= listed.keys() and protected_hashes() == listed
                 assert code in (0, 1) or is_refused, rows
                 if words[0] == "repair" and code == 0:
-                    assert digest(Path(words[-1]).read_bytes()) == listed[Path(words[-1])]
+                    restored = Path(words[-1])  # a file, or an empty folder
+                    assert (None if restored.is_dir() else digest(restored.read_bytes())) == listed.get(restored)
 
 
 def run_history(seed, nights=3, flags=(), kills=False):
