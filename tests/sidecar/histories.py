@@ -240,14 +240,13 @@ class History:
             assert must_keep <= set(relisted.values()), "a protected version has left the sidecar"
             if gone and any(not path.exists() or path.read_bytes() != old for path, old in sidecars.items()):
                 self.counts["updates beside a file that differs"] += 1
+                if self.busy in before:  # what its owner has appended is not the job's doing
+                    shutil.copy2(self.busy, "yesterday" / self.busy.relative_to("top"))
                 could_restore = must_keep & self.restorable("yesterday")
-                if self.recursive and self.busy not in listed:
-                    # No sidecar knows this file's new name, so its owner ends that version, and not the job.
-                    could_restore.discard(hashes.get(self.busy))
                 assert could_restore <= self.restorable("top"), "a version can no longer be restored"
             assert 0 not in codes or not (must_keep & {listed[path] for path in gone}), "a difference went unsaid"
         shutil.rmtree("yesterday", ignore_errors=True)
-        if not (self.busy or (differing if self.recursive else gone)):
+        if relisted and not (self.busy or (differing if self.recursive else gone)):
             # An empty file or folder that is renamed and gets a new time cannot be recognised, and counts as missing.
             entries = [(sidecar, *entry) for sidecar, old in sidecars.items() for entry in entries_of(old).items()]
             empty = {sidecar.with_suffix("") / os.fsdecode(path) for sidecar, path, entry in entries if not entry.size}
