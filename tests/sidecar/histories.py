@@ -87,13 +87,13 @@ def entries_of(sidecar):
     return second_sidecar.read_list(kdel.decode(sidecar))[0]
 
 
-def protected_hashes():
+def protected_hashes(with_damaged=False):
     """Returns the hash that the sidecars hold for each path."""
     hashes = {}
     for sidecar in Path("top").rglob("*.kfix"):
         for path, entry in entries_of(sidecar.read_bytes()).items():
             # A damaged version whose original is gone is protected like any file, but is none of the model's.
-            if entry.kind == second_sidecar.FILE and ".damaged" not in f"{sidecar}{path}":
+            if entry.kind == second_sidecar.FILE and (with_damaged or ".damaged" not in f"{sidecar}{path}"):
                 hashes[sidecar.with_suffix("") / os.fsdecode(path)] = entry.content
     return hashes
 
@@ -199,7 +199,8 @@ class History:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             kdel.repair_path("copy/tree", recursive=bool(self.recursive), keep_edits=False)
-        hashes = {digest(data) for data in users_files("copy").values()}
+        # A protected version can count as moved to a file NAME.damaged that has the same bytes.
+        hashes = {digest(path.read_bytes()) for path in Path("copy").rglob("file *") if ".kfix" not in path.name}
         shutil.rmtree("copy")
         return hashes
 
@@ -237,7 +238,9 @@ class History:
         self.blank |= {digest(data) for data, *_ in before.values() if not data.strip(b"\0")}
         must_keep -= self.blank if self.flags else set()  # from zeros to other zeros is an edit like any other
         if self.busy not in wiped or not self.flags:
-            assert must_keep <= set(relisted.values()), "a protected version has left the sidecar"
+            assert must_keep <= set(protected_hashes(with_damaged=True).values()), (
+                "a protected version has left the sidecar"
+            )
             if gone and any(not path.exists() or path.read_bytes() != old for path, old in sidecars.items()):
                 self.counts["updates beside a file that differs"] += 1
                 if self.busy in before:  # what its owner has appended is not the job's doing
