@@ -212,6 +212,8 @@ class History:
         before, listed = self.state(), protected_hashes()
         hashes = {path: digest(data) for path, (data, *_) in before.items()}
         unlisted = {hashes[path] for path in hashes.keys() - listed.keys()}
+        orphans = (path for path in Path("top").rglob("*.damaged") if not path.with_suffix("").exists())
+        unlisted |= {digest(path.read_bytes()) for path in orphans}
         differing = {path for path, old in listed.items() if hashes.get(path) != old}
         gone = {path for path in differing if path in hashes or listed[path] not in unlisted}
         sidecars = {path: path.read_bytes() for path in Path("top").rglob("*.kfix")}
