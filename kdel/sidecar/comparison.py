@@ -254,7 +254,7 @@ def other_versions(
         for path in paths:
             if (item := items.get(join(root_path, path).rstrip("/"))) and item.kind == FILE:
                 yield item._replace(path=path), sidecar
-    covering = {each + SIDECAR_SUFFIX for path in paths for each in lineage(path)}
+    covering = {each + SIDECAR_SUFFIX for path in paths for each in lineage(path)} if scan.sidecars else set()
     for sidecar_path in filter(covering.__contains__, scan.sidecars):
         for item in listed_items(sidecar := scan.target.name_of(sidecar_path)).values():
             path = join(sidecar_path.removesuffix(SIDECAR_SUFFIX), item.path).rstrip("/")

@@ -37,7 +37,8 @@ from kdel.io.atomic import remove_if_abandoned
 from kdel.io.inputs import SECTOR, open_input
 from kdel.io.outputs import is_atomic
 from kdel.io.trees import Search, Warn, find, left_out
-from kdel.sidecar.format import FILE, Item, lineage, load_sidecar, protects_folder
+from kdel.sidecar.comparison import listed_items
+from kdel.sidecar.format import FILE, ROOT, Item, lineage, load_sidecar, protects_folder
 from kdel.sidecar.matching import has_distinctive_time, looks_like
 from kdel.sidecar.streams import is_stream_file
 from kdel.sidecar.targets import (
@@ -440,9 +441,8 @@ def _unless_ambiguous(target: Target, name: str, folders: EnclosingFolders) -> T
     """
     file = target.root if os.path.islink(name) and not target.selection else name
     listed = [(sidecar, items[path]) for sidecar, path, items in folders.listings_above(file) if path in items]
-    if listed and target.sidecar and target.root == file:
-        with suppress(*REPORTED):
-            listed.insert(0, (target.sidecar, load_sidecar(target.sidecar).sidecar.listing.items[0]))
+    if listed and target.sidecar and target.root == file and (own := listed_items(target.sidecar).get(ROOT)):
+        listed.insert(0, (target.sidecar, own))
     versions = {item.content: sidecar for sidecar, item in listed if item.kind == FILE}
     if len(versions) < 2:
         return target
@@ -503,9 +503,8 @@ def _with_lookalikes(targets: Sequence[Target], unprotected: Sequence[str]) -> l
     """Returns the targets, with a `lookalike` for each missing file that one of the `unprotected` files seems to be."""
     missing = dict[int, Item]()
     for number, target in enumerate(targets) if unprotected else ():
-        if target.sidecar and not os.path.lexists(target.root):
-            with suppress(*REPORTED):
-                missing[number] = load_sidecar(target.sidecar).sidecar.listing.items[0]
+        if target.sidecar and not os.path.lexists(target.root) and (item := listed_items(target.sidecar).get(ROOT)):
+            missing[number] = item
     candidates, found = MovedFiles(unprotected), dict[int, str]()
     # Files of equal size are paired first, and then those of nearly equal size.
     for tolerance, (number, item) in product((0, 0.01, math.inf), missing.items()):

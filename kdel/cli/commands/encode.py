@@ -257,7 +257,7 @@ def _decodes_to(name: str, output: str) -> bool | None:
         try:
             for piece in decoder.pump(stream.read()):
                 if isinstance(piece, Loss):
-                    filler = sum(map(len, piece.filler()))
+                    filler = piece.size
                 elif isinstance(piece, bytes):
                     agrees &= original.read(len(piece))[filler:] == piece[filler:]
                     filler = max(0, filler - len(piece))

@@ -187,8 +187,8 @@ class Scanner:
                 if isinstance(result, Received):
                     yield from self._deliver(result)
                     return
-            later_bits = buffer.peek(at - framing.step_back, buffer.end)
-            if is_cut_short := buffer.is_paused and has_data_packet(later_bits.tobytes()):
+            if buffer.is_paused and has_data_packet(buffer.peek(at - framing.step_back, buffer.end).tobytes()):
+                is_cut_short = True
                 break
             if before == buffer.state:
                 yield None
