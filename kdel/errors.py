@@ -99,6 +99,10 @@ class Terminated(SystemExit):
     """The process received a signal, such as SIGTERM, that asks it to exit."""
 
 
+class Interrupted(Terminated):
+    """The user pressed Ctrl-C. The command raises this in place of KeyboardInterrupt, for which click exits with 1."""
+
+
 class InputError(KdelError, ValueError):
     """An argument or an input cannot be used, because its value is invalid or exceeds a documented limit."""
 

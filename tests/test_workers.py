@@ -2,6 +2,8 @@ import itertools
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from multiprocessing.connection import Connection
@@ -11,7 +13,7 @@ import pytest
 import kdel
 from kdel.errors import InputError
 from kdel.io import processes
-from kdel.io.workers import Workers
+from kdel.io.workers import Tasks, Workers
 from tests.support import needs_kernel
 
 
@@ -121,3 +123,40 @@ def test_work_goes_on_where_the_system_allows_no_more_threads(monkeypatch, allow
     monkeypatch.setattr(threading.Thread, "start", start_or_fail)
     data, encoder, decoder = bytes(3_000_000), kdel.Encoder(jobs=2), kdel.Decoder(jobs=2)
     assert decoder.feed(encoder.feed(data) + encoder.finish()) + decoder.finish() == data
+
+
+def test_leaving_skips_the_tasks_that_have_not_started():
+    started = []
+
+    def work(number):
+        started.append(number)
+        while not tasks.is_closed:
+            time.sleep(0.001)
+
+    with Tasks(work, 2, threads=True) as tasks:
+        for number in range(4):
+            tasks.add(number)
+        while len(started) < 2:
+            time.sleep(0.001)
+    assert sorted(started) == [0, 1]
+    with pytest.raises(RuntimeError, match="cancelled"):
+        list(tasks.results(all_of_them=True))
+
+
+def test_the_threads_of_a_pool_that_is_never_closed_end_when_it_is_freed():
+    before = set(threading.enumerate())
+    workers = Workers(2, threads=True)
+    assert list(workers.map(abs, [-1])) == [1]
+    threads = set(threading.enumerate()) - before
+    assert len(threads) == 2
+    del workers
+    assert not any(thread.is_alive() for thread in threads)
+
+
+def test_an_unfinished_encoder_or_decoder_does_not_keep_python_from_exiting():
+    program = """import threading, kdel
+encoder, decoder = kdel.Encoder(jobs=2), kdel.Decoder(jobs=2)
+decoder.feed(encoder.feed(bytes(300_000)) + encoder.flush())
+assert threading.active_count() == 5"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=100)
+    assert (done.returncode, done.stderr) == (0, b"")

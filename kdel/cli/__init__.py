@@ -1,4 +1,4 @@
-"""The command line: the `kdel` group, which loads the commands, handles signals and turns errors into exit codes.
+"""The command line: the `kdel` group, which loads the commands and turns errors into exit codes.
 
 The commands themselves are in the subpackage `commands`. Only `kdel.cli` imports click or rich, or formats output for a
 terminal. The C kernel is kdel's compiled extension, which runs the inner loops. An install without it runs the same
@@ -19,7 +19,7 @@ import click
 
 from kdel import __version__
 from kdel.cli.messages import report_error, silence, warn
-from kdel.errors import REPORTED, Terminated
+from kdel.errors import REPORTED
 from kdel.native import COMPILED, EXTENSION
 
 _GROUPS = {
@@ -38,11 +38,6 @@ Every other command is in the module of its own name, such as `kdel.cli.commands
 """
 _SLOW_SECONDS = 2
 """If the C kernel is not installed, kdel warns that it is slow after using this many seconds of processor time."""
-
-
-def _terminate(number: int, frame: object) -> None:
-    """Handles the signal `number` by raising `Terminated`, a SystemExit with the exit code 128 + `number`."""
-    raise Terminated(128 + number)
 
 
 class _Commands(click.Group):
@@ -99,15 +94,9 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         """Runs the chosen command, and turns its errors into exit codes.
 
-        In the main thread, it first makes SIGTERM and SIGHUP raise an exception, unless they are ignored or already
-        have a handler. If the C kernel is not installed, it also prints a warning about that once the command has used
-        `_SLOW_SECONDS` of processor time.
+        If the C kernel is not installed, it also prints a warning about that once the command has used `_SLOW_SECONDS`
+        of processor time.
         """
-        if threading.current_thread() is threading.main_thread():
-            # A signal's default action would leave half-written files behind. An exception lets kdel remove them.
-            for name in ("SIGTERM", "SIGHUP"):
-                if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-                    signal.signal(getattr(signal, name), _terminate)
         # Allocating and freeing one block of 16 MiB makes glibc keep freed blocks of up to that size for reuse.
         # Otherwise it returns the decoder's buffers to the system after each use, and the page faults of allocating
         # them again take a third of the decoding time.

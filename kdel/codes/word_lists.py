@@ -169,7 +169,7 @@ class WordDecoder:
 def code_words(coder: Coder, words: Iterable[Word], workers: Workers) -> Iterator[Result]:
     """Yields the result of `coder` for each word, in the order of the words.
 
-    If `workers` has one job and no executor, all work runs in the calling thread. Then each result is yielded before
+    If `workers` has one job, all work runs in the calling thread. Then each result is yielded before
     the next word is read, so the input can be interactive.
 
     >>> [sent] = code_words(WordEncoder(k=1), [Word("10110010")], Workers())

@@ -1,13 +1,14 @@
 """Input and output: files, directory trees, serial ports, text formats and worker processes.
 
 Nothing in this package depends on the error-correcting codes. This module has the `os.open` flags and the helpers that
-are used both for reading and for writing.
+several modules of the package share.
 """
 
 import errno
 import os
 import shlex
-from collections.abc import Iterator
+import signal
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from kdel.errors import InputError
@@ -21,6 +22,8 @@ NO_LINK = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 
 They are for a path that should be a regular file, but that another program may just have replaced.
 """
+STOP_SIGNALS = [signal.Signals[name] for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+"""The signals that ask kdel to stop, as far as the system has them."""
 
 _BAD_PATH_ERRORS = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
@@ -65,3 +68,20 @@ def wait_for(descriptor: int, writing: bool) -> None:
     import select
 
     select.select([] if writing else [descriptor], [descriptor] if writing else [], [])
+
+
+@contextmanager
+def signals_blocked(signals: Iterable[int]) -> Iterator[None]:
+    """Blocks the `signals` in this thread, so that they arrive only after the `with` block.
+
+    Threads and processes that are started in the block inherit the signal mask. It does nothing on Windows.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, ())
+    try:
+        signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

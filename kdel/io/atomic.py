@@ -22,7 +22,7 @@ from hashlib import sha256
 from itertools import count
 
 from kdel.errors import InputError
-from kdel.io import BINARY, NO_LINK, path_errors
+from kdel.io import BINARY, NO_LINK, STOP_SIGNALS, path_errors, signals_blocked
 from kdel.io.access import Access, Metadata
 from kdel.io.inputs import SECTOR, read_around
 
@@ -115,7 +115,8 @@ def atomic_write(
         raise InputError.naming("{} is not a file name; for a directory use `output_dir`", repr(name))
     target = os.path.realpath(name) if os.path.islink(name) else name
     with ExitStack() as stack:
-        with path_errors(name):
+        # A signal must not arrive between the creation of the file and the moment at which `stack` knows of it.
+        with path_errors(name), signals_blocked(STOP_SIGNALS):
             temporary, descriptor = _create_temporary(target, 0o600 if access else 0o666, stack)
         try:
             yield descriptor

@@ -13,16 +13,18 @@ import pickle
 import signal
 import threading
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
 from typing import TypeVar
 
+from kdel.io import STOP_SIGNALS, signals_blocked
+
 T = TypeVar("T")
 R = TypeVar("R")
 
-_TERMINAL_SIGNALS = {getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)}
+_TERMINAL_SIGNALS = set(STOP_SIGNALS) - {signal.SIGTERM}
 """The signals that a terminal sends to a whole process group. Workers ignore them, and only the parent reacts."""
 
 
@@ -34,7 +36,8 @@ class Processes:
         self._idle: SimpleQueue[_Worker] = SimpleQueue()
         try:
             for _ in range(count):
-                with _terminal_signals_blocked():
+                # Ctrl-C must not kill a worker while it starts up, before `_serve` has made it ignore the signal.
+                with signals_blocked(_TERMINAL_SIGNALS):
                     self._workers.append(_Worker())
                 self._idle.put(self._workers[-1])
         except BaseException:
@@ -103,23 +106,6 @@ def _send(pipe: Connection, message: object) -> None:
     alive, and Python prints an error at exit when it frees the BytesIO.
     """
     pipe.send_bytes(pickle.dumps(message))
-
-
-@contextmanager
-def _terminal_signals_blocked() -> Iterator[None]:
-    """Blocks SIGINT and SIGHUP during the `with` block.
-
-    A worker that is started in the block inherits the signal mask. So a Ctrl-C cannot kill the worker while it starts
-    up, before `_serve` has made it ignore these signals.
-    """
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, _TERMINAL_SIGNALS)
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _serve(pipe: Connection) -> None:

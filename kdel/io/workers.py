@@ -2,24 +2,30 @@
 
 `Workers` takes its items from an iterable, and `Tasks` is given them one at a time. A task is one call of the function,
 on one item. `jobs` is the number of workers, that is, of tasks that can run at the same time.
+
+This module does not use `concurrent.futures`, because that library takes and releases its locks in Python code. If
+Ctrl-C interrupts that code, a lock can stay taken, and the workers and the program then hang. Here a worker never waits
+for a lock that the calling thread takes.
 """
 
 import os
 import threading
 import time
+import weakref
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from math import inf
+from queue import Empty, SimpleQueue
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from kdel.arguments import whole
 from kdel.errors import InputError
+from kdel.io import STOP_SIGNALS, signals_blocked
 
 if TYPE_CHECKING:
-    from concurrent.futures import Executor, Future
-
     from kdel.io.processes import Processes
 
 K = TypeVar("K", bound=Hashable)
@@ -38,16 +44,103 @@ _MAX_DEFAULT_JOBS = 8
 """The most cores to use by default. With more, reading and writing become the bottleneck."""
 
 
+class Future(Generic[R]):
+    """The result of calling `work`, which one thread computes with `run` and another thread waits for."""
+
+    def __init__(self, work: Callable[[], R]) -> None:
+        self.is_done = False
+        self._work = work
+        self._value: R
+        self._error: BaseException | None = None
+        self._while_pending = threading.Lock()
+        self._while_pending.acquire()
+
+    def run(self) -> None:
+        """Calls `work`, and stores its result or its exception."""
+        try:
+            self._value = self._work()
+        except BaseException as error:
+            self._error = error
+        del self._work  # frees the task's input
+        self.is_done = True
+        self._while_pending.release()
+
+    def cancel(self) -> None:
+        """Skips the work, if it has not started yet. `result` then raises RuntimeError."""
+        self._work = _refuse_cancelled
+
+    def wait(self, seconds: float = -1) -> bool:
+        """Waits until the task is done, for at most `seconds` unless they are -1, and returns whether it is done."""
+        return self.is_done or self._while_pending.acquire(timeout=seconds)
+
+    def result(self) -> R:
+        """Waits until the task is done, and returns its result or raises its exception."""
+        self.wait()
+        if self._error is not None:
+            raise self._error
+        return self._value
+
+
+def _refuse_cancelled() -> Any:
+    raise RuntimeError("the task was cancelled")
+
+
+class _Threads:
+    """Up to `count` threads that run futures. They end at `close`, or when this object is freed or Python exits."""
+
+    def __init__(self, count: int) -> None:
+        self._queue = SimpleQueue[Future[Any] | None]()
+        self._threads = list[threading.Thread]()
+        self.close = weakref.finalize(self, _end_threads, self._threads, self._queue)
+        # Starting a thread takes locks too, so a signal must wait. RuntimeError means that no more threads are allowed.
+        with signals_blocked(STOP_SIGNALS), suppress(RuntimeError):
+            for _ in range(count):
+                thread = threading.Thread(target=_run_futures, args=(self._queue,), daemon=True)
+                thread.start()
+                self._threads.append(thread)
+
+    def submit(self, work: Callable[[], R]) -> Future[R]:
+        """Queues `work` for the threads. If there are none, it calls `work` at once, and lets its exceptions pass."""
+        if self._threads:
+            self._queue.put(future := Future(work))
+        else:
+            value = work()
+            (future := Future(lambda: value)).run()
+        return future
+
+
+def _run_futures(queue: SimpleQueue[Future[Any] | None]) -> None:
+    """Runs the futures from `queue` until it gets None, which it puts back for the next thread."""
+    while future := queue.get():
+        future.run()
+        del future  # an idle thread must not keep the result in memory
+    queue.put(None)
+
+
+def _end_threads(threads: list[threading.Thread], queue: SimpleQueue[Future[Any] | None]) -> None:
+    """Cancels the futures in `queue`, waits for the `threads` to finish the running ones, and empties `threads`."""
+    with suppress(Empty):
+        while future := queue.get_nowait():
+            future.cancel()
+            future.run()
+    queue.put(None)
+    while threads:
+        if (thread := threads.pop()) is not threading.current_thread():  # the garbage collector runs in any thread
+            thread.join()
+
+
 class Workers:
     """A pool of `jobs` workers, to be used as a context manager. Its workers are processes by default.
 
     They are threads if `threads` is set, which suits work that releases the GIL. If `jobs` is 1, no worker is started,
-    and all work runs in the calling thread. If an `executor` is given, such as a cluster's, it runs all the work,
-    whatever `jobs` and `threads` are.
+    and all work runs in the calling thread. Leaving the `with` block waits for tasks that are running in threads, so a
+    long task should give up once `is_closed` is true.
     """
 
-    def __init__(self, jobs: int = 1, threads: bool = False, executor: "Executor | None" = None) -> None:
-        self.jobs, self._threads, self._executor = jobs, threads, executor
+    def __init__(self, jobs: int = 1, threads: bool = False) -> None:
+        self.jobs, self._uses_processes = jobs, not threads
+        self.is_closed = False
+        self._threads: _Threads | None = None
         self._processes: Processes | None = None
 
     def map(self, function: Callable[[T], R], items: Iterable[T], deadline: float | None = None) -> Iterator[R]:
@@ -58,18 +151,21 @@ class Workers:
         deadline does not apply to the first item, nor to work that runs in the calling thread. Raises ChildProcessError
         if a worker process dies.
         """
-        if self.jobs == 1 and self._executor is None:
+        if self._works_in_calling_thread():
             yield from map(function, items)
             return
         for number, future in enumerate(self._submit_ahead(function, items)):
-            while not _ends_soon(future):
+            while not future.wait(_CHECK_SECONDS):
                 overdue = deadline is not None and time.monotonic() >= deadline
                 self._check(overdue)
                 if overdue and number:
                     return
             yield self._result(future)
 
-    def _submit_ahead(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator["Future[R]"]:
+    def _works_in_calling_thread(self) -> bool:
+        return self.jobs == 1
+
+    def _submit_ahead(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[Future[R]]:
         """Submits a task for each item, and yields their futures in order.
 
         The futures wait in a queue. After each submission, the oldest one is removed and yielded as long as it is done
@@ -79,16 +175,27 @@ class Workers:
         running: deque[Future[R]] = deque()
         for item in items:
             running.append(self._submit(function, item))
-            while running and (len(running) > 2 * self.jobs or running[0].done()):
+            while running and (len(running) > 2 * self.jobs or running[0].is_done):
                 yield running.popleft()
         while running:
             yield running.popleft()
 
-    def _submit(self, function: Callable[[T], R], item: T) -> "Future[R]":
-        self._executor = self._executor or self._start()
-        return self._executor.submit(partial(self._processes.run, function) if self._processes else function, item)
+    def _submit(self, function: Callable[[T], R], item: T) -> Future[R]:
+        """Submits one task, after starting the workers if it is the first.
 
-    def _result(self, future: "Future[R]") -> R:
+        There are threads even if the workers are processes. Each thread then only passes a task to a process and waits
+        for the result.
+        """
+        if self._threads is None:
+            if self._uses_processes:
+                from kdel.io.processes import Processes
+
+                self._processes = Processes(self.jobs)
+            self._threads = _Threads(self.jobs)
+        call = partial(self._processes.run, function) if self._processes else function
+        return self._threads.submit(partial(call, item))
+
+    def _result(self, future: Future[R]) -> R:
         """Returns the result of a finished task. A subclass overrides this method to translate errors."""
         return future.result()
 
@@ -98,42 +205,17 @@ class Workers:
         It is called periodically while a result is awaited. `overdue` says whether the deadline has passed.
         """
 
-    def _start(self) -> "Executor":
-        """Starts the workers, and returns the executor to submit tasks to.
-
-        The executor is a thread pool even if the workers are processes. Each thread then only passes a task to a
-        process and waits for the result. If the system refuses to start the threads, the result is an executor that
-        runs each task in the thread that submits it.
-        """
-        from concurrent.futures import ThreadPoolExecutor
-
-        if not self._threads:
-            from kdel.io.processes import Processes
-
-            self._processes = Processes(self.jobs)
-        # Start all threads now, with dummy tasks. `submit` queues a task before it starts a thread, so if starting the
-        # thread failed for a real task, that task would be left in the queue.
-        executor, all_started = ThreadPoolExecutor(self.jobs), threading.Event()
-        try:
-            for _ in range(self.jobs):
-                executor.submit(all_started.wait)
-        except RuntimeError:  # the system allows no more threads
-            executor.shutdown(wait=False)
-            return _inline_executor()
-        finally:
-            all_started.set()
-        return executor
-
     def __enter__(self: W) -> W:
         return self
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, where: TracebackType | None
     ) -> None:
+        self.is_closed = True
         if self._processes:
             self._processes.kill()  # nobody will read the results of tasks that are still running
-        if self._executor:
-            self._executor.shutdown()
+        if self._threads:
+            self._threads.close()
         if self._processes:
             self._processes.close()
 
@@ -172,7 +254,7 @@ class Tasks(Workers, Generic[T, R]):
             if self._seconds_left < 0:
                 self.jobs = default_cores()
             yield result
-        while self._running and (all_of_them or len(self._running) > 2 * self.jobs or self._running[0].done()):
+        while self._running and (all_of_them or len(self._running) > 2 * self.jobs or self._running[0].is_done):
             yield self._running.popleft().result()
 
     def discard(self) -> None:
@@ -182,26 +264,6 @@ class Tasks(Workers, Generic[T, R]):
         """
         while self._running:
             self._running.pop().cancel()
-
-
-def _inline_executor() -> "Executor":
-    """Returns an executor that runs each task immediately, in the thread that submits it."""
-    from concurrent.futures import Executor, Future
-
-    class Immediate(Executor):
-        def submit(self, function: Callable[..., R], /, *args: Any, **kwargs: Any) -> "Future[R]":
-            future = Future[R]()
-            future.set_result(function(*args, **kwargs))
-            return future
-
-    return Immediate()
-
-
-def _ends_soon(future: "Future[R]") -> bool:
-    """Waits up to `_CHECK_SECONDS` for `future`, and returns whether it is done."""
-    from concurrent.futures import wait
-
-    return future.done() or bool(wait([future], _CHECK_SECONDS).done)
 
 
 def map_in_groups(function: Callable[[K, list[T]], Sequence[R]], keyed: Sequence[tuple[K, T]]) -> list[R]:

@@ -7,7 +7,7 @@ kdel raise InputError.
 
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import partial
 from pkgutil import resolve_name
@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import kdel
 from kdel.errors import InputError, KdelError
-from kdel.io.workers import Workers
+from kdel.io.workers import Future, Workers
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -68,11 +68,18 @@ class _Cluster(Workers):
             time.sleep(0.1)
         with self._as_connection_errors():
             self._compare_versions()
-        super().__init__(threads, executor=client.get_executor(pure=False))
+        super().__init__(threads)
+        self._executor = client.get_executor(pure=False)
+
+    def _works_in_calling_thread(self) -> bool:
+        return False
 
     def _submit(self, function: Callable[[T], R], item: T) -> Future[R]:
         with self._as_connection_errors():
-            return super()._submit(partial(_run_on_worker, kdel.__version__, function), item)
+            remote = self._executor.submit(partial(_run_on_worker, kdel.__version__, function), item)
+        future = Future[R](remote.result)
+        remote.add_done_callback(lambda _: future.run())
+        return future
 
     def _result(self, future: Future[R]) -> R:
         self._last_healthy = time.monotonic()

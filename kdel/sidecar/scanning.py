@@ -187,7 +187,7 @@ def add_hashes(
         results = list[tuple[str, _HashResult | OSError]]()
         for path in batch:
             try:
-                results.append((path, _hash_file(scan, scan.items[path], listed.get(path))))
+                results.append((path, _hash_file(scan, scan.items[path], listed.get(path), workers)))
             except OSError as error:
                 results.append((path, error))
         return results
@@ -218,11 +218,12 @@ def _record(scan: Scan, path: str, result: _HashResult | OSError) -> None:
             scan.bad_sectors[path] = result.bad_sectors
 
 
-def _hash_file(scan: Scan, item: Item, listed: Item | None) -> _HashResult:
+def _hash_file(scan: Scan, item: Item, listed: Item | None, workers: Workers) -> _HashResult:
     """Hashes the scanned file `item`, up to the size that it has when it is opened.
 
     `listed` is the sidecar's entry for the same path, or None. A file with unreadable sectors gets 32 zero bytes in
-    place of its SHA-256, so that it never counts as intact.
+    place of its SHA-256, so that it never counts as intact. Once the `workers` are closed, nobody waits for the result,
+    and InterruptedError is raised.
     """
     hasher, bad, zeros, is_appended = sha256(), set[int](), 0, False
     with scan.open(item.path) as file:
@@ -233,6 +234,8 @@ def _hash_file(scan: Scan, item: Item, listed: Item | None) -> _HashResult:
             if start and listed:
                 is_appended = hasher.digest() == listed.content and not bad
             for offset in range(start, stop, CHUNK):
+                if workers.is_closed:
+                    raise InterruptedError
                 hasher.update(chunk := read_at(file, offset, min(CHUNK, stop - offset), bad))
                 zeros = trailing_zeros(chunk, zeros)
         after = os.fstat(file.fileno())

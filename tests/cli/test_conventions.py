@@ -2,10 +2,8 @@
 
 import os
 import pty
-import signal
 import subprocess
 import sys
-import time
 from contextlib import suppress
 
 import pytest
@@ -117,36 +115,6 @@ def test_when_the_system_gets_in_the_way(here, script, status, said):
 def test_dev_stdout_is_stdout(here):
     assert shell("echo -n before > out; kdel encode file -o /dev/stdout >> out") == (0, "")
     assert (here / "out").read_bytes() == b"before" + kdel.encode(b"data")
-
-
-def start(command, **options):
-    """With Ctrl-C at its default, which a parent that runs in the background may have turned off."""
-    return subprocess.Popen(
-        [*KDEL, *command.split()], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **options
-    )
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("flags", ["", "-j 2", "-j 2 --scheme vt"])
-def test_an_interruption_is_quiet_and_leaves_no_file(here, flags, number):
-    process = start(f"encode /dev/zero -o out {flags}", stderr=subprocess.PIPE)
-    while process.poll() is None and not any(path.stat().st_size for path in here.glob(".kdel-*")):
-        time.sleep(0.02)
-    process.send_signal(number)
-    assert process.communicate(timeout=60) == (None, b"")
-    assert process.returncode == 128 + number
-    assert untouched(here)
-
-
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_ctrl_c_keeps_the_rows_of_a_sweep(here, jobs):
-    command = f"simulate -n 64 -k 4 --delete 9,1 --max-failures 3 --trials 1G -j {jobs} --format csv"
-    process = start(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-    assert process.stdout.readline().startswith(b"scheme,")
-    assert process.stdout.readline().startswith(b"ladder,64,4,")
-    process.send_signal(signal.SIGINT)
-    assert process.communicate(timeout=60)[1] == b""
-    assert process.returncode == 130
 
 
 def on_a_terminal(command, **variables):

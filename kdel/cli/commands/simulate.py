@@ -25,7 +25,7 @@ from kdel.cli.options import CodeLists, CommaList, DamageLists, Integer, Real, g
 from kdel.cli.plots import damage_text, failure_figure
 from kdel.cli.rows import Column, as_json, column, row_writer
 from kdel.codes import name_in_rows
-from kdel.errors import InputError, Row
+from kdel.errors import InputError, Interrupted, Row
 from kdel.io.inputs import open_input
 from kdel.io.outputs import Write, distinct_outputs, open_output
 from kdel.io.workers import Workers
@@ -223,7 +223,8 @@ def _set_up(point: "Point", seed: int, limits: Limits) -> "Simulation":
     if not (limits.max_time and ":" in str(point.scheme) and hasattr(signal, "setitimer")):
         return point.simulation(seed, limits)
     signal.signal(signal.SIGALRM, give_up)
-    signal.setitimer(signal.ITIMER_REAL, min(max(1, limits.max_time), 1e8))  # 1e8 s keeps the timer in range
+    # 1e8 s keeps the timer in range. It then repeats every second, in case the exception is caught or lost.
+    signal.setitimer(signal.ITIMER_REAL, min(max(1, limits.max_time), 1e8), 1)
     try:
         return point.simulation(seed, limits)
     finally:
@@ -269,7 +270,7 @@ def _sweep(
                 run.run(workers, lambda failure: save(as_json(failure)), update)
         except BrokenPipeError:
             raise
-        except (KeyboardInterrupt, ChildProcessError, ConnectionError, MemoryError) as cause:
+        except (KeyboardInterrupt, Interrupted, ChildProcessError, ConnectionError, MemoryError) as cause:
             cut_short = cause
         if run.trials:
             rows.append(run.row())
