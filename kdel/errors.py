@@ -95,8 +95,11 @@ class FileDiffers(KdelError):
     """
 
 
-class Terminated(SystemExit):
-    """The process received a signal, such as SIGTERM, that asks it to exit."""
+class Terminated(BaseException):
+    """The process received a signal, such as SIGTERM, that asks it to exit.
+
+    It is not a SystemExit, because C code that prints a SystemExit ends the process without any cleanup.
+    """
 
 
 class Interrupted(Terminated):

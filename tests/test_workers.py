@@ -130,7 +130,7 @@ def test_leaving_skips_the_tasks_that_have_not_started():
 
     def work(number):
         started.append(number)
-        while not tasks.is_closed:
+        while len(tasks._running) < 4 or not tasks._running[-1].is_done:
             time.sleep(0.001)
 
     with Tasks(work, 2, threads=True) as tasks:
@@ -141,16 +141,61 @@ def test_leaving_skips_the_tasks_that_have_not_started():
     assert sorted(started) == [0, 1]
     with pytest.raises(RuntimeError, match="cancelled"):
         list(tasks.results(all_of_them=True))
+    with pytest.raises(RuntimeError, match="closed"):
+        tasks.add(4)
 
 
-def test_the_threads_of_a_pool_that_is_never_closed_end_when_it_is_freed():
-    before = set(threading.enumerate())
-    workers = Workers(2, threads=True)
+@pytest.mark.parametrize("threads", [True, False])
+def test_the_workers_of_a_pool_that_is_never_closed_end_when_it_is_freed(threads):
+    before = {*threading.enumerate(), *multiprocessing.active_children()}
+    workers = Workers(2, threads)
     assert list(workers.map(abs, [-1])) == [1]
-    threads = set(threading.enumerate()) - before
-    assert len(threads) == 2
+    started = {*threading.enumerate(), *multiprocessing.active_children()} - before
+    assert len(started) == (2 if threads else 4)
     del workers
-    assert not any(thread.is_alive() for thread in threads)
+    for worker in started:
+        worker.join(60)
+        assert not worker.is_alive()
+
+
+def test_freeing_a_pool_does_not_wait_for_its_threads():
+    """The garbage collector can free it while the program holds a lock that the threads need."""
+    lock, workers = threading.Lock(), Workers(2, threads=True)
+    with lock:
+        future = workers._submit(lambda seconds: lock.acquire(timeout=seconds), 60)
+        del workers
+    assert future.result()
+
+
+def test_a_fork_that_frees_a_pool_leaves_its_processes_alone():
+    pool = processes.Processes(1)
+    if not (child := os.fork()):
+        del pool
+        os._exit(0)
+    os.waitpid(child, 0)
+    assert pool.run(abs, -1) == 1
+    pool.kill()
+    pool.close()
+
+
+@pytest.mark.parametrize("method", ["feed", "flush", "finish"])
+@pytest.mark.parametrize("kind", [kdel.Encoder, kdel.Decoder])
+def test_an_interrupted_encoder_or_decoder_refuses_to_go_on(monkeypatch, kind, method):
+    """It has lost the output of the interrupted call, and would otherwise leave a gap without saying so."""
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    coder, stream = kind(), kdel.encode(bytes(100_000))
+    with pytest.raises(TypeError):
+        coder.feed("an argument that is refused does no harm")
+    coder.feed(stream[:50_000])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Tasks, "results", interrupt)
+        coder.feed(stream[50_000:]) if method == "feed" else getattr(coder, method)()
+    for call in (lambda: coder.feed(b"more"), coder.flush, coder.finish):
+        with pytest.raises(InputError, match="was interrupted; make a new one"):
+            call()
 
 
 def test_an_unfinished_encoder_or_decoder_does_not_keep_python_from_exiting():

@@ -15,6 +15,7 @@ import click
 
 from kdel import errors
 from kdel.errors import DecodeError, FileDiffers, KdelError
+from kdel.io import STOP_SIGNALS, signals_blocked
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -135,7 +136,9 @@ def progress(label: str, wanted: bool = True) -> Iterator[Callable[[float], None
 
     def update(done: float) -> None:
         if wanted and not bars and time.monotonic() - start > _BAR_DELAY:
-            bars.append(_start_bar(label))
+            bars.append(_new_bar(label))
+            with signals_blocked(STOP_SIGNALS):  # rich cannot show the cursor again if its start is interrupted
+                bars[0].start()
         for bar in bars:
             bar.update(bar.task_ids[0], completed=done)
 
@@ -143,11 +146,12 @@ def progress(label: str, wanted: bool = True) -> Iterator[Callable[[float], None
         yield update
     finally:
         for bar in bars:
-            bar.stop()
+            with signals_blocked(STOP_SIGNALS):
+                bar.stop()
 
 
-def _start_bar(label: str) -> "Progress":
-    """Starts and returns a progress bar on stderr, which disappears when it is stopped."""
+def _new_bar(label: str) -> "Progress":
+    """Returns a progress bar for stderr, which disappears when it is stopped."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -162,7 +166,6 @@ def _start_bar(label: str) -> "Progress":
         redirect_stdout=False,
     )
     bar.add_task(printable(label), total=1)
-    bar.start()
     return bar
 
 

@@ -21,7 +21,7 @@ from types import ModuleType
 from typing import Any
 
 from kdel.codes.base import Code
-from kdel.errors import InputError, KdelError, Terminated
+from kdel.errors import InputError, KdelError
 
 _KDEL_FOLDER = str(Path(__file__).parent.parent)
 _NAME = re.compile(r"(.*?):(\w*)(\(.*\))?", re.DOTALL)
@@ -163,11 +163,11 @@ def _locating_errors(name: str) -> Iterator[None]:
     A traceback is lost when a worker process sends an exception back, so the location has to be part of the message. It
     is the innermost line of the traceback that belongs neither to kdel nor to the Python installation. If there is no
     such line, the message begins with `name`, the name of the user's code. kdel's own exceptions, MemoryError and
-    KeyboardInterrupt pass through unchanged.
+    the exceptions of signals pass through unchanged.
     """
     try:
         yield
-    except (KdelError, MemoryError, Terminated):
+    except (KdelError, MemoryError):
         raise
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)

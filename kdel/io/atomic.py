@@ -323,13 +323,14 @@ def _time_resolution(directory: str) -> int:
     """
     probe = temporary_name(os.path.join(directory, ""), is_random=True)
     given = 10**9 * _SECOND - 1
-    with open(probe, "xb"):
-        pass
     try:
+        with open(probe, "xb"):
+            pass
         os.utime(probe, ns=(given, given))
         return max(1, given + 1 - os.stat(probe).st_mtime_ns)
     finally:
-        os.unlink(probe)
+        with suppress(FileNotFoundError):
+            os.unlink(probe)
 
 
 def wait_for_the_clock(modified: int) -> None:

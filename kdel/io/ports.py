@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from kdel.errors import Terminated
+
 
 def open_device(name: str, flags: int) -> int:
     """Opens any file as `os.open` does, and returns its descriptor, but does not wait for a serial port's carrier.
@@ -93,7 +95,7 @@ def raw_mode(descriptor: int, name: str, writing: bool) -> Iterator[None]:
 def _draining(descriptor: int, writing: bool) -> Iterator[None]:
     """Waits at the end of the `with` block until all output to the terminal `descriptor` has been transmitted.
 
-    On KeyboardInterrupt or SystemExit it discards the pending output instead, because the wait for a stalled port would
+    After a signal or SystemExit it discards the pending output instead, because the wait for a stalled port would
     never end. It does neither unless `writing` is set.
     """
     import termios
@@ -109,7 +111,7 @@ def _draining(descriptor: int, writing: bool) -> Iterator[None]:
                 termios.tcdrain(descriptor)
             raise
         termios.tcdrain(descriptor)
-    except (KeyboardInterrupt, SystemExit):
+    except (KeyboardInterrupt, SystemExit, Terminated):
         with suppress(termios.error):
             termios.tcflush(descriptor, termios.TCOFLUSH)
         raise

@@ -13,6 +13,7 @@ import pickle
 import signal
 import threading
 import traceback
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
@@ -29,11 +30,15 @@ _TERMINAL_SIGNALS = set(STOP_SIGNALS) - {signal.SIGTERM}
 
 
 class Processes:
-    """A pool of `count` worker processes. Up to `count` threads may call `run` at the same time."""
+    """A pool of `count` worker processes. Up to `count` threads may call `run` at the same time.
+
+    If the pool is freed without a call of `kill`, its workers are killed then.
+    """
 
     def __init__(self, count: int) -> None:
         self._workers: list[_Worker] = []
         self._idle: SimpleQueue[_Worker] = SimpleQueue()
+        weakref.finalize(self, _kill, self._workers, os.getpid())
         try:
             for _ in range(count):
                 # Ctrl-C must not kill a worker while it starts up, before `_serve` has made it ignore the signal.
@@ -58,8 +63,7 @@ class Processes:
 
     def kill(self) -> None:
         """Kills all workers. Any `run` call in progress raises ChildProcessError."""
-        for worker in self._workers:
-            worker.process.kill()
+        _kill(self._workers, os.getpid())
 
     def close(self) -> None:
         """Reaps the workers and closes their pipes. Call it after `kill`, once no `run` call is in progress."""
@@ -97,6 +101,13 @@ class _Worker:
             return "ended before its work was done"
         hint = ", perhaps for lack of memory" if -status == signal.SIGKILL else ""
         return f"was killed by signal {-status}{hint}"
+
+
+def _kill(workers: list[_Worker], owner: int) -> None:
+    """Kills the `workers`, unless this process is only a fork of `owner`, the process that started them."""
+    if os.getpid() == owner:
+        for worker in workers:
+            worker.process.kill()
 
 
 def _send(pipe: Connection, message: object) -> None:

@@ -4,10 +4,11 @@
 on one item. `jobs` is the number of workers, that is, of tasks that can run at the same time.
 
 This module does not use `concurrent.futures`, because that library takes and releases its locks in Python code. If
-Ctrl-C interrupts that code, a lock can stay taken, and the workers and the program then hang. Here a worker never waits
-for a lock that the calling thread takes.
+Ctrl-C interrupts that code, a lock can stay taken, and the workers and the program then hang. Here the workers get
+their tasks from a queue that is written in C, and never wait for another lock of the calling thread.
 """
 
+import atexit
 import os
 import threading
 import time
@@ -91,7 +92,9 @@ class _Threads:
     def __init__(self, count: int) -> None:
         self._queue = SimpleQueue[Future[Any] | None]()
         self._threads = list[threading.Thread]()
-        self.close = weakref.finalize(self, _end_threads, self._threads, self._queue)
+        # The finalizer must not wait for the threads, as the garbage collector may call it while it holds any lock.
+        weakref.finalize(self, self._queue.put, None)
+        _OPEN_THREADS.add(self)
         # Starting a thread takes locks too, so a signal must wait. RuntimeError means that no more threads are allowed.
         with signals_blocked(STOP_SIGNALS), suppress(RuntimeError):
             for _ in range(count):
@@ -108,6 +111,30 @@ class _Threads:
             (future := Future(lambda: value)).run()
         return future
 
+    def close(self) -> None:
+        """Cancels the queued futures, and waits for the running ones. Only the first call does anything."""
+        if self not in _OPEN_THREADS:
+            return
+        _OPEN_THREADS.remove(self)
+        with suppress(Empty):
+            while future := self._queue.get_nowait():
+                future.cancel()
+                future.run()
+        self._queue.put(None)
+        for thread in self._threads:
+            if thread is not threading.current_thread():  # the garbage collector can close a generator in any thread
+                thread.join()
+
+
+_OPEN_THREADS = weakref.WeakSet[_Threads]()
+
+
+@atexit.register
+def _close_all_threads() -> None:
+    """Ends the threads before Python shuts down, because after that it could no longer wait for them."""
+    for threads in list(_OPEN_THREADS):
+        threads.close()
+
 
 def _run_futures(queue: SimpleQueue[Future[Any] | None]) -> None:
     """Runs the futures from `queue` until it gets None, which it puts back for the next thread."""
@@ -115,18 +142,6 @@ def _run_futures(queue: SimpleQueue[Future[Any] | None]) -> None:
         future.run()
         del future  # an idle thread must not keep the result in memory
     queue.put(None)
-
-
-def _end_threads(threads: list[threading.Thread], queue: SimpleQueue[Future[Any] | None]) -> None:
-    """Cancels the futures in `queue`, waits for the `threads` to finish the running ones, and empties `threads`."""
-    with suppress(Empty):
-        while future := queue.get_nowait():
-            future.cancel()
-            future.run()
-    queue.put(None)
-    while threads:
-        if (thread := threads.pop()) is not threading.current_thread():  # the garbage collector runs in any thread
-            thread.join()
 
 
 class Workers:
@@ -186,6 +201,8 @@ class Workers:
         There are threads even if the workers are processes. Each thread then only passes a task to a process and waits
         for the result.
         """
+        if self.is_closed:
+            raise RuntimeError("the workers are closed")
         if self._threads is None:
             if self._uses_processes:
                 from kdel.io.processes import Processes

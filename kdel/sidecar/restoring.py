@@ -156,16 +156,18 @@ def _replace_by_link(source: str, name: str, before_rename: Callable[[], None]) 
     `before_rename` is called just before the replacement, and can cancel it by raising.
     """
     target = os.path.realpath(name)
+    temporary = free_temporary_name(target)
     try:
-        os.link(os.path.realpath(source), temporary := free_temporary_name(target))
-    except OSError:
-        return False
-    try:
+        try:
+            os.link(os.path.realpath(source), temporary)
+        except OSError:
+            return False
         before_rename()
         os.replace(temporary, target)
     finally:
-        with suppress(FileNotFoundError):
-            os.unlink(temporary)
+        with suppress(OSError):
+            if os.path.samefile(source, temporary):
+                os.unlink(temporary)
     return True
 
 
@@ -176,10 +178,15 @@ def make_folder(name: str, access: Access | None) -> None:
     the exact mode later. The folder is prepared under a temporary name, so that it never appears under `name` with
     other permissions.
     """
-    os.mkdir(temporary := free_temporary_name(name := name.rstrip(os.sep)), 0o700)
-    if access:
-        access._replace(mode=access.mode | 0o700).give_to(temporary)
-    os.rename(temporary, name)
+    temporary = free_temporary_name(name := name.rstrip(os.sep))
+    try:
+        os.mkdir(temporary, 0o700)
+        if access:
+            access._replace(mode=access.mode | 0o700).give_to(temporary)
+        os.rename(temporary, name)
+    except BaseException:
+        remove_if_abandoned(temporary)
+        raise
 
 
 class Restorer:

@@ -94,6 +94,8 @@ class Decoder:
         self._pipeline = Pipeline(self._source, self._stages())
         self._error: DecodeError | None = None
         self._counts_fades = self._is_finished = False
+        self._is_in_call = False
+        """Whether a call is in progress, or has ended with an exception other than DecodeError."""
 
     @property
     def eof(self) -> bool:
@@ -179,17 +181,21 @@ class Decoder:
         """Returns the concatenated data among `outputs`, and ignores the losses and remarks.
 
         If a DecodeError comes after some data, that data is returned, and the next call raises the error. If it comes
-        before any data, it is raised at once. Raises InputError if the decoder has finished.
+        before any data, it is raised at once. Raises InputError if the decoder has finished, or if an exception such as
+        KeyboardInterrupt has ended an earlier call, whose data is then lost.
         """
         if self._is_finished:
             raise InputError("the decoder has finished; make a new one for the next input")
-        data = list[bytes]()
+        if self._is_in_call:
+            raise InputError("an earlier call of the decoder was interrupted; make a new one, and begin again")
+        data, self._is_in_call = list[bytes](), True
         if not self._error:
             with suppress(DecodeError):
                 data.extend(piece for piece in outputs if isinstance(piece, bytes))
-        if self._error and not any(data):
+        joined, self._is_in_call = b"".join(data), False
+        if self._error and not joined:
             raise self._error
-        return b"".join(data)
+        return joined
 
     def _apply_policy(self, pieces: Iterator[Piece | None]) -> Generator[Output | None, None, None]:
         """Yields the data among the assembler's `pieces`, and handles each loss after noting it in the statistics.

@@ -178,10 +178,13 @@ class Encoder:
             partial(_encode_output, self._writer.encode_batch, bit_order, text), jobs, self._writer.threads
         )
         self._is_finished = False
+        self._is_in_call = False
+        """Whether a call is in progress, or has ended with an exception."""
 
     def feed(self, data: Data) -> bytes:
         """Takes more data, and returns the next bytes of the stream, as far as they can be encoded yet."""
-        return b"".join([piece for chunk in self._unless_finished(split_buffer(data)) for piece in self._add(chunk)])
+        chunks = split_buffer(data)
+        return self._join(piece for chunk in chunks for piece in self._add(chunk))
 
     def flush(self) -> bytes:
         """Tells the encoder that the data has paused, and returns the next bytes of the stream.
@@ -189,13 +192,13 @@ class Encoder:
         A `live` encoder then sends all the data that it holds. Any other encoder returns only the records that are
         complete, so flushing does not change its stream.
         """
-        return b"".join(self._unless_finished(self._add(b"", is_paused=True)))
+        return self._join(self._add(b"", is_paused=True))
 
     def finish(self) -> bytes:
         """Tells the encoder that the data has ended, and returns the rest of the stream. The encoder cannot be used
         after that."""
         with self._tasks:
-            rest = b"".join(self._unless_finished(self._add(b"", is_paused=True, is_last=True)))
+            rest = self._join(self._add(b"", is_paused=True, is_last=True))
         self._is_finished = True
         return rest
 
@@ -211,11 +214,20 @@ class Encoder:
                 yield from self._add(chunk, is_paused)
             yield self.finish()
 
-    def _unless_finished(self, items: Iterator[bytes]) -> Iterator[bytes]:
-        """Returns `items` unchanged, or raises InputError if the encoder has finished."""
+    def _join(self, pieces: Iterator[bytes]) -> bytes:
+        """Returns the concatenated `pieces`.
+
+        Raises InputError if the encoder has finished, or if an exception such as KeyboardInterrupt has ended an earlier
+        call, whose part of the stream is then lost.
+        """
         if self._is_finished:
             raise InputError("the encoder has finished; make a new one for the next stream")
-        return items
+        if self._is_in_call or self._tasks.is_closed:
+            raise InputError("an earlier call of the encoder was interrupted; make a new one, and begin again")
+        self._is_in_call = True
+        joined = b"".join(pieces)
+        self._is_in_call = False
+        return joined
 
     def _add(self, data: bytes, is_paused: bool = False, is_last: bool = False) -> Iterator[bytes]:
         """Gives `data` to the writer, queues the resulting batches of records for encoding, and yields the bytes that

@@ -2,10 +2,13 @@
 
 import json
 import os
+import pty
+import re
 import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -13,13 +16,18 @@ import pytest
 from tests.support import KDEL, run
 
 
+def allow_ctrl_c():
+    """A parent that runs in the background may have turned it off."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.fixture
 def start():
-    """Starts commands with Ctrl-C at its default, which a parent that runs in the background may have turned off."""
+    """Starts commands, and kills those that a failed test leaves running."""
     started = []
 
     def start(command, program=KDEL, **options):
-        options.update(stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+        options.update(stderr=subprocess.PIPE, preexec_fn=allow_ctrl_c)
         started.append(subprocess.Popen([*program, *command.split()], **options))
         return started[-1]
 
@@ -60,11 +68,20 @@ def test_a_signal_may_arrive_at_any_place(here, flags, share):
         assert each["files"] == ["out"] * each["had_output"], each["place"]
 
 
-def test_a_signal_that_arrives_in_a_finalizer_is_not_lost(here, start):
-    change = """import weakref, kdel.io.outputs as outputs
+@pytest.mark.parametrize(
+    "dropping",
+    [
+        "weakref.finalize(lambda: None, signal.raise_signal, signal.SIGTERM)",
+        "with contextlib.suppress(BaseException): signal.raise_signal(signal.SIGTERM)",
+        # The start-up code of numpy prints an exception in the same way, and then raises ImportError.
+        "ctypes.pythonapi.PyRun_SimpleString(b'signal.raise_signal(signal.SIGTERM)'); raise ImportError",
+    ],
+)
+def test_a_signal_is_not_lost_in_code_that_drops_its_exception(here, start, dropping):
+    change = f"""import contextlib, ctypes, weakref, kdel.io.outputs as outputs
 def write(*_):
     outputs._write = lambda *_: None
-    weakref.finalize(lambda: None, signal.raise_signal, signal.SIGTERM)
+    {dropping}
 outputs._write = write"""
     process = start("encode /dev/zero -o out", changed_kdel(change))
     assert (process.communicate(timeout=60)[1], process.returncode, os.listdir()) == (b"", 143, [])
@@ -123,7 +140,7 @@ scanning.CHUNK, scanning.read_at = 1, read_slowly"""
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
-def test_ctrl_c_keeps_the_rows_of_a_sweep(here, start, jobs):
+def test_ctrl_c_ends_a_sweep_whose_finished_rows_are_already_written(here, start, jobs):
     command = f"simulate -n 64 -k 4 --delete 9,1 --max-failures 3 --trials 1G -j {jobs} --format csv"
     process = start(command, stdout=subprocess.PIPE)
     assert process.stdout.readline().startswith(b"scheme,")
@@ -133,15 +150,79 @@ def test_ctrl_c_keeps_the_rows_of_a_sweep(here, start, jobs):
     assert process.returncode == 130
 
 
-def test_ctrl_c_keeps_the_output_file_of_a_sweep(here, start):
-    change = """from kdel.lab.simulation import Simulation
-def run(*given, run=Simulation.run):
-    run(*given)
+def interrupting_after(function):
+    """The command line of a kdel that gets Ctrl-C each time that `function`, named as for pkgutil, has returned."""
+    owner, _, name = function.rpartition(".")
+    return changed_kdel(f"""import pkgutil
+owner = pkgutil.resolve_name("{owner}")
+def interrupted(*given, function=owner.{name}, **options):
+    result = function(*given, **options)
     signal.raise_signal(signal.SIGINT)
-Simulation.run = run"""
-    process = start("simulate -n 64 -k 4 --delete 1,2 --trials 5 --format json -o rows", changed_kdel(change))
+    return result
+kdel.__main__._CLEANUP_SECONDS, owner.{name} = 600, interrupted""")
+
+
+SWEEP = "simulate -n 64 -k 4 --delete 1,2 --trials 5 --format json -o rows -f"
+
+
+@pytest.mark.parametrize(
+    ("function", "flags", "rows"),
+    [
+        ("kdel.lab.simulation.Simulation.run", "", 1),
+        ("kdel.lab.simulation.Simulation.row", "", 1),
+        ("kdel.cli.commands.simulate.failure_figure", "--plot plot.svg", 2),
+    ],
+)
+def test_ctrl_c_keeps_the_output_file_of_a_sweep(here, start, function, flags, rows):
+    process = start(f"{SWEEP} {flags}", interrupting_after(function))
+    assert (process.communicate(timeout=60)[1], process.returncode, os.listdir()) == (b"", 130, ["rows"])
+    assert [json.loads(line)["trials"] for line in (here / "rows").read_text().splitlines()] == [5] * rows
+
+
+def test_ctrl_c_before_the_first_trial_leaves_an_older_output_alone(here, start):
+    (here / "rows").write_text("older")
+    process = start(SWEEP, interrupting_after("kdel.cli.commands.simulate.progress"))
     assert (process.communicate(timeout=60)[1], process.returncode) == (b"", 130)
-    assert json.loads((here / "rows").read_text())["trials"] == 5
+    assert (here / "rows").read_text() == "older"
+
+
+def test_ctrl_c_while_repair_makes_a_folder_leaves_no_hidden_folder(here, start):
+    (here / "tree" / "empty").mkdir(parents=True)
+    (here / "tree" / "file").write_text("data")
+    run("protect tree")
+    (here / "tree" / "empty").rmdir()
+    process = start("repair tree -q", interrupting_after("kdel.io.access.Access.give_to"), stdout=subprocess.DEVNULL)
+    assert (process.communicate(timeout=60)[1], process.returncode, os.listdir("tree")) == (b"", 130, ["file"])
+
+
+def test_ctrl_c_while_the_progress_bar_starts_shows_the_cursor_again(here):
+    far, near = pty.openpty()
+    program = interrupting_after("rich.console.Console.show_cursor")
+    with subprocess.Popen(
+        [*program, "simulate", "-n", "64", "-k", "2", "--trials", "1G"],
+        stderr=near,
+        env={**os.environ, "TERM": "xterm"},
+        preexec_fn=allow_ctrl_c,
+    ) as process:
+        os.close(near)
+        shown = b""
+        with suppress(OSError), open(far, "rb", 0) as terminal:
+            while chunk := terminal.read(4096):
+                shown += chunk
+    assert (process.returncode, re.findall(rb"\[\?25([lh])", shown)) == (130, [b"l", b"h"])
+
+
+def test_a_signal_ends_a_command_whose_messages_nobody_reads(here, start):
+    change = """os.set_blocking(2, False)
+try:
+    while True: os.write(2, b"x")
+except BlockingIOError:
+    os.set_blocking(2, True)
+signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGTERM))
+sys.stderr = open(2, "w")
+import kdel.cli.messages as messages
+messages.printable = lambda text: (signal.setitimer(signal.ITIMER_REAL, 0.1), text)[1]"""
+    assert start("encode missing", changed_kdel(change)).wait(60) == 143
 
 
 @pytest.mark.slow

@@ -238,16 +238,19 @@ def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str |
     connection to a cluster, or a lack of memory, the results so far are still written. That exception is then raised
     again.
     """
-    with ExitStack() as stack:
-        write = stack.enter_context(open_output(to.output, to.force))
-        save = stack.enter_context(open_output(failures, to.force)) if failures else lambda _: None
-        draw = stack.enter_context(plotter(to, write))
-        workers = stack.enter_context(machines.workers())
-        with row_writer(to.style, write, _COLUMNS) as add_row:
-            add_line = _line_writer(write, [run.case for run in runs])
-            rows, cut_short = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
-        if rows:
-            draw(lambda: failure_figure(rows))
+    with ExitStack() as outputs:
+        write = outputs.enter_context(open_output(to.output, to.force))
+        save = outputs.enter_context(open_output(failures, to.force)) if failures else lambda _: None
+        with plotter(to, write) as draw, machines.workers() as workers:
+            with row_writer(to.style, write, _COLUMNS) as add_row:
+                add_line = _line_writer(write, [run.case for run in runs])
+                rows, cut_short = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
+            if cut_short and not rows:
+                raise cut_short  # no file is replaced by an empty one
+            if to.plot != "-":
+                outputs.close()  # the rows are then kept even if the drawing fails or is interrupted
+            if rows:
+                draw(lambda: failure_figure(rows))
     # Raised only after the outputs are closed, so that the files with the rows so far are kept.
     if cut_short:
         raise cut_short
@@ -262,22 +265,26 @@ def _sweep(
     Ctrl-C, a lost worker process or connection, and a lack of memory stop the simulations early. The interrupted one
     still gets a row if it has completed any trials.
     """
-    rows = []
-    cut_short: BaseException | None = None
-    for number, run in enumerate(runs, 1):
-        try:
-            with progress(f"row {number} of {len(runs)}: {run.case.name}, n = {run.case.n}") as update:
-                run.run(workers, lambda failure: save(as_json(failure)), update)
-        except BrokenPipeError:
-            raise
-        except (KeyboardInterrupt, Interrupted, ChildProcessError, ConnectionError, MemoryError) as cause:
-            cut_short = cause
+    rows = list[Row]()
+
+    def add_row_of(run: "Simulation") -> None:
         if run.trials:
             rows.append(run.row())
             add_row(rows[-1])
-        if cut_short:
-            break
-    return rows, cut_short
+
+    for number, run in enumerate(runs, 1):
+        rows_before = len(rows)
+        try:
+            with progress(f"row {number} of {len(runs)}: {run.case.name}, n = {run.case.n}") as update:
+                run.run(workers, lambda failure: save(as_json(failure)), update)
+            add_row_of(run)
+        except BrokenPipeError:
+            raise
+        except (KeyboardInterrupt, Interrupted, ChildProcessError, ConnectionError, MemoryError) as cause:
+            if len(rows) == rows_before:
+                add_row_of(run)
+            return rows, cause
+    return rows, None
 
 
 def _line_writer(write: Write, cases: Sequence["Case"]) -> Callable[[Row], None]:
