@@ -167,6 +167,7 @@ def test_freeing_a_pool_does_not_wait_for_its_threads():
     assert future.result()
 
 
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 def test_a_fork_that_frees_a_pool_leaves_its_processes_alone():
     pool = processes.Processes(1)
     if not (child := os.fork()):
@@ -205,3 +206,13 @@ decoder.feed(encoder.feed(bytes(300_000)) + encoder.flush())
 assert threading.active_count() == 5"""
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=100)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+@needs_kernel
+def test_an_encoder_can_be_finished_while_python_exits():
+    program = """import atexit, sys
+atexit.register(lambda: sys.stdout.buffer.write(encoder.feed(bytes(300_000)) + encoder.finish()))
+import kdel
+encoder = kdel.Encoder(jobs=2)
+sys.stdout.buffer.write(encoder.feed(bytes(3_000_000)))"""
+    assert kdel.decode(subprocess.check_output([sys.executable, "-c", program], timeout=100)) == bytes(3_300_000)

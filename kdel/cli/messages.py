@@ -15,7 +15,6 @@ import click
 
 from kdel import errors
 from kdel.errors import DecodeError, FileDiffers, KdelError
-from kdel.io import STOP_SIGNALS, signals_blocked
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -136,9 +135,7 @@ def progress(label: str, wanted: bool = True) -> Iterator[Callable[[float], None
 
     def update(done: float) -> None:
         if wanted and not bars and time.monotonic() - start > _BAR_DELAY:
-            bars.append(_new_bar(label))
-            with signals_blocked(STOP_SIGNALS):  # rich cannot show the cursor again if its start is interrupted
-                bars[0].start()
+            bars.append(_start_bar(label))
         for bar in bars:
             bar.update(bar.task_ids[0], completed=done)
 
@@ -146,14 +143,19 @@ def progress(label: str, wanted: bool = True) -> Iterator[Callable[[float], None
         yield update
     finally:
         for bar in bars:
-            with signals_blocked(STOP_SIGNALS):
-                bar.stop()
+            bar.stop()
 
 
-def _new_bar(label: str) -> "Progress":
-    """Returns a progress bar for stderr, which disappears when it is stopped."""
+def _start_bar(label: str) -> "Progress":
+    """Starts and returns a progress bar on stderr, which disappears when it is stopped."""
     from rich import progress as bars
     from rich.console import Console
+
+    class ConsoleWithCursor(Console):
+        """A console that never hides the cursor, which would stay hidden if a signal or a kill interrupted the bar."""
+
+        def show_cursor(self, show: bool = True) -> bool:
+            return False
 
     bar = bars.Progress(
         bars.TextColumn("{task.description}", markup=False),
@@ -161,11 +163,12 @@ def _new_bar(label: str) -> "Progress":
         bars.TaskProgressColumn(),
         bars.TextColumn("ETA"),
         bars.TimeRemainingColumn(),
-        console=Console(stderr=True),
+        console=ConsoleWithCursor(stderr=True),
         transient=True,
         redirect_stdout=False,
     )
     bar.add_task(printable(label), total=1)
+    bar.start()
     return bar
 
 

@@ -38,7 +38,7 @@ class Processes:
     def __init__(self, count: int) -> None:
         self._workers: list[_Worker] = []
         self._idle: SimpleQueue[_Worker] = SimpleQueue()
-        weakref.finalize(self, _kill, self._workers, os.getpid())
+        weakref.finalize(self, _kill, self._workers, os.getpid()).atexit = False  # multiprocessing ends them then
         try:
             for _ in range(count):
                 # Ctrl-C must not kill a worker while it starts up, before `_serve` has made it ignore the signal.

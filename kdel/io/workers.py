@@ -93,7 +93,7 @@ class _Threads:
         self._queue = SimpleQueue[Future[Any] | None]()
         self._threads = list[threading.Thread]()
         # The finalizer must not wait for the threads, as the garbage collector may call it while it holds any lock.
-        weakref.finalize(self, self._queue.put, None)
+        weakref.finalize(self, self._queue.put, None).atexit = False
         _OPEN_THREADS.add(self)
         # Starting a thread takes locks too, so a signal must wait. RuntimeError means that no more threads are allowed.
         with signals_blocked(STOP_SIGNALS), suppress(RuntimeError):
@@ -104,22 +104,25 @@ class _Threads:
 
     def submit(self, work: Callable[[], R]) -> Future[R]:
         """Queues `work` for the threads. If there are none, it calls `work` at once, and lets its exceptions pass."""
-        if self._threads:
+        if self._threads and self in _OPEN_THREADS:
             self._queue.put(future := Future(work))
         else:
             value = work()
             (future := Future(lambda: value)).run()
         return future
 
+    def cancel_queued(self) -> None:
+        """Cancels the futures that no thread has started."""
+        with suppress(Empty):
+            while self in _OPEN_THREADS and (future := self._queue.get_nowait()):
+                future.cancel()
+                future.run()
+
     def close(self) -> None:
-        """Cancels the queued futures, and waits for the running ones. Only the first call does anything."""
+        """Ends the threads once they have run all futures, and waits for that. Only the first call does anything."""
         if self not in _OPEN_THREADS:
             return
         _OPEN_THREADS.remove(self)
-        with suppress(Empty):
-            while future := self._queue.get_nowait():
-                future.cancel()
-                future.run()
         self._queue.put(None)
         for thread in self._threads:
             if thread is not threading.current_thread():  # the garbage collector can close a generator in any thread
@@ -232,6 +235,7 @@ class Workers:
         if self._processes:
             self._processes.kill()  # nobody will read the results of tasks that are still running
         if self._threads:
+            self._threads.cancel_queued()
             self._threads.close()
         if self._processes:
             self._processes.close()

@@ -108,7 +108,7 @@ def test_a_killed_worker_leaves_the_rows_the_failures_and_the_plot(here, start):
 @pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
 @pytest.mark.parametrize(("send", "number"), [(os.kill, signal.SIGKILL), (os.killpg, signal.SIGHUP)])
 def test_workers_end_in_silence_with_their_parent(start, method, send, number):
-    program = f"import multiprocessing as m, kdel.cli; m.set_start_method('{method}'); kdel.cli.main()"
+    program = f"import multiprocessing as m, kdel.__main__; m.set_start_method('{method}'); kdel.__main__.run()"
     process = start([sys.executable, "-c", program], f"{ENDLESS} -j 2")
     assert process.stdout.readline()
     assert workers_of(process)

@@ -3,7 +3,6 @@
 import json
 import os
 import pty
-import re
 import signal
 import subprocess
 import sys
@@ -171,6 +170,7 @@ SWEEP = "simulate -n 64 -k 4 --delete 1,2 --trials 5 --format json -o rows -f"
         ("kdel.lab.simulation.Simulation.run", "", 1),
         ("kdel.lab.simulation.Simulation.row", "", 1),
         ("kdel.cli.commands.simulate.failure_figure", "--plot plot.svg", 2),
+        ("kdel.cli.commands.simulate.failure_figure", "--plot -", 2),
     ],
 )
 def test_ctrl_c_keeps_the_output_file_of_a_sweep(here, start, function, flags, rows):
@@ -195,9 +195,9 @@ def test_ctrl_c_while_repair_makes_a_folder_leaves_no_hidden_folder(here, start)
     assert (process.communicate(timeout=60)[1], process.returncode, os.listdir("tree")) == (b"", 130, ["file"])
 
 
-def test_ctrl_c_while_the_progress_bar_starts_shows_the_cursor_again(here):
+def test_ctrl_c_while_the_progress_bar_starts_leaves_the_cursor_visible(here):
     far, near = pty.openpty()
-    program = interrupting_after("rich.console.Console.show_cursor")
+    program = interrupting_after("rich.console.Console.push_render_hook")
     with subprocess.Popen(
         [*program, "simulate", "-n", "64", "-k", "2", "--trials", "1G"],
         stderr=near,
@@ -209,7 +209,7 @@ def test_ctrl_c_while_the_progress_bar_starts_shows_the_cursor_again(here):
         with suppress(OSError), open(far, "rb", 0) as terminal:
             while chunk := terminal.read(4096):
                 shown += chunk
-    assert (process.returncode, re.findall(rb"\[\?25([lh])", shown)) == (130, [b"l", b"h"])
+    assert (process.returncode, b"\x1b[?25l" in shown) == (130, False)
 
 
 def test_a_signal_ends_a_command_whose_messages_nobody_reads(here, start):

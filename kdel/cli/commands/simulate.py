@@ -247,10 +247,11 @@ def _simulate(runs: Sequence["Simulation"], machines: _Machines, failures: str |
                 rows, cut_short = _sweep(runs, workers, add_line if to.style == "table" else add_row, save)
             if cut_short and not rows:
                 raise cut_short  # no file is replaced by an empty one
-            if to.plot != "-":
-                outputs.close()  # the rows are then kept even if the drawing fails or is interrupted
-            if rows:
-                draw(lambda: failure_figure(rows))
+            try:
+                if rows:
+                    draw(lambda: failure_figure(rows))
+            finally:
+                outputs.close()  # keeps the rows even if the drawing has failed or was interrupted
     # Raised only after the outputs are closed, so that the files with the rows so far are kept.
     if cut_short:
         raise cut_short
