@@ -169,8 +169,8 @@ class WordDecoder:
 def code_words(coder: Coder, words: Iterable[Word], workers: Workers) -> Iterator[Result]:
     """Yields the result of `coder` for each word, in the order of the words.
 
-    If `workers` has one job, all work runs in the calling thread. Then each result is yielded before
-    the next word is read, so the input can be interactive.
+    If `workers` has one job, all work runs in the calling thread. Then each result is yielded before the next word is
+    read, so the input can be interactive.
 
     >>> [sent] = code_words(WordEncoder(k=1), [Word("10110010")], Workers())
     >>> [back] = code_words(WordDecoder(n=8, k=1), [Word(sent.text.strip()[1:])], Workers())
