@@ -1,7 +1,11 @@
 import gc
 import json
+import os
 import pkgutil
+import signal
+import subprocess
 from collections import Counter
+from contextlib import suppress
 from importlib import import_module
 
 import pytest
@@ -12,6 +16,7 @@ from numpy import base_repr
 import kdel
 from kdel import native
 from kdel.cli import main
+from tests.support import default_signals
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
@@ -72,3 +77,21 @@ def call_here(capfd, monkeypatch):
         return result.exit_code, [json.loads(line) for line in capfd.readouterr().out.splitlines()], result.stderr
 
     return call
+
+
+@pytest.fixture
+def start():
+    """Starts a program in a process group of its own, which does not outlive the test."""
+    started = []
+
+    def start(program, arguments="", **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0, **options}
+        command = [*program, *arguments.split()]
+        started.append(subprocess.Popen(command, start_new_session=True, preexec_fn=default_signals, **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pty
 import signal
 import subprocess
 import sys
@@ -110,6 +111,28 @@ def shell(script, **options):
         **options,
     )
     return done.returncode, done.stdout
+
+
+def default_signals():
+    """Restores Ctrl-C and SIGHUP in a new process, since a parent that runs in the background may ignore them."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
+
+
+def on_a_terminal(command, program=KDEL, **variables):
+    """The exit code of a command, and all that it shows on a terminal."""
+    far, near = pty.openpty()
+    environment = {**SHELL_ENV, "NO_COLOR": "", "TERM": "xterm", **variables}
+    process = subprocess.Popen(
+        [*program, *command.split()], stdout=near, stderr=near, env=environment, preexec_fn=default_signals
+    )
+    os.close(near)
+    shown = b""
+    with suppress(OSError):
+        while chunk := os.read(far, 4096):
+            shown += chunk
+    os.close(far)
+    return process.wait(), shown.decode()
 
 
 def encoded(code, message):

@@ -38,7 +38,8 @@ class Processes:
     def __init__(self, count: int) -> None:
         self._workers: list[_Worker] = []
         self._idle: SimpleQueue[_Worker] = SimpleQueue()
-        weakref.finalize(self, _kill, self._workers, os.getpid()).atexit = False  # multiprocessing ends them then
+        # When Python exits, multiprocessing itself ends the workers.
+        weakref.finalize(self, _kill_unless_forked, self._workers, os.getpid()).atexit = False
         try:
             for _ in range(count):
                 # Ctrl-C must not kill a worker while it starts up, before `_serve` has made it ignore the signal.
@@ -63,7 +64,8 @@ class Processes:
 
     def kill(self) -> None:
         """Kills all workers. Any `run` call in progress raises ChildProcessError."""
-        _kill(self._workers, os.getpid())
+        for worker in self._workers:
+            worker.process.kill()
 
     def close(self) -> None:
         """Reaps the workers and closes their pipes. Call it after `kill`, once no `run` call is in progress."""
@@ -103,7 +105,7 @@ class _Worker:
         return f"was killed by signal {-status}{hint}"
 
 
-def _kill(workers: list[_Worker], owner: int) -> None:
+def _kill_unless_forked(workers: list[_Worker], owner: int) -> None:
     """Kills the `workers`, unless this process is only a fork of `owner`, the process that started them."""
     if os.getpid() == owner:
         for worker in workers:

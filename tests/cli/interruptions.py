@@ -12,6 +12,7 @@ import multiprocessing
 import os
 import signal
 import sys
+from inspect import CO_GENERATOR
 from pathlib import Path
 
 import kdel.cli.commands.encode
@@ -21,13 +22,12 @@ from kdel.__main__ import run
 FILES = ("threading.py", "contextlib.py", "weakref.py", "workers.py", "processes.py", "atomic.py", "popen_fork.py")
 FUNCTIONS = ("cb", "invoke", "main", "__set_name__")
 """The finalizer of an import's lock, click's outermost functions, and a method whose exceptions Python may wrap."""
-GENERATOR = 0x20
 NOTES, ERRORS = Path("../notes"), Path("../errors")
 
 
 def place_of(frame, event):
     code, caller = frame.f_code, frame.f_back
-    if (event == "c_return" or (event == "call" and not code.co_flags & GENERATOR)) and (
+    if (event == "c_return" or (event == "call" and not code.co_flags & CO_GENERATOR)) and (
         code.co_filename.endswith(FILES) or code.co_name in FUNCTIONS
     ):
         return f"{event} in {code.co_name}:{frame.f_lineno} from {caller.f_code.co_name}:{caller.f_lineno}"

@@ -1,17 +1,15 @@
 """What holds for every command: clear errors, exit codes, and no partial files."""
 
 import os
-import pty
 import subprocess
 import sys
-from contextlib import suppress
 
 import pytest
 
 import kdel
 from kdel.cli import COMMANDS, main
 from kdel.cli.options import parse_number
-from tests.support import KDEL, SHELL_ENV, run, shell
+from tests.support import on_a_terminal, run, shell
 
 
 @pytest.fixture(autouse=True)
@@ -115,19 +113,6 @@ def test_when_the_system_gets_in_the_way(here, script, status, said):
 def test_dev_stdout_is_stdout(here):
     assert shell("echo -n before > out; kdel encode file -o /dev/stdout >> out") == (0, "")
     assert (here / "out").read_bytes() == b"before" + kdel.encode(b"data")
-
-
-def on_a_terminal(command, **variables):
-    far, near = pty.openpty()
-    environment = {**SHELL_ENV, "NO_COLOR": "", "TERM": "xterm", **variables}
-    process = subprocess.Popen([*KDEL, *command.split()], stdout=near, stderr=near, env=environment)
-    os.close(near)
-    shown = b""
-    with suppress(OSError):
-        while chunk := os.read(far, 4096):
-            shown += chunk
-    os.close(far)
-    return process.wait(), shown.decode()
 
 
 @pytest.mark.parametrize("command", ["encode file", "decode stream", "channel -k 1 stream"])

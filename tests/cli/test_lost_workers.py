@@ -3,10 +3,8 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 import time
-from contextlib import suppress
 
 import psutil
 import pytest
@@ -18,28 +16,6 @@ pytestmark = pytest.mark.usefixtures("here")
 ENDLESS = "simulate -n 64 -k 4 --delete 9,1 --max-failures 3 --trials 1G --format json"
 """Its first row ends at once, and its second never."""
 IMPATIENT = [sys.executable, "-c", "import kdel.lab.cluster as c, kdel.cli; c._PATIENCE = 2; kdel.cli.main()"]
-
-
-@pytest.fixture
-def start():
-    """Starts a program in a process group of its own, which does not outlive the test."""
-    started = []
-
-    def defaults():
-        for number in (signal.SIGINT, signal.SIGHUP):
-            signal.signal(number, signal.SIG_DFL)
-
-    def start(program, arguments="", **options):
-        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "bufsize": 0, **options}
-        command = [*program, *arguments.split()]
-        started.append(subprocess.Popen(command, start_new_session=True, preexec_fn=defaults, **options))
-        return started[-1]
-
-    yield start
-    for process in started:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.communicate()
 
 
 def until(condition):

@@ -2,37 +2,15 @@
 
 import json
 import os
-import pty
 import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from tests.support import KDEL, run
-
-
-def allow_ctrl_c():
-    """A parent that runs in the background may have turned it off."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
-@pytest.fixture
-def start():
-    """Starts commands, and kills those that a failed test leaves running."""
-    started = []
-
-    def start(command, program=KDEL, **options):
-        options.update(stderr=subprocess.PIPE, preexec_fn=allow_ctrl_c)
-        started.append(subprocess.Popen([*program, *command.split()], **options))
-        return started[-1]
-
-    yield start
-    for process in started:
-        process.kill()
+from tests.support import KDEL, on_a_terminal, run
 
 
 def changed_kdel(change):
@@ -43,11 +21,11 @@ def changed_kdel(change):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize("flags", ["", "-j 2", "-j 2 --scheme vt"])
 def test_an_interruption_is_quiet_and_leaves_no_file(here, start, flags, number):
-    process = start(f"encode /dev/zero -o out {flags}")
+    process = start(KDEL, f"encode /dev/zero -o out {flags}")
     while process.poll() is None and not any(path.stat().st_size for path in here.glob(".kdel-*")):
         time.sleep(0.02)
     process.send_signal(number)
-    assert process.communicate(timeout=60) == (None, b"")
+    assert process.communicate(timeout=60) == (b"", b"")
     assert process.returncode == 128 + number
     assert not os.listdir()
 
@@ -82,7 +60,7 @@ def write(*_):
     outputs._write = lambda *_: None
     {dropping}
 outputs._write = write"""
-    process = start("encode /dev/zero -o out", changed_kdel(change))
+    process = start(changed_kdel(change), "encode /dev/zero -o out")
     assert (process.communicate(timeout=60)[1], process.returncode, os.listdir()) == (b"", 143, [])
 
 
@@ -91,7 +69,7 @@ def test_a_signal_that_is_sent_twice_does_not_interrupt_the_cleanup(here, start)
 kdel.__main__._CLEANUP_SECONDS = 600
 outputs._write = lambda *_: signal.raise_signal(signal.SIGTERM)
 atomic._release = lambda *given, release=atomic._release: (signal.raise_signal(signal.SIGTERM), release(*given))"""
-    process = start("encode /dev/zero -o out", changed_kdel(change))
+    process = start(changed_kdel(change), "encode /dev/zero -o out")
     assert (process.communicate(timeout=60)[1], process.returncode, os.listdir()) == (b"", 143, [])
 
 
@@ -99,7 +77,7 @@ def test_a_later_signal_ends_a_cleanup_that_is_stuck(here, start):
     change = """import time, kdel.io.atomic as atomic, kdel.io.outputs as outputs
 outputs._write = lambda *_: signal.raise_signal(signal.SIGTERM)
 atomic._release = lambda *_: (print(flush=True), time.sleep(600))"""
-    process = start("encode /dev/zero -o out", changed_kdel(change), stdout=subprocess.PIPE)
+    process = start(changed_kdel(change), "encode /dev/zero -o out")
     process.stdout.readline()
     time.sleep(1)
     process.terminate()
@@ -108,7 +86,7 @@ atomic._release = lambda *_: (print(flush=True), time.sleep(600))"""
 
 def test_ctrl_c_during_the_imports_prints_no_traceback(start):
     change = "sys.addaudithook(lambda event, given: event == 'import' and signal.raise_signal(signal.SIGINT))"
-    process = start("--version", changed_kdel(change))
+    process = start(changed_kdel(change), "--version")
     assert (process.communicate(timeout=60)[1], process.returncode) == (b"", -signal.SIGINT)
 
 
@@ -116,7 +94,7 @@ def test_an_ignored_signal_stays_ignored(here, start):
     change = """import kdel.io.outputs as outputs
 signal.signal(signal.SIGHUP, signal.SIG_IGN)
 outputs._write = lambda *_: signal.raise_signal(signal.SIGHUP)"""
-    process = start("encode /dev/null -o out", changed_kdel(change))
+    process = start(changed_kdel(change), "encode /dev/null -o out")
     assert (process.communicate(timeout=60)[1], process.returncode, os.listdir()) == (b"", 0, ["out"])
 
 
@@ -132,7 +110,7 @@ def read_slowly(*_):
 scanning.CHUNK, scanning.read_at = 1, read_slowly"""
     run("protect tree")
     os.truncate("tree/a", 10_000)
-    process = start("verify tree -j 2", changed_kdel(change), stdout=subprocess.PIPE)
+    process = start(changed_kdel(change), "verify tree -j 2")
     assert process.stdout.readline() == b"\n"
     process.send_signal(signal.SIGINT)
     assert (process.communicate(timeout=60)[1], process.returncode) == (b"", 130)
@@ -141,7 +119,7 @@ scanning.CHUNK, scanning.read_at = 1, read_slowly"""
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_ctrl_c_ends_a_sweep_whose_finished_rows_are_already_written(here, start, jobs):
     command = f"simulate -n 64 -k 4 --delete 9,1 --max-failures 3 --trials 1G -j {jobs} --format csv"
-    process = start(command, stdout=subprocess.PIPE)
+    process = start(KDEL, command)
     assert process.stdout.readline().startswith(b"scheme,")
     assert process.stdout.readline().startswith(b"ladder,64,4,")
     process.send_signal(signal.SIGINT)
@@ -174,14 +152,14 @@ SWEEP = "simulate -n 64 -k 4 --delete 1,2 --trials 5 --format json -o rows -f"
     ],
 )
 def test_ctrl_c_keeps_the_output_file_of_a_sweep(here, start, function, flags, rows):
-    process = start(f"{SWEEP} {flags}", interrupting_after(function))
+    process = start(interrupting_after(function), f"{SWEEP} {flags}")
     assert (process.communicate(timeout=60)[1], process.returncode, os.listdir()) == (b"", 130, ["rows"])
     assert [json.loads(line)["trials"] for line in (here / "rows").read_text().splitlines()] == [5] * rows
 
 
 def test_ctrl_c_before_the_first_trial_leaves_an_older_output_alone(here, start):
     (here / "rows").write_text("older")
-    process = start(SWEEP, interrupting_after("kdel.cli.commands.simulate.progress"))
+    process = start(interrupting_after("kdel.cli.commands.simulate.progress"), SWEEP)
     assert (process.communicate(timeout=60)[1], process.returncode) == (b"", 130)
     assert (here / "rows").read_text() == "older"
 
@@ -191,25 +169,14 @@ def test_ctrl_c_while_repair_makes_a_folder_leaves_no_hidden_folder(here, start)
     (here / "tree" / "file").write_text("data")
     run("protect tree")
     (here / "tree" / "empty").rmdir()
-    process = start("repair tree -q", interrupting_after("kdel.io.access.Access.give_to"), stdout=subprocess.DEVNULL)
+    process = start(interrupting_after("kdel.io.access.Access.give_to"), "repair tree -q")
     assert (process.communicate(timeout=60)[1], process.returncode, os.listdir("tree")) == (b"", 130, ["file"])
 
 
 def test_ctrl_c_while_the_progress_bar_starts_leaves_the_cursor_visible(here):
-    far, near = pty.openpty()
     program = interrupting_after("rich.console.Console.push_render_hook")
-    with subprocess.Popen(
-        [*program, "simulate", "-n", "64", "-k", "2", "--trials", "1G"],
-        stderr=near,
-        env={**os.environ, "TERM": "xterm"},
-        preexec_fn=allow_ctrl_c,
-    ) as process:
-        os.close(near)
-        shown = b""
-        with suppress(OSError), open(far, "rb", 0) as terminal:
-            while chunk := terminal.read(4096):
-                shown += chunk
-    assert (process.returncode, b"\x1b[?25l" in shown) == (130, False)
+    status, shown = on_a_terminal("simulate -n 64 -k 2 --trials 1G", program)
+    assert (status, "\x1b[?25l" in shown) == (130, False)
 
 
 def test_a_signal_ends_a_command_whose_messages_nobody_reads(here, start):
@@ -222,7 +189,7 @@ signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGTERM))
 sys.stderr = open(2, "w")
 import kdel.cli.messages as messages
 messages.printable = lambda text: (signal.setitimer(signal.ITIMER_REAL, 0.1), text)[1]"""
-    assert start("encode missing", changed_kdel(change)).wait(60) == 143
+    assert start(changed_kdel(change), "encode missing").wait(60) == 143
 
 
 @pytest.mark.slow
